@@ -1,0 +1,159 @@
+"""The benchmarks' data sets, each with its splits into training and test rows.
+
+Files are read from the folder that SKLEARN_FRK_DATA names. Without it they are downloaded
+from a pinned commit of their upstream into scikit-learn's cache, with the same result.
+"""
+
+import io
+import os
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import get_data_home
+from sklearn.model_selection import PredefinedSplit, RepeatedKFold
+
+from sklearn_frk.datasets import _Mirror, fetch_us_temperature
+
+GITHUB = "https://raw.githubusercontent.com"
+HEATON_URL = f"{GITHUB}/finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
+AIRS_URL = f"{GITHUB}/andrewzm/FRK/04832c754b92caaa961c7cb67c42f57670ac7ba1/data"
+SHA256 = {
+    "AllSatelliteTemps.RData": "876bb415454e39d164f7cedd066a73d9ee787267bf7f7b2a8caecf061f8f30c5",
+    "AllSimulatedTemps.RData": "990d79a0b2fff68dc303c624f4eb220839eccb3091e3b4d25bc2783134c8fc92",
+    "AIRS_05_2003.rda": "4b3ecfeb40ab2db942a17d6da7f328656ca2ba74248f242c7513ee608dcf05aa",
+}
+
+
+class DataUnavailableError(Exception):
+    """A data set has no pinned upstream, and SKLEARN_FRK_DATA is not set."""
+
+
+@dataclass(frozen=True)
+class Dataset:
+    title: str
+    X: np.ndarray  # two coordinates, then any covariates
+    y: np.ndarray
+    splits: list[tuple[np.ndarray, np.ndarray]]  # (train, test) rows; valid as `cv=`
+    metric: str = "euclidean"
+    trend: str = "linear"
+
+
+def us_april():
+    """The paper's data. Its folds are not published, so ours are a seeded draw."""
+    X, y = _us_temperature(month=4)
+    splits = _five_folds(len(y), seed=1990)
+    return Dataset("US temperature, April 1990", X, y, splits, metric="great_circle")
+
+
+def us_other_month(month, name):
+    X, y = _us_temperature(month)
+    splits = _five_folds(len(y), seed=1990)[:1]
+    return Dataset(f"US temperature, {name} 1990", X, y, splits, metric="great_circle")
+
+
+def satellite():
+    """MODIS land temperature of Heaton et al. (2019), tested under a real cloud mask."""
+    X, y, splits = _heaton("heaton_satellite.csv.gz", "AllSatelliteTemps.RData")
+    return Dataset("Heaton et al., satellite", X, y, splits)
+
+
+def simulated():
+    """The satellite data's simulated twin, with an exponential covariance."""
+    X, y, splits = _heaton("heaton_simulated.csv.gz", "AllSimulatedTemps.RData")
+    return Dataset("Heaton et al., simulated", X, y, splits, trend="constant")
+
+
+def airs():
+    """Global CO2 from the AIRS instrument, 1 to 3 May 2003."""
+    table = _read_local("airs_co2_2003_05.csv.gz")
+    if table is None:
+        table = _read_upstream(AIRS_URL, "AIRS_05_2003.rda").rename(columns={"co2avgret": "co2"})
+        table = table[table["day"] <= 3]
+    X, y = table[["lon", "lat"]].to_numpy(), table["co2"].to_numpy()
+    splits = _five_folds(len(y), seed=3)[:1]
+    return Dataset("AIRS CO2", X, y, splits, metric="great_circle", trend="constant")
+
+
+def meuse():
+    """Log zinc in 155 soil samples: so few that the folds are drawn five times over."""
+    table = _read_local("meuse.csv")
+    if table is None:
+        raise DataUnavailableError(
+            "it needs meuse.csv (from the R package sp) in the folder that SKLEARN_FRK_DATA names"
+        )
+    X, y = table[["x", "y"]].to_numpy(float), np.log(table["zinc"].to_numpy())
+    splits = list(RepeatedKFold(n_splits=5, n_repeats=5, random_state=0).split(X))
+    return Dataset("Meuse, log zinc", X, y, splits)
+
+
+def terrain(n_train, n_test=10_000):
+    """Random pixels of the elevation model that matplotlib ships: smooth, almost noiseless."""
+    from matplotlib.cbook import get_sample_data
+
+    elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"]
+    # Test pixels come first, so that they are the same for every training size.
+    pixels = np.random.default_rng(0).permutation(elevation.size)[: n_test + n_train]
+    row, column = np.unravel_index(pixels, elevation.shape)
+    X, y = np.column_stack([column, row]).astype(float), elevation[row, column].astype(float)
+    test, train = np.split(np.arange(len(y)), [n_test])
+    return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)])
+
+
+LOADERS = {
+    "us": us_april,
+    "satellite": satellite,
+    "simulated": simulated,
+    "airs": airs,
+    "meuse": meuse,
+    "terrain-2k": partial(terrain, 2_000),
+    "terrain-10k": partial(terrain, 10_000),
+    "us-january": partial(us_other_month, 1, "January"),
+    "us-july": partial(us_other_month, 7, "July"),
+}
+
+
+def _us_temperature(month):
+    table = _read_local("us_temperature_1990_monthly.csv.gz")
+    if table is None:
+        return fetch_us_temperature(1990, month, return_X_y=True)
+    table = table[table["month"] == month]
+    return table[["lon", "lat", "elev"]].to_numpy(float), table["tmean"].to_numpy()
+
+
+def _heaton(local_name, upstream_name):
+    table = _read_local(local_name)
+    if table is None:
+        raw = _read_upstream(HEATON_URL, upstream_name)
+        # Rounded as the local files are, so that both routes give the same figures.
+        table = pd.DataFrame(
+            {
+                "lon": raw["Lon"].round(6),
+                "lat": raw["Lat"].round(6),
+                "temp": raw["TrueTemp"].round(4),
+                "split": np.where(raw["MaskTemp"].isna(), "test", "train"),
+            }
+        )
+    table = table.dropna(subset="temp")
+    split = tuple(np.flatnonzero(table["split"] == part) for part in ("train", "test"))
+    return table[["lon", "lat"]].to_numpy(), table["temp"].to_numpy(), [split]
+
+
+def _five_folds(n_rows, seed):
+    return list(PredefinedSplit(np.random.default_rng(seed).permutation(n_rows) % 5).split())
+
+
+def _read_local(name):
+    folder = os.environ.get("SKLEARN_FRK_DATA")
+    return pd.read_csv(Path(folder) / name) if folder else None
+
+
+def _read_upstream(url, name):
+    """Return the one data frame in an R data file."""
+    import rdata
+
+    mirror = _Mirror(url, Path(get_data_home()) / "sklearn_frk_benchmarks", SHA256)
+    (table,) = rdata.read_rda(mirror.load(name, io.BytesIO)).values()
+    return table

@@ -1,0 +1,60 @@
+"""Time and memory of a call, taken in a fresh process so that no run colours the next."""
+
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import psutil
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+class Measurement(NamedTuple):
+    result: Any
+    cpu_seconds: float  # summed over threads; processes that the call starts are not counted
+    wall_seconds: float
+    peak_mb: float  # resident memory of the whole process, in units of 10⁶ bytes
+    start_mb: float  # the same just before the call: interpreter, imports and arguments
+
+
+def measure(function, *args, n_threads=1, **kwargs):
+    """Run `function(*args, **kwargs)` with BLAS and OpenMP held to `n_threads`.
+
+    The function, its arguments and its result must pickle. Starting the process and
+    importing the function's module are not timed.
+    """
+    # Numerical libraries read these as they load, so the child must be born with them.
+    limits = dict.fromkeys(THREAD_VARIABLES, str(n_threads))
+    spawn = multiprocessing.get_context("spawn")
+    with patch.dict(os.environ, limits), ProcessPoolExecutor(1, mp_context=spawn) as child:
+        return child.submit(_measure_here, function, args, kwargs).result()
+
+
+def _measure_here(function, args, kwargs):
+    start_bytes = psutil.Process().memory_info().rss
+    cpu, wall = time.process_time(), time.perf_counter()
+    result = function(*args, **kwargs)
+    cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+    return Measurement(result, cpu, wall, _peak_bytes() / 1e6, start_bytes / 1e6)
+
+
+def _peak_bytes():
+    if sys.platform == "linux":
+        # Not getrusage, which on Linux inherits the parent's peak.
+        status = Path("/proc/self/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in bytes on macOS

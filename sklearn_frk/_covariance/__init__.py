@@ -1,0 +1,31 @@
+"""The two forms of K behind one interface."""
+
+from typing import Protocol
+
+from .._linalg import Cholesky
+from .._space.basis import Basis
+from .._typing import Array, Matrix
+
+
+class Covariance(Protocol):
+    """One value of K."""
+
+    @property
+    def precision(self) -> Matrix:
+        """K⁻¹."""
+
+    @property
+    def log_determinant(self) -> float:
+        """log |K|."""
+
+    def factorise(self, matrix: Matrix, basis: Basis) -> Cholesky:
+        """Factor K⁻¹ + S'WS."""
+
+    def prior_factor(self, basis: Basis) -> Cholesky:
+        """Factor K⁻¹, to multiply by K."""
+
+    def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
+        """What the process has, but Sη lacks, at points that the knots do not reach."""
+
+    def parameters(self) -> dict[str, Array]:
+        """What a user is shown, under the names of the regressor's attributes."""

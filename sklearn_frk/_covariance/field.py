@@ -1,0 +1,108 @@
+"""One resolution's coefficients as a Matérn field, by the SPDE of Lindgren, Rue and Lindström.
+
+With mass C, boundary mass B and stiffness G(H), the precision is
+
+    Q = τ A C⁻¹ A,   A = κ² C + 0.7 κ B + G(H).
+
+The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh.
+"""
+
+import itertools
+from functools import cache
+from math import gamma, pi, sqrt
+
+import numpy as np
+
+from .._linalg import Cholesky, assemble, factorise
+from .._space.mesh import Mesh
+from .._typing import Array, Matrix
+
+_ROBIN = 0.7
+
+
+@cache
+def stretches(dimension: int) -> Array:
+    """An orthogonal basis of the symmetric matrices of trace zero, in which log H lives."""
+    axes = np.eye(dimension)
+    basis = [np.outer(u, v) + np.outer(v, u) for u, v in itertools.combinations(axes, 2)]
+    for k in range(1, dimension):
+        basis.append(np.diag(axes[:k].sum(axis=0) - k * axes[k]) * sqrt(2 / (k * (k + 1))))
+    return np.reshape(basis, (-1, dimension, dimension))
+
+
+class MaternField:
+    """The field at the parameters (log variance, log range, coordinates of log H).
+
+    The range is where the correlation falls to about 0.13, and |H| = 1.
+    """
+
+    def __init__(self, mesh: Mesh, parameters: Array) -> None:
+        self._mesh = mesh
+        self.variance, self.range = np.exp(parameters[:2])
+        self._smoothness = nu = 2 - mesh.dimension / 2
+        kappa = sqrt(8 * nu) / self.range
+        self._tau = gamma(nu) / (
+            (4 * pi) ** (mesh.dimension / 2) * kappa ** (2 * nu) * self.variance
+        )
+
+        self.anisotropy, slopes = _exponential(parameters[2:], mesh.stiffness.shape[1])
+        stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
+        bulk, rim = mesh.on_links(kappa**2 * mesh.mass), mesh.on_links(_ROBIN * kappa * mesh.rim)
+        self._values = bulk + rim + stiffness @ self.anisotropy.ravel()
+        operator = mesh.matrix(self._values)
+        # ∂A on the links: for the log range, then for each coordinate of log H.
+        self._slopes = np.vstack(
+            [-2 * bulk - rim, slopes.reshape(-1, stiffness.shape[1]) @ stiffness.T]
+        )
+
+        self._factor = factorise(operator, lambda: mesh.dissection)
+        self._scaled = mesh.matrix(self._values / mesh.mass[mesh.rows])  # C⁻¹A
+        self.precision: Matrix = self._tau * operator @ self._scaled
+        self.log_determinant = float(  # of K = Q⁻¹
+            np.log(mesh.mass / self._tau).sum() - 2 * self._factor.log_determinant
+        )
+
+    def covariance_times(self, vectors: Array) -> Array:
+        """K times columns."""
+        inner = self._mesh.mass[:, None] * self._factor.solve(vectors)
+        return np.asarray(self._factor.solve(inner) / self._tau)
+
+    def score(self, posterior: Cholesky, offset: int, spread: Array) -> Array:
+        """The gradient of E log p(η), for E ηη' = M⁻¹ + spread spread'.
+
+        ``posterior`` factors M, in which this field's unknowns start at ``offset``.
+        """
+        mesh = self._mesh
+        rows, columns = mesh.two_steps
+        values = posterior.inverse_at(rows + offset, columns + offset)
+        inverse = assemble(rows, columns, values, len(mesh.mass))
+        # τ C⁻¹A E ηη', on the links
+        moment = (self._scaled @ inverse)[mesh.rows, mesh.columns]
+        moment += np.einsum("ij,ij->i", (self._scaled @ spread)[mesh.rows], spread[mesh.columns])
+        moment *= self._tau
+
+        by_variance = (self._values @ moment - len(mesh.mass)) / 2
+        by_operator = self._slopes @ (self._factor.inverse_at(mesh.rows, mesh.columns) - moment)
+        by_operator[0] -= 2 * self._smoothness * by_variance  # τ grows as range^2ν
+        return np.append(by_variance, by_operator)
+
+    def responses(self, mean: Array) -> Array:
+        """∂K K⁻¹ mean for each parameter, in shape (knots, parameters, fields)."""
+        mesh = self._mesh
+        slopes = [mesh.matrix(values) for values in self._slopes]
+        scaled = self._scaled @ mean
+        inner = self._factor.solve(np.hstack([slope @ scaled for slope in slopes]))
+        outer = np.hstack([slope @ mean for slope in slopes]) + mesh.mass[:, None] * inner
+        responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
+        responses[:, 0] -= 2 * self._smoothness * mean
+        return np.concatenate([mean[:, None], responses], axis=1)
+
+
+def _exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
+    """H, and its derivative in each coordinate of log H."""
+    directions = stretches(dimension)[: len(coordinates)]
+    logs, axes = np.linalg.eigh(np.tensordot(coordinates, directions, 1))
+    half_gap = np.abs(logs[:, None] - logs) / 2 + 1e-150
+    divided_differences = np.exp((logs[:, None] + logs) / 2) * np.sinh(half_gap) / half_gap
+    slopes = axes @ (axes.T @ directions @ axes * divided_differences) @ axes.T
+    return axes * np.exp(logs) @ axes.T, slopes

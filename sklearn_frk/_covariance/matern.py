@@ -1,0 +1,81 @@
+"""The default K: independent Matérn fields, one for each resolution, with a sparse inverse."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
+from .._space.basis import Basis
+from .._typing import Array, Matrix
+from .field import MaternField
+
+
+class Sparsity:
+    """The pattern of K⁻¹ + S'WS, whatever the data, analysed once for all nearby values of b."""
+
+    def __init__(self, rows: Array, columns: Array) -> None:
+        self._links = rows[rows < columns], columns[rows < columns]  # of K⁻¹
+        self._latest: tuple[Array, Dissection] | None = None
+
+    def dissection(self, basis: Basis) -> Dissection:
+        """One that holds every pair of functions that overlap, as prediction anywhere needs."""
+        b = np.ceil((basis.b - 0.05) * 4) / 4 + 0.05
+        if self._latest is None or not np.array_equal(self._latest[0], b):
+            widened = Basis(basis.knots, b)
+            levels = basis.knots.resolutions
+            first, second = map(np.concatenate, zip(widened.overlaps(), self._links, strict=True))
+            radii = widened.chords.repeat([len(level.points) for level in levels])
+            points = np.concatenate([level.points for level in levels])
+            self._latest = b, dissect(points, first, second, radii)
+        return self._latest[1]
+
+
+@dataclass(frozen=True)
+class Matern:
+    """K⁻¹, and each resolution's parameters."""
+
+    precision: Matrix
+    log_determinant: float
+    variances: Array
+    ranges: Array
+    anisotropies: Array  # H
+    sparsity: Sparsity | None = field(default=None, metadata={"saved": False})
+
+    @classmethod
+    def of(cls, fields: Sequence[MaternField], sparsity: Sparsity) -> "Matern":
+        """Join the resolutions."""
+        return cls(
+            block_diagonal([level.precision for level in fields]),
+            sum(level.log_determinant for level in fields),
+            np.array([level.variance for level in fields]),
+            np.array([level.range for level in fields]),
+            np.array([level.anisotropy for level in fields]),
+            sparsity,
+        )
+
+    def factorise(self, matrix: Matrix, basis: Basis) -> Cholesky:
+        """Factor K⁻¹ + S'WS."""
+        sparsity = self.sparsity or Sparsity(*entries(self.precision)[:2])
+        return factorise(matrix, partial(sparsity.dissection, basis))
+
+    def prior_factor(self, basis: Basis) -> Cholesky:
+        """Factor K⁻¹, to multiply by K."""
+        return self.factorise(self.precision, basis)
+
+    def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
+        """Each field's own variance takes over as its basis fades."""
+        return np.asarray(basis.absence(points) @ self.variances)
+
+    def parameters(self) -> dict[str, Array]:
+        """Variance, range, and the ratio and direction of anisotropy, for each resolution."""
+        squares, axes = np.linalg.eigh(self.anisotropies)
+        longest = axes[:, :, -1]
+        leading = np.take_along_axis(longest, np.abs(longest).argmax(axis=1)[:, None], axis=1)
+        return {
+            "variance_": self.variances.copy(),
+            "range_": self.ranges.copy(),
+            "anisotropy_ratio_": np.sqrt(squares[:, -1] / squares[:, 0]),
+            "anisotropy_direction_": longest * np.sign(leading),
+        }

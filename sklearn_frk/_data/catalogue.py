@@ -1,0 +1,65 @@
+"""Rows held in memory, indexed by site."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .._typing import Array
+from .._workers import Workers, slices
+from .design import Design
+from .keys import site_keys
+from .rows import CHUNK_ROWS, Rows, read
+from .sites import Contrasts, Sites, merge
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """The rows stay as and where they are; only their order by site is new."""
+
+    rows: Rows
+    keys: Array  # sorted, for the rows of positive weight
+    order: Array  # the row that each key belongs to
+
+    @classmethod
+    def of(cls, rows: Rows, design: Design, workers: Workers) -> "Catalogue":
+        """Index the rows."""
+        keys, order = sorted_keys(design, rows.X, workers)
+        if not rows.weight.all():
+            weighted = rows.weight[order] > 0
+            keys, order = keys[weighted], order[weighted]
+        return cls(rows, keys, order)
+
+    def chunks(self) -> list[slice]:
+        """Runs of the order that never split a site."""
+        starts = np.unique(self.keys.searchsorted(self.keys[::CHUNK_ROWS])).tolist()
+        return [slice(*run) for run in pairwise([*starts, len(self.keys)])]
+
+    def merged(self, design: Design, index: slice | Array) -> tuple[Sites, Contrasts]:
+        """The sites at some positions in the order."""
+        return merge(design, self.keys[index], self.rows.take(self.order[index]))
+
+    def find(self, design: Design, coordinates: Array) -> tuple[Array, Sites]:
+        """Which of the coordinates are observed sites, and the site for each that is."""
+        geometry = design.columns.geometry
+        keys = site_keys(geometry, coordinates)
+        observed = np.flatnonzero(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
+        distinct, which = np.unique(keys[observed], return_inverse=True)
+        starts = self.keys.searchsorted(distinct)
+        counts = self.keys.searchsorted(distinct, side="right") - starts
+        index = np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
+        return observed, self.merged(design, index)[0][which]
+
+
+def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Array]:
+    """The keys of the rows of X in rising order, and the row that each belongs to."""
+    columns = design.columns
+    keys = np.empty(X.shape[0], dtype=np.uint64)
+
+    def fill(run: slice) -> None:
+        keys[run] = site_keys(columns.geometry, read(X, run)[:, columns.coordinates])
+
+    list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
+    order = keys.argsort().astype(np.int32 if len(keys) < 2**31 else np.int64)
+    keys.sort()
+    return keys, order

@@ -1,0 +1,117 @@
+"""The design matrix of the mean, and its map to and from the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._space.geometry import Geometry
+from .._typing import Array
+from .rows import Rows
+
+# A direction of the scaled design that is weaker than this is taken to be collinear.
+_RANK_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The part that each column of X plays."""
+
+    geometry: Geometry
+    coordinates: Array  # column indices
+    covariates: Array
+    trend: str | None
+
+    def regressors(self, X: Array) -> Array:
+        """The intercept, the trend and the covariates, in the user's units."""
+        parts = [np.ones((len(X), int(self.trend is not None)))]
+        if self.trend == "linear":
+            parts.append(self.geometry.trend(X[:, self.coordinates]))
+        return np.hstack([*parts, X[:, self.covariates]])
+
+    def names(self, labels: list[str]) -> list[str]:
+        """What each regressor is called, given the labels of the columns of X."""
+        terms = [] if self.trend is None else ["intercept"]
+        if self.trend == "linear":
+            terms += self.geometry.trend_names([labels[index] for index in self.coordinates])
+        return terms + [labels[index] for index in self.covariates]
+
+    def by_column(self, values: Array) -> tuple[Array, Array]:
+        """Split rows that belong to regressors into the intercept's, and one for each column."""
+        columns = np.zeros((len(self.coordinates) + len(self.covariates), *values.shape[1:]))
+        columns[self.covariates] = values[len(values) - len(self.covariates) :]
+        if self.trend == "linear":
+            columns[self.coordinates] = values[1 : 1 + len(self.coordinates)]
+        return (values[0] if self.trend else np.zeros(values.shape[1:])), columns
+
+    def triangle(self, rows: Rows) -> Array:
+        """R of the weighted QR decomposition of [1, regressors, y]."""
+        table = np.hstack([np.ones((len(rows), 1)), self.regressors(rows.X), rows.y])
+        return merge_triangles(table * np.sqrt(rows.weight)[:, None])
+
+
+def merge_triangles(*triangles: Array) -> Array:
+    """R for the rows of several tables together."""
+    stacked = np.concatenate(triangles)
+    return np.linalg.qr(stacked, mode="r") if len(stacked) else stacked
+
+
+@dataclass(frozen=True)
+class Design:
+    """Orthonormal regressors, and y less its least-squares fit.
+
+    Working in these keeps offsets, units and collinearity out of all later algebra.
+    """
+
+    columns: Columns
+    rotation: Array  # from the user's regressors to orthonormal ones
+    least_squares: Array  # of y, on the orthonormal regressors
+    log_volume: float  # log |X'WX| is this much greater in the user's units
+    variance: float  # the scale of what the covariance has to explain
+
+    @classmethod
+    def from_triangle(cls, columns: Columns, triangle: Array, n_fields: int) -> "Design":
+        """Build from ``Columns.triangle`` of all the rows."""
+        # Weighted means of products of the table's columns are inner products of these columns,
+        # and the first row holds the columns' means.
+        triangle = triangle / triangle[0, 0]
+        X, y = triangle[:, 1:-n_fields], triangle[:, -n_fields:]
+
+        centring = np.eye(X.shape[1])
+        if columns.trend is not None:
+            centring[0, 1:] = -X[0, 1:]
+        spread = np.linalg.norm(X @ centring, axis=0)
+        varies = spread > 1e-13 * np.linalg.norm(X, axis=0)
+        scaling = centring[:, varies] / spread[varies]
+        _, strength, directions = np.linalg.svd(X @ scaling, full_matrices=False)
+        kept = strength > _RANK_TOLERANCE
+        rotation = scaling @ directions[kept].T / strength[kept]
+        unscaled = spread[varies, None] * directions[kept].T
+        log_volume = np.log(strength[kept]).sum() + _log_volume(unscaled)
+
+        least_squares = (X @ rotation).T @ y
+        least_squares += (X @ rotation).T @ (y - X @ rotation @ least_squares)  # refine once
+        residual = y - X @ rotation @ least_squares
+        variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
+        return cls(columns, rotation, least_squares, 2 * float(log_volume), float(variance))
+
+    @property
+    def rank(self) -> int:
+        """The number of free coefficients in the mean."""
+        return int(self.rotation.shape[1])
+
+    def regressors(self, X: Array) -> Array:
+        """The orthonormal regressors at rows of X."""
+        return np.asarray(self.columns.regressors(X) @ self.rotation)
+
+    def table(self, rows: Rows) -> Array:
+        """Z = [X, y] in working units."""
+        regressors = self.regressors(rows.X)
+        return np.hstack([regressors, rows.y - regressors @ self.least_squares])
+
+
+def _log_volume(vectors: Array) -> float:
+    """Of the box that columns span; rows may differ in scale by many orders."""
+    if not vectors.size:
+        return 0.0
+    largest_first = np.argsort(-np.abs(vectors).max(axis=1))
+    return float(np.log(np.abs(np.linalg.qr(vectors[largest_first], mode="r").diagonal())).sum())

@@ -1,0 +1,52 @@
+"""Integer names for sites, whose order follows a space-filling curve."""
+
+from functools import cache
+
+import numpy as np
+
+from .._space.geometry import Geometry
+from .._typing import Array
+
+_BITS = {1: 44, 2: 32, 3: 21}  # for each coordinate
+
+
+def cells(geometry: Geometry, coordinates: Array) -> Array:
+    """Coordinates rounded to a very fine grid. Those that round alike are one site."""
+    extent = geometry.upper - geometry.lower
+    step = np.maximum(extent, extent.max() / 64) / (3 * 2 ** (_BITS[geometry.dimension] - 2))
+    return np.asarray(np.rint((geometry.unwrap(coordinates) - geometry.lower) / step))
+
+
+def site_keys(geometry: Geometry, coordinates: Array) -> Array:
+    """Morton codes. A place outside the data's bounding box never has the key of one inside."""
+    dimension = geometry.dimension
+    grid = (cells(geometry, coordinates) + 1).clip(0, 2 ** _BITS[dimension] - 1).astype(np.int64)
+    if dimension == 1:
+        return grid.ravel().view(np.uint64)
+    spread = _spread_bits(dimension)
+    keys = np.zeros(len(grid), dtype=np.uint64)
+    for axis, values in enumerate(grid.T):
+        keys |= spread.take(values & 0xFFFF) << np.uint64(axis)
+        keys |= spread.take(values >> 16) << np.uint64(axis + 16 * dimension)
+    return keys
+
+
+def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
+    """The keys of the enclosing cells, in a grid of ``2**bits`` cells in all."""
+    return keys >> np.uint64(max(_BITS[geometry.dimension] * geometry.dimension - bits, 0))
+
+
+def lottery(geometry: Geometry, keys: Array) -> Array:
+    """A number in [0, 1) that looks random, but depends on the site alone."""
+    mixed = coarsened(geometry, keys, 40)  # the last bits would feel rounding errors
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
+    return np.asarray(mixed / 2.0**64)
+
+
+@cache
+def _spread_bits(dimension: int) -> Array:
+    """Each 16-bit number with its bits moved ``dimension`` places apart."""
+    numbers = np.arange(2**16)
+    spread = sum(((numbers >> bit) & 1) << (bit * dimension) for bit in range(16))
+    return np.asarray(spread, dtype=np.uint64)

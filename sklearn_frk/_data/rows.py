@@ -1,0 +1,43 @@
+"""Rows of the user's data, read as float64 one chunk at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Matrix
+
+CHUNK_ROWS = 2**16
+
+
+def read(X: Matrix, index: slice | Array) -> Array:
+    """Some rows of an array of any numeric type, sparse or memory-mapped."""
+    if sparse.issparse(X):
+        part = X[index].toarray()
+    elif isinstance(index, slice) or not X.flags.c_contiguous:
+        part = X[index]
+    else:
+        part = X.take(index, axis=0)  # faster, but it would copy any other layout whole
+    return np.asarray(part, dtype=float)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The arguments of ``fit``, in their own types."""
+
+    X: Matrix
+    y: Array  # one column for each field
+    weight: Array  # 1 / v_ε
+    v_fine: Array  # v_δ
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, index: slice | Array) -> "Rows":
+        """Some of the rows, dense and in float64."""
+        return Rows(*(read(part, index) for part in (self.X, self.y, self.weight, self.v_fine)))
+
+    def weighted(self, index: slice) -> "Rows":
+        """A run of the rows, less those of weight zero."""
+        rows = self.take(index)
+        return rows if rows.weight.all() else rows.take(np.flatnonzero(rows.weight))

@@ -1,0 +1,96 @@
+"""Rows merged by site.
+
+Rows at one site share Sη and δ. So they split, without loss, into their weighted mean, and
+contrasts about it that hold measurement error alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._typing import Array
+from .design import Design
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """What repeated rows say beyond their sites' means."""
+
+    products: Array  # weighted cross-products of Z about those means
+    count: int = 0  # degrees of freedom
+    log_determinant: float = 0.0  # of their covariance, when σε² = 1
+
+    def __add__(self, other: "Contrasts") -> "Contrasts":
+        return Contrasts(
+            self.products + other.products,
+            self.count + other.count,
+            self.log_determinant + other.log_determinant,
+        )
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Distinct sites, in the order of their keys."""
+
+    keys: Array
+    points: Array
+    table: Array  # the weighted mean of Z = [X, y]
+    weight: Array  # the sum of the rows' weights: 1 / v_ε of that mean
+    v_fine: Array
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, index: slice | Array) -> "Sites":
+        return Sites(*(part[index] for part in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sites"]) -> "Sites":
+        """The sites of several chunks together."""
+        sites = cls(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
+        return sites[sites.keys.argsort(kind="stable")]
+
+
+def merge(design: Design, keys: Array, rows: Rows) -> tuple[Sites, Contrasts]:
+    """Merge rows, sorted by their keys, into sites."""
+    columns = design.columns
+    points = columns.geometry.embed(rows.X[:, columns.coordinates])
+    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine)
+    opens = first_of_runs(keys)
+    if opens.all():
+        return each, Contrasts(np.zeros((each.table.shape[1],) * 2))
+
+    starts, site_of = np.flatnonzero(opens), np.cumsum(opens) - 1
+    weight = np.add.reduceat(rows.weight, starts)
+    share = rows.weight / weight[site_of]
+    sites = replace(
+        each[starts],
+        table=np.add.reduceat(share[:, None] * each.table, starts),
+        weight=weight,
+        v_fine=np.add.reduceat(share * rows.v_fine, starts),
+    )
+
+    repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
+    deviation = each.table[repeated] - sites.table[site_of[repeated]]
+    # Identical rows are one observation with their weights summed, as scikit-learn expects.
+    identity = np.column_stack([site_of, rows.X[:, columns.covariates], rows.y])[repeated]
+    order = np.lexsort(identity.T)
+    distinct = np.flatnonzero(first_of_runs(identity[order]))
+    distinct_weight = np.add.reduceat(rows.weight[repeated[order]], distinct)
+    site_weight = weight[np.unique(site_of[repeated])]
+    count = len(distinct) - len(site_weight)
+    return sites, Contrasts(
+        deviation.T @ (deviation * rows.weight[repeated, None]) * (count > 0),
+        count,
+        float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
+    )
+
+
+def first_of_runs(values: Array) -> Array:
+    """Whether each item, or row, differs from the one before it."""
+    differs = values[1:] != values[:-1]
+    return np.append(True, differs.any(axis=1) if values.ndim > 1 else differs)[: len(values)]

@@ -1,0 +1,98 @@
+"""Who maps a function over the chunks of the data and combines the results."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, TypeVar
+
+from .._workers import Workers, fold, slices
+from .catalogue import Catalogue
+from .design import Design
+from .rows import CHUNK_ROWS, Rows
+from .sites import Contrasts, Sites
+
+Result = TypeVar("Result")
+Combine: TypeAlias = Callable[[Result, Result], Result]
+
+# Merged sites that take no more memory than this are kept between passes.
+_KEPT_BYTES = 2**27
+
+
+class SiteSource(Protocol):
+    """Chunks of merged sites."""
+
+    @property
+    def catalogue(self) -> Catalogue | None:
+        """The rows, if they are in this process."""
+
+    def reduce(
+        self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the sites."""
+
+
+class RowSource(Protocol):
+    """Chunks of rows of positive weight."""
+
+    def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows."""
+
+    def sites(self, design: Design) -> SiteSource:
+        """The same rows, merged."""
+
+
+class LocalRows:
+    """Rows in memory or memory-mapped, mapped by threads."""
+
+    def __init__(self, rows: Rows, workers: Workers) -> None:
+        self._rows, self._workers = rows, workers
+
+    def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows."""
+        runs = slices(len(self._rows), CHUNK_ROWS)
+        parts = self._workers.map(lambda run: function(self._rows.weighted(run)), runs, "reading")
+        return fold(parts, combine)
+
+    def sites(self, design: Design) -> "LocalSites":
+        """The same rows, merged."""
+        return LocalSites(Catalogue.of(self._rows, design, self._workers), design, self._workers)
+
+
+class LocalSites:
+    """Sites merged from a catalogue, mapped by threads."""
+
+    def __init__(self, catalogue: Catalogue, design: Design, workers: Workers) -> None:
+        self.catalogue, self._design, self._workers = catalogue, design, workers
+        self._kept: dict[int, tuple[Sites, Contrasts]] = {}
+        self._chunks = catalogue.chunks()
+
+    def reduce(
+        self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the sites."""
+        parts = self._workers.map(lambda run: function(*self._merged(run)), self._chunks, "pass")
+        return fold(parts, combine)
+
+    def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
+        merged = self._kept.get(run.start) or self.catalogue.merged(self._design, run)
+        size = sum(part.nbytes for part in vars(merged[0]).values())
+        if size * len(self._chunks) <= _KEPT_BYTES:
+            self._kept[run.start] = merged
+        return merged
+
+
+class SampledSites:
+    """A few sites gathered in this process, on which an estimate can burn in."""
+
+    catalogue = None
+
+    def __init__(self, sites: Sites, contrasts: Contrasts, workers: Workers) -> None:
+        self._sites, self._contrasts, self._workers = sites, contrasts, workers
+
+    def reduce(
+        self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the sites."""
+        runs = slices(len(self._sites), CHUNK_ROWS // 2)
+        parts = self._workers.map(
+            lambda run: function(self._sites[run], self._contrasts), runs, "pass"
+        )
+        return fold(parts, combine)

@@ -1,0 +1,1 @@
+"""From sufficient statistics to estimates of K, the nugget and b."""

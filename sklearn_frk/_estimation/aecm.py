@@ -1,0 +1,128 @@
+"""Fixed rank kriging as in the paper: EM for a fixed b, and AECM for an estimated one."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._limits import require_memory
+from .._space.basis import Basis, Knots
+from .._space.layout import Style, given_knots, lay_knots
+from .._statistics import Summariser
+from .._typing import Array
+from .bandwidth import WEAK_TOLERANCE, Trials, golden_search, quadratic_step
+from .coverage import check_coverage
+from .em import run_em, starting_point
+from .likelihood import Solution
+from .outcome import NUGGET_FLOOR, Outcome, Request
+from .semivariogram import ShortLags
+
+_STYLE = Style(separation=2.0, widest_margin=0.75, is_mesh=False)
+_B_LIMITS = (0.1, 10.0)
+_BURN_IN_ITERATIONS = 6
+_QUADRATIC_ROUNDS = 8
+_SETTLED = 0.004  # the width in log b at which quadratic search ends
+
+
+def require_feasible(n_knots: int) -> None:
+    """Refuse a K that would not fit in memory, with the candidates that AECM keeps alive."""
+    require_memory(
+        24 * n_knots**2,
+        f"covariance='unstructured' with {n_knots:,} knots",
+        "Use covariance='matern', which is sparse, or a smaller n_knots.",
+    )
+
+
+def lay_out(observations: Observations, request: Request) -> Knots:
+    """The user's knots, or by default one for every ten sites, up to 400."""
+    if request.knots is not None:
+        return given_knots(observations.footprint, request.knots)
+    fewest = 3 * request.n_resolutions * observations.geometry.dimension
+    count = request.n_knots or max(min(observations.census.n_sites // 10, 400), fewest)
+    return lay_knots(observations.footprint, count, request.n_resolutions, _STYLE)
+
+
+def estimate(observations: Observations, request: Request, lags: ShortLags) -> Outcome:
+    """Lay the knots, settle σε², and estimate K, σδ² and b."""
+    knots = lay_out(observations, request)
+    basis = Basis(knots, np.resize(request.b, len(knots.resolutions)))
+    check_coverage(observations, basis, request)
+    sample = observations.thinned(max(25_000, 25 * len(knots)))
+    noise = request.noise_variance
+    if noise is None:
+        noise = _noise_variance(Summariser(sample, basis), lags)
+    if not request.estimate_b:
+        start = starting_point(Summariser(observations, basis), noise)
+        return run_em(start, request.tol, request.max_iter, observations.workers)
+
+    def burn_in(data: Observations, b: Array) -> Outcome:
+        # Every candidate starts afresh. A K that has adapted to one b would favour that b.
+        start = starting_point(Summariser(data, Basis(knots, b)), noise)
+        return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, request.max_iter))
+
+    # All resolutions move together, and then each alone if it has a b of its own.
+    own = list(np.eye(len(request.b))) if len(request.b) > 1 else []
+    b = basis.b
+    for direction in [np.ones(len(b)), *own, *own]:
+        trials, limits = _along(observations, b, direction, partial(burn_in, sample))
+        outcome = golden_search(trials, *limits)
+        b = outcome.solution.basis.b
+    if sample is not observations:
+        outcome = burn_in(observations, b)
+    outcome = _quadratic_search(outcome, own or [np.ones(len(b))], request.max_iter)
+    return run_em(outcome, request.tol, request.max_iter, observations.workers)
+
+
+def _quadratic_search(outcome: Outcome, directions: list[Array], max_iter: int) -> Outcome:
+    """Alternate: each round moves b, and gives every candidate one update of K and σδ²."""
+    observations = outcome.solution.observations
+    width = WEAK_TOLERANCE / 2
+    for _ in observations.workers.progress(range(_QUADRATIC_ROUNDS), "AECM"):
+        before = outcome.solution.basis.b
+        for direction in directions:
+            if len(outcome.history) >= max_iter:
+                return outcome
+            b = outcome.solution.basis.b
+            trials, limits = _along(observations, b, direction, partial(_updated_at, outcome))
+            outcome = quadratic_step(trials, width, *limits)
+        moved = np.abs(np.log(outcome.solution.basis.b / before)).max()
+        width = float(np.clip(moved, width / 4, WEAK_TOLERANCE))
+        if width < _SETTLED:
+            break
+    return outcome
+
+
+def _updated_at(outcome: Outcome, b: Array) -> Outcome:
+    solution = outcome.solution
+    if not np.array_equal(b, solution.basis.b):
+        summariser = Summariser(solution.observations, Basis(solution.basis.knots, b))
+        solution = Solution(summariser, solution.covariance, solution.nugget)
+    return run_em(Outcome(solution, outcome.history), 0.0, len(outcome.history) + 1)
+
+
+def _along(
+    observations: Observations, b: Array, direction: Array, attempt: Callable[[Array], Outcome]
+) -> tuple[Trials, tuple[float, float]]:
+    """Trials at steps from b along a direction in log b, and the limits of those steps."""
+
+    def trials(steps: Sequence[float]) -> list[Outcome]:
+        candidates = [b * np.exp(step * direction) for step in steps]
+        return list(observations.workers.map(attempt, candidates, "bandwidths"))
+
+    moving = b[direction > 0]
+    lowest, highest = np.log(_B_LIMITS[0] / moving.min()), np.log(_B_LIMITS[1] / moving.max())
+    return trials, (min(lowest, 0.0), max(highest, 0.0))
+
+
+def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
+    """From the GLS residuals of a short pilot fit, and never above what that fit leaves over."""
+    observations = summariser.observations
+    design, census = observations.design, observations.census
+    floor = NUGGET_FLOOR * design.variance / census.usual_v[1]
+    guess = max(lags.noise_variance(np.zeros_like(design.least_squares)) / 2, floor)
+    pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solution
+    inflation = pilot.squared_errors(pilot.residual)[0] / census.n_rows
+    unexplained = inflation * np.dot(pilot.nugget, census.usual_v)
+    ceiling = min(unexplained, design.variance) / census.usual_v[1]
+    return float(max(min(lags.noise_variance(pilot.beta), ceiling), floor))

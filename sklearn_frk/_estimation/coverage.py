@@ -1,0 +1,31 @@
+"""Whether the basis that the user asked for reaches the data."""
+
+import warnings
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._space.basis import Basis
+from .outcome import Request
+
+
+def check_coverage(observations: Observations, basis: Basis, request: Request) -> None:
+    """Refuse a b, or knots, that leave sites outside every basis function.
+
+    A few such sites among the user's own knots may be meant, and draw only a warning.
+    """
+    points = observations.sample.points
+    points = points[:: 1 + len(points) // 10_000]
+    uncovered = np.ones(len(points), dtype=bool)
+    for level, chord in zip(basis.knots.resolutions, basis.chords, strict=True):
+        uncovered &= level.tree.query(points)[0] > chord * (1 + 1e-9)
+    if not uncovered.any():
+        return
+    message = (
+        f"With b={', '.join(f'{b:g}' for b in request.b)}, {uncovered.mean():.1%} of the sites lie "
+        "outside every basis function, whose radius is b times the least distance between knots. "
+        "Raise b (1.5 is usual), or use knots that are evenly spaced and span the data."
+    )
+    if request.knots is None or uncovered.mean() > 0.5:
+        raise ValueError(message)
+    warnings.warn(message, UserWarning, stacklevel=2)

@@ -1,0 +1,21 @@
+"""The one place that tells the two forms of K apart."""
+
+from typing import Protocol
+
+from .._data.observations import Observations
+from . import aecm, reml
+from .outcome import Outcome, Request
+from .semivariogram import ShortLags
+
+
+class Form(Protocol):
+    """A way to estimate one form of K."""
+
+    def require_feasible(self, n_knots: int) -> None:
+        """Refuse a number of knots that would exhaust memory."""
+
+    def estimate(self, observations: Observations, request: Request, lags: ShortLags) -> Outcome:
+        """Lay the knots and estimate the parameters."""
+
+
+FORMS: dict[str, Form] = {"matern": reml, "unstructured": aecm}

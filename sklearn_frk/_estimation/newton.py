@@ -1,0 +1,84 @@
+"""Newton's method in a trust box, for a few parameters and a costly objective."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from .._typing import Array
+
+
+class Point(Protocol):
+    """The objective at one value of the parameters."""
+
+    parameters: Array
+    value: float
+
+    @property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The exact gradient, and a positive definite stand-in for minus the Hessian."""
+
+
+P = TypeVar("P", bound=Point)
+_SECANTS = 3  # recent steps that correct the stand-in
+
+
+def ascend(
+    evaluate: Callable[[Array], P], point: P, bounds: Array, strides: Array, enough: float
+) -> Iterator[P]:
+    """Yield ever better points, and end when a step promises less than ``enough``.
+
+    No parameter moves more than its stride in one step, so one of stride zero is held.
+    """
+    free = strides > 0
+    radius = 1.0
+    secants: list[tuple[Array, Array]] = []
+    gradient, curvature = point.derivatives
+    while True:
+        model = _corrected(curvature[np.ix_(free, free)], secants)
+        room = (bounds - point.parameters[:, None])[free]
+        promise, step = _best_step(gradient[free], model, room, strides[free] * radius)
+        parameters = point.parameters.copy()
+        parameters[free] += step
+        try:
+            candidate = evaluate(parameters)
+            gain = candidate.value - point.value
+        except np.linalg.LinAlgError:
+            gain = -np.inf
+
+        length = np.abs(step / strides[free]).max()
+        if gain > 0:
+            point = candidate
+            yield point
+        if max(promise, gain) <= max(enough, 1e-9) or radius < 1e-6:
+            return
+        if gain > 0:
+            previous, (gradient, curvature) = gradient, point.derivatives
+            secants = [*secants, (step, (previous - gradient)[free])][-_SECANTS:]
+        radius = min(2 * radius, 1.0) if gain > 0.25 * promise else length / 2.5
+
+
+def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS updates, which mend the stand-in along the directions lately travelled."""
+    for step, change in secants:
+        expected = curvature @ step
+        if 0.2 < step @ change / (step @ expected) < 20:
+            curvature = (
+                curvature
+                - np.outer(expected, expected) / (step @ expected)
+                + np.outer(change, change) / (step @ change)
+            )
+    return curvature
+
+
+def _best_step(gradient: Array, curvature: Array, room: Array, reach: Array) -> tuple[float, Array]:
+    """The top of the quadratic model within a box, and its height."""
+    strength, axes = np.linalg.eigh(curvature)
+    strength = np.sqrt(np.maximum(strength, 1e-12 * strength[-1]))
+    root, target = strength[:, None] * axes.T, axes.T @ gradient / strength
+    box = np.maximum(room[:, 0], -reach), np.minimum(room[:, 1], reach)
+    step = axes @ (target / strength)
+    if np.any((step < box[0]) | (step > box[1])):
+        step = lsq_linear(root, target, box, method="bvls").x.clip(*box)
+    return float(gradient @ step - np.sum((root @ step) ** 2) / 2), step

@@ -1,0 +1,46 @@
+"""What estimation is asked for, and what it hands back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._typing import Array
+from .likelihood import Solution
+
+# σδ² stays above this share of the variance of y, so that D⁻¹ exists for noise-free data.
+NUGGET_FLOOR = 1e-8
+
+
+@dataclass(frozen=True)
+class Request:
+    """The regressor's parameters that bear on estimation, already checked."""
+
+    n_resolutions: int
+    n_knots: int | None  # None stands for "auto", here and for the next three
+    knots: list[Array] | None
+    anisotropy: bool | None
+    noise_variance: float | None
+    b: Array  # one value for all resolutions, or one for each
+    estimate_b: bool
+    tol: float
+    max_iter: int
+
+
+class Step(NamedTuple):
+    """One line of ``history_``."""
+
+    log_likelihood: float
+    fine_scale_variance: float
+    b: Array
+
+    @classmethod
+    def at(cls, solution: Solution) -> "Step":
+        """The line for a solution."""
+        return cls(solution.restricted, solution.nugget.fine, solution.basis.b)
+
+
+class Outcome(NamedTuple):
+    """The last solution, and how it was reached."""
+
+    solution: Solution
+    history: tuple[Step, ...] = ()
+    converged: bool = False

@@ -1,0 +1,118 @@
+"""The semivariogram near the origin, and the measurement error that it implies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._data.observations import Observations
+from .._typing import Array
+
+_NEIGHBOURS, _BINS = 10, 8
+# In the pooled estimate of σε², the extrapolation counts as this many repeated measurements.
+_EXTRAPOLATION_DEGREES = 10
+
+
+class Pairs(NamedTuple):
+    """Ordered pairs of points."""
+
+    first: Array
+    second: Array
+    chord: Array
+
+
+def near_pairs(points: Array, n_neighbours: int) -> Pairs:
+    """Each point with its nearest others. Neighbours that tie with the next one are left out.
+
+    That way neither row order nor rounding errors choose among them, on a grid for instance.
+    """
+    chords, others = KDTree(points).query(points, n_neighbours + 2)
+    kept = (chords < chords[:, -1:] * (1 - 1e-6)) & (others != np.arange(len(points))[:, None])
+    return Pairs(np.nonzero(kept)[0], others[kept], chords[kept])
+
+
+def robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
+    """Cressie and Hawkins's estimate in each bin, and the number of pairs behind it.
+
+    ``differences`` has a row for each pair and a column for each field.
+    """
+    counts = np.bincount(bins)
+    filled = np.maximum(counts, 1)
+    roots = np.bincount(bins, np.sqrt(np.abs(differences)).mean(axis=1)) / filled
+    return roots**4 / (2 * (0.457 + 0.494 / (filled * differences.shape[1]))), counts
+
+
+class ShortLags:
+    """The residuals' behaviour over near pairs of sites, in units of σε²."""
+
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
+        self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
+
+    def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
+        """Lags, semivariances and counts, in bins of about equal counts."""
+        chord = self._pairs.chord
+        n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
+        edges = np.quantile(chord, np.arange(1, n_bins) / n_bins) * (1 + 1e-6)
+        bins = edges.searchsorted(chord)
+        gamma, counts = robust_semivariance(self._differences(beta), bins)
+        kept = counts > 0
+        return np.bincount(bins, chord)[kept] / counts[kept], gamma[kept], counts[kept]
+
+    def noise_variance(self, beta: Array) -> float:
+        """The semivariogram at the origin, pooled with the spread at repeated sites."""
+        at_origin = _extrapolate(*self.semivariogram(beta))
+        contrasts = self._observations.census.contrasts
+        residual = np.concatenate([-beta, np.eye(beta.shape[1])])
+        spread = max(np.vdot(residual, contrasts.products @ residual), 0) / beta.shape[1]
+        pooled = spread + _EXTRAPOLATION_DEGREES * at_origin
+        return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
+
+    def noise_ceiling(self, beta: Array) -> float:
+        """A generous upper bound on σε²: the whole semivariance of near pairs."""
+        differences = self._differences(beta)
+        return float(
+            np.mean(differences**2) / 2 * (1 + 3 / np.sqrt(len(self._observations.patches)))
+        )
+
+    def autocorrelation_score(self) -> float:
+        """Moran's I of the least-squares residuals, as a standard normal score if it is nil."""
+        first, second, _ = self._pairs
+        residual = self._residual(np.zeros_like(self._observations.design.least_squares))
+        residual = residual * np.sqrt(self._observations.patches.weight)[:, None]
+        spread = np.mean(residual**2)
+        if (
+            spread * self._observations.census.usual_v[1]
+            <= 1e-3 * self._observations.design.variance
+        ):
+            return 0.0  # nothing but rounding errors
+        # Nearly every pair is there in both orders.
+        return float(
+            np.vdot(residual[first], residual[second]) / spread / np.sqrt(2 * residual[first].size)
+        )
+
+    def _differences(self, beta: Array) -> Array:
+        first, second, _ = self._pairs
+        residual, weight = self._residual(beta), self._observations.patches.weight
+        v_noise = (1 / weight[first] + 1 / weight[second]) / 2
+        return np.asarray((residual[first] - residual[second]) / np.sqrt(v_noise)[:, None])
+
+    def _residual(self, beta: Array) -> Array:
+        table = self._observations.patches.table
+        return np.asarray(table[:, len(beta) :] - table[:, : len(beta)] @ beta)
+
+
+def _extrapolate(lags: Array, gamma: Array, counts: Array) -> float:
+    """The intercept of a line for a rough field, or of a parabola for a smooth one."""
+    if len(lags) < 2 or gamma.min() <= 0:
+        return float(gamma[0])
+    precision = np.sqrt(counts) / gamma  # Cressie's weights
+    fits = []
+    for power in (1, 2) if len(lags) > 3 else (1,):
+        design = np.column_stack([precision, precision * (lags / lags[-1]) ** power])
+        coefficients = np.linalg.lstsq(design, precision * gamma, rcond=None)[0]
+        fits.append((np.linalg.norm(design @ coefficients - precision * gamma), *coefficients))
+    _, intercept, slope = min(fits)
+    if slope <= 0:
+        return float(np.average(gamma, weights=counts))
+    return float(max(intercept, 1e-3 * gamma[0]))

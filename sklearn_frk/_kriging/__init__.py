@@ -1,0 +1,1 @@
+"""Predictions, all of them linear functions of the one posterior."""

@@ -1,0 +1,64 @@
+"""Each training row predicted from all the others, at the fitted covariance parameters."""
+
+import warnings
+
+import numpy as np
+
+from .._data.rows import CHUNK_ROWS, read
+from .._posterior import Posterior
+from .._typing import Array
+from .._workers import Workers, slices
+from .pointwise import krige
+from .targets import conditioned, fine_share
+
+_FULL_LEVERAGE = 1e-11
+
+
+def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array, Array]:
+    """Means, variances and v_ε, in the order of the training rows.
+
+    Given the other rows at its site, a row is one more independent measurement of a linear
+    function of β and η. Removing it divides the residual and the variance by 1 − leverage.
+    """
+    catalogue, design = posterior.training_rows("loo_predict"), posterior.design
+    training = catalogue.rows
+    mean, variance = np.empty(training.y.shape), np.empty(len(training))
+
+    def fill(run: slice) -> int:
+        index, keys = catalogue.order[run], catalogue.keys[run]
+        rows = training.take(index)
+        sites, _ = catalogue.merged(design, run)
+        sites = sites[sites.keys.searchsorted(keys)]
+        others = np.maximum(sites.weight - rows.weight, 0)
+        their_table = (
+            sites.table * sites.weight[:, None] - design.table(rows) * rows.weight[:, None]
+        )
+        their_table /= np.where(others > 0, others, 1)[:, None]
+        f = fine_share(posterior, others, sites.v_fine)
+        targets = conditioned(
+            posterior, rows.X, f, their_table, posterior.fine_variance * sites.v_fine
+        )
+
+        smooth = targets.smooth_variance(posterior)
+        error = np.maximum(targets.remainder + posterior.noise_variance / rows.weight, 1e-300)
+        kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
+        mean[index] = rows.y - (rows.y - targets.mean(posterior)) / kept[:, None]
+        variance[index] = smooth / kept + targets.remainder
+        return int(np.count_nonzero(kept == _FULL_LEVERAGE))
+
+    indispensable = sum(workers.map(fill, catalogue.chunks(), "predicting"))
+    if indispensable:
+        warnings.warn(
+            f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
+            "only member of a category does, so their leave-one-out predictions mean nothing.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+    unused = np.flatnonzero(training.weight == 0)  # these were left out from the start
+    for run in slices(len(unused), CHUNK_ROWS):
+        index = unused[run]
+        mean[index], variance[index] = krige(
+            posterior, read(training.X, index), training.v_fine[index], workers
+        )
+    return mean, variance, 1 / np.where(training.weight > 0, training.weight, 1.0)

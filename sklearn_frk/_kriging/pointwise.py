@@ -1,0 +1,71 @@
+"""Means, variances and components at any number of places, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.catalogue import sorted_keys
+from .._data.rows import CHUNK_ROWS, read
+from .._posterior import Posterior
+from .._typing import Array, Matrix
+from .._workers import Workers, slices
+from .targets import points_of, targets_at
+
+
+class Components(NamedTuple):
+    """The parts of a prediction: x'β, S'η and δ."""
+
+    mean: Array
+    basis: Array
+    fine_scale: Array
+
+
+def krige(
+    posterior: Posterior, X: Matrix, v_fine: Array | None, workers: Workers
+) -> tuple[Array, Array]:
+    """The kriging mean, and its variance if ``v_fine`` is given."""
+    mean = np.empty((X.shape[0], posterior.beta.shape[1]))
+    variance = np.empty(0 if v_fine is None else X.shape[0])
+
+    def fill(index: Array, chunk: Array) -> None:
+        targets = targets_at(posterior, chunk, None if v_fine is None else v_fine[index])
+        mean[index] = targets.mean(posterior)
+        if v_fine is not None:
+            variance[index] = targets.smooth_variance(posterior) + targets.remainder
+
+    _for_each_chunk(fill, posterior, X, workers)
+    return mean, variance
+
+
+def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
+    """The kriging mean in its three parts."""
+    parts = Components(*np.empty((3, X.shape[0], posterior.beta.shape[1])))
+    design = posterior.design
+
+    def fill(index: Array, chunk: Array) -> None:
+        regressors = design.regressors(chunk)
+        S = posterior.basis.matrix(points_of(posterior, chunk))
+        targets = targets_at(posterior, chunk, None)
+        parts.mean[index] = regressors @ (design.least_squares + posterior.beta)
+        parts.basis[index] = S @ posterior.eta
+        # Term by term, so that δ is exactly zero at new sites.
+        parts.fine_scale[index] = (
+            (targets.offset - regressors @ design.least_squares)
+            + (targets.on_beta - regressors) @ posterior.beta
+            + (targets.on_eta - S) @ posterior.eta
+        )
+
+    _for_each_chunk(fill, posterior, X, workers)
+    return parts
+
+
+def _for_each_chunk(
+    fill: Callable[[Array, Array], None], posterior: Posterior, X: Matrix, workers: Workers
+) -> None:
+    """Chunks are compact in space, so that each needs only a small part of the factor."""
+    order = np.arange(X.shape[0])
+    if len(order) > CHUNK_ROWS:
+        _, order = sorted_keys(posterior.design, X, workers)
+    runs = slices(len(order), CHUNK_ROWS)
+    list(workers.map(lambda run: fill(order[run], read(X, order[run])), runs, "predicting"))

@@ -1,0 +1,17 @@
+"""Refusal of requests that would exhaust memory."""
+
+# A fixed budget, so that a script behaves alike on every machine.
+MEMORY_BUDGET = 8 * 2**30
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request was refused before anything was allocated for it."""
+
+
+def require_memory(n_floats: float, request: str, alternative: str) -> None:
+    """Raise unless ``n_floats`` double-precision numbers fit in the budget."""
+    if 8 * n_floats > MEMORY_BUDGET:
+        raise TooLargeError(
+            f"{request} would need about {8 * n_floats / 2**30:,.1f} GiB of memory, above the "
+            f"limit of {MEMORY_BUDGET // 2**30} GiB. {alternative}"
+        )

@@ -1,0 +1,34 @@
+"""Dense and sparse Cholesky factors behind one interface. Nothing here knows statistics."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from .._typing import Matrix
+from .dense import DenseCholesky
+from .dissection import Dissection, dissect
+from .matrices import assemble, block_diagonal, compact, entries
+from .sparse import SparseCholesky
+
+__all__ = [
+    "Cholesky",
+    "DenseCholesky",
+    "Dissection",
+    "SparseCholesky",
+    "assemble",
+    "block_diagonal",
+    "compact",
+    "dissect",
+    "entries",
+    "factorise",
+]
+
+Cholesky: TypeAlias = DenseCholesky | SparseCholesky
+
+
+def factorise(matrix: Matrix, dissection: Callable[[], Dissection]) -> Cholesky:
+    """Factor a positive definite matrix, asking for a dissection only if it is sparse."""
+    if isinstance(matrix, np.ndarray):
+        return DenseCholesky(matrix)
+    return SparseCholesky(matrix, dissection())

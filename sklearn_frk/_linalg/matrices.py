@@ -1,0 +1,51 @@
+"""Square matrices that are sparse when large and dense when small."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Matrix
+
+# Up to this order, SciPy's sparse bookkeeping costs more than the zeros that it skips.
+DENSE_ORDER = 200
+
+
+def assemble(rows: Array, columns: Array, values: Array, order: int) -> Matrix:
+    """Build a matrix from its entries, summing those that repeat."""
+    if order <= DENSE_ORDER:
+        flat = np.bincount(rows * order + columns, values, order**2)
+        return flat.astype(float, copy=False).reshape(order, order)
+    return sparse.csr_array((values, (rows, columns)), shape=(order, order))
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The matrix in the form that suits its order."""
+    if not sparse.issparse(matrix):
+        return matrix if len(matrix) <= DENSE_ORDER else sparse.csr_array(matrix)
+    return matrix.toarray() if matrix.shape[0] <= DENSE_ORDER else matrix
+
+
+def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """Rows, columns and values of the stored entries."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype).repeat(np.diff(matrix.indptr))
+    return rows, matrix.indices, matrix.data
+
+
+def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    """Join square blocks along the diagonal."""
+    if len(blocks) == 1:
+        return blocks[0]
+    starts = np.cumsum([0] + [block.shape[0] for block in blocks])
+    rows, columns, values = zip(*map(entries, blocks), strict=True)
+    shift = starts[:-1].repeat([len(part) for part in values])
+    return assemble(
+        np.concatenate(rows) + shift,
+        np.concatenate(columns) + shift,
+        np.concatenate(values),
+        starts[-1],
+    )

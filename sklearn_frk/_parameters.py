@@ -1,0 +1,175 @@
+"""The regressor's parameters, checked and put in the form that estimation takes."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._estimation.forms import FORMS
+from ._estimation.outcome import Request
+from ._space.geometry import GEOMETRIES
+from ._typing import Array
+
+_OPTIONS: dict[str, tuple[Any, ...]] = {
+    "method": ("aecm", "em"),
+    "covariance": tuple(FORMS),
+    "anisotropy": ("auto", True, False),
+    "metric": tuple(GEOMETRIES),
+    "trend": ("linear", "constant", None),
+}
+
+
+def split_columns(coords: Any, metric: str, names: Sequence[Any]) -> tuple[Array, Array]:
+    """The indices of the coordinates and of the covariates."""
+    chosen = (
+        list(range(len(names)))[:2]
+        if coords is None
+        else np.array(coords, dtype=object).ravel().tolist()
+    )
+    indices = []
+    for column in chosen:
+        if isinstance(column, str) and column in names:
+            indices.append(list(names).index(column))
+        elif _is_integer(column) and -len(names) <= column < len(names):
+            indices.append(int(column) % len(names))
+        else:
+            known = (
+                f"columns {list(names)}"
+                if isinstance(names[0], str)
+                else (
+                    f"{len(names)} unnamed columns; give indices, or pass a data frame (in a "
+                    "Pipeline, with set_output(transform='pandas'))"
+                )
+            )
+            raise ValueError(f"coords names the column {column!r}, but X has {known}.")
+    if not 1 <= len(indices) == len(set(indices)) <= 3:
+        raise ValueError(f"coords must name one, two or three different columns; got {coords!r}.")
+    if metric == "great_circle" and len(indices) != 2:
+        raise ValueError(
+            "metric='great_circle' needs two coordinates, longitude and latitude, but coords "
+            f"gives {len(indices)} feature(s)."
+        )
+    return np.array(indices), np.setdiff1d(np.arange(len(names)), indices)
+
+
+def checked_request(parameters: dict[str, Any], dimension: int) -> Request:
+    """Raise an error that names the first bad parameter, or return them all."""
+    for name, options in _OPTIONS.items():
+        _check_option(name, parameters[name], options)
+    form = parameters["covariance"]
+    anisotropy = None if parameters["anisotropy"] == "auto" else bool(parameters["anisotropy"])
+    if anisotropy and form == "unstructured":
+        raise ValueError(
+            "anisotropy=True needs covariance='matern': the unstructured K has no direction or "
+            "ratio to estimate. Or stretch the coordinates yourself before fitting."
+        )
+    if parameters["n_jobs"] is not None and not (
+        _is_integer(parameters["n_jobs"]) and parameters["n_jobs"]
+    ):
+        raise ValueError(
+            f"n_jobs must be None or an integer other than 0; got {parameters['n_jobs']!r}."
+        )
+
+    knots = _knots(parameters["knots"], dimension)
+    n_resolutions, n_knots = len(knots or ()), None
+    if knots is None:
+        n_resolutions = _integer("n_resolutions", parameters["n_resolutions"], 1)
+        if not _is_auto(parameters["n_knots"]):
+            n_knots = _integer("n_knots", parameters["n_knots"], 2 * n_resolutions, "'auto' or ")
+    FORMS[form].require_feasible(n_knots or sum(map(len, knots or ())))
+
+    noise = parameters["noise_variance"]
+    return Request(
+        n_resolutions=n_resolutions,
+        n_knots=n_knots,
+        knots=knots,
+        anisotropy=anisotropy,
+        noise_variance=None if _is_auto(noise) else _number("noise_variance", noise, "'auto' or "),
+        b=_bandwidths(parameters["b"], n_resolutions),
+        estimate_b=parameters["method"] == "aecm",
+        tol=_number("tol", parameters["tol"]),
+        max_iter=_integer("max_iter", parameters["max_iter"], 1),
+    )
+
+
+def check_count(name: str, value: Any) -> int:
+    """A positive integer argument of a method."""
+    return _integer(name, value, 1)
+
+
+def _check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    if isinstance(value, str | bool | np.bool_ | None) and value in options:
+        return
+    near = get_close_matches(str(value).lower(), [o for o in options if isinstance(o, str)], 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.{hint}")
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _integer(name: str, value: Any, least: int, alternative: str = "") -> int:
+    if not _is_integer(value) or value < least:
+        raise ValueError(
+            f"{name} must be {alternative}an integer of at least {least}; got {value!r}."
+        )
+    return int(value)
+
+
+def _number(name: str, value: Any, alternative: str = "") -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < np.inf:
+        raise ValueError(
+            f"{name} must be {alternative}a finite number, zero or more; got {value!r}."
+        )
+    return float(value)
+
+
+def _floats(value: Any) -> Array:
+    """An array of floats, or NaN for what is not one."""
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _bandwidths(b: Any, n_resolutions: int) -> Array:
+    values = _floats(b)
+    if (
+        isinstance(b, str)
+        or values.shape not in ((), (n_resolutions,))
+        or not np.all((values > 0) & np.isfinite(values))
+    ):
+        raise ValueError(
+            f"b must be a positive number, or a tuple of one for each of the {n_resolutions} "
+            f"resolutions; got {b!r}."
+        )
+    return values.reshape(-1)
+
+
+def _knots(knots: Any, dimension: int) -> list[Array] | None:
+    if knots is None:
+        return None
+    expected = f"knots must be a list with one array of shape (m, {dimension}) for each resolution"
+    if getattr(knots, "ndim", None) in (1, 2):
+        knots = [knots]  # a single resolution
+    if isinstance(knots, str) or not np.iterable(knots) or not len(knots):
+        raise ValueError(f"{expected}; got {knots!r}. To set how many there are, use n_knots.")
+    levels = []
+    for index, level in enumerate(map(_floats, knots)):
+        if level.ndim == 1 == dimension:
+            level = level[:, None]
+        if level.ndim != 2 or level.shape[1] != dimension or len(level) < 2:
+            raise ValueError(
+                f"{expected}, with m at least 2; knots[{index}] has shape {level.shape}."
+            )
+        if not np.isfinite(level).all():
+            raise ValueError(f"knots[{index}] holds NaN or inf. Remove those knots.")
+        levels.append(level)
+    return levels

@@ -1,0 +1,89 @@
+"""The immutable record of a fit: all that kriging needs, and nothing of how it was reached."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ._covariance import Covariance
+from ._data.catalogue import Catalogue
+from ._data.design import Design
+from ._estimation.likelihood import Solution
+from ._limits import require_memory
+from ._linalg import Cholesky
+from ._space.basis import Basis
+from ._typing import Array, Matrix
+from ._workers import slices
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """β and η given the data, in the design's working units, with a column for each field.
+
+    β ~ N(beta, beta_root beta_root'), and given β, η ~ N(eta − coupling (β − beta), precision⁻¹).
+    """
+
+    design: Design
+    basis: Basis
+    covariance: Covariance
+    fine_variance: float
+    noise_variance: float
+    beta: Array
+    beta_root: Array
+    eta: Array
+    coupling: Array
+    precision: Matrix
+    catalogue: Catalogue | None  # the training rows, which inform δ at their own sites
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Posterior":
+        """Keep what matters of the last solution."""
+        posterior = cls(
+            solution.observations.design,
+            solution.basis,
+            solution.covariance,
+            float(solution.nugget.fine),
+            float(solution.nugget.noise),
+            solution.beta,
+            solution.beta_root,
+            solution.eta,
+            solution.smoothed[:, : len(solution.beta)].copy(),
+            solution.precision,
+            solution.observations.source.catalogue,
+        )
+        vars(posterior)["factor"] = solution.factor  # already to hand
+        return posterior
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        """Of the precision. It is not saved, but made again when first needed."""
+        return self.covariance.factorise(self.precision, self.basis)
+
+    def coefficients(self) -> tuple[Array, Array]:
+        """β in the user's units, and its standard errors."""
+        rotation = self.design.rotation
+        errors = np.linalg.norm(rotation @ self.beta_root, axis=1)
+        return rotation @ (self.design.least_squares + self.beta), errors
+
+    def dense_K(self) -> Array:
+        """K as a full matrix."""
+        order = len(self.basis.knots)
+        require_memory(
+            2 * order**2,
+            f"K_ as a dense {order:,} × {order:,} matrix",
+            "Read variance_, range_ and anisotropy_ratio_ instead, or use a smaller n_knots.",
+        )
+        factor = self.covariance.prior_factor(self.basis)
+        K = np.empty((order, order))
+        for run in slices(order, 512):
+            K[run] = factor.solve(np.eye(order, run.stop - run.start, -run.start)).T / 2
+        return np.asarray(K + K.T)
+
+    def training_rows(self, purpose: str) -> Catalogue:
+        """The catalogue, or an error that says why there is none."""
+        if self.catalogue is None:
+            raise ValueError(
+                f"{purpose} needs the training rows, which a model fitted on Dask does not keep. "
+                "Fit on NumPy or memory-mapped arrays instead."
+            )
+        return self.catalogue

@@ -1,0 +1,473 @@
+"""FRKRegressor: parameters, validation and delegation."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from . import _advice, _dask, _inputs, _persistence
+from ._data.observations import observe
+from ._estimation.forms import FORMS
+from ._estimation.semivariogram import ShortLags
+from ._fitting import fitted_attributes, open_rows
+from ._kriging import grid, joint, pointwise
+from ._kriging.leave_one_out import leave_one_out
+from ._parameters import check_count, checked_request, split_columns
+from ._posterior import Posterior
+from ._space.geometry import GEOMETRIES
+from ._summary import summary
+from ._typing import Array, Matrix
+from ._workers import Workers, single_blas_thread
+
+
+class FRKRegressor(RegressorMixin, BaseEstimator):
+    """Fixed rank kriging, at a cost linear in the number of rows.
+
+    The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
+    functions with random coefficients ``η ~ N(0, K)``, fine-scale variation δ, and measurement
+    error ε. Every column of X that is not a coordinate is a covariate of the mean.
+
+    Parameters
+    ----------
+    n_resolutions : int, default=2
+        The number of lattices of knots, from coarse to fine.
+    n_knots : int or "auto", default="auto"
+        The total over all resolutions, met to within 10%. "auto" chooses from the training data.
+    knots : list of arrays of shape (m_l, d), default=None
+        Your own knots, one array for each resolution. They override the two parameters above.
+    method : {"aecm", "em"}, default="aecm"
+        "aecm" estimates the bandwidth b, and "em" holds it fixed.
+    b : float or tuple of floats, default=1.5
+        The radius of a basis function over the least distance between its resolution's knots:
+        the fixed or the starting value. A tuple gives each resolution its own.
+    covariance : {"matern", "unstructured"}, default="matern"
+        "matern" makes each resolution's coefficients a Matérn field with a sparse precision.
+        "unstructured" is the free K of Pazdernik and Maitra; its standard errors are too small
+        unless y holds many fields.
+    anisotropy : bool or "auto", default="auto"
+        Whether a Matérn field's range depends on direction. "auto" lets it where a test
+        rejects isotropy.
+    metric : {"euclidean", "great_circle"}, default="euclidean"
+        With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
+        in km.
+    coords : list of int or str, default=None
+        The one to three columns that hold coordinates. By default the first two, or the only one.
+    trend : {"linear", "constant", None}, default="linear"
+        The mean's dependence on the coordinates. None leaves out the intercept too.
+    noise_variance : float or "auto", default="auto"
+        σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
+        the semivariogram at the origin and from repeated sites.
+    tol : float, default=1e-4
+        Fitting stops when an iteration gains less log-likelihood than this: per knot for
+        "matern", and per site for "unstructured".
+    max_iter : int, default=500
+        The most iterations.
+    n_jobs : int, default=None
+        Threads for chunks of rows and for candidate bandwidths. -1 uses every core.
+    verbose : bool, default=False
+        Whether to show progress bars.
+
+    Attributes
+    ----------
+    b_ : float or ndarray of shape (n_resolutions,)
+        The bandwidth; an array where ``b`` was a tuple.
+    K_ : ndarray of shape (m, m)
+        The covariance of η, in the order of ``knots_``. It is built on request.
+    knots_ : list of ndarrays of shape (m_l, d)
+        Each resolution's knots, in your coordinates.
+    coef_ : ndarray of shape (n_features,) or (n_fields, n_features)
+        The slope of the mean in each column of X.
+    intercept_ : float or ndarray of shape (n_fields,)
+        The mean's constant.
+    noise_variance_, fine_scale_variance_ : float
+        σε² and σδ².
+    variance_, range_ : ndarray of shape (n_resolutions,)
+        "matern" only. Each field's variance, and the distance at which its correlation is
+        about 0.13; under anisotropy, the geometric mean of that over the principal axes.
+    anisotropy_ratio_ : ndarray of shape (n_resolutions,)
+        "matern" only. The longest range over the shortest.
+    anisotropy_direction_ : ndarray of shape (n_resolutions, d)
+        "matern" only. A unit vector along the longest range; (east, north) on the sphere.
+    log_likelihood_ : float
+        The restricted log-likelihood, with its constant.
+    history_ : structured ndarray of shape (n_iter_,)
+        ``"log_likelihood"``, ``"fine_scale_variance"`` and ``"b"`` at each iteration.
+    n_iter_ : int
+        The number of iterations.
+    converged_ : bool
+        Whether ``tol`` was met.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X was a data frame.
+
+    References
+    ----------
+    K. T. Pazdernik and R. Maitra, "Estimating Basis Functions in Massive Fields under the
+    Spatial Mixed Effects Model".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import FRKRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (500, 2))
+    >>> y = np.sin(X[:, 0]) * np.cos(X[:, 1]) + rng.normal(0, 0.1, 500)
+    >>> mean, std = FRKRegressor().fit(X, y).predict([[np.pi / 2, np.pi]], return_std=True)
+    >>> bool(abs(mean[0] + 1) < 2 * std[0] < 0.3)
+    True
+    """
+
+    # With metadata routing on, a Pipeline passes these along without being told to.
+    __metadata_request__predict: ClassVar = dict.fromkeys(
+        ["return_std", "return_cov", "include_noise"], True
+    )
+
+    _posterior: Posterior
+    _field_shape: tuple[int, ...]
+
+    def __init__(
+        self,
+        n_resolutions: int = 2,
+        *,
+        n_knots: int | str = "auto",
+        knots: list[ArrayLike] | None = None,
+        method: str = "aecm",
+        b: float | tuple[float, ...] = 1.5,
+        covariance: str = "matern",
+        anisotropy: bool | str = "auto",
+        metric: str = "euclidean",
+        coords: list[int] | list[str] | None = None,
+        trend: str | None = "linear",
+        noise_variance: float | str = "auto",
+        tol: float = 1e-4,
+        max_iter: int = 500,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_resolutions = n_resolutions
+        self.n_knots = n_knots
+        self.knots = knots
+        self.method = method
+        self.b = b
+        self.covariance = covariance
+        self.anisotropy = anisotropy
+        self.metric = metric
+        self.coords = coords
+        self.trend = trend
+        self.noise_variance = noise_variance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @single_blas_thread()
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, v_fine: Any = None) -> "FRKRegressor":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
+            Coordinates and covariates. An array of more than 16 MiB is kept by reference, so do
+            not overwrite it while the model is in use; the same holds for the other arguments.
+        y : array-like of shape (n,) or (n, n_fields)
+            Several fields share K, b and the variances, and each has its own β.
+        sample_weight : array-like of shape (n,), default=None
+            1 / v_ε: a row's measurement error has variance ``noise_variance / sample_weight``.
+        v_fine : array-like of shape (n,), default=None
+            v_δ: a site's fine-scale variance is ``fine_scale_variance_ * v_fine``.
+
+        Returns
+        -------
+        self : FRKRegressor
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        blank, workers = FRKRegressor(), self._workers  # a blank takes what validation notes
+        rows, field_shape = open_rows(blank, X, y, sample_weight, v_fine, workers)
+        names = _inputs.column_names(blank)
+        coordinates, covariates = split_columns(self.coords, self.metric, names)
+        request = checked_request(vars(self), len(coordinates))
+
+        space, n_fields = GEOMETRIES[self.metric], int(np.prod(field_shape))
+        observations = observe(rows, space, coordinates, covariates, self.trend, n_fields, workers)
+        if self.metric == "euclidean":
+            _advice.on_planar_degrees(observations.design.columns, names)
+        lags = ShortLags(observations)
+        outcome = FORMS[self.covariance].estimate(observations, request, lags)
+        _advice.on_fit(outcome, request, lags)
+
+        fitted = fitted_attributes(outcome, field_shape, shared_b=np.ndim(self.b) == 0)
+        fitted |= {name: value for name, value in vars(blank).items() if name.endswith("_")}
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        vars(self).update(fitted)
+        return self
+
+    @single_blas_thread()
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = False,
+        v_fine: Any = None,
+        v_noise: Any = None,
+    ) -> Any:
+        """Krige the hidden process y − ε.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return the kriging standard error, which allows for the estimated β.
+        return_cov : bool, default=False
+            Whether to return the covariance of the errors instead.
+        include_noise : bool, default=False
+            Whether to add σε² v_ε, for an interval that should hold a new observation.
+        v_fine, v_noise : float or array-like of shape (N,), default=None
+            v_δ and v_ε at X, by default 1. An observed site keeps the v_δ that it was fitted with.
+
+        Returns
+        -------
+        mean : ndarray of shape (N,) or (N, n_fields)
+            The kriging mean.
+        std : ndarray of shape (N,) or (N, n_fields)
+            Only with ``return_std``.
+        cov : ndarray of shape (N, N) or (N, N, n_fields)
+            Only with ``return_cov``.
+        """
+        check_is_fitted(self)
+        if return_std and return_cov:
+            raise _inputs.ConflictError(
+                "At most one of return_std and return_cov can be requested."
+            )
+        if _dask.is_collection(X) and not return_cov:
+            _inputs.features(self, _dask.header(X), reset=False)
+            return _dask.predict_lazily(
+                self, X, self._field_shape, return_std, include_noise, v_fine, v_noise
+            )
+
+        X, posterior = self._places(X), self._posterior
+        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
+        v_noise = _inputs.multipliers("v_noise", v_noise, X.shape[0])
+        noise = posterior.noise_variance * v_noise if include_noise else 0.0
+        if return_cov:
+            mean, cov = joint.covariance(posterior, X, v_fine, copies=posterior.beta.shape[1])
+            cov[np.diag_indices_from(cov)] += noise
+            return self._shaped(mean), self._for_each_field(cov)
+        mean, variance = pointwise.krige(
+            posterior, X, v_fine if return_std else None, self._workers
+        )
+        return self._answer(mean, variance + noise if return_std else None)
+
+    @single_blas_thread()
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, v_fine: Any = None
+    ) -> Array:
+        """Draw whole fields of the hidden process, given the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Where to draw. No N × N matrix is formed.
+        n_samples : int, default=1
+            How many fields to draw.
+        random_state : int, RandomState or None, default=0
+            The seed.
+        v_fine : float or array-like of shape (N,), default=None
+            v_δ at X.
+
+        Returns
+        -------
+        samples : ndarray of shape (N, n_samples) or (N, n_fields, n_samples)
+            Draws that carry the uncertainty of β, η and δ, and no measurement error.
+        """
+        X, random = self._places(X), check_random_state(random_state)
+        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
+        n_samples = check_count("n_samples", n_samples)
+        draws = joint.sample(self._posterior, X, v_fine, n_samples, random, self._workers)
+        return draws.reshape(len(draws), *self._field_shape, n_samples)
+
+    @single_blas_thread()
+    def predict_blocks(
+        self,
+        X: Any,
+        groups: Any,
+        weights: Any = None,
+        return_std: bool = False,
+        *,
+        v_fine: Any = None,
+    ) -> Any:
+        """Krige the mean of the hidden process over each group of points.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Points that fill the blocks.
+        groups : array-like of shape (N,)
+            Each point's block. Results come in the order of ``numpy.unique(groups)``.
+        weights : array-like of shape (N,), default=None
+            Each point's weight in its block's mean, such as the area that it stands for.
+        return_std : bool, default=False
+            Whether to return the exact standard error of each mean.
+        v_fine : float or array-like of shape (N,), default=None
+            v_δ at X.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_blocks,) or (n_blocks, n_fields)
+            The block means.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        X = self._places(X)
+        averaging = _inputs.averaging_matrix(groups, weights, X.shape[0])
+        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
+        mean, variance = joint.block_means(
+            self._posterior, X, averaging, v_fine if return_std else None, self._workers
+        )
+        return self._answer(mean, variance if return_std else None)
+
+    @single_blas_thread()
+    def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
+        """Predict each training row from all the others, in closed form.
+
+        β is estimated again without the row; K, b and the variances stay as fitted.
+
+        Parameters
+        ----------
+        return_std : bool, default=False
+            Whether to return the standard errors.
+        include_noise : bool, default=False
+            Whether to add each row's own measurement error to them (for a row of weight zero,
+            that of weight 1), as a comparison with y needs.
+
+        Returns
+        -------
+        mean : ndarray of the shape of y
+            In the order of the training rows.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        check_is_fitted(self)
+        mean, variance, v_noise = leave_one_out(self._posterior, self._workers)
+        if include_noise:
+            variance += self._posterior.noise_variance * v_noise
+        return self._answer(mean, variance if return_std else None)
+
+    @single_blas_thread()
+    def predict_components(self, X: Any) -> pointwise.Components:
+        """Split the prediction into its three parts.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Where to predict.
+
+        Returns
+        -------
+        components : named tuple of ndarrays of shape (N,) or (N, n_fields)
+            ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which is zero except at
+            observed sites. They sum to ``predict(X)``.
+        """
+        X = self._places(X)
+        return pointwise.Components(
+            *map(self._shaped, pointwise.components(self._posterior, X, self._workers))
+        )
+
+    @single_blas_thread()
+    def predict_grid(
+        self,
+        region: Any = None,
+        spacing: Any = None,
+        shape: Any = None,
+        covariates: Any = None,
+        *,
+        max_distance: float | None = None,
+    ) -> Any:
+        """Krige onto a regular grid. This needs xarray.
+
+        Parameters
+        ----------
+        region : sequence of floats, default=None
+            (west, east, south, north), or likewise for one or three coordinates. By default the
+            bounding box of the training data.
+        spacing : float or (dy, dx), default=None
+            The distance between nodes, in the units of the coordinates.
+        shape : (ny, nx), default=None
+            The number of nodes, instead of ``spacing``. By default 200 along the longer side.
+        covariates : dict or array of shape (ny, nx, n_covariates), default=None
+            Needed if the model has covariates. A dict maps each one's name, or index in X, to a
+            number, an array of the grid's shape, or a DataArray, which is interpolated to the
+            grid. Where one is NaN, so is the result.
+        max_distance : float, default=None
+            Nodes farther than this from every training site are NaN. In km on the sphere.
+
+        Returns
+        -------
+        grid : xarray.Dataset
+            ``mean`` and ``std``, over (y, x) or (lat, lon), and over ``field`` for a 2-D y.
+        """
+        check_is_fitted(self)
+        names = _inputs.column_names(self)
+        dataset = grid.predict_grid(
+            self._posterior, names, region, spacing, shape, covariates, max_distance, self._workers
+        )
+        return dataset if self._field_shape else dataset.squeeze("field")
+
+    def summary(self) -> str:
+        """Describe the fit, in your units.
+
+        Returns
+        -------
+        text : str
+            Coefficients with standard errors, variances, b, ranges, anisotropy, likelihood and
+            convergence. An azimuth is in degrees clockwise from north, or from the y axis.
+        """
+        check_is_fitted(self)
+        return summary(self, self._posterior, _inputs.column_names(self))
+
+    @property
+    def K_(self) -> Array:
+        """The covariance of η as a dense matrix, built on request."""
+        check_is_fitted(self)
+        with single_blas_thread():
+            return self._posterior.dense_K()
+
+    @property
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, bool(self.verbose))
+
+    def _places(self, X: Any) -> Matrix:
+        check_is_fitted(self)
+        X = _inputs.features(self, X, reset=False)
+        columns = self._posterior.design.columns
+        _advice.on_far_places(_inputs.check_places(X, columns, _inputs.column_names(self)))
+        return X
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(len(values), *self._field_shape)
+
+    def _for_each_field(self, values: Array) -> Array:
+        return (
+            values[..., None].repeat(*self._field_shape, axis=-1) if self._field_shape else values
+        )
+
+    def _answer(self, mean: Array, variance: Array | None) -> Any:
+        if variance is None:
+            return self._shaped(mean)
+        return self._shaped(mean), self._for_each_field(np.sqrt(variance))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _persistence.save(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_persistence.restore(state))

@@ -1,0 +1,1 @@
+"""Where things are: geometry, knots, their mesh, and the basis built on them."""

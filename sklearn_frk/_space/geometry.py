@@ -1,0 +1,286 @@
+"""The plane and the sphere behind one interface.
+
+*Coordinates* are the user's. *Points* are their images in a Euclidean space, where k-d trees
+find neighbours, and a *chord* is the straight distance between two points.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from scipy.spatial import ConvexHull, Delaunay
+
+from .._typing import Array
+from .lattice import flat_lattice, icosahedral_lattice
+
+EARTH_RADIUS = 6371.0088  # km, the mean radius
+_WIDEST_CAP = np.radians(70)  # beyond this, one flat chart distorts a lattice too much
+
+
+class Reducer(Protocol):
+    """Applies a function to chunks of coordinates and weights, and combines the results."""
+
+    def __call__(
+        self, function: Callable[[Array, Array], Array], combine: Callable[[Array, Array], Array]
+    ) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Euclidean space of one to three dimensions, with the bounding box of the data."""
+
+    lower: Array
+    upper: Array
+
+    axis_names = ("x", "y", "z")
+    unit = "coordinate units"
+
+    @classmethod
+    def enclosing(cls, reduce: Reducer) -> "Plane":
+        """The geometry of the data that ``reduce`` ranges over."""
+        return cls(*_bounding_box(reduce, lambda coordinates: coordinates))
+
+    @staticmethod
+    def check(coordinates: Array, name: str) -> None:
+        """Any finite coordinates are valid."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return len(self.lower)
+
+    @property
+    def region(self) -> Array:
+        """The least and greatest value of each coordinate, one row for each."""
+        return np.column_stack([self.lower, self.upper])
+
+    def unwrap(self, coordinates: Array) -> Array:
+        """Coordinates in the one form that the bounding box uses."""
+        return coordinates
+
+    def embed(self, coordinates: Array) -> Array:
+        """Points at coordinates."""
+        return np.asarray(coordinates - (self.lower + self.upper) / 2)
+
+    def coordinates(self, points: Array) -> Array:
+        """Coordinates of points."""
+        return np.asarray(points + (self.lower + self.upper) / 2)
+
+    def distance(self, chord: Any) -> Any:
+        """The distance that a chord spans."""
+        return chord
+
+    def chord(self, distance: Any) -> Any:
+        """The chord that spans a distance."""
+        return distance
+
+    def trend(self, coordinates: Array) -> Array:
+        """The terms of a linear trend, the slope along each coordinate first."""
+        return coordinates
+
+    def trend_names(self, labels: list[str]) -> list[str]:
+        """What those terms are called."""
+        return labels
+
+    def frames(self, points: Array) -> Array:
+        """Unit vectors along each coordinate, as columns."""
+        return np.eye(self.dimension)[None]
+
+    def lattice(self, near: Any, reach: float, spacing: float) -> Array:
+        """Nodes of a triangular lattice within ``reach`` of the tree ``near``."""
+        radius = np.linalg.norm(np.maximum(near.maxes, -near.mins))
+        return flat_lattice(near, reach, spacing, self.dimension, float(radius))
+
+    def triangulate(self, points: Array) -> Array:
+        """Delaunay simplices, as rows of indices."""
+        return _delaunay(points)
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """The globe, with longitude counted from the data's own central meridian.
+
+    Counting so makes every result indifferent to where longitude zero lies.
+    """
+
+    meridian: float
+    lower: Array
+    upper: Array
+
+    axis_names = ("lon", "lat")
+    unit = "km"
+    dimension = 2
+
+    @classmethod
+    def enclosing(cls, reduce: Reducer) -> "Sphere":
+        """The geometry of the data that ``reduce`` ranges over."""
+
+        def resultant(coordinates: Array, weight: Array) -> Array:
+            cls.check(coordinates, "X")
+            return np.append(weight @ _unit_vectors(coordinates), weight.sum())
+
+        x, y, _, total = reduce(resultant, np.add)
+        # A balanced globe has no centre, and rounding errors must not choose one.
+        meridian = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 1e-7 * total else 0.0
+        return cls(meridian, *_bounding_box(reduce, lambda lon_lat: _unwrap(lon_lat, meridian)))
+
+    @staticmethod
+    def check(coordinates: Array, name: str) -> None:
+        """Refuse what cannot be longitude and latitude in degrees."""
+        for axis, label, limit in ((1, "latitude", 90), (0, "longitude", 720)):
+            worst = np.abs(coordinates[:, axis]).max(initial=0)
+            if worst > limit + 1e-9:
+                raise ValueError(
+                    f"metric='great_circle' reads the coordinates in {name} as (longitude, "
+                    f"latitude) in degrees, but a {label} reaches ±{worst:g}, beyond ±{limit}. "
+                    "If the columns are swapped, set coords; if they are projected coordinates, "
+                    "use metric='euclidean'."
+                )
+
+    @property
+    def region(self) -> Array:
+        """The least and greatest value of each coordinate, one row for each."""
+        return np.column_stack([self.lower, self.upper]) + np.array([[self.meridian], [0]])
+
+    def unwrap(self, coordinates: Array) -> Array:
+        """Coordinates in the one form that the bounding box uses."""
+        return _unwrap(coordinates, self.meridian)
+
+    def embed(self, coordinates: Array) -> Array:
+        """Points at coordinates."""
+        return EARTH_RADIUS * _unit_vectors(self.unwrap(coordinates))
+
+    def coordinates(self, points: Array) -> Array:
+        """Coordinates of points, with longitude from −180 to 180."""
+        lon, lat = np.degrees(_angles(points))
+        return np.column_stack([(lon + self.meridian + 180) % 360 - 180, lat])
+
+    def distance(self, chord: Any) -> Any:
+        """The distance that a chord spans."""
+        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+
+    def chord(self, distance: Any) -> Any:
+        """The chord that spans a distance; a little over the diameter, to reach the antipode."""
+        half_angle = distance / (2 * EARTH_RADIUS)
+        return 2 * EARTH_RADIUS * np.where(half_angle < np.pi / 2, np.sin(half_angle), 1.001)
+
+    def trend(self, coordinates: Array) -> Array:
+        """The terms of a linear trend, the slope along each coordinate first."""
+        lon, lat = self.unwrap(coordinates).T
+        if self._is_regional:
+            # Linear over the data, and folded back on the far side so as to have no seam.
+            middle = (self.lower[0] + self.upper[0]) / 2
+            folded = np.abs((lon - middle - 90) % 360 - 180) - 90
+            return np.column_stack([self.meridian + middle + folded, lat])
+        # Round the globe or at a pole no slope in longitude exists: the first harmonic stands in.
+        return np.column_stack([np.zeros_like(lon), lat, _unit_vectors(coordinates)[:, :2]])
+
+    def trend_names(self, labels: list[str]) -> list[str]:
+        """What those terms are called."""
+        return labels if self._is_regional else [*labels, "cos(lat) cos(lon)", "cos(lat) sin(lon)"]
+
+    @property
+    def _is_regional(self) -> bool:
+        return bool(
+            self.upper[0] - self.lower[0] <= 180 and max(self.upper[1], -self.lower[1]) < 89
+        )
+
+    def frames(self, points: Array) -> Array:
+        """Unit vectors east and north, as columns."""
+        lon, lat = _angles(points)
+        east = [-np.sin(lon), np.cos(lon), np.zeros_like(lon)]
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        return np.array([east, north]).T
+
+    def lattice(self, near: Any, reach: float, spacing: float) -> Array:
+        """Nodes of a triangular lattice within ``reach`` of the tree ``near``."""
+        centre, angle = _cap(near.data)
+        if angle + reach / EARTH_RADIUS > _WIDEST_CAP:
+            return icosahedral_lattice(near, float(self.chord(reach)), spacing, EARTH_RADIUS)
+        tangents = self.frames(centre[None])[0]
+
+        def chart(flat: Array) -> Array:  # the inverse of Lambert's equal-area projection
+            rise = np.minimum((flat**2).sum(axis=1, keepdims=True) / (2 * EARTH_RADIUS**2), 2)
+            points = np.sqrt(1 - rise / 2) * flat @ tangents.T + EARTH_RADIUS * (1 - rise) * centre
+            return np.asarray(points)
+
+        return flat_lattice(near, reach, spacing, 2, angle * EARTH_RADIUS, chart)
+
+    def triangulate(self, points: Array) -> Array:
+        """Delaunay simplices, as rows of indices."""
+        centre, angle = _cap(points)
+        if angle < np.pi / 2:  # the stereographic projection keeps circles, hence Delaunay's rule
+            flat = points @ self.frames(centre[None])[0]
+            return _delaunay(flat / (EARTH_RADIUS + points @ centre)[:, None])
+        if np.linalg.matrix_rank(points - points[0], tol=1e-6 * EARTH_RADIUS) < 3:
+            return _delaunay(points)
+        return np.asarray(ConvexHull(_untied(points)).simplices)
+
+
+Geometry: TypeAlias = Plane | Sphere
+GEOMETRIES: dict[str, type[Geometry]] = {"euclidean": Plane, "great_circle": Sphere}
+
+
+def _bounding_box(reduce: Reducer, unwrap: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def extremes(coordinates: Array, weight: Array) -> Array:
+        axes = unwrap(coordinates).T
+        return np.array(
+            [[np.max(sign * axis, initial=-np.inf) for axis in axes] for sign in (-1, 1)]
+        )
+
+    negated_lower, upper = reduce(extremes, np.maximum)
+    return -negated_lower, upper
+
+
+def _unwrap(coordinates: Array, meridian: float) -> Array:
+    lon, lat = coordinates.T
+    cut = 180.000_123  # no regular grid has a column on this seam
+    lon = (lon - meridian + cut) % 360 - cut
+    return np.column_stack([np.where(np.abs(lat) >= 90, 0, lon), lat])
+
+
+def _unit_vectors(coordinates: Array) -> Array:
+    lon, lat = np.radians(coordinates.T)
+    ring = np.cos(lat)
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+
+
+def _angles(points: Array) -> Array:
+    x, y, z = points.T
+    return np.array([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def _cap(points: Array) -> tuple[Array, float]:
+    """The centre and the angular radius of a cap that holds the points."""
+    centre = points.mean(axis=0) / EARTH_RADIUS
+    if np.linalg.norm(centre) < 1e-3:
+        return np.array([1.0, 0.0, 0.0]), np.pi
+    centre /= np.linalg.norm(centre)
+    if np.hypot(*centre[:2]) < 1e-7:  # at a pole, rounding errors must not choose the east
+        centre = np.array([0.0, 0.0, np.sign(centre[2])])
+    chord = np.linalg.norm(points / EARTH_RADIUS - centre, axis=1).max()
+    return centre, 2 * float(np.arcsin(min(chord / 2, 1)))
+
+
+def _untied(points: Array) -> Array:
+    """Shear slightly, so that rounding errors do not choose the diagonals of a square grid."""
+    dimension = points.shape[1]
+    shear = (
+        np.eye(dimension)
+        + 1e-4 * np.triu(np.sqrt(np.arange(2, 11)).reshape(3, 3), 1)[:dimension, :dimension]
+    )
+    return np.asarray(points @ shear / np.abs(points).max())
+
+
+def _delaunay(points: Array) -> Array:
+    """Triangulate within the line, plane or volume that the points span."""
+    points = points - points.mean(axis=0)
+    _, spread, axes = np.linalg.svd(points, full_matrices=False)
+    rank = int(np.sum(spread > 1e-6 * spread[0]))
+    if rank == 1:
+        order = np.argsort(points @ axes[0])
+        return np.column_stack([order[:-1], order[1:]])
+    if rank < points.shape[1]:
+        points = points @ axes[:rank].T
+    return np.asarray(Delaunay(_untied(points)).simplices)

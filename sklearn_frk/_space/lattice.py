@@ -1,0 +1,115 @@
+"""Regular triangular lattices, enumerated only near a set of points."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.spatial import ConvexHull, KDTree
+
+from .._typing import Array
+
+# Generators at unit spacing: the line, the triangular lattice, and the body-centred cubic one.
+GENERATORS = {
+    1: np.array([[1.0]]),
+    2: np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]),
+    3: np.array([[-1.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 1.0, -1.0]]) / np.sqrt(3),
+}
+_EDGE_ANGLE = np.arctan(2)  # of the icosahedron, seen from its centre
+
+
+def flat_lattice(
+    near: Any,
+    reach: float,
+    spacing: float,
+    dimension: int,
+    radius: float,
+    chart: Callable[[Array], Array] = lambda flat: flat,
+) -> Array:
+    """Nodes within ``reach`` of the tree ``near``, whose points lie within ``radius`` of 0.
+
+    ``chart`` carries the flat lattice into the tree's space.
+    """
+    generators = spacing * GENERATORS[dimension]
+    # Off-centre, so that symmetric data cause no ties and resolutions share no node.
+    origin = np.array([0.47, 0.29, 0.17])[:dimension]
+
+    def place(index: Array) -> Array:
+        return chart((index + origin) @ generators)
+
+    extent = 1.3 * (radius + reach) / spacing + 1
+    return place(_indices_near(near, reach, place, dimension, spacing, extent))
+
+
+def icosahedral_lattice(near: Any, reach: float, spacing: float, radius: float) -> Array:
+    """Nodes within ``reach`` of the tree ``near``, on a geodesic grid over a whole sphere."""
+    # Each face is a triangle of the flat lattice with corners 0, (h, k) and (-k, h + k), which
+    # gives 10 (h² + hk + k²) + 2 nodes in all: many more choices than k = 0 alone.
+    wanted = 4 * np.pi * radius**2 / (10 * np.sqrt(0.75) * spacing**2)
+    ks = np.arange(min(12, int(np.sqrt(wanted / 3)) + 2))
+    hs = np.maximum(1, np.rint(np.sqrt(np.maximum(wanted - 0.75 * ks**2, 0)) - ks / 2))
+    best = np.abs(hs**2 + hs * ks + ks**2 - wanted).argmin()
+    h, k = int(hs[best]), int(ks[best])
+    total = h * h + h * k + k * k
+
+    def shares(index: Array) -> Array:
+        second, third = index @ (h + k, k), index @ (-k, h)
+        return np.column_stack([total - second - third, second, third]) / total
+
+    nodes = []
+    for corners in _icosahedron():
+
+        def place(index: Array, corners: Array = corners) -> Array:
+            inside = np.maximum(shares(index), 0)
+            # Sines in place of the shares themselves even out the spacing across a face.
+            points = np.sin(_EDGE_ANGLE * inside / inside.sum(axis=1, keepdims=True)) @ corners
+            return np.asarray(radius * points / np.linalg.norm(points, axis=1, keepdims=True))
+
+        def touches(index: Array, size: int) -> Array:
+            return np.asarray(shares(index).min(axis=1) >= -(size - 1) * 2 * (h + k) / total)
+
+        step = radius * _EDGE_ANGLE / np.sqrt(total)
+        nodes.append(place(_indices_near(near, reach, place, 2, step, h + k + 1, touches)))
+    points = np.concatenate(nodes)
+    on_shared_edges = KDTree(points).query_pairs(1e-3 * step, output_type="ndarray")
+    return np.delete(points, on_shared_edges[:, 1], axis=0)
+
+
+def _icosahedron() -> Array:
+    """The corners of the twenty faces, each anticlockwise, in a fixed order."""
+    golden = (1 + np.sqrt(5)) / 2
+    rectangle = [(0, short, long * golden) for short in (-1, 1) for long in (-1, 1)]
+    vertices = np.concatenate([np.roll(rectangle, turn, axis=1) for turn in range(3)])
+    faces = np.unique(np.sort(ConvexHull(vertices).simplices, axis=1), axis=0)
+    corners: Array = vertices[faces] / np.hypot(1, golden)
+    clockwise = np.linalg.det(corners) < 0
+    corners[clockwise] = corners[clockwise, ::-1]
+    return corners
+
+
+def _indices_near(
+    near: Any,
+    reach: float,
+    place: Callable[[Array], Array],
+    dimension: int,
+    spacing: float,
+    extent: float,
+    allowed: Callable[[Array, int], Array] | None = None,
+) -> Array:
+    """Halve blocks of indices down to single nodes, dropping blocks too far from ``near``.
+
+    The cost follows the number of nodes found, however empty their bounding box is.
+    """
+    size = 2 ** int(np.ceil(np.log2(2 * extent)))
+    blocks = np.full((1, dimension), -size // 2)
+    halves = np.array(list(itertools.product((0, 1), repeat=dimension)))
+    while size > 1:
+        size //= 2
+        blocks = (blocks[:, None] + size * halves).reshape(-1, dimension)
+        if allowed is not None:
+            blocks = blocks[allowed(blocks + (size - 1) / 2, size)]
+        if size == 1 or len(blocks) > 64:
+            bound = reach + 1.5 * (size - 1) * spacing
+            distance, _ = near.query(place(blocks + (size - 1) / 2), distance_upper_bound=bound)
+            blocks = blocks[np.isfinite(distance)]
+    return blocks

@@ -1,0 +1,153 @@
+"""Where the knots go: lattices that follow the data's footprint, or the user's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._typing import Array
+from .basis import COVERING_RADIUS, Knots, Resolution
+from .geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Style:
+    """What a form of K wants of its knots."""
+
+    separation: float  # between the spacings of successive resolutions
+    widest_margin: float  # how far the knots reach beyond the data, in spacings
+    is_mesh: bool  # a mesh spans the gaps in the data, and its basis is normalised
+
+
+class Footprint:
+    """Points that trace where the data are."""
+
+    def __init__(self, geometry: Geometry, points: Array) -> None:
+        self.geometry = geometry
+        self.points = points
+        self.tree = KDTree(points)
+        self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
+        chords, _ = self.tree.query(points[:: 1 + len(points) // 1000], [min(4, len(points))])
+        self.gap = float(np.quantile(chords, 0.75))  # a usual distance between sites
+
+
+def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
+    """The user's knots, with the plain bisquare basis."""
+    geometry = footprint.geometry
+    resolutions = []
+    for index, level in enumerate(coordinates):
+        geometry.check(level, f"knots[{index}]")
+        points = geometry.embed(level)
+        nearest = _nearest_distances(geometry, points)
+        repeated = np.count_nonzero(nearest <= 1e-10 * max(footprint.diameter, nearest.max()))
+        if repeated:
+            raise ValueError(
+                f"knots[{index}] has {repeated} repeated knots, which would make the radius of "
+                "the basis functions zero. Keep each knot once."
+            )
+        # Data, and the middle of a cubic cell of knots, are never beyond the knots.
+        farthest = geometry.distance(KDTree(points).query(footprint.points)[0].max())
+        interior = max(farthest, nearest.max() * np.sqrt(geometry.dimension) / 2)
+        resolutions.append(Resolution(points, float(nearest.min()), float(interior)))
+    return Knots(geometry, resolutions, normalised=False)
+
+
+def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style) -> Knots:
+    """About ``count`` knots in all, on lattices from the coarsest to the finest."""
+    geometry = footprint.geometry
+    across = count ** (1 / geometry.dimension)
+    margin = min(max(across / 10, 1), style.widest_margin)
+    trees = [footprint.tree] * n_resolutions
+
+    def spacings(finest: float) -> Array:
+        coarsest = finest * style.separation ** (n_resolutions - 1)
+        if style.is_mesh:  # coarse enough to afford a bridge between distant clusters
+            coarsest = max(coarsest, 2 * footprint.diameter / across)
+        coarsest = min(coarsest, max(footprint.diameter / 3, finest * 1.5 ** (n_resolutions - 1)))
+        return np.geomspace(finest, coarsest, n_resolutions)[::-1]
+
+    def lattices(finest: float) -> list[Array]:
+        return [
+            geometry.lattice(tree, max(margin * spacing, footprint.gap), spacing)
+            for tree, spacing in zip(trees, spacings(finest), strict=True)
+        ]
+
+    finest = 0.7 * footprint.diameter / across
+    finest, levels = _match_count(lattices, count, finest, geometry.dimension)
+    if style.is_mesh:
+        trees = [_bridged(footprint, spacing, margin, count / 2) for spacing in spacings(finest)]
+        finest, levels = _match_count(lattices, count, finest, geometry.dimension)
+    levels = _trimmed(levels, trees, spacings(finest), count)
+
+    resolutions = []
+    for points, nominal in zip(levels, spacings(finest), strict=True):
+        spacing = _nearest_distances(geometry, points).min() if len(points) > 1 else nominal
+        resolutions.append(Resolution(points, float(spacing), COVERING_RADIUS * float(spacing)))
+    return Knots(geometry, resolutions, normalised=style.is_mesh)
+
+
+def _nearest_distances(geometry: Geometry, points: Array) -> Array:
+    return np.asarray(geometry.distance(KDTree(points).query(points, [2])[0].ravel()))
+
+
+def _match_count(
+    lattices: Any, count: int, spacing: float, dimension: int
+) -> tuple[float, list[Array]]:
+    """Search for the finest spacing that gives ``count`` knots, or failing that a few more."""
+    too_fine, too_coarse = 0.0, np.inf
+    best: tuple[float, float, list[Array]] = (np.inf, spacing, [])
+    for _ in range(40):
+        levels = lattices(spacing)
+        ratio = max(sum(map(len, levels)), 1) / count
+        miss = abs(ratio - 1) + (10 if ratio < 0.92 else 0)  # a surplus can still be trimmed
+        if miss < best[0]:
+            best = (miss, spacing, levels)
+        too_fine, too_coarse = (spacing, too_coarse) if ratio > 1 else (too_fine, spacing)
+        if miss < 0.0301 or too_coarse < 1.003 * too_fine:
+            break
+        spacing *= ratio ** (1 / dimension)
+        if too_fine > 0 and too_coarse < np.inf:
+            spacing = float(
+                np.clip(spacing, too_fine**0.8 * too_coarse**0.2, too_fine**0.2 * too_coarse**0.8)
+            )
+    return best[1:]
+
+
+def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float) -> Any:
+    """The footprint with stepping stones across the widest gaps that ``budget`` knots can fill.
+
+    This is a morphological closing: what a large ball rolling round the data cannot enter.
+    """
+    geometry, stride = footprint.geometry, 1.2 * margin * spacing
+    ball = min(32 * spacing, footprint.diameter)
+    stones = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
+    clearance, _ = footprint.tree.query(stones)
+    while ball > 2 * stride:
+        bare = (clearance > stride / 2) & (clearance <= ball)
+        depth, _ = KDTree(stones[clearance > ball]).query(
+            stones[bare], distance_upper_bound=ball + stride
+        )
+        enclosed = np.flatnonzero(bare)[np.isinf(depth)]
+        added = np.count_nonzero(clearance[enclosed] > margin * spacing)
+        if not added:
+            break
+        if added * (stride / spacing) ** geometry.dimension <= budget:
+            return KDTree(np.concatenate([footprint.points, stones[enclosed]]))
+        ball /= 2
+    return footprint.tree
+
+
+def _trimmed(levels: list[Array], trees: list[Any], spacings: Array, count: int) -> list[Array]:
+    """Where no spacing meets a small count, drop the knots that are farthest from the data."""
+    if sum(map(len, levels)) <= 1.09 * count:
+        return levels
+    remoteness = []
+    for points, tree, spacing in zip(levels, trees, spacings, strict=True):
+        distance = np.round(tree.query(points)[0] / spacing, 6)
+        distance[distance.argsort(kind="stable")[:2]] = -1  # each resolution keeps two
+        remoteness.append(distance)
+    kept = np.concatenate(remoteness).argsort(kind="stable").argsort() < count
+    masks = np.split(kept, np.cumsum([len(points) for points in levels])[:-1])
+    return [points[mask] for points, mask in zip(levels, masks, strict=True)]

@@ -1,0 +1,107 @@
+"""Linear finite elements on the Delaunay mesh of one resolution's knots."""
+
+import itertools
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+
+from .._linalg import Dissection, assemble, dissect, entries
+from .._typing import Array, Matrix
+from .basis import Resolution
+from .geometry import Geometry
+
+
+class Mesh:
+    """Mass and stiffness, the same way on a line, a plane, a volume and the sphere.
+
+    Attributes
+    ----------
+    dimension : int
+        Of the simplices: less than the geometry's where the knots lie on a line or a plane.
+    mass : ndarray of shape (m,)
+        The volume that belongs to each knot.
+    rim : ndarray of shape (m,)
+        The part of the mesh's boundary that belongs to each knot.
+    rows, columns : ndarray of shape (n_links,)
+        The ordered pairs of knots that share a simplex, each knot with itself among them.
+    stiffness : ndarray of shape (n_links, d, d)
+        ∫ ∇φᵢ ∇φⱼ' for each pair, so that any constant anisotropy is a contraction.
+    """
+
+    def __init__(self, geometry: Geometry, resolution: Resolution, is_lattice: bool) -> None:
+        self.points, self.spacing = resolution.points, resolution.spacing
+        count = len(self.points)
+        simplices = self._sound(geometry.triangulate(self.points), is_lattice)
+        corners = simplices.shape[1]
+        self.dimension = corners - 1
+
+        volume = _volumes(self.points, simplices)
+        self.mass = np.bincount(simplices.ravel(), volume.repeat(corners), count) / corners
+        self.mass = np.where(self.mass > 0, self.mass, self.spacing**self.dimension)
+        facets = _boundary_facets(simplices, count)
+        area = _volumes(self.points, facets).repeat(self.dimension)
+        self.rim = np.bincount(facets.ravel(), area, count) / self.dimension
+
+        edges = self.points[simplices[:, 1:]] - self.points[simplices[:, :1]]
+        gradients = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges)
+        gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+        gradients = gradients @ geometry.frames(self.points[simplices].mean(axis=1))
+
+        pairs = (simplices[:, :, None] * count + simplices[:, None, :]).ravel()
+        links, link_of = np.unique(
+            np.append(pairs, np.arange(count) * (count + 1)), return_inverse=True
+        )
+        self.rows, self.columns = np.array(np.divmod(links, count), dtype=np.int32)
+        self.stiffness = np.empty((len(links), geometry.dimension, geometry.dimension))
+        for a, b in itertools.product(range(geometry.dimension), repeat=2):
+            local = volume[:, None, None] * gradients[:, :, None, a] * gradients[:, None, :, b]
+            self.stiffness[:, a, b] = np.bincount(link_of[: len(pairs)], local.ravel(), len(links))
+
+    def matrix(self, values: Array) -> Matrix:
+        """The matrix with these values on the links."""
+        return assemble(self.rows, self.columns, values, len(self.points))
+
+    def on_links(self, diagonal: Array) -> Array:
+        """The values on the links of a diagonal matrix."""
+        return np.where(self.rows == self.columns, diagonal[self.rows], 0)
+
+    @cached_property
+    def two_steps(self) -> tuple[Array, Array]:
+        """The ordered pairs of knots that are at most two links apart."""
+        links = self.matrix(np.ones(len(self.rows)))
+        rows, columns, _ = entries((links @ links).T)  # transposing sorts a sparse product
+        return rows, columns
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """For the factors of matrices on the links."""
+        once = self.rows < self.columns
+        return dissect(self.points, self.rows[once], self.columns[once])
+
+    def _sound(self, simplices: Array, is_lattice: bool) -> Array:
+        """Drop slivers, and the long simplices with which Delaunay spans bays and holes."""
+        simplices = simplices.astype(np.int64)
+        pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
+        edges = self.points[simplices[:, pairs[:, 0]]] - self.points[simplices[:, pairs[:, 1]]]
+        longest = np.linalg.norm(edges, axis=2).max(axis=1)
+        solid = _volumes(self.points, simplices) > 1e-5 * longest ** (simplices.shape[1] - 1)
+        if not solid.any():
+            return simplices[:0]
+        limit = 1.55 * self.spacing if is_lattice else 4.1 * np.median(longest[solid])
+        return simplices[solid & (longest < limit)]
+
+
+def _volumes(points: Array, simplices: Array) -> Array:
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    squared = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
+    return np.asarray(np.sqrt(squared) / factorial(simplices.shape[1] - 1))
+
+
+def _boundary_facets(simplices: Array, count: int) -> Array:
+    """The facets that belong to one simplex only."""
+    ordered = np.sort(simplices, axis=1)
+    facets = np.concatenate([np.delete(ordered, i, axis=1) for i in range(ordered.shape[1])])
+    labels = facets @ count ** np.arange(facets.shape[1])
+    _, first, uses = np.unique(labels, return_index=True, return_counts=True)
+    return np.asarray(facets[first[uses == 1]])

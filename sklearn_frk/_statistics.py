@@ -1,0 +1,123 @@
+"""Sufficient statistics: the only pass over the n sites that estimation makes.
+
+With D = σδ² V_δ + σε² V_ε, W = D⁻¹ and Z = [X, y], the likelihood needs only S'WS, S'WZ and
+Z'WZ. They add over chunks, so threads and Dask share this code.
+"""
+
+import operator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ._data.observations import MAX_STRATA, Observations
+from ._data.sites import Contrasts, Sites
+from ._moments import Moments, moments_of
+from ._space.basis import Basis
+from ._typing import Array
+
+
+class Nugget(NamedTuple):
+    """The two variances of the diagonal matrix D."""
+
+    fine: float  # σδ²
+    noise: float  # σε²
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What the data say at one basis and one nugget.
+
+    ``f = σδ² v_δ / D`` is the fine-scale share of a site's nugget.
+    """
+
+    moments: Moments  # weighted by W
+    fine_moments: Moments | float  # weighted by fW; or f itself, where all rows have the same
+    log_determinant: float  # of D
+    sum_f: float
+    sum_f_squared: float
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*map(operator.add, vars(self).values(), vars(other).values()))
+
+
+class Summariser:
+    """The statistics of one basis at any nugget.
+
+    Where v_ε / v_δ takes few values, W is a multiple of 1 / v_δ within each such stratum. One
+    pass then serves every nugget. Otherwise each nugget needs its own.
+    """
+
+    def __init__(self, observations: Observations, basis: Basis, with_slopes: bool = False) -> None:
+        self.observations, self.basis, self.with_slopes = observations, basis, with_slopes
+        self._strata: list[tuple[int, Moments]] | None = None
+        ratios = observations.census.ratios
+        if len(ratios) <= MAX_STRATA:
+            summarise = partial(_by_stratum, basis, with_slopes, ratios)
+            strata = observations.source.reduce(summarise, _add_strata)
+            self._strata = [strata[index] for index in range(len(ratios))]
+
+    def __call__(self, nugget: Nugget) -> Statistics:
+        """The statistics at a nugget."""
+        census = self.observations.census
+        contrasts = census.contrasts
+        if self._strata is None:
+            summarise = partial(_by_site, self.basis, self.with_slopes, nugget)
+            total = self.observations.source.reduce(summarise, operator.add)
+        else:
+            counts, strata = zip(*self._strata, strict=True)
+            variance = nugget.fine + nugget.noise * census.ratios
+            f = nugget.fine / variance
+            moments = reduce(operator.add, map(operator.mul, strata, 1 / variance))
+            fine: Moments | float = float(f[0])
+            if len(strata) > 1 or contrasts.count:
+                plain = [stratum.without_slopes() for stratum in strata]
+                fine = reduce(operator.add, map(operator.mul, plain, f / variance))
+            log_determinant = census.log_v_fine + np.log(variance) @ counts
+            total = Statistics(moments, fine, log_determinant, f @ counts, f**2 @ counts)
+
+        if nugget.noise == 0 or not contrasts.products.any():
+            return total
+        return Statistics(
+            replace(total.moments, zz=total.moments.zz + contrasts.products / nugget.noise),
+            total.fine_moments,
+            total.log_determinant
+            + contrasts.log_determinant
+            + contrasts.count * np.log(nugget.noise),
+            total.sum_f,
+            total.sum_f_squared,
+        )
+
+
+Strata = dict[int, tuple[int, Moments]]
+
+
+def _by_stratum(
+    basis: Basis, with_slopes: bool, ratios: Array, sites: Sites, _: Contrasts
+) -> Strata:
+    labels = np.sqrt(ratios[1:] * ratios[:-1]).searchsorted(1 / (sites.weight * sites.v_fine))
+    strata = {}
+    for label in np.flatnonzero(np.bincount(labels)).tolist():
+        members = sites[labels == label] if len(ratios) > 1 else sites
+        (moments,) = moments_of(basis, with_slopes, members, [1 / members.v_fine])
+        strata[label] = (len(members), moments)
+    return strata
+
+
+def _add_strata(first: Strata, second: Strata) -> Strata:
+    shared = first.keys() & second.keys()
+    return (
+        first
+        | second
+        | {i: (first[i][0] + second[i][0], first[i][1] + second[i][1]) for i in shared}
+    )
+
+
+def _by_site(
+    basis: Basis, with_slopes: bool, nugget: Nugget, sites: Sites, _: Contrasts
+) -> Statistics:
+    variance = nugget.fine * sites.v_fine + nugget.noise / sites.weight
+    f = nugget.fine * sites.v_fine / variance
+    moments, fine = moments_of(basis, with_slopes, sites, [1 / variance, f / variance])
+    return Statistics(moments, fine, np.log(variance).sum(), f.sum(), f @ f)

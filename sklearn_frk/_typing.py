@@ -1,0 +1,9 @@
+"""Type aliases shared across the package."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations
+Matrix: TypeAlias = Any  # an Array or a Sparse, used only through operators that both have

@@ -61,8 +61,8 @@ def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
             "coordinates, and that y is in the order of X."
         )
     if request.noise_variance:
-        allowed = lags.noise_ceiling(solution.beta)
-        if request.noise_variance > 2 * allowed:
+        allowed = lags.semivariance(solution.beta)
+        if request.noise_variance > allowed * (2 + 6 / np.sqrt(census.n_sites)):
             _warn(
                 f"noise_variance={request.noise_variance:g} is far above the {allowed:.3g} that "
                 "differences between neighbouring sites allow, so the map will be too smooth. It "

@@ -57,7 +57,7 @@ def split_columns(coords: Any, metric: str, names: Sequence[Any]) -> tuple[Array
 def checked_request(parameters: dict[str, Any], dimension: int) -> Request:
     """Raise an error that names the first bad parameter, or return them all."""
     for name, options in _OPTIONS.items():
-        _check_option(name, parameters[name], options)
+        check_option(name, parameters[name], options)
     form = parameters["covariance"]
     anisotropy = None if parameters["anisotropy"] == "auto" else bool(parameters["anisotropy"])
     if anisotropy and form == "unstructured":
@@ -99,7 +99,8 @@ def check_count(name: str, value: Any) -> int:
     return _integer(name, value, 1)
 
 
-def _check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
+def check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
+    """One of a few named choices."""
     if isinstance(value, str | bool | np.bool_ | None) and value in options:
         return
     near = get_close_matches(str(value).lower(), [o for o in options if isinstance(o, str)], 1)

@@ -59,9 +59,9 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
     noise_variance : float or "auto", default="auto"
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
-    tol : float, default=1e-4
+    tol : float, default=1e-3
         Fitting stops when an iteration gains less log-likelihood than this: per knot for
-        "matern", and per site for "unstructured".
+        "matern", and per ten sites for "unstructured".
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None
@@ -142,7 +142,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         coords: list[int] | list[str] | None = None,
         trend: str | None = "linear",
         noise_variance: float | str = "auto",
-        tol: float = 1e-4,
+        tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
         verbose: bool = False,

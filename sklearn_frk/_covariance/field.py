@@ -39,11 +39,14 @@ class MaternField:
     def __init__(self, mesh: Mesh, parameters: Array) -> None:
         self._mesh = mesh
         self.variance, self.range = np.exp(parameters[:2])
-        self._smoothness = nu = 2 - mesh.dimension / 2
+        nu = mesh.smoothness
         kappa = sqrt(8 * nu) / self.range
-        self._tau = gamma(nu) / (
-            (4 * pi) ** (mesh.dimension / 2) * kappa ** (2 * nu) * self.variance
-        )
+        # The continuum's variance holds for long ranges. Below the spacing, knots are independent.
+        continuum = (4 * pi) ** (mesh.dimension / 2) * kappa ** (2 * nu) / gamma(nu)
+        independent = kappa**4 * mesh.cell
+        self._tau = 1 / (self.variance * (continuum + independent))
+        # ∂ log τ / ∂ log range
+        self._tau_slope = (2 * nu * continuum + 4 * independent) / (continuum + independent)
 
         self.anisotropy, slopes = _exponential(parameters[2:], mesh.stiffness.shape[1])
         stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
@@ -83,7 +86,8 @@ class MaternField:
 
         by_variance = (self._values @ moment - len(mesh.mass)) / 2
         by_operator = self._slopes @ (self._factor.inverse_at(mesh.rows, mesh.columns) - moment)
-        by_operator[0] -= 2 * self._smoothness * by_variance  # τ grows as range^2ν
+        self._factor.forget_inverse()
+        by_operator[0] -= self._tau_slope * by_variance
         return np.append(by_variance, by_operator)
 
     def responses(self, mean: Array) -> Array:
@@ -94,7 +98,7 @@ class MaternField:
         inner = self._factor.solve(np.hstack([slope @ scaled for slope in slopes]))
         outer = np.hstack([slope @ mean for slope in slopes]) + mesh.mass[:, None] * inner
         responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
-        responses[:, 0] -= 2 * self._smoothness * mean
+        responses[:, 0] -= self._tau_slope * mean
         return np.concatenate([mean[:, None], responses], axis=1)
 
 

@@ -22,14 +22,15 @@ class Sparsity:
     def dissection(self, basis: Basis) -> Dissection:
         """One that holds every pair of functions that overlap, as prediction anywhere needs."""
         b = np.ceil((basis.b - 0.05) * 4) / 4 + 0.05
-        if self._latest is None or not np.array_equal(self._latest[0], b):
+        latest = self._latest  # read once: threads may be trying other values of b
+        if latest is None or not np.array_equal(latest[0], b):
             widened = Basis(basis.knots, b)
             levels = basis.knots.resolutions
             first, second = map(np.concatenate, zip(widened.overlaps(), self._links, strict=True))
             radii = widened.chords.repeat([len(level.points) for level in levels])
             points = np.concatenate([level.points for level in levels])
-            self._latest = b, dissect(points, first, second, radii)
-        return self._latest[1]
+            latest = self._latest = b, dissect(points, first, second, radii)
+        return latest[1]
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Matern:
     variances: Array
     ranges: Array
     anisotropies: Array  # H
+    sills: Array  # of each field's part of Sη
     sparsity: Sparsity | None = field(default=None, metadata={"saved": False})
 
     @classmethod
@@ -52,6 +54,7 @@ class Matern:
             np.array([level.variance for level in fields]),
             np.array([level.range for level in fields]),
             np.array([level.anisotropy for level in fields]),
+            np.zeros(len(fields)),  # only the final estimate needs them
             sparsity,
         )
 
@@ -66,7 +69,7 @@ class Matern:
 
     def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
         """Each field's own variance takes over as its basis fades."""
-        return np.asarray(basis.absence(points) @ self.variances)
+        return np.asarray(basis.absence(points) @ self.sills)
 
     def parameters(self) -> dict[str, Array]:
         """Variance, range, and the ratio and direction of anisotropy, for each resolution."""

@@ -83,7 +83,7 @@ class Observations:
     @cached_property
     def footprint(self) -> Footprint:
         """Where the data are."""
-        return Footprint(self.geometry, np.concatenate([self.sample.points, self.outposts]))
+        return Footprint(self.geometry, self.sample.points, self.outposts)
 
     def thinned(self, count: int) -> "Observations":
         """About ``count`` of the sites, or these very observations if they are not many more."""

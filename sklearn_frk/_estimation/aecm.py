@@ -120,7 +120,7 @@ def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
     observations = summariser.observations
     design, census = observations.design, observations.census
     floor = NUGGET_FLOOR * design.variance / census.usual_v[1]
-    guess = max(lags.noise_variance(np.zeros_like(design.least_squares)) / 2, floor)
+    guess = max(lags.noise_variance(lags.local_beta) / 2, floor)
     pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solution
     inflation = pilot.squared_errors(pilot.residual)[0] / census.n_rows
     unexplained = inflation * np.dot(pilot.nugget, census.usual_v)

@@ -14,7 +14,7 @@ from .outcome import Outcome
 Trials: TypeAlias = Callable[[Sequence[float]], list[Outcome]]
 
 _GOLDEN = (3 - np.sqrt(5)) / 2
-_BURN_IN = np.log([1 / 3, 2 / 3, 1, 4 / 3, 5 / 3])  # 0.5 to 2.5, from a start of 1.5
+BURN_IN = np.log([1 / 3, 2 / 3, 1, 4 / 3, 5 / 3])  # 0.5 to 2.5, from a start of 1.5
 _OUTWARDS = np.log(1.5)
 WEAK_TOLERANCE = 0.08  # the width at which golden section hands over
 
@@ -36,7 +36,7 @@ def golden_search(trials: Trials, lowest: float, highest: float) -> Outcome:
             if not leader or tried[step] > score(leader[0][1]) + 1e-7:
                 leader[:] = [(step, outcome)]
 
-    attempt(sorted(set(_BURN_IN.clip(lowest, highest).tolist()), key=abs))
+    attempt(sorted(set(BURN_IN.clip(lowest, highest).tolist()), key=abs))
     while True:
         best, outcome = leader[0]
         left = max((step for step in tried if step < best), default=best)

@@ -32,13 +32,13 @@ def em_update(current: Solution) -> Solution:
 
 
 def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = Workers()) -> Outcome:  # noqa: B008
-    """Iterate until the history has ``max_iter`` lines, or the gain per site is below ``tol``.
+    """Iterate until the history has ``max_iter`` lines, or the gain per ten sites is below ``tol``.
 
     EM creeps for ever, driving K towards low rank, so the rule is a part of the estimator. It
     watches the ordinary likelihood, which is the one that EM is sure to raise.
     """
     solution, history = start.solution, list(start.history)
-    enough = tol * solution.observations.census.n_sites
+    enough = tol * solution.observations.census.n_sites / 10
     for _ in workers.progress(range(max_iter - len(history)), "EM"):
         try:
             updated = em_update(solution)

@@ -1,28 +1,25 @@
-"""REML for the Matérn model: a pilot fit, the choice of mesh, and the final climb."""
+"""REML for the Matérn model: a burn-in, a test of isotropy, and the climb."""
 
-from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
-from scipy.special import chdtri, logit
+from scipy.special import chdtri
 
 from .._data.observations import Observations
 from .._limits import require_memory
-from .._space.basis import Knots
-from .._space.layout import Style, given_knots, lay_knots
 from .._statistics import Nugget
 from .._typing import Array
-from .coverage import check_coverage
-from .._space.basis import Basis
-from .likelihood import Solution
+from .bandwidth import BURN_IN
+from .mesh_size import lay_out
 from .newton import ascend
-from .objective import NUGGET, SHARE, SMALLEST_NORMALISED_B, Evaluation, Objective, T
+from .objective import Evaluation, Objective
 from .outcome import Outcome, Request, Step
+from .parameters import SHARE
 from .semivariogram import ShortLags
 
-_STYLE = Style(separation=T("SEP", 8.0), widest_margin=T("MAR", 3.0), is_mesh=True)
-_PILOT_ITERATIONS = 12
+_ISOTROPIC_STEPS = 2
+_BURN_IN_STEPS, _BURN_IN_KNOTS = 2, 5_000
+_TEST_LEVEL = 0.01
 
 
 def require_feasible(n_knots: int) -> None:
@@ -32,137 +29,102 @@ def require_feasible(n_knots: int) -> None:
 
 def estimate(observations: Observations, request: Request, lags: ShortLags) -> Outcome:
     """Lay the knots, and estimate each field's parameters, the nugget and b."""
-    if request.knots is not None:
-        knots = given_knots(observations.footprint, request.knots)
-        check_coverage(
-            observations, Basis(knots, np.resize(request.b, len(request.knots))), request
-        )
-    elif request.b.min() < SMALLEST_NORMALISED_B:
-        raise ValueError(
-            f"b={request.b.min():g} would leave data uncovered between the knots of the mesh. "
-            f"Use a b of at least {SMALLEST_NORMALISED_B} (1.5 is usual)."
-        )
-    else:
-        knots = _lay(observations, request, _pilot_count(observations, request))
+    objective = Objective(observations, lay_out(observations, request, lags), request, lags)
+    space, census = objective.space, observations.census
+    free = np.ones(len(space.start), dtype=bool)
+    free[space.b], free[SHARE] = request.estimate_b, False
 
-    objective = Objective(observations, knots, request)
-    sample = observations.thinned(max(10_000, 8 * len(knots)))
-    pilot = _pilot(objective, sample)
-    parameters = pilot.parameters.copy()
-    if request.knots is None:
-        count = request.n_knots or _chosen_count(pilot)
-        if count > 1.2 * len(knots):
-            objective = Objective(observations, _lay(observations, request, count), request)
-    if request.noise_variance is None:
-        share = _noise_share(pilot.solution, lags)
-        parameters[SHARE] = objective.usual[SHARE] = logit(np.clip(share, 0.02, 0.98))
-    outcome = _finish(objective, parameters.clip(*objective.bounds.T), _supported_anisotropy(pilot))
-    if request.noise_variance is None and not _splits_nugget(observations):
-        outcome = outcome._replace(solution=_split(outcome.solution, lags))
-    return outcome
+    sample = observations.thinned(max(25_000, 10 * len(objective.knots)))
+    climb = _first_climb(objective, request, sample, free)
+    if request.anisotropy is None and space.is_anisotropy.any():
+        isotropic = free & ~space.is_anisotropy
+        climb.run(isotropic, min(_ISOTROPIC_STEPS, request.max_iter))
+        if not _gains_significantly(climb.point, isotropic, free):
+            free = isotropic
+    if sample is not observations:
+        climb.run(free, request.max_iter)
+        climb = _Climb(objective, request, climb.point.parameters, observations)
 
+    # Only unequal v_ε / v_δ, or repeated sites, let the likelihood tell σδ² from σε².
+    is_divisible = len(census.ratios) > 1 or census.contrasts.count > 0
+    free[SHARE] = request.noise_variance is None and is_divisible
+    converged = climb.run(free, request.max_iter)
 
-def _lay(observations: Observations, request: Request, count: int) -> Knots:
-    return lay_knots(observations.footprint, count, request.n_resolutions, _STYLE)
+    solution = climb.point.solution
+    solution.covariance = climb.point.covariance_with_sills()
+    if request.noise_variance is None and not is_divisible:
+        noise = lags.noise_variance(solution.beta)
+        solution.nugget = _divided(solution.nugget, census.usual_v, noise)
+    return Outcome(solution, (*climb.history[:-1], Step.at(solution)), converged)
 
 
-def _pilot_count(observations: Observations, request: Request) -> int:
-    count = request.n_knots or _most_knots(observations)
-    return count if count <= 2500 else max(count // 6, 1000)
+class _Climb:
+    """The best point so far on one set of data, and the way there."""
+
+    def __init__(
+        self, objective: Objective, request: Request, start: Array, data: Observations
+    ) -> None:
+        self._evaluate, self._space = partial(objective, data=data), objective.space
+        self._enough = request.tol * max(min(len(objective.knots), data.census.n_sites), 10)
+        self._workers = data.workers
+        self.point = self._evaluate(start)
+        self.history: list[Step] = []
+
+    def run(self, free: Array, until: int) -> bool:
+        """Move the free parameters. False if the history reaches ``until`` lines first."""
+        if len(self.history) >= until:
+            return False
+        strides = np.where(free, self._space.strides, 0)
+        steps = ascend(self._evaluate, self.point, self._space.bounds, strides, self._enough)
+        for self.point in self._workers.progress(steps, "REML"):
+            self.history.append(Step.at(self.point.solution))
+            if len(self.history) >= until:
+                return False
+        return True
 
 
-def _most_knots(observations):
-    n = observations.census.n_sites
-    return int(min(max(2 * n, min(8 * n, 1000), 60), 128 * np.sqrt(n), 200_000))
+def _first_climb(
+    objective: Objective, request: Request, sample: Observations, free: Array
+) -> _Climb:
+    """Start from the user's b, or from the best of a burn-in at several.
 
-
-def _chosen_count(pilot):
-    return _most_knots(pilot.objective.observations)
-
-
-def _splits_nugget(observations: Observations) -> bool:
-    """Whether the likelihood can tell σδ² from σε²."""
-    return len(observations.census.ratios) > 1 or observations.census.contrasts.count > 0
-
-
-def _strides(objective: Objective, anisotropic: list[bool]) -> Array:
-    strides = objective.strides.copy()
-    if not objective.request.estimate_b:
-        strides[objective.b] = 0
-    for run, is_free in zip(objective.anisotropies, anisotropic, strict=True):
-        strides[run] *= is_free
-    return strides
-
-
-def _pilot(objective: Objective, sample: Observations) -> Evaluation:
-    """A rough isotropic fit, at the starting b."""
-    strides = _strides(objective, [False] * len(objective.meshes))
-    strides[SHARE] = strides[objective.b] = 0
-    evaluate = partial(objective, data=sample, with_slopes=False)
-    point = evaluate(objective.usual.copy())
-    for point in islice(
-        ascend(evaluate, point, objective.bounds, strides, T("PE", 2.0)), _PILOT_ITERATIONS
+    With the plain bisquare, the likelihood can have more than one peak in b.
+    """
+    space = objective.space
+    if (
+        objective.knots.normalised
+        or not request.estimate_b
+        or len(objective.knots) > _BURN_IN_KNOTS
     ):
-        if T("V", 0):
-            print("  pilot", round(point.value, 2), np.exp(point.parameters).round(3))
-    return point
+        return _Climb(objective, request, space.start, sample)
+    held = free & ~space.is_anisotropy
+    held[space.b] = False
+
+    def burn_in(step: float) -> _Climb:
+        start = space.start.copy()
+        start[space.b] += step
+        climb = _Climb(objective, request, start.clip(*space.bounds.T), sample)
+        climb.run(held, _BURN_IN_STEPS)
+        climb.history.clear()
+        return climb
+
+    climbs = sample.workers.map(burn_in, BURN_IN.tolist(), "bandwidths")
+    return max(climbs, key=lambda climb: climb.point.value)
 
 
-def _supported_anisotropy(pilot: Evaluation) -> list[bool]:
-    """For each resolution, whether a score test at the 1% level rejects isotropy."""
-    objective = pilot.objective
-    if objective.request.anisotropy is not None or all(
-        run.start == run.stop for run in objective.anisotropies
-    ):
-        return [bool(objective.request.anisotropy)] * len(objective.meshes)
-    gradient, information = pilot.derivatives
-    return [
-        run.stop > run.start
-        and gradient[run] @ np.linalg.solve(information[run, run], gradient[run])
-        > chdtri(run.stop - run.start, 0.01)
-        for run in objective.anisotropies
-    ]
+def _gains_significantly(point: Evaluation, narrow: Array, wide: Array) -> bool:
+    """A score test of freeing more parameters, which needs no fit of the wider model."""
+    gradient, information = point.derivatives
+
+    def score(free: Array) -> float:
+        step = np.linalg.lstsq(information[np.ix_(free, free)], gradient[free], rcond=None)[0]
+        return float(gradient[free] @ step)
+
+    return bool(score(wide) - score(narrow) > chdtri(wide.sum() - narrow.sum(), _TEST_LEVEL))
 
 
-def _finish(objective: Objective, parameters: Array, anisotropic: list[bool]) -> Outcome:
-    observations, request = objective.observations, objective.request
-    strides = _strides(objective, anisotropic)
-    strides[SHARE] *= request.noise_variance is None and _splits_nugget(observations)
-    evaluate = partial(objective, data=observations, with_slopes=request.estimate_b)
-    point = evaluate(parameters)
-    history = [Step.at(point.solution)]
-    enough = request.tol * max(min(len(objective.knots), observations.census.n_sites), 100)
-    for point in observations.workers.progress(
-        ascend(evaluate, point, objective.bounds, strides, enough), "REML"
-    ):
-        if T("V", 0):
-            print(
-                "  final",
-                len(objective.knots),
-                round(point.value, 2),
-                np.exp(point.parameters).round(3),
-            )
-        history.append(Step.at(point.solution))
-        if len(history) >= request.max_iter:
-            return Outcome(point.solution, tuple(history), converged=False)
-    return Outcome(point.solution, tuple(history), converged=True)
-
-
-def _noise_share(solution: Solution, lags: ShortLags) -> float:
-    usual_v = solution.observations.census.usual_v
-    return float(
-        min(lags.noise_variance(solution.beta) * usual_v[1] / np.dot(solution.nugget, usual_v), 1)
-    )
-
-
-def _split(solution: Solution, lags: ShortLags) -> Solution:
-    """Divide the nugget as the semivariogram says. D, and so all else, stays as it is."""
-    import copy
-
-    usual_v = solution.observations.census.usual_v
-    share = min(_noise_share(solution, lags), 0.99)
-    solution = copy.copy(solution)
-    solution.nugget = Nugget(
-        *(np.dot(solution.nugget, usual_v) * np.array([1 - share, share]) / usual_v)
-    )
-    return solution
+def _divided(nugget: Nugget, usual_v: Array, noise_variance: float) -> Nugget:
+    """The same D, divided so that σε² is as near to ``noise_variance`` as D allows."""
+    total = np.dot(nugget, usual_v)
+    noise = min(noise_variance, 0.99 * total / usual_v[1])
+    return Nugget((total - noise * usual_v[1]) / usual_v[0], noise)

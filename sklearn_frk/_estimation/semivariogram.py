@@ -1,5 +1,6 @@
 """The semivariogram near the origin, and the measurement error that it implies."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,24 @@ class ShortLags:
         self._observations = observations
         self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
 
+    @cached_property
+    def local_beta(self) -> Array:
+        """A stand-in for the GLS β before any fit, from differences between neighbours.
+
+        A ridge leaves regressors that barely vary between neighbours at least squares.
+        """
+        table, p = self._observations.patches.table, self._observations.design.rank
+        differences = table[self._pairs.first] - table[self._pairs.second]
+        products = differences.T @ differences / len(differences)
+        ridge = 0.02 + 4 * p / len(table)
+        return np.linalg.solve(products[:p, :p] + ridge * np.eye(p), products[:p, p:])
+
+    def spatial_share(self) -> float:
+        """The part of the semivariance of near pairs that is not nugget."""
+        lags, gamma, counts = self.semivariogram(self.local_beta)
+        near = np.average(gamma, weights=counts)
+        return float(np.clip(1 - _extrapolate(lags, gamma, counts) / near, 0, 1)) if near else 0.0
+
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
         """Lags, semivariances and counts, in bins of about equal counts."""
         chord = self._pairs.chord
@@ -68,12 +87,9 @@ class ShortLags:
         pooled = spread + _EXTRAPOLATION_DEGREES * at_origin
         return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
 
-    def noise_ceiling(self, beta: Array) -> float:
-        """A generous upper bound on σε²: the whole semivariance of near pairs."""
-        differences = self._differences(beta)
-        return float(
-            np.mean(differences**2) / 2 * (1 + 3 / np.sqrt(len(self._observations.patches)))
-        )
+    def semivariance(self, beta: Array) -> float:
+        """Of all the near pairs together: an upper bound on σε²."""
+        return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def autocorrelation_score(self) -> float:
         """Moran's I of the least-squares residuals, as a standard normal score if it is nil."""

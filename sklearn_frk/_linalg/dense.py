@@ -64,6 +64,10 @@ class DenseCholesky:
         terms: Array = (matrix * self.inverse).sum(axis=1)
         return terms
 
+    def forget_inverse(self) -> None:
+        """Free the memory that entries of the inverse took."""
+        vars(self).pop("inverse", None)
+
     def quadratic_forms(self, rows: Sparse) -> Array:
         """s'A⁻¹s for each row s."""
         return sandwich_diagonal(rows, self.inverse)

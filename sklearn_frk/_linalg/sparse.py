@@ -67,6 +67,10 @@ class SparseCholesky:
         rows, columns, values = entries(matrix)
         return np.bincount(rows, values * self.inverse_at(rows, columns), matrix.shape[0])
 
+    def forget_inverse(self) -> None:
+        """Free the memory that entries of the inverse took."""
+        vars(self).pop("_selected_inverse", None)
+
     def quadratic_forms(self, rows: Sparse) -> Array:
         """s'A⁻¹s for each row s whose non-zeros are all linked to one another in the pattern.
 

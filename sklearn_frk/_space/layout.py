@@ -24,13 +24,15 @@ class Style:
 class Footprint:
     """Points that trace where the data are."""
 
-    def __init__(self, geometry: Geometry, points: Array) -> None:
+    def __init__(self, geometry: Geometry, sample: Array, outposts: Array) -> None:
         self.geometry = geometry
-        self.points = points
+        self.points = points = np.concatenate([sample, outposts])
         self.tree = KDTree(points)
         self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
-        chords, _ = self.tree.query(points[:: 1 + len(points) // 1000], [min(4, len(points))])
-        self.gap = float(np.quantile(chords, 0.75))  # a usual distance between sites
+        spread = KDTree(sample) if len(outposts) else self.tree  # outposts may repeat sites
+        chords, _ = spread.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
+        self.nearest = float(np.median(chords[:, 0]))  # a usual distance to the nearest site
+        self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
 
 
 def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
@@ -58,7 +60,10 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style
     """About ``count`` knots in all, on lattices from the coarsest to the finest."""
     geometry = footprint.geometry
     across = count ** (1 / geometry.dimension)
-    margin = min(max(across / 10, 1), style.widest_margin)
+    # The finest resolution holds most of the knots, so its margin is the one that costs.
+    margins = np.full(n_resolutions, min(max(across / 10, 1), style.widest_margin))
+    if n_resolutions > 1:
+        margins[-1] = min(margins[-1], 2)
     trees = [footprint.tree] * n_resolutions
 
     def spacings(finest: float) -> Array:
@@ -71,13 +76,16 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style
     def lattices(finest: float) -> list[Array]:
         return [
             geometry.lattice(tree, max(margin * spacing, footprint.gap), spacing)
-            for tree, spacing in zip(trees, spacings(finest), strict=True)
+            for tree, spacing, margin in zip(trees, spacings(finest), margins, strict=True)
         ]
 
     finest = 0.7 * footprint.diameter / across
     finest, levels = _match_count(lattices, count, finest, geometry.dimension)
     if style.is_mesh:
-        trees = [_bridged(footprint, spacing, margin, count / 2) for spacing in spacings(finest)]
+        trees = [
+            _bridged(footprint, spacing, margin, count / 4)
+            for spacing, margin in zip(spacings(finest), margins, strict=True)
+        ]
         finest, levels = _match_count(lattices, count, finest, geometry.dimension)
     levels = _trimmed(levels, trees, spacings(finest), count)
 

@@ -19,8 +19,12 @@ class Mesh:
     ----------
     dimension : int
         Of the simplices: less than the geometry's where the knots lie on a line or a plane.
+    smoothness : float
+        ν of the Matérn fields that the mesh carries.
     mass : ndarray of shape (m,)
         The volume that belongs to each knot.
+    cell : float
+        The usual one of those volumes.
     rim : ndarray of shape (m,)
         The part of the mesh's boundary that belongs to each knot.
     rows, columns : ndarray of shape (n_links,)
@@ -35,10 +39,12 @@ class Mesh:
         simplices = self._sound(geometry.triangulate(self.points), is_lattice)
         corners = simplices.shape[1]
         self.dimension = corners - 1
+        self.smoothness = 2 - self.dimension / 2
 
         volume = _volumes(self.points, simplices)
         self.mass = np.bincount(simplices.ravel(), volume.repeat(corners), count) / corners
         self.mass = np.where(self.mass > 0, self.mass, self.spacing**self.dimension)
+        self.cell = float(np.median(self.mass))
         facets = _boundary_facets(simplices, count)
         area = _volumes(self.points, facets).repeat(self.dimension)
         self.rim = np.bincount(facets.ravel(), area, count) / self.dimension

@@ -1,0 +1,421 @@
+"""Maps of a fitted model, and pictures that check it.
+
+This module needs matplotlib, and its two maps need xarray too. Each function draws on ``ax``, or
+on a new figure, and returns the Axes. Restyle through them: for instance, a map's colours with
+``ax.collections[-1].set(cmap="terrain", clim=(0, 1000))``.
+"""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from . import FRKRegressor, diagnostics, metrics
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.colors import CenteredNorm
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+except ImportError as error:
+    raise ImportError(
+        "sklearn_frk.plotting needs matplotlib: install it with `pip install matplotlib`."
+    ) from error
+
+__all__ = [
+    "plot_bandwidth_profile",
+    "plot_calibration",
+    "plot_covariance",
+    "plot_history",
+    "plot_knots",
+    "plot_prediction",
+    "plot_semivariogram",
+    "plot_std",
+]
+
+_Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
+_GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
+_KNOT_MARKERS = "o^sD"
+_GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+
+
+def plot_prediction(
+    model: FRKRegressor, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
+) -> Axes:
+    """Map the kriging mean; on a line, draw it with a 95% band for the hidden process.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    field : int, default=0
+        Which column of a 2-D y to show.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+    **grid_params
+        Passed to `FRKRegressor.predict_grid`: ``region``, ``spacing``, ``shape``, ``covariates``
+        and ``max_distance``.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    grid = _grid(model, field, grid_params)
+    ax, mean, label = _axes(ax), grid["mean"], "kriging mean"
+    if mean.ndim == 2:
+        return _draw_map(model, mean, label, "viridis", ax)
+    line = _draw_curve(model, mean, label, ax)
+    lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
+    ax.fill_between(
+        line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label="95% interval"
+    )
+    ax.legend()
+    return ax
+
+
+def plot_std(
+    model: FRKRegressor, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
+) -> Axes:
+    """Map the kriging standard error of the hidden process; on a line, draw its curve.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    field : int, default=0
+        Which column of a 2-D y to show. Fields share their standard errors.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+    **grid_params
+        Passed to `FRKRegressor.predict_grid`, as in `plot_prediction`.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    std = _grid(model, field, grid_params)["std"]
+    ax, label = _axes(ax), "kriging standard error"
+    if std.ndim == 2:
+        return _draw_map(model, std, label, "magma", ax)
+    _draw_curve(model, std, label, ax)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def plot_knots(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+    """Mark the knots of each resolution; on a line, in one row for each.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure. Over a map, the knots take that map's range of
+        longitudes, such as 0 to 360. Over a curve, they lie along the bottom.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    _require_flat(model)
+    ax = _axes(ax)
+    if model.knots_[0].shape[1] == 1:
+        _mark_knots_on_line(model, ax)
+    else:
+        _mark_knots_on_map(model, ax)
+    # Knots fill the frame, so the legend goes under it.
+    legend = ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=2, fontsize="small"
+    )
+    for handle in legend.legend_handles[-len(model.knots_) :]:
+        plt.setp(handle, sizes=[30])
+    return ax
+
+
+def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+    """Show the matrix ``K_``, with lines between its resolutions.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model, with few enough knots for a dense K.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    K = model.K_
+    ax = _axes(ax)
+    image = ax.imshow(K, cmap="RdBu_r", norm=CenteredNorm())
+    for boundary in np.cumsum([len(knots) for knots in model.knots_[:-1]]) - 0.5:
+        ax.axhline(boundary, color="black", linewidth=0.8)
+        ax.axvline(boundary, color="black", linewidth=0.8)
+    ax.set(xlabel="knot", ylabel="knot")
+    ax.figure.colorbar(image, ax=ax, label="covariance of η")
+    return ax
+
+
+def plot_semivariogram(
+    model: FRKRegressor,
+    X: Any,
+    y: ArrayLike,
+    *,
+    n_bins: int = 15,
+    max_distance: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the semivariogram of the data against the one that the model implies.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model.
+    X, y : array-like
+        Data, usually the training data.
+    n_bins : int, default=15
+        The number of equal bins of distance.
+    max_distance : float, default=None
+        The longest distance, as in `sklearn_frk.diagnostics.semivariogram`.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    lags = diagnostics.semivariogram(model, X, y, n_bins, max_distance)
+    ax = _axes(ax)
+    (dots,) = ax.plot(lags.distance, lags.empirical, "o", label="empirical")
+    ax.plot(lags.distance, lags.fitted, color=dots.get_color(), label="fitted")
+    ax.set(xlabel="distance (km)" if _on_sphere(model) else "distance", ylabel="semivariance")
+    ax.set(xlim=(0, None), ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+    """Draw the restricted log-likelihood at each iteration of the fit.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    check_is_fitted(model)
+    ax = _axes(ax)
+    ax.plot(np.arange(model.n_iter_) + 1, model.history_["log_likelihood"], marker=".")
+    ax.set(xlabel="iteration", ylabel="restricted log-likelihood")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    return ax
+
+
+def plot_bandwidth_profile(
+    model: FRKRegressor,
+    X: Any,
+    y: ArrayLike,
+    bandwidths: ArrayLike,
+    *,
+    ax: Axes | None = None,
+    **fit_params: Any,
+) -> Axes:
+    """Draw the restricted log-likelihood against b. This costs one fit for each bandwidth.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        Its parameters are used, and it is left as it is. If it is fitted, ``b_`` is marked.
+    X, y : array-like
+        The training data.
+    bandwidths : array-like of shape (n_bandwidths,)
+        Values of b, each for all resolutions.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+    **fit_params
+        Passed to ``fit``.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    ordered = np.sort(np.ravel(bandwidths))
+    profile = diagnostics.bandwidth_profile(model, X, y, ordered, **fit_params)
+    ax = _axes(ax)
+    ax.plot(ordered, profile, marker="o")
+    ax.set(xlabel="bandwidth b", ylabel="restricted log-likelihood")
+    if hasattr(model, "b_"):
+        for b in np.unique(model.b_):
+            ax.axvline(b, label=f"fitted b = {b:.3g}", **_GUIDE)
+        ax.legend()
+    return ax
+
+
+def plot_calibration(model: FRKRegressor, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw how often leave-one-out intervals hold the observations, against how often they should.
+
+    A curve below the diagonal means that the intervals are too narrow. K stays as fitted to all
+    the rows, which flatters an unstructured K: check that on held-out data too.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model.
+    y : array-like of shape (n,) or (n, n_fields)
+        The y that it was fitted to, in the same order. Fields are pooled.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    mean, std = model.loo_predict(return_std=True, include_noise=True)
+    if np.shape(y) != mean.shape:
+        raise ValueError(f"y must be the training y, of shape {mean.shape}; got {np.shape(y)}.")
+    levels = np.r_[0.01, np.arange(5, 100, 5) / 100, 0.99]
+    covered = [metrics.coverage(y, mean, std, level=level) for level in levels]
+    ax = _axes(ax)
+    ax.plot(levels, covered, marker=".", label="leave-one-out")
+    ax.plot([0, 1], [0, 1], label="calibrated", **_GUIDE)
+    ax.set(xlabel="nominal coverage", ylabel="observed coverage")
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(xmax=1))
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    # The compressed layout keeps a colour bar as tall as its map.
+    return plt.figure(layout="compressed").add_subplot() if ax is None else ax
+
+
+def _on_sphere(model: FRKRegressor) -> bool:
+    return model.metric == "great_circle"
+
+
+def _require_flat(model: FRKRegressor) -> None:
+    check_is_fitted(model)
+    if model.knots_[0].shape[1] > 2:
+        raise ValueError(
+            "Only a model with one or two coordinates can be mapped, and this one has three. Draw "
+            "a slice instead, such as model.predict_grid()['mean'].isel(z=0).plot()."
+        )
+
+
+def _grid(model: FRKRegressor, field: int, grid_params: dict[str, Any]) -> Any:
+    """One field of ``predict_grid``."""
+    _require_flat(model)
+    n_fields = np.size(model.intercept_)
+    if not (isinstance(field, Integral) and -n_fields <= field < n_fields):
+        raise ValueError(f"field must be an integer from 0 to {n_fields - 1}; got {field!r}.")
+    grid = model.predict_grid(**grid_params).isel(field=field, missing_dims="ignore")
+    if _on_sphere(model) and grid_params.get("region") is None:
+        return _aligned(grid, _middle_longitude(model))
+    return grid
+
+
+def _draw_curve(model: FRKRegressor, values: Any, label: str, ax: Axes) -> Any:
+    (line,) = ax.plot(values[values.dims[0]].values, values.values, label=label)
+    ax.set(xlabel=_coordinate_labels(model)[0], ylabel=label)
+    return line
+
+
+def _draw_map(model: FRKRegressor, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
+    y, x = (values[name].values for name in values.dims)
+    # Rasterised, or a PDF would hold a polygon for every node.
+    mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    _frame_map(model, ax)
+    return ax
+
+
+def _mark_knots_on_line(model: FRKRegressor, ax: Axes) -> None:
+    if ax.has_data():  # heights are shares of the frame, so that the curve there keeps its scale
+        step, transform = 0.04, ax.get_xaxis_transform()
+    else:
+        step, transform, n_rows = 1, ax.transData, len(model.knots_)
+        ax.set(xlabel=_coordinate_labels(model)[0], ylabel="resolution")
+        ax.set(yticks=range(1, n_rows + 1), ylim=(0.5, n_rows + 0.5))
+    for resolution, knots in enumerate(model.knots_, 1):
+        heights = np.full(len(knots), resolution * step)
+        ax.scatter(knots[:, 0], heights, transform=transform, **_knot_style(resolution, len(knots)))
+
+
+def _mark_knots_on_map(model: FRKRegressor, ax: Axes) -> None:
+    middle = float(np.mean(ax.get_xlim())) if ax.has_data() else _middle_longitude(model)
+    for resolution, knots in enumerate(model.knots_, 1):
+        x = _longitudes_near(middle, knots[:, 0]) if _on_sphere(model) else knots[:, 0]
+        ax.scatter(x, knots[:, 1], **_knot_style(resolution, len(knots)))
+    _frame_map(model, ax)
+
+
+def _knot_style(resolution: int, n_knots: int) -> dict[str, Any]:
+    area = np.clip(300 / np.sqrt(n_knots) / resolution, 0.5, 50)
+    return {
+        "s": area,
+        "marker": _KNOT_MARKERS[(resolution - 1) % len(_KNOT_MARKERS)],
+        "edgecolors": "white",  # to stand out on any map
+        "linewidths": area / 60,
+        "zorder": 1 + 1 / resolution,  # the few coarse knots go over the many fine ones
+        "label": f"resolution {resolution}: {n_knots:,} knots",
+    }
+
+
+def _frame_map(model: FRKRegressor, ax: Axes) -> None:
+    """Label the axes, and give a distance the same length along both at the middle of the map."""
+    xlabel, ylabel = _coordinate_labels(model)
+    latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if _on_sphere(model) else 0
+    ax.set(xlabel=xlabel, ylabel=ylabel, aspect=1 / np.cos(np.radians(latitude)))
+
+
+def _coordinate_labels(model: FRKRegressor) -> list[str]:
+    dimension = model.knots_[0].shape[1]
+    if not hasattr(model, "feature_names_in_"):
+        return ["longitude (°E)", "latitude (°N)"] if _on_sphere(model) else ["x", "y"][:dimension]
+    columns = range(dimension) if model.coords is None else np.array(model.coords, object).ravel()
+    return [
+        column if isinstance(column, str) else model.feature_names_in_[column] for column in columns
+    ]
+
+
+def _middle_longitude(model: FRKRegressor) -> float:
+    """The meridian opposite the widest gap between the finest knots; Greenwich if none is wide."""
+    longitudes = np.sort(model.knots_[-1][:, 0])
+    gaps = np.diff(longitudes, append=longitudes[0] + 360)
+    if gaps.max() <= _GLOBAL_GAP:
+        return 0.0
+    # Counting east from the western edge takes a map past 180, and never below −180.
+    west = longitudes[(gaps.argmax() + 1) % len(gaps)]
+    return float(west + (360 - gaps.max()) / 2)
+
+
+def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The same meridians, named within 180° of ``middle``."""
+    return longitudes - 360 * np.round((longitudes - middle) / 360)
+
+
+def _aligned(grid: Any, middle: float) -> Any:
+    """A grid about the same meridian as the knots: a global one is rolled, a regional one moved."""
+    longitudes = grid["lon"].values
+    if np.ptp(longitudes) >= 360 - _GLOBAL_GAP:
+        return grid.assign_coords(lon=_longitudes_near(middle, longitudes)).sortby("lon")
+    centre = longitudes.mean()
+    return grid.assign_coords(lon=longitudes + (_longitudes_near(middle, centre) - centre))

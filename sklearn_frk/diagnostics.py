@@ -116,7 +116,7 @@ def semivariogram(
     model : FRKRegressor
         A fitted model.
     X, y : array-like
-        Data, usually the training data. The fitted mean structure is taken from y.
+        The training data. The fitted mean structure is taken from y.
     n_bins : int, default=15
         The number of equal bins of distance.
     max_distance : float, default=None
@@ -138,12 +138,15 @@ def semivariogram(
         )
     drawn = np.sort(np.random.default_rng(0).permutation(len(mean))[:_SEMIVARIOGRAM_SITES])
     residuals = (residuals - mean)[drawn].reshape(len(drawn), -1)
-    points = points_of(posterior, read(features(model, X, reset=False), drawn))
+    rows = read(features(model, X, reset=False), drawn)
+    points = points_of(posterior, rows)
 
     S, K = posterior.basis.matrix(points), posterior.covariance.prior_factor(posterior.basis)
     covariance = np.hstack(
         [S @ K.solve(S[start : start + 100].T.toarray()) for start in range(0, len(drawn), 100)]
     )
+    absorbed = posterior.design.regressors(rows) @ posterior.beta_root
+    covariance -= absorbed @ absorbed.T  # what the estimate of β takes out of the residuals
     distance = posterior.design.columns.geometry.distance(pdist(points))
     longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
     near = distance < longest

@@ -76,17 +76,13 @@ def plot_prediction(
     return ax
 
 
-def plot_std(
-    model: FRKRegressor, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
-) -> Axes:
+def plot_std(model: FRKRegressor, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
     """Map the kriging standard error of the hidden process; on a line, draw its curve.
 
     Parameters
     ----------
     model : FRKRegressor
         A fitted model with one or two coordinates.
-    field : int, default=0
-        Which column of a 2-D y to show. Fields share their standard errors.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default on a new figure.
     **grid_params
@@ -97,7 +93,7 @@ def plot_std(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    std = _grid(model, field, grid_params)["std"]
+    std = _grid(model, 0, grid_params)["std"]  # fields share it
     ax, label = _axes(ax), "kriging standard error"
     if std.ndim == 2:
         return _draw_map(model, std, label, "magma", ax)

@@ -39,7 +39,7 @@ class MaternField:
     def __init__(self, mesh: Mesh, parameters: Array) -> None:
         self._mesh = mesh
         self.variance, self.range = np.exp(parameters[:2])
-        nu = mesh.smoothness
+        nu = 2 - mesh.dimension / 2
         kappa = sqrt(8 * nu) / self.range
         # The continuum's variance holds for long ranges. Below the spacing, knots are independent.
         continuum = (4 * pi) ** (mesh.dimension / 2) * kappa ** (2 * nu) / gamma(nu)

@@ -1,6 +1,6 @@
 """Fixed rank kriging as in the paper: EM for a fixed b, and AECM for an estimated one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._space.basis import Basis, Knots
 from .._space.layout import Style, given_knots, lay_knots
 from .._statistics import Summariser
 from .._typing import Array
-from .bandwidth import WEAK_TOLERANCE, Trials, golden_search, quadratic_step
+from .bandwidth import WEAK_TOLERANCE, Trials, directions, golden_search, quadratic_step
 from .coverage import check_coverage
 from .em import run_em, starting_point
 from .likelihood import Solution
@@ -61,26 +61,24 @@ def estimate(observations: Observations, request: Request, lags: ShortLags) -> O
         start = starting_point(Summariser(data, Basis(knots, b)), noise)
         return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, request.max_iter))
 
-    # All resolutions move together, and then each alone if it has a b of its own.
-    own = list(np.eye(len(request.b))) if len(request.b) > 1 else []
-    b = basis.b
-    for direction in [np.ones(len(b)), *own, *own]:
+    b, lines = basis.b, directions(len(request.b))
+    for direction in lines + lines[1:]:
         trials, limits = _along(observations, b, direction, partial(burn_in, sample))
         outcome = golden_search(trials, *limits)
         b = outcome.solution.basis.b
     if sample is not observations:
         outcome = burn_in(observations, b)
-    outcome = _quadratic_search(outcome, own or [np.ones(len(b))], request.max_iter)
+    outcome = _quadratic_search(outcome, lines[1:] or lines, request.max_iter)
     return run_em(outcome, request.tol, request.max_iter, observations.workers)
 
 
-def _quadratic_search(outcome: Outcome, directions: list[Array], max_iter: int) -> Outcome:
+def _quadratic_search(outcome: Outcome, lines: list[Array], max_iter: int) -> Outcome:
     """Alternate: each round moves b, and gives every candidate one update of K and σδ²."""
     observations = outcome.solution.observations
     width = WEAK_TOLERANCE / 2
     for _ in observations.workers.progress(range(_QUADRATIC_ROUNDS), "AECM"):
         before = outcome.solution.basis.b
-        for direction in directions:
+        for direction in lines:
             if len(outcome.history) >= max_iter:
                 return outcome
             b = outcome.solution.basis.b
@@ -106,11 +104,11 @@ def _along(
 ) -> tuple[Trials, tuple[float, float]]:
     """Trials at steps from b along a direction in log b, and the limits of those steps."""
 
-    def trials(steps: Sequence[float]) -> list[Outcome]:
+    def trials(steps: Sequence[float]) -> Iterable[Outcome]:
         candidates = [b * np.exp(step * direction) for step in steps]
-        return list(observations.workers.map(attempt, candidates, "bandwidths"))
+        return observations.workers.map(attempt, candidates, "bandwidths")
 
-    moving = b[direction > 0]
+    moving = b[np.resize(direction, len(b)) > 0]
     lowest, highest = np.log(_B_LIMITS[0] / moving.min()), np.log(_B_LIMITS[1] / moving.max())
     return trials, (min(lowest, 0.0), max(highest, 0.0))
 

@@ -60,25 +60,29 @@ def _average_information(solution: Solution, fields: Sequence[MaternField], shar
     on_z = np.zeros((len(moments.zz), *on_s.shape[1:]))
     on_s[:, :2] = -eta[:, None] * shares[:, None]
     on_z[:, :2] = solution.residual[:, None] * shares[:, None]
-    pull = moments.dz @ solution.residual - moments.ds @ eta if with_slopes else eta  # Ṡ'Py
-    for index, (field, run) in enumerate(zip(fields, runs, strict=True)):
+    for index, run in enumerate(runs):
         on_s[run, starts[index] : starts[index + 1]] = responses[index]
-        if with_slopes:
-            on_s[run, 2 + index] = field.covariance_times(pull[run])
-            on_d[run, 2 + index] = eta[run]
+        on_d[run, 2 + index] = eta[run]
     on_s, on_d, on_z = (part.reshape(len(part), -1) for part in (on_s, on_d, on_z))
 
     def inner(left: Array, right: Array) -> Array:  # summed over the fields
         shape = (len(left), starts[-1], eta.shape[1])
         return np.tensordot(left.reshape(shape), right.reshape(shape), ([0, 2], [0, 2]))
 
-    su = moments.ss @ on_s + moments.sz @ on_z  # S'Wu
-    zu = moments.sz.T @ on_s + moments.zz @ on_z  # Z'Wu
     total = np.zeros((starts[-1], starts[-1]))
     if with_slopes:
-        su += moments.ds.T @ on_d
-        zu += moments.dz.T @ on_d
-        total += inner(on_d, moments.ds @ on_s + moments.dd @ on_d + moments.dz @ on_z)
+        # For b, u is Ṡη + S K Ṡ'Py. Where the basis misfits, the second term grows with n and
+        # would freeze b. The model makes the two alike, so the first stands in for it: through
+        # its projection on S, and through what that projection leaves over.
+        sd, dd = moments.ds.T @ on_d, moments.dd @ on_d
+        projection = solution.factor.solve(sd)
+        on_s = on_s + projection
+        total += inner(on_d, dd) - inner(projection, 2 * sd - moments.ss @ projection)
+        total += inner(on_d, dd + moments.dz @ on_z) + inner(sd, on_s)
+    su = moments.ss @ on_s + moments.sz @ on_z  # S'Wu
+    zu = moments.sz.T @ on_s + moments.zz @ on_z  # Z'Wu
+    if with_slopes:
+        su, zu = su + sd, zu + moments.dz.T @ on_d
     p = len(solution.beta)
     xu = solution.beta_root.T @ (zu[:p] - solution.smoothed[:, :p].T @ su)
     total += inner(on_s - solution.factor.solve(su), su) + inner(on_z, zu) - inner(xu, xu)

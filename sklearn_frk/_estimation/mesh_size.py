@@ -42,7 +42,7 @@ def lay_out(observations: Observations, request: Request, lags: ShortLags) -> Kn
 
     # Clustered sites are closer together than their number suggests.
     crowding = (knots.resolutions[-1].spacing / (_FINE_ENOUGH * footprint.nearest)) ** dimension
-    wanted = min(count * crowding * worth, max(affordable, min(16 * n, 8000)))
+    wanted = min(count * crowding * worth, max(affordable * worth, min(16 * n, 8000)))
     if wanted > 1.3 * count:
         return lay_knots(footprint, int(wanted), n_resolutions, _STYLE)
     return knots

@@ -22,6 +22,7 @@ class Point(Protocol):
 
 P = TypeVar("P", bound=Point)
 _SECANTS = 3  # recent steps that correct the stand-in
+_FLATTEST, _STEEPEST = 0.25, 20  # how far one of them may change its curvature
 
 
 def ascend(
@@ -49,7 +50,7 @@ def ascend(
 
         length = np.abs(step / strides[free]).max()
         if gain > 0:
-            point = candidate
+            step, point = (candidate.parameters - point.parameters)[free], candidate
             yield point
         if max(promise, gain) <= max(enough, 1e-9) or radius < 1e-6:
             return
@@ -63,7 +64,10 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     """BFGS updates, which mend the stand-in along the directions lately travelled."""
     for step, change in secants:
         expected = curvature @ step
-        if 0.2 < step @ change / (step @ expected) < 20:
+        ratio = step @ change / (step @ expected)
+        if ratio < _FLATTEST:  # Powell's damping keeps the update positive definite
+            change = expected + (change - expected) * (1 - _FLATTEST) / (1 - ratio)
+        if ratio < _STEEPEST:
             curvature = (
                 curvature
                 - np.outer(expected, expected) / (step @ expected)

@@ -21,9 +21,7 @@ from .._statistics import Nugget
 from .._typing import Array
 from .outcome import NUGGET_FLOOR, Request
 from .semivariogram import ShortLags
-import os
 
-T = lambda k, v: float(os.environ.get(k, v))
 
 NUGGET, SHARE = 0, 1
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
@@ -63,9 +61,7 @@ class ParameterSpace:
         variances = np.geomspace(self._variance, min(self._variance, 2 * near), len(meshes))
         for mesh, variance in zip(meshes, variances, strict=True):
             first = len(table)
-            table.append(
-                Parameter(variance, floor / 10, 1e6 * self._variance, 2.0, weight=T("WV", 1.0))
-            )
+            table.append(Parameter(variance, floor / 10, 1e6 * self._variance, 2.0, weight=1.0))
             table.append(_range_row(mesh, observations.footprint.diameter, knots.normalised))
             if mesh.dimension == knots.geometry.dimension and request.anisotropy is not False:
                 stretch = Parameter(1.0, np.exp(-3), np.exp(3), stride=0.6, spread=1.0)
@@ -126,9 +122,7 @@ class ParameterSpace:
         if self._request.noise_variance is not None:
             size = max(size - self._request.noise_variance * self._usual_v[1], size / 10)
         return [
-            Parameter(
-                max(size, floor), floor, 1e4 * self._variance, stride=2.0, weight=T("WN", 0.5)
-            ),
+            Parameter(max(size, floor), floor, 1e4 * self._variance, stride=2.0, weight=1 / 3),
             Parameter(share / (1 - share), 1e-8, 1e6, stride=1.5, spread=2.0),
         ]
 
@@ -142,17 +136,16 @@ def _bandwidth_rows(knots: Knots, request: Request) -> list[Parameter]:
             Parameter(b, SMALLEST_NORMALISED_B, highest, stride=0.2, spread=0.4) for b in request.b
         ]
     return [
-        Parameter(b, 0.25, 4.0 if is_small else 2.3, stride=0.35, spread=T("BS", 0.6))
-        for b in request.b
+        Parameter(b, 0.25, 4.0 if is_small else 2.3, stride=0.35, spread=0.6) for b in request.b
     ]
 
 
 def _range_row(mesh: Mesh, diameter: float, is_lattice: bool) -> Parameter:
-    # Finite elements follow a Matérn field only while κ × spacing ≤ 1. The user's knots are not
-    # a discretisation, and may be as good as independent.
-    shortest = mesh.spacing * (np.sqrt(8 * mesh.smoothness) if is_lattice else 0.5)
+    # A lattice cannot carry a range under two spacings: the estimate would describe its aliasing.
+    # The user's knots are no discretisation, and may be as good as independent.
+    shortest = mesh.spacing * (2 if is_lattice else 0.5)
     width = mesh.cell ** (1 / mesh.dimension)
     # Longer ranges are confounded with the trend, and would ruin the conditioning.
     longest = max(min(3 * diameter, 300 * width), 2 * shortest)
-    start = np.clip(min(T("R0", 5) * width, diameter), shortest, longest)
-    return Parameter(start, shortest, longest, stride=1.0, spread=T("RS", 1.2))
+    start = np.clip(min(5 * width, diameter), shortest, longest)
+    return Parameter(start, shortest, longest, stride=1.0, spread=1.2)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from .._data.observations import Observations
@@ -69,10 +70,10 @@ class ShortLags:
         return float(np.clip(1 - _extrapolate(lags, gamma, counts) / near, 0, 1)) if near else 0.0
 
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
-        """Lags, semivariances and counts, in bins of about equal counts."""
+        """Lags, semivariances and counts, in bins that are finest at the shortest lags."""
         chord = self._pairs.chord
         n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
-        edges = np.quantile(chord, np.arange(1, n_bins) / n_bins) * (1 + 1e-6)
+        edges = np.quantile(chord, (np.arange(1, n_bins) / n_bins) ** 1.7) * (1 + 1e-6)
         bins = edges.searchsorted(chord)
         gamma, counts = robust_semivariance(self._differences(beta), bins)
         kept = counts > 0
@@ -119,16 +120,13 @@ class ShortLags:
 
 
 def _extrapolate(lags: Array, gamma: Array, counts: Array) -> float:
-    """The intercept of a line for a rough field, or of a parabola for a smooth one."""
+    """The intercept of a rising parabola: linear for a rough field, quadratic for a smooth one."""
     if len(lags) < 2 or gamma.min() <= 0:
         return float(gamma[0])
-    precision = np.sqrt(counts) / gamma  # Cressie's weights
-    fits = []
-    for power in (1, 2) if len(lags) > 3 else (1,):
-        design = np.column_stack([precision, precision * (lags / lags[-1]) ** power])
-        coefficients = np.linalg.lstsq(design, precision * gamma, rcond=None)[0]
-        fits.append((np.linalg.norm(design @ coefficients - precision * gamma), *coefficients))
-    _, intercept, slope = min(fits)
-    if slope <= 0:
-        return float(np.average(gamma, weights=counts))
-    return float(max(intercept, 1e-3 * gamma[0]))
+    powers = (lags / lags[-1])[:, None] ** np.arange(3 if len(lags) > 3 else 2)
+    fitted = gamma / gamma.max()
+    for _ in range(2):  # Cressie's weights, which depend on the fit
+        precision = np.sqrt(counts) / fitted
+        coefficients, _ = nnls(powers * precision[:, None], precision * gamma / gamma.max())
+        fitted = powers @ coefficients + 1e-12
+    return float(max(coefficients[0] * gamma.max(), 1e-3 * gamma[0]))

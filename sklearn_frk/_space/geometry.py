@@ -141,7 +141,9 @@ class Sphere:
     @property
     def region(self) -> Array:
         """The least and greatest value of each coordinate, one row for each."""
-        return np.column_stack([self.lower, self.upper]) + np.array([[self.meridian], [0]])
+        region = np.column_stack([self.lower, self.upper])
+        region[0] = (-180, 180) if np.ptp(region[0]) > 330 else region[0] + self.meridian
+        return region
 
     def unwrap(self, coordinates: Array) -> Array:
         """Coordinates in the one form that the bounding box uses."""

@@ -61,7 +61,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style
     geometry = footprint.geometry
     across = count ** (1 / geometry.dimension)
     # The finest resolution holds most of the knots, so its margin is the one that costs.
-    margins = np.full(n_resolutions, min(max(across / 10, 1), style.widest_margin))
+    margins = np.full(n_resolutions, min(max(across / 8, 1), style.widest_margin))
     if n_resolutions > 1:
         margins[-1] = min(margins[-1], 2)
     trees = [footprint.tree] * n_resolutions
@@ -129,7 +129,8 @@ def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float)
     This is a morphological closing: what a large ball rolling round the data cannot enter.
     """
     geometry, stride = footprint.geometry, 1.2 * margin * spacing
-    ball = min(32 * spacing, footprint.diameter)
+    # On a line, even the widest gap is cheap to look across.
+    ball = min(spacing * max(32, budget * (geometry.dimension == 1)), footprint.diameter)
     stones = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
     clearance, _ = footprint.tree.query(stones)
     while ball > 2 * stride:

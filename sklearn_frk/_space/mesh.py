@@ -19,8 +19,6 @@ class Mesh:
     ----------
     dimension : int
         Of the simplices: less than the geometry's where the knots lie on a line or a plane.
-    smoothness : float
-        ν of the Matérn fields that the mesh carries.
     mass : ndarray of shape (m,)
         The volume that belongs to each knot.
     cell : float
@@ -39,7 +37,6 @@ class Mesh:
         simplices = self._sound(geometry.triangulate(self.points), is_lattice)
         corners = simplices.shape[1]
         self.dimension = corners - 1
-        self.smoothness = 2 - self.dimension / 2
 
         volume = _volumes(self.points, simplices)
         self.mass = np.bincount(simplices.ravel(), volume.repeat(corners), count) / corners

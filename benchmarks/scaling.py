@@ -1,0 +1,131 @@
+"""Time and memory as the rows, the knots and the cores grow, on scattered points in a square.
+
+Each measurement runs in a process of its own, with BLAS held to one thread.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import OUTPUT, Report
+from benchmarks.measure import measure
+from sklearn_frk import FRKRegressor
+
+MILLION = 1_000_000
+NOISE = 0.3
+
+
+def surface(X):
+    """Waves from the width of the square down to a fiftieth of it, weaker as they shorten."""
+    rng = np.random.default_rng(0)
+    total = np.zeros(len(X))
+    for cycles in np.geomspace(1, 50, 24):
+        angle, phase = rng.uniform(0, 2 * np.pi, 2)
+        total += np.sin(2 * np.pi * cycles * (X @ [np.cos(angle), np.sin(angle)]) + phase) / cycles
+    return total
+
+
+def scattered(n, seed=0):
+    rng = np.random.default_rng([seed, 1])
+    X = rng.random((n, 2))
+    return X, surface(X) + rng.normal(0, NOISE, n)
+
+
+def error(model):
+    X, _ = scattered(20_000, seed=10**6)
+    return float(np.sqrt(np.mean((model.predict(X) - surface(X)) ** 2)))
+
+
+def fit_from_files(folder, **options):
+    X, y = np.load(folder / "X.npy"), np.load(folder / "y.npy")
+    model = FRKRegressor(**options).fit(X, y)
+    return {
+        "knots": sum(map(len, model.knots_)),
+        "error": error(model),
+        "inputs": (X.nbytes + y.nbytes) / 1e6,
+    }
+
+
+def measure_fit(n, **options):
+    # Through files, so that making the data counts towards neither time nor memory.
+    with tempfile.TemporaryDirectory() as name:
+        for label, array in zip("Xy", scattered(n), strict=True):
+            np.save(Path(name) / label, array)
+        run = measure(fit_from_files, Path(name), **options)
+    return {
+        "rows": n,
+        "knots": run.result["knots"],
+        "jobs": options.get("n_jobs", 1),
+        "wall s": round(run.wall_seconds, 1),
+        "CPU s": round(run.cpu_seconds, 1),
+        "MB beyond the inputs": round(run.peak_mb - run.result["inputs"]),
+        "RMSE": f"{run.result['error']:.4f}",
+    }
+
+
+def prediction_seconds(n):
+    model = FRKRegressor(n_knots=2000).fit(*scattered(100_000))
+    places = np.random.default_rng(1).random((n, 2))
+    rows = []
+    for return_std in (False, True):
+        seconds = []
+        for n_jobs in (1, 2):
+            start = time.perf_counter()
+            model.set_params(n_jobs=n_jobs).predict(places, return_std=return_std)
+            seconds.append(time.perf_counter() - start)
+        rows.append(
+            {
+                "return_std": return_std,
+                "one job, s": f"{seconds[0]:.1f}",
+                "two jobs, s": f"{seconds[1]:.1f}",
+                "speed-up": f"{seconds[0] / seconds[1]:.2f}",
+            }
+        )
+    return rows
+
+
+def plot(by_rows, by_knots):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
+    axes = figure.subplots(2, 2, sharex="col")
+    for column, (runs, size, title) in zip(
+        axes.T,
+        [(by_rows, "rows", "2,000 knots"), (by_knots, "knots", "1,000,000 rows")],
+        strict=True,
+    ):
+        for ax, quantity in zip(column, ["CPU s", "MB beyond the inputs"], strict=True):
+            ax.loglog([run[size] for run in runs], [run[quantity] for run in runs], "o-")
+            ax.set(ylabel=quantity)
+            ax.grid(which="both", alpha=0.3)
+        column[0].set(title=title)
+        column[1].set(xlabel=size)
+    figure.savefig(OUTPUT / "scaling.png", dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--most-rows", type=int, default=10 * MILLION)
+    most = parser.parse_args().most_rows
+    report = Report("scaling")
+
+    by_rows = [measure_fit(most // divisor, n_knots=2000) for divisor in (1000, 100, 10, 1)]
+    two = measure_fit(most, n_knots=2000, n_jobs=2)
+    note = (
+        f"Ten times the rows take {by_rows[-1]['CPU s'] / by_rows[-2]['CPU s']:.1f} times the CPU. "
+        f"Two jobs are {by_rows[-1]['wall s'] / two['wall s']:.2f} times as fast as one."
+    )
+    report.add("Against the number of rows", [*by_rows, two], note)
+    report.add(f"Predicting at {most // 2:,} points", measure(prediction_seconds, most // 2).result)
+
+    by_knots = [by_rows[-2], *(measure_fit(most // 10, n_knots=m) for m in (10_000, 200_000))]
+    by_knots.insert(2, measure_fit(most // 10))
+    report.add("Against the number of knots", by_knots, "The third line has all defaults.")
+    plot(by_rows, by_knots)
+
+
+if __name__ == "__main__":
+    main()

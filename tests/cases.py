@@ -1,0 +1,69 @@
+"""Synthetic data sets that the tests share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import k1
+
+FORMS = ["matern", "unstructured"]
+GEOMETRIES = ["line", "plane", "volume", "region", "date line", "pole", "globe"]
+
+
+class Case(NamedTuple):
+    X: np.ndarray  # coordinates, then one covariate
+    y: np.ndarray
+    options: dict
+
+
+def sites(geometry, n, rng):
+    if geometry in ("line", "plane", "volume"):
+        return rng.uniform(
+            0, [10, 7, 5][: GEOMETRIES.index(geometry) + 1], (n, GEOMETRIES.index(geometry) + 1)
+        )
+    west, east, south, north = {
+        "region": (-20, 25, 30, 55),
+        "date line": (160, 200, -30, -5),
+        "pole": (-180, 180, 72, 90),
+        "globe": (-180, 180, -90, 90),
+    }[geometry]
+    height = rng.uniform(*np.sin(np.radians([south, north])), n)
+    return np.column_stack([rng.uniform(west, east, n), np.degrees(np.arcsin(height))])
+
+
+def unit_vectors(lon_lat):
+    lon, lat = np.radians(lon_lat.T)
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def make_case(geometry="plane", n=300, seed=0, noise=0.3):
+    """A few waves, a covariate of slope 2, and noise."""
+    rng = np.random.default_rng(seed)
+    coordinates = sites(geometry, n, rng)
+    is_flat = geometry in GEOMETRIES[:3]
+    points = coordinates if is_flat else unit_vectors(coordinates)
+    points = (points - points.mean(axis=0)) / points.std(axis=0).max()
+    waves = np.sin(points @ rng.normal(0, 1.6, (points.shape[1], 6)) + rng.uniform(0, 6, 6))
+    covariate = rng.normal(size=n)
+    y = 3 + 0.7 * waves.sum(axis=1) + 2 * covariate + rng.normal(0, noise, n)
+    options = {
+        "metric": "euclidean" if is_flat else "great_circle",
+        "coords": list(range(coordinates.shape[1])),
+    }
+    return Case(np.column_stack([coordinates, covariate]), y, options)
+
+
+def square_knots(nx, ny, width=10, height=7):
+    return np.stack(
+        np.meshgrid(np.linspace(0, width, nx), np.linspace(0, height, ny)), axis=-1
+    ).reshape(-1, 2)
+
+
+def matern_field(coordinates, reach, rng):
+    """An exact draw, of unit variance and smoothness 1."""
+    lags = np.linspace(1e-9, 30, 30_000)
+    correlation = np.interp(
+        np.sqrt(8) / reach * cdist(coordinates, coordinates), lags, lags * k1(lags)
+    )
+    np.fill_diagonal(correlation, 1 + 1e-4)
+    return np.linalg.cholesky(correlation) @ rng.normal(size=len(coordinates))

@@ -1,0 +1,145 @@
+"""The Matérn model's precision and derivatives."""
+
+import numpy as np
+import pytest
+from cases import make_case, square_knots
+from numpy.testing import assert_allclose
+from scipy.special import kv
+
+from sklearn_frk import FRKRegressor
+from sklearn_frk._covariance.field import MaternField
+from sklearn_frk._data.observations import observe
+from sklearn_frk._data.sources import LocalRows
+from sklearn_frk._estimation.mesh_size import lay_out
+from sklearn_frk._estimation.objective import Objective
+from sklearn_frk._estimation.semivariogram import ShortLags
+from sklearn_frk._inputs import training_rows
+from sklearn_frk._parameters import checked_request, split_columns
+from sklearn_frk._space.basis import Basis
+from sklearn_frk._space.geometry import GEOMETRIES
+from sklearn_frk._space.mesh import Mesh
+from sklearn_frk._workers import Workers
+
+
+def objective_for(X, y, weight=None, **options):
+    model = FRKRegressor(**options)
+    coordinates, covariates = split_columns(model.coords, model.metric, range(X.shape[1]))
+    request = checked_request(vars(model), len(coordinates))
+    rows = training_rows(X, y, weight, None)
+    data = observe(
+        LocalRows(rows, Workers()),
+        GEOMETRIES[model.metric],
+        coordinates,
+        covariates,
+        model.trend,
+        rows.y.shape[1],
+        Workers(),
+    )
+    lags = ShortLags(data)
+    return Objective(data, lay_out(data, request, lags), request, lags), data
+
+
+@pytest.mark.parametrize(
+    ("geometry", "variant"),
+    [(geometry, "plain") for geometry in ("line", "plane", "volume", "date line", "globe")]
+    + [
+        ("plane", variant)
+        for variant in ("weights", "repeats", "known noise", "fields", "own b", "own knots")
+    ],
+)
+def test_gradient_agrees_with_finite_differences(geometry, variant):
+    X, y, options = make_case(geometry, n=250)
+    rng = np.random.default_rng(0)
+    weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None
+    options |= {
+        "known noise": {"noise_variance": 0.05},
+        "own b": {"b": (1.7, 1.2)},
+        "own knots": {"knots": [square_knots(4, 3), square_knots(18, 13)]},
+    }.get(variant, {})
+    if variant == "repeats":
+        X[:40, :2] = X[40:80, :2]
+    if variant == "fields":
+        y = np.column_stack([y, y[::-1]])
+    objective, data = objective_for(X, y, weight, n_knots=330, **options)
+    point = objective.space.start + rng.uniform(-0.15, 0.15, len(objective.space.start))
+    gradient, information = objective(point, data).derivatives
+    differences = [
+        (objective(point + step, data).value - objective(point - step, data).value) / 2e-5
+        for step in 1e-5 * np.eye(len(point))
+    ]
+    assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
+    assert np.linalg.eigvalsh(information)[0] > -1e-9
+
+
+def test_average_information_agrees_with_its_definition():
+    X, y, _ = make_case(n=150)
+    objective, data = objective_for(X, y, n_knots=260, b=(1.6, 1.3))
+    sites, p = data.sample, data.design.rank
+
+    def covariance(vector):
+        solution = objective(vector, data).solution
+        S = solution.basis.matrix(sites.points).toarray()
+        return S @ np.linalg.solve(solution.covariance.precision.toarray(), S.T) + sum(
+            solution.nugget
+        ) * np.eye(150)
+
+    point = objective.space.start + 0.1
+    inverse, F = np.linalg.inv(covariance(point)), sites.table[:, :p]
+    P = inverse - inverse @ F @ np.linalg.solve(F.T @ inverse @ F, F.T @ inverse)
+    slopes = [
+        (covariance(point + step) - covariance(point - step)) / 2e-5
+        for step in 1e-5 * np.eye(len(point))
+    ]
+    u = np.column_stack([slope @ P @ sites.table[:, p] for slope in slopes])
+    information = objective(point, data).derivatives[1] - np.diag(objective.space.penalty(point)[2])
+    assert_allclose(information, u.T @ P @ u / 2, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "n_knots", "reach", "stretch"),
+    [
+        ("line", 300, 1.5, []),
+        ("plane", 4000, 1.5, [0, 0]),
+        ("plane", 4000, 1.5, [0.5, -0.4]),
+        ("volume", 5000, 3.0, []),
+        ("globe", 4000, 4000, []),
+    ],
+)
+def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stretch):
+    X, y, options = make_case(geometry, n=3000)
+    objective, _ = objective_for(X, y, n_resolutions=1, n_knots=n_knots, **options)
+    knots = objective.knots
+    mesh = Mesh(knots.geometry, knots.resolutions[0], is_lattice=True)
+    field = MaternField(mesh, np.array([np.log(2), np.log(reach), *stretch]))
+    centre = np.linalg.norm(mesh.points, axis=1).argmin()
+    unit = (np.arange(len(mesh.points)) == centre)[:, None] * 1.0
+    covariance = field.covariance_times(unit).ravel()
+    assert_allclose(field.precision @ covariance, unit.ravel(), atol=1e-7)
+
+    offset = mesh.points - mesh.points[centre]
+    squared = np.sum(
+        offset @ np.linalg.inv(field.anisotropy) * offset if stretch else offset**2, axis=1
+    )
+    nu = 2 - mesh.dimension / 2
+    scaled = np.sqrt(8 * nu) / reach * knots.geometry.distance(np.sqrt(squared)) + 1e-9
+    matern = scaled**nu * kv(nu, scaled) / (1e-9**nu * kv(nu, 1e-9))
+    assert_allclose(covariance / 2, matern, atol=0.15)  # a mesh errs most at lag zero
+    variance_at_rim = field.covariance_times(np.eye(len(unit), 1)).ravel()[0]
+    assert 1.2 < variance_at_rim < 3
+
+
+def test_slopes_of_a_basis_that_fades_beyond_its_knots():
+    X, y, _ = make_case()
+    knots = objective_for(X, y, n_knots=300)[0].knots
+    points = np.column_stack([np.linspace(0, 25, 400), np.zeros(400)])
+
+    def tile(b):
+        return Basis(knots, np.array([b, b]))._sparse_tile(points, slice(None), with_slopes=True)
+
+    difference = (tile(1.4 * np.exp(1e-6)).values - tile(1.4 * np.exp(-1e-6)).values) / 2e-6
+    assert_allclose(tile(1.4).slopes.toarray(), difference.toarray(), atol=1e-6)
+    fine = tile(1.4).values[:, knots.runs[1]].sum(axis=1)
+    assert_allclose(fine[[0, -1]], [1, 0])
+    assert_allclose(
+        Basis(knots, np.array([1.4, 1.4])).absence(points)[:, 1], 1 - fine**2, atol=1e-12
+    )

@@ -1,7 +1,6 @@
 """Warnings about fits and predictions that succeed, but probably not as the user meant."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ._data.design import Columns
 from ._estimation.outcome import Outcome, Request
 from ._estimation.semivariogram import ShortLags
+from ._warning import warn
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
@@ -33,7 +33,7 @@ def on_planar_degrees(columns: Columns, names: Sequence[Any]) -> None:
         and np.abs(region).max() <= 360
         and np.ptp(region, axis=1).max() > _WIDE_DEGREES
     ):
-        _warn(
+        warn(
             f"The coordinates {labels} look like longitude and latitude over a wide area, but "
             "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
         )
@@ -44,18 +44,18 @@ def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
     solution = outcome.solution
     design, census = solution.observations.design, solution.observations.census
     if not outcome.converged:
-        _warn(
-            f"The fit did not converge in max_iter={request.max_iter} iterations. Raise max_iter or tol.",
+        warn(
+            f"The fit did not converge within max_iter={request.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
     if census.n_rows <= design.rank:
-        _warn(
+        warn(
             f"The trend and covariates reproduce all {census.n_rows} rows exactly, which leaves no "
             "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
         )
         return
     if lags.autocorrelation_score() < _SIGNAL_SCORE:
-        _warn(
+        warn(
             "No spatial signal was found: neighbouring residuals are not significantly alike, so "
             "predictions add little to the trend and covariates. Check that coords names the "
             "coordinates, and that y is in the order of X."
@@ -63,7 +63,7 @@ def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
     if request.noise_variance:
         allowed = lags.semivariance(solution.beta)
         if request.noise_variance > allowed * (2 + 6 / np.sqrt(census.n_sites)):
-            _warn(
+            warn(
                 f"noise_variance={request.noise_variance:g} is far above the {allowed:.3g} that "
                 "differences between neighbouring sites allow, so the map will be too smooth. It "
                 "is a variance in the squared units of y; lower it, or use 'auto'."
@@ -73,11 +73,7 @@ def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
 def on_far_places(n_far: int) -> None:
     """Warn if predictions are asked for far outside the training data."""
     if n_far:
-        _warn(
+        warn(
             f"{n_far} points lie far outside the training data, where a prediction is only the "
             "extrapolated trend. Check the order and the units of the coordinates."
         )
-
-
-def _warn(message: str, category: type[Warning] = UserWarning) -> None:
-    warnings.warn(message, category, stacklevel=4)

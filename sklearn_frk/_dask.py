@@ -13,7 +13,7 @@ from ._data.rows import Rows
 from ._data.sites import Contrasts, Sites
 from ._data.sources import Combine, LocalRows, Result
 from ._typing import Array
-from ._workers import Workers, fold, single_blas_thread
+from ._workers import SERIAL, fold, single_blas_thread
 
 
 def is_collection(X: Any) -> bool:
@@ -24,9 +24,7 @@ def is_collection(X: Any) -> bool:
 def header(X: Any) -> Any:
     """One stand-in row with the columns of X, from which names and their number can be read."""
     if X.ndim != 2:
-        raise ValueError(
-            f"X must be two-dimensional, with a column for each coordinate; got {X.ndim} dimension(s)."
-        )
+        raise ValueError(f"X must have rows and columns, but it has {X.ndim} dimension(s).")
     return X._meta_nonempty if hasattr(X, "columns") else np.zeros((1, X.shape[1]))
 
 
@@ -42,11 +40,11 @@ class DaskRows:
         self, function: Callable[[Rows], Result], combine: Combine[Result]
     ) -> Result:
         """Apply a function to each partition, and combine the results on the workers."""
-        import dask
+        from dask.delayed import delayed
 
         # Wrapped, lest Dask look for collections inside the arguments.
-        task = dask.delayed(partial(_on_partition, function), traverse=False)
-        join = dask.delayed(partial(_join, combine), traverse=False)
+        task = delayed(partial(_on_partition, function), traverse=False)
+        join = delayed(partial(_join, combine), traverse=False)
         result: Result | None = fold((task(*part) for part in self._partitions), join).compute()
         if result is None:
             raise ValueError(
@@ -90,11 +88,11 @@ def predict_lazily(
     v_noise: Any,
 ) -> Any:
     """Dask arrays of what ``model.predict`` gives for each partition."""
-    import dask
     import dask.array
+    from dask.delayed import delayed
 
-    shared = dask.delayed(model, traverse=False)  # sent to each worker once
-    task = dask.delayed(partial(_predict_partition, field_shape, return_std, include_noise))
+    shared = delayed(model, traverse=False)  # sent to each worker once
+    task = delayed(partial(_predict_partition, field_shape, return_std, include_noise))
     results = [task(shared, *part) for part in _partitions(X, v_fine=v_fine, v_noise=v_noise)]
     lengths = (
         getattr(X, "chunks", [[np.nan] * len(results)])[0]
@@ -158,7 +156,8 @@ def _partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
             lengths, values = sized(X).chunks[0], sized(values)
             if len(values) != sum(lengths):
                 raise ValueError(
-                    f"X and {name} have inconsistent numbers of samples: {sum(lengths)} and {len(values)}."
+                    f"X and {name} have inconsistent numbers of samples: "
+                    f"{sum(lengths)} and {len(values)}."
                 )
             table.append(pieces(values.rechunk({0: lengths})))
     return list(zip(*table, strict=True))
@@ -183,7 +182,7 @@ def _join(combine: Combine[Result], first: Result | None, second: Result | None)
 def _reduce_rows(
     function: Callable[[Rows], Result], combine: Combine[Result], rows: Rows
 ) -> Result:
-    return LocalRows(rows, Workers()).reduce(function, combine)
+    return LocalRows(rows, SERIAL).reduce(function, combine)
 
 
 def _reduce_sites(
@@ -194,7 +193,7 @@ def _reduce_sites(
 ) -> Any:
     if not rows.weight.any():
         return None
-    return LocalRows(rows, Workers()).sites(design).reduce(function, combine)
+    return LocalRows(rows, SERIAL).sites(design).reduce(function, combine)
 
 
 def _predict_partition(

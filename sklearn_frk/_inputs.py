@@ -32,7 +32,7 @@ def features(model: Any, X: Any, reset: bool) -> Matrix:
 
 
 def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
-    """Line the other arguments of ``fit`` up with X. Their values are checked by ``count_flaws``."""
+    """Line the other arguments of ``fit`` up with X; ``count_flaws`` checks their values."""
     if y is None:
         raise ValueError("FRKRegressor requires y to be passed, but the target y is None.")
     y = check_array(y, ensure_2d=False, ensure_min_samples=0, input_name="y", **_ANY_NUMBERS)
@@ -125,9 +125,7 @@ def averaging_matrix(groups: Any, weights: Any, count: int) -> Sparse:
     shares = multipliers("weights", weights, count)
     totals = np.bincount(block, shares)
     if not totals.all():
-        raise ValueError(
-            f"weights are all zero in the groups {names[totals == 0][:5].tolist()}, which so have no mean."
-        )
+        raise ValueError(f"weights are all zero in the groups {names[totals == 0][:5].tolist()}.")
     return sparse.csc_array((shares / totals[block], block, np.arange(count + 1)))
 
 
@@ -149,7 +147,9 @@ def _count_outside(values: Array, zero_allowed: bool) -> int:
 
 def _refuse_non_finite(counts: Array, names: Sequence[Any]) -> None:
     if counts.any():
-        places = ", ".join(f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts))
+        places = ", ".join(
+            f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts).tolist()
+        )
         raise ValueError(
             f"X contains NaN or inf: {places}. Drop those rows, or impute the covariates first."
         )

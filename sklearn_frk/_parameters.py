@@ -1,6 +1,6 @@
 """The regressor's parameters, checked and put in the form that estimation takes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -160,7 +160,7 @@ def _knots(knots: Any, dimension: int) -> list[Array] | None:
     expected = f"knots must be a list with one array of shape (m, {dimension}) for each resolution"
     if getattr(knots, "ndim", None) in (1, 2):
         knots = [knots]  # a single resolution
-    if isinstance(knots, str) or not np.iterable(knots) or not len(knots):
+    if isinstance(knots, str) or not isinstance(knots, Collection) or not len(knots):
         raise ValueError(f"{expected}; got {knots!r}. To set how many there are, use n_knots.")
     levels = []
     for index, level in enumerate(map(_floats, knots)):

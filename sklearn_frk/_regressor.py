@@ -188,7 +188,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         rows, field_shape = open_rows(blank, X, y, sample_weight, v_fine, workers)
         names = _inputs.column_names(blank)
         coordinates, covariates = split_columns(self.coords, self.metric, names)
-        request = checked_request(vars(self), len(coordinates))
+        request = checked_request(self.__dict__, len(coordinates))
 
         space, n_fields = GEOMETRIES[self.metric], int(np.prod(field_shape))
         observations = observe(rows, space, coordinates, covariates, self.trend, n_fields, workers)
@@ -202,7 +202,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         fitted |= {name: value for name, value in vars(blank).items() if name.endswith("_")}
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
         return self
 
     @single_blas_thread()
@@ -453,7 +453,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
 
     def _for_each_field(self, values: Array) -> Array:
         return (
-            values[..., None].repeat(*self._field_shape, axis=-1) if self._field_shape else values
+            values[..., None].repeat(self._field_shape[0], axis=-1) if self._field_shape else values
         )
 
     def _answer(self, mean: Array, variance: Array | None) -> Any:
@@ -467,7 +467,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return _persistence.save(vars(self))
+        return _persistence.save(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_persistence.restore(state))
+        self.__dict__.update(_persistence.restore(state))

@@ -64,7 +64,7 @@ class Summariser:
         contrasts = census.contrasts
         if self._strata is None:
             summarise = partial(_by_site, self.basis, self.with_slopes, nugget)
-            total = self.observations.source.reduce(summarise, operator.add)
+            total: Statistics = self.observations.source.reduce(summarise, operator.add)
         else:
             counts, strata = zip(*self._strata, strict=True)
             variance = nugget.fine + nugget.noise * census.ratios
@@ -77,6 +77,11 @@ class Summariser:
             log_determinant = census.log_v_fine + np.log(variance) @ counts
             total = Statistics(moments, fine, log_determinant, f @ counts, f**2 @ counts)
 
+        if nugget.noise == 0 and contrasts.count:
+            raise ValueError(
+                "noise_variance=0 cannot explain repeated sites whose rows differ. Give a positive "
+                "noise_variance, or 'auto' to learn it from their spread."
+            )
         if nugget.noise == 0 or not contrasts.products.any():
             return total
         return Statistics(
@@ -120,4 +125,4 @@ def _by_site(
     variance = nugget.fine * sites.v_fine + nugget.noise / sites.weight
     f = nugget.fine * sites.v_fine / variance
     moments, fine = moments_of(basis, with_slopes, sites, [1 / variance, f / variance])
-    return Statistics(moments, fine, np.log(variance).sum(), f.sum(), f @ f)
+    return Statistics(moments, fine, np.log(variance).sum(), f.sum(), float(f @ f))

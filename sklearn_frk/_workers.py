@@ -43,6 +43,9 @@ class Workers:
         return bar
 
 
+SERIAL = Workers()
+
+
 def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -> Result:
     """Combine parts in a balanced tree, so that a growing sum is not rewritten for each part."""
     stack: list[Result] = []

@@ -4,11 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from cases import GEOMETRIES, make_case, square_knots
-from dense import DenseKriging
 from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor
+
+from cases import GEOMETRIES, make_case, square_knots
+from dense import DenseKriging
 
 TOLERANCE = {"unstructured": 1e-8, "matern": 1e-7}
 N_KNOTS = {"unstructured": 60, "matern": 450}  # enough for the sparse factor to have many fronts

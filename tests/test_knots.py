@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from cases import GEOMETRIES, make_case
-from dense import distances
 
 from sklearn_frk import FRKRegressor
+
+from cases import GEOMETRIES, make_case
+from dense import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from cases import make_case, square_knots
 from numpy.testing import assert_allclose
 from scipy.special import kv
 
@@ -19,6 +18,8 @@ from sklearn_frk._space.basis import Basis
 from sklearn_frk._space.geometry import GEOMETRIES
 from sklearn_frk._space.mesh import Mesh
 from sklearn_frk._workers import Workers
+
+from cases import make_case, square_knots
 
 
 def objective_for(X, y, weight=None, **options):

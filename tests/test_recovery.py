@@ -4,12 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import make_case, matern_field, square_knots
 from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor, metrics, simulation
 from sklearn_frk._estimation.bandwidth import golden_search
 from sklearn_frk._estimation.outcome import Outcome
+
+from cases import make_case, matern_field, square_knots
 
 LINE_KNOTS = [np.linspace(0.5, 256.5, 9)[:, None]]
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from cases import FORMS, make_case, matern_field
-from dense import DenseKriging
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_frk import FRKRegressor
+
+from cases import FORMS, make_case, matern_field
+from dense import DenseKriging
 
 
 class Fit(NamedTuple):

@@ -16,7 +16,7 @@ class Covariance(Protocol):
 
     @property
     def log_determinant(self) -> float:
-        """log |K|."""
+        """Log |K|."""
 
     def factorise(self, matrix: Matrix, basis: Basis) -> Cholesky:
         """Factor K⁻¹ + S'WS."""

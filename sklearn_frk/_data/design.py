@@ -52,7 +52,7 @@ class Columns:
 def merge_triangles(*triangles: Array) -> Array:
     """R for the rows of several tables together."""
     stacked = np.concatenate(triangles)
-    return np.linalg.qr(stacked, mode="r") if len(stacked) else stacked
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) else stacked
 
 
 @dataclass(frozen=True)
@@ -114,4 +114,4 @@ def _log_volume(vectors: Array) -> float:
     if not vectors.size:
         return 0.0
     largest_first = np.argsort(-np.abs(vectors).max(axis=1))
-    return float(np.log(np.abs(np.linalg.qr(vectors[largest_first], mode="r").diagonal())).sum())
+    return float(np.log(np.abs(merge_triangles(vectors[largest_first]).diagonal())).sum())

@@ -13,12 +13,12 @@ from .._typing import Array
 from .._workers import Workers
 from .design import Columns, Design, merge_triangles
 from .keys import coarsened, lottery
-from .rows import CHUNK_ROWS
 from .sites import Contrasts, Sites, first_of_runs
 from .sources import RowSource, SampledSites, SiteSource
 
 FOOTPRINT_SITES = 150_000
 PATCH_SITES = 20_000
+_PATCH_RUN = 128
 MAX_STRATA = 12
 
 
@@ -55,7 +55,7 @@ class Census:
     @property
     def usual_v(self) -> Array:
         """The geometric means of v_δ and v_ε."""
-        return np.exp(np.array([self.log_v_fine, self.log_v_noise]) / self.n_sites)
+        return np.asarray(np.exp(np.array([self.log_v_fine, self.log_v_noise]) / self.n_sites))
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,11 @@ def observe(
         design = replace(design, variance=max(float(spread), design.variance))
     select = partial(_select, geometry, census.n_sites)
     sample, outposts, patches = source.reduce(select, partial(_join_selections, geometry))
+    if min(len(sample), len(patches)) < 2:
+        raise ValueError(
+            "Nearly all sites crowd into a millionth of their bounding box. Remove the rows "
+            "whose coordinates are fill values or mistakes."
+        )
     return Observations(design, source, census, sample, outposts.points, patches, workers)
 
 
@@ -158,10 +163,9 @@ def _select(geometry: Geometry, n_sites: int, sites: Sites, _: Contrasts) -> tup
     else:
         sample = sites[np.flatnonzero(lottery(geometry, sites.keys) < FOOTPRINT_SITES / n_sites)]
         outposts = _outposts(geometry, sites)
-    # The first sites of every stretch of the order: a share that depends on n alone.
-    stretch = int(np.clip(256 * n_sites / PATCH_SITES, 256, CHUNK_ROWS))
-    in_patch = np.arange(len(sites)) % stretch < stretch * PATCH_SITES / n_sites
-    return sample, outposts, sites[np.flatnonzero(in_patch)]
+    # Runs of the order are compact in space, and each is drawn, or not, as a whole.
+    drawn = lottery(geometry, sites.keys[::_PATCH_RUN]) < PATCH_SITES / n_sites
+    return sample, outposts, sites[np.flatnonzero(drawn.repeat(_PATCH_RUN)[: len(sites)])]
 
 
 def _join_selections(
@@ -172,7 +176,8 @@ def _join_selections(
 
 
 def _outposts(geometry: Geometry, sites: Sites) -> Sites:
-    return sites[np.flatnonzero(first_of_runs(coarsened(geometry, sites.keys, 16)))]
+    places = replace(sites, table=sites.table[:, :0])
+    return places[np.flatnonzero(first_of_runs(coarsened(geometry, sites.keys, 16)))]
 
 
 def _distinct(ratios: Array) -> Array:

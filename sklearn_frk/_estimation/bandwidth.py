@@ -23,7 +23,7 @@ WEAK_TOLERANCE = 0.08  # half the width at which golden section hands over
 
 def score(outcome: Outcome) -> float:
     """What candidates are judged on."""
-    return outcome.solution.restricted
+    return float(outcome.solution.restricted)
 
 
 def directions(n_bandwidths: int) -> list[Array]:

@@ -1,11 +1,10 @@
 """Whether the basis that the user asked for reaches the data."""
 
-import warnings
-
 import numpy as np
 
 from .._data.observations import Observations
 from .._space.basis import Basis
+from .._warning import warn
 from .outcome import Request
 
 
@@ -28,4 +27,4 @@ def check_coverage(observations: Observations, basis: Basis, request: Request) -
     )
     if request.knots is None or uncovered.mean() > 0.5:
         raise ValueError(message)
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warn(message)

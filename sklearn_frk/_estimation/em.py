@@ -4,7 +4,7 @@ import numpy as np
 
 from .._covariance.unstructured import Unstructured
 from .._statistics import Nugget, Summariser
-from .._workers import Workers
+from .._workers import SERIAL, Workers
 from .likelihood import Solution
 from .outcome import NUGGET_FLOOR, Outcome, Step
 
@@ -19,10 +19,10 @@ def starting_point(summariser: Summariser, noise_variance: float) -> Outcome:
 
 
 def em_update(current: Solution) -> Solution:
-    """One iteration. The paper's two equations, with Σ⁻¹ reduced to order m, read
+    """The paper's two updates, with Σ⁻¹ reduced to order m.
 
-    K ← E[ηη' | y]   and   σδ² ← σδ² + σδ² (E ‖y − Xβ − Sη‖²_fW − Σf) / n.
-    """  # noqa: D205
+    K ← E[ηη' | y],   σδ² ← σδ² + σδ² (E ‖y − Xβ − Sη‖²_fW − Σf) / n
+    """
     census, nugget = current.observations.census, current.nugget
     K = Unstructured.second_moment(current.precision, current.factor.log_determinant, current.eta)
     _, misfit = current.squared_errors(current.residual)
@@ -31,7 +31,7 @@ def em_update(current: Solution) -> Solution:
     return Solution(current.summariser, K, Nugget(max(fine, floor), nugget.noise))
 
 
-def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = Workers()) -> Outcome:  # noqa: B008
+def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = SERIAL) -> Outcome:
     """Iterate until the history has ``max_iter`` lines, or the gain per ten sites is below ``tol``.
 
     EM creeps for ever, driving K towards low rank, so the rule is a part of the estimator. It

@@ -22,7 +22,6 @@ from .._typing import Array
 from .outcome import NUGGET_FLOOR, Request
 from .semivariogram import ShortLags
 
-
 NUGGET, SHARE = 0, 1
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
 

@@ -102,7 +102,8 @@ class _Climb:
         if self._alternate:
             self.point = evaluate(self.point.parameters)
         steps = ascend(evaluate, self.point, self._space.bounds, strides, self._enough)
-        for self.point in self._workers.progress(steps, "REML"):
+        for point in self._workers.progress(steps, "REML"):
+            self.point = point
             self.history.append(Step.at(self.point.solution))
             if len(self.history) >= until:
                 return False

@@ -4,7 +4,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import laplacian
 from scipy.spatial import KDTree
 
 from .._data.observations import Observations
@@ -58,8 +60,9 @@ class ShortLags:
         A ridge leaves regressors that barely vary between neighbours at least squares.
         """
         table, p = self._observations.patches.table, self._observations.design.rank
-        differences = table[self._pairs.first] - table[self._pairs.second]
-        products = differences.T @ differences / len(differences)
+        first, second, _ = self._pairs
+        links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(table),) * 2)
+        products = table.T @ (laplacian(links + links.T) @ table) / len(first)
         ridge = 0.02 + 4 * p / len(table)
         return np.linalg.solve(products[:p, :p] + ridge * np.eye(p), products[:p, p:])
 

@@ -62,7 +62,8 @@ def predict_grid(
     X = X.reshape(-1, len(names))
     geometry.check(X[:, columns.coordinates], "region")
 
-    shown = np.isfinite(X).all(axis=1)  # a covariate's gaps, the sea for instance, stay blank
+    # A covariate's gaps, the sea for instance, stay blank.
+    shown = np.asarray(np.isfinite(X).all(axis=1))
     if max_distance is not None:
         shown[shown] = _near_data(posterior, X[shown], max_distance)
     mean, std = np.full((2, len(X), n_fields), np.nan)
@@ -110,7 +111,7 @@ def _counts(limits: Array, spacing: Any, shape: Any) -> tuple[list[int], Array]:
     steps = np.atleast_1d(np.asarray(spacing, dtype=float))[::-1]
     if steps.shape not in ((1,), (dimension,)) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise ValueError(
-            f"spacing must be a positive number, or {dimension} as in (dy, dx); got {spacing!r}."
+            f"spacing must be one or {dimension} positive numbers, as in (dy, dx); got {spacing!r}."
         )
     intervals = np.floor(extent / steps + 1e-9)
     return [int(count) + 1 for count in intervals], np.column_stack(
@@ -132,7 +133,8 @@ def _fill_covariates(X: Array, wanted: dict[Any, int], given: Any, axes: dict[st
             or stacked.size != np.prod(shape) * len(wanted)
         ):
             raise ValueError(
-                f"covariates as an array must have shape {(*shape, len(wanted))}; got {stacked.shape}."
+                f"covariates as an array must have shape {(*shape, len(wanted))}; "
+                f"got {stacked.shape}."
             )
         given = dict(zip(wanted, np.moveaxis(stacked.reshape(*shape, -1), -1, 0), strict=True))
     if set(given) != set(wanted):

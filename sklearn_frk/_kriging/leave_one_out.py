@@ -1,12 +1,11 @@
 """Each training row predicted from all the others, at the fitted covariance parameters."""
 
-import warnings
-
 import numpy as np
 
 from .._data.rows import CHUNK_ROWS, read
 from .._posterior import Posterior
 from .._typing import Array
+from .._warning import warn
 from .._workers import Workers, slices
 from .pointwise import krige
 from .targets import conditioned, fine_share
@@ -48,11 +47,9 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
 
     indispensable = sum(workers.map(fill, catalogue.chunks(), "predicting"))
     if indispensable:
-        warnings.warn(
+        warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
-            "only member of a category does, so their leave-one-out predictions mean nothing.",
-            UserWarning,
-            stacklevel=3,
+            "only member of a category does, so their leave-one-out predictions mean nothing."
         )
 
     unused = np.flatnonzero(training.weight == 0)  # these were left out from the start

@@ -92,7 +92,7 @@ class Mesh:
         if not solid.any():
             return simplices[:0]
         limit = 1.55 * self.spacing if is_lattice else 4.1 * np.median(longest[solid])
-        return simplices[solid & (longest < limit)]
+        return np.asarray(simplices[solid & (longest < limit)])
 
 
 def _volumes(points: Array, simplices: Array) -> Array:

@@ -1,0 +1,18 @@
+"""Warnings that point at the user's own line, however deep they are raised."""
+
+import contextlib
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_OURS = (str(Path(__file__).parent), contextlib.__file__)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, from the first frame outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,123 @@
+"""Fits on a real cluster of two worker processes on loopback."""
+
+import os
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+
+from sklearn_frk import FRKRegressor
+
+from cases import make_case
+
+pytestmark = pytest.mark.xdist_group("dask")
+X, Y, _ = make_case(n=1300)
+NEW, X, Y = X[1200:], X[:1200], Y[:1200]
+WEIGHT = np.random.default_rng(0).uniform(0.5, 2, 1200)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def model(form):
+    return FRKRegressor(covariance=form, n_knots=60)
+
+
+def kriged(model, *data, places=NEW):
+    return model.fit(*data).predict(places, return_std=True)
+
+
+def test_arrays_in_any_chunks(model):
+    on_dask = kriged(model, da.from_array(X, chunks=(500, 2)), da.from_array(Y, chunks=170))
+    assert_allclose(on_dask, kriged(model, X, Y), atol=1e-7)
+
+
+def test_a_frame_on_the_sphere_with_weights_and_idle_partitions():
+    lon_lat, y, _ = make_case("date line", n=1200)
+    frame = pd.DataFrame(lon_lat, columns=["lon", "lat", "z"]).assign(
+        t=y, row=range(1200), w=WEIGHT * (np.arange(1200) < 900)
+    )
+    lazy = dd.from_pandas(frame, npartitions=4)
+    lazy, columns = lazy[lazy["row"] >= 300], ["z", "lon", "lat"]
+    model = FRKRegressor(n_knots=60, metric="great_circle", coords=["lon", "lat"])
+    on_dask = kriged(model, lazy[columns], lazy["t"], lazy["w"], places=frame[columns][:300])
+    rest = frame[300:]
+    assert_allclose(
+        on_dask,
+        kriged(model, rest[columns], rest["t"], rest["w"], places=frame[columns][:300]),
+        atol=1e-7,
+    )
+    assert_allclose(model.predict(lazy[columns]).compute(), model.predict(rest[columns]))
+
+
+def test_several_fields_from_memory_beside_a_lazy_X():
+    fields = np.column_stack([Y, Y + np.sin(X[:, 0])])
+    model = FRKRegressor(n_knots=60, method="em")
+    assert_allclose(
+        kriged(model, da.from_array(X, chunks=(500, 3)), fields),
+        kriged(model, X, fields),
+        atol=1e-7,
+    )
+
+
+def test_prediction_is_lazy(model, tmp_path):
+    def touching(block):
+        (tmp_path / "read").touch()
+        return block
+
+    lazy = da.from_array(NEW, chunks=(40, 3)).map_blocks(touching, meta=NEW[:0])
+    options = {"return_std": True, "include_noise": True, "v_noise": WEIGHT[:100]}
+    mean, std = model.fit(X, Y).predict(lazy, **options)
+    assert mean.shape == (100,)
+    assert not (tmp_path / "read").exists()
+    assert_allclose(dask.compute(mean, std), model.predict(NEW, **options))
+
+
+def test_a_worker_killed_during_a_fit(model, client, tmp_path):
+    def dying_at_the_seventh_reading(block, block_id=None):
+        if block_id[0] == 1:
+            (tmp_path / str(len(os.listdir(tmp_path)))).touch()
+            if len(os.listdir(tmp_path)) == 7:
+                os._exit(1)
+        return block
+
+    before = set(client.run(os.getpid).values())
+    lazy = da.from_array(X, chunks=(400, 3)).map_blocks(dying_at_the_seventh_reading, meta=X[:0])
+    assert_allclose(kriged(model, lazy, Y), kriged(model, X, Y), atol=1e-7)
+    client.wait_for_workers(2, timeout=60)
+    assert set(client.run(os.getpid).values()) != before
+
+
+def test_a_search_under_joblibs_dask_backend(model):
+    search = GridSearchCV(model, {"n_knots": [10, 60]}, cv=2)
+    expected = search.fit(X, Y).cv_results_["mean_test_score"]
+    with joblib.parallel_config(backend="dask"):
+        assert_allclose(
+            search.set_params(n_jobs=2).fit(X, Y).cv_results_["mean_test_score"], expected
+        )
+
+
+def test_errors_are_as_plain_as_in_memory():
+    holed = X.copy()
+    holed[[3, 900], 2] = np.nan
+    model = FRKRegressor(n_knots=60, method="em")
+    with pytest.raises(ValueError, match="2 in column 2"):
+        model.fit(da.from_array(holed, chunks=(400, 3)), Y)
+    with pytest.raises(ValueError, match="inconsistent numbers of samples"):
+        model.fit(da.from_array(X), Y[1:])
+    with pytest.raises(ValueError, match="loo_predict needs the training rows"):
+        model.fit(da.from_array(X), Y).loo_predict()

@@ -1,0 +1,95 @@
+"""What must not matter does not. Hypothesis is seeded, so every run tries the same examples."""
+
+from functools import cache
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklearn_frk import FRKRegressor
+
+from cases import FORMS, GEOMETRIES, make_case
+
+pytestmark = pytest.mark.parametrize("form", FORMS)
+seeded = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+magnitudes = st.integers(-9, 9).map(lambda power: 10.0**power)
+
+
+@cache
+def case(geometry):
+    if geometry == "grid":  # ties everywhere
+        X, y, options = make_case("plane", n=240)
+        X[:, :2] = np.rint(2 * X[:, :2]) / 2
+        return X, y, options
+    return make_case(geometry, n=240)
+
+
+def kriged(form, X, y, options, rows=slice(200)):
+    """Means and standard errors at observed and at new sites."""
+    model = FRKRegressor(covariance=form, n_knots=250 if form == "matern" else 40, **options)
+    return np.array(model.fit(X[rows], y[rows]).predict(X, return_std=True))
+
+
+@cache
+def baseline(form, geometry):
+    return kriged(form, *case(geometry))
+
+
+@seeded
+@given(st.sampled_from([*GEOMETRIES, "grid"]), st.permutations(range(200)))
+def test_row_order(form, geometry, order):
+    assert_allclose(kriged(form, *case(geometry), rows=order), baseline(form, geometry), atol=1e-7)
+
+
+@seeded
+@given(
+    st.sampled_from(["line", "plane", "volume", "grid"]), st.floats(-6e6, 6e6), st.floats(-1e4, 1e4)
+)
+def test_shift(form, geometry, offset, level):
+    X, y, options = case(geometry)
+    mean, std = kriged(form, 100 * X + offset, y + level, options)
+    assert_allclose([mean - level, std], baseline(form, geometry), atol=1e-6)
+
+
+@seeded
+@given(st.sampled_from(["line", "plane", "volume", "grid"]), magnitudes, magnitudes, magnitudes)
+def test_scale(form, geometry, of_sites, of_covariate, of_y):
+    X, y, options = case(geometry)
+    scaled = np.column_stack([of_sites * X[:, :-1], of_covariate * X[:, -1]])
+    assert_allclose(
+        kriged(form, scaled, of_y * y, options) / of_y, baseline(form, geometry), atol=1e-6
+    )
+
+
+@seeded
+@given(st.sampled_from(GEOMETRIES[3:]), st.floats(-360, 360))
+def test_rotation_of_the_globe(form, geometry, angle):
+    X, y, options = case(geometry)
+    turned = np.column_stack([(X[:, 0] + angle) % 360, X[:, 1:]])
+    assert_allclose(kriged(form, turned, y, options), baseline(form, geometry), atol=1e-6)
+
+
+@seeded
+@given(
+    st.sampled_from(["plane", "globe", "grid"]), st.integers(30, 150), st.sampled_from([None, 2])
+)
+def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
+    X, y, options = case(geometry)
+    expected = baseline(form, geometry)
+    with (
+        patch("sklearn_frk._data.sources.CHUNK_ROWS", size),
+        patch("sklearn_frk._data.catalogue.CHUNK_ROWS", size),
+        patch("sklearn_frk._kriging.pointwise.CHUNK_ROWS", size),
+    ):
+        assert_allclose(kriged(form, X, y, options | {"n_jobs": n_jobs}), expected, atol=1e-7)
+
+
+def test_fits_repeat_and_rows_are_predicted_independently(form):
+    X, y, options = case("plane")
+    assert_array_equal(kriged(form, X, y, options), baseline(form, "plane"))
+    model = FRKRegressor(covariance=form, n_knots=300).fit(X[:200], y[:200])
+    alone = np.hstack([model.predict(X[[row]], return_std=True) for row in range(190, 210)])
+    assert_allclose(alone, model.predict(X[190:210], return_std=True), rtol=1e-10)

@@ -1,0 +1,86 @@
+"""Pickles are plain, and those of past releases still open.
+
+Run this file to write the current format's pickle. Never overwrite or delete an older one.
+"""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from sklearn_frk import FRKRegressor
+from sklearn_frk._persistence import FORMAT_VERSION
+
+from cases import make_case
+
+pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
+SAVED = Path(__file__).parent / "saved"
+
+
+def fitted_models():
+    """Between them, every kind of record that a pickle can hold."""
+    X, y, _ = make_case(n=60)
+    yield (
+        FRKRegressor(n_knots=215, b=(1.2, 1.2), method="em").fit(
+            sparse.csr_array(X), y, np.arange(60) % 3
+        ),
+        X,
+    )
+    X, y, options = make_case("date line", n=60)
+    yield (
+        FRKRegressor(covariance="unstructured", n_knots=15, **options).fit(
+            X, np.column_stack([y, -y])
+        ),
+        X,
+    )
+
+
+def answers(model, X):
+    places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + np.array([4, 0, 0])])
+    return [
+        *model.predict(places, return_std=True),
+        *model.loo_predict(return_std=True),
+        model.K_[0],
+        model.coef_,
+        model.b_,
+    ]
+
+
+def test_a_pickle_is_exact_and_names_no_private_class():
+    for model, X in fitted_models():
+        data = pickle.dumps(model, protocol=2)  # this protocol spells out each global
+        named = {name for code, name, _ in pickletools.genops(data) if code.name == "GLOBAL"}
+        foreign = {
+            name for name in named if not name.startswith(("numpy", "_codecs", "__builtin__"))
+        }
+        assert foreign == {"sklearn_frk FRKRegressor"}
+        for loaded, original in zip(answers(pickle.loads(data), X), answers(model, X), strict=True):
+            assert_array_equal(loaded, original)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_saved_model_of_each_format_opens_whole(version):
+    for model, X, expected, summary in pickle.loads(
+        (SAVED / f"format_{version}.pickle").read_bytes()
+    ):
+        for loaded, original in zip(answers(model, X), expected, strict=True):
+            assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
+        assert model.summary() == summary
+        assert model.get_params().keys() == FRKRegressor().get_params().keys()
+
+
+def test_a_newer_format_is_refused():
+    state = FRKRegressor().__getstate__() | {"format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade sklearn-frk"):
+        FRKRegressor().__setstate__(state)
+
+
+if __name__ == "__main__":
+    SAVED.mkdir(exist_ok=True)
+    with (SAVED / f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
+        saved = [(model, X, answers(model, X), model.summary()) for model, X in fitted_models()]
+        pickle.dump(saved, file, protocol=4)

@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_validate
+
+from sklearn_frk import FRKRegressor
+
+pytestmark = pytest.mark.realdata
+
+
+@pytest.fixture
+def stations(data_folder):
+    frame = pd.read_csv(data_folder / "us_temperature_1990_04.csv")
+    return frame[["lon", "lat", "elev"]], frame["tmean"], PredefinedSplit(frame["fold"])
+
+
+@pytest.mark.filterwarnings(
+    "ignore:noise_variance=2.059", "error::sklearn.exceptions.ConvergenceWarning"
+)
+def test_the_papers_model(stations):
+    X, y, folds = stations
+    model = FRKRegressor(
+        covariance="unstructured", n_knots=369, metric="great_circle", noise_variance=2.059
+    )
+    search = GridSearchCV(
+        model,
+        {"n_resolutions": [1, 2, 3, 4]},
+        scoring="neg_mean_squared_error",
+        cv=folds,
+        error_score="raise",
+    )
+    mspe = -search.fit(X, y).cv_results_["mean_test_score"]
+    assert mspe.max() <= 0.83
+    assert mspe.min() <= 0.81
+
+
+def test_the_default(stations):
+    X, y, folds = stations
+    scores = cross_validate(
+        FRKRegressor(metric="great_circle"), X, y, cv=folds, scoring="neg_mean_squared_error"
+    )
+    assert -np.mean(scores["test_score"]) <= 0.728

@@ -28,14 +28,15 @@ def column_names(model: Any) -> list[Any]:
 
 def features(model: Any, X: Any, reset: bool) -> Matrix:
     """X as a two-dimensional array or a CSR matrix, in its own type."""
-    return validate_data(model, X, accept_sparse="csr", reset=reset, **_ANY_NUMBERS)
+    X = validate_data(model, unmasked(X), accept_sparse="csr", reset=reset, **_ANY_NUMBERS)
+    return X.astype(float) if X.dtype == object else X
 
 
 def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
     """Line the other arguments of ``fit`` up with X; ``count_flaws`` checks their values."""
     if y is None:
         raise ValueError("FRKRegressor requires y to be passed, but the target y is None.")
-    y = check_array(y, ensure_2d=False, ensure_min_samples=0, input_name="y", **_ANY_NUMBERS)
+    y = _numbers("y", y)
     count = X.shape[0]
     if len(y) != count:
         raise ValueError(f"X and y have inconsistent numbers of samples: {count} and {len(y)}.")
@@ -59,9 +60,7 @@ def per_row(name: str, values: Any, count: int) -> Array:
     """One number for each row; a single number, or by default 1, serves for all."""
     if values is None or np.isscalar(values):
         return np.broadcast_to(float(1 if values is None else values), count)  # type: ignore[arg-type]
-    array: Array = check_array(
-        values, ensure_2d=False, ensure_min_samples=0, input_name=name, **_ANY_NUMBERS
-    )
+    array = _numbers(name, values)
     if array.shape != (count,):
         raise ValueError(
             f"{name} must have one value for each row of X, shape ({count},); got {array.shape}."
@@ -71,7 +70,7 @@ def per_row(name: str, values: Any, count: int) -> Array:
 
 def multipliers(name: str, values: Any, count: int) -> Array:
     """Like ``per_row``, for values that must be finite and not negative."""
-    array = per_row(name, values, count)
+    array = per_row(name, values, count).astype(float, copy=False)
     _refuse(_count_outside(array, zero_allowed=True), name, "negative, NaN or inf")
     return array
 
@@ -127,6 +126,19 @@ def averaging_matrix(groups: Any, weights: Any, count: int) -> Sparse:
     if not totals.all():
         raise ValueError(f"weights are all zero in the groups {names[totals == 0][:5].tolist()}.")
     return sparse.csc_array((shares / totals[block], block, np.arange(count + 1)))
+
+
+def unmasked(values: Any) -> Any:
+    """Masked entries, as NetCDF readers give, become NaN rather than their fill value."""
+    is_masked = isinstance(values, np.ma.MaskedArray) and values.mask.any()
+    return values.astype(float).filled(np.nan) if is_masked else values
+
+
+def _numbers(name: str, values: Any) -> Array:
+    array: Array = check_array(
+        unmasked(values), ensure_2d=False, ensure_min_samples=0, input_name=name, **_ANY_NUMBERS
+    )
+    return array.astype(float) if array.dtype == object else array
 
 
 def _count_non_finite(table: Matrix) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from . import _advice, _dask, _inputs, _persistence
@@ -417,6 +418,28 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
             self._posterior, names, region, spacing, shape, covariates, max_distance, self._workers
         )
         return dataset if self._field_shape else dataset.squeeze("field")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the kriging mean.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N,) or (N, n_fields)
+            The true values. For a Dask X, they and the predictions are gathered.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            R², averaged over the fields.
+        """
+        prediction = self.predict(X)
+        if _dask.is_collection(X):
+            y, prediction, sample_weight = _dask.gathered(y, prediction, sample_weight)
+        return float(r2_score(y, prediction, sample_weight=sample_weight))
 
     def summary(self) -> str:
         """Describe the fit, in your units.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._data.observations import MAX_STRATA, Observations
+from ._data.observations import Observations
 from ._data.sites import Contrasts, Sites
 from ._moments import Moments, moments_of
 from ._space.basis import Basis
@@ -53,7 +53,7 @@ class Summariser:
         self.observations, self.basis, self.with_slopes = observations, basis, with_slopes
         self._strata: list[tuple[int, Moments]] | None = None
         ratios = observations.census.ratios
-        if len(ratios) <= MAX_STRATA:
+        if observations.census.is_stratified:
             summarise = partial(_by_stratum, basis, with_slopes, ratios)
             strata = observations.source.reduce(summarise, _add_strata)
             self._strata = [strata[index] for index in range(len(ratios))]
@@ -111,12 +111,10 @@ def _by_stratum(
 
 
 def _add_strata(first: Strata, second: Strata) -> Strata:
-    shared = first.keys() & second.keys()
-    return (
-        first
-        | second
-        | {i: (first[i][0] + second[i][0], first[i][1] + second[i][1]) for i in shared}
-    )
+    total = first | second
+    for label in first.keys() & second.keys():
+        total[label] = (first[label][0] + second[label][0], first[label][1] + second[label][1])
+    return total
 
 
 def _by_site(

@@ -81,7 +81,9 @@ def morans_i(
         raise ValueError(
             "metric='great_circle' needs coordinates of shape (n, 2): longitude and latitude."
         )
-    geometry = GEOMETRIES[metric].enclosing(lambda function, combine: function(sites, np.ones(n)))
+    geometry = GEOMETRIES[metric].enclosing(
+        lambda function, combine: function(sites, np.ones(n), values)
+    )
     first, second, _ = near_pairs(
         geometry.embed(sites), min(check_count("n_neighbors", n_neighbors), n - 2)
     )

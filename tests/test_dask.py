@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_frk import FRKRegressor
@@ -74,6 +75,33 @@ def test_several_fields_from_memory_beside_a_lazy_X():
     )
 
 
+def test_samples_and_patches_do_not_depend_on_the_partitions():
+    X, y, _ = make_case(n=160_000, seed=1)
+    model = FRKRegressor(n_knots=60, method="em")
+    assert_allclose(
+        kriged(model, da.from_array(X, chunks=(35_000, 3)), y), kriged(model, X, y), atol=1e-7
+    )
+
+
+def test_sites_that_repeat_across_partitions(form):
+    X, hidden, _ = make_case(n=100, noise=0)
+    y = np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)
+    model = FRKRegressor(covariance=form, method="em", tol=0.1)
+    assert model.fit(da.from_array(np.tile(X, (13, 1)), chunks=(100, 3)), y).score(X, hidden) > 0.99
+
+
+def test_frames_cut_differently_and_their_score():
+    frame, y = pd.DataFrame(X, columns=list("abc")), pd.Series(Y)
+    lazy = dd.from_pandas(frame, chunksize=600), dd.from_pandas(y, chunksize=700)
+    model = FRKRegressor(n_knots=60, method="em")
+    assert_allclose(
+        kriged(model, *lazy, places=frame + 0.01),
+        kriged(clone(model), frame, y, places=frame + 0.01),
+        atol=1e-7,
+    )
+    assert model.score(*lazy) == pytest.approx(model.score(frame, y))
+
+
 def test_prediction_is_lazy(model, tmp_path):
     def touching(block):
         (tmp_path / "read").touch()
@@ -82,9 +110,11 @@ def test_prediction_is_lazy(model, tmp_path):
     lazy = da.from_array(NEW, chunks=(40, 3)).map_blocks(touching, meta=NEW[:0])
     options = {"return_std": True, "include_noise": True, "v_noise": WEIGHT[:100]}
     mean, std = model.fit(X, Y).predict(lazy, **options)
+    expected = model.predict(NEW, **options)
+    model.fit(X, Y + 100)
     assert mean.shape == (100,)
     assert not (tmp_path / "read").exists()
-    assert_allclose(dask.compute(mean, std), model.predict(NEW, **options))
+    assert_allclose(dask.compute(mean, std), expected)
 
 
 def test_a_worker_killed_during_a_fit(model, client, tmp_path):

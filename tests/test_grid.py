@@ -47,6 +47,18 @@ def test_a_labelled_covariate_is_matched_by_label(model):
     xr.testing.assert_allclose(grid, model.predict_grid(REGION, spacing=1, covariates=values))
 
 
+def test_a_labelled_covariate_may_count_longitude_the_other_way():
+    X, y, options = make_case("region")
+    model = FRKRegressor(n_knots=60, **options).fit(X, y)
+    lon, lat = np.arange(300.0, 360), np.array([0.0, 80])
+    field = xr.DataArray(np.tile(lon - 360, (2, 1)), coords={"lat": lat, "lon": lon})
+    grid = model.predict_grid((-20, -10, 40, 42), spacing=2, covariates=field)
+    expected = model.predict_grid(
+        (-20, -10, 40, 42), spacing=2, covariates=np.tile(grid["lon"], (2, 1))
+    )
+    xr.testing.assert_allclose(grid, expected)
+
+
 def test_masks(model):
     elev = np.zeros((9, 21))
     elev[3, 4] = np.nan

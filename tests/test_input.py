@@ -134,6 +134,29 @@ def test_collinear_and_constant_covariates_change_nothing(model):
     assert_allclose(padded @ model.coef_ + model.intercept_, model.predict_components(padded).mean)
 
 
+def test_one_enormous_weight_does_not_flatten_the_map(model):
+    heavy, enormous = (
+        model.fit(X, Y, with_values(0 * Y + 1, 0, w)).predict(X + 0.01) for w in (1e3, 1e12)
+    )
+    assert np.std(heavy - enormous) < 0.1
+
+
+def test_half_precision_multipliers_do_not_overflow(model):
+    model.set_params(noise_variance=1e7).fit(X, 1e4 * Y)
+    _, std = model.predict(X, True, include_noise=True, v_noise=np.full(300, 100, np.float16))
+    assert_allclose(std**2, 1e9, rtol=0.1)
+
+
+def test_attributes_follow_longitudes_from_0_to_360(model):
+    lon_lat, y, options = make_case("region")
+    lon_lat[:, 0] += 250
+    model.set_params(**options).fit(lon_lat, y)
+    assert_allclose(
+        lon_lat @ model.coef_ + model.intercept_, model.predict_components(lon_lat).mean
+    )
+    assert model.knots_[-1][:, 0].min() > 180
+
+
 def test_more_covariates_than_rows(model):
     wide = np.random.default_rng(0).random((12, 20))
     with pytest.warns(UserWarning, match="reproduce all 12 rows"):
@@ -149,6 +172,9 @@ def test_more_covariates_than_rows(model):
             "1 in column 'elev'",
         ),
         ({"y": with_values(Y, [1, 2], np.nan)}, "y contains 2 values that are NaN"),
+        ({"y": np.ma.masked_equal(with_values(Y, 4, -9999), -9999)}, "y contains 1 values"),
+        ({"X": np.ma.masked_equal(with_values(X, (4, 2), -9999), -9999)}, "1 in column 2"),
+        ({"y": [None, *Y[1:]]}, "y contains 1 values"),
         ({"y": Y[1:]}, "inconsistent numbers of samples: 300 and 299"),
         (
             {"sample_weight": with_values(Y**2, 0, -1)},

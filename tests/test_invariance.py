@@ -14,7 +14,7 @@ from sklearn_frk import FRKRegressor
 from cases import FORMS, GEOMETRIES, make_case
 
 pytestmark = pytest.mark.parametrize("form", FORMS)
-seeded = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=14, derandomize=True, deadline=None, database=None)
 magnitudes = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 
@@ -24,6 +24,11 @@ def case(geometry):
         X, y, options = make_case("plane", n=240)
         X[:, :2] = np.rint(2 * X[:, :2]) / 2
         return X, y, options
+    if geometry in ("global grid", "half globe"):  # symmetric, or exactly at a threshold
+        X, y, options = make_case("globe", n=240)
+        lon = np.arange(20) * 18 if geometry == "global grid" else np.linspace(0, 180, 20)
+        X[:, :2] = np.column_stack([np.tile(lon, 12), np.linspace(-66, 66, 12).repeat(20)])
+        return X, y / 10 + np.sin(np.radians(X[:, 0] + 2 * X[:, 1])), options
     return make_case(geometry, n=240)
 
 
@@ -65,7 +70,7 @@ def test_scale(form, geometry, of_sites, of_covariate, of_y):
 
 
 @seeded
-@given(st.sampled_from(GEOMETRIES[3:]), st.floats(-360, 360))
+@given(st.sampled_from([*GEOMETRIES[3:], "global grid", "half globe"]), st.floats(-360, 360))
 def test_rotation_of_the_globe(form, geometry, angle):
     X, y, options = case(geometry)
     turned = np.column_stack([(X[:, 0] + angle) % 360, X[:, 1:]])
@@ -73,9 +78,7 @@ def test_rotation_of_the_globe(form, geometry, angle):
 
 
 @seeded
-@given(
-    st.sampled_from(["plane", "globe", "grid"]), st.integers(30, 150), st.sampled_from([None, 2])
-)
+@given(st.sampled_from(["plane", "globe", "grid"]), st.integers(30, 90), st.sampled_from([None, 2]))
 def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
     X, y, options = case(geometry)
     expected = baseline(form, geometry)

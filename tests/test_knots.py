@@ -56,7 +56,7 @@ def test_knots_follow_the_footprint(form, layout):
         "ring": np.column_stack([np.cos(7 * t), np.sin(7 * t)]) / 2,
     }[layout]
     hidden = np.sin(70 * X[:, 0]) + np.cos(60 * X[:, 1])
-    model = FRKRegressor(covariance=form, n_knots=300 if form == "unstructured" else "auto")
+    model = FRKRegressor(covariance=form, n_knots=200 if form == "unstructured" else "auto")
     model.fit(X[:1200], hidden[:1200] + rng.normal(0, 0.1, 1200))
     fine = model.knots_[-1]
     assert nearest(fine).min() < 0.6 / np.sqrt(len(fine))  # far finer than over the bounding box

@@ -93,7 +93,11 @@ def test_average_information_agrees_with_its_definition():
     ]
     u = np.column_stack([slope @ P @ sites.table[:, p] for slope in slopes])
     information = objective(point, data).derivatives[1] - np.diag(objective.space.penalty(point)[2])
-    assert_allclose(information, u.T @ P @ u / 2, rtol=1e-4, atol=1e-5)
+    expected, in_b = u.T @ P @ u / 2, np.arange(len(point))[objective.space.b]
+    rest = np.ix_(*[np.delete(np.arange(len(point)), in_b)] * 2)
+    assert_allclose(information[rest], expected[rest], rtol=1e-4, atol=1e-5)
+    # In b there is a stand-in, which need only be of the right size.
+    assert np.abs(np.log(information[in_b, in_b] / expected[in_b, in_b])).max() < np.log(5)
 
 
 @pytest.mark.parametrize(

@@ -185,7 +185,7 @@ def test_global_map_is_centred_on_greenwich():
     grid = model.predict_grid(shape=(5, 40))["mean"]
     assert np.all(np.diff(lon) > 0)
     assert_allclose(lon[[0, -1]], [-180, 180], atol=360 / 39)
-    assert_allclose(values, grid.sortby((grid["lon"] + 180) % 360))
+    assert_allclose(values, grid)
     assert ax.get_aspect() == pytest.approx(1, abs=0.01)
 
 

@@ -65,7 +65,7 @@ def test_range_variance_and_anisotropy(metric, ratio, angle):
     if metric == "great_circle":  # km about 40° N, where a degree east is shorter than one north
         lat = 40 + flat[:, 1] / 111.2
         X = np.column_stack([179 + flat[:, 0] / 111.2 / np.cos(np.radians(lat)), lat])
-    model = FRKRegressor(1, metric=metric, trend="constant").fit(X, y)
+    model = FRKRegressor(1, n_knots=12_000, metric=metric, trend="constant").fit(X, y)
     assert model.range_[0] == pytest.approx(150, rel=0.3)
     assert model.variance_[0] == pytest.approx(4, rel=0.35)
     if ratio == 1:

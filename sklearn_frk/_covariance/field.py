@@ -2,7 +2,7 @@
 
 With mass C, boundary mass B and stiffness G(H), the precision is
 
-    Q = τ A C⁻¹ A,   A = κ² C + 0.7 κ B + G(H).
+    Q = τ A C⁻¹ A,   A = κ² C + λ κ B + G(H).
 
 The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh.
 """
@@ -17,7 +17,7 @@ from .._linalg import Cholesky, assemble, factorise
 from .._space.mesh import Mesh
 from .._typing import Array, Matrix
 
-_ROBIN = 0.7
+_ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
 
 
 @cache
@@ -50,7 +50,10 @@ class MaternField:
 
         self.anisotropy, slopes = _exponential(parameters[2:], mesh.stiffness.shape[1])
         stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
-        bulk, rim = mesh.on_links(kappa**2 * mesh.mass), mesh.on_links(_ROBIN * kappa * mesh.rim)
+        bulk, rim = (
+            mesh.on_links(kappa**2 * mesh.mass),
+            mesh.on_links(_ROBIN[mesh.dimension] * kappa * mesh.rim),
+        )
         self._values = bulk + rim + stiffness @ self.anisotropy.ravel()
         operator = mesh.matrix(self._values)
         # ∂A on the links: for the log range, then for each coordinate of log H.

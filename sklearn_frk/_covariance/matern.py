@@ -21,7 +21,7 @@ class Sparsity:
 
     def dissection(self, basis: Basis) -> Dissection:
         """One that holds every pair of functions that overlap, as prediction anywhere needs."""
-        b = np.ceil((basis.b - 0.05) * 4) / 4 + 0.05
+        b = np.ceil((basis.b - 0.051) * 4) / 4 + 0.051  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
         if latest is None or not np.array_equal(latest[0], b):
             widened = Basis(basis.knots, b)

@@ -11,51 +11,12 @@ from .._space.geometry import Geometry
 from .._space.layout import Footprint
 from .._typing import Array
 from .._workers import Workers
+from .census import Census
 from .design import Columns, Design, merge_triangles
-from .keys import coarsened, lottery
-from .sites import Contrasts, Sites, first_of_runs
+from .keys import lottery
+from .selection import select
+from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
-
-FOOTPRINT_SITES = 150_000
-PATCH_SITES = 20_000
-_PATCH_RUN = 128
-MAX_STRATA = 12
-
-
-@dataclass(frozen=True)
-class Census:
-    """Totals over the sites."""
-
-    n_sites: int
-    contrasts: Contrasts
-    log_v_fine: float  # summed
-    log_v_noise: float
-    ratios: Array  # the distinct values of v_ε / v_δ, up to one more than MAX_STRATA
-
-    @classmethod
-    def of(cls, sites: Sites, contrasts: Contrasts) -> "Census":
-        """The totals of one chunk."""
-        logs = float(np.log(sites.v_fine).sum()), -float(np.log(sites.weight).sum())
-        return cls(len(sites), contrasts, *logs, _distinct(1 / (sites.weight * sites.v_fine)))
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
-            self.n_sites + other.n_sites,
-            self.contrasts + other.contrasts,
-            self.log_v_fine + other.log_v_fine,
-            self.log_v_noise + other.log_v_noise,
-            _distinct(np.append(self.ratios, other.ratios)),
-        )
-
-    @property
-    def n_rows(self) -> int:
-        """The number of distinct rows."""
-        return self.n_sites + self.contrasts.count
-
-    @property
-    def usual_v(self) -> Array:
-        """The geometric means of v_δ and v_ε."""
-        return np.asarray(np.exp(np.array([self.log_v_fine, self.log_v_noise]) / self.n_sites))
 
 
 @dataclass(frozen=True)
@@ -96,7 +57,8 @@ class Observations:
         ridge = np.arange(sites.table.shape[1]) < self.design.rank
         contrasts = Contrasts(np.diag(1e-6 * ridge / self.census.usual_v[1]))
         source = SampledSites(sites, contrasts, self.workers)
-        return replace(self, source=source, census=source.reduce(Census.of, operator.add))
+        census = source.reduce(partial(Census.of, self.n_fields), operator.add)
+        return replace(self, source=source, census=census)
 
 
 def observe(
@@ -111,9 +73,11 @@ def observe(
     """Find the geometry and the design, merge repeated sites, and survey them."""
 
     def over_coordinates(
-        function: Callable[[Array, Array], Array], combine: Callable[[Array, Array], Array]
+        function: Callable[[Array, Array, Array], Array], combine: Callable[[Array, Array], Array]
     ) -> Array:
-        return rows.reduce(lambda chunk: function(chunk.X[:, coordinates], chunk.weight), combine)
+        return rows.reduce(
+            lambda chunk: function(chunk.X[:, coordinates], chunk.weight, chunk.y[:, 0]), combine
+        )
 
     geometry = space.enclosing(over_coordinates)
     _require_two_sites(geometry)
@@ -121,19 +85,16 @@ def observe(
     triangle = rows.reduce(columns.triangle, merge_triangles)
     design = Design.from_triangle(columns, triangle, n_fields)
     source = rows.sites(design)
-    census = source.reduce(Census.of, operator.add)
+    census = source.reduce(partial(Census.of, n_fields), operator.add)
     _require_enough_rows(census.n_rows, design)
+    # A few enormous weights would leave the weighted residuals with next to no variance.
+    variance = max(design.variance, census.robust_variance / 4)
     if census.n_rows <= design.rank:  # the mean interpolates, so residuals give no scale
-        spread = np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
-        design = replace(design, variance=max(float(spread), design.variance))
-    select = partial(_select, geometry, census.n_sites)
-    sample, outposts, patches = source.reduce(select, partial(_join_selections, geometry))
-    if min(len(sample), len(patches)) < 2:
-        raise ValueError(
-            "Nearly all sites crowd into a millionth of their bounding box. Remove the rows "
-            "whose coordinates are fill values or mistakes."
+        variance = max(
+            variance, np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
         )
-    return Observations(design, source, census, sample, outposts.points, patches, workers)
+    design = replace(design, variance=float(variance))
+    return Observations(design, source, census, *select(source, geometry, census.n_sites), workers)
 
 
 def _require_two_sites(geometry: Geometry) -> None:
@@ -155,33 +116,3 @@ def _require_enough_rows(n_rows: int, design: Design) -> None:
             f"Too few rows: {n_rows} distinct samples leave nothing to estimate a covariance "
             f"from, and trend={columns.trend!r} needs at least {needed}. Add data."
         )
-
-
-def _select(geometry: Geometry, n_sites: int, sites: Sites, _: Contrasts) -> tuple[Sites, ...]:
-    if n_sites <= FOOTPRINT_SITES:
-        sample, outposts = sites, sites[:0]
-    else:
-        sample = sites[np.flatnonzero(lottery(geometry, sites.keys) < FOOTPRINT_SITES / n_sites)]
-        outposts = _outposts(geometry, sites)
-    # Runs of the order are compact in space, and each is drawn, or not, as a whole.
-    drawn = lottery(geometry, sites.keys[::_PATCH_RUN]) < PATCH_SITES / n_sites
-    return sample, outposts, sites[np.flatnonzero(drawn.repeat(_PATCH_RUN)[: len(sites)])]
-
-
-def _join_selections(
-    geometry: Geometry, first: tuple[Sites, ...], second: tuple[Sites, ...]
-) -> tuple[Sites, ...]:
-    sample, outposts, patches = map(Sites.joined, zip(first, second, strict=True))
-    return sample, _outposts(geometry, outposts), patches
-
-
-def _outposts(geometry: Geometry, sites: Sites) -> Sites:
-    places = replace(sites, table=sites.table[:, :0])
-    return places[np.flatnonzero(first_of_runs(coarsened(geometry, sites.keys, 16)))]
-
-
-def _distinct(ratios: Array) -> Array:
-    ratios = np.unique(ratios)
-    return np.asarray(
-        ratios[np.append(True, ratios[1:] > ratios[:-1] * (1 + 1e-12))][: MAX_STRATA + 1]
-    )

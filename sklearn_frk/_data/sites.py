@@ -4,7 +4,6 @@ Rows at one site share Sη and δ. So they split, without loss, into their weigh
 contrasts about it that hold measurement error alone.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,14 +44,6 @@ class Sites:
 
     def __getitem__(self, index: slice | Array) -> "Sites":
         return Sites(*(part[index] for part in vars(self).values()))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Sites"]) -> "Sites":
-        """The sites of several chunks together."""
-        sites = cls(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
-        return sites[sites.keys.argsort(kind="stable")]
 
 
 def merge(design: Design, keys: Array, rows: Rows) -> tuple[Sites, Contrasts]:

@@ -19,7 +19,7 @@ from .outcome import NUGGET_FLOOR, Outcome, Request
 from .semivariogram import ShortLags
 
 _STYLE = Style(separation=2.0, widest_margin=0.75, is_mesh=False)
-_B_LIMITS = (0.1, 10.0)
+_B_LIMITS = (0.1, 5.0)
 _BURN_IN_ITERATIONS = 6
 _QUADRATIC_ROUNDS = 8
 _SETTLED = 0.004  # the width in log b at which quadratic search ends
@@ -108,8 +108,10 @@ def _along(
         candidates = [b * np.exp(step * direction) for step in steps]
         return observations.workers.map(attempt, candidates, "bandwidths")
 
+    # Irregular knots have a tiny least distance, and so need a large b.
+    limits = max(_B_LIMITS[0], b.min() / 15), max(_B_LIMITS[1], b.max())
     moving = b[np.resize(direction, len(b)) > 0]
-    lowest, highest = np.log(_B_LIMITS[0] / moving.min()), np.log(_B_LIMITS[1] / moving.max())
+    lowest, highest = np.log(limits[0] / moving.min()), np.log(limits[1] / moving.max())
     return trials, (min(lowest, 0.0), max(highest, 0.0))
 
 

@@ -12,7 +12,7 @@ from .semivariogram import ShortLags
 
 _STYLE = Style(separation=8.0, widest_margin=3.0, is_mesh=True)
 # By dimension: conditioning sets the first, and the other two cost about the same to factor.
-_MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 8_000}
+_MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 5_000}
 # Spacing over the median distance to the nearest site, if scattered sites get two knots each.
 _FINE_ENOUGH = 1.5
 
@@ -42,7 +42,9 @@ def lay_out(observations: Observations, request: Request, lags: ShortLags) -> Kn
 
     # Clustered sites are closer together than their number suggests.
     crowding = (knots.resolutions[-1].spacing / (_FINE_ENOUGH * footprint.nearest)) ** dimension
-    wanted = min(count * crowding * worth, max(affordable * worth, min(16 * n, 8000)))
+    wanted = min(
+        count * crowding * worth, max(affordable * worth, min(16 * n, 8000, _MOST_KNOTS[dimension]))
+    )
     if wanted > 1.3 * count:
         return lay_knots(footprint, int(wanted), n_resolutions, _STYLE)
     return knots

@@ -42,6 +42,7 @@ def ascend(
         promise, step = _best_step(gradient[free], model, room, strides[free] * radius)
         parameters = point.parameters.copy()
         parameters[free] += step
+        candidate = point  # lets go of a rejected one, which may be large
         try:
             candidate = evaluate(parameters)
             gain = candidate.value - point.value

@@ -127,16 +127,15 @@ class ParameterSpace:
 
 
 def _bandwidth_rows(knots: Knots, request: Request) -> list[Parameter]:
-    # The factor's cost grows as b³ in the plane, so large meshes get the tighter limit.
-    is_small = len(knots) < (20_000 if knots.geometry.dimension < 3 else 1_000)
-    if knots.normalised:
-        highest = 2.3 if is_small else 1.8
+    if not knots.normalised:
         return [
-            Parameter(b, SMALLEST_NORMALISED_B, highest, stride=0.2, spread=0.4) for b in request.b
+            Parameter(b, max(0.25, b / 15), max(4.0, 2 * b), stride=0.35, spread=0.6)
+            for b in request.b
         ]
-    return [
-        Parameter(b, 0.25, 4.0 if is_small else 2.3, stride=0.35, spread=0.6) for b in request.b
-    ]
+    # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
+    size = len(knots) * (20 if knots.geometry.dimension == 3 else 1)
+    highest = 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
+    return [Parameter(b, SMALLEST_NORMALISED_B, highest, stride=0.2, spread=0.4) for b in request.b]
 
 
 def _range_row(mesh: Mesh, diameter: float, is_lattice: bool) -> Parameter:

@@ -1,19 +1,18 @@
 """REML for the Matérn model: a burn-in, a test of isotropy, and the climb."""
 
-from collections import deque
 from functools import partial
-from itertools import chain, islice
 
 import numpy as np
 from scipy.special import chdtri
 
-from .._data.observations import MAX_STRATA, Observations
+from .._data.observations import Observations
 from .._limits import require_memory
 from .._statistics import Nugget
 from .._typing import Array
 from .bandwidth import BURN_IN, directions, leading_peaks
+from .climb import Climb
+from .likelihood import Solution
 from .mesh_size import lay_out
-from .newton import ascend
 from .objective import Evaluation, Objective
 from .outcome import Outcome, Request, Step
 from .parameters import SHARE
@@ -21,7 +20,6 @@ from .semivariogram import ShortLags
 
 _ISOTROPIC_STEPS = 2
 _BURN_IN_KNOTS = 5_000
-_CONDITIONAL_STEPS = 30
 _TEST_LEVEL = 0.01
 
 
@@ -43,7 +41,7 @@ def estimate(observations: Observations, request: Request, lags: ShortLags) -> O
         # The plain bisquare can give the likelihood more than one peak in b.
         for direction in directions(len(request.b)):
             start = _burn_in(objective, request, sample, start, direction)
-    climb = _Climb(objective, request, start, sample)
+    climb = Climb(objective, request, start, sample)
     if request.anisotropy is None and space.is_anisotropy.any():
         isotropic = free & ~space.is_anisotropy
         climb.run(isotropic, min(_ISOTROPIC_STEPS, request.max_iter))
@@ -51,70 +49,17 @@ def estimate(observations: Observations, request: Request, lags: ShortLags) -> O
             free = isotropic
     if sample is not observations:
         climb.run(free, request.max_iter)
-        climb = _Climb(
-            objective,
-            request,
-            climb.point.parameters,
-            observations,
-            alternate=request.estimate_b and len(census.ratios) <= MAX_STRATA,
-        )
+        alternate = request.estimate_b and census.is_stratified
+        climb = Climb(objective, request, climb.point.parameters, observations, alternate)
 
-    # Only unequal v_ε / v_δ, or repeated sites, let the likelihood tell σδ² from σε².
-    is_divisible = len(census.ratios) > 1 or census.contrasts.count > 0
-    free[SHARE] = request.noise_variance is None and is_divisible
+    free[SHARE] = request.noise_variance is None and census.separates_variances
     converged = climb.run(free, request.max_iter)
 
     solution = climb.point.solution
     solution.covariance = climb.point.covariance_with_sills()
-    if request.noise_variance is None and not is_divisible:
-        noise = lags.noise_variance(solution.beta)
-        solution.nugget = _divided(solution.nugget, census.usual_v, noise)
+    if request.noise_variance is None and not census.separates_variances:
+        solution.nugget = _divided(solution, lags)
     return Outcome(solution, (*climb.history[:-1], Step.at(solution)), converged)
-
-
-class _Climb:
-    """The best point so far on one set of data, and the way there.
-
-    Where a pass costs far more than a factor, ``alternate`` follows each move of b with
-    conditional steps in all else, which reuse the statistics of that b.
-    """
-
-    def __init__(
-        self,
-        objective: Objective,
-        request: Request,
-        start: Array,
-        data: Observations,
-        alternate: bool = False,
-    ) -> None:
-        self._objective, self._space = partial(objective, data=data), objective.space
-        self._enough = request.tol * max(min(len(objective.knots), data.census.n_sites), 10)
-        self._workers, self._alternate = data.workers, alternate
-        self.point = self._objective(start)
-        self.history: list[Step] = []
-
-    def run(self, free: Array, until: int) -> bool:
-        """Move the free parameters. False if the history reaches ``until`` lines first."""
-        if len(self.history) >= until:
-            return False
-        strides = np.where(free, self._space.strides, 0)
-        evaluate = partial(self._at_best_for_b, strides) if self._alternate else self._objective
-        if self._alternate:
-            self.point = evaluate(self.point.parameters)
-        steps = ascend(evaluate, self.point, self._space.bounds, strides, self._enough)
-        for point in self._workers.progress(steps, "REML"):
-            self.point = point
-            self.history.append(Step.at(self.point.solution))
-            if len(self.history) >= until:
-                return False
-        return True
-
-    def _at_best_for_b(self, strides: Array, parameters: Array) -> Evaluation:
-        strides = strides.copy()
-        strides[self._space.b] = 0
-        start = self._objective(parameters)
-        steps = ascend(self._objective, start, self._space.bounds, strides, self._enough / 10)
-        return deque(chain([start], islice(steps, _CONDITIONAL_STEPS)), maxlen=1)[0]
 
 
 def _burn_in(
@@ -128,7 +73,7 @@ def _burn_in(
     held[space.b] = False
 
     def short_climb(free: Array, n_steps: int, parameters: Array) -> tuple[float, Array]:
-        climb = _Climb(objective, request, parameters.clip(*space.bounds.T), sample)
+        climb = Climb(objective, request, parameters.clip(*space.bounds.T), sample)
         climb.run(free, n_steps)
         return climb.point.value, climb.point.parameters
 
@@ -154,8 +99,9 @@ def _gains_significantly(point: Evaluation, narrow: Array, wide: Array) -> bool:
     return bool(score(wide) - score(narrow) > chdtri(wide.sum() - narrow.sum(), _TEST_LEVEL))
 
 
-def _divided(nugget: Nugget, usual_v: Array, noise_variance: float) -> Nugget:
-    """The same D, divided so that σε² is as near to ``noise_variance`` as D allows."""
-    total = np.dot(nugget, usual_v)
-    noise = min(noise_variance, 0.99 * total / usual_v[1])
-    return Nugget((total - noise * usual_v[1]) / usual_v[0], noise)
+def _divided(solution: Solution, lags: ShortLags) -> Nugget:
+    """The same D, divided between δ and ε as the semivariogram says."""
+    v_fine, v_noise = solution.observations.census.usual_v
+    total = solution.nugget.fine * v_fine / v_noise + solution.nugget.noise
+    noise = lags.noise_within(solution.beta, total)
+    return Nugget((total - noise) * v_noise / v_fine, noise)

@@ -15,6 +15,7 @@ from .._typing import Array
 _NEIGHBOURS, _BINS = 10, 8
 # In the pooled estimate of σε², the extrapolation counts as this many repeated measurements.
 _EXTRAPOLATION_DEGREES = 10
+_LEAST_FINE_SHARE = 0.01  # of the nugget, so that δ never quite vanishes
 
 
 class Pairs(NamedTuple):
@@ -52,6 +53,8 @@ class ShortLags:
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
         self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
+        if not len(self._pairs.chord):  # all tie, as in a close-packed volume
+            self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
 
     @cached_property
     def local_beta(self) -> Array:
@@ -70,7 +73,9 @@ class ShortLags:
         """The part of the semivariance of near pairs that is not nugget."""
         lags, gamma, counts = self.semivariogram(self.local_beta)
         near = np.average(gamma, weights=counts)
-        return float(np.clip(1 - _extrapolate(lags, gamma, counts) / near, 0, 1)) if near else 0.0
+        return (
+            float(np.clip(1 - _extrapolate(lags, gamma, counts)[0] / near, 0, 1)) if near else 0.0
+        )
 
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
         """Lags, semivariances and counts, in bins that are finest at the shortest lags."""
@@ -84,12 +89,23 @@ class ShortLags:
 
     def noise_variance(self, beta: Array) -> float:
         """The semivariogram at the origin, pooled with the spread at repeated sites."""
-        at_origin = _extrapolate(*self.semivariogram(beta))
+        at_origin, _ = _extrapolate(*self.semivariogram(beta))
         contrasts = self._observations.census.contrasts
         residual = np.concatenate([-beta, np.eye(beta.shape[1])])
         spread = max(np.vdot(residual, contrasts.products @ residual), 0) / beta.shape[1]
         pooled = spread + _EXTRAPOLATION_DEGREES * at_origin
         return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
+
+    def noise_within(self, beta: Array, nugget: float) -> float:
+        """The part of a fitted nugget that is measurement error.
+
+        What the extrapolation leaves over is δ, but only as far as it exceeds the extrapolation's
+        own error: a spurious δ would swamp the KSE of a smooth field.
+        """
+        at_origin, error = _extrapolate(*self.semivariogram(beta))
+        rest = nugget - at_origin
+        fine = rest - error**2 / rest if rest > error else 0.0
+        return nugget - max(fine, _LEAST_FINE_SHARE * nugget)
 
     def semivariance(self, beta: Array) -> float:
         """Of all the near pairs together: an upper bound on σε²."""
@@ -122,14 +138,19 @@ class ShortLags:
         return np.asarray(table[:, len(beta) :] - table[:, : len(beta)] @ beta)
 
 
-def _extrapolate(lags: Array, gamma: Array, counts: Array) -> float:
-    """The intercept of a rising parabola: linear for a rough field, quadratic for a smooth one."""
+def _extrapolate(lags: Array, gamma: Array, counts: Array) -> tuple[float, float]:
+    """The intercept of a rising parabola, and its rough standard error.
+
+    The linear term serves a rough field, and the quadratic one a smooth field.
+    """
     if len(lags) < 2 or gamma.min() <= 0:
-        return float(gamma[0])
+        return float(gamma[0]), 0.0
     powers = (lags / lags[-1])[:, None] ** np.arange(3 if len(lags) > 3 else 2)
     fitted = gamma / gamma.max()
     for _ in range(2):  # Cressie's weights, which depend on the fit
         precision = np.sqrt(counts) / fitted
         coefficients, _ = nnls(powers * precision[:, None], precision * gamma / gamma.max())
         fitted = powers @ coefficients + 1e-12
-    return float(max(coefficients[0] * gamma.max(), 1e-3 * gamma[0]))
+    # A bin's relative variance is about 2.5 over its distinct pairs, which are half of its pairs.
+    error = np.sqrt(5) * np.linalg.norm(np.linalg.pinv(powers * precision[:, None])[0])
+    return float(max(coefficients[0] * gamma.max(), 1e-3 * gamma[0])), float(error * gamma.max())

@@ -57,7 +57,7 @@ def predict_grid(
         np.meshgrid(*axes.values(), indexing="ij", sparse=True),
         strict=True,
     ):
-        X[..., column] = values
+        X[..., column] = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     _fill_covariates(X, {names[i]: i for i in columns.covariates}, covariates, axes)
     X = X.reshape(-1, len(names))
     geometry.check(X[:, columns.coordinates], "region")
@@ -111,7 +111,7 @@ def _counts(limits: Array, spacing: Any, shape: Any) -> tuple[list[int], Array]:
     steps = np.atleast_1d(np.asarray(spacing, dtype=float))[::-1]
     if steps.shape not in ((1,), (dimension,)) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise ValueError(
-            f"spacing must be one or {dimension} positive numbers, as in (dy, dx); got {spacing!r}."
+            f"spacing must be 1 or {dimension} positive numbers, as (dy, dx); got {spacing!r}."
         )
     intervals = np.floor(extent / steps + 1e-9)
     return [int(count) + 1 for count in intervals], np.column_stack(
@@ -126,7 +126,7 @@ def _fill_covariates(X: Array, wanted: dict[Any, int], given: Any, axes: dict[st
     elif hasattr(given, "dims") and not isinstance(given, Mapping) and len(wanted) == 1:
         given = dict.fromkeys(wanted, given)
     elif not isinstance(given, Mapping):
-        stacked = np.asarray(given, dtype=float)
+        stacked: Array = np.ma.asarray(given, dtype=float)
         if (
             not wanted
             or stacked.shape not in (shape, (*shape, len(wanted)), (np.prod(shape), len(wanted)))
@@ -145,24 +145,26 @@ def _fill_covariates(X: Array, wanted: dict[Any, int], given: Any, axes: dict[st
     for name, column in wanted.items():
         values = given[name]
         if set(getattr(values, "dims", ())) == set(axes):  # a DataArray: match by label
-            values = values.interp(
-                {
-                    axis: nodes
-                    for axis, nodes in axes.items()
-                    if axis in values.coords and not _same(values[axis], nodes)
-                }
-            ).transpose(*axes)
+            values = _at_nodes(values, axes)
         if np.shape(values) not in ((), shape):
             raise ValueError(
-                f"covariates[{name!r}] has shape {np.shape(values)}, but the grid has shape {shape}."
+                f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
             )
-        X[..., column] = values
+        X[..., column] = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
-def _same(labels: Any, nodes: Array) -> bool:
-    return len(labels) == len(nodes) and bool(
-        np.all(np.abs(np.asarray(labels) - nodes) <= 1e-6 * np.ptp(nodes))
-    )
+def _at_nodes(field: Any, axes: dict[str, Array]) -> Any:
+    """A DataArray at the nodes, interpolated along each axis whose labels are not the nodes."""
+    for axis, nodes in axes.items():
+        if axis not in field.coords:
+            continue
+        labels, slack = np.asarray(field[axis], dtype=float), 1e-6 * np.ptp(nodes)
+        if labels.shape == nodes.shape and np.abs(labels - nodes).max() <= slack:
+            continue
+        if axis == "lon":  # in the labels' own convention
+            nodes = nodes - 360 * np.floor((nodes - labels.min()) / 360)
+        field = field.interp({axis: nodes})
+    return field.transpose(*axes)
 
 
 def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:

@@ -115,7 +115,7 @@ class Basis:
         """The share of each resolution's variance that S misses because the knots have ended."""
         shares = []
         for level, radius in zip(self.knots.resolutions, self.radii, strict=True):
-            width = radius - level.interior if self.knots.normalised else level.spacing
+            width = radius - level.interior if self.knots.normalised else level.interior / 2
             bound = float(self.knots.geometry.chord(level.interior + width))
             chord, _ = level.tree.query(points, distance_upper_bound=bound)
             beyond = np.maximum(self.knots.geometry.distance(chord) - level.interior, 0)

@@ -19,10 +19,12 @@ _WIDEST_CAP = np.radians(70)  # beyond this, one flat chart distorts a lattice t
 
 
 class Reducer(Protocol):
-    """Applies a function to chunks of coordinates and weights, and combines the results."""
+    """Applies a function to chunks of coordinates, weights and values, and combines the results."""
 
     def __call__(
-        self, function: Callable[[Array, Array], Array], combine: Callable[[Array, Array], Array]
+        self,
+        function: Callable[[Array, Array, Array], Array],
+        combine: Callable[[Array, Array], Array],
     ) -> Array: ...
 
 
@@ -116,13 +118,19 @@ class Sphere:
     def enclosing(cls, reduce: Reducer) -> "Sphere":
         """The geometry of the data that ``reduce`` ranges over."""
 
-        def resultant(coordinates: Array, weight: Array) -> Array:
+        def totals(coordinates: Array, weight: Array, values: Array) -> Array:
             cls.check(coordinates, "X")
-            return np.append(weight @ _unit_vectors(coordinates), weight.sum())
+            terms = np.column_stack([_unit_vectors(coordinates)[:, :2], coordinates[:, 0]])
+            return np.array(
+                [[*(mass @ terms), np.abs(mass).sum()] for mass in (weight, weight * values)]
+            )
 
-        x, y, _, total = reduce(resultant, np.add)
-        # A balanced globe has no centre, and rounding errors must not choose one.
-        meridian = float(np.degrees(np.arctan2(y, x))) if np.hypot(x, y) > 1e-7 * total else 0.0
+        sums = reduce(totals, np.add)
+        # Sites that balance about the axis have no centre, so there the values choose one.
+        centres = [np.arctan2(y, x) for x, y, _, mass in sums if np.hypot(x, y) > 1e-7 * mass]
+        meridian = float(np.degrees(centres[0])) if centres else 0.0
+        if abs(sums[0, 2] - (meridian + 360) * sums[0, 3]) < 30 * sums[0, 3]:
+            meridian += 360  # the user counts from 0 to 360, and intercept_ should too
         return cls(meridian, *_bounding_box(reduce, lambda lon_lat: _unwrap(lon_lat, meridian)))
 
     @staticmethod
@@ -154,9 +162,10 @@ class Sphere:
         return EARTH_RADIUS * _unit_vectors(self.unwrap(coordinates))
 
     def coordinates(self, points: Array) -> Array:
-        """Coordinates of points, with longitude from −180 to 180."""
+        """Coordinates of points, with longitude from 0 to 360 if the data's is past 180."""
         lon, lat = np.degrees(_angles(points))
-        return np.column_stack([(lon + self.meridian + 180) % 360 - 180, lat])
+        west = 0 if self.meridian > 180 else -180
+        return np.column_stack([(lon + self.meridian - west) % 360 + west, lat])
 
     def distance(self, chord: Any) -> Any:
         """The distance that a chord spans."""
@@ -184,9 +193,9 @@ class Sphere:
 
     @property
     def _is_regional(self) -> bool:
-        return bool(
-            self.upper[0] - self.lower[0] <= 180 and max(self.upper[1], -self.lower[1]) < 89
-        )
+        # The limits are off round numbers, so that rounding errors do not decide for a grid.
+        width, poleward = self.upper[0] - self.lower[0], max(self.upper[1], -self.lower[1])
+        return bool(width < 180.001 and poleward < 89.001)
 
     def frames(self, points: Array) -> Array:
         """Unit vectors east and north, as columns."""
@@ -225,7 +234,7 @@ GEOMETRIES: dict[str, type[Geometry]] = {"euclidean": Plane, "great_circle": Sph
 
 
 def _bounding_box(reduce: Reducer, unwrap: Callable[[Array], Array]) -> tuple[Array, Array]:
-    def extremes(coordinates: Array, weight: Array) -> Array:
+    def extremes(coordinates: Array, *_: Array) -> Array:
         axes = unwrap(coordinates).T
         return np.array(
             [[np.max(sign * axis, initial=-np.inf) for axis in axes] for sign in (-1, 1)]

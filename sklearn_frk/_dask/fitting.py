@@ -1,0 +1,98 @@
+"""Sources of rows and sites whose passes run on Dask's workers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from sklearn.utils.validation import check_array
+
+from .. import _inputs
+from .._data.design import Design
+from .._data.rows import Rows
+from .._data.sites import Contrasts, Sites
+from .._data.sources import Combine, LocalRows, Result
+from .._workers import SERIAL, fold, single_blas_thread
+from .partitions import partitions
+
+
+class DaskRows:
+    """Rows that stay on the workers. Each pass reads them again, unless they were persisted."""
+
+    def __init__(self, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> None:
+        if y is None:
+            raise ValueError("FRKRegressor requires y to be passed, but the target y is None.")
+        self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
+
+    def over_partitions(
+        self, function: Callable[[Rows], Result], combine: Combine[Result]
+    ) -> Result:
+        """Apply a function to each partition, and combine the results on the workers."""
+        from dask.delayed import delayed
+
+        # Wrapped, lest Dask look for collections inside the arguments.
+        task = delayed(partial(_on_partition, function), traverse=False)
+        join = delayed(partial(_join, combine), traverse=False)
+        result: Result | None = fold((task(*part) for part in self._partitions), join).compute()
+        if result is None:
+            raise ValueError(
+                "X has no rows with a positive sample_weight: all are zero, or it is empty."
+            )
+        return result
+
+    def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows."""
+        return self.over_partitions(partial(_reduce_rows, function, combine), combine)
+
+    def sites(self, design: Design) -> "DaskSites":
+        """The same rows, merged within each partition."""
+        return DaskSites(self, design)
+
+
+class DaskSites:
+    """Sites merged on the workers."""
+
+    catalogue = None
+
+    def __init__(self, rows: DaskRows, design: Design) -> None:
+        self._rows, self._design = rows, design
+
+    def reduce(
+        self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the sites."""
+        return self._rows.over_partitions(
+            partial(_reduce_sites, self._design, function, combine), combine
+        )
+
+
+def _on_partition(
+    function: Callable[[Rows], Result], X: Any, y: Any, sample_weight: Any, v_fine: Any
+) -> Result | None:
+    if not X.shape[0]:
+        return None
+    X = check_array(_inputs.unmasked(X), accept_sparse="csr", ensure_all_finite=False)
+    with single_blas_thread():
+        return function(_inputs.training_rows(X, y, sample_weight, v_fine))
+
+
+def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return combine(first, second)
+
+
+def _reduce_rows(
+    function: Callable[[Rows], Result], combine: Combine[Result], rows: Rows
+) -> Result:
+    return LocalRows(rows, SERIAL).reduce(function, combine)
+
+
+def _reduce_sites(
+    design: Design,
+    function: Callable[[Sites, Contrasts], Result],
+    combine: Combine[Result],
+    rows: Rows,
+) -> Any:
+    if not rows.weight.any():
+        return None
+    return LocalRows(rows, SERIAL).sites(design).reduce(function, combine)

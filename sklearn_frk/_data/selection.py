@@ -1,0 +1,64 @@
+"""Bounded selections of the sites, the same however the rows are ordered or partitioned."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._space.geometry import Geometry
+from .._typing import Array
+from .keys import coarsened, lottery
+from .sites import Contrasts, Sites, first_of_runs
+from .sources import SiteSource
+
+SAMPLE_SITES = 150_000
+PATCH_SITES = 20_000
+_SITES_PER_PATCH = 128
+_OUTPOST_BITS = 16  # a grid of 256 × 256 cells in the plane
+
+
+def select(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites, Array, Sites]:
+    """The sample, outposts and patches that ``Observations`` holds."""
+    share = SAMPLE_SITES / n_sites
+    sample, outposts = source.reduce(partial(_draw, geometry, share), partial(_join, geometry))
+    if len(sample) < 2:
+        raise ValueError(
+            "Nearly all sites crowd into a millionth of their bounding box. Remove the rows whose "
+            "coordinates are fill values or mistakes."
+        )
+    # Runs of keys are compact in space, and the sample shows how long a run must be.
+    starts = sample.keys[:: max(1, round(_SITES_PER_PATCH * min(share, 1)))]
+    period = max(1, min(round(n_sites / PATCH_SITES), len(starts) // 8))
+    in_patches = partial(_in_patches, starts, period)
+    if share >= 1:
+        return sample, outposts.points[:0], in_patches(sample, None)
+    return sample, outposts.points, source.reduce(in_patches, _distinct_sites)
+
+
+def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
+    return sites[np.flatnonzero(lottery(geometry, sites.keys) <= share)], _outposts(geometry, sites)
+
+
+def _join(
+    geometry: Geometry, first: tuple[Sites, Sites], second: tuple[Sites, Sites]
+) -> tuple[Sites, Sites]:
+    sample, outposts = map(_distinct_sites, first, second)
+    return sample, _outposts(geometry, outposts)
+
+
+def _outposts(geometry: Geometry, sites: Sites) -> Sites:
+    cells = coarsened(geometry, sites.keys, _OUTPOST_BITS)
+    return replace(sites, table=sites.table[:, :0])[np.flatnonzero(first_of_runs(cells))]
+
+
+def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -> Sites:
+    return sites[np.flatnonzero(starts.searchsorted(sites.keys, side="right") % period == 0)]
+
+
+def _distinct_sites(first: Sites, second: Sites) -> Sites:
+    """Both together in the order of their keys. A site that two partitions hold is kept once."""
+    both = Sites(
+        *map(np.concatenate, zip(vars(first).values(), vars(second).values(), strict=True))
+    )
+    order = both.keys.argsort(kind="stable")
+    return both[order[first_of_runs(both.keys[order])]]

@@ -1,0 +1,62 @@
+"""Newton steps on the Matérn objective, with a record of the way."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._typing import Array
+from .newton import ascend
+from .objective import Evaluation, Objective
+from .outcome import Request, Step
+
+_CONDITIONAL_STEPS = 30
+
+
+class Climb:
+    """The best point so far on one set of data, and the way there.
+
+    Where a pass costs far more than a factor, ``alternate`` follows each move of b with
+    conditional steps in all else, which reuse the statistics of that b.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        request: Request,
+        start: Array,
+        data: Observations,
+        alternate: bool = False,
+    ) -> None:
+        self._objective, self._space = partial(objective, data=data), objective.space
+        self._enough = request.tol * max(min(len(objective.knots), data.census.n_sites), 10)
+        self._workers, self._alternate = data.workers, alternate
+        self.point = self._objective(start)
+        self.history: list[Step] = []
+
+    def run(self, free: Array, until: int) -> bool:
+        """Move the free parameters. False if the history reaches ``until`` lines first."""
+        if len(self.history) >= until:
+            return False
+        strides = np.where(free, self._space.strides, 0)
+        evaluate: Callable[[Array], Evaluation] = self._objective
+        if self._alternate:
+            evaluate = partial(self._at_best_for_b, strides)
+            self.point = evaluate(self.point.parameters)
+        steps = ascend(evaluate, self.point, self._space.bounds, strides, self._enough)
+        for point in self._workers.progress(steps, "REML"):
+            self.point = point
+            self.history.append(Step.at(self.point.solution))
+            if len(self.history) >= until:
+                return False
+        return True
+
+    def _at_best_for_b(self, strides: Array, parameters: Array) -> Evaluation:
+        strides = strides.copy()
+        strides[self._space.b] = 0
+        start = self._objective(parameters)
+        steps = ascend(self._objective, start, self._space.bounds, strides, self._enough / 10)
+        return deque(chain([start], islice(steps, _CONDITIONAL_STEPS)), maxlen=1)[0]

@@ -2,7 +2,8 @@
 
 Each replicate draws its own sites, field and, for the Wishart kinds, K. Every method sees the
 same replicates and is given the true knots and noise variance. "True" is simple kriging with
-all parameters known, β included; "Matérn" is FRKRegressor's default form of K.
+all parameters known, β included; "Matérn" is FRKRegressor's default form of K. "Long EM", run
+only on request, goes on for 2,000 iterations, to show what the stopping rule does.
 
 The paper does not say in full how it aggregates. Our reading, within a setting:
 
@@ -58,9 +59,10 @@ HEADINGS = {"kind": "K", "noise": "σε²", "b": "b"}  # the factors that make a
 ESTIMATORS = {
     "aecm": {"covariance": "unstructured"},
     "em": {"covariance": "unstructured", "method": "em"},
+    "em_long": {"covariance": "unstructured", "method": "em", "tol": 0, "max_iter": 2000},
     "matern": {},
 }
-LABELS = {"true": "True", "aecm": "AECM", "em": "EM", "matern": "Matérn"}
+LABELS = {"true": "True", "aecm": "AECM", "em": "EM", "em_long": "Long EM", "matern": "Matérn"}
 
 
 class Setting(NamedTuple):
@@ -375,7 +377,7 @@ def write_report(settings, estimators, n_replicates, average_mspe):
         rows = comparison_rows(medians, ["KL"], ".2f", paper)
         report.add("Share of replicates with a lower KL divergence than EM's", rows)
     for method in estimators:
-        if method != "em":
+        if not method.startswith("em"):
             estimates = bandwidth_estimates(settings, method, n_replicates)
             title = f"Estimates of b by {LABELS[method]}, split by Moran's I"
             report.add(title, bandwidth_rows(estimates), "Medians, with quartiles in brackets.")
@@ -388,7 +390,9 @@ def main():
     )
     parser.add_argument("--reps", type=int, default=1000, help="replicates of each setting")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; by default one a core")
-    parser.add_argument("--methods", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=ESTIMATORS, default=["aecm", "em", "matern"]
+    )
     parser.add_argument("--redo", nargs="+", choices=LABELS, help="discard their stored results")
     parser.add_argument("--mspe", choices=["median", "mean"], default="median")
     for factor, levels in FACTORS.items():

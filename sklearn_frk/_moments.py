@@ -1,16 +1,17 @@
 """Weighted cross-products of the basis and the data over one chunk of sites."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from ._data.sites import Sites
-from ._linalg import assemble, compact, entries
-from ._space.basis import Basis, Tile
-from ._typing import Array, Matrix
+from ._linalg import assemble, compact, scale_rows
+from ._space.basis import Basis
+from ._space.tiles import Stack, Tiling
+from ._typing import Array, Matrix, Sparse
 
 
 @dataclass(frozen=True)
@@ -39,63 +40,81 @@ def moments_of(
     basis: Basis, with_slopes: bool, sites: Sites, weights: list[Array]
 ) -> list[Moments]:
     """Moments under each of the weights; those of Ṡ under the first only."""
-    order = len(basis.knots)
-    columns, products = [], []
-    for tile in basis.tiles(sites.points, with_slopes):
-        table = sites.table[tile.rows]
-        versions = [tile] + [tile._replace(slopes=None)] * (len(weights) - 1)
-        columns.append(tile.columns)
-        products.append(
+    roots, tiling = [np.sqrt(weight) for weight in weights], Tiling(basis, sites.points)
+    order, rows = len(basis.knots), tiling.scattered
+    pieces: list[list[Moments]] = [[] for _ in roots]
+
+    if len(rows):
+        matrices = basis.matrices(sites.points[rows], with_slopes)
+        for index, root in enumerate(roots):
+            parts = [scale_rows(part, root[rows]) for part in matrices[: 1 if index else 2]]
+            pieces[index].append(_sparse_moments(sites.table[rows] * root[rows, None], *parts))
+
+    columns, grams = [], []
+    for stack in tiling.stacks(with_slopes):
+        columns.append(stack.columns)
+        grams.append(
             [
-                _products(version, table, weight[tile.rows])
-                for version, weight in zip(versions, weights, strict=True)
+                _grams(stack, sites.table, root, stack.parts[: 1 if index else 2])
+                for index, root in enumerate(roots)
             ]
         )
-    return [_gathered(order, columns, list(tiles)) for tiles in zip(*products, strict=True)]
+    for index, stacks in enumerate(zip(*grams, strict=True)):
+        pieces[index].append(
+            _gathered(order, sites.table.shape[1], columns, stacks, with_slopes and not index)
+        )
+    return [reduce(operator.add, parts) for parts in pieces]
 
 
-def _products(tile: Tile, table: Array, weight: Array) -> Moments:
-    """Moments in the tile's own columns."""
-    root = np.sqrt(weight)
-    Z = table * root[:, None]
-    S, St = _scaled_with_transpose(tile.values, root)
-    if tile.slopes is None:
-        return Moments(St @ S, St @ Z, Z.T @ Z)
-    dS, dSt = _scaled_with_transpose(tile.slopes, root)
-    return Moments(St @ S, St @ Z, Z.T @ Z, dSt @ S, dSt @ dS, dSt @ Z)
+def _sparse_moments(Z: Array, S: Sparse, dS: Sparse = None) -> Moments:
+    """From rows already scaled by the roots of their weights."""
+    St = S.T.tocsr()
+    plain = compact(St @ S), St @ Z, Z.T @ Z
+    if dS is None:
+        return Moments(*plain)
+    dSt = dS.T.tocsr()
+    return Moments(*plain, compact(dSt @ S), compact(dSt @ dS), dSt @ Z)
 
 
-def _scaled_with_transpose(matrix: Matrix, scale: Array) -> tuple[Matrix, Matrix]:
-    if not sparse.issparse(matrix):
-        matrix = matrix * scale[:, None]
-        return matrix, matrix.T
-    values = matrix.data * scale.repeat(np.diff(matrix.indptr))
-    matrix = sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-    return matrix, matrix.T.tocsr()
+def _grams(stack: Stack, table: Array, root: Array, parts: list[Array]) -> Array:
+    """For each tile, the weighted product of [Z, S, Ṡ] with itself."""
+    rows = stack.rows.ravel()
+    stacked = np.concatenate([np.ascontiguousarray(table.take(rows, axis=0).T), *parts])
+    stacked *= root.take(rows)
+    by_tile = stacked.reshape(-1, *stack.rows.shape).swapaxes(0, 1)
+    return np.asarray(by_tile @ by_tile.swapaxes(1, 2))
 
 
-def _gathered(order: int, columns: list[Array | None], tiles: list[Moments]) -> Moments:
-    """Sum the tiles' moments, each into its place among all ``order`` columns of S."""
+def _gathered(
+    order: int, width: int, columns: list[Array], grams: Sequence[Array], with_slopes: bool
+) -> Moments:
+    """Sum the tiles' products, each into its place among all ``order`` columns of S."""
+    places = np.concatenate([part.ravel() for part in columns])
+    rows = np.concatenate([part.repeat(part.shape[1]) for part in columns])
+    others = np.concatenate([part.repeat(part.shape[1], axis=0).ravel() for part in columns])
 
-    def square(name: str) -> Matrix:
-        whole, pieces = [], []
-        for place, tile in zip(columns, tiles, strict=True):
-            block = getattr(tile, name)
-            if block.shape[0] == order:
-                whole.append(compact(block))
-            elif place is not None:
-                rows, others, values = entries(block)
-                pieces.append((place[rows], place[others], values))
-        if pieces:
-            rows, others, values = map(np.concatenate, zip(*pieces, strict=True))
-            whole.append(assemble(rows, others, values, order))
-        return reduce(operator.add, whole)
+    def blocks(first: int, second: int) -> Array:
+        """Of every tile, flattened; 0, 1 and 2 stand for Z, S and Ṡ."""
+        found = []
+        for part, gram in zip(columns, grams, strict=True):
+            runs = (
+                slice(width),
+                slice(width, width + part.shape[1]),
+                slice(width + part.shape[1], None),
+            )
+            found.append(gram[:, runs[first], runs[second]].ravel())
+        return np.concatenate(found)
 
-    def tall(name: str) -> Array:
-        total = np.zeros((order, len(tiles[0].zz)))
-        for place, tile in zip(columns, tiles, strict=True):
-            total[slice(None) if place is None else place] += getattr(tile, name)
-        return total
+    def square(first: int, second: int) -> Matrix:
+        values = blocks(first, second)
+        kept = values != 0  # the functions of one tile need not all overlap
+        return assemble(rows[kept], others[kept], values[kept], order)
 
-    slopes = (square("ds"), square("dd"), tall("dz")) if np.ndim(tiles[0].dz) else ()
-    return Moments(square("ss"), tall("sz"), np.sum([tile.zz for tile in tiles], axis=0), *slopes)
+    def tall(first: int) -> Array:
+        sums = [
+            np.bincount(places, values, order) for values in blocks(first, 0).reshape(-1, width).T
+        ]
+        return np.column_stack(sums).astype(float, copy=False)
+
+    plain = square(1, 1), tall(1), blocks(0, 0).reshape(-1, width, width).sum(axis=0)
+    return Moments(*plain, *((square(2, 1), square(2, 2), tall(2)) if with_slopes else ()))

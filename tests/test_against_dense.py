@@ -103,7 +103,7 @@ def test_several_fields(form):
 
 
 def test_dense_tiles_and_many_chunks(form, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._space.basis.TILE_ROWS", 16)
+    monkeypatch.setattr("sklearn_frk._space.tiles.TILE_ROWS", 16)
     monkeypatch.setattr("sklearn_frk._data.catalogue.CHUNK_ROWS", 70)
     X, y, _ = make_case(n=630)
     model = FRKRegressor(covariance=form, n_knots=250, tol=0.1).fit(X[:600], y[:600])

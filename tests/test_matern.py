@@ -138,12 +138,13 @@ def test_slopes_of_a_basis_that_fades_beyond_its_knots():
     knots = objective_for(X, y, n_knots=300)[0].knots
     points = np.column_stack([np.linspace(0, 25, 400), np.zeros(400)])
 
-    def tile(b):
-        return Basis(knots, np.array([b, b]))._sparse_tile(points, slice(None), with_slopes=True)
+    def matrices(b):
+        return Basis(knots, np.array([b, b])).matrices(points, with_slopes=True)
 
-    difference = (tile(1.4 * np.exp(1e-6)).values - tile(1.4 * np.exp(-1e-6)).values) / 2e-6
-    assert_allclose(tile(1.4).slopes.toarray(), difference.toarray(), atol=1e-6)
-    fine = tile(1.4).values[:, knots.runs[1]].sum(axis=1)
+    values, slopes = matrices(1.4)
+    difference = (matrices(1.4 * np.exp(1e-6))[0] - matrices(1.4 * np.exp(-1e-6))[0]) / 2e-6
+    assert_allclose(slopes.toarray(), difference.toarray(), atol=1e-6)
+    fine = values[:, knots.runs[1]].sum(axis=1)
     assert_allclose(fine[[0, -1]], [1, 0])
     assert_allclose(
         Basis(knots, np.array([1.4, 1.4])).absence(points)[:, 1], 1 - fine**2, atol=1e-12

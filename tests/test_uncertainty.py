@@ -168,5 +168,7 @@ def test_the_standard_error_rises_in_a_gap_and_stays_up_beyond_the_knots(own_kno
     _, outward = model.predict(
         np.column_stack([np.linspace(10, 60, 500), np.full(500, 3.5)]), return_std=True
     )
-    assert np.all(outward > 0.7 * np.maximum.accumulate(outward))
+    assert outward.min() > among
+    if not own_knots:  # the plain bisquare itself weakens over the last spacing
+        assert np.all(outward > 0.7 * np.maximum.accumulate(outward))
     assert outward[-1] > max(gap, 0.5 * y.std())

@@ -91,7 +91,7 @@ class SampledSites:
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """One pass over the sites."""
-        runs = slices(len(self._sites), CHUNK_ROWS // 2)
+        runs = slices(len(self._sites), len(self._sites) // 4 + 1)
         parts = self._workers.map(
             lambda run: function(self._sites[run], self._contrasts), runs, "pass"
         )

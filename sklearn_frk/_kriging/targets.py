@@ -11,8 +11,8 @@ and the paper's kriging mean and KSE are the posterior mean and deviation of thi
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from .._linalg import scale_rows
 from .._posterior import Posterior
 from .._typing import Array, Sparse
 
@@ -52,11 +52,7 @@ def conditioned(
     """The process at rows of X, given the share f and the mean [x̄, ȳ] of the rows at each site."""
     design, p = posterior.design, posterior.design.rank
     regressors = design.regressors(X)
-    S = posterior.basis.matrix(points_of(posterior, X))
-    if f.any():
-        S = sparse.csr_array(
-            (S.data * (1 - f).repeat(np.diff(S.indptr)), S.indices, S.indptr), S.shape
-        )
+    S = scale_rows(posterior.basis.matrix(points_of(posterior, X)), 1 - f)
     offset = regressors @ design.least_squares + f[:, None] * site_table[:, p:]
     return Targets(offset, regressors - f[:, None] * site_table[:, :p], S, (1 - f) * remainder)
 

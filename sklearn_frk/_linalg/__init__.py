@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Matrix
 from .dense import DenseCholesky
 from .dissection import Dissection, dissect
-from .matrices import assemble, block_diagonal, compact, entries
+from .matrices import assemble, block_diagonal, compact, entries, scale_rows
 from .sparse import SparseCholesky
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "dissect",
     "entries",
     "factorise",
+    "scale_rows",
 ]
 
 Cholesky: TypeAlias = DenseCholesky | SparseCholesky

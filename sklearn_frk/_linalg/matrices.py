@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Matrix
+from .._typing import Array, Matrix, Sparse
 
 # Up to this order, SciPy's sparse bookkeeping costs more than the zeros that it skips.
 DENSE_ORDER = 200
@@ -19,11 +19,15 @@ def assemble(rows: Array, columns: Array, values: Array, order: int) -> Matrix:
     return sparse.csr_array((values, (rows, columns)), shape=(order, order))
 
 
-def compact(matrix: Matrix) -> Matrix:
-    """The matrix in the form that suits its order."""
-    if not sparse.issparse(matrix):
-        return matrix if len(matrix) <= DENSE_ORDER else sparse.csr_array(matrix)
+def compact(matrix: Sparse) -> Matrix:
+    """A sparse matrix in the form that suits its order."""
     return matrix.toarray() if matrix.shape[0] <= DENSE_ORDER else matrix
+
+
+def scale_rows(matrix: Sparse, scale: Array) -> Sparse:
+    """diag(scale) times a CSR matrix."""
+    values = matrix.data * scale.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:

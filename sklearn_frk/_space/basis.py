@@ -1,23 +1,18 @@
 """The multi-resolution bisquare basis S, and its derivative in log b."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from .._typing import Array, Matrix, Sparse
-from .._workers import slices
+from .._typing import Array, Sparse
 from .geometry import Geometry
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
-# A run of neighbouring sites that meets few knots is cheaper as a dense block than as sparse rows.
-TILE_ROWS, TILE_COLUMNS = 2048, 160
 
 
 @dataclass(frozen=True)
@@ -43,13 +38,6 @@ class Resolution:
                 return chords, knots
             count += 1 + count // 2
 
-    def around_box(self, lower: Array, upper: Array, chord: float) -> Array:
-        """Indices of the knots within ``chord`` of a box."""
-        radius = chord + np.linalg.norm(upper - lower) / 2
-        knots = np.array(self.tree.query_ball_point((lower + upper) / 2, radius), dtype=int)
-        outside = self.points[knots] - self.points[knots].clip(lower, upper)
-        return np.sort(knots[(outside**2).sum(axis=1) < chord**2])
-
 
 @dataclass(frozen=True)
 class Knots:
@@ -67,15 +55,6 @@ class Knots:
 
     def __len__(self) -> int:
         return int(self.runs[-1].stop)
-
-
-class Tile(NamedTuple):
-    """Some rows of S and of ∂S/∂log b: dense in a few columns, or sparse in all of them."""
-
-    rows: slice | Array
-    columns: Array | None
-    values: Matrix
-    slopes: Matrix | None
 
 
 @dataclass(frozen=True)
@@ -97,19 +76,20 @@ class Basis:
 
     def matrix(self, points: Array) -> Sparse:
         """S at the points."""
-        return self._sparse_tile(points, slice(None), with_slopes=False).values
+        return self.matrices(points, with_slopes=False)[0]
 
-    def tiles(self, points: Array, with_slopes: bool) -> Iterator[Tile]:
-        """S in pieces, for points sorted so that neighbours in the order are near in space."""
-        scattered = []
-        for run in slices(len(points), TILE_ROWS):
-            knots = self._few_knots_near(points[run])
-            if knots is None:
-                scattered.append(np.arange(run.start, run.stop))
-            else:
-                yield self._dense_tile(points, run, knots, with_slopes)
-        if scattered:
-            yield self._sparse_tile(points, np.concatenate(scattered), with_slopes)
+    def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
+        """S, and then ∂S/∂log b if asked for."""
+        parts, columns = [], []
+        for index, level in enumerate(self.knots.resolutions):
+            chords, knots = level.within(points, self.chords[index])
+            parts.append(self.bisquares(index, np.ascontiguousarray(chords.T), with_slopes))
+            columns.append((knots + self.knots.runs[index].start).astype(np.int32))
+        padded = [np.concatenate(part).T for part in zip(*parts, strict=True)]
+        kept = padded[0] > 0
+        pointers = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+        structure, shape = (np.hstack(columns)[kept], pointers), (len(points), len(self.knots))
+        return [sparse.csr_array((part[kept], *structure), shape) for part in padded]
 
     def absence(self, points: Array) -> Array:
         """The share of each resolution's variance that S misses because the knots have ended."""
@@ -140,70 +120,40 @@ class Basis:
         first, second = np.concatenate(pairs, axis=1)
         return first, second
 
-    def _bisquares(self, index: int, chords: Array, with_slopes: bool) -> list[Array]:
+    def bisquares(self, index: int, chords: Array, with_slopes: bool) -> list[Array]:
         """Values, then slopes, from the chords between knots (rows) and points (columns)."""
         level, radius = self.knots.resolutions[index], self.radii[index]
         distance = self.knots.geometry.distance(chords)
-        room = np.square(distance / radius)
-        np.subtract(1, room, out=room)
+        room = distance * distance
+        room *= -1 / radius**2
+        room += 1
         np.maximum(room, 0, out=room)  # 1 − d², or 0 outside the support
         if radius > self.knots.geometry.distance(np.inf):
             room[np.isinf(chords)] = 0  # on a sphere even padding is no farther than the antipode
         values = room * room
-        slopes = 4 * (room - values) if with_slopes else None
+        parts = [values]
+        if with_slopes:
+            room -= values
+            room *= 4
+            parts.append(room)
         if self.knots.normalised:
-            # Rows sum to one among the knots, and fade to zero beyond them.
-            fade = radius - level.interior
-            beyond = np.maximum(distance.min(axis=0, initial=np.inf) - level.interior, 0) / fade
-            presence = np.maximum(1 - beyond**2, 0)
-            inverse_total = 1 / np.maximum(values.sum(axis=0), 1e-300)
-            values *= presence**2 * inverse_total
-            if slopes is not None:
-                fading = 4 * (1 - presence) * radius / fade / np.maximum(presence, 1e-300)
-                change = fading - slopes.sum(axis=0) * inverse_total
-                slopes *= presence**2 * inverse_total
-                slopes += values * change
-        return [values] if slopes is None else [values, slopes]
+            _normalise(parts, distance.min(axis=0, initial=np.inf), level.interior, radius)
+        return parts
 
-    def _few_knots_near(self, points: Array) -> list[Array] | None:
-        levels = self.knots.resolutions
-        if len(self.knots) <= TILE_COLUMNS // 4:
-            return [np.arange(len(level.points)) for level in levels]
-        # Most runs that meet too many knots give themselves away in a few probes.
-        finest = max(levels, key=lambda level: len(level.points))
-        if (
-            len(np.unique(finest.tree.query(points[:: 1 + len(points) // 128])[1]))
-            > TILE_COLUMNS // 2
-        ):
-            return None
-        lower, upper = np.array([(axis.min(), axis.max()) for axis in points.T]).T
-        knots = [
-            level.around_box(lower, upper, chord)
-            for level, chord in zip(levels, self.chords, strict=True)
+
+def _normalise(parts: list[Array], nearest: Array, interior: float, radius: float) -> None:
+    """Scale each point's values, and slopes, to sum to one among the knots and fade beyond them."""
+    values, *slopes = parts
+    scale = 1 / (values.sum(axis=0) + 1e-300)
+    change = [-part.sum(axis=0) * scale for part in slopes]  # of log scale, in log b
+    if nearest.max(initial=0) > interior:
+        fade = radius - interior
+        presence = np.maximum(1 - (np.maximum(nearest - interior, 0) / fade) ** 2, 0)
+        scale *= presence**2
+        change = [
+            part + 4 * (1 - presence) * radius / fade / (presence + 1e-300) for part in change
         ]
-        return knots if sum(map(len, knots)) <= TILE_COLUMNS else None
-
-    def _dense_tile(
-        self, points: Array, rows: slice, knots: list[Array], with_slopes: bool
-    ) -> Tile:
-        parts = [
-            self._bisquares(index, cdist(level.points[knots[index]], points[rows]), with_slopes)
-            for index, level in enumerate(self.knots.resolutions)
-        ]
-        values, *slopes = (np.concatenate(part).T for part in zip(*parts, strict=True))
-        columns = [near + run.start for near, run in zip(knots, self.knots.runs, strict=True)]
-        return Tile(rows, np.concatenate(columns), values, slopes[0] if slopes else None)
-
-    def _sparse_tile(self, points: Array, rows: slice | Array, with_slopes: bool) -> Tile:
-        points = points[rows]
-        parts, columns = [], []
-        for index, level in enumerate(self.knots.resolutions):
-            chords, knots = level.within(points, self.chords[index])
-            parts.append(self._bisquares(index, np.ascontiguousarray(chords.T), with_slopes))
-            columns.append((knots + self.knots.runs[index].start).astype(np.int32))
-        padded = [np.concatenate(part).T for part in zip(*parts, strict=True)]
-        kept = padded[0] > 0
-        pointers = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-        structure, shape = (np.hstack(columns)[kept], pointers), (len(points), len(self.knots))
-        values, *slopes = (sparse.csr_array((part[kept], *structure), shape) for part in padded)
-        return Tile(rows, None, values, slopes[0] if slopes else None)
+    values *= scale
+    for part, log_change in zip(slopes, change, strict=True):
+        part *= scale
+        part += values * log_change

@@ -31,8 +31,8 @@ def fit_seconds(X, y, **options):
 
 def iteration_milliseconds(X, y):
     """From two fits that differ only in their number of iterations."""
-    short, long = (fit_seconds(X, y, method="em", tol=0, max_iter=n) for n in (10, 1010))
-    return long - short
+    short, long = (fit_seconds(X, y, method="em", tol=0, max_iter=n) for n in (10, 410))
+    return 1000 * (long - short) / 400
 
 
 def main():

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks import OUTPUT, Report
 from benchmarks.measure import measure
@@ -39,6 +40,11 @@ def error(model):
     return float(np.sqrt(np.mean((model.predict(X) - surface(X)) ** 2)))
 
 
+def stolen_seconds():
+    """CPU time that the host of a virtual machine gave to others, which inflates wall times."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 def fit_from_files(folder, **options):
     X, y = np.load(folder / "X.npy"), np.load(folder / "y.npy")
     model = FRKRegressor(**options).fit(X, y)
@@ -54,6 +60,7 @@ def measure_fit(n, **options):
     with tempfile.TemporaryDirectory() as name:
         for label, array in zip("Xy", scattered(n), strict=True):
             np.save(Path(name) / label, array)
+        before = stolen_seconds()
         run = measure(fit_from_files, Path(name), **options)
     return {
         "rows": n,
@@ -61,6 +68,7 @@ def measure_fit(n, **options):
         "jobs": options.get("n_jobs", 1),
         "wall s": round(run.wall_seconds, 1),
         "CPU s": round(run.cpu_seconds, 1),
+        "stolen s": round(stolen_seconds() - before, 1),
         "MB beyond the inputs": round(run.peak_mb - run.result["inputs"]),
         "RMSE": f"{run.result['error']:.4f}",
     }

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 
 import numpy as np
 
@@ -76,11 +77,14 @@ def _sparse_moments(Z: Array, S: Sparse, dS: Sparse = None) -> Moments:
     return Moments(*plain, compact(dSt @ S), compact(dSt @ dS), dSt @ Z)
 
 
-def _grams(stack: Stack, table: Array, root: Array, parts: list[Array]) -> Array:
+def _grams(stack: Stack, table: Array, root: Array, parts: list[tuple[Array, ...]]) -> Array:
     """For each tile, the weighted product of [Z, S, Ṡ] with itself."""
     rows = stack.rows.ravel()
-    stacked = np.concatenate([np.ascontiguousarray(table.take(rows, axis=0).T), *parts])
-    stacked *= root.take(rows)
+    blocks, root = [table.take(rows, axis=0).T, *chain(*parts)], root.take(rows)
+    ends = np.cumsum([len(block) for block in blocks])
+    stacked = np.empty((ends[-1], len(rows)))
+    for block, place in zip(blocks, np.split(stacked, ends[:-1]), strict=True):
+        np.multiply(block, root, out=place)  # unlike concatenate, this releases the GIL
     by_tile = stacked.reshape(-1, *stack.rows.shape).swapaxes(0, 1)
     return np.asarray(by_tile @ by_tile.swapaxes(1, 2))
 

@@ -122,7 +122,12 @@ def test_a_free_K_approaches_the_truth_as_replicates_grow():
     def error(n_fields):
         y = simulation.draw_field(sites, knots, K, n_replicates=n_fields, random_state=0).y
         model = FRKRegressor(
-            covariance="unstructured", method="em", knots=knots, trend=None, noise_variance=1
+            covariance="unstructured",
+            method="em",
+            knots=knots,
+            trend=None,
+            noise_variance=1,
+            tol=0.1,
         )
         return np.linalg.norm(model.fit(sites, y).K_ - K) / np.linalg.norm(K)
 

@@ -27,8 +27,11 @@ class Unstructured:
 
         The update has rank t, so Woodbury and Sylvester spare inverting K.
         """
-        pulled = precision @ mean / np.sqrt(mean.shape[1])
-        core = DenseCholesky(np.eye(mean.shape[1]) + mean.T @ pulled / np.sqrt(mean.shape[1]))
+        mean = mean / np.sqrt(mean.shape[1])
+        if mean.shape[1] > len(mean):  # m columns have the same outer product
+            mean = np.asarray(np.linalg.qr(mean.T, mode="r")).T
+        pulled = precision @ mean
+        core = DenseCholesky(np.eye(mean.shape[1]) + mean.T @ pulled)
         root = pulled @ core.colour(np.eye(mean.shape[1]))
         return cls(precision - np.dot(root, root.T), core.log_determinant - log_determinant)
 

@@ -8,9 +8,11 @@ import numpy as np
 from .._typing import Array
 from .._workers import Workers, slices
 from .design import Design
-from .keys import site_keys
+from .keys import coarsened, site_keys
 from .rows import CHUNK_ROWS, Rows, read
 from .sites import Contrasts, Sites, merge
+
+_REGION_BITS = 6
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,17 @@ def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Arra
         keys[run] = site_keys(columns.geometry, read(X, run)[:, columns.coordinates])
 
     list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
-    order = keys.argsort().astype(np.int32 if len(keys) < 2**31 else np.int64)
-    keys.sort()
-    return keys, order
+    # A radix pass deals the rows into regions, which workers can then sort side by side.
+    regions = coarsened(columns.geometry, keys, _REGION_BITS).astype(np.uint8)
+    order = regions.argsort(kind="stable").astype(np.int32 if len(keys) < 2**31 else np.int64)
+    ends = np.unique(np.append(0, np.cumsum(np.bincount(regions))))
+    in_order = np.empty_like(keys)
+
+    def sort(run: slice) -> None:
+        unsorted = keys.take(order[run])
+        rising = unsorted.argsort()
+        in_order[run], order[run] = unsorted.take(rising), order[run].take(rising)
+
+    runs = [slice(*run) for run in pairwise(ends)] if len(keys) > CHUNK_ROWS else [slice(None)]
+    list(workers.map(sort, runs, "sorting sites"))
+    return in_order, order

@@ -14,7 +14,7 @@ from .._typing import Array
 from .._workers import slices
 from .basis import Basis, Resolution
 
-TILE_ROWS, TILE_COLUMNS = 1024, 160
+TILE_ROWS, TILE_COLUMNS = 2048, 160
 STACK_ROWS = 8192
 
 
@@ -23,7 +23,8 @@ class Stack(NamedTuple):
 
     rows: Array  # of S, in shape (tiles, rows)
     columns: Array  # of S, in shape (tiles, columns)
-    parts: list[Array]  # S and perhaps ∂S/∂log b, in shape (columns, all the tiles' rows)
+    # S and perhaps ∂S/∂log b; of each, a block of (columns, all the tiles' rows) per resolution
+    parts: list[tuple[Array, ...]]
 
 
 class Tiling:
@@ -71,9 +72,7 @@ class Tiling:
             chords = np.sqrt(squares, out=squares).reshape(-1, rows.size)
             parts.append(self._basis.bisquares(index, chords, with_slopes))
             columns.append(knots + self._basis.knots.runs[index].start)
-        return Stack(
-            rows, np.hstack(columns), [np.concatenate(part) for part in zip(*parts, strict=True)]
-        )
+        return Stack(rows, np.hstack(columns), list(zip(*parts, strict=True)))
 
 
 def _near(level: Resolution, chord: float, lower: Array, upper: Array) -> tuple[Array, Array]:

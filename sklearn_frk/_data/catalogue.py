@@ -64,7 +64,9 @@ def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Arra
     list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
     # A radix pass deals the rows into regions, which workers can then sort side by side.
     regions = coarsened(columns.geometry, keys, _REGION_BITS).astype(np.uint8)
-    order = regions.argsort(kind="stable").astype(np.int32 if len(keys) < 2**31 else np.int64)
+    order: Array = regions.argsort(kind="stable").astype(
+        np.int32 if len(keys) < 2**31 else np.int64
+    )
     ends = np.unique(np.append(0, np.cumsum(np.bincount(regions))))
     in_order = np.empty_like(keys)
 

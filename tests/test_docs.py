@@ -1,0 +1,42 @@
+"""The code in the README, the docs and the docstrings runs, and the API page is complete."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from sklearn_frk import FRKRegressor
+
+ROOT = Path(__file__).parent.parent
+MODULES = ["datasets", "diagnostics", "metrics", "plotting", "simulation"]
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in PAGES[page]:
+        exec(compile(block, page, "exec"), namespace)
+    assert namespace["model"].converged_
+
+
+def test_the_regressors_example():
+    (example,) = doctest.DocTestFinder(recurse=False).find(FRKRegressor, globs={})
+    assert example.examples
+    assert not doctest.DocTestRunner().run(example).failed
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_api_page_names_every_public_function(module):
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = importlib.import_module(f"sklearn_frk.{module}").__all__
+    assert [name for name in names if f"`{name}`" not in text] == []

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from ._data.design import Columns
 from ._data.rows import CHUNK_ROWS, Rows, read
+from ._frames import with_visible_names
 from ._typing import Array, Matrix, Sparse
 from ._workers import slices
 
@@ -28,7 +29,8 @@ def column_names(model: Any) -> list[Any]:
 
 def features(model: Any, X: Any, reset: bool) -> Matrix:
     """X as a two-dimensional array or a CSR matrix, in its own type."""
-    X = validate_data(model, unmasked(X), accept_sparse="csr", reset=reset, **_ANY_NUMBERS)
+    X = with_visible_names(unmasked(X))
+    X = validate_data(model, X, accept_sparse="csr", reset=reset, **_ANY_NUMBERS)
     return X.astype(float) if X.dtype == object else X
 
 

@@ -45,10 +45,20 @@ def objective_for(X, y, weight=None, **options):
     [(geometry, "plain") for geometry in ("line", "plane", "volume", "date line", "globe")]
     + [
         ("plane", variant)
-        for variant in ("weights", "repeats", "known noise", "fields", "own b", "own knots")
+        for variant in (
+            "weights",
+            "repeats",
+            "known noise",
+            "fields",
+            "own b",
+            "own knots",
+            "tiles",
+        )
     ],
 )
-def test_gradient_agrees_with_finite_differences(geometry, variant):
+def test_gradient_agrees_with_finite_differences(geometry, variant, monkeypatch):
+    if variant == "tiles":
+        monkeypatch.setattr("sklearn_frk._space.tiles.TILE_ROWS", 12)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None

@@ -25,7 +25,7 @@ _TEST_LEVEL = 0.01
 
 def require_feasible(n_knots: int) -> None:
     """Refuse a mesh that would not fit in memory, before it is laid."""
-    require_memory(2_500 * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
+    require_memory(3_200 * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
 
 
 def estimate(observations: Observations, request: Request, lags: ShortLags) -> Outcome:

@@ -3,6 +3,7 @@
 Run this file to write the current format's pickle. Never overwrite or delete an older one.
 """
 
+import lzma
 import pickle
 import pickletools
 from pathlib import Path
@@ -40,7 +41,7 @@ def fitted_models():
 
 
 def answers(model, X):
-    places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + np.array([4, 0, 0])])
+    places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + 4 * np.eye(1, X.shape[1])])
     return [
         *model.predict(places, return_std=True),
         *model.loo_predict(return_std=True),
@@ -48,6 +49,13 @@ def answers(model, X):
         model.coef_,
         model.b_,
     ]
+
+
+def assert_whole(model, X, expected, summary):
+    for loaded, original in zip(answers(model, X), expected, strict=True):
+        assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
+    assert model.summary() == summary
+    assert model.get_params().keys() == FRKRegressor().get_params().keys()
 
 
 def test_a_pickle_is_exact_and_names_no_private_class():
@@ -67,10 +75,17 @@ def test_a_saved_model_of_each_format_opens_whole(version):
     for model, X, expected, summary in pickle.loads(
         (SAVED / f"format_{version}.pickle").read_bytes()
     ):
-        for loaded, original in zip(answers(model, X), expected, strict=True):
-            assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
-        assert model.summary() == summary
-        assert model.get_params().keys() == FRKRegressor().get_params().keys()
+        assert_whole(model, X, expected, summary)
+
+
+def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
+    saved = pickle.loads(lzma.decompress((SAVED / "format_1_variety.pickle.xz").read_bytes()))
+    assert len(saved["fitted"]) == 14  # both forms of K: five geometries, own knots and a 2-D y
+    for record in saved["fitted"].values():
+        assert_whole(*record)
+    model, X, expected = saved["on dask"]
+    assert_allclose(model.predict(X, return_std=True), expected, rtol=1e-8)
+    assert (saved["unfitted"].n_resolutions, saved["unfitted"].b) == (3, 1.2)
 
 
 def test_a_newer_format_is_refused():

@@ -1,6 +1,6 @@
 """Fixed rank kriging for massive spatial data, as a scikit-learn regressor."""
 
-from ._regressor import FRKRegressor
+from ._frontend.regressor import FRKRegressor
 
 __all__ = ["FRKRegressor"]
 __version__ = "0.1.0"

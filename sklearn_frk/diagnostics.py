@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 
 from ._data.rows import read
 from ._estimation.semivariogram import near_pairs, robust_semivariance
+from ._frontend.inputs import features
+from ._frontend.parameters import check_count, check_option
+from ._frontend.regressor import FRKRegressor
 from ._geometry import GEOMETRIES
-from ._inputs import features
 from ._kriging.targets import points_of
-from ._parameters import check_count, check_option
-from ._regressor import FRKRegressor
-from ._typing import Array
+from ._utils.typing import Array
 
 __all__ = ["bandwidth_profile", "morans_i", "semivariogram"]
 

@@ -103,8 +103,8 @@ def test_several_fields(form):
 
 
 def test_dense_tiles_and_many_chunks(form, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._space.tiles.TILE_ROWS", 16)
-    monkeypatch.setattr("sklearn_frk._data.catalogue.CHUNK_ROWS", 70)
+    monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 16)
+    monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
     X, y, _ = make_case(n=630)
     model = FRKRegressor(covariance=form, n_knots=250, tol=0.1).fit(X[:600], y[:600])
     assert_agrees(model, X[:600], y[:600], X[600:])

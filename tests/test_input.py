@@ -365,6 +365,6 @@ def test_what_would_exhaust_memory_is_refused_before_allocating(model, call, mes
 
 def test_a_K_too_large_to_show_is_refused(monkeypatch):
     model = FRKRegressor(n_knots=300).fit(X, Y)
-    monkeypatch.setattr("sklearn_frk._limits.MEMORY_BUDGET", 10**5)
+    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", 10**5)
     with pytest.raises(ValueError, match=r"K_ as a dense.* range_"):
         _ = model.K_

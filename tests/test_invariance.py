@@ -84,7 +84,7 @@ def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
     expected = baseline(form, geometry)
     with (
         patch("sklearn_frk._data.sources.CHUNK_ROWS", size),
-        patch("sklearn_frk._data.catalogue.CHUNK_ROWS", size),
+        patch("sklearn_frk._data.site_index.CHUNK_ROWS", size),
         patch("sklearn_frk._kriging.pointwise.CHUNK_ROWS", size),
     ):
         assert_allclose(kriged(form, X, y, options | {"n_jobs": n_jobs}), expected, atol=1e-7)

@@ -6,18 +6,18 @@ from numpy.testing import assert_allclose
 from scipy.special import kv
 
 from sklearn_frk import FRKRegressor
+from sklearn_frk._basis.bisquare import Basis
+from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._covariance.field import MaternField
 from sklearn_frk._data.observations import observe
 from sklearn_frk._data.sources import LocalRows
 from sklearn_frk._estimation.matern.mesh_size import lay_out
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._estimation.semivariogram import ShortLags
+from sklearn_frk._frontend.inputs import training_rows
+from sklearn_frk._frontend.parameters import checked_settings, split_columns
 from sklearn_frk._geometry import GEOMETRIES
-from sklearn_frk._inputs import training_rows
-from sklearn_frk._parameters import checked_request, split_columns
-from sklearn_frk._space.basis import Basis
-from sklearn_frk._space.mesh import Mesh
-from sklearn_frk._workers import Workers
+from sklearn_frk._utils.workers import Workers
 
 from cases import make_case, square_knots
 
@@ -25,7 +25,7 @@ from cases import make_case, square_knots
 def objective_for(X, y, weight=None, **options):
     model = FRKRegressor(**options)
     coordinates, covariates = split_columns(model.coords, model.metric, range(X.shape[1]))
-    request = checked_request(vars(model), len(coordinates))
+    settings = checked_settings(vars(model), len(coordinates))
     rows = training_rows(X, y, weight, None)
     data = observe(
         LocalRows(rows, Workers()),
@@ -37,7 +37,7 @@ def objective_for(X, y, weight=None, **options):
         Workers(),
     )
     lags = ShortLags(data)
-    return Objective(data, lay_out(data, request, lags), request, lags), data
+    return Objective(data, lay_out(data, settings, lags), settings, lags), data
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def objective_for(X, y, weight=None, **options):
 )
 def test_gradient_agrees_with_finite_differences(geometry, variant, monkeypatch):
     if variant == "tiles":
-        monkeypatch.setattr("sklearn_frk._space.tiles.TILE_ROWS", 12)
+        monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 12)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None

@@ -6,6 +6,7 @@ Run this file to write the current format's pickle. Never overwrite or delete an
 import lzma
 import pickle
 import pickletools
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_frk import FRKRegressor
-from sklearn_frk._persistence import FORMAT_VERSION
+from sklearn_frk._frontend.schema import FORMAT_VERSION, RECORDS
 
 from cases import make_case
 
@@ -86,6 +87,11 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     model, X, expected = saved["on dask"]
     assert_allclose(model.predict(X, return_std=True), expected, rtol=1e-8)
     assert (saved["unfitted"].n_resolutions, saved["unfitted"].b) == (3, 1.2)
+
+
+def test_the_schema_saves_every_field_but_the_work_of_a_fit_in_progress():
+    for cls, attributes in RECORDS.values():
+        assert {part.name for part in fields(cls)} - set(attributes.values()) <= {"sparsity"}
 
 
 def test_a_newer_format_is_refused():

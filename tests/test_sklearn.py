@@ -141,7 +141,9 @@ def test_blas_runs_on_one_thread_and_is_restored(model, monkeypatch):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     seen = []
-    monkeypatch.setattr("sklearn_frk._advice.on_fit", lambda *_: seen.append(blas_threads()))
+    monkeypatch.setattr(
+        "sklearn_frk._frontend.advice.on_fit", lambda *_: seen.append(blas_threads())
+    )
     with threadpool_limits(2, user_api="blas"):
         before = blas_threads()
         model.fit(*make_case()[:2])

@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
+from .._basis.bisquare import Basis
 from .._linalg import Cholesky
-from .._space.basis import Basis
-from .._typing import Array, Matrix
+from .._utils.typing import Array, Matrix
 
 
 class Covariance(Protocol):

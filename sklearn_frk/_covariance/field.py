@@ -13,9 +13,9 @@ from math import gamma, pi, sqrt
 
 import numpy as np
 
+from .._basis.mesh import Mesh
 from .._linalg import Cholesky, assemble, factorise
-from .._space.mesh import Mesh
-from .._typing import Array, Matrix
+from .._utils.typing import Array, Matrix
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
 

@@ -1,14 +1,14 @@
 """The default K: independent Matérn fields, one for each resolution, with a sparse inverse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from .._basis.bisquare import Basis
 from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
-from .._space.basis import Basis
-from .._typing import Array, Matrix
+from .._utils.typing import Array, Matrix
 from .field import MaternField
 
 
@@ -43,7 +43,7 @@ class Matern:
     ranges: Array
     anisotropies: Array  # H
     sills: Array  # of each field's part of Sη
-    sparsity: Sparsity | None = field(default=None, metadata={"saved": False})
+    sparsity: Sparsity | None = None  # of a fit in progress; it is not saved
 
     @classmethod
     def of(cls, fields: Sequence[MaternField], sparsity: Sparsity) -> "Matern":

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._basis.bisquare import Basis
 from .._linalg import DenseCholesky
-from .._space.basis import Basis
-from .._typing import Array, Matrix
+from .._utils.typing import Array, Matrix
 
 
 @dataclass(frozen=True)

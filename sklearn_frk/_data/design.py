@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._geometry import Geometry
-from .._typing import Array
+from .._utils.typing import Array
 from .rows import Rows
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.

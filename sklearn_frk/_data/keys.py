@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from .._geometry import Geometry
-from .._typing import Array
+from .._utils.typing import Array
 
 _BITS = {1: 44, 2: 32, 3: 21}  # for each coordinate
 
@@ -36,7 +36,7 @@ def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
     return keys >> np.uint64(max(_BITS[geometry.dimension] * geometry.dimension - bits, 0))
 
 
-def lottery(geometry: Geometry, keys: Array) -> Array:
+def site_hash(geometry: Geometry, keys: Array) -> Array:
     """A number in [0, 1) that looks random, but depends on the site alone."""
     mixed = coarsened(geometry, keys, 40)  # the last bits would feel rounding errors
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):

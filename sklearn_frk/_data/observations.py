@@ -7,16 +7,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._basis.layout import Footprint
 from .._geometry import Geometry
-from .._space.layout import Footprint
-from .._typing import Array
-from .._workers import Workers
-from .census import Census
+from .._utils.typing import Array
+from .._utils.workers import Workers
 from .design import Columns, Design, merge_triangles
-from .keys import lottery
+from .keys import site_hash
 from .selection import select
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
+from .totals import Totals
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Observations:
 
     design: Design
     source: SiteSource
-    census: Census
+    totals: Totals
     sample: Sites  # spread evenly over the data
-    outposts: Array  # a point in each occupied cell of a coarse grid, for what the sample misses
+    cell_sites: Array  # a point in each occupied cell of a coarse grid, for what the sample misses
     patches: Sites  # runs of neighbours, which keep the near pairs that a sample loses
     workers: Workers
 
@@ -44,21 +44,23 @@ class Observations:
     @cached_property
     def footprint(self) -> Footprint:
         """Where the data are."""
-        return Footprint(self.geometry, self.sample.points, self.outposts)
+        return Footprint(self.geometry, self.sample.points, self.cell_sites)
 
     def thinned(self, count: int) -> "Observations":
         """About ``count`` of the sites, or these very observations if they are not many more."""
-        if self.census.n_sites <= 2 * count:
+        if self.totals.n_sites <= 2 * count:
             return self
-        sites = self.sample[lottery(self.geometry, self.sample.keys) < count / self.census.n_sites]
-        if len(sites) < count / 4:  # the sites crowd into a few cells of the lottery
+        sites = self.sample[
+            site_hash(self.geometry, self.sample.keys) < count / self.totals.n_sites
+        ]
+        if len(sites) < count / 4:  # the sites crowd into a few cells of the hash
             return self
         # A trace of ridge keeps β defined should the sample miss a rare category.
         ridge = np.arange(sites.table.shape[1]) < self.design.rank
-        contrasts = Contrasts(np.diag(1e-6 * ridge / self.census.usual_v[1]))
+        contrasts = Contrasts(np.diag(1e-6 * ridge / self.totals.usual_v[1]))
         source = SampledSites(sites, contrasts, self.workers)
-        census = source.reduce(partial(Census.of, self.n_fields), operator.add)
-        return replace(self, source=source, census=census)
+        totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
+        return replace(self, source=source, totals=totals)
 
 
 def observe(
@@ -85,16 +87,16 @@ def observe(
     triangle = rows.reduce(columns.triangle, merge_triangles)
     design = Design.from_triangle(columns, triangle, n_fields)
     source = rows.sites(design)
-    census = source.reduce(partial(Census.of, n_fields), operator.add)
-    _require_enough_rows(census.n_rows, design)
+    totals = source.reduce(partial(Totals.of, n_fields), operator.add)
+    _require_enough_rows(totals.n_rows, design)
     # A few enormous weights would leave the weighted residuals with next to no variance.
-    variance = max(design.variance, census.robust_variance / 4)
-    if census.n_rows <= design.rank:  # the mean interpolates, so residuals give no scale
+    variance = max(design.variance, totals.robust_variance / 4)
+    if totals.n_rows <= design.rank:  # the mean interpolates, so residuals give no scale
         variance = max(
             variance, np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
         )
     design = replace(design, variance=float(variance))
-    return Observations(design, source, census, *select(source, geometry, census.n_sites), workers)
+    return Observations(design, source, totals, *select(source, geometry, totals.n_sites), workers)
 
 
 def _require_two_sites(geometry: Geometry) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Matrix
+from .._utils.typing import Array, Matrix
 
 CHUNK_ROWS = 2**16
 

@@ -6,21 +6,21 @@ from functools import partial
 import numpy as np
 
 from .._geometry import Geometry
-from .._typing import Array
-from .keys import coarsened, lottery
+from .._utils.typing import Array
+from .keys import coarsened, site_hash
 from .sites import Contrasts, Sites, first_of_runs
 from .sources import SiteSource
 
 SAMPLE_SITES = 150_000
 PATCH_SITES = 20_000
 _SITES_PER_PATCH = 128
-_OUTPOST_BITS = 16  # a grid of 256 × 256 cells in the plane
+_CELL_BITS = 16  # a grid of 256 × 256 cells in the plane
 
 
 def select(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites, Array, Sites]:
-    """The sample, outposts and patches that ``Observations`` holds."""
+    """The sample, a site of each cell, and the patches that ``Observations`` holds."""
     share = SAMPLE_SITES / n_sites
-    sample, outposts = source.reduce(partial(_draw, geometry, share), partial(_join, geometry))
+    sample, cell_sites = source.reduce(partial(_draw, geometry, share), partial(_join, geometry))
     if len(sample) < 2:
         raise ValueError(
             "Nearly all sites crowd into a millionth of their bounding box. Remove the rows whose "
@@ -31,23 +31,25 @@ def select(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites,
     period = max(1, min(round(n_sites / PATCH_SITES), len(starts) // 8))
     in_patches = partial(_in_patches, starts, period)
     if share >= 1:
-        return sample, outposts.points[:0], in_patches(sample, None)
-    return sample, outposts.points, source.reduce(in_patches, _distinct_sites)
+        return sample, cell_sites.points[:0], in_patches(sample, None)
+    return sample, cell_sites.points, source.reduce(in_patches, _distinct_sites)
 
 
 def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
-    return sites[np.flatnonzero(lottery(geometry, sites.keys) <= share)], _outposts(geometry, sites)
+    return sites[np.flatnonzero(site_hash(geometry, sites.keys) <= share)], _one_per_cell(
+        geometry, sites
+    )
 
 
 def _join(
     geometry: Geometry, first: tuple[Sites, Sites], second: tuple[Sites, Sites]
 ) -> tuple[Sites, Sites]:
-    sample, outposts = map(_distinct_sites, first, second)
-    return sample, _outposts(geometry, outposts)
+    sample, cell_sites = map(_distinct_sites, first, second)
+    return sample, _one_per_cell(geometry, cell_sites)
 
 
-def _outposts(geometry: Geometry, sites: Sites) -> Sites:
-    cells = coarsened(geometry, sites.keys, _OUTPOST_BITS)
+def _one_per_cell(geometry: Geometry, sites: Sites) -> Sites:
+    cells = coarsened(geometry, sites.keys, _CELL_BITS)
     return replace(sites, table=sites.table[:, :0])[np.flatnonzero(first_of_runs(cells))]
 
 

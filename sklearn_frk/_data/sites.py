@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 from .design import Design
 from .rows import Rows
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Protocol, TypeAlias, TypeVar
 
-from .._workers import Workers, fold, slices
-from .catalogue import Catalogue
+from .._utils.workers import Workers, fold, slices
 from .design import Design
 from .rows import CHUNK_ROWS, Rows
+from .site_index import SiteIndex
 from .sites import Contrasts, Sites
 
 Result = TypeVar("Result")
@@ -20,7 +20,7 @@ class SiteSource(Protocol):
     """Chunks of merged sites."""
 
     @property
-    def catalogue(self) -> Catalogue | None:
+    def site_index(self) -> SiteIndex | None:
         """The rows, if they are in this process."""
 
     def reduce(
@@ -53,16 +53,16 @@ class LocalRows:
 
     def sites(self, design: Design) -> "LocalSites":
         """The same rows, merged."""
-        return LocalSites(Catalogue.of(self._rows, design, self._workers), design, self._workers)
+        return LocalSites(SiteIndex.of(self._rows, design, self._workers), design, self._workers)
 
 
 class LocalSites:
-    """Sites merged from a catalogue, mapped by threads."""
+    """Sites merged from an index of the rows, mapped by threads."""
 
-    def __init__(self, catalogue: Catalogue, design: Design, workers: Workers) -> None:
-        self.catalogue, self._design, self._workers = catalogue, design, workers
+    def __init__(self, site_index: SiteIndex, design: Design, workers: Workers) -> None:
+        self.site_index, self._design, self._workers = site_index, design, workers
         self._kept: dict[int, tuple[Sites, Contrasts]] = {}
-        self._chunks = catalogue.chunks()
+        self._chunks = site_index.chunks()
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
@@ -72,7 +72,7 @@ class LocalSites:
         return fold(parts, combine)
 
     def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
-        merged = self._kept.get(run.start) or self.catalogue.merged(self._design, run)
+        merged = self._kept.get(run.start) or self.site_index.merged(self._design, run)
         size = sum(part.nbytes for part in vars(merged[0]).values())
         if size * len(self._chunks) <= _KEPT_BYTES:
             self._kept[run.start] = merged
@@ -82,7 +82,7 @@ class LocalSites:
 class SampledSites:
     """A few sites gathered in this process, on which an estimate can burn in."""
 
-    catalogue = None
+    site_index = None
 
     def __init__(self, sites: Sites, contrasts: Contrasts, workers: Workers) -> None:
         self._sites, self._contrasts, self._workers = sites, contrasts, workers

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 from .outcome import Outcome
 
 Trials: TypeAlias = Callable[[Sequence[float]], Iterable[Outcome]]

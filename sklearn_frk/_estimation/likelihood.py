@@ -7,9 +7,9 @@ import numpy as np
 
 from .._covariance import Covariance
 from .._linalg import DenseCholesky
-from .._moments import Moments
-from .._statistics import Nugget, Summariser
-from .._typing import Array
+from .._statistics.moments import Moments
+from .._statistics.sufficient import Nugget, Summariser
+from .._utils.typing import Array
 
 
 class Solution:
@@ -49,7 +49,7 @@ class Solution:
             + covariance.log_determinant
             + self.factor.log_determinant
         )
-        constant = self.observations.census.n_rows * np.log(2 * np.pi)
+        constant = self.observations.totals.n_rows * np.log(2 * np.pi)
         self.log_likelihood = -float(misfit + n_fields * (log_determinant + constant)) / 2
         restriction = gls.log_determinant + design.log_volume - p * np.log(2 * np.pi)
         self.restricted = self.log_likelihood - n_fields * float(restriction) / 2

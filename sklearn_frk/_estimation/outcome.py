@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._typing import Array
+from .._utils.typing import Array
 from .likelihood import Solution
 
 # σδ² stays above this share of the variance of y, so that D⁻¹ exists for noise-free data.
@@ -11,7 +11,7 @@ NUGGET_FLOOR = 1e-8
 
 
 @dataclass(frozen=True)
-class Request:
+class Settings:
     """The regressor's parameters that bear on estimation, already checked."""
 
     n_resolutions: int

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.spatial import KDTree
 
 from .._data.observations import Observations
-from .._typing import Array
+from .._utils.typing import Array
 
 _NEIGHBOURS, _BINS = 10, 8
 # In the pooled estimate of σε², the extrapolation counts as this many repeated measurements.
@@ -90,7 +90,7 @@ class ShortLags:
     def noise_variance(self, beta: Array) -> float:
         """The semivariogram at the origin, pooled with the spread at repeated sites."""
         at_origin, _ = _extrapolate(*self.semivariogram(beta))
-        contrasts = self._observations.census.contrasts
+        contrasts = self._observations.totals.contrasts
         residual = np.concatenate([-beta, np.eye(beta.shape[1])])
         spread = max(np.vdot(residual, contrasts.products @ residual), 0) / beta.shape[1]
         pooled = spread + _EXTRAPOLATION_DEGREES * at_origin

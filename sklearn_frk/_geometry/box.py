@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 
 
 class Reducer(Protocol):

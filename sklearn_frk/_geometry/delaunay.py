@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import Delaunay
 
-from .._typing import Array
+from .._utils.typing import Array
 
 _SHEAR = np.eye(3) + 1e-4 * np.triu(np.sqrt(np.arange(2, 11)).reshape(3, 3), 1)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from .._typing import Array, Tree
+from .._utils.typing import Array, Tree
 
 # Generators at unit spacing: the line, the triangular lattice, and the body-centred cubic one.
 GENERATORS = {
@@ -19,13 +19,13 @@ _EDGE_ANGLE = np.arctan(2)  # of the icosahedron, seen from its centre
 
 def flat_lattice(
     near: Tree,
-    reach: float,
+    margin: float,
     spacing: float,
     dimension: int,
     radius: float,
     chart: Callable[[Array], Array] = lambda flat: flat,
 ) -> Array:
-    """Nodes within ``reach`` of the tree ``near``, whose points lie within ``radius`` of 0.
+    """Nodes within ``margin`` of the tree ``near``, whose points lie within ``radius`` of 0.
 
     ``chart`` carries the flat lattice into the tree's space.
     """
@@ -36,12 +36,12 @@ def flat_lattice(
     def place(index: Array) -> Array:
         return chart((index + origin) @ generators)
 
-    extent = 1.3 * (radius + reach) / spacing + 1
-    return place(_indices_near(near, reach, place, dimension, spacing, extent))
+    extent = 1.3 * (radius + margin) / spacing + 1
+    return place(_indices_near(near, margin, place, dimension, spacing, extent))
 
 
-def icosahedral_lattice(near: Tree, reach: float, spacing: float, radius: float) -> Array:
-    """Nodes within ``reach`` of the tree ``near``, on a geodesic grid over a whole sphere."""
+def icosahedral_lattice(near: Tree, margin: float, spacing: float, radius: float) -> Array:
+    """Nodes within ``margin`` of the tree ``near``, on a geodesic grid over a whole sphere."""
     # Each face is a triangle of the flat lattice with corners 0, (h, k) and (-k, h + k), which
     # gives 10 (h² + hk + k²) + 2 nodes in all: many more choices than k = 0 alone.
     wanted = 4 * np.pi * radius**2 / (10 * np.sqrt(0.75) * spacing**2)
@@ -68,7 +68,7 @@ def icosahedral_lattice(near: Tree, reach: float, spacing: float, radius: float)
             return np.asarray(shares(index).min(axis=1) >= -(size - 1) * 2 * (h + k) / total)
 
         step = radius * _EDGE_ANGLE / np.sqrt(total)
-        nodes.append(place(_indices_near(near, reach, place, 2, step, h + k + 1, touches)))
+        nodes.append(place(_indices_near(near, margin, place, 2, step, h + k + 1, touches)))
     points = np.concatenate(nodes)
     on_shared_edges = KDTree(points).query_pairs(1e-3 * step, output_type="ndarray")
     return np.delete(points, on_shared_edges[:, 1], axis=0)
@@ -88,7 +88,7 @@ def _icosahedron() -> Array:
 
 def _indices_near(
     near: Tree,
-    reach: float,
+    margin: float,
     place: Callable[[Array], Array],
     dimension: int,
     spacing: float,
@@ -108,7 +108,7 @@ def _indices_near(
         if allowed is not None:
             blocks = blocks[allowed(blocks + (size - 1) / 2, size)]
         if size == 1 or len(blocks) > 64:
-            bound = reach + 1.5 * (size - 1) * spacing
+            bound = margin + 1.5 * (size - 1) * spacing
             distance, _ = near.query(place(blocks + (size - 1) / 2), distance_upper_bound=bound)
             blocks = blocks[np.isfinite(distance)]
     return blocks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array, Tree
+from .._utils.typing import Array, Tree
 from .box import Reducer, bounding_box
 from .delaunay import delaunay
 from .lattice import flat_lattice
@@ -72,10 +72,10 @@ class Plane:
         """Unit vectors along each coordinate, as columns."""
         return np.eye(self.dimension)[None]
 
-    def lattice(self, near: Tree, reach: float, spacing: float) -> Array:
-        """Nodes of a triangular lattice within ``reach`` of the tree ``near``."""
+    def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
+        """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
         radius = np.linalg.norm(np.maximum(near.maxes, -near.mins))
-        return flat_lattice(near, reach, spacing, self.dimension, float(radius))
+        return flat_lattice(near, margin, spacing, self.dimension, float(radius))
 
     def triangulate(self, points: Array) -> Array:
         """Delaunay simplices, as rows of indices."""

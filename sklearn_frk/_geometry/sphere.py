@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from .._typing import Array, Tree
+from .._utils.typing import Array, Tree
 from .box import Reducer, bounding_box
 from .delaunay import delaunay, untied
 from .lattice import flat_lattice, icosahedral_lattice
@@ -88,7 +88,7 @@ class Sphere:
         return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
 
     def chord(self, distance: Any) -> Any:
-        """The chord that spans a distance; a little over the diameter, to reach the antipode."""
+        """The chord that spans a distance; a little over the diameter, to margin the antipode."""
         half_angle = distance / (2 * EARTH_RADIUS)
         return 2 * EARTH_RADIUS * np.where(half_angle < np.pi / 2, np.sin(half_angle), 1.001)
 
@@ -120,11 +120,11 @@ class Sphere:
         north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
         return np.array([east, north]).T
 
-    def lattice(self, near: Tree, reach: float, spacing: float) -> Array:
-        """Nodes of a triangular lattice within ``reach`` of the tree ``near``."""
+    def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
+        """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
         centre, angle = _cap(near.data)
-        if angle + reach / EARTH_RADIUS > _WIDEST_CAP:
-            return icosahedral_lattice(near, float(self.chord(reach)), spacing, EARTH_RADIUS)
+        if angle + margin / EARTH_RADIUS > _WIDEST_CAP:
+            return icosahedral_lattice(near, float(self.chord(margin)), spacing, EARTH_RADIUS)
         tangents = self.frames(centre[None])[0]
 
         def chart(flat: Array) -> Array:  # the inverse of Lambert's equal-area projection
@@ -132,7 +132,7 @@ class Sphere:
             points = np.sqrt(1 - rise / 2) * flat @ tangents.T + EARTH_RADIUS * (1 - rise) * centre
             return np.asarray(points)
 
-        return flat_lattice(near, reach, spacing, 2, angle * EARTH_RADIUS, chart)
+        return flat_lattice(near, margin, spacing, 2, angle * EARTH_RADIUS, chart)
 
     def triangulate(self, points: Array) -> Array:
         """Delaunay simplices, as rows of indices."""

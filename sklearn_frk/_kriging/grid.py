@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._data.rows import read
-from .._limits import require_memory
-from .._posterior import Posterior
-from .._typing import Array
-from .._workers import Workers
+from .._utils.memory import require_memory
+from .._utils.typing import Array
+from .._utils.workers import Workers
 from .grid_covariates import covariates_on_grid
 from .pointwise import krige
+from .posterior import Posterior
 from .targets import points_of
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
@@ -117,9 +117,11 @@ def _counts(limits: Array, spacing: Any, shape: Any) -> tuple[list[int], Array]:
 def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
-    catalogue = posterior.training_rows("max_distance")
+    site_index = posterior.training_rows("max_distance")
     columns = posterior.design.columns
-    sites = columns.geometry.embed(read(catalogue.rows.X[:, columns.coordinates], catalogue.order))
+    sites = columns.geometry.embed(
+        read(site_index.rows.X[:, columns.coordinates], site_index.order)
+    )
     bound = float(columns.geometry.chord(max_distance)) * (1 + 1e-12)
     chords, _ = KDTree(sites).query(points_of(posterior, X), distance_upper_bound=bound)
     return np.asarray(np.isfinite(chords))

@@ -8,10 +8,10 @@ from scipy import sparse
 from .._data.keys import cells
 from .._data.rows import CHUNK_ROWS, read
 from .._data.sites import first_of_runs
-from .._limits import require_memory
-from .._posterior import Posterior
-from .._typing import Array, Matrix, Sparse
-from .._workers import Workers, fold, slices
+from .._utils.memory import require_memory
+from .._utils.typing import Array, Matrix, Sparse
+from .._utils.workers import Workers, fold, slices
+from .posterior import Posterior
 from .targets import Targets, targets_at
 
 _SOLVE_FLOATS = 2**23  # in the right-hand sides of one solve

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._data.rows import CHUNK_ROWS, read
-from .._posterior import Posterior
-from .._typing import Array
-from .._warning import warn
-from .._workers import Workers, slices
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .._utils.workers import Workers, slices
 from .pointwise import krige
+from .posterior import Posterior
 from .targets import conditioned, fine_share
 
 _FULL_LEVERAGE = 1e-11
@@ -19,14 +19,14 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
     Given the other rows at its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage.
     """
-    catalogue, design = posterior.training_rows("loo_predict"), posterior.design
-    training = catalogue.rows
+    site_index, design = posterior.training_rows("loo_predict"), posterior.design
+    training = site_index.rows
     mean, variance = np.empty(training.y.shape), np.empty(len(training))
 
     def fill(run: slice) -> int:
-        index, keys = catalogue.order[run], catalogue.keys[run]
+        index, keys = site_index.order[run], site_index.keys[run]
         rows = training.take(index)
-        sites, _ = catalogue.merged(design, run)
+        sites, _ = site_index.merged(design, run)
         sites = sites[sites.keys.searchsorted(keys)]
         others = np.maximum(sites.weight - rows.weight, 0)
         their_table = (
@@ -45,7 +45,7 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
         variance[index] = smooth / kept + targets.remainder
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
-    indispensable = sum(workers.map(fill, catalogue.chunks(), "predicting"))
+    indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
     if indispensable:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "

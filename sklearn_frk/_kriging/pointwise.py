@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.catalogue import sorted_keys
 from .._data.rows import CHUNK_ROWS, read
-from .._posterior import Posterior
-from .._typing import Array, Matrix
-from .._workers import Workers, slices
+from .._data.site_index import sorted_keys
+from .._utils.typing import Array, Matrix
+from .._utils.workers import Workers, slices
+from .posterior import Posterior
 from .targets import points_of, targets_at
 
 

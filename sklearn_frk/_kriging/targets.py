@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import scale_rows
-from .._posterior import Posterior
-from .._typing import Array, Sparse
+from .._utils.typing import Array, Sparse
+from .posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ def targets_at(posterior: Posterior, X: Array, v_fine: Array | None) -> Targets:
             posterior.basis, points_of(posterior, X)
         )
         remainder = posterior.fine_variance * v_fine + beyond
-    if posterior.catalogue is not None:
-        observed, sites = posterior.catalogue.find(design, X[:, design.columns.coordinates])
+    if posterior.site_index is not None:
+        observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
         f[observed] = fine_share(posterior, sites.weight, sites.v_fine)
         site_table[observed] = sites.table
         remainder[observed] = posterior.fine_variance * sites.v_fine

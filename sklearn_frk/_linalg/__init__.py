@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._typing import Matrix
+from .._utils.typing import Matrix
 from .dense import DenseCholesky
 from .dissection import Dissection, dissect
 from .matrices import assemble, block_diagonal, compact, entries, scale_rows

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .._typing import Array, Matrix, Sparse
-from .._workers import slices
+from .._utils.typing import Array, Matrix, Sparse
+from .._utils.workers import slices
 from .matrices import entries
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from .._limits import require_memory
-from .._typing import Array, Sparse
+from .._utils.memory import require_memory
+from .._utils.typing import Array, Sparse
 
 # Smaller fronts would save arithmetic, but lose more to the interpreter.
 LEAF_SIZE = 96
@@ -76,12 +76,12 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     Unknown i sits at ``points[i]``, in a ball of radius ``radii[i]``. The balls are widened until
     linked ones meet; then those that cross a plane separate the unknowns on its two sides.
     """
-    reach = np.zeros(len(points)) + radii
+    extents = np.zeros(len(points)) + radii
     length = np.sqrt(sum((axis.take(first) - axis.take(second)) ** 2 for axis in points.T))
-    apart = length > reach.take(first) + reach.take(second)
+    apart = length > extents.take(first) + extents.take(second)
     for end in (first, second):
-        np.maximum.at(reach, end[apart], length[apart] / 2)
-    order, fronts = _bisect(points, reach * (1 + 1e-9))
+        np.maximum.at(extents, end[apart], length[apart] / 2)
+    order, fronts = _bisect(points, extents * (1 + 1e-9))
     count = len(order)
     rank = np.empty(count, dtype=np.int32)
     rank[order] = np.arange(count)
@@ -116,7 +116,7 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     return Dissection(order, rank, fronts, upper)
 
 
-def _bisect(points: Array, reach: Array) -> tuple[Array, list[Front]]:
+def _bisect(points: Array, extents: Array) -> tuple[Array, list[Front]]:
     """Order the unknowns by recursive cuts, each separator after the halves that it parts."""
     runs: list[Array] = []
     fronts: list[Front] = []
@@ -124,7 +124,7 @@ def _bisect(points: Array, reach: Array) -> tuple[Array, list[Front]]:
     def visit(members: Array) -> list[Front]:
         children = []
         if len(members) > LEAF_SIZE:
-            left, right = _cheapest_cut(points[members], reach[members])
+            left, right = _cheapest_cut(points[members], extents[members])
             if left.any() and right.any():
                 children = visit(members[left]) + visit(members[right])
                 members = members[~(left | right)]
@@ -139,12 +139,12 @@ def _bisect(points: Array, reach: Array) -> tuple[Array, list[Front]]:
     return np.concatenate(runs), fronts
 
 
-def _cheapest_cut(points: Array, reach: Array) -> tuple[Array, Array]:
+def _cheapest_cut(points: Array, extents: Array) -> tuple[Array, Array]:
     """Masks of the two sides of the axis-parallel cut with the least separator for its balance."""
     best, best_cost = (points[:, 0], 0.0), np.inf
     middle = slice(int(0.35 * len(points)), int(0.65 * len(points)), 1 + len(points) // 200)
     for position in points.T:
-        ends, starts = np.sort(position + reach), np.sort(position - reach)
+        ends, starts = np.sort(position + extents), np.sort(position - extents)
         cuts = np.sort(position)[middle]
         left = ends.searchsorted(cuts)
         right = len(points) - starts.searchsorted(cuts, side="right")
@@ -152,4 +152,4 @@ def _cheapest_cut(points: Array, reach: Array) -> tuple[Array, Array]:
         if cost.min() < best_cost:
             best, best_cost = (position, cuts[cost.argmin()]), cost.min()
     position, cut = best
-    return position + reach < cut, position - reach > cut
+    return position + extents < cut, position - extents > cut

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Matrix, Sparse
+from .._utils.typing import Array, Matrix, Sparse
 
 # Up to this order, SciPy's sparse bookkeeping costs more than the zeros that it skips.
 DENSE_ORDER = 200

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._typing import Array, Sparse
+from .._utils.typing import Array, Sparse
 from .dense import lower_factor, sandwich_diagonal
 from .dissection import Dissection, Front
 from .matrices import entries

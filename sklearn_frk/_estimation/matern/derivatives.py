@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._covariance.field import MaternField
-from ..._typing import Array
+from ..._utils.typing import Array
 from ..likelihood import Solution
 
 
@@ -21,7 +21,7 @@ def restricted_derivatives(
     """The exact gradient, and the average information. Those in b are zero without Ṡ."""
     p, n_fields = solution.beta.shape
     statistics, runs = solution.statistics, solution.basis.knots.runs
-    moments, n_rows = statistics.moments, solution.observations.census.n_rows
+    moments, n_rows = statistics.moments, solution.observations.totals.n_rows
     # REML averages over β as well, which adds a column for each direction of its uncertainty.
     uncertainty = np.vstack([np.sqrt(n_fields) * solution.beta_root, np.zeros((n_fields, p))])
     mixture = np.hstack([uncertainty, solution.residual])

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ..._typing import Array
+from ..._utils.typing import Array
 
 
 class Point(Protocol):
@@ -26,20 +26,20 @@ _FLATTEST, _STEEPEST = 0.25, 20  # how far one of them may change its curvature
 
 
 def ascend(
-    evaluate: Callable[[Array], P], point: P, bounds: Array, strides: Array, enough: float
+    evaluate: Callable[[Array], P], point: P, bounds: Array, max_steps: Array, enough: float
 ) -> Iterator[P]:
     """Yield ever better points, and end when a step promises less than ``enough``.
 
-    No parameter moves more than its stride in one step, so one of stride zero is held.
+    No parameter moves more than its max_step in one step, so one of max_step zero is held.
     """
-    free = strides > 0
+    free = max_steps > 0
     radius = 1.0
     secants: list[tuple[Array, Array]] = []
     gradient, curvature = point.derivatives
     while True:
         model = _corrected(curvature[np.ix_(free, free)], secants)
         room = (bounds - point.parameters[:, None])[free]
-        promise, step = _best_step(gradient[free], model, room, strides[free] * radius)
+        promise, step = _best_step(gradient[free], model, room, max_steps[free] * radius)
         parameters = point.parameters.copy()
         parameters[free] += step
         candidate = point  # lets go of a rejected one, which may be large
@@ -49,7 +49,7 @@ def ascend(
         except np.linalg.LinAlgError:
             gain = -np.inf
 
-        length = np.abs(step / strides[free]).max()
+        length = np.abs(step / max_steps[free]).max()
         if gain > 0:
             step, point = (candidate.parameters - point.parameters)[free], candidate
             yield point
@@ -77,12 +77,12 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     return curvature
 
 
-def _best_step(gradient: Array, curvature: Array, room: Array, reach: Array) -> tuple[float, Array]:
+def _best_step(gradient: Array, curvature: Array, room: Array, limit: Array) -> tuple[float, Array]:
     """The top of the quadratic model within a box, and its height."""
     strength, axes = np.linalg.eigh(curvature)
     strength = np.sqrt(np.maximum(strength, 1e-12 * strength[-1]))
     root, target = strength[:, None] * axes.T, axes.T @ gradient / strength
-    box = np.maximum(room[:, 0], -reach), np.minimum(room[:, 1], reach)
+    box = np.maximum(room[:, 0], -limit), np.minimum(room[:, 1], limit)
     step = axes @ (target / strength)
     if np.any((step < box[0]) | (step > box[1])):
         step = lsq_linear(root, target, box, method="bvls").x.clip(*box)

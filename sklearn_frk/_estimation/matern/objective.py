@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._basis.bisquare import Basis, Knots
+from ..._basis.mesh import Mesh
 from ..._covariance.field import MaternField
 from ..._covariance.matern import Matern, Sparsity
 from ..._data.observations import Observations
-from ..._space.basis import Basis, Knots
-from ..._space.mesh import Mesh
-from ..._statistics import Summariser
-from ..._typing import Array
+from ..._statistics.sufficient import Summariser
+from ..._utils.typing import Array
 from ..likelihood import Solution
-from ..outcome import Request
+from ..outcome import Settings
 from ..semivariogram import ShortLags
 from .derivatives import restricted_derivatives
 from .parameters import ParameterSpace
@@ -25,11 +25,11 @@ class Objective:
     """What stays fixed on one set of knots while the parameters change."""
 
     def __init__(
-        self, observations: Observations, knots: Knots, request: Request, lags: ShortLags
+        self, observations: Observations, knots: Knots, settings: Settings, lags: ShortLags
     ) -> None:
-        self.knots, self._with_slopes = knots, request.estimate_b
+        self.knots, self._with_slopes = knots, settings.estimate_b
         self.meshes = [Mesh(knots.geometry, level, knots.normalised) for level in knots.resolutions]
-        self.space = ParameterSpace(observations, knots, self.meshes, request, lags)
+        self.space = ParameterSpace(observations, knots, self.meshes, settings, lags)
         links = [
             np.add(mesh.two_steps, run.start)
             for mesh, run in zip(self.meshes, knots.runs, strict=True)

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from ..._basis.bisquare import Knots
+from ..._basis.mesh import Mesh
 from ..._covariance.field import stretches
 from ..._data.observations import Observations
-from ..._space.basis import Knots
-from ..._space.mesh import Mesh
-from ..._statistics import Nugget
-from ..._typing import Array
-from ..outcome import NUGGET_FLOOR, Request
+from ..._statistics.sufficient import Nugget
+from ..._utils.typing import Array
+from ..outcome import NUGGET_FLOOR, Settings
 from ..semivariogram import ShortLags
 
 NUGGET, SHARE = 0, 1
@@ -32,7 +32,7 @@ class Parameter(NamedTuple):
     start: float
     lowest: float
     highest: float
-    stride: float  # the longest step in its log
+    max_step: float  # the longest step in its log
     spread: float = np.inf  # of a normal penalty on its log, about the start
     weight: float = 0.0  # of the penalty for a variance
 
@@ -45,15 +45,15 @@ class ParameterSpace:
         observations: Observations,
         knots: Knots,
         meshes: list[Mesh],
-        request: Request,
+        settings: Settings,
         lags: ShortLags,
     ) -> None:
-        self._request, self._n_levels = request, len(meshes)
-        self._variance, self._usual_v = observations.design.variance, observations.census.usual_v
-        floor = max(NUGGET_FLOOR, 1e-13 * observations.census.n_sites) * self._variance
+        self._settings, self._n_levels = settings, len(meshes)
+        self._variance, self._usual_v = observations.design.variance, observations.totals.usual_v
+        floor = max(NUGGET_FLOOR, 1e-13 * observations.totals.n_sites) * self._variance
         near = max(lags.semivariance(lags.local_beta) * self._usual_v[1], floor)
 
-        table = self._nugget_rows(lags, near, floor) + _bandwidth_rows(knots, request)
+        table = self._nugget_rows(lags, near, floor) + _bandwidth_rows(knots, settings)
         self.b = slice(2, len(table))
         self.fields: list[slice] = []
         # The coarsest field starts with all the variance, the finest with that of near pairs.
@@ -62,12 +62,12 @@ class ParameterSpace:
             first = len(table)
             table.append(Parameter(variance, floor / 10, 1e6 * self._variance, 2.0, weight=1.0))
             table.append(_range_row(mesh, observations.footprint.diameter, knots.normalised))
-            if mesh.dimension == knots.geometry.dimension and request.anisotropy is not False:
-                stretch = Parameter(1.0, np.exp(-3), np.exp(3), stride=0.6, spread=1.0)
+            if mesh.dimension == knots.geometry.dimension and settings.anisotropy is not False:
+                stretch = Parameter(1.0, np.exp(-3), np.exp(3), max_step=0.6, spread=1.0)
                 table += [stretch] * len(stretches(mesh.dimension))
             self.fields.append(slice(first, len(table)))
 
-        start, lowest, highest, self.strides, spreads, self._weights = np.array(table).T
+        start, lowest, highest, self.max_steps, spreads, self._weights = np.array(table).T
         self.start = np.log(start)
         self.bounds = np.log(
             np.column_stack([np.minimum(lowest, start), np.maximum(highest, start)])
@@ -80,23 +80,23 @@ class ParameterSpace:
     def bandwidths(self, vector: Array) -> Array:
         """Each resolution's b; exactly the user's where it has not moved."""
         return np.resize(
-            self._request.b * np.exp(vector[self.b] - self.start[self.b]), self._n_levels
+            self._settings.b * np.exp(vector[self.b] - self.start[self.b]), self._n_levels
         )
 
     def nugget(self, vector: Array) -> Nugget:
         """σδ² and σε²."""
         size, (v_fine, v_noise) = np.exp(vector[NUGGET]), self._usual_v
-        if self._request.noise_variance is not None:
-            return Nugget(size / v_fine, self._request.noise_variance)
+        if self._settings.noise_variance is not None:
+            return Nugget(size / v_fine, self._settings.noise_variance)
         return Nugget(size * expit(-vector[SHARE]) / v_fine, size * expit(vector[SHARE]) / v_noise)
 
     def jacobian(self, vector: Array) -> Array:
         """Of (log σδ², log σε², each resolution's log b, the fields' own) in the vector."""
         n_own, share = len(vector) - self.b.stop, expit(vector[SHARE])
         jacobian = np.zeros((2 + self._n_levels + n_own, len(vector)))
-        is_known = self._request.noise_variance is not None
+        is_known = self._settings.noise_variance is not None
         jacobian[:2, :2] = [[1, 0], [0, 0]] if is_known else [[1, -share], [1, 1 - share]]
-        jacobian[2:-n_own, self.b] = np.eye(self._n_levels) if len(self._request.b) > 1 else 1
+        jacobian[2:-n_own, self.b] = np.eye(self._n_levels) if len(self._settings.b) > 1 else 1
         jacobian[-n_own:, -n_own:] = np.eye(n_own)
         return jacobian
 
@@ -118,24 +118,26 @@ class ParameterSpace:
         noise = lags.noise_variance(lags.local_beta) * self._usual_v[1]
         size = max(noise, near / 4)
         share = np.clip(noise / size, 0.02, 0.9)
-        if self._request.noise_variance is not None:
-            size = max(size - self._request.noise_variance * self._usual_v[1], size / 10)
+        if self._settings.noise_variance is not None:
+            size = max(size - self._settings.noise_variance * self._usual_v[1], size / 10)
         return [
-            Parameter(max(size, floor), floor, 1e4 * self._variance, stride=2.0, weight=1 / 3),
-            Parameter(share / (1 - share), 1e-8, 1e6, stride=1.5, spread=2.0),
+            Parameter(max(size, floor), floor, 1e4 * self._variance, max_step=2.0, weight=1 / 3),
+            Parameter(share / (1 - share), 1e-8, 1e6, max_step=1.5, spread=2.0),
         ]
 
 
-def _bandwidth_rows(knots: Knots, request: Request) -> list[Parameter]:
+def _bandwidth_rows(knots: Knots, settings: Settings) -> list[Parameter]:
     if not knots.normalised:
         return [
-            Parameter(b, max(0.25, b / 15), max(4.0, 2 * b), stride=0.35, spread=0.6)
-            for b in request.b
+            Parameter(b, max(0.25, b / 15), max(4.0, 2 * b), max_step=0.35, spread=0.6)
+            for b in settings.b
         ]
     # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
     size = len(knots) * (20 if knots.geometry.dimension == 3 else 1)
     highest = 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
-    return [Parameter(b, SMALLEST_NORMALISED_B, highest, stride=0.2, spread=0.4) for b in request.b]
+    return [
+        Parameter(b, SMALLEST_NORMALISED_B, highest, max_step=0.2, spread=0.4) for b in settings.b
+    ]
 
 
 def _range_row(mesh: Mesh, diameter: float, is_lattice: bool) -> Parameter:
@@ -146,4 +148,4 @@ def _range_row(mesh: Mesh, diameter: float, is_lattice: bool) -> Parameter:
     # Longer ranges are confounded with the trend, and would ruin the conditioning.
     longest = max(min(3 * diameter, 300 * width), 2 * shortest)
     start = np.clip(min(5 * width, diameter), shortest, longest)
-    return Parameter(start, shortest, longest, stride=1.0, spread=1.2)
+    return Parameter(start, shortest, longest, max_step=1.0, spread=1.2)

@@ -1,4 +1,4 @@
-"""REML for the Matérn model: a burn-in, a test of isotropy, and the climb."""
+"""REML for the Matérn model: a burn-in, a test of isotropy, and Newton steps."""
 
 from functools import partial
 
@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..._data.observations import Observations
-from ..._limits import require_memory
-from ..._statistics import Nugget
-from ..._typing import Array
+from ..._statistics.sufficient import Nugget
+from ..._utils.memory import require_memory
+from ..._utils.typing import Array
 from ..bandwidth import BURN_IN, directions, leading_peaks
 from ..likelihood import Solution
-from ..outcome import Outcome, Request, Step
+from ..outcome import Outcome, Settings, Step
 from ..semivariogram import ShortLags
-from .climb import Climb
+from .maximiser import Maximiser
 from .mesh_size import lay_out
 from .objective import Evaluation, Objective
 from .parameters import SHARE
@@ -28,64 +28,66 @@ def require_feasible(n_knots: int) -> None:
     require_memory(3_200 * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
 
 
-def estimate(observations: Observations, request: Request, lags: ShortLags) -> Outcome:
+def estimate(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
     """Lay the knots, and estimate each field's parameters, the nugget and b."""
-    objective = Objective(observations, lay_out(observations, request, lags), request, lags)
-    space, census = objective.space, observations.census
+    objective = Objective(observations, lay_out(observations, settings, lags), settings, lags)
+    space, totals = objective.space, observations.totals
     free = np.ones(len(space.start), dtype=bool)
-    free[space.b], free[SHARE] = request.estimate_b, False
+    free[space.b], free[SHARE] = settings.estimate_b, False
 
     sample = observations.thinned(max(25_000, 10 * len(objective.knots)))
     start, knots = space.start, objective.knots
-    if request.estimate_b and not knots.normalised and len(knots) <= _BURN_IN_KNOTS:
+    if settings.estimate_b and not knots.normalised and len(knots) <= _BURN_IN_KNOTS:
         # The plain bisquare can give the likelihood more than one peak in b.
-        for direction in directions(len(request.b)):
-            start = _burn_in(objective, request, sample, start, direction)
-    climb = Climb(objective, request, start, sample)
-    if request.anisotropy is None and space.is_anisotropy.any():
+        for direction in directions(len(settings.b)):
+            start = _burn_in(objective, settings, sample, start, direction)
+    maximiser = Maximiser(objective, settings, start, sample)
+    if settings.anisotropy is None and space.is_anisotropy.any():
         isotropic = free & ~space.is_anisotropy
-        climb.run(isotropic, min(_ISOTROPIC_STEPS, request.max_iter))
-        if not _gains_significantly(climb.point, isotropic, free):
+        maximiser.run(isotropic, min(_ISOTROPIC_STEPS, settings.max_iter))
+        if not _gains_significantly(maximiser.point, isotropic, free):
             free = isotropic
     if sample is not observations:
-        climb.run(free, request.max_iter)
-        alternate = request.estimate_b and census.is_stratified
-        climb = Climb(objective, request, climb.point.parameters, observations, alternate)
+        maximiser.run(free, settings.max_iter)
+        alternate = settings.estimate_b and totals.is_stratified
+        maximiser = Maximiser(
+            objective, settings, maximiser.point.parameters, observations, alternate
+        )
 
-    free[SHARE] = request.noise_variance is None and census.separates_variances
-    converged = climb.run(free, request.max_iter)
+    free[SHARE] = settings.noise_variance is None and totals.separates_variances
+    converged = maximiser.run(free, settings.max_iter)
 
-    solution = climb.point.solution
+    solution = maximiser.point.solution
     nugget = solution.nugget
-    if request.noise_variance is None and not census.separates_variances:
+    if settings.noise_variance is None and not totals.separates_variances:
         nugget = _divided(solution, lags)
-    solution = solution.restated(climb.point.covariance_with_sills(), nugget)
-    return Outcome(solution, (*climb.history[:-1], Step.at(solution)), converged)
+    solution = solution.restated(maximiser.point.covariance_with_sills(), nugget)
+    return Outcome(solution, (*maximiser.history[:-1], Step.at(solution)), converged)
 
 
 def _burn_in(
-    objective: Objective, request: Request, sample: Observations, start: Array, direction: Array
+    objective: Objective, settings: Settings, sample: Observations, start: Array, direction: Array
 ) -> Array:
-    """The parameters after short climbs from several b along a direction in log b."""
+    """The parameters after a few steps from several b along a direction in log b."""
     space = objective.space
     isotropic = ~space.is_anisotropy
     isotropic[SHARE] = False
     held = isotropic.copy()
     held[space.b] = False
 
-    def short_climb(free: Array, n_steps: int, parameters: Array) -> tuple[float, Array]:
-        climb = Climb(objective, request, parameters.clip(*space.bounds.T), sample)
-        climb.run(free, n_steps)
-        return climb.point.value, climb.point.parameters
+    def few_steps(free: Array, n_steps: int, parameters: Array) -> tuple[float, Array]:
+        maximiser = Maximiser(objective, settings, parameters.clip(*space.bounds.T), sample)
+        maximiser.run(free, n_steps)
+        return maximiser.point.value, maximiser.point.parameters
 
     starts = np.tile(start, (len(BURN_IN), 1))
     starts[:, space.b] = np.where(
         direction, space.start[space.b] + BURN_IN[:, None], start[space.b]
     )
-    climbs = sample.workers.map(partial(short_climb, held, 2), list(starts), "bandwidths")
-    burnt = dict(zip(BURN_IN.tolist(), climbs, strict=True))
+    trials = sample.workers.map(partial(few_steps, held, 2), list(starts), "bandwidths")
+    burnt = dict(zip(BURN_IN.tolist(), trials, strict=True))
     peaks = leading_peaks({step: value for step, (value, _) in burnt.items()})
-    finalists = [short_climb(isotropic, 4, burnt[step][1]) for step in peaks]
+    finalists = [few_steps(isotropic, 4, burnt[step][1]) for step in peaks]
     return max(finalists, key=lambda finalist: finalist[0])[1]
 
 
@@ -102,7 +104,7 @@ def _gains_significantly(point: Evaluation, narrow: Array, wide: Array) -> bool:
 
 def _divided(solution: Solution, lags: ShortLags) -> Nugget:
     """The same D, divided between δ and ε as the semivariogram says."""
-    v_fine, v_noise = solution.observations.census.usual_v
+    v_fine, v_noise = solution.observations.totals.usual_v
     total = solution.nugget.fine * v_fine / v_noise + solution.nugget.noise
     noise = lags.noise_within(solution.beta, total)
     return Nugget((total - noise) * v_noise / v_fine, noise)

@@ -5,20 +5,20 @@ from functools import partial
 
 import numpy as np
 
+from ..._basis.bisquare import Basis, Knots
+from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
-from ..._limits import require_memory
-from ..._space.basis import Basis, Knots
-from ..._space.layout import Style, given_knots, lay_knots
-from ..._statistics import Summariser
-from ..._typing import Array
+from ..._statistics.sufficient import Summariser
+from ..._utils.memory import require_memory
+from ..._utils.typing import Array
 from ..bandwidth import WEAK_TOLERANCE, Trials, directions, golden_search, quadratic_step
+from ..basis_support import check_support
 from ..likelihood import Solution
-from ..outcome import NUGGET_FLOOR, Outcome, Request
-from ..reach import check_reach
+from ..outcome import NUGGET_FLOOR, Outcome, Settings
 from ..semivariogram import ShortLags
 from .em import run_em, starting_point
 
-_STYLE = Style(separation=2.0, widest_margin=0.75, is_mesh=False)
+_LAYOUT = LayoutRule(separation=2.0, widest_margin=0.75, is_mesh=False)
 _B_LIMITS = (0.1, 5.0)
 _BURN_IN_ITERATIONS = 6
 _QUADRATIC_ROUNDS = 8
@@ -34,42 +34,42 @@ def require_feasible(n_knots: int) -> None:
     )
 
 
-def lay_out(observations: Observations, request: Request) -> Knots:
+def lay_out(observations: Observations, settings: Settings) -> Knots:
     """The user's knots, or by default one for every ten sites, up to 400."""
-    if request.knots is not None:
-        return given_knots(observations.footprint, request.knots)
-    fewest = 3 * request.n_resolutions * observations.geometry.dimension
-    count = request.n_knots or max(min(observations.census.n_sites // 10, 400), fewest)
-    return lay_knots(observations.footprint, count, request.n_resolutions, _STYLE)
+    if settings.knots is not None:
+        return given_knots(observations.footprint, settings.knots)
+    fewest = 3 * settings.n_resolutions * observations.geometry.dimension
+    count = settings.n_knots or max(min(observations.totals.n_sites // 10, 400), fewest)
+    return lay_knots(observations.footprint, count, settings.n_resolutions, _LAYOUT)
 
 
-def estimate(observations: Observations, request: Request, lags: ShortLags) -> Outcome:
+def estimate(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
     """Lay the knots, settle σε², and estimate K, σδ² and b."""
-    knots = lay_out(observations, request)
-    basis = Basis(knots, np.resize(request.b, len(knots.resolutions)))
-    check_reach(observations, basis, request)
+    knots = lay_out(observations, settings)
+    basis = Basis(knots, np.resize(settings.b, len(knots.resolutions)))
+    check_support(observations, basis, settings)
     sample = observations.thinned(max(25_000, 25 * len(knots)))
-    noise = request.noise_variance
+    noise = settings.noise_variance
     if noise is None:
         noise = _noise_variance(Summariser(sample, basis), lags)
-    if not request.estimate_b:
+    if not settings.estimate_b:
         start = starting_point(Summariser(observations, basis), noise)
-        return run_em(start, request.tol, request.max_iter, observations.workers)
+        return run_em(start, settings.tol, settings.max_iter, observations.workers)
 
     def burn_in(data: Observations, b: Array) -> Outcome:
         # Every candidate starts afresh. A K that has adapted to one b would favour that b.
         start = starting_point(Summariser(data, Basis(knots, b)), noise)
-        return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, request.max_iter))
+        return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, settings.max_iter))
 
-    b, lines = basis.b, directions(len(request.b))
+    b, lines = basis.b, directions(len(settings.b))
     for direction in lines + lines[1:]:
         trials, limits = _along(observations, b, direction, partial(burn_in, sample))
         outcome = golden_search(trials, *limits)
         b = outcome.solution.basis.b
     if sample is not observations:
         outcome = burn_in(observations, b)
-    outcome = _quadratic_search(outcome, lines[1:] or lines, request.max_iter)
-    return run_em(outcome, request.tol, request.max_iter, observations.workers)
+    outcome = _quadratic_search(outcome, lines[1:] or lines, settings.max_iter)
+    return run_em(outcome, settings.tol, settings.max_iter, observations.workers)
 
 
 def _quadratic_search(outcome: Outcome, lines: list[Array], max_iter: int) -> Outcome:
@@ -118,11 +118,11 @@ def _along(
 def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
     """From the GLS residuals of a short pilot fit, and never above what that fit leaves over."""
     observations = summariser.observations
-    design, census = observations.design, observations.census
-    floor = NUGGET_FLOOR * design.variance / census.usual_v[1]
+    design, totals = observations.design, observations.totals
+    floor = NUGGET_FLOOR * design.variance / totals.usual_v[1]
     guess = max(lags.noise_variance(lags.local_beta) / 2, floor)
     pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solution
-    inflation = pilot.squared_errors(pilot.residual)[0] / census.n_rows
-    unexplained = inflation * np.dot(pilot.nugget, census.usual_v)
-    ceiling = min(unexplained, design.variance) / census.usual_v[1]
+    inflation = pilot.squared_errors(pilot.residual)[0] / totals.n_rows
+    unexplained = inflation * np.dot(pilot.nugget, totals.usual_v)
+    ceiling = min(unexplained, design.variance) / totals.usual_v[1]
     return float(max(min(lags.noise_variance(pilot.beta), ceiling), floor))

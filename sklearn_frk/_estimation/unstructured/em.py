@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._covariance.unstructured import Unstructured
-from ..._statistics import Nugget, Summariser
-from ..._workers import SERIAL, Workers
+from ..._statistics.sufficient import Nugget, Summariser
+from ..._utils.workers import SERIAL, Workers
 from ..likelihood import Solution
 from ..outcome import NUGGET_FLOOR, Outcome, Step
 
@@ -14,7 +14,7 @@ def starting_point(summariser: Summariser, noise_variance: float) -> Outcome:
     observations = summariser.observations
     variance = observations.design.variance
     K = Unstructured.identity(len(summariser.basis.knots), 0.9 * variance)
-    nugget = Nugget(0.1 * variance / observations.census.usual_v[0], noise_variance)
+    nugget = Nugget(0.1 * variance / observations.totals.usual_v[0], noise_variance)
     return Outcome(Solution(summariser, K, nugget))
 
 
@@ -23,11 +23,11 @@ def em_update(current: Solution) -> Solution:
 
     K ← E[ηη' | y],   σδ² ← σδ² + σδ² (E ‖y − Xβ − Sη‖²_fW − Σf) / n
     """
-    census, nugget = current.observations.census, current.nugget
+    totals, nugget = current.observations.totals, current.nugget
     K = Unstructured.second_moment(current.precision, current.factor.log_determinant, current.eta)
     _, misfit = current.squared_errors(current.residual)
-    fine = nugget.fine * (1 + (misfit - current.statistics.sum_f) / census.n_sites)
-    floor = NUGGET_FLOOR * current.observations.design.variance / census.usual_v[0]
+    fine = nugget.fine * (1 + (misfit - current.statistics.sum_f) / totals.n_sites)
+    floor = NUGGET_FLOOR * current.observations.design.variance / totals.usual_v[0]
     return Solution(current.summariser, K, Nugget(max(fine, floor), nugget.noise))
 
 
@@ -38,7 +38,7 @@ def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = SERIAL)
     watches the ordinary likelihood, which is the one that EM is sure to raise.
     """
     solution, history = start.solution, list(start.history)
-    enough = tol * solution.observations.census.n_sites / 10
+    enough = tol * solution.observations.totals.n_sites / 10
     for _ in workers.progress(range(max_iter - len(history)), "EM"):
         try:
             updated = em_update(solution)

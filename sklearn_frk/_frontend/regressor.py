@@ -4,27 +4,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from . import _advice, _dask, _inputs, _persistence
-from ._attributes import fitted_attributes
-from ._data.observations import observe
-from ._estimation.forms import FORMS
-from ._estimation.semivariogram import ShortLags
-from ._geometry import GEOMETRIES
-from ._kriging import grid, joint, pointwise
-from ._kriging.leave_one_out import leave_one_out
-from ._parameters import check_count, checked_request, split_columns
-from ._posterior import Posterior
-from ._summary import summary
-from ._training import open_rows
-from ._typing import Array, Matrix
-from ._workers import Workers, single_blas_thread
+from .._data.observations import observe
+from .._estimation.methods import METHODS
+from .._estimation.semivariogram import ShortLags
+from .._geometry import GEOMETRIES
+from .._kriging import grid, joint, pointwise
+from .._kriging.leave_one_out import leave_one_out
+from .._utils.typing import Array
+from .._utils.workers import Workers, single_blas_thread
+from . import advice, dask, inputs
+from .attributes import fitted_attributes
+from .base import BaseFRK
+from .parameters import check_count, checked_settings, split_columns
+from .training import open_rows
 
 
-class FRKRegressor(RegressorMixin, BaseEstimator):
+class FRKRegressor(RegressorMixin, BaseFRK):
     """Fixed rank kriging, at a cost linear in the number of rows.
 
     The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
@@ -127,7 +126,6 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         ["return_std", "return_cov", "include_noise", "v_noise"], True
     )
 
-    _posterior: Posterior
     _field_shape: tuple[int, ...]
 
     def __init__(
@@ -189,22 +187,18 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         workers = Workers(self.n_jobs, bool(self.verbose), fewest_shown=2)  # passes are many
         blank = FRKRegressor()  # takes what validation notes, until the fit has succeeded
         rows, field_shape = open_rows(blank, X, y, sample_weight, v_fine, workers)
-        names = _inputs.column_names(blank)
+        names = inputs.column_names(blank)
         coordinates, covariates = split_columns(self.coords, self.metric, names)
-        request = checked_request(self.__dict__, len(coordinates))
+        settings = checked_settings(self.__dict__, len(coordinates))
 
         space, n_fields = GEOMETRIES[self.metric], int(np.prod(field_shape))
         observations = observe(rows, space, coordinates, covariates, self.trend, n_fields, workers)
-        _advice.on_data(observations, request, names)
+        advice.on_data(observations, settings, names)
         lags = ShortLags(observations)
-        outcome = FORMS[self.covariance].estimate(observations, request, lags)
-        _advice.on_fit(outcome, request, lags)
+        outcome = METHODS[self.covariance].estimate(observations, settings, lags)
+        advice.on_fit(outcome, settings, lags)
 
-        fitted = fitted_attributes(outcome, field_shape, shared_b=np.ndim(self.b) == 0)
-        fitted |= {name: value for name, value in vars(blank).items() if name.endswith("_")}
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        self.__dict__.update(fitted)
+        self._store(fitted_attributes(outcome, field_shape, np.ndim(self.b) == 0), blank)
         return self
 
     @single_blas_thread()
@@ -244,18 +238,16 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         if return_std and return_cov:
-            raise _inputs.ConflictError(
-                "At most one of return_std and return_cov can be requested."
-            )
-        if _dask.is_collection(X) and not return_cov:
-            _inputs.features(self, _dask.header(X), reset=False)
-            return _dask.predict_lazily(
+            raise inputs.ConflictError("At most one of return_std and return_cov can be requested.")
+        if dask.is_collection(X) and not return_cov:
+            inputs.features(self, dask.header(X), reset=False)
+            return dask.predict_lazily(
                 self, X, self._field_shape, return_std, include_noise, v_fine, v_noise
             )
 
         X, posterior = self._places(X), self._posterior
-        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
-        v_noise = _inputs.multipliers("v_noise", v_noise, X.shape[0])
+        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
+        v_noise = inputs.multipliers("v_noise", v_noise, X.shape[0])
         noise = posterior.noise_variance * v_noise if include_noise else 0.0
         if return_cov:
             mean, cov = joint.covariance(posterior, X, v_fine, copies=posterior.beta.shape[1])
@@ -289,7 +281,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
             Draws that carry the uncertainty of β, η and δ, and no measurement error.
         """
         X, random = self._places(X), check_random_state(random_state)
-        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
+        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
         n_samples = check_count("n_samples", n_samples)
         draws = joint.sample(self._posterior, X, v_fine, n_samples, random, self._workers)
         return draws.reshape(len(draws), *self._field_shape, n_samples)
@@ -327,8 +319,8 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         X = self._places(X)
-        averaging = _inputs.averaging_matrix(groups, weights, X.shape[0])
-        v_fine = _inputs.multipliers("v_fine", v_fine, X.shape[0])
+        averaging = inputs.averaging_matrix(groups, weights, X.shape[0])
+        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
         mean, variance = joint.block_means(
             self._posterior, X, averaging, v_fine if return_std else None, self._workers
         )
@@ -415,7 +407,7 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
             ``mean`` and ``std``, over (y, x) or (lat, lon), and over ``field`` for a 2-D y.
         """
         check_is_fitted(self)
-        names = _inputs.column_names(self)
+        names = inputs.column_names(self)
         dataset = grid.predict_grid(
             self._posterior, names, region, spacing, shape, covariates, max_distance, self._workers
         )
@@ -439,39 +431,9 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
             R², averaged over the fields.
         """
         prediction = self.predict(X)
-        if _dask.is_collection(X):
-            y, prediction, sample_weight = _dask.gathered(y, prediction, sample_weight)
+        if dask.is_collection(X):
+            y, prediction, sample_weight = dask.gathered(y, prediction, sample_weight)
         return float(r2_score(y, prediction, sample_weight=sample_weight))
-
-    def summary(self) -> str:
-        """Describe the fit, in your units.
-
-        Returns
-        -------
-        text : str
-            Coefficients with standard errors, variances, b, ranges, anisotropy, likelihood and
-            convergence. An azimuth is in degrees clockwise from north, or from the y axis.
-        """
-        check_is_fitted(self)
-        return summary(self, self._posterior, _inputs.column_names(self))
-
-    @property
-    def K_(self) -> Array:
-        """The covariance of η as a dense matrix, built on request."""
-        check_is_fitted(self)
-        with single_blas_thread():
-            return self._posterior.dense_K()
-
-    @property
-    def _workers(self) -> Workers:
-        return Workers(self.n_jobs, bool(self.verbose))
-
-    def _places(self, X: Any) -> Matrix:
-        check_is_fitted(self)
-        X = _inputs.features(self, X, reset=False)
-        columns = self._posterior.design.columns
-        _advice.on_far_places(_inputs.check_places(X, columns, _inputs.column_names(self)))
-        return X
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(len(values), *self._field_shape)
@@ -490,9 +452,3 @@ class FRKRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.multi_output = True
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _persistence.save(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(_persistence.restore(state))

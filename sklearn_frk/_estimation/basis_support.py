@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from .._basis.bisquare import Basis
 from .._data.observations import Observations
-from .._space.basis import Basis
-from .._warning import warn
-from .outcome import Request
+from .._utils.warning import warn
+from .outcome import Settings
 
 
-def check_reach(observations: Observations, basis: Basis, request: Request) -> None:
+def check_support(observations: Observations, basis: Basis, settings: Settings) -> None:
     """Refuse a b, or knots, that leave sites outside every basis function.
 
     A few such sites among the user's own knots may be meant, and draw only a warning.
@@ -21,10 +21,10 @@ def check_reach(observations: Observations, basis: Basis, request: Request) -> N
     if not uncovered.any():
         return
     message = (
-        f"With b={', '.join(f'{b:g}' for b in request.b)}, {uncovered.mean():.1%} of the sites lie "
-        "outside every basis function, whose radius is b times the least distance between knots. "
-        "Raise b (1.5 is usual), or use knots that are evenly spaced and span the data."
+        f"With b={', '.join(f'{b:g}' for b in settings.b)}, {uncovered.mean():.1%} of the sites "
+        "lie outside every basis function, whose radius is b times the least distance between "
+        "knots. Raise b (1.5 is usual), or use knots that are evenly spaced and span the data."
     )
-    if request.knots is None or uncovered.mean() > 0.5:
+    if settings.knots is None or uncovered.mean() > 0.5:
         raise ValueError(message)
     warn(message)

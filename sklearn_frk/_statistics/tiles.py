@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
-from .._workers import slices
-from .basis import Basis, Resolution
+from .._basis.bisquare import Basis, Resolution
+from .._utils.typing import Array
+from .._utils.workers import slices
 
 TILE_ROWS, TILE_COLUMNS = 2048, 160
 STACK_ROWS = 8192

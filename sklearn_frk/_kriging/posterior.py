@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ._covariance import Covariance
-from ._data.catalogue import Catalogue
-from ._data.design import Design
-from ._estimation.likelihood import Solution
-from ._limits import require_memory
-from ._linalg import Cholesky
-from ._space.basis import Basis
-from ._typing import Array, Matrix
-from ._workers import slices
+from .._basis.bisquare import Basis
+from .._covariance import Covariance
+from .._data.design import Design
+from .._data.site_index import SiteIndex
+from .._estimation.likelihood import Solution
+from .._linalg import Cholesky
+from .._utils.memory import require_memory
+from .._utils.typing import Array, Matrix
+from .._utils.workers import slices
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Posterior:
     eta: Array
     coupling: Array
     precision: Matrix
-    catalogue: Catalogue | None  # the training rows, which inform δ at their own sites
+    site_index: SiteIndex | None  # the training rows, which inform δ at their own sites
 
     @classmethod
     def of(cls, solution: Solution) -> "Posterior":
@@ -49,7 +49,7 @@ class Posterior:
             solution.eta,
             solution.smoothed[:, : len(solution.beta)].copy(),
             solution.precision,
-            solution.observations.source.catalogue,
+            solution.observations.source.site_index,
         )
         vars(posterior)["factor"] = solution.factor  # already to hand
         return posterior
@@ -79,11 +79,11 @@ class Posterior:
             K[run] = factor.solve(np.eye(order, run.stop - run.start, -run.start)).T / 2
         return np.asarray(K + K.T)
 
-    def training_rows(self, purpose: str) -> Catalogue:
-        """The catalogue, or an error that says why there is none."""
-        if self.catalogue is None:
+    def training_rows(self, purpose: str) -> SiteIndex:
+        """The indexed rows, or an error that says why there is none."""
+        if self.site_index is None:
             raise ValueError(
                 f"{purpose} needs the training rows, which a model fitted on Dask does not keep. "
                 "Fit on NumPy or memory-mapped arrays instead."
             )
-        return self.catalogue
+        return self.site_index

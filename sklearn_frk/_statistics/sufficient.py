@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._data.observations import Observations
-from ._data.sites import Contrasts, Sites
-from ._moments import Moments, moments_of
-from ._space.basis import Basis
-from ._typing import Array
+from .._basis.bisquare import Basis
+from .._data.observations import Observations
+from .._data.sites import Contrasts, Sites
+from .._utils.typing import Array
+from .moments import Moments, moments_of
 
 
 class Nugget(NamedTuple):
@@ -52,29 +52,29 @@ class Summariser:
     def __init__(self, observations: Observations, basis: Basis, with_slopes: bool = False) -> None:
         self.observations, self.basis, self.with_slopes = observations, basis, with_slopes
         self._strata: list[tuple[int, Moments]] | None = None
-        ratios = observations.census.ratios
-        if observations.census.is_stratified:
+        ratios = observations.totals.ratios
+        if observations.totals.is_stratified:
             summarise = partial(_by_stratum, basis, with_slopes, ratios)
             strata = observations.source.reduce(summarise, _add_strata)
             self._strata = [strata[index] for index in range(len(ratios))]
 
     def __call__(self, nugget: Nugget) -> Statistics:
         """The statistics at a nugget."""
-        census = self.observations.census
-        contrasts = census.contrasts
+        totals = self.observations.totals
+        contrasts = totals.contrasts
         if self._strata is None:
             summarise = partial(_by_site, self.basis, self.with_slopes, nugget)
             total: Statistics = self.observations.source.reduce(summarise, operator.add)
         else:
             counts, strata = zip(*self._strata, strict=True)
-            variance = nugget.fine + nugget.noise * census.ratios
+            variance = nugget.fine + nugget.noise * totals.ratios
             f = nugget.fine / variance
             moments = reduce(operator.add, map(operator.mul, strata, 1 / variance))
             fine: Moments | float = float(f[0])
             if len(strata) > 1 or contrasts.count:
                 plain = [stratum.without_slopes() for stratum in strata]
                 fine = reduce(operator.add, map(operator.mul, plain, f / variance))
-            log_determinant = census.log_v_fine + np.log(variance) @ counts
+            log_determinant = totals.log_v_fine + np.log(variance) @ counts
             total = Statistics(moments, fine, log_determinant, f @ counts, f**2 @ counts)
 
         if nugget.noise == 0 and contrasts.count:

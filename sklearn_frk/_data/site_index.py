@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._typing import Array
-from .._workers import Workers, slices
+from .._utils.typing import Array
+from .._utils.workers import Workers, slices
 from .design import Design
 from .keys import coarsened, site_keys
 from .rows import CHUNK_ROWS, Rows, read
@@ -16,7 +16,7 @@ _REGION_BITS = 6
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class SiteIndex:
     """The rows stay as and where they are; only their order by site is new."""
 
     rows: Rows
@@ -24,7 +24,7 @@ class Catalogue:
     order: Array  # the row that each key belongs to
 
     @classmethod
-    def of(cls, rows: Rows, design: Design, workers: Workers) -> "Catalogue":
+    def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
         """Index the rows."""
         keys, order = sorted_keys(design, rows.X, workers)
         if not rows.weight.all():

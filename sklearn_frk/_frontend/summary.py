@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._posterior import Posterior
-from ._typing import Array
+from .._kriging.posterior import Posterior
+from .._utils.typing import Array
 
 
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:

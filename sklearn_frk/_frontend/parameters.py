@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ._estimation.forms import FORMS
-from ._estimation.outcome import Request
-from ._geometry import GEOMETRIES
-from ._typing import Array
+from .._estimation.methods import METHODS
+from .._estimation.outcome import Settings
+from .._geometry import GEOMETRIES
+from .._utils.typing import Array
 
 _MOST_RESOLUTIONS = 12
 _OPTIONS: dict[str, tuple[Any, ...]] = {
     "method": ("aecm", "em"),
-    "covariance": tuple(FORMS),
+    "covariance": tuple(METHODS),
     "anisotropy": ("auto", True, False),
     "metric": tuple(GEOMETRIES),
     "trend": ("linear", "constant", None),
@@ -36,13 +36,13 @@ def split_columns(coords: Any, metric: str, names: Sequence[Any]) -> tuple[Array
     return np.array(indices), np.setdiff1d(np.arange(len(names)), indices)
 
 
-def checked_request(parameters: dict[str, Any], dimension: int) -> Request:
+def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
     """Raise an error that names the first bad parameter, or return them all."""
     for name, options in _OPTIONS.items():
         check_option(name, parameters[name], options)
-    form = parameters["covariance"]
+    covariance = parameters["covariance"]
     anisotropy = None if parameters["anisotropy"] == "auto" else bool(parameters["anisotropy"])
-    if anisotropy and form == "unstructured":
+    if anisotropy and covariance == "unstructured":
         raise ValueError(
             "anisotropy=True needs covariance='matern': the unstructured K has no direction or "
             "ratio to estimate. Or stretch the coordinates yourself before fitting."
@@ -62,10 +62,10 @@ def checked_request(parameters: dict[str, Any], dimension: int) -> Request:
             )
         if not _is_auto(parameters["n_knots"]):
             n_knots = check_count("n_knots", parameters["n_knots"], 2 * n_resolutions, "'auto' or ")
-    FORMS[form].require_feasible(n_knots or sum(map(len, knots or ())))
+    METHODS[covariance].require_feasible(n_knots or sum(map(len, knots or ())))
 
     noise = parameters["noise_variance"]
-    return Request(
+    return Settings(
         n_resolutions=n_resolutions,
         n_knots=n_knots,
         knots=knots,

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._data.sites import Sites
-from ._linalg import assemble, compact, scale_rows
-from ._space.basis import Basis
-from ._space.tiles import Stack, Tiling
-from ._typing import Array, Matrix, Sparse
+from .._basis.bisquare import Basis
+from .._data.sites import Sites
+from .._linalg import assemble, compact, scale_rows
+from .._utils.typing import Array, Matrix, Sparse
+from .tiles import Stack, Tiling
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._geometry import Geometry
-from .._typing import Array, Sparse, Tree
+from .._utils.typing import Array, Sparse, Tree
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8

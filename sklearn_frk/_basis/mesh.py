@@ -8,8 +8,8 @@ import numpy as np
 
 from .._geometry import Geometry
 from .._linalg import Dissection, assemble, dissect, entries
-from .._typing import Array, Matrix
-from .basis import Resolution
+from .._utils.typing import Array, Matrix
+from .bisquare import Resolution
 
 
 class Mesh:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ._data.design import Columns
-from ._data.observations import Observations
-from ._estimation.outcome import Outcome, Request
-from ._estimation.semivariogram import ShortLags
-from ._warning import warn
+from .._data.design import Columns
+from .._data.observations import Observations
+from .._estimation.outcome import Outcome, Settings
+from .._estimation.semivariogram import ShortLags
+from .._utils.warning import warn
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
@@ -20,12 +20,12 @@ _UNLIKE_SCALES = 5
 _SIGNAL_SCORE = 2.33  # the 1% point of the normal distribution
 
 
-def on_data(observations: Observations, request: Request, names: Sequence[Any]) -> None:
+def on_data(observations: Observations, settings: Settings, names: Sequence[Any]) -> None:
     """Warn, before the work of a fit, of data that the model will misread."""
     _on_degrees(observations.design.columns, names)
     _on_field_scales(observations)
-    contrasts = observations.census.contrasts
-    if request.noise_variance is None and 0 < contrasts.count < 10 * contrasts.n_ties:
+    contrasts = observations.totals.contrasts
+    if settings.noise_variance is None and 0 < contrasts.count < 10 * contrasts.n_ties:
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
@@ -71,18 +71,18 @@ def _on_field_scales(observations: Observations) -> None:
         )
 
 
-def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
+def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
     """Warn of whatever makes the fitted model doubtful."""
     solution = outcome.solution
-    design, census = solution.observations.design, solution.observations.census
+    design, totals = solution.observations.design, solution.observations.totals
     if not outcome.converged:
         warn(
-            f"The fit did not converge within max_iter={request.max_iter}. Raise max_iter or tol.",
+            f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    if census.n_rows <= design.rank:
+    if totals.n_rows <= design.rank:
         warn(
-            f"The trend and covariates reproduce all {census.n_rows} rows exactly, which leaves no "
+            f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
             "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
         )
         return
@@ -92,11 +92,11 @@ def on_fit(outcome: Outcome, request: Request, lags: ShortLags) -> None:
             "predictions add little to the trend and covariates. Check that coords names the "
             "coordinates, and that y is in the order of X and holds no fill values."
         )
-    if request.noise_variance:
+    if settings.noise_variance:
         allowed = lags.semivariance(solution.beta)
-        if request.noise_variance > allowed * (2 + 6 / np.sqrt(census.n_sites)):
+        if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
             warn(
-                f"noise_variance={request.noise_variance:g} is far above the {allowed:.3g} that "
+                f"noise_variance={settings.noise_variance:g} is far above the {allowed:.3g} that "
                 "differences between neighbouring sites allow, so the map will be too smooth. It "
                 "is a variance in the squared units of y; lower it, or use 'auto'."
             )

@@ -6,12 +6,12 @@ from typing import Any
 
 from sklearn.utils.validation import check_array
 
-from .. import _inputs
-from .._data.design import Design
-from .._data.rows import Rows
-from .._data.sites import Contrasts, Sites
-from .._data.sources import Combine, LocalRows, Result
-from .._workers import SERIAL, fold, single_blas_thread
+from ..._data.design import Design
+from ..._data.rows import Rows
+from ..._data.sites import Contrasts, Sites
+from ..._data.sources import Combine, LocalRows, Result
+from ..._utils.workers import SERIAL, fold, single_blas_thread
+from .. import inputs
 from .partitions import partitions
 
 
@@ -49,7 +49,7 @@ class DaskRows:
 class DaskSites:
     """Sites merged on the workers."""
 
-    catalogue = None
+    site_index = None
 
     def __init__(self, rows: DaskRows, design: Design) -> None:
         self._rows, self._design = rows, design
@@ -68,9 +68,9 @@ def _on_partition(
 ) -> Result | None:
     if not X.shape[0]:
         return None
-    X = check_array(_inputs.unmasked(X), accept_sparse="csr", ensure_all_finite=False)
+    X = check_array(inputs.unmasked(X), accept_sparse="csr", ensure_all_finite=False)
     with single_blas_thread():
-        return function(_inputs.training_rows(X, y, sample_weight, v_fine))
+        return function(inputs.training_rows(X, y, sample_weight, v_fine))
 
 
 def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from ._typing import Array
+from .._utils.typing import Array
 
 
 class _Interchange:

@@ -1,41 +1,13 @@
-"""A posterior as plain dicts and arrays, so that pickles outlive the private classes.
+"""A fitted model as plain dicts and arrays, so that pickles outlive the private classes."""
 
-The names of the record types below, and of their fields, are the format. A change to either
-needs a new FORMAT_VERSION and a migration in ``restore``.
-"""
-
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ._covariance.matern import Matern
-from ._covariance.unstructured import Unstructured
-from ._data.catalogue import Catalogue
-from ._data.design import Columns, Design
-from ._data.rows import Rows
-from ._geometry import Plane, Sphere
-from ._posterior import Posterior
-from ._space.basis import Basis, Knots, Resolution
+from .schema import FORMAT_VERSION, RECORDS
 
-FORMAT_VERSION = 1
-
-_RECORDS: dict[str, Any] = {
-    "basis": Basis,
-    "catalogue": Catalogue,
-    "columns": Columns,
-    "design": Design,
-    "knots": Knots,
-    "matern": Matern,
-    "plane": Plane,
-    "posterior": Posterior,
-    "resolution": Resolution,
-    "rows": Rows,
-    "sphere": Sphere,
-    "unstructured": Unstructured,
-}
-_NAMES = {record: name for name, record in _RECORDS.items()}
+_NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 
 def save(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -61,10 +33,10 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if is_dataclass(value):
-        names = [part.name for part in fields(value) if part.metadata.get("saved", True)]
-        return {"record": _NAMES[type(value)]} | {
-            name: _plain(getattr(value, name)) for name in names
+    if name := _NAMES.get(type(value)):
+        attributes = RECORDS[name].attributes
+        return {"record": name} | {
+            entry: _plain(getattr(value, attribute)) for entry, attribute in attributes.items()
         }
     if sparse.issparse(value):
         value = value.tocsr()
@@ -85,6 +57,5 @@ def _rich(value: Any) -> Any:
         return value
     if value["record"] == "csr":
         return sparse.csr_array(value["arrays"], shape=value["shape"])
-    return _RECORDS[value["record"]](
-        **{name: _rich(item) for name, item in value.items() if name != "record"}
-    )
+    cls, attributes = RECORDS[value["record"]]
+    return cls(**{attribute: _rich(value[entry]) for entry, attribute in attributes.items()})

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ._estimation.outcome import Outcome
-from ._posterior import Posterior
-from ._typing import Array
+from .._estimation.outcome import Outcome
+from .._kriging.posterior import Posterior
+from .._utils.typing import Array
 
 
 def fitted_attributes(

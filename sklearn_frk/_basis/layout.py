@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._geometry import Geometry
-from .._typing import Array, Tree
-from .basis import COVERING_RADIUS, Knots, Resolution
+from .._utils.typing import Array, Tree
+from .bisquare import COVERING_RADIUS, Knots, Resolution
 
 # The number of knots over the number asked for: what is sought, and what is kept untrimmed.
 _CLOSE_ENOUGH = 0.0301
@@ -16,7 +16,7 @@ _FEWEST, _MOST = 0.92, 1.09
 
 
 @dataclass(frozen=True)
-class Style:
+class LayoutRule:
     """What a form of K wants of its knots."""
 
     separation: float  # between the spacings of successive resolutions
@@ -27,12 +27,12 @@ class Style:
 class Footprint:
     """Points that trace where the data are."""
 
-    def __init__(self, geometry: Geometry, sample: Array, outposts: Array) -> None:
+    def __init__(self, geometry: Geometry, sample: Array, cell_sites: Array) -> None:
         self.geometry = geometry
-        self.points = points = np.concatenate([sample, outposts])
+        self.points = points = np.concatenate([sample, cell_sites])
         self.tree = KDTree(points)
         self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
-        spread = KDTree(sample) if len(outposts) else self.tree  # outposts may repeat sites
+        spread = KDTree(sample) if len(cell_sites) else self.tree  # those may repeat the sample
         chords, _ = spread.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
         self.nearest = float(np.median(chords[:, 0]))  # a usual distance to the nearest site
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
@@ -59,19 +59,19 @@ def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
     return Knots(geometry, resolutions, normalised=False)
 
 
-def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style) -> Knots:
+def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: LayoutRule) -> Knots:
     """About ``count`` knots in all, on lattices from the coarsest to the finest."""
     geometry = footprint.geometry
     across = count ** (1 / geometry.dimension)
     # The finest resolution holds most of the knots, so its margin is the one that costs.
-    margins = np.full(n_resolutions, min(max(across / 8, 1), style.widest_margin))
+    margins = np.full(n_resolutions, min(max(across / 8, 1), rule.widest_margin))
     if n_resolutions > 1:
         margins[-1] = min(margins[-1], 2)
     trees = [footprint.tree] * n_resolutions
 
     def spacings(finest: float) -> Array:
-        coarsest = finest * style.separation ** (n_resolutions - 1)
-        if style.is_mesh:  # coarse enough to afford a bridge between distant clusters
+        coarsest = finest * rule.separation ** (n_resolutions - 1)
+        if rule.is_mesh:  # coarse enough to afford a bridge between distant clusters
             coarsest = max(coarsest, 2 * footprint.diameter / across)
         coarsest = min(coarsest, max(footprint.diameter / 3, finest * 1.5 ** (n_resolutions - 1)))
         return np.geomspace(finest, coarsest, n_resolutions)[::-1]
@@ -84,7 +84,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style
 
     finest = 0.7 * footprint.diameter / across
     finest, levels = _match_count(lattices, count, finest, geometry.dimension)
-    if style.is_mesh:
+    if rule.is_mesh:
         trees = [
             _bridged(footprint, spacing, margin, count / 4)
             for spacing, margin in zip(spacings(finest), margins, strict=True)
@@ -96,7 +96,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, style: Style
     for points, nominal in zip(levels, spacings(finest), strict=True):
         spacing = _nearest_distances(geometry, points).min() if len(points) > 1 else nominal
         resolutions.append(Resolution(points, float(spacing), COVERING_RADIUS * float(spacing)))
-    return Knots(geometry, resolutions, normalised=style.is_mesh)
+    return Knots(geometry, resolutions, normalised=rule.is_mesh)
 
 
 def _nearest_distances(geometry: Geometry, points: Array) -> Array:
@@ -126,26 +126,26 @@ def _match_count(
 
 
 def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float) -> Tree:
-    """The footprint with stepping stones across the widest gaps that ``budget`` knots can fill.
+    """The footprint with added nodes across the widest gaps that ``budget`` knots can fill.
 
     This is a morphological closing: what a large ball rolling round the data cannot enter.
     """
     geometry, stride = footprint.geometry, 1.2 * margin * spacing
     # On a line, even the widest gap is cheap to look across.
     ball = min(spacing * max(32, budget * (geometry.dimension == 1)), footprint.diameter)
-    stones = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
-    clearance, _ = footprint.tree.query(stones)
+    nodes = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
+    clearance, _ = footprint.tree.query(nodes)
     while ball > 2 * stride:
         bare = (clearance > stride / 2) & (clearance <= ball)
-        depth, _ = KDTree(stones[clearance > ball]).query(
-            stones[bare], distance_upper_bound=ball + stride
+        depth, _ = KDTree(nodes[clearance > ball]).query(
+            nodes[bare], distance_upper_bound=ball + stride
         )
         enclosed = np.flatnonzero(bare)[np.isinf(depth)]
         added = np.count_nonzero(clearance[enclosed] > margin * spacing)
         if not added:
             break
         if added * (stride / spacing) ** geometry.dimension <= budget:
-            return KDTree(np.concatenate([footprint.points, stones[enclosed]]))
+            return KDTree(np.concatenate([footprint.points, nodes[enclosed]]))
         ball /= 2
     return footprint.tree
 

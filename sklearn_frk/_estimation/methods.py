@@ -4,19 +4,19 @@ from typing import Protocol
 
 from .._data.observations import Observations
 from .matern import reml
-from .outcome import Outcome, Request
+from .outcome import Outcome, Settings
 from .semivariogram import ShortLags
 from .unstructured import aecm
 
 
-class Form(Protocol):
+class Method(Protocol):
     """A way to estimate one form of K."""
 
     def require_feasible(self, n_knots: int) -> None:
         """Refuse a number of knots that would exhaust memory."""
 
-    def estimate(self, observations: Observations, request: Request, lags: ShortLags) -> Outcome:
+    def estimate(self, observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
         """Lay the knots and estimate the parameters."""
 
 
-FORMS: dict[str, Form] = {"matern": reml, "unstructured": aecm}
+METHODS: dict[str, Method] = {"matern": reml, "unstructured": aecm}

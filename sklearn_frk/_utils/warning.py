@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
-_OURS = (str(Path(__file__).parent), contextlib.__file__)
+_OURS = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

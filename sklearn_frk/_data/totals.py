@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._utils.typing import Array
 from .sites import Contrasts, Sites
 
 _MAX_STRATA = 12
 
 
 @dataclass(frozen=True)
-class Census:
+class Totals:
     """Counts and sums that no parameter changes."""
 
     n_sites: int
@@ -22,7 +22,7 @@ class Census:
     ratios: Array  # the distinct values of v_ε / v_δ, cut short if there are many
 
     @classmethod
-    def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Census":
+    def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Totals":
         """The totals of one chunk."""
         return cls(
             len(sites),
@@ -33,8 +33,8 @@ class Census:
             _distinct(1 / (sites.weight * sites.v_fine)),
         )
 
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
             self.n_sites + other.n_sites,
             self.contrasts + other.contrasts,
             self.log_v_fine + other.log_v_fine,

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
-from ._data.design import Columns
-from ._data.rows import CHUNK_ROWS, Rows, read
-from ._frames import non_numeric_columns, with_visible_names
-from ._typing import Array, Matrix, Sparse
-from ._workers import slices
+from .._data.design import Columns
+from .._data.rows import CHUNK_ROWS, Rows, read
+from .._utils.typing import Array, Matrix, Sparse
+from .._utils.workers import slices
+from .frames import non_numeric_columns, with_visible_names
 
 # A fitted model keeps its rows. Larger arrays than this are referred to, not copied.
 _COPIED_BYTES = 2**24

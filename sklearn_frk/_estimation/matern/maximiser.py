@@ -8,15 +8,15 @@ from itertools import chain, islice
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._typing import Array
-from ..outcome import Request, Step
+from ..._utils.typing import Array
+from ..outcome import Settings, Step
 from .newton import ascend
 from .objective import Evaluation, Objective
 
 _CONDITIONAL_STEPS = 30
 
 
-class Climb:
+class Maximiser:
     """The best point so far on one set of data, and the way there.
 
     Where a pass costs far more than a factor, ``alternate`` follows each move of b with
@@ -26,13 +26,13 @@ class Climb:
     def __init__(
         self,
         objective: Objective,
-        request: Request,
+        settings: Settings,
         start: Array,
         data: Observations,
         alternate: bool = False,
     ) -> None:
         self._objective, self._space = partial(objective, data=data), objective.space
-        self._enough = request.tol * max(min(len(objective.knots), data.census.n_sites), 10)
+        self._enough = settings.tol * max(min(len(objective.knots), data.totals.n_sites), 10)
         self._workers, self._alternate = data.workers, alternate
         self.point = self._objective(start)
         self.history: list[Step] = []
@@ -41,12 +41,12 @@ class Climb:
         """Move the free parameters. False if the history reaches ``until`` lines first."""
         if len(self.history) >= until:
             return False
-        strides = np.where(free, self._space.strides, 0)
+        max_steps = np.where(free, self._space.max_steps, 0)
         evaluate: Callable[[Array], Evaluation] = self._objective
         if self._alternate:
-            evaluate = partial(self._at_best_for_b, strides)
+            evaluate = partial(self._at_best_for_b, max_steps)
             self.point = evaluate(self.point.parameters)
-        steps = ascend(evaluate, self.point, self._space.bounds, strides, self._enough)
+        steps = ascend(evaluate, self.point, self._space.bounds, max_steps, self._enough)
         for point in self._workers.progress(steps, "REML"):
             self.point = point
             self.history.append(Step.at(self.point.solution))
@@ -54,9 +54,9 @@ class Climb:
                 return False
         return True
 
-    def _at_best_for_b(self, strides: Array, parameters: Array) -> Evaluation:
-        strides = strides.copy()
-        strides[self._space.b] = 0
+    def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:
+        max_steps = max_steps.copy()
+        max_steps[self._space.b] = 0
         start = self._objective(parameters)
-        steps = ascend(self._objective, start, self._space.bounds, strides, self._enough / 10)
+        steps = ascend(self._objective, start, self._space.bounds, max_steps, self._enough / 10)
         return deque(chain([start], islice(steps, _CONDITIONAL_STEPS)), maxlen=1)[0]

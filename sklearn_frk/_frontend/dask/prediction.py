@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from ..._utils.typing import Array
 from .partitions import lengths_of, partitions
 
 

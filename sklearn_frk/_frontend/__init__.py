@@ -1,0 +1,1 @@
+"""What users call: parameters, input, advice, reports and saving, shared by the estimators."""

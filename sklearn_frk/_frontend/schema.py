@@ -1,0 +1,51 @@
+"""The saved format: the name of each record and of each of its entries.
+
+The strings here are the format, and never change within one version of it. The classes and
+attributes that they map to are private, and may.
+"""
+
+from typing import Any, NamedTuple
+
+from .._basis.bisquare import Basis, Knots, Resolution
+from .._covariance.matern import Matern
+from .._covariance.unstructured import Unstructured
+from .._data.design import Columns, Design
+from .._data.rows import Rows
+from .._data.site_index import SiteIndex
+from .._geometry import Plane, Sphere
+from .._kriging.posterior import Posterior
+
+FORMAT_VERSION = 1
+
+
+class Record(NamedTuple):
+    """A class, and the attribute of it that each saved entry holds."""
+
+    cls: Any
+    attributes: dict[str, str]
+
+
+def _record(cls: Any, entries: str, **renamed: str) -> Record:
+    """Entries are held by attributes of the same name, except for those in ``renamed``."""
+    return Record(cls, {entry: renamed.get(entry, entry) for entry in entries.split()})
+
+
+RECORDS = {
+    "basis": _record(Basis, "knots b"),
+    "catalogue": _record(SiteIndex, "rows keys order"),
+    "columns": _record(Columns, "geometry coordinates covariates trend"),
+    "design": _record(Design, "columns rotation least_squares log_volume variance"),
+    "knots": _record(Knots, "geometry resolutions normalised"),
+    "matern": _record(Matern, "precision log_determinant variances ranges anisotropies sills"),
+    "plane": _record(Plane, "lower upper"),
+    "posterior": _record(
+        Posterior,
+        "design basis covariance fine_variance noise_variance beta beta_root eta coupling "
+        "precision catalogue",
+        catalogue="site_index",
+    ),
+    "resolution": _record(Resolution, "points spacing interior"),
+    "rows": _record(Rows, "X y weight v_fine"),
+    "sphere": _record(Sphere, "meridian lower upper"),
+    "unstructured": _record(Unstructured, "precision log_determinant"),
+}

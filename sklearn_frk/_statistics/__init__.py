@@ -1,0 +1,1 @@
+"""The additive sufficient statistics: estimation's only pass over the sites."""

@@ -1,0 +1,1 @@
+"""Types, threads, warnings and the memory budget. Nothing here knows statistics."""

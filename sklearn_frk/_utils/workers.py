@@ -3,11 +3,17 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import (
+    LokyBackend,
+    MultiprocessingBackend,
+    ThreadingBackend,
+    get_active_backend,
+)
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -28,10 +34,12 @@ class Workers:
     ) -> Iterable[Result]:
         """Apply ``function`` to each item, lazily and in order."""
         results: Iterable[Result] = map(function, items)
-        if len(items) > 1 and self.n_jobs is not None and effective_n_jobs(self.n_jobs) > 1:
+        n_jobs = self.n_jobs or _configured_jobs()
+        if len(items) > 1 and effective_n_jobs(n_jobs) > 1:
             # Threads share the data, and NumPy and SciPy release the GIL where it counts.
-            parallel = Parallel(self.n_jobs, backend="threading", return_as="generator")
-            results = parallel(delayed(function)(item) for item in items)
+            parallel = Parallel(n_jobs, backend="threading", return_as="generator")
+            task = delayed(single_blas_thread()(function))  # MKL's limit is one thread's only
+            results = parallel(task(item) for item in items)
         return self.progress(results, label, total=len(items))
 
     def progress(
@@ -44,7 +52,7 @@ class Workers:
         return bar
 
 
-SERIAL = Workers()
+SERIAL = Workers(n_jobs=1)
 
 
 def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -> Result:
@@ -65,29 +73,61 @@ def slices(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def _configured_jobs() -> int:
+    """What ``joblib.parallel_config`` asks of this machine; inside joblib's own workers, 1."""
+    backend, n_jobs = get_active_backend()
+    # The jobs of a cluster's backend count its cores, and it asks for them all in every worker.
+    is_local = isinstance(backend, LokyBackend | MultiprocessingBackend | ThreadingBackend)
+    return int(n_jobs or 1) if is_local else 1
+
+
+@dataclass
+class _Holders:
+    """Those inside ``single_blas_thread``, and what the last to leave must restore."""
+
+    count: int = 0
+    found: dict[Any, int] = field(default_factory=dict)
+    per_thread: set[Any] = field(default_factory=set)
+
+
 _lock = threading.Lock()
-_holders: list[Any] = []
+_holders = _Holders()
 
 
 @cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: the blocks are small, and threads would fight the workers.
 
-    The setting is global, so only the last of several concurrent holders restores it.
+    A limit on the whole process is restored by the last holder, and one on a thread by that thread.
     """
     with _lock:
-        _holders.append(
-            _holders[0] if _holders else _thread_pools().limit(limits=1, user_api="blas")
-        )
+        found = {lib: n for lib in _blas().lib_controllers if (n := lib.get_num_threads() or 1) > 1}
+        if _holders.count:  # the limit that an earlier holder set does not reach this thread
+            _holders.per_thread.update(found)
+        _holders.count += 1
+        _set_threads(dict.fromkeys(found, 1))
     try:
         yield
     finally:
         with _lock:
-            limit = _holders.pop()
-            if not _holders:
-                limit.restore_original_limits()
+            _holders.count -= 1
+            own = {lib: found.pop(lib) for lib in _holders.per_thread & found.keys()}
+            _holders.found |= found
+            if not _holders.count:
+                own, _holders.found, _holders.per_thread = own | _holders.found, {}, set()
+            _set_threads(own)
+
+
+def _set_threads(counts: dict[Any, int]) -> None:
+    if not counts:
+        return
+    for lib, count in counts.items():
+        lib.set_num_threads(count)
+    # In threadpoolctl 3.8 a thread that sets a limit shuts out all others until it ends a block.
+    with _blas().limit(limits=None):
+        pass

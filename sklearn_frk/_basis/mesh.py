@@ -53,7 +53,7 @@ class Mesh:
 
         pairs = (simplices[:, :, None] * count + simplices[:, None, :]).ravel()
         links, link_of = np.unique(
-            np.append(pairs, np.arange(count) * (count + 1)), return_inverse=True
+            np.append(pairs, np.arange(count, dtype=np.int64) * (count + 1)), return_inverse=True
         )
         self.rows, self.columns = np.array(np.divmod(links, count), dtype=np.int32)
         self.stiffness = np.empty((len(links), geometry.dimension, geometry.dimension))
@@ -105,6 +105,6 @@ def _boundary_facets(simplices: Array, count: int) -> Array:
     """The facets that belong to one simplex only."""
     ordered = np.sort(simplices, axis=1)
     facets = np.concatenate([np.delete(ordered, i, axis=1) for i in range(ordered.shape[1])])
-    labels = facets @ count ** np.arange(facets.shape[1])
+    labels = facets @ count ** np.arange(facets.shape[1], dtype=np.int64)
     _, first, uses = np.unique(labels, return_index=True, return_counts=True)
     return np.asarray(facets[first[uses == 1]])

@@ -47,6 +47,6 @@ def site_hash(geometry: Geometry, keys: Array) -> Array:
 @cache
 def _spread_bits(dimension: int) -> Array:
     """Each 16-bit number with its bits moved ``dimension`` places apart."""
-    numbers = np.arange(2**16)
+    numbers = np.arange(2**16, dtype=np.int64)  # the default has 32 bits in NumPy 1 on Windows
     spread = sum(((numbers >> bit) & 1) << (bit * dimension) for bit in range(16))
     return np.asarray(spread, dtype=np.uint64)

@@ -100,8 +100,8 @@ def _indices_near(
     The cost follows the number of nodes found, however empty their bounding box is.
     """
     size = 2 ** int(np.ceil(np.log2(2 * extent)))
-    blocks = np.full((1, dimension), -size // 2)
-    halves = np.array(list(itertools.product((0, 1), repeat=dimension)))
+    blocks = np.full((1, dimension), -size // 2, dtype=np.int64)
+    halves = np.array(list(itertools.product((0, 1), repeat=dimension)), dtype=np.int64)
     while size > 1:
         size //= 2
         blocks = (blocks[:, None] + size * halves).reshape(-1, dimension)

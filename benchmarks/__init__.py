@@ -3,9 +3,14 @@
 They print Markdown tables and keep them, with any pictures, in ``output/``.
 """
 
+import sys
 from pathlib import Path
 
 OUTPUT = Path(__file__).resolve().parent.parent / "output"
+
+# Reports and --help hold Greek letters, which cp1252 lacks. The saved file is always UTF-8.
+if hasattr(sys.stdout, "reconfigure"):
+    sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def markdown_table(rows):

@@ -17,3 +17,27 @@ def data_folder():
     if not folder:
         pytest.skip("SKLEARN_FRK_DATA does not name a folder of real data")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module", params=["threads", "distributed"])
+def scheduler(request):
+    """No client exists under "threads", since one would change how Dask shuffles."""
+    import dask
+    from distributed import Client
+
+    if request.param == "threads":
+        with dask.config.set(scheduler="threads", num_workers=4):
+            yield None
+    else:
+        with Client(request.getfixturevalue("cluster")) as client:
+            yield client

@@ -1,6 +1,9 @@
-"""Fits on a real cluster of two worker processes on loopback."""
+"""Fits on Dask's threads, and on a real cluster of two worker processes on loopback."""
 
+import gc
 import os
+import pickle
+import threading
 
 import dask
 import dask.array as da
@@ -9,28 +12,24 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_frk import FRKRegressor
+from sklearn_frk._utils.workers import Workers
 
 from cases import make_case
 
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("scheduler")]
 X, Y, _ = make_case(n=1300)
 NEW, X, Y = X[1200:], X[:1200], Y[:1200]
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, 1200)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def client():
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
-        yield client
+@pytest.fixture
+def client(scheduler):
+    return scheduler or pytest.skip("needs a cluster")
 
 
 @pytest.fixture
@@ -117,6 +116,22 @@ def test_prediction_is_lazy(model, tmp_path):
     assert_allclose(dask.compute(mean, std), expected)
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_large_model_travels_outside_the_graph_and_outlives_the_workers(client):
+    X, y, _ = make_case(n=300_000)
+    model = FRKRegressor(n_knots=30, method="em", tol=0.1).fit(X, y)
+    assert len(pickle.dumps(model)) > 10**7
+    places = np.vstack([X[:50], NEW])
+    expected = model.predict(places, return_std=True)
+    lazy = model.predict(da.from_array(places, chunks=(40, 3)), return_std=True)
+    assert len(pickle.dumps(lazy)) < 10**5
+    del model
+    gc.collect()
+    assert_allclose(dask.compute(*lazy), expected)
+    client.restart_workers(list(client.nthreads()))
+    assert_allclose(dask.compute(*lazy), expected)
+
+
 def test_a_worker_killed_during_a_fit(model, client, tmp_path):
     def dying_at_the_seventh_reading(block, block_id=None):
         if block_id[0] == 1:
@@ -132,13 +147,19 @@ def test_a_worker_killed_during_a_fit(model, client, tmp_path):
     assert set(client.run(os.getpid).values()) != before
 
 
-def test_a_search_under_joblibs_dask_backend(model):
+def test_a_search_under_joblibs_dask_backend(model, client):
     search = GridSearchCV(model, {"n_knots": [10, 60]}, cv=2)
     expected = search.fit(X, Y).cv_results_["mean_test_score"]
     with joblib.parallel_config(backend="dask"):
         assert_allclose(
             search.set_params(n_jobs=2).fit(X, Y).cv_results_["mean_test_score"], expected
         )
+
+
+def test_joblibs_dask_backend_starts_no_threads_in_a_fit(client):
+    with joblib.parallel_config(backend="dask", n_jobs=-1):
+        threads = Workers().map(lambda _: threading.get_ident(), range(4), "")
+        assert set(threads) == {threading.get_ident()}
 
 
 def test_errors_are_as_plain_as_in_memory():

@@ -1,8 +1,11 @@
 """Dask collections cut into delayed partitions that line up row for row."""
 
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+
+from .shuffles import matched, shuffled_apart, tasks_in_fixed_order
 
 
 def is_collection(X: Any) -> bool:
@@ -19,57 +22,116 @@ def header(X: Any) -> Any:
 
 def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
     """Delayed partitions of X, each with the matching part of every companion."""
-    table = [_pieces(X)]
-    for name, values in companions.items():
+    frames = {name: values for name, values in companions.items() if _is_frame(values)}
+    beside = {name: frames[name] for name in frames if _is_beside(X, frames[name])}
+    # Frames that cannot join one query share their steps only if no query is rewritten.
+    prune = not _is_frame(X) or len(beside) == len(frames)
+    own, *others = _pieces_together(X, list(beside.values()), prune)
+    table = dict(zip(beside, others, strict=True))
+    lengths = cache(partial(_counted, X, own))
+
+    def lined_up(name: str, values: Any) -> list[Any]:
         if values is None or np.isscalar(values):
-            table.append([values] * len(table[0]))
-        elif _cut_alike(X, values):
-            table.append(_pieces(values))
-        else:
-            lengths, values = _counted(X).chunks[0], _counted(values)
-            if len(values) != sum(lengths):
-                raise ValueError(
-                    f"X and {name} have inconsistent numbers of samples: {sum(lengths)} and "
-                    f"{len(values)}."
-                )
-            table.append(_pieces(values.rechunk({0: lengths})))
-    return list(zip(*table, strict=True))
+            return [values] * len(own)
+        if is_collection(values) and not (_is_frame(X) and _is_frame(values)):
+            pieces = _pieces(values)
+            if shuffled_apart(own[0], pieces[0]):
+                return matched(own, pieces, name)
+            if len(pieces) == len(own) and not (known_lengths(X) or known_lengths(values)):
+                return pieces  # taken to be parts of one frame, which saves counting their rows
+        values = _as_array(values, prune)
+        if len(values) != sum(lengths()):
+            raise ValueError(
+                f"X and {name} have inconsistent numbers of samples: {sum(lengths())} and "
+                f"{len(values)}."
+            )
+        return _pieces(values.rechunk({0: lengths()}))
+
+    columns = [table.get(name) or lined_up(name, values) for name, values in companions.items()]
+    return list(zip(own, *columns, strict=True))
 
 
-def lengths_of(collection: Any) -> tuple[float, ...]:
-    """The number of rows in each partition, or NaN where Dask does not know it."""
-    return (
-        (np.nan,) * collection.npartitions if _is_frame(collection) else tuple(collection.chunks[0])
-    )
+def known_lengths(collection: Any) -> tuple[int, ...] | None:
+    """The number of rows in each partition, if Dask knows it."""
+    if _is_frame(collection) or np.isnan(collection.shape[0]):
+        return None
+    return tuple(collection.chunks[0])
 
 
 def _is_frame(collection: Any) -> bool:
     return is_collection(collection) and hasattr(collection, "divisions")
 
 
-def _cut_alike(X: Any, values: Any) -> bool:
-    """Whether two collections of unknown lengths look like columns of one frame."""
-    if not is_collection(values) or (
-        _is_frame(X) and _is_frame(values) and X.divisions != values.divisions
-    ):
-        return False
-    first, second = lengths_of(X), lengths_of(values)
-    return len(first) == len(second) and bool(np.isnan(first + second).all())
+def _is_beside(X: Any, values: Any) -> bool:
+    """Whether two frames are cut as columns of one frame would be."""
+    return _is_frame(X) and X.divisions == values.divisions
 
 
-def _counted(collection: Any) -> Any:
-    """A Dask array whose partitions have known lengths, at the cost of a pass if need be."""
-    import dask.array
+def _counted(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
+    """The number of rows in each piece, at the cost of a pass if need be."""
+    from dask.base import compute
+    from dask.delayed import delayed
+
+    counts = (delayed(np.shape)(piece)[0] for piece in pieces)
+    return known_lengths(collection) or tuple(compute(*counts))
+
+
+def _as_array(values: Any, prune: bool) -> Any:
+    """A Dask array whose partitions have known lengths."""
+    from dask.array.core import concatenate, from_array, from_delayed
+    from dask.delayed import delayed
+
+    if not is_collection(values):
+        return from_array(np.asanyarray(values))
+    if known_lengths(values):
+        return values
+    pieces, meta = _pieces(values, prune), np.asarray(values._meta)
+    return concatenate(
+        [
+            from_delayed(delayed(np.asanyarray)(piece), (length, *values.shape[1:]), meta.dtype)
+            for piece, length in zip(pieces, _counted(values, pieces), strict=True)
+        ]
+    )
+
+
+def _pieces_together(X: Any, columns: list[Any], prune: bool) -> list[list[Any]]:
+    """The pieces of X and of each column, from one query, so that Dask plans their rows once."""
+    if not columns:
+        return [_pieces(X, prune)]
+    joint = X.map_partitions(
+        _bundle,
+        *columns,
+        meta=(None, object),
+        align_dataframes=False,
+        enforce_metadata=False,
+        transform_divisions=False,
+    )
+    bundles = _pieces(joint, prune)
+    return [[bundle[index] for bundle in bundles] for index in range(1 + len(columns))]
+
+
+def _bundle(*parts: Any) -> tuple[Any, ...]:
+    return parts
+
+
+def _pieces(collection: Any, prune: bool = True) -> list[Any]:
+    """A delayed value for each run of whole rows.
+
+    Pruning drops spare columns. Nothing is fused: that would join the files of one collection and
+    not of another, and would run twice a step that they share, which may be random.
+    """
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
 
     if _is_frame(collection):
-        return collection.to_dask_array(lengths=True)
-    if not is_collection(collection):
-        return dask.array.from_array(np.asanyarray(collection))
-    return collection.copy().compute_chunk_sizes() if np.isnan(collection.shape[0]) else collection
-
-
-def _pieces(collection: Any) -> list[Any]:
-    if _is_frame(collection):
-        return list(collection.to_delayed())
-    whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
-    return list(whole_rows.to_delayed().ravel())
+        query = collection.simplify() if prune else collection
+        pieces = list(query.to_delayed(optimize_graph=False))
+    else:
+        whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
+        pieces = list(whole_rows.to_delayed(optimize_graph=False).ravel())
+    graph = pieces[0].dask
+    if not (replaced := tasks_in_fixed_order(graph)):
+        return pieces
+    (layer,) = pieces[0].__dask_layers__()
+    graph = HighLevelGraph.from_collections(layer, dict(graph) | replaced)
+    return [Delayed(piece.key, graph, layer=layer) for piece in pieces]

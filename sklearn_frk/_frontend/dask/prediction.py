@@ -1,13 +1,15 @@
 """Lazy prediction on a Dask collection."""
 
-from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from ..._utils.typing import Array
-from .partitions import lengths_of, partitions
+from .. import inputs
+from .partitions import header, is_collection, known_lengths, partitions
+from .shipping import shipped
 
 
 def predict_lazily(
@@ -23,11 +25,10 @@ def predict_lazily(
     from dask.array.core import concatenate, from_delayed
     from dask.delayed import delayed
 
-    # A copy, lest a later fit change the result; and one task, so that each worker gets it once.
-    shared = delayed(copy(model), traverse=False)
+    shared = shipped(model)
     task = delayed(partial(_predict_partition, field_shape, return_std, include_noise))
     results = [task(shared, *part) for part in partitions(X, v_fine=v_fine, v_noise=v_noise)]
-    shapes = [(length, *field_shape) for length in lengths_of(X)]
+    shapes = [(length, *field_shape) for length in known_lengths(X) or [np.nan] * len(results)]
 
     def output(index: int) -> Any:
         parts = zip(results, shapes, strict=True)
@@ -36,11 +37,23 @@ def predict_lazily(
     return (output(0), output(1)) if return_std else output(0)
 
 
-def gathered(*values: Any) -> tuple[Any, ...]:
-    """The values, with those that are lazy computed together."""
+def gathered(model: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+    """y, the prediction and the weights in memory, from one pass that keeps their rows together."""
     from dask.base import compute
+    from dask.delayed import delayed
 
-    return tuple(compute(*values, traverse=False))
+    check_is_fitted(model)
+    inputs.features(model, header(X), reset=False)
+    shared = shipped(model)
+    task = delayed(partial(_predict_partition, model._field_shape, False, False))
+    given = {"y": y, "sample_weight": sample_weight}
+    lazy = {name: values for name, values in given.items() if is_collection(values)}
+    parts = [(task(shared, own, None, None)[0], *rest) for own, *rest in partitions(X, **lazy)]
+    predictions, *columns = zip(*compute(*parts), strict=True)
+    for name, pieces in zip(lazy, columns, strict=True):
+        is_masked = any(isinstance(piece, np.ma.MaskedArray) for piece in pieces)
+        given[name] = (np.ma.concatenate if is_masked else np.concatenate)(pieces)
+    return given["y"], np.concatenate(predictions), given["sample_weight"]
 
 
 def _predict_partition(

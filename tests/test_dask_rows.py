@@ -1,0 +1,142 @@
+"""Whatever was done to a frame, each row of X keeps its own y and weights, on either scheduler."""
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklearn_frk import FRKRegressor
+from sklearn_frk._frontend.dask.partitions import partitions
+
+from cases import make_case
+
+pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("scheduler")]
+X, Y, _ = make_case(n=800)
+RANDOM = np.random.default_rng(0)
+COLUMNS = ["a", "b", "c"]
+TABLE = pd.DataFrame(X, columns=COLUMNS).assign(
+    y=Y,
+    w=RANDOM.choice([0.5, 2.0], 800),
+    v=RANDOM.choice([1.0, 3.0], 800),
+    k=RANDOM.integers(0, 40, 800),
+    **{f"spare{index}": RANDOM.random(800) for index in range(8)},
+)
+LOOKUP = pd.DataFrame({"k": range(35), "extra": range(35)})
+CHAINS = {
+    "nothing": lambda frame: frame,
+    "set_index": lambda frame: frame.set_index("k"),
+    "sort_values": lambda frame: frame.sort_values("k"),
+    "shuffle": lambda frame: frame.shuffle("k"),
+    "merge": lambda frame: frame.merge(dd.from_pandas(LOOKUP, 3), on="k", broadcast=False),
+    "broadcast": lambda frame: frame.merge(dd.from_pandas(LOOKUP, 3), on="k", broadcast=True),
+    "sort, filter": lambda frame: (rows := frame.sort_values("k"))[rows["spare0"] > 0.3],
+    "shuffle, repartition": lambda frame: frame.shuffle("k").repartition(npartitions=3),
+    "sample": lambda frame: frame.sample(frac=0.7, random_state=0),
+    "shuffle, sample": lambda frame: frame.shuffle("k").sample(frac=0.7, random_state=0),
+}
+FORMS = {
+    "frames": lambda frame: (frame[COLUMNS], frame["y"]),
+    "arrays": lambda frame: (frame[COLUMNS].values, frame["y"].values),
+    "frame and array": lambda frame: (frame[COLUMNS], frame["y"].values),
+    "counted": lambda frame: [part.to_dask_array(lengths=True) for part in FORMS["frames"](frame)],
+    "recut": lambda frame: (frame[COLUMNS], frame["y"].repartition(npartitions=2)),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parquet")
+    for index in range(8):
+        TABLE[100 * index : 100 * (index + 1)].to_parquet(folder / f"{index}.parquet")
+    return folder
+
+
+def new_model():
+    return FRKRegressor(n_knots=40, method="em", tol=0.1)
+
+
+def paired(X, y):
+    parts = dask.compute(*partitions(X, y=y))
+    assert [len(X) for X, _ in parts] == [len(y) for _, y in parts]
+    return np.concatenate([np.column_stack(part) for part in parts])
+
+
+def assert_own_y(rows):
+    assert len(rows) > 500
+    assert_array_equal(rows[:, 3], TABLE.set_index("a")["y"][rows[:, 0]])
+
+
+@pytest.mark.parametrize("form", ["arrays", "counted", "frame and array"])
+@pytest.mark.parametrize("chain", ["set_index", "merge", "shuffle, repartition", "shuffle, sample"])
+def test_each_row_of_an_array_keeps_its_y(chain, form):
+    assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.from_pandas(TABLE, 4)))))
+
+
+@pytest.mark.parametrize("form", ["frames", "recut"])
+@pytest.mark.parametrize("chain", CHAINS)
+def test_each_row_of_parquet_files_keeps_its_y(folder, chain, form):
+    assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.read_parquet(folder)))))
+
+
+@pytest.mark.parametrize("form", ["arrays", "frame and array"])
+@pytest.mark.parametrize("chain", ["nothing", "sample", "sort, filter", "merge", "broadcast"])
+def test_arrays_from_parquet_files_are_paired_or_refused(folder, chain, form):
+    frame = CHAINS[chain](dd.read_parquet(folder))
+    try:
+        rows = paired(*FORMS[form](frame))
+    except ValueError as error:
+        if chain in ("nothing", "sample") or "persist the frame" not in str(error):
+            raise
+        rows = paired(*FORMS[form](frame.persist()))
+    assert_own_y(rows)
+
+
+def test_each_pass_reads_the_same_sample():
+    sample = FORMS["frames"](CHAINS["shuffle, sample"](dd.from_pandas(TABLE, 16)))
+    assert_array_equal(paired(*sample), paired(*sample))
+
+
+def test_a_random_step_runs_once_for_x_and_y():
+    table = da.zeros((100, 2), chunks=(25, 2)).map_blocks(
+        lambda block: block + np.random.default_rng().random((25, 1)), dtype=float
+    )
+    assert_array_equal(*paired(table[:, :1], table[:, 1]).T)
+
+
+@pytest.mark.parametrize("chain", ["nothing", "set_index"])
+def test_fit_score_and_predict_with_weights(folder, chain):
+    frame = CHAINS[chain](dd.read_parquet(folder))
+    lazy, eager = (
+        new_model().fit(rows[COLUMNS], rows["y"], rows["w"], rows["v"]) for rows in (frame, TABLE)
+    )
+    places = TABLE[COLUMNS] + 0.01
+    assert_allclose(lazy.predict(places), eager.predict(places), atol=1e-7)
+
+    scores = [eager.score(rows[COLUMNS], rows["y"], rows["w"]) for rows in (frame, TABLE)]
+    assert scores[0] == pytest.approx(scores[1], rel=1e-12)
+
+    def by_mean(rows):
+        options = {"include_noise": True, "v_fine": rows["v"], "v_noise": rows["w"]}
+        mean, std = dask.compute(*eager.predict(rows[COLUMNS] + 0.01, True, **options))
+        return np.column_stack([mean, std])[mean.argsort()]
+
+    assert_allclose(by_mean(frame), by_mean(TABLE))
+
+
+def test_arrays_in_memory_beside_parquet(folder):
+    frame, model = dd.read_parquet(folder), new_model().fit(TABLE[COLUMNS], Y)
+    assert_array_equal(paired(frame[COLUMNS], Y), TABLE[[*COLUMNS, "y"]])
+    assert_allclose(model.predict(frame[COLUMNS]).compute(), model.predict(TABLE[COLUMNS]))
+    assert model.score(frame[COLUMNS], Y) == pytest.approx(model.score(TABLE[COLUMNS], Y))
+
+
+def test_spare_columns_are_not_read():
+    def read(start, columns=None):
+        assert set(columns) == {*COLUMNS, "y"}
+        return TABLE[start : start + 400][columns]
+
+    frame = dd.from_map(read, [0, 400], meta=TABLE[:0])
+    assert len(paired(*FORMS["frames"](frame.shuffle("a")))) == 800

@@ -430,9 +430,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         score : float
             R², averaged over the fields.
         """
-        prediction = self.predict(X)
         if dask.is_collection(X):
-            y, prediction, sample_weight = dask.gathered(y, prediction, sample_weight)
+            y, prediction, sample_weight = dask.gathered(self, X, y, sample_weight)
+        else:
+            prediction = self.predict(X)
         return float(r2_score(y, prediction, sample_weight=sample_weight))
 
     def _shaped(self, values: Array) -> Array:

@@ -1,14 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLDEST = .venv-oldest
+OLDEST_TESTS = against_dense dask dask_rows grid integers linalg metrics persistence plotting \
+	sklearn threads
 
-.PHONY: demo test lint install-test bench-env
+.PHONY: demo test test-oldest lint install-test bench-env
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# Every declared minimum version at once. The checks of scikit-learn 1.6 are parametrised by a
+# generator, which pytest 10 will refuse.
+test-oldest: $(VENV)/test.installed
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(BIN)/python .ci/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" "pytest<10" -r $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadgroup --quiet $(OLDEST_TESTS:%=tests/test_%.py)
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -13,12 +13,13 @@ demo: $(VENV)/plot.installed
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
-# Every declared minimum version at once. The checks of scikit-learn 1.6 are parametrised by a
-# generator, which pytest 10 will refuse.
+# Every declared minimum version at once. The upper bounds are those that the old releases lack:
+# pytest 10 will refuse the checks of scikit-learn 1.6, and PyArrow 26 needs NumPy 2.
 test-oldest: $(VENV)/test.installed
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(BIN)/python .ci/oldest.py > $(OLDEST)/pins.txt
-	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" "pytest<10" -r $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" "pytest<10" "pyarrow<26" \
+		-r $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pytest -n 2 --dist loadgroup --quiet $(OLDEST_TESTS:%=tests/test_%.py)
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed

@@ -13,7 +13,6 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._basis import mesh
 from sklearn_frk._data import keys
 from sklearn_frk._geometry import lattice
-from sklearn_frk._geometry.sphere import EARTH_RADIUS
 
 from cases import make_case
 
@@ -88,6 +87,9 @@ def test_the_faces_of_a_volume_of_65_536_knots():
         assert len(mesh._boundary_facets(apart, 2**16)) == 8
 
 
-def test_a_fine_lattice_on_the_whole_globe():
-    near = KDTree(EARTH_RADIUS * np.vstack([np.eye(3), -np.eye(3)]))
-    assert_same_on_windows(lambda: lattice.icosahedral_lattice(near, 0.2, 0.05, EARTH_RADIUS))
+def test_the_indices_of_a_fine_lattice_can_be_multiplied():
+    """A geodesic grid of 100 m multiplies them by its own size, which Windows holds as int32."""
+    near = KDTree([[60_000.0, 0.0]])
+    with on_windows():
+        index = lattice._indices_near(near, 0.1, lambda index: index, 2, 1.0, 70_000)
+    assert_array_equal(index @ np.array([70_000, 1], dtype=np.int32), [4_200_000_000])

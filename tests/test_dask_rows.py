@@ -28,6 +28,7 @@ LOOKUP = pd.DataFrame({"k": range(35), "extra": range(35)})
 CHAINS = {
     "nothing": lambda frame: frame,
     "set_index": lambda frame: frame.set_index("k"),
+    "divisions": lambda frame: frame.set_index("k", divisions=[0, 10, 20, 39]),
     "sort_values": lambda frame: frame.sort_values("k"),
     "shuffle": lambda frame: frame.shuffle("k"),
     "merge": lambda frame: frame.merge(dd.from_pandas(LOOKUP, 3), on="k", broadcast=False),
@@ -70,7 +71,7 @@ def assert_own_y(rows):
 
 
 @pytest.mark.parametrize("form", ["arrays", "counted", "frame and array"])
-@pytest.mark.parametrize("chain", ["set_index", "merge", "shuffle, repartition", "shuffle, sample"])
+@pytest.mark.parametrize("chain", ["divisions", "merge", "shuffle, repartition", "shuffle, sample"])
 def test_each_row_of_an_array_keeps_its_y(chain, form):
     assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.from_pandas(TABLE, 4)))))
 

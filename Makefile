@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = .venv-oldest
 OLDEST_TESTS = against_dense dask dask_rows grid integers linalg metrics persistence plotting \
-	sklearn threads
+	misreadings sklearn threads
 
 .PHONY: demo test test-oldest lint install-test bench-env
 

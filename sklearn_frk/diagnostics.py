@@ -12,11 +12,13 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 
 from ._data.rows import read
 from ._estimation.semivariogram import near_pairs, robust_semivariance
-from ._frontend.inputs import features
+from ._frontend.arrays import finite_numbers
+from ._frontend.features import features
 from ._frontend.parameters import check_count, check_option
 from ._frontend.regressor import FRKRegressor
 from ._geometry import GEOMETRIES
 from ._kriging.targets import points_of
+from ._utils.memory import require_memory
 from ._utils.typing import Array
 
 __all__ = ["bandwidth_profile", "morans_i", "semivariogram"]
@@ -69,10 +71,11 @@ def morans_i(
         ``pvalue`` from the normal approximation to its permutation distribution.
     """
     check_option("metric", metric, tuple(GEOMETRIES))
-    sites = check_array(
-        coordinates, dtype=float, ensure_2d=False, ensure_min_samples=4, input_name="coordinates"
+    sites, values = (
+        finite_numbers("coordinates", coordinates),
+        finite_numbers("residuals", residuals),
     )
-    values = check_array(residuals, dtype=float, ensure_2d=False, input_name="residuals")
+    check_array(sites, ensure_2d=False, ensure_min_samples=4, input_name="coordinates")
     check_consistent_length(sites, values)
     sites, n = sites.reshape(len(sites), -1), len(sites)
     if values.ndim != 1 or not np.ptp(values):
@@ -84,9 +87,13 @@ def morans_i(
     geometry = GEOMETRIES[metric].enclosing(
         lambda function, combine: function(sites, np.ones(n), values)
     )
-    first, second, _ = near_pairs(
-        geometry.embed(sites), min(check_count("n_neighbors", n_neighbors), n - 2)
+    n_neighbors = min(check_count("n_neighbors", n_neighbors), n - 2)
+    require_memory(
+        12 * n * n_neighbors,
+        f"morans_i with {n_neighbors:,} neighbours of {n:,} sites",
+        "Use a smaller n_neighbors, or a sample of the sites.",
     )
+    first, second, _ = near_pairs(geometry.embed(sites), n_neighbors)
     if not len(first):
         raise ValueError("Every site's neighbours tie, as repeated sites do. Raise n_neighbors.")
     weights = sparse.csr_array((1 / np.bincount(first)[first], (first, second)), shape=(n, n))
@@ -132,7 +139,7 @@ def semivariogram(
     """
     check_is_fitted(model)
     posterior = model._posterior
-    residuals = np.asarray(y, dtype=float)
+    residuals = finite_numbers("y", y)
     mean = model.predict_components(X).mean
     if residuals.shape != mean.shape:
         raise ValueError(
@@ -140,7 +147,7 @@ def semivariogram(
         )
     drawn = np.sort(np.random.default_rng(0).permutation(len(mean))[:_SEMIVARIOGRAM_SITES])
     residuals = (residuals - mean)[drawn].reshape(len(drawn), -1)
-    rows = read(features(model, X, reset=False), drawn)
+    rows = read(features(X, model), drawn)
     points = points_of(posterior, rows)
 
     S, K = posterior.basis.matrix(points), posterior.covariance.prior_factor(posterior.basis)

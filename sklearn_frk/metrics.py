@@ -27,6 +27,8 @@ from scipy.special import erf, ndtri
 from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._frontend.arrays import finite_numbers, refuse
+
 __all__ = [
     "coverage",
     "coverage_scorer",
@@ -175,7 +177,9 @@ def _check_forecast(
 ) -> tuple[_Floats, _Floats, _Floats]:
     """Return absolute errors and deviations, a column per output, and weights of rows."""
     y_true, mean = _as_columns(y_true, "y_true"), _as_columns(mean, "mean")
-    std = _as_columns(np.full(y_true.shape, std) if np.ndim(std) == 0 else std, "std")
+    std = _as_columns(
+        np.full(y_true.shape, finite_numbers("std", std)) if np.ndim(std) == 0 else std, "std"
+    )
     if not y_true.shape == mean.shape == std.shape:
         raise ValueError(
             "y_true, mean and std must have the same (rows, outputs), but have "
@@ -184,7 +188,7 @@ def _check_forecast(
     if (std < 0).any():
         raise ValueError(f"std must not be negative, but its least value is {std.min():g}.")
 
-    weight = np.ones(len(y_true)) if sample_weight is None else np.asarray(sample_weight)
+    weight = np.ones(len(y_true)) if sample_weight is None else np.asanyarray(sample_weight)
     if np.shape(weight) != (len(y_true),):
         raise ValueError(
             f"sample_weight must have shape {(len(y_true),)}, but has {np.shape(weight)}."
@@ -199,6 +203,7 @@ def _check_forecast(
 
 def _as_columns(values: ArrayLike, name: str) -> _Floats:
     values = np.asanyarray(values)  # this gathers a Dask collection
+    refuse(np.ma.count_masked(values), name, "masked")
     shape = values.shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(f"{name} must be a non-empty 1-D or 2-D array, but has shape {shape}.")
@@ -235,7 +240,7 @@ class _Scorer:
     ) -> float:
         noise = {}
         if sample_weight is not None:
-            weight = np.asarray(sample_weight, dtype=float)
+            weight = finite_numbers("sample_weight", sample_weight)
             noise["v_noise"] = 1 / np.where(weight > 0, weight, 1)  # the others do not count
         mean, std = estimator.predict(X, return_std=True, include_noise=True, **noise)
         return -self.loss(y_true, mean, std, sample_weight=sample_weight)

@@ -350,7 +350,7 @@ def _cholesky(covariance: ArrayLike, name: str, size: int) -> _Floats:
 
 
 def _check_finite(values: ArrayLike, name: str) -> _Floats:
-    array = np.asarray(values, dtype=np.float64)
+    array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must not contain NaN or infinity.")
     return array

@@ -172,3 +172,12 @@ def test_errors_are_as_plain_as_in_memory():
         model.fit(da.from_array(X), Y[1:])
     with pytest.raises(ValueError, match="loo_predict needs the training rows"):
         model.fit(da.from_array(X), Y).loo_predict()
+
+
+def test_fill_values_and_times_are_named_across_partitions():
+    table = pd.DataFrame(X, columns=list("abc")).assign(y=np.where(X[:, 0] < 1, -9999, Y), k=1)
+    frame = dd.from_pandas(table, npartitions=4)
+    with pytest.warns(UserWarning, match=f"-9999 in {np.sum(X[:, 0] < 1)} rows of y"):
+        FRKRegressor(n_knots=60, method="em", tol=1).fit(frame[list("abc")], frame["y"])
+    with pytest.raises(ValueError, match="hold times"):
+        FRKRegressor().fit(frame[["k"]].astype("datetime64[ns]"), frame["y"])

@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+import rioxarray
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -124,3 +126,79 @@ def test_default_region(geometry, dims, limits):
 def test_bad_arguments_are_named(model, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.predict_grid(**{"covariates": {"elev": 0}} | arguments)
+
+
+def covariate_used(model, raster, *arguments, name=2, **options):
+    """The values that predict_grid took from a raster, read back from the mean."""
+    grid = model.predict_grid(*arguments, covariates={name: raster}, **options)
+    base = model.predict_grid(*arguments, covariates={name: 0}, **options)
+    return (grid["mean"] - base["mean"]) / model.coef_[2]
+
+
+@pytest.fixture(scope="module")
+def planar():
+    return FRKRegressor(n_knots=60).fit(X, Y)
+
+
+@pytest.fixture(scope="module")
+def spherical():
+    X, y, options = make_case("globe")
+    return FRKRegressor(n_knots=60, **options).fit(X, y)
+
+
+@pytest.mark.parametrize("columns", [("lat", "lon"), ("northing", "easting"), ("y", "x")])
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("y", "x")])
+def test_a_raster_follows_the_names_of_the_columns(columns, dims):
+    model = FRKRegressor(n_knots=60).fit(pd.DataFrame(X, columns=[*columns, "z"]), Y)
+    labels = np.arange(11.0)
+    northward = xr.DataArray(labels[:, None] / 5 + 0 * labels, [(name, labels) for name in dims])
+    used = covariate_used(model, northward, REGION, name="z", spacing=1)
+    assert_allclose(used, np.tile(used["x"] / 5, (4, 1)))  # x is the first column
+    assert_allclose(covariate_used(model, used, REGION, name="z", spacing=1), used)
+
+
+def test_a_raster_that_fits_only_transposed_is_refused(planar):
+    raster = xr.DataArray(np.zeros((2, 2)), [("lat", [6, 10]), ("lon", [0, 3])])
+    with pytest.raises(ValueError, match="only if its dimensions"):
+        planar.predict_grid((7, 9, 1, 2), spacing=1, covariates=raster)
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata"])
+def test_no_data_in_a_packed_band_stay_blank(planar, key):
+    stored = np.full((1, 4, 9), 50, dtype=np.int16)
+    stored[0, 1, 2] = -9999
+    labels = [("band", [1]), ("y", np.arange(2, 6)), ("x", np.arange(1, 10))]
+    raster = xr.DataArray(stored, labels, attrs={key: -9999, "scale_factor": 0.01, "add_offset": 1})
+    expected = np.where(stored[0] < 0, np.nan, 1.5)
+    assert_allclose(covariate_used(planar, raster, REGION, spacing=1), expected)
+
+
+@pytest.mark.parametrize(("centre", "west"), [(180, -180), (0, 0)])
+def test_nothing_is_invented_outside_a_regional_raster(spherical, centre, west):
+    lon = np.sort((centre + np.arange(-10.0, 11, 5) - west) % 360 + west)
+    raster = xr.DataArray(np.ones((2, 5)), [("lat", [0, 10]), ("lon", lon)])
+    used = covariate_used(spherical, raster, (centre - 30, centre + 30, 0, 10), spacing=2)
+    inside = np.abs(used["lon"].values - centre) <= 10
+    assert_allclose(used, np.tile(np.where(inside, 1, np.nan), (6, 1)))
+
+
+def test_single_precision_labels_lose_no_edge(spherical):
+    lat, lon = (np.linspace(*ends, 9, dtype=np.float32) for ends in ((40.7, 41.1), (100.3, 100.7)))
+    raster = xr.DataArray(np.ones((9, 9)), [("lat", lat), ("lon", lon)])
+    assert_allclose(covariate_used(spherical, raster, (100.3, 100.7, 40.7, 41.1), shape=(5, 5)), 1)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
+@pytest.mark.parametrize("n_fields", [None, 2])
+def test_gdal_places_the_netcdf(metric, n_fields, tmp_path):
+    y = Y - 2 * X[:, 2] if n_fields is None else np.column_stack([Y, -Y])
+    model = FRKRegressor(n_knots=60, metric=metric).fit(X[:, :2], y)
+    grid = model.predict_grid(REGION, spacing=1)
+    grid.transpose("field", ..., missing_dims="ignore").to_netcdf(tmp_path / "map.nc")
+    with rasterio.open(f"netcdf:{tmp_path / 'map.nc'}:mean") as raster:
+        assert raster.count == (n_fields or 1)
+        assert_allclose(raster.bounds, (0.5, 1.5, 9.5, 5.5))
+        assert (raster.crs and raster.crs.to_epsg()) == (4326 if metric != "euclidean" else None)
+        assert_allclose(next(raster.sample([(7, 3)])), np.ravel(model.predict([[7, 3]])))
+    band = rioxarray.open_rasterio(tmp_path / "map.nc", variable="mean")
+    assert band.rio.bounds() == grid.rio.bounds()

@@ -1,7 +1,6 @@
 """Awkward input gets the right result, or an error that names the cause."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -334,37 +333,7 @@ def test_no_slope_is_fitted_to_the_rounding_of_a_straight_transect(model, decima
 def test_columns_that_are_not_numbers_are_named(model, library):
     day = np.arange(300).astype("datetime64[D]")
     frame = library.DataFrame({"x": X[:, 0], "soil": ["clay", "sand"] * 150, "day": day})
-    with pytest.raises(ValueError, match=r"\['soil', 'day'\] of X are not numbers.* OneHotEncoder"):
+    with pytest.raises(
+        ValueError, match=r"\['day'\].* times.*\['soil'\] of X are not .* OneHotEnc"
+    ):
         model.fit(frame, Y)
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (
-            lambda m, many: FRKRegressor(covariance="unstructured", n_knots=50_000).fit(X, Y),
-            "50,000 knots.* GiB.* covariance='matern'",
-        ),
-        (lambda m, many: FRKRegressor(n_knots=10**8).fit(X, Y), "GiB.* smaller n_knots"),
-        (lambda m, many: m.predict(many, return_cov=True), "1,000,000 points.* GiB.* return_std"),
-        (lambda m, many: m.sample_y(many, 10**5), "GiB.* in batches"),
-        (lambda m, many: m.predict_grid(spacing=1e-5, covariates={2: 0}), "GiB.* wider spacing"),
-    ],
-)
-def test_what_would_exhaust_memory_is_refused_before_allocating(model, call, message):
-    model.fit(X, Y)
-    many = np.broadcast_to(X[0], (10**6, 3))
-    tracemalloc.start()
-    try:
-        with pytest.raises(ValueError, match=message):
-            call(model, many)
-        assert tracemalloc.get_traced_memory()[1] < 30e6
-    finally:
-        tracemalloc.stop()
-
-
-def test_a_K_too_large_to_show_is_refused(monkeypatch):
-    model = FRKRegressor(n_knots=300).fit(X, Y)
-    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", 10**5)
-    with pytest.raises(ValueError, match=r"K_ as a dense.* range_"):
-        _ = model.K_

@@ -14,8 +14,8 @@ from sklearn_frk._data.sources import LocalRows
 from sklearn_frk._estimation.matern.mesh_size import lay_out
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._estimation.semivariogram import ShortLags
-from sklearn_frk._frontend.inputs import training_rows
 from sklearn_frk._frontend.parameters import checked_settings, split_columns
+from sklearn_frk._frontend.rows import training_rows
 from sklearn_frk._geometry import GEOMETRIES
 from sklearn_frk._utils.workers import Workers
 

@@ -73,6 +73,20 @@ class Basis:
         """The same radii as chords."""
         return np.asarray(self.knots.geometry.chord(self.radii))
 
+    @cached_property
+    def functions_per_point(self) -> int:
+        """About the most functions that are not zero at one point."""
+        return self.count_within(1.0)
+
+    def count_within(self, multiple: float) -> int:
+        """About the most knots that lie within a multiple of their radius from one point."""
+        total = 0
+        for level, radius in zip(self.knots.resolutions, self.radii, strict=True):
+            probes = level.points[:: 1 + len(level.points) // 16]
+            chord = float(self.knots.geometry.chord(multiple * radius))
+            total += int(level.tree.query_ball_point(probes, chord, return_length=True).max()) + 2
+        return total
+
     def matrix(self, points: Array) -> Sparse:
         """S at the points."""
         return self.matrices(points, with_slopes=False)[0]

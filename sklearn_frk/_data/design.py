@@ -12,6 +12,7 @@ from .rows import Rows
 _RANK_TOLERANCE = 1e-7
 # The same among the coordinates alone: across so thin a transect, a slope would fit their rounding.
 _THINNEST = 1e-3
+_WIDTHS_BEYOND = 2
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,21 @@ def merge_triangles(*triangles: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class CovariateRange:
+    """What the covariates of the training rows span. Those of chunks add."""
+
+    lower: Array
+    upper: Array
+    loadings: (
+        Array  # weighted sums of the orthonormal regressors times themselves and the covariates
+    )
+
+    def __add__(self, other: "CovariateRange") -> "CovariateRange":
+        ends = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
+        return CovariateRange(*ends, self.loadings + other.loadings)
+
+
+@dataclass(frozen=True)
 class Design:
     """Orthonormal regressors, and y less its least-squares fit.
 
@@ -74,6 +90,7 @@ class Design:
     least_squares: Array  # of y, on the orthonormal regressors
     log_volume: float  # log |X'WX| is this much greater in the user's units
     variance: float  # the scale of what the covariance has to explain
+    covariates: CovariateRange | None = None
 
     @classmethod
     def from_triangle(cls, columns: Columns, triangle: Array, n_fields: int) -> "Design":
@@ -116,6 +133,31 @@ class Design:
         """Z = [X, y] in working units."""
         regressors = self.regressors(rows.X)
         return np.hstack([regressors, rows.y - regressors @ self.least_squares])
+
+    def covariate_range(self, rows: Rows) -> CovariateRange:
+        """Of one chunk."""
+        values, regressors = rows.X[:, self.columns.covariates], self.regressors(rows.X)
+        return CovariateRange(
+            values.min(axis=0, initial=np.inf),
+            values.max(axis=0, initial=-np.inf),
+            (regressors.T * rows.weight) @ np.hstack([regressors, values]),
+        )
+
+    def count_unseen(self, X: Array) -> Array:
+        """For each covariate, the rows where the training data say nothing of its effect.
+
+        These lie beyond the training range by more than twice its width, or break a linear
+        relation that held in every training row, as a new category does.
+        """
+        values, seen = X[:, self.columns.covariates], self.covariates
+        if seen is None:
+            return np.zeros(values.shape[1], dtype=np.int64)
+        width = seen.upper - seen.lower + 1e-6 * np.abs(seen.upper)
+        unseen = np.abs(values - values.clip(seen.lower, seen.upper)) > _WIDTHS_BEYOND * width
+        if 0 < self.rank < len(self.rotation):
+            implied = self.regressors(X) @ np.linalg.solve(*np.hsplit(seen.loadings, [self.rank]))
+            unseen |= np.abs(values - implied) > 1e-3 * width
+        return np.asarray(unseen.sum(axis=0))
 
 
 def _onto_thick_directions(coordinates: Array) -> Array:

@@ -85,7 +85,7 @@ def observe(
     _require_two_sites(geometry)
     columns = Columns(geometry, coordinates, covariates, trend)
     triangle = rows.reduce(columns.triangle, merge_triangles)
-    design = Design.from_triangle(columns, triangle, n_fields)
+    design = with_covariate_range(Design.from_triangle(columns, triangle, n_fields), rows)
     source = rows.sites(design)
     totals = source.reduce(partial(Totals.of, n_fields), operator.add)
     _require_enough_rows(totals.n_rows, design)
@@ -97,6 +97,13 @@ def observe(
         )
     design = replace(design, variance=float(variance))
     return Observations(design, source, totals, *select(source, geometry, totals.n_sites), workers)
+
+
+def with_covariate_range(design: Design, rows: RowSource) -> Design:
+    """The design, knowing what its covariates span."""
+    if not len(design.columns.covariates):
+        return design
+    return replace(design, covariates=rows.reduce(design.covariate_range, operator.add))
 
 
 def _require_two_sites(geometry: Geometry) -> None:

@@ -6,8 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array, Matrix
+from .._utils.workers import slices
 
 CHUNK_ROWS = 2**16
+
+
+def chunks_of(n_rows: int, n_columns: int) -> list[slice]:
+    """Runs of rows that are small when dense, however many the columns."""
+    return slices(n_rows, min(CHUNK_ROWS, 1 + 2**19 // n_columns))
 
 
 def read(X: Matrix, index: slice | Array) -> Array:
@@ -41,3 +47,9 @@ class Rows:
         """A run of the rows, less those of weight zero."""
         rows = self.take(index)
         return rows if rows.weight.all() else rows.take(np.flatnonzero(rows.weight))
+
+    def checksums(self) -> Array:
+        """Sixteen bits for each of these dense rows, which depend on every value in it."""
+        words = np.column_stack([self.X, self.y, self.weight, self.v_fine]).view(np.uint64)
+        mixers = np.cumprod(np.full(words.shape[1], 0x9E3779B97F4A7C15, dtype=np.uint64))
+        return np.asarray(((words ^ (words >> np.uint64(32))) @ mixers) >> np.uint64(48), np.uint16)

@@ -1,18 +1,21 @@
 """Rows held in memory, indexed by site."""
 
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, slices
 from .design import Design
 from .keys import coarsened, site_keys
-from .rows import CHUNK_ROWS, Rows, read
+from .rows import CHUNK_ROWS, Rows, chunks_of, read
 from .sites import Contrasts, Sites, merge
 
 _REGION_BITS = 6
+_COPIED_BYTES = 2**24  # larger arrays than this are referred to
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class SiteIndex:
     rows: Rows
     keys: Array  # sorted, for the rows of positive weight
     order: Array  # the row that each key belongs to
+    checksums: Array | None = None  # of each row, where the caller can still overwrite it
 
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
@@ -32,6 +36,25 @@ class SiteIndex:
             keys, order = keys[weighted], order[weighted]
         return cls(rows, keys, order)
 
+    def detached(self) -> "SiteIndex":
+        """Safe from the caller: small arrays are copied, and changes to large ones are noticed."""
+        given = vars(self.rows).values()
+        rows, checksums = Rows(*map(_copy_if_small, given)), None
+        if any(map(operator.is_, vars(rows).values(), given)):
+            runs = chunks_of(len(rows), rows.X.shape[1] + rows.y.shape[1])
+            checksums = np.concatenate([rows.take(run).checksums() for run in runs])
+        return replace(self, rows=rows, checksums=checksums)
+
+    def take(self, index: Array) -> Rows:
+        """Some of the rows, as they were when the model was fitted."""
+        rows = self.rows.take(index)
+        if self.checksums is not None and np.any(rows.checksums() != self.checksums[index]):
+            raise ValueError(
+                "The training data have been overwritten since the fit. Arrays of more than 16 MiB "
+                "are kept by reference: fit again, on a copy if you mean to change them."
+            )
+        return rows
+
     def chunks(self) -> list[slice]:
         """Runs of the order that never split a site."""
         starts = np.unique(self.keys.searchsorted(self.keys[::CHUNK_ROWS])).tolist()
@@ -39,7 +62,7 @@ class SiteIndex:
 
     def merged(self, design: Design, index: slice | Array) -> tuple[Sites, Contrasts]:
         """The sites at some positions in the order."""
-        return merge(design, self.keys[index], self.rows.take(self.order[index]))
+        return merge(design, self.keys[index], self.take(self.order[index]))
 
     def find(self, design: Design, coordinates: Array) -> tuple[Array, Sites]:
         """Which of the coordinates are observed sites, and the site for each that is."""
@@ -51,6 +74,13 @@ class SiteIndex:
         counts = self.keys.searchsorted(distinct, side="right") - starts
         index = np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
         return observed, self.merged(design, index)[0][which]
+
+
+def _copy_if_small(part: Matrix) -> Matrix:
+    if not sparse.issparse(part) and part.strides == (0,):  # one number for all rows
+        return np.broadcast_to(part[0], part.shape)
+    size = part.data.nbytes if sparse.issparse(part) else part.nbytes
+    return part.copy() if size <= _COPIED_BYTES else part
 
 
 def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Array]:

@@ -1,9 +1,11 @@
-"""Whether the basis that the user asked for reaches the data."""
+"""Whether the basis that the user asked for covers the data, and fits in memory."""
 
 import numpy as np
 
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
+from .._data.rows import CHUNK_ROWS
+from .._utils.memory import require_memory
 from .._utils.warning import warn
 from .outcome import Settings
 
@@ -28,3 +30,18 @@ def check_support(observations: Observations, basis: Basis, settings: Settings) 
     if settings.knots is None or uncovered.mean() > 0.5:
         raise ValueError(message)
     warn(message)
+
+
+def require_basis_memory(observations: Observations, basis: Basis) -> None:
+    """Refuse a basis whose rows, overlaps or products with the data would not fit in memory."""
+    order, n_rows = len(basis.knots), min(observations.totals.n_sites, CHUNK_ROWS)
+    require_memory(
+        8 * n_rows * basis.functions_per_point + 6 * order * basis.count_within(2.0),
+        f"A basis of {order:,} knots with b={basis.b.max():g}",
+        "Use a smaller b (1.5 is usual) or n_knots.",
+    )
+    require_memory(
+        order * (100 * observations.n_fields + 10 * observations.design.rank),
+        f"A fit of {order:,} knots to {observations.sample.table.shape[1]:,} columns",
+        "Use a smaller n_knots, fewer covariates, or fit the columns of y in batches.",
+    )

@@ -12,7 +12,7 @@ from .unstructured import aecm
 class Method(Protocol):
     """A way to estimate one form of K."""
 
-    def require_feasible(self, n_knots: int) -> None:
+    def require_feasible(self, n_knots: int, dimension: int) -> None:
         """Refuse a number of knots that would exhaust memory."""
 
     def estimate(self, observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:

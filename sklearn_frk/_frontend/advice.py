@@ -11,6 +11,7 @@ from .._data.design import Columns
 from .._data.observations import Observations
 from .._estimation.outcome import Outcome, Settings
 from .._estimation.semivariogram import ShortLags
+from .._utils.typing import Array
 from .._utils.warning import warn
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
@@ -29,7 +30,21 @@ def on_data(observations: Observations, settings: Settings, names: Sequence[Any]
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
-            "be too high: give noise_variance, or add a negligible jitter to y."
+            "be too high: give noise_variance. If they are copies of one reading, drop them."
+        )
+
+
+def on_fill_values(found: Sequence[tuple[int, float, int]], names: Sequence[Any]) -> None:
+    """Warn of each column, value and count that looks like a code for missing data."""
+    places = [
+        f"{value:.10g} in {count} rows of "
+        + (f"column {names[column]!r} of X" if column < len(names) else "y")
+        for column, value, count in found
+    ]
+    if places:
+        warn(
+            f"These look like fill values, far from all the others: {'; '.join(places[:5])}. They "
+            "are taken as readings. If they stand for missing data, drop those rows."
         )
 
 
@@ -108,4 +123,15 @@ def on_far_places(n_far: int) -> None:
         warn(
             f"{n_far} points lie far outside the training data, where a prediction is only the "
             "extrapolated trend. Check the order and the units of the coordinates."
+        )
+
+
+def on_unseen_covariates(counts: Array, names: Sequence[Any]) -> None:
+    """Warn if predictions are asked for at covariates that the training data say nothing of."""
+    places = [f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts).tolist()]
+    if places:
+        warn(
+            f"Covariates lie far outside those of the training data: {', '.join(places[:5])}. "
+            "Their effect there is unknown, and standard errors are too small. Check for a "
+            "category that no training row had, for other units, and for fill values."
         )

@@ -8,7 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
-from . import advice, inputs, persistence
+from . import persistence
+from .features import column_names, features
+from .screening import screen_places
 from .summary import summary
 
 
@@ -29,7 +31,7 @@ class BaseFRK(BaseEstimator):
             convergence. An azimuth is in degrees clockwise from north, or from the y axis.
         """
         check_is_fitted(self)
-        return summary(self, self._posterior, inputs.column_names(self))
+        return summary(self, self._posterior, column_names(self))
 
     @property
     def K_(self) -> Array:
@@ -44,17 +46,19 @@ class BaseFRK(BaseEstimator):
 
     def _places(self, X: Any) -> Matrix:
         check_is_fitted(self)
-        X = inputs.features(self, X, reset=False)
-        columns = self._posterior.design.columns
-        advice.on_far_places(inputs.check_places(X, columns, inputs.column_names(self)))
+        X = features(X, self)
+        screen_places(X, self._posterior.design, column_names(self))
         return X
 
-    def _store(self, fitted: dict[str, Any], blank: Any) -> None:
-        """Replace all that an earlier fit left, at once. ``blank`` holds what validation noted."""
-        noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
+    def _store(self, fitted: dict[str, Any]) -> None:
+        """Replace all that an earlier fit left, at once."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        self.__dict__.update(fitted | noted)
+        self.__dict__.update(fitted)
+
+    def __dir__(self) -> list[str]:
+        # Whatever lists attributes, as a notebook does, also reads them, and K_ is costly.
+        return [name for name in object.__dir__(self) if name != "K_" and hasattr(self, name)]
 
     def __getstate__(self) -> dict[str, Any]:
         return persistence.save(self.__dict__)

@@ -11,6 +11,7 @@ from .._estimation.methods import METHODS
 from .._estimation.outcome import Settings
 from .._geometry import GEOMETRIES
 from .._utils.typing import Array
+from .arrays import unmasked
 
 _MOST_RESOLUTIONS = 12
 _OPTIONS: dict[str, tuple[Any, ...]] = {
@@ -20,6 +21,10 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
     "metric": tuple(GEOMETRIES),
     "trend": ("linear", "constant", None),
 }
+
+
+class ConflictError(ValueError, RuntimeError):
+    """Arguments exclude each other. GaussianProcessRegressor calls this a RuntimeError."""
 
 
 def split_columns(coords: Any, metric: str, names: Sequence[Any]) -> tuple[Array, Array]:
@@ -62,7 +67,7 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
             )
         if not _is_auto(parameters["n_knots"]):
             n_knots = check_count("n_knots", parameters["n_knots"], 2 * n_resolutions, "'auto' or ")
-    METHODS[covariance].require_feasible(n_knots or sum(map(len, knots or ())))
+    METHODS[covariance].require_feasible(n_knots or sum(map(len, knots or ())), dimension)
 
     noise = parameters["noise_variance"]
     return Settings(
@@ -129,7 +134,7 @@ def _number(name: str, value: Any, alternative: str = "") -> float:
 def _floats(value: Any) -> Array:
     """An array of floats, or NaN for what is not one."""
     try:
-        return np.array(value, dtype=float)
+        return np.array(unmasked(value), dtype=float)
     except (TypeError, ValueError):
         return np.array(np.nan)
 

@@ -1,10 +1,14 @@
 """A fitted model as plain dicts and arrays, so that pickles outlive the private classes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._data.observations import with_covariate_range
+from .._data.sources import LocalRows
+from .._utils.workers import SERIAL
 from .schema import FORMAT_VERSION, RECORDS
 
 _NAMES = {record.cls: name for name, record in RECORDS.items()}
@@ -29,6 +33,17 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
         )
     if "_posterior" in attributes:
         attributes["_posterior"] = _rich(attributes["_posterior"])
+    return _from_format_1(attributes) if version == 1 else attributes
+
+
+def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Entries that format 1 lacks have their defaults. The covariates' range is found again."""
+    posterior = attributes.get("_posterior")
+    if posterior is not None and posterior.site_index is not None:
+        design = with_covariate_range(
+            posterior.design, LocalRows(posterior.site_index.rows, SERIAL)
+        )
+        attributes["_posterior"] = replace(posterior, design=design)
     return attributes
 
 
@@ -58,4 +73,10 @@ def _rich(value: Any) -> Any:
     if value["record"] == "csr":
         return sparse.csr_array(value["arrays"], shape=value["shape"])
     cls, attributes = RECORDS[value["record"]]
-    return cls(**{attribute: _rich(value[entry]) for entry, attribute in attributes.items()})
+    return cls(
+        **{
+            attribute: _rich(value[entry])
+            for entry, attribute in attributes.items()
+            if entry in value
+        }
+    )

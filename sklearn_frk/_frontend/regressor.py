@@ -8,19 +8,20 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from .._data.observations import observe
 from .._estimation.methods import METHODS
 from .._estimation.semivariogram import ShortLags
-from .._geometry import GEOMETRIES
 from .._kriging import grid, joint, pointwise
 from .._kriging.leave_one_out import leave_one_out
 from .._utils.typing import Array
-from .._utils.workers import Workers, single_blas_thread
-from . import advice, dask, inputs
+from .._utils.workers import single_blas_thread
+from . import advice, dask
+from .arrays import averaging_matrix, finite_numbers, multipliers
 from .attributes import fitted_attributes
 from .base import BaseFRK
-from .parameters import check_count, checked_settings, split_columns
-from .training import open_rows
+from .features import column_names, features
+from .parameters import ConflictError, check_count
+from .screening import screen_places
+from .training import open_training
 
 
 class FRKRegressor(RegressorMixin, BaseFRK):
@@ -170,8 +171,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Parameters
         ----------
         X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
-            Coordinates and covariates. An array of more than 16 MiB is kept by reference, so do
-            not overwrite it while the model is in use; the same holds for the other arguments.
+            Coordinates and covariates. An array of more than 16 MiB is kept by reference, as are
+            the other arguments. A prediction that needs rows which have changed since is refused.
         y : array-like of shape (n,) or (n, n_fields)
             Several fields share K, b and the variances, and each has its own β.
         sample_weight : array-like of shape (n,), default=None
@@ -184,21 +185,14 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self : FRKRegressor
             The fitted model. If fitting fails, the model is left as it was.
         """
-        workers = Workers(self.n_jobs, bool(self.verbose), fewest_shown=2)  # passes are many
-        blank = FRKRegressor()  # takes what validation notes, until the fit has succeeded
-        rows, field_shape = open_rows(blank, X, y, sample_weight, v_fine, workers)
-        names = inputs.column_names(blank)
-        coordinates, covariates = split_columns(self.coords, self.metric, names)
-        settings = checked_settings(self.__dict__, len(coordinates))
-
-        space, n_fields = GEOMETRIES[self.metric], int(np.prod(field_shape))
-        observations = observe(rows, space, coordinates, covariates, self.trend, n_fields, workers)
-        advice.on_data(observations, settings, names)
+        observations, settings, field_shape, noted = open_training(
+            self, X, y, sample_weight, v_fine
+        )
         lags = ShortLags(observations)
         outcome = METHODS[self.covariance].estimate(observations, settings, lags)
         advice.on_fit(outcome, settings, lags)
 
-        self._store(fitted_attributes(outcome, field_shape, np.ndim(self.b) == 0), blank)
+        self._store(fitted_attributes(outcome, field_shape, np.ndim(self.b) == 0) | noted)
         return self
 
     @single_blas_thread()
@@ -238,16 +232,16 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         """
         check_is_fitted(self)
         if return_std and return_cov:
-            raise inputs.ConflictError("At most one of return_std and return_cov can be requested.")
+            raise ConflictError("At most one of return_std and return_cov can be requested.")
         if dask.is_collection(X) and not return_cov:
-            inputs.features(self, dask.header(X), reset=False)
+            features(dask.header(X), self)
             return dask.predict_lazily(
                 self, X, self._field_shape, return_std, include_noise, v_fine, v_noise
             )
 
         X, posterior = self._places(X), self._posterior
-        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
-        v_noise = inputs.multipliers("v_noise", v_noise, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0])
+        v_noise = multipliers("v_noise", v_noise, X.shape[0])
         noise = posterior.noise_variance * v_noise if include_noise else 0.0
         if return_cov:
             mean, cov = joint.covariance(posterior, X, v_fine, copies=posterior.beta.shape[1])
@@ -281,7 +275,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             Draws that carry the uncertainty of β, η and δ, and no measurement error.
         """
         X, random = self._places(X), check_random_state(random_state)
-        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0])
         n_samples = check_count("n_samples", n_samples)
         draws = joint.sample(self._posterior, X, v_fine, n_samples, random, self._workers)
         return draws.reshape(len(draws), *self._field_shape, n_samples)
@@ -319,8 +313,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             Only with ``return_std``.
         """
         X = self._places(X)
-        averaging = inputs.averaging_matrix(groups, weights, X.shape[0])
-        v_fine = inputs.multipliers("v_fine", v_fine, X.shape[0])
+        averaging = averaging_matrix(groups, weights, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0])
         mean, variance = joint.block_means(
             self._posterior, X, averaging, v_fine if return_std else None, self._workers
         )
@@ -407,10 +401,12 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             ``mean`` and ``std``, over (y, x) or (lat, lon), and over ``field`` for a 2-D y.
         """
         check_is_fitted(self)
-        names = inputs.column_names(self)
-        dataset = grid.predict_grid(
-            self._posterior, names, region, spacing, shape, covariates, max_distance, self._workers
-        )
+        posterior, names = self._posterior, column_names(self)
+        nodes = grid.Grid.of(posterior, names, region, spacing, shape)
+        X, shown = nodes.places(covariates, max_distance)
+        screen_places(X, posterior.design, names)
+        mean, variance = pointwise.krige(posterior, X, np.ones(len(X)), self._workers)
+        dataset = nodes.dataset(shown, mean, variance)
         return dataset if self._field_shape else dataset.squeeze("field")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -434,7 +430,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             y, prediction, sample_weight = dask.gathered(self, X, y, sample_weight)
         else:
             prediction = self.predict(X)
-        return float(r2_score(y, prediction, sample_weight=sample_weight))
+        weight = multipliers("sample_weight", sample_weight, len(prediction))
+        return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(len(values), *self._field_shape)

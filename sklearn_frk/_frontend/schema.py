@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 from .._basis.bisquare import Basis, Knots, Resolution
 from .._covariance.matern import Matern
 from .._covariance.unstructured import Unstructured
-from .._data.design import Columns, Design
+from .._data.design import Columns, CovariateRange, Design
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._geometry import Plane, Sphere
 from .._kriging.posterior import Posterior
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Record(NamedTuple):
@@ -32,9 +32,10 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 
 RECORDS = {
     "basis": _record(Basis, "knots b"),
-    "catalogue": _record(SiteIndex, "rows keys order"),
+    "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(Columns, "geometry coordinates covariates trend"),
-    "design": _record(Design, "columns rotation least_squares log_volume variance"),
+    "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
+    "covariates": _record(CovariateRange, "lower upper loadings"),
     "knots": _record(Knots, "geometry resolutions normalised"),
     "matern": _record(Matern, "precision log_determinant variances ranges anisotropies sills"),
     "plane": _record(Plane, "lower upper"),

@@ -1,29 +1,69 @@
-"""The arguments of ``fit``, checked and opened as a source of rows, local or on Dask."""
+"""The one way in for training data: from the arguments of ``fit`` to observations."""
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.observations import Observations, observe
 from .._data.sources import LocalRows, RowSource
+from .._estimation.outcome import Settings
+from .._geometry import GEOMETRIES
+from .._utils.memory import require_memory
 from .._utils.workers import Workers
-from . import dask, inputs
+from . import advice, dask
+from .features import column_names, features
+from .parameters import checked_settings, split_columns
+from .rows import training_rows
+from .screening import Screening
 
 
-def open_rows(
-    blank: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any, workers: Workers
-) -> tuple[RowSource, tuple[int, ...]]:
-    """Check the data, and note their columns on ``blank``. Also return the shape of a row of y."""
+class Training(NamedTuple):
+    """Data and parameters that have passed every check."""
+
+    observations: Observations
+    settings: Settings
+    field_shape: tuple[int, ...]  # of a row of y
+    noted: dict[str, Any]  # what scikit-learn keeps of the columns of X
+
+
+def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> Training:
+    """Check the data against the model's parameters, and survey them. The model is not changed."""
     if y is None:
-        raise ValueError("FRKRegressor requires y to be passed, but the target y is None.")
+        name = type(model).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    workers = Workers(model.n_jobs, bool(model.verbose), fewest_shown=2)  # passes are many
+    blank = type(model)()  # takes what validation notes, until the fit has succeeded
+    table = features(dask.header(X) if dask.is_collection(X) else X, blank, reset=True)
+    names = column_names(blank)
+    coordinates, covariates = split_columns(model.coords, model.metric, names)
+    settings = checked_settings(vars(model), len(coordinates))
+
     source: RowSource
     if dask.is_collection(X):
-        inputs.features(blank, dask.header(X), reset=True)
         source = dask.DaskRows(X, y, sample_weight, v_fine)
-        flaws = source.over_partitions(inputs.count_flaws, operator.add)
+        screening = source.over_partitions(Screening.of, operator.add)
     else:
-        X = inputs.features(blank, X, reset=True)
-        rows = inputs.training_rows(X, y, sample_weight, v_fine)
-        source, flaws = LocalRows(inputs.detached(rows), workers), inputs.count_flaws(rows)
-    inputs.refuse_flaws(flaws, inputs.column_names(blank))
-    return source, tuple((y if dask.is_collection(y) else np.asarray(y)).shape[1:])
+        rows = training_rows(table, y, sample_weight, v_fine)
+        source, screening = LocalRows(rows, workers), Screening.of(rows)
+    screening.refuse_bad_values(names)
+    advice.on_fill_values(screening.fill_values(), names)
+
+    field_shape = tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
+    n_fields = len(screening.missing) - len(names)
+    _require_memory(screening.n_rows, len(names), n_fields)
+    space = GEOMETRIES[model.metric]
+    observations = observe(source, space, coordinates, covariates, model.trend, n_fields, workers)
+    advice.on_data(observations, settings, names)
+    noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
+    return Training(observations, settings, field_shape, noted)
+
+
+def _require_memory(n_rows: int, n_columns: int, n_fields: int) -> None:
+    """For the columns' cross-products, and the dense copies of a chunk and of the samples."""
+    width = n_columns + n_fields
+    require_memory(
+        12 * width**2 + width * (4 * min(n_rows, 150_000) + 30 * min(n_rows, 20_000)),
+        f"A fit to {n_columns:,} columns of X and {n_fields:,} of y",
+        "Use fewer covariates, or fit the columns of y in batches.",
+    )

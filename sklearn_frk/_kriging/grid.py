@@ -1,79 +1,118 @@
 """Regular grids: their axes, and the xarray Dataset of a prediction on them."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._data.rows import read
 from .._utils.memory import require_memory
 from .._utils.typing import Array
-from .._utils.workers import Workers
-from .grid_covariates import covariates_on_grid
-from .pointwise import krige
+from .grid_covariates import Axis, covariates_on_grid
+from .pointwise import chunk_floats
 from .posterior import Posterior
 from .targets import points_of
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
+_CF_AXES = {
+    "x": {"axis": "X", "standard_name": "projection_x_coordinate"},
+    "y": {"axis": "Y", "standard_name": "projection_y_coordinate"},
+    "z": {"axis": "Z"},
+    "lon": {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
+}
+_WGS_84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
+}
 
 
-def predict_grid(
-    posterior: Posterior,
-    names: Sequence[Any],
-    region: Any,
-    spacing: Any,
-    shape: Any,
-    covariates: Any,
-    max_distance: float | None,
-    workers: Workers,
-) -> Any:
-    """A Dataset of ``mean`` and ``std``, with a last dimension for the fields."""
-    try:
+@dataclass(frozen=True)
+class Grid:
+    """The nodes of a grid for one model."""
+
+    posterior: Posterior
+    names: Sequence[Any]  # of the columns of X
+    axes: list[Axis]  # in the reverse order of the coordinates, as the rows and columns of a map
+
+    @classmethod
+    def of(
+        cls, posterior: Posterior, names: Sequence[Any], region: Any, spacing: Any, shape: Any
+    ) -> "Grid":
+        """Check the request, before any work is done for it."""
+        if find_spec("xarray") is None:
+            raise ImportError("predict_grid needs xarray: install it with `pip install xarray`.")
+        columns = posterior.design.columns
+        geometry, n_fields = columns.geometry, posterior.beta.shape[1]
+        limits = _limits(geometry.region if region is None else region, geometry.dimension)
+        geometry.check(limits.T, "region")
+        counts, limits = _counts(limits, spacing, shape)
+        count = math.prod(counts)
+        require_memory(
+            count * (3 * len(names) + 4 * n_fields + 6) + chunk_floats(posterior, count),
+            f"A grid of {' × '.join(f'{count:,}' for count in counts[::-1])} nodes",
+            "Use a wider spacing, or predict it in several regions.",
+        )
+        nodes = map(np.linspace, limits[:, 0], limits[:, 1], counts)
+        labels = [names[index] for index in columns.coordinates]
+        return cls(posterior, names, list(map(Axis, geometry.axis_names, labels, nodes))[::-1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of nodes along each axis."""
+        return tuple(len(axis.nodes) for axis in self.axes)
+
+    def places(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
+        """The rows of X at which to predict, and which of the nodes those are."""
+        columns = self.posterior.design.columns
+        wanted = [self.names[index] for index in columns.covariates]
+        layers = [
+            *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True)[::-1],
+            *covariates_on_grid(covariates, wanted, self.axes),
+        ]
+        X = np.empty((*self.shape, len(self.names)))
+        for column, values in zip([*columns.coordinates, *columns.covariates], layers, strict=True):
+            X[..., column] = values
+        X = X.reshape(-1, len(self.names))
+        # A covariate's gaps, the sea for instance, stay blank.
+        shown = np.asarray(np.isfinite(X).all(axis=1))
+        if max_distance is not None:
+            shown[shown] = _near_data(self.posterior, X[shown], max_distance)
+        return X[shown], shown
+
+    def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
+        """``mean`` and ``std`` by the CF conventions, with a last dimension for the fields."""
         import xarray
-    except ImportError as error:
-        raise ImportError(
-            "predict_grid needs xarray: install it with `pip install xarray`."
-        ) from error
 
-    columns = posterior.design.columns
-    geometry, n_fields = columns.geometry, posterior.beta.shape[1]
-    limits = _limits(geometry.region if region is None else region, geometry.dimension)
-    counts, limits = _counts(limits, spacing, shape)
-    require_memory(
-        np.prod(counts, dtype=float) * (len(names) + 2 * n_fields + 6),
-        f"A grid of {' × '.join(f'{count:,}' for count in counts[::-1])} nodes",
-        "Use a wider spacing, or predict it in several regions.",
-    )
-    # Dimensions run in the reverse order of the coordinates, as the rows and columns of a map do.
-    nodes = list(map(np.linspace, limits[:, 0], limits[:, 1], counts))
-    axes = dict(zip(geometry.axis_names[: len(nodes)][::-1], nodes[::-1], strict=True))
-    layers = [
-        *np.meshgrid(*axes.values(), indexing="ij", sparse=True)[::-1],
-        *covariates_on_grid(covariates, [names[index] for index in columns.covariates], axes),
-    ]
-    X = np.empty((*counts[::-1], len(names)))
-    for column, values in zip([*columns.coordinates, *columns.covariates], layers, strict=True):
-        X[..., column] = values
-    X = X.reshape(-1, len(names))
-    geometry.check(X[:, columns.coordinates], "region")
+        coords: dict[str, Any] = {
+            axis.name: (axis.name, axis.nodes, _axis_attributes(axis)) for axis in self.axes
+        }
+        mapping = {}
+        if "lon" in coords:
+            coords["spatial_ref"], mapping = ((), 0, _WGS_84), {"grid_mapping": "spatial_ref"}
 
-    # A covariate's gaps, the sea for instance, stay blank.
-    shown = np.asarray(np.isfinite(X).all(axis=1))
-    if max_distance is not None:
-        shown[shown] = _near_data(posterior, X[shown], max_distance)
-    mean, std = np.full((2, len(X), n_fields), np.nan)
-    mean[shown], variance = krige(posterior, X[shown], np.ones(shown.sum()), workers)
-    std[shown] = np.sqrt(variance)[:, None]
+        def variable(values: Array, meaning: str) -> tuple[Any, ...]:
+            full = np.full((len(shown), mean.shape[1]), np.nan)
+            full[shown] = values
+            dimensions = *(axis.name for axis in self.axes), "field"
+            return dimensions, full.reshape(*self.shape, -1), {"long_name": meaning} | mapping
 
-    def variable(values: Array, meaning: str) -> tuple[Any, ...]:
-        return (*axes, "field"), values.reshape(*counts[::-1], n_fields), {"long_name": meaning}
+        variables = {
+            "mean": variable(mean, "kriging mean"),
+            "std": variable(np.sqrt(variance)[:, None], "kriging standard error"),
+        }
+        return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
 
-    units = {"lon": {"units": "degrees_east"}, "lat": {"units": "degrees_north"}}
-    return xarray.Dataset(
-        {"mean": variable(mean, "kriging mean"), "std": variable(std, "kriging standard error")},
-        coords={name: (name, axis, units.get(name, {})) for name, axis in axes.items()},
-    )
+
+def _axis_attributes(axis: Axis) -> dict[str, str]:
+    named = {"long_name": axis.label} if isinstance(axis.label, str) else {}
+    return _CF_AXES[axis.name] | named
 
 
 def _limits(region: Any, dimension: int) -> Array:
@@ -118,10 +157,10 @@ def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
     site_index = posterior.training_rows("max_distance")
-    columns = posterior.design.columns
-    sites = columns.geometry.embed(
-        read(site_index.rows.X[:, columns.coordinates], site_index.order)
+    runs = site_index.chunks()
+    sites = np.concatenate(
+        [points_of(posterior, site_index.take(site_index.order[run]).X) for run in runs]
     )
-    bound = float(columns.geometry.chord(max_distance)) * (1 + 1e-12)
+    bound = float(posterior.design.columns.geometry.chord(max_distance)) * (1 + 1e-12)
     chords, _ = KDTree(sites).query(points_of(posterior, X), distance_upper_bound=bound)
     return np.asarray(np.isfinite(chords))

@@ -1,18 +1,29 @@
 """Covariates at the nodes of a grid, from numbers, arrays or DataArrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.typing import Array
 
-_SYNONYMS = [{"x", "lon", "long", "longitude", "easting"}, {"y", "lat", "latitude", "northing"}]
+_SYNONYMS = {
+    "x": {"lon", "long", "lng", "longitude", "easting", "east"},
+    "y": {"lat", "latitude", "northing", "north"},
+}
 
 
-def covariates_on_grid(given: Any, names: Sequence[Any], axes: dict[str, Array]) -> list[Array]:
+class Axis(NamedTuple):
+    """One dimension of a grid."""
+
+    name: str
+    label: Any  # of its column in X
+    nodes: Array
+
+
+def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> list[Array]:
     """A number or an array of the grid's shape for each name, with NaN in the gaps."""
-    shape = tuple(map(len, axes.values()))
+    shape = tuple(len(axis.nodes) for axis in axes)
     by_name = _by_name(given, names, shape)
     if set(by_name) != set(names):
         raise ValueError(
@@ -23,7 +34,7 @@ def covariates_on_grid(given: Any, names: Sequence[Any], axes: dict[str, Array])
     for name in names:
         values = by_name[name]
         if getattr(values, "dims", ()):  # a DataArray
-            values = _at_nodes(_renamed(values, list(axes), name), axes)
+            values = _at_nodes(_in_grid_order(values, axes, name), axes)
         if np.shape(values) not in ((), shape):
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
@@ -44,34 +55,98 @@ def _by_name(given: Any, names: Sequence[Any], shape: tuple[int, ...]) -> Mappin
     return dict(zip(names, np.moveaxis(stacked.reshape(full), -1, 0), strict=True))
 
 
-def _renamed(field: Any, axes: list[str], name: Any) -> Any:
-    """A DataArray over the grid's dimensions. Taken by position, it might lie upside down."""
-    meanings = {axis: axis for axis in axes}
-    meanings |= {
-        word: axis for axis in axes for words in _SYNONYMS if axis in words for word in words
-    }
-    found = [meanings.get(str(dimension).lower()) for dimension in field.dims]
-    if len(found) != len(axes) or set(found) != set(axes):
+def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
+    """A DataArray with the grid's dimensions first to last. Position alone would be a guess."""
+    if raster.ndim > len(axes):  # a GeoTIFF's only band, or a single time
+        lone = [d for d in raster.dims if raster.sizes[d] == 1 and _meaning(d) not in list("xyz")]
+        raster = raster.squeeze(lone)
+    # A grid of this package says in long_name which column each of its dimensions is.
+    own = [str(raster[d].attrs.get("long_name", d)) for d in raster.dims]
+    words, labels = list(map(_meaning, raster.dims)), [str(axis.label) for axis in axes]
+    names, orders = tuple(axis.name for axis in axes), []
+    for found, wanted in [
+        (own, labels),
+        *((words, [*map(_meaning, to)]) for to in (labels, names)),
+    ]:
+        if sorted(found) == sorted(set(wanted)) and len(found) == len(axes):
+            orders.append(raster.transpose(*(raster.dims[found.index(word)] for word in wanted)))
+    if not orders:
         raise ValueError(
-            f"covariates[{name!r}] has the dimensions {field.dims}, and the grid has "
-            f"{tuple(axes)}. Select or rename them, or pass its .values to match by position."
+            f"covariates[{name!r}] has the dimensions {raster.dims}, and the grid has {names}. "
+            "Select or rename them, or pass its .values to match by position."
         )
-    # Scalar and two-dimensional coordinates might already bear those names.
-    return field.reset_coords(drop=True).rename(dict(zip(field.dims, found, strict=True)))
+    for ordered in orders:
+        if _meets(ordered, axes) and (ordered.dims in (orders[0].dims, names)):
+            return ordered
+    if _meets(orders[0].T, axes):
+        raise ValueError(
+            f"covariates[{name!r}] meets the grid only if its dimensions {raster.dims} change "
+            "places. Fit on a data frame whose columns have those names, or rename them."
+        )
+    return orders[0]
 
 
-def _at_nodes(field: Any, axes: dict[str, Array]) -> Any:
-    """A DataArray at the nodes, interpolated along each axis whose labels are not the nodes."""
-    for axis, nodes in axes.items():
-        if axis not in field.coords:
-            continue
-        labels, slack = np.asarray(field[axis], dtype=float), 1e-6 * np.ptp(nodes)
-        if labels.shape == nodes.shape and np.abs(labels - nodes).max() <= slack:
-            continue
-        if axis == "lon":  # in the labels' own convention, and across their seam if they go round
-            nodes = nodes - 360 * np.floor((nodes - labels.min()) / 360)
-            if 0 < 360 - np.ptp(labels) <= 1.01 * np.diff(np.sort(labels)).max(initial=0):
-                field = field.isel(lon=[*range(len(labels)), labels.argmin()])
-                field = field.assign_coords(lon=np.append(labels, labels.min() + 360))
-        field = field.interp({axis: nodes})
-    return field.transpose(*axes)
+def _meaning(name: Any) -> str:
+    word = str(name).lower()
+    return next((axis for axis, words in _SYNONYMS.items() if word in words), word)
+
+
+def _meets(raster: Any, axes: list[Axis]) -> bool:
+    return all(
+        dimension not in raster.coords or np.isfinite(_positions(raster[dimension], axis)[1]).any()
+        for dimension, axis in zip(raster.dims, axes, strict=True)
+    )
+
+
+def _at_nodes(raster: Any, axes: list[Axis]) -> Array:
+    """Linear interpolation along each axis that has labels, with NaN beyond them and at no data."""
+    shares = {}
+    for index, (dimension, axis) in enumerate(zip(raster.dims, axes, strict=True)):
+        if dimension in raster.coords:
+            order, positions = _positions(raster[dimension], axis)
+            known = np.nan_to_num(positions)
+            sides = np.concatenate([np.floor(known), np.ceil(known)]).astype(np.intp)
+            # Only what is needed is read, since the raster may be large and on disk.
+            needed, sides = np.unique(order[sides], return_inverse=True)
+            raster, shares[index] = raster.isel({dimension: needed}), (sides, positions % 1)
+    values = _decoded(raster)
+    for index, (sides, share) in shares.items():
+        below, above = (np.moveaxis(values, index, -1)[..., side] for side in np.split(sides, 2))
+        values = np.moveaxis(below + share * (above - below), -1, index)
+    return values
+
+
+def _positions(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
+    """The labels' rising order, and each node's fractional place in it, or NaN beyond its ends."""
+    labels, nodes = np.asarray(coordinate, dtype=float), axis.nodes
+    # Labels may have been stored in single precision, whatever their type is now.
+    steps = np.diff(np.unique(labels))
+    slack = min(2e-7 * np.abs(labels).max() + 1e-6 * np.ptp(nodes), steps.min(initial=np.inf) / 4)
+    order = labels.argsort()
+    labels = labels[order]
+    if axis.name == "lon" and np.ptp(labels) < 360 - slack:
+        # Start east of the widest gap, and close the circle if that is no wider than the others.
+        gaps = np.diff(labels, append=labels[0] + 360)
+        start = (gaps.argmax() + 1) % len(gaps)
+        order, labels = np.roll(order, -start), np.append(labels[start:], labels[:start] + 360)
+        if len(gaps) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]:
+            order, labels = np.append(order, order[0]), np.append(labels, labels[0] + 360)
+    if axis.name == "lon":
+        beyond = (nodes < labels[0] - slack) | (nodes > labels[-1] + slack)
+        nodes = nodes - 360 * beyond * np.floor((nodes + slack - labels[0]) / 360)
+    positions = np.interp(nodes, labels, np.arange(len(labels)))
+    nearest = np.rint(positions).astype(np.intp)
+    positions[(nodes < labels[0]) | (nodes > labels[-1])] = np.nan
+    return order, np.where(np.abs(nodes - labels[nearest]) <= slack, nearest, positions)
+
+
+def _decoded(raster: Any) -> Array:
+    """The values in their own units, where the reader has left fill values or packing in them."""
+    stored, attributes = np.asarray(raster), raster.attrs
+    values = stored.astype(float)
+    for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
+        for fill in np.ravel(np.array(attributes.get(key, ()), dtype=float)):
+            values[np.isclose(values, fill, rtol=1e-7 * (stored.dtype.kind == "f"), atol=0)] = (
+                np.nan
+            )
+    return np.asarray(values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0))

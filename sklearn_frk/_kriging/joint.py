@@ -11,6 +11,7 @@ from .._data.sites import first_of_runs
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers, fold, slices
+from .pointwise import chunk_floats, require_room
 from .posterior import Posterior
 from .targets import Targets, targets_at
 
@@ -48,7 +49,10 @@ def sample(
     (order, n_fields), count = posterior.eta.shape, X.shape[0]
     width = n_fields * n_samples
     require_memory(
-        (count + 3 * order) * width,
+        (count + 4 * order) * width
+        + 4 * min(count * width, _SOLVE_FLOATS)
+        + 16 * count
+        + chunk_floats(posterior, count),
         f"sample_y with n_samples={n_samples:,} on {count:,} points",
         "Draw them in batches, each with its own random_state.",
     )
@@ -78,6 +82,7 @@ def block_means(
     posterior: Posterior, X: Matrix, averaging: Sparse, v_fine: Array | None, workers: Workers
 ) -> tuple[Array, Array]:
     """Kriging means of ``averaging @ process``, and their variances if ``v_fine`` is given."""
+    require_room(posterior, averaging.shape[0], n_results=6)
     remainder = np.empty(X.shape[0])
 
     def average(run: slice) -> list[Matrix]:

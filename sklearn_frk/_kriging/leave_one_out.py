@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._data.rows import CHUNK_ROWS, read
+from .._data.rows import CHUNK_ROWS
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import Workers, slices
-from .pointwise import krige
+from .pointwise import krige, require_room
 from .posterior import Posterior
 from .targets import conditioned, fine_share
 
@@ -21,11 +21,12 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training = site_index.rows
+    require_room(posterior, len(training))
     mean, variance = np.empty(training.y.shape), np.empty(len(training))
 
     def fill(run: slice) -> int:
         index, keys = site_index.order[run], site_index.keys[run]
-        rows = training.take(index)
+        rows = site_index.take(index)
         sites, _ = site_index.merged(design, run)
         sites = sites[sites.keys.searchsorted(keys)]
         others = np.maximum(sites.weight - rows.weight, 0)
@@ -55,7 +56,6 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
     unused = np.flatnonzero(training.weight == 0)  # these were left out from the start
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]
-        mean[index], variance[index] = krige(
-            posterior, read(training.X, index), training.v_fine[index], workers
-        )
+        rows = site_index.take(index)
+        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, workers)
     return mean, variance, 1 / np.where(training.weight > 0, training.weight, 1.0)

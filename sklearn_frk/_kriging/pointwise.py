@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.rows import CHUNK_ROWS, read
 from .._data.site_index import sorted_keys
+from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, slices
 from .posterior import Posterior
@@ -21,10 +22,27 @@ class Components(NamedTuple):
     fine_scale: Array
 
 
+def require_room(posterior: Posterior, count: int, n_results: int = 2) -> None:
+    """Refuse results that would not fit in memory, beside the work on one chunk."""
+    n_fields = posterior.beta.shape[1]
+    require_memory(
+        count * (n_results * n_fields + 3) + chunk_floats(posterior, count),
+        f"Predicting {n_fields:,} field(s) at {count:,} points",
+        "Predict them in batches, or pass a Dask collection to predict.",
+    )
+
+
+def chunk_floats(posterior: Posterior, count: int) -> float:
+    """The work space for kriging at ``count`` points, a chunk at a time."""
+    basis, n_columns = posterior.basis, len(posterior.design.rotation) + posterior.beta.shape[1]
+    return float(min(count, CHUNK_ROWS) * (8 * basis.functions_per_point + 6 * n_columns + 20))
+
+
 def krige(
     posterior: Posterior, X: Matrix, v_fine: Array | None, workers: Workers
 ) -> tuple[Array, Array]:
     """The kriging mean, and its variance if ``v_fine`` is given."""
+    require_room(posterior, X.shape[0])
     mean = np.empty((X.shape[0], posterior.beta.shape[1]))
     variance = np.empty(0 if v_fine is None else X.shape[0])
 
@@ -40,6 +58,7 @@ def krige(
 
 def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
     """The kriging mean in its three parts."""
+    require_room(posterior, X.shape[0], n_results=3)
     parts = Components(*np.empty((3, X.shape[0], posterior.beta.shape[1])))
     design = posterior.design
 

@@ -38,6 +38,7 @@ class Posterior:
     @classmethod
     def of(cls, solution: Solution) -> "Posterior":
         """Keep what matters of the last solution."""
+        site_index = solution.observations.source.site_index
         posterior = cls(
             solution.observations.design,
             solution.basis,
@@ -49,7 +50,7 @@ class Posterior:
             solution.eta,
             solution.smoothed[:, : len(solution.beta)].copy(),
             solution.precision,
-            solution.observations.source.site_index,
+            None if site_index is None else site_index.detached(),
         )
         vars(posterior)["factor"] = solution.factor  # already to hand
         return posterior

@@ -5,11 +5,13 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtri
 
+from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._statistics.sufficient import Nugget
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
 from ..bandwidth import BURN_IN, directions, leading_peaks
+from ..basis_support import require_basis_memory
 from ..likelihood import Solution
 from ..outcome import Outcome, Settings, Step
 from ..semivariogram import ShortLags
@@ -23,20 +25,23 @@ _BURN_IN_KNOTS = 5_000
 _TEST_LEVEL = 0.01
 
 
-def require_feasible(n_knots: int) -> None:
+def require_feasible(n_knots: int, dimension: int) -> None:
     """Refuse a mesh that would not fit in memory, before it is laid."""
-    require_memory(3_200 * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
+    per_knot = 800 * n_knots ** (1 / 3) if dimension == 3 else 3_200  # the factor fills in
+    require_memory(per_knot * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
 
 
 def estimate(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
     """Lay the knots, and estimate each field's parameters, the nugget and b."""
-    objective = Objective(observations, lay_out(observations, settings, lags), settings, lags)
+    knots = lay_out(observations, settings, lags)
+    require_basis_memory(observations, Basis(knots, np.resize(settings.b, settings.n_resolutions)))
+    objective = Objective(observations, knots, settings, lags)
     space, totals = objective.space, observations.totals
     free = np.ones(len(space.start), dtype=bool)
     free[space.b], free[SHARE] = settings.estimate_b, False
 
-    sample = observations.thinned(max(25_000, 10 * len(objective.knots)))
-    start, knots = space.start, objective.knots
+    sample = observations.thinned(max(25_000, 10 * len(knots)))
+    start = space.start
     if settings.estimate_b and not knots.normalised and len(knots) <= _BURN_IN_KNOTS:
         # The plain bisquare can give the likelihood more than one peak in b.
         for direction in directions(len(settings.b)):

@@ -12,7 +12,7 @@ from ..._statistics.sufficient import Summariser
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
 from ..bandwidth import WEAK_TOLERANCE, Trials, directions, golden_search, quadratic_step
-from ..basis_support import check_support
+from ..basis_support import check_support, require_basis_memory
 from ..likelihood import Solution
 from ..outcome import NUGGET_FLOOR, Outcome, Settings
 from ..semivariogram import ShortLags
@@ -25,7 +25,7 @@ _QUADRATIC_ROUNDS = 8
 _SETTLED = 0.004  # the width in log b at which quadratic search ends
 
 
-def require_feasible(n_knots: int) -> None:
+def require_feasible(n_knots: int, dimension: int) -> None:
     """Refuse a K that would not fit in memory, with the candidates that AECM keeps alive."""
     require_memory(
         24 * n_knots**2,
@@ -47,6 +47,7 @@ def estimate(observations: Observations, settings: Settings, lags: ShortLags) ->
     """Lay the knots, settle σε², and estimate K, σδ² and b."""
     knots = lay_out(observations, settings)
     basis = Basis(knots, np.resize(settings.b, len(knots.resolutions)))
+    require_basis_memory(observations, basis)
     check_support(observations, basis, settings)
     sample = observations.thinned(max(25_000, 25 * len(knots)))
     noise = settings.noise_variance

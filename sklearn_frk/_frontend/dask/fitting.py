@@ -4,14 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from sklearn.utils.validation import check_array
-
 from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, LocalRows, Result
 from ..._utils.workers import SERIAL, fold, single_blas_thread
-from .. import inputs
+from ..features import features
+from ..rows import training_rows
 from .partitions import partitions
 
 
@@ -68,9 +67,8 @@ def _on_partition(
 ) -> Result | None:
     if not X.shape[0]:
         return None
-    X = check_array(inputs.unmasked(X), accept_sparse="csr", ensure_all_finite=False)
     with single_blas_thread():
-        return function(inputs.training_rows(X, y, sample_weight, v_fine))
+        return function(training_rows(features(X), y, sample_weight, v_fine))
 
 
 def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:

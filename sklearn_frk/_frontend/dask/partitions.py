@@ -17,7 +17,7 @@ def header(X: Any) -> Any:
     """One stand-in row with the columns of X, from which names and their number can be read."""
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, but it has {X.ndim} dimension(s).")
-    return X._meta_nonempty if hasattr(X, "columns") else np.zeros((1, X.shape[1]))
+    return X._meta_nonempty if hasattr(X, "columns") else np.zeros((1, X.shape[1]), X.dtype)
 
 
 def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:

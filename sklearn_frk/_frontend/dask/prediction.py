@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._utils.typing import Array
-from .. import inputs
+from ..features import features
 from .partitions import header, is_collection, known_lengths, partitions
 from .shipping import shipped
 
@@ -43,7 +43,7 @@ def gathered(model: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
     from dask.delayed import delayed
 
     check_is_fitted(model)
-    inputs.features(model, header(X), reset=False)
+    features(header(X), model)
     shared = shipped(model)
     task = delayed(partial(_predict_partition, model._field_shape, False, False))
     given = {"y": y, "sample_weight": sample_weight}

@@ -1,0 +1,112 @@
+"""Every array that users pass beside X: y, weights and labels, checked without being copied."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_array
+
+from .._utils.typing import Array, Sparse
+
+ANY_NUMBERS: dict[str, Any] = {"dtype": "numeric", "ensure_all_finite": False}
+MISSING = "NaN, inf, masked or blank"
+
+
+def unmasked(values: Any) -> Any:
+    """Masked entries, as NetCDF readers give, become NaN rather than their fill value."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.asarray(values)
+    if not np.ma.is_masked(values):
+        return values
+    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
+def numbers(name: str, values: Any) -> Array:
+    """An array in its own numeric type, with NaN for whatever stands for a missing value."""
+    array: Array = np.asarray(unmasked(np.asanyarray(unmasked(values))))  # Dask's may be masked
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds times. Convert them to numbers, in a unit of your choice.")
+    if array.dtype.kind in "OUS" and not sparse.issparse(values):
+        array = np.reshape([_number(name, item) for item in array.flat], array.shape)
+    if not array.ndim and not sparse.issparse(values):
+        return array
+    values = array if array.ndim else values  # scikit-learn words the refusal of a sparse matrix
+    checked: Array = check_array(
+        values, ensure_2d=False, ensure_min_samples=0, input_name=name, **ANY_NUMBERS
+    )
+    return checked
+
+
+def finite_numbers(name: str, values: Any) -> Array:
+    """An array of floats, of which none is missing."""
+    array = numbers(name, values).astype(float, copy=False)
+    refuse(np.count_nonzero(~np.isfinite(array)), name, MISSING)
+    return array
+
+
+def per_row(name: str, values: Any, count: int) -> Array:
+    """One number for each row; a single number, or by default 1, serves for all."""
+    values = 1.0 if values is None else values
+    if np.isscalar(values):
+        return np.broadcast_to(np.asarray(values, dtype=float), count)
+    array = numbers(name, values)
+    if array.shape != (count,):
+        raise ValueError(
+            f"{name} must have one value for each row of X, shape ({count},); got {array.shape}."
+        )
+    return array
+
+
+def multipliers(name: str, values: Any, count: int) -> Array:
+    """Like ``per_row``, for values that must be finite and not negative."""
+    array = per_row(name, values, count).astype(float, copy=False)
+    refuse(count_outside(array, zero_allowed=True), name, f"negative, {MISSING}")
+    return array
+
+
+def averaging_matrix(groups: Any, weights: Any, count: int) -> Sparse:
+    """A row for each label, in sorted order, that averages over the label's points."""
+    labels = np.asarray(unmasked(groups))
+    if labels.shape != (count,):
+        raise ValueError(
+            f"groups must have one label for each row of X, shape ({count},); got {labels.shape}."
+        )
+    try:
+        refuse(np.count_nonzero(labels != labels), "groups", "missing or masked")
+        names, block = np.unique(labels, return_inverse=True)
+    except TypeError as error:
+        raise ValueError(
+            "groups must hold labels of one sortable type, with none missing."
+        ) from error
+    shares = multipliers("weights", weights, count)
+    totals = np.bincount(block, shares)
+    if not totals.all():
+        raise ValueError(f"weights are all zero in the groups {names[totals == 0][:5].tolist()}.")
+    return sparse.csc_array((shares / totals[block], block, np.arange(count + 1)))
+
+
+def count_outside(values: Array, zero_allowed: bool) -> int:
+    """How many values are not finite and positive, or zero where that is allowed."""
+    positive = values >= 0 if zero_allowed else values > 0
+    return len(values) - int(np.count_nonzero(positive & np.isfinite(values)))
+
+
+def refuse(count: Any, name: str, kind: str) -> None:
+    """Raise an error if an argument has any values of a bad kind."""
+    if count:
+        raise ValueError(
+            f"{name} contains {count} values that are {kind}. Drop or correct those rows."
+        )
+
+
+def _number(name: str, item: Any) -> float:
+    is_blank = isinstance(item, str | bytes) and not item.strip()
+    if is_blank or item is None or type(item).__name__ in ("NAType", "NaTType"):
+        return np.nan
+    try:
+        return float(item)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must hold numbers, but has values such as {str(item)!r}. Correct them, or "
+            "drop those rows."
+        ) from error

@@ -1,0 +1,120 @@
+"""One look at every value: for those that must be refused, and for those that look like fills."""
+
+import operator
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._data.design import Design
+from .._data.rows import Rows, chunks_of, read
+from .._utils.typing import Array, Matrix
+from . import advice
+from .arrays import MISSING, count_outside, refuse
+
+# What files use for "no data": rows of nines, the ends of integer types, and NetCDF's defaults.
+_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
+_ENDS = [255, 8888, 32767, 32768, 65535, 2**31, 2**32]
+_HUGE = [1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4e38, 3.402823e38, 1.797693e308]
+_FILL_VALUES = np.array([*_NINES, *_ENDS, *_HUGE])
+
+
+@dataclass(frozen=True)
+class Screening:
+    """What the rows hold, for each column of X and then of y. Screenings of chunks add."""
+
+    n_rows: int
+    missing: Array  # how many values are not finite
+    bad_multipliers: Array  # how many of sample_weight, and of v_fine
+    suspects: Counter[tuple[int, float]]  # extreme values that could be fills, by column
+    lower: Array  # the range of the other values, in rows of positive weight
+    upper: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Screening":
+        """Screen rows in this process."""
+        runs = chunks_of(len(rows), rows.X.shape[1] + rows.y.shape[1])
+        return reduce(operator.add, (cls._of_chunk(rows.take(run)) for run in runs))
+
+    @classmethod
+    def _of_chunk(cls, rows: Rows) -> "Screening":
+        columns = np.vstack([rows.X.T, rows.y.T])
+        is_finite = np.isfinite(columns)
+        counted = is_finite & (rows.weight > 0)
+        suspects: Counter[tuple[int, float]] = Counter()
+        while True:
+            lower = columns.min(axis=1, where=counted, initial=np.inf)
+            upper = columns.max(axis=1, where=counted, initial=-np.inf)
+            ends = np.array([lower, upper])
+            like_fills = np.isclose(np.abs(ends)[..., None], _FILL_VALUES, 2e-7, 0).any(axis=2)
+            if not like_fills.any():
+                break
+            for end, column in np.argwhere(like_fills).tolist():
+                equal = counted[column] & (columns[column] == ends[end, column])
+                suspects[column, float(ends[end, column])] += int(equal.sum())
+                counted[column] &= ~equal
+        bad = np.array([count_outside(rows.weight, True), count_outside(rows.v_fine, False)])
+        return cls(len(rows), len(rows) - is_finite.sum(axis=1), bad, suspects, lower, upper)
+
+    def __add__(self, other: "Screening") -> "Screening":
+        return Screening(
+            self.n_rows + other.n_rows,
+            self.missing + other.missing,
+            self.bad_multipliers + other.bad_multipliers,
+            self.suspects + other.suspects,
+            np.minimum(self.lower, other.lower),
+            np.maximum(self.upper, other.upper),
+        )
+
+    def refuse_bad_values(self, names: Sequence[Any]) -> None:
+        """Raise an error that names the first argument with any."""
+        _refuse_missing(self.missing[: len(names)], names)
+        refuse(self.missing[len(names) :].sum(), "y", MISSING)
+        refuse(self.bad_multipliers[0], "sample_weight", f"negative, {MISSING}")
+        refuse(self.bad_multipliers[1], "v_fine", f"zero, negative, {MISSING}")
+
+    def fill_values(self) -> list[tuple[int, float, int]]:
+        """The column, the value and the count of each suspect that stands apart from the rest."""
+        found = []
+        for (column, value), count in sorted(self.suspects.items()):
+            lower, upper = self.lower[column], self.upper[column]
+            # A small code, or a single value, could more easily be an honest reading.
+            apart = 0.25 if count > 1 and abs(value) > 255 else 1.0
+            if lower < upper and max(lower - value, value - upper) > apart * (upper - lower):
+                found.append((column, value, count))
+        return found
+
+
+def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
+    """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
+    columns, geometry = design.columns, design.columns.geometry
+    far = np.linalg.norm(geometry.upper - geometry.lower) / 2
+    missing, n_far = np.zeros(len(names), dtype=np.int64), 0
+    unseen = np.zeros(len(columns.covariates), dtype=np.int64)
+    for run in chunks_of(*X.shape):
+        rows = read(X, run)
+        if not (is_finite := np.isfinite(rows)).all():
+            missing += np.count_nonzero(~is_finite, axis=0)
+            continue
+        geometry.check(rows[:, columns.coordinates], "X")
+        unwrapped = geometry.unwrap(rows[:, columns.coordinates])
+        outside = (unwrapped < geometry.lower - far) | (unwrapped > geometry.upper + far)
+        if outside.any():  # far quicker than the test by row
+            n_far += int(np.count_nonzero(outside.any(axis=1)))
+        unseen += design.count_unseen(rows)
+    _refuse_missing(missing, names)
+    advice.on_far_places(n_far)
+    advice.on_unseen_covariates(unseen, [names[index] for index in columns.covariates])
+
+
+def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
+    if counts.any():
+        places = ", ".join(
+            f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts).tolist()
+        )
+        raise ValueError(
+            f"X contains NaN or inf: {places}. Drop those rows, or impute the covariates first."
+        )

@@ -1,0 +1,86 @@
+"""What would exhaust memory is refused first, by estimates that are not too low."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from sklearn_frk import FRKRegressor
+from sklearn_frk.diagnostics import morans_i
+
+from cases import make_case
+
+X, Y, _ = make_case()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda m, many: FRKRegressor(covariance="unstructured", n_knots=50_000).fit(X, Y),
+            "50,000 knots.* GiB.* covariance='matern'",
+        ),
+        (lambda m, many: FRKRegressor(n_knots=10**8).fit(X, Y), "GiB.* smaller n_knots"),
+        (lambda m, many: m.predict(many, return_cov=True), "1,000,000 points.* GiB.* return_std"),
+        (lambda m, many: m.sample_y(many, 10**5), "GiB.* in batches"),
+        (lambda m, many: m.predict_grid(spacing=1e-5, covariates={2: 0}), "GiB.* wider spacing"),
+        (
+            lambda m, many: FRKRegressor(n_knots=320_000, coords=[0, 1, 2]).fit(X, Y),
+            "GiB.* n_knots",
+        ),
+        (lambda m, many: FRKRegressor(n_knots=30_000, b=100).fit(X, Y), "b=100.* smaller b"),
+        (lambda m, many: m.fit(sparse.eye_array(300, 20_000).tocsr(), Y), "20,000 columns of X"),
+        (lambda m, many: m.fit(X[:9], np.broadcast_to(Y[:9, None], (9, 35_000))), "35,000 of y"),
+        (lambda m, many: morans_i(many[:50_000], np.arange(50_000), 20_000), "smaller n_neighbors"),
+    ],
+)
+def test_what_would_exhaust_memory_is_refused_before_allocating(call, message):
+    model = FRKRegressor(n_knots=60).fit(X, Y)
+    many = np.broadcast_to(X[0], (10**6, 3))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            call(model, many)
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_K_too_large_to_show_is_refused(monkeypatch):
+    model = FRKRegressor(n_knots=300).fit(X, Y)
+    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", 10**5)
+    with pytest.raises(ValueError, match=r"K_ as a dense.* range_"):
+        _ = model.K_
+
+
+@pytest.mark.parametrize("method", ["predict", "predict_components"])
+def test_many_points_times_many_fields(method):
+    model = FRKRegressor(n_knots=30, method="em", tol=1).fit(X, Y[:, None] + np.arange(500))
+    with pytest.raises(ValueError, match=r"500 field.* 2,500,000 points.* in batches"):
+        getattr(model, method)(np.broadcast_to(X[0], (2_500_000, 3)))
+
+
+@pytest.mark.parametrize("n_fields", [1, 8])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m, many: m.predict(many, return_std=True),
+        lambda m, many: m.sample_y(many, 1),
+        lambda m, many: m.sample_y(many[:20_000], 50),
+        lambda m, many: m.predict_grid(shape=(400, 400), covariates={2: 0}),
+    ],
+)
+def test_no_estimate_is_below_the_measured_peak(call, n_fields, monkeypatch):
+    model = FRKRegressor(n_knots=300, method="em", tol=1).fit(X, Y[:, None] + np.arange(n_fields))
+    many = np.random.default_rng(0).uniform(0, [10, 7, 1], (100_000, 3))
+    model.predict_grid(shape=(2, 2), covariates={2: 0})  # imports are no part of the peak
+    tracemalloc.start()
+    try:
+        call(model, many)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", peak)
+    with pytest.raises(MemoryError):
+        call(model, many)

@@ -203,7 +203,7 @@ def _check_forecast(
 
 def _as_columns(values: ArrayLike, name: str) -> _Floats:
     values = np.asanyarray(values)  # this gathers a Dask collection
-    refuse(np.ma.count_masked(values), name, "masked")
+    refuse(np.count_nonzero(getattr(values, "mask", False)), name, "masked")
     shape = values.shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(f"{name} must be a non-empty 1-D or 2-D array, but has shape {shape}.")

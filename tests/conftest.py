@@ -21,11 +21,13 @@ def data_folder():
 
 @pytest.fixture(scope="module")
 def cluster():
+    import dask
     from distributed import LocalCluster
 
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # A worker that is down again when an earlier loss times out would be closed for good.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patience, LocalCluster(n_workers=2, **options) as cluster:
         yield cluster
 
 

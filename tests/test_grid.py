@@ -163,12 +163,16 @@ def test_a_raster_that_fits_only_transposed_is_refused(planar):
         planar.predict_grid((7, 9, 1, 2), spacing=1, covariates=raster)
 
 
-@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata"])
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "nodata", "valid_min"])
 def test_no_data_in_a_packed_band_stay_blank(planar, key):
     stored = np.full((1, 4, 9), 50, dtype=np.int16)
     stored[0, 1, 2] = -9999
     labels = [("band", [1]), ("y", np.arange(2, 6)), ("x", np.arange(1, 10))]
-    raster = xr.DataArray(stored, labels, attrs={key: -9999, "scale_factor": 0.01, "add_offset": 1})
+    raster = xr.DataArray(
+        stored,
+        labels,
+        attrs={key: 0 if key == "valid_min" else -9999, "scale_factor": 0.01, "add_offset": 1},
+    )
     expected = np.where(stored[0] < 0, np.nan, 1.5)
     assert_allclose(covariate_used(planar, raster, REGION, spacing=1), expected)
 

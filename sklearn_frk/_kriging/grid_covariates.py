@@ -149,4 +149,10 @@ def _decoded(raster: Any) -> Array:
             values[np.isclose(values, fill, rtol=1e-7 * (stored.dtype.kind == "f"), atol=0)] = (
                 np.nan
             )
+    least, most = attributes.get("valid_range", (-np.inf, np.inf))
+    if str(attributes.get("_Unsigned")).lower() == "true":
+        values[values < 0] += 2.0 ** (8 * stored.itemsize)
+    elif stored.dtype.kind in "iu":  # a reader that unpacks leaves these limits in packed units
+        least, most = attributes.get("valid_min", least), attributes.get("valid_max", most)
+        values[(values < least) | (values > most)] = np.nan
     return np.asarray(values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0))

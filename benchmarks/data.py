@@ -79,11 +79,7 @@ def airs():
 
 def meuse():
     """Log zinc in 155 soil samples: so few that the folds are drawn five times over."""
-    table = _read_local("meuse.csv")
-    if table is None:
-        raise DataUnavailableError(
-            "it needs meuse.csv (from the R package sp) in the folder that SKLEARN_FRK_DATA names"
-        )
+    table = _require_local("meuse.csv")
     X, y = table[["x", "y"]].to_numpy(float), np.log(table["zinc"].to_numpy())
     splits = list(RepeatedKFold(n_splits=5, n_repeats=5, random_state=0).split(X))
     return Dataset("Meuse, log zinc", X, y, splits)
@@ -102,6 +98,27 @@ def terrain(n_train, n_test=10_000):
     return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)])
 
 
+def satellite_pixels():
+    """All the observed pixels of that image, of which 10,000 random ones are held out."""
+    data = satellite()
+    test, train = np.split(np.random.default_rng(0).permutation(len(data.y)), [10_000])
+    return Dataset("Satellite, random pixels", data.X, data.y, [(train, test)])
+
+
+def rio(column, held_out):
+    """An airborne magnetic survey: close readings along flight lines."""
+    table = _require_local("rio_magnetic.csv.gz")
+    X, y = table[["lon", "lat"]].to_numpy(), table["anomaly_nt"].to_numpy()
+    return Dataset(f"Rio, {held_out}", X, y, _named_split(table[column]), metric="great_circle")
+
+
+def gravity():
+    """Ground stations along the roads of southern Africa, tested on whole blocks."""
+    table = _require_local("africa_gravity.csv.gz")
+    X, y = table[["lon", "lat", "elev"]].to_numpy(), table["free_air_mgal"].to_numpy()
+    return Dataset("African gravity", X, y, _named_split(table["split"]), metric="great_circle")
+
+
 LOADERS = {
     "us": us_april,
     "satellite": satellite,
@@ -110,6 +127,11 @@ LOADERS = {
     "meuse": meuse,
     "terrain-2k": partial(terrain, 2_000),
     "terrain-10k": partial(terrain, 10_000),
+    "terrain": partial(terrain, 128_632),
+    "satellite-pixels": satellite_pixels,
+    "rio-ties": partial(rio, "split_ties", "tie lines"),
+    "rio-stretches": partial(rio, "split", "stretches"),
+    "gravity": gravity,
     "us-january": partial(us_other_month, 1, "January"),
     "us-july": partial(us_other_month, 7, "July"),
 }
@@ -137,8 +159,11 @@ def _heaton(local_name, upstream_name):
             }
         )
     table = table.dropna(subset="temp")
-    split = tuple(np.flatnonzero(table["split"] == part) for part in ("train", "test"))
-    return table[["lon", "lat"]].to_numpy(), table["temp"].to_numpy(), [split]
+    return table[["lon", "lat"]].to_numpy(), table["temp"].to_numpy(), _named_split(table["split"])
+
+
+def _named_split(labels):
+    return [tuple(np.flatnonzero(labels == part) for part in ("train", "test"))]
 
 
 def _five_folds(n_rows, seed):
@@ -148,6 +173,12 @@ def _five_folds(n_rows, seed):
 def _read_local(name):
     folder = os.environ.get("SKLEARN_FRK_DATA")
     return pd.read_csv(Path(folder) / name) if folder else None
+
+
+def _require_local(name):
+    if (table := _read_local(name)) is None:
+        raise DataUnavailableError(f"it needs {name} in the folder that SKLEARN_FRK_DATA names")
+    return table
 
 
 def _read_upstream(url, name):

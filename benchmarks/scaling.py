@@ -29,10 +29,10 @@ def surface(X):
     return total
 
 
-def scattered(n, seed=0):
+def scattered(n, seed=0, noise=NOISE):
     rng = np.random.default_rng([seed, 1])
     X = rng.random((n, 2))
-    return X, surface(X) + rng.normal(0, NOISE, n)
+    return X, surface(X) + rng.normal(0, noise, n)
 
 
 def error(model):
@@ -51,26 +51,28 @@ def fit_from_files(folder, **options):
     return {
         "knots": sum(map(len, model.knots_)),
         "error": error(model),
+        "δ": model.fine_scale_,
         "inputs": (X.nbytes + y.nbytes) / 1e6,
     }
 
 
-def measure_fit(n, **options):
+def measure_fit(n, noise=NOISE, **options):
     # Through files, so that making the data counts towards neither time nor memory.
     with tempfile.TemporaryDirectory() as name:
-        for label, array in zip("Xy", scattered(n), strict=True):
+        for label, array in zip("Xy", scattered(n, noise=noise), strict=True):
             np.save(Path(name) / label, array)
         before = stolen_seconds()
         run = measure(fit_from_files, Path(name), **options)
     return {
         "rows": n,
         "knots": run.result["knots"],
+        "δ": run.result["δ"],
         "jobs": options.get("n_jobs", 1),
         "wall s": round(run.wall_seconds, 1),
         "CPU s": round(run.cpu_seconds, 1),
         "stolen s": round(stolen_seconds() - before, 1),
         "MB beyond the inputs": round(run.peak_mb - run.result["inputs"]),
-        "RMSE": f"{run.result['error']:.4f}",
+        "RMSE": f"{run.result['error']:.3g}",
     }
 
 
@@ -133,6 +135,8 @@ def main():
     by_knots.insert(2, measure_fit(most // 10))
     report.add("Against the number of knots", by_knots, "The third line has all defaults.")
     plot(by_rows, by_knots)
+    precise = [measure_fit(most // 10, noise=NOISE / 1000)]
+    report.add("Dense and smooth", precise, "A thousandth of the noise, with all defaults.")
 
 
 if __name__ == "__main__":

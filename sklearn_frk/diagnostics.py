@@ -166,7 +166,11 @@ def semivariogram(
     first, second = (index[near] for index in np.triu_indices(len(drawn), 1))
     distance = distance[near]
     fitted = (covariance[first, first] + covariance[second, second]) / 2 - covariance[first, second]
-    fitted += posterior.noise_variance + posterior.fine_variance * (distance > 0)
+    shared = distance == 0
+    if (field := posterior.fine_field) is not None:
+        places = field.correlation.places(points, 1.0)
+        shared = field.correlation.covariances(places, places)[first, second]
+    fitted += posterior.noise_variance + posterior.fine_variance * (1 - shared)
 
     bins = (distance / longest * check_count("n_bins", n_bins)).astype(int)
     empirical, counts = robust_semivariance(residuals[first] - residuals[second], bins)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
 
 EARTH_RADIUS = 6371.0088
 
@@ -28,6 +29,23 @@ def basis(sites, knots, b, metric="euclidean", normalised=False):
     return np.hstack(blocks)
 
 
+def matern(distance, smoothness):
+    """At distances in units of the range."""
+    x = np.sqrt(8 * smoothness) * np.maximum(distance, 1e-30)
+    return 2 ** (1 - smoothness) / gamma(smoothness) * x**smoothness * kv(smoothness, x)
+
+
+def vecchia(covariance, neighbours):
+    """The A with A'A ≈ the inverse, from each site's regression on its neighbours."""
+    A = np.eye(len(covariance))
+    for site, row in enumerate(neighbours):
+        others = row[row != site]
+        weights = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, site])
+        A[site, others] = -weights
+        A[site] /= np.sqrt(covariance[site, site] - weights @ covariance[others, site])
+    return A
+
+
 class DenseKriging:
     """A fitted regressor's covariance parameters, with all else worked out afresh."""
 
@@ -39,7 +57,7 @@ class DenseKriging:
         v_noise = np.ones(len(X)) if sample_weight is None else 1 / sample_weight
 
         self.S, self.F = self.basis(X), self.regressors(X)
-        self.V_fine = self.same_site(X, X) * self.v_fine
+        self.V_fine = self.fine_covariance(X, self.v_fine, X, self.v_fine)
         self.Sigma = (
             self.S @ self.K @ self.S.T + self.fine * self.V_fine + self.noise * np.diag(v_noise)
         )
@@ -57,6 +75,18 @@ class DenseKriging:
         return (
             distances(X[:, : self.dimension], other[:, : self.dimension], self.model.metric) < 1e-9
         )
+
+    def fine_covariance(self, X, v, other, v_other):
+        """Of δ, over σδ²."""
+        model, scale = self.model, np.sqrt(np.outer(v, v_other))
+        if model.fine_scale_ == "white":
+            return scale * self.same_site(X, other)
+        fitted = model._posterior.fine_field.correlation
+        embed, axes = model._posterior.design.columns.geometry.embed, fitted.axes
+        H = axes @ fitted.anisotropy @ axes.T + np.eye(len(axes)) - axes @ axes.T
+        points = (embed(rows[:, : self.dimension]) for rows in (X, other))
+        distance = cdist(*points, "mahalanobis", VI=np.linalg.inv(H)) / model.fine_scale_range_
+        return scale * matern(distance, model.fine_scale_smoothness_)
 
     def regressors(self, X):
         if self.model.trend is None:
@@ -96,11 +126,11 @@ class DenseKriging:
         """The kriging mean, and the covariance of its errors."""
         v_fine = np.ones(len(X)) if v_fine is None else v_fine
         A, F = self.basis(X), self.regressors(X)
-        C = A @ self.K @ self.S.T + self.fine * v_fine[:, None] * self.same_site(X, self.X)
+        C = A @ self.K @ self.S.T + self.fine * self.fine_covariance(X, v_fine, self.X, self.v_fine)
         unexplained = F - C @ self.inverse @ self.F
         covariance = (
             A @ self.K @ A.T
-            + self.fine * v_fine[:, None] * self.same_site(X, X)
+            + self.fine * self.fine_covariance(X, v_fine, X, v_fine)
             - C @ self.inverse @ C.T
             + unexplained @ self.beta_covariance @ unexplained.T
         )

@@ -48,7 +48,7 @@ def test_every_geometry_with_unequal_variances(form, geometry):
     n_knots = {("matern", "line"): 220, ("matern", "volume"): 1500}.get(
         (form, geometry), N_KNOTS[form]
     )
-    model = FRKRegressor(covariance=form, n_knots=n_knots, tol=0.02, **options)
+    model = FRKRegressor(covariance=form, n_knots=n_knots, tol=0.02, fine_scale="white", **options)
     model.fit(X[:300], y[:300], weight, v_fine)
     # The reference knows nothing of the fading beyond the knots, so new sites stay near old ones.
     assert_agrees(model, X[:300], y[:300], 0.95 * X[:30] + 0.05 * X[300:], weight, v_fine)
@@ -63,7 +63,9 @@ def test_statistics_that_are_free_of_the_nugget(form, variances, trend):
         "proportional": (unequal(300)[0], 3 / unequal(300)[0]),
         "few ratios": (1.0 + np.arange(300) % 3, np.ones(300)),
     }[variances]
-    model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], trend=trend, tol=0.02)
+    model = FRKRegressor(
+        covariance=form, n_knots=N_KNOTS[form], trend=trend, tol=0.02, fine_scale="white"
+    )
     model.fit(X[:300], y[:300], weight, v_fine)
     dense = assert_agrees(model, X[:300], y[:300], X[300:], weight, v_fine)
     expected = {
@@ -79,7 +81,7 @@ def test_repeated_sites_with_their_own_covariates(form, weighted):
     X, y, _ = make_case(n=330)
     X[:60, :2] = X[60:90, :2].repeat(2, axis=0)
     weight = unequal(300)[0] if weighted else None
-    model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], tol=0.02).fit(
+    model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], tol=0.02, fine_scale="white").fit(
         X[:300], y[:300], weight
     )
     assert_agrees(model, X[:300], y[:300], X[300:], weight)
@@ -88,7 +90,9 @@ def test_repeated_sites_with_their_own_covariates(form, weighted):
 def test_given_knots_each_resolution_with_its_own_b(form):
     X, y, _ = make_case(n=330)
     knots = [square_knots(4, 3), square_knots(19, 13) if form == "matern" else square_knots(8, 6)]
-    model = FRKRegressor(covariance=form, knots=knots, b=(1.5, 1.3)).fit(X[:300], y[:300])
+    model = FRKRegressor(covariance=form, knots=knots, b=(1.5, 1.3), fine_scale="white").fit(
+        X[:300], y[:300]
+    )
     assert model.b_.shape == (2,)
     assert_allclose(np.vstack(model.knots_), np.vstack(knots), atol=1e-12)
     assert_agrees(model, X[:300], y[:300], X[300:])
@@ -97,7 +101,9 @@ def test_given_knots_each_resolution_with_its_own_b(form):
 def test_several_fields(form):
     X, y, _ = make_case(n=330)
     fields = np.column_stack([y, y[::-1], y + np.sin(X[:, 0])])[:300]
-    model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], tol=0.02).fit(X[:300], fields)
+    model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], tol=0.02, fine_scale="white").fit(
+        X[:300], fields
+    )
     assert model.coef_.shape == (3, 3)
     assert_agrees(model, X[:300], fields, X[300:])
 
@@ -106,7 +112,9 @@ def test_dense_tiles_and_many_chunks(form, monkeypatch):
     monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 16)
     monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
     X, y, _ = make_case(n=630)
-    model = FRKRegressor(covariance=form, n_knots=250, tol=0.1).fit(X[:600], y[:600])
+    model = FRKRegressor(covariance=form, n_knots=250, tol=0.1, fine_scale="white").fit(
+        X[:600], y[:600]
+    )
     assert_agrees(model, X[:600], y[:600], X[600:])
 
 
@@ -140,7 +148,9 @@ def test_each_em_update(layout):
 
 def test_include_noise_adds_the_measurement_error(form):
     X, y, _ = make_case()
-    model = FRKRegressor(covariance=form, n_knots=60, noise_variance=0.05).fit(X, y)
+    model = FRKRegressor(covariance=form, n_knots=60, noise_variance=0.05, fine_scale="white").fit(
+        X, y
+    )
     _, hidden = model.predict(X[:3], return_std=True)
     _, observed = model.predict(X[:3], return_std=True, include_noise=True, v_noise=[1, 2, 4])
     assert_allclose(observed**2 - hidden**2, [0.05, 0.1, 0.2])
@@ -148,7 +158,7 @@ def test_include_noise_adds_the_measurement_error(form):
 
 def test_a_mean_needs_no_variance_work(form, monkeypatch):
     X, y, _ = make_case()
-    model = FRKRegressor(covariance=form, n_knots=60).fit(X, y)
+    model = FRKRegressor(covariance=form, n_knots=60, fine_scale="white").fit(X, y)
     expected, _ = model.predict(X, return_std=True)
     monkeypatch.setitem(vars(model._posterior), "factor", None)
     assert_allclose(model.predict(X), expected)

@@ -35,7 +35,7 @@ def test_morans_i_finds_a_signal_and_refuses_a_constant():
 
 def test_semivariogram_against_dense(form):
     X, y, _ = make_case()
-    model = FRKRegressor(covariance=form, n_knots=60).fit(X, y)
+    model = FRKRegressor(covariance=form, n_knots=60, fine_scale="white").fit(X, y)
     dense = DenseKriging(model, X, y)
     C = dense.Sigma - dense.F @ dense.beta_covariance @ dense.F.T
     lag = distances(X[:, :2], X[:, :2], "euclidean")

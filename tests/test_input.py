@@ -287,7 +287,10 @@ def test_doubtful_uses_each_warn_once(model):
         (lambda: model.fit(X, np.random.default_rng(0).permutation(Y)), "No spatial signal"),
         (lambda: model.fit(X, np.column_stack([Y, 10 * Y])), "sites column 1 varies by"),
         (lambda: model.fit(X[:, :2].repeat(3, axis=0), rounded), "rounded alike"),
-        (lambda: model.fit(X, Y).predict(X + np.array([100, 100, 0])), "300 points lie far outside"),
+        (
+            lambda: model.fit(X, Y).predict(X + np.array([100, 100, 0])),
+            "300 points lie far outside",
+        ),
         (lambda: model.set_params(noise_variance=20).fit(X, Y), "noise_variance=20 is far above"),
         (
             lambda: model.set_params(noise_variance="auto", b=0.6, knots=square_knots(8, 6)).fit(

@@ -13,7 +13,7 @@ from sklearn_frk import FRKRegressor
 
 from cases import FORMS, GEOMETRIES, make_case
 
-pytestmark = pytest.mark.parametrize("form", FORMS)
+pytestmark = pytest.mark.parametrize("form", [*FORMS, "correlated"])
 seeded = settings(max_examples=14, derandomize=True, deadline=None, database=None)
 magnitudes = st.integers(-9, 9).map(lambda power: 10.0**power)
 
@@ -32,9 +32,15 @@ def case(geometry):
     return make_case(geometry, n=240)
 
 
+def kind(form):
+    if form == "correlated":
+        return {"fine_scale": "matern"}
+    return {"covariance": form, "fine_scale": "white"}
+
+
 def kriged(form, X, y, options, rows=slice(200)):
     """Means and standard errors at observed and at new sites."""
-    model = FRKRegressor(covariance=form, n_knots=250 if form == "matern" else 40, **options)
+    model = FRKRegressor(n_knots=40 if form == "unstructured" else 250, **kind(form), **options)
     return np.array(model.fit(X[rows], y[rows]).predict(X, return_std=True))
 
 
@@ -93,6 +99,6 @@ def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
 def test_fits_repeat_and_rows_are_predicted_independently(form):
     X, y, options = case("plane")
     assert_array_equal(kriged(form, X, y, options), baseline(form, "plane"))
-    model = FRKRegressor(covariance=form, n_knots=300).fit(X[:200], y[:200])
+    model = FRKRegressor(n_knots=300, **kind(form)).fit(X[:200], y[:200])
     alone = np.hstack([model.predict(X[[row]], return_std=True) for row in range(190, 210)])
     assert_allclose(alone, model.predict(X[190:210], return_std=True), rtol=1e-10)

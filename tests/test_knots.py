@@ -57,14 +57,18 @@ def test_knots_follow_the_footprint(form, layout):
     }[layout]
     hidden = np.sin(70 * X[:, 0]) + np.cos(60 * X[:, 1])
     model = FRKRegressor(covariance=form, n_knots=200 if form == "unstructured" else "auto")
-    model.fit(X[:1200], hidden[:1200] + rng.normal(0, 0.1, 1200))
+    y = hidden[:1200] + rng.normal(0, 0.1, 1200)
+    assert model.fit(X[:1200], y).score(X[1200:], hidden[1200:]) > 0.98
+    model.set_params(fine_scale="white").fit(X[:1200], y)
     fine = model.knots_[-1]
     assert nearest(fine).min() < 0.6 / np.sqrt(len(fine))  # far finer than over the bounding box
     assert model.score(X[1200:], hidden[1200:]) > 0.98
 
 
 def test_auto_spends_fewer_knots_on_noisy_data():
-    quiet, noisy = (knots_for(*make_case(n=2500, noise=noise)[:2]) for noise in (0, 2))
+    quiet, noisy = (
+        knots_for(*make_case(n=2500, noise=noise)[:2], fine_scale="white") for noise in (0, 2)
+    )
     assert 2 * len(noisy[-1]) < len(quiet[-1])
 
 

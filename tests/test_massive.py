@@ -16,7 +16,7 @@ from cases import make_case
 def test_a_burn_in_on_a_sample_ends_where_a_fit_without_one_does(form, monkeypatch):
     X, y, _ = make_case(n=60_000)
     X = np.column_stack([X, np.arange(len(X)) == 17])  # a category that the sample may miss
-    model = FRKRegressor(covariance=form, n_knots=50)
+    model = FRKRegressor(covariance=form, n_knots=50, fine_scale="white")
     sampled = model.fit(X, y).predict(X[:500] + 0.01)
     likelihood = model.log_likelihood_
     monkeypatch.setattr(Observations, "thinned", lambda self, count: self)
@@ -57,7 +57,7 @@ def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
     y = np.sin(5 * X[:, 0]) + X[:, 5] + rng.normal(0, 0.1, len(X)).astype(np.float32)
     tracemalloc.start()
     try:
-        model = FRKRegressor(n_knots=60, method="em").fit(X, y)
+        model = FRKRegressor(n_knots=60, method="em", fine_scale="white").fit(X, y)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from scipy.special import kv
 
 from sklearn_frk import FRKRegressor
@@ -11,18 +12,22 @@ from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._covariance.field import MaternField
 from sklearn_frk._data.observations import observe
 from sklearn_frk._data.sources import LocalRows
-from sklearn_frk._estimation.matern.mesh_size import lay_out
+from sklearn_frk._estimation.matern.mesh_size import lay_out, neighbour_radius
+from sklearn_frk._estimation.matern.nugget import CorrelatedParameters, WhiteParameters
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._estimation.semivariogram import ShortLags
+from sklearn_frk._fine_scale.correlation import Correlation
 from sklearn_frk._frontend.parameters import checked_settings, split_columns
 from sklearn_frk._frontend.rows import training_rows
 from sklearn_frk._geometry import GEOMETRIES
+from sklearn_frk._statistics.sufficient import Nugget
 from sklearn_frk._utils.workers import Workers
 
 from cases import make_case, square_knots
+from dense import matern, vecchia
 
 
-def objective_for(X, y, weight=None, **options):
+def objective_for(X, y, weight=None, smoothness=None, **options):
     model = FRKRegressor(**options)
     coordinates, covariates = split_columns(model.coords, model.metric, range(X.shape[1]))
     settings = checked_settings(vars(model), len(coordinates))
@@ -37,7 +42,12 @@ def objective_for(X, y, weight=None, **options):
         Workers(),
     )
     lags = ShortLags(data)
-    return Objective(data, lay_out(data, settings, lags), settings, lags), data
+    knots, nuggets = lay_out(data, settings, lags), WhiteParameters(data, settings, lags)
+    if smoothness:
+        radius, axes = neighbour_radius(knots), data.geometry.common_frame(data.sample.points)
+        guess = Nugget(0.3, 0.05, Correlation(radius / 2, smoothness, np.zeros(0), axes))
+        nuggets = CorrelatedParameters(data, settings, guess, radius)
+    return Objective(data, knots, settings, nuggets), data
 
 
 @pytest.mark.parametrize(
@@ -56,9 +66,12 @@ def objective_for(X, y, weight=None, **options):
         )
     ],
 )
-def test_gradient_agrees_with_finite_differences(geometry, variant, monkeypatch):
+@pytest.mark.parametrize("is_white", [True, False])
+def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
+    smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "tiles":
         monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 12)
+        monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 70)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None
@@ -71,7 +84,7 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, monkeypatch)
         X[:40, :2] = X[40:80, :2]
     if variant == "fields":
         y = np.column_stack([y, y[::-1]])
-    objective, data = objective_for(X, y, weight, n_knots=330, **options)
+    objective, data = objective_for(X, y, weight, smoothness, n_knots=330, **options)
     point = objective.space.start + rng.uniform(-0.15, 0.15, len(objective.space.start))
     gradient, information = objective(point, data).derivatives
     differences = [
@@ -82,21 +95,33 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, monkeypatch)
     assert np.linalg.eigvalsh(information)[0] > -1e-9
 
 
-def test_average_information_agrees_with_its_definition():
+@pytest.mark.parametrize("smoothness", [None, 1.5])
+def test_likelihood_and_information_agree_with_their_definitions(smoothness):
     X, y, _ = make_case(n=150)
-    objective, data = objective_for(X, y, n_knots=260, b=(1.6, 1.3))
+    objective, data = objective_for(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
     sites, p = data.sample, data.design.rank
 
     def covariance(vector):
         solution = objective(vector, data).solution
         S = solution.basis.matrix(sites.points).toarray()
-        return S @ np.linalg.solve(solution.covariance.precision.toarray(), S.T) + sum(
-            solution.nugget
-        ) * np.eye(150)
+        (fine, noise, correlation), K = solution.nugget, solution.covariance.precision.toarray()
+        R = (fine + noise) * np.eye(150)
+        if smoothness:
+            lags = cdist(
+                *[sites.points] * 2, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy)
+            )
+            R = fine * matern(lags / correlation.range, smoothness) + noise * np.eye(150)
+            A = vecchia(R, solution.summariser.ordered.ordering.neighbours)
+            R = np.linalg.inv(A.T @ A)
+        return S @ np.linalg.solve(K, S.T) + R
 
     point = objective.space.start + 0.1
     inverse, F = np.linalg.inv(covariance(point)), sites.table[:, :p]
     P = inverse - inverse @ F @ np.linalg.solve(F.T @ inverse @ F, F.T @ inverse)
+    y, log_volume = sites.table[:, p], data.design.log_volume
+    terms = np.linalg.slogdet(F.T @ inverse @ F)[1] - np.linalg.slogdet(inverse)[1] + log_volume
+    expected = -(y @ P @ y + terms + (150 - p) * np.log(2 * np.pi)) / 2
+    assert objective(point, data).solution.restricted == pytest.approx(expected, rel=1e-9)
     slopes = [
         (covariance(point + step) - covariance(point - step)) / 2e-5
         for step in 1e-5 * np.eye(len(point))
@@ -137,8 +162,8 @@ def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stret
     )
     nu = 2 - mesh.dimension / 2
     scaled = np.sqrt(8 * nu) / reach * knots.geometry.distance(np.sqrt(squared)) + 1e-9
-    matern = scaled**nu * kv(nu, scaled) / (1e-9**nu * kv(nu, 1e-9))
-    assert_allclose(covariance / 2, matern, atol=0.15)  # a mesh errs most at lag zero
+    expected = scaled**nu * kv(nu, scaled) / (1e-9**nu * kv(nu, 1e-9))
+    assert_allclose(covariance / 2, expected, atol=0.15)  # a mesh errs most at lag zero
     variance_at_rim = field.covariance_times(np.eye(len(unit), 1)).ravel()[0]
     assert 1.2 < variance_at_rim < 3
 

@@ -56,12 +56,14 @@ def test_a_K_too_large_to_show_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("method", ["predict", "predict_components"])
 def test_many_points_times_many_fields(method):
-    model = FRKRegressor(n_knots=30, method="em", tol=1).fit(X, Y[:, None] + np.arange(500))
+    model = FRKRegressor(n_knots=30, method="em", tol=1, fine_scale="white").fit(
+        X, Y[:, None] + np.arange(500)
+    )
     with pytest.raises(ValueError, match=r"500 field.* 2,500,000 points.* in batches"):
         getattr(model, method)(np.broadcast_to(X[0], (2_500_000, 3)))
 
 
-@pytest.mark.parametrize("n_fields", [1, 8])
+@pytest.mark.parametrize(("n_fields", "fine_scale"), [(1, "white"), (8, "white"), (1, "matern")])
 @pytest.mark.parametrize(
     "call",
     [
@@ -71,8 +73,10 @@ def test_many_points_times_many_fields(method):
         lambda m, many: m.predict_grid(shape=(400, 400), covariates={2: 0}),
     ],
 )
-def test_no_estimate_is_below_the_measured_peak(call, n_fields, monkeypatch):
-    model = FRKRegressor(n_knots=300, method="em", tol=1).fit(X, Y[:, None] + np.arange(n_fields))
+def test_no_estimate_is_below_the_measured_peak(call, n_fields, fine_scale, monkeypatch):
+    model = FRKRegressor(n_knots=300, method="em", tol=1, fine_scale=fine_scale).fit(
+        X, Y[:, None] + np.arange(n_fields)
+    )
     many = np.random.default_rng(0).uniform(0, [10, 7, 1], (100_000, 3))
     model.predict_grid(shape=(2, 2), covariates={2: 0})  # imports are no part of the peak
     tracemalloc.start()

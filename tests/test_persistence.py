@@ -32,7 +32,9 @@ def fitted_models():
         ),
         X,
     )
+    yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
     X, y, options = make_case("date line", n=60)
+    yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
         FRKRegressor(covariance="unstructured", n_knots=15, **options).fit(
             X, np.column_stack([y, -y])
@@ -84,6 +86,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     assert len(saved["fitted"]) == 14  # both forms of K: five geometries, own knots and a 2-D y
     for record in saved["fitted"].values():
         assert_whole(*record)
+        assert record[0].fine_scale == record[0].fine_scale_ == "white"
+        if record[0].n_features_in_ > record[0].knots_[0].shape[1]:
+            with pytest.warns(UserWarning, match="Covariates lie far outside"):
+                record[0].predict(record[1] + 100 * np.eye(record[1].shape[1])[-1])
     model, X, expected = saved["on dask"]
     assert_allclose(model.predict(X, return_std=True), expected, rtol=1e-8)
     assert (saved["unfitted"].n_resolutions, saved["unfitted"].b) == (3, 1.2)

@@ -65,7 +65,9 @@ def test_range_variance_and_anisotropy(metric, ratio, angle):
     if metric == "great_circle":  # km about 40° N, where a degree east is shorter than one north
         lat = 40 + flat[:, 1] / 111.2
         X = np.column_stack([179 + flat[:, 0] / 111.2 / np.cos(np.radians(lat)), lat])
-    model = FRKRegressor(1, n_knots=12_000, metric=metric, trend="constant").fit(X, y)
+    model = FRKRegressor(
+        1, n_knots=12_000, fine_scale="white", metric=metric, trend="constant"
+    ).fit(X, y)
     assert model.range_[0] == pytest.approx(150, rel=0.3)
     assert model.variance_[0] == pytest.approx(4, rel=0.35)
     if ratio == 1:
@@ -83,7 +85,7 @@ def test_anisotropy_in_a_volume_and_when_switched_off():
     y = np.sin(X * [1, 1, 5] @ rng.normal(0, 2, (3, 40)) + rng.uniform(0, 6, 40)).sum(
         axis=1
     ) + rng.normal(0, 0.5, 1200)
-    model = FRKRegressor(1, n_knots=1500, coords=[0, 1, 2]).fit(X, y)
+    model = FRKRegressor(1, n_knots=1500, fine_scale="white", coords=[0, 1, 2]).fit(X, y)
     assert model.anisotropy_ratio_[0] > 2.5
     assert abs(model.anisotropy_direction_[0, 2]) < 0.2
     assert model.set_params(anisotropy=False, n_knots=300).fit(X, y).anisotropy_ratio_[0] == 1

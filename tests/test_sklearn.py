@@ -24,6 +24,7 @@ from cases import FORMS, make_case
 @pytest.mark.filterwarnings("ignore::UserWarning")  # their data are not spatial
 @parametrize_with_checks(
     [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
+    + [FRKRegressor(fine_scale="matern")]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -34,7 +34,11 @@ def fit(request):
     X[:10, :2] = X[10:20, :2]
     weight = np.random.default_rng(0).uniform(0.5, 2, 150)
     model = FRKRegressor(
-        covariance=form, n_knots=400 if form == "matern" else 30, noise_variance=0.05, **options
+        covariance=form,
+        n_knots=400 if form == "matern" else 30,
+        noise_variance=0.05,
+        fine_scale="white",
+        **options,
     )
     model.fit(X, y, weight)
     places = np.vstack([new, X[5:25], new[:1]])
@@ -103,9 +107,12 @@ def test_leave_one_out_predicts_rows_of_weight_zero(form):
     )
 
 
-def test_leave_one_out_warns_of_a_row_that_cannot_be_left_out():
+@pytest.mark.parametrize("fine_scale", ["white", "matern"])
+def test_leave_one_out_warns_of_a_row_that_cannot_be_left_out(fine_scale):
     X, y, _ = make_case()
-    model = FRKRegressor(n_knots=60).fit(np.column_stack([X, np.arange(300) == 7]), y)
+    model = FRKRegressor(n_knots=60, fine_scale=fine_scale).fit(
+        np.column_stack([X, np.arange(300) == 7]), y
+    )
     with pytest.warns(UserWarning, match="1 rows each determine a coefficient"):
         mean, std = model.loo_predict(return_std=True)
     assert np.isfinite(mean).all()

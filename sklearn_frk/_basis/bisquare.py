@@ -87,6 +87,11 @@ class Basis:
             total += int(level.tree.query_ball_point(probes, chord, return_length=True).max()) + 2
         return total
 
+    def widened(self, margin: float) -> "Basis":
+        """The basis whose functions extend so much farther."""
+        levels = self.knots.resolutions
+        return Basis(self.knots, self.b + [margin / level.spacing for level in levels])
+
     def matrix(self, points: Array) -> Sparse:
         """S at the points."""
         return self.matrices(points, with_slopes=False)[0]

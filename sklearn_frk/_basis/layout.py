@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -36,6 +37,17 @@ class Footprint:
         chords, _ = spread.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
         self.nearest = float(np.median(chords[:, 0]))  # a usual distance to the nearest site
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
+
+    @cached_property
+    def usual_distance(self) -> float:
+        """From a place amid the data to the nearest site, leaving out the very widest gaps."""
+        # Off the middle of each pair of sites, where a grid would have another site.
+        first, second = self.points[
+            np.random.RandomState(0).randint(len(self.points), size=(2, 2000))
+        ]
+        places = self.geometry.embed(self.geometry.coordinates(0.382 * first + 0.618 * second))
+        chords, _ = self.tree.query(places)
+        return float(np.median(chords[chords <= max(self.diameter / 16, chords.min())]))
 
 
 def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:

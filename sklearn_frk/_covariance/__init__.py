@@ -18,8 +18,8 @@ class Covariance(Protocol):
     def log_determinant(self) -> float:
         """Log |K|."""
 
-    def factorise(self, matrix: Matrix, basis: Basis) -> Cholesky:
-        """Factor K⁻¹ + S'WS."""
+    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> Cholesky:
+        """Factor K⁻¹ + S'WS, in a pattern for rows that mix places within ``margin``."""
 
     def prior_factor(self, basis: Basis) -> Cholesky:
         """Factor K⁻¹, to multiply by K."""

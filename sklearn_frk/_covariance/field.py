@@ -7,8 +7,6 @@ With mass C, boundary mass B and stiffness G(H), the precision is
 The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh.
 """
 
-import itertools
-from functools import cache
 from math import gamma, pi, sqrt
 
 import numpy as np
@@ -16,18 +14,9 @@ import numpy as np
 from .._basis.mesh import Mesh
 from .._linalg import Cholesky, assemble, factorise
 from .._utils.typing import Array, Matrix
+from .anisotropy import exponential
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
-
-
-@cache
-def stretches(dimension: int) -> Array:
-    """An orthogonal basis of the symmetric matrices of trace zero, in which log H lives."""
-    axes = np.eye(dimension)
-    basis = [np.outer(u, v) + np.outer(v, u) for u, v in itertools.combinations(axes, 2)]
-    for k in range(1, dimension):
-        basis.append(np.diag(axes[:k].sum(axis=0) - k * axes[k]) * sqrt(2 / (k * (k + 1))))
-    return np.reshape(basis, (-1, dimension, dimension))
 
 
 class MaternField:
@@ -48,7 +37,7 @@ class MaternField:
         # ∂ log τ / ∂ log range
         self._tau_slope = (2 * nu * continuum + 4 * independent) / (continuum + independent)
 
-        self.anisotropy, slopes = _exponential(parameters[2:], mesh.stiffness.shape[1])
+        self.anisotropy, slopes = exponential(parameters[2:], mesh.stiffness.shape[1])
         stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
         bulk, rim = (
             mesh.on_links(kappa**2 * mesh.mass),
@@ -103,13 +92,3 @@ class MaternField:
         responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
         responses[:, 0] -= self._tau_slope * mean
         return np.concatenate([mean[:, None], responses], axis=1)
-
-
-def _exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
-    """H, and its derivative in each coordinate of log H."""
-    directions = stretches(dimension)[: len(coordinates)]
-    logs, axes = np.linalg.eigh(np.tensordot(coordinates, directions, 1))
-    half_gap = np.abs(logs[:, None] - logs) / 2 + 1e-150
-    divided_differences = np.exp((logs[:, None] + logs) / 2) * np.sinh(half_gap) / half_gap
-    slopes = axes @ (axes.T @ directions @ axes * divided_differences) @ axes.T
-    return axes * np.exp(logs) @ axes.T, slopes

@@ -9,13 +9,18 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
 from .._utils.typing import Array, Matrix
+from .anisotropy import ratio_and_direction
 from .field import MaternField
 
 
 class Sparsity:
-    """The pattern of K⁻¹ + S'WS, whatever the data, analysed once for all nearby values of b."""
+    """The pattern of K⁻¹ + S'WS, whatever the data, analysed once for all nearby values of b.
 
-    def __init__(self, rows: Array, columns: Array) -> None:
+    A row of data may mix the basis at places that lie within ``margin`` of one point.
+    """
+
+    def __init__(self, rows: Array, columns: Array, margin: float = 0.0) -> None:
+        self.margin = margin
         self._links = rows[rows < columns], columns[rows < columns]  # of K⁻¹
         self._latest: tuple[Array, Dissection] | None = None
 
@@ -24,8 +29,8 @@ class Sparsity:
         b = np.ceil((basis.b - 0.051) * 4) / 4 + 0.051  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
         if latest is None or not np.array_equal(latest[0], b):
-            widened = Basis(basis.knots, b)
             levels = basis.knots.resolutions
+            widened = Basis(basis.knots, b).widened(self.margin)
             first, second = map(np.concatenate, zip(widened.overlaps(), self._links, strict=True))
             radii = widened.chords.repeat([len(level.points) for level in levels])
             points = np.concatenate([level.points for level in levels])
@@ -58,9 +63,11 @@ class Matern:
             sparsity,
         )
 
-    def factorise(self, matrix: Matrix, basis: Basis) -> Cholesky:
-        """Factor K⁻¹ + S'WS."""
-        sparsity = self.sparsity or Sparsity(*entries(self.precision)[:2])
+    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> Cholesky:
+        """Factor K⁻¹ + S'WS, in a pattern for rows that mix places within ``margin``."""
+        sparsity = self.sparsity
+        if sparsity is None or sparsity.margin < margin:
+            sparsity = Sparsity(*entries(self.precision)[:2], margin)
         return factorise(matrix, partial(sparsity.dissection, basis))
 
     def prior_factor(self, basis: Basis) -> Cholesky:
@@ -73,12 +80,10 @@ class Matern:
 
     def parameters(self) -> dict[str, Array]:
         """Variance, range, and the ratio and direction of anisotropy, for each resolution."""
-        squares, axes = np.linalg.eigh(self.anisotropies)
-        longest = axes[:, :, -1]
-        leading = np.take_along_axis(longest, np.abs(longest).argmax(axis=1)[:, None], axis=1)
+        ratios, directions = ratio_and_direction(self.anisotropies)
         return {
             "variance_": self.variances.copy(),
             "range_": self.ranges.copy(),
-            "anisotropy_ratio_": np.sqrt(squares[:, -1] / squares[:, 0]),
-            "anisotropy_direction_": longest * np.sign(leading),
+            "anisotropy_ratio_": ratios,
+            "anisotropy_direction_": directions,
         }

@@ -35,7 +35,7 @@ class Unstructured:
         root = pulled @ core.colour(np.eye(mean.shape[1]))
         return cls(precision - np.dot(root, root.T), core.log_determinant - log_determinant)
 
-    def factorise(self, matrix: Matrix, basis: Basis) -> DenseCholesky:
+    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> DenseCholesky:
         """Factor K⁻¹ + S'WS."""
         return DenseCholesky(matrix)
 

@@ -13,7 +13,7 @@ from .._utils.typing import Array
 from .._utils.workers import Workers
 from .design import Columns, Design, merge_triangles
 from .keys import site_hash
-from .selection import select
+from .selection import select, union
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
 from .totals import Totals
@@ -46,7 +46,12 @@ class Observations:
         """Where the data are."""
         return Footprint(self.geometry, self.sample.points, self.cell_sites)
 
-    def thinned(self, count: int) -> "Observations":
+    def gathered(self) -> Sites:
+        """All the sites at once."""
+        gathered: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
+        return gathered
+
+    def thinned(self, count: int, with_patches: bool = False) -> "Observations":
         """About ``count`` of the sites, or these very observations if they are not many more."""
         if self.totals.n_sites <= 2 * count:
             return self
@@ -55,6 +60,8 @@ class Observations:
         ]
         if len(sites) < count / 4:  # the sites crowd into a few cells of the hash
             return self
+        if with_patches:
+            sites = union(sites, self.patches)
         # A trace of ridge keeps β defined should the sample miss a rare category.
         ridge = np.arange(sites.table.shape[1]) < self.design.rank
         contrasts = Contrasts(np.diag(1e-6 * ridge / self.totals.usual_v[1]))

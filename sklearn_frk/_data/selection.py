@@ -32,7 +32,7 @@ def select(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites,
     in_patches = partial(_in_patches, starts, period)
     if share >= 1:
         return sample, cell_sites.points[:0], in_patches(sample, None)
-    return sample, cell_sites.points, source.reduce(in_patches, _distinct_sites)
+    return sample, cell_sites.points, source.reduce(in_patches, union)
 
 
 def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
@@ -44,7 +44,7 @@ def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple
 def _join(
     geometry: Geometry, first: tuple[Sites, Sites], second: tuple[Sites, Sites]
 ) -> tuple[Sites, Sites]:
-    sample, cell_sites = map(_distinct_sites, first, second)
+    sample, cell_sites = map(union, first, second)
     return sample, _one_per_cell(geometry, cell_sites)
 
 
@@ -57,10 +57,8 @@ def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -
     return sites[np.flatnonzero(starts.searchsorted(sites.keys, side="right") % period == 0)]
 
 
-def _distinct_sites(first: Sites, second: Sites) -> Sites:
+def union(first: Sites, second: Sites) -> Sites:
     """Both together in the order of their keys. A site that two partitions hold is kept once."""
-    both = Sites(
-        *map(np.concatenate, zip(vars(first).values(), vars(second).values(), strict=True))
-    )
+    both = first + second
     order = both.keys.argsort(kind="stable")
     return both[order[first_of_runs(both.keys[order])]]

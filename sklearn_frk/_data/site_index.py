@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array, Matrix
-from .._utils.workers import Workers, slices
+from .._utils.workers import Workers, fold, slices
+from .copies import is_copy
 from .design import Design
 from .keys import coarsened, site_keys
 from .rows import CHUNK_ROWS, Rows, chunks_of, read
@@ -23,7 +24,7 @@ class SiteIndex:
     """The rows stay as and where they are; only their order by site is new."""
 
     rows: Rows
-    keys: Array  # sorted, for the rows of positive weight
+    keys: Array  # sorted, for the rows that count: those of positive weight that are no copies
     order: Array  # the row that each key belongs to
     checksums: Array | None = None  # of each row, where the caller can still overwrite it
 
@@ -34,7 +35,19 @@ class SiteIndex:
         if not rows.weight.all():
             weighted = rows.weight[order] > 0
             keys, order = keys[weighted], order[weighted]
-        return cls(rows, keys, order)
+        index, columns = cls(rows, keys, order), design.columns
+
+        def copies(run: slice) -> Array:
+            X, y = read(rows.X, order[run]), read(rows.y, order[run])
+            return is_copy(columns.geometry, keys[run], X[:, columns.coordinates], y)
+
+        kept = ~np.concatenate(list(workers.map(copies, index.chunks(), "finding copies")))
+        return index if kept.all() else cls(rows, keys[kept], order[kept])
+
+    @property
+    def n_copies(self) -> int:
+        """How many rows were left out for repeating the reading of a site beside theirs."""
+        return int(np.count_nonzero(self.rows.weight)) - len(self.order)
 
     def detached(self) -> "SiteIndex":
         """Safe from the caller: small arrays are copied, and changes to large ones are noticed."""
@@ -63,6 +76,10 @@ class SiteIndex:
     def merged(self, design: Design, index: slice | Array) -> tuple[Sites, Contrasts]:
         """The sites at some positions in the order."""
         return merge(design, self.keys[index], self.take(self.order[index]))
+
+    def gathered(self, design: Design) -> Sites:
+        """All the sites."""
+        return fold((self.merged(design, run)[0] for run in self.chunks()), operator.add)
 
     def find(self, design: Design, coordinates: Array) -> tuple[Array, Sites]:
         """Which of the coordinates are observed sites, and the site for each that is."""

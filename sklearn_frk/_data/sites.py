@@ -47,6 +47,11 @@ class Sites:
     def __getitem__(self, index: slice | Array) -> "Sites":
         return Sites(*(part[index] for part in vars(self).values()))
 
+    def __add__(self, other: "Sites") -> "Sites":
+        """These sites, and then the others."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Sites(*map(np.concatenate, pairs))
+
 
 def merge(design: Design, keys: Array, rows: Rows) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""

@@ -41,7 +41,7 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
         "Use a smaller b (1.5 is usual) or n_knots.",
     )
     require_memory(
-        order * (100 * observations.n_fields + 10 * observations.design.rank),
+        order * (130 * observations.n_fields + 10 * observations.design.rank),
         f"A fit of {order:,} knots to {observations.sample.table.shape[1]:,} columns",
         "Use a smaller n_knots, fewer covariates, or fit the columns of y in batches.",
     )

@@ -65,6 +65,13 @@ class Solution:
         """The columns r for which Z r = y − Xβ."""
         return np.concatenate([-self.beta, np.eye(self.beta.shape[1])])
 
+    @cached_property
+    def mixture(self) -> Array:
+        """The same, after a column for each direction of β's uncertainty, which REML averages."""
+        p, n_fields = self.beta.shape
+        uncertainty = np.vstack([np.sqrt(n_fields) * self.beta_root, np.zeros((n_fields, p))])
+        return np.hstack([uncertainty, self.residual])
+
     def squared_errors(self, mixture: Array) -> tuple[float, float]:
         """E ‖Z mixture − Sη‖² per field, in the metrics W and fW.
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._fine_scale.field import FineField
 from .._utils.typing import Array
 from .likelihood import Solution
 
@@ -15,10 +16,11 @@ class Settings:
     """The regressor's parameters that bear on estimation, already checked."""
 
     n_resolutions: int
-    n_knots: int | None  # None stands for "auto", here and for the next three
+    n_knots: int | None  # None stands for "auto", here and for the next four
     knots: list[Array] | None
     anisotropy: bool | None
     noise_variance: float | None
+    fine_scale: str | None
     b: Array  # one value for all resolutions, or one for each
     estimate_b: bool
     tol: float
@@ -44,3 +46,4 @@ class Outcome(NamedTuple):
     solution: Solution
     history: tuple[Step, ...] = ()
     converged: bool = False
+    fine_field: FineField | None = None  # None for a white δ

@@ -25,6 +25,12 @@ def on_data(observations: Observations, settings: Settings, names: Sequence[Any]
     """Warn, before the work of a fit, of data that the model will misread."""
     _on_degrees(observations.design.columns, names)
     _on_field_scales(observations)
+    if (index := observations.source.site_index) is not None and index.n_copies:
+        warn(
+            f"{index.n_copies} rows repeat the value of a site right beside them, and are left out "
+            "as copies of one reading: they would pass as proof that there is no noise. If they "
+            "are separate readings, give them that site's coordinates."
+        )
     contrasts = observations.totals.contrasts
     if settings.noise_variance is None and 0 < contrasts.count < 10 * contrasts.n_ties:
         warn(

@@ -57,8 +57,10 @@ def per_row(name: str, values: Any, count: int) -> Array:
     return array
 
 
-def multipliers(name: str, values: Any, count: int) -> Array:
-    """Like ``per_row``, for values that must be finite and not negative."""
+def multipliers(name: str, values: Any, count: int, default: float = 1.0) -> Array:
+    """Like ``per_row``, for values that must be finite and not negative if they are given."""
+    if values is None:
+        return np.broadcast_to(default, count)
     array = per_row(name, values, count).astype(float, copy=False)
     refuse(count_outside(array, zero_allowed=True), name, f"negative, {MISSING}")
     return array

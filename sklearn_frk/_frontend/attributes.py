@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance.anisotropy import ratio_and_direction
 from .._estimation.outcome import Outcome
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array
@@ -13,7 +14,7 @@ def fitted_attributes(
     outcome: Outcome, field_shape: tuple[int, ...], shared_b: bool
 ) -> dict[str, Any]:
     """All that a fit adds to the regressor."""
-    posterior = Posterior.of(outcome.solution)
+    posterior = Posterior.of(outcome)
     columns, basis = posterior.design.columns, posterior.basis
     intercept, slopes = columns.by_column(posterior.coefficients()[0])
 
@@ -38,4 +39,21 @@ def fitted_attributes(
         "history_": np.array([(*step[:2], shown(step.b)) for step in outcome.history], dtype=line),
         "n_iter_": len(outcome.history),
         "converged_": outcome.converged,
-    } | posterior.covariance.parameters()
+        **posterior.covariance.parameters(),
+        **fine_scale_attributes(posterior),
+    }
+
+
+def fine_scale_attributes(posterior: Posterior) -> dict[str, Any]:
+    """What kind of field δ is. A white one is the limit of no range and no smoothness."""
+    field, H = posterior.fine_field, np.eye(posterior.design.columns.geometry.dimension)
+    if field is not None and len(field.correlation.stretch):
+        H = field.correlation.anisotropy
+    (ratio,), (direction,) = ratio_and_direction(H[None])
+    return {
+        "fine_scale_": "white" if field is None else "matern",
+        "fine_scale_range_": 0.0 if field is None else field.correlation.range,
+        "fine_scale_smoothness_": 0.0 if field is None else field.correlation.smoothness,
+        "fine_scale_anisotropy_ratio_": float(ratio),
+        "fine_scale_anisotropy_direction_": direction,
+    }

@@ -17,6 +17,7 @@ _MOST_RESOLUTIONS = 12
 _OPTIONS: dict[str, tuple[Any, ...]] = {
     "method": ("aecm", "em"),
     "covariance": tuple(METHODS),
+    "fine_scale": ("auto", "matern", "white"),
     "anisotropy": ("auto", True, False),
     "metric": tuple(GEOMETRIES),
     "trend": ("linear", "constant", None),
@@ -52,6 +53,10 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
             "anisotropy=True needs covariance='matern': the unstructured K has no direction or "
             "ratio to estimate. Or stretch the coordinates yourself before fitting."
         )
+    if parameters["fine_scale"] == "matern" and covariance == "unstructured":
+        raise ValueError(
+            "fine_scale='matern' needs covariance='matern': the paper's EM has a white δ only."
+        )
     n_jobs = parameters["n_jobs"]
     if n_jobs is not None and not (_is_integer(n_jobs) and n_jobs):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
@@ -76,6 +81,7 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
         knots=knots,
         anisotropy=anisotropy,
         noise_variance=None if _is_auto(noise) else _number("noise_variance", noise, "'auto' or "),
+        fine_scale=None if parameters["fine_scale"] == "auto" else parameters["fine_scale"],
         b=_bandwidths(parameters["b"], n_resolutions),
         estimate_b=parameters["method"] == "aecm",
         tol=_number("tol", parameters["tol"]),

@@ -48,6 +48,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         "matern" makes each resolution's coefficients a Matérn field with a sparse precision.
         "unstructured" is the free K of Pazdernik and Maitra; its standard errors are too small
         unless y holds many fields.
+    fine_scale : {"auto", "matern", "white"}, default="auto"
+        "matern" makes δ a short-range Matérn field, which keeps the detail that is finer than the
+        knots. "white" makes it independent from site to site, as in the paper. "auto" is "matern"
+        where the knots would miss detail, and "white" on Dask and for the paper's own model.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it where a test
         rejects isotropy.
@@ -67,7 +71,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None
-        Threads for chunks of rows and for candidate bandwidths. -1 uses every core.
+        Threads for chunks of rows and for candidate bandwidths. -1 uses every core, and None
+        follows ``joblib.parallel_config``.
     verbose : bool, default=False
         Whether to show progress bars.
 
@@ -85,6 +90,14 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         The mean's constant.
     noise_variance_, fine_scale_variance_ : float
         σε² and σδ².
+    fine_scale_ : {"matern", "white"}
+        The kind of δ that was fitted.
+    fine_scale_range_, fine_scale_smoothness_ : float
+        δ's range, in the sense of ``range_``, and its ν: 0.5, 1.5 or 2.5. Both are 0 if white.
+    fine_scale_anisotropy_ratio_ : float
+        δ's longest range over its shortest.
+    fine_scale_anisotropy_direction_ : ndarray of shape (d,)
+        A unit vector along its longest range.
     variance_, range_ : ndarray of shape (n_resolutions,)
         "matern" only. Each field's variance, and the distance at which its correlation is
         about 0.13; under anisotropy, the geometric mean of that over the principal axes.
@@ -138,6 +151,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
         covariance: str = "matern",
+        fine_scale: str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "euclidean",
         coords: list[int] | list[str] | None = None,
@@ -154,6 +168,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.method = method
         self.b = b
         self.covariance = covariance
+        self.fine_scale = fine_scale
         self.anisotropy = anisotropy
         self.metric = metric
         self.coords = coords
@@ -218,8 +233,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         include_noise : bool, default=False
             Whether to add σε² v_ε, for an interval that should hold a new observation.
         v_fine, v_noise : float or array-like of shape (N,), default=None
-            v_δ and v_ε at X, by default 1. An observed site keeps the v_δ that it was fitted with,
-            and v_ε matters only with ``include_noise``.
+            v_δ and v_ε at X, by default 1. A correlated δ takes its default v_δ from the sites
+            nearby, and an observed site keeps the v_δ that it was fitted with. v_ε matters only
+            with ``include_noise``.
 
         Returns
         -------
@@ -240,16 +256,14 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             )
 
         X, posterior = self._places(X), self._posterior
-        v_fine = multipliers("v_fine", v_fine, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
         v_noise = multipliers("v_noise", v_noise, X.shape[0])
         noise = posterior.noise_variance * v_noise if include_noise else 0.0
         if return_cov:
             mean, cov = joint.covariance(posterior, X, v_fine, copies=posterior.beta.shape[1])
             cov[np.diag_indices_from(cov)] += noise
             return self._shaped(mean), self._for_each_field(cov)
-        mean, variance = pointwise.krige(
-            posterior, X, v_fine if return_std else None, self._workers
-        )
+        mean, variance = pointwise.krige(posterior, X, v_fine, return_std, self._workers)
         return self._answer(mean, variance + noise if return_std else None)
 
     @single_blas_thread()
@@ -275,7 +289,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             Draws that carry the uncertainty of β, η and δ, and no measurement error.
         """
         X, random = self._places(X), check_random_state(random_state)
-        v_fine = multipliers("v_fine", v_fine, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
         n_samples = check_count("n_samples", n_samples)
         draws = joint.sample(self._posterior, X, v_fine, n_samples, random, self._workers)
         return draws.reshape(len(draws), *self._field_shape, n_samples)
@@ -301,7 +315,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         weights : array-like of shape (N,), default=None
             Each point's weight in its block's mean, such as the area that it stands for.
         return_std : bool, default=False
-            Whether to return the exact standard error of each mean.
+            Whether to return the standard error of each mean.
         v_fine : float or array-like of shape (N,), default=None
             v_δ at X.
 
@@ -314,9 +328,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         """
         X = self._places(X)
         averaging = averaging_matrix(groups, weights, X.shape[0])
-        v_fine = multipliers("v_fine", v_fine, X.shape[0])
+        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
         mean, variance = joint.block_means(
-            self._posterior, X, averaging, v_fine if return_std else None, self._workers
+            self._posterior, X, averaging, v_fine, return_std, self._workers
         )
         return self._answer(mean, variance if return_std else None)
 
@@ -359,8 +373,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Returns
         -------
         components : named tuple of ndarrays of shape (N,) or (N, n_fields)
-            ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which is zero except at
-            observed sites. They sum to ``predict(X)``.
+            ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which if white is zero
+            except at observed sites. They sum to ``predict(X)``.
         """
         X = self._places(X)
         return pointwise.Components(
@@ -405,7 +419,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         nodes = grid.Grid.of(posterior, names, region, spacing, shape)
         X, shown = nodes.places(covariates, max_distance)
         screen_places(X, posterior.design, names)
-        mean, variance = pointwise.krige(posterior, X, np.ones(len(X)), self._workers)
+        mean, variance = pointwise.krige(posterior, X, np.full(len(X), np.nan), True, self._workers)
         dataset = nodes.dataset(shown, mean, variance)
         return dataset if self._field_shape else dataset.squeeze("field")
 

@@ -12,6 +12,8 @@ from .._covariance.unstructured import Unstructured
 from .._data.design import Columns, CovariateRange, Design
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
+from .._fine_scale.correlation import Correlation
+from .._fine_scale.field import FineField
 from .._geometry import Plane, Sphere
 from .._kriging.posterior import Posterior
 
@@ -36,13 +38,15 @@ RECORDS = {
     "columns": _record(Columns, "geometry coordinates covariates trend"),
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
+    "correlation": _record(Correlation, "range smoothness stretch axes"),
+    "fine_field": _record(FineField, "correlation radius n_neighbours spans"),
     "knots": _record(Knots, "geometry resolutions normalised"),
     "matern": _record(Matern, "precision log_determinant variances ranges anisotropies sills"),
     "plane": _record(Plane, "lower upper"),
     "posterior": _record(
         Posterior,
         "design basis covariance fine_variance noise_variance beta beta_root eta coupling "
-        "precision catalogue",
+        "precision catalogue fine_field",
         catalogue="site_index",
     ),
     "resolution": _record(Resolution, "points spacing interior"),

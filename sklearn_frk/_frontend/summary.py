@@ -18,11 +18,20 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         ["noise variance", f"{model.noise_variance_:.4g}"],
         ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
     ]
+    notes = [f"Spacings and ranges are in {posterior.design.columns.geometry.unit}."]
+    if posterior.fine_field is not None:
+        stretch = model.fine_scale_anisotropy_ratio_, model.fine_scale_anisotropy_direction_
+        fit += [
+            ["fine-scale range", f"{model.fine_scale_range_:.4g}"],
+            ["fine-scale smoothness", f"{model.fine_scale_smoothness_:g}"],
+            ["fine-scale anisotropy", _anisotropy(*stretch)],
+        ]
+    elif model.fine_scale == "auto" and posterior.site_index is None:
+        notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
     form = type(posterior.covariance).__name__.lower()
     title = f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
-    unit = f"Spacings and ranges are in {posterior.design.columns.geometry.unit}."
     tables = [fit, _mean(posterior, names), _resolutions(posterior)]
-    return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), unit])
+    return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
 
 
 def _mean(posterior: Posterior, names: Sequence[Any]) -> list[list[str]]:

@@ -72,6 +72,10 @@ class Plane:
         """Unit vectors along each coordinate, as columns."""
         return np.eye(self.dimension)[None]
 
+    def common_frame(self, points: Array) -> Array:
+        """One such frame for all the points."""
+        return np.eye(self.dimension)
+
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
         """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
         radius = np.linalg.norm(np.maximum(near.maxes, -near.mins))

@@ -120,6 +120,11 @@ class Sphere:
         north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
         return np.array([east, north]).T
 
+    def common_frame(self, points: Array) -> Array:
+        """East and north at the middle of the points; no vectors if they are too far apart."""
+        centre, angle = _cap(points)
+        return np.asarray(self.frames(centre[None])[0, :, : 2 * (angle < _WIDEST_CAP)])
+
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
         """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
         centre, angle = _cap(near.data)

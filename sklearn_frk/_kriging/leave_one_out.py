@@ -8,7 +8,7 @@ from .._utils.warning import warn
 from .._utils.workers import Workers, slices
 from .pointwise import krige, require_room
 from .posterior import Posterior
-from .targets import conditioned, fine_share
+from .targets import OwnSites, targets_at
 
 _FULL_LEVERAGE = 1e-11
 
@@ -16,13 +16,14 @@ _FULL_LEVERAGE = 1e-11
 def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array, Array]:
     """Means, variances and v_ε, in the order of the training rows.
 
-    Given the other rows at its site, a row is one more independent measurement of a linear
+    Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training = site_index.rows
     require_room(posterior, len(training))
     mean, variance = np.empty(training.y.shape), np.empty(len(training))
+    total_weight = training.weight.sum(dtype=float)
 
     def fill(run: slice) -> int:
         index, keys = site_index.order[run], site_index.keys[run]
@@ -34,16 +35,19 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
             sites.table * sites.weight[:, None] - design.table(rows) * rows.weight[:, None]
         )
         their_table /= np.where(others > 0, others, 1)[:, None]
-        f = fine_share(posterior, others, sites.v_fine)
-        targets = conditioned(
-            posterior, rows.X, f, their_table, posterior.fine_variance * sites.v_fine
-        )
+        own = OwnSites(np.arange(len(rows)), others, their_table, sites.v_fine)
+        targets = targets_at(posterior, rows.X, sites.v_fine, own=own)
 
         smooth = targets.smooth_variance(posterior)
-        error = np.maximum(targets.remainder + posterior.noise_variance / rows.weight, 1e-300)
+        error = np.maximum(
+            targets.remainder.variance + posterior.noise_variance / rows.weight, 1e-300
+        )
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
+        # With a correlated δ the leverage is approximate, but least squares can tell a full one.
+        in_mean = np.sum(design.regressors(rows.X) ** 2, axis=1) * rows.weight / total_weight
+        kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = rows.y - (rows.y - targets.mean(posterior)) / kept[:, None]
-        variance[index] = smooth / kept + targets.remainder
+        variance[index] = smooth / kept + targets.remainder.variance
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
@@ -53,9 +57,11 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
             "only member of a category does, so their leave-one-out predictions mean nothing."
         )
 
-    unused = np.flatnonzero(training.weight == 0)  # these were left out from the start
+    is_used = np.zeros(len(training), dtype=bool)
+    is_used[site_index.order] = True
+    unused = np.flatnonzero(~is_used)  # these were left out from the start
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]
         rows = site_index.take(index)
-        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, workers)
+        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, True, workers)
     return mean, variance, 1 / np.where(training.weight > 0, training.weight, 1.0)

@@ -35,22 +35,25 @@ def require_room(posterior: Posterior, count: int, n_results: int = 2) -> None:
 def chunk_floats(posterior: Posterior, count: int) -> float:
     """The work space for kriging at ``count`` points, a chunk at a time."""
     basis, n_columns = posterior.basis, len(posterior.design.rotation) + posterior.beta.shape[1]
-    return float(min(count, CHUNK_ROWS) * (8 * basis.functions_per_point + 6 * n_columns + 20))
+    per_point = 8 * basis.functions_per_point + 6 * n_columns + 20
+    if (field := posterior.fine_field) is not None:
+        per_point += 12 * field.n_neighbours + 6 * basis.widened(field.radius).functions_per_point
+    return float(min(count, CHUNK_ROWS) * per_point)
 
 
 def krige(
-    posterior: Posterior, X: Matrix, v_fine: Array | None, workers: Workers
+    posterior: Posterior, X: Matrix, v_fine: Array, with_variance: bool, workers: Workers
 ) -> tuple[Array, Array]:
-    """The kriging mean, and its variance if ``v_fine`` is given."""
+    """The kriging mean, and its variance if asked for."""
     require_room(posterior, X.shape[0])
     mean = np.empty((X.shape[0], posterior.beta.shape[1]))
-    variance = np.empty(0 if v_fine is None else X.shape[0])
+    variance = np.empty(X.shape[0] * with_variance)
 
     def fill(index: Array, chunk: Array) -> None:
-        targets = targets_at(posterior, chunk, None if v_fine is None else v_fine[index])
+        targets = targets_at(posterior, chunk, v_fine[index], with_variance)
         mean[index] = targets.mean(posterior)
-        if v_fine is not None:
-            variance[index] = targets.smooth_variance(posterior) + targets.remainder
+        if with_variance:
+            variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance
 
     _for_each_chunk(fill, posterior, X, workers)
     return mean, variance
@@ -65,10 +68,10 @@ def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
     def fill(index: Array, chunk: Array) -> None:
         regressors = design.regressors(chunk)
         S = posterior.basis.matrix(points_of(posterior, chunk))
-        targets = targets_at(posterior, chunk, None)
+        targets = targets_at(posterior, chunk, np.full(len(chunk), np.nan), with_variance=False)
         parts.mean[index] = regressors @ (design.least_squares + posterior.beta)
         parts.basis[index] = S @ posterior.eta
-        # Term by term, so that δ is exactly zero at new sites.
+        # Term by term, so that a white δ is exactly zero at new sites.
         parts.fine_scale[index] = (
             (targets.offset - regressors @ design.least_squares)
             + (targets.on_beta - regressors) @ posterior.beta

@@ -9,7 +9,8 @@ from .._basis.bisquare import Basis
 from .._covariance import Covariance
 from .._data.design import Design
 from .._data.site_index import SiteIndex
-from .._estimation.likelihood import Solution
+from .._estimation.outcome import Outcome
+from .._fine_scale.field import FineField, LocalKriging
 from .._linalg import Cholesky
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
@@ -33,11 +34,13 @@ class Posterior:
     eta: Array
     coupling: Array
     precision: Matrix
-    site_index: SiteIndex | None  # the training rows, which inform δ at their own sites
+    site_index: SiteIndex | None  # the training rows, which inform δ
+    fine_field: FineField | None = None  # None for a white δ
 
     @classmethod
-    def of(cls, solution: Solution) -> "Posterior":
+    def of(cls, outcome: Outcome) -> "Posterior":
         """Keep what matters of the last solution."""
+        solution = outcome.solution
         site_index = solution.observations.source.site_index
         posterior = cls(
             solution.observations.design,
@@ -51,14 +54,24 @@ class Posterior:
             solution.smoothed[:, : len(solution.beta)].copy(),
             solution.precision,
             None if site_index is None else site_index.detached(),
+            outcome.fine_field,
         )
-        vars(posterior)["factor"] = solution.factor  # already to hand
+        if outcome.fine_field is None:  # otherwise prediction needs a wider pattern
+            vars(posterior)["factor"] = solution.factor
         return posterior
 
     @cached_property
     def factor(self) -> Cholesky:
         """Of the precision. It is not saved, but made again when first needed."""
-        return self.covariance.factorise(self.precision, self.basis)
+        margin = 0.0 if self.fine_field is None else self.fine_field.radius
+        return self.covariance.factorise(self.precision, self.basis, margin)
+
+    @cached_property
+    def local_kriging(self) -> LocalKriging:
+        """Of a correlated δ. It is likewise made when first needed."""
+        assert self.fine_field is not None
+        sites = self.training_rows("A correlated δ").gathered(self.design)
+        return LocalKriging(self.fine_field, sites, self.fine_variance, self.noise_variance)
 
     def coefficients(self) -> tuple[Array, Array]:
         """β in the user's units, and its standard errors."""

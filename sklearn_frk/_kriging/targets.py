@@ -1,20 +1,35 @@
 """The hidden process at chosen places, as a linear function of β and η.
 
-At an observed site with fine-scale share f, δ given β and η has mean f (ȳ − x̄'β − s'η) and
-variance (1 − f) σδ² v_δ. At a new site f = 0. So at any place the process is
+Given β and η, δ at a place has mean w'(ȳ − X̄β − Sη), with weights w on some sites. The process is
 
-    f ȳ + (x − f x̄)'β + (1 − f) s'η + an independent remainder,
+    w'ȳ + (x − X̄'w)'β + (s − S'w)'η + a remainder that is independent of β and η,
 
-and the paper's kriging mean and KSE are the posterior mean and deviation of this.
+and the paper's kriging mean and KSE are the posterior mean and deviation of this. A white δ has one
+weight, the fine-scale share f of the nugget at an observed site, and none elsewhere. A correlated δ
+has the kriging weights of its neighbourhood.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import scale_rows
+from .._data.keys import site_keys
+from .._linalg import rows_from, scale_rows
+from .._linalg.products import combine_rows
 from .._utils.typing import Array, Sparse
 from .posterior import Posterior
+
+
+class Remainder(NamedTuple):
+    """What β, η and the data leave of the process at each target."""
+
+    variance: Array
+    independent: Array  # the part of it that no other place shares
+    # For a correlated δ, the rest is δ at ``places``, less ``weights`` times δ + ε at ``sites``.
+    places: Array | None = None
+    sites: Array | None = None
+    weights: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -24,7 +39,7 @@ class Targets:
     offset: Array
     on_beta: Array
     on_eta: Sparse
-    remainder: Array  # its variance
+    remainder: Remainder
 
     def mean(self, posterior: Posterior) -> Array:
         """The kriging mean."""
@@ -40,45 +55,98 @@ class Targets:
         return np.asarray(posterior.factor.quadratic_forms(self.on_eta) + due_to_beta)
 
 
-def fine_share(posterior: Posterior, weight: Array, v_fine: Array) -> Array:
-    """The share f at sites whose rows have this weight in all."""
-    fine = posterior.fine_variance * v_fine * weight
-    return np.asarray(fine / np.where(weight > 0, fine + posterior.noise_variance, 1))
+class OwnSites(NamedTuple):
+    """The targets that lie at an observed site, and what that site's rows hold."""
+
+    targets: Array
+    weight: Array
+    table: Array  # the mean of [X, y]
+    v_fine: Array
 
 
-def conditioned(
-    posterior: Posterior, X: Array, f: Array, site_table: Array, remainder: Array
+def targets_at(
+    posterior: Posterior,
+    X: Array,
+    v_fine: Array,
+    with_variance: bool = True,
+    own: OwnSites | None = None,
 ) -> Targets:
-    """The process at rows of X, given the share f and the mean [x̄, ȳ] of the rows at each site."""
-    design, p = posterior.design, posterior.design.rank
-    regressors = design.regressors(X)
-    S = scale_rows(posterior.basis.matrix(points_of(posterior, X)), 1 - f)
-    offset = regressors @ design.least_squares + f[:, None] * site_table[:, p:]
-    return Targets(offset, regressors - f[:, None] * site_table[:, :p], S, (1 - f) * remainder)
+    """The process at rows of X, where a NaN in ``v_fine`` asks for the usual value.
 
-
-def targets_at(posterior: Posterior, X: Array, v_fine: Array | None) -> Targets:
-    """The process at rows of X. Without ``v_fine``, the remainder is left at zero.
-
-    An observed site has one δ, so it keeps the v_δ that it was fitted with.
+    An observed site has one δ, so it keeps the v_δ that it was fitted with. ``own`` stands in for
+    the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
-    design = posterior.design
-    f, remainder = np.zeros((2, len(X)))
-    site_table = np.zeros((len(X), sum(design.least_squares.shape)))
-    if v_fine is not None:
-        beyond = posterior.covariance.variance_beyond_knots(
-            posterior.basis, points_of(posterior, X)
-        )
-        remainder = posterior.fine_variance * v_fine + beyond
-    if posterior.site_index is not None:
-        observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
-        f[observed] = fine_share(posterior, sites.weight, sites.v_fine)
-        site_table[observed] = sites.table
-        remainder[observed] = posterior.fine_variance * sites.v_fine
-    return conditioned(posterior, X, f, site_table, remainder)
+    design, points = posterior.design, points_of(posterior, X)
+    beyond = np.zeros(len(X))
+    if with_variance:
+        beyond = posterior.covariance.variance_beyond_knots(posterior.basis, points)
+    condition = _white if posterior.fine_field is None else _correlated
+    table, on_eta, remainder = condition(posterior, X, points, v_fine, beyond, own)
+    regressors, p = design.regressors(X), design.rank
+    offset = regressors @ design.least_squares + table[:, p:]
+    return Targets(offset, regressors - table[:, :p], on_eta, remainder)
 
 
 def points_of(posterior: Posterior, X: Array) -> Array:
     """Where rows of X lie."""
     columns = posterior.design.columns
     return columns.geometry.embed(X[:, columns.coordinates])
+
+
+def _white(
+    posterior: Posterior,
+    X: Array,
+    points: Array,
+    v_fine: Array,
+    beyond: Array,
+    own: OwnSites | None,
+) -> tuple[Array, Sparse, Remainder]:
+    """w'[X̄, ȳ], s − S'w and the remainder."""
+    design, f = posterior.design, np.zeros(len(X))
+    table = np.zeros((len(X), sum(design.least_squares.shape)))
+    variance = posterior.fine_variance * np.nan_to_num(v_fine, nan=1.0) + beyond
+    if own is None and posterior.site_index is not None:
+        observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
+        own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
+    if own is not None:
+        fine = posterior.fine_variance * own.v_fine * own.weight
+        f[own.targets] = share = fine / np.where(own.weight > 0, fine + posterior.noise_variance, 1)
+        table[own.targets] = share[:, None] * own.table
+        variance[own.targets] = (1 - share) * posterior.fine_variance * own.v_fine
+    return table, scale_rows(posterior.basis.matrix(points), 1 - f), Remainder(variance, variance)
+
+
+def _correlated(
+    posterior: Posterior,
+    X: Array,
+    points: Array,
+    v_fine: Array,
+    beyond: Array,
+    own: OwnSites | None,
+) -> tuple[Array, Sparse, Remainder]:
+    """w'[X̄, ȳ], s − S'w and the remainder."""
+    local, columns = posterior.local_kriging, posterior.design.columns
+    sites, keys = local.sites, site_keys(columns.geometry, X[:, columns.coordinates])
+    site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
+    is_observed = sites.keys[site] == keys
+    points = np.where(is_observed[:, None], sites.points[site], points)
+    near = local.neighbourhoods(points)
+    v_fine = np.where(np.isnan(v_fine), local.usual_v_fine(near), v_fine)
+    if own is not None:  # a site is its own first neighbour
+        noise = np.full(len(X), np.inf)
+        near.noise[:, 0] = np.divide(
+            posterior.noise_variance, own.weight, noise, where=own.weight > 0
+        )
+    w, variance, places = local.weights(
+        points, np.where(is_observed, sites.v_fine[site], v_fine), near
+    )
+
+    used, chosen = np.unique(near.sites, return_inverse=True)
+    chosen = chosen.reshape(w.shape)
+    table = rows_from(chosen, w, len(used)) @ sites.table[used]
+    if own is not None:
+        table += w[:, :1] * (own.table - sites.table[site])
+    S = posterior.basis.matrix(np.vstack([sites.points[used], points]))
+    chosen = np.column_stack([len(used) + np.arange(len(X)), chosen])
+    (on_eta,) = combine_rows(chosen, np.column_stack([np.ones(len(X)), -w]), [S])
+    return table, on_eta, Remainder(variance + beyond, beyond, places, near.sites, w)

@@ -8,7 +8,7 @@ import numpy as np
 from .._utils.typing import Matrix
 from .dense import DenseCholesky
 from .dissection import Dissection, dissect
-from .matrices import assemble, block_diagonal, compact, entries, scale_rows
+from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
 from .sparse import SparseCholesky
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "dissect",
     "entries",
     "factorise",
+    "rows_from",
     "scale_rows",
 ]
 

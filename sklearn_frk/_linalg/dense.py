@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._utils.typing import Array, Matrix, Sparse
-from .._utils.workers import slices
-from .matrices import entries
+from .products import sandwich_diagonal
 
 
 def lower_factor(matrix: Array) -> Array:
@@ -17,17 +16,6 @@ def lower_factor(matrix: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return factor
-
-
-def sandwich_diagonal(rows: Sparse, middle: Array) -> Array:
-    """The diagonal of ``rows @ middle @ rows.T``."""
-    diagonal = np.empty(rows.shape[0])
-    runs = slices(len(diagonal), max(1, 2**19 // len(middle)))
-    for run in runs:
-        part = rows[run] if len(runs) > 1 else rows
-        row, column, value = entries(part)
-        diagonal[run] = np.bincount(row, (part @ middle)[row, column] * value, part.shape[0])
-    return diagonal
 
 
 class DenseCholesky:

@@ -30,6 +30,12 @@ def scale_rows(matrix: Sparse, scale: Array) -> Sparse:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def rows_from(columns: Array, values: Array, n_columns: int) -> Sparse:
+    """A CSR matrix with as many entries in each row, of which those that repeat add."""
+    pointers = columns.shape[1] * np.arange(len(columns) + 1, dtype=np.int64)
+    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(columns), n_columns))
+
+
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the stored entries."""
     if isinstance(matrix, np.ndarray):

@@ -8,9 +8,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from .._utils.typing import Array, Sparse
-from .dense import lower_factor, sandwich_diagonal
+from .dense import lower_factor
 from .dissection import Dissection, Front
 from .matrices import entries
+from .products import sandwich_diagonal
 
 
 class SparseCholesky:

@@ -11,6 +11,7 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._data.sites import Sites
 from .._linalg import assemble, compact, scale_rows
+from .._linalg.products import cross_products
 from .._utils.typing import Array, Matrix, Sparse
 from .tiles import Stack, Tiling
 
@@ -54,20 +55,17 @@ def moments_of(
     for found, root, count in zip(grams, roots, n_parts, strict=True):
         pieces = [_from_grams(found, len(basis.knots))] if found else []
         if matrices:
-            parts = (scale_rows(part, root[rows]) for part in matrices[:count])
-            pieces.append(_from_sparse(sites.table[rows] * root[rows, None], *parts))
+            parts = [scale_rows(part, root[rows]) for part in matrices[:count]]
+            pieces.append(from_sparse(sites.table[rows] * root[rows, None], parts))
         totals.append(reduce(operator.add, pieces))
     return totals
 
 
-def _from_sparse(Z: Array, S: Sparse, dS: Sparse = None) -> Moments:
-    """From rows already scaled by the roots of their weights."""
-    St = S.T.tocsr()
-    plain = compact(St @ S), St @ Z, Z.T @ Z
-    if dS is None:
-        return Moments(*plain)
-    dSt = dS.T.tocsr()
-    return Moments(*plain, compact(dSt @ S), compact(dSt @ dS), dSt @ Z)
+def from_sparse(Z: Array, matrices: list[Sparse]) -> Moments:
+    """From rows of Z, S and perhaps Ṡ that are whitened already."""
+    ss, *slopes = map(compact, cross_products(matrices))
+    sz, *dz = (matrix.T @ Z for matrix in matrices)
+    return Moments(ss, sz, Z.T @ Z, *slopes, *dz)
 
 
 class _Gram(NamedTuple):

@@ -7,22 +7,24 @@ Z'WZ. They add over chunks, so threads and Dask share this code.
 import operator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._data.sites import Contrasts, Sites
+from .._fine_scale.correlation import Correlation
 from .._utils.typing import Array
 from .moments import Moments, moments_of
 
 
 class Nugget(NamedTuple):
-    """The two variances of the diagonal matrix D."""
+    """What Sη leaves: the variances of δ and ε, and the correlation of δ unless it is white."""
 
     fine: float  # σδ²
     noise: float  # σε²
+    correlation: Correlation | None = None
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,45 @@ class Statistics:
     """
 
     moments: Moments  # weighted by W
-    fine_moments: Moments | float  # weighted by fW; or f itself, where all rows have the same
-    log_determinant: float  # of D
-    sum_f: float
-    sum_f_squared: float
+    log_determinant: float  # of W⁻¹
+    # For a white δ only:
+    fine_moments: Moments | float = 0.0  # weighted by fW; or f itself, where all rows have the same
+    sum_f: float = 0.0
+    sum_f_squared: float = 0.0
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*map(operator.add, vars(self).values(), vars(other).values()))
 
+    def with_contrasts(self, contrasts: Contrasts, noise: float) -> "Statistics":
+        """These statistics of the sites' means, with what repeated rows add to them."""
+        if noise == 0 and contrasts.count:
+            raise ValueError(
+                "noise_variance=0 cannot explain repeated sites whose rows differ. Give a positive "
+                "noise_variance, or 'auto' to learn it from their spread."
+            )
+        if noise == 0 or not contrasts.products.any():
+            return self
+        added = contrasts.log_determinant + contrasts.count * np.log(noise)
+        return replace(
+            self,
+            moments=replace(self.moments, zz=self.moments.zz + contrasts.products / noise),
+            log_determinant=self.log_determinant + added,
+        )
 
-class Summariser:
-    """The statistics of one basis at any nugget.
+
+class Summariser(Protocol):
+    """The statistics of one basis at any nugget."""
+
+    observations: Observations
+    basis: Basis
+    with_slopes: bool
+
+    def __call__(self, nugget: Nugget) -> Statistics:
+        """The statistics at a nugget."""
+
+
+class WhiteSummariser:
+    """The statistics of one basis, for a white δ.
 
     Where v_ε / v_δ takes few values, W is a multiple of 1 / v_δ within each such stratum. One
     pass then serves every nugget. Otherwise each nugget needs its own.
@@ -75,24 +105,8 @@ class Summariser:
                 plain = [stratum.without_slopes() for stratum in strata]
                 fine = reduce(operator.add, map(operator.mul, plain, f / variance))
             log_determinant = totals.log_v_fine + np.log(variance) @ counts
-            total = Statistics(moments, fine, log_determinant, f @ counts, f**2 @ counts)
-
-        if nugget.noise == 0 and contrasts.count:
-            raise ValueError(
-                "noise_variance=0 cannot explain repeated sites whose rows differ. Give a positive "
-                "noise_variance, or 'auto' to learn it from their spread."
-            )
-        if nugget.noise == 0 or not contrasts.products.any():
-            return total
-        return Statistics(
-            replace(total.moments, zz=total.moments.zz + contrasts.products / nugget.noise),
-            total.fine_moments,
-            total.log_determinant
-            + contrasts.log_determinant
-            + contrasts.count * np.log(nugget.noise),
-            total.sum_f,
-            total.sum_f_squared,
-        )
+            total = Statistics(moments, log_determinant, fine, f @ counts, f**2 @ counts)
+        return total.with_contrasts(contrasts, nugget.noise)
 
 
 Strata = dict[int, tuple[int, Moments]]
@@ -123,4 +137,4 @@ def _by_site(
     variance = nugget.fine * sites.v_fine + nugget.noise / sites.weight
     f = nugget.fine * sites.v_fine / variance
     moments, fine = moments_of(basis, with_slopes, sites, [1 / variance, f / variance])
-    return Statistics(moments, fine, np.log(variance).sum(), f.sum(), float(f @ f))
+    return Statistics(moments, np.log(variance).sum(), fine, f.sum(), float(f @ f))

@@ -8,9 +8,14 @@ class TooLargeError(ValueError, MemoryError):
     """A request was refused before anything was allocated for it."""
 
 
+def fits_in_memory(n_floats: float) -> bool:
+    """Whether so many double-precision numbers fit in the budget."""
+    return 8 * n_floats <= MEMORY_BUDGET
+
+
 def require_memory(n_floats: float, request: str, alternative: str) -> None:
     """Raise unless ``n_floats`` double-precision numbers fit in the budget."""
-    if 8 * n_floats > MEMORY_BUDGET:
+    if not fits_in_memory(n_floats):
         raise TooLargeError(
             f"{request} would need about {8 * n_floats / 2**30:,.1f} GiB of memory, above the "
             f"limit of {MEMORY_BUDGET // 2**30} GiB. {alternative}"

@@ -1,9 +1,10 @@
 """The gradient and the average information of the restricted likelihood, for a Matérn K.
 
-Parameters come in the order: log σδ², log σε², each resolution's log b, each field's own.
+Parameters come in the order: the nugget's, each resolution's log b, each field's own.
 With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ
-is a combination of the columns of S, Ṡ and Z, so the sufficient statistics give it too. In b
-alone, a Gauss–Newton form stands in for it.
+is a combination of the columns of S, Ṡ and Z, apart from a vector v that the nugget accounts
+for, so the sufficient statistics give it too.
+In b alone, a Gauss–Newton form stands in for it.
 """
 
 from collections.abc import Sequence
@@ -13,23 +14,16 @@ import numpy as np
 from ..._covariance.field import MaternField
 from ..._utils.typing import Array
 from ..likelihood import Solution
+from .nugget_score import NuggetScore
 
 
 def restricted_derivatives(
-    solution: Solution, fields: Sequence[MaternField]
+    solution: Solution, fields: Sequence[MaternField], nugget: NuggetScore
 ) -> tuple[Array, Array]:
     """The exact gradient, and the average information. Those in b are zero without Ṡ."""
-    p, n_fields = solution.beta.shape
-    statistics, runs = solution.statistics, solution.basis.knots.runs
-    moments, n_rows = statistics.moments, solution.observations.totals.n_rows
-    # REML averages over β as well, which adds a column for each direction of its uncertainty.
-    uncertainty = np.vstack([np.sqrt(n_fields) * solution.beta_root, np.zeros((n_fields, p))])
-    mixture = np.hstack([uncertainty, solution.residual])
+    moments, runs = solution.statistics.moments, solution.basis.knots.runs
+    n_fields, mixture = solution.beta.shape[1], solution.mixture
     spread = solution.smoothed @ mixture
-
-    misfit, fine_misfit = solution.squared_errors(mixture)
-    by_fine = (fine_misfit - statistics.sum_f) / 2
-    by_nugget = [by_fine, (misfit - n_rows) / 2 - by_fine]
     by_b = np.zeros(len(runs))
     if solution.summariser.with_slopes:
         terms = np.sum(spread * (moments.dz @ mixture - moments.ds @ spread), axis=1) / n_fields
@@ -39,32 +33,34 @@ def restricted_derivatives(
         field.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
         for field, run in zip(fields, runs, strict=True)
     ]
-    gradient = n_fields * np.concatenate([by_nugget, by_b, *by_field])
+    gradient = n_fields * np.concatenate([nugget.gradient, by_b, *by_field])
 
-    # u for the two variances is f e and (1 − f) e, where e = y − Xβ − Sη. The mean of f gives
-    # multiples of e; what varies about it is nearly orthogonal to every other u.
-    mean_f = statistics.sum_f / n_rows
-    information = _average_information(solution, fields, np.array([mean_f, 1 - mean_f]))
-    variation = max(statistics.sum_f_squared - n_rows * mean_f**2, 0)
-    information[:2, :2] += n_fields * variation / 2 * np.array([[1, -1], [-1, 1]])
+    information, own = _average_information(solution, fields, nugget), slice(len(nugget.gradient))
+    information[own, own] += n_fields * nugget.information
     return gradient, information
 
 
-def _average_information(solution: Solution, fields: Sequence[MaternField], shares: Array) -> Array:
+def _average_information(
+    solution: Solution, fields: Sequence[MaternField], nugget: NuggetScore
+) -> Array:
     moments, runs, eta = solution.statistics.moments, solution.basis.knots.runs, solution.eta
+    n_own = len(nugget.gradient)
     with_slopes = solution.summariser.with_slopes
     responses = [field.responses(eta[run]) for field, run in zip(fields, runs, strict=True)]
-    starts = 2 + len(runs) + np.cumsum([0] + [part.shape[1] for part in responses])
+    starts = n_own + len(runs) + np.cumsum([0] + [part.shape[1] for part in responses])
 
     # u = S on_s + Ṡ on_d + Z on_z, in shape (columns, parameters, fields)
     on_s, on_d = np.zeros((2, len(eta), starts[-1], eta.shape[1]))
     on_z = np.zeros((len(moments.zz), *on_s.shape[1:]))
-    on_s[:, :2] = -eta[:, None] * shares[:, None]
-    on_z[:, :2] = solution.residual[:, None] * shares[:, None]
+    on_s[:, :n_own], on_z[:, :n_own] = nugget.on_s, nugget.on_z
     for index, run in enumerate(runs):
         on_s[run, starts[index] : starts[index + 1]] = responses[index]
-        on_d[run, 2 + index] = eta[run]
-    on_s, on_d, on_z = (part.reshape(len(part), -1) for part in (on_s, on_d, on_z))
+        on_d[run, n_own + index] = eta[run]
+    zv, sv, dv = map(np.zeros_like, (on_z, on_s, on_d))
+    zv[:, :n_own], sv[:, :n_own], dv[:, :n_own] = nugget.products
+    on_s, on_d, on_z, zv, sv, dv = (
+        part.reshape(len(part), -1) for part in (on_s, on_d, on_z, zv, sv, dv)
+    )
 
     def inner(left: Array, right: Array) -> Array:  # summed over the fields
         shape = (len(left), starts[-1], eta.shape[1])
@@ -79,11 +75,12 @@ def _average_information(solution: Solution, fields: Sequence[MaternField], shar
         projection = solution.factor.solve(sd)
         on_s = on_s + projection
         total += inner(on_d, dd) - inner(projection, 2 * sd - moments.ss @ projection)
-        total += inner(on_d, dd + moments.dz @ on_z) + inner(sd, on_s)
-    su = moments.ss @ on_s + moments.sz @ on_z  # S'Wu
-    zu = moments.sz.T @ on_s + moments.zz @ on_z  # Z'Wu
+        total += inner(on_d, dd + moments.dz @ on_z + 2 * dv) + inner(sd, on_s)
+    su = moments.ss @ on_s + moments.sz @ on_z + sv  # S'Wu
+    zu = moments.sz.T @ on_s + moments.zz @ on_z + zv  # Z'Wu
     if with_slopes:
         su, zu = su + sd, zu + moments.dz.T @ on_d
+    total += inner(sv, on_s) + inner(zv, on_z)
     p = len(solution.beta)
     xu = solution.beta_root.T @ (zu[:p] - solution.smoothed[:, :p].T @ su)
     total += inner(on_s - solution.factor.solve(su), su) + inner(on_z, zu) - inner(xu, xu)

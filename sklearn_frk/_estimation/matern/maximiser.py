@@ -54,6 +54,15 @@ class Maximiser:
                 return False
         return True
 
+    def overtakes(self, value: float, free: Array, n_steps: int) -> bool:
+        """Whether a few steps pass a value. They end when one gains less than is still lacking."""
+        gain = np.inf
+        while 0 <= value - self.point.value < gain and len(self.history) < n_steps:
+            before = self.point.value
+            self.run(free, len(self.history) + 1)
+            gain = self.point.value - before
+        return bool(self.point.value > value)
+
     def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:
         max_steps = max_steps.copy()
         max_steps[self._space.b] = 0

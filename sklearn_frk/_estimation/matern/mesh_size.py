@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._basis.bisquare import Basis, Knots
+from ..._basis.bisquare import COVERING_RADIUS, Basis, Knots
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
 from ..basis_support import check_support
@@ -15,10 +15,11 @@ _LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
 _MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 5_000}
 # Spacing over the median distance to the nearest site, if scattered sites get two knots each.
 _FINE_ENOUGH = 1.5
+_MOST_COARSER_KNOTS = {1: 4_000, 2: 30_000, 3: 2_500}
 
 
 def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
-    """The user's knots, or a mesh that is the finer the less noise hides the detail."""
+    """The user's knots, or a mesh for a white δ: the finer, the less noise hides the detail."""
     footprint, n_resolutions = observations.footprint, settings.n_resolutions
     if settings.knots is not None:
         knots = given_knots(footprint, settings.knots)
@@ -48,3 +49,28 @@ def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> 
     if wanted > 1.3 * count:
         return lay_knots(footprint, int(wanted), n_resolutions, _LAYOUT)
     return knots
+
+
+def lay_out_coarser(observations: Observations, settings: Settings, knots: Knots) -> Knots:
+    """For a correlated δ: 24 √n knots, but no closer together than the data are to the map.
+
+    A finer mesh could overshoot between survey lines, and δ would not see across them.
+    """
+    if settings.knots is not None or settings.n_knots is not None:
+        return knots
+    footprint, dimension = observations.footprint, observations.geometry.dimension
+    n_resolutions, fewest = settings.n_resolutions, 20 * dimension * settings.n_resolutions
+    count = min(24 * np.sqrt(observations.totals.n_sites), _MOST_COARSER_KNOTS[dimension])
+    for _ in range(4):  # knots that follow lines thin out more slowly than those that fill an area
+        knots = lay_knots(footprint, int(max(count, fewest)), n_resolutions, _LAYOUT)
+        ratio = knots.resolutions[-1].spacing / (2 * footprint.usual_distance + 1e-300)
+        if ratio > 0.9 or count <= fewest:
+            break
+        count *= ratio**dimension
+    return knots
+
+
+def neighbour_radius(knots: Knots) -> float:
+    """How far δ's neighbours may lie. M fills in with it, which only a small mesh can afford."""
+    spacings = np.clip(80 / np.sqrt(len(knots)), 1.25, 3)
+    return float(spacings * knots.resolutions[-1].interior / COVERING_RADIUS)

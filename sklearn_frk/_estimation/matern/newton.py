@@ -5,6 +5,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.optimize import lsq_linear
+from scipy.special import chdtri
 
 from ..._utils.typing import Array
 
@@ -21,6 +22,7 @@ class Point(Protocol):
 
 
 P = TypeVar("P", bound=Point)
+_TEST_LEVEL = 0.01
 _SECANTS = 3  # recent steps that correct the stand-in
 _FLATTEST, _STEEPEST = 0.25, 20  # how far one of them may change its curvature
 
@@ -59,6 +61,17 @@ def ascend(
             previous, (gradient, curvature) = gradient, point.derivatives
             secants = [*secants, (step, (previous - gradient)[free])][-_SECANTS:]
         radius = min(2 * radius, 1.0) if gain > 0.25 * promise else length / 2.5
+
+
+def gains_significantly(point: Point, narrow: Array, wide: Array) -> bool:
+    """A score test of freeing more parameters, which needs no fit of the wider model."""
+    gradient, information = point.derivatives
+
+    def score(free: Array) -> float:
+        step = np.linalg.lstsq(information[np.ix_(free, free)], gradient[free], rcond=None)[0]
+        return float(gradient[free] @ step)
+
+    return bool(score(wide) - score(narrow) > chdtri(wide.sum() - narrow.sum(), _TEST_LEVEL))
 
 
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:

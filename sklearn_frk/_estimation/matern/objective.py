@@ -14,8 +14,8 @@ from ..._statistics.sufficient import Summariser
 from ..._utils.typing import Array
 from ..likelihood import Solution
 from ..outcome import Settings
-from ..semivariogram import ShortLags
 from .derivatives import restricted_derivatives
+from .nugget import NuggetParameters
 from .parameters import ParameterSpace
 
 _PROBES = 16
@@ -25,27 +25,29 @@ class Objective:
     """What stays fixed on one set of knots while the parameters change."""
 
     def __init__(
-        self, observations: Observations, knots: Knots, settings: Settings, lags: ShortLags
+        self, observations: Observations, knots: Knots, settings: Settings, nugget: NuggetParameters
     ) -> None:
-        self.knots, self._with_slopes = knots, settings.estimate_b
+        self.knots, self.with_slopes = knots, settings.estimate_b
         self.meshes = [Mesh(knots.geometry, level, knots.normalised) for level in knots.resolutions]
-        self.space = ParameterSpace(observations, knots, self.meshes, settings, lags)
+        self.space = ParameterSpace(observations, knots, self.meshes, settings, nugget)
         links = [
             np.add(mesh.two_steps, run.start)
             for mesh, run in zip(self.meshes, knots.runs, strict=True)
         ]
-        self.sparsity = Sparsity(*np.concatenate(links, axis=1))
+        rows, columns = np.concatenate(links, axis=1)
+        self.sparsity = Sparsity(rows, columns, nugget.radius)
         self._latest: Summariser | None = None
 
     def __call__(self, parameters: Array, data: Observations) -> "Evaluation":
-        """The objective on the data, which may be a sample. Only a new b costs a new pass."""
+        """The objective on the data, which may be a sample."""
         b, latest = self.space.bandwidths(parameters), self._latest
         if (
             latest is None
             or latest.observations is not data
             or not np.array_equal(latest.basis.b, b)
         ):
-            latest = self._latest = Summariser(data, Basis(self.knots, b), self._with_slopes)
+            basis = Basis(self.knots, b)
+            latest = self._latest = self.space.nugget.summariser(data, basis, self.with_slopes)
         return Evaluation(self, parameters, latest)
 
 
@@ -59,14 +61,16 @@ class Evaluation:
             for mesh, run in zip(objective.meshes, self._space.fields, strict=True)
         ]
         self._covariance = Matern.of(self._fields, objective.sparsity)
-        self.solution = Solution(summariser, self._covariance, self._space.nugget(parameters))
+        nugget = self._space.nugget.at(parameters[: self._space.b.start])
+        self.solution = Solution(summariser, self._covariance, nugget)
         self._penalty = self._space.penalty(parameters)
         self.value = self.solution.restricted + self._penalty[0]
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient, and the average information plus the penalty's curvature."""
-        gradient, information = restricted_derivatives(self.solution, self._fields)
+        of_nugget = self._space.nugget.score(self.solution)
+        gradient, information = restricted_derivatives(self.solution, self._fields, of_nugget)
         self.solution.factor.forget_inverse()
         jacobian = self._space.jacobian(self.parameters)
         _, penalty_gradient, penalty_curvature = self._penalty

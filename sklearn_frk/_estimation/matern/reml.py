@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
 
-from ..._basis.bisquare import Basis
+from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
+from ..._fine_scale.field import WIDER, FineField
 from ..._statistics.sufficient import Nugget
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
@@ -15,14 +15,17 @@ from ..basis_support import require_basis_memory
 from ..likelihood import Solution
 from ..outcome import Outcome, Settings, Step
 from ..semivariogram import ShortLags
+from .fine_scale import USUAL_SMOOTHNESS, is_correlated, other_smoothness
 from .maximiser import Maximiser
-from .mesh_size import lay_out
-from .objective import Evaluation, Objective
-from .parameters import SHARE
+from .mesh_size import lay_out, lay_out_coarser, neighbour_radius
+from .newton import gains_significantly
+from .nugget import NOISE, CorrelatedParameters, HeldParameters, NuggetParameters, WhiteParameters
+from .objective import Objective
+from .pilot import Pilot
 
 _ISOTROPIC_STEPS = 2
 _BURN_IN_KNOTS = 5_000
-_TEST_LEVEL = 0.01
+_BURN_IN_SITES = 25_000
 
 
 def require_feasible(n_knots: int, dimension: int) -> None:
@@ -33,40 +36,96 @@ def require_feasible(n_knots: int, dimension: int) -> None:
 
 def estimate(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
     """Lay the knots, and estimate each field's parameters, the nugget and b."""
-    knots = lay_out(observations, settings, lags)
-    require_basis_memory(observations, Basis(knots, np.resize(settings.b, settings.n_resolutions)))
-    objective = Objective(observations, knots, settings, lags)
-    space, totals = objective.space, observations.totals
-    free = np.ones(len(space.start), dtype=bool)
-    free[space.b], free[SHARE] = settings.estimate_b, False
+    knots, pilot = lay_out(observations, settings, lags), Pilot(observations, settings, lags)
+    if not is_correlated(observations, settings, pilot, knots):
+        return _with_white_delta(observations, settings, lags, knots)
+    knots = lay_out_coarser(observations, settings, knots)
+    return _with_correlated_delta(pilot.without_false_anisotropy(), knots)
 
-    sample = observations.thinned(max(25_000, 10 * len(knots)))
-    start = space.start
+
+def _with_white_delta(
+    observations: Observations, settings: Settings, lags: ShortLags, knots: Knots
+) -> Outcome:
+    totals, nuggets = observations.totals, WhiteParameters(observations, settings, lags)
+    sample = observations.thinned(max(_BURN_IN_SITES, 10 * len(knots)))
+    objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
+    if sample is not observations:
+        maximiser.run(free, settings.max_iter)
+        alternate = settings.estimate_b and totals.is_stratified
+        start = maximiser.point.parameters
+        maximiser = Maximiser(objective, settings, start, observations, alternate)
+    free[NOISE] = settings.noise_variance is None and totals.separates_variances
+    converged = maximiser.run(free, settings.max_iter)
+
+    nugget = maximiser.point.solution.nugget
+    if settings.noise_variance is None and not totals.separates_variances:
+        nugget = _divided(maximiser.point.solution, lags)
+    return _outcome(maximiser, nugget, converged)
+
+
+def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
+    observations, settings = pilot.observations, pilot.settings
+    guess = pilot.fit(USUAL_SMOOTHNESS).nugget
+    nuggets = CorrelatedParameters(observations, settings, guess, neighbour_radius(knots))
+    # The patches keep the near pairs that δ is learnt from.
+    sample = observations.thinned(max(_BURN_IN_SITES, 3 * len(knots)), with_patches=True)
+    objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
+    maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
+    if (other := other_smoothness(pilot, maximiser.point.solution)) is not None:
+        start = maximiser.point.parameters.copy()
+        start[: len(nuggets.table)] = nuggets.adopt(other)
+        rival = Maximiser(objective, settings, start.clip(*objective.space.bounds.T), sample)
+        wider = free | (objective.space.is_anisotropy & (start != 0))
+        if rival.overtakes(maximiser.point.value, wider, min(3, settings.max_iter)):
+            maximiser, free = rival, wider
+        nuggets.adopt(maximiser.point.solution.nugget)
+        del rival  # either solution may be large
+    converged = maximiser.run(free, settings.max_iter)
+
+    nugget = maximiser.point.solution.nugget
+    if sample is not observations:
+        # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
+        objective.space.nugget = HeldParameters(nuggets, nugget)
+        free[: objective.space.b.stop] = objective.with_slopes = False
+        maximiser = Maximiser(objective, settings, maximiser.point.parameters, observations)
+        converged &= maximiser.run(free, settings.max_iter)
+    assert nugget.correlation is not None
+    field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
+    return _outcome(maximiser, nugget, converged)._replace(fine_field=field)
+
+
+def _begin(
+    observations: Observations,
+    sample: Observations,
+    settings: Settings,
+    knots: Knots,
+    nuggets: NuggetParameters,
+) -> tuple[Objective, Maximiser, Array]:
+    """The first steps on a sample, and which parameters are then to be free."""
+    basis = Basis(knots, np.resize(settings.b, settings.n_resolutions))
+    require_basis_memory(observations, basis.widened(WIDER * nuggets.radius))
+    objective = Objective(observations, knots, settings, nuggets)
+    space, start = objective.space, objective.space.start.copy()
+    start[: len(nuggets.table)] = nuggets.start
+    free = np.ones(len(start), dtype=bool)
+    free[space.b], free[NOISE] = settings.estimate_b, nuggets.frees_noise
+
     if settings.estimate_b and not knots.normalised and len(knots) <= _BURN_IN_KNOTS:
         # The plain bisquare can give the likelihood more than one peak in b.
         for direction in directions(len(settings.b)):
             start = _burn_in(objective, settings, sample, start, direction)
     maximiser = Maximiser(objective, settings, start, sample)
-    if settings.anisotropy is None and space.is_anisotropy.any():
-        isotropic = free & ~space.is_anisotropy
+    untested = space.is_anisotropy & (start == 0)
+    if settings.anisotropy is None and untested.any():
+        isotropic = free & ~untested
         maximiser.run(isotropic, min(_ISOTROPIC_STEPS, settings.max_iter))
-        if not _gains_significantly(maximiser.point, isotropic, free):
+        if not gains_significantly(maximiser.point, isotropic, free):
             free = isotropic
-    if sample is not observations:
-        maximiser.run(free, settings.max_iter)
-        alternate = settings.estimate_b and totals.is_stratified
-        maximiser = Maximiser(
-            objective, settings, maximiser.point.parameters, observations, alternate
-        )
+    return objective, maximiser, free
 
-    free[SHARE] = settings.noise_variance is None and totals.separates_variances
-    converged = maximiser.run(free, settings.max_iter)
 
-    solution = maximiser.point.solution
-    nugget = solution.nugget
-    if settings.noise_variance is None and not totals.separates_variances:
-        nugget = _divided(solution, lags)
-    solution = solution.restated(maximiser.point.covariance_with_sills(), nugget)
+def _outcome(maximiser: Maximiser, nugget: Nugget, converged: bool) -> Outcome:
+    solution = maximiser.point.solution.restated(maximiser.point.covariance_with_sills(), nugget)
     return Outcome(solution, (*maximiser.history[:-1], Step.at(solution)), converged)
 
 
@@ -76,7 +135,7 @@ def _burn_in(
     """The parameters after a few steps from several b along a direction in log b."""
     space = objective.space
     isotropic = ~space.is_anisotropy
-    isotropic[SHARE] = False
+    isotropic[NOISE] = False
     held = isotropic.copy()
     held[space.b] = False
 
@@ -94,17 +153,6 @@ def _burn_in(
     peaks = leading_peaks({step: value for step, (value, _) in burnt.items()})
     finalists = [few_steps(isotropic, 4, burnt[step][1]) for step in peaks]
     return max(finalists, key=lambda finalist: finalist[0])[1]
-
-
-def _gains_significantly(point: Evaluation, narrow: Array, wide: Array) -> bool:
-    """A score test of freeing more parameters, which needs no fit of the wider model."""
-    gradient, information = point.derivatives
-
-    def score(free: Array) -> float:
-        step = np.linalg.lstsq(information[np.ix_(free, free)], gradient[free], rcond=None)[0]
-        return float(gradient[free] @ step)
-
-    return bool(score(wide) - score(narrow) > chdtri(wide.sum() - narrow.sum(), _TEST_LEVEL))
 
 
 def _divided(solution: Solution, lags: ShortLags) -> Nugget:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._basis.bisquare import Basis, Knots
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
-from ..._statistics.sufficient import Summariser
+from ..._statistics.sufficient import Summariser, WhiteSummariser
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
 from ..bandwidth import WEAK_TOLERANCE, Trials, directions, golden_search, quadratic_step
@@ -52,14 +52,14 @@ def estimate(observations: Observations, settings: Settings, lags: ShortLags) ->
     sample = observations.thinned(max(25_000, 25 * len(knots)))
     noise = settings.noise_variance
     if noise is None:
-        noise = _noise_variance(Summariser(sample, basis), lags)
+        noise = _noise_variance(WhiteSummariser(sample, basis), lags)
     if not settings.estimate_b:
-        start = starting_point(Summariser(observations, basis), noise)
+        start = starting_point(WhiteSummariser(observations, basis), noise)
         return run_em(start, settings.tol, settings.max_iter, observations.workers)
 
     def burn_in(data: Observations, b: Array) -> Outcome:
         # Every candidate starts afresh. A K that has adapted to one b would favour that b.
-        start = starting_point(Summariser(data, Basis(knots, b)), noise)
+        start = starting_point(WhiteSummariser(data, Basis(knots, b)), noise)
         return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, settings.max_iter))
 
     b, lines = basis.b, directions(len(settings.b))
@@ -95,7 +95,7 @@ def _quadratic_search(outcome: Outcome, lines: list[Array], max_iter: int) -> Ou
 def _updated_at(outcome: Outcome, b: Array) -> Outcome:
     solution = outcome.solution
     if not np.array_equal(b, solution.basis.b):
-        summariser = Summariser(solution.observations, Basis(solution.basis.knots, b))
+        summariser = WhiteSummariser(solution.observations, Basis(solution.basis.knots, b))
         solution = Solution(summariser, solution.covariance, solution.nugget)
     return run_em(Outcome(solution, outcome.history), 0.0, len(outcome.history) + 1)
 
@@ -124,6 +124,6 @@ def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
     guess = max(lags.noise_variance(lags.local_beta) / 2, floor)
     pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solution
     inflation = pilot.squared_errors(pilot.residual)[0] / totals.n_rows
-    unexplained = inflation * np.dot(pilot.nugget, totals.usual_v)
+    unexplained = inflation * np.dot(pilot.nugget[:2], totals.usual_v)
     ceiling = min(unexplained, design.variance) / totals.usual_v[1]
     return float(max(min(lags.noise_variance(pilot.beta), ceiling), floor))

@@ -1,0 +1,182 @@
+"""The parameters of δ + ε behind one interface: for a white δ, a correlated one, and a held one."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import expit
+
+from ..._basis.bisquare import Basis
+from ..._covariance.anisotropy import stretches
+from ..._data.observations import Observations
+from ..._fine_scale.correlation import Correlation
+from ..._statistics.correlated import CorrelatedSummariser, OrderedSites
+from ..._statistics.sufficient import Nugget, Summariser, WhiteSummariser
+from ..._utils.typing import Array
+from ..likelihood import Solution
+from ..outcome import NUGGET_FLOOR, Settings
+from ..semivariogram import ShortLags
+from .nugget_score import NuggetScore, correlated_score, white_score
+from .penalties import STRETCH, Parameter
+
+NOISE = 1  # where each kind keeps the parameter that tells ε from δ
+N_NEIGHBOURS = 10
+
+
+class NuggetParameters(Protocol):
+    """The start of the vector of parameters."""
+
+    table: list[Parameter]
+    start: Array
+    frees_noise: bool  # whether the likelihood tells ε from δ from the outset
+    floor: float  # the least variance
+    near: float  # a first guess at the variance of the finest resolution, halved
+    radius: float  # the farthest that a site's neighbours lie
+
+    def at(self, vector: Array) -> Nugget:
+        """The nugget at these parameters."""
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of the parameters that ``score`` uses, in these."""
+
+    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
+        """The statistics of a basis under this kind of nugget."""
+
+    def score(self, solution: Solution) -> NuggetScore:
+        """Its part in the derivatives."""
+
+
+def variance_floor(observations: Observations) -> float:
+    """Below this, rounding errors would swamp the likelihood."""
+    return max(NUGGET_FLOOR, 1e-13 * observations.totals.n_sites) * observations.design.variance
+
+
+class WhiteParameters:
+    """The log of the nugget at a usual site, and the logit of the share of σε² in it.
+
+    If σε² is given, the first is that of the unknown part.
+    """
+
+    radius, frees_noise = 0.0, False
+
+    def __init__(self, observations: Observations, settings: Settings, lags: ShortLags) -> None:
+        self._known, self._usual_v = settings.noise_variance, observations.totals.usual_v
+        self.floor, v_noise = variance_floor(observations), self._usual_v[1]
+        self.near = max(lags.semivariance(lags.local_beta) * v_noise, self.floor)
+        noise = lags.noise_variance(lags.local_beta) * v_noise
+        size = max(noise, self.near / 4)
+        share = np.clip(noise / size, 0.02, 0.9)
+        if self._known is not None:
+            size = max(size - self._known * v_noise, size / 10)
+        most = 1e4 * observations.design.variance
+        self.table = [
+            Parameter(max(size, self.floor), self.floor, most, max_step=2.0, weight=1 / 3),
+            Parameter(share / (1 - share), 1e-8, 1e6, max_step=1.5, spread=2.0),
+        ]
+        self.start = np.log([row.start for row in self.table])
+
+    def at(self, vector: Array) -> Nugget:
+        """σδ² and σε²."""
+        size, (v_fine, v_noise) = np.exp(vector[0]), self._usual_v
+        if self._known is not None:
+            return Nugget(size / v_fine, self._known)
+        return Nugget(size * expit(-vector[NOISE]) / v_fine, size * expit(vector[NOISE]) / v_noise)
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of log σδ² and log σε²."""
+        share = expit(vector[NOISE])
+        return np.array([[1, -share], [1, 1 - share]] if self._known is None else [[1, 0], [0, 0]])
+
+    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
+        """The statistics of a basis."""
+        return WhiteSummariser(data, basis, with_slopes)
+
+    def score(self, solution: Solution) -> NuggetScore:
+        """Its part in the derivatives."""
+        return white_score(solution)
+
+
+class CorrelatedParameters:
+    """The logs of the variances of δ and ε at a usual site, δ's log range, and its anisotropy."""
+
+    def __init__(
+        self, observations: Observations, settings: Settings, start: Nugget, radius: float
+    ) -> None:
+        assert start.correlation is not None
+        self._known, self._usual_v = settings.noise_variance, observations.totals.usual_v
+        self.radius, self.frees_noise = radius, self._known is None
+        self.floor, most = variance_floor(observations), 1e4 * observations.design.variance
+        self._ordered: OrderedSites | None = None
+        dimension = start.correlation.axes.shape[1]
+        self._n_stretches = len(stretches(dimension)) * (settings.anisotropy is not False)
+
+        self.start = self.adopt(start)
+        fine, noise, length = np.exp(self.start[:3])
+        self.near, shortest = fine / 2, min(length, observations.footprint.nearest)
+        self.table = [
+            Parameter(fine, self.floor, most, max_step=2.0, weight=1.0),
+            Parameter(noise, self.floor, most, max_step=2.0, weight=1 / 3),
+            # A range far beyond the neighbours' radius could not be borne out.
+            Parameter(length, shortest, 2 * radius, max_step=1.0, spread=1.2),
+            *[STRETCH] * self._n_stretches,
+        ]
+
+    def adopt(self, guess: Nugget) -> Array:
+        """Take a guess's smoothness, and give the parameters that agree with it at short lags."""
+        assert guess.correlation is not None
+        self._correlation = correlation = guess.correlation
+        shrinking = min(self.radius / correlation.range, 1)
+        fine = guess.fine * shrinking ** min(2 * correlation.smoothness, 3)
+        variances = np.maximum(self._usual_v * (fine, guess.noise), self.floor)
+        stretch = np.resize(correlation.stretch, self._n_stretches)
+        return np.array([*np.log([*variances, shrinking * correlation.range]), *stretch])
+
+    def ordered(self, data: Observations) -> OrderedSites:
+        """The sites with their neighbours, which are found once for each set of data."""
+        if self._ordered is None or self._ordered.observations is not data:
+            self._ordered = OrderedSites(data, N_NEIGHBOURS, self.radius)
+        return self._ordered
+
+    def at(self, vector: Array) -> Nugget:
+        """σδ², σε² and δ's correlation."""
+        fine, noise = np.exp(vector[:2]) / self._usual_v
+        smoothness, axes = self._correlation.smoothness, self._correlation.axes
+        correlation = Correlation(float(np.exp(vector[2])), smoothness, vector[3:], axes)
+        return Nugget(fine, noise if self._known is None else self._known, correlation)
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of log σδ², log σε², the log range and the anisotropy."""
+        return np.diag([float(i != NOISE or self.frees_noise) for i in range(len(vector))])
+
+    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
+        """The statistics of a basis."""
+        return CorrelatedSummariser(self.ordered(data), basis, with_slopes)
+
+    def score(self, solution: Solution) -> NuggetScore:
+        """Its part in the derivatives."""
+        assert isinstance(solution.summariser, CorrelatedSummariser)
+        return correlated_score(solution, solution.summariser)
+
+
+class HeldParameters:
+    """A nugget that stays as it is, so that one pass serves every K."""
+
+    def __init__(self, free: NuggetParameters, nugget: Nugget) -> None:
+        self.table, self.floor, self.near = free.table, free.floor, free.near
+        self.start, self.frees_noise = free.start, False
+        self.radius, self._free, self._nugget = free.radius, free, nugget
+
+    def at(self, vector: Array) -> Nugget:
+        """The one nugget."""
+        return self._nugget
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of no parameter."""
+        return np.zeros((0, len(vector)))
+
+    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
+        """The statistics of a basis."""
+        return self._free.summariser(data, basis, with_slopes)
+
+    def score(self, solution: Solution) -> NuggetScore:
+        """Nothing."""
+        return NuggetScore(np.zeros(0), 0.0)

@@ -1,0 +1,88 @@
+"""A fitted δ, and its kriging from the residuals at nearby sites."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.sites import Sites
+from .._utils.typing import Array
+from . import kernels
+from .correlation import Correlation
+from .ordering import Ordering
+from .search import NeighbourSearch
+
+N_NEIGHBOURS = 32
+WIDER = 1.5  # prediction looks so much farther than the fit, since it factors M only once
+_SPAN = 4  # widths of a site's cell
+_FADING_FROM, _FADING = 0.7, 0.1  # a share of the way to the neighbourhood's edge, and a strength
+
+
+@dataclass(frozen=True)
+class FineField:
+    """What a fit leaves of δ, beside its variance."""
+
+    correlation: Correlation
+    radius: float  # no site informs δ from farther away
+    n_neighbours: int
+    spans: Array  # from beyond its span, a site gives way to one that stands for a wider cell
+
+    @classmethod
+    def of(cls, correlation: Correlation, ordering: Ordering) -> "FineField":
+        """Favour the coarse levels, or beside a survey line every neighbour would be on it."""
+        spans = (_SPAN * ordering.finest * 2.0**ordering.levels).astype(np.float32)
+        return cls(correlation, WIDER * ordering.radius, N_NEIGHBOURS, spans)
+
+
+class Neighbourhoods(NamedTuple):
+    """A row of sites for each target. Those of infinite ``noise`` are padding."""
+
+    sites: Array
+    distances: Array
+    noise: Array  # the variance of ε in each site's mean
+    fading: Array  # 0 for the near sites, and rising without bound at the edge
+
+
+class LocalKriging:
+    """Simple kriging of δ in a moving neighbourhood, continuous in the target."""
+
+    def __init__(self, field: FineField, sites: Sites, fine: float, noise: float) -> None:
+        self.field, self.sites, self._fine = field, sites, fine
+        variances = fine * sites.v_fine, noise / sites.weight
+        self.places = field.correlation.places(sites.points, *variances)
+        self._search = NeighbourSearch(sites.points, spans=field.spans.astype(float))
+        self._log_v = np.log(sites.v_fine)
+        self._usual_log_v, self._is_even = self._log_v.mean(), not np.ptp(self._log_v)
+
+    def neighbourhoods(self, points: Array) -> Neighbourhoods:
+        """The nearest sites, which fade towards the radius and the first site that is left out."""
+        field = self.field
+        count = min(field.n_neighbours, len(self.sites))
+        found, distances = self._search.nearest(points, count + 1, field.radius)
+        found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
+        outwards = distances / (cutoff + 1e-300)
+        is_in = (found >= 0) & (outwards < 1)
+        fading = _FADING * np.square(
+            np.maximum(outwards - _FADING_FROM, 0) / np.where(is_in, 1 - outwards, 1)
+        )
+        noise = np.where(is_in, self.places[found, kernels.NOISE], np.inf)
+        return Neighbourhoods(np.maximum(found, 0), distances, noise, fading)
+
+    def usual_v_fine(self, near: Neighbourhoods) -> Array:
+        """v_δ for targets that are given none, from their neighbours' by inverse distance."""
+        if self._is_even:
+            return np.full(len(near.sites), self.sites.v_fine[0])
+        shares = np.isfinite(near.noise) / (1 + near.fading)
+        shares /= np.square(near.distances / self.field.radius) + 1e-30
+        total = np.sum(shares * self._log_v[near.sites], axis=1) + 0.1 * self._usual_log_v
+        return np.asarray(np.exp(total / (shares.sum(axis=1) + 0.1)))
+
+    def weights(self, points: Array, v_fine: Array, near: Neighbourhoods) -> tuple[Array, ...]:
+        """The weights on the neighbours, the variance of δ that they leave, and the places."""
+        correlation = self.field.correlation
+        targets = correlation.places(points, self._fine * v_fine)
+        results = np.zeros(near.sites.shape), np.empty(len(points))
+        kernels.fill_kriging_weights(
+            self.places, targets, near.sites, near.noise, near.fading, correlation.degree, *results
+        )
+        return *results, targets

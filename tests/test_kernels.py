@@ -1,0 +1,91 @@
+"""Each compiled loop against its plain twin, and compiling where nothing can be written."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from sklearn_frk._fine_scale.correlation import SMOOTHNESSES, Correlation
+from sklearn_frk._fine_scale.ordering import Ordering
+from sklearn_frk._fine_scale.search import NeighbourSearch
+from sklearn_frk._linalg import products, rows_from
+
+from dense import matern, vecchia
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_the_search_against_brute_force(dimension):
+    rng = np.random.default_rng(0)
+    points, targets = rng.random((500, dimension)), rng.random((60, dimension))
+    ranks, before, spans = rng.permutation(500), rng.integers(0, 500, 60), rng.uniform(0.02, 1, 500)
+    found, distances = NeighbourSearch(points, ranks, spans).nearest(targets, 7, 0.2, before)
+    counted = cdist(targets, points) * np.maximum(cdist(targets, points) / spans, 1) ** 2
+    counted[ranks >= before[:, None]] = np.inf
+    expected = np.sort(counted, axis=1)[:, :7]
+    assert_allclose(distances, np.minimum(expected, 0.2))
+    assert_array_equal(found, np.where(expected < 0.2, counted.argsort(axis=1)[:, :7], -1))
+
+
+def test_the_order_runs_from_coarse_to_fine_whatever_the_density():
+    rng = np.random.default_rng(0)
+    points = np.vstack([rng.random((200, 2)), rng.normal(0.5, 0.002, (3000, 2))])
+    ordering = Ordering.of(points, 10, np.inf)
+    assert cdist(points, points[ordering.order[:100]]).min(axis=1).max() < 0.15
+    ranks = ordering.order.argsort()[ordering.neighbours]
+    assert_array_equal((ranks[:, 1:] < ranks[:, :1]).sum(axis=1), np.minimum(ranks[:, 0], 10))
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESSES)
+def test_conditionals_and_their_solves(smoothness):
+    rng = np.random.default_rng(0)
+    points, (variance, noise) = rng.random((150, 2)), rng.uniform(0.1, 2, (2, 150))
+    correlation = Correlation(0.3, smoothness, np.array([0.4, -0.2]), np.eye(2))
+    lags = cdist(points, points, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy))
+    C = np.sqrt(np.outer(variance, variance)) * matern(lags / 0.3, smoothness)
+    places, ordering = correlation.places(points, variance, noise), Ordering.of(points, 8, 0.2)
+    assert_allclose(correlation.covariances(places, places), C, atol=1e-10)
+
+    rows, _ = correlation.conditionals(places, ordering.neighbours)
+    A, right = vecchia(C + np.diag(noise), ordering.neighbours), rng.normal(size=(150, 3))
+    assert_allclose(rows_from(ordering.neighbours, rows, 150).toarray(), A, atol=1e-9)
+    assert_allclose(A @ ordering.solve(rows, right), right, atol=1e-8)
+    assert_allclose(A.T @ ordering.solve(rows, right, transposed=True), right, atol=1e-8)
+
+
+def test_sparse_products():
+    rng = np.random.default_rng(0)
+    S = sparse.csr_array(rng.normal(size=(90, 300)) * (rng.random((90, 300)) < 0.1))
+    D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
+    s, d, middle = S.toarray(), D.toarray(), np.cov(rng.normal(size=(300, 20)))
+    chosen, weights = rng.integers(90, size=(90, 12)), rng.normal(size=(90, 12))
+    W = rows_from(chosen, weights, 90).toarray()
+
+    def dense(matrices):
+        return [matrix.toarray() for matrix in matrices]
+
+    assert_allclose(dense(products.combine_rows(chosen, weights, [S, D])), [W @ s, W @ d])
+    assert_allclose(dense(products.cross_products([S, D])), [s.T @ s, d.T @ s, d.T @ d])
+    on_pattern = products.product_on_pattern(S, sparse.csr_array(middle))
+    assert_allclose(on_pattern.toarray(), s @ middle * (s != 0))
+    inner = products.chosen_inner_products(S, chosen, D)
+    assert_allclose(inner, np.take_along_axis(s @ d.T, chosen, axis=1))
+    assert_allclose(products.sandwich_diagonal(S, middle), np.diag(s @ middle @ s.T))
+
+
+def test_compiling_where_no_cache_can_be_written(tmp_path):
+    # A file in the place of each folder stops even the superuser.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "twice.py").write_text(
+        "from sklearn_frk._utils.compiled import compiled\n"
+        "@compiled\ndef twice(x):\n    return 2 * x\n"
+        "assert twice(21) == 42 and twice.signatures\n"
+    )
+    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], tmp_path / "__pycache__")
+    code = f"import sys; sys.path.append({str(tmp_path)!r}); import twice"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | blocked, check=True)
+    assert not list(tmp_path.rglob("*.nbi"))

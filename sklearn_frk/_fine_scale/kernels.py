@@ -82,7 +82,8 @@ def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> No
         for column in range(4):
             for s in range(len(second)):
                 near[0, column, s], near[1, column, s] = first[i, column], second[s, column]
-        _covariances(near, 0, 1, degree, out[i], unused)
+        # Literal indices would have the function compiled a second time.
+        _covariances(near, len(near) - 1, len(near) - 2, degree, out[i], unused)
 
 
 @compiled

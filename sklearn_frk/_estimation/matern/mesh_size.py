@@ -15,7 +15,7 @@ _LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
 _MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 5_000}
 # Spacing over the median distance to the nearest site, if scattered sites get two knots each.
 _FINE_ENOUGH = 1.5
-_MOST_COARSER_KNOTS = {1: 4_000, 2: 30_000, 3: 2_500}
+_MOST_COARSER_KNOTS = {1: 4_000, 2: 10_000, 3: 2_500}
 
 
 def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:

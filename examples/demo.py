@@ -39,7 +39,7 @@ test = rng.choice(np.setdiff1d(pixels, train), N_HELD_OUT, replace=False)
 # The model is a scikit-learn regressor, so cross-validation can choose its resolution.
 search = GridSearchCV(
     FRKRegressor(),
-    {"n_knots": [1_000, 3_000, 9_000]},
+    {"n_knots": [100, 500, 2_000]},
     scoring="neg_root_mean_squared_error",
     cv=3,
 ).fit(X[train], y[train])

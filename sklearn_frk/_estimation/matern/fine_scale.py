@@ -56,7 +56,7 @@ def is_correlated(
     # The roughest field leaves the most unresolved, so noisy data need only this one fit.
     if not is_missed(pilot.fit(0.5).nugget, _AT_WORST):
         return False
-    best = pilot.fit(pilot.best_smoothness(benefit_of_doubt=_FIELD_GAIN))
+    best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
     if not is_missed(best.nugget, _AT_BEST) or best.gain < _FIELD_GAIN:
         return False
     if not fits_in_memory(n_floats):
@@ -82,9 +82,13 @@ def other_smoothness(pilot: Pilot, solution: Solution) -> Nugget | None:
         return np.asarray(solution.basis.matrix(points) @ eta)
 
     for fits in (pilot.less(explained), pilot):
-        best = fits.best_smoothness()
-        gain = fits.fit(best, True).value - fits.fit(USUAL_SMOOTHNESS, True).value
-        if gain > _SMOOTHNESS_GAIN:
+        # Where the map's scale cannot tell two apart, all the sites decide.
+        best = max(fits.plausible_smoothnesses(_SMOOTHNESS_GAIN), key=lambda nu: fits.fit(nu).value)
+        gains = [
+            fits.fit(best, scale).value - fits.fit(USUAL_SMOOTHNESS, scale).value
+            for scale in (True, False)
+        ]
+        if max(gains) > _SMOOTHNESS_GAIN:
             return fits.fit(best).nugget
     return None
 

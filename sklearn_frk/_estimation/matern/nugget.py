@@ -19,6 +19,7 @@ from .nugget_score import NuggetScore, correlated_score, white_score
 from .penalties import STRETCH, Parameter
 
 NOISE = 1  # where each kind keeps the parameter that tells ε from δ
+RANGE = 2  # where a correlated δ keeps its log range
 N_NEIGHBOURS = 10
 
 
@@ -140,7 +141,9 @@ class CorrelatedParameters:
         """σδ², σε² and δ's correlation."""
         fine, noise = np.exp(vector[:2]) / self._usual_v
         smoothness, axes = self._correlation.smoothness, self._correlation.axes
-        correlation = Correlation(float(np.exp(vector[2])), smoothness, vector[3:], axes)
+        correlation = Correlation(
+            float(np.exp(vector[RANGE])), smoothness, vector[RANGE + 1 :], axes
+        )
         return Nugget(fine, noise if self._known is None else self._known, correlation)
 
     def jacobian(self, vector: Array) -> Array:

@@ -1,6 +1,6 @@
 """A quick fit of δ + ε alone to near neighbours, before any knot is laid.
 
-It tells how smooth the field is, how far δ can carry it, and whether a white δ would lose much.
+It tells how smooth the field is, where δ should start, and whether a white δ would lose much.
 """
 
 from collections import deque
@@ -73,19 +73,20 @@ class Pilot:
         """
         if self.settings.anisotropy is not None or len(self._terms) == 1:
             return self
-        if self.fit(self.best_smoothness(), at_map_scale=True).anisotropy_gain > _ANISOTROPY_GAIN:
+        smoothness = max(self.plausible_smoothnesses(1e-3))
+        if self.fit(smoothness, at_map_scale=True).anisotropy_gain > _ANISOTROPY_GAIN:
             return self
         pilot = Pilot(self.observations, replace(self.settings, anisotropy=False), self._lags)
         pilot._terms = self._terms
         return pilot
 
-    def best_smoothness(self, benefit_of_doubt: float = 1e-3) -> float:
-        """The smoothest that comes so near the best likelihood, at the distances that a map spans.
+    def plausible_smoothnesses(self, tolerance: float) -> list[float]:
+        """Those that come so near the best likelihood, at the distances that a map spans.
 
         Along survey lines most neighbours are far closer, and say little of what lies between them.
         """
         values = {nu: self.fit(nu, at_map_scale=True).value for nu in SMOOTHNESSES}
-        return max(nu for nu in values if values[nu] >= max(values.values()) - benefit_of_doubt)
+        return [nu for nu in values if values[nu] >= max(values.values()) - tolerance]
 
     def fit(self, smoothness: float, at_map_scale: bool = False) -> PilotFit:
         """Maximise over the other parameters."""

@@ -19,8 +19,15 @@ from .fine_scale import USUAL_SMOOTHNESS, is_correlated, other_smoothness
 from .maximiser import Maximiser
 from .mesh_size import lay_out, lay_out_coarser, neighbour_radius
 from .newton import gains_significantly
-from .nugget import NOISE, CorrelatedParameters, HeldParameters, NuggetParameters, WhiteParameters
-from .objective import Objective
+from .nugget import (
+    NOISE,
+    RANGE,
+    CorrelatedParameters,
+    HeldParameters,
+    NuggetParameters,
+    WhiteParameters,
+)
+from .objective import Evaluation, Objective
 from .pilot import Pilot
 
 _ISOTROPIC_STEPS = 2
@@ -72,10 +79,8 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
     maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
     if (other := other_smoothness(pilot, maximiser.point.solution)) is not None:
-        start = maximiser.point.parameters.copy()
-        start[: len(nuggets.table)] = nuggets.adopt(other)
-        rival = Maximiser(objective, settings, start.clip(*objective.space.bounds.T), sample)
-        wider = free | (objective.space.is_anisotropy & (start != 0))
+        rival = _rival(objective, settings, nuggets, maximiser.point, other)
+        wider = free | (objective.space.is_anisotropy & (rival.point.parameters != 0))
         if rival.overtakes(maximiser.point.value, wider, min(3, settings.max_iter)):
             maximiser, free = rival, wider
         nuggets.adopt(maximiser.point.solution.nugget)
@@ -92,6 +97,29 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     assert nugget.correlation is not None
     field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
     return _outcome(maximiser, nugget, converged)._replace(fine_field=field)
+
+
+def _rival(
+    objective: Objective,
+    settings: Settings,
+    nuggets: CorrelatedParameters,
+    point: Evaluation,
+    guess: Nugget,
+) -> Maximiser:
+    """At the better of two starts for a new smoothness: a pilot's guess, or δ as it is.
+
+    A pilot sees few sites, and may miss an anisotropy that the whole model has found.
+    """
+    assert guess.correlation is not None
+    guessed, kept = point.parameters.copy(), point.parameters.copy()
+    guessed[: len(nuggets.table)] = nuggets.adopt(guess)
+    # A smoother field needs a shorter range to vary as much between neighbours.
+    kept[RANGE] += np.log(USUAL_SMOOTHNESS / guess.correlation.smoothness) / 2
+    starts = (start.clip(*objective.space.bounds.T) for start in (guessed, kept))
+    rivals = (
+        Maximiser(objective, settings, start, point.solution.observations) for start in starts
+    )
+    return max(rivals, key=lambda rival: rival.point.value)
 
 
 def _begin(

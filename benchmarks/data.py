@@ -50,7 +50,7 @@ def us_april():
 
 def us_other_month(month, name):
     X, y = _us_temperature(month)
-    splits = _five_folds(len(y), seed=1990)[:1]
+    splits = _five_folds(len(y), seed=1990)
     return Dataset(f"US temperature, {name} 1990", X, y, splits, metric="great_circle")
 
 
@@ -98,6 +98,20 @@ def terrain(n_train, n_test=10_000):
     return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)])
 
 
+def demo_terrain(n_train=6_000, n_test=20_000):
+    """The survey of examples/demo.py: that elevation model in km, less a disc of 2.5 km."""
+    from matplotlib.cbook import get_sample_data
+
+    with get_sample_data("jacksboro_fault_dem.npz") as dem:
+        elevation = dem["elevation"][::-1].astype(float)
+        pixel = 111.2 * np.array([dem["dx"] * np.cos(np.radians(dem["ymin"])), dem["dy"]])
+    X, rng = np.indices(elevation.shape).reshape(2, -1)[::-1].T * pixel, np.random.default_rng(0)
+    reachable = np.flatnonzero(np.linalg.norm(X - [9, 21], axis=1) > 2.5)
+    train = rng.choice(reachable, n_train, replace=False)
+    test = rng.choice(np.setdiff1d(np.arange(len(X)), train), n_test, replace=False)
+    return Dataset("Terrain, the demo's survey", X, elevation.ravel(), [(train, test)])
+
+
 def satellite_pixels():
     """All the observed pixels of that image, of which 10,000 random ones are held out."""
     data = satellite()
@@ -128,6 +142,7 @@ LOADERS = {
     "terrain-2k": partial(terrain, 2_000),
     "terrain-10k": partial(terrain, 10_000),
     "terrain": partial(terrain, 128_632),
+    "terrain-demo": demo_terrain,
     "satellite-pixels": satellite_pixels,
     "rio-ties": partial(rio, "split_ties", "tie lines"),
     "rio-stretches": partial(rio, "split", "stretches"),

@@ -4,6 +4,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
+from sklearn_frk._data.keys import site_keys
+from sklearn_frk.diagnostics import local_scale
+
 EARTH_RADIUS = 6371.0088
 
 
@@ -46,6 +49,16 @@ def vecchia(covariance, neighbours):
     return A
 
 
+def unseen_over_seen(model, X):
+    """The local variance that was learnt without a training row's fold, over the fitted one."""
+    if not model.local_variance_:
+        return np.ones(len(X))
+    surface, geometry = model._posterior.surface, model._posterior.design.columns.geometry
+    coordinates = X[:, : geometry.dimension]
+    unseen = surface.without_own_fold(geometry.embed(coordinates), site_keys(geometry, coordinates))
+    return unseen / local_scale(model, X) ** 2
+
+
 class DenseKriging:
     """A fitted regressor's covariance parameters, with all else worked out afresh."""
 
@@ -55,6 +68,8 @@ class DenseKriging:
         self.K, self.fine, self.noise = model.K_, model.fine_scale_variance_, model.noise_variance_
         self.v_fine = np.ones(len(X)) if v_fine is None else v_fine
         v_noise = np.ones(len(X)) if sample_weight is None else 1 / sample_weight
+        if model.local_variance_ and model._posterior.surface.scales_noise:
+            v_noise = v_noise * local_scale(model, X) ** 2
 
         self.S, self.F = self.basis(X), self.regressors(X)
         self.V_fine = self.fine_covariance(X, self.v_fine, X, self.v_fine)
@@ -79,6 +94,7 @@ class DenseKriging:
     def fine_covariance(self, X, v, other, v_other):
         """Of δ, over σδ²."""
         model, scale = self.model, np.sqrt(np.outer(v, v_other))
+        scale *= np.outer(local_scale(model, X), local_scale(model, other))
         if model.fine_scale_ == "white":
             return scale * self.same_site(X, other)
         fitted = model._posterior.fine_field.correlation

@@ -33,18 +33,29 @@ def test_morans_i_finds_a_signal_and_refuses_a_constant():
         morans_i(X[:, :2], 0 * y)
 
 
-def test_semivariogram_against_dense(form):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariance": "unstructured"},
+        {"fine_scale": "white"},
+        {"fine_scale": "white", "local_variance": True},
+        {"fine_scale": "matern", "local_variance": True},
+    ],
+)
+def test_semivariogram_against_dense(options):
     X, y, _ = make_case()
-    model = FRKRegressor(covariance=form, n_knots=60, fine_scale="white").fit(X, y)
+    y += np.random.default_rng(1).normal(0, X[:, 0] / 10)
+    model = FRKRegressor(n_knots=60, **options).fit(X, y)
     dense = DenseKriging(model, X, y)
     C = dense.Sigma - dense.F @ dense.beta_covariance @ dense.F.T
     lag = distances(X[:, :2], X[:, :2], "euclidean")
     i, j = np.nonzero(np.triu((lag >= 1) & (lag < 2)))
     result = semivariogram(model, X, y, n_bins=3, max_distance=3)
     assert result.n_pairs[1] == len(i)
-    assert result.fitted[1] == pytest.approx(np.mean(C[i, i] + C[j, j] - 2 * C[i, j]) / 2)
-    roots = np.sqrt(np.abs(dense.residual[i] - dense.residual[j]))
-    assert result.empirical[1] == pytest.approx(roots.mean() ** 4 / (0.914 + 0.988 / len(i)))
+    rel = 1e-6 if model.fine_scale_ == "white" else 2e-3  # β's errors come from ten neighbours
+    assert result.fitted[1] == pytest.approx(np.mean(C[i, i] + C[j, j] - 2 * C[i, j]) / 2, rel)
+    differences = dense.residual[i] - dense.residual[j]
+    assert result.empirical[1] == pytest.approx(np.mean(differences**2) / 2)
 
 
 def test_bandwidth_profile_refits_on_the_same_knots(form):

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from sklearn_frk import FRKRegressor, diagnostics, metrics
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
-from dense import DenseKriging, matern
+from dense import DenseKriging, matern, unseen_over_seen
 
 
 @pytest.fixture
@@ -24,7 +24,9 @@ def all_neighbours(monkeypatch):
 
 @pytest.mark.usefixtures("all_neighbours")
 @pytest.mark.filterwarnings("ignore:No spatial signal")
-@pytest.mark.parametrize("variant", [*GEOMETRIES, "known noise", "fields", "own knots", "sparse M"])
+@pytest.mark.parametrize(
+    "variant", [*GEOMETRIES, "known noise", "fields", "own knots", "sparse M", "local"]
+)
 def test_with_every_site_as_a_neighbour_all_is_exact(variant):
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=80)
     dimension, (weight, v_fine) = X.shape[1] - 1, np.random.default_rng(1).uniform(0.5, 2, (2, 64))
@@ -37,7 +39,10 @@ def test_with_every_site_as_a_neighbour_all_is_exact(variant):
         "own knots": {"knots": [square_knots(6, 5)]},
         "sparse M": {"n_knots": 400},
         "volume": {"n_knots": 700},
+        "local": {"local_variance": True},
     }.get(variant, {})
+    if variant == "local":
+        y = y + np.random.default_rng(2).normal(0, 3 * (X[:, 0] > 5))
     model = FRKRegressor(fine_scale="matern", **options).fit(X, y, weight, v_fine)
     dense = DenseKriging(model, X, y, weight, v_fine)
     assert model.log_likelihood_ == pytest.approx(dense.restricted_log_likelihood(), rel=1e-7)
@@ -64,7 +69,9 @@ def test_with_every_site_as_a_neighbour_all_is_exact(variant):
         others = DenseKriging(model, X[rest], y[rest], weight[rest], v_fine[rest])
         expected, variance = others.predict(X[[row]], v_fine[[row]])
         assert_allclose(mean[row], expected[0], atol=1e-6, rtol=0)
+        variance *= unseen_over_seen(model, X[[row]])
         assert first_field(std)[row] ** 2 == pytest.approx(variance[0, 0], rel=1e-6)
+    assert variant != "local" or np.ptp(diagnostics.local_scale(model, X)) > 0.5
 
 
 def survey(n, smoothness=1.5, length=0.8, noise=0.05, seed=0, **options):

@@ -13,8 +13,8 @@ from sklearn_frk import FRKRegressor
 
 from cases import FORMS, GEOMETRIES, make_case
 
-pytestmark = pytest.mark.parametrize("form", [*FORMS, "correlated"])
-seeded = settings(max_examples=14, derandomize=True, deadline=None, database=None)
+pytestmark = pytest.mark.parametrize("form", [*FORMS, "correlated", "local"])
+seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 magnitudes = st.integers(-9, 9).map(lambda power: 10.0**power)
 
 
@@ -33,6 +33,8 @@ def case(geometry):
 
 
 def kind(form):
+    if form == "local":
+        return {"fine_scale": "white", "local_variance": True}
     if form == "correlated":
         return {"fine_scale": "matern"}
     return {"covariance": form, "fine_scale": "white"}

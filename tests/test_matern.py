@@ -12,6 +12,7 @@ from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._covariance.field import MaternField
 from sklearn_frk._data.observations import observe
 from sklearn_frk._data.sources import LocalRows
+from sklearn_frk._estimation.matern.local_variance import learn_surface
 from sklearn_frk._estimation.matern.mesh_size import lay_out, neighbour_radius
 from sklearn_frk._estimation.matern.nugget import CorrelatedParameters, WhiteParameters
 from sklearn_frk._estimation.matern.objective import Objective
@@ -63,6 +64,7 @@ def objective_for(X, y, weight=None, smoothness=None, **options):
             "own b",
             "own knots",
             "tiles",
+            "local",
         )
     ],
 )
@@ -84,8 +86,13 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
         X[:40, :2] = X[40:80, :2]
     if variant == "fields":
         y = np.column_stack([y, y[::-1]])
+    if variant == "local":
+        y += rng.normal(0, X[:, 0] / 4)
     objective, data = objective_for(X, y, weight, smoothness, n_knots=330, **options)
     point = objective.space.start + rng.uniform(-0.15, 0.15, len(objective.space.start))
+    if variant == "local":
+        data = data.scaled(learn_surface(objective(point, data).solution, True).surface)
+        assert np.ptp(np.log(data.gathered().v_fine)) > 1
     gradient, information = objective(point, data).derivatives
     differences = [
         (objective(point + step, data).value - objective(point - step, data).value) / 2e-5

@@ -33,6 +33,8 @@ def fitted_models():
         X,
     )
     yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
+    uneven = y + np.random.default_rng(0).normal(0, 0.1 + 3 * (X[:, 0] > 5))
+    yield FRKRegressor(n_knots=40, local_variance=True).fit(X, uneven), X
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
@@ -87,6 +89,7 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     for record in saved["fitted"].values():
         assert_whole(*record)
         assert record[0].fine_scale == record[0].fine_scale_ == "white"
+        assert record[0].local_variance is record[0].local_variance_ is False
         if record[0].n_features_in_ > record[0].knots_[0].shape[1]:
             with pytest.warns(UserWarning, match="Covariates lie far outside"):
                 record[0].predict(record[1] + 100 * np.eye(record[1].shape[1])[-1])

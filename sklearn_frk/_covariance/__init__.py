@@ -24,7 +24,7 @@ class Covariance(Protocol):
     def prior_factor(self, basis: Basis) -> Cholesky:
         """Factor K⁻¹, to multiply by K."""
 
-    def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
         """What the process has, but Sη lacks, at points that the knots do not reach."""
 
     def parameters(self) -> dict[str, Array]:

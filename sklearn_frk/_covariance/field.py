@@ -2,9 +2,10 @@
 
 With mass C, boundary mass B and stiffness G(H), the precision is
 
-    Q = τ A C⁻¹ A,   A = κ² C + λ κ B + G(H).
+    Q = τ A (CV)⁻¹ A,   A = κ² C + λ κ B + G(H).
 
-The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh.
+The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh. The
+diagonal V is the local variance, which so scales the noise that drives the field.
 """
 
 from math import gamma, pi, sqrt
@@ -25,8 +26,8 @@ class MaternField:
     The range is where the correlation falls to about 0.13, and |H| = 1.
     """
 
-    def __init__(self, mesh: Mesh, parameters: Array) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: Mesh, parameters: Array, local: Array | float = 1.0) -> None:
+        self._mesh, self._driving = mesh, mesh.mass * local  # CV
         self.variance, self.range = np.exp(parameters[:2])
         nu = 2 - mesh.dimension / 2
         kappa = sqrt(8 * nu) / self.range
@@ -51,14 +52,14 @@ class MaternField:
         )
 
         self._factor = factorise(operator, lambda: mesh.dissection)
-        self._scaled = mesh.matrix(self._values / mesh.mass[mesh.rows])  # C⁻¹A
+        self._scaled = mesh.matrix(self._values / self._driving[mesh.rows])  # (CV)⁻¹A
         self.precision: Matrix = self._tau * operator @ self._scaled
         self.log_determinant = float(  # of K = Q⁻¹
-            np.log(mesh.mass / self._tau).sum() - 2 * self._factor.log_determinant
+            np.log(self._driving / self._tau).sum() - 2 * self._factor.log_determinant
         )
 
     def covariance_times(self, vectors: Array) -> Array:
-        """K times columns."""
+        """K times columns, where the local variance is 1."""
         inner = self._mesh.mass[:, None] * self._factor.solve(vectors)
         return np.asarray(self._factor.solve(inner) / self._tau)
 
@@ -71,7 +72,7 @@ class MaternField:
         rows, columns = mesh.two_steps
         values = posterior.inverse_at(rows + offset, columns + offset)
         inverse = assemble(rows, columns, values, len(mesh.mass))
-        # τ C⁻¹A E ηη', on the links
+        # τ (CV)⁻¹A E ηη', on the links
         moment = (self._scaled @ inverse)[mesh.rows, mesh.columns]
         moment += np.einsum("ij,ij->i", (self._scaled @ spread)[mesh.rows], spread[mesh.columns])
         moment *= self._tau
@@ -88,7 +89,7 @@ class MaternField:
         slopes = [mesh.matrix(values) for values in self._slopes]
         scaled = self._scaled @ mean
         inner = self._factor.solve(np.hstack([slope @ scaled for slope in slopes]))
-        outer = np.hstack([slope @ mean for slope in slopes]) + mesh.mass[:, None] * inner
+        outer = np.hstack([slope @ mean for slope in slopes]) + self._driving[:, None] * inner
         responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
         responses[:, 0] -= self._tau_slope * mean
         return np.concatenate([mean[:, None], responses], axis=1)

@@ -74,9 +74,11 @@ class Matern:
         """Factor K⁻¹, to multiply by K."""
         return self.factorise(self.precision, basis)
 
-    def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
-        """Each field's own variance takes over as its basis fades."""
-        return np.asarray(basis.absence(points) @ self.sills)
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
+        """Each field's own variance takes over as its basis fades; the finest is ``local``."""
+        absence = basis.absence(points)
+        absence[:, -1] *= local
+        return np.asarray(absence @ self.sills)
 
     def parameters(self) -> dict[str, Array]:
         """Variance, range, and the ratio and direction of anisotropy, for each resolution."""

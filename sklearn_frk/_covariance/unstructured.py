@@ -48,7 +48,7 @@ class Unstructured:
             ridge = 2 * shortfall + 1e-15 * self.precision.trace()
             return DenseCholesky(self.precision + ridge * np.eye(len(self.precision)))
 
-    def variance_beyond_knots(self, basis: Basis, points: Array) -> Array:
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
         """Zero: the paper's process ends with its basis."""
         return np.zeros(len(points))
 

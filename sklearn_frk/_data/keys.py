@@ -36,9 +36,9 @@ def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
     return keys >> np.uint64(max(_BITS[geometry.dimension] * geometry.dimension - bits, 0))
 
 
-def site_hash(geometry: Geometry, keys: Array) -> Array:
-    """A number in [0, 1) that looks random, but depends on the site alone."""
-    mixed = coarsened(geometry, keys, 40)  # the last bits would feel rounding errors
+def site_hash(geometry: Geometry, keys: Array, bits: int = 40) -> Array:
+    """A number in [0, 1) that looks random, but depends on the site's cell alone."""
+    mixed = coarsened(geometry, keys, bits)  # the last bits would feel rounding errors
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
         mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
     return np.asarray(mixed / 2.0**64)

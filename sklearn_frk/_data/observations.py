@@ -16,6 +16,7 @@ from .keys import site_hash
 from .selection import select, union
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
+from .surface import VarianceSurface
 from .totals import Totals
 
 
@@ -30,6 +31,7 @@ class Observations:
     cell_sites: Array  # a point in each occupied cell of a coarse grid, for what the sample misses
     patches: Sites  # runs of neighbours, which keep the near pairs that a sample loses
     workers: Workers
+    surface: VarianceSurface | None = None  # the source has it; the selections do not
 
     @property
     def geometry(self) -> Geometry:
@@ -51,6 +53,10 @@ class Observations:
         gathered: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
         return gathered
 
+    def scaled(self, surface: VarianceSurface) -> "Observations":
+        """The same sites, with a local variance."""
+        return self._of(self.source.scaled(surface), surface)
+
     def thinned(self, count: int, with_patches: bool = False) -> "Observations":
         """About ``count`` of the sites, or these very observations if they are not many more."""
         if self.totals.n_sites <= 2 * count:
@@ -65,9 +71,14 @@ class Observations:
         # A trace of ridge keeps β defined should the sample miss a rare category.
         ridge = np.arange(sites.table.shape[1]) < self.design.rank
         contrasts = Contrasts(np.diag(1e-6 * ridge / self.totals.usual_v[1]))
-        source = SampledSites(sites, contrasts, self.workers)
+        source = SampledSites(sites.scaled(self.surface), contrasts, self.workers)
+        return self._of(source, self.surface)
+
+    def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
-        return replace(self, source=source, totals=totals)
+        observations = replace(self, source=source, totals=totals, surface=surface)
+        vars(observations)["footprint"] = self.footprint
+        return observations
 
 
 def observe(

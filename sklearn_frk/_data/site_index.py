@@ -14,6 +14,7 @@ from .design import Design
 from .keys import coarsened, site_keys
 from .rows import CHUNK_ROWS, Rows, chunks_of, read
 from .sites import Contrasts, Sites, merge
+from .surface import VarianceSurface
 
 _REGION_BITS = 6
 _COPIED_BYTES = 2**24  # larger arrays than this are referred to
@@ -73,9 +74,11 @@ class SiteIndex:
         starts = np.unique(self.keys.searchsorted(self.keys[::CHUNK_ROWS])).tolist()
         return [slice(*run) for run in pairwise([*starts, len(self.keys)])]
 
-    def merged(self, design: Design, index: slice | Array) -> tuple[Sites, Contrasts]:
+    def merged(
+        self, design: Design, index: slice | Array, surface: VarianceSurface | None = None
+    ) -> tuple[Sites, Contrasts]:
         """The sites at some positions in the order."""
-        return merge(design, self.keys[index], self.take(self.order[index]))
+        return merge(design, self.keys[index], self.take(self.order[index]), surface)
 
     def gathered(self, design: Design) -> Sites:
         """All the sites."""

@@ -11,6 +11,7 @@ import numpy as np
 from .._utils.typing import Array
 from .design import Design
 from .rows import Rows
+from .surface import VarianceSurface
 
 
 @dataclass(frozen=True)
@@ -52,24 +53,34 @@ class Sites:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Sites(*map(np.concatenate, pairs))
 
+    def scaled(self, surface: VarianceSurface | None) -> "Sites":
+        """With the local variance in v_δ and v_ε."""
+        if surface is None or not len(self):
+            return self
+        scale = surface(self.points)
+        weight = self.weight / scale if surface.scales_noise else self.weight
+        return replace(self, weight=weight, v_fine=self.v_fine * scale)
 
-def merge(design: Design, keys: Array, rows: Rows) -> tuple[Sites, Contrasts]:
+
+def merge(
+    design: Design, keys: Array, rows: Rows, surface: VarianceSurface | None = None
+) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
     points = columns.geometry.embed(rows.X[:, columns.coordinates])
-    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine)
+    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine).scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
         return each, Contrasts(np.zeros((each.table.shape[1],) * 2))
 
     starts, site_of = np.flatnonzero(opens), np.cumsum(opens) - 1
-    weight = np.add.reduceat(rows.weight, starts)
-    share = rows.weight / weight[site_of]
+    weight = np.add.reduceat(each.weight, starts)
+    share = each.weight / weight[site_of]
     sites = replace(
         each[starts],
         table=np.add.reduceat(share[:, None] * each.table, starts),
         weight=weight,
-        v_fine=np.add.reduceat(share * rows.v_fine, starts),
+        v_fine=np.add.reduceat(share * each.v_fine, starts),
     )
 
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
@@ -78,11 +89,11 @@ def merge(design: Design, keys: Array, rows: Rows) -> tuple[Sites, Contrasts]:
     identity = np.column_stack([site_of, rows.X[:, columns.covariates], rows.y])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
-    distinct_weight = np.add.reduceat(rows.weight[repeated[order]], distinct)
+    distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)
     site_weight = weight[np.unique(site_of[repeated])]
     count = len(distinct) - len(site_weight)
     return sites, Contrasts(
-        deviation.T @ (deviation * rows.weight[repeated, None]) * (count > 0),
+        deviation.T @ (deviation * each.weight[repeated, None]) * (count > 0),
         count,
         float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
         len(repeated) - len(distinct),

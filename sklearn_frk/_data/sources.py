@@ -8,6 +8,7 @@ from .design import Design
 from .rows import CHUNK_ROWS, Rows
 from .site_index import SiteIndex
 from .sites import Contrasts, Sites
+from .surface import VarianceSurface
 
 Result = TypeVar("Result")
 Combine: TypeAlias = Callable[[Result, Result], Result]
@@ -27,6 +28,9 @@ class SiteSource(Protocol):
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """One pass over the sites."""
+
+    def scaled(self, surface: VarianceSurface) -> "SiteSource":
+        """The same sites, with a local variance."""
 
 
 class RowSource(Protocol):
@@ -59,8 +63,15 @@ class LocalRows:
 class LocalSites:
     """Sites merged from an index of the rows, mapped by threads."""
 
-    def __init__(self, site_index: SiteIndex, design: Design, workers: Workers) -> None:
+    def __init__(
+        self,
+        site_index: SiteIndex,
+        design: Design,
+        workers: Workers,
+        surface: VarianceSurface | None = None,
+    ) -> None:
         self.site_index, self._design, self._workers = site_index, design, workers
+        self._surface = surface
         self._kept: dict[int, tuple[Sites, Contrasts]] = {}
         self._chunks = site_index.chunks()
 
@@ -71,8 +82,14 @@ class LocalSites:
         parts = self._workers.map(lambda run: function(*self._merged(run)), self._chunks, "pass")
         return fold(parts, combine)
 
+    def scaled(self, surface: VarianceSurface) -> "LocalSites":
+        """The same sites, with a local variance."""
+        self._kept.clear()  # the new ones take their place
+        return LocalSites(self.site_index, self._design, self._workers, surface)
+
     def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
-        merged = self._kept.get(run.start) or self.site_index.merged(self._design, run)
+        merged = self._kept.get(run.start)
+        merged = merged or self.site_index.merged(self._design, run, self._surface)
         size = sum(part.nbytes for part in vars(merged[0]).values())
         if size * len(self._chunks) <= _KEPT_BYTES:
             self._kept[run.start] = merged
@@ -96,3 +113,7 @@ class SampledSites:
             lambda run: function(self._sites[run], self._contrasts), runs, "pass"
         )
         return fold(parts, combine)
+
+    def scaled(self, surface: VarianceSurface) -> "SampledSites":
+        """The same sites, with a local variance."""
+        return SampledSites(self._sites.scaled(surface), self._contrasts, self._workers)

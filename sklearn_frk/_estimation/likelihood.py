@@ -4,12 +4,13 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._covariance import Covariance
-from .._linalg import DenseCholesky
+from .._linalg import DenseCholesky, entries
 from .._statistics.moments import Moments
 from .._statistics.sufficient import Nugget, Summariser
-from .._utils.typing import Array
+from .._utils.typing import Array, Sparse
 
 
 class Solution:
@@ -71,6 +72,13 @@ class Solution:
         p, n_fields = self.beta.shape
         uncertainty = np.vstack([np.sqrt(n_fields) * self.beta_root, np.zeros((n_fields, p))])
         return np.hstack([uncertainty, self.residual])
+
+    def linked_inverse(self) -> Sparse:
+        """M⁻¹ at the pairs of knots that a row of the data links."""
+        rows, columns, _ = entries(self.statistics.moments.ss)
+        pointers = rows.searchsorted(np.arange(len(self.eta) + 1))
+        values = self.factor.inverse_at(rows, columns)
+        return sparse.csr_array((values, columns, pointers), self.precision.shape)
 
     def squared_errors(self, mixture: Array) -> tuple[float, float]:
         """E ‖Z mixture − Sη‖² per field, in the metrics W and fW.

@@ -16,11 +16,12 @@ class Settings:
     """The regressor's parameters that bear on estimation, already checked."""
 
     n_resolutions: int
-    n_knots: int | None  # None stands for "auto", here and for the next four
+    n_knots: int | None  # None stands for "auto", here and for the next five
     knots: list[Array] | None
     anisotropy: bool | None
     noise_variance: float | None
     fine_scale: str | None
+    local_variance: bool | None
     b: Array  # one value for all resolutions, or one for each
     estimate_b: bool
     tol: float

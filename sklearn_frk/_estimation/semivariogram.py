@@ -1,5 +1,7 @@
 """The semivariogram near the origin, and the measurement error that it implies."""
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from scipy.sparse.csgraph import laplacian
 from scipy.spatial import KDTree
 
 from .._data.observations import Observations
+from .._data.surface import VarianceSurface
 from .._utils.typing import Array
 
 _NEIGHBOURS, _BINS = 10, 8
@@ -36,7 +39,7 @@ def near_pairs(points: Array, n_neighbours: int) -> Pairs:
     return Pairs(np.nonzero(kept)[0], others[kept], chords[kept])
 
 
-def robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
+def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
     """Cressie and Hawkins's estimate in each bin, and the number of pairs behind it.
 
     ``differences`` has a row for each pair and a column for each field.
@@ -55,6 +58,12 @@ class ShortLags:
         self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
         if not len(self._pairs.chord):  # all tie, as in a close-packed volume
             self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
+
+    def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
+        """In units of σε² where the local variance is 1."""
+        lags, patches = copy(self), self._observations.patches.scaled(surface)
+        lags._observations = replace(self._observations, patches=patches)
+        return lags
 
     @cached_property
     def local_beta(self) -> Array:
@@ -83,7 +92,7 @@ class ShortLags:
         n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
         edges = np.quantile(chord, (np.arange(1, n_bins) / n_bins) ** 1.7) * (1 + 1e-6)
         bins = edges.searchsorted(chord)
-        gamma, counts = robust_semivariance(self._differences(beta), bins)
+        gamma, counts = _robust_semivariance(self._differences(beta), bins)
         kept = counts > 0
         return np.bincount(bins, chord)[kept] / counts[kept], gamma[kept], counts[kept]
 

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.rows import CHUNK_ROWS
 from .._data.sites import Sites
+from .._data.surface import VarianceSurface
 from .._utils.typing import Array
+from .._utils.workers import slices
 from . import kernels
 from .correlation import Correlation
 from .ordering import Ordering
@@ -46,9 +49,17 @@ class Neighbourhoods(NamedTuple):
 class LocalKriging:
     """Simple kriging of δ in a moving neighbourhood, continuous in the target."""
 
-    def __init__(self, field: FineField, sites: Sites, fine: float, noise: float) -> None:
+    def __init__(
+        self,
+        field: FineField,
+        sites: Sites,
+        fine: float,
+        noise: float,
+        surface: VarianceSurface | None,
+    ) -> None:
         self.field, self.sites, self._fine = field, sites, fine
-        variances = fine * sites.v_fine, noise / sites.weight
+        scaled = (sites[run].scaled(surface) for run in slices(len(sites), CHUNK_ROWS))
+        variances = np.hstack([[fine * part.v_fine, noise / part.weight] for part in scaled])
         self.places = field.correlation.places(sites.points, *variances)
         self._search = NeighbourSearch(sites.points, spans=field.spans.astype(float))
         self._log_v = np.log(sites.v_fine)

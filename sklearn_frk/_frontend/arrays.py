@@ -44,6 +44,17 @@ def finite_numbers(name: str, values: Any) -> Array:
     return array
 
 
+def probabilities(name: str, values: Any) -> Array:
+    """One or more numbers strictly between 0 and 1, as a vector."""
+    array = np.atleast_1d(numbers(name, values)).astype(float)
+    if array.ndim != 1 or not array.size or not np.all((array > 0) & (array < 1)):
+        raise ValueError(
+            f"{name} must be probabilities strictly between 0 and 1, such as [0.025, 0.975]; got "
+            f"{values!r}."
+        )
+    return array
+
+
 def per_row(name: str, values: Any, count: int) -> Array:
     """One number for each row; a single number, or by default 1, serves for all."""
     values = 1.0 if values is None else values

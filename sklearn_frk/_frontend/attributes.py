@@ -40,17 +40,18 @@ def fitted_attributes(
         "n_iter_": len(outcome.history),
         "converged_": outcome.converged,
         **posterior.covariance.parameters(),
-        **fine_scale_attributes(posterior),
+        **small_scale_attributes(posterior),
     }
 
 
-def fine_scale_attributes(posterior: Posterior) -> dict[str, Any]:
-    """What kind of field δ is. A white one is the limit of no range and no smoothness."""
+def small_scale_attributes(posterior: Posterior) -> dict[str, Any]:
+    """Whether variances are local, and δ's kind. White is the limit of no range or smoothness."""
     field, H = posterior.fine_field, np.eye(posterior.design.columns.geometry.dimension)
     if field is not None and len(field.correlation.stretch):
         H = field.correlation.anisotropy
     (ratio,), (direction,) = ratio_and_direction(H[None])
     return {
+        "local_variance_": posterior.surface is not None,
         "fine_scale_": "white" if field is None else "matern",
         "fine_scale_range_": 0.0 if field is None else field.correlation.range,
         "fine_scale_smoothness_": 0.0 if field is None else field.correlation.smoothness,

@@ -18,6 +18,7 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
     "method": ("aecm", "em"),
     "covariance": tuple(METHODS),
     "fine_scale": ("auto", "matern", "white"),
+    "local_variance": ("auto", True, False),
     "anisotropy": ("auto", True, False),
     "metric": tuple(GEOMETRIES),
     "trend": ("linear", "constant", None),
@@ -47,7 +48,10 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
     for name, options in _OPTIONS.items():
         check_option(name, parameters[name], options)
     covariance = parameters["covariance"]
-    anisotropy = None if parameters["anisotropy"] == "auto" else bool(parameters["anisotropy"])
+    anisotropy, local_variance = (
+        None if parameters[name] == "auto" else bool(parameters[name])
+        for name in ("anisotropy", "local_variance")
+    )
     if anisotropy and covariance == "unstructured":
         raise ValueError(
             "anisotropy=True needs covariance='matern': the unstructured K has no direction or "
@@ -56,6 +60,11 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
     if parameters["fine_scale"] == "matern" and covariance == "unstructured":
         raise ValueError(
             "fine_scale='matern' needs covariance='matern': the paper's EM has a white δ only."
+        )
+    if local_variance and covariance == "unstructured":
+        raise ValueError(
+            "local_variance=True needs covariance='matern'. With the unstructured K, give the "
+            "variances that you know as sample_weight and v_fine."
         )
     n_jobs = parameters["n_jobs"]
     if n_jobs is not None and not (_is_integer(n_jobs) and n_jobs):
@@ -82,6 +91,7 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
         anisotropy=anisotropy,
         noise_variance=None if _is_auto(noise) else _number("noise_variance", noise, "'auto' or "),
         fine_scale=None if parameters["fine_scale"] == "auto" else parameters["fine_scale"],
+        local_variance=bool(local_variance) if knots else local_variance,
         b=_bandwidths(parameters["b"], n_resolutions),
         estimate_b=parameters["method"] == "aecm",
         tol=_number("tol", parameters["tol"]),

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
 from .._utils.workers import SERIAL
-from .attributes import fine_scale_attributes
+from .attributes import small_scale_attributes
 from .schema import FORMAT_VERSION, RECORDS
 
 _NAMES = {record.cls: name for name, record in RECORDS.items()}
@@ -38,14 +38,14 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had a white δ, and did not keep the range of the covariates."""
-    attributes["fine_scale"] = "white"
+    """Format 1 had a white δ and stationary variances, and kept no range of the covariates."""
+    attributes |= {"fine_scale": "white", "local_variance": False}
     if (posterior := attributes.get("_posterior")) is None:
         return attributes
     if posterior.site_index is not None:
         rows = LocalRows(posterior.site_index.rows, SERIAL)
         posterior = replace(posterior, design=with_covariate_range(posterior.design, rows))
-    return attributes | {"_posterior": posterior} | fine_scale_attributes(posterior)
+    return attributes | {"_posterior": posterior} | small_scale_attributes(posterior)
 
 
 def _plain(value: Any) -> Any:

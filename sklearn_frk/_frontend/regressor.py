@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, check_random_state
@@ -15,7 +16,7 @@ from .._kriging.leave_one_out import leave_one_out
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import advice, dask
-from .arrays import averaging_matrix, finite_numbers, multipliers
+from .arrays import averaging_matrix, finite_numbers, multipliers, probabilities
 from .attributes import fitted_attributes
 from .base import BaseFRK
 from .features import column_names, features
@@ -52,6 +53,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         "matern" makes δ a short-range Matérn field, which keeps the detail that is finer than the
         knots. "white" makes it independent from site to site, as in the paper. "auto" is "matern"
         where the knots would miss detail, and "white" on Dask and for the paper's own model.
+    local_variance : bool or "auto", default="auto"
+        Whether the size of δ, ε and the finest resolution varies smoothly over space. "auto" lets
+        it where held-out residuals bear that out, and is False for the paper's own model. Unless
+        this is False, the variances also allow for having been estimated.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it where a test
         rejects isotropy.
@@ -89,7 +94,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     intercept_ : float or ndarray of shape (n_fields,)
         The mean's constant.
     noise_variance_, fine_scale_variance_ : float
-        σε² and σδ².
+        σε² and σδ², where the local variance is 1.
+    local_variance_ : bool
+        Whether the variances vary over space. ``diagnostics.local_scale`` says how.
     fine_scale_ : {"matern", "white"}
         The kind of δ that was fitted.
     fine_scale_range_, fine_scale_smoothness_ : float
@@ -152,6 +159,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         b: float | tuple[float, ...] = 1.5,
         covariance: str = "matern",
         fine_scale: str = "auto",
+        local_variance: bool | str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "euclidean",
         coords: list[int] | list[str] | None = None,
@@ -169,6 +177,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.b = b
         self.covariance = covariance
         self.fine_scale = fine_scale
+        self.local_variance = local_variance
         self.anisotropy = anisotropy
         self.metric = metric
         self.coords = coords
@@ -231,11 +240,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         return_cov : bool, default=False
             Whether to return the covariance of the errors instead.
         include_noise : bool, default=False
-            Whether to add σε² v_ε, for an interval that should hold a new observation.
+            Whether to add the variance of ε, for an interval that should hold a new observation.
         v_fine, v_noise : float or array-like of shape (N,), default=None
-            v_δ and v_ε at X, by default 1. A correlated δ takes its default v_δ from the sites
-            nearby, and an observed site keeps the v_δ that it was fitted with. v_ε matters only
-            with ``include_noise``.
+            v_δ and v_ε at X, by default 1; the local variance multiplies them. A correlated δ
+            takes its default v_δ from the sites nearby, and an observed site keeps the v_δ that it
+            was fitted with. v_ε matters only with ``include_noise``.
 
         Returns
         -------
@@ -258,13 +267,43 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         X, posterior = self._places(X), self._posterior
         v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
         v_noise = multipliers("v_noise", v_noise, X.shape[0])
-        noise = posterior.noise_variance * v_noise if include_noise else 0.0
+        v_noise = v_noise if include_noise else None
         if return_cov:
-            mean, cov = joint.covariance(posterior, X, v_fine, copies=posterior.beta.shape[1])
-            cov[np.diag_indices_from(cov)] += noise
+            mean, cov = joint.covariance(posterior, X, v_fine, v_noise)
             return self._shaped(mean), self._for_each_field(cov)
-        mean, variance = pointwise.krige(posterior, X, v_fine, return_std, self._workers)
-        return self._answer(mean, variance + noise if return_std else None)
+        mean, variance = pointwise.krige(posterior, X, v_fine, return_std, self._workers, v_noise)
+        return self._answer(mean, variance if return_std else None)
+
+    def predict_quantiles(
+        self,
+        X: Any,
+        quantiles: ArrayLike,
+        include_noise: bool = False,
+        *,
+        v_fine: Any = None,
+        v_noise: Any = None,
+    ) -> Any:
+        """Give quantiles of the normal predictive distribution.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, each strictly between 0 and 1.
+        include_noise : bool, default=False
+            Whether they are of a new observation, rather than of the hidden process.
+        v_fine, v_noise : float or array-like of shape (N,), default=None
+            As in ``predict``.
+
+        Returns
+        -------
+        values : ndarray of shape (N, n_quantiles) or (N, n_fields, n_quantiles)
+            In the order of ``quantiles``.
+        """
+        z = ndtri(probabilities("quantiles", quantiles))
+        mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
+        return mean[..., None] + std[..., None] * z
 
     @single_blas_thread()
     def sample_y(
@@ -338,7 +377,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
         """Predict each training row from all the others, in closed form.
 
-        β is estimated again without the row; K, b and the variances stay as fitted.
+        β is estimated again without the row; K, b and the variances stay as fitted. The standard
+        error has the local variance that was learnt without the row and its closest neighbours.
 
         Parameters
         ----------
@@ -356,9 +396,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             Only with ``return_std``.
         """
         check_is_fitted(self)
-        mean, variance, v_noise = leave_one_out(self._posterior, self._workers)
-        if include_noise:
-            variance += self._posterior.noise_variance * v_noise
+        mean, variance = leave_one_out(self._posterior, include_noise, self._workers)
         return self._answer(mean, variance if return_std else None)
 
     @single_blas_thread()

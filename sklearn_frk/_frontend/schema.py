@@ -12,6 +12,7 @@ from .._covariance.unstructured import Unstructured
 from .._data.design import Columns, CovariateRange, Design
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
+from .._data.surface import VarianceSurface
 from .._fine_scale.correlation import Correlation
 from .._fine_scale.field import FineField
 from .._geometry import Plane, Sphere
@@ -46,11 +47,12 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "design basis covariance fine_variance noise_variance beta beta_root eta coupling "
-        "precision catalogue fine_field",
+        "precision catalogue fine_field surface",
         catalogue="site_index",
     ),
     "resolution": _record(Resolution, "points spacing interior"),
     "rows": _record(Rows, "X y weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
+    "surface": _record(VarianceSurface, "basis coefficients held_out block_bits scales_noise"),
     "unstructured": _record(Unstructured, "precision log_determinant"),
 }

@@ -28,6 +28,11 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         ]
     elif model.fine_scale == "auto" and posterior.site_index is None:
         notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
+    if posterior.surface is not None:
+        nodes = posterior.surface.basis.knots.resolutions[-1].points
+        low, high = np.sqrt(np.quantile(posterior.surface(nodes), [0.05, 0.95]))
+        fit.append(["local scale, 5% to 95%", f"{low:.2g} to {high:.2g}"])
+        notes.append("Variances are those where the local scale is 1.")
     form = type(posterior.covariance).__name__.lower()
     title = f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
     tables = [fit, _mean(posterior, names), _resolutions(posterior)]

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._data.rows import CHUNK_ROWS
 from .._utils.memory import require_memory
 from .._utils.typing import Array
+from .._utils.workers import slices
 from .grid_covariates import Axis, covariates_on_grid
 from .pointwise import chunk_floats
 from .posterior import Posterior
@@ -85,6 +87,16 @@ class Grid:
         if max_distance is not None:
             shown[shown] = _near_data(self.posterior, X[shown], max_distance)
         return X[shown], shown
+
+    def local_variance(self, max_distance: float | None) -> Any:
+        """As a DataArray. It needs no covariates."""
+        posterior = self.posterior
+        unused = {self.names[index]: 0.0 for index in posterior.design.columns.covariates}
+        X, shown = self.places(unused or None, max_distance)
+        values = np.empty(len(X))
+        for run in slices(len(X), CHUNK_ROWS):
+            values[run] = posterior.local_variance(points_of(posterior, X[run]))
+        return self.dataset(shown, values[:, None], values)["mean"].squeeze("field")
 
     def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
         """``mean`` and ``std`` by the CF conventions, with a last dimension for the fields."""

@@ -16,11 +16,13 @@ from .targets import Remainder, Targets, targets_at
 _SOLVE_FLOATS = 2**23  # in the right-hand sides of one solve
 
 
-def covariance(posterior: Posterior, X: Matrix, v_fine: Array, copies: int) -> tuple[Array, Array]:
-    """The kriging mean and the covariance of its errors, of which ``copies`` must fit in memory."""
+def covariance(
+    posterior: Posterior, X: Matrix, v_fine: Array, v_noise: Array | None
+) -> tuple[Array, Array]:
+    """The kriging mean and the covariance of its errors, with ε if ``v_noise`` is given."""
     count = X.shape[0]
     require_memory(
-        (1 + copies) * count**2 + _remainder_floats(posterior, count),
+        (1 + posterior.beta.shape[1]) * count**2 + _remainder_floats(posterior, count),
         f"return_cov=True on {count:,} points",
         "Use return_std=True for standard errors, predict_blocks for regional means, or "
         "sample_y for whole fields.",
@@ -32,6 +34,8 @@ def covariance(posterior: Posterior, X: Matrix, v_fine: Array, copies: int) -> t
     for run, solved in _solves(posterior, targets.on_eta):
         shared = remainders.covariances(run)
         half[:, run] = (targets.on_eta @ solved + loadings @ loadings[run].T + shared) / 2
+    if v_noise is not None:
+        half[np.diag_indices(count)] += targets.noise * v_noise / 2
     return targets.mean(posterior), half + half.T
 
 

@@ -13,8 +13,10 @@ from .targets import OwnSites, targets_at
 _FULL_LEVERAGE = 1e-11
 
 
-def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array, Array]:
-    """Means, variances and v_ε, in the order of the training rows.
+def leave_one_out(
+    posterior: Posterior, include_noise: bool, workers: Workers
+) -> tuple[Array, Array]:
+    """Means and variances, in the order of the training rows.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage.
@@ -39,15 +41,20 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
         targets = targets_at(posterior, rows.X, sites.v_fine, own=own)
 
         smooth = targets.smooth_variance(posterior)
-        error = np.maximum(
-            targets.remainder.variance + posterior.noise_variance / rows.weight, 1e-300
-        )
+        noise = targets.noise / rows.weight
+        error = np.maximum(targets.remainder.variance + noise, 1e-300)
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows.X) ** 2, axis=1) * rows.weight / total_weight
         kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = rows.y - (rows.y - targets.mean(posterior)) / kept[:, None]
         variance[index] = smooth / kept + targets.remainder.variance
+        if (surface := posterior.surface) is not None:
+            # The fitted surface has seen this row's residual, and would flatter it.
+            unseen = surface.without_own_fold(sites.points, keys)
+            variance[index] *= unseen / surface(sites.points)
+            noise = posterior.local_noise(unseen) / rows.weight
+        variance[index] += include_noise * noise
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
@@ -63,5 +70,6 @@ def leave_one_out(posterior: Posterior, workers: Workers) -> tuple[Array, Array,
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]
         rows = site_index.take(index)
-        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, True, workers)
-    return mean, variance, 1 / np.where(training.weight > 0, training.weight, 1.0)
+        v_noise = include_noise / np.where(rows.weight > 0, rows.weight, 1.0)
+        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, True, workers, v_noise)
+    return mean, variance

@@ -36,15 +36,22 @@ def chunk_floats(posterior: Posterior, count: int) -> float:
     """The work space for kriging at ``count`` points, a chunk at a time."""
     basis, n_columns = posterior.basis, len(posterior.design.rotation) + posterior.beta.shape[1]
     per_point = 8 * basis.functions_per_point + 6 * n_columns + 20
+    if posterior.surface is not None:
+        per_point += 4 * posterior.surface.basis.functions_per_point
     if (field := posterior.fine_field) is not None:
         per_point += 12 * field.n_neighbours + 6 * basis.widened(field.radius).functions_per_point
     return float(min(count, CHUNK_ROWS) * per_point)
 
 
 def krige(
-    posterior: Posterior, X: Matrix, v_fine: Array, with_variance: bool, workers: Workers
+    posterior: Posterior,
+    X: Matrix,
+    v_fine: Array,
+    with_variance: bool,
+    workers: Workers,
+    v_noise: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The kriging mean, and its variance if asked for."""
+    """The kriging mean, and its variance if asked for: with ε, if ``v_noise`` is given."""
     require_room(posterior, X.shape[0])
     mean = np.empty((X.shape[0], posterior.beta.shape[1]))
     variance = np.empty(X.shape[0] * with_variance)
@@ -54,6 +61,8 @@ def krige(
         mean[index] = targets.mean(posterior)
         if with_variance:
             variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance
+            if v_noise is not None:
+                variance[index] += targets.noise * v_noise[index]
 
     _for_each_chunk(fill, posterior, X, workers)
     return mean, variance

@@ -9,6 +9,7 @@ from .._basis.bisquare import Basis
 from .._covariance import Covariance
 from .._data.design import Design
 from .._data.site_index import SiteIndex
+from .._data.surface import VarianceSurface
 from .._estimation.outcome import Outcome
 from .._fine_scale.field import FineField, LocalKriging
 from .._linalg import Cholesky
@@ -36,6 +37,7 @@ class Posterior:
     precision: Matrix
     site_index: SiteIndex | None  # the training rows, which inform δ
     fine_field: FineField | None = None  # None for a white δ
+    surface: VarianceSurface | None = None  # None if the variances are stationary
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Posterior":
@@ -55,6 +57,7 @@ class Posterior:
             solution.precision,
             None if site_index is None else site_index.detached(),
             outcome.fine_field,
+            solution.observations.surface,
         )
         if outcome.fine_field is None:  # otherwise prediction needs a wider pattern
             vars(posterior)["factor"] = solution.factor
@@ -71,7 +74,17 @@ class Posterior:
         """Of a correlated δ. It is likewise made when first needed."""
         assert self.fine_field is not None
         sites = self.training_rows("A correlated δ").gathered(self.design)
-        return LocalKriging(self.fine_field, sites, self.fine_variance, self.noise_variance)
+        variances = self.fine_variance, self.noise_variance
+        return LocalKriging(self.fine_field, sites, *variances, self.surface)
+
+    def local_variance(self, points: Array) -> Array:
+        """The multiple of σδ² at each point."""
+        return np.ones(len(points)) if self.surface is None else self.surface(points)
+
+    def local_noise(self, local_variance: Array) -> Array:
+        """The variance of ε in a row of weight 1, at points of that local variance."""
+        scales_noise = self.surface is not None and self.surface.scales_noise
+        return np.asarray(self.noise_variance * local_variance**scales_noise)
 
     def coefficients(self) -> tuple[Array, Array]:
         """β in the user's units, and its standard errors."""

@@ -40,6 +40,7 @@ class Targets:
     on_beta: Array
     on_eta: Sparse
     remainder: Remainder
+    noise: Array | float = 0.0  # the variance of ε in a row of weight 1 there
 
     def mean(self, posterior: Posterior) -> Array:
         """The kriging mean."""
@@ -64,6 +65,15 @@ class OwnSites(NamedTuple):
     v_fine: Array
 
 
+class _Places(NamedTuple):
+    """What is known of the targets before any training row is consulted."""
+
+    points: Array
+    v_fine: Array
+    local: Array  # the local variance
+    beyond: Array  # the variance that the knots do not reach
+
+
 def targets_at(
     posterior: Posterior,
     X: Array,
@@ -77,14 +87,20 @@ def targets_at(
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
     design, points = posterior.design, points_of(posterior, X)
-    beyond = np.zeros(len(X))
+    local, beyond = np.ones(len(X)), np.zeros(len(X))
+    # A white δ's share of the nugget is the same at any local variance that ε has too.
+    is_shared = posterior.surface is None or posterior.surface.scales_noise
+    if with_variance or posterior.fine_field is not None or not is_shared:
+        local = posterior.local_variance(points)
     if with_variance:
-        beyond = posterior.covariance.variance_beyond_knots(posterior.basis, points)
+        beyond = posterior.covariance.variance_beyond_knots(posterior.basis, points, local)
     condition = _white if posterior.fine_field is None else _correlated
-    table, on_eta, remainder = condition(posterior, X, points, v_fine, beyond, own)
+    table, on_eta, remainder = condition(posterior, X, _Places(points, v_fine, local, beyond), own)
     regressors, p = design.regressors(X), design.rank
     offset = regressors @ design.least_squares + table[:, p:]
-    return Targets(offset, regressors - table[:, :p], on_eta, remainder)
+    return Targets(
+        offset, regressors - table[:, :p], on_eta, remainder, posterior.local_noise(local)
+    )
 
 
 def points_of(posterior: Posterior, X: Array) -> Array:
@@ -94,51 +110,44 @@ def points_of(posterior: Posterior, X: Array) -> Array:
 
 
 def _white(
-    posterior: Posterior,
-    X: Array,
-    points: Array,
-    v_fine: Array,
-    beyond: Array,
-    own: OwnSites | None,
+    posterior: Posterior, X: Array, at: _Places, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     design, f = posterior.design, np.zeros(len(X))
     table = np.zeros((len(X), sum(design.least_squares.shape)))
-    variance = posterior.fine_variance * np.nan_to_num(v_fine, nan=1.0) + beyond
+    variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0) + at.beyond
     if own is None and posterior.site_index is not None:
         observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:
-        fine = posterior.fine_variance * own.v_fine * own.weight
-        f[own.targets] = share = fine / np.where(own.weight > 0, fine + posterior.noise_variance, 1)
+        local = at.local[own.targets]
+        fine = posterior.fine_variance * local * own.v_fine
+        total = np.where(own.weight > 0, fine * own.weight + posterior.local_noise(local), 1)
+        f[own.targets] = share = fine * own.weight / total
         table[own.targets] = share[:, None] * own.table
-        variance[own.targets] = (1 - share) * posterior.fine_variance * own.v_fine
-    return table, scale_rows(posterior.basis.matrix(points), 1 - f), Remainder(variance, variance)
+        variance[own.targets] = (1 - share) * fine
+    on_eta = scale_rows(posterior.basis.matrix(at.points), 1 - f)
+    return table, on_eta, Remainder(variance, variance)
 
 
 def _correlated(
-    posterior: Posterior,
-    X: Array,
-    points: Array,
-    v_fine: Array,
-    beyond: Array,
-    own: OwnSites | None,
+    posterior: Posterior, X: Array, at: _Places, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     local, columns = posterior.local_kriging, posterior.design.columns
     sites, keys = local.sites, site_keys(columns.geometry, X[:, columns.coordinates])
     site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
     is_observed = sites.keys[site] == keys
-    points = np.where(is_observed[:, None], sites.points[site], points)
+    points = np.where(is_observed[:, None], sites.points[site], at.points)
     near = local.neighbourhoods(points)
-    v_fine = np.where(np.isnan(v_fine), local.usual_v_fine(near), v_fine)
+    v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
     if own is not None:  # a site is its own first neighbour
         noise = np.full(len(X), np.inf)
         near.noise[:, 0] = np.divide(
-            posterior.noise_variance, own.weight, noise, where=own.weight > 0
+            posterior.local_noise(at.local), own.weight, noise, where=own.weight > 0
         )
     w, variance, places = local.weights(
-        points, np.where(is_observed, sites.v_fine[site], v_fine), near
+        points, at.local * np.where(is_observed, sites.v_fine[site], v_fine), near
     )
 
     used, chosen = np.unique(near.sites, return_inverse=True)
@@ -149,4 +158,4 @@ def _correlated(
     S = posterior.basis.matrix(np.vstack([sites.points[used], points]))
     chosen = np.column_stack([len(used) + np.arange(len(X)), chosen])
     (on_eta,) = combine_rows(chosen, np.column_stack([np.ones(len(X)), -w]), [S])
-    return table, on_eta, Remainder(variance + beyond, beyond, places, near.sites, w)
+    return table, on_eta, Remainder(variance + at.beyond, at.beyond, places, near.sites, w)

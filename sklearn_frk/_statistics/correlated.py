@@ -6,22 +6,22 @@ white δ, on the rows of AS and AZ.
 
 import operator
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._data.sites import Sites
+from .._data.sources import Combine, Result
 from .._fine_scale.ordering import Ordering
 from .._linalg import rows_from
 from .._linalg.products import combine_rows
 from .._utils.typing import Array, Sparse
 from .._utils.workers import fold, slices
 from .moments import from_sparse
-from .sufficient import Nugget, Statistics
-
-Result = TypeVar("Result")
+from .sufficient import Nugget, Statistics, Whitened
 
 CHUNK_SITES = 2**14
 _KEPT_SITES = 2**17  # up to so many, the basis is kept between passes
@@ -53,6 +53,12 @@ class OrderedSites:
         self.ordering = Ordering.of(self.sites.points, n_neighbours, radius, observations.workers)
         runs = slices(len(self.sites), CHUNK_SITES)
         self.chunks = [Chunk.of(run, self.ordering.neighbours[run]) for run in runs]
+
+    def scaled(self, observations: Observations) -> "OrderedSites":
+        """For observations of the same sites with another local variance."""
+        ordered = copy(self)
+        ordered.observations, ordered.sites = observations, observations.gathered()
+        return ordered
 
 
 def conditionals(
@@ -89,6 +95,21 @@ class CorrelatedSummariser:
             contrasts = self.observations.totals.contrasts
             latest = self._latest = nugget, total.with_contrasts(contrasts, nugget.noise)
         return latest[1]
+
+    def reduce_whitened(
+        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the rows of AZ and AS."""
+
+        def whiten(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Result:
+            A, _ = conditionals(nugget, sites, chunk.neighbours)
+            (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
+            own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
+            lags = np.linalg.norm(own.points - nearest, axis=1)
+            lags[lags == 0] = self.ordered.ordering.radius  # it has no neighbour
+            return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))
+
+        return fold(self.map(whiten), combine)
 
     def map(self, function: Callable[[Chunk, Sites, list[Sparse]], Result]) -> Iterable[Result]:
         """Apply a function to each chunk, its members, and S and perhaps Ṡ at them."""

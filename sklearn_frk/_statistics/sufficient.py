@@ -5,6 +5,7 @@ Z'WZ. They add over chunks, so threads and Dask share this code.
 """
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
@@ -14,8 +15,10 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._data.sites import Contrasts, Sites
+from .._data.sources import Combine, Result
 from .._fine_scale.correlation import Correlation
-from .._utils.typing import Array
+from .._linalg import scale_rows
+from .._utils.typing import Array, Sparse
 from .moments import Moments, moments_of
 
 
@@ -61,6 +64,15 @@ class Statistics:
         )
 
 
+class Whitened(NamedTuple):
+    """A chunk's rows of Z and S, transformed so that δ + ε is standard normal."""
+
+    sites: Sites
+    Z: Array
+    S: Sparse
+    lags: Array  # to the nearest site that each row is contrasted with; zero for a white δ
+
+
 class Summariser(Protocol):
     """The statistics of one basis at any nugget."""
 
@@ -70,6 +82,11 @@ class Summariser(Protocol):
 
     def __call__(self, nugget: Nugget) -> Statistics:
         """The statistics at a nugget."""
+
+    def reduce_whitened(
+        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the whitened rows."""
 
 
 class WhiteSummariser:
@@ -107,6 +124,21 @@ class WhiteSummariser:
             log_determinant = totals.log_v_fine + np.log(variance) @ counts
             total = Statistics(moments, log_determinant, fine, f @ counts, f**2 @ counts)
         return total.with_contrasts(contrasts, nugget.noise)
+
+    def reduce_whitened(
+        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+    ) -> Result:
+        """One pass over the rows of Z and S, each over its nugget's standard deviation."""
+        whitened = partial(_on_whitened, self.basis, nugget, function)
+        return self.observations.source.reduce(whitened, combine)
+
+
+def _on_whitened(
+    basis: Basis, nugget: Nugget, function: Callable[[Whitened], Result], sites: Sites, _: Contrasts
+) -> Result:
+    root = (nugget.fine * sites.v_fine + nugget.noise / sites.weight) ** -0.5
+    S = scale_rows(basis.matrix(sites.points), root)
+    return function(Whitened(sites, root[:, None] * sites.table, S, np.zeros(len(sites))))
 
 
 Strata = dict[int, tuple[int, Moments]]

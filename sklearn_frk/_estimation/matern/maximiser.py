@@ -14,6 +14,7 @@ from .newton import ascend
 from .objective import Evaluation, Objective
 
 _CONDITIONAL_STEPS = 30
+_LEAST_INFLATION = 1.005
 
 
 class Maximiser:
@@ -33,7 +34,7 @@ class Maximiser:
     ) -> None:
         self._objective, self._space = partial(objective, data=data), objective.space
         self._enough = settings.tol * max(min(len(objective.knots), data.totals.n_sites), 10)
-        self._workers, self._alternate = data.workers, alternate
+        self.data, self._alternate = data, alternate
         self.point = self._objective(start)
         self.history: list[Step] = []
 
@@ -47,7 +48,7 @@ class Maximiser:
             evaluate = partial(self._at_best_for_b, max_steps)
             self.point = evaluate(self.point.parameters)
         steps = ascend(evaluate, self.point, self._space.bounds, max_steps, self._enough)
-        for point in self._workers.progress(steps, "REML"):
+        for point in self.data.workers.progress(steps, "REML"):
             self.point = point
             self.history.append(Step.at(self.point.solution))
             if len(self.history) >= until:
@@ -62,6 +63,12 @@ class Maximiser:
             self.run(free, len(self.history) + 1)
             gain = self.point.value - before
         return bool(self.point.value > value)
+
+    def inflate(self, factor: float) -> None:
+        """Multiply every estimated variance, unless the change is too small to be worth a pass."""
+        if factor > _LEAST_INFLATION:
+            parameters = self.point.parameters + np.log(factor) * self._space.is_variance
+            self.point = self._objective(parameters)
 
     def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:
         max_steps = max_steps.copy()

@@ -106,7 +106,7 @@ class CorrelatedParameters:
         self._known, self._usual_v = settings.noise_variance, observations.totals.usual_v
         self.radius, self.frees_noise = radius, self._known is None
         self.floor, most = variance_floor(observations), 1e4 * observations.design.variance
-        self._ordered: OrderedSites | None = None
+        self._ordered: dict[int, OrderedSites] = {}  # of the sample, and of all the sites
         dimension = start.correlation.axes.shape[1]
         self._n_stretches = len(stretches(dimension)) * (settings.anisotropy is not False)
 
@@ -133,9 +133,13 @@ class CorrelatedParameters:
 
     def ordered(self, data: Observations) -> OrderedSites:
         """The sites with their neighbours, which are found once for each set of data."""
-        if self._ordered is None or self._ordered.observations is not data:
-            self._ordered = OrderedSites(data, N_NEIGHBOURS, self.radius)
-        return self._ordered
+        ordered = self._ordered.get(data.totals.n_sites)
+        if ordered is None:
+            ordered = OrderedSites(data, N_NEIGHBOURS, self.radius)
+        elif ordered.observations is not data:
+            ordered = ordered.scaled(data)
+        self._ordered[data.totals.n_sites] = ordered
+        return ordered
 
     def at(self, vector: Array) -> Nugget:
         """σδ², σε² and δ's correlation."""

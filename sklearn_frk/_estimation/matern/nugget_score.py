@@ -8,10 +8,8 @@ import operator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._data.sites import Sites
-from ..._linalg import entries
 from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
 from ..._statistics.correlated import Chunk, CorrelatedSummariser, conditionals
 from ..._utils.typing import Array, Sparse
@@ -73,11 +71,7 @@ def _gradient_and_responses(
 ) -> tuple[Array, Array, Array]:
     """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², the coefficients of A, and Au = −∂A ê − A'⁻¹∂A'Aê."""
     mixture, n_fields = solution.mixture, solution.beta.shape[1]
-    spread = solution.smoothed @ mixture
-    rows, columns, _ = entries(solution.statistics.moments.ss)
-    values = solution.factor.inverse_at(rows, columns)
-    pointers = rows.searchsorted(np.arange(len(spread) + 1))
-    inverse = sparse.csr_array((values, columns, pointers), (len(spread),) * 2)
+    spread, inverse = solution.smoothed @ mixture, solution.linked_inverse()
 
     def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
         S, neighbours = matrices[0], chunk.neighbours

@@ -10,6 +10,7 @@ from ..._basis.mesh import Mesh
 from ..._covariance.field import MaternField
 from ..._covariance.matern import Matern, Sparsity
 from ..._data.observations import Observations
+from ..._data.surface import VarianceSurface
 from ..._statistics.sufficient import Summariser
 from ..._utils.typing import Array
 from ..likelihood import Solution
@@ -37,6 +38,7 @@ class Objective:
         rows, columns = np.concatenate(links, axis=1)
         self.sparsity = Sparsity(rows, columns, nugget.radius)
         self._latest: Summariser | None = None
+        self._local: tuple[VarianceSurface, Array] | None = None
 
     def __call__(self, parameters: Array, data: Observations) -> "Evaluation":
         """The objective on the data, which may be a sample."""
@@ -50,15 +52,26 @@ class Objective:
             latest = self._latest = self.space.nugget.summariser(data, basis, self.with_slopes)
         return Evaluation(self, parameters, latest)
 
+    def local_variances(self, surface: VarianceSurface | None) -> list[Array | float]:
+        """At each resolution's knots. Only the finest follows the surface."""
+        if surface is None:
+            return [1.0] * len(self.meshes)
+        if self._local is None or self._local[0] is not surface:
+            self._local = surface, surface(self.meshes[-1].points)
+        return [*[1.0] * (len(self.meshes) - 1), self._local[1]]
+
 
 class Evaluation:
     """The objective at one vector of parameters."""
 
     def __init__(self, objective: Objective, parameters: Array, summariser: Summariser) -> None:
         self.parameters, self._space = parameters, objective.space
+        variances = objective.local_variances(summariser.observations.surface)
         self._fields = [
-            MaternField(mesh, parameters[run])
-            for mesh, run in zip(objective.meshes, self._space.fields, strict=True)
+            MaternField(mesh, parameters[run], local)
+            for mesh, run, local in zip(
+                objective.meshes, self._space.fields, variances, strict=True
+            )
         ]
         self._covariance = Matern.of(self._fields, objective.sparsity)
         nugget = self._space.nugget.at(parameters[: self._space.b.start])

@@ -35,7 +35,7 @@ class LogParameters:
         self.bounds = np.log(
             np.column_stack([np.minimum(lowest, start), np.maximum(highest, start)])
         )
-        self.is_anisotropy = flags > 0
+        self.is_anisotropy, self.is_variance = flags > 0, self._weights > 0
         self._variance, self._precisions = variance, spreads**-2.0
 
     def penalty(self, vector: Array) -> tuple[float, Array, Array]:
@@ -44,7 +44,7 @@ class LogParameters:
         A standard deviation σ gets weight × (log(σ/s) − σ/s), where s² is the variance of y.
         """
         offset = vector - self.start
-        log_ratio = np.where(self._weights > 0, vector - np.log(self._variance), 0) / 2
+        log_ratio = np.where(self.is_variance, vector - np.log(self._variance), 0) / 2
         ratio = np.exp(log_ratio)
         value = self._weights @ (log_ratio - ratio) - self._precisions @ offset**2 / 2
         gradient = self._weights * (1 - ratio) / 2 - self._precisions * offset

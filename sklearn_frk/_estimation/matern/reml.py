@@ -16,6 +16,7 @@ from ..likelihood import Solution
 from ..outcome import Outcome, Settings, Step
 from ..semivariogram import ShortLags
 from .fine_scale import USUAL_SMOOTHNESS, is_correlated, other_smoothness
+from .local_variance import learn_surface, with_surface
 from .maximiser import Maximiser
 from .mesh_size import lay_out, lay_out_coarser, neighbour_radius
 from .newton import gains_significantly
@@ -53,10 +54,14 @@ def estimate(observations: Observations, settings: Settings, lags: ShortLags) ->
 def _with_white_delta(
     observations: Observations, settings: Settings, lags: ShortLags, knots: Knots
 ) -> Outcome:
-    totals, nuggets = observations.totals, WhiteParameters(observations, settings, lags)
+    nuggets = WhiteParameters(observations, settings, lags)
     sample = observations.thinned(max(_BURN_IN_SITES, 10 * len(knots)))
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
-    if sample is not observations:
+    observations, maximiser, optimism = _localise(
+        objective, settings, maximiser, free, observations
+    )
+    totals = observations.totals
+    if maximiser.data is not observations:
         maximiser.run(free, settings.max_iter)
         alternate = settings.estimate_b and totals.is_stratified
         start = maximiser.point.parameters
@@ -64,9 +69,11 @@ def _with_white_delta(
     free[NOISE] = settings.noise_variance is None and totals.separates_variances
     converged = maximiser.run(free, settings.max_iter)
 
+    best = maximiser.point.solution
+    maximiser.inflate(_allowance(settings, observations, free) * optimism)
     nugget = maximiser.point.solution.nugget
     if settings.noise_variance is None and not totals.separates_variances:
-        nugget = _divided(maximiser.point.solution, lags)
+        nugget = _divided(nugget, best, lags.scaled(observations.surface))
     return _outcome(maximiser, nugget, converged)
 
 
@@ -85,15 +92,21 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
             maximiser, free = rival, wider
         nuggets.adopt(maximiser.point.solution.nugget)
         del rival  # either solution may be large
+    observations, maximiser, optimism = _localise(
+        objective, settings, maximiser, free, observations
+    )
     converged = maximiser.run(free, settings.max_iter)
+    allowance = _allowance(settings, observations, free) * optimism
 
-    nugget = maximiser.point.solution.nugget
-    if sample is not observations:
+    if maximiser.data is not observations:
         # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
-        objective.space.nugget = HeldParameters(nuggets, nugget)
+        objective.space.nugget = HeldParameters(nuggets, maximiser.point.solution.nugget)
         free[: objective.space.b.stop] = objective.with_slopes = False
         maximiser = Maximiser(objective, settings, maximiser.point.parameters, observations)
         converged &= maximiser.run(free, settings.max_iter)
+        objective.space.nugget = nuggets
+    maximiser.inflate(allowance)
+    nugget = maximiser.point.solution.nugget
     assert nugget.correlation is not None
     field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
     return _outcome(maximiser, nugget, converged)._replace(fine_field=field)
@@ -152,6 +165,41 @@ def _begin(
     return objective, maximiser, free
 
 
+def _localise(
+    objective: Objective,
+    settings: Settings,
+    maximiser: Maximiser,
+    free: Array,
+    observations: Observations,
+) -> tuple[Observations, Maximiser, float]:
+    """With a local variance, if one is due: all the sites, the maximiser, and the optimism."""
+    if settings.local_variance is False:
+        return observations, maximiser, 1.0
+    maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
+    solution, parameters = maximiser.point.solution, maximiser.point.parameters
+    learnt = learn_surface(solution, settings.noise_variance is None)
+    if not (learnt.is_supported or settings.local_variance):
+        return observations, maximiser, 1.0
+    if maximiser.data is observations:
+        scaled = sample = with_surface(solution, learnt.surface)
+    else:
+        solution = objective(parameters, observations).solution
+        learnt = learn_surface(solution, settings.noise_variance is None)
+        scaled = with_surface(solution, learnt.surface)
+        assert scaled.surface is not None
+        sample = maximiser.data.scaled(scaled.surface)
+    history, maximiser = maximiser.history, Maximiser(objective, settings, parameters, sample)
+    maximiser.history = history
+    return scaled, maximiser, learnt.optimism
+
+
+def _allowance(settings: Settings, observations: Observations, free: Array) -> float:
+    """For k estimated parameters, new readings vary 1 + 2k / n times as much as those fitted."""
+    if settings.local_variance is False:
+        return 1.0
+    return float(1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields))
+
+
 def _outcome(maximiser: Maximiser, nugget: Nugget, converged: bool) -> Outcome:
     solution = maximiser.point.solution.restated(maximiser.point.covariance_with_sills(), nugget)
     return Outcome(solution, (*maximiser.history[:-1], Step.at(solution)), converged)
@@ -183,9 +231,9 @@ def _burn_in(
     return max(finalists, key=lambda finalist: finalist[0])[1]
 
 
-def _divided(solution: Solution, lags: ShortLags) -> Nugget:
-    """The same D, divided between δ and ε as the semivariogram says."""
-    v_fine, v_noise = solution.observations.totals.usual_v
-    total = solution.nugget.fine * v_fine / v_noise + solution.nugget.noise
-    noise = lags.noise_within(solution.beta, total)
+def _divided(nugget: Nugget, best: Solution, lags: ShortLags) -> Nugget:
+    """The same D, divided between δ and ε as the semivariogram divides that of the best fit."""
+    v_fine, v_noise = best.observations.totals.usual_v
+    total, fitted = (part.fine * v_fine / v_noise + part.noise for part in (nugget, best.nugget))
+    noise = lags.noise_within(best.beta, fitted) * (total / fitted)
     return Nugget((total - noise) * v_noise / v_fine, noise)

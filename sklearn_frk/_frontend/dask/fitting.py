@@ -8,6 +8,7 @@ from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, LocalRows, Result
+from ..._data.surface import VarianceSurface
 from ..._utils.workers import SERIAL, fold, single_blas_thread
 from ..features import features
 from ..rows import training_rows
@@ -50,15 +51,21 @@ class DaskSites:
 
     site_index = None
 
-    def __init__(self, rows: DaskRows, design: Design) -> None:
-        self._rows, self._design = rows, design
+    def __init__(
+        self, rows: DaskRows, design: Design, surface: VarianceSurface | None = None
+    ) -> None:
+        self._rows, self._design, self._surface = rows, design, surface
+
+    def scaled(self, surface: VarianceSurface) -> "DaskSites":
+        """The same sites, with a local variance."""
+        return DaskSites(self._rows, self._design, surface)
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """One pass over the sites."""
         return self._rows.over_partitions(
-            partial(_reduce_sites, self._design, function, combine), combine
+            partial(_reduce_sites, self._design, self._surface, function, combine), combine
         )
 
 
@@ -85,10 +92,12 @@ def _reduce_rows(
 
 def _reduce_sites(
     design: Design,
+    surface: VarianceSurface | None,
     function: Callable[[Sites, Contrasts], Result],
     combine: Combine[Result],
     rows: Rows,
 ) -> Any:
     if not rows.weight.any():
         return None
-    return LocalRows(rows, SERIAL).sites(design).reduce(function, combine)
+    sites = LocalRows(rows, SERIAL).sites(design)
+    return (sites if surface is None else sites.scaled(surface)).reduce(function, combine)

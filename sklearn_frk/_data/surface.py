@@ -1,0 +1,38 @@
+"""Local variance: a smooth surface that multiplies the variances of δ, ε and the finest field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._basis.bisquare import Basis
+from .._geometry import Geometry
+from .._utils.typing import Array
+from .keys import site_hash
+
+N_FOLDS = 8
+
+
+def folds_of(geometry: Geometry, keys: Array, block_bits: int) -> Array:
+    """Each site's fold. Sites that share a block, of ``2**block_bits`` in all, share a fold."""
+    return (N_FOLDS * site_hash(geometry, keys, block_bits)).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class VarianceSurface:
+    """Its logarithm is a sum of bisquares, so it returns to 1 where they end."""
+
+    basis: Basis
+    coefficients: Array
+    held_out: Array  # a column for each fold: the coefficients learnt without that fold
+    block_bits: int
+    scales_noise: bool
+
+    def __call__(self, points: Array) -> Array:
+        """The multiple of the stationary variances at each point."""
+        return np.asarray(np.exp(self.basis.matrix(points) @ self.coefficients))
+
+    def without_own_fold(self, points: Array, keys: Array) -> Array:
+        """The same at training sites, as it was learnt without their residuals."""
+        folds = folds_of(self.basis.knots.geometry, keys, self.block_bits)
+        logs = self.basis.matrix(points) @ self.held_out
+        return np.asarray(np.exp(logs[np.arange(len(folds)), folds]))

@@ -1,0 +1,36 @@
+"""Maps of a fitted model, and pictures that check it.
+
+This module needs matplotlib, and its maps need xarray too. Each function draws on ``ax``, or
+on a new figure, and returns the Axes. Restyle through them: for instance, a map's colours with
+``ax.collections[-1].set(cmap="terrain", clim=(0, 1000))``.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "sklearn_frk.plotting needs matplotlib: install it with `pip install matplotlib`."
+    ) from error
+
+from ._checks import (
+    plot_bandwidth_profile,
+    plot_calibration,
+    plot_covariance,
+    plot_coverage_by_roughness,
+    plot_history,
+    plot_semivariogram,
+)
+from ._maps import plot_knots, plot_local_scale, plot_prediction, plot_std
+
+__all__ = [
+    "plot_bandwidth_profile",
+    "plot_calibration",
+    "plot_covariance",
+    "plot_coverage_by_roughness",
+    "plot_history",
+    "plot_knots",
+    "plot_local_scale",
+    "plot_prediction",
+    "plot_semivariogram",
+    "plot_std",
+]

@@ -1,0 +1,264 @@
+"""Maps of a fitted model; on a line, curves."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from .. import FRKRegressor
+from .._frontend.features import column_names
+from .._kriging.grid import Grid
+from ._figures import axes_or_new, on_sphere
+
+_Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
+_GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
+_KNOT_MARKERS = "o^sD"
+
+
+def plot_prediction(
+    model: FRKRegressor, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
+) -> Axes:
+    """Map the kriging mean; on a line, draw it with a 95% band for the hidden process.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    field : int, default=0
+        Which column of a 2-D y to show.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+    **grid_params
+        Passed to `FRKRegressor.predict_grid`: ``region``, ``spacing``, ``shape``, ``covariates``
+        and ``max_distance``.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    grid = _grid(model, field, grid_params)
+    ax, mean, label = axes_or_new(ax), grid["mean"], "kriging mean"
+    if mean.ndim == 2:
+        return _draw_map(model, mean, label, "viridis", ax)
+    line = _draw_curve(model, mean, label, ax)
+    lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
+    ax.fill_between(
+        line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label="95% interval"
+    )
+    ax.legend()
+    return ax
+
+
+def plot_std(model: FRKRegressor, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
+    """Map the kriging standard error of the hidden process; on a line, draw its curve.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+    **grid_params
+        Passed to `FRKRegressor.predict_grid`, as in `plot_prediction`.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    std = _grid(model, 0, grid_params)["std"]  # fields share it
+    ax, label = axes_or_new(ax), "kriging standard error"
+    if std.ndim == 2:
+        return _draw_map(model, std, label, "magma", ax)
+    _draw_curve(model, std, label, ax)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def plot_local_scale(
+    model: FRKRegressor,
+    *,
+    region: Any = None,
+    spacing: Any = None,
+    shape: Any = None,
+    max_distance: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map the local standard deviation over the stationary one; on a line, draw its curve.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    region, spacing, shape, max_distance
+        As in `FRKRegressor.predict_grid`. No covariates are needed.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    _require_flat(model)
+    grid = Grid.of(model._posterior, column_names(model), region, spacing, shape)
+    scale = _shifted(model, np.sqrt(grid.local_variance(max_distance)), region)
+    ax, label = axes_or_new(ax), "local scale"
+    if scale.ndim == 1:
+        _draw_curve(model, scale, label, ax)
+        return ax
+    _draw_map(model, scale, label, "RdBu_r", ax)
+    widest = max(float(scale.max()), 1 / float(scale.min()), 1.5)
+    ax.collections[-1].set_norm(LogNorm(1 / widest, widest))
+    ticks = [
+        tick for tick in (0.1, 0.2, 0.5, 0.7, 1, 1.5, 2, 5, 10) if 1 / widest <= tick <= widest
+    ]
+    if (bar := ax.collections[-1].colorbar) is not None:
+        bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        bar.minorticks_off()
+    return ax
+
+
+def plot_knots(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+    """Mark the knots of each resolution; on a line, in one row for each.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model with one or two coordinates.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw; by default on a new figure. Over a map, the knots take that map's range of
+        longitudes, such as 0 to 360. Over a curve, they lie along the bottom.
+
+    Returns
+    -------
+    ax : matplotlib.axes.Axes
+        The Axes drawn on.
+    """
+    _require_flat(model)
+    ax = axes_or_new(ax)
+    if model.knots_[0].shape[1] == 1:
+        _mark_knots_on_line(model, ax)
+    else:
+        _mark_knots_on_map(model, ax)
+    # Knots fill the frame, so the legend goes under it.
+    legend = ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=2, fontsize="small"
+    )
+    for handle in legend.legend_handles[-len(model.knots_) :]:
+        plt.setp(handle, sizes=[30])
+    return ax
+
+
+def _require_flat(model: FRKRegressor) -> None:
+    check_is_fitted(model)
+    if model.knots_[0].shape[1] > 2:
+        raise ValueError(
+            "Only a model with one or two coordinates can be mapped, and this one has three. Draw "
+            "a slice instead, such as model.predict_grid()['mean'].isel(z=0).plot()."
+        )
+
+
+def _grid(model: FRKRegressor, field: int, grid_params: dict[str, Any]) -> Any:
+    """One field of ``predict_grid``."""
+    _require_flat(model)
+    n_fields = np.size(model.intercept_)
+    if not (isinstance(field, Integral) and -n_fields <= field < n_fields):
+        raise ValueError(f"field must be an integer from 0 to {n_fields - 1}; got {field!r}.")
+    grid = model.predict_grid(**grid_params).isel(field=field, missing_dims="ignore")
+    return _shifted(model, grid, grid_params.get("region"))
+
+
+def _shifted(model: FRKRegressor, grid: Any, region: Any) -> Any:
+    """By whole turns, to where ``plot_knots`` would put the knots, unless a region was given."""
+    if on_sphere(model) and region is None:
+        centre = grid["lon"].values.mean()
+        shift = _longitudes_near(_middle_longitude(model), centre) - centre
+        return grid.assign_coords(lon=grid["lon"].values + shift)
+    return grid
+
+
+def _draw_curve(model: FRKRegressor, values: Any, label: str, ax: Axes) -> Any:
+    (line,) = ax.plot(values[values.dims[0]].values, values.values, label=label)
+    ax.set(xlabel=_coordinate_labels(model)[0], ylabel=label)
+    return line
+
+
+def _draw_map(model: FRKRegressor, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
+    y, x = (values[name].values for name in values.dims)
+    # Rasterised, or a PDF would hold a polygon for every node.
+    mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    _frame_map(model, ax)
+    return ax
+
+
+def _mark_knots_on_line(model: FRKRegressor, ax: Axes) -> None:
+    if ax.has_data():  # heights are shares of the frame, so that the curve there keeps its scale
+        step, transform = 0.04, ax.get_xaxis_transform()
+    else:
+        step, transform, n_rows = 1, ax.transData, len(model.knots_)
+        ax.set(xlabel=_coordinate_labels(model)[0], ylabel="resolution")
+        ax.set(yticks=range(1, n_rows + 1), ylim=(0.5, n_rows + 0.5))
+    for resolution, knots in enumerate(model.knots_, 1):
+        heights = np.full(len(knots), resolution * step)
+        ax.scatter(knots[:, 0], heights, transform=transform, **_knot_style(resolution, len(knots)))
+
+
+def _mark_knots_on_map(model: FRKRegressor, ax: Axes) -> None:
+    middle = float(np.mean(ax.get_xlim())) if ax.has_data() else _middle_longitude(model)
+    for resolution, knots in enumerate(model.knots_, 1):
+        x = _longitudes_near(middle, knots[:, 0]) if on_sphere(model) else knots[:, 0]
+        ax.scatter(x, knots[:, 1], **_knot_style(resolution, len(knots)))
+    _frame_map(model, ax)
+
+
+def _knot_style(resolution: int, n_knots: int) -> dict[str, Any]:
+    area = np.clip(300 / np.sqrt(n_knots) / resolution, 0.5, 50)
+    return {
+        "s": area,
+        "marker": _KNOT_MARKERS[(resolution - 1) % len(_KNOT_MARKERS)],
+        "edgecolors": "white",  # to stand out on any map
+        "linewidths": area / 60,
+        "zorder": 1 + 1 / resolution,  # the few coarse knots go over the many fine ones
+        "label": f"resolution {resolution}: {n_knots:,} knots",
+    }
+
+
+def _frame_map(model: FRKRegressor, ax: Axes) -> None:
+    """Label the axes, and give a distance the same length along both at the middle of the map."""
+    xlabel, ylabel = _coordinate_labels(model)
+    latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if on_sphere(model) else 0
+    ax.set(xlabel=xlabel, ylabel=ylabel, aspect=1 / np.cos(np.radians(latitude)))
+
+
+def _coordinate_labels(model: FRKRegressor) -> list[str]:
+    dimension = model.knots_[0].shape[1]
+    if not hasattr(model, "feature_names_in_"):
+        return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
+    columns = range(dimension) if model.coords is None else np.array(model.coords, object).ravel()
+    return [
+        column if isinstance(column, str) else model.feature_names_in_[column] for column in columns
+    ]
+
+
+def _middle_longitude(model: FRKRegressor) -> float:
+    """The meridian opposite the widest gap between the finest knots; Greenwich if none is wide."""
+    longitudes = np.sort(model.knots_[-1][:, 0])
+    gaps = np.diff(longitudes, append=longitudes[0] + 360)
+    if gaps.max() <= _GLOBAL_GAP:
+        return 0.0
+    # Counting east from the western edge takes a map past 180, and never below −180.
+    west = longitudes[(gaps.argmax() + 1) % len(gaps)]
+    return float(west + (360 - gaps.max()) / 2)
+
+
+def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The same meridians, named within 180° of ``middle``."""
+    return longitudes - 360 * np.round((longitudes - middle) / 360)

@@ -54,8 +54,8 @@ def test_semivariogram_against_dense(options):
     assert result.n_pairs[1] == len(i)
     rel = 1e-6 if model.fine_scale_ == "white" else 2e-3  # β's errors come from ten neighbours
     assert result.fitted[1] == pytest.approx(np.mean(C[i, i] + C[j, j] - 2 * C[i, j]) / 2, rel)
-    differences = dense.residual[i] - dense.residual[j]
-    assert result.empirical[1] == pytest.approx(np.mean(differences**2) / 2)
+    residual = y - model.intercept_ - X @ model.coef_
+    assert result.empirical[1] == pytest.approx(np.mean((residual[i] - residual[j]) ** 2) / 2)
 
 
 def test_bandwidth_profile_refits_on_the_same_knots(form):

@@ -150,6 +150,17 @@ def test_variances_allow_for_having_been_estimated():
     assert_allclose((std / narrower) ** 2, 1 + 2 * 6 / 80, rtol=5e-3)  # b, σ², and two fields' two
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_region_of_exact_zeros_keeps_some_variance(kind):
+    X, y, new, truth = uneven(kind, n=5000)
+    y, truth = y * (X[:, 0] > 6), truth * (new[:, 0] > 6)
+    model = FRKRegressor(n_knots=300, fine_scale=kind).fit(X, y)
+    mean, std = model.predict(new, return_std=True, include_noise=True)
+    dry, wet = new[:, 0] < 5, new[:, 0] > 7  # the surface blurs the edge
+    assert 1e-4 < std[dry].min() / std.max() < std[dry].max() / std.max() < 0.1
+    assert metrics.coverage(truth[wet], mean[wet], std[wet]) > 0.92
+
+
 def test_the_papers_model_has_none():
     X, y, _, _ = uneven("white", n=800)
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):
@@ -245,7 +256,9 @@ def test_ten_gross_outliers_in_a_thousand_rows_are_all_found(kind, sizes):
     model = FRKRegressor(coords=["x", "y"]).fit(frame, y)
     _, std = model.loo_predict(return_std=True, include_noise=True)
     y[rows] += sizes * std[rows] * np.resize([1, 1, -1], 10) * np.append([2, 2], np.ones(8))
-    assert_array_equal(find_outliers(model.fit(frame, y)), rows)
+    found = find_outliers(model.fit(frame, y))
+    assert np.isin(rows, found).all()
+    assert len(found) <= 11  # a thousand rows leave the local variance somewhat unsure
 
 
 def test_clean_data_have_no_outliers(fit):

@@ -88,11 +88,13 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
         y = np.column_stack([y, y[::-1]])
     if variant == "local":
         y += rng.normal(0, X[:, 0] / 4)
-    objective, data = objective_for(X, y, weight, smoothness, n_knots=330, **options)
+    objective, data = objective_for(X, y, weight, smoothness, n_knots=240, **options)
     point = objective.space.start + rng.uniform(-0.15, 0.15, len(objective.space.start))
     if variant == "local":
         data = data.scaled(learn_surface(objective(point, data).solution, True).surface)
         assert np.ptp(np.log(data.gathered().v_fine)) > 1
+        objective.localise(data.surface)
+        point = np.append(point, 1.3)
     gradient, information = objective(point, data).derivatives
     differences = [
         (objective(point + step, data).value - objective(point - step, data).value) / 2e-5

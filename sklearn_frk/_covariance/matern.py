@@ -48,6 +48,7 @@ class Matern:
     ranges: Array
     anisotropies: Array  # H
     sills: Array  # of each field's part of Sη
+    local_power: float = 0.0  # of the local variance, in the finest field
     sparsity: Sparsity | None = None  # of a fit in progress; it is not saved
 
     @classmethod
@@ -60,6 +61,7 @@ class Matern:
             np.array([level.range for level in fields]),
             np.array([level.anisotropy for level in fields]),
             np.zeros(len(fields)),  # only the final estimate needs them
+            fields[-1].local_power,
             sparsity,
         )
 
@@ -75,9 +77,9 @@ class Matern:
         return self.factorise(self.precision, basis)
 
     def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
-        """Each field's own variance takes over as its basis fades; the finest is ``local``."""
+        """Each field's own variance takes over as its basis fades; the finest is a local one."""
         absence = basis.absence(points)
-        absence[:, -1] *= local
+        absence[:, -1] *= local**self.local_power
         return np.asarray(absence @ self.sills)
 
     def parameters(self) -> dict[str, Array]:

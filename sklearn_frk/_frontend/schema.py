@@ -42,7 +42,9 @@ RECORDS = {
     "correlation": _record(Correlation, "range smoothness stretch axes"),
     "fine_field": _record(FineField, "correlation radius n_neighbours spans"),
     "knots": _record(Knots, "geometry resolutions normalised"),
-    "matern": _record(Matern, "precision log_determinant variances ranges anisotropies sills"),
+    "matern": _record(
+        Matern, "precision log_determinant variances ranges anisotropies sills local_power"
+    ),
     "plane": _record(Plane, "lower upper"),
     "posterior": _record(
         Posterior,

@@ -31,8 +31,9 @@ class CoverageByRoughness(NamedTuple):
 def local_scale(model: FRKRegressor, X: Any) -> Array:
     """Give the local standard deviation, as a multiple of the stationary one.
 
-    It multiplies the standard deviations of δ, of the finest resolution and, unless σε² was given,
-    of ε. It is 1 far from the data, and everywhere if ``local_variance_`` is False.
+    It multiplies the standard deviation of δ and, unless σε² was given, that of ε. The finest
+    resolution follows a power of it. It is 1 far from the data, and everywhere if
+    ``local_variance_`` is False.
 
     Parameters
     ----------

@@ -63,7 +63,8 @@ def _sizes(model: FRKRegressor, rows: Rows, set_aside: Array) -> Array:
     mean, std = model.loo_predict(return_std=True, include_noise=True)
     if set_aside.any():  # the model does not know their weights
         aside = rows.take(np.flatnonzero(set_aside))
-        variances = {"v_fine": aside.v_fine, "v_noise": 1 / aside.weight}
-        _, std[set_aside] = model.predict(aside.X, True, include_noise=True, **variances)
+        _, std[set_aside] = model.predict(
+            aside.X, True, include_noise=True, v_fine=aside.v_fine, v_noise=1 / aside.weight
+        )
     sizes = np.abs(rows.y - mean.reshape(rows.y.shape)) / (std.reshape(rows.y.shape) + 1e-300)
     return np.asarray(sizes * (rows.weight > 0)[:, None])

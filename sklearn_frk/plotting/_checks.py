@@ -217,6 +217,8 @@ def plot_coverage_by_roughness(
     ax.errorbar(groups.roughness, groups.coverage, margin, marker="o", capsize=3, label=label)
     ax.axhline(level, label="calibrated", **_GUIDE)
     ax.set(xlabel="mean difference between neighbouring sites", ylabel="observed coverage")
-    ax.yaxis.set_major_formatter(PercentFormatter(xmax=1))
+    ax.yaxis.set_major_formatter(PercentFormatter(xmax=1, decimals=0))
+    ax.yaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
+    ax.set_ylim(min(ax.get_ylim()[0], level - 0.1), min(max(ax.get_ylim()[1], level + 0.1), 1))
     ax.legend()
     return ax

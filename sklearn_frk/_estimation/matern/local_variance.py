@@ -25,6 +25,8 @@ _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are h
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
 _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
 _POWERS = (1.0, 1.05, 1.1, 1.15)
+# Shares of the mean size: the least that a flat region keeps, and the most that it may show.
+_LEAST_SIZE, _FLAT = 0.02, 0.08
 # What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
 
@@ -34,7 +36,7 @@ class Learnt(NamedTuple):
 
     surface: VarianceSurface
     is_supported: bool
-    optimism: float  # their variance about it, over that of the sites that it had seen
+    allowance: float  # by which the variances that are fitted to it will be too small
 
 
 def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
@@ -50,7 +52,8 @@ def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
     bins = Bins(observations.geometry, knots.resolutions[-1], block_bits)
 
     weights, sizes = residual_sums(solution, bins)
-    smoother = _Smoother(weights, sizes * weights.sum() / (sizes.sum() + 1e-300))
+    raised = sizes + (_LEAST_SIZE * sizes.sum() / weights.sum() + 1e-100) * weights
+    smoother = _Smoother(weights, raised * weights.sum() / raised.sum())
     at_nodes = basis.matrix(bins.nodes.points).tocsc()
     lattices = [at_nodes[:, run] for run in knots.runs]
     factors = [smoother.refine(lattice) for lattice in lattices]
@@ -61,7 +64,9 @@ def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
     )
     gains = smoother.gains()
     least = max(_LEAST_GAIN * weights.sum(), _LEAST_SCORE * np.linalg.norm(gains))
-    return Learnt(surface, bool(gains.sum() > least), smoother.optimism(power))
+    return Learnt(
+        surface, bool(gains.sum() > least), smoother.optimism(power) * smoother.dilution(sizes)
+    )
 
 
 def with_surface(solution: Solution, surface: VarianceSurface) -> Observations:
@@ -100,7 +105,8 @@ class _Smoother:
         def logs(prior: float) -> Array:
             return np.asarray(np.log1p(excess / (prior + seen)))
 
-        prior = min(_PRIOR_SITES, key=lambda prior: self._loss(lattice @ logs(prior)).sum())
+        losses = np.array([self._loss(lattice @ logs(prior)).sum() for prior in _PRIOR_SITES])
+        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # of those that tie, the firmest
         self._logs += lattice @ logs(prior)
         return _Factors(logs(prior), seen / (prior + seen))
 
@@ -123,6 +129,17 @@ class _Smoother:
         parts = np.hsplit(np.exp(-power * self._logs), [-1])
         unseen, seen = (np.sum(self._sizes * part) for part in parts)
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
+
+    def dilution(self, sizes: Array) -> float:
+        """How far flat regions, whose residuals lie below any variance, drag down the rest."""
+        weights, sizes = self._weights.sum(axis=1), sizes.sum(axis=1)
+        deviation = np.exp(self._logs[:, -1])
+        sizes = sizes * (deviation > _FLAT)  # these came from the stationary fit, not from the data
+        where_rough, overall = (
+            sizes.sum() / (weights @ deviation),
+            sizes @ (1 / deviation) / weights.sum(),
+        )
+        return float(max(where_rough / (overall + 1e-300), 1))
 
     def _loss(self, change: Array | float) -> Array:
         """In each fold at each node. To second order, it is the normal log-likelihood's."""

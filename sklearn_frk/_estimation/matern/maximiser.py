@@ -64,10 +64,12 @@ class Maximiser:
             gain = self.point.value - before
         return bool(self.point.value > value)
 
-    def inflate(self, factor: float) -> None:
+    def inflate(self, factor: float, of_noise: float) -> None:
         """Multiply every estimated variance, unless the change is too small to be worth a pass."""
         if factor > _LEAST_INFLATION:
-            parameters = self.point.parameters + np.log(factor) * self._space.is_variance
+            space, own = self._space, slice(self._space.b.start)
+            parameters = self.point.parameters + np.log(factor) * space.is_variance
+            parameters[own] = space.nugget.inflated(self.point.parameters[own], factor, of_noise)
             self.point = self._objective(parameters)
 
     def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:

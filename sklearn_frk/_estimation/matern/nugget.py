@@ -39,6 +39,9 @@ class NuggetParameters(Protocol):
     def jacobian(self, vector: Array) -> Array:
         """Of the parameters that ``score`` uses, in these."""
 
+    def inflated(self, vector: Array, fine: float, noise: float) -> Array:
+        """The parameters at which σδ², and σε² if it is estimated, are so many times as large."""
+
     def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
         """The statistics of a basis under this kind of nugget."""
 
@@ -86,6 +89,11 @@ class WhiteParameters:
         """Of log σδ² and log σε²."""
         share = expit(vector[NOISE])
         return np.array([[1, -share], [1, 1 - share]] if self._known is None else [[1, 0], [0, 0]])
+
+    def inflated(self, vector: Array, fine: float, noise: float) -> Array:
+        """With larger variances."""
+        share = expit(vector[NOISE]) * (self._known is None)
+        return np.asarray(vector + np.log([fine + share * (noise - fine), noise / fine]))
 
     def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
         """The statistics of a basis."""
@@ -154,6 +162,10 @@ class CorrelatedParameters:
         """Of log σδ², log σε², the log range and the anisotropy."""
         return np.diag([float(i != NOISE or self.frees_noise) for i in range(len(vector))])
 
+    def inflated(self, vector: Array, fine: float, noise: float) -> Array:
+        """With larger variances."""
+        return np.append(vector[:RANGE] + np.log([fine, noise]), vector[RANGE:])
+
     def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
         """The statistics of a basis."""
         return CorrelatedSummariser(self.ordered(data), basis, with_slopes)
@@ -179,6 +191,10 @@ class HeldParameters:
     def jacobian(self, vector: Array) -> Array:
         """Of no parameter."""
         return np.zeros((0, len(vector)))
+
+    def inflated(self, vector: Array, fine: float, noise: float) -> Array:
+        """As they were."""
+        return vector
 
     def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
         """The statistics of a basis."""

@@ -38,7 +38,7 @@ class Objective:
         rows, columns = np.concatenate(links, axis=1)
         self.sparsity = Sparsity(rows, columns, nugget.radius)
         self._latest: Summariser | None = None
-        self._local: tuple[VarianceSurface, Array] | None = None
+        self.log_local: list[Array | None] = [None] * len(self.meshes)  # at each mesh's knots
 
     def __call__(self, parameters: Array, data: Observations) -> "Evaluation":
         """The objective on the data, which may be a sample."""
@@ -52,13 +52,10 @@ class Objective:
             latest = self._latest = self.space.nugget.summariser(data, basis, self.with_slopes)
         return Evaluation(self, parameters, latest)
 
-    def local_variances(self, surface: VarianceSurface | None) -> list[Array | float]:
-        """At each resolution's knots. Only the finest follows the surface."""
-        if surface is None:
-            return [1.0] * len(self.meshes)
-        if self._local is None or self._local[0] is not surface:
-            self._local = surface, surface(self.meshes[-1].points)
-        return [*[1.0] * (len(self.meshes) - 1), self._local[1]]
+    def localise(self, surface: VarianceSurface) -> None:
+        """Let the finest field follow a power of the surface, which is a new last parameter."""
+        self.log_local[-1] = np.log(surface(self.meshes[-1].points))
+        self.space = self.space.with_local_power()
 
 
 class Evaluation:
@@ -66,11 +63,10 @@ class Evaluation:
 
     def __init__(self, objective: Objective, parameters: Array, summariser: Summariser) -> None:
         self.parameters, self._space = parameters, objective.space
-        variances = objective.local_variances(summariser.observations.surface)
         self._fields = [
             MaternField(mesh, parameters[run], local)
             for mesh, run, local in zip(
-                objective.meshes, self._space.fields, variances, strict=True
+                objective.meshes, self._space.fields, objective.log_local, strict=True
             )
         ]
         self._covariance = Matern.of(self._fields, objective.sparsity)

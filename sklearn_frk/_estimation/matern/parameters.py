@@ -1,8 +1,11 @@
 """The Matérn model's parameters as one vector.
 
 The vector holds the nugget's parameters, log b (one, or one for each resolution), and then each
-field's log variance, log range and anisotropy.
+field's log variance, log range and anisotropy. Last may come the power of the local variance in the
+finest field.
 """
+
+from copy import copy
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,6 +20,7 @@ from .nugget import NuggetParameters
 from .penalties import STRETCH, LogParameters, Parameter
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
+_LOCAL_POWER = Parameter(np.e, 1.0, np.exp(2.5), max_step=0.7, spread=0.7)  # its log is the power
 
 
 class ParameterSpace(LogParameters):
@@ -44,7 +48,15 @@ class ParameterSpace(LogParameters):
             if mesh.dimension == knots.geometry.dimension and settings.anisotropy is not False:
                 table += [STRETCH] * len(stretches(mesh.dimension))
             self.fields.append(slice(first, len(table)))
+        self._table = table
         super().__init__(table, variance)
+
+    def with_local_power(self) -> "ParameterSpace":
+        """The same with one more parameter for the finest field."""
+        space = copy(self)
+        space.fields = [*self.fields[:-1], slice(self.fields[-1].start, len(self._table) + 1)]
+        LogParameters.__init__(space, [*self._table, _LOCAL_POWER], self._variance)
+        return space
 
     def bandwidths(self, vector: Array) -> Array:
         """Each resolution's b; exactly the user's where it has not moved."""

@@ -57,7 +57,7 @@ def _with_white_delta(
     nuggets = WhiteParameters(observations, settings, lags)
     sample = observations.thinned(max(_BURN_IN_SITES, 10 * len(knots)))
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
-    observations, maximiser, optimism = _localise(
+    observations, maximiser, free, allowances = _localise(
         objective, settings, maximiser, free, observations
     )
     totals = observations.totals
@@ -70,7 +70,7 @@ def _with_white_delta(
     converged = maximiser.run(free, settings.max_iter)
 
     best = maximiser.point.solution
-    maximiser.inflate(_allowance(settings, observations, free) * optimism)
+    maximiser.inflate(*allowances)
     nugget = maximiser.point.solution.nugget
     if settings.noise_variance is None and not totals.separates_variances:
         nugget = _divided(nugget, best, lags.scaled(observations.surface))
@@ -92,11 +92,10 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
             maximiser, free = rival, wider
         nuggets.adopt(maximiser.point.solution.nugget)
         del rival  # either solution may be large
-    observations, maximiser, optimism = _localise(
+    observations, maximiser, free, allowances = _localise(
         objective, settings, maximiser, free, observations
     )
     converged = maximiser.run(free, settings.max_iter)
-    allowance = _allowance(settings, observations, free) * optimism
 
     if maximiser.data is not observations:
         # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
@@ -105,7 +104,7 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
         maximiser = Maximiser(objective, settings, maximiser.point.parameters, observations)
         converged &= maximiser.run(free, settings.max_iter)
         objective.space.nugget = nuggets
-    maximiser.inflate(allowance)
+    maximiser.inflate(*allowances)
     nugget = maximiser.point.solution.nugget
     assert nugget.correlation is not None
     field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
@@ -171,33 +170,34 @@ def _localise(
     maximiser: Maximiser,
     free: Array,
     observations: Observations,
-) -> tuple[Observations, Maximiser, float]:
-    """With a local variance, if one is due: all the sites, the maximiser, and the optimism."""
+) -> tuple[Observations, Maximiser, Array, tuple[float, float]]:
+    """Give the sites a local variance if one is due, and say how far to inflate the variances.
+
+    The two factors are for all but ε, and for ε. With k estimated parameters, new readings vary
+    1 + 2k / n times as much as the fitted ones.
+    """
     if settings.local_variance is False:
-        return observations, maximiser, 1.0
+        return observations, maximiser, free, (1.0, 1.0)
+    allowance = 1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields)
     maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
     solution, parameters = maximiser.point.solution, maximiser.point.parameters
     learnt = learn_surface(solution, settings.noise_variance is None)
     if not (learnt.is_supported or settings.local_variance):
-        return observations, maximiser, 1.0
-    if maximiser.data is observations:
-        scaled = sample = with_surface(solution, learnt.surface)
-    else:
+        return observations, maximiser, free, (allowance, allowance)
+
+    is_thinned = maximiser.data is not observations
+    if is_thinned:
         solution = objective(parameters, observations).solution
         learnt = learn_surface(solution, settings.noise_variance is None)
-        scaled = with_surface(solution, learnt.surface)
-        assert scaled.surface is not None
-        sample = maximiser.data.scaled(scaled.surface)
-    history, maximiser = maximiser.history, Maximiser(objective, settings, parameters, sample)
-    maximiser.history = history
-    return scaled, maximiser, learnt.optimism
-
-
-def _allowance(settings: Settings, observations: Observations, free: Array) -> float:
-    """For k estimated parameters, new readings vary 1 + 2k / n times as much as those fitted."""
-    if settings.local_variance is False:
-        return 1.0
-    return float(1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields))
+    observations = with_surface(solution, learnt.surface)
+    assert observations.surface is not None
+    sample = maximiser.data.scaled(observations.surface) if is_thinned else observations
+    objective.localise(observations.surface)
+    resumed = Maximiser(objective, settings, np.append(parameters, 1.0), sample)
+    resumed.history = maximiser.history
+    local = allowance * learnt.allowance
+    of_noise = local if observations.surface.scales_noise else allowance
+    return observations, resumed, np.append(free, True), (local, of_noise)
 
 
 def _outcome(maximiser: Maximiser, nugget: Nugget, converged: bool) -> Outcome:

@@ -56,7 +56,7 @@ def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     sizes = np.abs(residuals).mean(axis=1) / np.sqrt(kept)
     # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
-    weight *= kept > 1e-6  # the fit passes through the other sites, whatever they read
+    weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
     node = bins.nodes.tree.query(rows.sites.points)[1]
     cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.keys, bins.block_bits)

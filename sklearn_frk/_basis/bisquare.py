@@ -1,7 +1,9 @@
 """The multi-resolution bisquare basis S, and its derivative in log b."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +11,7 @@ from scipy.spatial import KDTree
 
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
+from .effects import Course, Effect
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
@@ -45,15 +48,33 @@ class Knots:
     geometry: Geometry
     resolutions: list[Resolution]
     normalised: bool
+    effects: list[Effect] = field(default_factory=list)  # their columns come last
 
     @cached_property
     def runs(self) -> list[slice]:
         """Each resolution's columns of S."""
-        ends = np.cumsum([len(level.points) for level in self.resolutions]).tolist()
-        return [slice(*run) for run in zip([0, *ends], ends, strict=False)]
+        return _runs(0, [len(level.points) for level in self.resolutions])
+
+    @cached_property
+    def effect_runs(self) -> list[slice]:
+        """Each effect's."""
+        return _runs(self.runs[-1].stop, list(map(len, self.effects)))
 
     def __len__(self) -> int:
-        return int(self.runs[-1].stop)
+        return int([*self.runs, *self.effect_runs][-1].stop)
+
+
+def _runs(start: int, lengths: list[int]) -> list[slice]:
+    return [slice(*run) for run in pairwise(accumulate(lengths, initial=start))]
+
+
+class Overlaps(NamedTuple):
+    """The pairs of columns of S that one row can link, each pair once, and each column's ball."""
+
+    first: Array
+    second: Array
+    centres: Array
+    chords: Array
 
 
 @dataclass(frozen=True)
@@ -98,11 +119,15 @@ class Basis:
 
     def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
         """S, and then ∂S/∂log b if asked for."""
-        parts, columns = [], []
+        parts, columns, places = [], [], self.knots.geometry.places(points)
         for index, level in enumerate(self.knots.resolutions):
-            chords, knots = level.within(points, self.chords[index])
+            chords, knots = level.within(places, self.chords[index])
             parts.append(self.bisquares(index, np.ascontiguousarray(chords.T), with_slopes))
             columns.append((knots + self.knots.runs[index].start).astype(np.int32))
+        for effect, run in zip(self.knots.effects, self.knots.effect_runs, strict=True):
+            met, values = effect.entries(points)
+            parts.append([values, np.zeros_like(values)][: 1 + with_slopes])
+            columns.append((met.T + run.start).astype(np.int32))
         padded = [np.concatenate(part).T for part in zip(*parts, strict=True)]
         kept = padded[0] > 0
         pointers = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
@@ -111,7 +136,7 @@ class Basis:
 
     def absence(self, points: Array) -> Array:
         """The share of each resolution's variance that S misses because the knots have ended."""
-        shares = []
+        shares, points = [], self.knots.geometry.places(points)
         for level, radius in zip(self.knots.resolutions, self.radii, strict=True):
             width = radius - level.interior if self.knots.normalised else level.interior / 2
             bound = float(self.knots.geometry.chord(level.interior + width))
@@ -120,23 +145,36 @@ class Basis:
             shares.append(1 - np.maximum(1 - (beyond / width) ** 2, 0) ** 4)
         return np.column_stack(shares)
 
-    def overlaps(self) -> tuple[Array, Array]:
-        """The pairs of functions whose supports meet, each pair once."""
-        levels, runs = self.knots.resolutions, self.knots.runs
-        pairs = []
-        for i, level in enumerate(levels):
-            for j, other in enumerate(levels[: i + 1]):
-                chord = float(self.knots.geometry.chord(self.radii[i] + self.radii[j]))
+    def overlaps(self, margin: float) -> Overlaps:
+        """For rows that mix the basis at places within a chord of ``margin`` from one place."""
+        knots, geometry = self.knots, self.knots.geometry
+        margin = float(geometry.distance(margin))
+        trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
+        radii, unbounded = list(self.radii + margin), []
+        for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
+            if isinstance(effect, Course):
+                unbounded.append(run)
+            else:
+                trees.append(KDTree(geometry.places(effect.points)))
+                runs.append(run)
+                radii.append(1.02 * margin + 2 * effect.tolerance)
+
+        centres, chords, pairs = np.zeros((len(knots), trees[0].m)), np.full(len(knots), np.inf), []
+        for i, tree in enumerate(trees):
+            centres[runs[i]], chords[runs[i]] = tree.data, geometry.chord(radii[i])
+            for j, other in enumerate(trees[: i + 1]):
+                chord = float(geometry.chord(radii[i] + radii[j]))
                 if i == j:
-                    first, second = level.tree.query_pairs(chord, output_type="ndarray").T
+                    first, second = tree.query_pairs(chord, output_type="ndarray").T
                 else:
-                    found = level.tree.sparse_distance_matrix(
-                        other.tree, chord, output_type="ndarray"
-                    )
+                    found = tree.sparse_distance_matrix(other, chord, output_type="ndarray")
                     first, second = found["i"], found["j"]
                 pairs.append(np.array([first + runs[i].start, second + runs[j].start], np.int32))
+        for run in unbounded:
+            every = np.mgrid[run, : len(knots)].astype(np.int32).reshape(2, -1)
+            pairs.append(every[:, (every[1] < every[0]) | np.isfinite(chords[every[1]])])
         first, second = np.concatenate(pairs, axis=1)
-        return first, second
+        return Overlaps(first, second, centres, chords)
 
     def bisquares(self, index: int, chords: Array, with_slopes: bool) -> list[Array]:
         """Values, then slopes, from the chords between knots (rows) and points (columns)."""

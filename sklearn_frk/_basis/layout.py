@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._geometry import Geometry
+from .._geometry import Geometry, Space
 from .._utils.typing import Array, Tree
 from .bisquare import COVERING_RADIUS, Knots, Resolution
 
@@ -52,7 +52,7 @@ class Footprint:
 
 def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
     """The user's knots, with the plain bisquare basis."""
-    geometry = footprint.geometry
+    geometry = footprint.geometry.space
     resolutions = []
     for index, level in enumerate(coordinates):
         geometry.check(level, f"knots[{index}]")
@@ -73,7 +73,7 @@ def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
 
 def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: LayoutRule) -> Knots:
     """About ``count`` knots in all, on lattices from the coarsest to the finest."""
-    geometry = footprint.geometry
+    geometry = footprint.geometry.space
     across = count ** (1 / geometry.dimension)
     # The finest resolution holds most of the knots, so its margin is the one that costs.
     margins = np.full(n_resolutions, min(max(across / 8, 1), rule.widest_margin))
@@ -111,7 +111,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
     return Knots(geometry, resolutions, normalised=rule.is_mesh)
 
 
-def _nearest_distances(geometry: Geometry, points: Array) -> Array:
+def _nearest_distances(geometry: Space, points: Array) -> Array:
     return np.asarray(geometry.distance(KDTree(points).query(points, [2])[0].ravel()))
 
 
@@ -142,7 +142,7 @@ def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float)
 
     This is a morphological closing: what a large ball rolling round the data cannot enter.
     """
-    geometry, stride = footprint.geometry, 1.2 * margin * spacing
+    geometry, stride = footprint.geometry.space, 1.2 * margin * spacing
     # On a line, even the widest gap is cheap to look across.
     ball = min(spacing * max(32, budget * (geometry.dimension == 1)), footprint.diameter)
     nodes = geometry.lattice(footprint.tree, ball + 2 * stride, stride)

@@ -6,7 +6,7 @@ from math import factorial
 
 import numpy as np
 
-from .._geometry import Geometry
+from .._geometry import Space
 from .._linalg import Dissection, assemble, dissect, entries
 from .._utils.typing import Array, Matrix
 from .bisquare import Resolution
@@ -31,7 +31,7 @@ class Mesh:
         ∫ ∇φᵢ ∇φⱼ' for each pair, so that any constant anisotropy is a contraction.
     """
 
-    def __init__(self, geometry: Geometry, resolution: Resolution, is_lattice: bool) -> None:
+    def __init__(self, geometry: Space, resolution: Resolution, is_lattice: bool) -> None:
         self.points, self.spacing = resolution.points, resolution.spacing
         count = len(self.points)
         simplices = self._sound(geometry.triangulate(self.points), is_lattice)

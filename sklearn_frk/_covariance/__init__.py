@@ -4,7 +4,7 @@ from typing import Protocol
 
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Matrix, Variances
 
 
 class Covariance(Protocol):
@@ -24,7 +24,7 @@ class Covariance(Protocol):
     def prior_factor(self, basis: Basis) -> Cholesky:
         """Factor K⁻¹, to multiply by K."""
 
-    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Variances:
         """What the process has, but Sη lacks, at points that the knots do not reach."""
 
     def parameters(self) -> dict[str, Array]:

@@ -1,15 +1,16 @@
 """The default K: independent Matérn fields, one for each resolution, with a sparse inverse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Matrix, Variances
 from .anisotropy import ratio_and_direction
+from .autoregression import Autoregression
 from .field import MaternField
 
 
@@ -29,12 +30,9 @@ class Sparsity:
         b = np.ceil((basis.b - 0.051) * 4) / 4 + 0.051  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
         if latest is None or not np.array_equal(latest[0], b):
-            levels = basis.knots.resolutions
-            widened = Basis(basis.knots, b).widened(self.margin)
-            first, second = map(np.concatenate, zip(widened.overlaps(), self._links, strict=True))
-            radii = widened.chords.repeat([len(level.points) for level in levels])
-            points = np.concatenate([level.points for level in levels])
-            latest = self._latest = b, dissect(points, first, second, radii)
+            found = Basis(basis.knots, b).overlaps(self.margin)
+            first, second = map(np.concatenate, zip(found[:2], self._links, strict=True))
+            latest = self._latest = b, dissect(found.centres, first, second, found.chords)
         return latest[1]
 
 
@@ -49,19 +47,25 @@ class Matern:
     anisotropies: Array  # H
     sills: Array  # of each field's part of Sη
     local_power: float = 0.0  # of the local variance, in the finest field
+    # A row for each effect: its variance, and its range in spacings.
+    effects: Array = field(default_factory=lambda: np.zeros((0, 2)))
     sparsity: Sparsity | None = None  # of a fit in progress; it is not saved
 
     @classmethod
-    def of(cls, fields: Sequence[MaternField], sparsity: Sparsity) -> "Matern":
-        """Join the resolutions."""
+    def of(
+        cls, fields: Sequence[MaternField], effects: Sequence[Autoregression], sparsity: Sparsity
+    ) -> "Matern":
+        """Join the resolutions and the effects."""
+        blocks: list[MaternField | Autoregression] = [*fields, *effects]
         return cls(
-            block_diagonal([level.precision for level in fields]),
-            sum(level.log_determinant for level in fields),
+            block_diagonal([block.precision for block in blocks]),
+            sum(block.log_determinant for block in blocks),
             np.array([level.variance for level in fields]),
             np.array([level.range for level in fields]),
             np.array([level.anisotropy for level in fields]),
             np.zeros(len(fields)),  # only the final estimate needs them
             fields[-1].local_power,
+            np.reshape([[effect.variance, effect.range] for effect in effects], (-1, 2)),
             sparsity,
         )
 
@@ -76,11 +80,16 @@ class Matern:
         """Factor K⁻¹, to multiply by K."""
         return self.factorise(self.precision, basis)
 
-    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Variances:
         """Each field's own variance takes over as its basis fades; the finest is a local one."""
         absence = basis.absence(points)
         absence[:, -1] *= local**self.local_power
-        return np.asarray(absence @ self.sills)
+        geometry = basis.knots.geometry
+        parts = {tuple(range(geometry.space.dimension)): absence @ self.sills}
+        for effect, (variance, _) in zip(basis.knots.effects, self.effects, strict=True):
+            shared = effect.depends_on(geometry.dimension)
+            parts[shared] = parts.get(shared, 0) + variance * effect.absence(points)
+        return parts
 
     def parameters(self) -> dict[str, Array]:
         """Variance, range, and the ratio and direction of anisotropy, for each resolution."""

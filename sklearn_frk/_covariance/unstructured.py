@@ -6,7 +6,7 @@ import numpy as np
 
 from .._basis.bisquare import Basis
 from .._linalg import DenseCholesky
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Matrix, Variances
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Unstructured:
             ridge = 2 * shortfall + 1e-15 * self.precision.trace()
             return DenseCholesky(self.precision + ridge * np.eye(len(self.precision)))
 
-    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Array:
-        """Zero: the paper's process ends with its basis."""
-        return np.zeros(len(points))
+    def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Variances:
+        """None: the paper's process ends with its basis."""
+        return {}
 
     def parameters(self) -> dict[str, Array]:
         """Nothing: K is its only parameter."""

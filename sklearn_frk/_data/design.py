@@ -23,6 +23,7 @@ class Columns:
     coordinates: Array  # column indices
     covariates: Array
     trend: str | None
+    time_kind: str | None = None  # what the last coordinate held, if it is the time
 
     @property
     def slopes(self) -> Array:

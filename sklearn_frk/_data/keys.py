@@ -7,24 +7,34 @@ import numpy as np
 from .._geometry import Geometry
 from .._utils.typing import Array
 
-_BITS = {1: 44, 2: 32, 3: 21}  # for each coordinate
+_BITS = {1: 44, 2: 32, 3: 21, 4: 28}  # for each coordinate
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 def cells(geometry: Geometry, coordinates: Array) -> Array:
     """Coordinates rounded to a very fine grid. Those that round alike are one site."""
     extent = geometry.upper - geometry.lower
-    step = np.maximum(extent, extent.max() / 64) / (3 * 2 ** (_BITS[geometry.dimension] - 2))
+    least = extent.max() / 64 if geometry.has_one_unit else 1e-9 * np.abs(geometry.upper) + 1e-200
+    step = np.maximum(extent, least) / (3 * 2 ** (_BITS[geometry.dimension] - 2))
     return np.asarray(np.rint((geometry.unwrap(coordinates) - geometry.lower) / step))
 
 
 def site_keys(geometry: Geometry, coordinates: Array) -> Array:
     """Morton codes. A place outside the data's bounding box never has the key of one inside."""
     dimension = geometry.dimension
-    grid = (cells(geometry, coordinates) + 1).clip(0, 2 ** _BITS[dimension] - 1).astype(np.int64)
+    grid = cells(geometry, coordinates) + (2**16 + 64 if dimension == 4 else 1)
+    grid = grid.clip(0, 2 ** _BITS[dimension] - 1).astype(np.int64)
     if dimension == 1:
         return grid.ravel().view(np.uint64)
     spread = _spread_bits(dimension)
     keys = np.zeros(len(grid), dtype=np.uint64)
+    if dimension == 4:
+        # The code has room for 12 bits of each. The other 16 count times, from a hash of the place.
+        keys = ((grid[:, :3] >> 7).astype(np.uint64) @ _MIXERS) >> np.uint64(48)
+        keys = (keys + grid[:, 3].astype(np.uint64)) & np.uint64(0xFFFF)
+        for axis, values in enumerate(grid.T):
+            keys |= spread.take(values >> 16) << np.uint64(axis + 16)
+        return keys
     for axis, values in enumerate(grid.T):
         keys |= spread.take(values & 0xFFFF) << np.uint64(axis)
         keys |= spread.take(values >> 16) << np.uint64(axis + 16 * dimension)
@@ -33,14 +43,15 @@ def site_keys(geometry: Geometry, coordinates: Array) -> Array:
 
 def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
     """The keys of the enclosing cells, in a grid of ``2**bits`` cells in all."""
-    return keys >> np.uint64(max(_BITS[geometry.dimension] * geometry.dimension - bits, 0))
+    length = min(_BITS[geometry.dimension] * geometry.dimension, 64)
+    return keys >> np.uint64(max(length - bits, 0))
 
 
 def site_hash(geometry: Geometry, keys: Array, bits: int = 40) -> Array:
     """A number in [0, 1) that looks random, but depends on the site's cell alone."""
     mixed = coarsened(geometry, keys, bits)  # the last bits would feel rounding errors
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(multiplier)
+    for multiplier in _MIXERS:
+        mixed = (mixed ^ (mixed >> np.uint64(29))) * multiplier
     return np.asarray(mixed / 2.0**64)
 
 

@@ -1,14 +1,14 @@
 """The data as estimation sees them: a source of sites, and what one survey of it found."""
 
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .._basis.layout import Footprint
-from .._geometry import Geometry
+from .._geometry import Extended, Geometry, Plane, Space
+from .._geometry.box import Reducer
 from .._utils.typing import Array
 from .._utils.workers import Workers
 from .design import Columns, Design, merge_triangles
@@ -48,6 +48,38 @@ class Observations:
         """Where the data are."""
         return Footprint(self.geometry, self.sample.points, self.cell_sites)
 
+    @cached_property
+    def places(self) -> Footprint:
+        """Where the data are in space, whatever their times and heights."""
+        if not self.geometry.further:
+            return self.footprint
+        sample, cell_sites = (
+            np.unique(self.geometry.places(points), axis=0)
+            for points in (self.sample.points, self.cell_sites)
+        )
+        if len(sample) < 2:  # the sample has missed all places but one
+            sample = np.vstack([sample, cell_sites])
+        return Footprint(self.geometry.space, sample, cell_sites)
+
+    @property
+    def n_places(self) -> int:
+        """About how many distinct places the sites have: those in the sample, and those it missed."""
+        if not self.geometry.further:
+            return self.totals.n_sites
+        _, counts = np.unique(self.geometry.places(self.sample.points), axis=0, return_counts=True)
+        missed = np.sum(counts == 1) * max(self.totals.n_sites / len(self.sample) - 1, 0)
+        return len(counts) + int(missed)
+
+    def embedded_in(self, geometry: Geometry) -> "Observations":
+        """For a pilot fit only: the selections, with their points as another geometry's coordinates."""
+        sample, patches = (
+            replace(sites, points=geometry.embed(sites.points))
+            for sites in (self.sample, self.patches)
+        )
+        design = replace(self.design, columns=replace(self.design.columns, geometry=geometry))
+        cell_sites = geometry.embed(self.cell_sites)
+        return replace(self, design=design, sample=sample, patches=patches, cell_sites=cell_sites)
+
     def gathered(self) -> Sites:
         """All the sites at once."""
         gathered: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
@@ -77,31 +109,32 @@ class Observations:
     def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
         observations = replace(self, source=source, totals=totals, surface=surface)
-        vars(observations)["footprint"] = self.footprint
+        vars(observations).update(footprint=self.footprint, places=self.places)
         return observations
 
 
-def observe(
-    rows: RowSource,
-    space: type[Geometry],
-    coordinates: Array,
-    covariates: Array,
-    trend: str | None,
-    n_fields: int,
-    workers: Workers,
-) -> Observations:
-    """Find the geometry and the design, merge repeated sites, and survey them."""
+def enclose(
+    rows: RowSource, space: type[Space], coordinates: Array, further: list[str]
+) -> Geometry:
+    """The geometry of the rows in the user's units. The last coordinates are the further axes."""
 
-    def over_coordinates(
-        function: Callable[[Array, Array, Array], Array], combine: Callable[[Array, Array], Array]
-    ) -> Array:
-        return rows.reduce(
-            lambda chunk: function(chunk.X[:, coordinates], chunk.weight, chunk.y[:, 0]), combine
+    def over(columns: Array) -> Reducer:
+        return lambda function, combine: rows.reduce(
+            lambda chunk: function(chunk.X[:, columns], chunk.weight, chunk.y[:, 0]), combine
         )
 
-    geometry = space.enclosing(over_coordinates)
+    spatial, others = np.split(coordinates, [len(coordinates) - len(further)])
+    geometry = space.enclosing(over(spatial))
     _require_two_sites(geometry)
-    columns = Columns(geometry, coordinates, covariates, trend)
+    if not further:
+        return geometry
+    box = Plane.enclosing(over(others))
+    return Extended(geometry, further, box.lower, box.upper, box.units)
+
+
+def observe(rows: RowSource, columns: Columns, n_fields: int, workers: Workers) -> Observations:
+    """Find the design, merge repeated sites, and survey them."""
+    geometry = columns.geometry
     triangle = rows.reduce(columns.triangle, merge_triangles)
     design = with_covariate_range(Design.from_triangle(columns, triangle, n_fields), rows)
     source = rows.sites(design)

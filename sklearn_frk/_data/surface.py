@@ -7,14 +7,16 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._geometry import Geometry
 from .._utils.typing import Array
-from .keys import site_hash
+from .keys import site_hash, site_keys
 
 N_FOLDS = 8
 
 
-def folds_of(geometry: Geometry, keys: Array, block_bits: int) -> Array:
-    """Each site's fold. Sites that share a block, of ``2**block_bits`` in all, share a fold."""
-    return (N_FOLDS * site_hash(geometry, keys, block_bits)).astype(np.int64)
+def folds_of(geometry: Geometry, points: Array, block_bits: int) -> Array:
+    """Each point's fold. Places that share a block, of ``2**block_bits`` in all, share a fold."""
+    space = geometry.space
+    keys = site_keys(space, space.coordinates(space.places(points)))
+    return (N_FOLDS * site_hash(space, keys, block_bits)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class VarianceSurface:
         """The multiple of the stationary variances at each point."""
         return np.asarray(np.exp(self.basis.matrix(points) @ self.coefficients))
 
-    def without_own_fold(self, points: Array, keys: Array) -> Array:
+    def without_own_fold(self, points: Array) -> Array:
         """The same at training sites, as it was learnt without their residuals."""
-        folds = folds_of(self.basis.knots.geometry, keys, self.block_bits)
+        folds = folds_of(self.basis.knots.geometry, points, self.block_bits)
         logs = self.basis.matrix(points) @ self.held_out
         return np.asarray(np.exp(logs[np.arange(len(folds)), folds]))

@@ -15,7 +15,7 @@ def check_support(observations: Observations, basis: Basis, settings: Settings) 
 
     A few such sites among the user's own knots may be meant, and draw only a warning.
     """
-    points = observations.sample.points
+    points = observations.geometry.places(observations.sample.points)
     points = points[:: 1 + len(points) // 10_000]
     uncovered = np.ones(len(points), dtype=bool)
     for level, chord in zip(basis.knots.resolutions, basis.chords, strict=True):

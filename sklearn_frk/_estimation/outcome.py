@@ -15,6 +15,7 @@ NUGGET_FLOOR = 1e-8
 class Settings:
     """The regressor's parameters that bear on estimation, already checked."""
 
+    covariance: str
     n_resolutions: int
     n_knots: int | None  # None stands for "auto", here and for the next five
     knots: list[Array] | None

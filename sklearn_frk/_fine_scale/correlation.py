@@ -1,9 +1,10 @@
 """The Matérn correlation of δ, and the conditionals that approximate Cov(δ + ε)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._covariance.anisotropy import exponential
 from .._utils.typing import Array
@@ -20,6 +21,8 @@ class Correlation:
     smoothness: float
     stretch: Array  # the coordinates of log H, where |H| = 1; none if isotropic
     axes: Array  # the directions in which H is given, as columns
+    # For each further axis, the log of the range along it over that in space.
+    elongations: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def degree(self) -> int:
@@ -32,15 +35,27 @@ class Correlation:
         return exponential(self.stretch, self.axes.shape[1])[0]
 
     @property
+    def n_limited(self) -> int:
+        """The coordinates that a radius of neighbours limits, if not all: time is free."""
+        return len(self.axes) * bool(len(self.elongations))
+
+    @property
     def steepest(self) -> float:
-        """The most that a unit of distance counts for in the kernels' coordinates."""
-        return float(np.linalg.norm(self._scaling, 2))
+        """The most that a unit of evened distance counts for in the kernels' coordinates."""
+        in_space = self._scaling[: len(self.axes), : len(self.axes)]
+        return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
+
+    def evened(self, points: Array) -> Array:
+        """Points whose further axes are scaled to have the range that space has."""
+        if not len(self.elongations):
+            return points
+        return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
 
     def places(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
         """Points with the variances of δ and ε there, in the form that the kernels take."""
-        places = np.zeros((len(points), 5))
+        places = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
         for axis, row in zip(points.T, self._scaling, strict=True):  # alike for equal points
-            places[:, : len(row)] += axis[:, None] * row
+            places[:, kernels.COORDINATES :] += axis[:, None] * row
         places[:, kernels.DEVIATION], places[:, kernels.NOISE] = np.sqrt(variance), noise
         return places
 
@@ -55,9 +70,9 @@ class Correlation:
     ) -> tuple[Array, Array]:
         """The coefficients of A on the neighbours, and their derivatives if asked for.
 
-        Those are in log σδ², log σε², the log range and each coordinate of log H.
+        Those are in log σδ², log σε², the log range, the elongations and each coordinate of log H.
         """
-        stretches = self._stretches if with_slopes else np.zeros((0, 3, 3))
+        stretches = self._stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
         slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
         kernels.fill_conditionals(places, neighbours, self.degree, stretches, rows, slopes)
@@ -71,14 +86,14 @@ class Correlation:
     @cached_property
     def _scaling(self) -> Array:
         change = self.axes @ (self._shrinking - np.eye(len(self._shrinking))) @ self.axes.T
-        return np.asarray(
-            (np.eye(len(change)) + change) * np.sqrt(8 * self.smoothness) / self.range
-        )
+        shape = block_diag(np.eye(len(change)) + change, np.diag(np.exp(-self.elongations)))
+        return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
 
     @cached_property
     def _stretches(self) -> Array:
         """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
         _, slopes = exponential(self.stretch, self.axes.shape[1])
-        frame = np.zeros((3, self.axes.shape[1]))
-        frame[: len(self.axes)] = self.axes @ self._shrinking
-        return np.concatenate([-2 * np.eye(3)[None], -frame @ slopes @ frame.T])
+        units = np.eye(len(self._scaling))
+        frame = units[:, : len(self.axes)] @ self.axes @ self._shrinking
+        further = units[len(self.axes) :, :, None] * units[len(self.axes) :, None, :]
+        return np.concatenate([-2 * units[None], -2 * further, -frame @ slopes @ frame.T])

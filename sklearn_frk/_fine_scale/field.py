@@ -13,11 +13,12 @@ from .._utils.workers import slices
 from . import kernels
 from .correlation import Correlation
 from .ordering import Ordering
-from .search import NeighbourSearch
+from .search import Limit, NeighbourSearch
 
 N_NEIGHBOURS = 32
 WIDER = 1.5  # prediction looks so much farther than the fit, since it factors M only once
 _SPAN = 4  # widths of a site's cell
+_RANGES = 4  # how far off in time a site is worth asking
 _FADING_FROM, _FADING = 0.7, 0.1  # a share of the way to the neighbourhood's edge, and a strength
 
 
@@ -26,9 +27,16 @@ class FineField:
     """What a fit leaves of δ, beside its variance."""
 
     correlation: Correlation
-    radius: float  # no site informs δ from farther away
+    radius: float  # no site informs δ from farther away in space
     n_neighbours: int
     spans: Array  # from beyond its span, a site gives way to one that stands for a wider cell
+
+    @property
+    def farthest(self) -> float:
+        """No site informs δ from farther away in all the coordinates together."""
+        if not self.correlation.n_limited:
+            return self.radius
+        return max(2 * self.radius, _RANGES * self.correlation.range)
 
     @classmethod
     def of(cls, correlation: Correlation, ordering: Ordering) -> "FineField":
@@ -61,7 +69,9 @@ class LocalKriging:
         scaled = (sites[run].scaled(surface) for run in slices(len(sites), CHUNK_ROWS))
         variances = np.hstack([[fine * part.v_fine, noise / part.weight] for part in scaled])
         self.places = field.correlation.places(sites.points, *variances)
-        self._search = NeighbourSearch(sites.points, spans=field.spans.astype(float))
+        self._search = NeighbourSearch(
+            field.correlation.evened(sites.points), spans=field.spans.astype(float)
+        )
         self._log_v = np.log(sites.v_fine)
         self._usual_log_v, self._is_even = self._log_v.mean(), not np.ptp(self._log_v)
 
@@ -69,7 +79,11 @@ class LocalKriging:
         """The nearest sites, which fade towards the radius and the first site that is left out."""
         field = self.field
         count = min(field.n_neighbours, len(self.sites))
-        found, distances = self._search.nearest(points, count + 1, field.radius)
+        points, limit = (
+            field.correlation.evened(points),
+            Limit(field.radius, field.correlation.n_limited),
+        )
+        found, distances = self._search.nearest(points, count + 1, field.farthest, limit=limit)
         found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
         outwards = distances / (cutoff + 1e-300)
         is_in = (found >= 0) & (outwards < 1)

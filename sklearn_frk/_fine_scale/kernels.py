@@ -1,8 +1,8 @@
 """The small dense Matérn systems of one place and its neighbours.
 
-A place is five numbers: three coordinates, scaled so that the correlation is a function of their
-plain distance; the standard deviation of δ there; and the variance of the error with which it was
-measured. The smoothness is ν = ``degree`` + 1/2.
+A place is a row of numbers: the standard deviation of δ there; the variance of the error with which
+it was measured; and coordinates, scaled so that the correlation is a function of their plain
+distance. The smoothness is ν = ``degree`` + 1/2.
 
 One such system is too small to keep a processor busy. So a batch of them is worked in step, along
 the last axis of every array, which lets the innermost loops use vector instructions.
@@ -15,7 +15,7 @@ import numpy as np
 from .._utils.compiled import compiled
 from .._utils.typing import Array
 
-DEVIATION, NOISE = 3, 4
+DEVIATION, NOISE, COORDINATES = 0, 1, 2
 # Distinct places correlate at most so much, which keeps every system positive definite.
 MOST_CORRELATION = 1 - 1e-11
 _BATCH = 64
@@ -26,9 +26,13 @@ def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes
     """Of δ between the places i and j, and the derivative in their squared distance."""
     linear, square = 1.0 * (degree > 0), (degree > 1) / 3
     for s in range(near.shape[2]):
-        dx, dy = near[i, 0, s] - near[j, 0, s], near[i, 1, s] - near[j, 1, s]
-        dz, scale = near[i, 2, s] - near[j, 2, s], near[i, DEVIATION, s] * near[j, DEVIATION, s]
-        x = sqrt(dx * dx + dy * dy + dz * dz)
+        slopes[s] = 0
+    for axis in range(COORDINATES, near.shape[1]):
+        for s in range(near.shape[2]):
+            offset = near[i, axis, s] - near[j, axis, s]
+            slopes[s] += offset * offset
+    for s in range(near.shape[2]):
+        x, scale = sqrt(slopes[s]), near[i, DEVIATION, s] * near[j, DEVIATION, s]
         # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
         t = min(x, 200.0) / 32
         e = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t * (1 / 3628800))))
@@ -77,9 +81,9 @@ def _solve(factor: Array, vector: Array) -> None:
 @compiled
 def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> None:
     """Of δ, between each place of one list and each of another."""
-    near, unused = np.empty((2, 5, len(second))), np.empty(len(second))
+    near, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
     for i in range(len(first)):
-        for column in range(4):
+        for column in range(first.shape[1]):
             for s in range(len(second)):
                 near[0, column, s], near[1, column, s] = first[i, column], second[s, column]
         # Literal indices would have the function compiled a second time.
@@ -89,15 +93,17 @@ def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> No
 @compiled
 def _stretch(near: Array, steepness: Array, G: Array, a: Array, change: Array) -> None:
     """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
-    xx, xy, xz, yy, yz, zz = G[0, 0], 2 * G[0, 1], 2 * G[0, 2], G[1, 1], 2 * G[1, 2], G[2, 2]
     slope = np.empty(a.shape[1])
     for i in range(len(a)):
         for j in range(i):
             for s in range(len(slope)):
-                dx, dy = near[i, 0, s] - near[j, 0, s], near[i, 1, s] - near[j, 1, s]
-                dz = near[i, 2, s] - near[j, 2, s]
-                form = dx * (xx * dx + xy * dy + xz * dz) + dy * (yy * dy + yz * dz) + zz * dz * dz
-                slope[s] = steepness[i, j, s] * form
+                slope[s] = 0
+            for p in range(COORDINATES, near.shape[1]):
+                for q in range(COORDINATES, p + 1):
+                    weight = G[p - COORDINATES, q - COORDINATES] * (1 + (q < p))
+                    for s in range(len(slope) if weight else 0):
+                        form = (near[i, p, s] - near[j, p, s]) * (near[i, q, s] - near[j, q, s])
+                        slope[s] += weight * form * steepness[i, j, s]
             for s in range(len(slope)):
                 change[i, s] += slope[s] * a[j, s]
             for s in range(len(slope)):
@@ -119,13 +125,13 @@ def fill_conditionals(
     """
     count, width = neighbours.shape
     factor, steepness = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
-    near, curvature = np.empty((width, 5, _BATCH)), np.empty(_BATCH)
+    near, curvature = np.empty((width, places.shape[1], _BATCH)), np.empty(_BATCH)
     a, change = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     for start in range(0, count, _BATCH):
         for i in range(width):
             for s in range(_BATCH):
                 row = min(start + s, count - 1)
-                for column in range(5):
+                for column in range(places.shape[1]):
                     near[i, column, s] = places[neighbours[row, i], column]
                 if i and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
                     near[i, DEVIATION, s], near[i, NOISE, s] = 0.0, 1.0
@@ -175,13 +181,13 @@ def fill_kriging_weights(
     that its weight has gone to zero by the time that it leaves a moving neighbourhood.
     """
     count, width = neighbours.shape
-    factor, near = np.empty((width, width, _BATCH)), np.empty((width + 1, 5, _BATCH))
+    factor, near = np.empty((width, width, _BATCH)), np.empty((width + 1, places.shape[1], _BATCH))
     with_target, added = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     w, unused = np.empty((width, _BATCH)), np.empty(_BATCH)
     for start in range(0, count, _BATCH):
         for s in range(_BATCH):
             row = min(start + s, count - 1)
-            for column in range(5):
+            for column in range(places.shape[1]):
                 near[width, column, s] = targets[row, column]
                 for i in range(width):
                     near[i, column, s] = places[neighbours[row, i], column]

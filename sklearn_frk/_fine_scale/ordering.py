@@ -13,10 +13,10 @@ from scipy.spatial import KDTree
 from .._utils.compiled import compiled
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers, slices
-from .search import NeighbourSearch
+from .search import Limit, NeighbourSearch
 
 _SEARCH_ROWS = 2**15
-_CELL_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_CELL_MIXERS = np.cumprod(np.full(5, 0x9E3779B97F4A7C15, dtype=np.uint64))
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,17 @@ class Ordering:
 
     @classmethod
     def of(
-        cls, points: Array, n_neighbours: int, radius: float, workers: Workers = SERIAL
+        cls,
+        points: Array,
+        n_neighbours: int,
+        radius: float,
+        workers: Workers = SERIAL,
+        n_axes: int = 0,
     ) -> "Ordering":
-        """Order distinct points, and give each its nearest earlier ones within ``radius``."""
+        """Order distinct points, and give each its nearest earlier ones within ``radius``.
+
+        If ``n_axes`` is given, the radius limits only so many of the coordinates.
+        """
         count, random = len(points), np.random.RandomState(0)
         finest = _short_spacing(points)
         # On a grid, distances tie. A fixed jitter decides, so that rounding errors do not.
@@ -47,7 +55,7 @@ class Ordering:
         neighbours = np.arange(count, dtype=np.int32)[:, None].repeat(1 + width, axis=1)
 
         def fill(run: slice) -> None:
-            found, _ = search.nearest(points[run], width, radius, ranks[run])
+            found, _ = search.nearest(points[run], width, np.inf, ranks[run], Limit(radius, n_axes))
             np.copyto(neighbours[run, 1:], found, where=found >= 0)
 
         list(workers.map(fill, slices(count, _SEARCH_ROWS), "finding neighbours"))

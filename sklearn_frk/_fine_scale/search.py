@@ -3,6 +3,8 @@
 SciPy's k-d tree can do neither, so it only sorts the points into a tree of boxes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,29 +12,30 @@ from .._utils.compiled import compiled
 from .._utils.typing import Array
 
 _LEAF_POINTS = 16
+_SPAN, _RANK, _COORDINATES = 0, 1, 2  # columns of a point, and of a box's least values
 
 
-def in_three_dimensions(points: Array) -> Array:
-    """Points padded with zeros, so that the compiled loops have one shape."""
-    padded = np.zeros((len(points), 3))
-    padded[:, : points.shape[1]] = points
-    return padded
+class Limit(NamedTuple):
+    """How far off a neighbour may lie: in the first ``n_axes`` coordinates, or if 0 in all."""
+
+    radius: float
+    n_axes: int = 0
 
 
 class NeighbourSearch:
     """Points, each with a rank in some order, and a span within which its distance counts as it is.
 
-    From farther away, a distance d counts as d (d / span)².
+    From farther away, a distance d counts as d (d / span)². Towards a limit in only some of the
+    coordinates, it rises without bound.
     """
 
     def __init__(
         self, points: Array, ranks: Array | int = 0, spans: Array | float = np.inf
     ) -> None:
         self._order = KDTree(points, _LEAF_POINTS, compact_nodes=False).indices.astype(np.int32)
-        # A row for each point and for each box: the corner(s), 1 / span², and the rank.
-        self._points = np.empty((len(points), 5))
-        self._points[:, :3] = in_three_dimensions(points)
-        self._points[:, 3], self._points[:, 4] = 1 / np.square(spans), ranks
+        self._points = np.empty((len(points), _COORDINATES + points.shape[1]))
+        self._points[:, _SPAN], self._points[:, _RANK] = 1 / np.square(spans), ranks
+        self._points[:, _COORDINATES:] = points
         self._points = self._points[self._order]
 
         self._edges = np.array([0, len(points)], dtype=np.int64)
@@ -40,32 +43,41 @@ class NeighbourSearch:
             middles = (self._edges[:-1] + self._edges[1:]) // 2
             self._edges = np.sort(np.append(self._edges, middles))
         least = np.minimum.reduceat(self._points, self._edges[:-1])
-        negated_upper = np.minimum.reduceat(-self._points[:, :3], self._edges[:-1])
+        negated_upper = np.minimum.reduceat(-self._points[:, _COORDINATES:], self._edges[:-1])
         layers = [np.hstack([least, negated_upper])]
         while len(layers[0]) > 1:
             layers.insert(0, np.minimum(layers[0][::2], layers[0][1::2]))
         self._boxes = np.concatenate(layers)  # box i holds the boxes 2i + 1 and 2i + 2
 
     def nearest(
-        self, targets: Array, count: int, within: float, before: Array | float = np.inf
+        self,
+        targets: Array,
+        count: int,
+        within: float,
+        before: Array | float = np.inf,
+        limit: Limit | None = None,
     ) -> tuple[Array, Array]:
         """Indices and counted distances of the nearest points whose rank is below ``before``.
 
         Rows are sorted, and where too few points lie ``within`` they end in −1 and ``within``.
         """
+        radius, n_axes = limit or Limit(np.inf)
         found = np.full((len(targets), count), -1, dtype=np.int32)
-        squares = np.full((len(targets), count), float(within) ** 2)
+        squares = np.full(
+            (len(targets), count), float(within if n_axes else min(within, radius)) ** 2
+        )
         ranks = np.full(len(targets), before, dtype=float)
         tree = self._points, self._order, self._boxes, self._edges
-        _search(*tree, in_three_dimensions(targets), ranks, found, squares)
+        targets = np.require(targets, float, ["C", "W"])
+        _search(*tree, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
         return found, np.sqrt(squares, out=squares)
 
 
 @compiled
-def _counted(dx: float, dy: float, dz: float, inverse_square_span: float) -> float:
-    square = dx * dx + dy * dy + dz * dz
+def _counted(square: float, inverse_square_span: float, towards_limit: float) -> float:
     penalty = max(square * inverse_square_span, 1.0)
-    return square * penalty * penalty
+    square *= penalty * penalty
+    return square / max(1 - towards_limit**2, 0.0) if towards_limit else square
 
 
 @compiled
@@ -76,34 +88,47 @@ def _search(
     edges: Array,
     targets: Array,
     before: Array,
+    n_limited: int,
+    inverse_square_limit: float,
     found: Array,
     squares: Array,
 ) -> None:
-    first_leaf, last = len(boxes) // 2, found.shape[1] - 1
+    first_leaf, last, dimension = len(boxes) // 2, found.shape[1] - 1, targets.shape[1]
     pending, gaps = np.empty(64, np.int64), np.empty(64)  # boxes to visit, and their distances
     for row in range(len(targets)):
-        x, y, z = targets[row, 0], targets[row, 1], targets[row, 2]
         pending[0], gaps[0], top = 0, 0.0, 1
         while top:
             top -= 1
             box = pending[top]
-            if gaps[top] >= squares[row, last] or boxes[box, 4] >= before[row]:
+            if gaps[top] >= squares[row, last] or boxes[box, _RANK] >= before[row]:
                 continue
             if box < first_leaf:
                 for child in range(2 * box + 1, 2 * box + 3):
-                    dx = max(boxes[child, 0] - x, x + boxes[child, 5], 0.0)
-                    dy = max(boxes[child, 1] - y, y + boxes[child, 6], 0.0)
-                    dz = max(boxes[child, 2] - z, z + boxes[child, 7], 0.0)
-                    pending[top], gaps[top] = child, _counted(dx, dy, dz, boxes[child, 3])
+                    square = limited = 0.0
+                    for axis in range(dimension):
+                        x, column = targets[row, axis], _COORDINATES + axis
+                        gap = max(boxes[child, column] - x, x + boxes[child, column + dimension], 0)
+                        square += gap * gap
+                        limited = square if axis < n_limited else limited
+                    pending[top] = child
+                    gaps[top] = _counted(
+                        square, boxes[child, _SPAN], limited * inverse_square_limit
+                    )
                     top += 1
                 if gaps[top - 1] > gaps[top - 2]:  # the nearer child goes first
                     pending[top - 1], pending[top - 2] = pending[top - 2], pending[top - 1]
                     gaps[top - 1], gaps[top - 2] = gaps[top - 2], gaps[top - 1]
                 continue
             for point in range(edges[box - first_leaf], edges[box - first_leaf + 1]):
-                dx, dy, dz = points[point, 0] - x, points[point, 1] - y, points[point, 2] - z
-                square = _counted(dx, dy, dz, points[point, 3])
-                if square < squares[row, last] and points[point, 4] < before[row]:
+                if points[point, _RANK] >= before[row]:
+                    continue
+                square = limited = 0.0
+                for axis in range(dimension):
+                    gap = points[point, _COORDINATES + axis] - targets[row, axis]
+                    square += gap * gap
+                    limited = square if axis < n_limited else limited
+                square = _counted(square, points[point, _SPAN], limited * inverse_square_limit)
+                if square < squares[row, last]:
                     slot = last
                     while slot and squares[row, slot - 1] > square:
                         squares[row, slot] = squares[row, slot - 1]

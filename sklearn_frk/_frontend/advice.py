@@ -63,7 +63,7 @@ def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
         if pattern.search(label)
     ]
     region = columns.geometry.region[found]
-    if columns.geometry.axis_names == ("lon", "lat"):
+    if columns.geometry.axis_names[:2] == ("lon", "lat"):
         if found == [1, 0]:
             warn(
                 f"metric='great_circle' reads the coordinates {labels} as (longitude, latitude), "

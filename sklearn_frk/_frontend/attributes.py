@@ -30,7 +30,9 @@ def fitted_attributes(
         "_posterior": posterior,
         "_field_shape": field_shape,
         "b_": shown(basis.b),
-        "knots_": [columns.geometry.coordinates(level.points) for level in basis.knots.resolutions],
+        "knots_": [
+            columns.geometry.space.coordinates(level.points) for level in basis.knots.resolutions
+        ],
         "coef_": slopes.T.reshape(*field_shape, -1),
         "intercept_": intercept if field_shape else float(intercept[0]),
         "noise_variance_": posterior.noise_variance,
@@ -46,7 +48,7 @@ def fitted_attributes(
 
 def small_scale_attributes(posterior: Posterior) -> dict[str, Any]:
     """Whether variances are local, and δ's kind. White is the limit of no range or smoothness."""
-    field, H = posterior.fine_field, np.eye(posterior.design.columns.geometry.dimension)
+    field, H = posterior.fine_field, np.eye(posterior.design.columns.geometry.space.dimension)
     if field is not None and len(field.correlation.stretch):
         H = field.correlation.anisotropy
     (ratio,), (direction,) = ratio_and_direction(H[None])

@@ -2,19 +2,22 @@
 
 import datetime
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._utils.typing import Array, Matrix
+from . import times
 from .arrays import ANY_NUMBERS, unmasked
+from .parameters import column_index
 
 _ENCODE = "Drop them, or encode them first, for instance with OneHotEncoder in a ColumnTransformer."
 _REFUSALS = {
-    "times": "hold times, which have no unit of their own. Convert them to numbers first, for "
-    "instance to days since a fixed date.",
+    "times": "hold times, which have no unit of their own. Name the column in `time`, or "
+    "convert them to numbers first, for instance to days since a fixed date.",
     "geometries": "hold geometries. Put their coordinates in columns of their own, as geometry.x "
     "and geometry.y give, and drop the geometries.",
     "categories": "are categorical, and one slope through their codes would mean nothing. "
@@ -33,11 +36,37 @@ def column_names(model: Any) -> list[Any]:
     return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
 
 
-def features(X: Any, model: Any = None, reset: bool = False) -> Matrix:
+class TimeColumn(NamedTuple):
+    """Where X has its times, and their kind."""
+
+    position: int
+    kind: str
+
+
+def time_column(X: Any, time: Any) -> TimeColumn | None:
+    """The one that the parameter ``time`` names."""
+    if time is None:
+        return None
+    names = _names(X)
+    position = column_index("time", time, names)
+    return TimeColumn(position, times.as_numbers(_column(X, position)[:1])[1])
+
+
+def features(
+    X: Any, model: Any = None, reset: bool = False, time: TimeColumn | None = None
+) -> Matrix:
     """X as a two-dimensional array or a CSR matrix, in its own type.
 
     Its columns must be those that ``model`` knows; with ``reset``, they are noted there instead.
     """
+    if model is not None and not reset:
+        columns = model._posterior.design.columns
+        if columns.time_kind is not None:
+            time = TimeColumn(int(columns.coordinates[-1]), columns.time_kind)
+            if len(_names(X)) != model.n_features_in_ or isinstance(_names(X)[0], str):
+                validate_data(model, _with_visible_names(X), reset=False, skip_check_array=True)
+    if time is not None:
+        X = _with_numeric_times(X, time)
     _refuse_other_than_numbers(X)
     table, options = _with_visible_names(unmasked(X)), {"accept_sparse": "csr", **ANY_NUMBERS}
     if model is None:
@@ -45,6 +74,46 @@ def features(X: Any, model: Any = None, reset: bool = False) -> Matrix:
     else:
         table = validate_data(model, table, reset=reset, **options)
     return table.astype(float) if table.dtype == object else table
+
+
+def _names(X: Any) -> list[Any]:
+    """Of the columns of X as it was given."""
+    if hasattr(X, "columns"):
+        return list(getattr(X, "column_names", X.columns))
+    shape = X.shape if hasattr(X, "shape") else np.shape(np.array(X[:1], dtype=object))
+    if len(shape) != 2 or not shape[1]:
+        raise ValueError(f"X must be a 2D array with rows and columns; got shape {shape}.")
+    return list(range(shape[1]))
+
+
+def _column(X: Any, position: int) -> Any:
+    if hasattr(X, "columns"):
+        return _columns(X)[position][1]
+    if sparse.issparse(X):
+        return np.zeros(1)  # it holds numbers
+    return (X if isinstance(X, np.ndarray) else np.array(X, dtype=object))[:, position]
+
+
+def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
+    """X with numbers in place of its datetimes. The caller's X is not changed."""
+    column = _column(X, time.position)
+    is_numeric = getattr(getattr(column, "dtype", None), "kind", "O") in "iuf"
+    values, kind = (column, times.NUMBERS) if is_numeric else times.as_numbers(column)
+    times.require_kind(kind, time.kind, "X")
+    if kind == times.NUMBERS:
+        return X
+    if hasattr(X, "isetitem"):  # pandas
+        X = X.copy(deep=False)
+        X.isetitem(time.position, values)
+        return X
+    name = _names(X)[time.position]
+    if hasattr(X, "with_columns"):  # polars
+        return X.with_columns(**{name: values})
+    if hasattr(X, "set_column"):  # PyArrow
+        return X.set_column(time.position, name, [values])
+    X = np.array(X, dtype=object)
+    X[:, time.position] = values
+    return X
 
 
 def _refuse_other_than_numbers(X: Any) -> None:

@@ -29,21 +29,33 @@ class ConflictError(ValueError, RuntimeError):
     """Arguments exclude each other. GaussianProcessRegressor calls this a RuntimeError."""
 
 
-def split_columns(coords: Any, metric: str, names: Sequence[Any]) -> tuple[Array, Array]:
-    """The indices of the coordinates and of the covariates."""
-    chosen = np.ravel(np.array(range(len(names))[:2] if coords is None else coords, dtype=object))
-    indices = [_column_index(column, list(names)) for column in chosen]
+def split_columns(
+    coords: Any, metric: str, time: int | None, names: Sequence[Any]
+) -> tuple[Array, Array, list[str]]:
+    """The indices of the coordinates and of the covariates, and the names of the further axes."""
+    others = [index for index in range(len(names)) if index != time]
+    chosen = np.ravel(np.array(others[:2] if coords is None else coords, dtype=object))
+    indices = [column_index("coords", column, list(names)) for column in chosen]
     if not 1 <= len(indices) == len(set(indices)) <= 3:
         raise ValueError(f"coords must name one, two or three different columns; got {coords!r}.")
-    if metric == "great_circle" and len(indices) != 2:
+    if metric == "great_circle" and len(indices) < 2:
         raise ValueError(
             "metric='great_circle' needs two coordinates, longitude and latitude, but coords "
             f"gives {len(indices)} feature(s)."
         )
-    return np.array(indices), np.setdiff1d(np.arange(len(names)), indices)
+    if time in indices:
+        raise ValueError(
+            f"coords and time both name the column {names[time]!r}. Take it out of coords."
+        )
+    further = ["z"] * (metric == "great_circle" and len(indices) == 3)
+    if time is not None:
+        indices, further = [*indices, time], [*further, "time"]
+    return np.array(indices), np.setdiff1d(np.arange(len(names)), indices), further
 
 
-def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
+def checked_settings(
+    parameters: dict[str, Any], dimension: int, further: Sequence[str] = ()
+) -> Settings:
     """Raise an error that names the first bad parameter, or return them all."""
     for name, options in _OPTIONS.items():
         check_option(name, parameters[name], options)
@@ -66,6 +78,11 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
             "local_variance=True needs covariance='matern'. With the unstructured K, give the "
             "variances that you know as sample_weight and v_fine."
         )
+    if further and covariance == "unstructured":
+        raise ValueError(
+            "time, and a height on the sphere, need covariance='matern'. With the unstructured K, "
+            "give each time a column of y."
+        )
     n_jobs = parameters["n_jobs"]
     if n_jobs is not None and not (_is_integer(n_jobs) and n_jobs):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
@@ -85,6 +102,7 @@ def checked_settings(parameters: dict[str, Any], dimension: int) -> Settings:
 
     noise = parameters["noise_variance"]
     return Settings(
+        covariance=covariance,
         n_resolutions=n_resolutions,
         n_knots=n_knots,
         knots=knots,
@@ -117,7 +135,8 @@ def check_option(name: str, value: Any, options: tuple[Any, ...]) -> None:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.{hint}")
 
 
-def _column_index(column: Any, names: list[Any]) -> int:
+def column_index(parameter: str, column: Any, names: list[Any]) -> int:
+    """Of the column that a parameter names, or counts to."""
     if isinstance(column, str) and column in names:
         return names.index(column)
     if _is_integer(column) and -len(names) <= column < len(names):
@@ -128,7 +147,7 @@ def _column_index(column: Any, names: list[Any]) -> int:
             f"{len(names)} unnamed columns; give indices, or pass a data frame (in a Pipeline, "
             "with set_output(transform='pandas'))"
         )
-    raise ValueError(f"coords names the column {column!r}, but X has {known}.")
+    raise ValueError(f"{parameter} names the column {column!r}, but X has {known}.")
 
 
 def _is_auto(value: Any) -> bool:

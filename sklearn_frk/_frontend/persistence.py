@@ -39,7 +39,7 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had a white δ and stationary variances, and kept no range of the covariates."""
-    attributes |= {"fine_scale": "white", "local_variance": False}
+    attributes |= {"fine_scale": "white", "local_variance": False, "time": None}
     if (posterior := attributes.get("_posterior")) is None:
         return attributes
     if posterior.site_index is not None:

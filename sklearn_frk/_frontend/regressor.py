@@ -163,6 +163,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         anisotropy: bool | str = "auto",
         metric: str = "euclidean",
         coords: list[int] | list[str] | None = None,
+        time: int | str | None = None,
         trend: str | None = "linear",
         noise_variance: float | str = "auto",
         tol: float = 1e-3,
@@ -181,6 +182,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.anisotropy = anisotropy
         self.metric = metric
         self.coords = coords
+        self.time = time
         self.trend = trend
         self.noise_variance = noise_variance
         self.tol = tol

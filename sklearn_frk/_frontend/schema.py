@@ -7,6 +7,7 @@ attributes that they map to are private, and may.
 from typing import Any, NamedTuple
 
 from .._basis.bisquare import Basis, Knots, Resolution
+from .._basis.effects import Course, Stations
 from .._covariance.matern import Matern
 from .._covariance.unstructured import Unstructured
 from .._data.design import Columns, CovariateRange, Design
@@ -15,7 +16,7 @@ from .._data.site_index import SiteIndex
 from .._data.surface import VarianceSurface
 from .._fine_scale.correlation import Correlation
 from .._fine_scale.field import FineField
-from .._geometry import Plane, Sphere
+from .._geometry import Extended, Plane, Sphere
 from .._kriging.posterior import Posterior
 
 FORMAT_VERSION = 2
@@ -36,16 +37,18 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "basis": _record(Basis, "knots b"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
-    "columns": _record(Columns, "geometry coordinates covariates trend"),
+    "columns": _record(Columns, "geometry coordinates covariates trend time_kind"),
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
-    "correlation": _record(Correlation, "range smoothness stretch axes"),
+    "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
+    "course": _record(Course, "axis start spacing count margin"),
+    "extended": _record(Extended, "space further starts ends scales"),
     "fine_field": _record(FineField, "correlation radius n_neighbours spans"),
-    "knots": _record(Knots, "geometry resolutions normalised"),
+    "knots": _record(Knots, "geometry resolutions normalised effects"),
     "matern": _record(
-        Matern, "precision log_determinant variances ranges anisotropies sills local_power"
+        Matern, "precision log_determinant variances ranges anisotropies sills local_power effects"
     ),
-    "plane": _record(Plane, "lower upper"),
+    "plane": _record(Plane, "lower upper scales"),
     "posterior": _record(
         Posterior,
         "design basis covariance fine_variance noise_variance beta beta_root eta coupling "
@@ -55,6 +58,7 @@ RECORDS = {
     "resolution": _record(Resolution, "points spacing interior"),
     "rows": _record(Rows, "X y weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
+    "stations": _record(Stations, "points tolerance"),
     "surface": _record(VarianceSurface, "basis coefficients held_out block_bits scales_noise"),
     "unstructured": _record(Unstructured, "precision log_determinant"),
 }

@@ -91,7 +91,10 @@ class Screening:
 def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
     """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
     columns, geometry = design.columns, design.columns.geometry
-    far = np.linalg.norm(geometry.upper - geometry.lower) / 2
+    extent, dimension = geometry.upper - geometry.lower, geometry.space.dimension
+    far = np.where(extent > 0, extent, np.inf)
+    if geometry.space.has_one_unit:
+        far[:dimension] = np.linalg.norm(extent[:dimension]) / 2
     missing, n_far = np.zeros(len(names), dtype=np.int64), 0
     unseen = np.zeros(len(columns.covariates), dtype=np.int64)
     for run in chunks_of(*X.shape):

@@ -18,7 +18,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         ["noise variance", f"{model.noise_variance_:.4g}"],
         ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
     ]
-    notes = [f"Spacings and ranges are in {posterior.design.columns.geometry.unit}."]
+    notes = [f"Spacings and ranges are in {posterior.design.columns.geometry.space.unit}."]
     if posterior.fine_field is not None:
         stretch = model.fine_scale_anisotropy_ratio_, model.fine_scale_anisotropy_direction_
         fit += [

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.observations import Observations, observe
+from .._data.design import Columns
+from .._data.observations import Observations, enclose, observe
 from .._data.sources import LocalRows, RowSource
+from .._estimation.axis_scales import observe_in_learnt_scales
 from .._estimation.outcome import Settings
-from .._geometry import GEOMETRIES
+from .._geometry import GEOMETRIES, Geometry
 from .._utils.memory import require_memory
 from .._utils.workers import Workers
 from . import advice, dask
-from .features import column_names, features
+from .features import column_names, features, time_column
 from .parameters import checked_settings, split_columns
 from .rows import training_rows
 from .screening import Screening
@@ -34,14 +36,17 @@ def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     workers = Workers(model.n_jobs, bool(model.verbose), fewest_shown=2)  # passes are many
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
-    table = features(dask.header(X) if dask.is_collection(X) else X, blank, reset=True)
+    given = dask.header(X) if dask.is_collection(X) else X
+    time = time_column(given, model.time)
+    table = features(given, blank, reset=True, time=time)
     names = column_names(blank)
-    coordinates, covariates = split_columns(model.coords, model.metric, names)
-    settings = checked_settings(vars(model), len(coordinates))
+    position, time_kind = time or (None, None)
+    coordinates, covariates, further = split_columns(model.coords, model.metric, position, names)
+    settings = checked_settings(vars(model), len(coordinates) - len(further), further)
 
     source: RowSource
     if dask.is_collection(X):
-        source = dask.DaskRows(X, y, sample_weight, v_fine)
+        source = dask.DaskRows(X, y, sample_weight, v_fine, time)
         screening = source.over_partitions(Screening.of, operator.add)
     else:
         rows = training_rows(table, y, sample_weight, v_fine)
@@ -52,8 +57,13 @@ def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -
     field_shape = tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
     n_fields = len(screening.missing) - len(names)
     _require_memory(screening.n_rows, len(names), n_fields)
-    space = GEOMETRIES[model.metric]
-    observations = observe(source, space, coordinates, covariates, model.trend, n_fields, workers)
+
+    def observe_in(geometry: Geometry) -> Observations:
+        columns = Columns(geometry, coordinates, covariates, model.trend, time_kind)
+        return observe(source, columns, n_fields, workers)
+
+    geometry = enclose(source, GEOMETRIES[model.metric], coordinates, further)
+    observations = observe_in_learnt_scales(observe_in, geometry, settings)
     advice.on_data(observations, settings, names)
     noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
     return Training(observations, settings, field_shape, noted)

@@ -1,4 +1,4 @@
-"""The plane and the sphere behind one interface.
+"""The plane, the sphere, and either with further axes, behind one interface.
 
 *Coordinates* are the user's. *Points* are their images in a Euclidean space, where k-d trees
 find neighbours, and a *chord* is the straight distance between two points.
@@ -6,10 +6,12 @@ find neighbours, and a *chord* is the straight distance between two points.
 
 from typing import TypeAlias
 
+from .extended import Extended
 from .plane import Plane
 from .sphere import Sphere
 
-__all__ = ["GEOMETRIES", "Geometry", "Plane", "Sphere"]
+__all__ = ["GEOMETRIES", "Extended", "Geometry", "Plane", "Space", "Sphere"]
 
-Geometry: TypeAlias = Plane | Sphere
-GEOMETRIES: dict[str, type[Geometry]] = {"euclidean": Plane, "great_circle": Sphere}
+Space: TypeAlias = Plane | Sphere
+Geometry: TypeAlias = Space | Extended
+GEOMETRIES: dict[str, type[Space]] = {"euclidean": Plane, "great_circle": Sphere}

@@ -1,6 +1,6 @@
 """Euclidean space: a line, a plane or a volume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,10 @@ class Plane:
 
     lower: Array
     upper: Array
+    scales: Array | None = None  # how much of each axis is a unit of distance; their product is 1
 
     axis_names = ("x", "y", "z")
-    unit = "coordinate units"
+    further = ()
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Plane":
@@ -29,6 +30,34 @@ class Plane:
     @staticmethod
     def check(coordinates: Array, name: str) -> None:
         """Any finite coordinates are valid."""
+
+    def scaled(self, scales: Array) -> "Plane":
+        """With axes whose scales are in this proportion."""
+        return replace(self, scales=scales / np.exp(np.log(scales).mean()))
+
+    @property
+    def has_one_unit(self) -> bool:
+        """Whether a unit of each coordinate is the same distance."""
+        return self.scales is None
+
+    @property
+    def units(self) -> Array:
+        """The scales, or ones."""
+        return np.ones(self.dimension) if self.scales is None else self.scales
+
+    @property
+    def unit(self) -> str:
+        """Of distance."""
+        return "coordinate units" if self.has_one_unit else "the geometric mean of the axes' units"
+
+    @property
+    def space(self) -> "Plane":
+        """The geometry without further axes."""
+        return self
+
+    def places(self, points: Array) -> Array:
+        """The part of each point that lies in this space."""
+        return points[:, : self.dimension]
 
     @property
     def dimension(self) -> int:
@@ -46,11 +75,11 @@ class Plane:
 
     def embed(self, coordinates: Array) -> Array:
         """Points at coordinates."""
-        return np.asarray(coordinates - (self.lower + self.upper) / 2)
+        return np.asarray((coordinates - (self.lower + self.upper) / 2) / self.units)
 
     def coordinates(self, points: Array) -> Array:
         """Coordinates of points."""
-        return np.asarray(points + (self.lower + self.upper) / 2)
+        return np.asarray(points * self.units + (self.lower + self.upper) / 2)
 
     def distance(self, chord: Any) -> Any:
         """The distance that a chord spans."""

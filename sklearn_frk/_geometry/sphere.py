@@ -29,6 +29,8 @@ class Sphere:
     axis_names = ("lon", "lat")
     unit = "km"
     dimension = 2
+    further = ()
+    has_one_unit = True
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Sphere":
@@ -61,6 +63,15 @@ class Sphere:
                     "If the columns are swapped, set coords; if they are projected coordinates, "
                     "use metric='euclidean'."
                 )
+
+    @property
+    def space(self) -> "Sphere":
+        """The geometry without further axes."""
+        return self
+
+    def places(self, points: Array) -> Array:
+        """The part of each point that lies on the sphere."""
+        return points[:, :3]
 
     @property
     def region(self) -> Array:

@@ -102,7 +102,7 @@ def block_means(
     offset, on_beta, on_eta = fold(
         parts, lambda one, other: [a + b for a, b in zip(one, other, strict=True)]
     )
-    blocks = Targets(offset, on_beta, on_eta, Remainder(np.empty(0), np.empty(0)))
+    blocks = Targets(offset, on_beta, on_eta, Remainder(np.empty(0), {}))
     if not with_variance:
         return blocks.mean(posterior), np.empty(0)
 

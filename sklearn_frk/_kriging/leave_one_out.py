@@ -51,7 +51,7 @@ def leave_one_out(
         variance[index] = smooth / kept + targets.remainder.variance
         if (surface := posterior.surface) is not None:
             # The fitted surface has seen this row's residual, and would flatter it.
-            unseen = surface.without_own_fold(sites.points, keys)
+            unseen = surface.without_own_fold(sites.points)
             variance[index] *= unseen / surface(sites.points)
             noise = posterior.local_noise(unseen) / rows.weight
         variance[index] += include_noise * noise

@@ -15,7 +15,7 @@ from .._data.keys import cells
 from .._data.rows import read
 from .._data.sites import first_of_runs
 from .._fine_scale.correlation import Correlation
-from .._fine_scale.kernels import DEVIATION, NOISE
+from .._fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._fine_scale.ordering import Ordering
 from .._linalg import rows_from
 from .._utils.typing import Array, Matrix, Sparse
@@ -35,13 +35,17 @@ class Remainders:
     def __init__(self, posterior: Posterior, X: Matrix, parts: Iterable[Remainder]) -> None:
         _, independent, *local = zip(*parts, strict=True)
         columns = posterior.design.columns
-        _, site = _distinct(cells(columns.geometry, read(X[:, columns.coordinates], slice(None))))
-        loadings = np.sqrt(np.concatenate(independent))
-        self._independent = rows_from(site[:, None], loadings[:, None], site.max() + 1)
+        rounded = cells(columns.geometry, read(X[:, columns.coordinates], slice(None)))
+        blocks = []
+        for shared in independent[0]:
+            _, group = _distinct(rounded[:, shared])
+            loadings = np.sqrt(np.concatenate([part[shared] for part in independent]))
+            blocks.append(rows_from(group[:, None], loadings[:, None], group.max() + 1))
         self._field: _SharedField | None = None
         if posterior.fine_field is not None:
             self._field = _SharedField(posterior, *map(np.concatenate, local))
-            self._independent = sparse.hstack([self._independent, self._field.on_noise], "csr")
+            blocks.append(self._field.on_noise)
+        self._independent = sparse.hstack(blocks, "csr")
 
     def covariances(self, run: slice) -> Array:
         """Between all targets and a run of them."""
@@ -73,19 +77,19 @@ class _SharedField:
 
     def __init__(self, posterior: Posterior, targets: Array, sites: Array, weights: Array) -> None:
         local = posterior.local_kriging
-        self._correlation, self._targets = local.field.correlation, targets[:, :3]
+        self._correlation, self._targets = local.field.correlation, targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
         sites, neighbours = sites.reshape(weights.shape), local.places[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
         places = np.vstack([targets, neighbours])
-        points, which = _distinct(places[:, :3])
-        self._places = np.column_stack([points, np.ones(len(points)), np.zeros(len(points))])
+        points, which = _distinct(places[:, COORDINATES:])
+        self._places = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
         chosen = np.column_stack([np.arange(len(targets)), len(targets) + sites])
         signed = np.column_stack([np.ones(len(targets)), -weights]) * places[chosen, DEVIATION]
         self.on_field = rows_from(which[chosen], signed, len(points))
         self.on_field.eliminate_zeros()
-        self._cutoff = _UNCORRELATED + 2 * local.field.radius * self._correlation.steepest
+        self._cutoff = _UNCORRELATED + 2 * local.field.farthest * self._correlation.steepest
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
         """To the columns for a run of targets, in tiles that are compact in space."""
@@ -102,7 +106,7 @@ class _SharedField:
 
     def root(self) -> tuple[Ordering, Array]:
         """The A for which A⁻¹ times standard normals is δ at the places."""
-        return _root(self._correlation, self._places, self._places[:, :3], np.inf)
+        return _root(self._correlation, self._places, self._places[:, COORDINATES:], np.inf)
 
     def variances(self, averaging: Sparse) -> Array:
         """Each block has a copy of the places that it involves, so one solve serves them all."""
@@ -115,7 +119,10 @@ class _SharedField:
             part = loadings[blocks]
             block = np.arange(len(blocks)).repeat(np.diff(part.indptr))
             places = self._places[part.indices]
-            apart = places[:, :3] - np.minimum.reduceat(places[:, :3], part.indptr[:-1])[block]
+            apart = (
+                places[:, COORDINATES:]
+                - np.minimum.reduceat(places[:, COORDINATES:], part.indptr[:-1])[block]
+            )
             width = 2 * apart.max() + 1
             apart[:, 0] += 2 * width * block
             ordering, A = _root(self._correlation, places, apart, width)

@@ -17,7 +17,7 @@ import numpy as np
 from .._data.keys import site_keys
 from .._linalg import rows_from, scale_rows
 from .._linalg.products import combine_rows
-from .._utils.typing import Array, Sparse
+from .._utils.typing import Array, Sparse, Variances
 from .posterior import Posterior
 
 
@@ -25,7 +25,7 @@ class Remainder(NamedTuple):
     """What β, η and the data leave of the process at each target."""
 
     variance: Array
-    independent: Array  # the part of it that no other place shares
+    independent: Variances  # the parts of it that have no correlation from one value to the next
     # For a correlated δ, the rest is δ at ``places``, less ``weights`` times δ + ε at ``sites``.
     places: Array | None = None
     sites: Array | None = None
@@ -71,7 +71,7 @@ class _Places(NamedTuple):
     points: Array
     v_fine: Array
     local: Array  # the local variance
-    beyond: Array  # the variance that the knots do not reach
+    beyond: Variances  # the variance that the knots do not reach
 
 
 def targets_at(
@@ -87,7 +87,8 @@ def targets_at(
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
     design, points = posterior.design, points_of(posterior, X)
-    local, beyond = np.ones(len(X)), np.zeros(len(X))
+    local = np.ones(len(X))
+    beyond: Variances = {}
     # A white δ's share of the nugget is the same at any local variance that ε has too.
     is_shared = posterior.surface is None or posterior.surface.scales_noise
     if with_variance or posterior.fine_field is not None or not is_shared:
@@ -115,7 +116,7 @@ def _white(
     """w'[X̄, ȳ], s − S'w and the remainder."""
     design, f = posterior.design, np.zeros(len(X))
     table = np.zeros((len(X), sum(design.least_squares.shape)))
-    variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0) + at.beyond
+    variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0)
     if own is None and posterior.site_index is not None:
         observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
@@ -126,8 +127,12 @@ def _white(
         f[own.targets] = share = fine * own.weight / total
         table[own.targets] = share[:, None] * own.table
         variance[own.targets] = (1 - share) * fine
+        for part in at.beyond.values():
+            part[own.targets] = 0
     on_eta = scale_rows(posterior.basis.matrix(at.points), 1 - f)
-    return table, on_eta, Remainder(variance, variance)
+    site = tuple(range(design.columns.geometry.dimension))
+    parts = at.beyond | {site: variance + at.beyond.get(site, 0)}
+    return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
 
 def _correlated(
@@ -158,4 +163,8 @@ def _correlated(
     S = posterior.basis.matrix(np.vstack([sites.points[used], points]))
     chosen = np.column_stack([len(used) + np.arange(len(X)), chosen])
     (on_eta,) = combine_rows(chosen, np.column_stack([np.ones(len(X)), -w]), [S])
-    return table, on_eta, Remainder(variance + at.beyond, at.beyond, places, near.sites, w)
+    return (
+        table,
+        on_eta,
+        Remainder(sum(at.beyond.values(), variance), at.beyond, places, near.sites, w),
+    )

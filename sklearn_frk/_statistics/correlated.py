@@ -15,6 +15,7 @@ from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._data.sites import Sites
 from .._data.sources import Combine, Result
+from .._fine_scale.correlation import Correlation
 from .._fine_scale.ordering import Ordering
 from .._linalg import rows_from
 from .._linalg.products import combine_rows
@@ -48,9 +49,12 @@ class Chunk(NamedTuple):
 class OrderedSites:
     """All the sites in this process, with their neighbours."""
 
-    def __init__(self, observations: Observations, n_neighbours: int, radius: float) -> None:
+    def __init__(
+        self, observations: Observations, n_neighbours: int, radius: float, correlation: Correlation
+    ) -> None:
         self.observations, self.sites = observations, observations.gathered()
-        self.ordering = Ordering.of(self.sites.points, n_neighbours, radius, observations.workers)
+        points, workers = correlation.evened(self.sites.points), observations.workers
+        self.ordering = Ordering.of(points, n_neighbours, radius, workers, correlation.n_limited)
         runs = slices(len(self.sites), CHUNK_SITES)
         self.chunks = [Chunk.of(run, self.ordering.neighbours[run]) for run in runs]
 

@@ -38,12 +38,13 @@ class Tiling:
 
     def __init__(self, basis: Basis, points: Array) -> None:
         self._basis, self._points = basis, points
+        points = basis.knots.geometry.places(points)
         starts = np.arange(0, len(points), TILE_ROWS)
         lower, upper = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
         levels = zip(basis.knots.resolutions, basis.chords, strict=True)
         self._knots, counts = zip(*(_near(*level, lower, upper) for level in levels), strict=True)
         self._counts = np.column_stack(counts)
-        self._is_dense = self._counts.sum(axis=1) <= TILE_COLUMNS
+        self._is_dense = (self._counts.sum(axis=1) <= TILE_COLUMNS) & (not basis.knots.effects)
         self.scattered = np.flatnonzero(~self._is_dense.repeat(TILE_ROWS)[: len(points)])
 
     def stacks(self, with_slopes: bool) -> Iterator[Stack]:

@@ -1,6 +1,6 @@
 """The gradient and the average information of the restricted likelihood, for a Matérn K.
 
-Parameters come in the order: the nugget's, each resolution's log b, each field's own.
+Parameters come in the order: the nugget's, each resolution's log b, each block's own.
 With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ
 is a combination of the columns of S, Ṡ and Z, apart from a vector v that the nugget accounts
 for, so the sufficient statistics give it too.
@@ -8,17 +8,21 @@ In b alone, a Gauss–Newton form stands in for it.
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
+from ..._covariance.autoregression import Autoregression
 from ..._covariance.field import MaternField
 from ..._utils.typing import Array
 from ..likelihood import Solution
 from .nugget_score import NuggetScore
 
+Block: TypeAlias = Autoregression | MaternField  # of K: the effects, then the resolutions
+
 
 def restricted_derivatives(
-    solution: Solution, fields: Sequence[MaternField], nugget: NuggetScore
+    solution: Solution, blocks: Sequence[Block], nugget: NuggetScore
 ) -> tuple[Array, Array]:
     """The exact gradient, and the average information. Those in b are zero without Ṡ."""
     moments, runs = solution.statistics.moments, solution.basis.knots.runs
@@ -29,32 +33,38 @@ def restricted_derivatives(
         terms = np.sum(spread * (moments.dz @ mixture - moments.ds @ spread), axis=1) / n_fields
         terms -= solution.factor.trace_terms(moments.ds)
         by_b = np.array([terms[run].sum() for run in runs])
-    by_field = [
-        field.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
-        for field, run in zip(fields, runs, strict=True)
+    by_block = [
+        block.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
+        for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
     ]
-    gradient = n_fields * np.concatenate([nugget.gradient, by_b, *by_field])
+    gradient = n_fields * np.concatenate([nugget.gradient, by_b, *by_block])
 
-    information, own = _average_information(solution, fields, nugget), slice(len(nugget.gradient))
+    information, own = _average_information(solution, blocks, nugget), slice(len(nugget.gradient))
     information[own, own] += n_fields * nugget.information
     return gradient, information
 
 
-def _average_information(
-    solution: Solution, fields: Sequence[MaternField], nugget: NuggetScore
-) -> Array:
+def _runs_of_blocks(solution: Solution) -> list[slice]:
+    return [*solution.basis.knots.effect_runs, *solution.basis.knots.runs]
+
+
+def _average_information(solution: Solution, blocks: Sequence[Block], nugget: NuggetScore) -> Array:
     moments, runs, eta = solution.statistics.moments, solution.basis.knots.runs, solution.eta
     n_own = len(nugget.gradient)
     with_slopes = solution.summariser.with_slopes
-    responses = [field.responses(eta[run]) for field, run in zip(fields, runs, strict=True)]
+    responses = [
+        block.responses(eta[run])
+        for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
+    ]
     starts = n_own + len(runs) + np.cumsum([0] + [part.shape[1] for part in responses])
 
     # u = S on_s + Ṡ on_d + Z on_z, in shape (columns, parameters, fields)
     on_s, on_d = np.zeros((2, len(eta), starts[-1], eta.shape[1]))
     on_z = np.zeros((len(moments.zz), *on_s.shape[1:]))
     on_s[:, :n_own], on_z[:, :n_own] = nugget.on_s, nugget.on_z
-    for index, run in enumerate(runs):
+    for index, run in enumerate(_runs_of_blocks(solution)):
         on_s[run, starts[index] : starts[index + 1]] = responses[index]
+    for index, run in enumerate(runs):
         on_d[run, n_own + index] = eta[run]
     zv, sv, dv = map(np.zeros_like, (on_z, on_s, on_d))
     zv[:, :n_own], sv[:, :n_own], dv[:, :n_own] = nugget.products

@@ -31,7 +31,15 @@ def is_correlated(
     n_sites, is_local = observations.totals.n_sites, observations.source.site_index is not None
     n_floats = n_sites * (45 + 3 * observations.sample.table.shape[1])
     n_floats += min(n_sites, 50_000) * 30 * observations.n_fields  # for the derivatives
-    if settings.fine_scale == "matern":
+    # Only δ can vary in space and time together.
+    is_needed = bool(observations.geometry.further) and settings.knots is None
+    if is_needed and settings.fine_scale is None and not is_local:
+        raise ValueError(
+            "Variation in both space and time, or height, is predicted from the training rows "
+            "nearby, and a model fitted on Dask keeps no rows. Fit on NumPy or memory-mapped "
+            "arrays, or use fine_scale='white' for a lasting pattern and a shared course alone."
+        )
+    if settings.fine_scale == "matern" or (is_needed and settings.fine_scale is None):
         if not is_local:
             raise ValueError(
                 "fine_scale='matern' predicts from the training rows near each place, and a model "

@@ -42,7 +42,7 @@ class Learnt(NamedTuple):
 def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
     """From one pass over the sites of a stationary solution."""
     observations = solution.observations
-    n_sites, footprint = observations.totals.n_sites, observations.footprint
+    n_sites, footprint = observations.n_places, observations.places
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
     knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))

@@ -38,6 +38,14 @@ class Maximiser:
         self.point = self._objective(start)
         self.history: list[Step] = []
 
+    def resumed(
+        self, objective: Objective, settings: Settings, start: Array, data: Observations
+    ) -> "Maximiser":
+        """On a changed objective, with the history so far."""
+        maximiser = Maximiser(objective, settings, start, data)
+        maximiser.history = self.history
+        return maximiser
+
     def run(self, free: Array, until: int) -> bool:
         """Move the free parameters. False if the history reaches ``until`` lines first."""
         if len(self.history) >= until:

@@ -1,8 +1,11 @@
 """The knots of the Matérn model, and the rule behind ``n_knots="auto"``."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._basis.bisquare import COVERING_RADIUS, Basis, Knots
+from ..._basis.effects import Course, effects_for
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
 from ..basis_support import check_support
@@ -16,11 +19,19 @@ _MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 5_000}
 # Spacing over the median distance to the nearest site, if scattered sites get two knots each.
 _FINE_ENOUGH = 1.5
 _MOST_COARSER_KNOTS = {1: 4_000, 2: 10_000, 3: 2_500}
+_LASTING_KNOTS = 1_200  # few enough that δ, which must carry long ranges too, can look far
 
 
 def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
+    """The knots in space, with the effects that further axes call for."""
+    knots, geometry = _in_space(observations, settings, lags), observations.geometry
+    effects = effects_for(geometry, observations.sample.points, observations.totals.n_sites)
+    return replace(knots, geometry=geometry, effects=effects)
+
+
+def _in_space(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
     """The user's knots, or a mesh for a white δ: the finer, the less noise hides the detail."""
-    footprint, n_resolutions = observations.footprint, settings.n_resolutions
+    footprint, n_resolutions = observations.places, settings.n_resolutions
     if settings.knots is not None:
         knots = given_knots(footprint, settings.knots)
         check_support(observations, Basis(knots, np.resize(settings.b, n_resolutions)), settings)
@@ -32,6 +43,9 @@ def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> 
         )
     if settings.n_knots is not None:
         return lay_knots(footprint, settings.n_knots, n_resolutions, _LAYOUT)
+    if observations.geometry.further:
+        root = np.sqrt(observations.n_places)
+        return _coarse(observations, settings, min(24 * root, max(6 * root, _LASTING_KNOTS)))
 
     n, dimension = observations.totals.n_sites, observations.geometry.dimension
     # A factor costs m^1.5 in the plane, so this bound keeps it cheaper than a pass as n grows.
@@ -52,15 +66,20 @@ def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> 
 
 
 def lay_out_coarser(observations: Observations, settings: Settings, knots: Knots) -> Knots:
-    """For a correlated δ: 24 √n knots, but no closer together than the data are to the map.
+    """For a correlated δ: 24 √n knots, unless the knots are settled already."""
+    if settings.knots is not None or settings.n_knots is not None or knots.effects:
+        return knots
+    return _coarse(observations, settings, 24 * np.sqrt(observations.totals.n_sites))
+
+
+def _coarse(observations: Observations, settings: Settings, count: float) -> Knots:
+    """So many knots, but no closer together than the data are to the map.
 
     A finer mesh could overshoot between survey lines, and δ would not see across them.
     """
-    if settings.knots is not None or settings.n_knots is not None:
-        return knots
-    footprint, dimension = observations.footprint, observations.geometry.dimension
+    footprint, dimension = observations.places, observations.geometry.space.dimension
     n_resolutions, fewest = settings.n_resolutions, 20 * dimension * settings.n_resolutions
-    count = min(24 * np.sqrt(observations.totals.n_sites), _MOST_COARSER_KNOTS[dimension])
+    count = min(count, _MOST_COARSER_KNOTS[dimension])
     for _ in range(4):  # knots that follow lines thin out more slowly than those that fill an area
         knots = lay_knots(footprint, int(max(count, fewest)), n_resolutions, _LAYOUT)
         ratio = knots.resolutions[-1].spacing / (2 * footprint.usual_distance + 1e-300)
@@ -73,4 +92,7 @@ def lay_out_coarser(observations: Observations, settings: Settings, knots: Knots
 def neighbour_radius(knots: Knots) -> float:
     """How far δ's neighbours may lie. M fills in with it, which only a small mesh can afford."""
     spacings = np.clip(80 / np.sqrt(len(knots)), 1.25, 3)
+    if knots.effects:
+        in_space = len(knots) - sum(len(part) for part in knots.effects if isinstance(part, Course))
+        spacings = max(160 / np.sqrt(in_space), 1.25)
     return float(spacings * knots.resolutions[-1].interior / COVERING_RADIUS)

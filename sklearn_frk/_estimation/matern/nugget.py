@@ -21,6 +21,8 @@ from .penalties import STRETCH, Parameter
 NOISE = 1  # where each kind keeps the parameter that tells ε from δ
 RANGE = 2  # where a correlated δ keeps its log range
 N_NEIGHBOURS = 10
+_ELONGATION = Parameter(1.0, np.exp(-5), np.exp(5), max_step=1.0, spread=2.0)
+_RESCALED = 0.4  # a change in an elongation that calls for new neighbours
 
 
 class NuggetParameters(Protocol):
@@ -105,7 +107,10 @@ class WhiteParameters:
 
 
 class CorrelatedParameters:
-    """The logs of the variances of δ and ε at a usual site, δ's log range, and its anisotropy."""
+    """The logs of the variances of δ and ε at a usual site, δ's log range, and its shape.
+
+    The shape is the elongation along each further axis, and then the anisotropy.
+    """
 
     def __init__(
         self, observations: Observations, settings: Settings, start: Nugget, radius: float
@@ -115,7 +120,16 @@ class CorrelatedParameters:
         self.radius, self.frees_noise = radius, self._known is None
         self.floor, most = variance_floor(observations), 1e4 * observations.design.variance
         self._ordered: dict[int, OrderedSites] = {}  # of the sample, and of all the sites
-        dimension = start.correlation.axes.shape[1]
+        self._searched = start.correlation  # in whose scales the neighbours are chosen
+        dimension, self._n_further = (
+            start.correlation.axes.shape[1],
+            len(start.correlation.elongations),
+        )
+        # A range far beyond the neighbours' radius could not be borne out. But along further axes
+        # no mesh takes over from δ.
+        self._longest = 2 * (
+            max(radius, observations.footprint.diameter) if self._n_further else radius
+        )
         self._n_stretches = len(stretches(dimension)) * (settings.anisotropy is not False)
 
         self.start = self.adopt(start)
@@ -124,8 +138,8 @@ class CorrelatedParameters:
         self.table = [
             Parameter(fine, self.floor, most, max_step=2.0, weight=1.0),
             Parameter(noise, self.floor, most, max_step=2.0, weight=1 / 3),
-            # A range far beyond the neighbours' radius could not be borne out.
-            Parameter(length, shortest, 2 * radius, max_step=1.0, spread=1.2),
+            Parameter(length, shortest, self._longest, max_step=1.0, spread=1.2),
+            *[_ELONGATION] * self._n_further,
             *[STRETCH] * self._n_stretches,
         ]
 
@@ -133,17 +147,27 @@ class CorrelatedParameters:
         """Take a guess's smoothness, and give the parameters that agree with it at short lags."""
         assert guess.correlation is not None
         self._correlation = correlation = guess.correlation
-        shrinking = min(self.radius / correlation.range, 1)
+        shrinking = min(self._longest / 2 / correlation.range, 1)
         fine = guess.fine * shrinking ** min(2 * correlation.smoothness, 3)
         variances = np.maximum(self._usual_v * (fine, guess.noise), self.floor)
         stretch = np.resize(correlation.stretch, self._n_stretches)
-        return np.array([*np.log([*variances, shrinking * correlation.range]), *stretch])
+        sizes = np.log([*variances, shrinking * correlation.range])
+        return np.concatenate([sizes, correlation.elongations, stretch])
+
+    def follow(self, nugget: Nugget) -> bool:
+        """Choose neighbours in this δ's scales from now on, if they differ much. Say if so."""
+        assert nugget.correlation is not None
+        change = nugget.correlation.elongations - self._searched.elongations
+        if np.abs(change).max(initial=0) < _RESCALED:
+            return False
+        self._searched, self._ordered = nugget.correlation, {}
+        return True
 
     def ordered(self, data: Observations) -> OrderedSites:
         """The sites with their neighbours, which are found once for each set of data."""
         ordered = self._ordered.get(data.totals.n_sites)
         if ordered is None:
-            ordered = OrderedSites(data, N_NEIGHBOURS, self.radius)
+            ordered = OrderedSites(data, N_NEIGHBOURS, self.radius, self._searched)
         elif ordered.observations is not data:
             ordered = ordered.scaled(data)
         self._ordered[data.totals.n_sites] = ordered
@@ -153,13 +177,13 @@ class CorrelatedParameters:
         """σδ², σε² and δ's correlation."""
         fine, noise = np.exp(vector[:2]) / self._usual_v
         smoothness, axes = self._correlation.smoothness, self._correlation.axes
-        correlation = Correlation(
-            float(np.exp(vector[RANGE])), smoothness, vector[RANGE + 1 :], axes
-        )
+        elongations, stretch = np.split(vector[RANGE + 1 :], [self._n_further])
+        length = float(np.exp(vector[RANGE]))
+        correlation = Correlation(length, smoothness, stretch, axes, elongations)
         return Nugget(fine, noise if self._known is None else self._known, correlation)
 
     def jacobian(self, vector: Array) -> Array:
-        """Of log σδ², log σε², the log range and the anisotropy."""
+        """Of log σδ², log σε², the log range and the shape."""
         return np.diag([float(i != NOISE or self.frees_noise) for i in range(len(vector))])
 
     def inflated(self, vector: Array, fine: float, noise: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._basis.mesh import Mesh
+from ..._covariance.autoregression import Autoregression
 from ..._covariance.field import MaternField
 from ..._covariance.matern import Matern, Sparsity
 from ..._data.observations import Observations
@@ -29,7 +30,9 @@ class Objective:
         self, observations: Observations, knots: Knots, settings: Settings, nugget: NuggetParameters
     ) -> None:
         self.knots, self.with_slopes = knots, settings.estimate_b
-        self.meshes = [Mesh(knots.geometry, level, knots.normalised) for level in knots.resolutions]
+        self.meshes = [
+            Mesh(knots.geometry.space, level, knots.normalised) for level in knots.resolutions
+        ]
         self.space = ParameterSpace(observations, knots, self.meshes, settings, nugget)
         links = [
             np.add(mesh.two_steps, run.start)
@@ -52,6 +55,10 @@ class Objective:
             latest = self._latest = self.space.nugget.summariser(data, basis, self.with_slopes)
         return Evaluation(self, parameters, latest)
 
+    def forget_statistics(self) -> None:
+        """For when the nugget's neighbours have changed."""
+        self._latest = None
+
     def localise(self, surface: VarianceSurface) -> None:
         """Let the finest field follow a power of the surface, which is a new last parameter."""
         self.log_local[-1] = np.log(surface(self.meshes[-1].points))
@@ -69,7 +76,11 @@ class Evaluation:
                 objective.meshes, self._space.fields, objective.log_local, strict=True
             )
         ]
-        self._covariance = Matern.of(self._fields, objective.sparsity)
+        self._effects = [
+            Autoregression(len(effect), parameters[run])
+            for effect, run in zip(objective.knots.effects, self._space.effects, strict=True)
+        ]
+        self._covariance = Matern.of(self._fields, self._effects, objective.sparsity)
         nugget = self._space.nugget.at(parameters[: self._space.b.start])
         self.solution = Solution(summariser, self._covariance, nugget)
         self._penalty = self._space.penalty(parameters)
@@ -79,7 +90,9 @@ class Evaluation:
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient, and the average information plus the penalty's curvature."""
         of_nugget = self._space.nugget.score(self.solution)
-        gradient, information = restricted_derivatives(self.solution, self._fields, of_nugget)
+        gradient, information = restricted_derivatives(
+            self.solution, [*self._effects, *self._fields], of_nugget
+        )
         self.solution.factor.forget_inverse()
         jacobian = self._space.jacobian(self.parameters)
         _, penalty_gradient, penalty_curvature = self._penalty

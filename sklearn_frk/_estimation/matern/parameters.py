@@ -1,8 +1,8 @@
 """The Matérn model's parameters as one vector.
 
-The vector holds the nugget's parameters, log b (one, or one for each resolution), and then each
-field's log variance, log range and anisotropy. Last may come the power of the local variance in the
-finest field.
+The vector holds the nugget's parameters, log b (one, or one for each resolution), each effect's
+log variance and perhaps log range, and then each field's log variance, log range and anisotropy.
+Last may come the power of the local variance in the finest field.
 """
 
 from copy import copy
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._basis.bisquare import Knots
+from ..._basis.effects import Course
 from ..._basis.mesh import Mesh
 from ..._covariance.anisotropy import stretches
 from ..._data.observations import Observations
@@ -38,14 +39,26 @@ class ParameterSpace(LogParameters):
         variance, floor = observations.design.variance, nugget.floor
         table = nugget.table + _bandwidth_rows(knots, settings)
         self.b = slice(len(nugget.table), len(table))
+        self.effects: list[slice] = []
+        for effect in knots.effects:
+            first = len(table)
+            start = variance / 4 if isinstance(effect, Course) else min(variance, nugget.near) / 10
+            table.append(Parameter(start, floor / 10, 1e6 * variance, 2.0, weight=1.0))
+            if isinstance(effect, Course):
+                count = len(effect)
+                table.append(Parameter(count / 5, 0.3, 5 * count, max_step=1.0, spread=1.5))
+            self.effects.append(slice(first, len(table)))
         self.fields: list[slice] = []
         # The coarsest field starts with all the variance, the finest with that of near pairs.
         variances = np.geomspace(variance, min(variance, 2 * nugget.near), len(meshes))
         for mesh, start in zip(meshes, variances, strict=True):
             first = len(table)
             table.append(Parameter(start, floor / 10, 1e6 * variance, 2.0, weight=1.0))
-            table.append(_range_row(mesh, observations.footprint.diameter, knots.normalised))
-            if mesh.dimension == knots.geometry.dimension and settings.anisotropy is not False:
+            table.append(_range_row(mesh, observations.places.diameter, knots.normalised))
+            if (
+                mesh.dimension == knots.geometry.space.dimension
+                and settings.anisotropy is not False
+            ):
                 table += [STRETCH] * len(stretches(mesh.dimension))
             self.fields.append(slice(first, len(table)))
         self._table = table
@@ -78,7 +91,7 @@ def _bandwidth_rows(knots: Knots, settings: Settings) -> list[Parameter]:
             for b in settings.b
         ]
     # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
-    size = len(knots) * (20 if knots.geometry.dimension == 3 else 1)
+    size = len(knots) * (20 if knots.geometry.space.dimension == 3 else 1)
     highest = 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
     return [
         Parameter(b, SMALLEST_NORMALISED_B, highest, max_step=0.2, spread=0.4) for b in settings.b

@@ -143,8 +143,10 @@ class Pilot:
         fine = min(variance, 20 * near) + 1e-300
         share = np.clip((near - noise) / fine, 1e-3, 0.5)
         length = np.average(distances, weights=counts) * 2 / share ** (1 / min(2 * smoothness, 2))
-        axes = observations.geometry.common_frame(observations.sample.points)
-        correlation = Correlation(float(length), smoothness, np.zeros(0), axes)
+        geometry = observations.geometry
+        axes = geometry.space.common_frame(geometry.places(observations.sample.points))
+        elongations = np.zeros(len(geometry.further))
+        correlation = Correlation(float(length), smoothness, np.zeros(0), axes, elongations)
         return Nugget(fine / v_fine, noise / v_noise, correlation)
 
 

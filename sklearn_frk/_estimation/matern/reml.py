@@ -85,6 +85,12 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     sample = observations.thinned(max(_BURN_IN_SITES, 3 * len(knots)), with_patches=True)
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
     maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
+    if knots.effects:
+        # The pilot took the effects for part of δ, and so misjudged its scales.
+        maximiser.run(free, min(2 * _ISOTROPIC_STEPS, settings.max_iter))
+        if nuggets.follow(maximiser.point.solution.nugget):
+            objective.forget_statistics()
+            maximiser = maximiser.resumed(objective, settings, maximiser.point.parameters, sample)
     if (other := other_smoothness(pilot, maximiser.point.solution)) is not None:
         rival = _rival(objective, settings, nuggets, maximiser.point, other)
         wider = free | (objective.space.is_anisotropy & (rival.point.parameters != 0))
@@ -193,8 +199,7 @@ def _localise(
     assert observations.surface is not None
     sample = maximiser.data.scaled(observations.surface) if is_thinned else observations
     objective.localise(observations.surface)
-    resumed = Maximiser(objective, settings, np.append(parameters, 1.0), sample)
-    resumed.history = maximiser.history
+    resumed = maximiser.resumed(objective, settings, np.append(parameters, 1.0), sample)
     local = allowance * learnt.allowance
     of_noise = local if observations.surface.scales_noise else allowance
     return observations, resumed, np.append(free, True), (local, of_noise)

@@ -58,8 +58,8 @@ def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
     weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
-    node = bins.nodes.tree.query(rows.sites.points)[1]
-    cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.keys, bins.block_bits)
+    node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
+    cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
     size = len(bins.nodes.points) * N_FOLDS
     sums = [np.bincount(cell, part, size) for part in (weight, weight * sizes)]
     return np.reshape(sums, (2, -1, N_FOLDS))

@@ -10,7 +10,7 @@ from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, LocalRows, Result
 from ..._data.surface import VarianceSurface
 from ..._utils.workers import SERIAL, fold, single_blas_thread
-from ..features import features
+from ..features import TimeColumn, features
 from ..rows import training_rows
 from .partitions import partitions
 
@@ -18,7 +18,10 @@ from .partitions import partitions
 class DaskRows:
     """Rows that stay on the workers. Each pass reads them again, unless they were persisted."""
 
-    def __init__(self, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> None:
+    def __init__(
+        self, X: Any, y: Any, sample_weight: Any, v_fine: Any, time: TimeColumn | None
+    ) -> None:
+        self._time = time
         self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
 
     def over_partitions(
@@ -28,7 +31,7 @@ class DaskRows:
         from dask.delayed import delayed
 
         # Wrapped, lest Dask look for collections inside the arguments.
-        task = delayed(partial(_on_partition, function), traverse=False)
+        task = delayed(partial(_on_partition, function, self._time), traverse=False)
         join = delayed(partial(_join, combine), traverse=False)
         result: Result | None = fold((task(*part) for part in self._partitions), join).compute()
         if result is None:
@@ -70,12 +73,17 @@ class DaskSites:
 
 
 def _on_partition(
-    function: Callable[[Rows], Result], X: Any, y: Any, sample_weight: Any, v_fine: Any
+    function: Callable[[Rows], Result],
+    time: TimeColumn | None,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    v_fine: Any,
 ) -> Result | None:
     if not X.shape[0]:
         return None
     with single_blas_thread():
-        return function(training_rows(features(X), y, sample_weight, v_fine))
+        return function(training_rows(features(X, time=time), y, sample_weight, v_fine))
 
 
 def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:

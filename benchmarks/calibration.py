@@ -38,7 +38,7 @@ def fit_both_ways(data, repeats):
         seconds = dict.fromkeys(results, np.inf)
         for repeat in range(repeats):
             for setting, found in results.items():
-                model = FRKRegressor(local_variance=setting, metric=data.metric, trend=data.trend)
+                model = FRKRegressor(local_variance=setting, **data.options)
                 start = time.process_time()
                 model.fit(data.X[train], data.y[train])
                 seconds[setting] = min(seconds[setting], time.process_time() - start)

@@ -6,7 +6,7 @@ from a pinned commit of their upstream into scikit-learn's cache, with the same 
 
 import io
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -39,6 +39,13 @@ class Dataset:
     splits: list[tuple[np.ndarray, np.ndarray]]  # (train, test) rows; valid as `cv=`
     metric: str = "euclidean"
     trend: str = "linear"
+    third: str = "covariate"  # or the third column is the "time", or a "height"
+
+    @property
+    def options(self):
+        """What FRKRegressor must be told."""
+        third = {"time": {"time": 2}, "height": {"coords": [0, 1, 2]}}.get(self.third, {})
+        return {"metric": self.metric, "trend": self.trend} | third
 
 
 def us_april():
@@ -133,6 +140,17 @@ def gravity():
     return Dataset("African gravity", X, y, _named_split(table["split"]), metric="great_circle")
 
 
+def us_april_in_three_coordinates():
+    return replace(us_april(), title="US April, with height as an axis", third="height")
+
+
+def over_time(title, name, response):
+    """Places and days. The file's split holds out whole stations, or stretches of a track."""
+    table = _require_local(name)
+    X, y = table[["lon", "lat", "day"]].to_numpy(float), table[response].to_numpy()
+    return Dataset(title, X, y, _named_split(table["split"]), "great_circle", third="time")
+
+
 LOADERS = {
     "us": us_april,
     "satellite": satellite,
@@ -147,6 +165,9 @@ LOADERS = {
     "rio-ties": partial(rio, "split_ties", "tie lines"),
     "rio-stretches": partial(rio, "split", "stretches"),
     "gravity": gravity,
+    "noaa": partial(over_time, "NOAA daily maxima", "noaa_tmax.csv.gz", "tmax_f"),
+    "jason": partial(over_time, "Jason-3 wind", "jason3_wind.csv.gz", "windspeed"),
+    "us-height": us_april_in_three_coordinates,
     "us-january": partial(us_other_month, 1, "January"),
     "us-july": partial(us_other_month, 7, "July"),
 }

@@ -30,7 +30,7 @@ DEFAULT_KNOTS = (300, 1_000, 3_000, 10_000, 30_000)
 
 
 def predict_frk(data, train, test, **options):
-    model = FRKRegressor(metric=data.metric, trend=data.trend, **options)
+    model = FRKRegressor(**data.options, **options)
     model.fit(data.X[train], data.y[train])
     return model.predict(data.X[test], return_std=True, include_noise=True)
 
@@ -41,7 +41,12 @@ def predict_gpboost(data, train, test):
     if data.metric == "great_circle" and np.ptp(sites[:, 0]) > 180:
         sites = unit_vectors(sites)
     design = design_matrix(data)
-    model = gpboost.GPModel(gp_coords=sites[train], gp_approx="vecchia", cov_function="exponential")
+    covariance = {"cov_function": "exponential"}
+    if data.third != "covariate":
+        sites = np.column_stack([data.X[:, 2], sites])  # it takes the time first
+        name = "matern_space_time" if data.third == "time" else "matern_ard"
+        covariance = {"cov_function": name, "cov_fct_shape": 0.5}
+    model = gpboost.GPModel(gp_coords=sites[train], gp_approx="vecchia", **covariance)
     model.fit(y=data.y[train], X=design[train])
     prediction = model.predict(gp_coords_pred=sites[test], X_pred=design[test], predict_var=True)
     return prediction["mu"], np.sqrt(prediction["var"])
@@ -93,8 +98,8 @@ class Method:
 
 
 METHODS = {
-    "frk": Method("FRKRegressor", predict_frk, "defaults, apart from `metric` and `trend`"),
-    "gpboost": Method("GPBoost", predict_gpboost, "Vecchia, exponential covariance, same trend"),
+    "frk": Method("FRKRegressor", predict_frk, "defaults, apart from `metric`, `trend`, `time` and `coords`"),
+    "gpboost": Method("GPBoost", predict_gpboost, "Vecchia, exponential covariance with a range for any third axis, same trend"),
     "pykrige": Method(
         "PyKrige",
         predict_pykrige,

@@ -98,8 +98,14 @@ class Method:
 
 
 METHODS = {
-    "frk": Method("FRKRegressor", predict_frk, "defaults, apart from `metric`, `trend`, `time` and `coords`"),
-    "gpboost": Method("GPBoost", predict_gpboost, "Vecchia, exponential covariance with a range for any third axis, same trend"),
+    "frk": Method(
+        "FRKRegressor", predict_frk, "defaults, apart from `metric`, `trend`, `time` and `coords`"
+    ),
+    "gpboost": Method(
+        "GPBoost",
+        predict_gpboost,
+        "Vecchia, exponential covariance with a range for any third axis, same trend",
+    ),
     "pykrige": Method(
         "PyKrige",
         predict_pykrige,

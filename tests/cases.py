@@ -70,10 +70,10 @@ def matern_field(coordinates, reach, rng):
 
 
 def wave_field(rng, length, smoothness, stretch=(1, 1), n_waves=1500):
-    """A Matérn field of unit variance and range ``length``, as a function of planar coordinates."""
+    """A Matérn field of unit variance and range ``length``, as a function of the coordinates."""
     scales = np.sqrt(8 * smoothness / rng.chisquare(2 * smoothness, (n_waves, 1))) / length
     waves, phases = (
-        scales * rng.normal(size=(n_waves, 2)) / stretch,
+        scales * rng.normal(size=(n_waves, len(stretch))) / stretch,
         2 * np.pi * rng.random(n_waves),
     )
     return lambda X: np.sqrt(2 / n_waves) * np.cos(X @ waves.T + phases).sum(axis=1)

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cases import FORMS
@@ -9,6 +10,17 @@ from cases import FORMS
 @pytest.fixture(params=FORMS)
 def form(request):
     return request.param
+
+
+@pytest.fixture
+def all_neighbours(monkeypatch):
+    for name in ("_estimation.matern.nugget", "_fine_scale.field", "_kriging.remainders"):
+        monkeypatch.setattr(f"sklearn_frk.{name}.N_NEIGHBOURS", 200)
+    for name in ("_SPAN", "_RANGES"):
+        monkeypatch.setattr(f"sklearn_frk._fine_scale.field.{name}", np.inf)
+    monkeypatch.setattr("sklearn_frk._estimation.matern.reml.neighbour_radius", lambda _: 1e8)
+    monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 30)
+    monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
 
 
 @pytest.fixture

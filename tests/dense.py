@@ -1,10 +1,11 @@
 """The paper's equations, with n × n matrices and no shortcuts. Every fast path answers to this."""
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from sklearn_frk._data.keys import site_keys
+from sklearn_frk._basis.effects import Course
 from sklearn_frk.diagnostics import local_scale
 
 EARTH_RADIUS = 6371.0088
@@ -54,8 +55,7 @@ def unseen_over_seen(model, X):
     if not model.local_variance_:
         return np.ones(len(X))
     surface, geometry = model._posterior.surface, model._posterior.design.columns.geometry
-    coordinates = X[:, : geometry.dimension]
-    unseen = surface.without_own_fold(geometry.embed(coordinates), site_keys(geometry, coordinates))
+    unseen = surface.without_own_fold(geometry.embed(X[:, : geometry.dimension]))
     return unseen / local_scale(model, X) ** 2
 
 
@@ -64,7 +64,8 @@ class DenseKriging:
 
     def __init__(self, model, X, y, sample_weight=None, v_fine=None):
         self.model, self.X, self.y = model, X, y
-        self.dimension = model.knots_[0].shape[1]
+        self.geometry = model._posterior.design.columns.geometry
+        self.dimension, self.in_space = self.geometry.dimension, model.knots_[0].shape[1]
         self.K, self.fine, self.noise = model.K_, model.fine_scale_variance_, model.noise_variance_
         self.v_fine = np.ones(len(X)) if v_fine is None else v_fine
         v_noise = np.ones(len(X)) if sample_weight is None else 1 / sample_weight
@@ -84,11 +85,30 @@ class DenseKriging:
     def basis(self, X):
         model = self.model
         normalised = model.covariance == "matern" and model.knots is None
-        return basis(X[:, : self.dimension], model.knots_, model.b_, model.metric, normalised)
+        units = self.geometry.space.units
+        knots = [level / units for level in model.knots_]
+        blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric, normalised)]
+        points = self.geometry.embed(X[:, : self.dimension])
+        for effect in model._posterior.basis.knots.effects:
+            if isinstance(effect, Course):
+                nodes = effect.start + effect.spacing * np.arange(effect.count)
+                hats = [np.interp(points[:, effect.axis], nodes, hat) for hat in np.eye(len(nodes))]
+                blocks.append(np.transpose(hats))
+            else:
+                blocks.append(cdist(points[:, :-1], effect.points) < 1e-6)
+        return np.hstack(blocks)
+
+    def new_stations(self, X):
+        """The covariance of the offsets at places that no station has."""
+        points = self.geometry.embed(X[:, : self.dimension])[:, :-1]
+        if not getattr(self.model, "station_variance_", 0):
+            return 0
+        is_new = cdist(points, self.model._posterior.basis.knots.effects[-1].points).min(1) > 1e-6
+        return self.model.station_variance_ * (cdist(points, points) < 1e-6) * is_new
 
     def same_site(self, X, other):
         return (
-            distances(X[:, : self.dimension], other[:, : self.dimension], self.model.metric) < 1e-9
+            cdist(*(self.geometry.embed(rows[:, : self.dimension]) for rows in (X, other))) < 1e-9
         )
 
     def fine_covariance(self, X, v, other, v_other):
@@ -100,6 +120,7 @@ class DenseKriging:
         fitted = model._posterior.fine_field.correlation
         embed, axes = model._posterior.design.columns.geometry.embed, fitted.axes
         H = axes @ fitted.anisotropy @ axes.T + np.eye(len(axes)) - axes @ axes.T
+        H = block_diag(H, np.diag(np.exp(2 * fitted.elongations)))
         points = (embed(rows[:, : self.dimension]) for rows in (X, other))
         distance = cdist(*points, "mahalanobis", VI=np.linalg.inv(H)) / model.fine_scale_range_
         return scale * matern(distance, model.fine_scale_smoothness_)
@@ -109,10 +130,10 @@ class DenseKriging:
             return X[:, self.dimension :]
         trend = X[:, : self.dimension] if self.model.trend == "linear" else X[:, :0]
         if self.model.trend == "linear" and self.model.metric == "great_circle":
-            lon, lat = np.radians(trend.T)
+            lon, lat = np.radians(trend.T[:2])
             if np.ptp(self.X[:, 0]) > 180:
                 trend = np.column_stack(
-                    [trend[:, 1], np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)]
+                    [trend[:, 1:], np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)]
                 )
         return np.column_stack([np.ones(len(X)), trend, X[:, self.dimension :]])
 
@@ -146,6 +167,7 @@ class DenseKriging:
         unexplained = F - C @ self.inverse @ self.F
         covariance = (
             A @ self.K @ A.T
+            + self.new_stations(X)
             + self.fine * self.fine_covariance(X, v_fine, X, v_fine)
             - C @ self.inverse @ C.T
             + unexplained @ self.beta_covariance @ unexplained.T

@@ -12,16 +12,6 @@ from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, matern, unseen_over_seen
 
 
-@pytest.fixture
-def all_neighbours(monkeypatch):
-    for name in ("_estimation.matern.nugget", "_fine_scale.field", "_kriging.remainders"):
-        monkeypatch.setattr(f"sklearn_frk.{name}.N_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._fine_scale.field._SPAN", np.inf)
-    monkeypatch.setattr("sklearn_frk._estimation.matern.reml.neighbour_radius", lambda _: 1e5)
-    monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 30)
-    monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
-
-
 @pytest.mark.usefixtures("all_neighbours")
 @pytest.mark.filterwarnings("ignore:No spatial signal")
 @pytest.mark.parametrize(

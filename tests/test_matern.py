@@ -10,19 +10,14 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.bisquare import Basis
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._covariance.field import MaternField
-from sklearn_frk._data.observations import observe
-from sklearn_frk._data.sources import LocalRows
 from sklearn_frk._estimation.matern.local_variance import learn_surface
 from sklearn_frk._estimation.matern.mesh_size import lay_out, neighbour_radius
 from sklearn_frk._estimation.matern.nugget import CorrelatedParameters, WhiteParameters
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._estimation.semivariogram import ShortLags
 from sklearn_frk._fine_scale.correlation import Correlation
-from sklearn_frk._frontend.parameters import checked_settings, split_columns
-from sklearn_frk._frontend.rows import training_rows
-from sklearn_frk._geometry import GEOMETRIES
+from sklearn_frk._frontend.training import open_training
 from sklearn_frk._statistics.sufficient import Nugget
-from sklearn_frk._utils.workers import Workers
 
 from cases import make_case, square_knots
 from dense import matern, vecchia
@@ -30,23 +25,14 @@ from dense import matern, vecchia
 
 def objective_for(X, y, weight=None, smoothness=None, **options):
     model = FRKRegressor(**options)
-    coordinates, covariates = split_columns(model.coords, model.metric, range(X.shape[1]))
-    settings = checked_settings(vars(model), len(coordinates))
-    rows = training_rows(X, y, weight, None)
-    data = observe(
-        LocalRows(rows, Workers()),
-        GEOMETRIES[model.metric],
-        coordinates,
-        covariates,
-        model.trend,
-        rows.y.shape[1],
-        Workers(),
-    )
+    data, settings, *_ = open_training(model, X, y, weight, None)
     lags = ShortLags(data)
     knots, nuggets = lay_out(data, settings, lags), WhiteParameters(data, settings, lags)
     if smoothness:
-        radius, axes = neighbour_radius(knots), data.geometry.common_frame(data.sample.points)
-        guess = Nugget(0.3, 0.05, Correlation(radius / 2, smoothness, np.zeros(0), axes))
+        geometry, radius = data.geometry, neighbour_radius(knots)
+        axes = geometry.space.common_frame(geometry.places(data.sample.points))
+        shape = np.zeros(0), axes, np.zeros(len(geometry.further))
+        guess = Nugget(0.3, 0.05, Correlation(radius / 2, smoothness, *shape))
         nuggets = CorrelatedParameters(data, settings, guess, radius)
     return Objective(data, knots, settings, nuggets), data
 
@@ -65,8 +51,10 @@ def objective_for(X, y, weight=None, smoothness=None, **options):
             "own knots",
             "tiles",
             "local",
+            "time",
         )
-    ],
+    ]
+    + [("date line", "time and height")],
 )
 @pytest.mark.parametrize("is_white", [True, False])
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
@@ -84,6 +72,9 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
     }.get(variant, {})
     if variant == "repeats":
         X[:40, :2] = X[40:80, :2]
+    if variant.startswith("time"):
+        X = np.column_stack([X[np.arange(250) % 50], np.arange(250) // 50 + rng.random(250)])
+        options |= {"time": 3, "coords": [0, 1, 2][: 2 + variant.endswith("height")]}
     if variant == "fields":
         y = np.column_stack([y, y[::-1]])
     if variant == "local":

@@ -35,6 +35,10 @@ def fitted_models():
     yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
     uneven = y + np.random.default_rng(0).normal(0, 0.1 + 3 * (X[:, 0] > 5))
     yield FRKRegressor(n_knots=40, local_variance=True).fit(X, uneven), X
+    timed = np.column_stack([X[np.arange(60) % 12], np.arange(60) // 12])
+    yield FRKRegressor(n_knots=40, time=3).fit(timed, y), timed
+    section = X * [1, 1e-3, 1]
+    yield FRKRegressor(n_knots=40, coords=[0, 1, 2]).fit(section, y), section
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (

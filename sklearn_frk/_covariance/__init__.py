@@ -26,6 +26,3 @@ class Covariance(Protocol):
 
     def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Variances:
         """What the process has, but Sη lacks, at points that the knots do not reach."""
-
-    def parameters(self) -> dict[str, Array]:
-        """What a user is shown, under the names of the regressor's attributes."""

@@ -29,9 +29,19 @@ def exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
     return axes * np.exp(logs) @ axes.T, slopes
 
 
-def ratio_and_direction(H: Array) -> tuple[Array, Array]:
-    """The longest range over the shortest, and a unit vector along it, for a stack of H."""
-    squares, axes = np.linalg.eigh(H)
+def ratio_and_direction(H: Array, units: Array) -> tuple[Array, Array]:
+    """The longest range over the shortest, and a unit vector along it, for a stack of H.
+
+    They are in coordinates of which ``units`` make one unit of H's.
+    """
+    squares, axes = np.linalg.eigh(H * np.outer(units, units))
+    # The least eigenvalue may have been rounded away, but not the greatest of the inverse.
+    inverse = np.linalg.eigvalsh(np.linalg.inv(H) / np.outer(units, units))
     longest = axes[:, :, -1]
     leading = np.take_along_axis(longest, np.abs(longest).argmax(axis=1)[:, None], axis=1)
-    return np.sqrt(squares[:, -1] / squares[:, 0]), longest * np.sign(leading)
+    return np.sqrt(squares[:, -1] * inverse[:, -1]), longest * np.sign(leading)
+
+
+def along_axes(H: Array) -> Array:
+    """The range along each axis, over the geometric mean range."""
+    return np.asarray(np.linalg.inv(H).diagonal(axis1=-2, axis2=-1) ** -0.5)

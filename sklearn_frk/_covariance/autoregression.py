@@ -49,7 +49,8 @@ class Autoregression:
         return -np.stack([solveh_banded(self._bands, part, lower=True) for part in changes], axis=1)
 
     def _on_links(self, bands: Array) -> Array:
-        return bands[np.abs(self._rows - self._columns), np.minimum(self._rows, self._columns)]
+        band, place = np.abs(self._rows - self._columns), np.minimum(self._rows, self._columns)
+        return np.asarray(bands[band, place])
 
     def _matrix(self, bands: Array) -> Matrix:
         return assemble(self._rows, self._columns, self._on_links(bands), bands.shape[1])

@@ -9,7 +9,6 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
 from .._utils.typing import Array, Matrix, Variances
-from .anisotropy import ratio_and_direction
 from .autoregression import Autoregression
 from .field import MaternField
 
@@ -90,13 +89,3 @@ class Matern:
             shared = effect.depends_on(geometry.dimension)
             parts[shared] = parts.get(shared, 0) + variance * effect.absence(points)
         return parts
-
-    def parameters(self) -> dict[str, Array]:
-        """Variance, range, and the ratio and direction of anisotropy, for each resolution."""
-        ratios, directions = ratio_and_direction(self.anisotropies)
-        return {
-            "variance_": self.variances.copy(),
-            "range_": self.ranges.copy(),
-            "anisotropy_ratio_": ratios,
-            "anisotropy_direction_": directions,
-        }

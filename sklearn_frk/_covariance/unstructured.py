@@ -51,7 +51,3 @@ class Unstructured:
     def variance_beyond_knots(self, basis: Basis, points: Array, local: Array) -> Variances:
         """None: the paper's process ends with its basis."""
         return {}
-
-    def parameters(self) -> dict[str, Array]:
-        """Nothing: K is its only parameter."""
-        return {}

@@ -27,7 +27,7 @@ def site_keys(geometry: Geometry, coordinates: Array) -> Array:
     if dimension == 1:
         return grid.ravel().view(np.uint64)
     spread = _spread_bits(dimension)
-    keys = np.zeros(len(grid), dtype=np.uint64)
+    keys: Array = np.zeros(len(grid), dtype=np.uint64)
     if dimension == 4:
         # The code has room for 12 bits of each. The other 16 count times, from a hash of the place.
         keys = ((grid[:, :3] >> 7).astype(np.uint64) @ _MIXERS) >> np.uint64(48)

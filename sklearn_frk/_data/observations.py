@@ -63,7 +63,7 @@ class Observations:
 
     @property
     def n_places(self) -> int:
-        """About how many distinct places the sites have: those in the sample, and those it missed."""
+        """About how many distinct places there are: those in the sample, and those it missed."""
         if not self.geometry.further:
             return self.totals.n_sites
         _, counts = np.unique(self.geometry.places(self.sample.points), axis=0, return_counts=True)
@@ -71,7 +71,7 @@ class Observations:
         return len(counts) + int(missed)
 
     def embedded_in(self, geometry: Geometry) -> "Observations":
-        """For a pilot fit only: the selections, with their points as another geometry's coordinates."""
+        """For a pilot fit only: the selections, with their points as coordinates in a geometry."""
         sample, patches = (
             replace(sites, points=geometry.embed(sites.points))
             for sites in (self.sample, self.patches)

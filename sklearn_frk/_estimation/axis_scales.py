@@ -14,6 +14,7 @@ from .._data.observations import Observations
 from .._data.selection import union
 from .._fine_scale.search import NeighbourSearch
 from .._geometry import Extended, Geometry, Plane, Sphere
+from .._geometry.plane import ALIKE
 from .._utils.typing import Array
 from .matern.pilot import Pilot
 from .outcome import Settings
@@ -21,7 +22,6 @@ from .semivariogram import ShortLags
 
 Observe: TypeAlias = Callable[[Geometry], Observations]
 
-_ALIKE = 4.0  # axes whose scales differ by less keep the user's units, and are merely anisotropic
 _MOST_ROUNDS, _SETTLED = 6, 0.3
 _SCREENED_SITES, _SCREEN_SCORE = 600, 3.5
 _THIN = 1e-5  # in the user's units, sites this close across a box might round alike
@@ -53,10 +53,8 @@ def observe_in_learnt_scales(
     start = _by_extents(geometry, may_differ)
     learnt = _learnt(observe(start), settings)
     # A volume's results must not depend on its units; but a white δ is the paper's, as released.
-    if may_differ and (space.dimension == 2 or settings.fine_scale == "white"):
-        assert isinstance(learnt.space, Plane)
-        if np.ptp(np.log(learnt.space.units)) < np.log(_ALIKE):
-            learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
+    if (space.dimension == 2 or settings.fine_scale == "white") and learnt.space.has_alike_axes:
+        learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
     return observe(learnt)
 
 
@@ -105,7 +103,7 @@ def _has_two_units(observations: Observations) -> bool:
 
     plain, even = errors(1.0), extent[0] / extent[1]
     for stretch in even * 8.0 ** np.arange(-2, 3):
-        if abs(np.log(stretch)) > np.log(_ALIKE):
+        if abs(np.log(stretch)) > np.log(ALIKE):
             gains = plain - errors(stretch)
             if gains.sum() > _SCREEN_SCORE * np.linalg.norm(gains):
                 return True

@@ -5,6 +5,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._kriging.grid import Grid
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
@@ -12,6 +13,7 @@ from . import persistence
 from .features import column_names, features
 from .screening import screen_places
 from .summary import summary
+from .times import grid_axis
 
 
 class BaseFRK(BaseEstimator):
@@ -49,6 +51,12 @@ class BaseFRK(BaseEstimator):
         X = features(X, self)
         screen_places(X, self._posterior.design, column_names(self))
         return X
+
+    def _grid(self, region: Any, spacing: Any, shape: Any, times: Any, covariates: Any) -> Grid:
+        check_is_fitted(self)
+        names = column_names(self)
+        time = grid_axis(times, self._posterior.design.columns, names)
+        return Grid.of(self._posterior, names, region, spacing, shape, time, covariates)
 
     def _store(self, fitted: dict[str, Any]) -> None:
         """Replace all that an earlier fit left, at once."""

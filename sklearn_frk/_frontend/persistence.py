@@ -9,7 +9,7 @@ from scipy import sparse
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
 from .._utils.workers import SERIAL
-from .attributes import small_scale_attributes
+from .attributes import covariance_attributes
 from .schema import FORMAT_VERSION, RECORDS
 
 _NAMES = {record.cls: name for name, record in RECORDS.items()}
@@ -45,7 +45,7 @@ def _from_format_1(attributes: dict[str, Any]) -> dict[str, Any]:
     if posterior.site_index is not None:
         rows = LocalRows(posterior.site_index.rows, SERIAL)
         posterior = replace(posterior, design=with_covariate_range(posterior.design, rows))
-    return attributes | {"_posterior": posterior} | small_scale_attributes(posterior)
+    return attributes | {"_posterior": posterior} | covariance_attributes(posterior)
 
 
 def _plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from .._estimation.methods import METHODS
 from .._estimation.semivariogram import ShortLags
-from .._kriging import grid, joint, pointwise
+from .._kriging import joint, pointwise
 from .._kriging.leave_one_out import leave_one_out
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
@@ -59,12 +59,17 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         this is False, the variances also allow for having been estimated.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it where a test
-        rejects isotropy.
+        rejects isotropy. Unless this is False, Euclidean axes may also differ in scale by any
+        factor, which is learnt.
     metric : {"euclidean", "great_circle"}, default="euclidean"
         With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
-        in km.
+        in km. A third coordinate is then height or depth, in any unit.
     coords : list of int or str, default=None
-        The one to three columns that hold coordinates. By default the first two, or the only one.
+        The one to three columns that hold coordinates. By default the first two beside ``time``,
+        or the only one.
+    time : int or str, default=None
+        The column that holds the time, as numbers or datetimes. The model then has a lasting
+        pattern, a course that all places share, variation in both, and each station's offset.
     trend : {"linear", "constant", None}, default="linear"
         The mean's dependence on the coordinates. None leaves out the intercept too.
     noise_variance : float or "auto", default="auto"
@@ -105,9 +110,19 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         δ's longest range over its shortest.
     fine_scale_anisotropy_direction_ : ndarray of shape (d,)
         A unit vector along its longest range.
+    fine_scale_axis_ranges_ : ndarray of shape (n_coordinates,)
+        δ's range along each coordinate in its own unit, with time last; km on the sphere.
+    time_range_ : float
+        With ``time`` only. δ's range in time, in the column's unit, or in days for datetimes.
+    course_variance_, course_range_ : ndarray
+        Of the course that all places share: along a height on the sphere, and then in time.
+    station_variance_ : float
+        With ``time`` only. Of a station's lasting offset; 0 where no place was read repeatedly.
     variance_, range_ : ndarray of shape (n_resolutions,)
         "matern" only. Each field's variance, and the distance at which its correlation is
         about 0.13; under anisotropy, the geometric mean of that over the principal axes.
+    axis_ranges_ : ndarray of shape (n_resolutions, d)
+        "matern" only. Each field's range along each coordinate of space, in its own unit.
     anisotropy_ratio_ : ndarray of shape (n_resolutions,)
         "matern" only. The longest range over the shortest.
     anisotropy_direction_ : ndarray of shape (n_resolutions, d)
@@ -429,6 +444,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         shape: Any = None,
         covariates: Any = None,
         *,
+        times: Any = None,
         max_distance: float | None = None,
     ) -> Any:
         """Krige onto a regular grid. This needs xarray.
@@ -445,20 +461,24 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         covariates : dict or array of shape (ny, nx, n_covariates), default=None
             Needed if the model has covariates. A dict maps each one's name, or index in X, to a
             number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
-            which is interpolated to the grid. Where one is NaN, so is the result.
+            which is interpolated to the grid. Where one is NaN, so is the result. With time,
+            each may have a time dimension first. A third coordinate may be given here too, such
+            as the ground's height: the grid is then a map of that surface.
+        times : time or array-like of times, default=None
+            For a model with ``time``; by default the last time of the training data. ``region``,
+            ``spacing`` and ``shape`` leave time out.
         max_distance : float, default=None
-            Nodes farther than this from every training site are NaN. In km on the sphere.
+            Nodes farther than this in space from every training site are NaN. In km on the sphere.
 
         Returns
         -------
         grid : xarray.Dataset
-            ``mean`` and ``std``, over (y, x) or (lat, lon), and over ``field`` for a 2-D y.
+            ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
+            those, and ``field`` after them for a 2-D y. Datetimes are in UTC.
         """
-        check_is_fitted(self)
-        posterior, names = self._posterior, column_names(self)
-        nodes = grid.Grid.of(posterior, names, region, spacing, shape)
-        X, shown = nodes.places(covariates, max_distance)
-        screen_places(X, posterior.design, names)
+        nodes = self._grid(region, spacing, shape, times, covariates)
+        posterior, (X, shown) = self._posterior, nodes.places(covariates, max_distance)
+        screen_places(X, posterior.design, column_names(self))
         mean, variance = pointwise.krige(posterior, X, np.full(len(X), np.nan), True, self._workers)
         dataset = nodes.dataset(shown, mean, variance)
         return dataset if self._field_shape else dataset.squeeze("field")

@@ -7,10 +7,11 @@ import numpy as np
 
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array
+from .times import NUMBERS
 
 
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
-    """Three tables: the fit, the mean and the resolutions."""
+    """Tables of the fit, the mean and the resolutions, and of axes that have their own scales."""
     ending = "converged" if model.converged_ else "did NOT converge"
     fit = [
         ["restricted log-likelihood", f"{model.log_likelihood_:.2f}"],
@@ -18,7 +19,14 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         ["noise variance", f"{model.noise_variance_:.4g}"],
         ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
     ]
-    notes = [f"Spacings and ranges are in {posterior.design.columns.geometry.space.unit}."]
+    columns = posterior.design.columns
+    labels = [name if isinstance(name, str) else f"x{name}" for name in names]
+    notes = [f"Spacings and ranges are in {columns.geometry.space.unit}."]
+    if not columns.geometry.has_one_unit:
+        in_days = "" if columns.time_kind in (None, NUMBERS) else ", and time in days"
+        notes.append(f"Along an axis they are in its own unit{in_days}.")
+    if station_variance := getattr(model, "station_variance_", 0):
+        fit.append(["station variance", f"{station_variance:.4g}"])
     if posterior.fine_field is not None:
         stretch = model.fine_scale_anisotropy_ratio_, model.fine_scale_anisotropy_direction_
         fit += [
@@ -35,12 +43,13 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         notes.append("Variances are those where the local scale is 1.")
     form = type(posterior.covariance).__name__.lower()
     title = f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
-    tables = [fit, _mean(posterior, names), _resolutions(posterior)]
+    tables = [fit, _mean(posterior, labels), _resolutions(model, posterior)]
+    if not columns.geometry.has_one_unit:
+        tables.append(_axes(model, [labels[index] for index in columns.coordinates]))
     return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
 
 
-def _mean(posterior: Posterior, names: Sequence[Any]) -> list[list[str]]:
-    labels = [name if isinstance(name, str) else f"x{name}" for name in names]
+def _mean(posterior: Posterior, labels: list[str]) -> list[list[str]]:
     terms = posterior.design.columns.names(labels)
     estimates, errors = posterior.coefficients()
     several = estimates.shape[1] > 1
@@ -52,20 +61,35 @@ def _mean(posterior: Posterior, names: Sequence[Any]) -> list[list[str]]:
     return table
 
 
-def _resolutions(posterior: Posterior) -> list[list[str]]:
-    levels, parameters = posterior.basis.knots.resolutions, posterior.covariance.parameters()
+def _resolutions(model: Any, posterior: Posterior) -> list[list[str]]:
+    levels = posterior.basis.knots.resolutions
     table = {
         "resolution": [str(index + 1) for index in range(len(levels))],
         "knots": [f"{len(level.points):,}" for level in levels],
         "spacing": [f"{level.spacing:.4g}" for level in levels],
         "b": [f"{b:.3f}" for b in posterior.basis.b],
     }
-    if parameters:
-        ratios, directions = parameters["anisotropy_ratio_"], parameters["anisotropy_direction_"]
-        table["variance"] = [f"{value:.4g}" for value in parameters["variance_"]]
-        table["range"] = [f"{value:.4g}" for value in parameters["range_"]]
+    if hasattr(model, "range_"):
+        ratios, directions = model.anisotropy_ratio_, model.anisotropy_direction_
+        table["variance"] = [f"{value:.4g}" for value in model.variance_]
+        table["range"] = [f"{value:.4g}" for value in model.range_]
         table["anisotropy"] = list(map(_anisotropy, ratios, directions))
     return [list(table), *map(list, zip(*table.values(), strict=True))]
+
+
+def _axes(model: Any, labels: list[str]) -> list[list[str]]:
+    """A column for each coordinate. The mesh lies in space, and the courses along the others."""
+    rows = {f"range of resolution {i}": row for i, row in enumerate(model.axis_ranges_, 1)}
+    if model.fine_scale_ == "matern":
+        rows["fine-scale range"] = model.fine_scale_axis_ranges_
+    table = [["along", *labels]]
+    for name, row in rows.items():
+        table.append([name, *(f"{value:.4g}" for value in row), *[""] * (len(labels) - len(row))])
+    for name in ("range", "variance"):
+        if (row := getattr(model, f"course_{name}_", None)) is not None:
+            blanks = [""] * (len(labels) - len(row))
+            table.append([f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)])
+    return table
 
 
 def _anisotropy(ratio: float, direction: Array) -> str:
@@ -79,5 +103,5 @@ def _anisotropy(ratio: float, direction: Array) -> str:
 def _aligned(table: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in table
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in table
     )

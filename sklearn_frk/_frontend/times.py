@@ -1,10 +1,13 @@
 """The column of times as numbers: days since 1970 in UTC, unless it holds numbers already."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._data.design import Columns
+from .._kriging.grid_covariates import Axis
 from .._utils.typing import Array
 from .arrays import numbers
 
@@ -46,10 +49,21 @@ def require_kind(found: str, fitted: str, name: str) -> None:
         )
 
 
-def requested(times: Any, fitted: str) -> Array:
-    """The times that a grid is wanted at. Datetimes without a zone, and text, count as UTC."""
+def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None:
+    """The times that a grid is wanted at; by default the last one of the training data."""
+    if columns.time_kind is None:
+        if times is not None:
+            raise ValueError("This model has no time. Leave times out, or fit with time=.")
+        return None
+    values = columns.geometry.upper[-1:] if times is None else _requested(times, columns.time_kind)
+    label = names[columns.coordinates[-1]]
+    return Axis("time", label, values, _restored(values, columns.time_kind))
+
+
+def _requested(times: Any, fitted: str) -> Array:
+    """Datetimes without a zone, and text, count as UTC."""
     is_dated = fitted in (NAIVE, AWARE)
-    if is_dated and not hasattr(times, "dtype") and np.asarray(times).dtype.kind == "U":
+    if is_dated and np.asarray(times).dtype.kind == "U":
         times = np.asarray(times, dtype="datetime64[us]")
     values, found = as_numbers(times)
     require_kind(fitted if is_dated and found == NAIVE else found, fitted, "times")
@@ -58,13 +72,13 @@ def requested(times: Any, fitted: str) -> Array:
     return values
 
 
-def restored(values: Array, kind: str) -> Array:
+def _restored(values: Array, kind: str) -> Array:
     """Numbers as times of a kind again, to the microsecond. Datetimes are in UTC."""
     if kind == NUMBERS:
         return values
     days, fraction = np.divmod(values, 1)
     spans = days.astype("timedelta64[D]") + np.rint(fraction * 864e8).astype("timedelta64[us]")
-    times = spans if kind == DURATIONS else np.datetime64(0, "us") + spans
+    times: Array = spans if kind == DURATIONS else np.datetime64(0, "us") + spans
     # Older releases of xarray hold nanoseconds only, which reach 292 years from 1970.
     return times.astype(f"{times.dtype.kind}8[ns]") if np.abs(days).max() < 1e5 else times
 

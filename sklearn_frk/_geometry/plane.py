@@ -10,6 +10,8 @@ from .box import Reducer, bounding_box
 from .delaunay import delaunay
 from .lattice import flat_lattice
 
+ALIKE = 4.0  # axes whose scales differ by less are taken to share a unit, and be merely anisotropic
+
 
 @dataclass(frozen=True)
 class Plane:
@@ -35,10 +37,19 @@ class Plane:
         """With axes whose scales are in this proportion."""
         return replace(self, scales=scales / np.exp(np.log(scales).mean()))
 
+    def unscaled(self) -> "Plane":
+        """In the user's units."""
+        return replace(self, scales=None)
+
     @property
     def has_one_unit(self) -> bool:
         """Whether a unit of each coordinate is the same distance."""
         return self.scales is None
+
+    @property
+    def has_alike_axes(self) -> bool:
+        """Whether the scales are so near that the axes may well share a unit."""
+        return bool(self.units.max() < ALIKE * self.units.min())
 
     @property
     def units(self) -> Array:

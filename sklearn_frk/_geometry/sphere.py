@@ -30,7 +30,8 @@ class Sphere:
     unit = "km"
     dimension = 2
     further = ()
-    has_one_unit = True
+    has_one_unit = has_alike_axes = True
+    units = np.ones(2)
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Sphere":
@@ -67,6 +68,10 @@ class Sphere:
     @property
     def space(self) -> "Sphere":
         """The geometry without further axes."""
+        return self
+
+    def unscaled(self) -> "Sphere":
+        """In the user's units."""
         return self
 
     def places(self, points: Array) -> Array:

@@ -1,7 +1,7 @@
 """Regular grids: their axes, and the xarray Dataset of a prediction on them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._data.rows import CHUNK_ROWS
+from .._geometry import Geometry
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import slices
@@ -23,6 +24,7 @@ _CF_AXES = {
     "x": {"axis": "X", "standard_name": "projection_x_coordinate"},
     "y": {"axis": "Y", "standard_name": "projection_y_coordinate"},
     "z": {"axis": "Z"},
+    "time": {"axis": "T"},
     "lon": {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
     "lat": {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
 }
@@ -45,42 +47,60 @@ class Grid:
 
     @classmethod
     def of(
-        cls, posterior: Posterior, names: Sequence[Any], region: Any, spacing: Any, shape: Any
+        cls,
+        posterior: Posterior,
+        names: Sequence[Any],
+        region: Any,
+        spacing: Any,
+        shape: Any,
+        time: Axis | None,
+        covariates: Any,
     ) -> "Grid":
-        """Check the request, before any work is done for it."""
+        """Check the request, before any work is done for it.
+
+        A third coordinate that is given among the covariates is a surface to map, and no axis.
+        """
         if find_spec("xarray") is None:
             raise ImportError("predict_grid needs xarray: install it with `pip install xarray`.")
         columns = posterior.design.columns
         geometry, n_fields = columns.geometry, posterior.beta.shape[1]
-        limits = _limits(geometry.region if region is None else region, geometry.dimension)
+        labels = [names[index] for index in columns.coordinates[: -1 if time else None]]
+        if len(labels) == 3 and isinstance(covariates, Mapping) and labels[2] in covariates:
+            labels.pop()
+        limits = _limits(geometry.region[: len(labels)] if region is None else region, len(labels))
         geometry.check(limits.T, "region")
-        counts, limits = _counts(limits, spacing, shape)
-        count = math.prod(counts)
+        counts, limits = _counts(limits, spacing, shape, _n_alike(geometry))
+        sizes = [len(time.nodes), *counts[::-1]] if time else counts[::-1]
+        count = math.prod(sizes)
         require_memory(
             count * (3 * len(names) + 4 * n_fields + 6) + chunk_floats(posterior, count),
-            f"A grid of {' × '.join(f'{count:,}' for count in counts[::-1])} nodes",
+            f"A grid of {' × '.join(f'{size:,}' for size in sizes)} nodes",
             "Use a wider spacing, or predict it in several regions.",
         )
         nodes = map(np.linspace, limits[:, 0], limits[:, 1], counts)
-        labels = [names[index] for index in columns.coordinates]
-        return cls(posterior, names, list(map(Axis, geometry.axis_names, labels, nodes))[::-1])
+        axes = list(map(Axis, geometry.axis_names, labels, nodes))[::-1]
+        return cls(posterior, names, [time, *axes] if time else axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of nodes along each axis."""
         return tuple(len(axis.nodes) for axis in self.axes)
 
+    @property
+    def layers(self) -> list[Any]:
+        """The names of the columns of X that are no axis."""
+        return [name for name in self.names if all(name != axis.label for axis in self.axes)]
+
     def places(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
         """The rows of X at which to predict, and which of the nodes those are."""
-        columns = self.posterior.design.columns
-        wanted = [self.names[index] for index in columns.covariates]
-        layers = [
-            *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True)[::-1],
-            *covariates_on_grid(covariates, wanted, self.axes),
+        names = [*(axis.label for axis in self.axes), *self.layers]
+        values = [
+            *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True),
+            *covariates_on_grid(covariates, self.layers, self.axes),
         ]
         X = np.empty((*self.shape, len(self.names)))
-        for column, values in zip([*columns.coordinates, *columns.covariates], layers, strict=True):
-            X[..., column] = values
+        for name, column in zip(names, values, strict=True):
+            X[..., self.names.index(name)] = column
         X = X.reshape(-1, len(self.names))
         # A covariate's gaps, the sea for instance, stay blank.
         shown = np.asarray(np.isfinite(X).all(axis=1))
@@ -91,8 +111,7 @@ class Grid:
     def local_variance(self, max_distance: float | None) -> Any:
         """As a DataArray. It needs no covariates."""
         posterior = self.posterior
-        unused = {self.names[index]: 0.0 for index in posterior.design.columns.covariates}
-        X, shown = self.places(unused or None, max_distance)
+        X, shown = self.places(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
             values[run] = posterior.local_variance(points_of(posterior, X[run]))
@@ -102,9 +121,7 @@ class Grid:
         """``mean`` and ``std`` by the CF conventions, with a last dimension for the fields."""
         import xarray
 
-        coords: dict[str, Any] = {
-            axis.name: (axis.name, axis.nodes, _axis_attributes(axis)) for axis in self.axes
-        }
+        coords: dict[str, Any] = {axis.name: _coordinate(axis) for axis in self.axes}
         mapping = {}
         if "lon" in coords:
             coords["spatial_ref"], mapping = ((), 0, _WGS_84), {"grid_mapping": "spatial_ref"}
@@ -122,9 +139,14 @@ class Grid:
         return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
 
 
-def _axis_attributes(axis: Axis) -> dict[str, str]:
+def _coordinate(axis: Axis) -> tuple[str, Array, dict[str, str]]:
     named = {"long_name": axis.label} if isinstance(axis.label, str) else {}
-    return _CF_AXES[axis.name] | named
+    return axis.name, axis.nodes if axis.times is None else axis.times, _CF_AXES[axis.name] | named
+
+
+def _n_alike(geometry: Geometry) -> int:
+    """How many of the first coordinates share a unit."""
+    return geometry.space.dimension if geometry.space.has_alike_axes else 1
 
 
 def _limits(region: Any, dimension: int) -> Array:
@@ -140,7 +162,7 @@ def _limits(region: Any, dimension: int) -> Array:
     )
 
 
-def _counts(limits: Array, spacing: Any, shape: Any) -> tuple[list[int], Array]:
+def _counts(limits: Array, spacing: Any, shape: Any, n_alike: int) -> tuple[list[int], Array]:
     """Nodes along each coordinate, and limits trimmed to a whole number of spacings."""
     extent, dimension = limits[:, 1] - limits[:, 0], len(limits)
     if spacing is not None and shape is not None:
@@ -154,7 +176,8 @@ def _counts(limits: Array, spacing: Any, shape: Any) -> tuple[list[int], Array]:
         return counts.tolist(), limits
     if spacing is None:
         nodes = _DEFAULT_NODES // (4 if dimension == 3 else 1)
-        return np.ceil(extent / (extent.max() or 1) * (nodes - 1) + 1).astype(int).tolist(), limits
+        shares = np.append(extent[:n_alike] / (extent[:n_alike].max() or 1), extent[n_alike:] > 0)
+        return np.ceil(shares * (nodes - 1) + 1).astype(int).tolist(), limits
     steps = np.atleast_1d(np.asarray(spacing, dtype=float))[::-1]
     if steps.shape not in ((1,), (dimension,)) or not np.all(np.isfinite(steps) & (steps > 0)):
         raise ValueError(
@@ -169,10 +192,16 @@ def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
     site_index = posterior.training_rows("max_distance")
+    columns = posterior.design.columns
+    space = columns.geometry.space.unscaled()
+
+    def places(rows: Array) -> Array:
+        return space.embed(rows[:, columns.coordinates[: space.dimension]])
+
     runs = site_index.chunks()
-    sites = np.concatenate(
-        [points_of(posterior, site_index.take(site_index.order[run]).X) for run in runs]
-    )
-    bound = float(posterior.design.columns.geometry.chord(max_distance)) * (1 + 1e-12)
-    chords, _ = KDTree(sites).query(points_of(posterior, X), distance_upper_bound=bound)
+    sites = np.concatenate([places(site_index.take(site_index.order[run]).X) for run in runs])
+    if columns.geometry.further:  # a tree of many equal points would be slow
+        sites = np.unique(sites, axis=0)
+    bound = float(space.chord(max_distance)) * (1 + 1e-12)
+    chords, _ = KDTree(sites).query(places(X), distance_upper_bound=bound)
     return np.asarray(np.isfinite(chords))

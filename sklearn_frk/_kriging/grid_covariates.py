@@ -19,12 +19,14 @@ class Axis(NamedTuple):
     name: str
     label: Any  # of its column in X
     nodes: Array
+    times: Array | None = None  # the nodes as the user counts time, if this is the time
 
 
 def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> list[Array]:
-    """A number or an array of the grid's shape for each name, with NaN in the gaps."""
+    """For each name, values that broadcast to the grid's shape, with NaN in the gaps."""
     shape = tuple(len(axis.nodes) for axis in axes)
-    by_name = _by_name(given, names, shape)
+    lasting = axes[axes[0].times is not None :]  # what a layer that never changes lies over
+    by_name = _by_name(given, names, shape, shape[-len(lasting) :])
     if set(by_name) != set(names):
         raise ValueError(
             f"This model needs covariates {list(names)} on the grid, but got {list(by_name)}. "
@@ -34,8 +36,12 @@ def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> li
     for name in names:
         values = by_name[name]
         if getattr(values, "dims", ()):  # a DataArray
-            values = _at_nodes(_in_grid_order(values, axes, name), axes)
-        if np.shape(values) not in ((), shape):
+            is_timed = {"time", axes[0].label} & set(values.dims)
+            over = axes[: values.ndim if values.ndim == 1 else None] if is_timed else lasting
+            values = _at_nodes(_in_grid_order(values, over, name), over)
+            if len(over) == 1 < len(axes) and over is not lasting:  # one series for all places
+                values = np.broadcast_to(values, shape[::-1]).T
+        if np.shape(values) not in ((), shape, shape[-len(lasting) :]):
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
             )
@@ -43,12 +49,16 @@ def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> li
     return layers
 
 
-def _by_name(given: Any, names: Sequence[Any], shape: tuple[int, ...]) -> Mapping[Any, Any]:
+def _by_name(
+    given: Any, names: Sequence[Any], shape: tuple[int, ...], lasting: tuple[int, ...]
+) -> Mapping[Any, Any]:
     if given is None or isinstance(given, Mapping):
         return {} if given is None else given
     if hasattr(given, "dims") and len(names) == 1:
         return {names[0]: given}
     stacked: Array = np.ma.asarray(given, dtype=float)
+    if stacked.shape in (lasting, (*lasting, len(names))):
+        shape = lasting
     full, flat = (*shape, len(names)), (np.prod(shape), len(names))
     if not names or stacked.shape not in (full, flat, shape if len(names) == 1 else full):
         raise ValueError(f"covariates as an array must have shape {full}; got {stacked.shape}.")
@@ -78,7 +88,7 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     for ordered in orders:
         if _meets(ordered, axes) and (ordered.dims in (orders[0].dims, names)):
             return ordered
-    if _meets(orders[0].T, axes):
+    if axes[0].times is None and _meets(orders[0].T, axes):
         raise ValueError(
             f"covariates[{name!r}] meets the grid only if its dimensions {raster.dims} change "
             "places. Fit on a data frame whose columns have those names, or rename them."
@@ -118,7 +128,7 @@ def _at_nodes(raster: Any, axes: list[Axis]) -> Array:
 
 def _positions(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
     """The labels' rising order, and each node's fractional place in it, or NaN beyond its ends."""
-    labels, nodes = np.asarray(coordinate, dtype=float), axis.nodes
+    labels, nodes = _as_numbers(np.asarray(coordinate), axis)
     # Labels may have been stored in single precision, whatever their type is now.
     steps = np.diff(np.unique(labels))
     slack = min(2e-7 * np.abs(labels).max() + 1e-6 * np.ptp(nodes), steps.min(initial=np.inf) / 4)
@@ -138,6 +148,20 @@ def _positions(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
     nearest = np.rint(positions).astype(np.intp)
     positions[(nodes < labels[0]) | (nodes > labels[-1])] = np.nan
     return order, np.where(np.abs(nodes - labels[nearest]) <= slack, nearest, positions)
+
+
+def _as_numbers(labels: Array, axis: Axis) -> tuple[Array, Array]:
+    """A raster's labels, and the grid's nodes, on one scale."""
+    if axis.times is None or axis.times.dtype.kind == "f":
+        if labels.dtype.kind not in "mMO":
+            return labels.astype(float), axis.nodes
+    elif labels.dtype.kind == axis.times.dtype.kind:
+        day = np.timedelta64(1, "D")
+        return (labels - axis.times[0]) / day, (axis.times - axis.times[0]) / day
+    raise ValueError(
+        f"A covariate's labels along {axis.name!r} have the type {labels.dtype}, unlike the "
+        "grid's. Convert them, or pass its .values to match by position."
+    )
 
 
 def _decoded(raster: Any) -> Array:

@@ -36,7 +36,8 @@ def semivariogram(
     Both are averages over the same pairs, among a fixed draw of at most 1,000 rows, so they are
     comparable for an anisotropic or unstructured K too. Both are half of a mean squared
     difference: a robust estimator would lie well below the model's curve wherever roughness varies
-    over the map. Rows count as having v_δ = v_ε = 1, times the local variance.
+    over the map. Rows count as having v_δ = v_ε = 1, times the local variance. Time, and any axis
+    with a scale of its own, counts as so much distance as the fit has learnt.
 
     Parameters
     ----------
@@ -74,7 +75,11 @@ def semivariogram(
     )
     absorbed = posterior.design.regressors(rows) @ posterior.beta_root
     covariance -= absorbed @ absorbed.T  # what the estimate of β takes out of the residuals
-    distance = posterior.design.columns.geometry.distance(pdist(points))
+    geometry = posterior.design.columns.geometry
+    places = geometry.places(points)
+    distance = geometry.distance(pdist(places))
+    if geometry.further:
+        distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
     longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
     near = distance < longest
     if not near.any():

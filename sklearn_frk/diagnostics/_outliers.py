@@ -40,7 +40,9 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     if not (isinstance(threshold, Real) and threshold >= 2):
         raise ValueError(f"threshold must be a number of at least 2; got {threshold!r}.")
     rows = model._posterior.training_rows("find_outliers").rows
-    coords = model._posterior.design.columns.coordinates.tolist()
+    columns = model._posterior.design.columns
+    coords = columns.coordinates.tolist()  # the kept rows have no names
+    time = None if columns.time_kind is None else coords.pop()
     suspects = np.zeros(len(rows), dtype=bool)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the user's own fit has given them
@@ -52,7 +54,7 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
             found = worst > max(limit, np.quantile(worst, 1 - _MOST_SUSPECTS))
             if np.array_equal(found, suspects):
                 break
-            suspects, model = found, clone(model).set_params(coords=coords)
+            suspects, model = found, clone(model).set_params(coords=coords, time=time)
             model.fit(rows.X, rows.y, rows.weight * ~suspects, rows.v_fine)
             sizes = _sizes(model, rows, suspects)
     return np.flatnonzero(sizes.max(axis=1) > threshold)

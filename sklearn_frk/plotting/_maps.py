@@ -1,5 +1,6 @@
 """Maps of a fitted model; on a line, curves."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import FRKRegressor
 from .._frontend.features import column_names
-from .._kriging.grid import Grid
 from ._figures import axes_or_new, on_sphere
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
@@ -34,8 +34,8 @@ def plot_prediction(
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default on a new figure.
     **grid_params
-        Passed to `FRKRegressor.predict_grid`: ``region``, ``spacing``, ``shape``, ``covariates``
-        and ``max_distance``.
+        Passed to `FRKRegressor.predict_grid`: ``region``, ``spacing``, ``shape``, ``covariates``,
+        ``max_distance``, and a single time as ``times``. A third coordinate goes in ``covariates``.
 
     Returns
     -------
@@ -107,8 +107,9 @@ def plot_local_scale(
         The Axes drawn on.
     """
     _require_flat(model)
-    grid = Grid.of(model._posterior, column_names(model), region, spacing, shape)
+    grid = model._grid(region, spacing, shape, None, dict.fromkeys(column_names(model)))
     scale = _shifted(model, np.sqrt(grid.local_variance(max_distance)), region)
+    scale = scale.isel(time=0, drop=True, missing_dims="ignore")  # it lasts
     ax, label = axes_or_new(ax), "local scale"
     if scale.ndim == 1:
         _draw_curve(model, scale, label, ax)
@@ -160,18 +161,29 @@ def _require_flat(model: FRKRegressor) -> None:
     check_is_fitted(model)
     if model.knots_[0].shape[1] > 2:
         raise ValueError(
-            "Only a model with one or two coordinates can be mapped, and this one has three. Draw "
-            "a slice instead, such as model.predict_grid()['mean'].isel(z=0).plot()."
+            "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
+            "yourself, from knots_ or from diagnostics.local_scale."
         )
 
 
 def _grid(model: FRKRegressor, field: int, grid_params: dict[str, Any]) -> Any:
     """One field of ``predict_grid``."""
-    _require_flat(model)
+    check_is_fitted(model)
+    columns, given = model._posterior.design.columns, grid_params.get("covariates")
+    if columns.geometry.dimension - (columns.time_kind is not None) == 3:
+        third = column_names(model)[columns.coordinates[2]]
+        if not isinstance(given, Mapping) or third not in given:
+            raise ValueError(
+                "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
+                f"instead, with the third as a number or a raster: covariates={{{third!r}: 0}}."
+            )
     n_fields = np.size(model.intercept_)
     if not (isinstance(field, Integral) and -n_fields <= field < n_fields):
         raise ValueError(f"field must be an integer from 0 to {n_fields - 1}; got {field!r}.")
     grid = model.predict_grid(**grid_params).isel(field=field, missing_dims="ignore")
+    if grid.sizes.get("time", 1) > 1:
+        raise ValueError("A map shows one time. Give times a single one, and draw a map for each.")
+    grid = grid.isel(time=0, missing_dims="ignore")
     return _shifted(model, grid, grid_params.get("region"))
 
 
@@ -187,6 +199,7 @@ def _shifted(model: FRKRegressor, grid: Any, region: Any) -> Any:
 def _draw_curve(model: FRKRegressor, values: Any, label: str, ax: Axes) -> Any:
     (line,) = ax.plot(values[values.dims[0]].values, values.values, label=label)
     ax.set(xlabel=_coordinate_labels(model)[0], ylabel=label)
+    _title_time(values, ax)
     return line
 
 
@@ -196,7 +209,19 @@ def _draw_map(model: FRKRegressor, values: Any, label: str, cmap: str, ax: Axes)
     mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     _frame_map(model, ax)
+    _title_time(values, ax)
     return ax
+
+
+def _title_time(values: Any, ax: Axes) -> None:
+    if "time" in values.coords:
+        time = values["time"].values
+        if time.dtype.kind == "M":
+            ax.set_title(str(np.datetime_as_string(time, "auto")).replace("T", " "))
+        else:
+            ax.set_title(
+                f"time {time / np.timedelta64(1, 'D') if time.dtype.kind == 'm' else time:g}"
+            )
 
 
 def _mark_knots_on_line(model: FRKRegressor, ax: Axes) -> None:
@@ -235,17 +260,16 @@ def _frame_map(model: FRKRegressor, ax: Axes) -> None:
     """Label the axes, and give a distance the same length along both at the middle of the map."""
     xlabel, ylabel = _coordinate_labels(model)
     latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if on_sphere(model) else 0
-    ax.set(xlabel=xlabel, ylabel=ylabel, aspect=1 / np.cos(np.radians(latitude)))
+    is_alike = model._posterior.design.columns.geometry.space.has_alike_axes
+    aspect = 1 / np.cos(np.radians(latitude)) if is_alike else "auto"
+    ax.set(xlabel=xlabel, ylabel=ylabel, aspect=aspect)
 
 
 def _coordinate_labels(model: FRKRegressor) -> list[str]:
-    dimension = model.knots_[0].shape[1]
+    dimension = min(model.knots_[0].shape[1], 2)
     if not hasattr(model, "feature_names_in_"):
         return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
-    columns = range(dimension) if model.coords is None else np.array(model.coords, object).ravel()
-    return [
-        column if isinstance(column, str) else model.feature_names_in_[column] for column in columns
-    ]
+    return list(model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]])
 
 
 def _middle_longitude(model: FRKRegressor) -> float:

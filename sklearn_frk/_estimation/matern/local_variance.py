@@ -29,6 +29,7 @@ _POWERS = (1.0, 1.05, 1.1, 1.15)
 _LEAST_SIZE, _FLAT = 0.02, 0.08
 # What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
+_LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
 
 
 class Learnt(NamedTuple):
@@ -63,7 +64,8 @@ def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
         basis, coefficients[:, -1].copy(), coefficients[:, :-1], block_bits, scales_noise
     )
     gains = smoother.gains()
-    least = max(_LEAST_GAIN * weights.sum(), _LEAST_SCORE * np.linalg.norm(gains))
+    score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
+    least = max(_LEAST_GAIN * weights.sum(), score * np.linalg.norm(gains))
     return Learnt(
         surface, bool(gains.sum() > least), smoother.optimism(power) * smoother.dilution(sizes)
     )

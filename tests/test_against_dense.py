@@ -108,8 +108,7 @@ def test_several_fields(form):
     assert_agrees(model, X[:300], fields, X[300:])
 
 
-def test_dense_tiles_and_many_chunks(form, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 16)
+def test_many_chunks(form, monkeypatch):
     monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
     X, y, _ = make_case(n=630)
     model = FRKRegressor(covariance=form, n_knots=250, tol=0.1, fine_scale="white").fit(

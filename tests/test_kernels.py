@@ -69,12 +69,17 @@ def test_sparse_products():
         return [matrix.toarray() for matrix in matrices]
 
     assert_allclose(dense(products.combine_rows(chosen, weights, [S, D])), [W @ s, W @ d])
-    assert_allclose(dense(products.cross_products([S, D])), [s.T @ s, d.T @ s, d.T @ d])
+    w = rng.random(90)
+    expected = [s.T * w @ s, d.T * w @ s, d.T * w @ d]
+    assert_allclose(dense(products.cross_products([S, D], w)), expected)
+    assert_allclose(dense(products.cross_products([S], w)), expected[:1])
     on_pattern = products.product_on_pattern(S, sparse.csr_array(middle))
     assert_allclose(on_pattern.toarray(), s @ middle * (s != 0))
     inner = products.chosen_inner_products(S, chosen, D)
     assert_allclose(inner, np.take_along_axis(s @ d.T, chosen, axis=1))
-    assert_allclose(products.sandwich_diagonal(S, middle), np.diag(s @ middle @ s.T))
+    forms = np.diag(s @ middle @ s.T)
+    assert_allclose(products.quadratic_forms(S, sparse.csr_array(middle)), forms)
+    assert_allclose(products.dense_quadratic_forms(S, middle), forms)
 
 
 def test_compiling_where_no_cache_can_be_written(tmp_path):

@@ -23,7 +23,7 @@ def problem(request):
     if request.param == "dense":
         return A, DenseCholesky(A), points, radii
     dissection = dissect(points, *np.nonzero(np.triu(linked, 1)), radii)
-    assert len(dissection.fronts) > 5
+    assert len(dissection.parents) > 5
     return A, SparseCholesky(sparse.csr_array(A), dissection), points, radii
 
 

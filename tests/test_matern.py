@@ -49,7 +49,7 @@ def objective_for(X, y, weight=None, smoothness=None, **options):
             "fields",
             "own b",
             "own knots",
-            "tiles",
+            "chunks",
             "local",
             "time",
         )
@@ -59,8 +59,8 @@ def objective_for(X, y, weight=None, smoothness=None, **options):
 @pytest.mark.parametrize("is_white", [True, False])
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
-    if variant == "tiles":
-        monkeypatch.setattr("sklearn_frk._statistics.tiles.TILE_ROWS", 12)
+    if variant == "chunks":
+        monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
         monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 70)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)

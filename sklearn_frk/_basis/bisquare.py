@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
 from .effects import Course, Effect
+from .rows import KnotTrees, fill_rows
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
@@ -29,16 +30,6 @@ class Resolution:
     def tree(self) -> Tree:
         """For neighbour search."""
         return KDTree(self.points)
-
-    def within(self, points: Array, chord: float) -> tuple[Array, Array]:
-        """Chords to, and indices of, the knots within ``chord``; rows are padded with inf."""
-        probes = points[:: 1 + len(points) // 64]
-        count = self.tree.query_ball_point(probes, chord, return_length=True).max() + 2
-        while True:
-            chords, knots = self.tree.query(points, count, distance_upper_bound=chord)
-            if np.isinf(chords[:, -1]).all():
-                return chords, knots
-            count += 1 + count // 2
 
 
 @dataclass(frozen=True)
@@ -59,6 +50,11 @@ class Knots:
     def effect_runs(self) -> list[slice]:
         """Each effect's."""
         return _runs(self.runs[-1].stop, list(map(len, self.effects)))
+
+    @cached_property
+    def trees(self) -> KnotTrees:
+        """For the search that fills the rows of S."""
+        return KnotTrees.of([level.points for level in self.resolutions])
 
     def __len__(self) -> int:
         return int([*self.runs, *self.effect_runs][-1].stop)
@@ -119,20 +115,39 @@ class Basis:
 
     def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
         """S, and then ∂S/∂log b if asked for."""
-        parts, columns, places = [], [], self.knots.geometry.places(points)
-        for index, level in enumerate(self.knots.resolutions):
-            chords, knots = level.within(places, self.chords[index])
-            parts.append(self.bisquares(index, np.ascontiguousarray(chords.T), with_slopes))
-            columns.append((knots + self.knots.runs[index].start).astype(np.int32))
-        for effect, run in zip(self.knots.effects, self.knots.effect_runs, strict=True):
-            met, values = effect.entries(points)
-            parts.append([values, np.zeros_like(values)][: 1 + with_slopes])
-            columns.append((met.T + run.start).astype(np.int32))
-        padded = [np.concatenate(part).T for part in zip(*parts, strict=True)]
-        kept = padded[0] > 0
-        pointers = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-        structure, shape = (np.hstack(columns)[kept], pointers), (len(points), len(self.knots))
-        return [sparse.csr_array((part[kept], *structure), shape) for part in padded]
+        knots, count = self.knots, len(points)
+        others = [(np.zeros((0, count), np.int32), np.zeros((0, count)))]
+        for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
+            met, shares = effect.entries(points)
+            others.append(((met + run.start).astype(np.int32), shares))
+        arguments = (
+            knots.trees,
+            self.radii,
+            self.chords,
+            np.array([level.interior for level in knots.resolutions if knots.normalised]),
+            knots.geometry.space.diameter,
+            np.require(knots.geometry.places(points), float, ["C", "W"]),
+            *map(np.concatenate, zip(*others, strict=True)),
+        )
+        pointers, size = np.empty(count + 1, np.int32), (count + 10) * self._usual_entries
+        while True:
+            columns, parts = np.empty(size, np.int32), (np.empty(size), np.empty(size))
+            if fill_rows(*arguments, pointers, columns, *parts):
+                break
+            size *= 2
+        used, shape = slice(pointers[-1]), (count, len(knots))
+        return [
+            sparse.csr_array((part[used], columns[used], pointers), shape)
+            for part in parts[: 1 + with_slopes]
+        ]
+
+    @property
+    def _usual_entries(self) -> int:
+        """In a row of S, if the knots lie on a lattice."""
+        sizes = [len(level.points) for level in self.knots.resolutions]
+        dimension = self.knots.geometry.space.dimension
+        on_lattice = (0.5 + 1.8 * dimension) * self.b**dimension
+        return int(np.minimum(on_lattice, sizes).sum()) + 1 + 2 * len(self.knots.effects)
 
     def absence(self, points: Array) -> Array:
         """The share of each resolution's variance that S misses because the knots have ended."""
@@ -175,41 +190,3 @@ class Basis:
             pairs.append(every[:, (every[1] < every[0]) | np.isfinite(chords[every[1]])])
         first, second = np.concatenate(pairs, axis=1)
         return Overlaps(first, second, centres, chords)
-
-    def bisquares(self, index: int, chords: Array, with_slopes: bool) -> list[Array]:
-        """Values, then slopes, from the chords between knots (rows) and points (columns)."""
-        level, radius = self.knots.resolutions[index], self.radii[index]
-        distance = self.knots.geometry.distance(chords)
-        room = distance * distance
-        room *= -1 / radius**2
-        room += 1
-        np.maximum(room, 0, out=room)  # 1 − d², or 0 outside the support
-        if radius > self.knots.geometry.distance(np.inf):
-            room[np.isinf(chords)] = 0  # on a sphere even padding is no farther than the antipode
-        values = room * room
-        parts = [values]
-        if with_slopes:
-            room -= values
-            room *= 4
-            parts.append(room)
-        if self.knots.normalised:
-            _normalise(parts, distance.min(axis=0, initial=np.inf), level.interior, radius)
-        return parts
-
-
-def _normalise(parts: list[Array], nearest: Array, interior: float, radius: float) -> None:
-    """Scale each point's values, and slopes, to sum to one among the knots and fade beyond them."""
-    values, *slopes = parts
-    scale = 1 / (values.sum(axis=0) + 1e-300)
-    change = [-part.sum(axis=0) * scale for part in slopes]  # of log scale, in log b
-    if nearest.max(initial=0) > interior:
-        fade = radius - interior
-        presence = np.maximum(1 - (np.maximum(nearest - interior, 0) / fade) ** 2, 0)
-        scale *= presence**2
-        change = [
-            part + 4 * (1 - presence) * radius / fade / (presence + 1e-300) for part in change
-        ]
-    values *= scale
-    for part, log_change in zip(slopes, change, strict=True):
-        part *= scale
-        part += values * log_change

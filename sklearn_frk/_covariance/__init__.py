@@ -5,6 +5,7 @@ from typing import Protocol
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky
 from .._utils.typing import Array, Matrix, Variances
+from .._utils.workers import SERIAL, Workers
 
 
 class Covariance(Protocol):
@@ -18,7 +19,9 @@ class Covariance(Protocol):
     def log_determinant(self) -> float:
         """Log |K|."""
 
-    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> Cholesky:
+    def factorise(
+        self, matrix: Matrix, basis: Basis, margin: float = 0.0, workers: Workers = SERIAL
+    ) -> Cholesky:
         """Factor K⁻¹ + S'WS, in a pattern for rows that mix places within ``margin``."""
 
     def prior_factor(self, basis: Basis) -> Cholesky:

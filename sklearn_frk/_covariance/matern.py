@@ -9,6 +9,7 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
 from .._utils.typing import Array, Matrix, Variances
+from .._utils.workers import SERIAL, Workers
 from .autoregression import Autoregression
 from .field import MaternField
 
@@ -26,7 +27,7 @@ class Sparsity:
 
     def dissection(self, basis: Basis) -> Dissection:
         """One that holds every pair of functions that overlap, as prediction anywhere needs."""
-        b = np.ceil((basis.b - 0.051) * 4) / 4 + 0.051  # just above round values of b
+        b = np.ceil((basis.b - 0.001) * 10) / 10 + 0.001  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
         if latest is None or not np.array_equal(latest[0], b):
             found = Basis(basis.knots, b).overlaps(self.margin)
@@ -68,12 +69,14 @@ class Matern:
             sparsity,
         )
 
-    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> Cholesky:
+    def factorise(
+        self, matrix: Matrix, basis: Basis, margin: float = 0.0, workers: Workers = SERIAL
+    ) -> Cholesky:
         """Factor K⁻¹ + S'WS, in a pattern for rows that mix places within ``margin``."""
         sparsity = self.sparsity
         if sparsity is None or sparsity.margin < margin:
             sparsity = Sparsity(*entries(self.precision)[:2], margin)
-        return factorise(matrix, partial(sparsity.dissection, basis))
+        return factorise(matrix, partial(sparsity.dissection, basis), workers)
 
     def prior_factor(self, basis: Basis) -> Cholesky:
         """Factor K⁻¹, to multiply by K."""

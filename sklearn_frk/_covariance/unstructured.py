@@ -7,6 +7,7 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._linalg import DenseCholesky
 from .._utils.typing import Array, Matrix, Variances
+from .._utils.workers import SERIAL, Workers
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Unstructured:
         root = pulled @ core.colour(np.eye(mean.shape[1]))
         return cls(precision - np.dot(root, root.T), core.log_determinant - log_determinant)
 
-    def factorise(self, matrix: Matrix, basis: Basis, margin: float = 0.0) -> DenseCholesky:
+    def factorise(
+        self, matrix: Matrix, basis: Basis, margin: float = 0.0, workers: Workers = SERIAL
+    ) -> DenseCholesky:
         """Factor K⁻¹ + S'WS."""
         return DenseCholesky(matrix)
 

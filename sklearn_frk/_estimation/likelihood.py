@@ -36,7 +36,9 @@ class Solution:
         p, n_fields = design.least_squares.shape
 
         self.precision = covariance.precision + moments.ss
-        self.factor = covariance.factorise(self.precision, self.basis)
+        self.factor = covariance.factorise(
+            self.precision, self.basis, 0.0, self.observations.workers
+        )
         self.smoothed = self.factor.solve(moments.sz)
         whitened = moments.zz - moments.sz.T @ self.smoothed  # Z'Σ⁻¹Z, by Woodbury
         gls = DenseCholesky(whitened[:p, :p])

@@ -12,7 +12,7 @@ from math import sqrt
 
 import numpy as np
 
-from .._utils.compiled import compiled
+from .._utils.compiled import compiled, inner
 from .._utils.typing import Array
 
 DEVIATION, NOISE, COORDINATES = 0, 1, 2
@@ -21,7 +21,7 @@ MOST_CORRELATION = 1 - 1e-11
 _BATCH = 64
 
 
-@compiled
+@inner
 def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
     """Of δ between the places i and j, and the derivative in their squared distance."""
     linear, square = 1.0 * (degree > 0), (degree > 1) / 3
@@ -44,7 +44,7 @@ def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes
         slopes[s] = -decay / 2 * ((1 - linear) / (x + 1e-100) + linear - 2 * square + square * x)
 
 
-@compiled
+@inner
 def _factorise(matrix: Array) -> None:
     """Cholesky's factor in the lower triangle, with the inverse of its diagonal."""
     total = np.empty(matrix.shape[2])
@@ -62,7 +62,7 @@ def _factorise(matrix: Array) -> None:
             matrix[i, i, s] = 1 / sqrt(max(total[s], 1e-13 * matrix[i, i, s]))
 
 
-@compiled
+@inner
 def _solve(factor: Array, vector: Array) -> None:
     size, total = len(vector), np.empty(vector.shape[1])
     for step in range(2 * size):  # down with the factor, and back up with its transpose
@@ -90,7 +90,7 @@ def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> No
         _covariances(near, len(near) - 1, len(near) - 2, degree, out[i], unused)
 
 
-@compiled
+@inner
 def _stretch(near: Array, steepness: Array, G: Array, a: Array, change: Array) -> None:
     """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
     slope = np.empty(a.shape[1])

@@ -1,14 +1,11 @@
-"""Nearest neighbours among the earlier points of an order, or by a distance with a penalty.
-
-SciPy's k-d tree can do neither, so it only sorts the points into a tree of boxes.
-"""
+"""Nearest neighbours among the earlier points of an order, or by a distance with a penalty."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .._utils.compiled import compiled
+from .._geometry.box_tree import box_tree
+from .._utils.compiled import compiled, inner
 from .._utils.typing import Array
 
 _LEAF_POINTS = 16
@@ -32,22 +29,7 @@ class NeighbourSearch:
     def __init__(
         self, points: Array, ranks: Array | int = 0, spans: Array | float = np.inf
     ) -> None:
-        self._order = KDTree(points, _LEAF_POINTS, compact_nodes=False).indices.astype(np.int32)
-        self._points = np.empty((len(points), _COORDINATES + points.shape[1]))
-        self._points[:, _SPAN], self._points[:, _RANK] = 1 / np.square(spans), ranks
-        self._points[:, _COORDINATES:] = points
-        self._points = self._points[self._order]
-
-        self._edges = np.array([0, len(points)], dtype=np.int64)
-        while np.diff(self._edges).max() > _LEAF_POINTS:
-            middles = (self._edges[:-1] + self._edges[1:]) // 2
-            self._edges = np.sort(np.append(self._edges, middles))
-        least = np.minimum.reduceat(self._points, self._edges[:-1])
-        negated_upper = np.minimum.reduceat(-self._points[:, _COORDINATES:], self._edges[:-1])
-        layers = [np.hstack([least, negated_upper])]
-        while len(layers[0]) > 1:
-            layers.insert(0, np.minimum(layers[0][::2], layers[0][1::2]))
-        self._boxes = np.concatenate(layers)  # box i holds the boxes 2i + 1 and 2i + 2
+        self._tree = box_tree(points, _LEAF_POINTS, 1 / np.square(spans), ranks)
 
     def nearest(
         self,
@@ -67,13 +49,12 @@ class NeighbourSearch:
             (len(targets), count), float(within if n_axes else min(within, radius)) ** 2
         )
         ranks = np.full(len(targets), before, dtype=float)
-        tree = self._points, self._order, self._boxes, self._edges
         targets = np.require(targets, float, ["C", "W"])
-        _search(*tree, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
+        _search(*self._tree, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
         return found, np.sqrt(squares, out=squares)
 
 
-@compiled
+@inner
 def _counted(square: float, inverse_square_span: float, towards_limit: float) -> float:
     penalty = max(square * inverse_square_span, 1.0)
     square *= penalty * penalty

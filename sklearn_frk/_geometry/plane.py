@@ -23,6 +23,7 @@ class Plane:
 
     axis_names = ("x", "y", "z")
     further = ()
+    diameter = 0.0  # of the sphere along which distances run: none
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Plane":

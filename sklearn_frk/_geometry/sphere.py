@@ -30,6 +30,7 @@ class Sphere:
     unit = "km"
     dimension = 2
     further = ()
+    diameter = 2 * EARTH_RADIUS
     has_one_unit = has_alike_axes = True
     units = np.ones(2)
 

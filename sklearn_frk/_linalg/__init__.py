@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._utils.typing import Matrix
+from .._utils.workers import SERIAL, Workers
 from .dense import DenseCholesky
 from .dissection import Dissection, dissect
 from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
@@ -29,8 +30,10 @@ __all__ = [
 Cholesky: TypeAlias = DenseCholesky | SparseCholesky
 
 
-def factorise(matrix: Matrix, dissection: Callable[[], Dissection]) -> Cholesky:
+def factorise(
+    matrix: Matrix, dissection: Callable[[], Dissection], workers: Workers = SERIAL
+) -> Cholesky:
     """Factor a positive definite matrix, asking for a dissection only if it is sparse."""
     if isinstance(matrix, np.ndarray):
         return DenseCholesky(matrix)
-    return SparseCholesky(matrix, dissection())
+    return SparseCholesky(matrix, dissection(), workers)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._utils.typing import Array, Matrix, Sparse
-from .products import sandwich_diagonal
+from .products import dense_quadratic_forms
 
 
-def lower_factor(matrix: Array) -> Array:
+def _lower_factor(matrix: Array) -> Array:
     """L with LL' = matrix, of which only the lower triangle is read."""
     factor: Array
     factor, failed = lapack.dpotrf(matrix, lower=True)
@@ -22,7 +22,7 @@ class DenseCholesky:
     """A = LL' for a positive definite A, which may be empty."""
 
     def __init__(self, matrix: Array) -> None:
-        self._lower = lower_factor(matrix) if matrix.size else matrix
+        self._lower = _lower_factor(matrix) if matrix.size else matrix
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
     def solve(self, right: Array) -> Array:
@@ -58,4 +58,4 @@ class DenseCholesky:
 
     def quadratic_forms(self, rows: Sparse) -> Array:
         """s'A⁻¹s for each row s."""
-        return sandwich_diagonal(rows, self.inverse)
+        return dense_quadratic_forms(rows, self.inverse)

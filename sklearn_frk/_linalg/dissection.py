@@ -1,48 +1,41 @@
-"""Geometric nested dissection: the order and the shape of a sparse Cholesky factor."""
+"""The order and the shape of a sparse Cholesky factor, worked out once for each pattern."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._utils.compiled import compiled
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
+from .separators import bisect
 
-# Smaller fronts would save arithmetic, but lose more to the interpreter.
-LEAF_SIZE = 96
+_THREADED_SIZE = 300_000  # a smaller factor takes about as long as starting threads does
 
 
-@dataclass
-class Front:
-    """A run of unknowns that are eliminated together, in the dissection's numbering.
+class Fronts(NamedTuple):
+    """Runs of unknowns that are eliminated together, children before parents.
 
-    Its *panel* is the part of a matrix in the columns ``own``, and the rows ``own`` then
-    ``boundary``. All panels are stored end to end in one vector.
+    A front's *boundary* holds the later unknowns that its elimination touches. Its *panel* is the
+    part of a matrix in its own columns, and in its own rows and then the boundary's.
     """
 
-    own: slice
-    children: list["Front"]
-    boundary: Array = field(init=False)  # later unknowns that the elimination touches
-    slots: Array = field(init=False)  # where the boundary lies among the parent's rows
-    panel: slice = field(init=False)
+    starts: Array  # of each front's unknowns, in the dissection's numbering
+    first: Array  # the first front of each one's subtree
+    pointers: Array  # to each front's part of the next two
+    boundaries: Array
+    slots: Array  # where the boundary lies among the parent's rows
+    panels: Array  # where each starts, when all are stored end to end
 
-    @property
-    def width(self) -> int:
-        """The number of unknowns eliminated here."""
-        return int(self.own.stop - self.own.start)
 
-    @property
-    def height(self) -> int:
-        """The number of rows of the panel."""
-        return self.width + len(self.boundary)
+class Schedule(NamedTuple):
+    """Stages from the leaves up, each with runs of fronts that can be worked side by side."""
 
-    def rows_of(self, unknowns: Array) -> Array:
-        """Where unknowns of this front lie among the panel's rows."""
-        return np.where(
-            unknowns < self.own.stop,
-            unknowns - self.own.start,
-            self.width + self.boundary.searchsorted(unknowns),
-        )
+    stages: list[list[tuple[int, int]]]
+    offsets: Array  # of each front's square in the work space
+    size: int  # of the work space
 
 
 @dataclass(frozen=True)
@@ -51,23 +44,41 @@ class Dissection:
 
     order: Array  # the original index of each unknown
     rank: Array  # its inverse
-    fronts: list[Front]  # children before parents
-    places: Sparse  # upper triangle: one more than each entry's place in the panels
+    fronts: Fronts
+    parents: Array
+    pattern: Sparse  # in the original numbering, with each entry's place in the panels
+    _schedules: dict[int, Schedule] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         """The length of all panels together."""
-        return int(self.fronts[-1].panel.stop)
+        return int(self.fronts.panels[-1])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Where the diagonal lies in the panels."""
+        return np.asarray(self.pattern.diagonal())
+
+    @cached_property
+    def longest_boundary(self) -> int:
+        """The most unknowns in one."""
+        return int(np.diff(self.fronts.pointers).max())
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        """Where entries, given in the original numbering, lie in the panels."""
-        if not len(rows):
-            return np.zeros(0, dtype=int)
-        first, second = self.rank.take(rows), self.rank.take(columns)
-        found: Array = self.places[np.minimum(first, second), np.maximum(first, second)]
-        if not found.all():
+        """Where entries lie among those of the pattern. It is quick if equal rows come together."""
+        found = np.empty(len(rows), dtype=np.int32)
+        wanted = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
+        if not _locate(self.pattern.indptr, self.pattern.indices, *wanted, found):
             raise IndexError("An entry lies outside the pattern that was dissected.")
-        return found - 1
+        return found
+
+    def schedule(self, n_threads: int) -> Schedule:
+        """With about two subtrees for each thread."""
+        is_threaded = n_threads > 1 and self.size > _THREADED_SIZE
+        depth = (n_threads - 1).bit_length() + 1 if is_threaded else -1
+        if depth not in self._schedules:
+            self._schedules[depth] = _schedule(self.fronts, self.parents, depth)
+        return self._schedules[depth]
 
 
 def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0.0) -> Dissection:
@@ -76,80 +87,123 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     Unknown i sits at ``points[i]``, in a ball of radius ``radii[i]``. The balls are widened until
     linked ones meet; then those that cross a plane separate the unknowns on its two sides.
     """
-    extents = np.zeros(len(points)) + radii
+    count, extents = len(points), np.zeros(len(points)) + radii
     length = np.sqrt(sum((axis.take(first) - axis.take(second)) ** 2 for axis in points.T))
     apart = length > extents.take(first) + extents.take(second)
     for end in (first, second):
         np.maximum.at(extents, end[apart], length[apart] / 2)
-    order, fronts = _bisect(points, extents * (1 + 1e-9))
-    count = len(order)
+    order, starts, parents = bisect(points, extents * (1 + 1e-9))
     rank = np.empty(count, dtype=np.int32)
     rank[order] = np.arange(count)
-    first, second = np.append(rank[first], rank), np.append(rank[second], rank)
-    upper = sparse.csr_array(
-        (
-            np.ones(len(first), dtype=np.int32),
-            (np.minimum(first, second), np.maximum(first, second)),
-        )
+
+    own = np.arange(count, dtype=np.int32)
+    rows = np.concatenate([first, second, own], dtype=np.int32)
+    columns = np.concatenate([second, first, own], dtype=np.int32)
+    pattern = sparse.csr_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
+    front_of = np.arange(len(parents)).repeat(np.diff(starts))
+
+    def trace(fronts: Fronts) -> Array:
+        lengths = np.zeros(len(parents), dtype=np.int64)
+        parts = pattern.indptr, pattern.indices, pattern.data
+        _trace(fronts, parents, front_of, order, rank, *parts, lengths)
+        return lengths
+
+    leftmost, nothing = np.arange(len(parents)), np.zeros(0, dtype=np.int32)
+    for front, parent in enumerate(parents.tolist()):
+        if parent >= 0:
+            leftmost[parent] = min(leftmost[parent], leftmost[front])
+    lengths, widths = (
+        trace(Fronts(starts, leftmost, starts, nothing, nothing, starts[:0])),
+        np.diff(starts),
     )
-    columns = np.arange(count).repeat(np.diff(upper.indptr))
-
-    offset = 0
-    for front in fronts:
-        run = slice(upper.indptr[front.own.start], upper.indptr[front.own.stop])
-        touched = np.zeros(count, dtype=bool)
-        for unknowns in (upper.indices[run], *(child.boundary for child in front.children)):
-            touched[unknowns] = True
-        front.boundary = front.own.stop + np.flatnonzero(touched[front.own.stop :])
-        for child in front.children:
-            child.slots = front.rows_of(child.boundary)
-        front.panel = slice(offset, offset + front.height * front.width)
-        # The matrix, its factor and its selected inverse are alive at once.
-        require_memory(
-            3 * front.panel.stop + 3 * front.height**2,
-            f"The sparse factor for {count:,} knots",
-            "Use a smaller n_knots or b.",
-        )
-        within = front.rows_of(upper.indices[run]) * front.width + columns[run] - front.own.start
-        upper.data[run] = offset + within + 1
-        offset = front.panel.stop
-    return Dissection(order, rank, fronts, upper)
+    pointers, panels = (
+        np.append(0, np.cumsum(part)) for part in (lengths, widths * (widths + lengths))
+    )
+    # The last factor, the next one and an inverse are alive at once.
+    n_floats = 3 * int(panels[-1]) + 3 * int((widths + lengths).max()) ** 2
+    require_memory(
+        n_floats, f"The sparse factor for {count:,} knots", "Use a smaller n_knots or b."
+    )
+    fronts = Fronts(starts, leftmost, pointers, *np.empty((2, pointers[-1]), np.int32), panels)
+    trace(fronts)
+    np.maximum(pattern.data, pattern.T.tocsr().data, out=pattern.data)
+    return Dissection(order, rank, fronts, parents, pattern)
 
 
-def _bisect(points: Array, extents: Array) -> tuple[Array, list[Front]]:
-    """Order the unknowns by recursive cuts, each separator after the halves that it parts."""
-    runs: list[Array] = []
-    fronts: list[Front] = []
+def _schedule(fronts: Fronts, parents: Array, threaded_depth: int) -> Schedule:
+    """A square lives until its parent has used it, so subtrees in turn can share their space."""
+    children: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # the roots come last
+    for front, parent in enumerate(parents.tolist()):
+        children[parent].append(front)
+    sizes, offsets = (np.diff(fronts.pointers) ** 2).tolist(), np.zeros(len(parents), np.int64)
+    stages: list[list[tuple[int, int]]] = [[] for _ in range(threaded_depth + 1)]
 
-    def visit(members: Array) -> list[Front]:
-        children = []
-        if len(members) > LEAF_SIZE:
-            left, right = _cheapest_cut(points[members], extents[members])
-            if left.any() and right.any():
-                children = visit(members[left]) + visit(members[right])
-                members = members[~(left | right)]
-        if not len(members):
-            return children
-        start = fronts[-1].own.stop if fronts else 0
-        runs.append(members)
-        fronts.append(Front(slice(start, start + len(members)), children))
-        return fronts[-1:]
+    def place(siblings: list[int], start: int, depth: int) -> int:
+        end = start
+        for front in siblings:
+            offsets[front] = start
+            end = max(end, place(children[front], start + sizes[front], depth + 1))
+            start = end if depth <= threaded_depth else start + sizes[front]
+            if depth <= threaded_depth:
+                first = front if depth < threaded_depth else int(fronts.first[front])
+                stages[depth].append((first, front + 1))
+        return end
 
-    visit(np.arange(len(points)))
-    return np.concatenate(runs), fronts
+    size = place(children[-1], 0, 0)
+    return Schedule(stages[::-1] or [[(0, len(parents))]], offsets, size)
 
 
-def _cheapest_cut(points: Array, extents: Array) -> tuple[Array, Array]:
-    """Masks of the two sides of the axis-parallel cut with the least separator for its balance."""
-    best, best_cost = (points[:, 0], 0.0), np.inf
-    middle = slice(int(0.35 * len(points)), int(0.65 * len(points)), 1 + len(points) // 200)
-    for position in points.T:
-        ends, starts = np.sort(position + extents), np.sort(position - extents)
-        cuts = np.sort(position)[middle]
-        left = ends.searchsorted(cuts)
-        right = len(points) - starts.searchsorted(cuts, side="right")
-        cost = (len(points) - left - right + 1) / (left * right + 1e-3)
-        if cost.min() < best_cost:
-            best, best_cost = (position, cuts[cost.argmin()]), cost.min()
-    position, cut = best
-    return position + extents < cut, position - extents > cut
+@compiled
+def _trace(
+    fronts: Fronts,
+    parents: Array,
+    front_of: Array,
+    order: Array,
+    rank: Array,
+    pointers: Array,
+    columns: Array,
+    places: Array,
+    lengths: Array,
+) -> None:
+    """Each unknown joins the boundaries on the way from its earlier neighbours' fronts to its own.
+
+    Where ``fronts`` has no room for them yet, they are only counted.
+    """
+    latest, rows = np.zeros(len(parents), np.int32), np.zeros(len(parents), np.int32)
+    path, starts = np.zeros(len(parents), np.int32), fronts.starts
+    for unknown in range(len(order)):
+        own = front_of[unknown]
+        latest[own], rows[own] = unknown + 1, unknown - starts[own]
+        for entry in range(pointers[order[unknown]], pointers[order[unknown] + 1]):
+            other = rank[columns[entry]]
+            if other > unknown:
+                continue
+            front, n_steps = front_of[other], 0
+            while latest[front] <= unknown:
+                latest[front], rows[front] = (
+                    unknown + 1,
+                    starts[front + 1] - starts[front] + lengths[front],
+                )
+                lengths[front] += 1
+                path[n_steps], n_steps, front = front, n_steps + 1, parents[front]
+            if len(fronts.panels):
+                for front in path[:n_steps]:
+                    at = fronts.pointers[front] + lengths[front] - 1
+                    fronts.boundaries[at], fronts.slots[at] = unknown, rows[parents[front]]
+                front = front_of[other]
+                width = starts[front + 1] - starts[front]
+                places[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
+
+
+@compiled
+def _locate(pointers: Array, columns: Array, rows: Array, wanted: Array, found: Array) -> bool:
+    entries, row = np.zeros(len(pointers), np.int32), -1
+    for i in range(len(rows)):
+        if rows[i] != row:
+            row = rows[i]
+            for entry in range(pointers[row], pointers[row + 1]):
+                entries[np.uint32(columns[np.uint32(entry)])] = entry
+        found[i] = entry = entries[np.uint32(wanted[i])]
+        if not pointers[row] <= entry < pointers[row + 1] or columns[np.uint32(entry)] != wanted[i]:
+            return False
+    return True

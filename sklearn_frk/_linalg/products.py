@@ -1,6 +1,10 @@
-"""Products of sparse matrices that SciPy would do several times over, or not at all."""
+"""Products of sparse matrices that SciPy would do several times over, or not at all.
 
-from collections.abc import Sequence
+Indices are unsigned inside the loops, which spares a test for counting from the end.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,189 +13,207 @@ from .._utils.compiled import compiled
 from .._utils.typing import Array, Sparse
 
 
+class _Rows(NamedTuple):
+    """A CSR matrix in one type and layout, since each other would be compiled anew."""
+
+    pointers: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "_Rows":
+        return cls(_indices(matrix.indptr), _indices(matrix.indices), _floats(matrix.data))
+
+
 def combine_rows(chosen: Array, weights: Array, matrices: Sequence[Sparse]) -> list[Sparse]:
     """Row i of each result is Σⱼ weights[i, j] matrix[chosen[i, j]]. All share one pattern."""
-    pointers, columns, values = _stacked(matrices)
-    order = matrices[0].shape[1]
-    results = _combine_rows(_indices(chosen), weights, pointers, columns, values, order)
-    return _unstacked(*results, order)
+    rows, (count, order) = _Rows.of(matrices[0]), matrices[0].shape
+    arguments = _indices(chosen), _floats(weights), rows, _floats(matrices[-1].data), order
+    size = order + 3 * len(chosen) * (1 + len(rows.columns) // max(count, 1))
+    return _filled(_combine_rows, arguments, (len(chosen), order), size, len(matrices))
 
 
-def cross_products(matrices: Sequence[Sparse]) -> list[Sparse]:
-    """S'S from [S]; or S'S, D'S and D'D from [S, D], where D has the pattern of S."""
-    pointers, columns, values = _stacked(matrices)
-    by_column = _by_column(pointers, columns, matrices[0].shape[1])
-    return _unstacked(*_cross_products(pointers, columns, values, *by_column), matrices[0].shape[1])
+def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
+    """S'WS from [S]; or S'WS, D'WS and D'WD from [S, D], where D has the pattern of S."""
+    rows, (count, order) = _Rows.of(matrices[0]), matrices[0].shape
+    by_column = _by_column(rows, order)
+    arguments = rows, _floats(matrices[-1].data), _floats(weight), by_column
+    n_met, width = np.count_nonzero(np.diff(by_column.pointers)), len(rows.columns) // max(count, 1)
+    size = order + int(n_met) * min(6 * width + 6, order)
+    return _filled(_cross_products, arguments, (order, order), size, 2 * len(matrices) - 1)
 
 
 def product_on_pattern(rows: Sparse, symmetric: Sparse) -> Sparse:
     """The entries of ``rows @ symmetric`` that lie in the pattern of ``rows``."""
-    pointers, columns, values = _stacked([rows])
-    by_column = _by_column(pointers, columns, rows.shape[1])
-    found = _product_on_pattern(pointers, columns, values, *by_column, *_stacked([symmetric]))
-    return sparse.csr_array((found, columns, pointers), rows.shape)
+    own, found = _Rows.of(rows), np.empty(rows.nnz)
+    _product_on_pattern(own, _by_column(own, rows.shape[1]), _Rows.of(symmetric), found)
+    return sparse.csr_array((found, rows.indices, rows.indptr), rows.shape)
+
+
+def quadratic_forms(rows: Sparse, symmetric: Sparse) -> Array:
+    """The diagonal of ``rows @ symmetric @ rows.T``."""
+    terms = product_on_pattern(rows, symmetric)
+    terms.data *= rows.data
+    return np.asarray(terms @ np.ones(rows.shape[1]))
+
+
+def dense_quadratic_forms(rows: Sparse, symmetric: Array) -> Array:
+    """The same for a dense matrix in the middle."""
+    forms = np.empty(rows.shape[0])
+    _dense_quadratic_forms(_Rows.of(rows), _floats(symmetric), forms)
+    return forms
 
 
 def chosen_inner_products(rows: Sparse, chosen: Array, others: Sparse) -> Array:
     """Entry (i, j) is the inner product of ``rows[i]`` and ``others[chosen[i, j]]``."""
-    parts = *_stacked([rows]), _indices(chosen), *_stacked([others])
-    return _chosen_inner_products(*parts, rows.shape[1])
-
-
-def sandwich_diagonal(rows: Sparse, middle: Array) -> Array:
-    """The diagonal of ``rows @ middle @ rows.T``, for a symmetric ``middle``."""
-    return _sandwich_diagonal(*_stacked([rows]), np.require(middle, requirements=["C", "W"]))
+    found, dense = np.empty(chosen.shape), np.zeros(rows.shape[1])
+    _chosen_inner_products(_Rows.of(rows), _indices(chosen), _Rows.of(others), dense, found)
+    return found
 
 
 def _indices(values: Array) -> Array:
-    """In one type and layout, since each other would be compiled anew."""
-    return np.require(values, np.int32, ["C", "W"])
+    return np.require(values, np.int32, ["C", "W"]).view(np.uint32)
 
 
-def _stacked(matrices: Sequence[Sparse]) -> tuple[Array, Array, Array]:
-    values = [matrix.data for matrix in matrices]
-    stack = np.stack(values) if len(values) > 1 else np.require(values[0], float, ["C", "W"])[None]
-    return _indices(matrices[0].indptr), _indices(matrices[0].indices), stack
+def _floats(values: Array) -> Array:
+    return np.require(values, float, ["C", "W"])
 
 
-def _unstacked(pointers: Array, columns: Array, values: Array, order: int) -> list[Sparse]:
-    shape, used = (len(pointers) - 1, order), slice(pointers[-1])
+def _by_column(rows: _Rows, order: int) -> _Rows:
+    """The transpose, with the position of each entry for its value."""
+    structure = rows.columns.view(np.int32), rows.pointers.view(np.int32)
+    positions = np.arange(len(rows.columns), dtype=np.int32)
+    flipped = sparse.csr_array((positions, *structure), (len(rows.pointers) - 1, order)).tocsc()
+    return _Rows(*map(_indices, (flipped.indptr, flipped.indices, flipped.data)))
+
+
+def _filled(
+    fill: Callable[..., bool],
+    arguments: tuple[Any, ...],
+    shape: tuple[int, int],
+    size: int,
+    count: int,
+) -> list[Sparse]:
+    """Matrices of one pattern, from a loop that is given more room until it has enough."""
+    pointers = np.zeros(shape[0] + 1, np.int32)
+    while not fill(
+        *arguments, pointers, columns := np.empty(size, np.int32), values := np.empty((count, size))
+    ):
+        size *= 2
+    used = slice(pointers[-1])
     return [sparse.csr_array((part[used], columns[used], pointers), shape) for part in values]
-
-
-def _by_column(pointers: Array, columns: Array, order: int) -> tuple[Array, Array, Array]:
-    """Where each column starts, and the row and the position of each of its entries."""
-    positions = np.arange(len(columns), dtype=np.int32)
-    flipped = sparse.csr_array((positions, columns, pointers), (len(pointers) - 1, order)).tocsc()
-    return _indices(flipped.indptr), _indices(flipped.indices), flipped.data
-
-
-@compiled
-def _grown(columns: Array, values: Array, used: int, size: int) -> tuple[Array, Array]:
-    more_columns, more_values = np.empty(size, np.int32), np.empty((len(values), size))
-    for entry in range(used):
-        more_columns[entry] = columns[entry]
-        for part in range(len(values)):
-            more_values[part, entry] = values[part, entry]
-    return more_columns, more_values
 
 
 @compiled
 def _combine_rows(
-    chosen: Array, weights: Array, pointers: Array, columns: Array, values: Array, order: int
-) -> tuple[Array, Array, Array]:
-    size = order + 3 * len(chosen) * (1 + len(columns) // len(pointers))
-    starts, used = np.zeros(len(chosen) + 1, np.int32), 0
-    found, sums = np.empty(size, np.int32), np.empty((len(values), size))
-    slots = np.zeros(order, np.int32)  # one past where each column last went
+    chosen: Array,
+    weights: Array,
+    rows: _Rows,
+    second: Array,
+    order: int,
+    starts: Array,
+    found: Array,
+    results: Array,
+) -> bool:
+    sums, seen, used = np.zeros((order, 2)), np.zeros(order, np.int32), 0
     for row in range(len(chosen)):
-        if used + order > len(found):
-            found, sums = _grown(found, sums, used, 2 * len(found))
+        if used + order >= len(found):
+            return False
         for j in range(chosen.shape[1]):
-            weight = weights[row, j]
+            weight, source = weights[row, j], chosen[row, j]
             if weight == 0:
                 continue
-            for entry in range(pointers[chosen[row, j]], pointers[chosen[row, j] + 1]):
-                slot = slots[columns[entry]] - 1
-                if slot < starts[row]:
-                    slot, used = used, used + 1
-                    slots[columns[entry]], found[slot] = used, columns[entry]
-                    sums[0, slot] = sums[-1, slot] = 0
-                sums[0, slot] += weight * values[0, entry]
-                if len(values) > 1:
-                    sums[1, slot] += weight * values[1, entry]
+            for entry in range(rows.pointers[source], rows.pointers[source + np.uint32(1)]):
+                column = rows.columns[entry]
+                found[np.uint64(used)] = column
+                used += seen[column] <= row
+                seen[column] = row + 1
+                sums[column, 0] += weight * rows.values[entry]
+                sums[column, 1] += weight * second[entry]
+        for slot in range(np.uint64(starts[row]), np.uint64(used)):
+            column = np.uint32(found[slot])
+            results[-1, slot] = sums[column, 1]
+            results[0, slot] = sums[column, 0]
+            sums[column, 0] = sums[column, 1] = 0
         starts[row + 1] = used
-    return starts, found, sums
+    return True
 
 
 @compiled
 def _cross_products(
-    pointers: Array, columns: Array, values: Array, heads: Array, rows: Array, positions: Array
-) -> tuple[Array, Array, Array]:
-    order, n_products = len(heads) - 1, 2 * len(values) - 1
-    starts, used = np.zeros(order + 1, np.int32), 0
-    found, products = np.empty(64 * order, np.int32), np.empty((n_products, 64 * order))
-    sums, seen = np.zeros((order, 4)), np.zeros(order, np.int32)
+    rows: _Rows,
+    second: Array,
+    weight: Array,
+    by_column: _Rows,
+    starts: Array,
+    found: Array,
+    products: Array,
+) -> bool:
+    order, used = len(starts) - 1, 0
+    sums, seen = np.zeros((order, 3)), np.zeros(order, np.int32)
     for column in range(order):
         if used + order > len(found):
-            found, products = _grown(found, products, used, 2 * len(found))
-        for member in range(heads[column], heads[column + 1]):
-            s, d = values[0, positions[member]], values[-1, positions[member]]
-            for entry in range(pointers[rows[member]], pointers[rows[member] + 1]):
-                other = np.uint32(columns[entry])
+            return False
+        for member in range(by_column.pointers[column], by_column.pointers[column + 1]):
+            row, position = by_column.columns[member], by_column.values[member]
+            s, d = weight[row] * rows.values[position], weight[row] * second[position]
+            for entry in range(rows.pointers[row], rows.pointers[row + np.uint32(1)]):
+                other, value = rows.columns[entry], rows.values[entry]
                 if seen[other] <= column:
                     seen[other], found[used] = column + 1, other
                     used += 1
-                sums[other, 0] += s * values[0, entry]
-                if n_products > 1:
-                    sums[other, 1] += d * values[0, entry]
-                    sums[other, 2] += d * values[1, entry]
-        for slot in range(starts[column], used):
-            for part in range(n_products):
-                products[part, slot], sums[found[slot], part] = sums[found[slot], part], 0
+                sums[other, 0] += s * value
+                if len(products) > 1:
+                    sums[other, 1] += d * value
+                    sums[other, 2] += d * second[entry]
+        for slot in range(np.uint64(starts[column]), np.uint64(used)):
+            other = np.uint32(found[slot])
+            for part in range(len(products)):
+                products[part, slot], sums[other, part] = sums[other, part], 0
         starts[column + 1] = used
-    return starts, found, products
+    return True
 
 
 @compiled
-def _product_on_pattern(
-    pointers: Array,
-    columns: Array,
-    values: Array,
-    heads: Array,
-    rows: Array,
-    positions: Array,
-    their_pointers: Array,
-    their_columns: Array,
-    their_values: Array,
-) -> Array:
-    found, dense = np.empty(len(columns)), np.zeros(len(heads) - 1)
+def _product_on_pattern(rows: _Rows, by_column: _Rows, symmetric: _Rows, found: Array) -> None:
+    dense = np.zeros(len(by_column.pointers) - 1)
     for column in range(len(dense)):
-        for entry in range(their_pointers[column], their_pointers[column + 1]):
-            dense[their_columns[entry]] = their_values[0, entry]
-        for member in range(heads[column], heads[column + 1]):
-            total = 0.0
-            for entry in range(pointers[rows[member]], pointers[rows[member] + 1]):
-                total += values[0, np.uint32(entry)] * dense[np.uint32(columns[np.uint32(entry)])]
-            found[positions[member]] = total
-        for entry in range(their_pointers[column], their_pointers[column + 1]):
-            dense[their_columns[entry]] = 0
-    return found
+        if by_column.pointers[column] == by_column.pointers[column + 1]:
+            continue
+        for entry in range(symmetric.pointers[column], symmetric.pointers[column + 1]):
+            dense[symmetric.columns[entry]] = symmetric.values[entry]
+        for member in range(by_column.pointers[column], by_column.pointers[column + 1]):
+            row, total = by_column.columns[member], 0.0
+            for entry in range(rows.pointers[row], rows.pointers[row + np.uint32(1)]):
+                total += rows.values[entry] * dense[rows.columns[entry]]
+            found[by_column.values[member]] = total
+        for entry in range(symmetric.pointers[column], symmetric.pointers[column + 1]):
+            dense[symmetric.columns[entry]] = 0
 
 
 @compiled
 def _chosen_inner_products(
-    pointers: Array,
-    columns: Array,
-    values: Array,
-    chosen: Array,
-    their_pointers: Array,
-    their_columns: Array,
-    their_values: Array,
-    order: int,
-) -> Array:
-    found, dense = np.empty(chosen.shape), np.zeros(order)
+    rows: _Rows, chosen: Array, others: _Rows, dense: Array, found: Array
+) -> None:
     for row in range(len(chosen)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            dense[columns[entry]] = values[0, entry]
+        for entry in range(rows.pointers[row], rows.pointers[row + 1]):
+            dense[rows.columns[entry]] = rows.values[entry]
         for j in range(chosen.shape[1]):
-            total = 0.0
-            for entry in range(their_pointers[chosen[row, j]], their_pointers[chosen[row, j] + 1]):
-                total += their_values[0, entry] * dense[their_columns[entry]]
+            other, total = chosen[row, j], 0.0
+            for entry in range(others.pointers[other], others.pointers[other + np.uint32(1)]):
+                total += others.values[entry] * dense[others.columns[entry]]
             found[row, j] = total
-        for entry in range(pointers[row], pointers[row + 1]):
-            dense[columns[entry]] = 0
-    return found
+        for entry in range(rows.pointers[row], rows.pointers[row + 1]):
+            dense[rows.columns[entry]] = 0
 
 
 @compiled
-def _sandwich_diagonal(pointers: Array, columns: Array, values: Array, middle: Array) -> Array:
-    diagonal = np.zeros(len(pointers) - 1)
-    for row in range(len(diagonal)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            line = middle[columns[entry]]
-            total = values[0, entry] * line[columns[entry]] / 2
-            for other in range(pointers[row], entry):
-                total += values[0, other] * line[columns[other]]
-            diagonal[row] += 2 * values[0, entry] * total
-    return diagonal
+def _dense_quadratic_forms(rows: _Rows, middle: Array, forms: Array) -> None:
+    for row in range(len(forms)):
+        forms[row] = 0
+        for entry in range(rows.pointers[row], rows.pointers[row + 1]):
+            column = rows.columns[entry]
+            total = rows.values[entry] * middle[column, column] / 2
+            for other in range(rows.pointers[row], entry):
+                total += rows.values[other] * middle[column, rows.columns[other]]
+            forms[row] += 2 * rows.values[entry] * total

@@ -1,67 +1,60 @@
 """A multifrontal Cholesky factor, with its selected inverse."""
 
-from collections.abc import Iterator
-from functools import cached_property
+import threading
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from .._utils.typing import Array, Sparse
-from .dense import lower_factor
-from .dissection import Dissection, Front
+from .._utils.workers import SERIAL, Workers
+from . import fronts
+from .dissection import Dissection
 from .matrices import entries
-from .products import sandwich_diagonal
+from .products import quadratic_forms
+
+_INVERTING = threading.Lock()  # threads that predict would each work out the same inverse
 
 
 class SparseCholesky:
-    """A = LL' in the order of a dissection. Vectors come and go in the original order.
+    """A = LL' in the order of a dissection. Vectors come and go in the original order."""
 
-    Each panel holds the inverse of L's diagonal block above the block below it, so that all
-    later work is matrix products.
-    """
-
-    def __init__(self, matrix: Sparse, dissection: Dissection) -> None:
-        self._dissection = dissection
-        self._panels = np.zeros(dissection.size)
+    def __init__(self, matrix: Sparse, dissection: Dissection, workers: Workers = SERIAL) -> None:
+        self._dissection, self._workers = dissection, Workers(workers.count)
+        self._schedule = stages, offsets, size = dissection.schedule(workers.count)
+        self._inverse: Sparse | None = None
+        self._panels, squares = np.zeros(dissection.size), np.empty(size)
         rows, columns, values = entries(matrix)
-        lower = rows >= columns
-        self._panels[dissection.locate(rows[lower], columns[lower])] = values[lower]
+        self._panels[dissection.pattern.data.take(dissection.locate(rows, columns))] = values
 
-        pivots = np.empty(len(dissection.order))
-        updates: dict[int, Array] = {}
-        for front in dissection.fronts:
-            # Only lower triangles are meaningful in the frontal matrices and their updates.
-            width, panel = front.width, self._panel(front)
-            frontal = np.zeros((front.height, front.height))
-            frontal[:, :width] = panel
-            for child in front.children:
-                places = (child.slots[:, None] * front.height + child.slots).ravel()
-                np.add.at(frontal.ravel(), places, updates.pop(child.own.start).ravel())
-            diagonal = lower_factor(frontal[:width, :width])
-            pivots[front.own] = diagonal.diagonal()
-            panel[:width] = lapack.dtrtri(diagonal, lower=True, overwrite_c=True)[0]
-            below = np.matmul(frontal[width:, :width], panel[:width].T, out=panel[width:])
-            update = below @ below.T
-            updates[front.own.start] = np.subtract(frontal[width:, width:], update, out=update)
-        self.log_determinant = 2 * float(np.log(pivots).sum())
+        def eliminate(run: tuple[int, int]) -> bool:
+            return fronts.eliminate(dissection.fronts, *run, self._panels, squares, offsets)
+
+        for stage in stages:
+            if not all(list(self._workers.map(eliminate, stage, "factor"))):
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
 
     def solve(self, right: Array) -> Array:
         """A⁻¹ right."""
-        work = right[self._dissection.order].astype(float, copy=False)
-        for front in self._dissection.fronts:
-            panel = self._panel(front)
-            work[front.own] = own = panel[: front.width] @ work[front.own]
-            work[front.boundary] -= panel[front.width :] @ own
-        return self._back_substitute(work)
+        return self._substituted(right, True, False)
 
     def colour(self, white: Array) -> Array:
         """Turn columns of unit covariance into columns of covariance A⁻¹."""
-        return self._back_substitute(white[self._dissection.order])
+        return self._substituted(white, False)
+
+    @property
+    def inverse(self) -> Sparse:
+        """A⁻¹ on the dissected pattern."""
+        if (inverse := self._inverse) is None:
+            with _INVERTING:
+                inverse = self._inverse = (
+                    self._inverted() if self._inverse is None else self._inverse
+                )
+        return inverse
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
         """Entries of A⁻¹ that lie in the dissected pattern."""
-        return self._selected_inverse.take(self._dissection.locate(rows, columns))
+        return np.asarray(self.inverse.data.take(self._dissection.locate(rows, columns)))
 
     def trace_terms(self, matrix: Sparse) -> Array:
         """The diagonal of ``matrix`` A⁻¹, for a matrix within the dissected pattern."""
@@ -70,75 +63,29 @@ class SparseCholesky:
 
     def forget_inverse(self) -> None:
         """Free the memory that entries of the inverse took."""
-        vars(self).pop("_selected_inverse", None)
+        self._inverse = None
 
     def quadratic_forms(self, rows: Sparse) -> Array:
-        """s'A⁻¹s for each row s whose non-zeros are all linked to one another in the pattern.
+        """s'A⁻¹s for each row s whose non-zeros are all linked to one another in the pattern."""
+        return quadratic_forms(rows, self.inverse)
 
-        Such a row lies wholly within the front that eliminates its first unknown.
-        """
-        forms = np.zeros(rows.shape[0])
-        filled = np.flatnonzero(np.diff(rows.indptr))
-        if not len(filled):
-            return forms
-        first = np.minimum.reduceat(self._dissection.rank[rows.indices], rows.indptr[filled])
-        by_first = first.argsort()
-        filled, first = filled[by_first], first[by_first]
-        rows = rows[filled]
-        unknowns = self._dissection.rank[rows.indices]
-        for front, inverse in self._inverse_fronts(first):
-            start, stop = first.searchsorted((front.own.start, front.own.stop))
-            if start < stop:
-                pointers = rows.indptr[start : stop + 1]
-                run = slice(pointers[0], pointers[-1])
-                local = (rows.data[run], front.rows_of(unknowns[run]), pointers - pointers[0])
-                block = sparse.csr_array(local, shape=(stop - start, front.height))
-                forms[filled[start:stop]] = sandwich_diagonal(block, inverse)
-        return forms
+    def _substituted(self, right: Array, *directions: bool) -> Array:
+        dissection = self._dissection
+        values = np.ascontiguousarray(right[dissection.order], float).reshape(len(right), -1)
+        scratch = np.empty((dissection.longest_boundary, values.shape[1]))
+        for upwards in directions if values.size else ():
+            fronts.substitute(dissection.fronts, self._panels, values, scratch, upwards)
+        return np.asarray(values.take(dissection.rank, axis=0).reshape(right.shape))
 
-    def _panel(self, front: Front) -> Array:
-        return self._panels[front.panel].reshape(-1, front.width)
+    def _inverted(self) -> Sparse:
+        (stages, offsets, size), dissection = self._schedule, self._dissection
+        panels, squares, pattern = self._panels.copy(), np.empty(size), dissection.pattern
 
-    def _back_substitute(self, work: Array) -> Array:
-        for front in reversed(self._dissection.fronts):
-            panel = self._panel(front)
-            own = work[front.own] - panel[front.width :].T @ work.take(front.boundary, axis=0)
-            work[front.own] = panel[: front.width].T @ own
-        solution: Array = work[self._dissection.rank]
-        return solution
+        def invert(run: tuple[int, int]) -> None:
+            scratch = np.empty(np.diff(dissection.fronts.panels[run[0] : run[1] + 1]).max())
+            fronts.invert(dissection.fronts, *run, panels, squares, offsets, scratch)
 
-    @cached_property
-    def _selected_inverse(self) -> Array:
-        panels = np.empty(self._dissection.size)
-        for front, inverse in self._inverse_fronts(np.arange(len(self._dissection.order))):
-            panels[front.panel].reshape(-1, front.width)[:] = inverse[:, : front.width]
-        return panels
-
-    def _inverse_fronts(self, wanted: Array) -> Iterator[tuple[Front, Array]]:
-        """A⁻¹ on each front that holds one of the sorted unknowns ``wanted``, or is above one.
-
-        This is Takahashi's recursion, from the roots down.
-        """
-        fronts = self._dissection.fronts
-        starts = np.array([front.own.start for front in fronts] + [fronts[-1].own.stop])
-        needed = set(starts[:-1][np.diff(wanted.searchsorted(starts)) > 0].tolist())
-        for front in fronts:
-            if any(child.own.start in needed for child in front.children):
-                needed.add(front.own.start)
-
-        inherited: dict[int, Array] = {}
-        for front in reversed(fronts):
-            if front.own.start not in needed:
-                continue
-            width, panel = front.width, self._panel(front)
-            outer = inherited.pop(front.own.start, np.zeros((0, 0)))
-            regression = -(panel[width:] @ panel[:width])
-            inverse = np.empty((front.height, front.height))
-            inverse[width:, width:] = outer
-            inverse[width:, :width] = cross = outer @ regression
-            inverse[:width, width:] = cross.T
-            inverse[:width, :width] = panel[:width].T @ panel[:width] + regression.T @ cross
-            for child in front.children:
-                if child.own.start in needed:
-                    inherited[child.own.start] = inverse.take(child.slots, 0).take(child.slots, 1)
-            yield front, inverse
+        for stage in reversed(stages):
+            list(self._workers.map(invert, stage, "inverse"))
+        structure = pattern.indices, pattern.indptr
+        return sparse.csr_array((panels.take(pattern.data), *structure), pattern.shape)

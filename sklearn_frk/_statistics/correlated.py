@@ -90,7 +90,7 @@ class CorrelatedSummariser:
         def summarise(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Statistics:
             A, _ = conditionals(nugget, sites, chunk.neighbours)
             whitened = combine_rows(chunk.neighbours, A, matrices)
-            moments = from_sparse(chunk.matrix(A) @ sites.table, whitened)
+            moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
             return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
 
         latest = self._latest

@@ -1,13 +1,15 @@
-"""Who runs the chunks: joblib threads, BLAS held to one thread, and progress bars."""
+"""Who runs the chunks: threads, BLAS held to one thread, and progress bars."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import cpu_count
 from joblib.parallel import (
     LokyBackend,
     MultiprocessingBackend,
@@ -29,17 +31,20 @@ class Workers:
     verbose: bool = False
     fewest_shown: int = 1  # a shorter run of items gets no bar
 
+    @property
+    def count(self) -> int:
+        """The number of threads."""
+        n_jobs = self.n_jobs or _configured_jobs()
+        return n_jobs if n_jobs > 0 else max(int(cpu_count()) + 1 + n_jobs, 1)
+
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> Iterable[Result]:
         """Apply ``function`` to each item, lazily and in order."""
         results: Iterable[Result] = map(function, items)
-        n_jobs = self.n_jobs or _configured_jobs()
-        if len(items) > 1 and effective_n_jobs(n_jobs) > 1:
-            # Threads share the data, and NumPy and SciPy release the GIL where it counts.
-            parallel = Parallel(n_jobs, backend="threading", return_as="generator")
-            task = delayed(single_blas_thread()(function))  # MKL's limit is one thread's only
-            results = parallel(task(item) for item in items)
+        if len(items) > 1 and self.count > 1:
+            # MKL's limit is one thread's only.
+            results = _on_threads(single_blas_thread()(function), items, self.count)
         return self.progress(results, label, total=len(items))
 
     def progress(
@@ -71,6 +76,24 @@ def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -
 def slices(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into runs of at most ``size``."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def _on_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> Iterator[Result]:
+    """Threads share the data, and the compiled loops release the GIL.
+
+    They keep only a little ahead of the caller, since results may be large. joblib's own pool polls
+    for results, which is too slow for the short stages of a factor.
+    """
+    running: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(count) as pool:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > 2 * count:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def _configured_jobs() -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._basis.bisquare import Resolution
 from ..._data.surface import N_FOLDS, folds_of
 from ..._geometry import Geometry
-from ..._linalg.products import product_on_pattern
+from ..._linalg.products import quadratic_forms
 from ..._statistics.sufficient import Whitened
 from ..._utils.typing import Array, Sparse
 from ..likelihood import Solution
@@ -51,7 +51,7 @@ def residual_sums(solution: Solution, bins: Bins) -> Array:
 
 def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     of_beta, residuals = np.hsplit(rows.Z @ fit.mixture - rows.S @ fit.spread, [-fit.n_fields])
-    leverage = product_on_pattern(rows.S, fit.inverse).multiply(rows.S).sum(axis=1)
+    leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
     sizes = np.abs(residuals).mean(axis=1) / np.sqrt(kept)
     # Roughness differs from scale to scale, and a map needs that at its own distance from the data.

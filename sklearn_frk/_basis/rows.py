@@ -1,0 +1,140 @@
+"""The compiled loop that fills the rows of S, and of its derivative in log b."""
+
+from collections.abc import Sequence
+from math import asin, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from .._geometry.box_tree import box_tree
+from .._utils.compiled import compiled, inner
+from .._utils.typing import Array
+
+_LEAF_KNOTS = 8
+_SLACK = 0.25  # of a radius: points this close to the last search use its knots again
+
+
+class KnotTrees(NamedTuple):
+    """The box trees of all resolutions, end to end."""
+
+    points: Array
+    columns: Array  # of S
+    boxes: Array
+    edges: Array
+    starts: Array  # a row for each resolution, and one more: its first knot, box and edge
+
+    @classmethod
+    def of(cls, levels: Sequence[Array]) -> "KnotTrees":
+        """From each resolution's points."""
+        trees = [box_tree(points, _LEAF_KNOTS) for points in levels]
+        sizes = [(len(tree.points), len(tree.boxes), len(tree.edges)) for tree in trees]
+        starts = np.cumsum([(0, 0, 0), *sizes], axis=0, dtype=np.int64)
+        shifted = [
+            (tree.points, tree.names + np.int32(first), tree.boxes, tree.edges + first)
+            for tree, first in zip(trees, starts[:, 0], strict=False)
+        ]
+        points, columns, boxes, edges = map(np.concatenate, zip(*shifted, strict=True))
+        return cls(points, columns, boxes, edges, starts)
+
+
+@inner
+def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Array) -> int:
+    """List the knots within a chord from the place of the resolution's first, and give the end."""
+    end, root, dimension = trees.starts[level, 0], trees.starts[level, 1], len(point)
+    first_leaf, box = (trees.starts[level + 1, 1] - root) // 2, 0
+    while True:
+        square = 0.0
+        for axis in range(dimension):
+            x, bounds = point[axis], root + box
+            gap = max(trees.boxes[bounds, axis] - x, x + trees.boxes[bounds, dimension + axis], 0.0)
+            square += gap * gap
+        if square < chord * chord:
+            if box < first_leaf:
+                box = 2 * box + 1
+                continue
+            leaf = trees.starts[level, 2] + box - first_leaf
+            for knot in range(trees.edges[leaf], trees.edges[leaf + 1]):
+                square = 0.0
+                for axis in range(dimension):
+                    gap = trees.points[knot, axis] - point[axis]
+                    square += gap * gap
+                found[end] = knot
+                end += square < chord * chord
+        while box and box % 2 == 0:  # up from second children, and on to a sibling
+            box = box // 2 - 1
+        if not box:
+            return int(end)
+        box += 1
+
+
+@compiled
+def fill_rows(
+    trees: KnotTrees,
+    radii: Array,
+    chords: Array,
+    interiors: Array,
+    diameter: float,
+    points: Array,
+    other_columns: Array,
+    other_values: Array,
+    pointers: Array,
+    columns: Array,
+    values: Array,
+    slopes: Array,
+) -> bool:
+    """The bisquares at each point, then its other entries. False if they need more room.
+
+    ``diameter`` is that of the sphere, or 0. If ``interiors`` are given, each resolution's values
+    sum to one within that distance of a knot, and fade beyond it.
+    """
+    found, ends = np.empty(len(trees.points), np.int32), np.empty(len(radii), np.int64)
+    searched, used = np.empty(len(radii), np.int64), 0  # the point of each resolution's last search
+    for row in range(len(points)):
+        pointers[row] = used
+        for level in range(len(radii)):
+            moved, radius, chord = 0.0, radii[level], chords[level]
+            for axis in range(points.shape[1] if row else 0):
+                gap = points[row, axis] - points[searched[level], axis]
+                moved += gap * gap
+            if not row or moved > _SLACK * _SLACK * chord * chord:
+                ends[level] = _search(trees, level, points[row], (1 + _SLACK) * chord, found)
+                searched[level] = row
+            if used + ends[level] - trees.starts[level, 0] + len(other_values) > len(columns):
+                return False
+
+            first = used
+            for candidate in range(trees.starts[level, 0], ends[level]):
+                knot, square = np.uint32(found[np.uint64(candidate)]), 0.0
+                for axis in range(points.shape[1]):
+                    gap = trees.points[knot, axis] - points[row, axis]
+                    square += gap * gap
+                columns[np.uint64(used)], values[np.uint64(used)] = trees.columns[knot], square
+                used += square < chord * chord
+            total, of_slopes, nearest = 1e-300, 0.0, np.inf
+            for entry in range(np.uint64(first), np.uint64(used)):
+                square = values[entry]
+                if diameter:
+                    square = diameter * asin(min(sqrt(square) / diameter, 1.0))
+                    square *= square
+                room = max(1 - square * (1 / (radius * radius)), 0.0)  # 1 − d²
+                values[entry], slopes[entry] = room * room, 4 * room * (1 - room)
+                total, of_slopes = total + values[entry], of_slopes + slopes[entry]
+                nearest = min(nearest, square)
+            if len(interiors):
+                fade = radius - interiors[level]
+                beyond = max(sqrt(nearest) - interiors[level], 0.0) / fade
+                presence = max(1 - beyond * beyond, 0.0)
+                scale = presence * presence / total
+                # The derivative of log scale in log b.
+                change = (
+                    4 * (1 - presence) * radius / fade / (presence + 1e-300) - of_slopes / total
+                )
+                for entry in range(np.uint64(first), np.uint64(used)):
+                    values[entry] *= scale
+                    slopes[entry] = slopes[entry] * scale + values[entry] * change
+        for other in range(len(other_values)):
+            columns[used], values[used] = other_columns[other, row], other_values[other, row]
+            slopes[used] = 0
+            used += other_values[other, row] > 0
+    pointers[len(points)] = used
+    return True

@@ -1,0 +1,44 @@
+"""SciPy's BLAS and LAPACK, callable from compiled loops on parts of larger arrays."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED = (np.uint8(ord(letter)) for letter in "LRUNT")
+_ROUTINES = {"blas": ("dgemm", "dsymm", "dsyrk", "dtrmm"), "lapack": ("dlauum", "dpotrf", "dtrtri")}
+
+# Compiled code refers to them by name. With addresses in it, it could not be cached.
+for _library, _names in _ROUTINES.items():
+    for _name in _names:
+        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
+        binding.add_symbol(f"sklearn_frk_{_name}", _address)
+
+
+def _fortran_call(_: Any, name: Any, *kinds: Any) -> Any:
+    """``call(name, *arguments)`` passes each argument by reference, as Fortran expects."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = []
+        arguments = cgutils.unpack_tuple(builder, values[1])
+        for kind, value in zip(signature.args[1], arguments, strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            else:
+                if isinstance(kind, types.Integer) and kind.bitwidth > 32:
+                    value = builder.trunc(value, ir.IntType(32))
+                pointer = cgutils.alloca_once_value(builder, value)
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        symbol = f"sklearn_frk_{name.literal_value}"
+        builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), pointers)
+
+    return types.void(name, types.StarArgTuple.from_types(kinds)), generate
+
+
+call: Any = intrinsic(prefer_literal=True)(_fortran_call)

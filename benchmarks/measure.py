@@ -9,7 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import psutil
+
+from sklearn_frk import FRKRegressor
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -27,20 +30,30 @@ class Measurement(NamedTuple):
     start_mb: float  # the same just before the call: interpreter, imports and arguments
 
 
-def measure(function, *args, n_threads=1, **kwargs):
+def measure(function, *args, n_threads=1, warm_up=None, **kwargs):
     """Run `function(*args, **kwargs)` with BLAS and OpenMP held to `n_threads`.
 
     The function, its arguments and its result must pickle. Starting the process and
-    importing the function's module are not timed.
+    importing the function's module are not timed, and nor is a call of `warm_up`.
     """
     # Numerical libraries read these as they load, so the child must be born with them.
     limits = dict.fromkeys(THREAD_VARIABLES, str(n_threads))
     spawn = multiprocessing.get_context("spawn")
     with patch.dict(os.environ, limits), ProcessPoolExecutor(1, mp_context=spawn) as child:
-        return child.submit(_measure_here, function, args, kwargs).result()
+        return child.submit(_measure_here, function, args, kwargs, warm_up).result()
 
 
-def _measure_here(function, args, kwargs):
+def load_compiled_code():
+    """Small fits that compile the package's loops, or load them, as a session's first fit does."""
+    X = np.random.default_rng(0).random((400, 2))
+    for fine_scale in ("white", "matern"):
+        model = FRKRegressor(n_knots=300, fine_scale=fine_scale, tol=0.1)
+        model.fit(X, np.sin(9 * X).sum(axis=1)).predict(X / 2, return_std=True)
+
+
+def _measure_here(function, args, kwargs, warm_up):
+    if warm_up is not None:
+        warm_up()
     start_bytes = psutil.Process().memory_info().rss
     cpu, wall = time.process_time(), time.perf_counter()
     result = function(*args, **kwargs)

@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks import OUTPUT, Report
 from benchmarks.data import LOADERS, DataUnavailableError
-from benchmarks.measure import measure
+from benchmarks.measure import load_compiled_code, measure
 from benchmarks.published import HEATON_SATELLITE
 from sklearn_frk import FRKRegressor
 from sklearn_frk.metrics import coverage, crps, interval_score
@@ -95,11 +95,15 @@ class Method:
     predict: Callable  # (data, train rows, test rows) -> (mean, std)
     setup: str
     max_rows: float = np.inf
+    warm_up: Callable | None = None
 
 
 METHODS = {
     "frk": Method(
-        "FRKRegressor", predict_frk, "defaults, apart from `metric`, `trend`, `time` and `coords`"
+        "FRKRegressor",
+        predict_frk,
+        "defaults, apart from `metric`, `trend`, `time` and `coords`",
+        warm_up=load_compiled_code,
     ),
     "gpboost": Method(
         "GPBoost",
@@ -127,7 +131,7 @@ def predict_every_split(predict, data):
 
 def evaluate(method, data):
     print(f"{data.title}: {method.label}", file=sys.stderr)
-    run = measure(predict_every_split, method.predict, data)
+    run = measure(predict_every_split, method.predict, data, warm_up=method.warm_up)
     y = np.concatenate([data.y[test] for _, test in data.splits])
     mean, std = run.result
     mspe = np.mean((y - mean) ** 2)
@@ -156,7 +160,7 @@ def table_row(method, scores, gpboost_scores):
     row |= {"coverage": f"{scores['coverage']:.3f}", "CPU s": f"{scores['CPU s']:.1f}"}
     if gpboost_scores:
         row["MSPE / GPBoost"] = f"{scores['MSPE'] / gpboost_scores['MSPE']:.3f}"
-        row["CPU / GPBoost"] = f"{scores['CPU s'] / gpboost_scores['CPU s']:.2f}"
+        row["CPU / GPBoost"] = f"{scores['CPU s'] / gpboost_scores['CPU s']:.3f}"
     return row | {key: f"{scores[key]:.0f}" for key in ("peak MB", "MB at start")}
 
 

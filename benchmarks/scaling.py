@@ -12,8 +12,9 @@ import numpy as np
 import psutil
 
 from benchmarks import OUTPUT, Report
-from benchmarks.measure import measure
+from benchmarks.measure import load_compiled_code, measure
 from sklearn_frk import FRKRegressor
+from sklearn_frk.metrics import coverage
 
 MILLION = 1_000_000
 NOISE = 0.3
@@ -62,7 +63,7 @@ def measure_fit(n, noise=NOISE, **options):
         for label, array in zip("Xy", scattered(n, noise=noise), strict=True):
             np.save(Path(name) / label, array)
         before = stolen_seconds()
-        run = measure(fit_from_files, Path(name), **options)
+        run = measure(fit_from_files, Path(name), warm_up=load_compiled_code, **options)
     return {
         "rows": n,
         "knots": run.result["knots"],
@@ -73,6 +74,45 @@ def measure_fit(n, noise=NOISE, **options):
         "stolen s": round(stolen_seconds() - before, 1),
         "MB beyond the inputs": round(run.peak_mb - run.result["inputs"]),
         "RMSE": f"{run.result['error']:.3g}",
+    }
+
+
+def two_jobs(n, repeats, **options):
+    """Medians over runs with one job and two in turn."""
+    runs = [[measure_fit(n, n_jobs=jobs, **options) for jobs in (1, 2)] for _ in range(repeats)]
+    walls = np.array([[run["wall s"] for run in pair] for pair in runs])
+    return {
+        "rows": n,
+        "knots": runs[0][0]["knots"],
+        "one job, s": np.median(walls[:, 0]),
+        "two jobs, s": np.median(walls[:, 1]),
+        "speed-up": f"{np.median(walls[:, 0] / walls[:, 1]):.2f}",
+    }
+
+
+def station_year(n_stations=3000, n_days=365):
+    """Daily readings: a lasting pattern, seasons, passing weather, and offsets. A tenth is lost."""
+    rng = np.random.default_rng(0)
+    station, day = np.indices((n_stations, n_days)).reshape(2, -1)
+    X = np.column_stack([rng.random((n_stations, 2))[station], day])
+    y = surface(X[:, :2]) + 2 * np.cos(day / 58) + rng.normal(0, NOISE, n_stations)[station]
+    for _ in range(100):
+        y += np.cos(X @ (rng.normal(size=3) * [8, 8, 0.5]) + rng.uniform(0, 7)) / 7
+    y += rng.normal(0, NOISE, len(y))
+    return X, y, rng.random(len(y)) < 0.1
+
+
+def fit_station_year():
+    X, y, lost = station_year()
+    start = time.perf_counter()
+    model = FRKRegressor(time=2).fit(X[~lost], y[~lost])
+    seconds = time.perf_counter() - start
+    mean, std = model.predict(X[lost][::10], return_std=True, include_noise=True)
+    return {
+        "rows": int(np.sum(~lost)),
+        "fit, s": round(seconds, 1),
+        "RMSE": f"{np.sqrt(np.mean((mean - y[lost][::10]) ** 2)):.3f}",
+        "coverage": f"{coverage(y[lost][::10], mean, std):.3f}",
     }
 
 
@@ -119,16 +159,14 @@ def plot(by_rows, by_knots):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--most-rows", type=int, default=10 * MILLION)
-    most = parser.parse_args().most_rows
-    report = Report("scaling")
+    parser.add_argument("--repeats", type=int, default=5, help="of the runs on two jobs")
+    args, report = parser.parse_args(), Report("scaling")
+    most = args.most_rows
 
     by_rows = [measure_fit(most // divisor, n_knots=2000) for divisor in (1000, 100, 10, 1)]
-    two = measure_fit(most, n_knots=2000, n_jobs=2)
-    note = (
-        f"Ten times the rows take {by_rows[-1]['CPU s'] / by_rows[-2]['CPU s']:.1f} times the CPU. "
-        f"Two jobs are {by_rows[-1]['wall s'] / two['wall s']:.2f} times as fast as one."
-    )
-    report.add("Against the number of rows", [*by_rows, two], note)
+    report.add("Against the number of rows", by_rows)
+    in_parallel = [two_jobs(most // 10, args.repeats), two_jobs(most, args.repeats, n_knots=2000)]
+    report.add("Two jobs", in_parallel)
     report.add(f"Predicting at {most // 2:,} points", measure(prediction_seconds, most // 2).result)
 
     by_knots = [by_rows[-2], *(measure_fit(most // 10, n_knots=m) for m in (10_000, 200_000))]
@@ -137,6 +175,8 @@ def main():
     plot(by_rows, by_knots)
     precise = [measure_fit(most // 10, noise=NOISE / 1000)]
     report.add("Dense and smooth", precise, "A thousandth of the noise, with all defaults.")
+    year = measure(fit_station_year, warm_up=load_compiled_code)
+    report.add("A year at 3,000 stations", [year.result | {"peak MB": round(year.peak_mb)}])
 
 
 if __name__ == "__main__":

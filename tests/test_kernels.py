@@ -14,6 +14,7 @@ from sklearn_frk._fine_scale.correlation import SMOOTHNESSES, Correlation
 from sklearn_frk._fine_scale.ordering import Ordering
 from sklearn_frk._fine_scale.search import NeighbourSearch
 from sklearn_frk._linalg import products, rows_from
+from sklearn_frk._linalg.gram import crowded_products
 
 from dense import matern, vecchia
 
@@ -80,6 +81,23 @@ def test_sparse_products():
     forms = np.diag(s @ middle @ s.T)
     assert_allclose(products.quadratic_forms(S, sparse.csr_array(middle)), forms)
     assert_allclose(products.dense_quadratic_forms(S, middle), forms)
+
+
+@pytest.mark.parametrize("n_parts", [1, 2])
+def test_products_of_crowded_rows(n_parts):
+    rng = np.random.default_rng(4)
+    # A band that drifts over some of the columns, so that blocks meet different ones.
+    is_near = np.abs(np.linspace(10, 35, 1000)[:, None] - np.arange(300)) < 4
+    S = sparse.csr_array(rng.normal(size=is_near.shape) * is_near * (rng.random((1000, 300)) < 0.8))
+    D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
+    s, d, Z, w = S.toarray(), D.toarray(), rng.normal(size=(1000, 3)), rng.random(1000)
+
+    squares, with_z = crowded_products([S, D][:n_parts], Z, w)
+    expected = [s.T * w @ s, d.T * w @ s, d.T * w @ d][: 2 * n_parts - 1]
+    assert_allclose([square.toarray() for square in squares], expected, atol=1e-12)
+    assert_allclose(with_z, [s.T * w @ Z, d.T * w @ Z][:n_parts], atol=1e-12)
+    assert all(square.nnz == np.count_nonzero(expected[0]) for square in squares)
+    assert crowded_products([S[::50]], Z[::50], w[::50]) is None
 
 
 def test_compiling_where_no_cache_can_be_written(tmp_path):

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sklearn_frk._linalg import DenseCholesky, SparseCholesky, dissect
+from sklearn_frk._utils.workers import Workers, single_blas_thread
 
 
 @pytest.fixture(params=["line", "plane", "volume", "islands", "dense"])
@@ -48,6 +49,20 @@ def test_quadratic_forms(problem, n_rows):
     rows = np.maximum(radii - cdist(places, points), 0)
     expected = np.diag(rows @ np.linalg.solve(A, rows.T))
     assert_allclose(factor.quadratic_forms(sparse.csr_array(rows)), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("n_jobs", [2, 5])
+@single_blas_thread()
+def test_threads_change_no_bit(n_jobs, monkeypatch):
+    monkeypatch.setattr("sklearn_frk._linalg.dissection._THREADED_SIZE", 0)
+    points = np.random.default_rng(0).random((2000, 2))
+    A = np.maximum(1 - cdist(points, points) / 0.06, 0) ** 2 + np.eye(2000)
+    dissection = dissect(points, *np.nonzero(np.triu(A, 1)))
+    assert len(dissection.schedule(n_jobs).stages[0]) >= n_jobs
+    one, many = (SparseCholesky(sparse.csr_array(A), dissection, Workers(k)) for k in (1, n_jobs))
+    assert many.log_determinant == one.log_determinant
+    assert_array_equal(many.solve(points), one.solve(points))
+    assert_array_equal(many.inverse.data, one.inverse.data)
 
 
 def test_an_entry_outside_the_pattern_is_refused():

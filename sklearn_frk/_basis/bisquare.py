@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
 from .effects import Course, Effect
-from .rows import KnotTrees, fill_rows
+from .rows import KnotTrees, fill_rows, in_three_dimensions
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
@@ -120,19 +120,19 @@ class Basis:
         for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
             met, shares = effect.entries(points)
             others.append(((met + run.start).astype(np.int32), shares))
-        arguments = (
+        arguments: tuple[Any, ...] = (
             knots.trees,
             self.radii,
             self.chords,
             np.array([level.interior for level in knots.resolutions if knots.normalised]),
             knots.geometry.space.diameter,
-            np.require(knots.geometry.places(points), float, ["C", "W"]),
+            in_three_dimensions(knots.geometry.places(points)),
             *map(np.concatenate, zip(*others, strict=True)),
         )
         pointers, size = np.empty(count + 1, np.int32), (count + 10) * self._usual_entries
         while True:
             columns, parts = np.empty(size, np.int32), (np.empty(size), np.empty(size))
-            if fill_rows(*arguments, pointers, columns, *parts):
+            if fill_rows(*arguments, *[pointers, columns, *parts]):
                 break
             size *= 2
         used, shape = slice(pointers[-1]), (count, len(knots))

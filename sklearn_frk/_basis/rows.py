@@ -26,7 +26,7 @@ class KnotTrees(NamedTuple):
     @classmethod
     def of(cls, levels: Sequence[Array]) -> "KnotTrees":
         """From each resolution's points."""
-        trees = [box_tree(points, _LEAF_KNOTS) for points in levels]
+        trees = [box_tree(in_three_dimensions(points), _LEAF_KNOTS) for points in levels]
         sizes = [(len(tree.points), len(tree.boxes), len(tree.edges)) for tree in trees]
         starts = np.cumsum([(0, 0, 0), *sizes], axis=0, dtype=np.int64)
         shifted = [
@@ -37,16 +37,23 @@ class KnotTrees(NamedTuple):
         return cls(points, columns, boxes, edges, starts)
 
 
+def in_three_dimensions(points: Array) -> Array:
+    """With zeros for the axes that they lack, since a loop of known length is much faster."""
+    padded = np.zeros((len(points), 3))
+    padded[:, : points.shape[1]] = points
+    return padded
+
+
 @inner
 def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Array) -> int:
     """List the knots within a chord from the place of the resolution's first, and give the end."""
-    end, root, dimension = trees.starts[level, 0], trees.starts[level, 1], len(point)
+    end, root = trees.starts[level, 0], trees.starts[level, 1]
     first_leaf, box = (trees.starts[level + 1, 1] - root) // 2, 0
     while True:
         square = 0.0
-        for axis in range(dimension):
+        for axis in range(3):
             x, bounds = point[axis], root + box
-            gap = max(trees.boxes[bounds, axis] - x, x + trees.boxes[bounds, dimension + axis], 0.0)
+            gap = max(trees.boxes[bounds, axis] - x, x + trees.boxes[bounds, 3 + axis], 0.0)
             square += gap * gap
         if square < chord * chord:
             if box < first_leaf:
@@ -55,7 +62,7 @@ def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Arr
             leaf = trees.starts[level, 2] + box - first_leaf
             for knot in range(trees.edges[leaf], trees.edges[leaf + 1]):
                 square = 0.0
-                for axis in range(dimension):
+                for axis in range(3):
                     gap = trees.points[knot, axis] - point[axis]
                     square += gap * gap
                 found[end] = knot
@@ -88,12 +95,12 @@ def fill_rows(
     sum to one within that distance of a knot, and fade beyond it.
     """
     found, ends = np.empty(len(trees.points), np.int32), np.empty(len(radii), np.int64)
-    searched, used = np.empty(len(radii), np.int64), 0  # the point of each resolution's last search
+    searched, used = np.zeros(len(radii), np.int64), 0  # the point of each resolution's last search
     for row in range(len(points)):
         pointers[row] = used
         for level in range(len(radii)):
             moved, radius, chord = 0.0, radii[level], chords[level]
-            for axis in range(points.shape[1] if row else 0):
+            for axis in range(3):
                 gap = points[row, axis] - points[searched[level], axis]
                 moved += gap * gap
             if not row or moved > _SLACK * _SLACK * chord * chord:
@@ -105,7 +112,7 @@ def fill_rows(
             first = used
             for candidate in range(trees.starts[level, 0], ends[level]):
                 knot, square = np.uint32(found[np.uint64(candidate)]), 0.0
-                for axis in range(points.shape[1]):
+                for axis in range(3):
                     gap = trees.points[knot, axis] - points[row, axis]
                     square += gap * gap
                 columns[np.uint64(used)], values[np.uint64(used)] = trees.columns[knot], square

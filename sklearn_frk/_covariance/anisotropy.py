@@ -22,6 +22,8 @@ def stretches(dimension: int) -> Array:
 def exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
     """H, and its derivative in each coordinate of log H."""
     directions = stretches(dimension)[: len(coordinates)]
+    if not coordinates.any():
+        return np.eye(dimension), directions
     logs, axes = np.linalg.eigh(np.tensordot(coordinates, directions, 1))
     half_gap = np.abs(logs[:, None] - logs) / 2 + 1e-150
     divided_differences = np.exp((logs[:, None] + logs) / 2) * np.sinh(half_gap) / half_gap

@@ -34,7 +34,7 @@ def site_keys(geometry: Geometry, coordinates: Array) -> Array:
         keys = (keys + grid[:, 3].astype(np.uint64)) & np.uint64(0xFFFF)
         for axis, values in enumerate(grid.T):
             keys |= spread.take(values >> 16) << np.uint64(axis + 16)
-        return keys
+        return np.asarray(keys)
     for axis, values in enumerate(grid.T):
         keys |= spread.take(values & 0xFFFF) << np.uint64(axis)
         keys |= spread.take(values >> 16) << np.uint64(axis + 16 * dimension)

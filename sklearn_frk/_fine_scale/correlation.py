@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._covariance.anisotropy import exponential
 from .._utils.typing import Array
@@ -86,7 +85,8 @@ class Correlation:
     @cached_property
     def _scaling(self) -> Array:
         change = self.axes @ (self._shrinking - np.eye(len(self._shrinking))) @ self.axes.T
-        shape = block_diag(np.eye(len(change)) + change, np.diag(np.exp(-self.elongations)))
+        shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
+        shape[: len(change), : len(change)] += change
         return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
 
     @cached_property

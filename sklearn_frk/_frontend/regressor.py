@@ -77,12 +77,12 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         the semivariogram at the origin and from repeated sites.
     tol : float, default=1e-3
         Fitting stops when an iteration gains less log-likelihood than this: per knot for
-        "matern", and per ten sites for "unstructured".
+        "matern" (or per hundred sites, if that is more), and per ten sites for "unstructured".
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None
-        Threads for chunks of rows and for candidate bandwidths. -1 uses every core, and None
-        follows ``joblib.parallel_config``.
+        Threads for chunks of rows, parts of the sparse factor and candidate bandwidths. -1 uses
+        every core, and None follows ``joblib.parallel_config``. Results do not depend on it.
     verbose : bool, default=False
         Whether to show progress bars.
 

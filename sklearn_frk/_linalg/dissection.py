@@ -67,10 +67,20 @@ class Dissection:
     def locate(self, rows: Array, columns: Array) -> Array:
         """Where entries lie among those of the pattern. It is quick if equal rows come together."""
         found = np.empty(len(rows), dtype=np.int32)
-        wanted = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
-        if not _locate(self.pattern.indptr, self.pattern.indices, *wanted, found):
+        rows, columns = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
+        if not _locate(self.pattern.indptr, self.pattern.indices, rows, columns, found):
             raise IndexError("An entry lies outside the pattern that was dissected.")
         return found
+
+    def scatter(self, matrix: Sparse, panels: Array, run: slice) -> None:
+        """Put the lower triangle of some rows of a symmetric CSR matrix into the panels."""
+        pointers, columns, values = matrix.indptr, matrix.indices, matrix.data
+        span = slice(pointers[run.start], pointers[run.stop])
+        counts = np.diff(pointers[run.start : run.stop + 1])
+        rows = np.arange(run.start, run.stop, dtype=np.int32).repeat(counts)
+        lower = np.flatnonzero(columns[span] <= rows)
+        places = self.pattern.data.take(self.locate(rows.take(lower), columns[span].take(lower)))
+        panels[places] = values[span].take(lower)
 
     def schedule(self, n_threads: int) -> Schedule:
         """With about two subtrees for each thread."""
@@ -100,7 +110,7 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     rows = np.concatenate([first, second, own], dtype=np.int32)
     columns = np.concatenate([second, first, own], dtype=np.int32)
     pattern = sparse.csr_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
-    front_of = np.arange(len(parents)).repeat(np.diff(starts))
+    front_of = np.arange(len(parents), dtype=np.int64).repeat(np.diff(starts))
 
     def trace(fronts: Fronts) -> Array:
         lengths = np.zeros(len(parents), dtype=np.int64)
@@ -108,14 +118,12 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
         _trace(fronts, parents, front_of, order, rank, *parts, lengths)
         return lengths
 
-    leftmost, nothing = np.arange(len(parents)), np.zeros(0, dtype=np.int32)
+    leftmost, nothing = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             leftmost[parent] = min(leftmost[parent], leftmost[front])
-    lengths, widths = (
-        trace(Fronts(starts, leftmost, starts, nothing, nothing, starts[:0])),
-        np.diff(starts),
-    )
+    lengths = trace(Fronts(starts, leftmost, starts, nothing, nothing, starts[:0]))
+    widths = np.diff(starts)
     pointers, panels = (
         np.append(0, np.cumsum(part)) for part in (lengths, widths * (widths + lengths))
     )
@@ -124,7 +132,8 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     require_memory(
         n_floats, f"The sparse factor for {count:,} knots", "Use a smaller n_knots or b."
     )
-    fronts = Fronts(starts, leftmost, pointers, *np.empty((2, pointers[-1]), np.int32), panels)
+    boundaries, slots = np.empty((2, pointers[-1]), np.int32)
+    fronts = Fronts(starts, leftmost, pointers, boundaries, slots, panels)
     trace(fronts)
     np.maximum(pattern.data, pattern.T.tocsr().data, out=pattern.data)
     return Dissection(order, rank, fronts, parents, pattern)

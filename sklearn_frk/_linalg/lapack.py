@@ -1,5 +1,8 @@
 """SciPy's BLAS and LAPACK, callable from compiled loops on parts of larger arrays."""
 
+# Numba's own annotations do not cover the parts that generate code.
+# mypy: disable-error-code="attr-defined, import-untyped, no-untyped-call"
+
 from typing import Any
 
 import numpy as np

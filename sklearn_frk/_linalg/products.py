@@ -13,7 +13,7 @@ from .._utils.compiled import compiled
 from .._utils.typing import Array, Sparse
 
 
-class _Rows(NamedTuple):
+class CsrRows(NamedTuple):
     """A CSR matrix in one type and layout, since each other would be compiled anew."""
 
     pointers: Array
@@ -21,23 +21,24 @@ class _Rows(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, matrix: Sparse) -> "_Rows":
-        return cls(_indices(matrix.indptr), _indices(matrix.indices), _floats(matrix.data))
+    def of(cls, matrix: Sparse) -> "CsrRows":
+        """Without a copy, where the types are right already."""
+        return cls(_indices(matrix.indptr), _indices(matrix.indices), as_floats(matrix.data))
 
 
 def combine_rows(chosen: Array, weights: Array, matrices: Sequence[Sparse]) -> list[Sparse]:
     """Row i of each result is Σⱼ weights[i, j] matrix[chosen[i, j]]. All share one pattern."""
-    rows, (count, order) = _Rows.of(matrices[0]), matrices[0].shape
-    arguments = _indices(chosen), _floats(weights), rows, _floats(matrices[-1].data), order
+    rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
+    arguments = _indices(chosen), as_floats(weights), rows, as_floats(matrices[-1].data), order
     size = order + 3 * len(chosen) * (1 + len(rows.columns) // max(count, 1))
     return _filled(_combine_rows, arguments, (len(chosen), order), size, len(matrices))
 
 
 def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
     """S'WS from [S]; or S'WS, D'WS and D'WD from [S, D], where D has the pattern of S."""
-    rows, (count, order) = _Rows.of(matrices[0]), matrices[0].shape
+    rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
     by_column = _by_column(rows, order)
-    arguments = rows, _floats(matrices[-1].data), _floats(weight), by_column
+    arguments = rows, as_floats(matrices[-1].data), as_floats(weight), by_column
     n_met, width = np.count_nonzero(np.diff(by_column.pointers)), len(rows.columns) // max(count, 1)
     size = order + int(n_met) * min(6 * width + 6, order)
     return _filled(_cross_products, arguments, (order, order), size, 2 * len(matrices) - 1)
@@ -45,8 +46,8 @@ def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
 
 def product_on_pattern(rows: Sparse, symmetric: Sparse) -> Sparse:
     """The entries of ``rows @ symmetric`` that lie in the pattern of ``rows``."""
-    own, found = _Rows.of(rows), np.empty(rows.nnz)
-    _product_on_pattern(own, _by_column(own, rows.shape[1]), _Rows.of(symmetric), found)
+    own, found = CsrRows.of(rows), np.empty(rows.nnz)
+    _product_on_pattern(own, _by_column(own, rows.shape[1]), CsrRows.of(symmetric), found)
     return sparse.csr_array((found, rows.indices, rows.indptr), rows.shape)
 
 
@@ -60,14 +61,14 @@ def quadratic_forms(rows: Sparse, symmetric: Sparse) -> Array:
 def dense_quadratic_forms(rows: Sparse, symmetric: Array) -> Array:
     """The same for a dense matrix in the middle."""
     forms = np.empty(rows.shape[0])
-    _dense_quadratic_forms(_Rows.of(rows), _floats(symmetric), forms)
+    _dense_quadratic_forms(CsrRows.of(rows), as_floats(symmetric), forms)
     return forms
 
 
 def chosen_inner_products(rows: Sparse, chosen: Array, others: Sparse) -> Array:
     """Entry (i, j) is the inner product of ``rows[i]`` and ``others[chosen[i, j]]``."""
     found, dense = np.empty(chosen.shape), np.zeros(rows.shape[1])
-    _chosen_inner_products(_Rows.of(rows), _indices(chosen), _Rows.of(others), dense, found)
+    _chosen_inner_products(CsrRows.of(rows), _indices(chosen), CsrRows.of(others), dense, found)
     return found
 
 
@@ -75,16 +76,17 @@ def _indices(values: Array) -> Array:
     return np.require(values, np.int32, ["C", "W"]).view(np.uint32)
 
 
-def _floats(values: Array) -> Array:
+def as_floats(values: Array) -> Array:
+    """In the one type and layout that the loops are compiled for."""
     return np.require(values, float, ["C", "W"])
 
 
-def _by_column(rows: _Rows, order: int) -> _Rows:
+def _by_column(rows: CsrRows, order: int) -> CsrRows:
     """The transpose, with the position of each entry for its value."""
     structure = rows.columns.view(np.int32), rows.pointers.view(np.int32)
     positions = np.arange(len(rows.columns), dtype=np.int32)
     flipped = sparse.csr_array((positions, *structure), (len(rows.pointers) - 1, order)).tocsc()
-    return _Rows(*map(_indices, (flipped.indptr, flipped.indices, flipped.data)))
+    return CsrRows(*map(_indices, (flipped.indptr, flipped.indices, flipped.data)))
 
 
 def _filled(
@@ -108,7 +110,7 @@ def _filled(
 def _combine_rows(
     chosen: Array,
     weights: Array,
-    rows: _Rows,
+    rows: CsrRows,
     second: Array,
     order: int,
     starts: Array,
@@ -141,10 +143,10 @@ def _combine_rows(
 
 @compiled
 def _cross_products(
-    rows: _Rows,
+    rows: CsrRows,
     second: Array,
     weight: Array,
-    by_column: _Rows,
+    by_column: CsrRows,
     starts: Array,
     found: Array,
     products: Array,
@@ -175,7 +177,9 @@ def _cross_products(
 
 
 @compiled
-def _product_on_pattern(rows: _Rows, by_column: _Rows, symmetric: _Rows, found: Array) -> None:
+def _product_on_pattern(
+    rows: CsrRows, by_column: CsrRows, symmetric: CsrRows, found: Array
+) -> None:
     dense = np.zeros(len(by_column.pointers) - 1)
     for column in range(len(dense)):
         if by_column.pointers[column] == by_column.pointers[column + 1]:
@@ -193,7 +197,7 @@ def _product_on_pattern(rows: _Rows, by_column: _Rows, symmetric: _Rows, found: 
 
 @compiled
 def _chosen_inner_products(
-    rows: _Rows, chosen: Array, others: _Rows, dense: Array, found: Array
+    rows: CsrRows, chosen: Array, others: CsrRows, dense: Array, found: Array
 ) -> None:
     for row in range(len(chosen)):
         for entry in range(rows.pointers[row], rows.pointers[row + 1]):
@@ -208,7 +212,7 @@ def _chosen_inner_products(
 
 
 @compiled
-def _dense_quadratic_forms(rows: _Rows, middle: Array, forms: Array) -> None:
+def _dense_quadratic_forms(rows: CsrRows, middle: Array, forms: Array) -> None:
     for row in range(len(forms)):
         forms[row] = 0
         for entry in range(rows.pointers[row], rows.pointers[row + 1]):

@@ -32,7 +32,7 @@ def _directions(dimension: int) -> Array:
         return np.column_stack([np.cos(angles), np.sin(angles)])
     axes = np.eye(dimension)
     pairs = itertools.combinations(axes, 2)
-    return np.vstack([axes, *((u + [[1], [-1]] * v) / np.sqrt(2) for u, v in pairs)])
+    return np.vstack([axes, *(np.array([u + v, u - v]) / np.sqrt(2) for u, v in pairs)])
 
 
 @compiled

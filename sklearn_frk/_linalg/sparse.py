@@ -1,12 +1,13 @@
 """A multifrontal Cholesky factor, with its selected inverse."""
 
 import threading
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array, Sparse
-from .._utils.workers import SERIAL, Workers
+from .._utils.workers import SERIAL, Workers, slices
 from . import fronts
 from .dissection import Dissection
 from .matrices import entries
@@ -23,8 +24,8 @@ class SparseCholesky:
         self._schedule = stages, offsets, size = dissection.schedule(workers.count)
         self._inverse: Sparse | None = None
         self._panels, squares = np.zeros(dissection.size), np.empty(size)
-        rows, columns, values = entries(matrix)
-        self._panels[dissection.pattern.data.take(dissection.locate(rows, columns))] = values
+        scatter = partial(dissection.scatter, matrix.tocsr(), self._panels)
+        list(self._workers.map(scatter, self._shares(matrix.shape[0]), "assembly"))
 
         def eliminate(run: tuple[int, int]) -> bool:
             return fronts.eliminate(dissection.fronts, *run, self._panels, squares, offsets)
@@ -69,6 +70,10 @@ class SparseCholesky:
         """s'A⁻¹s for each row s whose non-zeros are all linked to one another in the pattern."""
         return quadratic_forms(rows, self.inverse)
 
+    def _shares(self, length: int) -> list[slice]:
+        """A run for each thread, if the factor is large enough for threads."""
+        return slices(length, 1 + length // len(self._schedule.stages[0]))
+
     def _substituted(self, right: Array, *directions: bool) -> Array:
         dissection = self._dissection
         values = np.ascontiguousarray(right[dissection.order], float).reshape(len(right), -1)
@@ -79,13 +84,19 @@ class SparseCholesky:
 
     def _inverted(self) -> Sparse:
         (stages, offsets, size), dissection = self._schedule, self._dissection
-        panels, squares, pattern = self._panels.copy(), np.empty(size), dissection.pattern
+        panels, squares, pattern = np.empty(dissection.size), np.empty(size), dissection.pattern
+        values = np.empty(pattern.nnz)
 
         def invert(run: tuple[int, int]) -> None:
-            scratch = np.empty(np.diff(dissection.fronts.panels[run[0] : run[1] + 1]).max())
+            starts = dissection.fronts.panels[run[0] : run[1] + 1]
+            panels[starts[0] : starts[-1]] = self._panels[starts[0] : starts[-1]]
+            scratch = np.empty(np.diff(starts).max())
             fronts.invert(dissection.fronts, *run, panels, squares, offsets, scratch)
+
+        def gather(run: slice) -> None:
+            panels.take(pattern.data[run], out=values[run], mode="clip")  # this mode is unbuffered
 
         for stage in reversed(stages):
             list(self._workers.map(invert, stage, "inverse"))
-        structure = pattern.indices, pattern.indptr
-        return sparse.csr_array((panels.take(pattern.data), *structure), pattern.shape)
+        list(self._workers.map(gather, self._shares(len(values)), "inverse"))
+        return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from .._basis.bisquare import Basis
 from .._data.sites import Sites
 from .._linalg import compact
+from .._linalg.gram import crowded_products
 from .._linalg.products import cross_products
 from .._utils.typing import Array, Matrix, Sparse
 
@@ -45,7 +46,10 @@ def moments_of(
 
 def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
     """From rows of Z, S and perhaps Ṡ."""
-    ss, *slopes = map(compact, cross_products(matrices, weight))
     weighted = Z * weight[:, None]
-    sz, *dz = (matrix.T @ weighted for matrix in matrices)
+    squares, (sz, *dz) = crowded_products(matrices, Z, weight) or (
+        cross_products(matrices, weight),
+        [matrix.T @ weighted for matrix in matrices],
+    )
+    ss, *slopes = map(compact, squares)
     return Moments(ss, sz, Z.T @ weighted, *slopes, *dz)

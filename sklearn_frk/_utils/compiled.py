@@ -17,8 +17,8 @@ _OPTIONS: dict[str, Any] = {
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only compiled code calls, and that is kept as a part of its callers."""
-    options = _OPTIONS | {"no_cpython_wrapper": True}
+    """Compile a function that only compiled code calls. It is kept as a part of its callers."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
 
 

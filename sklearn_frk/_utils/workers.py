@@ -47,6 +47,10 @@ class Workers:
             results = _on_threads(single_blas_thread()(function), items, self.count)
         return self.progress(results, label, total=len(items))
 
+    def together(self, *tasks: Callable[[], Result]) -> list[Result]:
+        """The results of independent tasks, which show no bar."""
+        return list(Workers(self.count).map(lambda task: task(), tasks, ""))
+
     def progress(
         self, items: Iterable[Item], label: str, total: int | None = None
     ) -> Iterable[Item]:

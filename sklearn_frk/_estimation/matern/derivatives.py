@@ -8,6 +8,7 @@ In b alone, a Gauss–Newton form stands in for it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -25,6 +26,14 @@ def restricted_derivatives(
     solution: Solution, blocks: Sequence[Block], nugget: NuggetScore
 ) -> tuple[Array, Array]:
     """The exact gradient, and the average information. Those in b are zero without Ṡ."""
+    parts = (partial(part, solution, blocks, nugget) for part in (_gradient, _average_information))
+    gradient, information = solution.observations.workers.together(*parts)
+    own = slice(len(nugget.gradient))
+    information[own, own] += solution.beta.shape[1] * nugget.information
+    return gradient, information
+
+
+def _gradient(solution: Solution, blocks: Sequence[Block], nugget: NuggetScore) -> Array:
     moments, runs = solution.statistics.moments, solution.basis.knots.runs
     n_fields, mixture = solution.beta.shape[1], solution.mixture
     spread = solution.smoothed @ mixture
@@ -37,11 +46,7 @@ def restricted_derivatives(
         block.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
         for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
     ]
-    gradient = n_fields * np.concatenate([nugget.gradient, by_b, *by_block])
-
-    information, own = _average_information(solution, blocks, nugget), slice(len(nugget.gradient))
-    information[own, own] += n_fields * nugget.information
-    return gradient, information
+    return np.asarray(n_fields * np.concatenate([nugget.gradient, by_b, *by_block]))
 
 
 def _runs_of_blocks(solution: Solution) -> list[slice]:

@@ -1,9 +1,8 @@
 """Newton steps on the Matérn objective, with a record of the way."""
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
@@ -34,6 +33,7 @@ class Maximiser:
     ) -> None:
         self._objective, self._space = partial(objective, data=data), objective.space
         self._enough = settings.tol * max(min(len(objective.knots), data.totals.n_sites), 10)
+        self._enough_for_a_pass = max(self._enough, settings.tol * data.totals.n_sites / 100)
         self.data, self._alternate = data, alternate
         self.point = self._objective(start)
         self.history: list[Step] = []
@@ -53,9 +53,14 @@ class Maximiser:
         max_steps = np.where(free, self._space.max_steps, 0)
         evaluate: Callable[[Array], Evaluation] = self._objective
         if self._alternate:
-            evaluate = partial(self._at_best_for_b, max_steps)
-            self.point = evaluate(self.point.parameters)
-        steps = ascend(evaluate, self.point, self._space.bounds, max_steps, self._enough)
+            conditional = max_steps.copy()
+            conditional[self._space.b] = 0
+            for point in self._conditional_steps(conditional, self.point):
+                self.point = point
+            self.history.append(Step.at(self.point.solution))
+            evaluate = partial(self._at_best_for_b, conditional)
+        bounds, is_cheap = self._space.bounds, not self._alternate
+        steps = ascend(evaluate, self.point, bounds, max_steps, self._enough_for_a_pass, is_cheap)
         for point in self.data.workers.progress(steps, "REML"):
             self.point = point
             self.history.append(Step.at(self.point.solution))
@@ -81,8 +86,12 @@ class Maximiser:
             self.point = self._objective(parameters)
 
     def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:
-        max_steps = max_steps.copy()
-        max_steps[self._space.b] = 0
-        start = self._objective(parameters)
-        steps = ascend(self._objective, start, self._space.bounds, max_steps, self._enough / 10)
-        return deque(chain([start], islice(steps, _CONDITIONAL_STEPS)), maxlen=1)[0]
+        best = self._objective(parameters)
+        for point in self._conditional_steps(max_steps, best):
+            best = point
+        return best
+
+    def _conditional_steps(self, max_steps: Array, start: Evaluation) -> Iterator[Evaluation]:
+        bounds, enough = self._space.bounds, self._enough / 10
+        steps = ascend(self._objective, start, bounds, max_steps, enough, takes_last=False)
+        return islice(steps, _CONDITIONAL_STEPS)

@@ -52,7 +52,8 @@ def _in_space(observations: Observations, settings: Settings, lags: ShortLags) -
     affordable = min(128 * np.sqrt(n), _MOST_KNOTS[dimension])
     worth = (1 + 3 * lags.spatial_share()) / 4
     fewest = max(min(5 * dimension * n, 1500), 20 * n_resolutions)
-    count = max(worth * min(2 * n, affordable), fewest)
+    most = _most_for_a_small_map(observations, settings)
+    count = min(max(worth * min(2 * n, affordable), fewest), most)
     knots = lay_knots(footprint, int(count), n_resolutions, _LAYOUT)
 
     # Clustered sites are closer together than their number suggests.
@@ -60,16 +61,26 @@ def _in_space(observations: Observations, settings: Settings, lags: ShortLags) -
     wanted = min(
         count * crowding * worth, max(affordable * worth, min(16 * n, 8000, _MOST_KNOTS[dimension]))
     )
-    if wanted > 1.3 * count:
-        return lay_knots(footprint, int(wanted), n_resolutions, _LAYOUT)
+    if min(wanted, most) > 1.3 * count:
+        return lay_knots(footprint, int(min(wanted, most)), n_resolutions, _LAYOUT)
     return knots
+
+
+def _most_for_a_small_map(observations: Observations, settings: Settings) -> float:
+    """So few sites say little about detail, and the smallest mesh can use dense matrices."""
+    if observations.geometry.dimension != 2:
+        return np.inf
+    return max(observations.totals.n_sites**2 / 100, 90 * max(settings.n_resolutions, 2))
 
 
 def lay_out_coarser(observations: Observations, settings: Settings, knots: Knots) -> Knots:
     """For a correlated δ: 24 √n knots, unless the knots are settled already."""
     if settings.knots is not None or settings.n_knots is not None or knots.effects:
         return knots
-    return _coarse(observations, settings, 24 * np.sqrt(observations.totals.n_sites))
+    count = 24 * np.sqrt(observations.totals.n_sites)
+    return _coarse(
+        observations, settings, min(count, _most_for_a_small_map(observations, settings))
+    )
 
 
 def _coarse(observations: Observations, settings: Settings, count: float) -> Knots:

@@ -28,11 +28,17 @@ _FLATTEST, _STEEPEST = 0.25, 20  # how far one of them may change its curvature
 
 
 def ascend(
-    evaluate: Callable[[Array], P], point: P, bounds: Array, max_steps: Array, enough: float
+    evaluate: Callable[[Array], P],
+    point: P,
+    bounds: Array,
+    max_steps: Array,
+    enough: float,
+    takes_last: bool = True,
 ) -> Iterator[P]:
     """Yield ever better points, and end when a step promises less than ``enough``.
 
     No parameter moves more than its max_step in one step, so one of max_step zero is held.
+    Where evaluations are costly, the last step need not be taken.
     """
     free = max_steps > 0
     radius = 1.0
@@ -42,6 +48,8 @@ def ascend(
         model = _corrected(curvature[np.ix_(free, free)], secants)
         room = (bounds - point.parameters[:, None])[free]
         promise, step = _best_step(gradient[free], model, room, max_steps[free] * radius)
+        if promise <= enough and not takes_last:
+            return
         parameters = point.parameters.copy()
         parameters[free] += step
         candidate = point  # lets go of a rejected one, which may be large

@@ -133,16 +133,22 @@ class Pilot:
             point = ascended(point, free)
         return PilotFit(point.value, point.gain, point.value - alike.value, point.nugget)
 
-    def _start(self, smoothness: float) -> Nugget:
-        """The noise from the semivariogram's origin, and a range that meets its near lags."""
-        observations, lags = self.observations, self._lags
-        (v_fine, v_noise), variance = observations.totals.usual_v, observations.design.variance
+    @cached_property
+    def _near_lags(self) -> tuple[float, float, float]:
+        """Their semivariance, the noise's part of it, and their mean distance."""
+        lags, (_, v_noise) = self._lags, self.observations.totals.usual_v
         near = lags.semivariance(lags.local_beta) * v_noise
         noise = np.clip(lags.noise_variance(lags.local_beta) * v_noise, near / 100, 0.9 * near)
         distances, _, counts = lags.semivariogram(lags.local_beta)
+        return near, noise, np.average(distances, weights=counts)
+
+    def _start(self, smoothness: float) -> Nugget:
+        """The noise from the semivariogram's origin, and a range that meets its near lags."""
+        observations, (near, noise, distance) = self.observations, self._near_lags
+        (v_fine, v_noise), variance = observations.totals.usual_v, observations.design.variance
         fine = min(variance, 20 * near) + 1e-300
         share = np.clip((near - noise) / fine, 1e-3, 0.5)
-        length = np.average(distances, weights=counts) * 2 / share ** (1 / min(2 * smoothness, 2))
+        length = distance * 2 / share ** (1 / min(2 * smoothness, 2))
         geometry = observations.geometry
         axes = geometry.space.common_frame(geometry.places(observations.sample.points))
         elongations = np.zeros(len(geometry.further))
@@ -166,7 +172,7 @@ class _Point:
         design, contrasts = observations.design, observations.totals.contrasts
         p, n_fields = design.least_squares.shape
         self._A, _ = conditionals(self.nugget, terms.sites, terms.chunk.neighbours)
-        whitened = terms.chunk.matrix(self._A) @ terms.sites.table
+        self._whitened = whitened = terms.chunk.matrix(self._A) @ terms.sites.table
         noise = self.nugget.noise or 1.0  # without noise, the full fit refuses repeated rows
         share = len(self._A) / observations.totals.n_sites  # of the repeated rows too
         self._within = share * contrasts.products / noise
@@ -187,7 +193,7 @@ class _Point:
         own, errors = chunk.neighbours[:, 0], sites.table @ self._residual
         variance = self.nugget.fine * sites.v_fine[own] + self.nugget.noise / sites.weight[own]
         alone = np.log(np.mean(errors[own] ** 2 / variance[:, None]) + 1e-300) + 1
-        given = np.mean((chunk.matrix(self._A) @ errors) ** 2)
+        given = np.mean((self._whitened @ self._residual) ** 2)
         saved = alone - given + np.mean(np.log(variance * self._A[:, 0] ** 2))
         return float(saved * errors[own].size / 2)
 
@@ -197,8 +203,9 @@ class _Point:
         chunk, sites = self._terms
         errors = sites.table @ self._residual
         _, slopes = conditionals(self.nugget, sites, chunk.neighbours, with_slopes=True)
-        whitened, n_fields = (chunk.matrix(self._A) @ errors).ravel(), errors.shape[1]
-        changes = np.array([(chunk.matrix(slope) @ errors).ravel() for slope in slopes])
+        whitened, n_fields = (self._whitened @ self._residual).ravel(), errors.shape[1]
+        stacked = Chunk(chunk.run, chunk.members, np.tile(chunk.neighbours, (len(slopes), 1)))
+        changes = (stacked.matrix(slopes) @ errors).reshape(len(slopes), -1)
         of_scale = (slopes[:, :, 0] / self._A[:, 0]).repeat(n_fields, axis=1)
         of_mean = changes - of_scale * whitened
         gradient = of_scale.sum(axis=1) - changes @ whitened

@@ -34,6 +34,7 @@ from .pilot import Pilot
 _ISOTROPIC_STEPS = 2
 _BURN_IN_KNOTS = 5_000
 _BURN_IN_SITES = 25_000
+_FEWEST_FOR_A_SURFACE = 200  # sites; fewer hardly ever give the evidence that "auto" asks for
 
 
 def require_feasible(n_knots: int, dimension: int) -> None:
@@ -185,6 +186,8 @@ def _localise(
     if settings.local_variance is False:
         return observations, maximiser, free, (1.0, 1.0)
     allowance = 1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields)
+    if observations.totals.n_sites < _FEWEST_FOR_A_SURFACE and not settings.local_variance:
+        return observations, maximiser, free, (allowance, allowance)
     maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
     solution, parameters = maximiser.point.solution, maximiser.point.parameters
     learnt = learn_surface(solution, settings.noise_variance is None)

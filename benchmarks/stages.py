@@ -1,0 +1,109 @@
+"""Where the time of a default fit goes, and the sparse factor's rate beside that of dgemm."""
+
+import time
+from collections import Counter
+from functools import wraps
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from benchmarks import Report
+from benchmarks.data import LOADERS
+from benchmarks.measure import load_compiled_code, measure
+from benchmarks.scaling import MILLION, scattered
+from sklearn_frk import FRKRegressor
+from sklearn_frk._covariance.matern import Sparsity
+from sklearn_frk._estimation.matern import objective, pilot, reml
+from sklearn_frk._frontend import regressor
+from sklearn_frk._linalg import SparseCholesky
+from sklearn_frk._statistics.correlated import CorrelatedSummariser, OrderedSites
+from sklearn_frk._statistics.sufficient import WhiteSummariser
+
+STAGES = {
+    "checks and sites": [(regressor, "open_training")],
+    "pilot fits": [(pilot.Pilot, "fit")],
+    "knots, meshes and patterns": [
+        (reml, "lay_out"),
+        (reml, "lay_out_coarser"),
+        (objective.Objective, "__init__"),
+        (Sparsity, "dissection"),
+        (OrderedSites, "__init__"),
+    ],
+    "passes for the statistics": [
+        (WhiteSummariser, "__init__"),
+        (CorrelatedSummariser, "__call__"),
+    ],
+    "sparse factors": [(SparseCholesky, "__init__")],
+    "selected inverses": [(SparseCholesky, "_inverted")],
+    "derivatives": [(objective.Evaluation.derivatives, "func")],
+    "local variance": [(reml, "learn_surface")],
+    "the rest": [(FRKRegressor, "fit")],
+}
+
+
+def factor_flops(dissection):
+    """To factor and invert each diagonal block, and for the two products below it."""
+    w, b = np.diff(dissection.fronts.starts), np.diff(dissection.fronts.pointers)
+    return float(np.sum(2 * w**3 / 3 + w**2 * b + w * b**2))
+
+
+def timed_fit(X, y, options):
+    """Each stage's share, without that of the stages inside it."""
+    seconds, inner, flops = Counter(), [0.0], []
+
+    def timed(function, stage):
+        @wraps(function)
+        def wrapper(*args, **kwargs):
+            inner.append(0.0)
+            start = time.process_time()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                spent = time.process_time() - start
+                seconds[stage] += spent - inner.pop()
+                inner[-1] += spent
+                if stage == "sparse factors":
+                    flops.append(factor_flops(args[2]))
+
+        return wrapper
+
+    for stage, places in STAGES.items():
+        for owner, name in places:
+            setattr(owner, name, timed(getattr(owner, name), stage))
+    FRKRegressor(**options).fit(X, y)
+    total = sum(seconds.values())
+    return {stage: f"{seconds[stage] / total:.0%}" for stage in STAGES} | {
+        "CPU s": f"{total:.2f}",
+        "the factor's Gflop/s": f"{sum(flops) / seconds['sparse factors'] / 1e9:.0f}",
+        "dgemm's Gflop/s": f"{dgemm_rate():.0f}",
+    }
+
+
+def dgemm_rate(order=1000, repeats=20):
+    A = np.asfortranarray(np.random.default_rng(0).random((order, order)))
+    start = time.process_time()
+    for _ in range(repeats):
+        dgemm(1.0, A, A)
+    return 2 * order**3 * repeats / (time.process_time() - start) / 1e9
+
+
+def main():
+    fits = {}
+    for name in ("us", "airs", "satellite"):
+        data = LOADERS[name]()
+        train, _ = data.splits[0]
+        fits[data.title] = data.X[train], data.y[train], data.options
+    fits["A million rows"] = *scattered(MILLION), {}
+    columns = {
+        title: measure(timed_fit, *fit, warm_up=load_compiled_code).result
+        for title, fit in fits.items()
+    }
+    rows = [
+        {"stage": stage} | {title: column[stage] for title, column in columns.items()}
+        for stage in next(iter(columns.values()))
+    ]
+    Report("stages").add("Where a fit's time goes", rows)
+
+
+if __name__ == "__main__":
+    main()

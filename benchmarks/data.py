@@ -86,7 +86,7 @@ def airs():
 
 def meuse():
     """Log zinc in 155 soil samples: so few that the folds are drawn five times over."""
-    table = _require_local("meuse.csv")
+    table = require_local("meuse.csv")
     X, y = table[["x", "y"]].to_numpy(float), np.log(table["zinc"].to_numpy())
     splits = list(RepeatedKFold(n_splits=5, n_repeats=5, random_state=0).split(X))
     return Dataset("Meuse, log zinc", X, y, splits)
@@ -128,16 +128,16 @@ def satellite_pixels():
 
 def rio(column, held_out):
     """An airborne magnetic survey: close readings along flight lines."""
-    table = _require_local("rio_magnetic.csv.gz")
+    table = require_local("rio_magnetic.csv.gz")
     X, y = table[["lon", "lat"]].to_numpy(), table["anomaly_nt"].to_numpy()
-    return Dataset(f"Rio, {held_out}", X, y, _named_split(table[column]), metric="great_circle")
+    return Dataset(f"Rio, {held_out}", X, y, named_split(table[column]), metric="great_circle")
 
 
 def gravity():
     """Ground stations along the roads of southern Africa, tested on whole blocks."""
-    table = _require_local("africa_gravity.csv.gz")
+    table = require_local("africa_gravity.csv.gz")
     X, y = table[["lon", "lat", "elev"]].to_numpy(), table["free_air_mgal"].to_numpy()
-    return Dataset("African gravity", X, y, _named_split(table["split"]), metric="great_circle")
+    return Dataset("African gravity", X, y, named_split(table["split"]), metric="great_circle")
 
 
 def us_april_in_three_coordinates():
@@ -146,9 +146,9 @@ def us_april_in_three_coordinates():
 
 def over_time(title, name, response):
     """Places and days. The file's split holds out whole stations, or stretches of a track."""
-    table = _require_local(name)
+    table = require_local(name)
     X, y = table[["lon", "lat", "day"]].to_numpy(float), table[response].to_numpy()
-    return Dataset(title, X, y, _named_split(table["split"]), "great_circle", third="time")
+    return Dataset(title, X, y, named_split(table["split"]), "great_circle", third="time")
 
 
 LOADERS = {
@@ -195,10 +195,10 @@ def _heaton(local_name, upstream_name):
             }
         )
     table = table.dropna(subset="temp")
-    return table[["lon", "lat"]].to_numpy(), table["temp"].to_numpy(), _named_split(table["split"])
+    return table[["lon", "lat"]].to_numpy(), table["temp"].to_numpy(), named_split(table["split"])
 
 
-def _named_split(labels):
+def named_split(labels):
     return [tuple(np.flatnonzero(labels == part) for part in ("train", "test"))]
 
 
@@ -211,7 +211,7 @@ def _read_local(name):
     return pd.read_csv(Path(folder) / name) if folder else None
 
 
-def _require_local(name):
+def require_local(name):
     if (table := _read_local(name)) is None:
         raise DataUnavailableError(f"it needs {name} in the folder that SKLEARN_FRK_DATA names")
     return table

@@ -1,9 +1,11 @@
-"""Fixed rank kriging for massive spatial data, as a scikit-learn regressor."""
+"""Fixed rank kriging for massive spatial data, as scikit-learn estimators."""
 
+from ._frontend.classifier import FRKClassifier
+from ._frontend.generalized import GeneralizedFRKRegressor
 from ._frontend.regressor import FRKRegressor
 
-__all__ = ["FRKRegressor"]
+__all__ = ["FRKClassifier", "FRKRegressor", "GeneralizedFRKRegressor"]
 __version__ = "0.1.0"
 
 # Pickles name the class by its module, and the private one may move.
-FRKRegressor.__module__ = __name__
+FRKClassifier.__module__ = FRKRegressor.__module__ = GeneralizedFRKRegressor.__module__ = __name__

@@ -77,3 +77,29 @@ def wave_field(rng, length, smoothness, stretch=(1, 1), n_waves=1500):
         2 * np.pi * rng.random(n_waves),
     )
     return lambda X: np.sqrt(2 / n_waves) * np.cos(X @ waves.T + phases).sum(axis=1)
+
+
+FAMILIES = ["poisson", "negative_binomial", "binomial", "gamma", "tweedie"]
+
+
+def readings(family, latent, exposure, rng, dispersion=0.5, power=1.4):
+    """A draw of y at each value of the latent field."""
+    mean = exposure * np.exp(latent)
+    if family == "binomial":
+        return rng.binomial(exposure.astype(int), 1 / (1 + np.exp(-latent)))
+    if family == "tweedie":
+        counts = rng.poisson(mean ** (2 - power) / (dispersion * (2 - power)))
+        scale = dispersion * (power - 1) * mean ** (power - 1)
+        return rng.gamma(counts * (2 - power) / (power - 1), scale)
+    if family != "poisson":
+        mean = rng.gamma(1 / dispersion, dispersion * mean)
+    return mean if family == "gamma" else rng.poisson(mean)
+
+
+def make_readings(family, geometry="plane", n=300, seed=0):
+    """Like ``make_case``, with an exposure as the last column."""
+    X, latent, options = make_case(geometry, n, seed, noise=0)
+    rng = np.random.default_rng(seed)
+    exposure = rng.integers(1, 6, n).astype(float)
+    y = readings(family, (latent - 3 - 1.5 * X[:, -1]) * 0.8, exposure, rng)
+    return Case(np.column_stack([X, exposure]), y, options | {"family": family, "exposure": -1})

@@ -84,7 +84,7 @@ class DenseKriging:
 
     def basis(self, X):
         model = self.model
-        normalised = model.covariance == "matern" and model.knots is None
+        normalised = getattr(model, "covariance", "matern") == "matern" and model.knots is None
         units = self.geometry.space.units
         knots = [level / units for level in model.knots_]
         blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric, normalised)]

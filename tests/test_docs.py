@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
 
 ROOT = Path(__file__).parent.parent
 MODULES = ["datasets", "diagnostics", "metrics", "plotting", "simulation"]
@@ -31,8 +31,9 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     assert namespace["model"].converged_
 
 
-def test_the_regressors_example():
-    (example,) = doctest.DocTestFinder(recurse=False).find(FRKRegressor, globs={})
+@pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
+def test_each_estimators_example(estimator):
+    (example,) = doctest.DocTestFinder(recurse=False).find(estimator, globs={})
     assert example.examples
     assert not doctest.DocTestRunner().run(example).failed
 

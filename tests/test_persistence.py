@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
 from sklearn_frk._frontend.schema import FORMAT_VERSION, RECORDS
 
 from cases import make_case
@@ -35,6 +35,13 @@ def fitted_models():
     yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
     uneven = y + np.random.default_rng(0).normal(0, 0.1 + 3 * (X[:, 0] > 5))
     yield FRKRegressor(n_knots=40, local_variance=True).fit(X, uneven), X
+    yield FRKClassifier(n_knots=40).fit(X, np.where(y > 3, "wet", "dry")), X
+    effort = np.column_stack([X, 1 + np.arange(60) % 3])
+    amounts = np.maximum(y - 2, 0)
+    yield (
+        GeneralizedFRKRegressor(n_knots=40, family="tweedie", exposure=3).fit(effort, amounts),
+        effort,
+    )
     timed = np.column_stack([X[np.arange(60) % 12], np.arange(60) // 12])
     yield FRKRegressor(n_knots=40, time=3).fit(timed, y), timed
     section = X * [1, 1e-3, 1]
@@ -51,6 +58,15 @@ def fitted_models():
 
 def answers(model, X):
     places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + 4 * np.eye(1, X.shape[1])])
+    if not isinstance(model, FRKRegressor):
+        noisy = {} if isinstance(model, FRKClassifier) else {"include_noise": True}
+        return [
+            *model.predict_latent(places, return_std=True),
+            model.predict_quantiles(places, [0.2, 0.9], **noisy),
+            model.predict(places) if noisy else model.predict(places) == "wet",
+            model.K_[0],
+            model.coef_,
+        ]
     return [
         *model.predict(places, return_std=True),
         *model.loo_predict(return_std=True),
@@ -64,7 +80,7 @@ def assert_whole(model, X, expected, summary):
     for loaded, original in zip(answers(model, X), expected, strict=True):
         assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
     assert model.summary() == summary
-    assert model.get_params().keys() == FRKRegressor().get_params().keys()
+    assert model.get_params().keys() == type(model)().get_params().keys()
 
 
 def test_a_pickle_is_exact_and_names_no_private_class():
@@ -74,7 +90,7 @@ def test_a_pickle_is_exact_and_names_no_private_class():
         foreign = {
             name for name in named if not name.startswith(("numpy", "_codecs", "__builtin__"))
         }
-        assert foreign == {"sklearn_frk FRKRegressor"}
+        assert foreign == {f"sklearn_frk {type(model).__name__}"}
         for loaded, original in zip(answers(pickle.loads(data), X), answers(model, X), strict=True):
             assert_array_equal(loaded, original)
 

@@ -16,7 +16,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_frk import FRKRegressor, metrics
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, metrics
 
 from cases import FORMS, make_case
 
@@ -24,7 +24,7 @@ from cases import FORMS, make_case
 @pytest.mark.filterwarnings("ignore::UserWarning")  # their data are not spatial
 @parametrize_with_checks(
     [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
-    + [FRKRegressor(fine_scale="matern")]
+    + [FRKRegressor(fine_scale="matern"), FRKClassifier(), GeneralizedFRKRegressor()]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._geometry import Geometry
 from .._utils.typing import Array
+from .response import Response
 from .rows import Rows
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
@@ -24,6 +25,11 @@ class Columns:
     covariates: Array
     trend: str | None
     time_kind: str | None = None  # what the last coordinate held, if it is the time
+    response: Response | None = None  # None if y is Gaussian
+
+    def y(self, rows: Rows) -> Array:
+        """On the scale at which the model is additive."""
+        return rows.y if self.response is None else self.response.empirical(rows)
 
     @property
     def slopes(self) -> Array:
@@ -46,7 +52,9 @@ class Columns:
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
         """Split rows that belong to regressors into the intercept's, and one for each column."""
-        columns = np.zeros((len(self.coordinates) + len(self.covariates), *values.shape[1:]))
+        count = len(self.coordinates) + len(self.covariates)
+        count += self.response is not None and self.response.exposure is not None
+        columns = np.zeros((count, *values.shape[1:]))
         columns[self.covariates] = values[len(values) - len(self.covariates) :]
         if self.trend == "linear":
             columns[self.coordinates] = values[self.slopes]
@@ -54,7 +62,7 @@ class Columns:
 
     def triangle(self, rows: Rows) -> Array:
         """R of the weighted QR decomposition of [1, regressors, y]."""
-        table = np.hstack([np.ones((len(rows), 1)), self.regressors(rows.X), rows.y])
+        table = np.hstack([np.ones((len(rows), 1)), self.regressors(rows.X), self.y(rows)])
         return merge_triangles(table * np.sqrt(rows.weight)[:, None])
 
 
@@ -133,7 +141,7 @@ class Design:
     def table(self, rows: Rows) -> Array:
         """Z = [X, y] in working units."""
         regressors = self.regressors(rows.X)
-        return np.hstack([regressors, rows.y - regressors @ self.least_squares])
+        return np.hstack([regressors, self.columns.y(rows) - regressors @ self.least_squares])
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
         """Of one chunk."""

@@ -37,6 +37,8 @@ class SiteIndex:
             weighted = rows.weight[order] > 0
             keys, order = keys[weighted], order[weighted]
         index, columns = cls(rows, keys, order), design.columns
+        if columns.response is not None:  # it has no ε to mistake, and equal counts are common
+            return index
 
         def copies(run: slice) -> Array:
             X, y = read(rows.X, order[run]), read(rows.y, order[run])

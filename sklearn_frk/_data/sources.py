@@ -1,7 +1,7 @@
 """Who maps a function over the chunks of the data and combines the results."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
 from .._utils.workers import Workers, fold, slices
 from .design import Design
@@ -31,6 +31,14 @@ class SiteSource(Protocol):
 
     def scaled(self, surface: VarianceSurface) -> "SiteSource":
         """The same sites, with a local variance."""
+
+
+@runtime_checkable
+class SitesWithRows(Protocol):
+    """A source that can also give the rows behind its sites, as a sample cannot."""
+
+    def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows, in the order of their sites."""
 
 
 class RowSource(Protocol):
@@ -80,6 +88,13 @@ class LocalSites:
     ) -> Result:
         """One pass over the sites."""
         parts = self._workers.map(lambda run: function(*self._merged(run)), self._chunks, "pass")
+        return fold(parts, combine)
+
+    def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows, in the order of their sites."""
+        index = self.site_index
+        runs = slices(len(index.order), CHUNK_ROWS)
+        parts = self._workers.map(lambda run: function(index.take(index.order[run])), runs, "pass")
         return fold(parts, combine)
 
     def scaled(self, surface: VarianceSurface) -> "LocalSites":

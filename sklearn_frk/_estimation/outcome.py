@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._families import Family
 from .._fine_scale.field import FineField
 from .._utils.typing import Array
 from .likelihood import Solution
@@ -49,3 +50,4 @@ class Outcome(NamedTuple):
     history: tuple[Step, ...] = ()
     converged: bool = False
     fine_field: FineField | None = None  # None for a white δ
+    family: Family | None = None  # None if y is Gaussian

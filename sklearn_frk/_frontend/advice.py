@@ -32,7 +32,12 @@ def on_data(observations: Observations, settings: Settings, names: Sequence[Any]
             "are separate readings, give them that site's coordinates."
         )
     contrasts = observations.totals.contrasts
-    if settings.noise_variance is None and 0 < contrasts.count < 10 * contrasts.n_ties:
+    is_gaussian = observations.design.columns.response is None
+    if (
+        is_gaussian
+        and settings.noise_variance is None
+        and 0 < contrasts.count < 10 * contrasts.n_ties
+    ):
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
@@ -92,15 +97,20 @@ def _on_field_scales(observations: Observations) -> None:
         )
 
 
-def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
-    """Warn of whatever makes the fitted model doubtful."""
-    solution = outcome.solution
-    design, totals = solution.observations.design, solution.observations.totals
+def on_convergence(outcome: Outcome, settings: Settings) -> None:
+    """Warn if the iterations ran out."""
     if not outcome.converged:
         warn(
             f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
+
+
+def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
+    """Warn of whatever makes the fitted model doubtful."""
+    solution = outcome.solution
+    design, totals = solution.observations.design, solution.observations.totals
+    on_convergence(outcome, settings)
     if totals.n_rows <= design.rank:
         warn(
             f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "

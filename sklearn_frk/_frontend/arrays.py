@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import check_array
+from sklearn.utils.validation import check_array, column_or_1d
 
 from .._utils.typing import Array, Sparse
 
@@ -44,6 +44,12 @@ def finite_numbers(name: str, values: Any) -> Array:
     return array
 
 
+def one_column(y: Any) -> Array:
+    """Numbers as a vector. A table of one column draws scikit-learn's usual warning."""
+    vector: Array = column_or_1d(numbers("y", y), warn=True)
+    return vector
+
+
 def probabilities(name: str, values: Any) -> Array:
     """One or more numbers strictly between 0 and 1, as a vector."""
     array = np.atleast_1d(numbers(name, values)).astype(float)
@@ -77,8 +83,8 @@ def multipliers(name: str, values: Any, count: int, default: float = 1.0) -> Arr
     return array
 
 
-def averaging_matrix(groups: Any, weights: Any, count: int) -> Sparse:
-    """A row for each label, in sorted order, that averages over the label's points."""
+def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False) -> Sparse:
+    """A row for each label, in sorted order, that averages over the label's points, or adds."""
     labels = np.asarray(unmasked(groups))
     if labels.shape != (count,):
         raise ValueError(
@@ -92,7 +98,7 @@ def averaging_matrix(groups: Any, weights: Any, count: int) -> Sparse:
             "groups must hold labels of one sortable type, with none missing."
         ) from error
     shares = multipliers("weights", weights, count)
-    totals = np.bincount(block, shares)
+    totals = np.ones(len(names)) if total else np.bincount(block, shares)
     if not totals.all():
         raise ValueError(f"weights are all zero in the groups {names[totals == 0][:5].tolist()}.")
     return sparse.csc_array((shares / totals[block], block, np.arange(count + 1)))

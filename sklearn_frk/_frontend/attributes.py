@@ -1,4 +1,4 @@
-"""The attributes of a fitted regressor, in the user's units."""
+"""The attributes of a fitted estimator, in the user's units."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._utils.typing import Array
 def fitted_attributes(
     outcome: Outcome, field_shape: tuple[int, ...], shared_b: bool
 ) -> dict[str, Any]:
-    """All that a fit adds to the regressor."""
+    """All that a fit adds to the estimator."""
     posterior = Posterior.of(outcome)
     columns, basis = posterior.design.columns, posterior.basis
     intercept, slopes = columns.by_column(posterior.coefficients()[0])
@@ -29,7 +29,15 @@ def fitted_attributes(
         ("fine_scale_variance", float),
         ("b", float, np.shape(shown(basis.b))),
     ]
-    return {
+    history = np.array([(*step[:2], shown(step.b)) for step in outcome.history], dtype=line)
+    of_errors: dict[str, Any] = {
+        "noise_variance_": posterior.noise_variance,
+        "fine_scale_variance_": posterior.fine_variance,
+    }
+    if (family := outcome.family) is not None:
+        history, of_errors = history[["log_likelihood", "b"]], {"dispersion_": family.dispersion}
+        of_errors |= {"power_": family.power} if family.n_parameters > 1 else {}
+    return of_errors | {
         "_posterior": posterior,
         "_field_shape": field_shape,
         "b_": shown(basis.b),
@@ -38,10 +46,8 @@ def fitted_attributes(
         ],
         "coef_": slopes.T.reshape(*field_shape, -1),
         "intercept_": intercept if field_shape else float(intercept[0]),
-        "noise_variance_": posterior.noise_variance,
-        "fine_scale_variance_": posterior.fine_variance,
         "log_likelihood_": outcome.solution.restricted,
-        "history_": np.array([(*step[:2], shown(step.b)) for step in outcome.history], dtype=line),
+        "history_": history,
         "n_iter_": len(outcome.history),
         "converged_": outcome.converged,
         **covariance_attributes(posterior),
@@ -50,7 +56,9 @@ def fitted_attributes(
 
 def covariance_attributes(posterior: Posterior) -> dict[str, Any]:
     """All that describes the sizes and ranges of the model's parts."""
-    attributes = {"local_variance_": posterior.surface is not None} | _of_fine_scale(posterior)
+    attributes: dict[str, Any] = {}
+    if posterior.design.columns.response is None:
+        attributes = {"local_variance_": posterior.surface is not None} | _of_fine_scale(posterior)
     if isinstance(K := posterior.covariance, Matern):
         units = posterior.design.columns.geometry.space.units
         ratios, directions = ratio_and_direction(K.anisotropies, units)

@@ -1,6 +1,8 @@
 """What every estimator of the package has, whatever its likelihood."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -9,19 +11,22 @@ from .._kriging.grid import Grid
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
-from . import persistence
+from . import dask, persistence
+from .arrays import multipliers
 from .features import column_names, features
 from .screening import screen_places
 from .summary import summary
 from .times import grid_axis
 
 
-class BaseFRK(BaseEstimator):
+class BaseFRK(BaseEstimator, ABC):
     """An estimator whose fit is one posterior, which it reports, checks input against and saves."""
 
     n_jobs: int | None
     verbose: bool
     _posterior: Posterior
+    _field_shape: tuple[int, ...]  # of a row of y
+    _implied_parameters: ClassVar[dict[str, Any]] = {}  # those that it fixes, and does not offer
 
     def summary(self) -> str:
         """Describe the fit, in your units.
@@ -35,6 +40,56 @@ class BaseFRK(BaseEstimator):
         check_is_fitted(self)
         return summary(self, self._posterior, column_names(self))
 
+    @single_blas_thread()
+    def predict_grid(
+        self,
+        region: Any = None,
+        spacing: Any = None,
+        shape: Any = None,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        max_distance: float | None = None,
+    ) -> Any:
+        """Krige onto a regular grid. This needs xarray.
+
+        Parameters
+        ----------
+        region : sequence of floats, default=None
+            (west, east, south, north), or likewise for one or three coordinates. By default the
+            bounding box of the training data.
+        spacing : float or (dy, dx), default=None
+            The distance between nodes, in the units of the coordinates.
+        shape : (ny, nx), default=None
+            The number of nodes, instead of ``spacing``. By default 200 along the longer side.
+        covariates : dict or array of shape (ny, nx, n_covariates), default=None
+            Needed if the model has covariates. A dict maps each one's name, or index in X, to a
+            number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
+            which is interpolated to the grid. Where one is NaN, so is the result. With time,
+            each may have a time dimension first. A third coordinate may be given here too, such
+            as the ground's height: the grid is then a map of that surface. An exposure is 1
+            unless it is given here.
+        times : time or array-like of times, default=None
+            For a model with ``time``; by default the last time of the training data. ``region``,
+            ``spacing`` and ``shape`` leave time out.
+        max_distance : float, default=None
+            Nodes farther than this in space from every training site are NaN. In km on the sphere.
+
+        Returns
+        -------
+        grid : xarray.Dataset
+            ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
+            those, and ``field`` after them for a 2-D y. Datetimes are in UTC. For a classifier
+            they are those of the second class's probability.
+        """
+        check_is_fitted(self)
+        covariates = self._with_default_layers(covariates)
+        nodes = self._grid(region, spacing, shape, times, covariates)
+        X, shown = nodes.places(covariates, max_distance)
+        screen_places(X, self._posterior.design, column_names(self))
+        dataset = nodes.dataset(shown, *self._moments(X))
+        return dataset if self._field_shape else dataset.squeeze("field")
+
     @property
     def K_(self) -> Array:
         """The covariance of η as a dense matrix, built on request."""
@@ -46,11 +101,30 @@ class BaseFRK(BaseEstimator):
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))
 
+    @abstractmethod
+    def _moments(self, X: Matrix) -> tuple[Array, Array]:
+        """The mean of what is mapped, with a column for each field, and its variance."""
+
+    def _with_default_layers(self, covariates: Any) -> Any:
+        response = self._posterior.design.columns.response
+        is_named = covariates is None or isinstance(covariates, Mapping)
+        if response is None or response.exposure is None or not is_named:
+            return covariates
+        return {column_names(self)[response.exposure]: 1.0, **(covariates or {})}
+
     def _places(self, X: Any) -> Matrix:
         check_is_fitted(self)
         X = features(X, self)
         screen_places(X, self._posterior.design, column_names(self))
         return X
+
+    def _beside_predictions(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
+        """y, ``predict(X)`` and the weights in memory, for a score."""
+        if dask.is_collection(X):
+            y, prediction, sample_weight = dask.gathered(self, X, y, sample_weight)
+        else:
+            prediction = self.predict(X)
+        return y, prediction, multipliers("sample_weight", sample_weight, len(prediction))
 
     def _grid(self, region: Any, spacing: Any, shape: Any, times: Any, covariates: Any) -> Grid:
         check_is_fitted(self)
@@ -63,6 +137,11 @@ class BaseFRK(BaseEstimator):
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         self.__dict__.update(fitted)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def __dir__(self) -> list[str]:
         # Whatever lists attributes, as a notebook does, also reads them, and K_ is costly.

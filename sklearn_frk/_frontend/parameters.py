@@ -1,4 +1,4 @@
-"""The regressor's parameters, checked and put in the form that estimation takes."""
+"""An estimator's parameters, checked and put in the form that estimation takes."""
 
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
@@ -30,10 +30,10 @@ class ConflictError(ValueError, RuntimeError):
 
 
 def split_columns(
-    coords: Any, metric: str, time: int | None, names: Sequence[Any]
+    coords: Any, metric: str, time: int | None, exposure: int | None, names: Sequence[Any]
 ) -> tuple[Array, Array, list[str]]:
     """The indices of the coordinates and of the covariates, and the names of the further axes."""
-    others = [index for index in range(len(names)) if index != time]
+    others = [index for index in range(len(names)) if index not in (time, exposure)]
     chosen = np.ravel(np.array(others[:2] if coords is None else coords, dtype=object))
     indices = [column_index("coords", column, list(names)) for column in chosen]
     if not 1 <= len(indices) == len(set(indices)) <= 3:
@@ -43,14 +43,19 @@ def split_columns(
             "metric='great_circle' needs two coordinates, longitude and latitude, but coords "
             f"gives {len(indices)} feature(s)."
         )
-    if time in indices:
+    for name, column in {"time": time, "exposure": exposure}.items():
+        if column in indices:
+            raise ValueError(
+                f"coords and {name} both name the column {names[column]!r}. Take it out of coords."
+            )
+    if time is not None and time == exposure:
         raise ValueError(
-            f"coords and time both name the column {names[time]!r}. Take it out of coords."
+            f"time and exposure both name the column {names[time]!r}. Give each its own."
         )
     further = ["z"] * (metric == "great_circle" and len(indices) == 3)
     if time is not None:
         indices, further = [*indices, time], [*further, "time"]
-    return np.array(indices), np.setdiff1d(np.arange(len(names)), indices), further
+    return np.array(indices), np.setdiff1d(others, indices).astype(int), further
 
 
 def checked_settings(

@@ -16,7 +16,7 @@ _NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 
 def save(attributes: dict[str, Any]) -> dict[str, Any]:
-    """The state to pickle, from the regressor's attributes."""
+    """The state to pickle, from an estimator's attributes."""
     state = attributes | {"format_version": FORMAT_VERSION}
     if "_posterior" in state:
         state["_posterior"] = _plain(state["_posterior"])
@@ -24,7 +24,7 @@ def save(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def restore(state: dict[str, Any]) -> dict[str, Any]:
-    """The regressor's attributes, from a pickled state."""
+    """An estimator's attributes, from a pickled state."""
     attributes = dict(state)
     version = attributes.pop("format_version")
     if version > FORMAT_VERSION:

@@ -13,15 +13,13 @@ from .._estimation.methods import METHODS
 from .._estimation.semivariogram import ShortLags
 from .._kriging import joint, pointwise
 from .._kriging.leave_one_out import leave_one_out
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.workers import single_blas_thread
 from . import advice, dask
 from .arrays import averaging_matrix, finite_numbers, multipliers, probabilities
 from .attributes import fitted_attributes
 from .base import BaseFRK
-from .features import column_names, features
 from .parameters import ConflictError, check_count
-from .screening import screen_places
 from .training import open_training
 
 
@@ -162,8 +160,6 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         ["return_std", "return_cov", "include_noise", "v_noise"], True
     )
 
-    _field_shape: tuple[int, ...]
-
     def __init__(
         self,
         n_resolutions: int = 2,
@@ -276,10 +272,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         if return_std and return_cov:
             raise ConflictError("At most one of return_std and return_cov can be requested.")
         if dask.is_collection(X) and not return_cov:
-            features(dask.header(X), self)
-            return dask.predict_lazily(
-                self, X, self._field_shape, return_std, include_noise, v_fine, v_noise
-            )
+            options = {"return_std": return_std, "include_noise": include_noise}
+            call = dask.Call("predict", options, self._field_shape, 1 + bool(return_std))
+            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
 
         X, posterior = self._places(X), self._posterior
         v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
@@ -436,53 +431,6 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             *map(self._shaped, pointwise.components(self._posterior, X, self._workers))
         )
 
-    @single_blas_thread()
-    def predict_grid(
-        self,
-        region: Any = None,
-        spacing: Any = None,
-        shape: Any = None,
-        covariates: Any = None,
-        *,
-        times: Any = None,
-        max_distance: float | None = None,
-    ) -> Any:
-        """Krige onto a regular grid. This needs xarray.
-
-        Parameters
-        ----------
-        region : sequence of floats, default=None
-            (west, east, south, north), or likewise for one or three coordinates. By default the
-            bounding box of the training data.
-        spacing : float or (dy, dx), default=None
-            The distance between nodes, in the units of the coordinates.
-        shape : (ny, nx), default=None
-            The number of nodes, instead of ``spacing``. By default 200 along the longer side.
-        covariates : dict or array of shape (ny, nx, n_covariates), default=None
-            Needed if the model has covariates. A dict maps each one's name, or index in X, to a
-            number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
-            which is interpolated to the grid. Where one is NaN, so is the result. With time,
-            each may have a time dimension first. A third coordinate may be given here too, such
-            as the ground's height: the grid is then a map of that surface.
-        times : time or array-like of times, default=None
-            For a model with ``time``; by default the last time of the training data. ``region``,
-            ``spacing`` and ``shape`` leave time out.
-        max_distance : float, default=None
-            Nodes farther than this in space from every training site are NaN. In km on the sphere.
-
-        Returns
-        -------
-        grid : xarray.Dataset
-            ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
-            those, and ``field`` after them for a 2-D y. Datetimes are in UTC.
-        """
-        nodes = self._grid(region, spacing, shape, times, covariates)
-        posterior, (X, shown) = self._posterior, nodes.places(covariates, max_distance)
-        screen_places(X, posterior.design, column_names(self))
-        mean, variance = pointwise.krige(posterior, X, np.full(len(X), np.nan), True, self._workers)
-        dataset = nodes.dataset(shown, mean, variance)
-        return dataset if self._field_shape else dataset.squeeze("field")
-
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the kriging mean.
 
@@ -500,12 +448,12 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         score : float
             R², averaged over the fields.
         """
-        if dask.is_collection(X):
-            y, prediction, sample_weight = dask.gathered(self, X, y, sample_weight)
-        else:
-            prediction = self.predict(X)
-        weight = multipliers("sample_weight", sample_weight, len(prediction))
+        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
+
+    def _moments(self, X: Matrix) -> tuple[Array, Array]:
+        usual = np.full(X.shape[0], np.nan)
+        return pointwise.krige(self._posterior, X, usual, True, self._workers)
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(len(values), *self._field_shape)
@@ -522,5 +470,5 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = True
         return tags

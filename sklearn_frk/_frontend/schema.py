@@ -11,6 +11,7 @@ from .._basis.effects import Course, Stations
 from .._covariance.matern import Matern
 from .._covariance.unstructured import Unstructured
 from .._data.design import Columns, CovariateRange, Design
+from .._data.response import Response
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.surface import VarianceSurface
@@ -37,7 +38,7 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "basis": _record(Basis, "knots b"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
-    "columns": _record(Columns, "geometry coordinates covariates trend time_kind"),
+    "columns": _record(Columns, "geometry coordinates covariates trend time_kind response"),
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
@@ -56,6 +57,7 @@ RECORDS = {
         catalogue="site_index",
     ),
     "resolution": _record(Resolution, "points spacing interior"),
+    "response": _record(Response, "family exposure mean_y"),
     "rows": _record(Rows, "X y weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),

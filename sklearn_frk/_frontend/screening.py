@@ -14,6 +14,7 @@ from .._data.rows import Rows, chunks_of, read
 from .._utils.typing import Array, Matrix
 from . import advice
 from .arrays import MISSING, count_outside, refuse
+from .response import refuse_exposures
 
 # What files use for "no data": rows of nines, the ends of integer types, and NetCDF's defaults.
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
@@ -96,6 +97,7 @@ def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
     if geometry.space.has_one_unit:
         far[:dimension] = np.linalg.norm(extent[:dimension]) / 2
     missing, n_far = np.zeros(len(names), dtype=np.int64), 0
+    n_unexposed, exposure = 0, columns.response.exposure if columns.response else None
     unseen = np.zeros(len(columns.covariates), dtype=np.int64)
     for run in chunks_of(*X.shape):
         rows = read(X, run)
@@ -108,7 +110,9 @@ def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
         if outside.any():  # far quicker than the test by row
             n_far += int(np.count_nonzero(outside.any(axis=1)))
         unseen += design.count_unseen(rows)
+        n_unexposed += 0 if exposure is None else int(np.count_nonzero(rows[:, exposure] <= 0))
     _refuse_missing(missing, names)
+    refuse_exposures(n_unexposed, exposure, names)
     advice.on_far_places(n_far)
     advice.on_unseen_covariates(unseen, [names[index] for index in columns.covariates])
 

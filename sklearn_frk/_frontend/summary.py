@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.response import Response
+from .._families import FAMILIES
 from .._kriging.posterior import Posterior
 from .._utils.typing import Array
 from .times import NUMBERS
@@ -13,13 +15,13 @@ from .times import NUMBERS
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     """Tables of the fit, the mean and the resolutions, and of axes that have their own scales."""
     ending = "converged" if model.converged_ else "did NOT converge"
-    fit = [
-        ["restricted log-likelihood", f"{model.log_likelihood_:.2f}"],
-        ["iterations", f"{model.n_iter_} ({ending})"],
-        ["noise variance", f"{model.noise_variance_:.4g}"],
-        ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
-    ]
     columns = posterior.design.columns
+    kind = "restricted" if columns.response is None else "Laplace"
+    fit = [
+        [f"{kind} log-likelihood", f"{model.log_likelihood_:.2f}"],
+        ["iterations", f"{model.n_iter_} ({ending})"],
+        *_errors(model, columns.response),
+    ]
     labels = [name if isinstance(name, str) else f"x{name}" for name in names]
     notes = [f"Spacings and ranges are in {columns.geometry.space.unit}."]
     if not columns.geometry.has_one_unit:
@@ -34,6 +36,9 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
             ["fine-scale smoothness", f"{model.fine_scale_smoothness_:g}"],
             ["fine-scale anisotropy", _anisotropy(*stretch)],
         ]
+    elif columns.response is not None:
+        link = type(FAMILIES[columns.response.family].link).__name__.lower()
+        notes.append(f"Coefficients and variances are on the {link} scale.")
     elif model.fine_scale == "auto" and posterior.site_index is None:
         notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
     if posterior.surface is not None:
@@ -47,6 +52,16 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if not columns.geometry.has_one_unit:
         tables.append(_axes(model, [labels[index] for index in columns.coordinates]))
     return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
+
+
+def _errors(model: Any, response: Response | None) -> list[list[str]]:
+    if response is None:
+        return [
+            ["noise variance", f"{model.noise_variance_:.4g}"],
+            ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
+        ]
+    names = ["dispersion", "power"][: FAMILIES[response.family].n_parameters]
+    return [["family", response.family], *([n, f"{getattr(model, n + '_'):.4g}"] for n in names)]
 
 
 def _mean(posterior: Posterior, labels: list[str]) -> list[list[str]]:
@@ -80,7 +95,7 @@ def _resolutions(model: Any, posterior: Posterior) -> list[list[str]]:
 def _axes(model: Any, labels: list[str]) -> list[list[str]]:
     """A column for each coordinate. The mesh lies in space, and the courses along the others."""
     rows = {f"range of resolution {i}": row for i, row in enumerate(model.axis_ranges_, 1)}
-    if model.fine_scale_ == "matern":
+    if getattr(model, "fine_scale_", None) == "matern":
         rows["fine-scale range"] = model.fine_scale_axis_ranges_
     table = [["along", *labels]]
     for name, row in rows.items():

@@ -16,6 +16,7 @@ from .._utils.workers import Workers
 from . import advice, dask
 from .features import column_names, features, time_column
 from .parameters import checked_settings, split_columns
+from .response import named_response, surveyed
 from .rows import training_rows
 from .screening import Screening
 
@@ -29,11 +30,17 @@ class Training(NamedTuple):
     noted: dict[str, Any]  # what scikit-learn keeps of the columns of X
 
 
-def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> Training:
-    """Check the data against the model's parameters, and survey them. The model is not changed."""
+def require_y(model: Any, y: Any) -> None:
+    """In the words that scikit-learn expects."""
     if y is None:
         name = type(model).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+
+
+def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> Training:
+    """Check the data against the model's parameters, and survey them. The model is not changed."""
+    require_y(model, y)
+    parameters = model._implied_parameters | vars(model)
     workers = Workers(model.n_jobs, bool(model.verbose), fewest_shown=2)  # passes are many
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
     given = dask.header(X) if dask.is_collection(X) else X
@@ -41,8 +48,11 @@ def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -
     table = features(given, blank, reset=True, time=time)
     names = column_names(blank)
     position, time_kind = time or (None, None)
-    coordinates, covariates, further = split_columns(model.coords, model.metric, position, names)
-    settings = checked_settings(vars(model), len(coordinates) - len(further), further)
+    response = named_response(parameters, names)
+    coordinates, covariates, further = split_columns(
+        model.coords, model.metric, position, response.exposure if response else None, names
+    )
+    settings = checked_settings(parameters, len(coordinates) - len(further), further)
 
     source: RowSource
     if dask.is_collection(X):
@@ -57,9 +67,10 @@ def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -
     field_shape = tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
     n_fields = len(screening.missing) - len(names)
     _require_memory(screening.n_rows, len(names), n_fields)
+    response = response and surveyed(response, source, n_fields, names)
 
     def observe_in(geometry: Geometry) -> Observations:
-        columns = Columns(geometry, coordinates, covariates, model.trend, time_kind)
+        columns = Columns(geometry, coordinates, covariates, model.trend, time_kind, response)
         return observe(source, columns, n_fields, workers)
 
     geometry = enclose(source, GEOMETRIES[model.metric], coordinates, further)

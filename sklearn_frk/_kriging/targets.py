@@ -117,7 +117,7 @@ def _white(
     design, f = posterior.design, np.zeros(len(X))
     table = np.zeros((len(X), sum(design.least_squares.shape)))
     variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0)
-    if own is None and posterior.site_index is not None:
+    if own is None and posterior.site_index is not None and posterior.fine_variance:
         observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:

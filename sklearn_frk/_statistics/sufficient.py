@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -76,12 +76,25 @@ class Whitened(NamedTuple):
 class Summariser(Protocol):
     """The statistics of one basis at any nugget."""
 
-    observations: Observations
-    basis: Basis
-    with_slopes: bool
+    @property
+    def observations(self) -> Observations:
+        """The data."""
+
+    @property
+    def basis(self) -> Basis:
+        """S."""
+
+    @property
+    def with_slopes(self) -> bool:
+        """Whether the derivatives in b are wanted."""
 
     def __call__(self, nugget: Nugget) -> Statistics:
         """The statistics at a nugget."""
+
+
+@runtime_checkable
+class Whitener(Protocol):
+    """A summariser of Gaussian data, which can also give their rows."""
 
     def reduce_whitened(
         self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]

@@ -13,6 +13,7 @@ from .._frontend.arrays import finite_numbers
 from .._frontend.features import features
 from .._frontend.parameters import check_count
 from .._frontend.regressor import FRKRegressor
+from .._frontend.response import require_gaussian
 from .._kriging.targets import points_of
 from .._utils.typing import Array
 
@@ -56,6 +57,7 @@ def semivariogram(
         For each bin that has pairs: the mean ``distance``, the ``empirical`` semivariance, the
         ``fitted`` one, and ``n_pairs``.
     """
+    require_gaussian(model, "A semivariogram")
     check_is_fitted(model)
     posterior = model._posterior
     residuals = finite_numbers("y", y)

@@ -12,6 +12,7 @@ from .._frontend.arrays import finite_numbers
 from .._frontend.features import features
 from .._frontend.parameters import check_count
 from .._frontend.regressor import FRKRegressor
+from .._frontend.response import require_gaussian
 from .._kriging.targets import points_of
 from .._utils.typing import Array
 from .._utils.workers import slices
@@ -88,6 +89,7 @@ def coverage_by_roughness(
         From the smoothest group to the roughest: the mean ``roughness``, the ``coverage``, and
         ``n_rows``.
     """
+    require_gaussian(model, "Coverage by roughness")
     check_is_fitted(model)
     if (X is None) != (y is None):
         raise ValueError("Give both X and y of held-out data, or neither for leave-one-out.")

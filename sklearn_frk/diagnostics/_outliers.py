@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import Rows
 from .._frontend.regressor import FRKRegressor
+from .._frontend.response import require_gaussian
 from .._utils.typing import Array
 
 _MOST_FITS, _MOST_SUSPECTS = 6, 0.1
@@ -36,6 +37,7 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     rows : ndarray of ints
         Their positions in the training data, in rising order.
     """
+    require_gaussian(model, "find_outliers")
     check_is_fitted(model)
     if not (isinstance(threshold, Real) and threshold >= 2):
         raise ValueError(f"threshold must be a number of at least 2; got {threshold!r}.")

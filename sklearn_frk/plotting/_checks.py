@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .. import FRKRegressor, diagnostics, metrics
+from .._frontend.response import require_gaussian
 from ._figures import axes_or_new, on_sphere
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
@@ -164,6 +165,7 @@ def plot_calibration(model: FRKRegressor, y: ArrayLike, *, ax: Axes | None = Non
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
+    require_gaussian(model, "plot_calibration")
     mean, std = model.loo_predict(return_std=True, include_noise=True)
     if np.shape(y) != mean.shape:
         raise ValueError(f"y must be the training y, of shape {mean.shape}; got {np.shape(y)}.")

@@ -3,7 +3,7 @@
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from .. import FRKRegressor
+from .._frontend.base import BaseFRK
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -11,6 +11,6 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.figure(layout="compressed").add_subplot() if ax is None else ax
 
 
-def on_sphere(model: FRKRegressor) -> bool:
+def on_sphere(model: BaseFRK) -> bool:
     """Whether its coordinates are longitude and latitude."""
-    return model.metric == "great_circle"
+    return bool(model.metric == "great_circle")

@@ -9,9 +9,10 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from .. import FRKRegressor
+from .._frontend.base import BaseFRK
 from .._frontend.features import column_names
 from ._figures import axes_or_new, on_sphere
 
@@ -21,13 +22,13 @@ _KNOT_MARKERS = "o^sD"
 
 
 def plot_prediction(
-    model: FRKRegressor, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
+    model: BaseFRK, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
 ) -> Axes:
     """Map the kriging mean; on a line, draw it with a 95% band for the hidden process.
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, FRKClassifier or GeneralizedFRKRegressor
         A fitted model with one or two coordinates.
     field : int, default=0
         Which column of a 2-D y to show.
@@ -48,6 +49,8 @@ def plot_prediction(
         return _draw_map(model, mean, label, "viridis", ax)
     line = _draw_curve(model, mean, label, ax)
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
+    if model._posterior.design.columns.response is not None:
+        lower, upper = lower.clip(min=0), upper.clip(max=1 if is_classifier(model) else np.inf)
     ax.fill_between(
         line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label="95% interval"
     )
@@ -55,12 +58,12 @@ def plot_prediction(
     return ax
 
 
-def plot_std(model: FRKRegressor, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
+def plot_std(model: BaseFRK, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
     """Map the kriging standard error of the hidden process; on a line, draw its curve.
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, FRKClassifier or GeneralizedFRKRegressor
         A fitted model with one or two coordinates.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default on a new figure.
@@ -82,7 +85,7 @@ def plot_std(model: FRKRegressor, *, ax: Axes | None = None, **grid_params: Any)
 
 
 def plot_local_scale(
-    model: FRKRegressor,
+    model: BaseFRK,
     *,
     region: Any = None,
     spacing: Any = None,
@@ -94,7 +97,7 @@ def plot_local_scale(
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, FRKClassifier or GeneralizedFRKRegressor
         A fitted model with one or two coordinates.
     region, spacing, shape, max_distance
         As in `FRKRegressor.predict_grid`. No covariates are needed.
@@ -126,12 +129,12 @@ def plot_local_scale(
     return ax
 
 
-def plot_knots(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
     """Mark the knots of each resolution; on a line, in one row for each.
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, FRKClassifier or GeneralizedFRKRegressor
         A fitted model with one or two coordinates.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default on a new figure. Over a map, the knots take that map's range of
@@ -157,7 +160,7 @@ def plot_knots(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _require_flat(model: FRKRegressor) -> None:
+def _require_flat(model: BaseFRK) -> None:
     check_is_fitted(model)
     if model.knots_[0].shape[1] > 2:
         raise ValueError(
@@ -166,7 +169,7 @@ def _require_flat(model: FRKRegressor) -> None:
         )
 
 
-def _grid(model: FRKRegressor, field: int, grid_params: dict[str, Any]) -> Any:
+def _grid(model: BaseFRK, field: int, grid_params: dict[str, Any]) -> Any:
     """One field of ``predict_grid``."""
     check_is_fitted(model)
     columns, given = model._posterior.design.columns, grid_params.get("covariates")
@@ -187,7 +190,7 @@ def _grid(model: FRKRegressor, field: int, grid_params: dict[str, Any]) -> Any:
     return _shifted(model, grid, grid_params.get("region"))
 
 
-def _shifted(model: FRKRegressor, grid: Any, region: Any) -> Any:
+def _shifted(model: BaseFRK, grid: Any, region: Any) -> Any:
     """By whole turns, to where ``plot_knots`` would put the knots, unless a region was given."""
     if on_sphere(model) and region is None:
         centre = grid["lon"].values.mean()
@@ -196,14 +199,14 @@ def _shifted(model: FRKRegressor, grid: Any, region: Any) -> Any:
     return grid
 
 
-def _draw_curve(model: FRKRegressor, values: Any, label: str, ax: Axes) -> Any:
+def _draw_curve(model: BaseFRK, values: Any, label: str, ax: Axes) -> Any:
     (line,) = ax.plot(values[values.dims[0]].values, values.values, label=label)
     ax.set(xlabel=_coordinate_labels(model)[0], ylabel=label)
     _title_time(values, ax)
     return line
 
 
-def _draw_map(model: FRKRegressor, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
+def _draw_map(model: BaseFRK, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
     y, x = (values[name].values for name in values.dims)
     # Rasterised, or a PDF would hold a polygon for every node.
     mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
@@ -224,7 +227,7 @@ def _title_time(values: Any, ax: Axes) -> None:
             )
 
 
-def _mark_knots_on_line(model: FRKRegressor, ax: Axes) -> None:
+def _mark_knots_on_line(model: BaseFRK, ax: Axes) -> None:
     if ax.has_data():  # heights are shares of the frame, so that the curve there keeps its scale
         step, transform = 0.04, ax.get_xaxis_transform()
     else:
@@ -236,7 +239,7 @@ def _mark_knots_on_line(model: FRKRegressor, ax: Axes) -> None:
         ax.scatter(knots[:, 0], heights, transform=transform, **_knot_style(resolution, len(knots)))
 
 
-def _mark_knots_on_map(model: FRKRegressor, ax: Axes) -> None:
+def _mark_knots_on_map(model: BaseFRK, ax: Axes) -> None:
     middle = float(np.mean(ax.get_xlim())) if ax.has_data() else _middle_longitude(model)
     for resolution, knots in enumerate(model.knots_, 1):
         x = _longitudes_near(middle, knots[:, 0]) if on_sphere(model) else knots[:, 0]
@@ -256,7 +259,7 @@ def _knot_style(resolution: int, n_knots: int) -> dict[str, Any]:
     }
 
 
-def _frame_map(model: FRKRegressor, ax: Axes) -> None:
+def _frame_map(model: BaseFRK, ax: Axes) -> None:
     """Label the axes, and give a distance the same length along both at the middle of the map."""
     xlabel, ylabel = _coordinate_labels(model)
     latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if on_sphere(model) else 0
@@ -265,14 +268,14 @@ def _frame_map(model: FRKRegressor, ax: Axes) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel, aspect=aspect)
 
 
-def _coordinate_labels(model: FRKRegressor) -> list[str]:
+def _coordinate_labels(model: BaseFRK) -> list[str]:
     dimension = min(model.knots_[0].shape[1], 2)
     if not hasattr(model, "feature_names_in_"):
         return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
     return list(model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]])
 
 
-def _middle_longitude(model: FRKRegressor) -> float:
+def _middle_longitude(model: BaseFRK) -> float:
     """The meridian opposite the widest gap between the finest knots; Greenwich if none is wide."""
     longitudes = np.sort(model.knots_[-1][:, 0])
     gaps = np.diff(longitudes, append=longitudes[0] + 360)

@@ -40,12 +40,16 @@ def _gradient(solution: Solution, blocks: Sequence[Block], nugget: NuggetScore) 
     by_b = np.zeros(len(runs))
     if solution.summariser.with_slopes:
         terms = np.sum(spread * (moments.dz @ mixture - moments.ds @ spread), axis=1) / n_fields
-        terms -= solution.factor.trace_terms(moments.ds)
+        terms += nugget.by_b - solution.factor.trace_terms(moments.ds)
         by_b = np.array([terms[run].sum() for run in runs])
     by_block = [
         block.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
         for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
     ]
+    if nugget.adjoint is not None:
+        pull = solution.covariance.precision @ nugget.adjoint
+        for part, block, run in zip(by_block, blocks, _runs_of_blocks(solution), strict=True):
+            part += pull[run] @ block.responses(solution.eta[run])[:, :, 0]
     return np.asarray(n_fields * np.concatenate([nugget.gradient, by_b, *by_block]))
 
 

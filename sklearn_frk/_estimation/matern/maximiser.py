@@ -7,11 +7,14 @@ from itertools import islice
 import numpy as np
 
 from ..._data.observations import Observations
+from ..._statistics.sufficient import Nugget
 from ..._utils.typing import Array
-from ..outcome import Settings, Step
-from .newton import ascend
+from ..outcome import Outcome, Settings, Step
+from .newton import ascend, gains_significantly
+from .nugget import NuggetParameters
 from .objective import Evaluation, Objective
 
+FIRST_STEPS = 2  # before a choice that needs a rough fit
 _CONDITIONAL_STEPS = 30
 _LEAST_INFLATION = 1.005
 
@@ -68,6 +71,14 @@ class Maximiser:
                 return False
         return True
 
+    def tested_for_isotropy(self, free: Array, settings: Settings) -> Array:
+        """Those that stay free: an anisotropy that starts from none must pass a score test."""
+        untested = self._space.is_anisotropy & (self.point.parameters == 0)
+        if settings.anisotropy is not None or not untested.any():
+            return free
+        self.run(free & ~untested, min(FIRST_STEPS, settings.max_iter))
+        return free if gains_significantly(self.point, free & ~untested, free) else free & ~untested
+
     def overtakes(self, value: float, free: Array, n_steps: int) -> bool:
         """Whether a few steps pass a value. They end when one gains less than is still lacking."""
         gain = np.inf
@@ -77,13 +88,18 @@ class Maximiser:
             gain = self.point.value - before
         return bool(self.point.value > value)
 
-    def inflate(self, factor: float, of_noise: float) -> None:
+    def inflate(self, nuggets: NuggetParameters, factor: float, of_noise: float) -> None:
         """Multiply every estimated variance, unless the change is too small to be worth a pass."""
         if factor > _LEAST_INFLATION:
             space, own = self._space, slice(self._space.b.start)
             parameters = self.point.parameters + np.log(factor) * space.is_variance
-            parameters[own] = space.nugget.inflated(self.point.parameters[own], factor, of_noise)
+            parameters[own] = nuggets.inflated(self.point.parameters[own], factor, of_noise)
             self.point = self._objective(parameters)
+
+    def outcome(self, nugget: Nugget, converged: bool) -> Outcome:
+        """The best point as the end of a fit, with its nugget described as given."""
+        solution = self.point.solution.restated(self.point.covariance_with_sills(), nugget)
+        return Outcome(solution, (*self.history[:-1], Step.at(solution)), converged)
 
     def _at_best_for_b(self, max_steps: Array, parameters: Array) -> Evaluation:
         best = self._objective(parameters)

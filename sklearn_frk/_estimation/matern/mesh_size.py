@@ -19,18 +19,35 @@ _MOST_KNOTS = {1: 4_000, 2: 200_000, 3: 5_000}
 # Spacing over the median distance to the nearest site, if scattered sites get two knots each.
 _FINE_ENOUGH = 1.5
 _MOST_COARSER_KNOTS = {1: 4_000, 2: 10_000, 3: 2_500}
+_MOST_LATENT_KNOTS = {1: 4_000, 2: 40_000, 3: 3_000}  # each mode takes several factors
 _LASTING_KNOTS = 1_200  # few enough that δ, which must carry long ranges too, can look far
 
 
 def lay_out(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
     """The knots in space, with the effects that further axes call for."""
-    knots, geometry = _in_space(observations, settings, lags), observations.geometry
+    knots = _requested(observations, settings) or _for_white_delta(observations, settings, lags)
+    return _with_effects(knots, observations)
+
+
+def lay_out_latent(observations: Observations, settings: Settings) -> Knots:
+    """The same for a latent field. It has no δ, so its mesh must carry all the detail."""
+    knots, footprint = _requested(observations, settings), observations.places
+    if knots is None:
+        n, dimension = observations.n_places, footprint.geometry.dimension
+        count = min(20 * n, 128 * np.sqrt(n), _MOST_LATENT_KNOTS[dimension])
+        count = max(count, 20 * settings.n_resolutions)
+        knots = lay_knots(footprint, int(count), settings.n_resolutions, _LAYOUT)
+    return _with_effects(knots, observations)
+
+
+def _with_effects(knots: Knots, observations: Observations) -> Knots:
+    geometry = observations.geometry
     effects = effects_for(geometry, observations.sample.points, observations.totals.n_sites)
     return replace(knots, geometry=geometry, effects=effects)
 
 
-def _in_space(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
-    """The user's knots, or a mesh for a white δ: the finer, the less noise hides the detail."""
+def _requested(observations: Observations, settings: Settings) -> Knots | None:
+    """The user's knots, or as many as the user asks for."""
     footprint, n_resolutions = observations.places, settings.n_resolutions
     if settings.knots is not None:
         knots = given_knots(footprint, settings.knots)
@@ -41,8 +58,14 @@ def _in_space(observations: Observations, settings: Settings, lags: ShortLags) -
             f"b={settings.b.min():g} would leave data uncovered between the knots of the mesh. "
             f"Use a b of at least {SMALLEST_NORMALISED_B} (1.5 is usual)."
         )
-    if settings.n_knots is not None:
-        return lay_knots(footprint, settings.n_knots, n_resolutions, _LAYOUT)
+    if settings.n_knots is None:
+        return None
+    return lay_knots(footprint, settings.n_knots, n_resolutions, _LAYOUT)
+
+
+def _for_white_delta(observations: Observations, settings: Settings, lags: ShortLags) -> Knots:
+    """The finer, the less noise hides the detail."""
+    footprint, n_resolutions = observations.places, settings.n_resolutions
     if observations.geometry.further:
         root = np.sqrt(observations.n_places)
         return _coarse(observations, settings, min(24 * root, max(6 * root, _LASTING_KNOTS)))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..._basis.bisquare import Basis
+from ..._covariance import Covariance
 from ..._covariance.anisotropy import stretches
 from ..._data.observations import Observations
 from ..._fine_scale.correlation import Correlation
@@ -16,6 +17,7 @@ from ..likelihood import Solution
 from ..outcome import NUGGET_FLOOR, Settings
 from ..semivariogram import ShortLags
 from .nugget_score import NuggetScore, correlated_score, white_score
+from .parameters import ErrorParameters
 from .penalties import STRETCH, Parameter
 
 NOISE = 1  # where each kind keeps the parameter that tells ε from δ
@@ -25,30 +27,21 @@ _ELONGATION = Parameter(1.0, np.exp(-5), np.exp(5), max_step=1.0, spread=2.0)
 _RESCALED = 0.4  # a change in an elongation that calls for new neighbours
 
 
-class NuggetParameters(Protocol):
-    """The start of the vector of parameters."""
+class NuggetParameters(ErrorParameters, Protocol):
+    """Those of a Gaussian model."""
 
-    table: list[Parameter]
     start: Array
     frees_noise: bool  # whether the likelihood tells ε from δ from the outset
-    floor: float  # the least variance
-    near: float  # a first guess at the variance of the finest resolution, halved
-    radius: float  # the farthest that a site's neighbours lie
 
     def at(self, vector: Array) -> Nugget:
         """The nugget at these parameters."""
 
-    def jacobian(self, vector: Array) -> Array:
-        """Of the parameters that ``score`` uses, in these."""
-
     def inflated(self, vector: Array, fine: float, noise: float) -> Array:
         """The parameters at which σδ², and σε² if it is estimated, are so many times as large."""
 
-    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
-        """The statistics of a basis under this kind of nugget."""
-
-    def score(self, solution: Solution) -> NuggetScore:
-        """Its part in the derivatives."""
+    def solve(self, summariser: Summariser, covariance: Covariance, vector: Array) -> Solution:
+        """The model at these parameters."""
+        return Solution(summariser, covariance, self.at(vector))
 
 
 def variance_floor(observations: Observations) -> float:
@@ -56,7 +49,7 @@ def variance_floor(observations: Observations) -> float:
     return max(NUGGET_FLOOR, 1e-13 * observations.totals.n_sites) * observations.design.variance
 
 
-class WhiteParameters:
+class WhiteParameters(NuggetParameters):
     """The log of the nugget at a usual site, and the logit of the share of σε² in it.
 
     If σε² is given, the first is that of the unknown part.
@@ -101,12 +94,12 @@ class WhiteParameters:
         """The statistics of a basis."""
         return WhiteSummariser(data, basis, with_slopes)
 
-    def score(self, solution: Solution) -> NuggetScore:
+    def score(self, solution: Solution, vector: Array) -> NuggetScore:
         """Its part in the derivatives."""
         return white_score(solution)
 
 
-class CorrelatedParameters:
+class CorrelatedParameters(NuggetParameters):
     """The logs of the variances of δ and ε at a usual site, δ's log range, and its shape.
 
     The shape is the elongation along each further axis, and then the anisotropy.
@@ -194,13 +187,13 @@ class CorrelatedParameters:
         """The statistics of a basis."""
         return CorrelatedSummariser(self.ordered(data), basis, with_slopes)
 
-    def score(self, solution: Solution) -> NuggetScore:
+    def score(self, solution: Solution, vector: Array) -> NuggetScore:
         """Its part in the derivatives."""
         assert isinstance(solution.summariser, CorrelatedSummariser)
         return correlated_score(solution, solution.summariser)
 
 
-class HeldParameters:
+class HeldParameters(NuggetParameters):
     """A nugget that stays as it is, so that one pass serves every K."""
 
     def __init__(self, free: NuggetParameters, nugget: Nugget) -> None:
@@ -224,6 +217,6 @@ class HeldParameters:
         """The statistics of a basis."""
         return self._free.summariser(data, basis, with_slopes)
 
-    def score(self, solution: Solution) -> NuggetScore:
+    def score(self, solution: Solution, vector: Array) -> NuggetScore:
         """Nothing."""
         return NuggetScore(np.zeros(0), 0.0)

@@ -25,6 +25,10 @@ class NuggetScore(NamedTuple):
     on_s: Array | float = 0.0
     on_z: Array | float = 0.0
     products: tuple[Array | float, ...] = (0.0, 0.0, 0.0)  # Z'Wv, S'Wv and Ṡ'Wv
+    # Where W depends on η, as in Laplace's method: what that adds to the gradient in b, by knot;
+    # and the vector a for which it adds −a' ∂K⁻¹ η to the gradient in a parameter of K.
+    by_b: Array | float = 0.0
+    adjoint: Array | None = None
 
 
 def white_score(solution: Solution) -> NuggetScore:

@@ -14,11 +14,9 @@ from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._statistics.sufficient import Summariser
 from ..._utils.typing import Array
-from ..likelihood import Solution
 from ..outcome import Settings
 from .derivatives import restricted_derivatives
-from .nugget import NuggetParameters
-from .parameters import ParameterSpace
+from .parameters import ErrorParameters, ParameterSpace
 
 _PROBES = 16
 
@@ -27,19 +25,19 @@ class Objective:
     """What stays fixed on one set of knots while the parameters change."""
 
     def __init__(
-        self, observations: Observations, knots: Knots, settings: Settings, nugget: NuggetParameters
+        self, observations: Observations, knots: Knots, settings: Settings, errors: ErrorParameters
     ) -> None:
         self.knots, self.with_slopes = knots, settings.estimate_b
         self.meshes = [
             Mesh(knots.geometry.space, level, knots.normalised) for level in knots.resolutions
         ]
-        self.space = ParameterSpace(observations, knots, self.meshes, settings, nugget)
+        self.space = ParameterSpace(observations, knots, self.meshes, settings, errors)
         links = [
             np.add(mesh.two_steps, run.start)
             for mesh, run in zip(self.meshes, knots.runs, strict=True)
         ]
         rows, columns = np.concatenate(links, axis=1)
-        self.sparsity = Sparsity(rows, columns, nugget.radius)
+        self.sparsity = Sparsity(rows, columns, errors.radius)
         self._latest: Summariser | None = None
         self.log_local: list[Array | None] = [None] * len(self.meshes)  # at each mesh's knots
 
@@ -52,7 +50,7 @@ class Objective:
             or not np.array_equal(latest.basis.b, b)
         ):
             basis = Basis(self.knots, b)
-            latest = self._latest = self.space.nugget.summariser(data, basis, self.with_slopes)
+            latest = self._latest = self.space.errors.summariser(data, basis, self.with_slopes)
         return Evaluation(self, parameters, latest)
 
     def forget_statistics(self) -> None:
@@ -81,15 +79,15 @@ class Evaluation:
             for effect, run in zip(objective.knots.effects, self._space.effects, strict=True)
         ]
         self._covariance = Matern.of(self._fields, self._effects, objective.sparsity)
-        nugget = self._space.nugget.at(parameters[: self._space.b.start])
-        self.solution = Solution(summariser, self._covariance, nugget)
+        self._of_errors = parameters[: self._space.b.start]
+        self.solution = self._space.errors.solve(summariser, self._covariance, self._of_errors)
         self._penalty = self._space.penalty(parameters)
         self.value = self.solution.restricted + self._penalty[0]
 
     @cached_property
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient, and the average information plus the penalty's curvature."""
-        of_nugget = self._space.nugget.score(self.solution)
+        of_nugget = self._space.errors.score(self.solution, self._of_errors)
         gradient, information = restricted_derivatives(
             self.solution, [*self._effects, *self._fields], of_nugget
         )

@@ -1,29 +1,54 @@
 """The Matérn model's parameters as one vector.
 
-The vector holds the nugget's parameters, log b (one, or one for each resolution), each effect's
+The vector holds those of the errors, log b (one, or one for each resolution), each effect's
 log variance and perhaps log range, and then each field's log variance, log range and anisotropy.
 Last may come the power of the local variance in the finest field.
 """
 
 from copy import copy
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._basis.bisquare import Knots
+from ..._basis.bisquare import Basis, Knots
 from ..._basis.effects import Course
 from ..._basis.mesh import Mesh
+from ..._covariance import Covariance
 from ..._covariance.anisotropy import stretches
 from ..._data.observations import Observations
+from ..._statistics.sufficient import Summariser
 from ..._utils.typing import Array
+from ..likelihood import Solution
 from ..outcome import Settings
-from .nugget import NuggetParameters
+from .nugget_score import NuggetScore
 from .penalties import STRETCH, LogParameters, Parameter
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
 _LOCAL_POWER = Parameter(
     np.exp(1), 1.0, np.exp(2.5), max_step=0.7, spread=0.7
 )  # its log is the power
+
+
+class ErrorParameters(Protocol):
+    """The start of the vector, which says how y varies about Xβ + Sη: a nugget's, or a family's."""
+
+    table: list[Parameter]
+    floor: float  # the least variance
+    near: float  # a first guess at the variance of the finest resolution, halved
+    radius: float  # the farthest that a site's neighbours lie
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of the parameters that ``score`` uses, in these."""
+
+    def summariser(self, data: Observations, basis: Basis, with_slopes: bool) -> Summariser:
+        """The statistics of a basis."""
+
+    def solve(self, summariser: Summariser, covariance: Covariance, vector: Array) -> Solution:
+        """The model at these parameters."""
+
+    def score(self, solution: Solution, vector: Array) -> NuggetScore:
+        """Their part in the derivatives."""
 
 
 class ParameterSpace(LogParameters):
@@ -35,16 +60,16 @@ class ParameterSpace(LogParameters):
         knots: Knots,
         meshes: list[Mesh],
         settings: Settings,
-        nugget: NuggetParameters,
+        errors: ErrorParameters,
     ) -> None:
-        self.nugget, self._settings, self._n_levels = nugget, settings, len(meshes)
-        variance, floor = observations.design.variance, nugget.floor
-        table = nugget.table + _bandwidth_rows(knots, settings)
-        self.b = slice(len(nugget.table), len(table))
+        self.errors, self._settings, self._n_levels = errors, settings, len(meshes)
+        variance, floor = observations.design.variance, errors.floor
+        table = errors.table + _bandwidth_rows(knots, settings)
+        self.b = slice(len(errors.table), len(table))
         self.effects: list[slice] = []
         for effect in knots.effects:
             first = len(table)
-            start = variance / 4 if isinstance(effect, Course) else min(variance, nugget.near) / 10
+            start = variance / 4 if isinstance(effect, Course) else min(variance, errors.near) / 10
             table.append(Parameter(start, floor / 10, 1e6 * variance, 2.0, weight=1.0))
             if isinstance(effect, Course):
                 count = len(effect)
@@ -52,7 +77,7 @@ class ParameterSpace(LogParameters):
             self.effects.append(slice(first, len(table)))
         self.fields: list[slice] = []
         # The coarsest field starts with all the variance, the finest with that of near pairs.
-        variances = np.geomspace(variance, min(variance, 2 * nugget.near), len(meshes))
+        variances = np.geomspace(variance, min(variance, 2 * errors.near), len(meshes))
         for mesh, start in zip(meshes, variances, strict=True):
             first = len(table)
             table.append(Parameter(start, floor / 10, 1e6 * variance, 2.0, weight=1.0))
@@ -82,8 +107,8 @@ class ParameterSpace(LogParameters):
     def jacobian(self, vector: Array) -> Array:
         """Of (log σδ², log σε², δ's others, each resolution's log b, the fields' own)."""
         of_b = np.eye(self._n_levels) if len(self._settings.b) > 1 else np.ones((self._n_levels, 1))
-        of_nugget = self.nugget.jacobian(vector[: self.b.start])
-        return np.asarray(block_diag(of_nugget, of_b, np.eye(len(vector) - self.b.stop)))
+        of_errors = self.errors.jacobian(vector[: self.b.start])
+        return np.asarray(block_diag(of_errors, of_b, np.eye(len(vector) - self.b.stop)))
 
 
 def _bandwidth_rows(knots: Knots, settings: Settings) -> list[Parameter]:

@@ -13,13 +13,12 @@ from ..._utils.typing import Array
 from ..bandwidth import BURN_IN, directions, leading_peaks
 from ..basis_support import require_basis_memory
 from ..likelihood import Solution
-from ..outcome import Outcome, Settings, Step
+from ..outcome import Outcome, Settings
 from ..semivariogram import ShortLags
 from .fine_scale import USUAL_SMOOTHNESS, is_correlated, other_smoothness
 from .local_variance import learn_surface, with_surface
-from .maximiser import Maximiser
+from .maximiser import FIRST_STEPS, Maximiser
 from .mesh_size import lay_out, lay_out_coarser, neighbour_radius
-from .newton import gains_significantly
 from .nugget import (
     NOISE,
     RANGE,
@@ -31,7 +30,6 @@ from .nugget import (
 from .objective import Evaluation, Objective
 from .pilot import Pilot
 
-_ISOTROPIC_STEPS = 2
 _BURN_IN_KNOTS = 5_000
 _BURN_IN_SITES = 25_000
 _FEWEST_FOR_A_SURFACE = 200  # sites; fewer hardly ever give the evidence that "auto" asks for
@@ -71,11 +69,11 @@ def _with_white_delta(
     converged = maximiser.run(free, settings.max_iter)
 
     best = maximiser.point.solution
-    maximiser.inflate(*allowances)
+    maximiser.inflate(nuggets, *allowances)
     nugget = maximiser.point.solution.nugget
     if settings.noise_variance is None and not totals.separates_variances:
         nugget = _divided(nugget, best, lags.scaled(observations.surface))
-    return _outcome(maximiser, nugget, converged)
+    return maximiser.outcome(nugget, converged)
 
 
 def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
@@ -85,10 +83,10 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     # The patches keep the near pairs that δ is learnt from.
     sample = observations.thinned(max(_BURN_IN_SITES, 3 * len(knots)), with_patches=True)
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
-    maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
+    maximiser.run(free, min(FIRST_STEPS, settings.max_iter))
     if knots.effects:
         # The pilot took the effects for part of δ, and so misjudged its scales.
-        maximiser.run(free, min(2 * _ISOTROPIC_STEPS, settings.max_iter))
+        maximiser.run(free, min(2 * FIRST_STEPS, settings.max_iter))
         if nuggets.follow(maximiser.point.solution.nugget):
             objective.forget_statistics()
             maximiser = maximiser.resumed(objective, settings, maximiser.point.parameters, sample)
@@ -106,16 +104,16 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
 
     if maximiser.data is not observations:
         # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
-        objective.space.nugget = HeldParameters(nuggets, maximiser.point.solution.nugget)
+        objective.space.errors = HeldParameters(nuggets, maximiser.point.solution.nugget)
         free[: objective.space.b.stop] = objective.with_slopes = False
         maximiser = Maximiser(objective, settings, maximiser.point.parameters, observations)
         converged &= maximiser.run(free, settings.max_iter)
-        objective.space.nugget = nuggets
-    maximiser.inflate(*allowances)
+        objective.space.errors = nuggets
+    maximiser.inflate(nuggets, *allowances)
     nugget = maximiser.point.solution.nugget
     assert nugget.correlation is not None
     field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
-    return _outcome(maximiser, nugget, converged)._replace(fine_field=field)
+    return maximiser.outcome(nugget, converged)._replace(fine_field=field)
 
 
 def _rival(
@@ -162,13 +160,7 @@ def _begin(
         for direction in directions(len(settings.b)):
             start = _burn_in(objective, settings, sample, start, direction)
     maximiser = Maximiser(objective, settings, start, sample)
-    untested = space.is_anisotropy & (start == 0)
-    if settings.anisotropy is None and untested.any():
-        isotropic = free & ~untested
-        maximiser.run(isotropic, min(_ISOTROPIC_STEPS, settings.max_iter))
-        if not gains_significantly(maximiser.point, isotropic, free):
-            free = isotropic
-    return objective, maximiser, free
+    return objective, maximiser, maximiser.tested_for_isotropy(free, settings)
 
 
 def _localise(
@@ -188,7 +180,7 @@ def _localise(
     allowance = 1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields)
     if observations.totals.n_sites < _FEWEST_FOR_A_SURFACE and not settings.local_variance:
         return observations, maximiser, free, (allowance, allowance)
-    maximiser.run(free, min(_ISOTROPIC_STEPS, settings.max_iter))
+    maximiser.run(free, min(FIRST_STEPS, settings.max_iter))
     solution, parameters = maximiser.point.solution, maximiser.point.parameters
     learnt = learn_surface(solution, settings.noise_variance is None)
     if not (learnt.is_supported or settings.local_variance):
@@ -206,11 +198,6 @@ def _localise(
     local = allowance * learnt.allowance
     of_noise = local if observations.surface.scales_noise else allowance
     return observations, resumed, np.append(free, True), (local, of_noise)
-
-
-def _outcome(maximiser: Maximiser, nugget: Nugget, converged: bool) -> Outcome:
-    solution = maximiser.point.solution.restated(maximiser.point.covariance_with_sills(), nugget)
-    return Outcome(solution, (*maximiser.history[:-1], Step.at(solution)), converged)
 
 
 def _burn_in(

@@ -10,7 +10,7 @@ from ..._basis.bisquare import Resolution
 from ..._data.surface import N_FOLDS, folds_of
 from ..._geometry import Geometry
 from ..._linalg.products import quadratic_forms
-from ..._statistics.sufficient import Whitened
+from ..._statistics.sufficient import Whitened, Whitener
 from ..._utils.typing import Array, Sparse
 from ..likelihood import Solution
 
@@ -45,6 +45,7 @@ def residual_sums(solution: Solution, bins: Bins) -> Array:
     )
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
+    assert isinstance(solution.summariser, Whitener)
     sums: Array = solution.summariser.reduce_whitened(solution.nugget, function, operator.add)
     return sums
 

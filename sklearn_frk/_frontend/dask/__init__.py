@@ -2,6 +2,6 @@
 
 from .fitting import DaskRows
 from .partitions import header, is_collection
-from .prediction import gathered, predict_lazily
+from .prediction import Call, gathered, predict_lazily
 
-__all__ = ["DaskRows", "gathered", "header", "is_collection", "predict_lazily"]
+__all__ = ["Call", "DaskRows", "gathered", "header", "is_collection", "predict_lazily"]

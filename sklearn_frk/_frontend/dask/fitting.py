@@ -71,6 +71,11 @@ class DaskSites:
             partial(_reduce_sites, self._design, self._surface, function, combine), combine
         )
 
+    def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
+        """One pass over the rows, in the order of their sites within each partition."""
+        in_order = partial(_reduce_in_order, self._design, function, combine)
+        return self._rows.over_partitions(in_order, combine)
+
 
 def _on_partition(
     function: Callable[[Rows], Result],
@@ -96,6 +101,14 @@ def _reduce_rows(
     function: Callable[[Rows], Result], combine: Combine[Result], rows: Rows
 ) -> Result:
     return LocalRows(rows, SERIAL).reduce(function, combine)
+
+
+def _reduce_in_order(
+    design: Design, function: Callable[[Rows], Result], combine: Combine[Result], rows: Rows
+) -> Any:
+    if not rows.weight.any():
+        return None
+    return LocalRows(rows, SERIAL).sites(design).reduce_rows(function, combine)
 
 
 def _reduce_sites(

@@ -1,0 +1,51 @@
+"""Map a disease's prevalence from village surveys, and the chance that it exceeds 20%.
+
+The data are made up. In each village, some people were examined and some of those were infected.
+
+    python examples/disease_map.py
+"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr
+
+from sklearn_frk import GeneralizedFRKRegressor
+from sklearn_frk.plotting import plot_prediction
+
+THRESHOLD = 0.2
+
+rng = np.random.default_rng(1)
+places = rng.uniform([8, 3], [15, 7], (250, 2))
+waves, phases = rng.normal(0, 1.3, (2, 60)), rng.uniform(0, 7, 60)
+prevalence = expit(np.cos(places @ waves + phases).sum(axis=1) / 5 - 2)
+villages = pd.DataFrame(places, columns=["lon", "lat"]).assign(examined=rng.integers(20, 200, 250))
+infected = rng.binomial(villages["examined"], prevalence)
+
+model = GeneralizedFRKRegressor(family="binomial", exposure="examined", metric="great_circle")
+print(model.fit(villages, infected).summary())
+
+# The latent field is normal, so the chance of exceeding any level has a closed form.
+lon, lat = np.meshgrid(np.linspace(8, 15, 141), np.linspace(3, 7, 81))
+nodes = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "examined": 1})
+mean, std = model.predict_latent(nodes, return_std=True)
+exceeds = ndtr((mean - logit(THRESHOLD)) / std).reshape(lon.shape)
+
+sides = np.where(nodes["lon"] < 11.5, "west", "east")
+rates, errors = model.predict_blocks(nodes, sides, return_std=True)
+print()
+for side, rate, error in zip(np.unique(sides), rates, errors, strict=True):
+    print(f"Prevalence in the {side}: {rate:.1%} ± {error:.1%}")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3.6), layout="constrained")
+plot_prediction(model, ax=left).set_title("Prevalence, and the villages")
+left.plot(*places.T, "w.", markersize=2)
+figure.colorbar(right.pcolormesh(lon, lat, exceeds, cmap="RdYlBu_r", vmin=0, vmax=1))
+right.set(title=f"Chance that it exceeds {THRESHOLD:.0%}", xlabel="lon", ylabel="lat", aspect=1)
+
+path = Path("output/disease_map.png")
+path.parent.mkdir(exist_ok=True)
+figure.savefig(path, dpi=110)
+print(f"Figure saved to {path}")

@@ -1,0 +1,27 @@
+"""What y is when it is not Gaussian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._families import FAMILIES
+from .._utils.typing import Array
+from .rows import Rows
+
+
+@dataclass(frozen=True)
+class Response:
+    """A family by its name, and the column of X that holds the exposure, if one does."""
+
+    family: str
+    exposure: int | None
+    mean_y: float = 1.0  # of the training rows
+
+    def exposures(self, X: Array) -> Array:
+        """At dense rows of X."""
+        return np.ones(len(X)) if self.exposure is None else X[:, self.exposure]
+
+    def empirical(self, rows: Rows) -> Array:
+        """Y on the scale of the link. The design and the scales of the axes are found from it."""
+        family = FAMILIES[self.family]()
+        return family.empirical(rows.y[:, 0], self.exposures(rows.X), self.mean_y)[:, None]

@@ -1,0 +1,213 @@
+"""The distribution of a reading y, given the latent field f and its exposure.
+
+Every log-density here is concave in f, so the latent field has one mode.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import betaln, expit, gammaln, logsumexp
+
+from .._utils.typing import Array
+from .links import Link, Log, Logit
+
+_LARGEST_DRAWN = 1e15  # NumPy's Poisson draws are integers of 64 bits
+_SERIES_TERMS = 64
+
+
+class Terms(NamedTuple):
+    """The part of each log-density that depends on f, and its derivatives in f."""
+
+    value: Array
+    score: Array
+    weight: Array  # minus the second derivative
+    weight_slope: Array
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The mean of y is the exposure times the inverse link of f."""
+
+    dispersion: float = 1.0
+    power: float = 1.5
+
+    link: ClassVar[Link] = Log()
+    n_parameters: ClassVar = 0  # how many of the two above it has
+    outside: ClassVar = "negative"  # what no y may be
+
+    def is_outside(self, y: Array, exposure: Array) -> Array:
+        """Which readings are impossible."""
+        return y < 0
+
+    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+        """A finite stand-in for the link of each reading, from which estimation starts."""
+        return np.asarray(np.log((y + 0.5) / exposure))
+
+    @abstractmethod
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """For Newton's method."""
+
+    @abstractmethod
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """The rest of each log-density."""
+
+    @abstractmethod
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """A reading at each value of the inverse link."""
+
+
+class Poisson(Family):
+    """Var y = μ."""
+
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """Of y log μ − μ."""
+        mean = exposure * self.link.inverse(f)
+        return Terms(y * (f + np.log(exposure)) - mean, y - mean, mean, mean)
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """−log y!."""
+        return np.asarray(-gammaln(y + 1))
+
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """Counts."""
+        return _poisson(exposure * rate, random)
+
+
+class NegativeBinomial(Family):
+    """Var y = μ + dispersion μ²."""
+
+    n_parameters = 1
+
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """Those of y successes in y + 1 / dispersion trials, at the odds dispersion μ."""
+        return _logistic_terms(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion))
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """The log of the number of orders that those trials can come in."""
+        return np.asarray(-betaln(1 / self.dispersion, y + 1) - np.log(y + 1 / self.dispersion))
+
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """Counts with a gamma mean."""
+        scale = exposure * rate * self.dispersion
+        return _poisson(random.gamma(1 / self.dispersion, scale), random)
+
+
+class Binomial(Family):
+    """y counts the successes, and the exposure the trials."""
+
+    link = Logit()
+    outside = "negative, or more than the trials that exposure gives (1 by default)"
+
+    def is_outside(self, y: Array, exposure: Array) -> Array:
+        """Which readings are impossible."""
+        return np.asarray((y < 0) | (y > exposure))
+
+    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+        """The empirical logit."""
+        return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
+
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """At the log odds f."""
+        return _logistic_terms(y, exposure - y, f)
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """The log of the binomial coefficient."""
+        return np.asarray(-betaln(y + 1, exposure - y + 1) - np.log1p(exposure))
+
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """Successes in the nearest whole number of trials."""
+        return np.asarray(random.binomial(round(exposure), rate))
+
+
+class Gamma(Family):
+    """Var y = dispersion μ²."""
+
+    n_parameters = 1
+    outside = "zero or negative (family='tweedie' allows zeros)"
+
+    def is_outside(self, y: Array, exposure: Array) -> Array:
+        """Which readings are impossible."""
+        return y <= 0
+
+    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+        """The log itself."""
+        return np.asarray(np.log(y / exposure))
+
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """Of (log r − r) / dispersion, where r = y / μ."""
+        shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
+        weight = shape * self.link.inverse(log_ratio)
+        return Terms(shape * log_ratio - weight, weight - shape, weight, -weight)
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """The rest of each log-density."""
+        shape = 1 / self.dispersion
+        return np.asarray(shape * np.log(shape) - gammaln(shape) - np.log(y))
+
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """Positive amounts."""
+        return random.gamma(1 / self.dispersion, exposure * rate * self.dispersion)
+
+
+class Tweedie(Family):
+    """Var y = dispersion μ^power, for a power between 1 and 2: a Poisson sum of gamma amounts."""
+
+    n_parameters = 2
+
+    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+        """Zeros are raised by a share of the mean, so that the unit of y has no part."""
+        return np.asarray(np.log((y + mean_y / 10) / exposure))
+
+    def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
+        """Of −(y μ^(1 − power) / (power − 1) + μ^(2 − power) / (2 − power)) / dispersion."""
+        low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
+        first = y * self.link.inverse(-low * log_mean) / self.dispersion
+        second = self.link.inverse(high * log_mean) / self.dispersion
+        return Terms(
+            -first / low - second / high,
+            first - second,
+            low * first + high * second,
+            high**2 * second - low**2 * first,
+        )
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        """The series of Dunn and Smyth (2005) over the number of amounts, around its peak."""
+        low, high, positive = self.power - 1, 2 - self.power, y[y > 0, None]
+        shape, peak = high / low, positive**high / (high * self.dispersion)
+        width = np.sqrt(peak * low)
+        stride = np.maximum(width // 2, 1)  # a wide peak is smooth, so some terms stand for all
+        count = np.maximum(np.floor(peak - 8 * width), 1) + stride * np.arange(_SERIES_TERMS)
+        log_z = shape * np.log(positive / (low * self.dispersion)) - np.log(high * self.dispersion)
+        series = count * log_z - gammaln(count + 1) - gammaln(count * shape)
+        values = np.zeros(len(y))
+        if len(positive):
+            values[y > 0] = logsumexp(series + np.log(stride / positive), axis=1)
+        return values
+
+    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+        """Zeros and positive amounts."""
+        low, high, mean = self.power - 1, 2 - self.power, exposure * rate
+        counts = _poisson(mean**high / (high * self.dispersion), random)
+        return random.gamma(counts * high / low, self.dispersion * low * mean**low)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "binomial": Binomial,
+    "gamma": Gamma,
+    "tweedie": Tweedie,
+}
+
+
+def _logistic_terms(successes: Array, failures: Array | float, log_odds: Array) -> Terms:
+    p, q = expit(log_odds), expit(-log_odds)
+    value = -successes * np.logaddexp(0, -log_odds) - failures * np.logaddexp(0, log_odds)
+    weight = (successes + failures) * p * q
+    return Terms(value, successes * q - failures * p, weight, weight * (q - p))
+
+
+def _poisson(mean: Array, random: np.random.RandomState) -> Array:
+    return np.where(mean < _LARGEST_DRAWN, random.poisson(np.minimum(mean, _LARGEST_DRAWN)), mean)

@@ -1,0 +1,77 @@
+"""From the latent field to the mean response at an exposure of 1."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from .._utils.typing import Array
+
+_LARGEST_LOG = 170.0  # a variance holds the fourth power of what is capped by this
+# Nodes of the trapezoidal rule, which is exact to about 1e-10 for these smooth integrands.
+_NORMAL_NODES, _LOGISTIC_NODES = np.linspace(-8, 8, 33), np.linspace(-36, 36, 97)
+_WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrower of the two
+
+
+class Link(Protocol):
+    """The inverse of a link function."""
+
+    is_bounded: bool
+
+    def inverse(self, latent: Array) -> Array:
+        """The mean at each latent value."""
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and the variance of the inverse of a normal variable."""
+
+
+class Log:
+    """The mean is lognormal."""
+
+    is_bounded = False
+
+    def inverse(self, latent: Array) -> Array:
+        """The exponential."""
+        return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """In closed form."""
+        expected = self.inverse(mean + variance / 2)
+        return expected, expected**2 * np.expm1(np.minimum(variance, _LARGEST_LOG))
+
+
+class Logit:
+    """The mean is a probability."""
+
+    is_bounded = True
+
+    def inverse(self, latent: Array) -> Array:
+        """The logistic function."""
+        return np.asarray(expit(latent))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """By quadrature. It is done for the rarer outcome, whose probability keeps its digits."""
+        lower, std = -np.abs(mean), np.sqrt(variance)
+        rarer, spread = np.empty((2, len(mean)))
+        for part, integrate in ((std <= _WIDE, _over_normal), (std > _WIDE, _over_logistic)):
+            rarer[part], spread[part] = integrate(lower[part], std[part])
+        return np.where(mean > 0, 1 - rarer, rarer), np.maximum(spread, 0)
+
+
+def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
+    weights, centre = np.exp(-(_NORMAL_NODES**2) / 2), expit(mean)
+    first, second = np.zeros((2, len(mean)))
+    for node, weight in zip(_NORMAL_NODES, weights / weights.sum(), strict=True):
+        change = expit(mean + std * node) - centre
+        first, second = first + weight * change, second + weight * change**2
+    return centre + first, second - first**2
+
+
+def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
+    """With L logistic, E expit(f) = P(L < f); and expit² is expit less the density of L."""
+    weights = expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
+    chance, density = np.zeros((2, len(mean)))
+    for node, weight in zip(_LOGISTIC_NODES, weights / weights.sum(), strict=True):
+        z = (mean - node) / std
+        chance, density = chance + weight * ndtr(z), density + weight * np.exp(-(z**2) / 2)
+    return chance, chance * (1 - chance) - density / (std * np.sqrt(2 * np.pi))

@@ -1,0 +1,50 @@
+"""A classifier's labels, as its two classes and an indicator of the second."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from .._utils.typing import Array
+from . import dask
+from .arrays import MISSING, refuse, unmasked
+
+
+def encoded(y: Any) -> tuple[Array, Any]:
+    """The classes in sorted order, and where y is the second. A Dask y stays lazy."""
+    if dask.is_collection(y):
+        y = y[y.columns[0]] if hasattr(y, "divisions") and y.shape[1:] == (1,) else y
+        distinct: Any = y.drop_duplicates() if hasattr(y, "divisions") else np.unique(y)
+        labels = checked_labels(distinct.compute())
+    else:
+        labels = y = checked_labels(y)
+    check_classification_targets(labels)
+    classes = np.unique(labels)
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported. y has {len(classes)} classes: wrap "
+            "FRKClassifier in sklearn.multiclass.OneVsRestClassifier."
+        )
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has {len(classes)} class, {classes.tolist()}, and a classifier needs two. Add rows "
+            "of the other, such as absences or background points."
+        )
+    return classes, (y == classes[1]).astype(np.uint8)
+
+
+def checked_labels(y: Any) -> Array:
+    """A vector of labels, of which none is missing."""
+    labels: Array = column_or_1d(np.asarray(unmasked(y)), warn=True)
+    if labels.dtype.kind == "f":
+        refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
+    elif labels.dtype == object:
+        refuse(sum(map(_is_missing, labels)), "y", MISSING)
+        if not isinstance(next(iter(labels), ""), str):  # nullable booleans and integers, for one
+            return np.array(labels.tolist())
+    return labels
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or bool(label != label)

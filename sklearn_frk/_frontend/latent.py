@@ -1,0 +1,199 @@
+"""What the estimators of counts, presence and amounts share: a latent field behind a link."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils.validation import check_random_state
+
+from .._data.rows import read
+from .._estimation.laplace.estimate import estimate
+from .._families import FAMILIES, Family
+from .._kriging import pointwise, responses
+from .._utils.typing import Array, Matrix
+from .._utils.workers import single_blas_thread
+from . import advice, dask
+from .arrays import averaging_matrix, probabilities
+from .attributes import fitted_attributes
+from .base import BaseFRK
+from .parameters import check_count
+from .training import open_training
+
+
+class LatentFRK(BaseFRK):
+    """The *mean response* is a row's exposure times the inverse link of x'β + S'η."""
+
+    dispersion_: float
+    _implied_parameters: ClassVar[dict[str, Any]] = {
+        "covariance": "matern",
+        "fine_scale": "white",
+        "local_variance": False,
+        "noise_variance": "auto",
+    }
+
+    def __init__(
+        self,
+        n_resolutions: int = 2,
+        *,
+        n_knots: int | str = "auto",
+        knots: list[ArrayLike] | None = None,
+        method: str = "aecm",
+        b: float | tuple[float, ...] = 1.5,
+        anisotropy: bool | str = "auto",
+        metric: str = "euclidean",
+        coords: list[int] | list[str] | None = None,
+        time: int | str | None = None,
+        trend: str | None = "linear",
+        tol: float = 1e-3,
+        max_iter: int = 500,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_resolutions = n_resolutions
+        self.n_knots = n_knots
+        self.knots = knots
+        self.method = method
+        self.b = b
+        self.anisotropy = anisotropy
+        self.metric = metric
+        self.coords = coords
+        self.time = time
+        self.trend = trend
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @single_blas_thread()
+    def predict_latent(self, X: Any, return_std: bool = False) -> Any:
+        """Krige the latent field x'β + S'η, on the scale of the link and at an exposure of 1.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return the standard error.
+
+        Returns
+        -------
+        mean : ndarray of shape (N,)
+            The log of the rate, or the log odds.
+        std : ndarray of shape (N,)
+            Only with ``return_std``.
+        """
+        if dask.is_collection(X):
+            call = dask.Call("predict_latent", {"return_std": return_std}, (), 1 + bool(return_std))
+            return dask.predict_lazily(self, call, X)
+        mean, variance = self._latent(self._places(X), return_std)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    @single_blas_thread()
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw whole fields of the mean response, given the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Where to draw. No N × N matrix is formed.
+        n_samples : int, default=1
+            How many fields to draw.
+        random_state : int, RandomState or None, default=0
+            The seed.
+
+        Returns
+        -------
+        samples : ndarray of shape (N, n_samples)
+            Expected values at each row's exposure; for a classifier, probabilities of the second
+            class. They carry the uncertainty of the latent field, and not the scatter of readings.
+        """
+        X, random = self._places(X), check_random_state(random_state)
+        count, exposure = check_count("n_samples", n_samples), self._exposures(X)
+        return responses.sample_means(
+            self._posterior, self._family, X, exposure, count, random, self._workers
+        )
+
+    @single_blas_thread()
+    def predict_blocks(
+        self,
+        X: Any,
+        groups: Any,
+        weights: Any = None,
+        return_std: bool = False,
+        *,
+        total: bool = False,
+    ) -> Any:
+        """Average the mean response over each group of points, or add it up.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Points that fill the blocks, each with its exposure.
+        groups : array-like of shape (N,)
+            Each point's block. Results come in the order of ``numpy.unique(groups)``.
+        weights : array-like of shape (N,), default=None
+            Each point's weight, such as the area or the population that it stands for.
+        return_std : bool, default=False
+            Whether to return standard errors. They come from 1,000 simulated fields.
+        total : bool, default=False
+            Whether to give each block's weighted sum, such as its expected number of cases,
+            rather than its weighted mean, such as its prevalence.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_blocks,)
+            The blocks' means or totals.
+        std : ndarray of shape (n_blocks,)
+            Only with ``return_std``.
+        """
+        X = self._places(X)
+        summing = averaging_matrix(groups, weights, X.shape[0], total)
+        mean = summing @ self._moments(X)[0][:, 0]
+        if not return_std:
+            return mean
+        return mean, responses.block_errors(
+            self._posterior, self._family, X, self._exposures(X), summing, self._workers
+        )
+
+    @single_blas_thread()
+    def _fitted(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
+        """All that a fit adds to the estimator."""
+        observations, settings, _, noted = open_training(self, X, y, sample_weight, None)
+        outcome = estimate(observations, settings)
+        advice.on_convergence(outcome, settings)
+        return fitted_attributes(outcome, (), np.ndim(self.b) == 0) | noted
+
+    @property
+    def _family(self) -> Family:
+        response = self._posterior.design.columns.response
+        assert response is not None
+        return FAMILIES[response.family](self.dispersion_, getattr(self, "power_", 1.0))
+
+    def _exposures(self, X: Matrix) -> Array:
+        response = self._posterior.design.columns.response
+        if response is None or response.exposure is None:
+            return np.ones(X.shape[0])
+        return read(X[:, [response.exposure]], slice(None))[:, 0]
+
+    def _latent(self, X: Matrix, with_variance: bool = True) -> tuple[Array, Array]:
+        no_delta = np.zeros(X.shape[0])
+        mean, variance = pointwise.krige(self._posterior, X, no_delta, with_variance, self._workers)
+        return mean[:, 0], variance
+
+    def _moments(self, X: Matrix) -> tuple[Array, Array]:
+        (mean, variance), exposure = self._family.link.moments(*self._latent(X)), self._exposures(X)
+        return (exposure * mean)[:, None], exposure**2 * variance
+
+    @single_blas_thread()
+    def _quantiles(self, X: Any, quantiles: ArrayLike, **options: bool) -> Any:
+        levels = probabilities("quantiles", quantiles)
+        if dask.is_collection(X):
+            call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
+            return dask.predict_lazily(self, call, X)
+        X = self._places(X)
+        (mean, variance), exposure, family = self._latent(X), self._exposures(X), self._family
+        if options.get("include_noise"):
+            return responses.quantiles_of_readings(family, mean, variance**0.5, exposure, levels)
+        latent = mean[:, None] + np.outer(variance**0.5, ndtri(levels))
+        return exposure[:, None] * family.link.inverse(latent)

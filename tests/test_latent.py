@@ -165,10 +165,25 @@ def test_a_region_or_a_category_of_zeros(family, is_category):
     assert np.median(mean[~is_empty]) == pytest.approx(8, rel=0.1)
 
 
+def test_zeros_beside_large_counts_stay_small_in_every_answer():
+    y = np.random.default_rng(0).poisson(1000 * (X[:, 0] > 5))
+    model, empty = GeneralizedFRKRegressor().fit(X[:, :2], y), X[X[:, 0] < 3.5, :2] + 0.1
+    assert model.predict_latent(empty, return_std=True)[1].max() > 3
+    assert np.max(model.predict(empty, return_std=True)) < 1
+    assert model.predict_quantiles(empty, 0.999).max() < 1
+    assert np.max(model.predict_blocks(empty, np.zeros(len(empty)), return_std=True)) < 1
+
+
+def test_counts_beyond_the_arithmetic_are_refused():
+    with pytest.raises(ValueError, match="Use family='negative_binomial'"):
+        GeneralizedFRKRegressor().fit(X[:, :2], np.exp(40 + np.sin(X[:, 0])))
+
+
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial", "tweedie"])
 def test_nothing_but_zeros(family):
     mean = GeneralizedFRKRegressor(family=family).fit(X[:, :2], np.zeros(300)).predict(X[:, :2])
-    assert 0 < mean.min() < mean.max() < 0.05
+    assert mean.min() > 0
+    assert mean.sum() < 3  # the 95% limit on an expected count, when none was seen
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])

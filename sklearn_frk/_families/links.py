@@ -7,7 +7,7 @@ from scipy.special import expit, ndtr
 
 from .._utils.typing import Array
 
-_LARGEST_LOG = 170.0  # a variance holds the fourth power of what is capped by this
+_LARGEST_LOG = 300.0  # the square of its exponential is still finite
 # Nodes of the trapezoidal rule, which is exact to about 1e-10 for these smooth integrands.
 _NORMAL_NODES, _LOGISTIC_NODES = np.linspace(-8, 8, 33), np.linspace(-36, 36, 97)
 _WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrower of the two
@@ -17,6 +17,7 @@ class Link(Protocol):
     """The inverse of a link function."""
 
     is_bounded: bool
+    widest: float  # the largest latent standard deviation that counts on the scale of y
 
     def inverse(self, latent: Array) -> Array:
         """The mean at each latent value."""
@@ -29,6 +30,9 @@ class Log:
     """The mean is lognormal."""
 
     is_bounded = False
+    # The mean of a lognormal comes from as many deviations above its centre as the deviation is
+    # large. Beyond three, Laplace's approximation says nothing, and beside zeros it is far too high.
+    widest = 3.0
 
     def inverse(self, latent: Array) -> Array:
         """The exponential."""
@@ -37,13 +41,13 @@ class Log:
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """In closed form."""
         expected = self.inverse(mean + variance / 2)
-        return expected, expected**2 * np.expm1(np.minimum(variance, _LARGEST_LOG))
+        return expected, expected**2 * np.expm1(variance)
 
 
 class Logit:
     """The mean is a probability."""
 
-    is_bounded = True
+    is_bounded, widest = True, np.inf
 
     def inverse(self, latent: Array) -> Array:
         """The logistic function."""

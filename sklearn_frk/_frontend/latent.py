@@ -179,10 +179,16 @@ class LatentFRK(BaseFRK):
     def _latent(self, X: Matrix, with_variance: bool = True) -> tuple[Array, Array]:
         no_delta = np.zeros(X.shape[0])
         mean, variance = pointwise.krige(self._posterior, X, no_delta, with_variance, self._workers)
-        return mean[:, 0], variance
+        return mean[:, 0], np.maximum(variance, 0)  # enormous counts leave only its rounding
+
+    def _trusted_latent(self, X: Matrix) -> tuple[Array, Array]:
+        """The mean, and as much of the variance as counts on the scale of y."""
+        mean, variance = self._latent(X)
+        return mean, np.minimum(variance, self._family.link.widest**2)
 
     def _moments(self, X: Matrix) -> tuple[Array, Array]:
-        (mean, variance), exposure = self._family.link.moments(*self._latent(X)), self._exposures(X)
+        mean, variance = self._family.link.moments(*self._trusted_latent(X))
+        exposure = self._exposures(X)
         return (exposure * mean)[:, None], exposure**2 * variance
 
     @single_blas_thread()
@@ -192,7 +198,8 @@ class LatentFRK(BaseFRK):
             call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
             return dask.predict_lazily(self, call, X)
         X = self._places(X)
-        (mean, variance), exposure, family = self._latent(X), self._exposures(X), self._family
+        mean, variance = self._trusted_latent(X)
+        exposure, family = self._exposures(X), self._family
         if options.get("include_noise"):
             return responses.quantiles_of_readings(family, mean, variance**0.5, exposure, levels)
         latent = mean[:, None] + np.outer(variance**0.5, ndtri(levels))

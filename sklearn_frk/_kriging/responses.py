@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from .._families import Family
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers
-from . import joint
+from . import joint, pointwise
 from .posterior import Posterior
 
 _N_READINGS = 8192  # simulated for the quantiles at one place
@@ -38,8 +38,10 @@ def sample_means(
 ) -> Array:
     """Whole fields of the mean response, a column for each."""
     draws = joint.sample(posterior, X, np.ones(len(exposure)), n_samples, random, workers)[:, 0]
+    mean, variance = pointwise.krige(posterior, X, np.ones(len(exposure)), True, workers)
+    centre, share = mean[:, 0], np.maximum(variance / family.link.widest**2, 1) ** -0.5
     for column in draws.T:  # in place, since the draws may fill the memory
-        column[:] = exposure * family.link.inverse(column)
+        column[:] = exposure * family.link.inverse(centre + share * (column - centre))
     return draws
 
 

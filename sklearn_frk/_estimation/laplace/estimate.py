@@ -31,7 +31,13 @@ def estimate(observations: Observations, settings: Settings) -> Outcome:
 
     free = np.ones(len(objective.space.start), dtype=bool)
     free[objective.space.b] = settings.estimate_b
-    maximiser = Maximiser(objective, settings, objective.space.start, observations)
+    try:
+        maximiser = Maximiser(objective, settings, objective.space.start, observations)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "The counts or the weights are so large that they leave no scatter beyond rounding. "
+            "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
+        ) from error
     converged = maximiser.run(maximiser.tested_for_isotropy(free, settings), settings.max_iter)
 
     own.tolerance, parameters = _FINAL, maximiser.point.parameters

@@ -21,6 +21,7 @@ from .mode import Mode
 from .score import STEP, laplace_score
 
 _BETA_SPREAD = 5.0  # of the prior, on the scale of the link, for an indicator's effect
+_ROUNDING = 1e-13
 _POWER = Parameter(1.0, np.exp(-3), np.exp(3), max_step=1.0, spread=1.5)  # (p − 1) / (2 − p)
 
 
@@ -44,7 +45,11 @@ class FamilyParameters:
         self._readings = ReadingSource(observations)
         self._normaliser: tuple[Family, float] | None = None
         sums = self._readings.reduce(_fourth_moments, add)
-        self._beta_precision = sums[:-1, :-1] / sums[-1, -1] / _BETA_SPREAD**2
+        # With very large counts, rounding would swamp what the field leaves of β's information.
+        start = self.family(np.log([row.start for row in self.table]))
+        ridge = _ROUNDING * self._readings.reduce(partial(_information, start), add)
+        prior = sums[:-1, :-1] / sums[-1, -1] / _BETA_SPREAD**2
+        self._beta_precision = prior + ridge * np.eye(len(prior))
 
     def family(self, vector: Array) -> Family:
         """At these parameters."""
@@ -82,6 +87,11 @@ class FamilyParameters:
 
 def _normaliser(family: Family, readings: Readings) -> float:
     return float(readings.weight @ family.normaliser(readings.y, readings.exposure))
+
+
+def _information(family: Family, readings: Readings) -> float:
+    terms = family.terms(readings.y, readings.exposure, readings.empirical)
+    return float(readings.weight @ terms.weight)
 
 
 def _fourth_moments(readings: Readings) -> Array:

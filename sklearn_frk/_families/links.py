@@ -31,7 +31,7 @@ class Log:
 
     is_bounded = False
     # The mean of a lognormal comes from as many deviations above its centre as the deviation is
-    # large. Beyond three, Laplace's approximation says nothing, and beside zeros it is far too high.
+    # large. Beyond three, Laplace's method says nothing, and beside zeros it is far too high.
     widest = 3.0
 
     def inverse(self, latent: Array) -> Array:

@@ -44,7 +44,7 @@ def measure(function, *args, n_threads=1, warm_up=None, **kwargs):
 
 
 def load_compiled_code():
-    """Small fits that compile the package's loops, or load them, as a session's first fit does."""
+    """Small fits that compile the package's loops, or load them, as a process's first fit does."""
     X = np.random.default_rng(0).random((400, 2))
     for fine_scale in ("white", "matern"):
         model = FRKRegressor(n_knots=300, fine_scale=fine_scale, tol=0.1)

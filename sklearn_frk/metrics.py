@@ -28,6 +28,7 @@ from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._frontend.arrays import finite_numbers, refuse
+from ._frontend.response import require_gaussian
 
 __all__ = [
     "coverage",
@@ -238,6 +239,7 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
+        require_gaussian(estimator[-1] if hasattr(estimator, "steps") else estimator, self.name)
         noise = {}
         if sample_weight is not None:
             weight = finite_numbers("sample_weight", sample_weight)

@@ -15,8 +15,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
 
-from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, diagnostics, plotting
+from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, diagnostics, metrics, plotting
 
 from cases import FAMILIES, make_readings, readings
 
@@ -70,6 +71,7 @@ def test_a_grid_has_an_exposure_of_one_unless_it_is_given(model):
     assert_allclose([grid["mean"][0, 0], grid["std"][0, 0]], [*mean, *std])
     doubled = model.predict_grid((1, 9, 1, 6), shape=(3, 4), covariates={2: 0.5, 3: 2})
     assert_allclose(doubled["mean"], 2 * grid["mean"])
+    assert not model.predict_grid(shape=(3, 4), covariates={2: 0.5, 3: 0})["mean"].any()
 
 
 def test_the_summary_names_the_family_and_its_parameters(model):
@@ -174,6 +176,29 @@ def test_zeros_beside_large_counts_stay_small_in_every_answer():
     assert np.max(model.predict_blocks(empty, np.zeros(len(empty)), return_std=True)) < 1
 
 
+@pytest.mark.filterwarnings("error")
+def test_counts_that_scatter_too_much_for_poisson_draw_a_warning():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(10 * rng.gamma(0.5, 2, 300))
+    with pytest.warns(UserWarning, match="between the sites.*negative_binomial"):
+        GeneralizedFRKRegressor().fit(X[:, :2], y)
+    remedy = GeneralizedFRKRegressor(family="negative_binomial").fit(X[:, :2], y)
+    assert remedy.predict_grid(shape=(20, 20))["mean"].mean() == pytest.approx(10, rel=0.2)
+    GeneralizedFRKRegressor(exposure=3).fit(X, COUNTS)
+
+
+def test_rates_in_place_of_counts_draw_a_warning():
+    with pytest.warns(UserWarning, match="not whole numbers.*multiply them by the exposure"):
+        GeneralizedFRKRegressor(n_knots=30, exposure=3).fit(X, COUNTS / X[:, 3])
+
+
+def test_the_columns_of_a_dask_frame_are_checked_by_methods_that_gather_it():
+    model = GeneralizedFRKRegressor(n_knots=30).fit(FRAME, COUNTS)
+    assert_allclose(model.sample_y(dd.from_pandas(FRAME, 2)), model.sample_y(FRAME))
+    with pytest.raises(ValueError, match="feature names"):
+        model.sample_y(dd.from_pandas(FRAME.iloc[:, ::-1], 2))
+
+
 def test_counts_beyond_the_arithmetic_are_refused():
     with pytest.raises(ValueError, match="Use family='negative_binomial'"):
         GeneralizedFRKRegressor().fit(X[:, :2], np.exp(40 + np.sin(X[:, 0])))
@@ -224,6 +249,7 @@ def test_bad_exposures_are_refused():
     for options, message in [
         ({"coords": ["east", "effort"]}, "coords and exposure both"),
         ({"time": "effort"}, "time and exposure both"),
+        ({"exposure": X[:, 3]}, "exposure must name a column of X, and not hold its values"),
         ({"exposure": "hooks"}, "exposure names the column 'hooks'"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -241,6 +267,11 @@ def test_bad_exposures_are_refused():
 def test_a_missing_label_is_no_class(labels):
     with pytest.raises(ValueError, match="y contains 1 values that are NaN"):
         FRKClassifier().fit(PLACES, labels)
+
+
+def test_labels_of_two_types_are_refused():
+    with pytest.raises(ValueError, match="mixes text and numbers"):
+        FRKClassifier().fit(PLACES, pd.Series([1, "a"] * 150))
 
 
 def test_time_gives_a_shared_course():
@@ -264,6 +295,8 @@ def test_maps_progress_and_warnings(classifier, capsys):
     for check in (diagnostics.find_outliers, diagnostics.coverage_by_roughness):
         with pytest.raises(TypeError, match="needs an FRKRegressor"):
             check(classifier)
+    with pytest.raises(TypeError, match="needs an FRKRegressor"):
+        metrics.log_scorer(make_pipeline(classifier), PLACES, IS_PRESENT)
     with pytest.warns(ConvergenceWarning):
         clone(classifier).set_params(verbose=True, max_iter=1).fit(PLACES, IS_PRESENT)
     assert "REML" in capsys.readouterr().err

@@ -35,6 +35,7 @@ class Family(ABC):
 
     link: ClassVar[Link] = Log()
     n_parameters: ClassVar = 0  # how many of the two above it has
+    is_discrete: ClassVar = True
     outside: ClassVar = "negative"  # what no y may be
 
     def is_outside(self, y: Array, exposure: Array) -> Array:
@@ -125,6 +126,7 @@ class Gamma(Family):
     """Var y = dispersion μ²."""
 
     n_parameters = 1
+    is_discrete = False
     outside = "zero or negative (family='tweedie' allows zeros)"
 
     def is_outside(self, y: Array, exposure: Array) -> Array:
@@ -155,6 +157,7 @@ class Tweedie(Family):
     """Var y = dispersion μ^power, for a power between 1 and 2: a Poisson sum of gamma amounts."""
 
     n_parameters = 2
+    is_discrete = False
 
     def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
         """Zeros are raised by a share of the mean, so that the unit of y has no part."""

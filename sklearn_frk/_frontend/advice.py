@@ -11,6 +11,7 @@ from .._data.design import Columns
 from .._data.observations import Observations
 from .._estimation.outcome import Outcome, Settings
 from .._estimation.semivariogram import ShortLags
+from .._families.families import Poisson
 from .._utils.typing import Array
 from .._utils.warning import warn
 
@@ -18,6 +19,7 @@ _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORE
 _LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
 _WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
+_SWING = 2.0
 _SIGNAL_SCORE = 2.33  # the 1% point of the normal distribution
 
 
@@ -131,6 +133,28 @@ def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
                 "differences between neighbouring sites allow, so the map will be too smooth. It "
                 "is a variance in the squared units of y; lower it, or use 'auto'."
             )
+
+
+def on_latent_fit(outcome: Outcome, settings: Settings) -> None:
+    """Warn also if a Poisson field swings wildly between sites, to pass through their scatter."""
+    on_convergence(outcome, settings)
+    solution = outcome.solution
+    geometry, sites = solution.observations.geometry, solution.observations.sample.points
+    if not isinstance(family := outcome.family, Poisson):
+        return
+
+    def mean_rate(points: Array) -> float:
+        S = solution.basis.matrix(points[:: 1 + len(points) // 20_000])
+        variance = solution.factor.quadratic_forms(S).clip(0, family.link.widest**2)
+        return float(family.link.moments(S @ solution.eta[:, 0], variance)[0].mean())
+
+    # Successive sites are mostly neighbours.
+    between = geometry.embed(geometry.coordinates((sites[1:] + sites[:-1]) / 2))
+    if (ratio := mean_rate(between) / mean_rate(sites)) > _SWING:
+        warn(
+            f"The field is {ratio:,.1f} times as high between the sites as at them, because the "
+            "counts scatter more than Poisson counts do. Use family='negative_binomial'."
+        )
 
 
 def on_far_places(n_far: int) -> None:

@@ -63,12 +63,12 @@ class BaseFRK(BaseEstimator, ABC):
         shape : (ny, nx), default=None
             The number of nodes, instead of ``spacing``. By default 200 along the longer side.
         covariates : dict or array of shape (ny, nx, n_covariates), default=None
-            Needed if the model has covariates. A dict maps each one's name, or index in X, to a
-            number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
+            Needed if the model has covariates. A dict maps each one's name (its index, if X had no
+            names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
             which is interpolated to the grid. Where one is NaN, so is the result. With time,
             each may have a time dimension first. A third coordinate may be given here too, such
             as the ground's height: the grid is then a map of that surface. An exposure is 1
-            unless it is given here.
+            unless it is given here, and may be 0.
         times : time or array-like of times, default=None
             For a model with ``time``; by default the last time of the training data. ``region``,
             ``spacing`` and ``shape`` leave time out.
@@ -86,7 +86,7 @@ class BaseFRK(BaseEstimator, ABC):
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.places(covariates, max_distance)
-        screen_places(X, self._posterior.design, column_names(self))
+        screen_places(X, self._posterior.design, column_names(self), may_be_unexposed=True)
         dataset = nodes.dataset(shown, *self._moments(X))
         return dataset if self._field_shape else dataset.squeeze("field")
 
@@ -114,7 +114,7 @@ class BaseFRK(BaseEstimator, ABC):
 
     def _places(self, X: Any) -> Matrix:
         check_is_fitted(self)
-        X = features(X, self)
+        X = features(X.compute() if dask.is_collection(X) else X, self)
         screen_places(X, self._posterior.design, column_names(self))
         return X
 

@@ -41,7 +41,10 @@ def checked_labels(y: Any) -> Array:
         refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
     elif labels.dtype == object:
         refuse(sum(map(_is_missing, labels)), "y", MISSING)
-        if not isinstance(next(iter(labels), ""), str):  # nullable booleans and integers, for one
+        are_text = {isinstance(label, str) for label in labels}
+        if len(are_text) > 1:
+            raise ValueError("y mixes text and numbers. Convert all the labels to one type.")
+        if are_text == {False}:  # nullable booleans and integers, for one
             return np.array(labels.tolist())
     return labels
 

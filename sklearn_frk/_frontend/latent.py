@@ -133,12 +133,13 @@ class LatentFRK(BaseFRK):
         groups : array-like of shape (N,)
             Each point's block. Results come in the order of ``numpy.unique(groups)``.
         weights : array-like of shape (N,), default=None
-            Each point's weight, such as the area or the population that it stands for.
+            Each point's weight, which multiplies its exposure. For a prevalence, give every point
+            an exposure of 1, and its population as its weight.
         return_std : bool, default=False
             Whether to return standard errors. They come from 1,000 simulated fields.
         total : bool, default=False
             Whether to give each block's weighted sum, such as its expected number of cases,
-            rather than its weighted mean, such as its prevalence.
+            rather than its weighted mean.
 
         Returns
         -------
@@ -161,7 +162,7 @@ class LatentFRK(BaseFRK):
         """All that a fit adds to the estimator."""
         observations, settings, _, noted = open_training(self, X, y, sample_weight, None)
         outcome = estimate(observations, settings)
-        advice.on_convergence(outcome, settings)
+        advice.on_latent_fit(outcome, settings)
         return fitted_attributes(outcome, (), np.ndim(self.b) == 0) | noted
 
     @property

@@ -146,6 +146,11 @@ def column_index(parameter: str, column: Any, names: list[Any]) -> int:
         return names.index(column)
     if _is_integer(column) and -len(names) <= column < len(names):
         return int(column) % len(names)
+    if np.ndim(column):
+        raise ValueError(
+            f"{parameter} must name a column of X, and not hold its values. Put them in X, and give "
+            "that column's name or index."
+        )
     known = f"columns {names}"
     if not isinstance(names[0], str):
         known = (

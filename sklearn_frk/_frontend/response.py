@@ -13,6 +13,7 @@ from .._data.rows import Rows
 from .._data.sources import RowSource
 from .._families import FAMILIES
 from .._utils.typing import Array
+from .._utils.warning import warn
 from .arrays import refuse
 from .parameters import check_option, column_index
 
@@ -32,10 +33,18 @@ def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence
         raise ValueError(
             f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
         )
-    n_unexposed, n_outside, total, weight = rows.reduce(partial(_sums, response), operator.add)
+    sums = rows.reduce(partial(_sums, response), operator.add)
+    n_unexposed, n_outside, n_fractional, total, weight = sums
     refuse_exposures(int(n_unexposed), response.exposure, names)
-    kind = FAMILIES[response.family].outside
-    refuse(int(n_outside), "y", f"{kind}, which family={response.family!r} does not allow")
+    family = FAMILIES[response.family]
+    refuse(
+        int(n_outside), "y", f"{family.outside}, which family={response.family!r} does not allow"
+    )
+    if n_fractional and family.is_discrete and response.exposure is not None:
+        warn(
+            f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
+            "proportions, multiply them by the exposure: y is to hold the counts."
+        )
     return replace(response, mean_y=float(total / weight) if total else 1.0)
 
 
@@ -57,4 +66,5 @@ def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> No
 def _sums(response: Response, rows: Rows) -> Array:
     y, exposure = rows.y[:, 0], response.exposures(rows.X)
     is_outside = FAMILIES[response.family]().is_outside(y, exposure)
-    return np.array([np.sum(exposure <= 0), is_outside.sum(), rows.weight @ y, rows.weight.sum()])
+    counts = np.sum([exposure <= 0, is_outside, np.abs(y - np.rint(y)) > 1e-6], axis=1)
+    return np.array([*counts, rows.weight @ y, rows.weight.sum()])

@@ -89,7 +89,9 @@ class Screening:
         return found
 
 
-def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
+def screen_places(
+    X: Matrix, design: Design, names: Sequence[Any], may_be_unexposed: bool = False
+) -> None:
     """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
     columns, geometry = design.columns, design.columns.geometry
     extent, dimension = geometry.upper - geometry.lower, geometry.space.dimension
@@ -110,7 +112,8 @@ def screen_places(X: Matrix, design: Design, names: Sequence[Any]) -> None:
         if outside.any():  # far quicker than the test by row
             n_far += int(np.count_nonzero(outside.any(axis=1)))
         unseen += design.count_unseen(rows)
-        n_unexposed += 0 if exposure is None else int(np.count_nonzero(rows[:, exposure] <= 0))
+        if exposure is not None:
+            n_unexposed += count_outside(rows[:, exposure], zero_allowed=may_be_unexposed)
     _refuse_missing(missing, names)
     refuse_exposures(n_unexposed, exposure, names)
     advice.on_far_places(n_far)

@@ -30,6 +30,13 @@ def scale_rows(matrix: Sparse, scale: Array) -> Sparse:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def multiple(matrix: Matrix, factor: float) -> Matrix:
+    """A CSR matrix shares its pattern with its multiple, which SciPy's product would copy."""
+    if not sparse.issparse(matrix):
+        return matrix * factor
+    return sparse.csr_array((matrix.data * factor, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def rows_from(columns: Array, values: Array, n_columns: int) -> Sparse:
     """A CSR matrix with as many entries in each row, of which those that repeat add."""
     pointers = columns.shape[1] * np.arange(len(columns) + 1, dtype=np.int64)

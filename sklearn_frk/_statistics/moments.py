@@ -7,6 +7,7 @@ from .._basis.bisquare import Basis
 from .._data.sites import Sites
 from .._linalg import compact
 from .._linalg.gram import crowded_products
+from .._linalg.matrices import multiple
 from .._linalg.products import cross_products
 from .._utils.typing import Array, Matrix, Sparse
 
@@ -26,7 +27,7 @@ class Moments:
         return Moments(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def __mul__(self, factor: float) -> "Moments":
-        return Moments(*(part * factor for part in vars(self).values()))
+        return Moments(*(multiple(part, factor) for part in vars(self).values()))
 
     def without_slopes(self) -> "Moments":
         """Only the products of S and Z."""

@@ -9,7 +9,6 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
-from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from .._frontend.base import BaseFRK
@@ -49,10 +48,10 @@ def plot_prediction(
         return _draw_map(model, mean, label, "viridis", ax)
     line = _draw_curve(model, mean, label, ax)
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
-    if model._posterior.design.columns.response is not None:
-        lower, upper = lower.clip(min=0), upper.clip(max=1 if is_classifier(model) else np.inf)
+    is_normal = model._posterior.design.columns.response is None
+    band = "95% interval" if is_normal else "± 1.96 standard errors"
     ax.fill_between(
-        line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label="95% interval"
+        line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label=band
     )
     ax.legend()
     return ax

@@ -64,11 +64,11 @@ class BaseFRK(BaseEstimator, ABC):
             The number of nodes, instead of ``spacing``. By default 200 along the longer side.
         covariates : dict or array of shape (ny, nx, n_covariates), default=None
             Needed if the model has covariates. A dict maps each one's name (its index, if X had no
-            names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat, lon),
-            which is interpolated to the grid. Where one is NaN, so is the result. With time,
-            each may have a time dimension first. A third coordinate may be given here too, such
-            as the ground's height: the grid is then a map of that surface. An exposure is 1
-            unless it is given here, and may be 0.
+            names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat,
+            lon), which is interpolated to the grid. Where one is NaN, so is the result. With time,
+            each may have a time dimension first. A third coordinate may be given here too, such as
+            the ground's height: the grid is then a map of that surface. An exposure is 1 unless it
+            is given here, and may be 0.
         times : time or array-like of times, default=None
             For a model with ``time``; by default the last time of the training data. ``region``,
             ``spacing`` and ``shape`` leave time out.

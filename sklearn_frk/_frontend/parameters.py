@@ -148,8 +148,8 @@ def column_index(parameter: str, column: Any, names: list[Any]) -> int:
         return int(column) % len(names)
     if np.ndim(column):
         raise ValueError(
-            f"{parameter} must name a column of X, and not hold its values. Put them in X, and give "
-            "that column's name or index."
+            f"{parameter} must name a column of X, and not hold its values. Put them in X, and "
+            "give that column's name or index."
         )
     known = f"columns {names}"
     if not isinstance(names[0], str):

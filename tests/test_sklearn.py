@@ -7,7 +7,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn.base import is_regressor
+from sklearn.base import is_classifier, is_regressor
 from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -26,7 +26,12 @@ from cases import FORMS, make_case
     [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
     + [FRKRegressor(fine_scale="matern"), FRKClassifier(), GeneralizedFRKRegressor()]
 )
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    if is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__:
+        # scikit-learn 1.6 merges three classes into two by the first row's, after shuffling one of
+        # the two data sets that it compares. Later releases merge by the least label, as here.
+        helper = "sklearn.utils.estimator_checks._enforce_estimator_tags_y"
+        monkeypatch.setattr(helper, lambda _, y: np.minimum(y, y.min() + 1))
     check(estimator)
 
 

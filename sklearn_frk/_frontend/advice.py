@@ -19,7 +19,7 @@ _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORE
 _LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
 _WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
-_SWING = 2.0
+_SWING = 1.5
 _SIGNAL_SCORE = 2.33  # the 1% point of the normal distribution
 
 
@@ -148,8 +148,8 @@ def on_latent_fit(outcome: Outcome, settings: Settings) -> None:
         variance = solution.factor.quadratic_forms(S).clip(0, family.link.widest**2)
         return float(family.link.moments(S @ solution.eta[:, 0], variance)[0].mean())
 
-    # Successive sites are mostly neighbours.
-    between = geometry.embed(geometry.coordinates((sites[1:] + sites[:-1]) / 2))
+    # Sites that are a few apart in their order are mostly near each other, with a gap between.
+    between = geometry.embed(geometry.coordinates((sites + np.roll(sites, 4, axis=0)) / 2))
     if (ratio := mean_rate(between) / mean_rate(sites)) > _SWING:
         warn(
             f"The field is {ratio:,.1f} times as high between the sites as at them, because the "

@@ -32,6 +32,11 @@ class Columns:
         return rows.y if self.response is None else self.response.empirical(rows)
 
     @property
+    def exposure(self) -> int | None:
+        """The column that holds it, if one does."""
+        return None if self.response is None else self.response.exposure
+
+    @property
     def slopes(self) -> Array:
         """Which regressors are the trend's slopes along the coordinates."""
         return 1 + np.arange(len(self.coordinates) if self.trend == "linear" else 0)
@@ -52,8 +57,7 @@ class Columns:
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
         """Split rows that belong to regressors into the intercept's, and one for each column."""
-        count = len(self.coordinates) + len(self.covariates)
-        count += self.response is not None and self.response.exposure is not None
+        count = len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
         columns = np.zeros((count, *values.shape[1:]))
         columns[self.covariates] = values[len(values) - len(self.covariates) :]
         if self.trend == "linear":

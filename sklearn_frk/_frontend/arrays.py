@@ -118,9 +118,14 @@ def refuse(count: Any, name: str, kind: str) -> None:
         )
 
 
+def is_na(item: Any) -> bool:
+    """Whether an object is None, or one of pandas' marks for a missing value."""
+    return item is None or type(item).__name__ in ("NAType", "NaTType")
+
+
 def _number(name: str, item: Any) -> float:
     is_blank = isinstance(item, str | bytes) and not item.strip()
-    if is_blank or item is None or type(item).__name__ in ("NAType", "NaTType"):
+    if is_blank or is_na(item):
         return np.nan
     try:
         return float(item)

@@ -106,11 +106,11 @@ class BaseFRK(BaseEstimator, ABC):
         """The mean of what is mapped, with a column for each field, and its variance."""
 
     def _with_default_layers(self, covariates: Any) -> Any:
-        response = self._posterior.design.columns.response
+        exposure = self._posterior.design.columns.exposure
         is_named = covariates is None or isinstance(covariates, Mapping)
-        if response is None or response.exposure is None or not is_named:
+        if exposure is None or not is_named:
             return covariates
-        return {column_names(self)[response.exposure]: 1.0, **(covariates or {})}
+        return {column_names(self)[exposure]: 1.0, **(covariates or {})}
 
     def _places(self, X: Any) -> Matrix:
         check_is_fitted(self)

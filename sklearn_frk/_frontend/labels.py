@@ -8,14 +8,14 @@ from sklearn.utils.validation import column_or_1d
 
 from .._utils.typing import Array
 from . import dask
-from .arrays import MISSING, refuse, unmasked
+from .arrays import MISSING, is_na, refuse, unmasked
 
 
 def encoded(y: Any) -> tuple[Array, Any]:
     """The classes in sorted order, and where y is the second. A Dask y stays lazy."""
     if dask.is_collection(y):
-        y = y[y.columns[0]] if hasattr(y, "divisions") and y.shape[1:] == (1,) else y
-        distinct: Any = y.drop_duplicates() if hasattr(y, "divisions") else np.unique(y)
+        y = y[y.columns[0]] if dask.is_frame(y) and y.shape[1:] == (1,) else y
+        distinct: Any = y.drop_duplicates() if dask.is_frame(y) else np.unique(y)
         labels = checked_labels(distinct.compute())
     else:
         labels = y = checked_labels(y)
@@ -40,14 +40,10 @@ def checked_labels(y: Any) -> Array:
     if labels.dtype.kind == "f":
         refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
     elif labels.dtype == object:
-        refuse(sum(map(_is_missing, labels)), "y", MISSING)
+        refuse(sum(is_na(label) or label != label for label in labels), "y", MISSING)
         are_text = {isinstance(label, str) for label in labels}
         if len(are_text) > 1:
             raise ValueError("y mixes text and numbers. Convert all the labels to one type.")
         if are_text == {False}:  # nullable booleans and integers, for one
             return np.array(labels.tolist())
     return labels
-
-
-def _is_missing(label: Any) -> bool:
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)

@@ -109,10 +109,8 @@ class LatentFRK(BaseFRK):
             class. They carry the uncertainty of the latent field, and not the scatter of readings.
         """
         X, random = self._places(X), check_random_state(random_state)
-        count, exposure = check_count("n_samples", n_samples), self._exposures(X)
-        return responses.sample_means(
-            self._posterior, self._family, X, exposure, count, random, self._workers
-        )
+        count = check_count("n_samples", n_samples)
+        return self._mean_fields(X).draw(count, random)
 
     @single_blas_thread()
     def predict_blocks(
@@ -151,11 +149,7 @@ class LatentFRK(BaseFRK):
         X = self._places(X)
         summing = averaging_matrix(groups, weights, X.shape[0], total)
         mean = summing @ self._moments(X)[0][:, 0]
-        if not return_std:
-            return mean
-        return mean, responses.block_errors(
-            self._posterior, self._family, X, self._exposures(X), summing, self._workers
-        )
+        return (mean, self._mean_fields(X).block_errors(summing)) if return_std else mean
 
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
@@ -172,10 +166,14 @@ class LatentFRK(BaseFRK):
         return FAMILIES[response.family](self.dispersion_, getattr(self, "power_", 1.0))
 
     def _exposures(self, X: Matrix) -> Array:
-        response = self._posterior.design.columns.response
-        if response is None or response.exposure is None:
+        if (column := self._posterior.design.columns.exposure) is None:
             return np.ones(X.shape[0])
-        return read(X[:, [response.exposure]], slice(None))[:, 0]
+        return read(X[:, [column]], slice(None))[:, 0]
+
+    def _mean_fields(self, X: Matrix) -> responses.MeanFields:
+        return responses.MeanFields(
+            self._posterior, self._family, X, self._exposures(X), self._latent(X), self._workers
+        )
 
     def _latent(self, X: Matrix, with_variance: bool = True) -> tuple[Array, Array]:
         no_delta = np.zeros(X.shape[0])

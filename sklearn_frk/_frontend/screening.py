@@ -99,7 +99,7 @@ def screen_places(
     if geometry.space.has_one_unit:
         far[:dimension] = np.linalg.norm(extent[:dimension]) / 2
     missing, n_far = np.zeros(len(names), dtype=np.int64), 0
-    n_unexposed, exposure = 0, columns.response.exposure if columns.response else None
+    n_unexposed, exposure = 0, columns.exposure
     unseen = np.zeros(len(columns.covariates), dtype=np.int64)
     for run in chunks_of(*X.shape):
         rows = read(X, run)

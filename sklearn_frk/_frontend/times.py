@@ -9,7 +9,7 @@ import numpy as np
 from .._data.design import Columns
 from .._kriging.grid_covariates import Axis
 from .._utils.typing import Array
-from .arrays import numbers
+from .arrays import is_na, numbers
 
 NUMBERS, DURATIONS = "numbers", "durations"
 NAIVE, AWARE = "datetimes without a time zone", "datetimes with a time zone"
@@ -86,7 +86,7 @@ def _restored(values: Array, kind: str) -> Array:
 def _from_objects(values: Array) -> tuple[Array, bool]:
     """An array of NumPy's times if the objects are times, and whether they had a zone."""
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in values.flat]
-    items = [None if type(item).__name__ in ("NAType", "NaTType") else item for item in items]
+    items = [None if is_na(item) else item for item in items]
     present = [item for item in items if item is not None]
     if present and all(isinstance(item, datetime.timedelta | np.timedelta64) for item in present):
         return np.array(items, dtype="timedelta64[us]"), False

@@ -1,12 +1,14 @@
 """From the posterior of the latent field to the scale of y."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 
 from .._families import Family
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers
-from . import joint, pointwise
+from . import joint
 from .posterior import Posterior
 
 _N_READINGS = 8192  # simulated for the quantiles at one place
@@ -27,35 +29,32 @@ def quantiles_of_readings(
     return values
 
 
-def sample_means(
-    posterior: Posterior,
-    family: Family,
-    X: Matrix,
-    exposure: Array,
-    n_samples: int,
-    random: np.random.RandomState,
-    workers: Workers,
-) -> Array:
-    """Whole fields of the mean response, a column for each."""
-    draws = joint.sample(posterior, X, np.ones(len(exposure)), n_samples, random, workers)[:, 0]
-    mean, variance = pointwise.krige(posterior, X, np.ones(len(exposure)), True, workers)
-    centre, share = mean[:, 0], np.maximum(variance / family.link.widest**2, 1) ** -0.5
-    for column in draws.T:  # in place, since the draws may fill the memory
-        column[:] = exposure * family.link.inverse(centre + share * (column - centre))
-    return draws
+class MeanFields:
+    """Whole fields of the mean response at some rows, from their latent mean and variance."""
 
+    def __init__(
+        self,
+        posterior: Posterior,
+        family: Family,
+        X: Matrix,
+        exposure: Array,
+        latent: tuple[Array, Array],
+        workers: Workers,
+    ) -> None:
+        self._sample = partial(joint.sample, posterior, X, np.ones(len(exposure)), workers=workers)
+        self._link, self._exposure, (self._centre, variance) = family.link, exposure, latent
+        self._share = np.maximum(variance / family.link.widest**2, 1) ** -0.5
 
-def block_errors(
-    posterior: Posterior,
-    family: Family,
-    X: Matrix,
-    exposure: Array,
-    summing: Sparse,
-    workers: Workers,
-) -> Array:
-    """The standard deviation of ``summing @`` the mean response, by simulation."""
-    batches = [
-        summing @ sample_means(posterior, family, X, exposure, _BATCH, random, workers)
-        for random in map(np.random.RandomState, range(_N_FIELDS // _BATCH))
-    ]
-    return np.asarray(np.hstack(batches).std(axis=1, ddof=1))
+    def draw(self, n_samples: int, random: np.random.RandomState) -> Array:
+        """A column for each field."""
+        draws = self._sample(n_samples, random)[:, 0]
+        for column in draws.T:  # in place, since the draws may fill the memory
+            latent = self._centre + self._share * (column - self._centre)
+            column[:] = self._exposure * self._link.inverse(latent)
+        return draws
+
+    def block_errors(self, summing: Sparse) -> Array:
+        """The standard deviation of ``summing @`` the mean response."""
+        randoms = map(np.random.RandomState, range(_N_FIELDS // _BATCH))
+        batches = [summing @ self.draw(_BATCH, random) for random in randoms]
+        return np.asarray(np.hstack(batches).std(axis=1, ddof=1))

@@ -25,9 +25,8 @@ from .nugget_score import NuggetScore
 from .penalties import STRETCH, LogParameters, Parameter
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
-_LOCAL_POWER = Parameter(
-    np.exp(1), 1.0, np.exp(2.5), max_step=0.7, spread=0.7
-)  # its log is the power
+# Its log is the power.
+_LOCAL_POWER = Parameter(np.exp(1), 1.0, np.exp(2.5), max_step=0.7, spread=0.7)
 
 
 class ErrorParameters(Protocol):

@@ -1,7 +1,7 @@
 """Dask collections: the same chunked functions, mapped by Dask's workers instead of threads."""
 
 from .fitting import DaskRows
-from .partitions import header, is_collection
+from .partitions import header, is_collection, is_frame
 from .prediction import Call, gathered, predict_lazily
 
-__all__ = ["Call", "DaskRows", "gathered", "header", "is_collection", "predict_lazily"]
+__all__ = ["Call", "DaskRows", "gathered", "header", "is_collection", "is_frame", "predict_lazily"]

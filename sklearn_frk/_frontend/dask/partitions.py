@@ -22,10 +22,10 @@ def header(X: Any) -> Any:
 
 def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
     """Delayed partitions of X, each with the matching part of every companion."""
-    frames = {name: values for name, values in companions.items() if _is_frame(values)}
+    frames = {name: values for name, values in companions.items() if is_frame(values)}
     beside = {name: frames[name] for name in frames if _is_beside(X, frames[name])}
     # Frames that cannot join one query share their steps only if no query is rewritten.
-    prune = not _is_frame(X) or len(beside) == len(frames)
+    prune = not is_frame(X) or len(beside) == len(frames)
     own, *others = _pieces_together(X, list(beside.values()), prune)
     table = dict(zip(beside, others, strict=True))
     lengths = cache(partial(_counted, X, own))
@@ -33,7 +33,7 @@ def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
     def lined_up(name: str, values: Any) -> list[Any]:
         if values is None or np.isscalar(values):
             return [values] * len(own)
-        if is_collection(values) and not (_is_frame(X) and _is_frame(values)):
+        if is_collection(values) and not (is_frame(X) and is_frame(values)):
             pieces = _pieces(values)
             if shuffled_apart(own[0], pieces[0]):
                 return matched(own, pieces, name)
@@ -53,18 +53,19 @@ def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
 
 def known_lengths(collection: Any) -> tuple[int, ...] | None:
     """The number of rows in each partition, if Dask knows it."""
-    if _is_frame(collection) or np.isnan(collection.shape[0]):
+    if is_frame(collection) or np.isnan(collection.shape[0]):
         return None
     return tuple(collection.chunks[0])
 
 
-def _is_frame(collection: Any) -> bool:
+def is_frame(collection: Any) -> bool:
+    """Whether it is a Dask data frame or series."""
     return is_collection(collection) and hasattr(collection, "divisions")
 
 
 def _is_beside(X: Any, values: Any) -> bool:
     """Whether two frames are cut as columns of one frame would be."""
-    return _is_frame(X) and X.divisions == values.divisions
+    return is_frame(X) and X.divisions == values.divisions
 
 
 def _counted(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
@@ -123,7 +124,7 @@ def _pieces(collection: Any, prune: bool = True) -> list[Any]:
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
 
-    if _is_frame(collection):
+    if is_frame(collection):
         query = collection.simplify() if prune else collection
         pieces = list(query.to_delayed(optimize_graph=False))
     else:

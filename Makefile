@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = .venv-oldest
-OLDEST_TESTS = against_dense dask dask_rows fine_scale grid integers kernels latent linalg metrics persistence plotting \
+OLDEST_TESTS = against_dense dask areas dask_rows fine_scale geometries grid integers kernels latent linalg metrics persistence plotting \
 	misreadings sklearn threads
 
 .PHONY: demo test test-oldest lint install-test bench-env

@@ -87,7 +87,7 @@ class DenseKriging:
         normalised = getattr(model, "covariance", "matern") == "matern" and model.knots is None
         units = self.geometry.space.units
         knots = [level / units for level in model.knots_]
-        blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric, normalised)]
+        blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric_, normalised)]
         points = self.geometry.embed(X[:, : self.dimension])
         for effect in model._posterior.basis.knots.effects:
             if isinstance(effect, Course):
@@ -129,7 +129,7 @@ class DenseKriging:
         if self.model.trend is None:
             return X[:, self.dimension :]
         trend = X[:, : self.dimension] if self.model.trend == "linear" else X[:, :0]
-        if self.model.trend == "linear" and self.model.metric == "great_circle":
+        if self.model.trend == "linear" and self.model.metric_ == "great_circle":
             lon, lat = np.radians(trend.T[:2])
             if np.ptp(self.X[:, 0]) > 180:
                 trend = np.column_stack(

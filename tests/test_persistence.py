@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from geopandas import GeoDataFrame, GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
@@ -46,6 +47,9 @@ def fitted_models():
     yield FRKRegressor(n_knots=40, time=3).fit(timed, y), timed
     section = X * [1, 1e-3, 1]
     yield FRKRegressor(n_knots=40, coords=[0, 1, 2]).fit(section, y), section
+    shapes = GeoSeries.from_xy(*X[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
+    areas = GeoDataFrame({"cover": X[:, 2]}, geometry=shapes)
+    yield FRKRegressor(n_knots=40, noise_variance=0.1).fit(areas, y), X
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
@@ -58,6 +62,9 @@ def fitted_models():
 
 def answers(model, X):
     places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + 4 * np.eye(1, X.shape[1])])
+    if model.crs_ is not None:
+        shapes = GeoSeries.from_xy(*places[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
+        places = GeoDataFrame({"cover": places[:, 2]}, geometry=shapes)
     if not isinstance(model, FRKRegressor):
         noisy = {} if isinstance(model, FRKClassifier) else {"include_noise": True}
         return [

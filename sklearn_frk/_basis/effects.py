@@ -76,11 +76,11 @@ class Stations:
 Effect: TypeAlias = Course | Stations
 
 
-def effects_for(geometry: Geometry, sample: Array, n_sites: int) -> list[Effect]:
-    """A course for each further axis, then the stations if there are any, from a sample."""
+def effects_for(geometry: Geometry, sample: Array, is_point: Array, n_sites: int) -> list[Effect]:
+    """A course for each further axis, then any stations, from a sample. An area is no station."""
     axes = range(-len(geometry.further), 0)
     effects: list[Effect] = [_course(axis, sample[:, axis], n_sites) for axis in axes]
-    if "time" in geometry.further and len(stations := _stations(sample[:, :-1])) > 2:
+    if "time" in geometry.further and len(stations := _stations(sample[is_point, :-1])) > 2:
         effects.append(Stations(stations, 1e-6 * float(np.ptp(sample[:, :-1], axis=0).max())))
     return effects
 
@@ -99,7 +99,7 @@ def _course(axis: int, values: Array, n_sites: int) -> Course:
 def _stations(points: Array) -> Array:
     """All the distinct points of a fixed network; beside moving instruments, those that repeat."""
     distinct, counts = np.unique(points, axis=0, return_counts=True)
-    share = counts[counts > 1].sum() / len(points)
+    share = counts[counts > 1].sum() / max(len(points), 1)
     if share < 0.5 or len(distinct) > _MOST_STATIONS:
         distinct = distinct[counts > 1]
     return distinct if share > 0.1 and len(distinct) <= _MOST_STATIONS else distinct[:0]

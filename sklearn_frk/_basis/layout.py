@@ -26,16 +26,18 @@ class LayoutRule:
 
 
 class Footprint:
-    """Points that trace where the data are."""
+    """Points that trace where the data are. No two sites count as closer than ``closest``."""
 
-    def __init__(self, geometry: Geometry, sample: Array, cell_sites: Array) -> None:
+    def __init__(
+        self, geometry: Geometry, sample: Array, cell_sites: Array, closest: float = 0.0
+    ) -> None:
         self.geometry = geometry
         self.points = points = np.concatenate([sample, cell_sites])
         self.tree = KDTree(points)
         self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
         spread = KDTree(sample) if len(cell_sites) else self.tree  # those may repeat the sample
         chords, _ = spread.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
-        self.nearest = float(np.median(chords[:, 0]))  # a usual distance to the nearest site
+        self.nearest = max(float(np.median(chords[:, 0])), closest)  # a usual distance
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
 
     @cached_property

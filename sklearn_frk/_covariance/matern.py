@@ -7,17 +7,27 @@ from functools import partial
 import numpy as np
 
 from .._basis.bisquare import Basis
-from .._linalg import Cholesky, Dissection, block_diagonal, dissect, entries, factorise
-from .._utils.typing import Array, Matrix, Variances
+from .._basis.effects import Stations
+from .._linalg import (
+    Cholesky,
+    Dissection,
+    PatternError,
+    block_diagonal,
+    dissect,
+    entries,
+    factorise,
+)
+from .._utils.typing import Array, Matrix, Sharing, Variances
 from .._utils.workers import SERIAL, Workers
 from .autoregression import Autoregression
 from .field import MaternField
 
 
 class Sparsity:
-    """The pattern of K⁻¹ + S'WS, whatever the data, analysed once for all nearby values of b.
+    """The pattern of K⁻¹ + S'WS, analysed once for all nearby values of b.
 
-    A row of data may mix the basis at places that lie within ``margin`` of one point.
+    It holds any row of data that mixes the basis at places within ``margin`` of one point. The mean
+    over an area may reach farther, and then the pattern grows to hold that too.
     """
 
     def __init__(self, rows: Array, columns: Array, margin: float = 0.0) -> None:
@@ -25,13 +35,22 @@ class Sparsity:
         self._links = rows[rows < columns], columns[rows < columns]  # of K⁻¹
         self._latest: tuple[Array, Dissection] | None = None
 
-    def dissection(self, basis: Basis) -> Dissection:
+    def factorise(self, matrix: Matrix, basis: Basis, workers: Workers) -> Cholesky:
+        """Factor K⁻¹ + S'WS."""
+        try:
+            return factorise(matrix, partial(self.dissection, basis), workers)
+        except PatternError:
+            rows, columns, _ = entries(matrix)
+            links = rows[rows > columns], columns[rows > columns]
+            return factorise(matrix, partial(self.dissection, basis, links), workers)
+
+    def dissection(self, basis: Basis, *further: tuple[Array, Array]) -> Dissection:
         """One that holds every pair of functions that overlap, as prediction anywhere needs."""
         b = np.ceil((basis.b - 0.001) * 10) / 10 + 0.001  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
-        if latest is None or not np.array_equal(latest[0], b):
+        if further or latest is None or not np.array_equal(latest[0], b):
             found = Basis(basis.knots, b).overlaps(self.margin)
-            first, second = map(np.concatenate, zip(found[:2], self._links, strict=True))
+            first, second = map(np.concatenate, zip(found[:2], self._links, *further, strict=True))
             latest = self._latest = b, dissect(found.centres, first, second, found.chords)
         return latest[1]
 
@@ -76,7 +95,7 @@ class Matern:
         sparsity = self.sparsity
         if sparsity is None or sparsity.margin < margin:
             sparsity = Sparsity(*entries(self.precision)[:2], margin)
-        return factorise(matrix, partial(sparsity.dissection, basis), workers)
+        return sparsity.factorise(matrix, basis, workers)
 
     def prior_factor(self, basis: Basis) -> Cholesky:
         """Factor K⁻¹, to multiply by K."""
@@ -87,8 +106,8 @@ class Matern:
         absence = basis.absence(points)
         absence[:, -1] *= local**self.local_power
         geometry = basis.knots.geometry
-        parts = {tuple(range(geometry.space.dimension)): absence @ self.sills}
+        parts = {Sharing(tuple(range(geometry.space.dimension))): absence @ self.sills}
         for effect, (variance, _) in zip(basis.knots.effects, self.effects, strict=True):
-            shared = effect.depends_on(geometry.dimension)
-            parts[shared] = parts.get(shared, 0) + variance * effect.absence(points)
+            shared = Sharing(effect.depends_on(geometry.dimension), isinstance(effect, Stations))
+            parts[shared] = variance * effect.absence(points)
         return parts

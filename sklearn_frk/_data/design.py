@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._geometry import Geometry
+from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array
+from .keys import site_keys
 from .response import Response
 from .rows import Rows
+from .supports import Supports
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
 _RANK_TOLERANCE = 1e-7
@@ -18,7 +21,10 @@ _WIDTHS_BEYOND = 2
 
 @dataclass(frozen=True)
 class Columns:
-    """The part that each column of X plays."""
+    """The part that each column of X plays.
+
+    If some training rows are areas, X may have one more column: each row's shape in the quadrature.
+    """
 
     geometry: Geometry
     coordinates: Array  # column indices
@@ -26,6 +32,29 @@ class Columns:
     trend: str | None
     time_kind: str | None = None  # what the last coordinate held, if it is the time
     response: Response | None = None  # None if y is Gaussian
+    crs: str | None = None  # of the coordinates, as WKT
+    quadrature: Quadrature | None = None  # None if all training rows are points
+
+    def __len__(self) -> int:
+        return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
+
+    def points(self, X: Array) -> Array:
+        """Where rows of X lie; for areas, their centres."""
+        return self.geometry.embed(X[:, self.coordinates])
+
+    def supports(self, X: Array) -> Supports | None:
+        """Of rows of X, unless the model knows only points."""
+        if self.quadrature is None:
+            return None
+        shapes = X[:, -1] if X.shape[1] > len(self) else np.zeros(len(X))
+        return Supports(self.geometry, self.quadrature, shapes.astype(np.int64))
+
+    def keys(self, X: Array) -> Array:
+        """Of the sites at rows of X. The last bits tell apart shapes that share a centre."""
+        keys = site_keys(self.geometry, X[:, self.coordinates])
+        if (supports := self.supports(X)) is not None:
+            keys ^= supports.quadrature.tags[supports.shapes] >> np.uint64(48)
+        return keys
 
     def y(self, rows: Rows) -> Array:
         """On the scale at which the model is additive."""
@@ -45,8 +74,14 @@ class Columns:
         """The intercept, the trend and the covariates, in the user's units."""
         parts = [np.ones((len(X), int(self.trend is not None)))]
         if self.trend == "linear":
-            parts.append(self.geometry.trend(X[:, self.coordinates]))
+            parts.append(self._mean_trend(X))
         return np.hstack([*parts, X[:, self.covariates]])
+
+    def _mean_trend(self, X: Array) -> Array:
+        if (supports := self.supports(X)) is None:
+            return self.geometry.trend(X[:, self.coordinates])
+        nodes, averaging = supports.quadrature.spread(X[:, self.coordinates], supports.shapes)
+        return np.asarray(averaging @ self.geometry.trend(nodes))
 
     def names(self, labels: list[str]) -> list[str]:
         """What each regressor is called, given the labels of the columns of X."""
@@ -57,8 +92,7 @@ class Columns:
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
         """Split rows that belong to regressors into the intercept's, and one for each column."""
-        count = len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
-        columns = np.zeros((count, *values.shape[1:]))
+        columns = np.zeros((len(self), *values.shape[1:]))
         columns[self.covariates] = values[len(values) - len(self.covariates) :]
         if self.trend == "linear":
             columns[self.coordinates] = values[self.slopes]

@@ -9,10 +9,12 @@ import numpy as np
 from .._basis.layout import Footprint
 from .._geometry import Extended, Geometry, Plane, Space
 from .._geometry.box import Reducer
+from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array
 from .._utils.workers import Workers
 from .design import Columns, Design, merge_triangles
 from .keys import site_hash
+from .rows import Rows
 from .selection import select, union
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
@@ -46,7 +48,12 @@ class Observations:
     @cached_property
     def footprint(self) -> Footprint:
         """Where the data are."""
-        return Footprint(self.geometry, self.sample.points, self.cell_sites)
+        return Footprint(self.geometry, self.sample.points, self.cell_sites, self.area_spacing / 2)
+
+    @property
+    def area_spacing(self) -> float:
+        """The usual distance between sites if some are areas, whose centres may coincide; or 0."""
+        return 0.0 if self.sample.supports is None else self.sample.supports.quadrature.spacing
 
     @cached_property
     def places(self) -> Footprint:
@@ -59,7 +66,7 @@ class Observations:
         )
         if len(sample) < 2:  # the sample has missed all places but one
             sample = np.vstack([sample, cell_sites])
-        return Footprint(self.geometry.space, sample, cell_sites)
+        return Footprint(self.geometry.space, sample, cell_sites, self.area_spacing / 2)
 
     @property
     def n_places(self) -> int:
@@ -73,7 +80,7 @@ class Observations:
     def embedded_in(self, geometry: Geometry) -> "Observations":
         """For a pilot fit only: the selections, with their points as coordinates in a geometry."""
         sample, patches = (
-            replace(sites, points=geometry.embed(sites.points))
+            replace(sites, points=geometry.embed(sites.points), supports=None)
             for sites in (self.sample, self.patches)
         )
         design = replace(self.design, columns=replace(self.design.columns, geometry=geometry))
@@ -114,7 +121,11 @@ class Observations:
 
 
 def enclose(
-    rows: RowSource, space: type[Space], coordinates: Array, further: list[str]
+    rows: RowSource,
+    space: type[Space],
+    coordinates: Array,
+    further: list[str],
+    quadrature: Quadrature | None = None,
 ) -> Geometry:
     """The geometry of the rows in the user's units. The last coordinates are the further axes."""
 
@@ -126,10 +137,23 @@ def enclose(
     spatial, others = np.split(coordinates, [len(coordinates) - len(further)])
     geometry = space.enclosing(over(spatial))
     _require_two_sites(geometry)
+    if quadrature is not None:
+        geometry = space.enclosing(
+            lambda function, combine: rows.reduce(
+                lambda chunk: function(*_with_corners(quadrature, spatial, chunk)), combine
+            )
+        )
     if not further:
         return geometry
     box = Plane.enclosing(over(others))
     return Extended(geometry, further, box.lower, box.upper, box.units)
+
+
+def _with_corners(quadrature: Quadrature, spatial: Array, rows: Rows) -> tuple[Array, Array, Array]:
+    """Coordinates, weights and values at each row's centre and two corners of its bounding box."""
+    coordinates = rows.X[:, None, spatial].repeat(3, axis=1)
+    coordinates[:, 1:, :2] += quadrature.corners[rows.X[:, -1].astype(np.int64)]
+    return coordinates.reshape(-1, len(spatial)), rows.weight.repeat(3), rows.y[:, 0].repeat(3)
 
 
 def observe(rows: RowSource, columns: Columns, n_fields: int, workers: Workers) -> Observations:

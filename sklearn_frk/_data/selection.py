@@ -7,7 +7,7 @@ import numpy as np
 
 from .._geometry import Geometry
 from .._utils.typing import Array
-from .keys import coarsened, site_hash
+from .keys import coarsened, site_hash, site_keys
 from .sites import Contrasts, Sites, first_of_runs
 from .sources import SiteSource
 
@@ -30,15 +30,18 @@ def select(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites,
     starts = sample.keys[:: max(1, round(_SITES_PER_PATCH * min(share, 1)))]
     period = max(1, min(round(n_sites / PATCH_SITES), len(starts) // 8))
     in_patches = partial(_in_patches, starts, period)
-    if share >= 1:
-        return sample, cell_sites.points[:0], in_patches(sample, None)
-    return sample, cell_sites.points, source.reduce(in_patches, union)
+    patches = in_patches(sample, None) if share >= 1 else source.reduce(in_patches, union)
+    is_whole = share >= 1 and sample.supports is None
+    return sample, cell_sites.points[: 0 if is_whole else None], patches
 
 
 def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
-    return sites[np.flatnonzero(site_hash(geometry, sites.keys) <= share)], _one_per_cell(
-        geometry, sites
-    )
+    sample = sites[np.flatnonzero(site_hash(geometry, sites.keys) <= share)]
+    if sites.supports is not None:  # the knots must cover more than the centres
+        points = sites.nodes.points
+        keys, first = np.unique(site_keys(geometry, geometry.coordinates(points)), True)
+        sites = Sites(keys, points[first], np.ones((len(keys), 0)), *np.ones((2, len(keys))))
+    return sample, _one_per_cell(geometry, sites)
 
 
 def _join(

@@ -11,7 +11,7 @@ from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, fold, slices
 from .copies import is_copy
 from .design import Design
-from .keys import coarsened, site_keys
+from .keys import coarsened
 from .rows import CHUNK_ROWS, Rows, chunks_of, read
 from .sites import Contrasts, Sites, merge
 from .surface import VarianceSurface
@@ -37,7 +37,8 @@ class SiteIndex:
             weighted = rows.weight[order] > 0
             keys, order = keys[weighted], order[weighted]
         index, columns = cls(rows, keys, order), design.columns
-        if columns.response is not None:  # it has no ε to mistake, and equal counts are common
+        # A family has no ε to mistake, and equal counts are common. Areas may share a centre.
+        if columns.response is not None or columns.quadrature is not None:
             return index
 
         def copies(run: slice) -> Array:
@@ -86,11 +87,14 @@ class SiteIndex:
         """All the sites."""
         return fold((self.merged(design, run)[0] for run in self.chunks()), operator.add)
 
-    def find(self, design: Design, coordinates: Array) -> tuple[Array, Sites]:
-        """Which of the coordinates are observed sites, and the site for each that is."""
-        geometry = design.columns.geometry
-        keys = site_keys(geometry, coordinates)
-        observed = np.flatnonzero(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
+    def holds(self, keys: Array) -> Array:
+        """Whether each is the key of an observed site."""
+        return np.asarray(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
+
+    def find(self, design: Design, X: Array) -> tuple[Array, Sites]:
+        """Which rows of X are observed sites, and the site for each that is."""
+        keys = design.columns.keys(X)
+        observed = np.flatnonzero(self.holds(keys))
         distinct, which = np.unique(keys[observed], return_inverse=True)
         starts = self.keys.searchsorted(distinct)
         counts = self.keys.searchsorted(distinct, side="right") - starts
@@ -111,7 +115,7 @@ def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Arra
     keys = np.empty(X.shape[0], dtype=np.uint64)
 
     def fill(run: slice) -> None:
-        keys[run] = site_keys(columns.geometry, read(X, run)[:, columns.coordinates])
+        keys[run] = columns.keys(read(X, run))
 
     list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
     # A radix pass deals the rows into regions, which workers can then sort side by side.

@@ -5,12 +5,14 @@ contrasts about it that hold measurement error alone.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._utils.typing import Array
 from .design import Design
 from .rows import Rows
+from .supports import Nodes, Supports, joined
 from .surface import VarianceSurface
 
 
@@ -37,21 +39,33 @@ class Sites:
     """Distinct sites, in the order of their keys."""
 
     keys: Array
-    points: Array
+    points: Array  # of areas, the centres
     table: Array  # the weighted mean of Z = [X, y]
     weight: Array  # the sum of the rows' weights: 1 / v_ε of that mean
     v_fine: Array
+    supports: Supports | None = None  # None if the model knows only points
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        """All but the supports."""
+        return self.keys, self.points, self.table, self.weight, self.v_fine
+
+    @property
+    def nodes(self) -> Nodes:
+        """What each site's value is the mean over."""
+        return Nodes.of(self.points, self.supports)
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def __getitem__(self, index: slice | Array) -> "Sites":
-        return Sites(*(part[index] for part in vars(self).values()))
+        parts: list[Any] = [None if part is None else part[index] for part in vars(self).values()]
+        return Sites(*parts)
 
     def __add__(self, other: "Sites") -> "Sites":
         """These sites, and then the others."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Sites(*map(np.concatenate, pairs))
+        parts: list[Any] = list(map(np.concatenate, zip(self.arrays, other.arrays, strict=True)))
+        return replace(Sites(*parts), supports=joined(self.supports, other.supports))
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
         """With the local variance in v_δ and v_ε."""
@@ -67,8 +81,9 @@ def merge(
 ) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
-    points = columns.geometry.embed(rows.X[:, columns.coordinates])
-    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine).scaled(surface)
+    points, supports = columns.points(rows.X), columns.supports(rows.X)
+    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine, supports)
+    each = each.scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
         return each, Contrasts(np.zeros((each.table.shape[1],) * 2))

@@ -105,7 +105,7 @@ class LocalSites:
     def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
         merged = self._kept.get(run.start)
         merged = merged or self.site_index.merged(self._design, run, self._surface)
-        size = sum(part.nbytes for part in vars(merged[0]).values())
+        size = sum(part.nbytes for part in merged[0].arrays)
         if size * len(self._chunks) <= _KEPT_BYTES:
             self._kept[run.start] = merged
         return merged

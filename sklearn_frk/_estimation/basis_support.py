@@ -9,6 +9,8 @@ from .._utils.memory import require_memory
 from .._utils.warning import warn
 from .outcome import Settings
 
+_WIDE_KNOTS = 500
+
 
 def check_support(observations: Observations, basis: Basis, settings: Settings) -> None:
     """Refuse a b, or knots, that leave sites outside every basis function.
@@ -45,3 +47,25 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
         f"A fit of {order:,} knots to {observations.sample.table.shape[1]:,} columns",
         "Use a smaller n_knots, fewer covariates, or fit the columns of y in batches.",
     )
+    if observations.sample.supports is not None:
+        _check_wide_areas(observations, basis)
+
+
+def _check_wide_areas(observations: Observations, basis: Basis) -> None:
+    """The mean over an area links every two knots that it meets."""
+    sites, index = observations.gathered(), observations.source.site_index
+    assert sites.supports is not None
+    assert index is not None
+    sites = sites[np.flatnonzero(sites.supports.radii > 2 * basis.radii.min())]
+    counts = np.diff(sites.nodes.matrices(basis)[0].indptr) if len(sites) else np.zeros(0)
+    if not (is_wide := counts > _WIDE_KNOTS).any():
+        return
+    rows = np.sort(index.order[index.keys.searchsorted(sites.keys[is_wide])])
+    problem = (
+        f"{len(rows)} row(s) of X (at positions {rows[:5].tolist()}) each span up to "
+        f"{counts.max():,} of the {len(basis.knots):,} knots"
+    )
+    remedy = "Drop those rows, since so wide a mean says little of the map, or use fewer n_knots."
+    n_links = min(np.sum(counts[is_wide].astype(float) ** 2), len(basis.knots) ** 2)
+    require_memory(30 * n_links, f"A fit in which {problem}", remedy)
+    warn(f"{problem}, which makes the factor dense there and the fit slow. {remedy}")

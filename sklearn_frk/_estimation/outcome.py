@@ -29,6 +29,12 @@ class Settings:
     tol: float
     max_iter: int
 
+    @property
+    def has_white_delta(self) -> bool:
+        """Whether δ is white, whatever the data."""
+        is_papers = self.covariance == "unstructured" or self.knots is not None
+        return self.fine_scale == "white" or (self.fine_scale is None and is_papers)
+
 
 class Step(NamedTuple):
     """One line of ``history_``."""

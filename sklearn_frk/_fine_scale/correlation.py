@@ -71,7 +71,7 @@ class Correlation:
 
         Those are in log σδ², log σε², the log range, the elongations and each coordinate of log H.
         """
-        stretches = self._stretches if with_slopes else np.zeros((0, 0, 0))
+        stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
         slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
         kernels.fill_conditionals(places, neighbours, self.degree, stretches, rows, slopes)
@@ -90,7 +90,7 @@ class Correlation:
         return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
 
     @cached_property
-    def _stretches(self) -> Array:
+    def stretches(self) -> Array:
         """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
         _, slopes = exponential(self.stretch, self.axes.shape[1])
         units = np.eye(len(self._scaling))

@@ -7,10 +7,12 @@ import numpy as np
 
 from .._data.rows import CHUNK_ROWS
 from .._data.sites import Sites
+from .._data.supports import Nodes, Supports, joined
 from .._data.surface import VarianceSurface
 from .._utils.typing import Array
 from .._utils.workers import slices
 from . import kernels
+from .averages import Averages
 from .correlation import Correlation
 from .ordering import Ordering
 from .search import Limit, NeighbourSearch
@@ -39,9 +41,14 @@ class FineField:
         return max(2 * self.radius, _RANGES * self.correlation.range)
 
     @classmethod
-    def of(cls, correlation: Correlation, ordering: Ordering) -> "FineField":
+    def of(
+        cls, correlation: Correlation, ordering: Ordering, supports: Supports | None
+    ) -> "FineField":
         """Favour the coarse levels, or beside a survey line every neighbour would be on it."""
-        spans = (_SPAN * ordering.finest * 2.0**ordering.levels).astype(np.float32)
+        widths = ordering.finest * 2.0**ordering.levels
+        if supports is not None:  # an area and a point say different things, however close
+            widths = np.maximum(widths, supports.radii.clip(supports.quadrature.spacing))
+        spans = (_SPAN * widths).astype(np.float32)
         return cls(correlation, WIDER * ordering.radius, N_NEIGHBOURS, spans)
 
 
@@ -52,6 +59,14 @@ class Neighbourhoods(NamedTuple):
     distances: Array
     noise: Array  # the variance of ε in each site's mean
     fading: Array  # 0 for the near sites, and rising without bound at the edge
+
+
+class Members(NamedTuple):
+    """Some sites and then some targets, numbered together."""
+
+    sites: Array
+    nodes: Nodes
+    chosen: Array  # each target's number, and then those of its neighbours
 
 
 class LocalKriging:
@@ -102,10 +117,25 @@ class LocalKriging:
         total = np.sum(shares * self._log_v[near.sites], axis=1) + 0.1 * self._usual_log_v
         return np.asarray(np.exp(total / (shares.sum(axis=1) + 0.1)))
 
-    def weights(self, points: Array, v_fine: Array, near: Neighbourhoods) -> tuple[Array, ...]:
+    def members(self, points: Array, supports: Supports | None, near: Neighbourhoods) -> Members:
+        """The sites that some targets involve, and then those targets."""
+        used, chosen = np.unique(near.sites, return_inverse=True)
+        sites, own = self.sites[used], len(used) + np.arange(len(points))
+        nodes = Nodes.of(np.vstack([sites.points, points]), joined(sites.supports, supports))
+        return Members(used, nodes, np.column_stack([own, chosen.reshape(near.sites.shape)]))
+
+    def weights(
+        self, points: Array, v_fine: Array, near: Neighbourhoods, members: Members
+    ) -> tuple[Array, ...]:
         """The weights on the neighbours, the variance of δ that they leave, and the places."""
         correlation = self.field.correlation
         targets = correlation.places(points, self._fine * v_fine)
+        if members.nodes.averaging is not None:
+            deviations = np.vstack([self.places[members.sites], targets])[:, kernels.DEVIATION]
+            delta = Averages.of(correlation, members.nodes)
+            return *delta.kriging_weights(
+                deviations, members.chosen, near.noise, near.fading
+            ), targets
         results = np.zeros(near.sites.shape), np.empty(len(points))
         kernels.fill_kriging_weights(
             self.places, targets, near.sites, near.noise, near.fading, correlation.degree, *results

@@ -19,19 +19,20 @@ DEVIATION, NOISE, COORDINATES = 0, 1, 2
 # Distinct places correlate at most so much, which keeps every system positive definite.
 MOST_CORRELATION = 1 - 1e-11
 _BATCH = 64
+_RUN, _REMEMBERED = 128, 2**17
 
 
 @inner
 def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
     """Of δ between the places i and j, and the derivative in their squared distance."""
     linear, square = 1.0 * (degree > 0), (degree > 1) / 3
-    for s in range(near.shape[2]):
+    for s in range(len(values)):
         slopes[s] = 0
     for axis in range(COORDINATES, near.shape[1]):
-        for s in range(near.shape[2]):
+        for s in range(len(values)):
             offset = near[i, axis, s] - near[j, axis, s]
             slopes[s] += offset * offset
-    for s in range(near.shape[2]):
+    for s in range(len(values)):
         x, scale = sqrt(slopes[s]), near[i, DEVIATION, s] * near[j, DEVIATION, s]
         # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
         t = min(x, 200.0) / 32
@@ -88,6 +89,60 @@ def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> No
                 near[0, column, s], near[1, column, s] = first[i, column], second[s, column]
         # Literal indices would have the function compiled a second time.
         _covariances(near, len(near) - 1, len(near) - 2, degree, out[i], unused)
+
+
+@inner
+def _add_batch(near: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
+    """Add the covariances at some offsets d, and if there is room their slopes times dd'."""
+    _covariances(near, len(near) - 1, len(near) - 2, degree, values, slopes)
+    total, n_axes = 0.0, near.shape[1] - COORDINATES
+    for s in range(len(values)):
+        total += values[s]
+    sums[0] += total
+    for p in range(n_axes if len(sums) > 1 else 0):
+        for q in range(p + 1):
+            total, one, other = 0.0, COORDINATES + p, COORDINATES + q
+            for s in range(len(values)):
+                total += near[0, one, s] * near[0, other, s] * slopes[s]
+            sums[1 + p * n_axes + q] += total * (1 + (q < p))
+
+
+@compiled
+def fill_summed_covariances(
+    nodes: Array, pointers: Array, first: Array, second: Array, degree: int, out: Array
+) -> None:
+    """Add up the covariances between each of a run of places and each of another run.
+
+    ``nodes`` has a column for each place, with its weight as its deviation.
+    """
+    # Each pair of places stands as their offset, beside a place of unit variance at the origin.
+    near, values = np.zeros((2, len(nodes), 2 * _RUN)), np.empty((2, 2 * _RUN))
+    for slot in range(2 * _RUN):
+        near[1, DEVIATION, slot] = 1
+    latest = np.zeros(_REMEMBERED, np.int64)  # neighbourhoods overlap, so most pairs come again
+    for pair in range(len(first)):
+        a, b, filled = first[pair], second[pair], 0
+        slot = (a * 40503 + b) % _REMEMBERED
+        before, latest[slot] = latest[slot], pair
+        if before < pair and first[before] == a and second[before] == b:
+            for column in range(out.shape[1]):
+                out[pair, column] = out[before, column]
+            continue
+        for start in range(pointers[b], pointers[b + 1], _RUN):
+            count, other = np.uint64(min(_RUN, pointers[b + 1] - start)), np.uint64(start)
+            for node in range(pointers[a], pointers[a + 1]):
+                at, weight = np.uint64(filled), nodes[DEVIATION, node]
+                for s in range(count):
+                    near[0, DEVIATION, at + s] = weight * nodes[DEVIATION, other + s]
+                for axis in range(COORDINATES, len(nodes)):
+                    own = nodes[axis, node]
+                    for s in range(count):
+                        near[0, axis, at + s] = own - nodes[axis, other + s]
+                filled += np.int64(count)
+                if filled >= _RUN:
+                    _add_batch(near, degree, values[0, :filled], values[1], out[pair])
+                    filled = 0
+        _add_batch(near, degree, values[0, :filled], values[1], out[pair])
 
 
 @inner

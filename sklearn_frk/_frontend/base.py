@@ -7,13 +7,16 @@ from typing import Any, ClassVar
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._geometry import Sphere
 from .._kriging.grid import Grid
+from .._kriging.places import Places
 from .._kriging.posterior import Posterior
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array
 from .._utils.workers import Workers, single_blas_thread
 from . import dask, persistence
 from .arrays import multipliers
 from .features import column_names, features
+from .geometries import as_polygons, locate
 from .screening import screen_places
 from .summary import summary
 from .times import grid_axis
@@ -55,9 +58,10 @@ class BaseFRK(BaseEstimator, ABC):
 
         Parameters
         ----------
-        region : sequence of floats, default=None
+        region : sequence of floats, polygon, GeoSeries or GeoDataFrame, default=None
             (west, east, south, north), or likewise for one or three coordinates. By default the
-            bounding box of the training data.
+            bounding box of the training data. Given polygons, the grid spans them, and nodes
+            outside them are NaN. A Shapely geometry is taken to be in the model's CRS.
         spacing : float or (dy, dx), default=None
             The distance between nodes, in the units of the coordinates.
         shape : (ny, nx), default=None
@@ -65,10 +69,10 @@ class BaseFRK(BaseEstimator, ABC):
         covariates : dict or array of shape (ny, nx, n_covariates), default=None
             Needed if the model has covariates. A dict maps each one's name (its index, if X had no
             names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat,
-            lon), which is interpolated to the grid. Where one is NaN, so is the result. With time,
-            each may have a time dimension first. A third coordinate may be given here too, such as
-            the ground's height: the grid is then a map of that surface. An exposure is 1 unless it
-            is given here, and may be 0.
+            lon), which is interpolated to the grid, and reprojected if it has another CRS. Where
+            one is NaN, so is the result. With time, each may have a time dimension first. A third
+            coordinate may be given here too, such as the ground's height: the grid is then a map
+            of that surface. An exposure is 1 unless it is given here, and may be 0.
         times : time or array-like of times, default=None
             For a model with ``time``; by default the last time of the training data. ``region``,
             ``spacing`` and ``shape`` leave time out.
@@ -80,14 +84,15 @@ class BaseFRK(BaseEstimator, ABC):
         grid : xarray.Dataset
             ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
             those, and ``field`` after them for a 2-D y. Datetimes are in UTC. For a classifier
-            they are those of the second class's probability.
+            they are those of the second class's probability. The grid carries the model's CRS, so
+            with rioxarray, ``grid["mean"].rio.to_raster("mean.tif")`` writes a GeoTIFF.
         """
         check_is_fitted(self)
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.places(covariates, max_distance)
         screen_places(X, self._posterior.design, column_names(self), may_be_unexposed=True)
-        dataset = nodes.dataset(shown, *self._moments(X))
+        dataset = nodes.dataset(shown, *self._moments(Places(X)))
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
@@ -98,11 +103,28 @@ class BaseFRK(BaseEstimator, ABC):
             return self._posterior.dense_K()
 
     @property
+    def metric_(self) -> str:
+        """The metric of the fit: "euclidean" or "great_circle"."""
+        check_is_fitted(self)
+        is_on_sphere = isinstance(self._posterior.design.columns.geometry.space, Sphere)
+        return "great_circle" if is_on_sphere else "euclidean"
+
+    @property
+    def crs_(self) -> Any:
+        """The ``pyproj.CRS`` of the coordinates; None unless X had geometries with one."""
+        check_is_fitted(self)
+        if (wkt := self._posterior.design.columns.crs) is None:
+            return None
+        import pyproj
+
+        return pyproj.CRS(wkt)
+
+    @property
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))
 
     @abstractmethod
-    def _moments(self, X: Matrix) -> tuple[Array, Array]:
+    def _moments(self, places: Places) -> tuple[Array, Array]:
         """The mean of what is mapped, with a column for each field, and its variance."""
 
     def _with_default_layers(self, covariates: Any) -> Any:
@@ -112,11 +134,12 @@ class BaseFRK(BaseEstimator, ABC):
             return covariates
         return {column_names(self)[exposure]: 1.0, **(covariates or {})}
 
-    def _places(self, X: Any) -> Matrix:
+    def _places(self, X: Any) -> Places:
         check_is_fitted(self)
-        X = features(X.compute() if dask.is_collection(X) else X, self)
+        located = locate(X.compute() if dask.is_collection(X) else X, self)
+        X = features(located.X, self)
         screen_places(X, self._posterior.design, column_names(self))
-        return X
+        return Places.of(self._posterior, X, located.outlines)
 
     def _beside_predictions(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         """y, ``predict(X)`` and the weights in memory, for a score."""
@@ -130,7 +153,8 @@ class BaseFRK(BaseEstimator, ABC):
         check_is_fitted(self)
         names = column_names(self)
         time = grid_axis(times, self._posterior.design.columns, names)
-        return Grid.of(self._posterior, names, region, spacing, shape, time, covariates)
+        polygons = as_polygons(region, self)
+        return Grid.of(self._posterior, names, region, spacing, shape, time, covariates, polygons)
 
     def _store(self, fitted: dict[str, Any]) -> None:
         """Replace all that an earlier fit left, at once."""

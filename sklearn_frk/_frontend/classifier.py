@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
+from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
@@ -23,6 +23,9 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
     The log odds of the second class are a latent field ``x(s)'β + S(s; b)'η``, with a Matérn η.
     The field is integrated out by Laplace's method. For more classes, wrap this estimator in
     ``sklearn.multiclass.OneVsRestClassifier``.
+
+    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
+    mean probability over it.
 
     Parameters
     ----------
@@ -44,7 +47,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         As in `FRKRegressor`.
     log_likelihood_ : float
         Laplace's approximation, with β and η integrated out.
-    history_, n_iter_, converged_, n_features_in_, feature_names_in_
+    history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 
     Examples
@@ -102,9 +105,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         if dask.is_collection(X):
             return dask.predict_lazily(self, dask.Call("decision_function", {}), X)
-        mean, variance = self._latent(self._places(X))
-        rarer, _ = self._family.link.moments(-np.abs(mean), variance)
-        return np.copysign(logit(np.maximum(rarer, np.finfo(float).tiny)), mean)
+        return self._response(self._places(X)).log_odds()
 
     def predict_proba(self, X: Any) -> Any:
         """Give each class's probability, averaged over the uncertainty of the latent field.
@@ -121,6 +122,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         return expit(self.decision_function(X)[:, None] * np.array([-1, 1]))
 
+    @single_blas_thread()
     def predict(self, X: Any) -> Any:
         """Give the likelier class.
 
@@ -137,7 +139,11 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         check_is_fitted(self)
         if dask.is_collection(X):
             return dask.predict_lazily(self, dask.Call("predict", {}, dtype=self.classes_.dtype), X)
-        return self.classes_[(self.predict_latent(X) > 0).astype(np.intp)]
+        places = self._places(X)
+        # At a point the latent mean has the sign of the log odds, and needs no variance.
+        is_point = places.supports is None
+        sign = self._latent(places, False)[0] if is_point else self._response(places).log_odds()
+        return self.classes_[(sign > 0).astype(np.intp)]
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
         """Give quantiles of the probability of the second class.

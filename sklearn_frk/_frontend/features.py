@@ -18,8 +18,8 @@ _ENCODE = "Drop them, or encode them first, for instance with OneHotEncoder in a
 _REFUSALS = {
     "times": "hold times, which have no unit of their own. Name the column in `time`, or "
     "convert them to numbers first, for instance to days since a fixed date.",
-    "geometries": "hold geometries. Put their coordinates in columns of their own, as geometry.x "
-    "and geometry.y give, and drop the geometries.",
+    "geometries": "hold geometries, but are not the geometry of a GeoDataFrame in memory. "
+    "Pass one; in a Pipeline, keep it with set_output(transform='pandas').",
     "categories": "are categorical, and one slope through their codes would mean nothing. "
     f"{_ENCODE} If they are amounts, convert them with astype(float).",
     "text": f"are not numbers. {_ENCODE}",

@@ -21,6 +21,9 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     with a Matérn η. The link is the logit for "binomial", and otherwise the log. The field is
     integrated out by Laplace's method.
 
+    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
+    mean rate over it, times the row's exposure.
+
     Parameters
     ----------
     family : {"poisson", "negative_binomial", "binomial", "gamma", "tweedie"}, default="poisson"
@@ -51,7 +54,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         As in `FRKRegressor`.
     log_likelihood_ : float
         Laplace's approximation, with β and η integrated out.
-    history_, n_iter_, converged_, n_features_in_, feature_names_in_
+    history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 
     Examples
@@ -80,7 +83,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
         anisotropy: bool | str = "auto",
-        metric: str = "euclidean",
+        metric: str = "auto",
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
@@ -150,8 +153,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         if dask.is_collection(X):
             call = dask.Call("predict", {"return_std": return_std}, (), 1 + bool(return_std))
             return dask.predict_lazily(self, call, X)
-        mean, variance = self._moments(self._places(X))
-        return (mean[:, 0], np.sqrt(variance)) if return_std else mean[:, 0]
+        mean, variance = self._response(self._places(X)).moments(return_std)
+        return (mean, np.sqrt(variance)) if return_std else mean
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = False) -> Any:
         """Give quantiles of the mean response, or of a new reading.

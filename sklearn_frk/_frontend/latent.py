@@ -4,14 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 from sklearn.utils.validation import check_random_state
 
-from .._data.rows import read
 from .._estimation.laplace.estimate import estimate
 from .._families import FAMILIES, Family
-from .._kriging import pointwise, responses
-from .._utils.typing import Array, Matrix
+from .._kriging.places import Places
+from .._kriging.responses import MeanResponse, latent_moments
+from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import advice, dask
 from .arrays import averaging_matrix, probabilities
@@ -41,7 +40,7 @@ class LatentFRK(BaseFRK):
         method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
         anisotropy: bool | str = "auto",
-        metric: str = "euclidean",
+        metric: str = "auto",
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
@@ -108,9 +107,8 @@ class LatentFRK(BaseFRK):
             Expected values at each row's exposure; for a classifier, probabilities of the second
             class. They carry the uncertainty of the latent field, and not the scatter of readings.
         """
-        X, random = self._places(X), check_random_state(random_state)
-        count = check_count("n_samples", n_samples)
-        return self._mean_fields(X).draw(count, random)
+        response, random = self._response(self._places(X)), check_random_state(random_state)
+        return response.draw(check_count("n_samples", n_samples), random)
 
     @single_blas_thread()
     def predict_blocks(
@@ -146,10 +144,13 @@ class LatentFRK(BaseFRK):
         std : ndarray of shape (n_blocks,)
             Only with ``return_std``.
         """
-        X = self._places(X)
-        summing = averaging_matrix(groups, weights, X.shape[0], total)
-        mean = summing @ self._moments(X)[0][:, 0]
-        return (mean, self._mean_fields(X).block_errors(summing)) if return_std else mean
+        places = self._places(X)
+        summing, response = (
+            averaging_matrix(groups, weights, len(places), total),
+            self._response(places),
+        )
+        mean = summing @ response.moments(with_variance=False)[0]
+        return (mean, response.block_errors(summing)) if return_std else mean
 
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
@@ -165,30 +166,15 @@ class LatentFRK(BaseFRK):
         assert response is not None
         return FAMILIES[response.family](self.dispersion_, getattr(self, "power_", 1.0))
 
-    def _exposures(self, X: Matrix) -> Array:
-        if (column := self._posterior.design.columns.exposure) is None:
-            return np.ones(X.shape[0])
-        return read(X[:, [column]], slice(None))[:, 0]
+    def _latent(self, places: Places, with_variance: bool) -> tuple[Array, Array]:
+        return latent_moments(self._posterior, places, with_variance, self._workers)
 
-    def _mean_fields(self, X: Matrix) -> responses.MeanFields:
-        return responses.MeanFields(
-            self._posterior, self._family, X, self._exposures(X), self._latent(X), self._workers
-        )
+    def _response(self, places: Places) -> MeanResponse:
+        return MeanResponse(self._posterior, self._family, places, self._workers)
 
-    def _latent(self, X: Matrix, with_variance: bool = True) -> tuple[Array, Array]:
-        no_delta = np.zeros(X.shape[0])
-        mean, variance = pointwise.krige(self._posterior, X, no_delta, with_variance, self._workers)
-        return mean[:, 0], np.maximum(variance, 0)  # enormous counts leave only its rounding
-
-    def _trusted_latent(self, X: Matrix) -> tuple[Array, Array]:
-        """The mean, and as much of the variance as counts on the scale of y."""
-        mean, variance = self._latent(X)
-        return mean, np.minimum(variance, self._family.link.widest**2)
-
-    def _moments(self, X: Matrix) -> tuple[Array, Array]:
-        mean, variance = self._family.link.moments(*self._trusted_latent(X))
-        exposure = self._exposures(X)
-        return (exposure * mean)[:, None], exposure**2 * variance
+    def _moments(self, places: Places) -> tuple[Array, Array]:
+        mean, variance = self._response(places).moments()
+        return mean[:, None], variance
 
     @single_blas_thread()
     def _quantiles(self, X: Any, quantiles: ArrayLike, **options: bool) -> Any:
@@ -196,10 +182,6 @@ class LatentFRK(BaseFRK):
         if dask.is_collection(X):
             call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
             return dask.predict_lazily(self, call, X)
-        X = self._places(X)
-        mean, variance = self._trusted_latent(X)
-        exposure, family = self._exposures(X), self._family
-        if options.get("include_noise"):
-            return responses.quantiles_of_readings(family, mean, variance**0.5, exposure, levels)
-        latent = mean[:, None] + np.outer(variance**0.5, ndtri(levels))
-        return exposure[:, None] * family.link.inverse(latent)
+        return self._response(self._places(X)).quantiles(
+            levels, options.get("include_noise", False)
+        )

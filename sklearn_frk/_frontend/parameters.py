@@ -20,7 +20,7 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
     "fine_scale": ("auto", "matern", "white"),
     "local_variance": ("auto", True, False),
     "anisotropy": ("auto", True, False),
-    "metric": tuple(GEOMETRIES),
+    "metric": ("auto", *GEOMETRIES),
     "trend": ("linear", "constant", None),
 }
 
@@ -30,9 +30,10 @@ class ConflictError(ValueError, RuntimeError):
 
 
 def split_columns(
-    coords: Any, metric: str, time: int | None, exposure: int | None, names: Sequence[Any]
+    parameters: dict[str, Any], time: int | None, exposure: int | None, names: Sequence[Any]
 ) -> tuple[Array, Array, list[str]]:
     """The indices of the coordinates and of the covariates, and the names of the further axes."""
+    coords, metric = parameters["coords"], parameters["metric"]
     others = [index for index in range(len(names)) if index not in (time, exposure)]
     chosen = np.ravel(np.array(others[:2] if coords is None else coords, dtype=object))
     indices = [column_index("coords", column, list(names)) for column in chosen]

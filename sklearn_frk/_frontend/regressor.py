@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from .._estimation.methods import METHODS
 from .._estimation.semivariogram import ShortLags
-from .._kriging import joint, pointwise
+from .._kriging import joint, marginal, pointwise
 from .._kriging.leave_one_out import leave_one_out
-from .._utils.typing import Array, Matrix
+from .._kriging.places import Places
+from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import advice, dask
 from .arrays import averaging_matrix, finite_numbers, multipliers, probabilities
@@ -29,6 +30,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
     functions with random coefficients ``η ~ N(0, K)``, fine-scale variation δ, and measurement
     error ε. Every column of X that is not a coordinate is a covariate of the mean.
+
+    X may be a GeoDataFrame or a GeoSeries, here and in every method. A polygon or a line then
+    stands for the mean of the process over it, and its covariates for their means.
 
     Parameters
     ----------
@@ -59,12 +63,13 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Whether a Matérn field's range depends on direction. "auto" lets it where a test
         rejects isotropy. Unless this is False, Euclidean axes may also differ in scale by any
         factor, which is learnt.
-    metric : {"euclidean", "great_circle"}, default="euclidean"
+    metric : {"auto", "euclidean", "great_circle"}, default="auto"
         With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
-        in km. A third coordinate is then height or depth, in any unit.
+        in km. A third coordinate is then height or depth, in any unit. "auto" is "great_circle"
+        for geometries with a geographic CRS, and otherwise "euclidean".
     coords : list of int or str, default=None
         The one to three columns that hold coordinates. By default the first two beside ``time``,
-        or the only one.
+        or the only one. A geometry column gives two, and ``["geometry", "depth"]`` adds a third.
     time : int or str, default=None
         The column that holds the time, as numbers or datetimes. The model then has a lasting
         pattern, a course that all places share, variation in both, and each station's offset.
@@ -133,10 +138,15 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         The number of iterations.
     converged_ : bool
         Whether ``tol`` was met.
+    metric_ : {"euclidean", "great_circle"}
+        The metric of the fit.
+    crs_ : pyproj.CRS or None
+        That of the coordinates, if X had geometries with one.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features_in_,)
-        Their names, if X was a data frame.
+        Their names, if X was a data frame. A geometry column counts as two, which come first:
+        "geometry.x" and "geometry.y".
 
     References
     ----------
@@ -172,7 +182,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         fine_scale: str = "auto",
         local_variance: bool | str = "auto",
         anisotropy: bool | str = "auto",
-        metric: str = "euclidean",
+        metric: str = "auto",
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
@@ -276,14 +286,16 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             call = dask.Call("predict", options, self._field_shape, 1 + bool(return_std))
             return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
 
-        X, posterior = self._places(X), self._posterior
-        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
-        v_noise = multipliers("v_noise", v_noise, X.shape[0])
+        places, posterior = self._places(X), self._posterior
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
+        v_noise = multipliers("v_noise", v_noise, len(places))
         v_noise = v_noise if include_noise else None
         if return_cov:
-            mean, cov = joint.covariance(posterior, X, v_fine, v_noise)
+            mean, cov = joint.covariance(posterior, places, v_fine, v_noise)
             return self._shaped(mean), self._for_each_field(cov)
-        mean, variance = pointwise.krige(posterior, X, v_fine, return_std, self._workers, v_noise)
+        mean, variance = marginal.krige(
+            posterior, places, v_fine, return_std, self._workers, v_noise
+        )
         return self._answer(mean, variance if return_std else None)
 
     def predict_quantiles(
@@ -339,10 +351,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         samples : ndarray of shape (N, n_samples) or (N, n_fields, n_samples)
             Draws that carry the uncertainty of β, η and δ, and no measurement error.
         """
-        X, random = self._places(X), check_random_state(random_state)
-        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
+        places, random = self._places(X), check_random_state(random_state)
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
         n_samples = check_count("n_samples", n_samples)
-        draws = joint.sample(self._posterior, X, v_fine, n_samples, random, self._workers)
+        draws = joint.sample(self._posterior, places, v_fine, n_samples, random, self._workers)
+        draws = places.spread(self._posterior).mean(draws)
         return draws.reshape(len(draws), *self._field_shape, n_samples)
 
     @single_blas_thread()
@@ -377,11 +390,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         std : ndarray of the same shape
             Only with ``return_std``.
         """
-        X = self._places(X)
-        averaging = averaging_matrix(groups, weights, X.shape[0])
-        v_fine = multipliers("v_fine", v_fine, X.shape[0], default=np.nan)
+        places = self._places(X)
+        averaging = averaging_matrix(groups, weights, len(places))
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
         mean, variance = joint.block_means(
-            self._posterior, X, averaging, v_fine, return_std, self._workers
+            self._posterior, places, averaging, v_fine, return_std, self._workers
         )
         return self._answer(mean, variance if return_std else None)
 
@@ -426,10 +439,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which if white is zero
             except at observed sites. They sum to ``predict(X)``.
         """
-        X = self._places(X)
-        return pointwise.Components(
-            *map(self._shaped, pointwise.components(self._posterior, X, self._workers))
-        )
+        nodes = self._places(X).spread(self._posterior)
+        parts = pointwise.components(self._posterior, nodes.X, self._workers)
+        return pointwise.Components(*(self._shaped(nodes.mean(part)) for part in parts))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the kriging mean.
@@ -451,9 +463,9 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
-    def _moments(self, X: Matrix) -> tuple[Array, Array]:
-        usual = np.full(X.shape[0], np.nan)
-        return pointwise.krige(self._posterior, X, usual, True, self._workers)
+    def _moments(self, places: Places) -> tuple[Array, Array]:
+        usual = np.full(len(places), np.nan)
+        return marginal.krige(self._posterior, places, usual, True, self._workers)
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(len(values), *self._field_shape)

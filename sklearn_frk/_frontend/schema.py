@@ -18,6 +18,7 @@ from .._data.surface import VarianceSurface
 from .._fine_scale.correlation import Correlation
 from .._fine_scale.field import FineField
 from .._geometry import Extended, Plane, Sphere
+from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 
 FORMAT_VERSION = 2
@@ -38,7 +39,9 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "basis": _record(Basis, "knots b"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
-    "columns": _record(Columns, "geometry coordinates covariates trend time_kind response"),
+    "columns": _record(
+        Columns, "geometry coordinates covariates trend time_kind response crs quadrature"
+    ),
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
@@ -56,6 +59,7 @@ RECORDS = {
         "precision catalogue fine_field surface",
         catalogue="site_index",
     ),
+    "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "resolution": _record(Resolution, "points spacing interior"),
     "response": _record(Response, "family exposure mean_y"),
     "rows": _record(Rows, "X y weight v_fine"),

@@ -40,7 +40,7 @@ class Sphere:
 
         def totals(coordinates: Array, weight: Array, values: Array) -> Array:
             cls.check(coordinates, "X")
-            terms = np.column_stack([_unit_vectors(coordinates)[:, :2], coordinates[:, 0]])
+            terms = np.column_stack([unit_vectors(coordinates)[:, :2], coordinates[:, 0]])
             return np.array(
                 [[*(mass @ terms), np.abs(mass).sum()] for mass in (weight, weight * values)]
             )
@@ -92,7 +92,7 @@ class Sphere:
 
     def embed(self, coordinates: Array) -> Array:
         """Points at coordinates."""
-        return EARTH_RADIUS * _unit_vectors(self.unwrap(coordinates))
+        return EARTH_RADIUS * unit_vectors(self.unwrap(coordinates))
 
     def coordinates(self, points: Array) -> Array:
         """Coordinates of points, with longitude from 0 to 360 if the data's is past 180."""
@@ -118,7 +118,7 @@ class Sphere:
             folded = np.abs((lon - middle - 90) % 360 - 180) - 90
             return np.column_stack([self.meridian + middle + folded, lat])
         # Round the globe or at a pole no slope in longitude exists: the first harmonic stands in.
-        return np.column_stack([np.zeros_like(lon), lat, _unit_vectors(coordinates)[:, :2]])
+        return np.column_stack([np.zeros_like(lon), lat, unit_vectors(coordinates)[:, :2]])
 
     def trend_names(self, labels: list[str]) -> list[str]:
         """What those terms are called."""
@@ -174,7 +174,8 @@ def _unwrap(coordinates: Array, meridian: float) -> Array:
     return np.column_stack([np.where(np.abs(lat) >= 90, 0, lon), lat])
 
 
-def _unit_vectors(coordinates: Array) -> Array:
+def unit_vectors(coordinates: Array) -> Array:
+    """From the centre of the globe towards longitudes and latitudes."""
     lon, lat = np.radians(coordinates.T)
     ring = np.cos(lat)
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])

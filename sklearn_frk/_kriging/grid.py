@@ -10,14 +10,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._data.rows import CHUNK_ROWS
-from .._geometry import Geometry
+from .._geometry import Geometry, Sphere
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import slices
+from . import georeference
 from .grid_covariates import Axis, covariates_on_grid
 from .pointwise import chunk_floats
 from .posterior import Posterior
-from .targets import points_of
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
 _CF_AXES = {
@@ -28,13 +28,6 @@ _CF_AXES = {
     "lon": {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
     "lat": {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
 }
-_WGS_84 = {
-    "grid_mapping_name": "latitude_longitude",
-    "semi_major_axis": 6378137.0,
-    "inverse_flattening": 298.257223563,
-    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
-    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
-}
 
 
 @dataclass(frozen=True)
@@ -44,6 +37,7 @@ class Grid:
     posterior: Posterior
     names: Sequence[Any]  # of the columns of X
     axes: list[Axis]  # in the reverse order of the coordinates, as the rows and columns of a map
+    is_inside: Array | bool = True  # of the region, for each row and column
 
     @classmethod
     def of(
@@ -55,6 +49,7 @@ class Grid:
         shape: Any,
         time: Axis | None,
         covariates: Any,
+        polygons: Array | None,
     ) -> "Grid":
         """Check the request, before any work is done for it.
 
@@ -67,7 +62,10 @@ class Grid:
         labels = [names[index] for index in columns.coordinates[: -1 if time else None]]
         if len(labels) == 3 and isinstance(covariates, Mapping) and labels[2] in covariates:
             labels.pop()
-        limits = _limits(geometry.region[: len(labels)] if region is None else region, len(labels))
+        whole, is_on_sphere = geometry.region[: len(labels)], isinstance(geometry.space, Sphere)
+        if polygons is not None:
+            region = np.vstack([georeference.bounds(polygons, is_on_sphere), whole[2:]])
+        limits = _limits(whole if region is None else region, len(labels))
         geometry.check(limits.T, "region")
         counts, limits = _counts(limits, spacing, shape, _n_alike(geometry))
         sizes = [len(time.nodes), *counts[::-1]] if time else counts[::-1]
@@ -79,7 +77,12 @@ class Grid:
         )
         nodes = map(np.linspace, limits[:, 0], limits[:, 1], counts)
         axes = list(map(Axis, geometry.axis_names, labels, nodes))[::-1]
-        return cls(posterior, names, [time, *axes] if time else axes)
+        is_inside: Array | bool = True
+        if polygons is not None:
+            is_inside = georeference.is_inside(
+                polygons, axes[-1].nodes, axes[-2].nodes, is_on_sphere
+            )
+        return cls(posterior, names, [time, *axes] if time else axes, is_inside)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,14 +99,14 @@ class Grid:
         names = [*(axis.label for axis in self.axes), *self.layers]
         values = [
             *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True),
-            *covariates_on_grid(covariates, self.layers, self.axes),
+            *covariates_on_grid(covariates, self.layers, self.axes, self.posterior.design.columns),
         ]
         X = np.empty((*self.shape, len(self.names)))
         for name, column in zip(names, values, strict=True):
             X[..., self.names.index(name)] = column
-        X = X.reshape(-1, len(self.names))
         # A covariate's gaps, the sea for instance, stay blank.
-        shown = np.asarray(np.isfinite(X).all(axis=1))
+        shown = np.ravel(np.isfinite(X).all(axis=-1) & self.is_inside)
+        X = X.reshape(-1, len(self.names))
         if max_distance is not None:
             shown[shown] = _near_data(self.posterior, X[shown], max_distance)
         return X[shown], shown
@@ -114,7 +117,7 @@ class Grid:
         X, shown = self.places(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
-            values[run] = posterior.local_variance(points_of(posterior, X[run]))
+            values[run] = posterior.local_variance(posterior.design.columns.points(X[run]))
         return self.dataset(shown, values[:, None], values)["mean"].squeeze("field")
 
     def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
@@ -123,14 +126,15 @@ class Grid:
 
         coords: dict[str, Any] = {axis.name: _coordinate(axis) for axis in self.axes}
         mapping = {}
-        if "lon" in coords:
-            coords["spatial_ref"], mapping = ((), 0, _WGS_84), {"grid_mapping": "spatial_ref"}
+        if (crs := georeference.grid_mapping(self.posterior.design.columns)) is not None:
+            coords["spatial_ref"], mapping = ((), 0, crs), {"grid_mapping": "spatial_ref"}
 
         def variable(values: Array, meaning: str) -> tuple[Any, ...]:
             full = np.full((len(shown), mean.shape[1]), np.nan)
             full[shown] = values
             dimensions = *(axis.name for axis in self.axes), "field"
-            return dimensions, full.reshape(*self.shape, -1), {"long_name": meaning} | mapping
+            notes = {"long_name": meaning} | mapping
+            return dimensions, full.reshape(*self.shape, -1), notes, {"_FillValue": np.nan}
 
         variables = {
             "mean": variable(mean, "kriging mean"),

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.design import Columns
 from .._utils.typing import Array
+from . import georeference
 
 _SYNONYMS = {
     "x": {"lon", "long", "lng", "longitude", "easting", "east"},
@@ -22,7 +24,9 @@ class Axis(NamedTuple):
     times: Array | None = None  # the nodes as the user counts time, if this is the time
 
 
-def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> list[Array]:
+def covariates_on_grid(
+    given: Any, names: Sequence[Any], axes: list[Axis], columns: Columns
+) -> list[Array]:
     """For each name, values that broadcast to the grid's shape, with NaN in the gaps."""
     shape = tuple(len(axis.nodes) for axis in axes)
     lasting = axes[axes[0].times is not None :]  # what a layer that never changes lies over
@@ -36,6 +40,8 @@ def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> li
     for name in names:
         values = by_name[name]
         if getattr(values, "dims", ()):  # a DataArray
+            if values.ndim > 1 and georeference.is_in_other_crs(values, columns):
+                values = _reprojected(values, axes, columns)
             is_timed = {"time", axes[0].label} & set(values.dims)
             over = axes[: values.ndim if values.ndim == 1 else None] if is_timed else lasting
             values = _at_nodes(_in_grid_order(values, over, name), over)
@@ -47,6 +53,17 @@ def covariates_on_grid(given: Any, names: Sequence[Any], axes: list[Axis]) -> li
             )
         layers.append(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
     return layers
+
+
+def _reprojected(raster: Any, axes: list[Axis], columns: Columns) -> Any:
+    """Decoded first, since resampling would blend fill values with readings."""
+    decoded = raster.copy(data=_decoded(raster))
+    decoded.attrs = {key: raster.attrs[key] for key in raster.attrs.keys() & {"grid_mapping"}}
+    decoded.encoding = {
+        key: raster.encoding[key] for key in raster.encoding.keys() & {"grid_mapping"}
+    }
+    warped = georeference.reprojected(decoded, columns, axes[-1].nodes, axes[-2].nodes)
+    return warped.rename({"x": axes[-1].name, "y": axes[-2].name})
 
 
 def _by_name(

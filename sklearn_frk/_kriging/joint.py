@@ -7,7 +7,8 @@ import numpy as np
 from .._data.rows import CHUNK_ROWS, read
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Sparse
-from .._utils.workers import Workers, fold, slices
+from .._utils.workers import SERIAL, Workers, fold, slices
+from .places import Places, Spread
 from .pointwise import chunk_floats, require_room
 from .posterior import Posterior
 from .remainders import Remainders
@@ -17,38 +18,52 @@ _SOLVE_FLOATS = 2**23  # in the right-hand sides of one solve
 
 
 def covariance(
-    posterior: Posterior, X: Matrix, v_fine: Array, v_noise: Array | None
+    posterior: Posterior, places: Places, v_fine: Array, v_noise: Array | None
 ) -> tuple[Array, Array]:
     """The kriging mean and the covariance of its errors, with ε if ``v_noise`` is given."""
-    count = X.shape[0]
+    count, n_nodes = len(places), int(places.n_nodes.sum())
+    n_floats = (1 + posterior.beta.shape[1]) * count**2 + _remainder_floats(posterior, n_nodes)
+    if places.supports is not None:
+        n_floats += 3 * count * (count if posterior.fine_field is None else n_nodes)
     require_memory(
-        (1 + posterior.beta.shape[1]) * count**2 + _remainder_floats(posterior, count),
+        n_floats,
         f"return_cov=True on {count:,} points",
         "Use return_std=True for standard errors, predict_blocks for regional means, or "
         "sample_y for whole fields.",
     )
-    targets = targets_at(posterior, read(X, slice(None)), v_fine)
+    X, nodes = read(places.X, slice(None)), places.spread(posterior)
+    if nodes.averaging is None:
+        targets = targets_at(posterior, X, v_fine)
+        remainders, half = (
+            Remainders(posterior, places, [targets.remainder]),
+            np.empty((count, count)),
+        )
+        for run in slices(count, 1 + _SOLVE_FLOATS // count):
+            half[:, run] = remainders.covariances(run)
+    else:
+        targets, parts = _averaged(posterior, nodes, nodes.averaging, v_fine, True, SERIAL)
+        half = Remainders(posterior, places, parts).block_covariances(nodes.averaging)
     loadings = targets.beta_loadings(posterior)
-    remainders = Remainders(posterior, X, [targets.remainder])
-    half = np.empty((count, count))
-    for run, solved in _solves(posterior, targets.on_eta):
-        shared = remainders.covariances(run)
-        half[:, run] = (targets.on_eta @ solved + loadings @ loadings[run].T + shared) / 2
+    for run in slices(count, 1 + _SOLVE_FLOATS // max(targets.on_eta.shape)):
+        solved = posterior.factor.solve(targets.on_eta[run].T.toarray(order="C"))
+        half[:, run] += targets.on_eta @ solved + loadings @ loadings[run].T
     if v_noise is not None:
-        half[np.diag_indices(count)] += targets.noise * v_noise / 2
+        half[np.diag_indices(count)] += posterior.noise_at(X) * v_noise
+    half /= 2
     return targets.mean(posterior), half + half.T
 
 
 def sample(
     posterior: Posterior,
-    X: Matrix,
+    places: Places,
     v_fine: Array,
     n_samples: int,
     random: np.random.RandomState,
     workers: Workers,
 ) -> Array:
-    """Draws of the process, in shape (places, fields, samples): β, then η, then the remainders."""
-    (order, n_fields), count = posterior.eta.shape, X.shape[0]
+    """Draws of the process, in shape (nodes, fields, samples): β, then η, then the remainders."""
+    X, owners, _ = places.spread(posterior)
+    (order, n_fields), count, v_fine = posterior.eta.shape, X.shape[0], v_fine[owners]
     width = n_fields * n_samples
     require_memory(
         (count + 4 * order) * width
@@ -72,13 +87,13 @@ def sample(
         return targets.remainder
 
     parts = workers.map(fill, slices(count, rows_at_once), "predicting")
-    Remainders(posterior, X, parts).add_draws(flat, random)
+    Remainders(posterior, places, parts).add_draws(flat, random)
     return draws
 
 
 def block_means(
     posterior: Posterior,
-    X: Matrix,
+    places: Places,
     averaging: Sparse,
     v_fine: Array,
     with_variance: bool,
@@ -86,13 +101,34 @@ def block_means(
 ) -> tuple[Array, Array]:
     """Kriging means of ``averaging @ process``, and their variances if asked for."""
     require_room(posterior, averaging.shape[0], n_results=6)
-    request = f"The standard errors of blocks of {X.shape[0]:,} points"
-    n_floats = with_variance * _remainder_floats(posterior, X.shape[0])
-    require_memory(n_floats, request, "Predict a few blocks at a time, or use fewer points.")
-    runs, remainders = slices(X.shape[0], CHUNK_ROWS), {}
+    count = int(places.n_nodes.sum())
+    require_memory(
+        with_variance * _remainder_floats(posterior, count),
+        f"The standard errors of blocks of {count:,} points",
+        "Predict a few blocks at a time, or use fewer points.",
+    )
+    nodes = places.spread(posterior)
+    averaging = nodes.onto_nodes(averaging)
+    blocks, parts = _averaged(posterior, nodes, averaging, v_fine, with_variance, workers)
+    if not with_variance:
+        return blocks.mean(posterior), np.empty(0)
+    variance = Remainders(posterior, places, parts).block_variances(averaging)
+    return blocks.mean(posterior), variance + blocks.smooth_variance(posterior)
+
+
+def _averaged(
+    posterior: Posterior,
+    nodes: Spread,
+    averaging: Sparse,
+    v_fine: Array,
+    with_variance: bool,
+    workers: Workers,
+) -> tuple[Targets, Iterator[Remainder]]:
+    """Averages of the targets at the nodes, and if asked for the nodes' own remainders."""
+    runs, remainders, v_fine = slices(nodes.X.shape[0], CHUNK_ROWS), {}, v_fine[nodes.owners]
 
     def average(run: slice) -> list[Matrix]:
-        targets = targets_at(posterior, read(X, run), v_fine[run], with_variance)
+        targets = targets_at(posterior, read(nodes.X, run), v_fine[run], with_variance)
         if with_variance:
             remainders[run.start] = targets.remainder
         shares = averaging[:, run].tocsr()
@@ -102,22 +138,8 @@ def block_means(
     offset, on_beta, on_eta = fold(
         parts, lambda one, other: [a + b for a, b in zip(one, other, strict=True)]
     )
-    blocks = Targets(offset, on_beta, on_eta, Remainder(np.empty(0), {}))
-    if not with_variance:
-        return blocks.mean(posterior), np.empty(0)
-
     in_order = (remainders.pop(run.start) for run in runs)
-    variance = Remainders(posterior, X, in_order).block_variances(averaging)
-    variance += np.sum(blocks.beta_loadings(posterior) ** 2, axis=1)
-    for run, solved in _solves(posterior, on_eta):
-        variance[run] += on_eta[run].multiply(solved.T).sum(axis=1)
-    return blocks.mean(posterior), variance
-
-
-def _solves(posterior: Posterior, on_eta: Sparse) -> Iterator[tuple[slice, Array]]:
-    """M⁻¹ times the rows of ``on_eta``, a few at a time."""
-    for run in slices(on_eta.shape[0], max(1, _SOLVE_FLOATS // max(on_eta.shape))):
-        yield run, posterior.factor.solve(on_eta[run].T.toarray(order="C"))
+    return Targets(offset, on_beta, on_eta, Remainder(np.empty(0), {})), in_order
 
 
 def _remainder_floats(posterior: Posterior, count: int) -> int:

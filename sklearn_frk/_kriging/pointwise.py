@@ -7,11 +7,12 @@ import numpy as np
 
 from .._data.rows import CHUNK_ROWS, read
 from .._data.site_index import sorted_keys
+from .._data.supports import Nodes
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, slices
 from .posterior import Posterior
-from .targets import points_of, targets_at
+from .targets import targets_at
 
 
 class Components(NamedTuple):
@@ -76,7 +77,8 @@ def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
 
     def fill(index: Array, chunk: Array) -> None:
         regressors = design.regressors(chunk)
-        S = posterior.basis.matrix(points_of(posterior, chunk))
+        nodes = Nodes.of(design.columns.points(chunk), design.columns.supports(chunk))
+        (S,) = nodes.matrices(posterior.basis)
         targets = targets_at(posterior, chunk, np.full(len(chunk), np.nan), with_variance=False)
         parts.mean[index] = regressors @ (design.least_squares + posterior.beta)
         parts.basis[index] = S @ posterior.eta

@@ -12,6 +12,8 @@ from .._data.site_index import SiteIndex
 from .._data.surface import VarianceSurface
 from .._estimation.outcome import Outcome
 from .._fine_scale.field import FineField, LocalKriging
+from .._geometry import Sphere
+from .._geometry.quadrature import site_spacing
 from .._linalg import Cholesky
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
@@ -66,7 +68,10 @@ class Posterior:
     @cached_property
     def factor(self) -> Cholesky:
         """Of the precision. It is not saved, but made again when first needed."""
-        margin = 0.0 if self.fine_field is None else self.fine_field.radius
+        margin, quadrature = 0.0, self.design.columns.quadrature
+        if self.fine_field is not None:
+            usual_radius = 0.0 if quadrature is None else float(np.median(quadrature.radii[1:]))
+            margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
         return self.covariance.factorise(self.precision, self.basis, margin)
 
     @cached_property
@@ -76,6 +81,24 @@ class Posterior:
         sites = self.training_rows("A correlated δ").gathered(self.design)
         variances = self.fine_variance, self.noise_variance
         return LocalKriging(self.fine_field, sites, *variances, self.surface)
+
+    @cached_property
+    def site_spacing(self) -> float:
+        """The usual distance between training sites; or if those are not kept, between knots."""
+        columns, index = self.design.columns, self.site_index
+        if columns.quadrature is not None:
+            return columns.quadrature.spacing
+        of_knots = self.basis.knots.resolutions[-1].spacing
+        if index is None:
+            return of_knots
+        runs = slices(len(index.order), 2**13)  # each is compact in space
+        rows = np.concatenate([index.order[run] for run in runs[:: 1 + len(runs) // 16]])
+        coordinates = index.take(rows).X[:, columns.coordinates[:2]]
+        return site_spacing(coordinates, isinstance(columns.geometry.space, Sphere)) or of_knots
+
+    def noise_at(self, X: Array) -> Array:
+        """The variance of ε in rows of weight 1."""
+        return self.local_noise(self.local_variance(self.design.columns.points(X)))
 
     def local_variance(self, points: Array) -> Array:
         """The multiple of σδ² at each point."""

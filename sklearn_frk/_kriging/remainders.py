@@ -1,8 +1,8 @@
 """The remainders of many targets together: their covariances, draws and block means.
 
 For a correlated δ, a remainder is the error of local kriging: δ at the target, less a weighted sum
-of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn function. Draws and block
-means involve too many places for that, so there each place is conditioned on its nearest others.
+of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn function. Draws and large
+blocks involve too many places for that, so there each place is conditioned on its nearest others.
 """
 
 from collections.abc import Iterable
@@ -14,33 +14,46 @@ from scipy.spatial import KDTree
 from .._data.keys import cells
 from .._data.rows import read
 from .._data.sites import first_of_runs
+from .._fine_scale.averages import Averages
 from .._fine_scale.correlation import Correlation
 from .._fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._fine_scale.ordering import Ordering
-from .._linalg import rows_from
-from .._utils.typing import Array, Matrix, Sparse
-from .._utils.workers import slices
+from .._linalg import entries, rows_from
+from .._linalg.products import quadratic_forms
+from .._utils.typing import Array, Sparse
+from .._utils.workers import batches, slices
+from .places import Places
 from .posterior import Posterior
 from .targets import Remainder
 
 N_NEIGHBOURS = 45
 _DRAWN_FLOATS = 2**23
 _BLOCK_PLACES = 2**17
+# Up to so many in a block, or among all the blocks, every pair costs less than conditioning.
+_SUMMED_TARGETS, _SUMMED_SITES, _SUMMED_PLACES = 3_000, 500, 15_000
+_SUMMED_PAIRS = 2**21
 _UNCORRELATED = 25.0  # a scaled distance at which every smoothness gives less than 1e-8
 
 
 class Remainders:
-    """``independent`` times standard normals, plus ``on_field`` times δ of unit variance."""
+    """``independent`` times standard normals, plus loadings times δ of unit variance."""
 
-    def __init__(self, posterior: Posterior, X: Matrix, parts: Iterable[Remainder]) -> None:
+    def __init__(self, posterior: Posterior, places: Places, parts: Iterable[Remainder]) -> None:
+        """There is a target for each node. Those of an area share their independent parts."""
         _, independent, *local = zip(*parts, strict=True)
-        columns = posterior.design.columns
-        rounded = cells(columns.geometry, read(X[:, columns.coordinates], slice(None)))
-        blocks = []
+        columns, supports = posterior.design.columns, places.supports
+        rounded = cells(columns.geometry, read(places.X[:, columns.coordinates], slice(None)))
+        shares = np.ones(1)
+        if supports is not None:
+            shares = supports.quadrature.shares[supports.shapes].repeat(places.n_nodes)
+        by_axes: dict[tuple[int, ...], Array] = {}
         for shared in independent[0]:
-            _, group = _distinct(rounded[:, shared])
-            loadings = np.sqrt(np.concatenate([part[shared] for part in independent]))
-            blocks.append(rows_from(group[:, None], loadings[:, None], group.max() + 1))
+            variance = np.concatenate([part[shared] for part in independent])
+            by_axes[shared.axes] = by_axes.get(shared.axes, 0) + variance * shares**shared.is_white
+        blocks = []
+        for axes, variance in by_axes.items():
+            group = _distinct(rounded[:, axes])[1].repeat(places.n_nodes)
+            blocks.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
         self._field: _SharedField | None = None
         if posterior.fine_field is not None:
             self._field = _SharedField(posterior, *map(np.concatenate, local))
@@ -64,32 +77,54 @@ class Remainders:
             if self._field is not None and root is not None:
                 ordering, A = root
                 field = ordering.solve(A, random.standard_normal((len(A), width)))
-                draws[:, run] += self._field.on_field @ field
+                draws[:, run] += self._field.at_targets(field)
 
     def block_variances(self, averaging: Sparse) -> Array:
         """Of ``averaging @ remainders``."""
         variances: Array = (averaging @ self._independent).power(2).sum(axis=1)
         return variances if self._field is None else variances + self._field.variances(averaging)
 
+    def block_covariances(self, averaging: Sparse) -> Array:
+        """Of the same."""
+        loadings = averaging @ self._independent
+        matrix: Array = (loadings @ loadings.T).toarray()
+        return matrix if self._field is None else matrix + self._field.covariances(averaging)
+
 
 class _SharedField:
     """δ at the targets and their neighbours, each distinct place once."""
 
-    def __init__(self, posterior: Posterior, targets: Array, sites: Array, weights: Array) -> None:
+    def __init__(
+        self, posterior: Posterior, targets: Array, sites: Array, weights: Array, own_sites: Array
+    ) -> None:
         local = posterior.local_kriging
         self._correlation, self._targets = local.field.correlation, targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
         sites, neighbours = sites.reshape(weights.shape), local.places[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
-        places = np.vstack([targets, neighbours])
+        # The members are the targets and then the sites, of which some may be means over nodes.
+        own = np.where(
+            own_sites < 0, np.arange(len(targets)), len(targets) + used.searchsorted(own_sites)
+        )
+        chosen = np.column_stack([own, len(targets) + sites])
+        signed = np.column_stack([targets[:, DEVIATION], -weights * neighbours[sites, DEVIATION]])
+        self._on_members = rows_from(chosen, signed, len(targets) + len(used))
+        self._on_members.eliminate_zeros()
+        nodes = local.sites[used].nodes
+        places = np.vstack([targets, self._correlation.places(nodes.points, 1.0)])
         points, which = _distinct(places[:, COORDINATES:])
         self._places = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
-        chosen = np.column_stack([np.arange(len(targets)), len(targets) + sites])
-        signed = np.column_stack([np.ones(len(targets)), -weights]) * places[chosen, DEVIATION]
-        self.on_field = rows_from(which[chosen], signed, len(points))
-        self.on_field.eliminate_zeros()
-        self._cutoff = _UNCORRELATED + 2 * local.field.farthest * self._correlation.steepest
+        self._members = rows_from(which[:, None], np.ones((len(which), 1)), len(points))
+        reach = local.field.farthest
+        if (supports := local.sites.supports) is not None:
+            means = sparse.block_diag([sparse.eye_array(len(targets)), nodes.averaging], "csr")
+            self._members, reach = means @ self._members, reach + supports[used].radii.max()
+        self._cutoff = _UNCORRELATED + 2 * reach * self._correlation.steepest
+
+    def at_targets(self, field: Array) -> Array:
+        """The remainders that these values of δ at the places would leave."""
+        return np.asarray(self._on_members @ (self._members @ field))
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
         """To the columns for a run of targets, in tiles that are compact in space."""
@@ -109,30 +144,63 @@ class _SharedField:
         return _root(self._correlation, self._places, self._places[:, COORDINATES:], np.inf)
 
     def variances(self, averaging: Sparse) -> Array:
-        """Each block has a copy of the places that it involves, so one solve serves them all."""
-        loadings = (averaging @ self.on_field).tocsr()
-        loadings.sort_indices()
+        """Of ``averaging @`` the remainders."""
+        loadings, count = (averaging @ self._on_members).tocsr(), len(self._targets)
+        n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
+        n_sites = np.diff(loadings.indptr) - n_targets
+        is_large = (n_targets > _SUMMED_TARGETS) | (n_sites > _SUMMED_SITES)
         variances = np.zeros(loadings.shape[0])
-        batch = loadings.indptr[:-1] // _BLOCK_PLACES
-        filled = np.flatnonzero(np.diff(loadings.indptr))
-        for blocks in np.split(filled, np.flatnonzero(np.diff(batch[filled])) + 1)[: len(filled)]:
-            part = loadings[blocks]
-            block = np.arange(len(blocks)).repeat(np.diff(part.indptr))
-            places = self._places[part.indices]
-            apart = (
-                places[:, COORDINATES:]
-                - np.minimum.reduceat(places[:, COORDINATES:], part.indptr[:-1])[block]
-            )
-            width = 2 * apart.max() + 1
-            apart[:, 0] += 2 * width * block
-            ordering, A = _root(self._correlation, places, apart, width)
-            solved = ordering.solve(A, part.data[:, None], transposed=True)
-            variances[blocks] = np.bincount(block, solved[:, 0] ** 2)
+        for blocks in batches(np.flatnonzero(~is_large), n_sites**2 + n_targets, _SUMMED_PAIRS):
+            variances[blocks] = self._summed_variances(loadings[blocks])
+        for blocks in batches(np.flatnonzero(is_large), n_sites + n_targets, _BLOCK_PLACES):
+            variances[blocks] = self._conditioned_variances(loadings[blocks] @ self._members)
         return variances
 
+    def covariances(self, averaging: Sparse) -> Array:
+        """Of the same."""
+        loadings, places = (averaging @ self._on_members @ self._members).tocsc(), self._places
+        if len(places) > _SUMMED_PLACES:
+            ordering, A = self.root()
+            solved = ordering.solve(A, loadings.T.toarray(), transposed=True)
+            return np.asarray(solved.T @ solved)
+        matrix = np.zeros((loadings.shape[0],) * 2)
+        for run in slices(len(places), 256):
+            between = loadings @ self._correlation.covariances(places, places[run])
+            matrix += loadings[:, run] @ between.T
+        return matrix
+
+    def _summed_variances(self, loadings: Sparse) -> Array:
+        """Exactly. Blocks share their pairs of sites, which are the costly ones if sites are areas."""
+        count, each = len(self._targets), np.arange(loadings.shape[0])
+        on_sites, sites = loadings[:, count:], self._members[count:]
+        own, others = loadings[:, :count] @ self._members[:count], on_sites @ sites
+        sums = Averages(
+            self._correlation, self._places, sparse.vstack([own, own + 2 * others], "csr")
+        )
+        between = (abs(on_sites).T @ abs(on_sites)).tocsr()
+        means = Averages(self._correlation, self._places, sites)
+        between.data = means.covariances(*entries(between)[:2])[:, 0]
+        variances = sums.covariances(each, each + len(each))[:, 0] + quadratic_forms(
+            on_sites, between
+        )
+        return np.maximum(variances, 0)
+
+    def _conditioned_variances(self, loadings: Sparse) -> Array:
+        """Each block has a copy of the places that it involves, so one solve serves them all."""
+        loadings.sort_indices()
+        block = np.arange(loadings.shape[0]).repeat(np.diff(loadings.indptr))
+        places = self._places[loadings.indices]
+        points = places[:, COORDINATES:]
+        apart = points - np.minimum.reduceat(points, loadings.indptr[:-1])[block]
+        width = 2 * apart.max() + 1
+        apart[:, 0] += 2 * width * block
+        ordering, A = _root(self._correlation, places, apart, width)
+        solved = ordering.solve(A, loadings.data[:, None], transposed=True)
+        return np.bincount(block, solved[:, 0] ** 2)
+
     def _restricted(self, targets: Array) -> tuple[Sparse, Array]:
-        """Some rows of ``on_field``, on only the places that they involve."""
-        rows = self.on_field[targets]
+        """Some targets' loadings, on only the places that they involve."""
+        rows = self._on_members[targets] @ self._members
         used, columns = np.unique(rows.indices, return_inverse=True)
         shape = len(targets), len(used)
         return sparse.csr_array((rows.data, columns, rows.indptr), shape), self._places[used]

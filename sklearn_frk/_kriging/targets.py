@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.keys import site_keys
+from .._data.supports import Nodes, Supports
 from .._linalg import rows_from, scale_rows
 from .._linalg.products import combine_rows
-from .._utils.typing import Array, Sparse, Variances
+from .._utils.typing import Array, Sharing, Sparse, Variances
 from .posterior import Posterior
 
 
@@ -30,6 +30,7 @@ class Remainder(NamedTuple):
     places: Array | None = None
     sites: Array | None = None
     weights: Array | None = None
+    own_sites: Array | None = None  # the site that each target is, or −1
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Targets:
         return np.asarray((self.on_beta - self.on_eta @ posterior.coupling) @ posterior.beta_root)
 
     def smooth_variance(self, posterior: Posterior) -> Array:
-        """The variance due to β and η, for targets that are single places."""
+        """The variance due to β and η."""
         due_to_beta = np.sum(self.beta_loadings(posterior) ** 2, axis=1)
         return np.asarray(posterior.factor.quadratic_forms(self.on_eta) + due_to_beta)
 
@@ -69,6 +70,7 @@ class _Places(NamedTuple):
     """What is known of the targets before any training row is consulted."""
 
     points: Array
+    supports: Supports | None
     v_fine: Array
     local: Array  # the local variance
     beyond: Variances  # the variance that the knots do not reach
@@ -86,7 +88,8 @@ def targets_at(
     An observed site has one δ, so it keeps the v_δ that it was fitted with. ``own`` stands in for
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
-    design, points = posterior.design, points_of(posterior, X)
+    design = posterior.design
+    points, supports = design.columns.points(X), design.columns.supports(X)
     local = np.ones(len(X))
     beyond: Variances = {}
     # A white δ's share of the nugget is the same at any local variance that ε has too.
@@ -95,19 +98,16 @@ def targets_at(
         local = posterior.local_variance(points)
     if with_variance:
         beyond = posterior.covariance.variance_beyond_knots(posterior.basis, points, local)
+        if supports is not None:  # stations' offsets were taken to average out over these
+            beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
-    table, on_eta, remainder = condition(posterior, X, _Places(points, v_fine, local, beyond), own)
+    at = _Places(points, supports, v_fine, local, beyond)
+    table, on_eta, remainder = condition(posterior, X, at, own)
     regressors, p = design.regressors(X), design.rank
     offset = regressors @ design.least_squares + table[:, p:]
     return Targets(
         offset, regressors - table[:, :p], on_eta, remainder, posterior.local_noise(local)
     )
-
-
-def points_of(posterior: Posterior, X: Array) -> Array:
-    """Where rows of X lie."""
-    columns = posterior.design.columns
-    return columns.geometry.embed(X[:, columns.coordinates])
 
 
 def _white(
@@ -118,7 +118,7 @@ def _white(
     table = np.zeros((len(X), sum(design.least_squares.shape)))
     variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0)
     if own is None and posterior.site_index is not None and posterior.fine_variance:
-        observed, sites = posterior.site_index.find(design, X[:, design.columns.coordinates])
+        observed, sites = posterior.site_index.find(design, X)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:
         local = at.local[own.targets]
@@ -129,9 +129,8 @@ def _white(
         variance[own.targets] = (1 - share) * fine
         for part in at.beyond.values():
             part[own.targets] = 0
-    on_eta = scale_rows(posterior.basis.matrix(at.points), 1 - f)
-    site = tuple(range(design.columns.geometry.dimension))
-    parts = at.beyond | {site: variance + at.beyond.get(site, 0)}
+    on_eta = scale_rows(Nodes.of(at.points, at.supports).matrices(posterior.basis)[0], 1 - f)
+    parts = at.beyond | {Sharing(tuple(range(design.columns.geometry.dimension)), True): variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
 
@@ -139,32 +138,27 @@ def _correlated(
     posterior: Posterior, X: Array, at: _Places, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
-    local, columns = posterior.local_kriging, posterior.design.columns
-    sites, keys = local.sites, site_keys(columns.geometry, X[:, columns.coordinates])
+    local = posterior.local_kriging
+    sites, keys = local.sites, posterior.design.columns.keys(X)
     site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
     is_observed = sites.keys[site] == keys
     points = np.where(is_observed[:, None], sites.points[site], at.points)
     near = local.neighbourhoods(points)
     v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
-    if own is not None:  # a site is its own first neighbour
+    if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
+        itself = np.arange(len(X)), np.argmax(near.sites == site[:, None], axis=1)
         noise = np.full(len(X), np.inf)
-        near.noise[:, 0] = np.divide(
+        near.noise[itself] = np.divide(
             posterior.local_noise(at.local), own.weight, noise, where=own.weight > 0
         )
-    w, variance, places = local.weights(
-        points, at.local * np.where(is_observed, sites.v_fine[site], v_fine), near
-    )
+    members = local.members(points, at.supports, near)
+    v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
+    w, variance, places = local.weights(points, v_fine, near, members)
 
-    used, chosen = np.unique(near.sites, return_inverse=True)
-    chosen = chosen.reshape(w.shape)
-    table = rows_from(chosen, w, len(used)) @ sites.table[used]
+    table = rows_from(members.chosen[:, 1:], w, len(members.sites)) @ sites.table[members.sites]
     if own is not None:
-        table += w[:, :1] * (own.table - sites.table[site])
-    S = posterior.basis.matrix(np.vstack([sites.points[used], points]))
-    chosen = np.column_stack([len(used) + np.arange(len(X)), chosen])
-    (on_eta,) = combine_rows(chosen, np.column_stack([np.ones(len(X)), -w]), [S])
-    return (
-        table,
-        on_eta,
-        Remainder(sum(at.beyond.values(), variance), at.beyond, places, near.sites, w),
-    )
+        table += w[itself][:, None] * (own.table - sites.table[site])
+    signed = np.column_stack([np.ones(len(X)), -w])
+    (on_eta,) = combine_rows(members.chosen, signed, members.nodes.matrices(posterior.basis))
+    variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
+    return table, on_eta, Remainder(variance, at.beyond, places, near.sites, w, own_sites)

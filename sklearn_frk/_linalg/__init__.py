@@ -8,7 +8,7 @@ import numpy as np
 from .._utils.typing import Matrix
 from .._utils.workers import SERIAL, Workers
 from .dense import DenseCholesky
-from .dissection import Dissection, dissect
+from .dissection import Dissection, PatternError, dissect
 from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
 from .sparse import SparseCholesky
 
@@ -16,6 +16,7 @@ __all__ = [
     "Cholesky",
     "DenseCholesky",
     "Dissection",
+    "PatternError",
     "SparseCholesky",
     "assemble",
     "block_diagonal",

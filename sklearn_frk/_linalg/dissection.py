@@ -15,6 +15,10 @@ from .separators import bisect
 _THREADED_SIZE = 300_000  # a smaller factor takes about as long as starting threads does
 
 
+class PatternError(IndexError):
+    """A matrix has an entry that a dissection has no place for."""
+
+
 class Fronts(NamedTuple):
     """Runs of unknowns that are eliminated together, children before parents.
 
@@ -69,7 +73,7 @@ class Dissection:
         found = np.empty(len(rows), dtype=np.int32)
         rows, columns = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
         if not _locate(self.pattern.indptr, self.pattern.indices, rows, columns, found):
-            raise IndexError("An entry lies outside the pattern that was dissected.")
+            raise PatternError("An entry lies outside the pattern that was dissected.")
         return found
 
     def scatter(self, matrix: Sparse, panels: Array, run: slice) -> None:

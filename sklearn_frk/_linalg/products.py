@@ -28,10 +28,24 @@ class CsrRows(NamedTuple):
 
 def combine_rows(chosen: Array, weights: Array, matrices: Sequence[Sparse]) -> list[Sparse]:
     """Row i of each result is Σⱼ weights[i, j] matrix[chosen[i, j]]. All share one pattern."""
+    pointers = chosen.shape[1] * np.arange(len(chosen) + 1)
+    mixing = CsrRows(_indices(pointers), _indices(chosen).ravel(), as_floats(weights).ravel())
+    return _combined(mixing, matrices)
+
+
+def mix_rows(mixing: Sparse, matrices: Sequence[Sparse]) -> list[Sparse]:
+    """``mixing`` times each of some matrices. They share one pattern, and so do the results."""
+    return _combined(CsrRows.of(mixing), matrices)
+
+
+def _combined(mixing: CsrRows, matrices: Sequence[Sparse]) -> list[Sparse]:
     rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
-    arguments = _indices(chosen), as_floats(weights), rows, as_floats(matrices[-1].data), order
-    size = order + 3 * len(chosen) * (1 + len(rows.columns) // max(count, 1))
-    return _filled(_combine_rows, arguments, (len(chosen), order), size, len(matrices))
+    arguments, n_rows = (
+        (mixing, rows, as_floats(matrices[-1].data), order),
+        len(mixing.pointers) - 1,
+    )
+    size = order + 3 * n_rows * (1 + len(rows.columns) // max(count, 1))
+    return _filled(_combine_rows, arguments, (n_rows, order), size, len(matrices))
 
 
 def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
@@ -44,16 +58,19 @@ def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
     return _filled(_cross_products, arguments, (order, order), size, 2 * len(matrices) - 1)
 
 
-def product_on_pattern(rows: Sparse, symmetric: Sparse) -> Sparse:
-    """The entries of ``rows @ symmetric`` that lie in the pattern of ``rows``."""
+def product_on_pattern(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> Sparse:
+    """The entries of ``rows @ symmetric`` that lie in the pattern of ``rows``.
+
+    An entry that ``symmetric`` does not store counts as ``absent``.
+    """
     own, found = CsrRows.of(rows), np.empty(rows.nnz)
-    _product_on_pattern(own, _by_column(own, rows.shape[1]), CsrRows.of(symmetric), found)
+    _product_on_pattern(own, _by_column(own, rows.shape[1]), CsrRows.of(symmetric), absent, found)
     return sparse.csr_array((found, rows.indices, rows.indptr), rows.shape)
 
 
-def quadratic_forms(rows: Sparse, symmetric: Sparse) -> Array:
+def quadratic_forms(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> Array:
     """The diagonal of ``rows @ symmetric @ rows.T``."""
-    terms = product_on_pattern(rows, symmetric)
+    terms = product_on_pattern(rows, symmetric, absent)
     terms.data *= rows.data
     return np.asarray(terms @ np.ones(rows.shape[1]))
 
@@ -108,8 +125,7 @@ def _filled(
 
 @compiled
 def _combine_rows(
-    chosen: Array,
-    weights: Array,
+    mixing: CsrRows,
     rows: CsrRows,
     second: Array,
     order: int,
@@ -118,11 +134,11 @@ def _combine_rows(
     results: Array,
 ) -> bool:
     sums, seen, used = np.zeros((order, 2)), np.zeros(order, np.int32), 0
-    for row in range(len(chosen)):
+    for row in range(len(starts) - 1):
         if used + order >= len(found):
             return False
-        for j in range(chosen.shape[1]):
-            weight, source = weights[row, j], chosen[row, j]
+        for term in range(mixing.pointers[row], mixing.pointers[row + 1]):
+            weight, source = mixing.values[term], mixing.columns[term]
             if weight == 0:
                 continue
             for entry in range(rows.pointers[source], rows.pointers[source + np.uint32(1)]):
@@ -178,9 +194,9 @@ def _cross_products(
 
 @compiled
 def _product_on_pattern(
-    rows: CsrRows, by_column: CsrRows, symmetric: CsrRows, found: Array
+    rows: CsrRows, by_column: CsrRows, symmetric: CsrRows, absent: float, found: Array
 ) -> None:
-    dense = np.zeros(len(by_column.pointers) - 1)
+    dense = np.full(len(by_column.pointers) - 1, absent)
     for column in range(len(dense)):
         if by_column.pointers[column] == by_column.pointers[column + 1]:
             continue
@@ -192,7 +208,7 @@ def _product_on_pattern(
                 total += rows.values[entry] * dense[rows.columns[entry]]
             found[by_column.values[member]] = total
         for entry in range(symmetric.pointers[column], symmetric.pointers[column + 1]):
-            dense[symmetric.columns[entry]] = 0
+            dense[symmetric.columns[entry]] = absent
 
 
 @compiled

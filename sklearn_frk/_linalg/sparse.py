@@ -13,6 +13,7 @@ from .dissection import Dissection
 from .matrices import entries
 from .products import quadratic_forms
 
+_SOLVE_FLOATS = 2**22
 _INVERTING = threading.Lock()  # threads that predict would each work out the same inverse
 
 
@@ -67,8 +68,20 @@ class SparseCholesky:
         self._inverse = None
 
     def quadratic_forms(self, rows: Sparse) -> Array:
-        """s'A⁻¹s for each row s whose non-zeros are all linked to one another in the pattern."""
-        return quadratic_forms(rows, self.inverse)
+        """s'A⁻¹s for each row s. One that the pattern does not link throughout needs a solve."""
+        forms, longest = (
+            np.full(rows.shape[0], np.nan),
+            np.diff(self._dissection.pattern.indptr).max(),
+        )
+        is_short = np.diff(rows.indptr) <= longest
+        if is_short.any():
+            short = rows if is_short.all() else rows[np.flatnonzero(is_short)]
+            forms[is_short] = quadratic_forms(short, self.inverse, np.nan)
+        unlinked = np.flatnonzero(np.isnan(forms))
+        for run in slices(len(unlinked), 1 + _SOLVE_FLOATS // rows.shape[1]):
+            right = rows[unlinked[run]].T.toarray(order="C")
+            forms[unlinked[run]] = np.square(self._substituted(right, True)).sum(axis=0)
+        return forms
 
     def _shares(self, length: int) -> list[slice]:
         """A run for each thread, if the factor is large enough for threads."""

@@ -15,6 +15,7 @@ from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._data.sites import Sites
 from .._data.sources import Combine, Result
+from .._fine_scale.averages import Averages
 from .._fine_scale.correlation import Correlation
 from .._fine_scale.ordering import Ordering
 from .._linalg import rows_from
@@ -72,7 +73,12 @@ def conditionals(
     assert nugget.correlation is not None
     variances = nugget.fine * sites.v_fine, nugget.noise / sites.weight
     places = nugget.correlation.places(sites.points, *variances)
-    return nugget.correlation.conditionals(places, neighbours, with_slopes)
+    delta = (
+        nugget.correlation
+        if sites.supports is None
+        else Averages.of(nugget.correlation, sites.nodes)
+    )
+    return delta.conditionals(places, neighbours, with_slopes)
 
 
 class CorrelatedSummariser:
@@ -120,7 +126,7 @@ class CorrelatedSummariser:
 
         def apply(chunk: Chunk) -> Result:
             sites, matrices = self.ordered.sites[chunk.members], self._kept.get(chunk.run.start)
-            matrices = matrices or self.basis.matrices(sites.points, self.with_slopes)
+            matrices = matrices or sites.nodes.matrices(self.basis, self.with_slopes)
             if len(self.ordered.sites) <= _KEPT_SITES:
                 self._kept[chunk.run.start] = matrices
             return function(chunk, sites, matrices)

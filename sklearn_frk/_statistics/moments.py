@@ -38,7 +38,7 @@ def moments_of(
     basis: Basis, with_slopes: bool, sites: Sites, weights: list[Array]
 ) -> list[Moments]:
     """Moments under each of the weights; those of Ṡ under the first only."""
-    matrices = basis.matrices(sites.points, with_slopes)
+    matrices = sites.nodes.matrices(basis, with_slopes)
     return [
         from_sparse(sites.table, matrices[: 1 if index else 2], weight)
         for index, weight in enumerate(weights)

@@ -150,7 +150,7 @@ def _on_whitened(
     basis: Basis, nugget: Nugget, function: Callable[[Whitened], Result], sites: Sites, _: Contrasts
 ) -> Result:
     root = (nugget.fine * sites.v_fine + nugget.noise / sites.weight) ** -0.5
-    S = scale_rows(basis.matrix(sites.points), root)
+    S = scale_rows(sites.nodes.matrices(basis)[0], root)
     return function(Whitened(sites, root[:, None] * sites.table, S, np.zeros(len(sites))))
 
 

@@ -1,6 +1,6 @@
 """Type aliases shared across the package."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -8,5 +8,13 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no annotations
 Tree: TypeAlias = Any  # a scipy.spatial.KDTree
 Matrix: TypeAlias = Any  # an Array or a Sparse, used only through operators that both have
-# Independent parts, each under the coordinates that points must have in common to share it.
-Variances: TypeAlias = dict[tuple[int, ...], Array]
+
+
+class Sharing(NamedTuple):
+    """Who shares one independent part of the process."""
+
+    axes: tuple[int, ...]  # the coordinates that points must have in common
+    is_white: bool = False  # whether it averages out over an area
+
+
+Variances: TypeAlias = dict[Sharing, Array]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from joblib.parallel import (
     LokyBackend,
@@ -18,6 +19,8 @@ from joblib.parallel import (
 )
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from .typing import Array
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -80,6 +83,12 @@ def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -
 def slices(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into runs of at most ``size``."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def batches(items: Array, sizes: Array, size: int) -> list[Array]:
+    """Cut indices into runs whose ``sizes`` add up to about ``size``."""
+    ends = np.flatnonzero(np.diff(np.cumsum(sizes[items]) // size)) + 1
+    return np.split(items, ends) if len(items) else []
 
 
 def _on_threads(

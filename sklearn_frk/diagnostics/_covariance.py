@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.rows import read
 from .._frontend.arrays import finite_numbers
 from .._frontend.features import features
+from .._frontend.geometries import locate
 from .._frontend.parameters import check_count
 from .._frontend.regressor import FRKRegressor
 from .._frontend.response import require_gaussian
-from .._kriging.targets import points_of
 from .._utils.typing import Array
 
 _SEMIVARIOGRAM_SITES = 1000
@@ -59,7 +59,12 @@ def semivariogram(
     """
     require_gaussian(model, "A semivariogram")
     check_is_fitted(model)
-    posterior = model._posterior
+    posterior, located = model._posterior, locate(X, model)
+    if located.outlines is not None:
+        raise ValueError(
+            "A semivariogram compares points, and X holds polygons or lines. Give only its points, "
+            "or check the fit with loo_predict and plot_calibration."
+        )
     residuals = finite_numbers("y", y)
     mean = model.predict_components(X).mean
     if residuals.shape != mean.shape:
@@ -68,8 +73,8 @@ def semivariogram(
         )
     drawn = np.sort(np.random.default_rng(0).permutation(len(mean))[:_SEMIVARIOGRAM_SITES])
     residuals = (residuals - mean)[drawn].reshape(len(drawn), -1)
-    rows = read(features(X, model), drawn)
-    points = points_of(posterior, rows)
+    rows = read(features(located.X, model), drawn)
+    points = posterior.design.columns.points(rows)
 
     S, K = posterior.basis.matrix(points), posterior.covariance.prior_factor(posterior.basis)
     covariance = np.hstack(

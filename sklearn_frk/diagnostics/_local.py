@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.rows import CHUNK_ROWS, read
 from .._frontend.arrays import finite_numbers
 from .._frontend.features import features
+from .._frontend.geometries import locate
 from .._frontend.parameters import check_count
 from .._frontend.regressor import FRKRegressor
 from .._frontend.response import require_gaussian
-from .._kriging.targets import points_of
 from .._utils.typing import Array
 from .._utils.workers import slices
 from ..metrics import coverage
@@ -41,7 +41,8 @@ def local_scale(model: FRKRegressor, X: Any) -> Array:
     model : FRKRegressor
         A fitted model.
     X : array-like of shape (N, n_features)
-        Places, as for ``predict``. The values of the covariates do not matter.
+        Places, as for ``predict``. The values of the covariates do not matter, and a polygon
+        counts as its centroid.
 
     Returns
     -------
@@ -49,7 +50,7 @@ def local_scale(model: FRKRegressor, X: Any) -> Array:
         The multiple at each place.
     """
     check_is_fitted(model)
-    posterior, X = model._posterior, features(X, model)
+    posterior, X = model._posterior, features(locate(X, model).X, model)
     columns, variance = posterior.design.columns, np.empty(X.shape[0])
     for run in slices(len(variance), CHUNK_ROWS):
         coordinates = finite_numbers("X", read(X, run)[:, columns.coordinates])
@@ -102,14 +103,14 @@ def coverage_by_roughness(
         values = values.reshape(mean.shape)
     else:
         mean, std = map(np.asarray, model.predict(X, return_std=True, include_noise=True))
-        X, values = read(features(X, model), slice(None)), finite_numbers("y", y)
+        X, values = read(features(locate(X, model).X, model), slice(None)), finite_numbers("y", y)
     if values.shape != mean.shape:
         raise ValueError(f"y must have shape {mean.shape} for this X; got {values.shape}.")
     if check_count("n_groups", n_groups) > len(X):
         raise ValueError(f"n_groups={n_groups} is more than the {len(X)} rows. Use fewer.")
 
     sites = index.gathered(design)
-    local = roughness(sites.points, sites.table, design.rank, points_of(posterior, X))
+    local = roughness(sites.points, sites.table, design.rank, design.columns.points(X))
     groups = np.array_split(local.argsort(kind="stable"), n_groups)
     return CoverageByRoughness(
         np.array([local[group].mean() for group in groups]),

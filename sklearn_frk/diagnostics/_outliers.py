@@ -43,6 +43,11 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
         raise ValueError(f"threshold must be a number of at least 2; got {threshold!r}.")
     rows = model._posterior.training_rows("find_outliers").rows
     columns = model._posterior.design.columns
+    if columns.quadrature is not None:
+        raise ValueError(
+            "find_outliers needs a model fitted on points. For polygons or lines, compare y with "
+            "loo_predict(return_std=True, include_noise=True)."
+        )
     coords = columns.coordinates.tolist()  # the kept rows have no names
     time = None if columns.time_kind is None else coords.pop()
     suspects = np.zeros(len(rows), dtype=bool)
@@ -56,7 +61,8 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
             found = worst > max(limit, np.quantile(worst, 1 - _MOST_SUSPECTS))
             if np.array_equal(found, suspects):
                 break
-            suspects, model = found, clone(model).set_params(coords=coords, time=time)
+            suspects = found
+            model = clone(model).set_params(coords=coords, time=time, metric=model.metric_)
             model.fit(rows.X, rows.y, rows.weight * ~suspects, rows.v_fine)
             sizes = _sizes(model, rows, suspects)
     return np.flatnonzero(sizes.max(axis=1) > threshold)

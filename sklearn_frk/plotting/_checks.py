@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import FRKRegressor, diagnostics, metrics
 from .._frontend.response import require_gaussian
-from ._figures import axes_or_new, on_sphere
+from ._figures import add_colour_bar, axes_or_new, on_sphere
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
@@ -38,7 +38,7 @@ def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
         ax.axhline(boundary, color="black", linewidth=0.8)
         ax.axvline(boundary, color="black", linewidth=0.8)
     ax.set(xlabel="knot", ylabel="knot")
-    ax.figure.colorbar(image, ax=ax, label="covariance of η")
+    add_colour_bar(image, ax, "covariance of η")
     return ax
 
 

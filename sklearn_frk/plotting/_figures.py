@@ -1,16 +1,38 @@
 """What maps and checks have in common."""
 
+from typing import Any
+
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.transforms import Bbox
 
 from .._frontend.base import BaseFRK
 
+_BAR_INCHES = 0.14
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    """The compressed layout keeps a colour bar as tall as its map."""
+    """The compressed layout leaves no gap between a map and its colour bar."""
     return plt.figure(layout="compressed").add_subplot() if ax is None else ax
+
+
+def add_colour_bar(picture: ScalarMappable, ax: Axes, label: str) -> None:
+    """As tall as the map, which a fixed aspect may leave shorter than the room that it has."""
+    bar = ax.figure.colorbar(picture, ax=ax, label=label)
+    bar.ax.set_box_aspect(None)
+    bar.ax.set_aspect("auto")
+
+    def beside_the_map(*_: Any) -> Bbox:
+        ax.apply_aspect()
+        frame, room = ax.get_position(), ax.get_position(original=True)
+        gap = bar.ax.get_position(original=True).x0 - room.x1
+        width = _BAR_INCHES * ax.figure.dpi / ax.figure.bbox.width
+        return Bbox.from_bounds(frame.x1 + gap, frame.y0, width, frame.height)
+
+    bar.ax.set_axes_locator(beside_the_map)
 
 
 def on_sphere(model: BaseFRK) -> bool:
     """Whether its coordinates are longitude and latitude."""
-    return bool(model.metric == "great_circle")
+    return model.metric_ == "great_circle"

@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._frontend.base import BaseFRK
 from .._frontend.features import column_names
-from ._figures import axes_or_new, on_sphere
+from .._frontend.geometries import COORDINATES
+from ._figures import add_colour_bar, axes_or_new, on_sphere
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
 _GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
@@ -36,6 +37,7 @@ def plot_prediction(
     **grid_params
         Passed to `FRKRegressor.predict_grid`: ``region``, ``spacing``, ``shape``, ``covariates``,
         ``max_distance``, and a single time as ``times``. A third coordinate goes in ``covariates``.
+        The map is blank outside a ``region`` of polygons.
 
     Returns
     -------
@@ -209,7 +211,7 @@ def _draw_map(model: BaseFRK, values: Any, label: str, cmap: str, ax: Axes) -> A
     y, x = (values[name].values for name in values.dims)
     # Rasterised, or a PDF would hold a polygon for every node.
     mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    add_colour_bar(mesh, ax, label)
     _frame_map(model, ax)
     _title_time(values, ax)
     return ax
@@ -269,7 +271,7 @@ def _frame_map(model: BaseFRK, ax: Axes) -> None:
 
 def _coordinate_labels(model: BaseFRK) -> list[str]:
     dimension = min(model.knots_[0].shape[1], 2)
-    if not hasattr(model, "feature_names_in_"):
+    if column_names(model)[0] in (0, COORDINATES[0]):
         return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
     return list(model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]])
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._basis.bisquare import Knots
 from ..._data.observations import Observations
+from ..._data.sites import Sites
 from ..._statistics.sufficient import Nugget
 from ..._utils.memory import fits_in_memory, require_memory
 from ..._utils.typing import Array
@@ -31,8 +32,9 @@ def is_correlated(
     n_sites, is_local = observations.totals.n_sites, observations.source.site_index is not None
     n_floats = n_sites * (45 + 3 * observations.sample.table.shape[1])
     n_floats += min(n_sites, 50_000) * 30 * observations.n_fields  # for the derivatives
-    # Only δ can vary in space and time together.
-    is_needed = bool(observations.geometry.further) and settings.knots is None
+    # Only δ can vary in space and time together, or tie a map to its areas' means.
+    is_needed = bool(observations.geometry.further) or observations.sample.supports is not None
+    is_needed &= settings.knots is None
     if is_needed and settings.fine_scale is None and not is_local:
         raise ValueError(
             "Variation in both space and time, or height, is predicted from the training rows "
@@ -86,8 +88,8 @@ def other_smoothness(pilot: Pilot, solution: Solution) -> Nugget | None:
     white = np.random.RandomState(0).standard_normal(solution.eta.shape)
     eta = solution.eta + solution.factor.colour(white)
 
-    def explained(points: Array) -> Array:
-        return np.asarray(solution.basis.matrix(points) @ eta)
+    def explained(sites: Sites) -> Array:
+        return np.asarray(sites.nodes.matrices(solution.basis)[0] @ eta)
 
     for fits in (pilot.less(explained), pilot):
         # Where the map's scale cannot tell two apart, all the sites decide.

@@ -41,8 +41,11 @@ def lay_out_latent(observations: Observations, settings: Settings) -> Knots:
 
 
 def _with_effects(knots: Knots, observations: Observations) -> Knots:
-    geometry = observations.geometry
-    effects = effects_for(geometry, observations.sample.points, observations.totals.n_sites)
+    geometry, sample = observations.geometry, observations.sample
+    is_point = (
+        np.ones(len(sample), bool) if sample.supports is None else sample.supports.shapes == 0
+    )
+    effects = effects_for(geometry, sample.points, is_point, observations.totals.n_sites)
     return replace(knots, geometry=geometry, effects=effects)
 
 

@@ -26,6 +26,7 @@ from .nugget import N_NEIGHBOURS, NOISE, CorrelatedParameters
 from .penalties import LogParameters
 
 _MOST_TERMS, _FEWEST_TERMS = 3000, 300
+_MOST_AREAL_TERMS = 600  # each costs as much as a hundred of points
 _MOST_STEPS = 20
 _ANISOTROPY_GAIN = 10.0  # in log-likelihood; a test at the 1% level asks for about 5
 
@@ -53,11 +54,11 @@ class Pilot:
         self.observations, self.settings, self._lags = observations, settings, lags
         self._fits: dict[tuple[float, bool], PilotFit] = {}
 
-    def less(self, explained: Callable[[Array], Array]) -> "Pilot":
-        """The same terms, with a function of the points taken from y."""
+    def less(self, explained: Callable[[Sites], Array]) -> "Pilot":
+        """The same terms, with a function of the sites taken from y."""
 
         def reduced(terms: Terms) -> Terms:
-            table, fields = terms.sites.table.copy(), explained(terms.sites.points)
+            table, fields = terms.sites.table.copy(), explained(terms.sites)
             table[:, -fields.shape[1] :] -= fields
             return terms._replace(sites=replace(terms.sites, table=table))
 
@@ -104,9 +105,9 @@ class Pilot:
         neighbours = Ordering.of(patches.points, N_NEIGHBOURS, np.inf).neighbours
         nearest = np.linalg.norm(patches.points[neighbours[:, 1]] - patches.points, axis=1)
         is_far = nearest >= min(gap, np.sort(nearest)[-_FEWEST_TERMS:][0] * (1 - 1e-9))
-        terms = []
+        terms, most = [], _MOST_TERMS if patches.supports is None else _MOST_AREAL_TERMS
         for rows in [neighbours, neighbours[is_far]][: 1 + (is_far.mean() < 0.5)]:
-            chunk = Chunk.of(slice(None), rows[:: 1 + len(rows) // _MOST_TERMS])
+            chunk = Chunk.of(slice(None), rows[:: 1 + len(rows) // most])
             terms.append(Terms(chunk, patches[chunk.members]))
         return terms
 

@@ -1,5 +1,6 @@
 """REML for the Matérn model: a burn-in, a test of isotropy, and Newton steps."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +33,8 @@ from .pilot import Pilot
 
 _BURN_IN_KNOTS = 5_000
 _BURN_IN_SITES = 25_000
+_AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
+_MOST_AREAS_IN_DOUBT, _NOISE_GAIN = 1_000, 1.35  # a test at the 5% level, of a variance against 0
 _FEWEST_FOR_A_SURFACE = 200  # sites; fewer hardly ever give the evidence that "auto" asks for
 
 
@@ -47,7 +50,26 @@ def estimate(observations: Observations, settings: Settings, lags: ShortLags) ->
     if not is_correlated(observations, settings, pilot, knots):
         return _with_white_delta(observations, settings, lags, knots)
     knots = lay_out_coarser(observations, settings, knots)
-    return _with_correlated_delta(pilot.without_false_anisotropy(), knots)
+    outcome = _with_correlated_delta(pilot.without_false_anisotropy(), knots)
+    return _without_unproven_noise(outcome, observations, settings, lags)
+
+
+def _without_unproven_noise(
+    outcome: Outcome, observations: Observations, settings: Settings, lags: ShortLags
+) -> Outcome:
+    """A few areas' means can hardly tell noise from variation that is finer than the areas.
+
+    To mistake that variation for noise would smooth it away, and leave it out of every interval.
+    So the means count as all but exact, unless the likelihood rejects that.
+    """
+    solution, totals = outcome.solution, observations.totals
+    if observations.sample.supports is None or settings.noise_variance is not None:
+        return outcome
+    if totals.contrasts.count or totals.n_sites > _MOST_AREAS_IN_DOUBT:
+        return outcome
+    settings = replace(settings, noise_variance=solution.nugget.noise / 100)
+    exact = _with_correlated_delta(Pilot(observations, settings, lags), solution.basis.knots)
+    return exact if exact.solution.restricted > solution.restricted - _NOISE_GAIN else outcome
 
 
 def _with_white_delta(
@@ -79,7 +101,8 @@ def _with_white_delta(
 def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     observations, settings = pilot.observations, pilot.settings
     guess = pilot.fit(USUAL_SMOOTHNESS).nugget
-    nuggets = CorrelatedParameters(observations, settings, guess, neighbour_radius(knots))
+    radius = max(neighbour_radius(knots), _AREA_SPACINGS * observations.area_spacing)
+    nuggets = CorrelatedParameters(observations, settings, guess, radius)
     # The patches keep the near pairs that δ is learnt from.
     sample = observations.thinned(max(_BURN_IN_SITES, 3 * len(knots)), with_patches=True)
     objective, maximiser, free = _begin(observations, sample, settings, knots, nuggets)
@@ -112,7 +135,8 @@ def _with_correlated_delta(pilot: Pilot, knots: Knots) -> Outcome:
     maximiser.inflate(nuggets, *allowances)
     nugget = maximiser.point.solution.nugget
     assert nugget.correlation is not None
-    field = FineField.of(nugget.correlation, nuggets.ordered(observations).ordering)
+    ordered = nuggets.ordered(observations)
+    field = FineField.of(nugget.correlation, ordered.ordering, ordered.sites.supports)
     return maximiser.outcome(nugget, converged)._replace(fine_field=field)
 
 

@@ -1,0 +1,69 @@
+"""A row's *support* is what its value is the mean over: a point, a line or a polygon."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._basis.bisquare import Basis
+from .._geometry import Geometry
+from .._geometry.quadrature import Quadrature
+from .._linalg.products import mix_rows
+from .._utils.typing import Array, Sparse
+from .._utils.workers import slices
+
+_ROWS_AT_ONCE = 4096  # the basis at all of a chunk's nodes would be large
+
+
+@dataclass(frozen=True)
+class Supports:
+    """Those of some rows or sites, as shapes of one quadrature."""
+
+    geometry: Geometry
+    quadrature: Quadrature
+    shapes: Array
+
+    def __getitem__(self, index: slice | Array) -> "Supports":
+        return replace(self, shapes=self.shapes[index])
+
+    def __add__(self, other: "Supports") -> "Supports":
+        return replace(self, shapes=np.append(self.shapes, other.shapes))
+
+    @property
+    def radii(self) -> Array:
+        """How far each extends from its centre, at most."""
+        return np.asarray(self.quadrature.radii[self.shapes])
+
+
+class Nodes(NamedTuple):
+    """Points, and the matrix that averages over each support's; None if each is a support."""
+
+    points: Array
+    averaging: Sparse | None
+
+    @classmethod
+    def of(cls, centres: Array, supports: Supports | None) -> "Nodes":
+        """Of supports whose centres are these points."""
+        if supports is None:
+            return cls(centres, None)
+        geometry, quadrature = supports.geometry, supports.quadrature
+        nodes, averaging = quadrature.spread(geometry.coordinates(centres), supports.shapes)
+        return cls(geometry.embed(nodes), averaging)
+
+    def matrices(self, basis: Basis, with_slopes: bool = False) -> list[Sparse]:
+        """The mean of S over each support, and then that of ∂S/∂log b if asked for."""
+        if (averaging := self.averaging) is None:
+            return basis.matrices(self.points, with_slopes)
+        parts = []
+        for run in slices(averaging.shape[0], _ROWS_AT_ONCE):
+            own = slice(averaging.indptr[run.start], averaging.indptr[run.stop])
+            parts.append(
+                mix_rows(averaging[run, own], basis.matrices(self.points[own], with_slopes))
+            )
+        return [sparse.vstack(part, "csr") for part in zip(*parts, strict=True)]
+
+
+def joined(first: Supports | None, second: Supports | None) -> Supports | None:
+    """The one, and then the other."""
+    return None if first is None or second is None else first + second

@@ -1,0 +1,121 @@
+"""Polygons, lines and sets of points as plain arrays of edges, each shape about its own centre."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._utils.typing import Array
+from .sphere import EARTH_RADIUS
+
+POINTS, LINES, POLYGONS = 0, 1, 2
+KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+_MIXERS = np.cumprod(np.full(6, 0x9E3779B97F4A7C15, dtype=np.uint64))
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """A shape has parts, and a part has edges. Outer rings run clockwise, and holes the other way.
+
+    A part that is a point has one edge, of no length.
+    """
+
+    edges: Array  # in shape (edges, start and end, x and y)
+    parts: Array  # of each edge, in rising order
+    owners: Array  # the shape of each part, in rising order
+    dimensions: Array  # of each shape
+    latitudes: Array | None  # of each shape's centre, if the coordinates are degrees on the sphere
+
+    def __len__(self) -> int:
+        return len(self.dimensions)
+
+    def __getitem__(self, is_kept: Array) -> "Outlines":
+        of_parts = is_kept[self.owners]
+        of_edges = of_parts[self.parts]
+        return Outlines(
+            self.edges[of_edges],
+            (np.cumsum(of_parts) - 1)[self.parts[of_edges]],
+            (np.cumsum(is_kept) - 1)[self.owners[of_parts]],
+            self.dimensions[is_kept],
+            None if self.latitudes is None else self.latitudes[is_kept],
+        )
+
+    @cached_property
+    def units(self) -> Array:
+        """The distance that a unit of each coordinate spans at each shape's centre."""
+        if self.latitudes is None:
+            return np.ones((len(self), 2))
+        across = np.maximum(np.cos(np.radians(self.latitudes)), 0.01)
+        return np.asarray(KM_PER_DEGREE * np.column_stack([across, np.ones(len(self))]))
+
+    @cached_property
+    def part_corners(self) -> Array:
+        """Of each part's bounding box, in shape (parts, lower and upper, x and y)."""
+        return _corners(self.edges, self.parts)
+
+    @cached_property
+    def corners(self) -> Array:
+        """The same for each shape."""
+        return _corners(self.part_corners, self.owners)
+
+    @cached_property
+    def radii(self) -> Array:
+        """No point of a shape is farther than this from its centre."""
+        return np.asarray(np.linalg.norm(np.abs(self.corners).max(axis=1) * self.units, axis=1))
+
+    @cached_property
+    def areas(self) -> Array:
+        """Zero unless the shape is a polygon."""
+        signed = self._total(triangle_areas(self.edges)) * self.units.prod(axis=1)
+        return np.asarray(np.abs(signed) * (self.dimensions == POLYGONS))
+
+    @cached_property
+    def boxed_areas(self) -> Array:
+        """Of the bounding boxes of each shape's parts."""
+        return np.bincount(self.owners, self._sides.prod(axis=1), len(self))
+
+    @cached_property
+    def perimeters(self) -> Array:
+        """A line has two sides."""
+        steps = (self.edges[:, 1] - self.edges[:, 0]) * self.units[self.owners[self.parts]]
+        return np.asarray(self._total(np.hypot(*steps.T)) * (1 + (self.dimensions == LINES)))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Of a line; of a polygon, across its parts, since a coast may be of any length."""
+        across = np.bincount(self.owners, np.hypot(*self._sides.T), len(self))
+        return np.where(self.dimensions == LINES, self.perimeters / 2, across)
+
+    @cached_property
+    def tags(self) -> Array:
+        """An odd number for each shape, alike for those that differ by a shift or by rounding."""
+        shapes, size = self.owners[self.parts], np.abs(self.corners).max(axis=(1, 2)) + 1e-300
+        latitudes = np.zeros(len(self)) if self.latitudes is None else self.latitudes
+        values = np.column_stack(
+            [self.edges.reshape(-1, 4) / size[shapes, None], np.c_[np.log(size), latitudes][shapes]]
+        )
+        # The offset keeps round numbers away from where the rounding changes.
+        mixed = np.floor(1e5 * values + 0.371).astype(np.int64).view(np.uint64) @ _MIXERS
+        for multiplier in _MIXERS[:2]:
+            mixed = (mixed ^ (mixed >> np.uint64(29))) * multiplier
+        tags = np.add.reduceat(mixed, shapes.searchsorted(np.arange(len(self))))
+        return np.asarray((tags + 2 * self.dimensions.astype(np.uint64)) | np.uint64(1))
+
+    @property
+    def _sides(self) -> Array:
+        return np.asarray(np.ptp(self.part_corners, axis=1) * self.units[self.owners])
+
+    def _total(self, of_edges: Array) -> Array:
+        return np.bincount(self.owners[self.parts], of_edges, len(self))
+
+
+def triangle_areas(edges: Array) -> Array:
+    """Between each edge and the origin; positive if it runs clockwise."""
+    return np.asarray((edges[:, 1, 0] * edges[:, 0, 1] - edges[:, 0, 0] * edges[:, 1, 1]) / 2)
+
+
+def _corners(pairs: Array, groups: Array) -> Array:
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    lower = np.minimum.reduceat(np.minimum(pairs[:, 0], pairs[:, 1]), starts)
+    upper = np.maximum.reduceat(np.maximum(pairs[:, 0], pairs[:, 1]), starts)
+    return np.stack([lower, upper], axis=1)

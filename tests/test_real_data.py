@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from geopandas import GeoSeries
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_validate
 
 from sklearn_frk import FRKRegressor
+from sklearn_frk.metrics import coverage
 
 pytestmark = pytest.mark.realdata
 
@@ -40,3 +42,13 @@ def test_the_default(stations):
         FRKRegressor(metric="great_circle"), X, y, cv=folds, scoring="neg_mean_squared_error"
     )
     assert -np.mean(scores["test_score"]) <= 0.728
+
+
+def test_bostons_towns_give_its_tracts(data_folder):
+    table = pd.read_csv(data_folder / "boston_towns_to_tracts.csv.gz")
+    shapes, y = GeoSeries.from_wkt(table["wkt"]), table["log_value"]
+    is_town = table["split"] == "train"
+    model = FRKRegressor().fit(shapes[is_town], y[is_town])
+    mean, std = model.predict(shapes[~is_town], return_std=True, include_noise=True)
+    assert np.sqrt(np.mean((mean - y[~is_town]) ** 2)) <= 0.245
+    assert 0.90 <= coverage(y[~is_town], mean, std) <= 0.99

@@ -138,7 +138,7 @@ def fill_summed_covariances(
                     own = nodes[axis, node]
                     for s in range(count):
                         near[0, axis, at + s] = own - nodes[axis, other + s]
-                filled += np.int64(count)
+                filled += min(_RUN, pointers[b + 1] - start)
                 if filled >= _RUN:
                     _add_batch(near, degree, values[0, :filled], values[1], out[pair])
                     filled = 0

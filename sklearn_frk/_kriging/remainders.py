@@ -170,7 +170,7 @@ class _SharedField:
         return matrix
 
     def _summed_variances(self, loadings: Sparse) -> Array:
-        """Exactly. Blocks share their pairs of sites, which are the costly ones if sites are areas."""
+        """Exactly. Blocks share their pairs of sites, which are costly if sites are areas."""
         count, each = len(self._targets), np.arange(loadings.shape[0])
         on_sites, sites = loadings[:, count:], self._members[count:]
         own, others = loadings[:, :count] @ self._members[:count], on_sites @ sites
@@ -180,10 +180,8 @@ class _SharedField:
         between = (abs(on_sites).T @ abs(on_sites)).tocsr()
         means = Averages(self._correlation, self._places, sites)
         between.data = means.covariances(*entries(between)[:2])[:, 0]
-        variances = sums.covariances(each, each + len(each))[:, 0] + quadratic_forms(
-            on_sites, between
-        )
-        return np.maximum(variances, 0)
+        with_targets = sums.covariances(each, each + len(each))[:, 0]
+        return np.asarray(with_targets + quadratic_forms(on_sites, between)).clip(min=0)
 
     def _conditioned_variances(self, loadings: Sparse) -> Array:
         """Each block has a copy of the places that it involves, so one solve serves them all."""

@@ -2,16 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = .venv-oldest
-OLDEST_TESTS = against_dense dask areas dask_rows fine_scale geometries grid integers kernels latent linalg metrics persistence plotting \
-	misreadings sklearn threads
+OLDEST_TESTS = against_dense dask areas dask_rows fine_scale geometries grid integers kernels \
+	latent linalg metrics persistence plotting misreadings sklearn threads
 
-.PHONY: demo test test-oldest lint install-test bench-env
+.PHONY: demo docs pictures test test-slow test-oldest lint install-test bench-env
 
-demo: $(VENV)/plot.installed
+demo: $(VENV)/plot.installed $(VENV)/geo.installed
 	$(BIN)/python examples/demo.py
 
+docs: $(VENV)/docs.installed
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "Open build/docs/index.html"
+
+# The Markdown pages show copies of some of the gallery's pictures, so that they read well anywhere.
+pictures: docs
+	$(BIN)/python docs/pictures.py
+
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not slow"
+
+test-slow: $(VENV)/test.installed
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m slow
 
 # Every declared minimum version at once. The upper bounds are those that the old releases lack:
 # pytest 10 will refuse the checks of scikit-learn 1.6, and PyArrow 26 needs NumPy 2.

@@ -5,14 +5,17 @@ CPU is for fitting and for predicting with standard errors. Intervals are at 95%
 
 import argparse
 import time
+from functools import partial
 
+import gpboost
 import numpy as np
 import shapely
 from geopandas import GeoSeries
 
 from benchmarks import Report
 from benchmarks.data import require_local
-from benchmarks.measure import load_compiled_code, measure
+from benchmarks.measure import best_setting, load_compiled_code, measure
+from benchmarks.methods import gpboost_covariances
 from sklearn_frk import FRKRegressor
 from sklearn_frk.metrics import coverage, crps
 
@@ -39,7 +42,7 @@ def satellite():
 
 
 def swaths(count=100_000, n_waves=200):
-    """Quadrilaterals of which no two are alike, with the exact means of a rough field, and noise."""
+    """Quadrilaterals, no two alike, with the exact means of a rough field plus noise."""
     rng, side = np.random.default_rng(0), round(count**0.5) + 1
     centres = np.column_stack(np.divmod(np.arange(count), side)) + rng.normal(0, 0.1, (count, 2))
     angle = 0.3 + centres[:, 0] / side / 2
@@ -64,18 +67,18 @@ def frk(train, y, test):
     return *model.predict(test, return_std=True, include_noise=True), seconds
 
 
-def gpboost_on(train, y, test, smoothness):
-    import gpboost
-
+def gpboost_on(train, y, test, **covariance):
     start, sites = time.process_time(), [shapely.get_coordinates(part) for part in (train, test)]
     designs = [np.c_[np.ones(len(s)), (s - sites[0].mean(0)) / sites[0].std(0)] for s in sites]
-    model = gpboost.GPModel(
-        gp_coords=sites[0], gp_approx="vecchia", cov_function="matern", cov_fct_shape=smoothness
-    )
+    model = gpboost.GPModel(gp_coords=sites[0], gp_approx="vecchia", **covariance)
     model.fit(y=y, X=designs[0])
     seconds = time.process_time() - start
     found = model.predict(gp_coords_pred=sites[1], X_pred=designs[1], predict_var=True)
     return found["mu"], np.sqrt(found["var"]), seconds
+
+
+def gpboost_error(centres, truth, **covariance):
+    return np.mean((gpboost_on(*centres, **covariance)[0] - truth) ** 2)
 
 
 def warm_up():
@@ -90,8 +93,10 @@ def compare(train, y, test, truth):
         "FRKRegressor, polygons": measure(frk, train, y, test, warm_up=warm_up),
         "FRKRegressor, centroids": measure(frk, *centres, warm_up=warm_up),
     }
-    for nu in (0.5, 1.5) if len(train) < 10_000 else ():
-        runs[f"GPBoost, centroids, ν = {nu}"] = measure(gpboost_on, *centres, nu)
+    if len(train) < 10_000:
+        covariances = gpboost_covariances()
+        best = best_setting(partial(gpboost_error, centres, truth), covariances)
+        runs[f"GPBoost, centroids, {best}"] = measure(gpboost_on, *centres, **covariances[best])
     for method, run in runs.items():
         mean, std, fit_seconds = run.result
         yield {

@@ -6,7 +6,7 @@ from a pinned commit of their upstream into scikit-learn's cache, with the same 
 
 import io
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -39,23 +39,17 @@ class Dataset:
     splits: list[tuple[np.ndarray, np.ndarray]]  # (train, test) rows; valid as `cv=`
     metric: str = "euclidean"
     trend: str = "linear"
-    third: str = "covariate"  # or the third column is the "time", or a "height"
+    has_time: bool = False  # in the third column
+    is_dense: bool = False  # and precise, so that plain interpolation is a peer
 
     @property
     def options(self):
         """What FRKRegressor must be told."""
-        third = {"time": {"time": 2}, "height": {"coords": [0, 1, 2]}}.get(self.third, {})
-        return {"metric": self.metric, "trend": self.trend} | third
+        return {"metric": self.metric, "trend": self.trend, "time": 2 if self.has_time else None}
 
 
-def us_april():
-    """The paper's data. Its folds are not published, so ours are a seeded draw."""
-    X, y = _us_temperature(month=4)
-    splits = _five_folds(len(y), seed=1990)
-    return Dataset("US temperature, April 1990", X, y, splits, metric="great_circle")
-
-
-def us_other_month(month, name):
+def us_temperature(month=4, name="April"):
+    """April is the paper's data. Its folds are not published, so ours are a seeded draw."""
     X, y = _us_temperature(month)
     splits = _five_folds(len(y), seed=1990)
     return Dataset(f"US temperature, {name} 1990", X, y, splits, metric="great_circle")
@@ -64,7 +58,7 @@ def us_other_month(month, name):
 def satellite():
     """MODIS land temperature of Heaton et al. (2019), tested under a real cloud mask."""
     X, y, splits = _heaton("heaton_satellite.csv.gz", "AllSatelliteTemps.RData")
-    return Dataset("Heaton et al., satellite", X, y, splits)
+    return Dataset("Heaton et al., satellite", X, y, splits, is_dense=True)
 
 
 def simulated():
@@ -102,28 +96,14 @@ def terrain(n_train, n_test=10_000):
     row, column = np.unravel_index(pixels, elevation.shape)
     X, y = np.column_stack([column, row]).astype(float), elevation[row, column].astype(float)
     test, train = np.split(np.arange(len(y)), [n_test])
-    return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)])
-
-
-def demo_terrain(n_train=6_000, n_test=20_000):
-    """The survey of examples/demo.py: that elevation model in km, less a disc of 2.5 km."""
-    from matplotlib.cbook import get_sample_data
-
-    with get_sample_data("jacksboro_fault_dem.npz") as dem:
-        elevation = dem["elevation"][::-1].astype(float)
-        pixel = 111.2 * np.array([dem["dx"] * np.cos(np.radians(dem["ymin"])), dem["dy"]])
-    X, rng = np.indices(elevation.shape).reshape(2, -1)[::-1].T * pixel, np.random.default_rng(0)
-    reachable = np.flatnonzero(np.linalg.norm(X - [9, 21], axis=1) > 2.5)
-    train = rng.choice(reachable, n_train, replace=False)
-    test = rng.choice(np.setdiff1d(np.arange(len(X)), train), n_test, replace=False)
-    return Dataset("Terrain, the demo's survey", X, elevation.ravel(), [(train, test)])
+    return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)], is_dense=True)
 
 
 def satellite_pixels():
     """All the observed pixels of that image, of which 10,000 random ones are held out."""
     data = satellite()
     test, train = np.split(np.random.default_rng(0).permutation(len(data.y)), [10_000])
-    return Dataset("Satellite, random pixels", data.X, data.y, [(train, test)])
+    return Dataset("Satellite, random pixels", data.X, data.y, [(train, test)], is_dense=True)
 
 
 def rio(column, held_out):
@@ -140,19 +120,17 @@ def gravity():
     return Dataset("African gravity", X, y, named_split(table["split"]), metric="great_circle")
 
 
-def us_april_in_three_coordinates():
-    return replace(us_april(), title="US April, with height as an axis", third="height")
-
-
 def over_time(title, name, response):
     """Places and days. The file's split holds out whole stations, or stretches of a track."""
     table = require_local(name)
     X, y = table[["lon", "lat", "day"]].to_numpy(float), table[response].to_numpy()
-    return Dataset(title, X, y, named_split(table["split"]), "great_circle", third="time")
+    return Dataset(title, X, y, named_split(table["split"]), "great_circle", has_time=True)
 
 
 LOADERS = {
-    "us": us_april,
+    "us": us_temperature,
+    "us-january": partial(us_temperature, 1, "January"),
+    "us-july": partial(us_temperature, 7, "July"),
     "satellite": satellite,
     "simulated": simulated,
     "airs": airs,
@@ -160,16 +138,12 @@ LOADERS = {
     "terrain-2k": partial(terrain, 2_000),
     "terrain-10k": partial(terrain, 10_000),
     "terrain": partial(terrain, 128_632),
-    "terrain-demo": demo_terrain,
     "satellite-pixels": satellite_pixels,
     "rio-ties": partial(rio, "split_ties", "tie lines"),
     "rio-stretches": partial(rio, "split", "stretches"),
     "gravity": gravity,
     "noaa": partial(over_time, "NOAA daily maxima", "noaa_tmax.csv.gz", "tmax_f"),
     "jason": partial(over_time, "Jason-3 wind", "jason3_wind.csv.gz", "windspeed"),
-    "us-height": us_april_in_three_coordinates,
-    "us-january": partial(us_other_month, 1, "January"),
-    "us-july": partial(us_other_month, 7, "July"),
 }
 
 

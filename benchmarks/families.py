@@ -1,4 +1,4 @@
-"""The classifier and the generalized regressor beside GPBoost, on one thread.
+"""The classifier and the generalized regressor beside GPBoost at its best, on one thread.
 
 The loss is the log loss for each trial of binary data, and otherwise the mean deviance: Poisson's
 for counts, and Tweedie's of power 1.5 for amounts. CPU is for fitting and predicting.
@@ -6,14 +6,17 @@ for counts, and Tweedie's of power 1.5 for amounts. CPU is for fitting and predi
 
 import argparse
 from dataclasses import dataclass
+from functools import partial
 
+import gpboost
 import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_tweedie_deviance
 
 from benchmarks import Report
 from benchmarks.data import named_split, require_local
-from benchmarks.measure import load_compiled_code, measure
+from benchmarks.measure import best_setting, load_compiled_code, measure
+from benchmarks.methods import gpboost_covariances
 from benchmarks.scaling import MILLION, scattered, surface
 from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor
 
@@ -71,9 +74,7 @@ def predict_frk(data):
     return model.fit(data.X[data.train], data.y[data.train]).predict(data.X[data.test])
 
 
-def predict_gpboost(data):
-    import gpboost
-
+def predict_gpboost(data, **covariance):
     train, test = data.train, data.test
     sites, covariates, exposure = np.hsplit(data.X, [2, -1])
     exposure, standardised = exposure[:, 0], (covariates - covariates.mean(0)) / covariates.std(0)
@@ -84,15 +85,15 @@ def predict_gpboost(data):
         if exposure.max() > 1:
             likelihood, options = "binomial_logit", {"weights": exposure[train]}
     model = gpboost.GPModel(
-        likelihood,
-        gp_coords=sites[train],
-        cov_function="exponential",
-        gp_approx="vecchia",
-        **options,
+        likelihood, gp_coords=sites[train], gp_approx="vecchia", **covariance, **options
     )
     model.fit(y=y[train], X=design[train], offset=offset[train])
     mean = model.predict(gp_coords_pred=sites[test], X_pred=design[test], offset_pred=offset[test])
     return mean["mu"] * (exposure[test] if data.family == "binomial" else 1)
+
+
+def gpboost_loss(data, **covariance):
+    return data.loss(predict_gpboost(data, **covariance))
 
 
 def a_million_binary_rows():
@@ -110,17 +111,19 @@ def a_million_binary_rows():
 
 def main():
     argparse.ArgumentParser(description=__doc__).parse_args()
-    report, rows = Report("families"), []
+    report, rows, covariances = Report("families"), [], gpboost_covariances()
     for name, load in SURVEYS.items():
         data = load()
         ours = measure(predict_frk, data, warm_up=load_compiled_code)
-        theirs = measure(predict_gpboost, data)
+        best = best_setting(partial(gpboost_loss, data), covariances)
+        theirs = measure(predict_gpboost, data, **covariances[best])
         rows.append(
             {
                 "data": f"{name} ({len(data.train):,})",
                 "family": data.family,
                 "loss": f"{data.loss(ours.result):#.4g}",
                 "GPBoost's": f"{data.loss(theirs.result):#.4g}",
+                "its setting": best,
                 "CPU s": f"{ours.cpu_seconds:.2f}",
                 "GPBoost's CPU s": f"{theirs.cpu_seconds:.2f}",
             }

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -36,11 +37,29 @@ def measure(function, *args, n_threads=1, warm_up=None, **kwargs):
     The function, its arguments and its result must pickle. Starting the process and
     importing the function's module are not timed, and nor is a call of `warm_up`.
     """
-    # Numerical libraries read these as they load, so the child must be born with them.
+    with _processes(1, n_threads) as child:
+        return child.submit(_measure_here, function, args, kwargs, warm_up).result()
+
+
+def best_setting(loss, settings):
+    """The name of the setting with the least `loss(**setting)`. Untimed, so they run together."""
+    if len(settings) == 1:
+        return next(iter(settings))
+    with _processes(min(len(settings), psutil.cpu_count()), n_threads=1) as children:
+        trials = {name: children.submit(loss, **setting) for name, setting in settings.items()}
+    losses = {name: trial.result() for name, trial in trials.items() if not trial.exception()}
+    for name, trial in trials.items():
+        print(f"  {name}: {trial.exception() or losses[name]}", file=sys.stderr)
+    return min(losses, key=lambda name: np.nan_to_num(losses[name], nan=np.inf))
+
+
+@contextmanager
+def _processes(count, n_threads):
+    # Numerical libraries read these as they load, so the children must be born with them.
     limits = dict.fromkeys(THREAD_VARIABLES, str(n_threads))
     spawn = multiprocessing.get_context("spawn")
-    with patch.dict(os.environ, limits), ProcessPoolExecutor(1, mp_context=spawn) as child:
-        return child.submit(_measure_here, function, args, kwargs, warm_up).result()
+    with patch.dict(os.environ, limits), ProcessPoolExecutor(count, mp_context=spawn) as pool:
+        yield pool
 
 
 def load_compiled_code():

@@ -20,7 +20,7 @@ from sklearn_frk._statistics.correlated import CorrelatedSummariser, OrderedSite
 from sklearn_frk._statistics.sufficient import WhiteSummariser
 
 STAGES = {
-    "checks and sites": [(regressor, "open_training")],
+    "checks and sites": [(regressor, name) for name in ("read_table", "open_rows", "survey_sites")],
     "pilot fits": [(pilot.Pilot, "fit")],
     "knots, meshes and patterns": [
         (reml, "lay_out"),

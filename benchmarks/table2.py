@@ -23,7 +23,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from benchmarks import Report
-from benchmarks.data import us_april
+from benchmarks.data import us_temperature
 from benchmarks.published import TABLE_2, TABLE_2_COLUMNS
 from sklearn_frk import FRKRegressor
 
@@ -144,7 +144,7 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
     args = parser.parse_args()
 
-    data, report = us_april(), Report("table2")
+    data, report = us_temperature(), Report("table2")
     # The paper's σε² is too high, and a run of fixed length does not converge: both are meant.
     warnings.filterwarnings("ignore", "noise_variance=2.059|The fit did not converge")
     for mean in args.means:

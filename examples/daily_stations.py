@@ -1,11 +1,10 @@
-"""Map daily temperatures from a network with gaps, and forecast a few days past its last reading.
-
-The data are made up: a lasting pattern, passing weather, each station's own offset, and noise.
-
-    python examples/daily_stations.py
 """
+Daily stations, and a forecast
+==============================
 
-from pathlib import Path
+A network with gaps reads a lasting pattern, passing weather, and each station's own offset. One
+model maps any day, fills the gaps, and forecasts a few days past the last reading.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -47,8 +46,4 @@ right.plot(X["date"][own & ~is_read], y[own & ~is_read], "rx", label="lost, or s
 right.set(title="One station", ylabel="temperature (°C)")
 right.tick_params("x", rotation=30)
 right.legend()
-
-path = Path("output/daily_stations.png")
-path.parent.mkdir(exist_ok=True)
-figure.savefig(path, dpi=110)
-print(f"Figure saved to {path}")
+plt.show()

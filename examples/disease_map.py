@@ -1,11 +1,10 @@
-"""Map a disease's prevalence from village surveys, and the chance that it exceeds 20%.
-
-The data are made up. In each village, some people were examined and some of those were infected.
-
-    python examples/disease_map.py
 """
+Prevalence from village surveys
+===============================
 
-from pathlib import Path
+In each village some people were examined, and some of those were infected. A binomial model maps
+the prevalence, and the chance that it exceeds 20%. Counts and amounts need only another family.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -39,13 +38,9 @@ print()
 for side, rate, error in zip(np.unique(sides), rates, errors, strict=True):
     print(f"Prevalence in the {side}: {rate:.1%} ± {error:.1%}")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3.6), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3.6), layout="compressed")
 plot_prediction(model, ax=left).set_title("Prevalence, and the villages")
 left.plot(*places.T, "w.", markersize=2)
 figure.colorbar(right.pcolormesh(lon, lat, exceeds, cmap="RdYlBu_r", vmin=0, vmax=1))
 right.set(title=f"Chance that it exceeds {THRESHOLD:.0%}", xlabel="lon", ylabel="lat", aspect=1)
-
-path = Path("output/disease_map.png")
-path.parent.mkdir(exist_ok=True)
-figure.savefig(path, dpi=110)
-print(f"Figure saved to {path}")
+plt.show()

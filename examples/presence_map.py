@@ -1,11 +1,10 @@
-"""Map where a species lives, from the plots in which it was and was not found.
-
-The data are made up: the species likes low ground, and has patches of its own beyond that.
-
-    python examples/presence_map.py
 """
+Where does a species live?
+==========================
 
-from pathlib import Path
+The species was looked for in 2,000 plots. It likes low ground, and has patches of its own beyond
+that. The classifier maps the probability of finding it.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,8 +35,4 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(12, 3.6), layout="constraine
 plot_prediction(model, ax=left, **grid).set_title("Probability of presence, and the finds")
 left.plot(*X[:2000][found[:2000], :2].T, "w.", markersize=1.5)
 plot_std(model, ax=right, **grid).set_title("Its standard error")
-
-path = Path("output/presence_map.png")
-path.parent.mkdir(exist_ok=True)
-figure.savefig(path, dpi=110)
-print(f"Figure saved to {path}")
+plt.show()

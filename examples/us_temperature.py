@@ -12,11 +12,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from _stations import load_month
 from matplotlib.colors import CenteredNorm, Normalize
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
 from sklearn_frk import FRKRegressor
+from sklearn_frk.datasets import fetch_us_temperature
 from sklearn_frk.plotting import plot_knots
 
 # The paper's measurement error variance, 2.059, exceeds its whole cross-validated error, and the
@@ -29,7 +29,7 @@ os.environ["PYTHONWARNINGS"] = ",".join(
 )
 
 # Longitude and latitude are the coordinates, so the third column, elevation, is a covariate.
-april = load_month(4)
+april = fetch_us_temperature(1990, 4)
 X, y = april.data, april.target
 fold = np.random.default_rng(1990).permutation(len(y)) % 5  # the paper's are not published
 

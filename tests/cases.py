@@ -6,6 +6,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
+from sklearn_frk._frontend.response import surveyed
+from sklearn_frk._frontend.training import open_rows, plan_fit, read_table, survey_sites
+
 FORMS = ["matern", "unstructured"]
 GEOMETRIES = ["line", "plane", "volume", "region", "date line", "pole", "globe"]
 
@@ -51,6 +54,15 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
         "coords": list(range(coordinates.shape[1])),
     }
     return Case(np.column_stack([coordinates, covariate]), y, options)
+
+
+def observed(model, X, y, weight):
+    """The observations and the settings that the model would hand to estimation."""
+    table = read_table(model, X)
+    plan = plan_fit(table)
+    rows = open_rows(table, plan, y, weight)
+    response = plan.response and surveyed(plan.response, rows.source, rows.n_fields, table.names)
+    return survey_sites(table, plan._replace(response=response), rows), plan.settings
 
 
 def square_knots(nx, ny, width=10, height=7):

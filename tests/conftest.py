@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,11 @@ import numpy as np
 import pytest
 
 from cases import FORMS
+
+
+def pytest_collection_finish():
+    # Every full collection would otherwise walk through all the imported modules.
+    gc.freeze()
 
 
 @pytest.fixture(params=FORMS)
@@ -38,8 +44,9 @@ def cluster():
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     # A worker that is down again when an earlier loss times out would be closed for good.
-    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
-    with patience, LocalCluster(n_workers=2, **options) as cluster:
+    patience = {"distributed.deploy.lost-worker-timeout": "1h"}
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
+    with dask.config.set(patience | quiet), LocalCluster(n_workers=2, **options) as cluster:
         yield cluster
 
 

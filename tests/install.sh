@@ -24,7 +24,8 @@ from importlib.resources import files
 import numpy as np
 import sklearn
 
-from sklearn_frk import FRKRegressor, datasets, diagnostics, metrics, simulation
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
+from sklearn_frk import datasets, diagnostics, metrics, simulation
 
 assert files("sklearn_frk").joinpath("py.typed").is_file()
 rng = np.random.default_rng(0)
@@ -34,6 +35,9 @@ for covariance in ("matern", "unstructured"):
     model = FRKRegressor(covariance=covariance).fit(X[:500], y[:500])
     mean, std = model.predict(X[500:], return_std=True, include_noise=True)
     assert metrics.crps(y[500:], mean, std) < 0.05
+assert FRKClassifier().fit(X[:500], y[:500] > 0).score(X[500:], y[500:] > 0) > 0.85
+counts = rng.poisson(20 * np.exp(y))
+assert GeneralizedFRKRegressor().fit(X[:500], counts[:500]).score(X[500:], counts[500:]) > 0.7
 print(f"{sys.prefix}: works on Python {sys.version.split()[0]}, scikit-learn {sklearn.__version__}")
 PYTHON
 done

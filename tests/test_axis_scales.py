@@ -36,6 +36,7 @@ def survey(name, seed):
 
 @pytest.mark.parametrize("name", ["boreholes", "daily", "section"])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_unlike_axes_come_near_kriging_with_the_true_covariance(name, seed):
     X, y, new, truth, ranges, noise = survey(name, seed)
     model = FRKRegressor(coords=list(range(len(ranges)))).fit(X, y)

@@ -119,6 +119,7 @@ def test_prediction_is_lazy(model, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:Sending large graph")
+@pytest.mark.slow
 def test_a_large_model_travels_outside_the_graph_and_outlives_the_workers(client):
     X, y, _ = make_case(n=300_000)
     model = FRKRegressor(n_knots=30, method="em", tol=0.1, fine_scale="white").fit(X, y)
@@ -134,6 +135,7 @@ def test_a_large_model_travels_outside_the_graph_and_outlives_the_workers(client
     assert_allclose(dask.compute(*lazy), expected)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_during_a_fit(model, client, tmp_path):
     def dying_at_the_seventh_reading(block, block_id=None):
         if block_id[0] == 1:

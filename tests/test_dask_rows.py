@@ -78,6 +78,7 @@ def test_each_row_of_an_array_keeps_its_y(chain, form):
 
 @pytest.mark.parametrize("form", ["frames", "recut"])
 @pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.slow
 def test_each_row_of_parquet_files_keeps_its_y(folder, chain, form):
     assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.read_parquet(folder)))))
 
@@ -108,6 +109,7 @@ def test_a_random_step_runs_once_for_x_and_y():
 
 
 @pytest.mark.parametrize("chain", ["nothing", "set_index"])
+@pytest.mark.slow
 def test_fit_score_and_predict_with_weights(folder, chain):
     frame = CHAINS[chain](dd.read_parquet(folder))
     lazy, eager = (

@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the docstrings runs, and the API page is complete."""
+"""The code in the README, the docs and the docstrings runs, and the API reference is complete."""
 
 import doctest
 import importlib
@@ -39,7 +39,7 @@ def test_each_estimators_example(estimator):
 
 
 @pytest.mark.parametrize("module", MODULES)
-def test_the_api_page_names_every_public_function(module):
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = importlib.import_module(f"sklearn_frk.{module}").__all__
-    assert [name for name in names if f"`{name}`" not in text] == []
+def test_every_public_function_has_a_docstring_and_a_page(module):
+    assert f"sklearn_frk.{module}" in (ROOT / "docs" / "api.rst").read_text("utf-8")
+    public = importlib.import_module(f"sklearn_frk.{module}")
+    assert [name for name in public.__all__ if not getattr(public, name).__doc__] == []

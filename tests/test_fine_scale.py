@@ -135,6 +135,7 @@ def test_maps_have_no_seams_and_rows_do_not_affect_each_other(fit):
 
 
 @pytest.mark.parametrize(("smoothness", "ratio"), [(0.5, 1), (1.5, 1), (2.5, 1), (1.5, 2)])
+@pytest.mark.slow
 def test_smoothness_range_and_anisotropy_are_recovered(smoothness, ratio):
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (3000, 2))
@@ -162,6 +163,7 @@ def assert_near_the_best(model, X, y, new, truth, length, smoothness, noise):
 
 
 @pytest.mark.parametrize(("seed", "per_line"), [(0, 150), (1, 150), (2, 150), (3, 400)])
+@pytest.mark.slow
 def test_survey_lines(seed, per_line):
     rng, along = np.random.default_rng(seed), np.linspace(0, 8, per_line)
     field = wave_field(rng, 1, 2.5)

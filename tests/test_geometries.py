@@ -218,9 +218,11 @@ def test_a_covariate_raster_in_another_crs_is_reprojected(survey, own, other):
 
 
 @pytest.mark.parametrize("layout", [None, "tight", "constrained", "compressed"])
-def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout):
+@pytest.mark.parametrize("size", [(13, 7), (30, 12)])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout, size):
     matplotlib.use("Agg")
-    figure, axes = pyplot.subplots(1, 3, figsize=(13, 7), layout=layout)
+    figure, axes = pyplot.subplots(1, 3, figsize=size, dpi=50, layout=layout)
     options = {
         "region": GeoSeries([Polygon([(8, 46), (10, 46), (9, 47)])], crs=4326),
         "shape": (9, 9),

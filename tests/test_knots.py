@@ -45,6 +45,7 @@ def test_the_planar_lattice_is_triangular(form):
 
 
 @pytest.mark.parametrize("layout", ["clusters", "track", "strip", "ring"])
+@pytest.mark.slow
 def test_knots_follow_the_footprint(form, layout):
     rng = np.random.default_rng(0)
     t = rng.random(1500)

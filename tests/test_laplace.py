@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from dense_laplace import DenseLaplace, log_density
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.special import expit
@@ -13,9 +12,9 @@ from sklearn_frk._estimation.matern.mesh_size import lay_out_latent
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._families.families import Tweedie
 from sklearn_frk._families.links import Logit
-from sklearn_frk._frontend.training import open_training
 
-from cases import FAMILIES, make_readings, readings, square_knots, wave_field
+from cases import FAMILIES, make_readings, observed, readings, square_knots, wave_field
+from dense_laplace import DenseLaplace, log_density
 
 VARIANTS = [(family, "plane") for family in FAMILIES] + [
     ("poisson", "line"),
@@ -62,8 +61,8 @@ def test_mode_likelihood_and_variance_agree_with_dense_algebra(family, variant, 
 @pytest.mark.parametrize(("family", "variant"), VARIANTS)
 def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
-    data, settings, *_ = open_training(
-        model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")]), X, y, weight, None
+    data, settings = observed(
+        model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")]), X, y, weight
     )
     own = FamilyParameters(data, 1.0, tolerance=1e-16)
     objective = Objective(data, lay_out_latent(data, settings), settings, own)
@@ -78,6 +77,7 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "classes"])
+@pytest.mark.slow
 def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(family):
     covered, fitted = [], []
     for seed in range(4):

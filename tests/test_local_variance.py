@@ -129,6 +129,7 @@ def test_a_row_does_not_widen_its_own_leave_one_out_interval(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n", [200, 1500])
+@pytest.mark.slow
 def test_auto_leaves_stationary_data_alone(kind, n):
     changes = []
     for seed in range(3):
@@ -249,6 +250,7 @@ def test_the_semivariogram_compares_like_with_like_where_roughness_varies(fit):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("sizes", [np.full(10, 9), np.geomspace(9, 3000, 10)])
+@pytest.mark.slow
 def test_ten_gross_outliers_in_a_thousand_rows_are_all_found(kind, sizes):
     X, y, _, _ = uneven(kind, n=1000)
     X[1] = X[0] + 0.01  # two of them are neighbours

@@ -42,6 +42,7 @@ def counting(sizes):
     return wrapper
 
 
+@pytest.mark.slow
 def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
     for name, value in [
         ("sources._KEPT_BYTES", 0),

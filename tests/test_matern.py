@@ -16,16 +16,15 @@ from sklearn_frk._estimation.matern.nugget import CorrelatedParameters, WhitePar
 from sklearn_frk._estimation.matern.objective import Objective
 from sklearn_frk._estimation.semivariogram import ShortLags
 from sklearn_frk._fine_scale.correlation import Correlation
-from sklearn_frk._frontend.training import open_training
 from sklearn_frk._statistics.sufficient import Nugget
 
-from cases import make_case, square_knots
+from cases import make_case, observed, square_knots
 from dense import matern, vecchia
 
 
 def objective_for(X, y, weight=None, smoothness=None, **options):
     model = FRKRegressor(**options)
-    data, settings, *_ = open_training(model, X, y, weight, None)
+    data, settings = observed(model, X, y, weight)
     lags = ShortLags(data)
     knots, nuggets = lay_out(data, settings, lags), WhiteParameters(data, settings, lags)
     if smoothness:

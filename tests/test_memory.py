@@ -73,6 +73,7 @@ def test_many_points_times_many_fields(method):
         lambda m, many: m.predict_grid(shape=(400, 400), covariates={2: 0}),
     ],
 )
+@pytest.mark.slow
 def test_no_estimate_is_below_the_measured_peak(call, n_fields, fine_scale, monkeypatch):
     model = FRKRegressor(n_knots=300, method="em", tol=1, fine_scale=fine_scale).fit(
         X, Y[:, None] + np.arange(n_fields)

@@ -55,6 +55,7 @@ def test_em_holds_b(form):
 
 @pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (3, 30), (2, 110)])
 @pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
+@pytest.mark.slow
 def test_range_variance_and_anisotropy(metric, ratio, angle):
     rng = np.random.default_rng(2)
     flat = rng.uniform(-500, 500, (3000, 2))
@@ -118,6 +119,7 @@ def test_repeated_sites_separate_the_two_variances(form):
 
 
 @pytest.mark.filterwarnings("error:The columns of y")
+@pytest.mark.slow
 def test_a_free_K_approaches_the_truth_as_replicates_grow():
     sites, knots = np.linspace(1, 256, 120)[:, None], [np.linspace(0.5, 256.5, 5)[:, None]]
     K = simulation.wishart_covariance(random_state=0)

@@ -45,10 +45,8 @@ class MaternField:
 
         self.anisotropy, slopes = exponential(parameters[2:], mesh.stiffness.shape[1])
         stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
-        bulk, rim = (
-            mesh.on_links(kappa**2 * mesh.mass),
-            mesh.on_links(_ROBIN[mesh.dimension] * kappa * mesh.rim),
-        )
+        bulk = mesh.on_links(kappa**2 * mesh.mass)
+        rim = mesh.on_links(_ROBIN[mesh.dimension] * kappa * mesh.rim)
         self._values = bulk + rim + stiffness @ self.anisotropy.ravel()
         operator = mesh.matrix(self._values)
         # ∂A on the links: for the log range, then for each coordinate of log H.

@@ -5,10 +5,11 @@ from functools import cache
 import numpy as np
 
 from .._geometry import Geometry
+from .._utils.hashing import GOLDEN, scrambled
 from .._utils.typing import Array
 
 _BITS = {1: 44, 2: 32, 3: 21, 4: 28}  # for each coordinate
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_MIXERS = np.array([GOLDEN, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 def cells(geometry: Geometry, coordinates: Array) -> Array:
@@ -49,10 +50,8 @@ def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
 
 def site_hash(geometry: Geometry, keys: Array, bits: int = 40) -> Array:
     """A number in [0, 1) that looks random, but depends on the site's cell alone."""
-    mixed = coarsened(geometry, keys, bits)  # the last bits would feel rounding errors
-    for multiplier in _MIXERS:
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * multiplier
-    return np.asarray(mixed / 2.0**64)
+    cell = coarsened(geometry, keys, bits)  # the last bits would feel rounding errors
+    return np.asarray(scrambled(cell, _MIXERS) / 2.0**64)
 
 
 @cache

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._utils.hashing import row_hashes
 from .._utils.typing import Array, Matrix
 from .._utils.workers import slices
 
@@ -51,5 +52,4 @@ class Rows:
     def checksums(self) -> Array:
         """Sixteen bits for each of these dense rows, which depend on every value in it."""
         words = np.column_stack([self.X, self.y, self.weight, self.v_fine]).view(np.uint64)
-        mixers = np.cumprod(np.full(words.shape[1], 0x9E3779B97F4A7C15, dtype=np.uint64))
-        return np.asarray(((words ^ (words >> np.uint64(32))) @ mixers) >> np.uint64(48), np.uint16)
+        return np.asarray(row_hashes(words ^ (words >> np.uint64(32))) >> np.uint64(48), np.uint16)

@@ -94,10 +94,8 @@ class LocalKriging:
         """The nearest sites, which fade towards the radius and the first site that is left out."""
         field = self.field
         count = min(field.n_neighbours, len(self.sites))
-        points, limit = (
-            field.correlation.evened(points),
-            Limit(field.radius, field.correlation.n_limited),
-        )
+        points = field.correlation.evened(points)
+        limit = Limit(field.radius, field.correlation.n_limited)
         found, distances = self._search.nearest(points, count + 1, field.farthest, limit=limit)
         found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
         outwards = distances / (cutoff + 1e-300)

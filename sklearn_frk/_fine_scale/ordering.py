@@ -11,12 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._utils.compiled import compiled
+from .._utils.hashing import row_hashes
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers, slices
 from .search import Limit, NeighbourSearch
 
 _SEARCH_ROWS = 2**15
-_CELL_MIXERS = np.cumprod(np.full(5, 0x9E3779B97F4A7C15, dtype=np.uint64))
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _levels(points: Array) -> Array:
     while len(members) > 1:
         points = points / 2
         cells, within = np.divmod(points + 0.37, 1)
-        names = cells.astype(np.uint64) @ _CELL_MIXERS[: points.shape[1]]
+        names = row_hashes(cells.astype(np.uint64))
         by_distance = np.square(within - 0.5).sum(axis=1).argsort()
         kept = by_distance[np.unique(names[by_distance], return_index=True)[1]]
         members, points = members[kept], points[kept]

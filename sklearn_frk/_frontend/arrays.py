@@ -50,6 +50,11 @@ def one_column(y: Any) -> Array:
     return vector
 
 
+def row_shape(y: Any) -> tuple[int, ...]:
+    """Of one row, without computing a lazy collection."""
+    return tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
+
+
 def probabilities(name: str, values: Any) -> Array:
     """One or more numbers strictly between 0 and 1, as a vector."""
     array = np.atleast_1d(numbers(name, values)).astype(float)

@@ -17,7 +17,8 @@ from .arrays import averaging_matrix, probabilities
 from .attributes import fitted_attributes
 from .base import BaseFRK
 from .parameters import check_count
-from .training import open_training
+from .response import require_points, surveyed
+from .training import open_rows, plan_fit, read_table, survey_sites
 
 
 class LatentFRK(BaseFRK):
@@ -145,20 +146,25 @@ class LatentFRK(BaseFRK):
             Only with ``return_std``.
         """
         places = self._places(X)
-        summing, response = (
-            averaging_matrix(groups, weights, len(places), total),
-            self._response(places),
-        )
+        summing = averaging_matrix(groups, weights, len(places), total)
+        response = self._response(places)
         mean = summing @ response.moments(with_variance=False)[0]
         return (mean, response.block_errors(summing)) if return_std else mean
 
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
         """All that a fit adds to the estimator."""
-        observations, settings, _, noted = open_training(self, X, y, sample_weight, None)
-        outcome = estimate(observations, settings)
-        advice.on_latent_fit(outcome, settings)
-        return fitted_attributes(outcome, (), np.ndim(self.b) == 0) | noted
+        table = read_table(self, X)
+        plan = plan_fit(table)
+        require_points(self, table.located)
+        rows = open_rows(table, plan, y, sample_weight)
+        response = surveyed(plan.response, rows.source, rows.n_fields, table.names)
+        observations = survey_sites(table, plan._replace(response=response), rows)
+        advice.on_data(observations, plan.settings, table.names)
+
+        outcome = estimate(observations, plan.settings)
+        advice.on_latent_fit(outcome, plan.settings)
+        return fitted_attributes(outcome, (), np.ndim(self.b) == 0) | table.noted
 
     @property
     def _family(self) -> Family:

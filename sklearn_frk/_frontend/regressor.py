@@ -17,11 +17,11 @@ from .._kriging.places import Places
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import advice, dask
-from .arrays import averaging_matrix, finite_numbers, multipliers, probabilities
+from .arrays import averaging_matrix, finite_numbers, multipliers, probabilities, row_shape
 from .attributes import fitted_attributes
 from .base import BaseFRK
 from .parameters import ConflictError, check_count
-from .training import open_training
+from .training import open_rows, plan_fit, read_table, require_y, survey_sites
 
 
 class FRKRegressor(RegressorMixin, BaseFRK):
@@ -232,14 +232,17 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self : FRKRegressor
             The fitted model. If fitting fails, the model is left as it was.
         """
-        observations, settings, field_shape, noted = open_training(
-            self, X, y, sample_weight, v_fine
-        )
-        lags = ShortLags(observations)
-        outcome = METHODS[self.covariance].estimate(observations, settings, lags)
-        advice.on_fit(outcome, settings, lags)
+        require_y(self, y)
+        table = read_table(self, X)
+        plan = plan_fit(table)
+        rows = open_rows(table, plan, y, sample_weight, v_fine)
+        observations = survey_sites(table, plan, rows)
+        advice.on_data(observations, plan.settings, table.names)
 
-        self._store(fitted_attributes(outcome, field_shape, np.ndim(self.b) == 0) | noted)
+        lags = ShortLags(observations)
+        outcome = METHODS[self.covariance].estimate(observations, plan.settings, lags)
+        advice.on_fit(outcome, plan.settings, lags)
+        self._store(fitted_attributes(outcome, row_shape(y), np.ndim(self.b) == 0) | table.noted)
         return self
 
     @single_blas_thread()

@@ -15,7 +15,9 @@ from .._families import FAMILIES
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arrays import refuse
+from .geometries import Located
 from .parameters import check_option, column_index
+from .shapes import refuse_rows
 
 
 def named_response(parameters: dict[str, Any], names: list[Any]) -> Response | None:
@@ -27,8 +29,11 @@ def named_response(parameters: dict[str, Any], names: list[Any]) -> Response | N
     return Response(family, None if exposure is None else column_index("exposure", exposure, names))
 
 
-def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence[Any]) -> Response:
+def surveyed(
+    response: Response | None, rows: RowSource, n_fields: int, names: Sequence[Any]
+) -> Response:
     """The response with the mean of y, after a pass that refuses what its family cannot give."""
+    assert response is not None
     if n_fields > 1:
         raise ValueError(
             f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
@@ -46,6 +51,18 @@ def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence
             "proportions, multiply them by the exposure: y is to hold the counts."
         )
     return replace(response, mean_y=float(total / weight) if total else 1.0)
+
+
+def require_points(model: Any, located: Located) -> None:
+    """Refuse polygons and lines as the training rows of a latent field."""
+    if located.outlines is not None:
+        refuse_rows(
+            located.outlines.radii > 0,
+            located.labels,
+            f"of X are polygons or lines, on which {type(model).__name__} cannot be fitted",
+            "Its link does not commute with a mean over an area. Fit on the centroids, with "
+            "X.set_geometry(X.centroid); it can still predict over polygons.",
+        )
 
 
 def require_gaussian(model: Any, purpose: str) -> None:

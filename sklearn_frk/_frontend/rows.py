@@ -14,8 +14,6 @@ def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {count} and {len(y) if y.ndim else 1}."
         )
-    weight, v_fine = (
-        per_row("sample_weight", sample_weight, count),
-        per_row("v_fine", v_fine, count),
-    )
+    weight = per_row("sample_weight", sample_weight, count)
+    v_fine = per_row("v_fine", v_fine, count)
     return Rows(X, y[:, None] if y.ndim == 1 else y, weight, v_fine)

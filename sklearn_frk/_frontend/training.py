@@ -1,4 +1,4 @@
-"""The one way in for training data: from the arguments of ``fit`` to observations."""
+"""The steps from the arguments of ``fit`` to observations, which every estimator takes."""
 
 import operator
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.design import Columns
 from .._data.observations import Observations, enclose, observe
+from .._data.response import Response
 from .._data.rows import Rows
 from .._data.sources import LocalRows, RowSource
 from .._estimation.axis_scales import observe_in_learnt_scales
@@ -16,24 +17,45 @@ from .._geometry import GEOMETRIES, Geometry
 from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._utils.memory import require_memory
+from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers
 from . import advice, dask
-from .features import column_names, features, time_column
+from .features import TimeColumn, column_names, features, time_column
 from .geometries import Located, locate_training
 from .parameters import checked_settings, split_columns
-from .response import named_response, surveyed
+from .response import named_response
 from .rows import training_rows
 from .screening import Screening
-from .shapes import refuse_rows
 
 
-class Training(NamedTuple):
-    """Data and parameters that have passed every check."""
+class Table(NamedTuple):
+    """X, and the model's parameters as they apply to its columns."""
 
-    observations: Observations
+    located: Located
+    numbers: Matrix  # of a Dask collection, one row that stands in for the rest
+    parameters: dict[str, Any]
+    time: TimeColumn | None
+    names: list[Any]
+    noted: dict[str, Any]  # what scikit-learn keeps of the columns
+
+
+class Plan(NamedTuple):
+    """What the parameters ask for: the part that each column plays, and how to estimate."""
+
+    coordinates: Array
+    covariates: Array
+    further: list[str]
+    response: Response | None
     settings: Settings
-    field_shape: tuple[int, ...]  # of a row of y
-    noted: dict[str, Any]  # what scikit-learn keeps of the columns of X
+    workers: Workers
+
+
+class OpenRows(NamedTuple):
+    """Rows whose values have passed every check."""
+
+    source: RowSource
+    n_fields: int
+    quadrature: Quadrature | None = None
 
 
 def require_y(model: Any, y: Any) -> None:
@@ -43,51 +65,62 @@ def require_y(model: Any, y: Any) -> None:
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
 
 
-def open_training(model: Any, X: Any, y: Any, sample_weight: Any, v_fine: Any) -> Training:
-    """Check the data against the model's parameters, and survey them. The model is not changed."""
-    require_y(model, y)
+def read_table(model: Any, X: Any) -> Table:
+    """Turn geometries and times into numbers. The model is not changed."""
     located, parameters = locate_training(X, model._implied_parameters | vars(model))
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
     given = dask.header(X) if dask.is_collection(X) else located.X
     time = time_column(given, parameters["time"])
-    table = features(given, blank, reset=True, time=time)
-    names = column_names(blank)
-    position, time_kind = time or (None, None)
-    response = named_response(parameters, names)
-    coordinates, covariates, further = split_columns(
-        parameters, position, response.exposure if response else None, names
-    )
+    numbers = features(given, blank, reset=True, time=time)
+    noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
+    return Table(located, numbers, parameters, time, column_names(blank), noted)
+
+
+def plan_fit(table: Table) -> Plan:
+    """Check every parameter."""
+    parameters, time = table.parameters, table.time.position if table.time else None
+    response = named_response(parameters, table.names)
+    exposure = response.exposure if response else None
+    coordinates, covariates, further = split_columns(parameters, time, exposure, table.names)
     settings = checked_settings(parameters, len(coordinates) - len(further), further)
-    workers = Workers(model.n_jobs, bool(model.verbose), fewest_shown=2)  # passes are many
+    # Passes are many, so only those of several chunks get a bar.
+    workers = Workers(parameters["n_jobs"], bool(parameters["verbose"]), fewest_shown=2)
+    return Plan(coordinates, covariates, further, response, settings, workers)
 
-    source: RowSource
-    quadrature = None
-    if dask.is_collection(X):
-        source = dask.DaskRows(X, y, sample_weight, v_fine, time)
-        n_fields = _screened(source.over_partitions(Screening.of, operator.add), names)
-    else:
-        rows = training_rows(table, y, sample_weight, v_fine)
-        n_fields = _screened(Screening.of(rows), names)
-        if located.outlines is not None:
-            if response is not None:
-                _refuse_areas(model, located)
-            rows, quadrature = _with_shapes(rows, located.outlines, settings)
-        source = LocalRows(rows, workers)
-    response = response and surveyed(response, source, n_fields, names)
 
-    geometry = enclose(source, GEOMETRIES[parameters["metric"]], coordinates, further, quadrature)
+def open_rows(table: Table, plan: Plan, y: Any, sample_weight: Any, v_fine: Any = None) -> OpenRows:
+    """Line the other arguments up with X, and look at every value."""
+    if dask.is_collection(table.located.X):
+        source = dask.DaskRows(table.located.X, y, sample_weight, v_fine, table.time)
+        screening = source.over_partitions(Screening.of, operator.add)
+        return OpenRows(source, _screened(screening, table.names))
+    rows, quadrature = training_rows(table.numbers, y, sample_weight, v_fine), None
+    n_fields = _screened(Screening.of(rows), table.names)
+    if table.located.outlines is not None:
+        rows, quadrature = _with_shapes(rows, table.located.outlines, plan.settings)
+    return OpenRows(LocalRows(rows, plan.workers), n_fields, quadrature)
+
+
+def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
+    """Merge the rows into sites, in a geometry whose axes have their learnt scales."""
+    space = GEOMETRIES[table.parameters["metric"]]
+    geometry = enclose(rows.source, space, plan.coordinates, plan.further, rows.quadrature)
     columns = Columns(
-        geometry, coordinates, covariates, model.trend, time_kind, response, located.crs, quadrature
+        geometry,
+        plan.coordinates,
+        plan.covariates,
+        table.parameters["trend"],
+        table.time.kind if table.time else None,
+        plan.response,
+        table.located.crs,
+        rows.quadrature,
     )
 
     def observe_in(geometry: Geometry) -> Observations:
-        return observe(source, replace(columns, geometry=geometry), n_fields, workers)
+        in_geometry = replace(columns, geometry=geometry)
+        return observe(rows.source, in_geometry, rows.n_fields, plan.workers)
 
-    observations = observe_in_learnt_scales(observe_in, geometry, settings)
-    advice.on_data(observations, settings, names)
-    field_shape = tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
-    noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
-    return Training(observations, settings, field_shape, noted)
+    return observe_in_learnt_scales(observe_in, geometry, plan.settings)
 
 
 def _screened(screening: Screening, names: list[Any]) -> int:
@@ -101,17 +134,6 @@ def _screened(screening: Screening, names: list[Any]) -> int:
         "Use fewer covariates, or fit the columns of y in batches.",
     )
     return width - len(names)
-
-
-def _refuse_areas(model: Any, located: Located) -> None:
-    assert located.outlines is not None
-    refuse_rows(
-        located.outlines.radii > 0,
-        located.labels,
-        f"of X are polygons or lines, on which {type(model).__name__} cannot be fitted",
-        "Its link does not commute with a mean over an area. Fit on the centroids, with "
-        "X.set_geometry(X.centroid); it can still predict over polygons.",
-    )
 
 
 def _with_shapes(

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .._utils.hashing import powers, row_hashes, scrambled
 from .._utils.typing import Array
 from .sphere import EARTH_RADIUS
 
 POINTS, LINES, POLYGONS = 0, 1, 2
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
-_MIXERS = np.cumprod(np.full(6, 0x9E3779B97F4A7C15, dtype=np.uint64))
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,8 @@ class Outlines:
             [self.edges.reshape(-1, 4) / size[shapes, None], np.c_[np.log(size), latitudes][shapes]]
         )
         # The offset keeps round numbers away from where the rounding changes.
-        mixed = np.floor(1e5 * values + 0.371).astype(np.int64).view(np.uint64) @ _MIXERS
-        for multiplier in _MIXERS[:2]:
-            mixed = (mixed ^ (mixed >> np.uint64(29))) * multiplier
+        rounded = np.floor(1e5 * values + 0.371).astype(np.int64).view(np.uint64)
+        mixed = scrambled(row_hashes(rounded), powers(2))
         tags = np.add.reduceat(mixed, shapes.searchsorted(np.arange(len(self))))
         return np.asarray((tags + 2 * self.dimensions.astype(np.uint64)) | np.uint64(1))
 

@@ -61,10 +61,8 @@ def for_fitting(
     fewest = int(np.clip(np.sqrt(_PAIRS / n_shapes) / 2, *_FEWEST_NODES) ** 0.5) ** 2
     # The user may ask for far more knots than there are sites.
     of_knots = spacing * np.sqrt(n_sites / n_knots) if n_knots else np.inf
-    step, budget = (
-        min(spacing, of_knots) / STEPS_PER_SPACING,
-        max(_PAIRS, _PAIRS_PER_SHAPE * n_shapes),
-    )
+    step = min(spacing, of_knots) / STEPS_PER_SPACING
+    budget = max(_PAIRS, _PAIRS_PER_SHAPE * n_shapes)
     while is_rationed and np.sum(_n_nodes(outlines, step)[counted].clip(fewest) ** 2) > budget:
         step *= 1.1
     return _quadrature(outlines, step, (fewest, _TARGET_NODES[1]), spacing)

@@ -34,10 +34,8 @@ def covariance(
     X, nodes = read(places.X, slice(None)), places.spread(posterior)
     if nodes.averaging is None:
         targets = targets_at(posterior, X, v_fine)
-        remainders, half = (
-            Remainders(posterior, places, [targets.remainder]),
-            np.empty((count, count)),
-        )
+        remainders = Remainders(posterior, places, [targets.remainder])
+        half = np.empty((count, count))
         for run in slices(count, 1 + _SOLVE_FLOATS // count):
             half[:, run] = remainders.covariances(run)
     else:

@@ -66,7 +66,7 @@ class OwnSites(NamedTuple):
     v_fine: Array
 
 
-class _Places(NamedTuple):
+class _Known(NamedTuple):
     """What is known of the targets before any training row is consulted."""
 
     points: Array
@@ -101,7 +101,7 @@ def targets_at(
         if supports is not None:  # stations' offsets were taken to average out over these
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
-    at = _Places(points, supports, v_fine, local, beyond)
+    at = _Known(points, supports, v_fine, local, beyond)
     table, on_eta, remainder = condition(posterior, X, at, own)
     regressors, p = design.regressors(X), design.rank
     offset = regressors @ design.least_squares + table[:, p:]
@@ -111,7 +111,7 @@ def targets_at(
 
 
 def _white(
-    posterior: Posterior, X: Array, at: _Places, own: OwnSites | None
+    posterior: Posterior, X: Array, at: _Known, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     design, f = posterior.design, np.zeros(len(X))
@@ -135,7 +135,7 @@ def _white(
 
 
 def _correlated(
-    posterior: Posterior, X: Array, at: _Places, own: OwnSites | None
+    posterior: Posterior, X: Array, at: _Known, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     local = posterior.local_kriging

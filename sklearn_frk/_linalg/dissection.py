@@ -193,10 +193,8 @@ def _trace(
                 continue
             front, n_steps = front_of[other], 0
             while latest[front] <= unknown:
-                latest[front], rows[front] = (
-                    unknown + 1,
-                    starts[front + 1] - starts[front] + lengths[front],
-                )
+                latest[front] = unknown + 1
+                rows[front] = starts[front + 1] - starts[front] + lengths[front]
                 lengths[front] += 1
                 path[n_steps], n_steps, front = front, n_steps + 1, parents[front]
             if len(fronts.panels):

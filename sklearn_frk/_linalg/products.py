@@ -40,10 +40,8 @@ def mix_rows(mixing: Sparse, matrices: Sequence[Sparse]) -> list[Sparse]:
 
 def _combined(mixing: CsrRows, matrices: Sequence[Sparse]) -> list[Sparse]:
     rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
-    arguments, n_rows = (
-        (mixing, rows, as_floats(matrices[-1].data), order),
-        len(mixing.pointers) - 1,
-    )
+    arguments = (mixing, rows, as_floats(matrices[-1].data), order)
+    n_rows = len(mixing.pointers) - 1
     size = order + 3 * n_rows * (1 + len(rows.columns) // max(count, 1))
     return _filled(_combine_rows, arguments, (n_rows, order), size, len(matrices))
 

@@ -69,10 +69,8 @@ class SparseCholesky:
 
     def quadratic_forms(self, rows: Sparse) -> Array:
         """s'A⁻¹s for each row s. One that the pattern does not link throughout needs a solve."""
-        forms, longest = (
-            np.full(rows.shape[0], np.nan),
-            np.diff(self._dissection.pattern.indptr).max(),
-        )
+        forms = np.full(rows.shape[0], np.nan)
+        longest = np.diff(self._dissection.pattern.indptr).max()
         is_short = np.diff(rows.indptr) <= longest
         if is_short.any():
             short = rows if is_short.all() else rows[np.flatnonzero(is_short)]

@@ -33,7 +33,7 @@ class Readings(NamedTuple):
         columns, regressors = design.columns, design.regressors(rows.X)
         assert columns.response is not None
         return cls(
-            columns.geometry.embed(rows.X[:, columns.coordinates]),
+            columns.points(rows.X),
             regressors,
             regressors @ design.least_squares[:, 0],
             columns.response.empirical(rows)[:, 0],

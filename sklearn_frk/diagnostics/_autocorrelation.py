@@ -51,10 +51,8 @@ def morans_i(
         ``pvalue`` from the normal approximation to its permutation distribution.
     """
     check_option("metric", metric, tuple(GEOMETRIES))
-    sites, values = (
-        finite_numbers("coordinates", coordinates),
-        finite_numbers("residuals", residuals),
-    )
+    sites = finite_numbers("coordinates", coordinates)
+    values = finite_numbers("residuals", residuals)
     check_array(sites, ensure_2d=False, ensure_min_samples=4, input_name="coordinates")
     check_consistent_length(sites, values)
     sites, n = sites.reshape(len(sites), -1), len(sites)

@@ -19,18 +19,26 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def add_colour_bar(picture: ScalarMappable, ax: Axes, label: str) -> None:
     """As tall as the map, which a fixed aspect may leave shorter than the room that it has."""
-    bar = ax.figure.colorbar(picture, ax=ax, label=label)
-    bar.ax.set_box_aspect(None)
-    bar.ax.set_aspect("auto")
+    bar = ax.figure.colorbar(picture, ax=ax, label=label).ax
+    locator: Any = _BesideTheMap(ax, bar)
+    bar.set_axes_locator(locator)
 
-    def beside_the_map(*_: Any) -> Bbox:
+
+class _BesideTheMap:
+    """Where a colour bar goes, worked out whenever it is drawn."""
+
+    def __init__(self, ax: Axes, bar: Axes) -> None:
+        self._ax = ax
+        self.get_subplotspec = bar.get_subplotspec  # tight_layout asks the locator for it
+
+    def __call__(self, bar: Axes, renderer: Any) -> Bbox:
+        ax = self._ax
         ax.apply_aspect()
+        bar.set_box_aspect(None)  # a constrained layout sets one again each time
         frame, room = ax.get_position(), ax.get_position(original=True)
-        gap = bar.ax.get_position(original=True).x0 - room.x1
+        gap = bar.get_position(original=True).x0 - room.x1
         width = _BAR_INCHES * ax.figure.dpi / ax.figure.bbox.width
         return Bbox.from_bounds(frame.x1 + gap, frame.y0, width, frame.height)
-
-    bar.ax.set_axes_locator(beside_the_map)
 
 
 def on_sphere(model: BaseFRK) -> bool:

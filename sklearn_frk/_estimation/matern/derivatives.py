@@ -7,9 +7,9 @@ for, so the sufficient statistics give it too.
 In b alone, a Gauss–Newton form stands in for it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,8 +26,19 @@ def restricted_derivatives(
     solution: Solution, blocks: Sequence[Block], nugget: NuggetScore
 ) -> tuple[Array, Array]:
     """The exact gradient, and the average information. Those in b are zero without Ṡ."""
-    parts = (partial(part, solution, blocks, nugget) for part in (_gradient, _average_information))
-    gradient, information = solution.observations.workers.together(*parts)
+    blocks_and_runs = list(zip(blocks, _runs_of_blocks(solution), strict=True))
+
+    def second_order() -> tuple[Array, list[Array]]:
+        responses = [block.responses(solution.eta[run]) for block, run in blocks_and_runs]
+        return _average_information(solution, responses, nugget), responses
+
+    tasks: list[Callable[[], Any]] = [partial(_gradient, solution, blocks, nugget), second_order]
+    gradient, (information, responses) = solution.observations.workers.together(*tasks)
+    if nugget.adjoint is not None:
+        pull = solution.covariance.precision @ nugget.adjoint
+        pairs = zip(blocks_and_runs, responses, strict=True)
+        through_mode = np.concatenate([pull[run] @ part[:, :, 0] for (_, run), part in pairs])
+        gradient[-len(through_mode) :] += through_mode
     own = slice(len(nugget.gradient))
     information[own, own] += solution.beta.shape[1] * nugget.information
     return gradient, information
@@ -46,10 +57,6 @@ def _gradient(solution: Solution, blocks: Sequence[Block], nugget: NuggetScore) 
         block.score(solution.factor, run.start, spread[run] / np.sqrt(n_fields))
         for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
     ]
-    if nugget.adjoint is not None:
-        pull = solution.covariance.precision @ nugget.adjoint
-        for part, block, run in zip(by_block, blocks, _runs_of_blocks(solution), strict=True):
-            part += pull[run] @ block.responses(solution.eta[run])[:, :, 0]
     return np.asarray(n_fields * np.concatenate([nugget.gradient, by_b, *by_block]))
 
 
@@ -57,14 +64,10 @@ def _runs_of_blocks(solution: Solution) -> list[slice]:
     return [*solution.basis.knots.effect_runs, *solution.basis.knots.runs]
 
 
-def _average_information(solution: Solution, blocks: Sequence[Block], nugget: NuggetScore) -> Array:
+def _average_information(solution: Solution, responses: list[Array], nugget: NuggetScore) -> Array:
     moments, runs, eta = solution.statistics.moments, solution.basis.knots.runs, solution.eta
     n_own = len(nugget.gradient)
     with_slopes = solution.summariser.with_slopes
-    responses = [
-        block.responses(eta[run])
-        for block, run in zip(blocks, _runs_of_blocks(solution), strict=True)
-    ]
     starts = n_own + len(runs) + np.cumsum([0] + [part.shape[1] for part in responses])
 
     # u = S on_s + Ṡ on_d + Z on_z, in shape (columns, parameters, fields)

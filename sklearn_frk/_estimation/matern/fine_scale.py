@@ -29,19 +29,20 @@ def is_correlated(
     observations: Observations, settings: Settings, pilot: Pilot, knots: Knots
 ) -> bool:
     """Whether δ is to be a Matérn field, or a white δ on these knots is to serve."""
+    if settings.has_white_delta:
+        return False
     n_sites, is_local = observations.totals.n_sites, observations.source.site_index is not None
     n_floats = n_sites * (45 + 3 * observations.sample.table.shape[1])
     n_floats += min(n_sites, 50_000) * 30 * observations.n_fields  # for the derivatives
     # Only δ can vary in space and time together, or tie a map to its areas' means.
     is_needed = bool(observations.geometry.further) or observations.sample.supports is not None
-    is_needed &= settings.knots is None
     if is_needed and settings.fine_scale is None and not is_local:
         raise ValueError(
             "Variation in both space and time, or height, is predicted from the training rows "
             "nearby, and a model fitted on Dask keeps no rows. Fit on NumPy or memory-mapped "
             "arrays, or use fine_scale='white' for a lasting pattern and a shared course alone."
         )
-    if settings.fine_scale == "matern" or (is_needed and settings.fine_scale is None):
+    if settings.fine_scale == "matern" or is_needed:
         if not is_local:
             raise ValueError(
                 "fine_scale='matern' predicts from the training rows near each place, and a model "
@@ -51,9 +52,7 @@ def is_correlated(
         request = f"fine_scale='matern' on {n_sites:,} sites"
         require_memory(n_floats, request, "Use fine_scale='white', or fit regions separately.")
         return True
-    if settings.fine_scale == "white" or settings.knots is not None or not is_local:
-        return False
-    if (settings.n_knots or 0) > _MOST_KNOTS[observations.geometry.dimension]:
+    if not is_local or (settings.n_knots or 0) > _MOST_KNOTS[observations.geometry.dimension]:
         return False
 
     # Knots that follow survey lines may be close together, and still miss what lies between them.

@@ -137,10 +137,8 @@ class _Smoother:
         weights, sizes = self._weights.sum(axis=1), sizes.sum(axis=1)
         deviation = np.exp(self._logs[:, -1])
         sizes = sizes * (deviation > _FLAT)  # these came from the stationary fit, not from the data
-        where_rough, overall = (
-            sizes.sum() / (weights @ deviation),
-            sizes @ (1 / deviation) / weights.sum(),
-        )
+        where_rough = sizes.sum() / (weights @ deviation)
+        overall = sizes @ (1 / deviation) / weights.sum()
         return float(max(where_rough / (overall + 1e-300), 1))
 
     def _loss(self, change: Array | float) -> Array:

@@ -114,10 +114,8 @@ class CorrelatedParameters(NuggetParameters):
         self.floor, most = variance_floor(observations), 1e4 * observations.design.variance
         self._ordered: dict[int, OrderedSites] = {}  # of the sample, and of all the sites
         self._searched = start.correlation  # in whose scales the neighbours are chosen
-        dimension, self._n_further = (
-            start.correlation.axes.shape[1],
-            len(start.correlation.elongations),
-        )
+        dimension = start.correlation.axes.shape[1]
+        self._n_further = len(start.correlation.elongations)
         # A range far beyond the neighbours' radius could not be borne out. But along further axes
         # no mesh takes over from δ.
         self._longest = 2 * (

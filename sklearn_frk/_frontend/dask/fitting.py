@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.sites import Contrasts, Sites
-from ..._data.sources import Combine, LocalRows, Result
+from ..._data.sources import Combine, LocalRows, LocalSites, Result
 from ..._data.surface import VarianceSurface
 from ..._utils.workers import SERIAL, fold, single_blas_thread
 from ..features import TimeColumn, features
@@ -67,14 +68,17 @@ class DaskSites:
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """One pass over the sites."""
-        return self._rows.over_partitions(
-            partial(_reduce_sites, self._design, self._surface, function, combine), combine
-        )
+        return self._on_each_partition(methodcaller("reduce", function, combine), combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """One pass over the rows, in the order of their sites within each partition."""
-        in_order = partial(_reduce_in_order, self._design, function, combine)
-        return self._rows.over_partitions(in_order, combine)
+        return self._on_each_partition(methodcaller("reduce_rows", function, combine), combine)
+
+    def _on_each_partition(
+        self, function: Callable[[LocalSites], Result], combine: Combine[Result]
+    ) -> Result:
+        on_rows = partial(_on_sites, self._design, self._surface, function)
+        return self._rows.over_partitions(on_rows, combine)
 
 
 def _on_partition(
@@ -103,22 +107,13 @@ def _reduce_rows(
     return LocalRows(rows, SERIAL).reduce(function, combine)
 
 
-def _reduce_in_order(
-    design: Design, function: Callable[[Rows], Result], combine: Combine[Result], rows: Rows
-) -> Any:
-    if not rows.weight.any():
-        return None
-    return LocalRows(rows, SERIAL).sites(design).reduce_rows(function, combine)
-
-
-def _reduce_sites(
+def _on_sites(
     design: Design,
     surface: VarianceSurface | None,
-    function: Callable[[Sites, Contrasts], Result],
-    combine: Combine[Result],
+    function: Callable[[LocalSites], Any],
     rows: Rows,
 ) -> Any:
     if not rows.weight.any():
         return None
     sites = LocalRows(rows, SERIAL).sites(design)
-    return (sites if surface is None else sites.scaled(surface)).reduce(function, combine)
+    return function(sites if surface is None else sites.scaled(surface))

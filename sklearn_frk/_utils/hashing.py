@@ -1,0 +1,24 @@
+"""Hashes of 64-bit words. Saved models hold them, so they must never change."""
+
+import numpy as np
+
+from .typing import Array
+
+GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio
+
+
+def powers(count: int) -> Array:
+    """Odd multipliers that look unrelated."""
+    return np.cumprod(np.full(count, GOLDEN, dtype=np.uint64))
+
+
+def row_hashes(words: Array) -> Array:
+    """One word for each row."""
+    return np.asarray(words @ powers(words.shape[1]))
+
+
+def scrambled(words: Array, multipliers: Array) -> Array:
+    """Words in which every bit depends on all those given."""
+    for multiplier in multipliers:
+        words = (words ^ (words >> np.uint64(29))) * multiplier
+    return words

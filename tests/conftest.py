@@ -50,7 +50,9 @@ def cluster():
         yield cluster
 
 
-@pytest.fixture(scope="module", params=["threads", "distributed"])
+@pytest.fixture(
+    scope="module", params=["threads", pytest.param("distributed", marks=pytest.mark.slow)]
+)
 def scheduler(request):
     """No client exists under "threads", since one would change how Dask shuffles."""
     import dask

@@ -91,6 +91,7 @@ def test_thirty_neighbours_come_close_to_the_dense_model(fit):
     assert_allclose(sum(model.predict_components(places)), mean, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
     monkeypatch.setattr("sklearn_frk._kriging.remainders._BLOCK_PLACES", 100)
     model, _, _, places = fit

@@ -77,6 +77,7 @@ def test_scale(form, geometry, of_sites, of_covariate, of_y):
     )
 
 
+@pytest.mark.slow
 @seeded
 @given(st.sampled_from([*GEOMETRIES[3:], "global grid", "half globe"]), st.floats(-360, 360))
 def test_rotation_of_the_globe(form, geometry, angle):

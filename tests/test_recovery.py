@@ -141,6 +141,7 @@ def test_a_free_K_approaches_the_truth_as_replicates_grow():
     assert errors[-1] < 0.1
 
 
+@pytest.mark.slow
 def test_small_samples_are_calibrated():
     covered = []
     for seed in range(12):

@@ -91,7 +91,7 @@ def main():
     parser.add_argument(
         "--trial-rows",
         type=int,
-        default=16_000,
+        default=10_000,
         help="about how many training rows a peer's settings are tried on",
     )
     args, report = parser.parse_args(), Report("peers")

@@ -18,6 +18,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", f"sklearn-frk {release}"
+templates_path = exclude_patterns = ["templates"]
 default_role = "py:obj"
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"

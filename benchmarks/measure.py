@@ -41,8 +41,11 @@ def measure(function, *args, n_threads=1, warm_up=None, **kwargs):
         return child.submit(_measure_here, function, args, kwargs, warm_up).result()
 
 
-def best_setting(loss, settings):
-    """The name of the setting with the least `loss(**setting)`. Untimed, so they run together."""
+def best_setting(loss, settings, margin=0.0):
+    """The name of the first setting whose `loss(**setting)` is within a share of the least.
+
+    The trials are not timed, so they run side by side.
+    """
     if len(settings) == 1:
         return next(iter(settings))
     with _processes(min(len(settings), psutil.cpu_count()), n_threads=1) as children:
@@ -50,7 +53,8 @@ def best_setting(loss, settings):
     losses = {name: trial.result() for name, trial in trials.items() if not trial.exception()}
     for name, trial in trials.items():
         print(f"  {name}: {trial.exception() or losses[name]}", file=sys.stderr)
-    return min(losses, key=lambda name: np.nan_to_num(losses[name], nan=np.inf))
+    least = np.nanmin(list(losses.values()))
+    return next(name for name in losses if losses[name] <= (1 + margin) * least)
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from sklearn_frk.diagnostics._local import roughness
 from sklearn_frk.metrics import coverage, crps
 
 TILES = 12  # along each side
+TIE = 0.01  # tiles cannot tell squared errors this close apart, so the simpler setting runs
 
 
 def trial_of(data, n_rows):
@@ -63,7 +64,7 @@ def fifths(data):
 def evaluate(method, data, groups, trial_rows):
     print(f"{data.title}: {method.label}", file=sys.stderr)
     trial = partial(squared_error, method.predict, trial_of(data, trial_rows))
-    name = best_setting(trial, method.settings)
+    name = best_setting(trial, method.settings, TIE * (len(data.splits[0][0]) > trial_rows))
     run = measure(
         predict_every_split, method.predict, data, warm_up=method.warm_up, **method.settings[name]
     )

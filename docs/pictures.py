@@ -12,7 +12,9 @@ DOCS = Path(__file__).resolve().parent
 
 def keep(source: Path, name: str) -> None:
     """In 256 colours, which make a small file."""
-    picture = Image.open(source).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3)
+    picture = (
+        Image.open(source).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3)
+    )
     picture.save(DOCS / "pictures" / f"{name}.png", optimize=True)
 
 
@@ -23,7 +25,9 @@ for name in set(re.findall(r"pictures/(\w+)\.png", pages)):
 
 with TemporaryDirectory() as folder:
     os.chdir(folder)
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL
+    )
     exec("".join(blocks), {})
     for drawn in Path(folder).glob("*.png"):
         keep(drawn, f"tutorial_{drawn.stem}")

@@ -132,7 +132,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         "matern" only. A unit vector along the longest range; (east, north) on the sphere.
     log_likelihood_ : float
         The restricted log-likelihood, with its constant.
-    history_ : structured ndarray of shape (n_iter_,)
+    history_ : structured ndarray of shape (``n_iter_``,)
         ``"log_likelihood"``, ``"fine_scale_variance"`` and ``"b"`` at each iteration.
     n_iter_ : int
         The number of iterations.
@@ -144,7 +144,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         That of the coordinates, if X had geometries with one.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (``n_features_in_``,)
         Their names, if X was a data frame. A geometry column counts as two, which come first:
         "geometry.x" and "geometry.y".
 

@@ -18,6 +18,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", f"sklearn-frk {release}"
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit
 templates_path = exclude_patterns = ["templates"]
 default_role = "py:obj"
 myst_heading_anchors = 3
@@ -53,6 +54,12 @@ def link_within_the_site(app, name, source):
     source[0] = source[0].replace("](../examples)", "](gallery/index.rst)")
 
 
+def skip_tuple_fields(app, what, name, member, skip, options):
+    """A named tuple's docstring describes its fields already."""
+    return skip or (member.__doc__ or "").startswith("Alias for field")
+
+
 def setup(app):
     """Sphinx calls this."""
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("source-read", link_within_the_site)

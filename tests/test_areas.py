@@ -223,6 +223,7 @@ def test_neither_the_order_of_rows_nor_the_other_targets_matter():
     assert_allclose(other.predict(TARGETS, return_std=True), together, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_footprints_and_points_together_beat_either_and_are_calibrated():
     errors, covered = [], []
     for seed in range(3):

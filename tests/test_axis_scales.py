@@ -53,6 +53,7 @@ def test_unlike_axes_come_near_kriging_with_the_true_covariance(name, seed):
 
 
 @pytest.mark.parametrize("name", ["boreholes", "section", "height"])
+@pytest.mark.slow
 def test_the_unit_of_depth_changes_no_prediction(name):
     X, y, new, *_ = survey("daily" if name == "height" else name, 2)
     X, y, options = X[:600], y[:600], {"coords": list(range(X.shape[1]))}

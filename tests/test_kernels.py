@@ -100,6 +100,7 @@ def test_products_of_crowded_rows(n_parts):
     assert crowded_products([S[::50]], Z[::50], w[::50]) is None
 
 
+@pytest.mark.slow
 def test_compiling_where_no_cache_can_be_written(tmp_path):
     # A file in the place of each folder stops even the superuser.
     (tmp_path / "__pycache__").touch()

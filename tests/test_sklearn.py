@@ -85,6 +85,7 @@ def test_splines_and_categories_dense_or_sparse(model):
     assert_allclose(*predictions, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_parallel_search_chooses_on_uncertainty(model):
     X, y, _ = make_case()
     search = GridSearchCV(

@@ -22,14 +22,18 @@ from sklearn_frk.metrics import coverage, crps
 
 TILES = 12  # along each side
 TIE = 0.01  # tiles cannot tell squared errors this close apart, so the simpler setting runs
-# Where tiles choose badly, GPBoost has the setting that did best on the whole set.
+# Where tiles choose badly, GPBoost has the best setting known on the whole set.
 BEST_ON_THE_WHOLE = {"satellite": "matern_ard, ν = 0.5", "simulated": "matern, ν = 0.5"}
+
+
+def needs_tiles(data, n_rows):
+    return len(data.splits[0][0]) > n_rows
 
 
 def trial_of(data, n_rows):
     """The first splits, or random tiles of a large one, which keep its density and its gaps."""
     train, test = data.splits[0]
-    if len(train) <= n_rows:
+    if not needs_tiles(data, n_rows):
         return replace(data, splits=data.splits[: n_rows // len(train)])
     sites = data.X[:, :2]
     column, row = (TILES * (sites - sites.min(0)) / np.ptp(sites, axis=0) / 1.001).astype(int).T
@@ -66,7 +70,7 @@ def fifths(data):
 def evaluate(method, data, groups, trial_rows):
     print(f"{data.title}: {method.label}", file=sys.stderr)
     trial = partial(squared_error, method.predict, trial_of(data, trial_rows))
-    name = best_setting(trial, method.settings, TIE * (len(data.splits[0][0]) > trial_rows))
+    name = best_setting(trial, method.settings, TIE if needs_tiles(data, trial_rows) else 0)
     run = measure(
         predict_every_split, method.predict, data, warm_up=method.warm_up, **method.settings[name]
     )
@@ -105,7 +109,7 @@ def main():
             print(f"Skipping {name}: {reason}.", file=sys.stderr)
             continue
         methods = methods_for(data)
-        if (best := BEST_ON_THE_WHOLE.get(name)) and len(data.splits[0][0]) > args.trial_rows:
+        if (best := BEST_ON_THE_WHOLE.get(name)) and needs_tiles(data, args.trial_rows):
             peer = methods["gpboost"]
             methods["gpboost"] = replace(peer, settings={best: peer.settings[best]})
         chosen = [method for key, method in methods.items() if key in args.methods]

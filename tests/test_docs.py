@@ -41,6 +41,6 @@ def test_each_estimators_example(estimator):
 
 @pytest.mark.parametrize("module", MODULES)
 def test_every_public_function_has_a_docstring_and_a_page(module):
-    assert module in (ROOT / "docs" / "api.rst").read_text("utf-8").split()
+    assert f"   {module}" in (ROOT / "docs" / "api.rst").read_text("utf-8").splitlines()
     public = importlib.import_module(f"sklearn_frk.{module}")
     assert [name for name in public.__all__ if not getattr(public, name).__doc__] == []

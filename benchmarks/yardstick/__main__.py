@@ -1,0 +1,96 @@
+"""Score the default arguments on every real and simulated set, against an earlier run.
+
+Scores are of held-out readings, and coverage is that of 95% intervals. CPU is for fitting and for
+predicting with standard errors, so it compares only with a run on the same machine.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import Report
+from benchmarks.data import DataUnavailableError
+from benchmarks.measure import load_compiled_code
+from benchmarks.yardstick.real import REAL
+from benchmarks.yardstick.simulated import SIMULATED
+
+SETS = REAL | SIMULATED
+LEVELS = (np.arange(60) + 0.5) / 60  # the second is 0.025, and the last but one 0.975
+RATIOS = ("RMSE", "CRPS", "CPU s")
+
+
+def score(trials):
+    """CRPS comes from quantiles, so that every family has it."""
+    squares, losses, covered, seconds = [], [], [], 0.0
+    for model, X, y, new, truth in trials:
+        start = time.process_time()
+        mean, _ = model.fit(X, y).predict(new, return_std=True)
+        seconds += time.process_time() - start
+        errors = truth[:, None] - model.predict_quantiles(new, LEVELS, include_noise=True)
+        squares.extend((truth - mean) ** 2)
+        losses.extend(2 * np.mean(errors * (LEVELS - (errors < 0)), axis=1))
+        covered.extend((errors[:, 1] >= 0) & (errors[:, -2] <= 0))
+    rmse, crps, coverage = np.mean(squares) ** 0.5, np.mean(losses), np.mean(covered)
+    return {"RMSE": rmse, "CRPS": crps, "coverage": coverage, "CPU s": seconds}
+
+
+def score_set(name):
+    warnings.simplefilter("ignore", UserWarning)
+    try:
+        return score(SETS[name]())
+    except DataUnavailableError as reason:
+        print(f"Skipping {name}: {reason}.", file=sys.stderr)
+        return None
+
+
+def compared(scores, earlier):
+    """A row for each set, then the geometric mean and the worst of the ratios to an earlier run."""
+    ratios = {
+        name: {key: own[key] / earlier[name][key] for key in RATIOS}
+        for name, own in scores.items()
+        if name in earlier
+    }
+    rows = []
+    for name, own in scores.items():
+        rows.append({"set": name} | {key: f"{value:#.4g}" for key, value in own.items()})
+        for key, ratio in ratios.get(name, {}).items():
+            rows[-1][key] += f" ({ratio:.3f})"
+        if name in earlier:
+            rows[-1]["coverage"] += f" (was {earlier[name]['coverage']:.3f})"
+    if ratios:
+        means, worst = {"set": "geometric mean ratio"}, {"set": "worst ratio"}
+        for key in RATIOS:
+            column = {name: ratios[name][key] for name in ratios}
+            means[key] = f"{np.exp(np.mean(np.log(list(column.values())))):.4f}"
+            worst[key] = f"{max(column.values()):.3f} ({max(column, key=column.get)})"
+        means["coverage"] = f"{np.mean([own['coverage'] for own in scores.values()]):.4f} (mean)"
+        rows += [means, worst]
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--against", type=Path, default=Path(__file__).with_name("scores.json"))
+    parser.add_argument("--save", type=Path, help="where to keep this run, for a later --against")
+    parser.add_argument("--jobs", type=int, default=1, help="how many sets run side by side")
+    args = parser.parse_args()
+    earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
+    with ProcessPoolExecutor(args.jobs, initializer=load_compiled_code) as pool:
+        found = zip(args.data, pool.map(score_set, args.data), strict=True)
+        scores = {name: own for name, own in found if own}
+    Report("yardstick").add(
+        "The defaults, with ratios to the earlier run", compared(scores, earlier)
+    )
+    if args.save:
+        args.save.write_text(json.dumps(scores, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

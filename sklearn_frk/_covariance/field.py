@@ -5,7 +5,7 @@ With mass C, boundary mass B and stiffness G(H), the precision is
     Q = τ A (CV)⁻¹ A,   A = κ² C + λ κ B + G(H).
 
 The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh. The
-diagonal V is a power of the local variance, which so scales the noise that drives the field.
+diagonal V is the local variance, which so scales the noise that drives the field.
 """
 
 from math import gamma, pi, sqrt
@@ -23,16 +23,12 @@ _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the
 class MaternField:
     """The field at the parameters (log variance, log range, coordinates of log H).
 
-    The range is where the correlation falls to about 0.13, and |H| = 1. If the log of a local
-    variance is given at the knots, its power is a last parameter.
+    The range is where the correlation falls to about 0.13, and |H| = 1. A local variance may be
+    given at the knots.
     """
 
-    def __init__(self, mesh: Mesh, parameters: Array, log_local: Array | None = None) -> None:
-        self._mesh, self._log_local = mesh, log_local
-        self._driving, self.local_power = mesh.mass, 0.0  # CV
-        if log_local is not None:
-            parameters, self.local_power = parameters[:-1], float(parameters[-1])
-            self._driving = mesh.mass * np.exp(self.local_power * log_local)
+    def __init__(self, mesh: Mesh, parameters: Array, local: Array | float = 1.0) -> None:
+        self._mesh, self._driving = mesh, mesh.mass * local  # CV
         self.variance, self.range = np.exp(parameters[:2])
         nu = 2 - mesh.dimension / 2
         kappa = sqrt(8 * nu) / self.range
@@ -84,9 +80,6 @@ class MaternField:
         by_operator = self._slopes @ (self._factor.inverse_at(mesh.rows, mesh.columns) - moment)
         self._factor.forget_inverse()
         by_operator[0] -= self._tau_slope * by_variance
-        if self._log_local is not None:
-            by_knot = (np.bincount(mesh.rows, self._values * moment) - 1) / 2
-            by_operator = np.append(by_operator, self._log_local @ by_knot)
         return np.append(by_variance, by_operator)
 
     def responses(self, mean: Array) -> Array:
@@ -98,8 +91,4 @@ class MaternField:
         outer = np.hstack([slope @ mean for slope in slopes]) + self._driving[:, None] * inner
         responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
         responses[:, 0] -= self._tau_slope * mean
-        parts = [mean[:, None], responses]
-        if self._log_local is not None:
-            driven = (self._log_local * self._driving)[:, None] * scaled
-            parts.append(self._factor.solve(driven)[:, None])
-        return np.concatenate(parts, axis=1)
+        return np.concatenate([mean[:, None], responses], axis=1)

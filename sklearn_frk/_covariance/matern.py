@@ -65,7 +65,7 @@ class Matern:
     ranges: Array
     anisotropies: Array  # H
     sills: Array  # of each field's part of Sη
-    local_power: float = 0.0  # of the local variance, in the finest field
+    local_power: float = 1.0  # of the local variance in the finest field; format 2 estimated it
     # A row for each effect: its variance, and its range in spacings.
     effects: Array = field(default_factory=lambda: np.zeros((0, 2)))
     sparsity: Sparsity | None = None  # of a fit in progress; it is not saved
@@ -83,9 +83,8 @@ class Matern:
             np.array([level.range for level in fields]),
             np.array([level.anisotropy for level in fields]),
             np.zeros(len(fields)),  # only the final estimate needs them
-            fields[-1].local_power,
-            np.reshape([[effect.variance, effect.range] for effect in effects], (-1, 2)),
-            sparsity,
+            effects=np.reshape([[effect.variance, effect.range] for effect in effects], (-1, 2)),
+            sparsity=sparsity,
         )
 
     def factorise(

@@ -39,7 +39,7 @@ class Objective:
         rows, columns = np.concatenate(links, axis=1)
         self.sparsity = Sparsity(rows, columns, errors.radius)
         self._latest: Summariser | None = None
-        self.log_local: list[Array | None] = [None] * len(self.meshes)  # at each mesh's knots
+        self.local: list[Array | float] = [1.0] * len(self.meshes)  # at each mesh's knots
 
     def __call__(self, parameters: Array, data: Observations) -> "Evaluation":
         """The objective on the data, which may be a sample."""
@@ -58,9 +58,8 @@ class Objective:
         self._latest = None
 
     def localise(self, surface: VarianceSurface) -> None:
-        """Let the finest field follow a power of the surface, which is a new last parameter."""
-        self.log_local[-1] = np.log(surface(self.meshes[-1].points))
-        self.space = self.space.with_local_power()
+        """Let the finest field follow the surface."""
+        self.local[-1] = surface(self.meshes[-1].points)
 
 
 class Evaluation:
@@ -71,7 +70,7 @@ class Evaluation:
         self._fields = [
             MaternField(mesh, parameters[run], local)
             for mesh, run, local in zip(
-                objective.meshes, self._space.fields, objective.log_local, strict=True
+                objective.meshes, self._space.fields, objective.local, strict=True
             )
         ]
         self._effects = [

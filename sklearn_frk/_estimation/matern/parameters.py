@@ -2,10 +2,8 @@
 
 The vector holds those of the errors, log b (one, or one for each resolution), each effect's
 log variance and perhaps log range, and then each field's log variance, log range and anisotropy.
-Last may come the power of the local variance in the finest field.
 """
 
-from copy import copy
 from typing import Protocol
 
 import numpy as np
@@ -25,8 +23,6 @@ from .nugget_score import NuggetScore
 from .penalties import STRETCH, LogParameters, Parameter
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
-# Its log is the power.
-_LOCAL_POWER = Parameter(np.exp(1), 1.0, np.exp(2.5), max_step=0.7, spread=0.7)
 
 
 class ErrorParameters(Protocol):
@@ -87,15 +83,7 @@ class ParameterSpace(LogParameters):
             ):
                 table += [STRETCH] * len(stretches(mesh.dimension))
             self.fields.append(slice(first, len(table)))
-        self._table = table
         super().__init__(table, variance)
-
-    def with_local_power(self) -> "ParameterSpace":
-        """The same with one more parameter for the finest field."""
-        space = copy(self)
-        space.fields = [*self.fields[:-1], slice(self.fields[-1].start, len(self._table) + 1)]
-        LogParameters.__init__(space, [*self._table, _LOCAL_POWER], self._variance)
-        return space
 
     def bandwidths(self, vector: Array) -> Array:
         """Each resolution's b; exactly the user's where it has not moved."""

@@ -204,7 +204,7 @@ def _localise(
     allowance = 1 + 2 * free.sum() / (observations.totals.n_rows * observations.n_fields)
     if observations.totals.n_sites < _FEWEST_FOR_A_SURFACE and not settings.local_variance:
         return observations, maximiser, free, (allowance, allowance)
-    maximiser.run(free, min(FIRST_STEPS, settings.max_iter))
+    maximiser.run(free, settings.max_iter)
     solution, parameters = maximiser.point.solution, maximiser.point.parameters
     learnt = learn_surface(solution, settings.noise_variance is None)
     if not (learnt.is_supported or settings.local_variance):
@@ -218,10 +218,11 @@ def _localise(
     assert observations.surface is not None
     sample = maximiser.data.scaled(observations.surface) if is_thinned else observations
     objective.localise(observations.surface)
-    resumed = maximiser.resumed(objective, settings, np.append(parameters, 1.0), sample)
+    resumed = maximiser.resumed(objective, settings, parameters, sample)
     local = allowance * learnt.allowance
     of_noise = local if observations.surface.scales_noise else allowance
-    return observations, resumed, np.append(free, True), (local, of_noise)
+    # Under the surface, flat regions would have as much say in the correlations as rough ones.
+    return observations, resumed, free & objective.space.is_variance, (local, of_noise)
 
 
 def _burn_in(

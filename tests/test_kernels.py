@@ -1,6 +1,7 @@
-"""Each compiled loop against its plain twin, and compiling where nothing can be written."""
+"""Each compiled loop against its plain twin, and compiling where the cache is of no use."""
 
 import os
+import runpy
 import subprocess
 import sys
 
@@ -113,3 +114,51 @@ def test_compiling_where_no_cache_can_be_written(tmp_path):
     code = f"import sys; sys.path.append({str(tmp_path)!r}); import twice"
     subprocess.run([sys.executable, "-c", code], env=os.environ | blocked, check=True)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """A function that runs a compiled loop as a new process would, and says if it was cached."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    (tmp_path / "thrice.py").write_text(
+        "from sklearn_frk._utils.compiled import compiled\n"
+        "@compiled\ndef thrice(x):\n    return 3 * x\n"
+    )
+
+    def was_cached():
+        thrice = runpy.run_path(str(tmp_path / "thrice.py"), run_name="__main__")["thrice"]
+        assert thrice(14) == 42
+        return bool(thrice.stats.cache_hits)
+
+    return was_cached
+
+
+DAMAGE = {
+    "emptied": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 2],
+    "zeroed": lambda data: data[:200] + bytes(len(data[200:1200])) + data[1200:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_is_written_anew(load, suffix, damage, tmp_path):
+    assert not load()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(DAMAGE[damage](file.read_bytes()))
+    assert [load(), load()] == [False, True]
+
+
+def test_a_cache_that_takes_no_data_is_done_without(load, tmp_path):
+    load()
+    (file,) = tmp_path.rglob("*.nbc")
+    file.unlink()
+    file.mkdir()
+    assert [load(), load()] == [False, False]
+
+
+def test_turning_compiling_off_is_named_as_the_cause():
+    code = "from sklearn_frk._linalg.lapack import call; call('dpotrf')"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert b"NUMBA_DISABLE_JIT turns compiling off" in done.stderr

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
@@ -44,4 +44,13 @@ def _fortran_call(_: Any, name: Any, *kinds: Any) -> Any:
     return types.void(name, types.StarArgTuple.from_types(kinds)), generate
 
 
-call: Any = intrinsic(prefer_literal=True)(_fortran_call)
+def _refuse_uncompiled(*_: Any) -> None:
+    raise RuntimeError(
+        "sklearn_frk calls LAPACK from compiled loops, but NUMBA_DISABLE_JIT turns compiling off. "
+        "Unset that environment variable."
+    )
+
+
+call: Any = (
+    _refuse_uncompiled if config.DISABLE_JIT else intrinsic(prefer_literal=True)(_fortran_call)
+)

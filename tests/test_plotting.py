@@ -268,3 +268,12 @@ def test_missing_matplotlib_names_the_remedy(monkeypatch):
     monkeypatch.delitem(sys.modules, "sklearn_frk.plotting")
     with pytest.raises(ImportError, match="pip install matplotlib"):
         importlib.import_module("sklearn_frk.plotting")
+
+
+@pytest.mark.parametrize("names", [["US$_per_$"], ["$ a_ $", "$^$"]])
+@pytest.mark.parametrize("plot", [*MAPS.values(), plotting.plot_local_scale, plotting.plot_knots])
+def test_dollars_in_a_name_start_no_formula(plot, names):
+    X, y = waves([0] * len(names), [1] * len(names), 60)
+    ax = plot(small_model(n_knots=20).fit(pd.DataFrame(X, columns=names), y))
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel().replace(r"\$", "$") == names[0]

@@ -273,7 +273,9 @@ def _coordinate_labels(model: BaseFRK) -> list[str]:
     dimension = min(model.knots_[0].shape[1], 2)
     if column_names(model)[0] in (0, COORDINATES[0]):
         return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
-    return list(model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]])
+    names = model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]]
+    dollar = r"\$" if plt.rcParams["text.parse_math"] else "$"  # a pair would enclose a formula
+    return [name.replace("$", dollar) for name in names]
 
 
 def _middle_longitude(model: BaseFRK) -> float:

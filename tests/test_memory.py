@@ -2,11 +2,12 @@
 
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
 
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
 from sklearn_frk.diagnostics import morans_i
 
 from cases import make_case
@@ -45,6 +46,43 @@ def test_what_would_exhaust_memory_is_refused_before_allocating(call, message):
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
+def test_many_rows_times_many_quantiles(estimator):
+    model = estimator(n_knots=30, method="em").fit(X, (np.median(Y) < Y) * 1)
+    rows, levels = np.broadcast_to(X[0], (11_000, 3)), np.linspace(0.1, 0.9, 10**5)
+    with pytest.raises(ValueError, match=r"100,000 quantiles of each of 11,000.* fewer"):
+        model.predict_quantiles(rows, levels)
+    with pytest.raises(ValueError, match="100,000 quantiles"):
+        model.predict_quantiles(da.from_array(rows, chunks=-1), levels).compute(scheduler="sync")
+
+
+def test_the_errors_of_blocks_keep_no_simulated_fields():
+    model = FRKClassifier(n_knots=30, method="em").fit(X, np.median(Y) < Y)
+    rows = np.tile(X, (10, 1))
+    tracemalloc.start()
+    try:
+        model.predict_blocks(rows, np.arange(len(rows)), return_std=True)
+        assert tracemalloc.get_traced_memory()[1] < 8 * 1000 * len(rows)
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("X", "y"),
+    [
+        (sparse.csr_array((300, 20_000)), Y),
+        (np.broadcast_to(0.0, (20_000, 2000)), np.zeros(20_000)),
+        (X, np.broadcast_to(0.0, (300, 20_000))),
+        (da.zeros((300, 20_000)), Y),
+        (da.from_array(X), da.zeros((300, 20_000))),
+    ],
+)
+def test_too_many_columns_are_refused_before_their_values_are_read(X, y, monkeypatch):
+    monkeypatch.delattr("sklearn_frk._frontend.screening.Screening.of")
+    with pytest.raises(ValueError, match="Use fewer covariates"):
+        FRKRegressor().fit(X, y)
 
 
 def test_a_K_too_large_to_show_is_refused(monkeypatch):

@@ -14,6 +14,7 @@ from .._estimation.semivariogram import ShortLags
 from .._kriging import joint, marginal, pointwise
 from .._kriging.leave_one_out import leave_one_out
 from .._kriging.places import Places
+from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import advice, dask
@@ -328,9 +329,17 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         values : ndarray of shape (N, n_quantiles) or (N, n_fields, n_quantiles)
             In the order of ``quantiles``.
         """
-        z = ndtri(probabilities("quantiles", quantiles))
+        levels = probabilities("quantiles", quantiles)
+        if dask.is_collection(X):
+            check_is_fitted(self)
+            options = {"quantiles": levels, "include_noise": include_noise}
+            call = dask.Call("predict_quantiles", options, (*self._field_shape, len(levels)))
+            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
         mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
-        return mean[..., None] + std[..., None] * z
+        require_room_for_quantiles(mean.size, len(levels))
+        values = std[..., None] * ndtri(levels)
+        values += mean[..., None]
+        return values
 
     @single_blas_thread()
     def sample_y(

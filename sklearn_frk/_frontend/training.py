@@ -1,5 +1,6 @@
 """The steps from the arguments of ``fit`` to observations, which every estimator takes."""
 
+import math
 import operator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers
 from . import advice, dask
+from .arrays import row_shape
 from .features import TimeColumn, column_names, features, time_column
 from .geometries import Located, locate_training
 from .parameters import checked_settings, split_columns
@@ -67,6 +69,9 @@ def require_y(model: Any, y: Any) -> None:
 
 def read_table(model: Any, X: Any) -> Table:
     """Turn geometries and times into numbers. The model is not changed."""
+    shape: Any = (0, len(X.columns)) if hasattr(X, "columns") else getattr(X, "shape", ())
+    if len(shape) == 2:  # before anything visits each column
+        _require_room(0, shape[-1], 1)
     located, parameters = locate_training(X, model._implied_parameters | vars(model))
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
     given = dask.header(X) if dask.is_collection(X) else located.X
@@ -91,10 +96,12 @@ def plan_fit(table: Table) -> Plan:
 def open_rows(table: Table, plan: Plan, y: Any, sample_weight: Any, v_fine: Any = None) -> OpenRows:
     """Line the other arguments up with X, and look at every value."""
     if dask.is_collection(table.located.X):
+        _require_room(0, len(table.names), math.prod(row_shape(y)))
         source = dask.DaskRows(table.located.X, y, sample_weight, v_fine, table.time)
         screening = source.over_partitions(Screening.of, operator.add)
         return OpenRows(source, _screened(screening, table.names))
     rows, quadrature = training_rows(table.numbers, y, sample_weight, v_fine), None
+    _require_room(len(rows), len(table.names), rows.y.shape[1])
     n_fields = _screened(Screening.of(rows), table.names)
     if table.located.outlines is not None:
         rows, quadrature = _with_shapes(rows, table.located.outlines, plan.settings)
@@ -124,16 +131,22 @@ def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
 
 
 def _screened(screening: Screening, names: list[Any]) -> int:
-    """Refuse bad values, and a fit too large for its chunks and samples. Count the columns of y."""
+    """Refuse bad values, and count the columns of y."""
     screening.refuse_bad_values(names)
     advice.on_fill_values(screening.fill_values(), names)
-    n_rows, width = screening.n_rows, len(screening.missing)
+    n_fields = len(screening.missing) - len(names)
+    _require_room(screening.n_rows, len(names), n_fields)  # Dask's rows are counted only now
+    return n_fields
+
+
+def _require_room(n_rows: int, n_columns: int, n_fields: int) -> None:
+    """Refuse a fit too wide for its chunks and samples."""
+    width = n_columns + n_fields
     require_memory(
         12 * width**2 + width * (4 * min(n_rows, 150_000) + 30 * min(n_rows, 20_000)),
-        f"A fit to {len(names):,} columns of X and {width - len(names):,} of y",
+        f"A fit to {n_columns:,} columns of X and {n_fields:,} of y",
         "Use fewer covariates, or fit the columns of y in batches.",
     )
-    return width - len(names)
 
 
 def _with_shapes(

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from .._data.rows import read
+from .._data.rows import chunks_of, read
 from .._families import Family
+from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers
 from . import joint, marginal
@@ -59,6 +60,7 @@ class MeanResponse:
 
     def quantiles(self, levels: Array, of_readings: bool) -> Array:
         """Of the mean response at each place, or of a new reading, which is simulated."""
+        require_room_for_quantiles(len(self._places), len(levels))
         values, inverse = np.empty((len(self._places), len(levels))), self._family.link.inverse
         points = np.flatnonzero(self._places.is_whole)
         mean, variance = (self._nodes.mean(part) for part in self._trusted_latent)
@@ -68,8 +70,9 @@ class MeanResponse:
                 rates = inverse(mean[row] + variance[row] ** 0.5 * z)
                 values[row] = self._of_readings(rates, self._exposure[row], levels)
         else:
-            latent = mean[points, None] + np.outer(variance[points] ** 0.5, ndtri(levels))
-            values[points] = self._exposure[points, None] * inverse(latent)
+            for rows in (points[run] for run in chunks_of(len(points), len(levels))):
+                latent = mean[rows, None] + np.outer(variance[rows] ** 0.5, ndtri(levels))
+                values[rows] = self._exposure[rows, None] * inverse(latent)
         for index, draws in self._simulated_areas():
             values[index] = np.quantile(draws, levels, axis=1).T
             for row, means in zip(index, draws, strict=True) if of_readings else ():
@@ -89,8 +92,14 @@ class MeanResponse:
 
     def block_errors(self, summing: Sparse) -> Array:
         """The standard deviation of ``summing @`` the mean response."""
-        batches = [summing @ draws for draws in self._fields()]
-        return np.asarray(np.hstack(batches).std(axis=1, ddof=1))
+        # Sums about one of the fields lose no digits, and no field need be kept.
+        origin, total, squares = None, 0.0, 0.0
+        for draws in self._fields():
+            blocks = summing @ draws
+            origin = blocks[:, :1].copy() if origin is None else origin
+            blocks -= origin
+            total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
+        return np.asarray(np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1)))
 
     @cached_property
     def _latent(self) -> tuple[Array, Array]:

@@ -20,3 +20,12 @@ def require_memory(n_floats: float, request: str, alternative: str) -> None:
             f"{request} would need about {8 * n_floats / 2**30:,.1f} GiB of memory, above the "
             f"limit of {MEMORY_BUDGET // 2**30} GiB. {alternative}"
         )
+
+
+def require_room_for_quantiles(n_predictions: int, n_levels: int) -> None:
+    """Raise unless a table of quantiles fits in the budget, beside the moments that it is from."""
+    require_memory(
+        n_predictions * (n_levels + 2),
+        f"{n_levels:,} quantiles of each of {n_predictions:,} predictions",
+        "Ask for fewer quantiles, or predict the rows in batches.",
+    )

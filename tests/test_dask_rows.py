@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_frk import FRKRegressor
 from sklearn_frk._frontend.dask.partitions import partitions
+from sklearn_frk._frontend.dask.shuffles import shuffled_apart, tasks_in_fixed_order
 
 from cases import make_case
 
@@ -94,6 +95,20 @@ def test_arrays_from_parquet_files_are_paired_or_refused(folder, chain, form):
             raise
         rows = paired(*FORMS[form](frame.persist()))
     assert_own_y(rows)
+
+
+@pytest.mark.parametrize("method", [None, "tasks"])
+@pytest.mark.parametrize("chain", ["set_index", "sort_values", "shuffle", "merge", "broadcast"])
+def test_dask_still_gives_its_shuffles_the_names_that_are_looked_for(chain, method, scheduler):
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        first, second = (
+            CHAINS[chain](dd.from_pandas(TABLE, count)).to_delayed(optimize_graph=False)[0]
+            for count in (4, 5)
+        )
+    assert shuffled_apart(first, second), "Update _FIRST_STEP in _frontend/dask/shuffles.py."
+    if scheduler is method is None and chain != "broadcast":  # so it is a shuffle on disk
+        steps = {task[0].func.__name__ for task in tasks_in_fixed_order(first.dask).values()}
+        assert steps == {"_write", "_read"}, "Update tasks_in_fixed_order."
 
 
 def test_each_pass_reads_the_same_sample():

@@ -12,6 +12,7 @@ from typing import Any
 
 _ORIGIN = "_sklearn_frk_origin"
 # The first tasks of a shuffle or a join: on disk, between workers, in memory, and by broadcast.
+# Dask has no public name for them, so tests/test_dask_rows.py fails if these change.
 _FIRST_STEP = re.compile(
     r"shuffle-partition-|(shuffle|hash-join)-transfer-|group-.*shuffle|inter-broadcastjoin"
 )

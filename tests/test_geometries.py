@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe as dd
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -157,6 +158,8 @@ def test_other_mistakes_name_their_remedy(survey, projected):
         (lambda: projected.predict_grid(X), "buffer"),
         (lambda: FRKRegressor(coords=["height"]).fit(X, y), "geometry gives the coordinates"),
         (lambda: FRKRegressor().fit(X.to_numpy(), y), "set_output"),
+        (lambda: FRKRegressor().fit(dd.from_pandas(X, 2), y), "cannot hold geometries"),
+        (lambda: projected.predict(dd.from_pandas(X, 2)), "cannot hold geometries"),
         (
             lambda: FRKRegressor().fit(GeoSeries([Point(1, 1).buffer(r) for r in (1, 2)]), [0, 1]),
             "one site",
@@ -170,7 +173,7 @@ def test_a_masked_grid_becomes_a_geotiff_that_gdal_places(survey, projected, tmp
     region = GeoSeries([box(8.3, 46.2, 9.7, 47.2) - box(8.8, 46.5, 9.2, 46.9)], crs=4326)
     grid = projected.predict_grid(region, spacing=4000, covariates={"height": 100})
     x, y = np.meshgrid(grid["x"], grid["y"])
-    inside = shapely.intersects_xy(region.to_crs(UTM)[0], x, y)
+    inside = shapely.intersects_xy(region.segmentize(0.01).to_crs(UTM)[0], x, y)
     assert_array_equal(grid["mean"].notnull(), inside)
     grid["mean"].rio.to_raster(tmp_path / "mean.tif")
     places = GeoDataFrame(

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._geometry.outlines import Outlines
+from .._geometry.sphere import EARTH_RADIUS
 from .._utils.typing import Array
+from .._utils.warning import warn
 from .features import column_names
 from .parameters import column_index
+from .reprojection import reprojected
 from .shapes import centres_and_outlines, checked_parts, refuse_rows
 
 COORDINATES = ["geometry.x", "geometry.y"]
@@ -33,8 +36,10 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
     if is_auto:
         metric = "great_circle" if crs is not None and crs.is_geographic else "euclidean"
     is_on_sphere = metric == "great_circle"
-    if is_on_sphere and crs is not None and crs.axis_info[0].unit_name.lower() != "degree":
-        series = _transformed(series, "EPSG:4326", "X")
+    if is_on_sphere and crs is not None:
+        _warn_unless_on_earth(crs)
+        if crs.axis_info[0].unit_name.lower() != "degree":
+            series = reprojected(series, "EPSG:4326", "X", is_on_sphere)
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
 
     def named(parameter: str, column: Any) -> str:
@@ -154,15 +159,16 @@ def _in_crs_of(model: Any, series: Any, name: str) -> Any:
             f"{name} has no CRS, but the model was fitted in {crs.name!r}, so no row can be "
             f"placed. Say what its coordinates are with {name}.set_crs(...)."
         )
-    return series if crs is None or series.crs == crs else _transformed(series, crs, name)
+    if crs is None or series.crs == crs:
+        return series
+    return reprojected(series, crs, name, model.metric_ == "great_circle")
 
 
-def _transformed(series: Any, crs: Any, name: str) -> Any:
-    series = series.to_crs(crs)
-    refuse_rows(
-        ~np.isfinite(series.bounds.to_numpy()).all(axis=1),
-        series.index,
-        f"of {name} have no place in {series.crs.name!r}",
-        "Check that their own CRS is the right one, and that x is the longitude or the easting.",
-    )
-    return series
+def _warn_unless_on_earth(crs: Any) -> None:
+    radius = crs.ellipsoid.semi_major_metre / 1000 if crs.ellipsoid else EARTH_RADIUS
+    if abs(radius / EARTH_RADIUS - 1) > 0.01:
+        warn(
+            f"The CRS {crs.name!r} is not of the Earth, but great-circle distances are in km of "
+            f"the Earth. Multiply ranges by {radius / EARTH_RADIUS:.4g}, and divide max_distance "
+            "by that, or use a projected CRS."
+        )

@@ -6,8 +6,11 @@ import numpy as np
 
 from .._geometry.outlines import LINES, POINTS, POLYGONS, Outlines
 from .._utils.typing import Array
+from .._utils.warning import warn
 
 _FIRST_COLLECTION = 4  # among Shapely's type ids
+_FOOTPRINT = 10  # degrees: a compact polygon of this size across the date line raises no doubt
+_SLIVER = 10  # times as high as wide
 
 
 def centres_and_outlines(
@@ -25,7 +28,7 @@ def centres_and_outlines(
     shares /= np.bincount(owners, shares)[owners]
     centres = np.column_stack([np.bincount(owners, shares * axis) for axis in middles.T])
 
-    vertices, chains, part_of = _chains(shapely.normalize(parts))
+    vertices, chains, part_of = chains_of(shapely.normalize(parts))
     is_point = dimensions[owners[part_of[chains]]] == POINTS
     first = np.flatnonzero((np.diff(chains, append=-1) == 0) | is_point)
     part_of = part_of[chains[first]]
@@ -36,6 +39,22 @@ def centres_and_outlines(
 
 
 def checked_parts(geometries: Array, labels: Any, is_on_sphere: bool) -> tuple[Array, Array, Array]:
+    """The ``single_parts`` of valid geometries; on the sphere, with longitudes that do not jump."""
+    import shapely
+
+    parts, owners, dimensions = single_parts(geometries)
+    is_invalid = ~shapely.is_valid(geometries)
+    if is_on_sphere and np.isfinite(shapely.bounds(parts)).all():
+        jumps, is_doubtful = date_line_jumps(parts)
+        parts, is_moved = unwrapped(parts, owners, labels, jumps)
+        warn_of_long_edges(owners[is_doubtful], owners[is_moved], labels)
+        is_invalid[owners[is_moved]] = False
+        is_invalid[owners[~shapely.is_valid(parts)]] = True
+    _refuse_invalid(geometries, is_invalid, labels)
+    return parts, owners, dimensions
+
+
+def single_parts(geometries: Array) -> tuple[Array, Array, Array]:
     """Single parts, the geometry that each belongs to, and each geometry's dimension.
 
     Of a mixed collection only the parts of the highest dimension count, as in its centroid.
@@ -49,22 +68,19 @@ def checked_parts(geometries: Array, labels: Any, is_on_sphere: bool) -> tuple[A
     own = np.where(shapely.is_empty(parts), -1, shapely.get_dimensions(parts))
     dimensions = np.full(len(geometries), POINTS)
     np.maximum.at(dimensions, owners, own)
-    parts, owners = parts[own == dimensions[owners]], owners[own == dimensions[owners]]
-
-    is_invalid = ~shapely.is_valid(geometries)
-    if is_on_sphere and np.isfinite(shapely.bounds(parts)).all():
-        parts, is_moved = _across_the_date_line(parts, owners, labels)
-        is_invalid[owners[is_moved]] = False
-        is_invalid[owners[~shapely.is_valid(parts)]] = True
-    _refuse_invalid(geometries, is_invalid, labels)
-    return parts, owners, dimensions
+    return parts[own == dimensions[owners]], owners[own == dimensions[owners]], dimensions
 
 
 def refuse_rows(is_bad: Array, labels: Any, problem: str, remedy: str) -> None:
     """Raise an error that names the first few rows with a problem, by their index."""
-    if count := int(np.count_nonzero(is_bad)):
-        named = ", ".join(map(str, labels[np.flatnonzero(is_bad)[:5]])) + ", …" * (count > 5)
-        raise ValueError(f"{count} row(s) {problem} (index {named}). {remedy}")
+    if len(rows := np.flatnonzero(is_bad)):
+        raise ValueError(
+            f"{len(rows)} row(s) {problem} (index {_first_few(labels, rows)}). {remedy}"
+        )
+
+
+def _first_few(labels: Any, rows: Array) -> str:
+    return ", ".join(map(str, labels[rows[:5]])) + ", …" * (len(rows) > 5)
 
 
 def _refuse_invalid(geometries: Array, is_invalid: Array, labels: Any) -> None:
@@ -76,7 +92,7 @@ def _refuse_invalid(geometries: Array, is_invalid: Array, labels: Any) -> None:
         refuse_rows(is_invalid, labels, "have an invalid geometry", remedy)
 
 
-def _chains(parts: Array) -> tuple[Array, Array, Array]:
+def chains_of(parts: Array) -> tuple[Array, Array, Array]:
     """All the vertices, the ring or line that each lies on, and the part of each of those."""
     import shapely
 
@@ -90,17 +106,71 @@ def _chains(parts: Array) -> tuple[Array, Array, Array]:
     return vertices, chains, part_of[order]
 
 
-def _across_the_date_line(parts: Array, owners: Array, labels: Any) -> tuple[Array, Array]:
-    """The parts with longitudes that do not jump, and which of them had to change.
+def date_line_jumps(parts: Array) -> tuple[Array, Array]:
+    """The turns to take off the step in longitude to each vertex, and the parts left in doubt.
 
     An edge takes the shorter way round, unless it spans a whole turn, as a band's does.
     """
     import shapely
 
-    vertices, chains, part_of = _chains(parts)
+    vertices, chains, part_of = chains_of(parts)
+    (lon, lat), is_polygon = vertices.T, shapely.get_dimensions(parts) == POLYGONS
+    steps = np.diff(lon, prepend=0) * (np.diff(chains, prepend=-1) == 0)
+    # A track may stop at the date line, and go on from the other edge of the map.
+    goes_on = ~is_polygon[part_of[chains]] & (steps * np.roll(steps, 1) < 0)
+    jumps = np.sign(steps) * ((np.abs(steps) > 180) & ((np.abs(steps) < 360 - 1e-9) | goes_on))
+    is_doubtful = np.zeros(len(parts), dtype=bool)
+    if not jumps.any():
+        return jumps, is_doubtful
+
+    # A ring that is closed along a pole stays closed, even if its corners fall short of ±180°.
+    along_pole = np.minimum(np.abs(lat), np.abs(np.roll(lat, 1))) > 89.9
+    jumps[along_pole & (np.bincount(chains, jumps) != 0)[chains]] = 0
+
+    # A box from −179.9° to 179.9° has the same corners as a strip across the date line.
+    crossing = np.flatnonzero((np.bincount(part_of[chains], jumps != 0) > 0) & is_polygon)
+    shells = shapely.get_exterior_ring(parts[crossing])
+    is_convex = shapely.area(shapely.polygons(shells)) > 0.999 * shapely.area(
+        shapely.convex_hull(shells)
+    )
+    starts = np.flatnonzero(np.diff(chains, prepend=-1))
+    short, outer = lon - 360 * np.cumsum(jumps), part_of.searchsorted(crossing)
+    width, height = (
+        (np.maximum.reduceat(axis, starts) - np.minimum.reduceat(axis, starts))[outer]
+        for axis in (short, lat)
+    )
+    is_convex &= np.bincount(chains, jumps)[outer] == 0  # or it goes round a pole
+    is_sliver, is_large = height >= _SLIVER * width, np.maximum(width, height) > _FOOTPRINT
+    # GeoJSON and shapely.box go anticlockwise round what they mean, and a hole lies within it.
+    has_holes = shapely.get_num_interior_rings(parts[crossing]) > 0
+    is_band = is_sliver & is_large & shapely.is_ccw(shells)
+    is_band |= has_holes & shapely.is_valid(parts[crossing])
+    jumps[np.isin(part_of[chains], crossing[is_convex & is_band])] = 0
+    is_doubtful[crossing] = is_convex & (is_sliver | is_large) & ~has_holes
+    return jumps, is_doubtful
+
+
+def warn_of_long_edges(doubtful: Array, crossing: Array, labels: Any) -> None:
+    """Say which way round the globe the ``doubtful`` rows were taken to go."""
+    for rows, way in [
+        (np.intersect1d(doubtful, crossing), "across the date line"),
+        (np.setdiff1d(doubtful, crossing), "the long way round"),
+    ]:
+        if len(rows):
+            warn(
+                f"{len(rows)} row(s) have an edge of more than 180° of longitude, which was taken "
+                f"to go {way} (index {_first_few(labels, rows)}). To go the long way round, add "
+                "vertices with segmentize(90). To cross the date line, cut them at 180°."
+            )
+
+
+def unwrapped(parts: Array, owners: Array, labels: Any, jumps: Array) -> tuple[Array, Array]:
+    """The parts with longitudes that do not jump, and which of them had to change."""
+    import shapely
+
+    vertices, chains, part_of = chains_of(parts)
     lon, starts = vertices[:, 0], np.flatnonzero(np.diff(chains, prepend=-1))
-    steps = np.diff(lon, prepend=0)
-    turns = np.cumsum(np.sign(steps) * ((np.abs(steps) > 180) & (np.abs(steps) < 360 - 1e-9)))
+    turns = np.cumsum(jumps)
     turns -= turns[starts][chains]
     is_ring = shapely.get_dimensions(parts)[part_of] == POLYGONS
     is_open = is_ring & (turns[np.append(starts[1:], len(lon)) - 1] != 0)

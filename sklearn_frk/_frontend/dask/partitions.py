@@ -17,7 +17,14 @@ def header(X: Any) -> Any:
     """One stand-in row with the columns of X, from which names and their number can be read."""
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, but it has {X.ndim} dimension(s).")
-    return X._meta_nonempty if hasattr(X, "columns") else np.zeros((1, X.shape[1]), X.dtype)
+    if not hasattr(X, "columns"):
+        return np.zeros((1, X.shape[1]), X.dtype)
+    if any(dtype.name == "geometry" for dtype in X.dtypes):
+        raise ValueError(
+            "A Dask collection cannot hold geometries. Give the points' x and y as two columns, or "
+            "compute() it and pass a GeoDataFrame."
+        )
+    return X._meta_nonempty
 
 
 def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:

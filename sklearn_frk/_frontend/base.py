@@ -69,13 +69,14 @@ class BaseFRK(BaseEstimator, ABC):
         covariates : dict or array of shape (ny, nx, n_covariates), default=None
             Needed if the model has covariates. A dict maps each one's name (its index, if X had no
             names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat,
-            lon), which is interpolated to the grid, and reprojected if it has another CRS. Where
+            lon), which is interpolated to the nodes, whatever its own CRS. Where
             one is NaN, so is the result. With time, each may have a time dimension first. A third
             coordinate may be given here too, such as the ground's height: the grid is then a map
             of that surface. An exposure is 1 unless it is given here, and may be 0.
         times : time or array-like of times, default=None
             For a model with ``time``; by default the last time of the training data. ``region``,
-            ``spacing`` and ``shape`` leave time out.
+            ``spacing`` and ``shape`` leave time out. If the training times had a zone, give these
+            one too: without it they are taken to be in UTC, with a warning.
         max_distance : float, default=None
             Nodes farther than this in space from every training site are NaN. In km on the sphere.
 
@@ -84,8 +85,9 @@ class BaseFRK(BaseEstimator, ABC):
         grid : xarray.Dataset
             ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
             those, and ``field`` after them for a 2-D y. Datetimes are in UTC. For a classifier
-            they are those of the second class's probability. The grid carries the model's CRS, so
-            with rioxarray, ``grid["mean"].rio.to_raster("mean.tif")`` writes a GeoTIFF.
+            they are those of the second class's probability. The grid carries the model's CRS, and
+            its rows run from south to north. So with rioxarray, a north-up GeoTIFF is written by
+            ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
         """
         check_is_fitted(self)
         covariates = self._with_default_layers(covariates)

@@ -1,5 +1,6 @@
-"""A grid on the Earth: its CRS by the CF conventions, rasters in another CRS, and its mask."""
+"""A grid on the Earth: its CRS by the CF conventions, its nodes in a raster's CRS, its mask."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._data.design import Columns
 from .._geometry import Sphere
 from .._utils.typing import Array
+from .._utils.warning import warn
 
 _WGS_84 = {
     "grid_mapping_name": "latitude_longitude",
@@ -15,6 +17,12 @@ _WGS_84 = {
     "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
     'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
 }
+_CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}  # any of which marks a grid mapping
+_PLANAR_AXES = [{"standard_name": f"projection_{axis}_coordinate"} for axis in "xy"]
+_GEOGRAPHIC_AXES = [
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+]
 
 
 def grid_mapping(columns: Columns) -> dict[str, Any] | None:
@@ -26,45 +34,83 @@ def grid_mapping(columns: Columns) -> dict[str, Any] | None:
     return dict(pyproj.CRS(columns.crs).to_cf())
 
 
-def is_in_other_crs(raster: Any, columns: Columns) -> bool:
-    """Whether a DataArray says that its coordinates are not the grid's."""
-    notes = [part.attrs for part in raster.coords.values()]
-    own = next(
-        (note[key] for note in notes for key in ("crs_wkt", "spatial_ref") if key in note), None
-    )
-    mapping = grid_mapping(columns)
-    if own is None or mapping is None or own == mapping["crs_wkt"]:
-        return False
-    if columns.crs is None:  # its datum is a guess, so any longitude and latitude will do
-        return not str(own).startswith("GEO")
+def horizontal_axes(columns: Columns) -> list[dict[str, str]]:
+    """The CF attributes of the first two coordinates."""
+    if columns.crs is None:
+        return _GEOGRAPHIC_AXES if isinstance(columns.geometry.space, Sphere) else _PLANAR_AXES
     import pyproj
 
-    return not pyproj.CRS(own).equals(columns.crs, ignore_axis_order=True)
+    crs = pyproj.CRS(columns.crs)
+    if not crs.is_geographic:  # the CRS's own axes may be in any order, or point south and west
+        return [axis | {"units": crs.cs_to_cf()[0]["units"]} for axis in _PLANAR_AXES]
+    names = [axis["standard_name"] for axis in _GEOGRAPHIC_AXES]
+    if crs.is_derived:  # a rotated pole
+        return [{"standard_name": f"grid_{name}", "units": "degrees"} for name in names]
+    if (turn := _turn(crs)) != 360:
+        return [{"standard_name": name, "units": f"{360 / turn:g} degree"} for name in names]
+    return _GEOGRAPHIC_AXES
 
 
-def reprojected(raster: Any, columns: Columns, x: Array, y: Array) -> Any:
-    """A raster of floats at the nodes of a grid, by bilinear resampling, with NaN beyond it."""
-    try:
-        import rioxarray  # noqa: F401
-        from affine import Affine
-        from rasterio.enums import Resampling
-    except ImportError as error:
-        raise ImportError(
-            "A covariate is in another CRS than the model, and reprojecting it needs rioxarray: "
-            "install it with `pip install rioxarray`."
-        ) from error
+def crs_of(raster: Any, name: Any) -> Any:
+    """The ``pyproj.CRS`` that a DataArray states in any of the ways that rioxarray reads."""
+    named = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping"))
+    # Arithmetic drops the mapping's name from the encoding, but leaves the coordinate.
+    keys = sorted(raster.coords, key=lambda key: key != (named or "spatial_ref"))
+    mappings = [raster[key].attrs for key in keys if _CRS_KEYS & raster[key].attrs.keys()]
+    notes = mappings[0] if mappings else {}
+    text = notes.get("crs_wkt") or notes.get("spatial_ref") or raster.attrs.get("crs")
+    problem = f"names the grid mapping {named!r}, but does not hold it" if named else None
+    if notes or text is not None:
+        if find_spec("pyproj") is None:  # then the model has no CRS, and is in degrees
+            if str(text or notes.get("grid_mapping_name")).startswith(("GEO", "latitude")):
+                return None
+            raise ImportError(f"covariates[{name!r}] has a CRS. To read it, `pip install pyproj`.")
+        import pyproj
 
-    mapping = grid_mapping(columns)
-    assert mapping is not None
-    dx, dy = (np.ptp(nodes) / max(len(nodes) - 1, 1) or 1e-6 for nodes in (x, y))
-    raster = raster.transpose(..., raster.rio.y_dim, raster.rio.x_dim).rio.write_nodata(np.nan)
-    warped = raster.rio.reproject(
-        mapping["crs_wkt"],
-        shape=(len(y), len(x)),
-        transform=Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2),
-        resampling=Resampling.bilinear,
-    )
-    return warped.drop_vars(["x", "y"])
+        try:
+            return pyproj.CRS.from_cf(notes) if notes else pyproj.CRS(text)
+        except (pyproj.exceptions.CRSError, KeyError) as error:
+            problem = f"has a CRS that cannot be read ({error})"
+    if problem:
+        warn(
+            f"covariates[{name!r}] {problem}, so it is taken to be in the model's CRS. Open its "
+            "file with decode_coords='all', or state its CRS with .rio.write_crs(...)."
+        )
+    return None
+
+
+def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Array, float | None]:
+    """A grid's nodes in a raster's CRS, and the length of a whole turn if x is then a longitude."""
+    import pyproj
+
+    turn = _turn(crs) if crs.is_geographic else None
+    if columns.crs is None:  # its datum is a guess, so any degrees from Greenwich will do
+        is_same = turn == 360 and not crs.is_derived and not crs.prime_meridian.longitude
+    else:
+        is_same = crs.equals(columns.crs, ignore_axis_order=True)
+    if not is_same:
+        transformer = pyproj.Transformer.from_crs(columns.crs or 4326, crs, always_xy=True)
+        x, y = np.broadcast_arrays(x, y)
+        moved = np.array(transformer.transform(x, y))
+        x, y = np.where(np.isfinite(moved), moved, np.nan)
+    return x, y, turn
+
+
+def in_pixels(raster: Any, x_name: Any, y_name: Any, x: Array, y: Array) -> tuple[Any, Any, Any]:
+    """A raster that only a transform places, such as a rotated one, and nodes, both in pixels."""
+    import rioxarray  # noqa: F401
+
+    a, b, c, d, e, f = (~raster.rio.transform())[:6]
+    labels = {name: np.arange(raster.sizes[name]) + 0.5 for name in (x_name, y_name)}
+    if "xc" in raster.coords:  # the cells' centres, which unlike the transform follow any slicing
+        xc, yc = (raster[name].transpose(y_name, x_name).values for name in ("xc", "yc"))
+        labels = {x_name: a * xc[0] + b * yc[0] + c, y_name: d * xc[:, 0] + e * yc[:, 0] + f}
+    return raster.assign_coords(labels), a * x + b * y + c, d * x + e * y + f
+
+
+def _turn(crs: Any) -> float:
+    """A whole turn in the unit of a geographic CRS: 360 degrees, or 400 grads."""
+    return float(np.round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6))
 
 
 def bounds(polygons: Array, is_on_sphere: bool) -> Array:

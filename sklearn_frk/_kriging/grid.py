@@ -13,6 +13,7 @@ from .._data.rows import CHUNK_ROWS
 from .._geometry import Geometry, Sphere
 from .._utils.memory import require_memory
 from .._utils.typing import Array
+from .._utils.warning import warn
 from .._utils.workers import slices
 from . import georeference
 from .grid_covariates import Axis, covariates_on_grid
@@ -20,14 +21,7 @@ from .pointwise import chunk_floats
 from .posterior import Posterior
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
-_CF_AXES = {
-    "x": {"axis": "X", "standard_name": "projection_x_coordinate"},
-    "y": {"axis": "Y", "standard_name": "projection_y_coordinate"},
-    "z": {"axis": "Z"},
-    "time": {"axis": "T"},
-    "lon": {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
-    "lat": {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"},
-}
+_CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
 
 
 @dataclass(frozen=True)
@@ -77,6 +71,7 @@ class Grid:
         )
         nodes = map(np.linspace, limits[:, 0], limits[:, 1], counts)
         axes = list(map(Axis, geometry.axis_names, labels, nodes))[::-1]
+        axes[-1] = axes[-1]._replace(turn=360 if is_on_sphere else None)
         is_inside: Array | bool = True
         if polygons is not None:
             is_inside = georeference.is_inside(
@@ -104,11 +99,20 @@ class Grid:
         X = np.empty((*self.shape, len(self.names)))
         for name, column in zip(names, values, strict=True):
             X[..., self.names.index(name)] = column
-        # A covariate's gaps, the sea for instance, stay blank.
-        shown = np.ravel(np.isfinite(X).all(axis=-1) & self.is_inside)
-        X = X.reshape(-1, len(self.names))
+        X, shown = X.reshape(-1, len(self.names)), np.ones(math.prod(self.shape), dtype=bool)
+        maps = shown.reshape(self.shape[0] if self.axes[0].times is not None else 1, -1)
+        inside = np.broadcast_to(self.is_inside, self.shape).reshape(maps.shape)
+        _keep(maps, inside, "no node lies inside region. Use a finer spacing.")
+        for name in self.layers:  # a covariate's gaps, the sea for instance, stay blank
+            reason = (
+                f"covariates[{name!r}] has no value at any node that is left. Check that it covers "
+                "the region and the times, that it has its CRS, and that any valid_range is right."
+            )
+            _keep(maps, np.isfinite(X[:, self.names.index(name)]), reason)
         if max_distance is not None:
-            shown[shown] = _near_data(self.posterior, X[shown], max_distance)
+            is_near = shown.copy()
+            is_near[shown] = _near_data(self.posterior, X[shown], max_distance)
+            _keep(maps, is_near, "no node that is left is within max_distance of a site.")
         return X[shown], shown
 
     def local_variance(self, max_distance: float | None) -> Any:
@@ -124,10 +128,11 @@ class Grid:
         """``mean`` and ``std`` by the CF conventions, with a last dimension for the fields."""
         import xarray
 
-        coords: dict[str, Any] = {axis.name: _coordinate(axis) for axis in self.axes}
-        mapping = {}
-        if (crs := georeference.grid_mapping(self.posterior.design.columns)) is not None:
-            coords["spatial_ref"], mapping = ((), 0, crs), {"grid_mapping": "spatial_ref"}
+        columns, mapping = self.posterior.design.columns, {}
+        horizontal = dict(zip("XY", georeference.horizontal_axes(columns), strict=True))
+        coords: dict[str, Any] = {axis.name: _coordinate(axis, horizontal) for axis in self.axes}
+        if (crs := georeference.grid_mapping(columns)) is not None:
+            coords["spatial_ref"], mapping = ((), np.int32(0), crs), {"grid_mapping": "spatial_ref"}
 
         def variable(values: Array, meaning: str) -> tuple[Any, ...]:
             full = np.full((len(shown), mean.shape[1]), np.nan)
@@ -143,9 +148,24 @@ class Grid:
         return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
 
 
-def _coordinate(axis: Axis) -> tuple[str, Array, dict[str, str]]:
-    named = {"long_name": axis.label} if isinstance(axis.label, str) else {}
-    return axis.name, axis.nodes if axis.times is None else axis.times, _CF_AXES[axis.name] | named
+def _keep(maps: Array, is_kept: Array, reason: str) -> None:
+    """Narrow the nodes shown, of which each time has a row, and say why if a map has none left."""
+    before = maps.any(axis=1).sum()
+    maps &= is_kept.reshape(maps.shape)
+    if n_blank := before - maps.any(axis=1).sum():
+        when = f" at {n_blank} of its {len(maps)} times" * (len(maps) > 1)
+        warn(f"The map is all NaN{when}: {reason}")
+
+
+def _coordinate(axis: Axis, horizontal: dict[str, dict[str, str]]) -> tuple[Any, ...]:
+    """An axis as xarray takes it. CF-1.8 allows it neither a fill value nor 64-bit integers."""
+    values, letter = axis.nodes if axis.times is None else axis.times, _CF_AXES[axis.name]
+    notes = {"axis": letter} | horizontal.get(letter, {})
+    if values.dtype.kind == "M":
+        notes["standard_name"] = "time"
+    if isinstance(axis.label, str):
+        notes["long_name"] = axis.label
+    return axis.name, values, notes, {"_FillValue": None, "dtype": "float64"}
 
 
 def _n_alike(geometry: Geometry) -> int:

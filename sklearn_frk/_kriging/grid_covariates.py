@@ -1,5 +1,6 @@
 """Covariates at the nodes of a grid, from numbers, arrays or DataArrays."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,12 +8,19 @@ import numpy as np
 
 from .._data.design import Columns
 from .._utils.typing import Array
+from .._utils.warning import warn
 from . import georeference
+from .packing import decoded
 
 _SYNONYMS = {
     "x": {"lon", "long", "lng", "longitude", "easting", "east"},
     "y": {"lat", "latitude", "northing", "north"},
 }
+_STANDARD_NAMES = {
+    "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
+    "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
+}
+_CELLS_AT_ONCE, _NODES_AT_ONCE = 2**24, 2**20
 
 
 class Axis(NamedTuple):
@@ -22,6 +30,7 @@ class Axis(NamedTuple):
     label: Any  # of its column in X
     nodes: Array
     times: Array | None = None  # the nodes as the user counts time, if this is the time
+    turn: float | None = None  # after which the nodes repeat, if they are longitudes
 
 
 def covariates_on_grid(
@@ -40,14 +49,8 @@ def covariates_on_grid(
     for name in names:
         values = by_name[name]
         if getattr(values, "dims", ()):  # a DataArray
-            if values.ndim > 1 and georeference.is_in_other_crs(values, columns):
-                values = _reprojected(values, axes, columns)
-            is_timed = {"time", axes[0].label} & set(values.dims)
-            over = axes[: values.ndim if values.ndim == 1 else None] if is_timed else lasting
-            values = _at_nodes(_in_grid_order(values, over, name), over)
-            if len(over) == 1 < len(axes) and over is not lasting:  # one series for all places
-                values = np.broadcast_to(values, shape[::-1]).T
-        if np.shape(values) not in ((), shape, shape[-len(lasting) :]):
+            values = _sampled(values, name, axes, columns)
+        elif np.shape(values) not in ((), shape, shape[-len(lasting) :]):
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
             )
@@ -55,15 +58,67 @@ def covariates_on_grid(
     return layers
 
 
-def _reprojected(raster: Any, axes: list[Axis], columns: Columns) -> Any:
-    """Decoded first, since resampling would blend fill values with readings."""
-    decoded = raster.copy(data=_decoded(raster))
-    decoded.attrs = {key: raster.attrs[key] for key in raster.attrs.keys() & {"grid_mapping"}}
-    decoded.encoding = {
-        key: raster.encoding[key] for key in raster.encoding.keys() & {"grid_mapping"}
-    }
-    warped = georeference.reprojected(decoded, columns, axes[-1].nodes, axes[-2].nodes)
-    return warped.rename({"x": axes[-1].name, "y": axes[-2].name})
+def _sampled(raster: Any, name: Any, axes: list[Axis], columns: Columns) -> Array:
+    """A DataArray's values at the nodes, in a shape that broadcasts to the grid's."""
+    raster = _without_lone_dimensions(raster, name, axes)
+    nodes = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij", sparse=True)
+    axes = [axis._replace(nodes=own) for axis, own in zip(axes, nodes, strict=True)]
+    if not raster.ndim:
+        axes = []
+    elif not {"time", axes[0].label} & set(raster.dims):
+        axes = axes[axes[0].times is not None :]
+    elif raster.ndim == 1:  # one series for all places
+        axes = axes[:1]
+    if min(raster.ndim, len(axes)) > 1 and axes[-2].name in ("y", "lat"):
+        raster, axes = _in_one_crs(raster, name, axes, columns)
+    raster = _in_grid_order(raster, axes, name)
+    along = [_positions(raster, *pair) for pair in zip(raster.dims, axes, strict=True)]
+    return _interpolated(raster, name, [order for order, _ in along], [at for _, at in along])
+
+
+def _without_lone_dimensions(raster: Any, name: Any, axes: list[Axis]) -> Any:
+    """The raster without a GeoTIFF's only band, or a single time."""
+    time, space = axes[0], axes[axes[0].times is not None :]
+    kept = {*"xyz", *(_meaning(axis.label) for axis in space)}
+    lone = [d for d in raster.dims if raster.sizes[d] == 1 and _meaning(d) not in kept]
+    for dimension in {"time", time.label} & {*lone} & {*raster.coords}:
+        if time.times is not None and (raster[dimension].values != time.times).any():
+            warn(
+                f"covariates[{name!r}] has the single time {raster[dimension].values[0]}, and is "
+                "used at other times too. If it does not change, say so with .squeeze()."
+            )
+    return raster.squeeze(lone)
+
+
+def _in_one_crs(
+    raster: Any, name: Any, axes: list[Axis], columns: Columns
+) -> tuple[Any, list[Axis]]:
+    """The raster, and axes whose nodes are in its coordinates, if both have a CRS."""
+    if columns.crs is None and axes[-1].turn is None:
+        return raster, axes
+    if (crs := georeference.crs_of(raster, name)) is None:
+        return raster, axes
+    *others, y_axis, x_axis = axes
+    x, y, turn = georeference.nodes_in(crs, columns, x_axis.nodes, y_axis.nodes)
+    found = {_direction(raster[dimension]): dimension for dimension in raster.dims}
+    if not {"x", "y"} <= found.keys():  # they may yet have the names of the model's columns
+        found = {"x": x_axis.label, "y": y_axis.label}
+    x_name, y_name = found["x"], found["y"]
+    if x_name not in raster.dims or y_name not in raster.dims:
+        return raster, axes  # it is about to be refused
+    if x_name in raster.coords and y_name in raster.coords:
+        if not turn and str(raster[x_name].attrs.get("units")).startswith(("km", "kilomet")):
+            x, y = (nodes * crs.axis_info[0].unit_conversion_factor / 1000 for nodes in (x, y))
+    elif any("GeoTransform" in part.attrs for part in raster.coords.values()):
+        raster, x, y = georeference.in_pixels(raster, x_name, y_name, x, y)
+        turn = None
+    elif x is not x_axis.nodes:
+        raise ValueError(
+            f"covariates[{name!r}] is in another CRS than the model, but has no coordinates along "
+            f"{x_name!r} and {y_name!r}. Give it them with assign_coords."
+        )
+    y_axis = y_axis._replace(label=y_name, nodes=y)
+    return raster, [*others, y_axis, x_axis._replace(label=x_name, nodes=x, turn=turn)]
 
 
 def _by_name(
@@ -84,9 +139,6 @@ def _by_name(
 
 def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     """A DataArray with the grid's dimensions first to last. Position alone would be a guess."""
-    if raster.ndim > len(axes):  # a GeoTIFF's only band, or a single time
-        lone = [d for d in raster.dims if raster.sizes[d] == 1 and _meaning(d) not in list("xyz")]
-        raster = raster.squeeze(lone)
     # A grid of this package says in long_name which column each of its dimensions is.
     own = [str(raster[d].attrs.get("long_name", d)) for d in raster.dims]
     words, labels = list(map(_meaning, raster.dims)), [str(axis.label) for axis in axes]
@@ -118,82 +170,102 @@ def _meaning(name: Any) -> str:
     return next((axis for axis, words in _SYNONYMS.items() if word in words), word)
 
 
+def _direction(coordinate: Any) -> str:
+    """Whether a coordinate is "x" or "y", by its name or else by its CF attributes."""
+    if (word := _meaning(coordinate.name)) in _SYNONYMS:
+        return word
+    standard, axis = coordinate.attrs.get("standard_name"), coordinate.attrs.get("axis", "")
+    return next((key for key, names in _STANDARD_NAMES.items() if standard in names), axis.lower())
+
+
 def _meets(raster: Any, axes: list[Axis]) -> bool:
     return all(
-        dimension not in raster.coords or np.isfinite(_positions(raster[dimension], axis)[1]).any()
+        dimension not in raster.coords or np.isfinite(_positions(raster, dimension, axis)[1]).any()
         for dimension, axis in zip(raster.dims, axes, strict=True)
     )
 
 
-def _at_nodes(raster: Any, axes: list[Axis]) -> Array:
-    """Linear interpolation along each axis that has labels, with NaN beyond them and at no data."""
-    shares = {}
-    for index, (dimension, axis) in enumerate(zip(raster.dims, axes, strict=True)):
-        if dimension in raster.coords:
-            order, positions = _positions(raster[dimension], axis)
-            known = np.nan_to_num(positions)
-            sides = np.concatenate([np.floor(known), np.ceil(known)]).astype(np.intp)
-            # Only what is needed is read, since the raster may be large and on disk.
-            needed, sides = np.unique(order[sides], return_inverse=True)
-            raster, shares[index] = raster.isel({dimension: needed}), (sides, positions % 1)
-    values = _decoded(raster)
-    for index, (sides, share) in shares.items():
-        below, above = (np.moveaxis(values, index, -1)[..., side] for side in np.split(sides, 2))
-        values = np.moveaxis(below + share * (above - below), -1, index)
-    return values
+def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[Array]) -> Array:
+    """Linear interpolation along each dimension, with NaN beyond the labels and beside no data."""
+    shape = np.broadcast_shapes(*(at.shape for at in positions))
+    if any(np.isnan(at).all() for at in positions):
+        return np.full(shape, np.nan)
+    if math.prod(shape) > _NODES_AT_ONCE:
+        return _in_halves(raster, name, orders, positions, shape)
+    needed, sides = [], []
+    for order, at in zip(orders, positions, strict=True):
+        known = np.nan_to_num(at, nan=np.nanmin(at))
+        beside = np.array([np.floor(known), np.ceil(known)], dtype=np.intp)
+        cells, which = np.unique(order[beside], return_inverse=True)
+        needed.append(cells)
+        sides.append(which.reshape(2, *at.shape))
+    # The raster may be large and on disk, and GDAL reads the whole window round what is needed.
+    if math.prod(shape) > 1 and math.prod(np.ptp(cells) + 1.0 for cells in needed) > _CELLS_AT_ONCE:
+        return _in_halves(raster, name, orders, positions, shape)
+    values = decoded(raster.isel(dict(zip(raster.dims, needed, strict=True))), name)
+
+    def blend(*corner: Array) -> Array:
+        if (index := len(corner)) == raster.ndim:
+            return np.asarray(values[corner])
+        below, above = (blend(*corner, side) for side in sides[index])
+        return np.asarray(below + positions[index] % 1 * (above - below))
+
+    return blend()
 
 
-def _positions(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
+def _in_halves(
+    raster: Any, name: Any, orders: list[Array], positions: list[Array], shape: tuple[int, ...]
+) -> Array:
+    axis = int(np.argmax(shape))
+    cut = [np.array_split(at, 2, axis) if at.shape[axis] > 1 else [at, at] for at in positions]
+    halves = [_interpolated(raster, name, orders, list(half)) for half in zip(*cut, strict=True)]
+    return np.concatenate(halves, axis)
+
+
+def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
     """The labels' rising order, and each node's fractional place in it, or NaN beyond its ends."""
-    labels, nodes = _as_numbers(np.asarray(coordinate), axis)
+    if dimension not in raster.coords:
+        if (size := raster.sizes[dimension]) != axis.nodes.size:
+            raise ValueError(
+                f"A covariate has shape {raster.shape} and no labels along {dimension!r}, where "
+                f"the grid has {axis.nodes.size} nodes. Give it labels with assign_coords."
+            )
+        return np.arange(size), np.arange(size, dtype=float).reshape(axis.nodes.shape)
+    labels, nodes = _as_numbers(raster[dimension], axis)
+    order, turn = labels.argsort(), axis.turn
+    labels = labels[order]
     # Labels may have been stored in single precision, whatever their type is now.
     steps = np.diff(np.unique(labels))
-    slack = min(2e-7 * np.abs(labels).max() + 1e-6 * np.ptp(nodes), steps.min(initial=np.inf) / 4)
-    order = labels.argsort()
-    labels = labels[order]
-    if axis.name == "lon" and np.ptp(labels) < 360 - slack:
+    extent = 0 if np.isnan(nodes).all() else np.nanmax(nodes) - np.nanmin(nodes)
+    slack = min(2e-7 * np.abs(labels).max() + 1e-6 * extent, steps.min(initial=np.inf) / 4)
+    if turn and np.ptp(labels) < turn - slack:
         # Start east of the widest gap, and close the circle if that is no wider than the others.
-        gaps = np.diff(labels, append=labels[0] + 360)
+        gaps = np.diff(labels, append=labels[0] + turn)
         start = (gaps.argmax() + 1) % len(gaps)
-        order, labels = np.roll(order, -start), np.append(labels[start:], labels[:start] + 360)
+        order, labels = np.roll(order, -start), np.append(labels[start:], labels[:start] + turn)
         if len(gaps) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]:
-            order, labels = np.append(order, order[0]), np.append(labels, labels[0] + 360)
-    if axis.name == "lon":
+            order, labels = np.append(order, order[0]), np.append(labels, labels[0] + turn)
+    if turn:
         beyond = (nodes < labels[0] - slack) | (nodes > labels[-1] + slack)
-        nodes = nodes - 360 * beyond * np.floor((nodes + slack - labels[0]) / 360)
+        nodes = nodes - turn * beyond * np.floor((nodes + slack - labels[0]) / turn)
     positions = np.interp(nodes, labels, np.arange(len(labels)))
-    nearest = np.rint(positions).astype(np.intp)
-    positions[(nodes < labels[0]) | (nodes > labels[-1])] = np.nan
+    nearest = np.rint(np.nan_to_num(positions)).astype(np.intp)
+    positions[~((nodes >= labels[0]) & (nodes <= labels[-1]))] = np.nan
     return order, np.where(np.abs(nodes - labels[nearest]) <= slack, nearest, positions)
 
 
-def _as_numbers(labels: Array, axis: Axis) -> tuple[Array, Array]:
+def _as_numbers(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
     """A raster's labels, and the grid's nodes, on one scale."""
+    has_zone = getattr(coordinate.dtype, "tz", None) is not None
+    labels = np.asarray(coordinate.to_index().tz_convert(None) if has_zone else coordinate)
     if axis.times is None or axis.times.dtype.kind == "f":
         if labels.dtype.kind not in "mMO":
             return labels.astype(float), axis.nodes
     elif labels.dtype.kind == axis.times.dtype.kind:
-        day = np.timedelta64(1, "D")
-        return (labels - axis.times[0]) / day, (axis.times - axis.times[0]) / day
+        day, times = np.timedelta64(1, "D"), axis.times.reshape(axis.nodes.shape)
+        return (labels - axis.times[0]) / day, (times - axis.times[0]) / day
     raise ValueError(
-        f"A covariate's labels along {axis.name!r} have the type {labels.dtype}, unlike the "
-        "grid's. Convert them, or pass its .values to match by position."
+        f"A covariate's labels along {axis.name!r} have the type {type(labels[0]).__module__}."
+        f"{type(labels[0]).__name__}, unlike the grid's. Convert them, or pass its .values to "
+        "match by position."
     )
-
-
-def _decoded(raster: Any) -> Array:
-    """The values in their own units, where the reader has left fill values or packing in them."""
-    stored, attributes = np.asarray(raster), raster.attrs
-    values = stored.astype(float)
-    for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
-        for fill in np.ravel(np.array(attributes.get(key, ()), dtype=float)):
-            values[np.isclose(values, fill, rtol=1e-7 * (stored.dtype.kind == "f"), atol=0)] = (
-                np.nan
-            )
-    least, most = attributes.get("valid_range", (-np.inf, np.inf))
-    if str(attributes.get("_Unsigned")).lower() == "true":
-        values[values < 0] += 2.0 ** (8 * stored.itemsize)
-    elif stored.dtype.kind in "iu":  # a reader that unpacks leaves these limits in packed units
-        least, most = attributes.get("valid_min", least), attributes.get("valid_max", most)
-        values[(values < least) | (values > most)] = np.nan
-    return np.asarray(values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0))

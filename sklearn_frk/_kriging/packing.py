@@ -1,0 +1,63 @@
+"""A raster's values in their own units, however much of its packing the reader has undone."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array
+from .._utils.warning import warn
+
+
+def decoded(raster: Any, name: Any) -> Array:
+    """A DataArray's values as floats, with NaN at fill values and outside the valid range."""
+    stored, attributes = np.asarray(raster), raster.attrs
+    in_file = raster.encoding.get("rasterio_dtype", raster.encoding.get("dtype"))
+    on_disk = stored.dtype if in_file is None else np.dtype(in_file)
+    values, rounding = stored.astype(float), 1e-7 * (stored.dtype.kind == "f")
+    for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
+        for fill in _numbers(attributes.get(key, ())):
+            values[np.isclose(values, fill, rtol=rounding, atol=0)] = np.nan
+    if str(attributes.get("_Unsigned")).lower() == "true":
+        values[values < 0] += 2.0 ** (8 * on_disk.itemsize)
+    is_invalid = _outside_valid_range(values, raster, on_disk)
+    if stored.dtype.kind in "iu" or in_file is not None:
+        values[is_invalid] = np.nan
+    elif is_invalid.any():  # arithmetic drops the encoding, and may keep the attributes
+        warn(
+            f"covariates[{name!r}] has values outside its valid range. They are used, since it is "
+            "not as it was read from a file, and may have other units by now. Blank them with "
+            ".where(...), or delete valid_range, valid_min and valid_max from its attrs."
+        )
+    return np.asarray(values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0))
+
+
+def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
+    """Neither xarray nor rioxarray applies the range, nor unpacks it along with the values."""
+    attributes, encoding = raster.attrs, raster.encoding
+    keys = [key for key in ("valid_range", "valid_min", "valid_max") if key in attributes]
+    if not keys:
+        return np.zeros(values.shape, dtype=bool)
+    limits = np.array([-np.inf, np.inf])
+    for key in keys:
+        ends = {"valid_min": [0], "valid_max": [1]}.get(key, [0, 1])
+        limits[ends] = _numbers(attributes[key])
+    if on_disk.kind == "i" and limits[1] < limits[0]:  # an unsigned limit in a signed type
+        limits[1] += 2.0 ** (8 * on_disk.itemsize)
+    # Limits of the unpacked type are in unpacked units; but GDAL's tags do not keep their type.
+    are_floats = any(np.asarray(attributes[key]).dtype.kind == "f" for key in keys)
+    is_untyped = "rasterio_dtype" in encoding and (limits == np.rint(limits)).all()
+    if on_disk.kind in "iu" and are_floats and not is_untyped and raster.dtype.kind == "f":
+        values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    else:
+        values = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        values = np.rint(values) if on_disk.kind in "iu" else values
+    slack = 1e-7 * np.abs(values)  # single precision
+    return np.asarray((values < limits[0] - slack) | (values > limits[1] + slack))
+
+
+def _numbers(attribute: Any) -> Array:
+    """An attribute as a vector. A GeoTIFF gives one back as text, such as "[0 10000]"."""
+    if isinstance(attribute, str):
+        attribute = re.findall(r"[^\s,;()\[\]{}]+", re.sub(r"np\.\w+", "", attribute))
+    return np.ravel(np.array(attribute, dtype=float))

@@ -2,6 +2,7 @@
 
 import datetime
 
+import cftime
 import dask.dataframe as dd
 import matplotlib
 import numpy as np
@@ -183,6 +184,54 @@ def test_times_that_cannot_be_read_are_refused(small):
             FRKRegressor(**options).fit(given, y)
 
 
+def test_text_means_the_same_time_in_predict_and_on_a_grid(small):
+    X, y, _ = small
+    model = FRKRegressor(time="when", n_knots=60).fit(dated(X), y)
+    row = pd.DataFrame({"east": [50], "north": [25], "when": pd.Timestamp("2021-03-25 06:00")})
+    for text in ("2021-03-25 06:00", "2021-03-25T06", "20210325T060000.0", "2021032506"):
+        assert model.predict(row.assign(when=text)) == model.predict(row)
+        for times in (text, pd.Series([text])):
+            grid = model.predict_grid((50, 50, 25, 25), shape=(1, 1), times=times)
+            assert_allclose(grid["mean"].item(), model.predict(row))
+    for text in ("20210401", "202104", "2021-04"):
+        assert model.predict_grid(shape=(1, 1), times=text)["time"] == np.datetime64("2021-04-01")
+    with pytest.raises(ValueError, match="not in ISO 8601"):
+        model.predict_grid(times="04/01/2021")
+
+
+def test_a_grid_does_not_guess_the_time_zone_in_silence(small, recwarn):
+    X, y, _ = small
+    model = FRKRegressor(time="when", n_knots=60).fit(zoned(dated(X), "America/Lima"), y)
+    recwarn.clear()
+    grid = model.predict_grid(shape=(2, 2), times="2021-03-25 19:00-05:00")
+    assert grid["time"] == np.datetime64("2021-03-26")
+    assert not [warning for warning in recwarn if "zone" in str(warning.message)]
+    for times in ("2021-03-26", grid["time"], datetime.date(2021, 3, 26)):
+        with pytest.warns(UserWarning, match="taken to be in UTC"):
+            assert model.predict_grid(shape=(2, 2), times=times).identical(grid)
+
+
+def test_dates_do_not_pass_for_numbers(small):
+    X, y, plain = small
+    model, days = FRKRegressor(time="when", n_knots=60), dated(X + 5)["when"]
+    with pytest.raises(ValueError, match=r"dates such as 202104.*to_datetime"):
+        model.fit(X.assign(when=days.dt.strftime("%Y%m%d")), y)
+    with pytest.warns(UserWarning, match="dates such as 202104"):
+        model.fit(X.assign(when=days.dt.strftime("%Y%m%d").astype(int)), y)
+    assert_allclose(plain.predict(X.astype({"when": str})), plain.predict(X))
+    with pytest.raises(ValueError, match=r"cftime\.date2num"):
+        model.fit(X.assign(when=[cftime.Datetime360Day(2021, 2, 30)] * len(X)), y)
+
+
+@pytest.mark.parametrize("blank", [None, np.nan, pd.NaT])
+def test_a_missing_date_is_called_missing_in_any_row(small, blank):
+    X, y, _ = small
+    days = dated(X)["when"].dt.date.to_numpy(copy=True)
+    days[0] = blank
+    with pytest.raises(ValueError, match="NaN or inf: 1 in column 'when'"):
+        FRKRegressor(time="when").fit(X.assign(when=days), y)
+
+
 def test_on_dask(small):
     X, y, _ = small
     frame = dd.from_pandas(dated(X).assign(y=y), npartitions=3)
@@ -238,7 +287,9 @@ def test_covariates_on_a_grid_may_last_or_change(small):
         (values * steps, values * steps),
     ]:
         assert_allclose(grid(layer) - grid(0), model.coef_[3] * np.array(expected), atol=0.02)
-    assert grid(lasting * series[:1]).isnull().all()  # no value is invented for another day
+    with pytest.warns(UserWarning, match="all NaN at 1 of its 2 times"):
+        early = grid(lasting * series.assign_coords(time=times - pd.Timedelta("1D")))
+    assert early[1].isnull().all()  # no value is invented for a later day
     with pytest.raises(ValueError, match="labels along 'time'"):
         grid(series.assign_coords(time=[0, 4]))
 

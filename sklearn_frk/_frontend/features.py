@@ -49,7 +49,7 @@ def time_column(X: Any, time: Any) -> TimeColumn | None:
         return None
     names = _names(X)
     position = column_index("time", time, names)
-    return TimeColumn(position, times.as_numbers(_column(X, position)[:1])[1])
+    return TimeColumn(position, times.kind_of(_column(X, position)))
 
 
 def features(
@@ -97,10 +97,8 @@ def _column(X: Any, position: int) -> Any:
 def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
     """X with numbers in place of its datetimes. The caller's X is not changed."""
     column = _column(X, time.position)
-    is_numeric = getattr(getattr(column, "dtype", None), "kind", "O") in "iuf"
-    values, kind = (column, times.NUMBERS) if is_numeric else times.as_numbers(column)
-    times.require_kind(kind, time.kind, "X")
-    if kind == times.NUMBERS:
+    values = times.read_times(column, time.kind, "X")
+    if time.kind == times.NUMBERS:
         return X
     if hasattr(X, "isetitem"):  # pandas
         X = X.copy(deep=False)

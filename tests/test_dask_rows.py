@@ -151,6 +151,16 @@ def test_arrays_in_memory_beside_parquet(folder):
     assert model.score(frame[COLUMNS], Y) == pytest.approx(model.score(TABLE[COLUMNS], Y))
 
 
+def test_lazy_quantiles_keep_their_fields_and_their_noise():
+    model, levels = new_model().fit(X, np.column_stack([Y, -Y])), [0.1, 0.5, 0.8]
+    lazy, eager = (
+        model.predict_quantiles(rows, levels, True, v_noise=TABLE["v"].to_numpy())
+        for rows in (da.from_array(X, (300, 3)), X)
+    )
+    assert lazy.shape == (800, 2, 3)
+    assert_allclose(lazy.compute(), eager)
+
+
 def test_spare_columns_are_not_read():
     def read(start, columns=None):
         assert set(columns) == {*COLUMNS, "y"}

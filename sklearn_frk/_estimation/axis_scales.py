@@ -24,7 +24,6 @@ Observe: TypeAlias = Callable[[Geometry], Observations]
 
 _MOST_ROUNDS, _SETTLED = 6, 0.3
 _SCREENED_SITES, _SCREEN_SCORE = 600, 3.5
-_THIN = 1e-5  # in the user's units, sites this close across a box might round alike
 
 
 def observe_in_learnt_scales(
@@ -39,13 +38,12 @@ def observe_in_learnt_scales(
         and settings.knots is None
         and settings.covariance == "matern"
     )
-    if may_differ and space.dimension == 2:
-        # Nearly every map has one unit, and a quick test spares it the rest.
-        extent = space.upper - space.lower
-        first = _by_extents(geometry, extent.min() < _THIN * extent.max())
-        observations = observe(first)
+    extent = space.upper - space.lower
+    if may_differ and space.dimension == 2 and extent.max() < ALIKE * extent.min():
+        # Nearly every plane that is about as wide as long has one unit, and a quick test says so.
+        observations = observe(geometry)
         may_differ = _has_two_units(observations)
-        if not may_differ and first is geometry:
+        if not (may_differ or geometry.further):
             return observations
     if not (may_differ or geometry.further):
         return observe(geometry)
@@ -84,9 +82,7 @@ def _has_two_units(observations: Observations) -> bool:
     sites = union(sample[spread], patches[:_SCREENED_SITES])
     if len(sites) < 30:
         return False
-    assert isinstance(geometry.space, Plane)
     points, y = sites.points.copy(), sites.table[:, -observations.n_fields :]
-    points[:, :2] *= geometry.space.units
     extent = np.ptp(points[:, :2], axis=0)
     if not extent.all():
         return False

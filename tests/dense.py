@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from sklearn_frk._basis.effects import Course
+from sklearn_frk._basis.effects import AxisEffect
 from sklearn_frk.diagnostics import local_scale
 
 EARTH_RADIUS = 6371.0088
@@ -90,8 +90,8 @@ class DenseKriging:
         blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric_, normalised)]
         points = self.geometry.embed(X[:, : self.dimension])
         for effect in model._posterior.basis.knots.effects:
-            if isinstance(effect, Course):
-                nodes = effect.start + effect.spacing * np.arange(effect.count)
+            if isinstance(effect, AxisEffect):
+                nodes = effect.knots
                 hats = [np.interp(points[:, effect.axis], nodes, hat) for hat in np.eye(len(nodes))]
                 blocks.append(np.transpose(hats))
             else:
@@ -105,6 +105,18 @@ class DenseKriging:
             return 0
         is_new = cdist(points, self.model._posterior.basis.knots.effects[-1].points).min(1) > 1e-6
         return self.model.station_variance_ * (cdist(points, points) < 1e-6) * is_new
+
+    def between_distant_knots(self, X):
+        """The covariance that an effect in time has there, and that interpolation lacks."""
+        points, total = self.geometry.embed(X[:, : self.dimension]), 0
+        knots = self.model._posterior.basis.knots
+        for index, variance in enumerate(getattr(self.model, "course_variance_", ())):
+            effect, run = knots.effects[index], knots.effect_runs[index]
+            hats, values = self.basis(X)[:, run], points[:, effect.axis]
+            lacking = variance - np.sum(hats @ self.K[run, run] * hats, axis=1)
+            widths = np.diff(effect.knots)[effect.knots.searchsorted(values) - 1]
+            total += lacking * (widths > 2.6 * effect.spacing) * (values[:, None] == values)
+        return total
 
     def same_site(self, X, other):
         return (
@@ -168,6 +180,7 @@ class DenseKriging:
         covariance = (
             A @ self.K @ A.T
             + self.new_stations(X)
+            + self.between_distant_knots(X)
             + self.fine * self.fine_covariance(X, v_fine, X, v_fine)
             - C @ self.inverse @ C.T
             + unexplained @ self.beta_covariance @ unexplained.T

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_frk import FRKRegressor, metrics
 
-from cases import make_case, wave_field
+from cases import make_case, square_knots, wave_field
 from dense import matern
 
 
@@ -77,6 +77,32 @@ def test_ordinary_maps_keep_their_units(seed, monkeypatch):
     monkeypatch.setattr("sklearn_frk._estimation.axis_scales._has_two_units", lambda _: False)
     assert_array_equal(model.predict(X), FRKRegressor(n_knots=100).fit(X, y).predict(X))
     assert "along" not in model.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_intervals_hold_between_precise_profiles(dimension, smoothness):
+    covered, options = [], {"coords": list(range(dimension))}
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        places = (
+            np.linspace(0, 2000, 15)[:, None] if dimension == 2 else square_knots(4, 4, 2e3, 2e3)
+        )
+        X = np.column_stack([places.repeat(80, 0), np.tile(np.linspace(0, 50, 80), len(places))])
+        field = wave_field(rng, 1, smoothness, [400 * (dimension - 1)] * (dimension - 1) + [12])
+        new = rng.uniform(0, X.max(axis=0), (1000, dimension))
+        model = FRKRegressor(**options).fit(X, field(X) + rng.normal(0, 0.02, len(X)))
+        covered.append(metrics.coverage(field(new), *model.predict(new, return_std=True)))
+    assert np.mean(covered) > 0.88
+
+
+def test_dipping_layers_keep_their_anisotropy():
+    rng = np.random.default_rng(0)
+    X, field = rng.uniform(0, [2000, 50], (800, 2)), wave_field(rng, 1, 1.5, [1500, 8])
+    y = field(X - X[:, :1] * [0, 0.02]) + rng.normal(0, 0.05, 800)
+    along, down = FRKRegressor().fit(X, y).fine_scale_anisotropy_direction_
+    assert down / along == pytest.approx(0.02, rel=0.2)
 
 
 def test_without_anisotropy_there_is_one_scale():

@@ -196,6 +196,27 @@ def test_honest_ties_are_no_copies(layout):
     assert FRKRegressor(n_knots=200).fit(X, y).score(X, y) > 0.9
 
 
+@pytest.mark.filterwarnings("error:.*rows repeat the value")
+@pytest.mark.parametrize("scale", [3, 10, 30])
+@pytest.mark.parametrize("layout", ["pairs", "clusters", "lines"])
+def test_values_rounded_to_whole_numbers_are_no_copies(layout, scale):
+    (X, _, field), rng = survey(900, length=4), np.random.default_rng(0)
+    X = {
+        "pairs": X[:450].repeat(2, axis=0) + rng.normal(0, 0.003, (900, 2)),
+        "clusters": np.vstack([X[:500], X[:20].repeat(20, 0) + rng.normal(0, 0.005, (400, 2))]),
+        "lines": np.vstack([X[:400], np.linspace([2, 3], [3, 4], 500)]),
+    }[layout]
+    y = np.round(scale * field(X))
+    assert FRKRegressor(n_knots=100).fit(X, y).score(X, y) > 0.9
+
+
+def test_copies_are_found_among_values_with_one_decimal():
+    X, y, _ = survey(300, length=4, noise=0.2)
+    X = X.repeat(2, axis=0) + np.random.default_rng(0).normal(0, 1e-5, (600, 2))
+    with pytest.warns(UserWarning, match="rows repeat the value"):
+        FRKRegressor(n_knots=100).fit(X, np.round(5 * y, 1).repeat(2))
+
+
 def test_fewer_knots_make_a_fit_only_gradually_worse():
     X, y, _ = survey(2500)
     scores = [

@@ -121,11 +121,38 @@ def test_noise_free_data(form, noise_variance, dimension):
 @pytest.mark.parametrize(
     "y", [0 * Y, 0 * Y + 7e8, X @ [1, 2, 3]], ids=["zero", "constant", "linear"]
 )
+@pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_a_target_that_the_mean_explains(model, y):
-    with pytest.warns(UserWarning, match="No spatial signal"):
-        mean, std = model.fit(X[:250], y[:250]).predict(X, return_std=True)
+    mean, std = model.fit(X[:250], y[:250]).predict(X, return_std=True)
     assert_allclose(mean, y, rtol=1e-9, atol=1e-9)
     assert np.all(std <= 1e-9 * (1 + np.abs(y).max()))
+
+
+@pytest.mark.filterwarnings("error:No spatial signal")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["few sites", "spikes", "faint", "covariate", "trend"])
+def test_a_signal_is_not_denied(kind, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, ({"few sites": 30, "faint": 20_000}.get(kind, 300), 2))
+    wave, noise = np.sin(X[:, 0] / 1.5) * np.cos(X[:, 1] / 1.5), rng.normal(size=len(X))
+    y = {
+        "few sites": wave,
+        "spikes": wave + 1000 * (np.arange(len(X)) < 3),
+        "faint": 0.18 * wave + noise,
+        "covariate": wave + 0.1 * noise,
+        "trend": X[:, 0] + noise,
+    }[kind]
+    X = np.column_stack([X, wave]) if kind == "covariate" else X
+    assert FRKRegressor(n_knots=60).fit(X, y).converged_
+
+
+def test_the_coordinates_are_not_blamed_for_what_a_covariate_explains():
+    noise = np.random.default_rng(0).normal(size=len(X))
+    with pytest.warns(UserWarning, match="No spatial signal.*covariates explain") as caught:
+        FRKRegressor(n_knots=60).fit(X, 3 * X[:, 2] + noise)
+    assert "coords" not in str(caught[0].message)
+    with pytest.warns(UserWarning, match="No spatial signal.*Check that coords"):
+        FRKRegressor(n_knots=60).fit(X, noise)
 
 
 def test_collinear_and_constant_covariates_change_nothing(model):

@@ -162,6 +162,28 @@ def test_a_region_of_exact_zeros_keeps_some_variance(kind):
     assert metrics.coverage(truth[wet], mean[wet], std[wet]) > 0.92
 
 
+UNTIDY = {
+    "shower": lambda X, latent: 30.0 * (np.hypot(*(X - [6, 3.5]).T) < 1.2),
+    "non-detects": lambda X, latent: np.where(latent < 0.5, 0.15, latent),
+    "spikes": lambda X, latent: np.exp(2 * latent),
+}
+
+
+@pytest.mark.parametrize("kind", UNTIDY)
+def test_the_local_variance_does_not_spoil_the_mean(kind):
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.uniform(0, 10, (2400, 2))
+        y = UNTIDY[kind](X, wave_field(rng, 3, 1.5, n_waves=300)(X) + rng.normal(0, 0.1, 2400))
+        local, stationary = (
+            FRKRegressor(local_variance=v).fit(X[:400], y[:400]).predict(X[400:]) - y[400:]
+            for v in (True, False)
+        )
+        ratios.append(np.linalg.norm(local) / np.linalg.norm(stationary))
+    assert max(ratios) < 1.1
+
+
 def test_the_papers_model_has_none():
     X, y, _, _ = uneven("white", n=800)
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):

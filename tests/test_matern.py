@@ -84,7 +84,6 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
         data = data.scaled(learn_surface(objective(point, data).solution, True).surface)
         assert np.ptp(np.log(data.gathered().v_fine)) > 1
         objective.localise(data.surface)
-        point = np.append(point, 1.3)
     gradient, information = objective(point, data).derivatives
     differences = [
         (objective(point + step, data).value - objective(point - step, data).value) / 2e-5

@@ -124,6 +124,65 @@ def test_a_moving_instrument():
     assert model.time_range_ == pytest.approx(6, rel=0.35)
 
 
+def counters(times, n_sites=8, seed=0):
+    """Sites that share each time's ups and downs, fitted without a tenth of their readings."""
+    rng = np.random.default_rng(seed)
+    site, step = np.indices((n_sites, len(times))).reshape(2, -1)
+    X = np.column_stack([rng.uniform(0, 100, (n_sites, 2))[site], times[step]])
+    truth = rng.normal(size=n_sites)[site] + rng.normal(size=len(times))[step]
+    is_test = rng.random(len(X)) < 0.1
+    y = truth + rng.normal(0, 0.2, len(X))
+    return X[~is_test], y[~is_test], X[is_test], truth[is_test]
+
+
+SCHEDULES = {
+    "daily": np.arange(200.0),
+    "long": np.arange(900.0),
+    "bursts": np.add.outer([0, 365, 2000], np.arange(30.0)).ravel(),
+    "uneven": np.cumsum(np.random.default_rng(0).exponential(size=100)),
+    "stray": np.append(-19_000, np.arange(100.0)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:A few times")
+@pytest.mark.parametrize("fine_scale", ["auto", "white"])
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_the_shared_effect_follows_the_times_that_occur(schedule, fine_scale):
+    X, y, new, truth = counters(SCHEDULES[schedule])
+    mean, std = FRKRegressor(time=2, fine_scale=fine_scale).fit(X, y).predict(new, True)
+    assert np.std(mean - truth) < 0.1  # the mean of the other sites at that time has 0.08
+    assert metrics.coverage(truth, mean, std) > 0.9
+
+
+def test_clocks_that_differ_a_little_share_the_effect():
+    X, y, new, truth = counters(SCHEDULES["daily"])
+    X[:, 2] += np.random.default_rng(0).uniform(-0.01, 0.01, len(X))
+    assert np.std(FRKRegressor(time=2).fit(X, y).predict(new) - truth) < 0.12
+
+
+def test_between_bursts_the_shared_effect_is_unknown():
+    X, y, *_ = counters(SCHEDULES["bursts"])
+    model = FRKRegressor(time=2, trend="constant").fit(X, y)
+    between = np.column_stack([X[:1, :2].repeat(300, axis=0), np.linspace(400, 1990, 300)])
+    mean, std = model.predict(between, return_std=True)
+    assert np.ptp(mean) < 0.05
+    assert_allclose(std, np.sqrt(model.course_variance_[0]), rtol=0.15)
+
+
+def test_stray_times_are_named():
+    X, y, _ = network(20, 12)
+    X = dated(X)
+    X.loc[3, "when"] = pd.Timestamp("1970-01-01")
+    with pytest.warns(UserWarning, match="A few times, such as 1970-01-01T00:00, lie far"):
+        FRKRegressor(time="when", n_knots=60).fit(X, y)
+
+
+def test_more_times_than_the_effect_can_afford_are_warned_of(monkeypatch):
+    monkeypatch.setattr("sklearn_frk._basis.effects._MOST_LINKS", 5000)
+    with pytest.warns(UserWarning, match="share 200 times.*misses faster changes"):
+        FRKRegressor(time=2).fit(*counters(SCHEDULES["daily"])[:2])
+
+
 def as_objects(frame):
     instants = list(frame["when"].dt.to_pydatetime())
     return np.column_stack([frame[["east", "north"]].to_numpy(object), instants])

@@ -11,11 +11,12 @@ from scipy.spatial import KDTree
 
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
-from .effects import Course, Effect
+from .effects import AxisEffect, Effect
 from .rows import KnotTrees, fill_rows, in_three_dimensions
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
+_BAND = 48  # knots in time that a row of S usually links, at most
 
 
 @dataclass(frozen=True)
@@ -165,10 +166,10 @@ class Basis:
         knots, geometry = self.knots, self.knots.geometry
         margin = float(geometry.distance(margin))
         trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
-        radii, unbounded = list(self.radii + margin), []
+        radii, along_axes = list(self.radii + margin), []
         for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
-            if isinstance(effect, Course):
-                unbounded.append(run)
+            if isinstance(effect, AxisEffect):
+                along_axes.append(np.arange(run.start, run.stop, dtype=np.int32))
             else:
                 trees.append(KDTree(geometry.places(effect.points)))
                 runs.append(run)
@@ -185,8 +186,15 @@ class Basis:
                     found = tree.sparse_distance_matrix(other, chord, output_type="ndarray")
                     first, second = found["i"], found["j"]
                 pairs.append(np.array([first + runs[i].start, second + runs[j].start], np.int32))
-        for run in unbounded:
-            every = np.mgrid[run, : len(knots)].astype(np.int32).reshape(2, -1)
-            pairs.append(every[:, (every[1] < every[0]) | np.isfinite(chords[every[1]])])
+        linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
+        for own in along_axes:
+            pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
+            band = len(own)
+            if len(own) > max(len(linked), 8 * _BAND) and own is along_axes[-1]:
+                # A long record is cheaper to cut along time, with all the rest as the separator.
+                band, centres[:], chords[:] = _BAND, 0, np.inf
+                centres[own, 0], chords[own] = np.arange(len(own)), _BAND / 2
+            pairs += [np.array([own[lag:], own[:-lag]]) for lag in range(1, band)]
+            linked = np.append(linked, own)
         first, second = np.concatenate(pairs, axis=1)
         return Overlaps(first, second, centres, chords)

@@ -106,7 +106,7 @@ class Matern:
         absence[:, -1] *= local**self.local_power
         geometry = basis.knots.geometry
         parts = {Sharing(tuple(range(geometry.space.dimension))): absence @ self.sills}
-        for effect, (variance, _) in zip(basis.knots.effects, self.effects, strict=True):
+        for effect, (variance, length) in zip(basis.knots.effects, self.effects, strict=True):
             shared = Sharing(effect.depends_on(geometry.dimension), isinstance(effect, Stations))
-            parts[shared] = variance * effect.absence(points)
+            parts[shared] = variance * effect.absence(points, length)
         return parts

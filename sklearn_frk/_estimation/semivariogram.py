@@ -120,19 +120,6 @@ class ShortLags:
         """Of all the near pairs together: an upper bound on σε²."""
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
-    def autocorrelation_score(self) -> float:
-        """Moran's I of the least-squares residuals, as a standard normal score if it is nil."""
-        first, second, _ = self._pairs
-        design, weight = self._observations.design, self._observations.patches.weight
-        share = np.minimum(weight / np.median(weight), 1)  # or a few heavy rows would decide alone
-        residual = self._residual(np.zeros_like(design.least_squares)) * np.sqrt(share)[:, None]
-        spread = np.mean(residual**2)
-        if spread <= 1e-3 * design.variance:
-            return 0.0  # nothing but rounding errors
-        products = np.vdot(residual[first], residual[second])
-        # Nearly every pair is there in both orders.
-        return float(products / spread / np.sqrt(2 * residual[first].size))
-
     def _differences(self, beta: Array) -> Array:
         first, second, _ = self._pairs
         residual, weight = self._residual(beta), self._observations.patches.weight

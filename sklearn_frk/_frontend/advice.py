@@ -7,26 +7,31 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._basis.effects import AxisEffect
 from .._data.design import Columns
 from .._data.observations import Observations
+from .._data.sites import Sites
+from .._estimation.autocorrelation import is_autocorrelated
 from .._estimation.outcome import Outcome, Settings
 from .._estimation.semivariogram import ShortLags
 from .._families.families import Poisson
 from .._utils.typing import Array
 from .._utils.warning import warn
+from .times import as_text
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
 _WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
 _SWING = 1.5
-_SIGNAL_SCORE = 2.33  # the 1% point of the normal distribution
+_STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
 
 
 def on_data(observations: Observations, settings: Settings, names: Sequence[Any]) -> None:
     """Warn, before the work of a fit, of data that the model will misread."""
     _on_degrees(observations.design.columns, names)
     _on_field_scales(observations)
+    _on_stray_times(observations)
     if (index := observations.source.site_index) is not None and index.n_copies:
         warn(
             f"{index.n_copies} rows repeat the value of a site right beside them, and are left out "
@@ -99,8 +104,65 @@ def _on_field_scales(observations: Observations) -> None:
         )
 
 
-def on_convergence(outcome: Outcome, settings: Settings) -> None:
-    """Warn if the iterations ran out."""
+def _on_stray_times(observations: Observations) -> None:
+    geometry, kind = observations.geometry, observations.design.columns.time_kind
+    if kind is None:
+        return
+    times = geometry.coordinates(observations.sample.points)[:, -1]
+    first, last = np.quantile(times, [_STRAY_SHARE, 1 - _STRAY_SHARE], method="nearest")
+    excess = np.array([first - geometry.lower[-1], geometry.upper[-1] - last])
+    if 0 < _STRAY_WIDTHS * (last - first) < excess.max():
+        stray, first, last = as_text(geometry.region[-1, excess.argmax()], first, last, kind=kind)
+        warn(
+            f"A few times, such as {stray}, lie far from the rest, which run from about {first} to "
+            f"{last}. They are taken as given, and have a large say in the trend. If they are "
+            "mistakes or stand for missing times, drop those rows."
+        )
+
+
+def _on_merged_times(outcome: Outcome) -> None:
+    points = outcome.solution.observations.sample.points
+    for effect in outcome.solution.basis.knots.effects:
+        if isinstance(effect, AxisEffect) and effect.axis == -1:
+            distinct = np.unique(points[:, -1])
+            if len(effect) < len(distinct) < len(points) / 2:
+                warn(
+                    f"The rows share {len(distinct):,} times or heights, but the effect that all "
+                    f"places have in common can afford only {len(effect):,} knots, and misses "
+                    "faster changes. Fit shorter periods separately, or use a smaller n_knots."
+                )
+
+
+def _on_signal(observations: Observations) -> None:
+    """Values that are alike nearby have a signal, even if the mean then explains all of it."""
+    design = observations.design
+    patches, sample = observations.patches, observations.sample
+
+    def residuals(sites: Sites) -> Array:
+        return sites.table[:, design.rank :]
+
+    def values(sites: Sites) -> Array:
+        return np.asarray(residuals(sites) + sites.table[:, : design.rank] @ design.least_squares)
+
+    variance = values(sample).var(axis=0).mean()
+    if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
+        is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
+    ):
+        return
+    remedy = (
+        "The covariates explain most of y, and may be all that there is to find."
+        if design.variance < variance / 2
+        else "Check that coords names the coordinates, and that y is in the order of X."
+    )
+    warn(
+        "No spatial signal was found: neighbouring values are not significantly alike, so "
+        f"predictions add little to the trend and covariates. {remedy}"
+    )
+
+
+def on_estimate(outcome: Outcome, settings: Settings) -> None:
+    """Warn if the iterations ran out, or the effect in time is coarser than the data."""
+    _on_merged_times(outcome)
     if not outcome.converged:
         warn(
             f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
@@ -112,19 +174,14 @@ def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
     """Warn of whatever makes the fitted model doubtful."""
     solution = outcome.solution
     design, totals = solution.observations.design, solution.observations.totals
-    on_convergence(outcome, settings)
+    on_estimate(outcome, settings)
     if totals.n_rows <= design.rank:
         warn(
             f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
             "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
         )
         return
-    if lags.autocorrelation_score() < _SIGNAL_SCORE:
-        warn(
-            "No spatial signal was found: neighbouring residuals are not significantly alike, so "
-            "predictions add little to the trend and covariates. Check that coords names the "
-            "coordinates, and that y is in the order of X and holds no fill values."
-        )
+    _on_signal(solution.observations)
     if settings.noise_variance:
         allowed = lags.semivariance(solution.beta)
         if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
@@ -137,7 +194,7 @@ def on_fit(outcome: Outcome, settings: Settings, lags: ShortLags) -> None:
 
 def on_latent_fit(outcome: Outcome, settings: Settings) -> None:
     """Warn also if a Poisson field swings wildly between sites, to pass through their scatter."""
-    on_convergence(outcome, settings)
+    on_estimate(outcome, settings)
     solution = outcome.solution
     geometry, sites = solution.observations.geometry, solution.observations.sample.points
     if not isinstance(family := outcome.family, Poisson):

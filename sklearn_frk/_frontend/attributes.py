@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._basis.effects import Course
+from .._basis.effects import AxisEffect
 from .._covariance.anisotropy import along_axes, ratio_and_direction
 from .._covariance.matern import Matern
 from .._estimation.outcome import Outcome
@@ -99,7 +99,9 @@ def _of_effects(posterior: Posterior, K: Matern) -> dict[str, Any]:
     geometry = posterior.design.columns.geometry
     if not isinstance(geometry, Extended):
         return {}
-    spacings = [part.spacing for part in posterior.basis.knots.effects if isinstance(part, Course)]
+    spacings = [
+        part.spacing for part in posterior.basis.knots.effects if isinstance(part, AxisEffect)
+    ]
     courses, stations = np.vsplit(K.effects, [len(spacings)])
     return {
         "course_variance_": courses[:, 0].copy(),

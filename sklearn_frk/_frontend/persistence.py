@@ -73,6 +73,9 @@ def _rich(value: Any) -> Any:
         return value
     if value["record"] == "csr":
         return sparse.csr_array(value["arrays"], shape=value["shape"])
+    if value["record"] == "course":  # of format 2, whose knots were even
+        knots = value["start"] + value["spacing"] * np.arange(value["count"])
+        value = value | {"record": "axis_effect", "knots": knots}
     cls, attributes = RECORDS[value["record"]]
     return cls(
         **{

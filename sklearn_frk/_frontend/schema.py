@@ -7,7 +7,7 @@ attributes that they map to are private, and may.
 from typing import Any, NamedTuple
 
 from .._basis.bisquare import Basis, Knots, Resolution
-from .._basis.effects import Course, Stations
+from .._basis.effects import AxisEffect, Stations
 from .._covariance.matern import Matern
 from .._covariance.unstructured import Unstructured
 from .._data.design import Columns, CovariateRange, Design
@@ -21,7 +21,7 @@ from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Record(NamedTuple):
@@ -37,6 +37,7 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 
 
 RECORDS = {
+    "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
@@ -45,7 +46,6 @@ RECORDS = {
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
-    "course": _record(Course, "axis start spacing count margin"),
     "extended": _record(Extended, "space further starts ends scales"),
     "fine_field": _record(FineField, "correlation radius n_neighbours spans"),
     "knots": _record(Knots, "geometry resolutions normalised effects"),

@@ -70,6 +70,13 @@ def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None
     return Axis("time", label, values, _restored(values, columns.time_kind))
 
 
+def as_text(*values: float, kind: str) -> list[str]:
+    """The numbers that a model counts in, written as the times that they stand for."""
+    if kind in (NAIVE, AWARE):
+        return [str(time) for time in _restored(np.array(values), kind).astype("datetime64[m]")]
+    return [f"{value:.10g}" + " days" * (kind == DURATIONS) for value in values]
+
+
 def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
     """The values, with NaN where one is missing, and what kind they were."""
     dtype = getattr(column, "dtype", None) or getattr(column, "type", None)

@@ -65,7 +65,8 @@ def learn_surface(solution: Solution, scales_noise: bool) -> Learnt:
     )
     gains = smoother.gains()
     score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
-    least = max(_LEAST_GAIN * weights.sum(), score * np.linalg.norm(gains))
+    error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
+    least = max(_LEAST_GAIN * weights.sum(), score * error)
     return Learnt(
         surface, bool(gains.sum() > least), smoother.optimism(power) * smoother.dilution(sizes)
     )

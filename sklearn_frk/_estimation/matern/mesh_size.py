@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._basis.bisquare import COVERING_RADIUS, Basis, Knots
-from ..._basis.effects import Course, effects_for
+from ..._basis.effects import AxisEffect, effects_for
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
 from ..basis_support import check_support
@@ -45,7 +45,8 @@ def _with_effects(knots: Knots, observations: Observations) -> Knots:
     is_point = (
         np.ones(len(sample), bool) if sample.supports is None else sample.supports.shapes == 0
     )
-    effects = effects_for(geometry, sample.points, is_point, observations.totals.n_sites)
+    n_sites = observations.totals.n_sites
+    effects = effects_for(geometry, sample.points, is_point, n_sites, len(knots))
     return replace(knots, geometry=geometry, effects=effects)
 
 
@@ -130,6 +131,8 @@ def neighbour_radius(knots: Knots) -> float:
     """How far δ's neighbours may lie. M fills in with it, which only a small mesh can afford."""
     spacings = np.clip(80 / np.sqrt(len(knots)), 1.25, 3)
     if knots.effects:
-        in_space = len(knots) - sum(len(part) for part in knots.effects if isinstance(part, Course))
+        in_space = len(knots) - sum(
+            len(part) for part in knots.effects if isinstance(part, AxisEffect)
+        )
         spacings = max(160 / np.sqrt(in_space), 1.25)
     return float(spacings * knots.resolutions[-1].interior / COVERING_RADIUS)

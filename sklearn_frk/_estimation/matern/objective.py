@@ -74,7 +74,7 @@ class Evaluation:
             )
         ]
         self._effects = [
-            Autoregression(len(effect), parameters[run])
+            Autoregression(effect.steps, parameters[run])
             for effect, run in zip(objective.knots.effects, self._space.effects, strict=True)
         ]
         self._covariance = Matern.of(self._fields, self._effects, objective.sparsity)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._basis.bisquare import Basis, Knots
-from ..._basis.effects import Course
+from ..._basis.effects import AxisEffect
 from ..._basis.mesh import Mesh
 from ..._covariance import Covariance
 from ..._covariance.anisotropy import stretches
@@ -64,11 +64,13 @@ class ParameterSpace(LogParameters):
         self.effects: list[slice] = []
         for effect in knots.effects:
             first = len(table)
-            start = variance / 4 if isinstance(effect, Course) else min(variance, errors.near) / 10
+            start = (
+                variance / 4 if isinstance(effect, AxisEffect) else min(variance, errors.near) / 10
+            )
             table.append(Parameter(start, floor / 10, 1e6 * variance, 2.0, weight=1.0))
-            if isinstance(effect, Course):
-                count = len(effect)
-                table.append(Parameter(count / 5, 0.3, 5 * count, max_step=1.0, spread=1.5))
+            if isinstance(effect, AxisEffect):
+                span = effect.steps.sum()
+                table.append(Parameter(len(effect) / 5, 0.3, 5 * span, max_step=1.0, spread=1.5))
             self.effects.append(slice(first, len(table)))
         self.fields: list[slice] = []
         # The coarsest field starts with all the variance, the finest with that of near pairs.

@@ -28,7 +28,8 @@ from .penalties import LogParameters
 _MOST_TERMS, _FEWEST_TERMS = 3000, 300
 _MOST_AREAL_TERMS = 600  # each costs as much as a hundred of points
 _MOST_STEPS = 20
-_ANISOTROPY_GAIN = 10.0  # in log-likelihood; a test at the 1% level asks for about 5
+# In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each term.
+_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 
 
 class PilotFit(NamedTuple):
@@ -67,15 +68,20 @@ class Pilot:
         return pilot
 
     def without_false_anisotropy(self) -> "Pilot":
-        """Isotropic throughout, if most sites lie close together and a map's distances show none.
+        """Isotropic throughout on lines, or in learnt scales, unless anisotropy gains much.
 
         Close readings along a line fix the range along it only. The likelihood would let any small
         misfit among them choose the range across the lines.
         """
-        if self.settings.anisotropy is not None or len(self._terms) == 1:
+        is_in_doubt = len(self._terms) > 1 or not self.observations.geometry.space.has_one_unit
+        if self.settings.anisotropy is not None or not is_in_doubt:
             return self
-        smoothness = max(self.plausible_smoothnesses(1e-3))
-        if self.fit(smoothness, at_map_scale=True).anisotropy_gain > _ANISOTROPY_GAIN:
+        smoothness, n_terms = (
+            max(self.plausible_smoothnesses(1e-3)),
+            len(self._terms[-1].chunk.neighbours),
+        )
+        least = max(_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH * n_terms)
+        if self.fit(smoothness, at_map_scale=True).anisotropy_gain > least:
             return self
         pilot = Pilot(self.observations, replace(self.settings, anisotropy=False), self._lags)
         pilot._terms = self._terms

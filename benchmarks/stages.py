@@ -12,12 +12,10 @@ from benchmarks.data import LOADERS
 from benchmarks.measure import load_compiled_code, measure
 from benchmarks.scaling import MILLION, scattered
 from sklearn_frk import FRKRegressor
-from sklearn_frk._covariance.matern import Sparsity
-from sklearn_frk._estimation.matern import objective, pilot, reml
-from sklearn_frk._frontend import regressor
 from sklearn_frk._linalg import SparseCholesky
-from sklearn_frk._statistics.correlated import CorrelatedSummariser, OrderedSites
-from sklearn_frk._statistics.sufficient import WhiteSummariser
+from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser, OrderedSites
+from sklearn_frk._model.fine_scale.white import WhiteSummariser
+from sklearn_frk._solver.sparsity import Sparsity
 
 STAGES = {
     "checks and sites": [(regressor, name) for name in ("read_table", "open_rows", "survey_sites")],

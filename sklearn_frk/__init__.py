@@ -1,11 +1,20 @@
 """Fixed rank kriging for massive spatial data, as scikit-learn estimators."""
 
-from ._frontend.classifier import FRKClassifier
-from ._frontend.generalized import GeneralizedFRKRegressor
-from ._frontend.regressor import FRKRegressor
+from ._estimators.classifier import FRKClassifier
+from ._estimators.covariance import FittedCovariance
+from ._estimators.generalized import GeneralizedFRKRegressor
+from ._estimators.regressor import FRKRegressor
+from ._model.variogram import Variogram
 
-__all__ = ["FRKClassifier", "FRKRegressor", "GeneralizedFRKRegressor"]
+__all__ = [
+    "FRKClassifier",
+    "FRKRegressor",
+    "FittedCovariance",
+    "GeneralizedFRKRegressor",
+    "Variogram",
+]
 __version__ = "0.2.0"
 
-# Pickles name the class by its module, and the private one may move.
-FRKClassifier.__module__ = FRKRegressor.__module__ = GeneralizedFRKRegressor.__module__ = __name__
+# Pickles name a class by its module, and the private one may move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -27,8 +27,8 @@ from scipy.special import erf, ndtri
 from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._frontend.arrays import finite_numbers, refuse
-from ._frontend.response import require_gaussian
+from ._input.arrays import finite_numbers, refuse
+from ._input.response import require_gaussian
 
 __all__ = [
     "coverage",

@@ -1,13 +1,18 @@
 """Synthetic data sets that the tests share."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
-from sklearn_frk._frontend.response import surveyed
-from sklearn_frk._frontend.training import open_rows, plan_fit, read_table, survey_sites
+from sklearn_frk._fitting.choices.first_model import first_model
+from sklearn_frk._fitting.objective import Objective
+from sklearn_frk._input.training import (
+    observations_of,
+    read_table,
+)
 
 FORMS = ["matern", "unstructured"]
 GEOMETRIES = ["line", "plane", "volume", "region", "date line", "pole", "globe"]
@@ -56,13 +61,24 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
     return Case(np.column_stack([coordinates, covariate]), y, options)
 
 
-def observed(model, X, y, weight):
-    """The observations and the settings that the model would hand to estimation."""
-    table = read_table(model, X)
-    plan = plan_fit(table)
-    rows = open_rows(table, plan, y, weight)
-    response = plan.response and surveyed(plan.response, rows.source, rows.n_fields, table.names)
-    return survey_sites(table, plan._replace(response=response), rows), plan.settings
+def first_of(model, X, y, weight=None):
+    """The model that estimation would start from, and the objective that it would climb."""
+    data, settings = observations_of(model, read_table(model, X), y, weight)
+    return first_model(data, settings), Objective(data, settings.tol, settings.max_iter)
+
+
+def moved(model, steps):
+    """With the logs of its free parameters moved by some steps."""
+    steps = np.broadcast_to(steps, len(model.free()))
+    values = {p.name: p.value * np.exp(step) for p, step in zip(model.free(), steps, strict=True)}
+    unbounded = [replace(p, lowest=0, highest=np.inf) for p in model.parameters]
+    return model.but(parameters=tuple(unbounded)).at(values)
+
+
+def finite_differences(function, model):
+    """In the log of each free parameter."""
+    steps = 1e-5 * np.eye(len(model.free()))
+    return np.array([function(moved(model, h)) - function(moved(model, -h)) for h in steps]) / 2e-5
 
 
 def square_knots(nx, ny, width=10, height=7):

@@ -20,12 +20,14 @@ def form(request):
 
 @pytest.fixture
 def all_neighbours(monkeypatch):
-    for name in ("_estimation.matern.nugget", "_fine_scale.field", "_kriging.remainders"):
-        monkeypatch.setattr(f"sklearn_frk.{name}.N_NEIGHBOURS", 200)
+    for name in ("FIT_NEIGHBOURS", "KRIGING_NEIGHBOURS"):
+        monkeypatch.setattr(f"sklearn_frk._model.fine_scale.matern.{name}", 200)
+    monkeypatch.setattr("sklearn_frk._kriging.neighbourhoods.KRIGING_NEIGHBOURS", 200)
+    monkeypatch.setattr("sklearn_frk._kriging.remainders.JOINT_NEIGHBOURS", 200)
     for name in ("_SPAN", "_RANGES"):
-        monkeypatch.setattr(f"sklearn_frk._fine_scale.field.{name}", np.inf)
-    monkeypatch.setattr("sklearn_frk._estimation.matern.reml.neighbour_radius", lambda _: 1e8)
-    monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 30)
+        monkeypatch.setattr(f"sklearn_frk._kriging.neighbourhoods.{name}", np.inf)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.fine_scale.neighbour_radius", lambda _: 1e8)
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated.CHUNK_SITES", 30)
     monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
 
 

@@ -5,7 +5,8 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from sklearn_frk._basis.effects import AxisEffect
+from sklearn_frk._data.surface import folds_of
+from sklearn_frk._model.terms.axis_effect import AxisEffect
 from sklearn_frk.diagnostics import local_scale
 
 EARTH_RADIUS = 6371.0088
@@ -54,9 +55,14 @@ def unseen_over_seen(model, X):
     """The local variance that was learnt without a training row's fold, over the fitted one."""
     if not model.local_variance_:
         return np.ones(len(X))
-    surface, geometry = model._posterior.surface, model._posterior.design.columns.geometry
-    unseen = surface.without_own_fold(geometry.embed(X[:, : geometry.dimension]))
-    return unseen / local_scale(model, X) ** 2
+    surface, space = model._posterior.surface, model._posterior.design.columns.geometry.space
+    places = X[:, : space.dimension]
+    knots = [
+        space.coordinates(level.points) / space.units for level in surface.basis.knots.resolutions
+    ]
+    S = basis(places / space.units, knots, surface.basis.b, model.metric_, normalised=True)
+    folds = folds_of(space, space.embed(places), surface.block_bits)
+    return np.exp(np.sum(S * (surface.held_out.T[folds] - surface.coefficients), axis=1))
 
 
 class DenseKriging:

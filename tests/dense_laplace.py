@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import stats
 from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from dense import DenseKriging
+from dense import DenseKriging, matern
 
 
 def log_density(family, y, mean, exposure, dispersion, power):
@@ -33,13 +34,17 @@ class DenseLaplace(DenseKriging):
         self.model, self.X, self.y, self.exposure = model, X[:, :-1], y, X[:, -1]
         self.geometry = model._posterior.design.columns.geometry
         self.dimension, self.in_space = self.geometry.dimension, model.knots_[0].shape[1]
+        self.sites = np.unique(X[:, :2], axis=0)[: None if model._posterior.fine_field else 0]
+        self.of_delta = np.linalg.inv(self.delta(self.sites, self.sites))
         F, A = self.regressors(self.X), self.design(X)
 
         gram = F.T * weight @ F / weight.sum()
         leverage = np.sum(F * np.linalg.solve(gram, F.T).T, axis=1)
-        prior = block_diag(F.T * weight * leverage @ F / weight.sum() / 25, np.linalg.inv(model.K_))
+        prior = block_diag(
+            F.T * weight * leverage @ F / weight.sum() / 25, np.linalg.inv(model.K_), self.of_delta
+        )
         centre = np.linalg.solve(gram, F.T @ (weight * self.empirical(weight)) / weight.sum())
-        self.mode = centre = np.append(centre, np.zeros(len(model.K_)))
+        self.mode = centre = np.append(centre, np.zeros(len(model.K_) + len(self.sites)))
         for step in range(60):
             f = A @ self.mode
             self.H = prior + A.T * weight * self.information(f) @ A
@@ -48,7 +53,7 @@ class DenseLaplace(DenseKriging):
 
         f, variance = A @ self.mode, np.sum(A * np.linalg.solve(self.H, A.T).T, axis=1)
         slope = (self.information(f + 1e-5) - self.information(f - 1e-5)) / 2e-5
-        slope = slope if model.family == "binomial" else slope.clip(min=0)
+        # The posterior mean, to first order in the third derivatives.
         self.centre = self.mode - np.linalg.solve(self.H, A.T @ (weight * variance * slope)) / 2
 
         own = model.dispersion_, getattr(model, "power_", None)
@@ -59,7 +64,16 @@ class DenseLaplace(DenseKriging):
         )
 
     def design(self, X):
-        return np.hstack([self.regressors(X[:, :-1]), self.basis(X[:, :-1])])
+        from_sites = self.delta(X[:, :2], self.sites) @ self.of_delta
+        return np.hstack([self.regressors(X[:, :-1]), self.basis(X[:, :-1]), from_sites])
+
+    def delta(self, places, others):
+        """The covariance of a correlated δ in the plane, if the model has one."""
+        variance, _, fitted = self.model._posterior.model.nugget
+        if fitted is None:
+            return np.zeros((len(places), len(others)))
+        lags = cdist(places, others, "mahalanobis", VI=np.linalg.inv(fitted.anisotropy))
+        return variance * matern(lags / fitted.range, fitted.smoothness)
 
     def empirical(self, weight):
         family, y = self.model.family, self.y
@@ -86,4 +100,6 @@ class DenseLaplace(DenseKriging):
     def predict(self, X):
         """The latent field's mean and covariance."""
         A = self.design(X)
-        return A @ self.centre, A @ np.linalg.solve(self.H, A.T) + self.new_stations(X)
+        places, with_sites = X[:, :2], self.delta(X[:, :2], self.sites)
+        rest = self.delta(places, places) - with_sites @ self.of_delta @ with_sites.T
+        return A @ self.centre, A @ np.linalg.solve(self.H, A.T) + self.new_stations(X) + rest

@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from shapely import LineString, MultiPolygon, Point, box
 
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
-from sklearn_frk._estimation.matern.objective import Evaluation
 from sklearn_frk.metrics import coverage
 
-from cases import wave_field
+from cases import finite_differences, first_of, wave_field
 from dense import DenseKriging
 from dense_areas import DenseAreas, stacked
 
@@ -115,17 +114,10 @@ def test_the_default_neighbours_and_nodes_are_close_to_dense_area_to_area_krigin
     assert_allclose(std, covariance.diagonal() ** 0.5, rtol=0.05)
 
 
-def test_the_gradient_of_the_likelihood_of_areas(monkeypatch):
-    seen, start = [], Evaluation.__init__
-    monkeypatch.setattr(Evaluation, "__init__", lambda *given: seen.append(given) or start(*given))
-    FRKRegressor(anisotropy=True, max_iter=40, **STATIONARY).fit(*survey())
-    point, objective, parameters, summariser = seen[0]
-    objective.space.errors.adopt(point.solution.nugget)
-    differences = [
-        np.subtract(*(objective(parameters + s, summariser.observations).value for s in (h, -h)))
-        for h in 1e-5 * np.eye(len(parameters))
-    ]
-    assert_allclose(point.derivatives[0], np.array(differences) / 2e-5, atol=1e-4)
+def test_the_gradient_of_the_likelihood_of_areas():
+    model, objective = first_of(FRKRegressor(anisotropy=True, **STATIONARY), *survey())
+    differences = finite_differences(lambda other: objective(other).value, model)
+    assert_allclose(objective(model).derivatives[0], differences, atol=1e-4)
 
 
 @pytest.mark.parametrize("summed", [True, False])

@@ -74,7 +74,7 @@ def test_ordinary_maps_keep_their_units(seed, monkeypatch):
     X, y, _ = make_case(n=500, seed=seed)
     X[:, 0] *= 1 + seed / 2
     model = FRKRegressor(n_knots=100).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._estimation.axis_scales._has_two_units", lambda _: False)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.axis_scales._has_two_units", lambda _: False)
     assert_array_equal(model.predict(X), FRKRegressor(n_knots=100).fit(X, y).predict(X))
     assert "along" not in model.summary()
 

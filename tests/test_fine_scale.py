@@ -249,7 +249,7 @@ def test_on_dask_delta_is_white():
 
 
 def test_too_many_sites_for_memory(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._estimation.matern.fine_scale.fits_in_memory", lambda _: False)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.fine_scale.fits_in_memory", lambda _: False)
     with pytest.warns(UserWarning, match="too many for a correlated fine scale"):
         assert FRKRegressor(n_knots=100).fit(*survey(1000)[:2]).fine_scale_ == "white"
 
@@ -272,9 +272,9 @@ def test_delta_learnt_on_a_sample_serves_all_the_sites(monkeypatch):
     X, y, field = survey(6000, n_waves=300)
     new = np.random.default_rng(1).uniform(0, 10, (2000, 2))
     joint = FRKRegressor(n_knots=300).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._estimation.matern.reml._BURN_IN_SITES", 1500)
+    monkeypatch.setattr("sklearn_frk._fitting.choose._SAMPLE_SITES", 1500)
     monkeypatch.setattr("sklearn_frk._data.selection.PATCH_SITES", 1000)
-    monkeypatch.setattr("sklearn_frk._statistics.correlated._KEPT_SITES", 3000)
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated._KEPT_SITES", 3000)
     sampled = FRKRegressor(n_knots=300, n_jobs=2).fit(X, y)
     assert 0 < joint.log_likelihood_ - sampled.log_likelihood_ < 30
     errors = [np.linalg.norm(model.predict(new) - field(new)) for model in (joint, sampled)]

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from sklearn_frk._fine_scale.correlation import SMOOTHNESSES, Correlation
-from sklearn_frk._fine_scale.ordering import Ordering
-from sklearn_frk._fine_scale.search import NeighbourSearch
 from sklearn_frk._linalg import products, rows_from
 from sklearn_frk._linalg.gram import crowded_products
+from sklearn_frk._model.fine_scale.correlation import SMOOTHNESSES, Correlation
+from sklearn_frk._model.fine_scale.ordering import Ordering
+from sklearn_frk._model.fine_scale.search import NeighbourSearch
 
 from dense import matern, vecchia
 

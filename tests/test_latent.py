@@ -309,7 +309,7 @@ def test_counts_on_dask(is_streamed, monkeypatch):
     options = {"n_knots": 40, "family": "negative_binomial", "exposure": 3, "tol": 0.1}
     eager = GeneralizedFRKRegressor(**options).fit(X, COUNTS)
     if is_streamed:
-        monkeypatch.setattr("sklearn_frk._statistics.readings._KEPT_ROWS", 0)
+        monkeypatch.setattr("sklearn_frk._model.likelihoods.readings._KEPT_ROWS", 0)
     rows, y = da.from_array(X, chunks=(150, 4)), da.from_array(COUNTS, chunks=100)
     lazy = GeneralizedFRKRegressor(**options).fit(rows, y)
     assert_allclose(da.compute(*lazy.predict(rows, True)), eager.predict(X, True), rtol=1e-6)

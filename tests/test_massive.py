@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor
 from sklearn_frk._data.observations import Observations
-from sklearn_frk._statistics.moments import moments_of
+from sklearn_frk._solver.moments import moments_of
 
 from cases import make_case
 
@@ -28,7 +28,7 @@ def test_em_makes_one_pass_however_many_iterations(monkeypatch):
     X, y, _ = make_case()
     X[:5, :2] = X[5:10, :2]
     passes = []
-    monkeypatch.setattr("sklearn_frk._statistics.sufficient.moments_of", counting(passes))
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.white.moments_of", counting(passes))
     model = FRKRegressor(covariance="unstructured", method="em", noise_variance=0.1).fit(X, y)
     assert model.n_iter_ > 5
     assert sum(passes) == 295

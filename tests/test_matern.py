@@ -1,5 +1,7 @@
 """The Matérn model's precision and derivatives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,31 +11,21 @@ from scipy.special import kv
 from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.bisquare import Basis
 from sklearn_frk._basis.mesh import Mesh
-from sklearn_frk._covariance.field import MaternField
-from sklearn_frk._estimation.matern.local_variance import learn_surface
-from sklearn_frk._estimation.matern.mesh_size import lay_out, neighbour_radius
-from sklearn_frk._estimation.matern.nugget import CorrelatedParameters, WhiteParameters
-from sklearn_frk._estimation.matern.objective import Objective
-from sklearn_frk._estimation.semivariogram import ShortLags
-from sklearn_frk._fine_scale.correlation import Correlation
-from sklearn_frk._statistics.sufficient import Nugget
+from sklearn_frk._fitting.choices.local_variance import learn_surface
+from sklearn_frk._model.terms.spde import MaternField
 
-from cases import make_case, observed, square_knots
+from cases import finite_differences, first_of, make_case, moved, square_knots
 from dense import matern, vecchia
 
 
-def objective_for(X, y, weight=None, smoothness=None, **options):
-    model = FRKRegressor(**options)
-    data, settings = observed(model, X, y, weight)
-    lags = ShortLags(data)
-    knots, nuggets = lay_out(data, settings, lags), WhiteParameters(data, settings, lags)
+def started(X, y, weight=None, smoothness=None, **options):
+    fine_scale = "matern" if smoothness else "white"
+    estimator = FRKRegressor(fine_scale=fine_scale, anisotropy=True, **options)
+    model, objective = first_of(estimator, X, y, weight)
     if smoothness:
-        geometry, radius = data.geometry, neighbour_radius(knots)
-        axes = geometry.space.common_frame(geometry.places(data.sample.points))
-        shape = np.zeros(0), axes, np.zeros(len(geometry.further))
-        guess = Nugget(0.3, 0.05, Correlation(radius / 2, smoothness, *shape))
-        nuggets = CorrelatedParameters(data, settings, guess, radius)
-    return Objective(data, knots, settings, nuggets), data
+        model = model.but(fine_scale=replace(model.fine_scale, smoothness=smoothness))
+        model = model.at({"delta.variance": 0.3, "noise.variance": 0.05})
+    return model, objective
 
 
 @pytest.mark.parametrize(
@@ -60,7 +52,7 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":
         monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
-        monkeypatch.setattr("sklearn_frk._statistics.correlated.CHUNK_SITES", 70)
+        monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated.CHUNK_SITES", 70)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None
@@ -78,17 +70,14 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
         y = np.column_stack([y, y[::-1]])
     if variant == "local":
         y += rng.normal(0, X[:, 0] / 4)
-    objective, data = objective_for(X, y, weight, smoothness, n_knots=240, **options)
-    point = objective.space.start + rng.uniform(-0.15, 0.15, len(objective.space.start))
+    model, objective = started(X, y, weight, smoothness, n_knots=240, **options)
+    model = moved(model, rng.uniform(-0.15, 0.15, len(model.free())))
     if variant == "local":
-        data = data.scaled(learn_surface(objective(point, data).solution, True).surface)
-        assert np.ptp(np.log(data.gathered().v_fine)) > 1
-        objective.localise(data.surface)
-    gradient, information = objective(point, data).derivatives
-    differences = [
-        (objective(point + step, data).value - objective(point - step, data).value) / 2e-5
-        for step in 1e-5 * np.eye(len(point))
-    ]
+        surface, _ = learn_surface(objective(model).evaluation.solved, True)
+        assert np.ptp(np.log(surface(objective.observations.sample.points))) > 1
+        model = model.but(local_variance=surface)
+    gradient, information = objective(model).derivatives
+    differences = finite_differences(lambda other: objective(other).value, model)
     assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
     assert np.linalg.eigvalsh(information)[0] > -1e-9
 
@@ -96,38 +85,35 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
 @pytest.mark.parametrize("smoothness", [None, 1.5])
 def test_likelihood_and_information_agree_with_their_definitions(smoothness):
     X, y, _ = make_case(n=150)
-    objective, data = objective_for(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
+    model, objective = started(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
+    data, model = objective.observations, moved(model, 0.1)
     sites, p = data.sample, data.design.rank
 
-    def covariance(vector):
-        solution = objective(vector, data).solution
-        S = solution.basis.matrix(sites.points).toarray()
-        (fine, noise, correlation), K = solution.nugget, solution.covariance.precision.toarray()
+    def covariance(model):
+        solved = objective(model).evaluation.solved
+        S = model.basis.matrix(sites.points).toarray()
+        (fine, noise, correlation), K = model.nugget, solved.solution.prior.precision.toarray()
         R = (fine + noise) * np.eye(150)
         if smoothness:
             lags = cdist(
                 *[sites.points] * 2, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy)
             )
             R = fine * matern(lags / correlation.range, smoothness) + noise * np.eye(150)
-            A = vecchia(R, solution.summariser.ordered.ordering.neighbours)
+            A = vecchia(R, solved.summariser.ordered.ordering.neighbours)
             R = np.linalg.inv(A.T @ A)
         return S @ np.linalg.solve(K, S.T) + R
 
-    point = objective.space.start + 0.1
-    inverse, F = np.linalg.inv(covariance(point)), sites.table[:, :p]
+    inverse, F = np.linalg.inv(covariance(model)), sites.table[:, :p]
     P = inverse - inverse @ F @ np.linalg.solve(F.T @ inverse @ F, F.T @ inverse)
     y, log_volume = sites.table[:, p], data.design.log_volume
     terms = np.linalg.slogdet(F.T @ inverse @ F)[1] - np.linalg.slogdet(inverse)[1] + log_volume
     expected = -(y @ P @ y + terms + (150 - p) * np.log(2 * np.pi)) / 2
-    assert objective(point, data).solution.restricted == pytest.approx(expected, rel=1e-9)
-    slopes = [
-        (covariance(point + step) - covariance(point - step)) / 2e-5
-        for step in 1e-5 * np.eye(len(point))
-    ]
+    assert objective(model).evaluation.solved.value == pytest.approx(expected, rel=1e-9)
+    slopes = finite_differences(covariance, model)
     u = np.column_stack([slope @ P @ sites.table[:, p] for slope in slopes])
-    information = objective(point, data).derivatives[1] - np.diag(objective.space.penalty(point)[2])
-    expected, in_b = u.T @ P @ u / 2, np.arange(len(point))[objective.space.b]
-    rest = np.ix_(*[np.delete(np.arange(len(point)), in_b)] * 2)
+    _, information = objective(model).evaluation.derivatives(model.free())
+    expected, in_b = u.T @ P @ u / 2, np.array([p.matches("basis.b*") for p in model.free()])
+    rest = np.ix_(~in_b, ~in_b)
     assert_allclose(information[rest], expected[rest], rtol=1e-4, atol=1e-5)
     # In b there is a stand-in, which need only be of the right size.
     assert np.abs(np.log(information[in_b, in_b] / expected[in_b, in_b])).max() < np.log(5)
@@ -145,8 +131,7 @@ def test_likelihood_and_information_agree_with_their_definitions(smoothness):
 )
 def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stretch):
     X, y, options = make_case(geometry, n=3000)
-    objective, _ = objective_for(X, y, n_resolutions=1, n_knots=n_knots, **options)
-    knots = objective.knots
+    knots = started(X, y, n_resolutions=1, n_knots=n_knots, **options)[0].knots
     mesh = Mesh(knots.geometry, knots.resolutions[0], is_lattice=True)
     field = MaternField(mesh, np.array([np.log(2), np.log(reach), *stretch]))
     centre = np.linalg.norm(mesh.points, axis=1).argmin()
@@ -168,7 +153,7 @@ def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stret
 
 def test_slopes_of_a_basis_that_fades_beyond_its_knots():
     X, y, _ = make_case()
-    knots = objective_for(X, y, n_knots=300)[0].knots
+    knots = started(X, y, n_knots=300)[0].knots
     points = np.column_stack([np.linspace(0, 25, 400), np.zeros(400)])
 
     def matrices(b):
@@ -179,6 +164,4 @@ def test_slopes_of_a_basis_that_fades_beyond_its_knots():
     assert_allclose(slopes.toarray(), difference.toarray(), atol=1e-6)
     fine = values[:, knots.runs[1]].sum(axis=1)
     assert_allclose(fine[[0, -1]], [1, 0])
-    assert_allclose(
-        Basis(knots, np.array([1.4, 1.4])).absence(points)[:, 1], 1 - fine**2, atol=1e-12
-    )
+    assert_allclose(Basis(knots, np.array([1.4, 1.4])).absence(1, points), 1 - fine**2, atol=1e-12)

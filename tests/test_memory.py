@@ -80,7 +80,7 @@ def test_the_errors_of_blocks_keep_no_simulated_fields():
     ],
 )
 def test_too_many_columns_are_refused_before_their_values_are_read(X, y, monkeypatch):
-    monkeypatch.delattr("sklearn_frk._frontend.screening.Screening.of")
+    monkeypatch.delattr("sklearn_frk._input.screening.Screening.of")
     with pytest.raises(ValueError, match="Use fewer covariates"):
         FRKRegressor().fit(X, y)
 

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
-from sklearn_frk._frontend.schema import FORMAT_VERSION, RECORDS
+from sklearn_frk._estimators.schema import FORMAT_VERSION, RECORDS
+from sklearn_frk._model.parameters import Parameter
 
 from cases import make_case
 
@@ -125,9 +126,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     assert (saved["unfitted"].n_resolutions, saved["unfitted"].b) == (3, 1.2)
 
 
-def test_the_schema_saves_every_field_but_the_work_of_a_fit_in_progress():
+def test_the_schema_saves_every_field_but_how_a_parameter_is_searched_for():
     for cls, attributes in RECORDS.values():
-        assert {part.name for part in fields(cls)} - set(attributes.values()) <= {"sparsity"}
+        unsaved = {part.name for part in fields(cls)} - set(attributes.values())
+        assert not unsaved or cls is Parameter
 
 
 def test_a_newer_format_is_refused():

@@ -6,8 +6,8 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from shapely import LineString, MultiPoint, MultiPolygon, Point, Polygon, box
 
-from sklearn_frk._frontend.shapes import centres_and_outlines
 from sklearn_frk._geometry.quadrature import for_predicting
+from sklearn_frk._input.shapes import centres_and_outlines
 
 from dense_areas import clipped_nodes
 

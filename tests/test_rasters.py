@@ -149,7 +149,7 @@ def test_nothing_is_extrapolated_in_another_crs(model):
 
 
 def test_a_large_raster_is_read_in_small_windows(model, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.grid_covariates._CELLS_AT_ONCE", 5000)
+    monkeypatch.setattr("sklearn_frk._grids.grid_covariates._CELLS_AT_ONCE", 5000)
     raster, sizes = raster_in(3035), []
     isel = xr.DataArray.isel
 

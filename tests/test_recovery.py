@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor, metrics, simulation
-from sklearn_frk._estimation.bandwidth import golden_search
-from sklearn_frk._estimation.outcome import Outcome
+from sklearn_frk._fitting.paper.bandwidth import golden_search
+from sklearn_frk._fitting.paper.em import Outcome
 
 from cases import make_case, matern_field, square_knots
 
@@ -30,10 +30,10 @@ def test_b_on_a_line(form, b):
 def test_the_bracket_moves_to_a_peak_beyond_the_burn_in(peak):
     def trials(steps):
         return [
-            Outcome(SimpleNamespace(restricted=-((step - peak) ** 2), step=step)) for step in steps
+            Outcome(SimpleNamespace(value=-((step - peak) ** 2), step=step)) for step in steps
         ]
 
-    assert golden_search(trials, -3, 3).solution.step == pytest.approx(peak, abs=0.08)
+    assert golden_search(trials, -3, 3).solved.step == pytest.approx(peak, abs=0.08)
 
 
 def test_one_b_for_each_resolution(form):

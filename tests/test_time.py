@@ -178,7 +178,7 @@ def test_stray_times_are_named():
 
 
 def test_more_times_than_the_effect_can_afford_are_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._basis.effects._MOST_LINKS", 5000)
+    monkeypatch.setattr("sklearn_frk._model.terms.axis_effect._MOST_LINKS", 5000)
     with pytest.warns(UserWarning, match="share 200 times.*misses faster changes"):
         FRKRegressor(time=2).fit(*counters(SCHEDULES["daily"])[:2])
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +11,24 @@ from scipy.spatial import KDTree
 
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
-from .effects import AxisEffect, Effect
 from .rows import KnotTrees, fill_rows, in_three_dimensions
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
 _BAND = 48  # knots in time that a row of S usually links, at most
+
+
+class Effect(Protocol):
+    """Columns of S that are no bisquares."""
+
+    def __len__(self) -> int: ...
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """The columns that each point meets, and their values, in shape (at most 2, points)."""
+
+    @property
+    def balls(self) -> tuple[Array, float] | None:
+        """Each column's centre, and their radius. None if they lie in order along an axis."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +41,7 @@ class Resolution:
 
     @cached_property
     def tree(self) -> Tree:
-        """For neighbour search."""
+        """The k-d tree of the knots."""
         return KDTree(self.points)
 
 
@@ -49,16 +61,16 @@ class Knots:
 
     @cached_property
     def effect_runs(self) -> list[slice]:
-        """Each effect's."""
-        return _runs(self.runs[-1].stop, list(map(len, self.effects)))
+        """Each effect's columns of S."""
+        return _runs(len(self) - sum(map(len, self.effects)), list(map(len, self.effects)))
 
     @cached_property
     def trees(self) -> KnotTrees:
-        """For the search that fills the rows of S."""
+        """The trees that the search for the rows of S runs through."""
         return KnotTrees.of([level.points for level in self.resolutions])
 
     def __len__(self) -> int:
-        return int([*self.runs, *self.effect_runs][-1].stop)
+        return sum(len(level.points) for level in self.resolutions) + sum(map(len, self.effects))
 
 
 def _runs(start: int, lengths: list[int]) -> list[slice]:
@@ -105,6 +117,10 @@ class Basis:
             total += int(level.tree.query_ball_point(probes, chord, return_length=True).max()) + 2
         return total
 
+    def is_same(self, other: "Basis") -> bool:
+        """Whether the two have the very same knots, and equal b."""
+        return self.knots is other.knots and np.array_equal(self.b, other.b)
+
     def widened(self, margin: float) -> "Basis":
         """The basis whose functions extend so much farther."""
         levels = self.knots.resolutions
@@ -117,6 +133,8 @@ class Basis:
     def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
         """S, and then ∂S/∂log b if asked for."""
         knots, count = self.knots, len(points)
+        if not len(knots):
+            return [sparse.csr_array((count, 0))] * (1 + with_slopes)
         others = [(np.zeros((0, count), np.int32), np.zeros((0, count)))]
         for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
             met, shares = effect.entries(points)
@@ -150,30 +168,29 @@ class Basis:
         on_lattice = (0.5 + 1.8 * dimension) * self.b**dimension
         return int(np.minimum(on_lattice, sizes).sum()) + 1 + 2 * len(self.knots.effects)
 
-    def absence(self, points: Array) -> Array:
-        """The share of each resolution's variance that S misses because the knots have ended."""
-        shares, points = [], self.knots.geometry.places(points)
-        for level, radius in zip(self.knots.resolutions, self.radii, strict=True):
-            width = radius - level.interior if self.knots.normalised else level.interior / 2
-            bound = float(self.knots.geometry.chord(level.interior + width))
-            chord, _ = level.tree.query(points, distance_upper_bound=bound)
-            beyond = np.maximum(self.knots.geometry.distance(chord) - level.interior, 0)
-            shares.append(1 - np.maximum(1 - (beyond / width) ** 2, 0) ** 4)
-        return np.column_stack(shares)
+    def absence(self, level: int, points: Array) -> Array:
+        """The share of a resolution's variance that S misses because its knots have ended."""
+        geometry, resolution = self.knots.geometry, self.knots.resolutions[level]
+        interior = resolution.interior
+        width = self.radii[level] - interior if self.knots.normalised else interior / 2
+        bound = float(geometry.chord(interior + width))
+        chord, _ = resolution.tree.query(geometry.places(points), distance_upper_bound=bound)
+        beyond = np.maximum(geometry.distance(chord) - interior, 0)
+        return np.asarray(1 - np.maximum(1 - (beyond / width) ** 2, 0) ** 4)
 
     def overlaps(self, margin: float) -> Overlaps:
-        """For rows that mix the basis at places within a chord of ``margin`` from one place."""
+        """Find the links of rows that mix the basis within a chord of ``margin`` from a place."""
         knots, geometry = self.knots, self.knots.geometry
         margin = float(geometry.distance(margin))
         trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
         radii, along_axes = list(self.radii + margin), []
         for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
-            if isinstance(effect, AxisEffect):
+            if (balls := effect.balls) is None:
                 along_axes.append(np.arange(run.start, run.stop, dtype=np.int32))
             else:
-                trees.append(KDTree(geometry.places(effect.points)))
+                trees.append(KDTree(geometry.places(balls[0])))
                 runs.append(run)
-                radii.append(1.02 * margin + 2 * effect.tolerance)
+                radii.append(1.02 * margin + 2 * balls[1])
 
         centres, chords, pairs = np.zeros((len(knots), trees[0].m)), np.full(len(knots), np.inf), []
         for i, tree in enumerate(trees):

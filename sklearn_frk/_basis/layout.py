@@ -40,15 +40,17 @@ class Footprint:
         self.nearest = max(float(np.median(chords[:, 0])), closest)  # a usual distance
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
 
+    def amid(self, count: int) -> Array:
+        """Draw points between pairs of sites; off their middle, where a grid has another site."""
+        first, second = self.points[
+            np.random.RandomState(0).randint(len(self.points), size=(2, count))
+        ]
+        return self.geometry.embed(self.geometry.coordinates(0.382 * first + 0.618 * second))
+
     @cached_property
     def usual_distance(self) -> float:
-        """From a place amid the data to the nearest site, leaving out the very widest gaps."""
-        # Off the middle of each pair of sites, where a grid would have another site.
-        first, second = self.points[
-            np.random.RandomState(0).randint(len(self.points), size=(2, 2000))
-        ]
-        places = self.geometry.embed(self.geometry.coordinates(0.382 * first + 0.618 * second))
-        chords, _ = self.tree.query(places)
+        """The distance from a place amid the data to the nearest site, without the widest gaps."""
+        chords, _ = self.tree.query(self.amid(2000))
         return float(np.median(chords[chords <= max(self.diameter / 16, chords.min())]))
 
 

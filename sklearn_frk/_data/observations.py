@@ -34,6 +34,7 @@ class Observations:
     patches: Sites  # runs of neighbours, which keep the near pairs that a sample loses
     workers: Workers
     surface: VarianceSurface | None = None  # the source has it; the selections do not
+    beta_precision: Array | float = 0.0  # of a prior on β, in working units
 
     @property
     def geometry(self) -> Geometry:
@@ -78,7 +79,7 @@ class Observations:
         return len(counts) + int(missed)
 
     def embedded_in(self, geometry: Geometry) -> "Observations":
-        """For a pilot fit only: the selections, with their points as coordinates in a geometry."""
+        """Read the selections' points as coordinates in a geometry, for a pilot fit only."""
         sample, patches = (
             replace(sites, points=geometry.embed(sites.points), supports=None)
             for sites in (self.sample, self.patches)
@@ -88,16 +89,16 @@ class Observations:
         return replace(self, design=design, sample=sample, patches=patches, cell_sites=cell_sites)
 
     def gathered(self) -> Sites:
-        """All the sites at once."""
+        """Gather all the sites in this process."""
         gathered: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
         return gathered
 
     def scaled(self, surface: VarianceSurface) -> "Observations":
-        """The same sites, with a local variance."""
+        """Give the sites a local variance."""
         return self._of(self.source.scaled(surface), surface)
 
     def thinned(self, count: int, with_patches: bool = False) -> "Observations":
-        """About ``count`` of the sites, or these very observations if they are not many more."""
+        """Draw about ``count`` of the sites, or keep them all if they are not many more."""
         if self.totals.n_sites <= 2 * count:
             return self
         sites = self.sample[
@@ -105,13 +106,18 @@ class Observations:
         ]
         if len(sites) < count / 4:  # the sites crowd into a few cells of the hash
             return self
-        if with_patches:
-            sites = union(sites, self.patches)
-        # A trace of ridge keeps β defined should the sample miss a rare category.
-        ridge = np.arange(sites.table.shape[1]) < self.design.rank
-        contrasts = Contrasts(np.diag(1e-6 * ridge / self.totals.usual_v[1]))
-        source = SampledSites(sites.scaled(self.surface), contrasts, self.workers)
-        return self._of(source, self.surface)
+        return self.among(union(sites, self.patches) if with_patches else sites)
+
+    def among(self, sites: Sites) -> "Observations":
+        """Keep a selection of the sites, with its share of what the repeated rows say."""
+        contrasts = self.totals.contrasts.in_part(len(sites) / self.totals.n_sites)
+        # A trace of ridge keeps β defined should the selection miss a rare category.
+        ridge = 1e-6 / self.design.variance * np.eye(self.design.rank)
+        return replace(self.with_sites(sites, contrasts), beta_precision=ridge)
+
+    def with_sites(self, sites: Sites, contrasts: Contrasts) -> "Observations":
+        """Put sites that are held in this process in the place of the source."""
+        return self._of(SampledSites(sites, contrasts, self.workers), None)
 
     def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)

@@ -33,6 +33,12 @@ class Contrasts:
             self.n_ties + other.n_ties,
         )
 
+    def in_part(self, share: float) -> "Contrasts":
+        """Scale them down, as if only a share of the repeated rows had been read."""
+        count = round(share * self.count)
+        share = count / self.count if self.count else 0.0
+        return Contrasts(share * self.products, count, share * self.log_determinant)
+
 
 @dataclass(frozen=True)
 class Sites:

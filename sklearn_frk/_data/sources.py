@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
 
+import numpy as np
+
 from .._utils.workers import Workers, fold, slices
 from .design import Design
 from .rows import CHUNK_ROWS, Rows
@@ -15,6 +17,7 @@ Combine: TypeAlias = Callable[[Result, Result], Result]
 
 # Merged sites that take no more memory than this are kept between passes.
 _KEPT_BYTES = 2**27
+_FEWEST_IN_A_RUN = 4096
 
 
 class SiteSource(Protocol):
@@ -123,12 +126,23 @@ class SampledSites:
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """One pass over the sites."""
-        runs = slices(len(self._sites), len(self._sites) // 4 + 1)
-        parts = self._workers.map(
-            lambda run: function(self._sites[run], self._contrasts), runs, "pass"
-        )
-        return fold(parts, combine)
+        runs = slices(len(self._sites), max(len(self._sites) // 4 + 1, _FEWEST_IN_A_RUN))
+
+        def apply(run: slice) -> Result:
+            return function(
+                self._sites[run], self._contrasts.in_part(0) if run.start else self._contrasts
+            )
+
+        return fold(self._workers.map(apply, runs, "pass"), combine)
 
     def scaled(self, surface: VarianceSurface) -> "SampledSites":
-        """The same sites, with a local variance."""
-        return SampledSites(self._sites.scaled(surface), self._contrasts, self._workers)
+        """Give the sites a local variance."""
+        sites, contrasts = self._sites.scaled(surface), self._contrasts
+        # Which sites the contrasts came from is not known, so they take the usual scale.
+        log_scale = np.mean(np.log(self._sites.weight / sites.weight))
+        contrasts = Contrasts(
+            contrasts.products / np.exp(log_scale),
+            contrasts.count,
+            contrasts.log_determinant + contrasts.count * log_scale,
+        )
+        return SampledSites(sites, contrasts, self._workers)

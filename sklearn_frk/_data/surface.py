@@ -28,6 +28,7 @@ class VarianceSurface:
     held_out: Array  # a column for each fold: the coefficients learnt without that fold
     block_bits: int
     scales_noise: bool
+    allowance: float = 1.0  # by which the variances that are fitted under it are too small
 
     def __call__(self, points: Array) -> Array:
         """The multiple of the stationary variances at each point."""

@@ -1,6 +1,6 @@
 """A space with further axes that have units of their own: height on the sphere, and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,11 @@ class Extended:
     def region(self) -> Array:
         """The least and greatest value of each coordinate, one row for each."""
         return np.vstack([self.space.region, np.column_stack([self.starts, self.ends])])
+
+    def around(self, other: Any) -> "Extended":
+        """Take the bounding box of other data, and keep the scales and every place's point."""
+        space = self.space.around(other.space)
+        return replace(self, space=space, starts=other.starts, ends=other.ends)
 
     def check(self, coordinates: Array, name: str) -> None:
         """Refuse what cannot be coordinates in the space."""

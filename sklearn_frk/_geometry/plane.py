@@ -20,6 +20,7 @@ class Plane:
     lower: Array
     upper: Array
     scales: Array | None = None  # how much of each axis is a unit of distance; their product is 1
+    origin: Array | None = None  # of the points; by default the middle of the box
 
     axis_names = ("x", "y", "z")
     further = ()
@@ -37,6 +38,14 @@ class Plane:
     def scaled(self, scales: Array) -> "Plane":
         """With axes whose scales are in this proportion."""
         return replace(self, scales=scales / np.exp(np.log(scales).mean()))
+
+    def around(self, other: Any) -> "Plane":
+        """Take the bounding box of other data, and keep every place's point."""
+        return replace(self, lower=other.lower, upper=other.upper, origin=self._origin)
+
+    @property
+    def _origin(self) -> Array:
+        return (self.lower + self.upper) / 2 if self.origin is None else self.origin
 
     def unscaled(self) -> "Plane":
         """In the user's units."""
@@ -87,11 +96,11 @@ class Plane:
 
     def embed(self, coordinates: Array) -> Array:
         """Points at coordinates."""
-        return np.asarray((coordinates - (self.lower + self.upper) / 2) / self.units)
+        return np.asarray((coordinates - self._origin) / self.units)
 
     def coordinates(self, points: Array) -> Array:
         """Coordinates of points."""
-        return np.asarray(points * self.units + (self.lower + self.upper) / 2)
+        return np.asarray(points * self.units + self._origin)
 
     def distance(self, chord: Any) -> Any:
         """The distance that a chord spans."""

@@ -12,6 +12,7 @@ from .delaunay import delaunay, untied
 from .lattice import flat_lattice, icosahedral_lattice
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius
+_SEAM = 180.000_123  # degrees west of the meridian; no regular grid has a column there
 _WIDEST_CAP = np.radians(70)  # beyond this, one flat chart distorts a lattice too much
 
 
@@ -70,6 +71,14 @@ class Sphere:
     def space(self) -> "Sphere":
         """The geometry without further axes."""
         return self
+
+    def around(self, other: Any) -> "Sphere":
+        """Take the bounding box of other data, and keep every place's point."""
+        turn = np.array([(other.meridian - self.meridian + 180) % 360 - 180, 0])
+        lower, upper = other.lower + turn, other.upper + turn
+        if lower[0] < -_SEAM or upper[0] > 360 - _SEAM:
+            lower[0], upper[0] = -_SEAM, 360 - _SEAM
+        return Sphere(self.meridian, lower, upper)
 
     def unscaled(self) -> "Sphere":
         """In the user's units."""
@@ -169,8 +178,7 @@ class Sphere:
 
 def _unwrap(coordinates: Array, meridian: float) -> Array:
     lon, lat = coordinates.T
-    cut = 180.000_123  # no regular grid has a column on this seam
-    lon = (lon - meridian + cut) % 360 - cut
+    lon = (lon - meridian + _SEAM) % 360 - _SEAM
     return np.column_stack([np.where(np.abs(lat) >= 90, 0, lon), lat])
 
 

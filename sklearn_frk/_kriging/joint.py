@@ -76,7 +76,7 @@ def sample(
 
     draws = np.empty((count, n_fields, n_samples))
     flat = draws.reshape(count, width)
-    rows_at_once = max(1, min(CHUNK_ROWS, _SOLVE_FLOATS // width))
+    rows_at_once = max(1, min(CHUNK_ROWS // posterior.breadth, _SOLVE_FLOATS // width))
 
     def fill(run: slice) -> Remainder:
         targets = targets_at(posterior, read(X, run), v_fine[run])
@@ -123,7 +123,8 @@ def _averaged(
     workers: Workers,
 ) -> tuple[Targets, Iterator[Remainder]]:
     """Averages of the targets at the nodes, and if asked for the nodes' own remainders."""
-    runs, remainders, v_fine = slices(nodes.X.shape[0], CHUNK_ROWS), {}, v_fine[nodes.owners]
+    runs = slices(nodes.X.shape[0], max(CHUNK_ROWS // posterior.breadth, 1))
+    remainders, v_fine = {}, v_fine[nodes.owners]
 
     def average(run: slice) -> list[Matrix]:
         targets = targets_at(posterior, read(nodes.X, run), v_fine[run], with_variance)

@@ -52,7 +52,7 @@ class Places:
         if outlines is None:
             return cls(X)
         columns, X = posterior.design.columns, read(X, slice(None))
-        finest = posterior.basis.knots.resolutions[-1].spacing * columns.geometry.space.units.min()
+        finest = posterior.knot_spacing * columns.geometry.space.units.min()
         detail = finest if posterior.fine_field is None else min(finest, posterior.site_spacing)
         step = max(detail / STEPS_PER_SPACING, finest / _MOST_STEPS)
         quadrature, shapes = for_predicting(outlines, step, posterior.site_spacing)

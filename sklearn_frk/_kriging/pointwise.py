@@ -41,7 +41,7 @@ def chunk_floats(posterior: Posterior, count: int) -> float:
         per_point += 4 * posterior.surface.basis.functions_per_point
     if (field := posterior.fine_field) is not None:
         per_point += 12 * field.n_neighbours + 6 * basis.widened(field.radius).functions_per_point
-    return float(min(count, CHUNK_ROWS) * per_point)
+    return float(min(count, CHUNK_ROWS // posterior.breadth) * per_point)
 
 
 def krige(
@@ -100,5 +100,5 @@ def _for_each_chunk(
     order = np.arange(X.shape[0])
     if len(order) > CHUNK_ROWS:
         _, order = sorted_keys(posterior.design, X, workers)
-    runs = slices(len(order), CHUNK_ROWS)
+    runs = slices(len(order), max(CHUNK_ROWS // posterior.breadth, 1))
     list(workers.map(lambda run: fill(order[run], read(X, order[run])), runs, "predicting"))

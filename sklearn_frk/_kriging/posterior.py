@@ -6,18 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from .._basis.bisquare import Basis
-from .._covariance import Covariance
 from .._data.design import Design
 from .._data.site_index import SiteIndex
+from .._data.sites import Sites
 from .._data.surface import VarianceSurface
-from .._estimation.outcome import Outcome
-from .._fine_scale.field import FineField, LocalKriging
 from .._geometry import Sphere
 from .._geometry.quadrature import site_spacing
-from .._linalg import Cholesky
+from .._linalg import Cholesky, DenseCholesky, entries
+from .._model.fine_scale.matern import MaternFineScale
+from .._model.model import Model
+from .._solver.prior import Prior
+from .._solver.sparsity import Sparsity
 from .._utils.memory import require_memory
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import slices
+from .neighbourhoods import FineField, LocalKriging
 
 
 @dataclass(frozen=True)
@@ -27,60 +30,87 @@ class Posterior:
     β ~ N(beta, beta_root beta_root'), and given β, η ~ N(eta − coupling (β − beta), precision⁻¹).
     """
 
+    model: Model
     design: Design
-    basis: Basis
-    covariance: Covariance
-    fine_variance: float
-    noise_variance: float
+    prior: Prior
     beta: Array
     beta_root: Array
     eta: Array
     coupling: Array
     precision: Matrix
     site_index: SiteIndex | None  # the training rows, which inform δ
-    fine_field: FineField | None = None  # None for a white δ
-    surface: VarianceSurface | None = None  # None if the variances are stationary
+    spans: Array | None = None  # of the sites, for the search for a correlated δ's neighbours
 
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Posterior":
-        """Keep what matters of the last solution."""
-        solution = outcome.solution
-        site_index = solution.observations.source.site_index
-        posterior = cls(
-            solution.observations.design,
-            solution.basis,
-            solution.covariance,
-            float(solution.nugget.fine),
-            float(solution.nugget.noise),
-            solution.beta,
-            solution.beta_root,
-            solution.eta,
-            solution.smoothed[:, : len(solution.beta)].copy(),
-            solution.precision,
-            None if site_index is None else site_index.detached(),
-            outcome.fine_field,
-            solution.observations.surface,
-        )
-        if outcome.fine_field is None:  # otherwise prediction needs a wider pattern
-            vars(posterior)["factor"] = solution.factor
-        return posterior
+    @property
+    def basis(self) -> Basis:
+        """The basis S."""
+        return self.model.basis
+
+    @property
+    def surface(self) -> VarianceSurface | None:
+        """The local variance, unless the variances are stationary."""
+        return self.model.local_variance
+
+    @cached_property
+    def fine_field(self) -> FineField | None:
+        """The fitted δ, if it is correlated."""
+        if not isinstance(delta := self.model.fine_scale, MaternFineScale):
+            return None
+        return FineField.of(delta, self.model.nugget, self.spans)
+
+    @property
+    def breadth(self) -> int:
+        """How many times the usual work space a prediction needs."""
+        return 1 if self.fine_field is None else self.fine_field.breadth
 
     @cached_property
     def factor(self) -> Cholesky:
-        """Of the precision. It is not saved, but made again when first needed."""
+        """The factor of the precision. It is not saved, but made again when first needed."""
         margin, quadrature = 0.0, self.design.columns.quadrature
         if self.fine_field is not None:
             usual_radius = 0.0 if quadrature is None else float(np.median(quadrature.radii[1:]))
             margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
-        return self.covariance.factorise(self.precision, self.basis, margin)
+        return self._factorise(self.precision, margin)
+
+    def prior_factor(self) -> Cholesky:
+        """Factor K⁻¹, which EM on noise-free data can leave singular to rounding."""
+        precision = self.prior.precision
+        try:
+            return self._factorise(precision, 0.0)
+        except np.linalg.LinAlgError:
+            ridge = 2 * abs(np.linalg.eigvalsh(precision)[0]) + 1e-15 * precision.trace()
+            return DenseCholesky(precision + ridge * np.eye(len(precision)))
+
+    def _factorise(self, matrix: Matrix, margin: float) -> Cholesky:
+        if isinstance(matrix, np.ndarray):
+            return DenseCholesky(matrix)
+        return Sparsity(*entries(self.prior.precision)[:2], margin).factorise(matrix, self.basis)
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The training sites, which are likewise gathered when first needed."""
+        return self.training_rows("A correlated δ").gathered(self.design)
 
     @cached_property
     def local_kriging(self) -> LocalKriging:
-        """Of a correlated δ. It is likewise made when first needed."""
+        """The kriging of a correlated δ from those sites."""
         assert self.fine_field is not None
-        sites = self.training_rows("A correlated δ").gathered(self.design)
-        variances = self.fine_variance, self.noise_variance
-        return LocalKriging(self.fine_field, sites, *variances, self.surface)
+        return LocalKriging(self.fine_field, self.sites, *self.model.nugget[:2], self.surface)
+
+    def unrepresented(self, points: Array, local: Array) -> Variances:
+        """Give the variance that the terms have at some points, but that Sη lacks there."""
+        parts: Variances = {}
+        for term in self.model.terms:
+            logs = self.model.logs(f"{term.name}.*")
+            for shared, variance in term.unrepresented(self.basis, logs, points, local).items():
+                parts[shared] = parts.get(shared, 0) + variance
+        return parts
+
+    @property
+    def knot_spacing(self) -> float:
+        """The distance between the finest knots; without knots, a like share of δ's range."""
+        levels = self.basis.knots.resolutions
+        return levels[-1].spacing if levels else self.model["delta.range"] / 4
 
     @cached_property
     def site_spacing(self) -> float:
@@ -88,7 +118,7 @@ class Posterior:
         columns, index = self.design.columns, self.site_index
         if columns.quadrature is not None:
             return columns.quadrature.spacing
-        of_knots = self.basis.knots.resolutions[-1].spacing
+        of_knots = self.knot_spacing
         if index is None:
             return of_knots
         runs = slices(len(index.order), 2**13)  # each is compact in space
@@ -107,7 +137,7 @@ class Posterior:
     def local_noise(self, local_variance: Array) -> Array:
         """The variance of ε in a row of weight 1, at points of that local variance."""
         scales_noise = self.surface is not None and self.surface.scales_noise
-        return np.asarray(self.noise_variance * local_variance**scales_noise)
+        return np.asarray(self.model.nugget.noise * local_variance**scales_noise)
 
     def coefficients(self) -> tuple[Array, Array]:
         """β in the user's units, and its standard errors."""
@@ -123,7 +153,7 @@ class Posterior:
             f"K_ as a dense {order:,} × {order:,} matrix",
             "Read variance_, range_ and anisotropy_ratio_ instead, or use a smaller n_knots.",
         )
-        factor = self.covariance.prior_factor(self.basis)
+        factor = self.prior_factor()
         K = np.empty((order, order))
         for run in slices(order, 512):
             K[run] = factor.solve(np.eye(order, run.stop - run.start, -run.start)).T / 2

@@ -14,19 +14,19 @@ from scipy.spatial import KDTree
 from .._data.keys import cells
 from .._data.rows import read
 from .._data.sites import first_of_runs
-from .._fine_scale.averages import Averages
-from .._fine_scale.correlation import Correlation
-from .._fine_scale.kernels import COORDINATES, DEVIATION, NOISE
-from .._fine_scale.ordering import Ordering
 from .._linalg import entries, rows_from
 from .._linalg.products import quadratic_forms
+from .._model.fine_scale.averages import Averages
+from .._model.fine_scale.correlation import Correlation
+from .._model.fine_scale.kernels import COORDINATES, DEVIATION, NOISE
+from .._model.fine_scale.ordering import Ordering
 from .._utils.typing import Array, Sparse
 from .._utils.workers import batches, slices
 from .places import Places
 from .posterior import Posterior
 from .targets import Remainder
 
-N_NEIGHBOURS = 45
+JOINT_NEIGHBOURS = 45  # that each place of a draw or of a large block is conditioned on
 _DRAWN_FLOATS = 2**23
 _BLOCK_PLACES = 2**17
 # Up to so many in a block, or among all the blocks, every pair costs less than conditioning.
@@ -207,7 +207,7 @@ class _SharedField:
 def _root(
     correlation: Correlation, places: Array, positions: Array, radius: float
 ) -> tuple[Ordering, Array]:
-    ordering = Ordering.of(positions, N_NEIGHBOURS, radius)
+    ordering = Ordering.of(positions, JOINT_NEIGHBOURS, radius)
     return ordering, correlation.conditionals(places, ordering.neighbours)[0]
 
 

@@ -97,7 +97,7 @@ def targets_at(
     if with_variance or posterior.fine_field is not None or not is_shared:
         local = posterior.local_variance(points)
     if with_variance:
-        beyond = posterior.covariance.variance_beyond_knots(posterior.basis, points, local)
+        beyond = posterior.unrepresented(points, local)
         if supports is not None:  # stations' offsets were taken to average out over these
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
@@ -116,13 +116,13 @@ def _white(
     """w'[X̄, ȳ], s − S'w and the remainder."""
     design, f = posterior.design, np.zeros(len(X))
     table = np.zeros((len(X), sum(design.least_squares.shape)))
-    variance = posterior.fine_variance * at.local * np.nan_to_num(at.v_fine, nan=1.0)
-    if own is None and posterior.site_index is not None and posterior.fine_variance:
+    variance = posterior.model.nugget.fine * at.local * np.nan_to_num(at.v_fine, nan=1.0)
+    if own is None and posterior.site_index is not None and posterior.model.nugget.fine:
         observed, sites = posterior.site_index.find(design, X)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:
         local = at.local[own.targets]
-        fine = posterior.fine_variance * local * own.v_fine
+        fine = posterior.model.nugget.fine * local * own.v_fine
         total = np.where(own.weight > 0, fine * own.weight + posterior.local_noise(local), 1)
         f[own.targets] = share = fine * own.weight / total
         table[own.targets] = share[:, None] * own.table

@@ -55,8 +55,8 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     """Join square blocks along the diagonal."""
-    if len(blocks) == 1:
-        return blocks[0]
+    if len(blocks) < 2:
+        return blocks[0] if blocks else np.zeros((0, 0))
     starts = np.cumsum([0] + [block.shape[0] for block in blocks])
     rows, columns, values = zip(*map(entries, blocks), strict=True)
     shift = starts[:-1].repeat([len(part) for part in values])

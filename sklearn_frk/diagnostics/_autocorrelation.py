@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.special import ndtr
 from sklearn.utils.validation import check_array, check_consistent_length
 
-from .._estimation.semivariogram import near_pairs
-from .._frontend.arrays import finite_numbers
-from .._frontend.parameters import check_count, check_option
+from .._fitting.choices.semivariogram import near_pairs
 from .._geometry import GEOMETRIES
+from .._input.arguments import check_count, check_option
+from .._input.arrays import finite_numbers
 from .._utils.memory import require_memory
 
 

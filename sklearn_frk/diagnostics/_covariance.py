@@ -9,12 +9,12 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import read
-from .._frontend.arrays import finite_numbers
-from .._frontend.features import features
-from .._frontend.geometries import locate
-from .._frontend.parameters import check_count
-from .._frontend.regressor import FRKRegressor
-from .._frontend.response import require_gaussian
+from .._estimators.regressor import FRKRegressor
+from .._input.arguments import check_count
+from .._input.arrays import finite_numbers
+from .._input.features import features
+from .._input.geometries import locate
+from .._input.response import require_gaussian
 from .._utils.typing import Array
 
 _SEMIVARIOGRAM_SITES = 1000
@@ -76,7 +76,7 @@ def semivariogram(
     rows = read(features(located.X, model), drawn)
     points = posterior.design.columns.points(rows)
 
-    S, K = posterior.basis.matrix(points), posterior.covariance.prior_factor(posterior.basis)
+    S, K = posterior.basis.matrix(points), posterior.prior_factor()
     covariance = np.hstack(
         [S @ K.solve(S[start : start + 100].T.toarray()) for start in range(0, len(drawn), 100)]
     )
@@ -101,9 +101,9 @@ def semivariogram(
         places = field.correlation.places(points, 1.0)
         shared = field.correlation.covariances(places, places)[first, second]
     local = posterior.local_variance(points)
-    nugget = posterior.local_noise(local) + posterior.fine_variance * local
+    nugget = posterior.local_noise(local) + posterior.model.nugget.fine * local
     fitted += (nugget[first] + nugget[second]) / 2
-    fitted -= posterior.fine_variance * np.sqrt(local[first] * local[second]) * shared
+    fitted -= posterior.model.nugget.fine * np.sqrt(local[first] * local[second]) * shared
     empirical = np.mean((residuals[first] - residuals[second]) ** 2, axis=1) / 2
 
     bins = (distance / longest * check_count("n_bins", n_bins)).astype(int)
@@ -135,6 +135,8 @@ def bandwidth_profile(
     log_likelihood : ndarray of shape (n_bandwidths,)
         The restricted log-likelihood at each.
     """
+    if not isinstance(getattr(model, "covariance", ""), str):
+        raise ValueError("A given covariance leaves no b to vary. Use covariance='matern'.")
     held = clone(model).set_params(method="em")
     return np.array(
         [held.set_params(b=b).fit(X, y, **fit_params).log_likelihood_ for b in np.ravel(bandwidths)]

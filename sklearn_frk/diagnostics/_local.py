@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import CHUNK_ROWS, read
-from .._frontend.arrays import finite_numbers
-from .._frontend.features import features
-from .._frontend.geometries import locate
-from .._frontend.parameters import check_count
-from .._frontend.regressor import FRKRegressor
-from .._frontend.response import require_gaussian
+from .._estimators.regressor import FRKRegressor
+from .._input.arguments import check_count
+from .._input.arrays import finite_numbers
+from .._input.features import features
+from .._input.geometries import locate
+from .._input.response import require_gaussian
 from .._utils.typing import Array
 from .._utils.workers import slices
 from ..metrics import coverage
@@ -33,7 +33,7 @@ def local_scale(model: FRKRegressor, X: Any) -> Array:
     """Give the local standard deviation, as a multiple of the stationary one.
 
     It multiplies the standard deviation of δ and, unless σε² was given, that of ε. The finest
-    resolution follows a power of it. It is 1 far from the data, and everywhere if
+    resolution follows it too. It is 1 far from the data, and everywhere if
     ``local_variance_`` is False.
 
     Parameters

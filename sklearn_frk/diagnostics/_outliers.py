@@ -8,8 +8,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import Rows
-from .._frontend.regressor import FRKRegressor
-from .._frontend.response import require_gaussian
+from .._estimators.regressor import FRKRegressor
+from .._input.response import require_gaussian
 from .._utils.typing import Array
 
 _MOST_FITS, _MOST_SUSPECTS = 6, 0.1

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .. import FRKRegressor, diagnostics, metrics
-from .._frontend.response import require_gaussian
-from ._figures import add_colour_bar, axes_or_new, on_sphere
+from .._input.response import require_gaussian
+from ._figures import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
@@ -32,6 +32,7 @@ def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
         The Axes drawn on.
     """
     K = model.K_
+    require_knots(model)
     ax = axes_or_new(ax)
     image = ax.imshow(K, cmap="RdBu_r", norm=CenteredNorm())
     for boundary in np.cumsum([len(knots) for knots in model.knots_[:-1]]) - 0.5:

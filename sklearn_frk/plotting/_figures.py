@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.transforms import Bbox
 
-from .._frontend.base import BaseFRK
+from .._estimators.base import BaseFRK
 
 _BAR_INCHES = 0.14
 
@@ -44,3 +44,9 @@ class _BesideTheMap:
 def on_sphere(model: BaseFRK) -> bool:
     """Whether its coordinates are longitude and latitude."""
     return model.metric_ == "great_circle"
+
+
+def require_knots(model: BaseFRK) -> None:
+    """Refuse to draw the knots of a model that has none."""
+    if not model.knots_:
+        raise ValueError("A fit with a Variogram has no knots. See it with plot_semivariogram.")

@@ -11,10 +11,10 @@ from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from .._frontend.base import BaseFRK
-from .._frontend.features import column_names
-from .._frontend.geometries import COORDINATES
-from ._figures import add_colour_bar, axes_or_new, on_sphere
+from .._estimators.base import BaseFRK
+from .._input.features import column_names
+from .._input.geometries import COORDINATE_NAMES
+from ._figures import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
 _GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
@@ -148,7 +148,8 @@ def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
     """
     _require_flat(model)
     ax = axes_or_new(ax)
-    if model.knots_[0].shape[1] == 1:
+    require_knots(model)
+    if _dimension(model) == 1:
         _mark_knots_on_line(model, ax)
     else:
         _mark_knots_on_map(model, ax)
@@ -161,9 +162,13 @@ def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _dimension(model: BaseFRK) -> int:
+    return model._posterior.design.columns.geometry.space.dimension
+
+
 def _require_flat(model: BaseFRK) -> None:
     check_is_fitted(model)
-    if model.knots_[0].shape[1] > 2:
+    if _dimension(model) > 2:
         raise ValueError(
             "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
             "yourself, from knots_ or from diagnostics.local_scale."
@@ -270,8 +275,8 @@ def _frame_map(model: BaseFRK, ax: Axes) -> None:
 
 
 def _coordinate_labels(model: BaseFRK) -> list[str]:
-    dimension = min(model.knots_[0].shape[1], 2)
-    if column_names(model)[0] in (0, COORDINATES[0]):
+    dimension = min(_dimension(model), 2)
+    if column_names(model)[0] in (0, COORDINATE_NAMES[0]):
         return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
     names = model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]]
     dollar = r"\$" if plt.rcParams["text.parse_math"] else "$"  # a pair would enclose a formula
@@ -280,6 +285,8 @@ def _coordinate_labels(model: BaseFRK) -> list[str]:
 
 def _middle_longitude(model: BaseFRK) -> float:
     """The meridian opposite the widest gap between the finest knots; Greenwich if none is wide."""
+    if not model.knots_:
+        return float(model._posterior.design.columns.geometry.region[0].mean())
     longitudes = np.sort(model.knots_[-1][:, 0])
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     if gaps.max() <= _GLOBAL_GAP:

@@ -1,1 +1,0 @@
-"""From sufficient statistics to estimates of K, the nugget and b."""

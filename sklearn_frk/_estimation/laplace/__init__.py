@@ -1,1 +1,0 @@
-"""Laplace's method for counts, presence and amounts, on the Matérn model's own objective."""

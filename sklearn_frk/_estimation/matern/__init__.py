@@ -1,1 +1,0 @@
-"""The default K, by Newton steps on the penalised restricted likelihood."""

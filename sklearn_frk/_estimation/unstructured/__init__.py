@@ -1,1 +1,0 @@
-"""The paper's free K, by EM and AECM."""

@@ -1,0 +1,113 @@
+"""Warnings about fits that succeed, but are doubtful."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.observations import Observations
+from .._data.sites import Sites
+from .._families.families import Poisson
+from .._fitting.choices.semivariogram import ShortLags
+from .._fitting.fit import Fit
+from .._fitting.settings import Settings
+from .._kriging.posterior import Posterior
+from .._model.likelihoods.laplace import Laplace
+from .._model.model import Model
+from .._model.terms.axis_effect import AxisEffect
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .autocorrelation import is_autocorrelated
+
+_SWING = 1.5
+
+
+def _on_merged_times(model: Model, observations: Observations) -> None:
+    points = observations.sample.points
+    for effect in model.terms:
+        if isinstance(effect, AxisEffect) and effect.axis == -1:
+            distinct = np.unique(points[:, -1])
+            if len(effect) < len(distinct) < len(points) / 2:
+                warn(
+                    f"The rows share {len(distinct):,} times or heights, but the effect that all "
+                    f"places have in common can afford only {len(effect):,} knots, and misses "
+                    "faster changes. Fit shorter periods separately, or use a smaller n_knots."
+                )
+
+
+def _on_signal(observations: Observations) -> None:
+    """Values that are alike nearby have a signal, even if the mean then explains all of it."""
+    design = observations.design
+    patches, sample = observations.patches, observations.sample
+
+    def residuals(sites: Sites) -> Array:
+        return sites.table[:, design.rank :]
+
+    def values(sites: Sites) -> Array:
+        return np.asarray(residuals(sites) + sites.table[:, : design.rank] @ design.least_squares)
+
+    variance = values(sample).var(axis=0).mean()
+    if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
+        is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
+    ):
+        return
+    remedy = (
+        "The covariates explain most of y, and may be all that there is to find."
+        if design.variance < variance / 2
+        else "Check that coords names the coordinates, and that y is in the order of X."
+    )
+    warn(
+        "No spatial signal was found: neighbouring values are not significantly alike, so "
+        f"predictions add little to the trend and covariates. {remedy}"
+    )
+
+
+def on_fit(fit: Fit, observations: Observations, settings: Settings) -> None:
+    """Warn of whatever makes the fitted model doubtful."""
+    _on_merged_times(fit.posterior.model, observations)
+    if not fit.converged:
+        warn(
+            f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )
+    if isinstance(likelihood := fit.posterior.model.likelihood, Laplace):
+        _on_swings(fit.posterior, likelihood, observations)
+    else:
+        _on_residuals(fit.posterior, observations, settings)
+
+
+def _on_residuals(posterior: Posterior, observations: Observations, settings: Settings) -> None:
+    design, totals = observations.design, observations.totals
+    if totals.n_rows <= design.rank:
+        warn(
+            f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
+            "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
+        )
+        return
+    _on_signal(observations)
+    if settings.noise_variance:
+        allowed = ShortLags(observations).semivariance(posterior.beta)
+        if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
+            warn(
+                f"noise_variance={settings.noise_variance:g} is far above the {allowed:.3g} that "
+                "differences between neighbouring sites allow, so the map will be too smooth. It, or "
+                "a nugget, is a variance in the squared units of y; lower it, or have it estimated."
+            )
+
+
+def _on_swings(posterior: Posterior, likelihood: Laplace, observations: Observations) -> None:
+    """Warn if a Poisson field swings wildly between sites, to pass through their scatter."""
+    geometry, sites, link = observations.geometry, observations.sample.points, Poisson.link
+    if likelihood.response.family != "poisson":
+        return
+
+    def mean_rate(points: Array) -> float:
+        S = posterior.basis.matrix(points[:: 1 + len(points) // 20_000])
+        variance = posterior.factor.quadratic_forms(S).clip(0, link.widest**2)
+        return float(link.moments(S @ posterior.eta[:, 0], variance)[0].mean())
+
+    # Sites that are a few apart in their order are mostly near each other, with a gap between.
+    between = geometry.embed(geometry.coordinates((sites + np.roll(sites, 4, axis=0)) / 2))
+    if (ratio := mean_rate(between) / mean_rate(sites)) > _SWING:
+        warn(
+            f"The field is {ratio:,.1f} times as high between the sites as at them, because the "
+            "counts scatter more than Poisson counts do. Use family='negative_binomial'."
+        )

@@ -1,0 +1,139 @@
+"""The attributes of a fitted estimator, in the user's units."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fitting.fit import Fit
+from .._geometry import Extended
+from .._model.anisotropy import along_axes, exponential, ratio_and_direction
+from .._model.fine_scale.matern import MaternFineScale
+from .._model.likelihoods.laplace import Laplace
+from .._model.model import BANDWIDTHS, Model
+from .._model.terms.mesh_field import MeshField
+from .._model.variogram import Variogram
+from .._utils.typing import Array
+
+
+def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) -> dict[str, Any]:
+    """Give all that a fit adds to the estimator."""
+    posterior, model = fit.posterior, fit.posterior.model
+    intercept, slopes = posterior.design.columns.by_column(posterior.coefficients()[0])
+    shared_b = shared_b and len(model.values(BANDWIDTHS)) < 2
+
+    def shown(b: Array) -> Any:
+        return float(b[0] if len(b) else np.nan) if shared_b else b.copy()
+
+    line = [
+        ("log_likelihood", float),
+        ("fine_scale_variance", float),
+        ("b", float, np.shape(shown(model.basis.b))),
+    ]
+    history = np.array([(*step[:2], shown(step.b)) for step in fit.history], dtype=line)
+    space = model.support.geometry.space
+    return {
+        "_posterior": posterior,
+        "_field_shape": field_shape,
+        "b_": shown(model.basis.b),
+        "knots_": [space.coordinates(level.points) for level in model.knots.resolutions],
+        "coef_": slopes.T.reshape(*field_shape, -1),
+        "intercept_": intercept if field_shape else float(intercept[0]),
+        "log_likelihood_": fit.history[-1].log_likelihood,
+        "history_": history if model.likelihood.is_normal else history[["log_likelihood", "b"]],
+        "n_iter_": len(fit.history),
+        "converged_": fit.converged,
+        **covariance_attributes(model),
+    }
+
+
+def covariance_attributes(model: Model) -> dict[str, Any]:
+    """Give all that describes the sizes and ranges of the model's parts."""
+    if isinstance(model.likelihood, Laplace):
+        family = model.likelihood.family(model.logs("family.*"))
+        attributes: dict[str, Any] = {"dispersion_": family.dispersion}
+        attributes |= {"power_": family.power} if family.n_parameters > 1 else {}
+    else:
+        attributes = _of_errors(model)
+    return attributes | _of_mesh_fields(model) | _of_effects(model)
+
+
+def variogram_of(model: Model, given: Variogram) -> Variogram:
+    """Describe a model that has δ alone. What the user gave is repeated as it was given."""
+    delta, geometry, attributes = model.fine_scale, model.support.geometry, _of_errors(model)
+    assert isinstance(delta, MaternFineScale)
+    correlation = delta.correlation(model.values("delta.*"))
+    ranges, azimuth = attributes["fine_scale_axis_ranges_"], delta.azimuth
+    if correlation.stretch.any():
+        squares = correlation.range**2 * correlation.anisotropy
+        squares *= np.outer(*[geometry.space.units] * 2)
+        ranges[: len(squares)] = np.sqrt(squares.diagonal())
+        if correlation.stretch[0]:
+            eigenvalues, directions = np.linalg.eigh(squares[:2, :2])
+            ranges[:2], azimuth = (
+                np.sqrt(eigenvalues),
+                np.degrees(np.arctan2(*directions[:, 1])) % 180,
+            )
+    length = tuple(ranges) if np.ptp(ranges) else ranges[0]
+    if isinstance(given.range, tuple):  # without the rounding of logarithms
+        length = given.range
+    return Variogram(model.nugget.fine, length, delta.smoothness, model.nugget.noise, azimuth)
+
+
+def _of_errors(model: Model) -> dict[str, Any]:
+    """White is the limit of no range or smoothness."""
+    (fine, noise, correlation), geometry = model.nugget, model.support.geometry
+    units, ranges = np.ones(geometry.space.dimension), np.zeros(geometry.dimension)
+    H = np.eye(len(units))
+    if correlation is not None:
+        delta, units = model.fine_scale, geometry.space.units
+        assert isinstance(delta, MaternFineScale)
+        if correlation.stretch.any():
+            H = delta.turning @ correlation.anisotropy @ delta.turning.T
+        further = geometry.scales if isinstance(geometry, Extended) else np.zeros(0)
+        ranges = correlation.range * np.append(
+            along_axes(H) * units, np.exp(correlation.elongations) * further
+        )
+    (ratio,), (direction,) = ratio_and_direction(H[None], units)
+    return {
+        "noise_variance_": noise,
+        "fine_scale_variance_": fine,
+        "local_variance_": model.local_variance is not None,
+        "fine_scale_": "white" if correlation is None else "matern",
+        "fine_scale_range_": 0.0 if correlation is None else correlation.range,
+        "fine_scale_axis_ranges_": ranges,
+        "fine_scale_smoothness_": 0.0 if correlation is None else correlation.smoothness,
+        "fine_scale_anisotropy_ratio_": float(ratio),
+        "fine_scale_anisotropy_direction_": direction,
+    } | ({"time_range_": float(ranges[-1])} if "time" in geometry.further else {})
+
+
+def _of_mesh_fields(model: Model) -> dict[str, Any]:
+    names = [term.name for term in model.terms if isinstance(term, MeshField)]
+    if not names:
+        return {}
+    space = model.support.geometry.space
+    H = np.array(
+        [exponential(model.logs(f"{name}.stretch*"), space.dimension)[0] for name in names]
+    )
+    ranges = np.array([model[f"{name}.range"] for name in names])
+    ratios, directions = ratio_and_direction(H, space.units)
+    return {
+        "variance_": np.array([model[f"{name}.variance"] for name in names]),
+        "range_": ranges,
+        "axis_ranges_": ranges[:, None] * along_axes(H) * space.units,
+        "anisotropy_ratio_": ratios,
+        "anisotropy_direction_": directions,
+    }
+
+
+def _of_effects(model: Model) -> dict[str, Any]:
+    geometry, ranges = model.support.geometry, list(model.values("axis *.range").values())
+    if not (ranges and isinstance(geometry, Extended)):
+        return {}
+    attributes: dict[str, Any] = {
+        "course_variance_": np.array(list(model.values("axis *.variance").values())),
+        "course_range_": ranges * geometry.scales,
+    }
+    if "time" in geometry.further:
+        attributes["station_variance_"] = float(sum(model.values("stations.variance").values()))
+    return attributes

@@ -1,0 +1,188 @@
+"""FRKClassifier: presence and absence, under any two labels."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._input import dask
+from .._input.labels import checked_labels, encoded
+from .._input.training import require_y
+from .._utils.typing import Array
+from .._utils.workers import single_blas_thread
+from .latent import LatentFRK
+
+
+class FRKClassifier(ClassifierMixin, LatentFRK):
+    """Fixed rank kriging of the probability of one of two classes.
+
+    The log odds of the second class are a latent field ``x(s)'β + S(s; b)'η``, with a Matérn η.
+    The field is integrated out by Laplace's method. For more classes, wrap this estimator in
+    ``sklearn.multiclass.OneVsRestClassifier``.
+
+    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
+    mean probability over it.
+
+    Parameters
+    ----------
+    n_resolutions, n_knots, knots, method, b, anisotropy
+        The mesh and its covariance, as in `FRKRegressor`.
+    metric, coords, time, trend
+        The parts that the columns of X play, as in `FRKRegressor`. With ``time``, the field has a
+        lasting pattern, a course that all places share and each station's offset, and nothing more.
+    tol, max_iter, n_jobs, verbose
+        As in `FRKRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels, in sorted order.
+    coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
+        As in `FRKRegressor`, on the scale of the link.
+    b_, K_, knots_, course_variance_, course_range_, station_variance_
+        As in `FRKRegressor`.
+    log_likelihood_ : float
+        Laplace's approximation, with β and η integrated out.
+    history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
+        As in `FRKRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import FRKClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (500, 2))
+    >>> y = np.where(rng.logistic(3 * np.sin(X[:, 0])) > 0, "present", "absent")
+    >>> FRKClassifier().fit(X, y).predict([[1.5, 5], [4.7, 5]]).tolist()
+    ['present', 'absent']
+    """
+
+    classes_: Array
+    _implied_parameters: ClassVar[dict[str, Any]] = LatentFRK._implied_parameters | {
+        "family": "binomial",
+        "exposure": None,
+    }
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "FRKClassifier":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
+            Coordinates and covariates.
+        y : array-like of shape (n,)
+            Two different labels of any type.
+        sample_weight : array-like of shape (n,), default=None
+            How many readings each row counts for.
+
+        Returns
+        -------
+        self : FRKClassifier
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        require_y(self, y)
+        classes, is_second = encoded(y)
+        self._store(self._fitted(X, is_second, sample_weight) | {"classes_": classes})
+        return self
+
+    @single_blas_thread()
+    def decision_function(self, X: Any) -> Any:
+        """Give the log odds of the second class, by the probabilities of ``predict_proba``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        log_odds : ndarray of shape (N,)
+            They lie nearer to zero than ``predict_latent``, the more so the less that is known.
+        """
+        if dask.is_collection(X):
+            return dask.predict_lazily(self, dask.Call("decision_function", {}), X)
+        return self._response(self._places(X)).log_odds()
+
+    def predict_proba(self, X: Any) -> Any:
+        """Give each class's probability, averaged over the uncertainty of the latent field.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (N, 2)
+            In the order of ``classes_``.
+        """
+        return expit(self.decision_function(X)[:, None] * np.array([-1, 1]))
+
+    @single_blas_thread()
+    def predict(self, X: Any) -> Any:
+        """Give the likelier class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        labels : ndarray of shape (N,)
+            From ``classes_``.
+        """
+        check_is_fitted(self)
+        if dask.is_collection(X):
+            return dask.predict_lazily(self, dask.Call("predict", {}, dtype=self.classes_.dtype), X)
+        places = self._places(X)
+        # At a point the latent mean has the sign of the log odds, and needs no variance.
+        is_point = places.supports is None
+        sign = self._latent(places, False)[0] if is_point else self._response(places).log_odds()
+        return self.classes_[(sign > 0).astype(np.intp)]
+
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
+        """Give quantiles of the probability of the second class.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, each strictly between 0 and 1.
+
+        Returns
+        -------
+        values : ndarray of shape (N, n_quantiles)
+            In the order of ``quantiles``.
+        """
+        return self._quantiles(X, quantiles)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N,)
+            The true labels.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            The share of rows whose class is predicted rightly.
+        """
+        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

@@ -1,0 +1,93 @@
+"""What a fit has learnt apart from β, as a value that another fit can be given."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._model.model import BANDWIDTHS, Model
+from .attributes import covariance_attributes
+from .schema import FORMAT_VERSION, plain, require_readable, rich
+
+
+class FittedCovariance:
+    """All that a fit has learnt apart from β. It is an `FRKRegressor`'s ``covariance_``.
+
+    Give it as the ``covariance`` of another, which then estimates nothing but β. It cannot be
+    changed, holds no readings, and can be pickled on its own.
+    """
+
+    __slots__ = ("_labels", "_model")
+    _model: Model
+    _labels: tuple[str, ...]  # of the coordinates, if they had names
+
+    def __init__(self, model: Model, labels: Sequence[str] = ()) -> None:
+        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "_labels", tuple(labels))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A fitted covariance cannot be changed. Give a Variogram instead.")
+
+    def __repr__(self) -> str:
+        attributes, model = covariance_attributes(self._model), self._model
+        shown: dict[str, Any] = {
+            "n_knots": sum(len(level.points) for level in model.knots.resolutions)
+        }
+        shown |= {"b": list(model.values(BANDWIDTHS).values())} if model.terms else {}
+        shown |= {name: attributes[f"{name}_"] for name in _SHOWN if f"{name}_" in attributes}
+        parts = (f"{name}={_short(value)}" for name, value in shown.items() if np.size(value))
+        return f"FittedCovariance({', '.join(parts)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FittedCovariance) and self._digest() == other._digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FittedCovariance":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "model": plain(self._model),
+            "labels": self._labels,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_readable(state["format_version"])
+        FittedCovariance.__init__(self, rich(state["model"]), state["labels"])
+
+    def _digest(self) -> bytes:
+        return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()
+
+
+_SHOWN = (
+    "variance",
+    "range",
+    "course_variance",
+    "course_range",
+    "station_variance",
+    "fine_scale",
+    "fine_scale_variance",
+    "fine_scale_range",
+    "fine_scale_smoothness",
+    "time_range",
+    "noise_variance",
+    "local_variance",
+)
+
+
+def _short(value: Any) -> str:
+    if np.ndim(value):
+        return f"[{', '.join(map(_short, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+
+def _leaves(value: Any) -> Iterator[bytes]:
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _leaves(item)
+    else:
+        yield value.tobytes() if isinstance(value, np.ndarray) else str(value).encode()

@@ -1,0 +1,202 @@
+"""GeneralizedFRKRegressor: counts, proportions and amounts."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from .._input import dask
+from .._input.arrays import finite_numbers, one_column
+from .._input.training import require_y
+from .._utils.workers import single_blas_thread
+from .latent import LatentFRK
+
+
+class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
+    """Fixed rank kriging of counts, proportions and amounts.
+
+    The mean of y is the exposure times the inverse link of a latent field ``x(s)'β + S(s; b)'η``,
+    with a Matérn η. The link is the logit for "binomial", and otherwise the log. The field is
+    integrated out by Laplace's method.
+
+    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
+    mean rate over it, times the row's exposure.
+
+    Parameters
+    ----------
+    family : {"poisson", "negative_binomial", "binomial", "gamma", "tweedie"}, default="poisson"
+        "negative_binomial" is for counts that scatter more than Poisson ones, and "binomial" for
+        the number of successes in known trials. "gamma" is for positive amounts, and "tweedie" for
+        amounts beside exact zeros.
+    exposure : int or str, default=None
+        The column of X that holds the effort, area or population, or the binomial trials. It is
+        neither a coordinate nor a covariate. By default every row has an exposure of 1.
+    n_resolutions, n_knots, knots, method, b, anisotropy
+        The mesh and its covariance, as in `FRKRegressor`.
+    metric, coords, time, trend
+        The parts that the columns of X play, as in `FRKRegressor`. With ``time``, the field has a
+        lasting pattern, a course that all places share and each station's offset, and nothing more.
+    tol, max_iter, n_jobs, verbose
+        As in `FRKRegressor`.
+
+    Attributes
+    ----------
+    dispersion_ : float
+        φ in the variance of y about its mean μ: μ + φμ² for "negative_binomial", φμ² for "gamma",
+        and φμ^p for "tweedie". It is 1 for the other families.
+    power_ : float
+        "tweedie" only. p, between 1 and 2.
+    coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
+        As in `FRKRegressor`, on the scale of the link.
+    b_, K_, knots_, course_variance_, course_range_, station_variance_
+        As in `FRKRegressor`.
+    log_likelihood_ : float
+        Laplace's approximation, with β and η integrated out.
+    history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
+        As in `FRKRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import GeneralizedFRKRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform([0, 0, 1], [10, 10, 5], (500, 3))  # the last column is the effort
+    >>> counts = rng.poisson(X[:, 2] * np.exp(np.sin(X[:, 0])))
+    >>> model = GeneralizedFRKRegressor(exposure=2).fit(X, counts)
+    >>> mean, std = model.predict([[np.pi / 2, 5, 10]], return_std=True)
+    >>> bool(abs(mean[0] - 10 * np.e) < 2 * std[0] < 15)
+    True
+    """
+
+    __metadata_request__predict: ClassVar = {"return_std": True}
+
+    def __init__(
+        self,
+        n_resolutions: int = 2,
+        *,
+        family: str = "poisson",
+        exposure: int | str | None = None,
+        n_knots: int | str = "auto",
+        knots: list[ArrayLike] | None = None,
+        method: str = "aecm",
+        b: float | tuple[float, ...] = 1.5,
+        anisotropy: bool | str = "auto",
+        metric: str = "auto",
+        coords: list[int] | list[str] | None = None,
+        time: int | str | None = None,
+        trend: str | None = "linear",
+        tol: float = 1e-3,
+        max_iter: int = 500,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            n_resolutions,
+            n_knots=n_knots,
+            knots=knots,
+            method=method,
+            b=b,
+            anisotropy=anisotropy,
+            metric=metric,
+            coords=coords,
+            time=time,
+            trend=trend,
+            tol=tol,
+            max_iter=max_iter,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
+        self.family = family
+        self.exposure = exposure
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "GeneralizedFRKRegressor":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
+            Coordinates, covariates and any exposure.
+        y : array-like of shape (n,)
+            Counts or amounts as they were read, not divided by the exposure.
+        sample_weight : array-like of shape (n,), default=None
+            How many readings each row counts for.
+
+        Returns
+        -------
+        self : GeneralizedFRKRegressor
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        require_y(self, y)
+        self._store(self._fitted(X, y if dask.is_collection(y) else one_column(y), sample_weight))
+        return self
+
+    @single_blas_thread()
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Give the expected response at each row's exposure, averaged over the latent field.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return its standard error, which leaves out the scatter of a new reading.
+
+        Returns
+        -------
+        mean : ndarray of shape (N,)
+            The expected count or amount.
+        std : ndarray of shape (N,)
+            Only with ``return_std``.
+        """
+        if dask.is_collection(X):
+            call = dask.Call("predict", {"return_std": return_std}, (), 1 + bool(return_std))
+            return dask.predict_lazily(self, call, X)
+        mean, variance = self._response(self._places(X)).moments(return_std)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = False) -> Any:
+        """Give quantiles of the mean response, or of a new reading.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, each strictly between 0 and 1.
+        include_noise : bool, default=False
+            Whether they are of a new reading. Those come from 8,192 simulated readings at each
+            row, with a fixed seed, so levels beyond 0.001 and 0.999 are rough.
+
+        Returns
+        -------
+        values : ndarray of shape (N, n_quantiles)
+            In the order of ``quantiles``.
+        """
+        return self._quantiles(X, quantiles, include_noise=include_noise)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the expected response.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N,)
+            The true values.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            R². To choose among models of skewed data, a deviance is the better guide.
+        """
+        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags

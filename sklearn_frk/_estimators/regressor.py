@@ -1,0 +1,509 @@
+"""FRKRegressor: parameters, validation and delegation."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from .._input import dask
+from .._input.arguments import ConflictError, check_count
+from .._input.arrays import averaging_matrix, finite_numbers, multipliers, probabilities
+from .._input.features import column_names
+from .._input.geometries import coordinate_labels
+from .._input.training import require_y
+from .._kriging import joint, marginal, pointwise
+from .._kriging.leave_one_out import leave_one_out
+from .._kriging.places import Places
+from .._model.variogram import Variogram
+from .._utils.memory import require_room_for_quantiles
+from .._utils.typing import Array
+from .._utils.workers import single_blas_thread
+from .attributes import variogram_of
+from .base import BaseFRK
+from .covariance import FittedCovariance
+
+
+class FRKRegressor(RegressorMixin, BaseFRK):
+    """Fixed rank kriging, at a cost linear in the number of rows.
+
+    The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
+    functions with random coefficients ``η ~ N(0, K)``, fine-scale variation δ, and measurement
+    error ε. Every column of X that is not a coordinate is a covariate of the mean.
+
+    X may be a GeoDataFrame or a GeoSeries, here and in every method. A polygon or a line then
+    stands for the mean of the process over it, and its covariates for their means.
+
+    Parameters
+    ----------
+    n_resolutions : int, default=2
+        The number of lattices of knots, from coarse to fine; at most 12.
+    n_knots : int or "auto", default="auto"
+        The total over all resolutions, met to within 10%. "auto" chooses from the training data.
+    knots : list of arrays of shape (m_l, d), default=None
+        Your own knots, one array for each resolution. They override the two parameters above.
+    method : {"aecm", "em"}, default="aecm"
+        "aecm" estimates the bandwidth b, and "em" holds it fixed.
+    b : float or tuple of floats, default=1.5
+        The radius of a basis function over the least distance between its resolution's knots:
+        the fixed or the starting value. A tuple gives each resolution its own.
+    covariance : {"matern", "unstructured"}, Variogram or FittedCovariance, default="matern"
+        "matern" makes each resolution's coefficients a Matérn field with a sparse precision.
+        "unstructured" is the free K of Pazdernik and Maitra; its standard errors are too small
+        unless y holds many fields. A `Variogram` is one stationary field without knots. With
+        another fit's ``covariance_``, nothing is estimated but β, and the parameters that
+        would have chosen the knots, b and the anisotropy have no effect.
+    fine_scale : {"auto", "matern", "white"}, default="auto"
+        "matern" makes δ a short-range Matérn field, which keeps the detail that is finer than the
+        knots. "white" makes it independent from site to site, as in the paper. "auto" is "matern"
+        where the knots would miss detail, and "white" on Dask and for the paper's own model.
+    local_variance : bool or "auto", default="auto"
+        Whether the size of δ, ε and the finest resolution varies smoothly over space. "auto" lets
+        it where held-out residuals bear that out, and is False for the paper's own model. Unless
+        this is False, the variances also allow for having been estimated.
+    anisotropy : bool or "auto", default="auto"
+        Whether a Matérn field's range depends on direction. "auto" lets it where a test
+        rejects isotropy. Unless this is False, Euclidean axes may also differ in scale by any
+        factor, which is learnt.
+    metric : {"auto", "euclidean", "great_circle"}, default="auto"
+        With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
+        in km. A third coordinate is then height or depth, in any unit. "auto" is "great_circle"
+        for geometries with a geographic CRS, and otherwise "euclidean".
+    coords : list of int or str, default=None
+        The one to three columns that hold coordinates. By default the first two beside ``time``,
+        or the only one. A geometry column gives two, and ``["geometry", "depth"]`` adds a third.
+    time : int or str, default=None
+        The column that holds the time, as numbers or datetimes. The model then has a lasting
+        pattern, a course that all places share, variation in both, and each station's offset.
+    trend : {"linear", "constant", None}, default="linear"
+        The mean's dependence on the coordinates. None leaves out the intercept too.
+    noise_variance : float or "auto", default="auto"
+        σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
+        the semivariogram at the origin and from repeated sites.
+    tol : float, default=1e-3
+        Fitting stops when an iteration gains less log-likelihood than this: per knot for
+        "matern" (or per hundred sites, if that is more), and per ten sites for "unstructured".
+    max_iter : int, default=500
+        The most iterations.
+    n_jobs : int, default=None
+        Threads for chunks of rows, parts of the sparse factor and candidate bandwidths. -1 uses
+        every core, and None follows ``joblib.parallel_config``. Results do not depend on it.
+    verbose : bool, default=False
+        Whether to show progress bars.
+
+    Attributes
+    ----------
+    covariance_ : FittedCovariance
+        All that was learnt apart from β, as one immutable value.
+    variogram_ : Variogram
+        After a fit with a `Variogram` only. It has every field filled in.
+    b_ : float or ndarray of shape (n_resolutions,)
+        The bandwidth; an array where ``b`` was a tuple. It is NaN after a fit with a `Variogram`.
+    K_ : ndarray of shape (m, m)
+        The covariance of η, in the order of ``knots_``. It is built on request.
+    knots_ : list of ndarrays of shape (m_l, d)
+        Each resolution's knots, in your coordinates.
+    coef_ : ndarray of shape (n_features,) or (n_fields, n_features)
+        The slope of the mean in each column of X.
+    intercept_ : float or ndarray of shape (n_fields,)
+        The mean's constant.
+    noise_variance_, fine_scale_variance_ : float
+        σε² and σδ², where the local variance is 1.
+    local_variance_ : bool
+        Whether the variances vary over space. ``diagnostics.local_scale`` says how.
+    fine_scale_ : {"matern", "white"}
+        The kind of δ that was fitted.
+    fine_scale_range_, fine_scale_smoothness_ : float
+        δ's range, in the sense of ``range_``, and its ν: 0.5, 1.5 or 2.5. Both are 0 if white.
+    fine_scale_anisotropy_ratio_ : float
+        δ's longest range over its shortest.
+    fine_scale_anisotropy_direction_ : ndarray of shape (d,)
+        A unit vector along its longest range.
+    fine_scale_axis_ranges_ : ndarray of shape (n_coordinates,)
+        δ's range along each coordinate in its own unit, with time last; km on the sphere.
+    time_range_ : float
+        With ``time`` only. δ's range in time, in the column's unit, or in days for datetimes.
+    course_variance_, course_range_ : ndarray
+        Of the course that all places share: along a height on the sphere, and then in time.
+    station_variance_ : float
+        With ``time`` only. Of a station's lasting offset; 0 where no place was read repeatedly.
+    variance_, range_ : ndarray of shape (n_resolutions,)
+        "matern" only. Each field's variance, and the distance at which its correlation is
+        about 0.13; under anisotropy, the geometric mean of that over the principal axes.
+    axis_ranges_ : ndarray of shape (n_resolutions, d)
+        "matern" only. Each field's range along each coordinate of space, in its own unit.
+    anisotropy_ratio_ : ndarray of shape (n_resolutions,)
+        "matern" only. The longest range over the shortest.
+    anisotropy_direction_ : ndarray of shape (n_resolutions, d)
+        "matern" only. A unit vector along the longest range; (east, north) on the sphere.
+    log_likelihood_ : float
+        The restricted log-likelihood, with its constant.
+    history_ : structured ndarray of shape (``n_iter_``,)
+        ``"log_likelihood"``, ``"fine_scale_variance"`` and ``"b"`` at each iteration.
+    n_iter_ : int
+        The number of iterations.
+    converged_ : bool
+        Whether ``tol`` was met.
+    metric_ : {"euclidean", "great_circle"}
+        The metric of the fit.
+    crs_ : pyproj.CRS or None
+        That of the coordinates, if X had geometries with one.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (``n_features_in_``,)
+        Their names, if X was a data frame. A geometry column counts as two, which come first:
+        "geometry.x" and "geometry.y".
+
+    References
+    ----------
+    K. T. Pazdernik and R. Maitra, "Estimating Basis Functions in Massive Fields under the
+    Spatial Mixed Effects Model".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import FRKRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (500, 2))
+    >>> y = np.sin(X[:, 0]) * np.cos(X[:, 1]) + rng.normal(0, 0.1, 500)
+    >>> mean, std = FRKRegressor().fit(X, y).predict([[np.pi / 2, np.pi]], return_std=True)
+    >>> bool(abs(mean[0] + 1) < 2 * std[0] < 0.3)
+    True
+    """
+
+    # With metadata routing on, a Pipeline passes these along without being told to.
+    __metadata_request__predict: ClassVar = dict.fromkeys(
+        ["return_std", "return_cov", "include_noise", "v_noise"], True
+    )
+
+    def __init__(
+        self,
+        n_resolutions: int = 2,
+        *,
+        n_knots: int | str = "auto",
+        knots: list[ArrayLike] | None = None,
+        method: str = "aecm",
+        b: float | tuple[float, ...] = 1.5,
+        covariance: str | Variogram | FittedCovariance = "matern",
+        fine_scale: str = "auto",
+        local_variance: bool | str = "auto",
+        anisotropy: bool | str = "auto",
+        metric: str = "auto",
+        coords: list[int] | list[str] | None = None,
+        time: int | str | None = None,
+        trend: str | None = "linear",
+        noise_variance: float | str = "auto",
+        tol: float = 1e-3,
+        max_iter: int = 500,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_resolutions = n_resolutions
+        self.n_knots = n_knots
+        self.knots = knots
+        self.method = method
+        self.b = b
+        self.covariance = covariance
+        self.fine_scale = fine_scale
+        self.local_variance = local_variance
+        self.anisotropy = anisotropy
+        self.metric = metric
+        self.coords = coords
+        self.time = time
+        self.trend = trend
+        self.noise_variance = noise_variance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, v_fine: Any = None) -> "FRKRegressor":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
+            Coordinates and covariates. An array of more than 16 MiB is kept by reference, as are
+            the other arguments. A prediction that needs rows which have changed since is refused.
+        y : array-like of shape (n,) or (n, n_fields)
+            Several fields share K, b and the variances, and each has its own β.
+        sample_weight : array-like of shape (n,), default=None
+            1 / v_ε: a row's measurement error has variance ``noise_variance / sample_weight``.
+        v_fine : array-like of shape (n,), default=None
+            v_δ: a site's fine-scale variance is ``fine_scale_variance_ * v_fine``.
+
+        Returns
+        -------
+        self : FRKRegressor
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        require_y(self, y)
+        fitted = self._fitted(X, y, sample_weight, v_fine)
+        if not (model := fitted["_posterior"].model).terms:
+            given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
+            fitted["variogram_"] = variogram_of(model, given)
+        self._store(fitted)
+        return self
+
+    @property
+    def covariance_(self) -> FittedCovariance:
+        """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
+        check_is_fitted(self)
+        names, columns = column_names(self), self._posterior.design.columns
+        return FittedCovariance(
+            self._posterior.model, coordinate_labels(names, columns.coordinates)
+        )
+
+    @single_blas_thread()
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = False,
+        v_fine: Any = None,
+        v_noise: Any = None,
+    ) -> Any:
+        """Krige the hidden process y − ε.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
+            Where to predict. A Dask collection gives lazy Dask arrays.
+        return_std : bool, default=False
+            Whether to return the kriging standard error, which allows for the estimated β.
+        return_cov : bool, default=False
+            Whether to return the covariance of the errors instead.
+        include_noise : bool, default=False
+            Whether to add the variance of ε, for an interval that should hold a new observation.
+        v_fine, v_noise : float or array-like of shape (N,), default=None
+            v_δ and v_ε at X, by default 1; the local variance multiplies them. A correlated δ
+            takes its default v_δ from the sites nearby, and an observed site keeps the v_δ that it
+            was fitted with. v_ε matters only with ``include_noise``.
+
+        Returns
+        -------
+        mean : ndarray of shape (N,) or (N, n_fields)
+            The kriging mean.
+        std : ndarray of shape (N,) or (N, n_fields)
+            Only with ``return_std``.
+        cov : ndarray of shape (N, N) or (N, N, n_fields)
+            Only with ``return_cov``.
+        """
+        check_is_fitted(self)
+        if return_std and return_cov:
+            raise ConflictError("At most one of return_std and return_cov can be requested.")
+        if dask.is_collection(X) and not return_cov:
+            options = {"return_std": return_std, "include_noise": include_noise}
+            call = dask.Call("predict", options, self._field_shape, 1 + bool(return_std))
+            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
+
+        places, posterior = self._places(X), self._posterior
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
+        v_noise = multipliers("v_noise", v_noise, len(places))
+        v_noise = v_noise if include_noise else None
+        if return_cov:
+            mean, cov = joint.covariance(posterior, places, v_fine, v_noise)
+            return self._shaped(mean), self._for_each_field(cov)
+        mean, variance = marginal.krige(
+            posterior, places, v_fine, return_std, self._workers, v_noise
+        )
+        return self._answer(mean, variance if return_std else None)
+
+    def predict_quantiles(
+        self,
+        X: Any,
+        quantiles: ArrayLike,
+        include_noise: bool = False,
+        *,
+        v_fine: Any = None,
+        v_noise: Any = None,
+    ) -> Any:
+        """Give quantiles of the normal predictive distribution.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        quantiles : float or array-like of shape (n_quantiles,)
+            Probabilities, each strictly between 0 and 1.
+        include_noise : bool, default=False
+            Whether they are of a new observation, rather than of the hidden process.
+        v_fine, v_noise : float or array-like of shape (N,), default=None
+            As in ``predict``.
+
+        Returns
+        -------
+        values : ndarray of shape (N, n_quantiles) or (N, n_fields, n_quantiles)
+            In the order of ``quantiles``.
+        """
+        levels = probabilities("quantiles", quantiles)
+        if dask.is_collection(X):
+            check_is_fitted(self)
+            options = {"quantiles": levels, "include_noise": include_noise}
+            call = dask.Call("predict_quantiles", options, (*self._field_shape, len(levels)))
+            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
+        mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
+        require_room_for_quantiles(mean.size, len(levels))
+        values = std[..., None] * ndtri(levels)
+        values += mean[..., None]
+        return values
+
+    @single_blas_thread()
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, v_fine: Any = None
+    ) -> Array:
+        """Draw whole fields of the hidden process, given the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Where to draw. No N × N matrix is formed.
+        n_samples : int, default=1
+            How many fields to draw.
+        random_state : int, RandomState or None, default=0
+            The seed.
+        v_fine : float or array-like of shape (N,), default=None
+            v_δ at X.
+
+        Returns
+        -------
+        samples : ndarray of shape (N, n_samples) or (N, n_fields, n_samples)
+            Draws that carry the uncertainty of β, η and δ, and no measurement error.
+        """
+        places, random = self._places(X), check_random_state(random_state)
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
+        n_samples = check_count("n_samples", n_samples)
+        draws = joint.sample(self._posterior, places, v_fine, n_samples, random, self._workers)
+        draws = places.spread(self._posterior).mean(draws)
+        return draws.reshape(len(draws), *self._field_shape, n_samples)
+
+    @single_blas_thread()
+    def predict_blocks(
+        self,
+        X: Any,
+        groups: Any,
+        weights: Any = None,
+        return_std: bool = False,
+        *,
+        v_fine: Any = None,
+    ) -> Any:
+        """Krige the mean of the hidden process over each group of points.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Points that fill the blocks.
+        groups : array-like of shape (N,)
+            Each point's block. Results come in the order of ``numpy.unique(groups)``.
+        weights : array-like of shape (N,), default=None
+            Each point's weight in its block's mean, such as the area that it stands for.
+        return_std : bool, default=False
+            Whether to return the standard error of each mean.
+        v_fine : float or array-like of shape (N,), default=None
+            v_δ at X.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_blocks,) or (n_blocks, n_fields)
+            The block means.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        places = self._places(X)
+        averaging = averaging_matrix(groups, weights, len(places))
+        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
+        mean, variance = joint.block_means(
+            self._posterior, places, averaging, v_fine, return_std, self._workers
+        )
+        return self._answer(mean, variance if return_std else None)
+
+    @single_blas_thread()
+    def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
+        """Predict each training row from all the others, in closed form.
+
+        β is estimated again without the row; K, b and the variances stay as fitted. The standard
+        error has the local variance that was learnt without the row and its closest neighbours.
+
+        Parameters
+        ----------
+        return_std : bool, default=False
+            Whether to return the standard errors.
+        include_noise : bool, default=False
+            Whether to add each row's own measurement error to them (for a row of weight zero,
+            that of weight 1), as a comparison with y needs.
+
+        Returns
+        -------
+        mean : ndarray of the shape of y
+            In the order of the training rows.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        check_is_fitted(self)
+        mean, variance = leave_one_out(self._posterior, include_noise, self._workers)
+        return self._answer(mean, variance if return_std else None)
+
+    @single_blas_thread()
+    def predict_components(self, X: Any) -> pointwise.Components:
+        """Split the prediction into its three parts.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            Where to predict.
+
+        Returns
+        -------
+        components : named tuple of ndarrays of shape (N,) or (N, n_fields)
+            ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which if white is zero
+            except at observed sites. They sum to ``predict(X)``.
+        """
+        nodes = self._places(X).spread(self._posterior)
+        parts = pointwise.components(self._posterior, nodes.X, self._workers)
+        return pointwise.Components(*(self._shaped(nodes.mean(part)) for part in parts))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the kriging mean.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N,) or (N, n_fields)
+            The true values. For a Dask X, they and the predictions are gathered.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            R², averaged over the fields.
+        """
+        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
+
+    def _moments(self, places: Places) -> tuple[Array, Array]:
+        usual = np.full(len(places), np.nan)
+        return marginal.krige(self._posterior, places, usual, True, self._workers)
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(len(values), *self._field_shape)
+
+    def _for_each_field(self, values: Array) -> Array:
+        return (
+            values[..., None].repeat(self._field_shape[0], axis=-1) if self._field_shape else values
+        )
+
+    def _answer(self, mean: Array, variance: Array | None) -> Any:
+        if variance is None:
+            return self._shaped(mean)
+        return self._shaped(mean), self._for_each_field(np.sqrt(variance))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags

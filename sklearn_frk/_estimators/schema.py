@@ -1,0 +1,128 @@
+"""The saved format: plain dicts and arrays, so that pickles outlive the private classes.
+
+The strings here are the format, and never change within one version of it. So are the names of the
+model's parameters. The classes and attributes that they map to are private, and may change.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._basis.bisquare import Basis, Knots, Resolution
+from .._data.design import Columns, CovariateRange, Design
+from .._data.response import Response
+from .._data.rows import Rows
+from .._data.site_index import SiteIndex
+from .._data.surface import VarianceSurface
+from .._geometry import Extended, Plane, Sphere
+from .._geometry.quadrature import Quadrature
+from .._kriging.posterior import Posterior
+from .._model.fine_scale.correlation import Correlation
+from .._model.fine_scale.matern import MaternFineScale, Neighbours
+from .._model.fine_scale.white import WhiteFineScale
+from .._model.likelihoods.gaussian import Gaussian
+from .._model.likelihoods.laplace import Laplace
+from .._model.model import Model, Support
+from .._model.parameters import Parameter
+from .._model.terms.axis_effect import AxisEffect
+from .._model.terms.mesh_field import MeshField
+from .._model.terms.stations import Stations
+from .._model.terms.unstructured import Unstructured
+from .._solver.prior import Prior
+
+FORMAT_VERSION = 3
+
+
+class Record(NamedTuple):
+    """A class, and the attribute of it that each saved entry holds."""
+
+    cls: Any
+    attributes: dict[str, str]
+
+
+def _record(cls: Any, entries: str, **renamed: str) -> Record:
+    """Entries are held by attributes of the same name, except for those in ``renamed``."""
+    return Record(cls, {entry: renamed.get(entry, entry) for entry in entries.split()})
+
+
+RECORDS = {
+    "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
+    "basis": _record(Basis, "knots b"),
+    "catalogue": _record(SiteIndex, "rows keys order checksums"),
+    "columns": _record(
+        Columns, "geometry coordinates covariates trend time_kind response crs quadrature"
+    ),
+    "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
+    "covariates": _record(CovariateRange, "lower upper loadings"),
+    "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
+    "extended": _record(Extended, "space further starts ends scales"),
+    "gaussian": _record(Gaussian, ""),
+    "knots": _record(Knots, "geometry resolutions normalised effects"),
+    "laplace": _record(Laplace, "response"),
+    "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
+    "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
+    "model": _record(Model, "support terms fine_scale likelihood parameters local_variance"),
+    "neighbours": _record(Neighbours, "scales radius count is_stretched"),
+    "parameter": _record(Parameter, "name value"),  # a saved one is held
+    "plane": _record(Plane, "lower upper scales origin"),
+    "posterior": _record(
+        Posterior,
+        "model design prior beta beta_root eta coupling precision catalogue spans",
+        catalogue="site_index",
+    ),
+    "prior": _record(Prior, "precision log_determinant"),
+    "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
+    "resolution": _record(Resolution, "points spacing interior"),
+    "response": _record(Response, "family exposure mean_y"),
+    "rows": _record(Rows, "X y weight v_fine"),
+    "sphere": _record(Sphere, "meridian lower upper"),
+    "stations": _record(Stations, "points tolerance"),
+    "support": _record(Support, "geometry crs time_kind n_knots"),
+    "surface": _record(
+        VarianceSurface, "basis coefficients held_out block_bits scales_noise allowance"
+    ),
+    "unstructured_term": _record(Unstructured, "levels precision log_determinant"),
+    "white_fine_scale": _record(WhiteFineScale, ""),
+}
+_NAMES = {record.cls: name for name, record in RECORDS.items()}
+
+
+def require_readable(version: int) -> None:
+    """Refuse what a later release has saved."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This model was saved in format {version}, and this release of sklearn-frk reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade sklearn-frk to load it."
+        )
+
+
+def plain(value: Any) -> Any:
+    """Turn a value into records."""
+    if name := _NAMES.get(type(value)):
+        attributes = RECORDS[name].attributes
+        return {"record": name} | {
+            entry: plain(getattr(value, attribute)) for entry, attribute in attributes.items()
+        }
+    if sparse.issparse(value):
+        value = value.tocsr()
+        return {
+            "record": "csr",
+            "arrays": (value.data, value.indices, value.indptr),
+            "shape": value.shape,
+        }
+    if isinstance(value, list | tuple):
+        return type(value)(map(plain, value))
+    return np.asarray(value) if isinstance(value, np.ndarray) else value  # a memmap, for one
+
+
+def rich(value: Any) -> Any:
+    """Turn records into a value."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(rich, value))
+    if not isinstance(value, dict):
+        return value
+    if value["record"] == "csr":
+        return sparse.csr_array(value["arrays"], shape=value["shape"])
+    cls, attributes = RECORDS[value["record"]]
+    return cls(**{name: rich(value[entry]) for entry, name in attributes.items() if entry in value})

@@ -1,0 +1,140 @@
+"""A fitted model as text for a terminal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.response import Response
+from .._families import FAMILIES
+from .._input.times import NUMBERS
+from .._kriging.posterior import Posterior
+from .._model.terms.unstructured import Unstructured
+from .._model.variogram import Variogram
+from .._utils.typing import Array
+
+
+def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
+    """Tables of the fit, the mean and the resolutions, and of axes that have their own scales."""
+    ending = "converged" if model.converged_ else "did NOT converge"
+    columns = posterior.design.columns
+    kind = "restricted" if columns.response is None else "Laplace"
+    fit = [
+        [f"{kind} log-likelihood", f"{model.log_likelihood_:.2f}"],
+        ["iterations", f"{model.n_iter_} ({ending})"],
+        *_errors(model, columns.response),
+    ]
+    labels = [name if isinstance(name, str) else f"x{name}" for name in names]
+    notes = [f"Spacings and ranges are in {columns.geometry.space.unit}."]
+    if not columns.geometry.has_one_unit:
+        in_days = "" if columns.time_kind in (None, NUMBERS) else ", and time in days"
+        notes.append(f"Along an axis they are in its own unit{in_days}.")
+    if station_variance := getattr(model, "station_variance_", 0):
+        fit.append(["station variance", f"{station_variance:.4g}"])
+    if posterior.fine_field is not None:
+        stretch = model.fine_scale_anisotropy_ratio_, model.fine_scale_anisotropy_direction_
+        fit += [
+            ["fine-scale range", f"{model.fine_scale_range_:.4g}"],
+            ["fine-scale smoothness", f"{model.fine_scale_smoothness_:g}"],
+            ["fine-scale anisotropy", _anisotropy(*stretch)],
+        ]
+    elif columns.response is not None:
+        link = type(FAMILIES[columns.response.family].link).__name__.lower()
+        notes.append(f"Coefficients and variances are on the {link} scale.")
+    elif model.fine_scale == "auto" and posterior.site_index is None:
+        notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
+    if posterior.surface is not None:
+        nodes = posterior.surface.basis.knots.resolutions[-1].points
+        low, high = np.sqrt(np.quantile(posterior.surface(nodes), [0.05, 0.95]))
+        fit.append(["local scale, 5% to 95%", f"{low:.2g} to {high:.2g}"])
+        notes.append("Variances are those where the local scale is 1.")
+    terms, tables = posterior.model.terms, [fit, _mean(posterior, labels)]
+    form = "unstructured" if terms and isinstance(terms[0], Unstructured) else "matern"
+    title = f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
+    if terms:
+        tables.append(_resolutions(model, posterior))
+    else:
+        title = "Kriging with one Matérn variogram"
+        tables[0] = [*fit[:2], *_variogram(model.variogram_)]
+        notes[0] = (
+            f"Ranges are in {columns.geometry.space.unscaled().unit}. The sill leaves out the nugget."
+        )
+    if terms and not columns.geometry.has_one_unit:
+        tables.append(_axes(model, [labels[index] for index in columns.coordinates]))
+    return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
+
+
+def _errors(model: Any, response: Response | None) -> list[list[str]]:
+    if response is None:
+        return [
+            ["noise variance", f"{model.noise_variance_:.4g}"],
+            ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
+        ]
+    names = ["dispersion", "power"][: FAMILIES[response.family].n_parameters]
+    return [["family", response.family], *([n, f"{getattr(model, n + '_'):.4g}"] for n in names)]
+
+
+def _variogram(variogram: Variogram) -> list[list[str]]:
+    return [
+        [name, ", ".join(f"{part:.4g}" for part in np.ravel(value))]
+        for name, value in vars(variogram).items()
+        if name != "azimuth" or value
+    ]
+
+
+def _mean(posterior: Posterior, labels: list[str]) -> list[list[str]]:
+    terms = posterior.design.columns.names(labels)
+    estimates, errors = posterior.coefficients()
+    several = estimates.shape[1] > 1
+    table = [["term", "estimate", "std. error"]]
+    for field, column in enumerate(estimates.T):
+        for term, estimate, error in zip(terms, column, errors, strict=True):
+            label = f"y{field}: {term}" if several else term
+            table.append([label, f"{estimate:.5g}", f"{error:.3g}" if error else "(no effect)"])
+    return table
+
+
+def _resolutions(model: Any, posterior: Posterior) -> list[list[str]]:
+    levels = posterior.basis.knots.resolutions
+    table = {
+        "resolution": [str(index + 1) for index in range(len(levels))],
+        "knots": [f"{len(level.points):,}" for level in levels],
+        "spacing": [f"{level.spacing:.4g}" for level in levels],
+        "b": [f"{b:.3f}" for b in posterior.basis.b],
+    }
+    if hasattr(model, "range_"):
+        ratios, directions = model.anisotropy_ratio_, model.anisotropy_direction_
+        table["variance"] = [f"{value:.4g}" for value in model.variance_]
+        table["range"] = [f"{value:.4g}" for value in model.range_]
+        table["anisotropy"] = list(map(_anisotropy, ratios, directions))
+    return [list(table), *map(list, zip(*table.values(), strict=True))]
+
+
+def _axes(model: Any, labels: list[str]) -> list[list[str]]:
+    """A column for each coordinate. The mesh lies in space, and the courses along the others."""
+    rows = {f"range of resolution {i}": row for i, row in enumerate(model.axis_ranges_, 1)}
+    if getattr(model, "fine_scale_", None) == "matern":
+        rows["fine-scale range"] = model.fine_scale_axis_ranges_
+    table = [["along", *labels]]
+    for name, row in rows.items():
+        table.append([name, *(f"{value:.4g}" for value in row), *[""] * (len(labels) - len(row))])
+    for name in ("range", "variance"):
+        if (row := getattr(model, f"course_{name}_", None)) is not None:
+            blanks = [""] * (len(labels) - len(row))
+            table.append([f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)])
+    return table
+
+
+def _anisotropy(ratio: float, direction: Array) -> str:
+    if ratio == 1:
+        return "none"
+    if len(direction) == 2:
+        return f"{ratio:.2f} at azimuth {np.degrees(np.arctan2(*direction)) % 180:.0f}°"
+    return f"{ratio:.2f} along ({', '.join(f'{part:.2f}' for part in direction)})"
+
+
+def _aligned(table: list[list[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in table
+    )

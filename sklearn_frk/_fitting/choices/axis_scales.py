@@ -1,0 +1,145 @@
+"""How much of each axis counts as a unit of distance, learnt before any knot is laid.
+
+Learning starts from the extents of the data, so the units of the axes have no part in it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..._data.keys import site_hash
+from ..._data.observations import Observations
+from ..._data.selection import union
+from ..._geometry import Extended, Geometry, Plane, Sphere
+from ..._geometry.plane import ALIKE
+from ..._model.fine_scale.search import NeighbourSearch
+from ..._model.model import Model
+from ..._model.variogram import Variogram
+from ..._utils.typing import Array
+from ..settings import Settings
+from .pilot import Pilot
+from .semivariogram import ShortLags
+
+Observe: TypeAlias = Callable[[Geometry], Observations]
+
+_MOST_ROUNDS, _SETTLED = 6, 0.3
+_SCREENED_SITES, _SCREEN_SCORE = 600, 3.5
+
+
+def observe_in_learnt_scales(
+    observe: Observe, geometry: Geometry, settings: Settings
+) -> Observations:
+    """Observe the sites in a geometry like the one given, which has the user's units."""
+    space, given = geometry.space, settings.covariance
+    if isinstance(given, Model):
+        return observe(given.support.geometry.around(geometry))
+    if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
+        return observe(_by_extents(geometry, within_space=False))
+    may_differ = (
+        isinstance(space, Plane)
+        and space.dimension > 1
+        and settings.anisotropy is not False
+        and settings.knots is None
+        and (
+            given.range is given.azimuth is None
+            if isinstance(given, Variogram)
+            else given == "matern"
+        )
+    )
+    extent = space.upper - space.lower
+    if may_differ and space.dimension == 2 and extent.max() < ALIKE * extent.min():
+        # Nearly every plane that is about as wide as long has one unit, and a quick test says so.
+        observations = observe(geometry)
+        may_differ = _has_two_units(observations)
+        if not (may_differ or geometry.further):
+            return observations
+    if not (may_differ or geometry.further):
+        return observe(geometry)
+
+    start = _by_extents(geometry, may_differ)
+    learnt = _learnt(observe(start), settings)
+    # A volume's results must not depend on its units; but a white δ is the paper's, as released.
+    if (space.dimension == 2 or settings.fine_scale == "white") and learnt.space.has_alike_axes:
+        learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
+    return observe(learnt)
+
+
+def _by_extents(geometry: Geometry, within_space: bool) -> Geometry:
+    """Scale the axes so that the data are as long along each axis."""
+    space = geometry.space
+    if within_space:
+        assert isinstance(space, Plane)
+        extent = space.upper - space.lower
+        space = space.scaled(np.where(extent > 1e-13 * np.abs(space.upper), extent, extent.max()))
+    if not isinstance(geometry, Extended):
+        return space
+    span = geometry.ends - geometry.starts
+    return replace(geometry, space=space, scales=np.where(span > 0, span, 1) / _width(space))
+
+
+def _width(space: Plane | Sphere) -> float:
+    """About the longest chord between sites."""
+    corners = space.region[:, :1] + np.ptp(space.region, axis=1)[:, None] * [0, 0.5, 1]
+    return float(np.linalg.norm(np.ptp(space.embed(corners.T), axis=0)))
+
+
+def _has_two_units(observations: Observations) -> bool:
+    """Whether neighbours predict clearly better once the second axis is stretched or shrunk."""
+    geometry, patches, sample = observations.geometry, observations.patches, observations.sample
+    spread = site_hash(geometry, sample.keys) < _SCREENED_SITES / observations.totals.n_sites
+    sites = union(sample[spread], patches[:_SCREENED_SITES])
+    if len(sites) < 30:
+        return False
+    points, y = sites.points.copy(), sites.table[:, -observations.n_fields :]
+    extent = np.ptp(points[:, :2], axis=0)
+    if not extent.all():
+        return False
+    # In a random order, the earlier sites lie at every distance.
+    random = np.random.RandomState(0)
+    ranks, jitter = random.permutation(len(sites)), random.uniform(-1e-7, 1e-7, points.shape)
+    points += jitter * np.ptp(points, axis=0)
+
+    def errors(stretch: float) -> Array:
+        stretched = points * np.where(np.arange(points.shape[1]) == 1, stretch, 1)
+        stretched[:, 2:] *= np.hypot(extent[0], stretch * extent[1]) / _width(geometry.space)
+        found, _ = NeighbourSearch(stretched, ranks).nearest(stretched, 2, np.inf, ranks)
+        return np.asarray(np.sqrt(np.abs(y - y[found].mean(axis=1))).mean(axis=1)[ranks > 1])
+
+    plain, even = errors(1.0), extent[0] / extent[1]
+    for stretch in even * 8.0 ** np.arange(-2, 3):
+        if abs(np.log(stretch)) > np.log(ALIKE):
+            gains = plain - errors(stretch)
+            if gains.sum() > _SCREEN_SCORE * np.linalg.norm(gains):
+                return True
+    return False
+
+
+def _learnt(observations: Observations, settings: Settings) -> Geometry:
+    """Learn the scales by pilot fits, each on neighbours that are chosen in the last one's."""
+    geometry, points = observations.geometry, observations.sample.points
+    space = geometry.space
+    n_fixed = geometry.places(points).shape[1] if space.has_one_unit else 1
+    names = ["axis"] * (points.shape[1] - n_fixed)
+    origin, settings = np.zeros(points.shape[1]), replace(settings, anisotropy=False)
+    scales = np.ones(len(names))
+    for _ in range(_MOST_ROUNDS):
+        fixed, free = np.split(origin, [n_fixed])
+        trial = observations.embedded_in(Extended(Plane(fixed, fixed), names, free, free, scales))
+        pilot = Pilot(trial, settings, ShortLags(trial))
+        correlation = max(
+            map(pilot.fit, (0.5, 1.5)), key=lambda fit: fit.value
+        ).model.nugget.correlation
+        assert correlation is not None
+        scales = scales * np.exp(correlation.elongations)
+        if np.abs(correlation.elongations).max() < _SETTLED:
+            break
+
+    in_space, further = np.split(scales, [len(scales) - len(geometry.further)])
+    if isinstance(space, Plane) and len(in_space):
+        space = space.scaled(space.units * np.append(1, in_space))
+        further = further / np.prod(in_space) ** (1 / space.dimension)
+    if isinstance(geometry, Extended):
+        return replace(geometry, space=space, scales=geometry.scales * further)
+    return space

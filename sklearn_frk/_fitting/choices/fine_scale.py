@@ -1,0 +1,164 @@
+"""Whether δ is white or correlated, and where its parameters start."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.observations import Observations
+from ..._model.fine_scale.fine_scale import FineScale, Nugget
+from ..._model.fine_scale.matern import MaternFineScale
+from ..._model.fine_scale.white import WhiteFineScale
+from ..._model.model import ANISOTROPY
+from ..._model.parameters import Parameter, Scales
+from ..._model.terms.term import Term
+from ..._utils.memory import fits_in_memory, require_memory
+from ..._utils.warning import warn
+from ..settings import Settings
+from .mesh import neighbour_radius
+from .pilot import Pilot, PilotFit
+from .semivariogram import ShortLags
+from .starts import error_variances, variance_floor
+
+# δ stays white unless the knots would miss more detail than these shares of the noise: if the field
+# were as rough as it can be, and at the smoothest that the data allow.
+_AT_WORST, _AT_BEST = 0.5, 0.1
+_FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
+_AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
+# Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
+_MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
+
+
+class Start(NamedTuple):
+    """A kind of δ, the parameters of δ and ε, and the scales that they imply for the terms."""
+
+    fine_scale: FineScale | None
+    parameters: list[Parameter]
+    scales: Scales
+
+
+def may_be_correlated(data: Observations, settings: Settings) -> bool:
+    """Whether δ can be correlated. Refuse data that need it to be, where it cannot."""
+    if settings.has_white_delta:
+        return False
+    is_local = data.source.site_index is not None
+    if not _is_needed(data, settings):
+        return is_local and (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
+    if not is_local and settings.fine_scale is None:
+        raise ValueError(
+            "Variation in both space and time, or height, is predicted from the training rows "
+            "nearby, and a model fitted on Dask keeps no rows. Fit on NumPy or memory-mapped "
+            "arrays, or use fine_scale='white' for a lasting pattern and a shared course alone."
+        )
+    require_rows(data, "fine_scale='matern'", "Use fine_scale='white'")
+    return True
+
+
+def require_rows(data: Observations, request: str, remedy: str) -> None:
+    """Refuse a correlated δ if the sites cannot be held in this process."""
+    if data.source.site_index is None:
+        raise ValueError(
+            f"{request} predicts from the training rows near each place, and a model fitted on "
+            f"Dask keeps no rows. {remedy}, or fit on NumPy or memory-mapped arrays."
+        )
+    request = f"{request} on {data.totals.n_sites:,} sites"
+    require_memory(_n_floats(data), request, f"{remedy}, or fit regions separately.")
+
+
+def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
+    """Whether δ is to be a Matérn field, or a white δ on knots of this spacing is to serve."""
+    data = pilot.observations
+    if _is_needed(data, pilot.settings):
+        return True
+    # Knots that follow survey lines may be close together, and still miss what lies between them.
+    spacing = max(white_spacing, 2 * data.footprint.usual_distance)
+
+    def is_missed(fit: PilotFit, share: float) -> bool:
+        fine, noise = data.totals.usual_v * fit.model.nugget[:2]
+        return bool(fine * _unresolved(fit.model.nugget, spacing) > share * noise)
+
+    # The roughest field leaves the most unresolved, so noisy data need only this one fit.
+    if not is_missed(pilot.fit(0.5), _AT_WORST):
+        return False
+    best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
+    if not is_missed(best, _AT_BEST) or pilot.gain_over_white(best) < _FIELD_GAIN:
+        return False
+    if not fits_in_memory(_n_floats(data)):
+        warn(
+            f"The data have detail finer than the knots, but {data.totals.n_sites:,} sites are too "
+            "many for a correlated fine scale, so it counts as noise. Fit regions separately to "
+            "keep it."
+        )
+        return False
+    return True
+
+
+def correlated_delta(pilot: Pilot, terms: Sequence[Term]) -> Start:
+    """Start from the δ that agrees with the pilot's at short lags, and leaves the rest to the mesh."""
+    data, guess = pilot.observations, pilot.best().model
+    (fine, noise, correlation), geometry = guess.nugget, data.geometry
+    assert correlation is not None
+    radius = max(neighbour_radius(terms), _AREA_SPACINGS * data.area_spacing)
+    # A range far beyond the neighbours' radius could not be borne out. But along further axes no
+    # mesh takes over from δ.
+    longest = 2 * (max(radius, data.footprint.diameter) if geometry.further else radius)
+    length = min(correlation.range, longest / 2)
+    fine *= (length / correlation.range) ** min(2 * correlation.smoothness, 3)
+
+    delta = MaternFineScale.like(correlation, radius)
+    shape = guess.values("delta.elongation*", ANISOTROPY)
+    parameters = error_variances(data, fine, noise) + [
+        replace(p, value=shape.get(p.name, p.value))
+        for p in delta.shape_parameters(length, (data.footprint.nearest, longest))
+    ]
+    return Start(delta, parameters, _scales(data, fine * data.totals.usual_v[0] / 2))
+
+
+def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Start:
+    """Start from the semivariogram's origin. δ is left out where the likelihood cannot see it."""
+    v_fine, v_noise = data.totals.usual_v
+    near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
+    noise = lags.noise_variance(lags.local_beta) * v_noise
+    size, scales = max(noise, near / 4), _scales(data, near)
+    if data.design.columns.response is not None:
+        return Start(None, [], scales)
+    if settings.noise_variance is not None:
+        fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
+        of_delta, of_noise = error_variances(data, fine, settings.noise_variance)
+        return Start(
+            WhiteFineScale(), [replace(of_delta, weight=of_noise.weight), of_noise], scales
+        )
+    if not data.totals.separates_variances:
+        return Start(None, error_variances(data, size, size / v_noise)[1:], scales)
+    share = np.clip(noise / size, 0.02, 0.9)
+    of_delta, of_noise = error_variances(data, (1 - share) * size / v_fine, share * size / v_noise)
+    # Weights that hardly vary can hardly tell the two apart, so δ is drawn towards its start.
+    of_delta = replace(of_delta, weight=0.0, centre=of_delta.value, spread=2.0)
+    return Start(WhiteFineScale(), [of_delta, of_noise], scales)
+
+
+def _is_needed(data: Observations, settings: Settings) -> bool:
+    """Only δ can vary in space and time together, or tie a map to its areas' means."""
+    is_asked_for = settings.fine_scale == "matern"
+    return is_asked_for or bool(data.geometry.further) or data.sample.supports is not None
+
+
+def _n_floats(data: Observations) -> float:
+    n_sites = data.totals.n_sites
+    for_derivatives = min(n_sites, 50_000) * 30 * data.n_fields
+    return float(n_sites * (45 + 3 * data.sample.table.shape[1]) + for_derivatives)
+
+
+def _scales(data: Observations, near: float) -> Scales:
+    floor = variance_floor(data)
+    return Scales(data.design.variance, max(near, floor), floor, data.places.diameter)
+
+
+def _unresolved(nugget: Nugget, spacing: float) -> float:
+    """The share of δ's variance halfway between knots that its values at four in a row leave."""
+    assert nugget.correlation is not None
+    correlation = replace(nugget.correlation, stretch=np.zeros(0), axes=np.eye(1))
+    places = correlation.places(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
+    rows, _ = correlation.conditionals(places, np.arange(5, dtype=np.int32)[None])
+    return float(rows[0, 0] ** -2)

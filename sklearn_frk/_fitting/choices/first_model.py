@@ -1,0 +1,86 @@
+"""The terms of a model with a mesh, and the values from which its parameters start."""
+
+from ..._basis.bisquare import Knots
+from ..._data.observations import Observations
+from ..._kriging.neighbourhoods import WIDER
+from ..._model.likelihoods.gaussian import Gaussian
+from ..._model.likelihoods.laplace import Laplace
+from ..._model.likelihoods.likelihood import Likelihood
+from ..._model.model import ANISOTROPY, Model
+from ..._model.parameters import Parameter, Scales
+from ..._model.terms.axis_effect import AxisEffect
+from ..._model.terms.mesh_field import MeshField
+from ..._model.terms.stations import Stations
+from ..._model.terms.term import Term, knots_of
+from ..settings import Settings
+from .basis_support import require_basis_memory
+from .fine_scale import correlated_delta, is_correlated, may_be_correlated, white_delta
+from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots
+from .pilot import Pilot
+from .semivariogram import ShortLags
+from .starts import support_of
+
+
+def first_model(data: Observations, settings: Settings) -> Model:
+    """Decide on δ, lay the knots, and give every term its parameters."""
+    response, lags = data.design.columns.response, ShortLags(data)
+    pilot = Pilot(data, settings, lags)
+    if (knots := _knots_for_a_correlated_delta(pilot, lags)) is not None:
+        terms = _terms(data, knots)
+        fine_scale, own, scales = correlated_delta(pilot, terms)
+        allows_anisotropy = pilot.allows_anisotropy()
+    else:
+        terms = _terms(data, lay_out(data, settings, lags, "none" if response else "white"))
+        fine_scale, own, scales = white_delta(data, settings, lags)
+        allows_anisotropy = settings.anisotropy is not False
+
+    likelihood: Likelihood = Gaussian()
+    if response is not None:
+        likelihood = Laplace(response)
+        # An empirical link understates the variance where events are rare.
+        variance = max(scales.variance, 1)
+        scales = Scales(variance, variance / 4, 1e-8, scales.diameter)
+        own = [p for p in own if fine_scale and p.matches("delta.*")] + likelihood.parameters(
+            scales
+        )
+    knots = knots_of(data.geometry, terms)
+    parameters = [*own, *_bandwidths(knots, settings)]
+    parameters += [parameter for term in terms for parameter in term.parameters(scales)]
+    model = Model(support_of(data, settings), terms, fine_scale, likelihood, tuple(parameters))
+    require_basis_memory(
+        data, model.basis.widened(WIDER * (fine_scale.radius if fine_scale else 0))
+    )
+    return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
+
+
+def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None:
+    """They are coarse, and so tell cheaply what the finer knots of a white δ would resolve."""
+    data, settings = pilot.observations, pilot.settings
+    if not may_be_correlated(data, settings):
+        return None
+    knots = lay_out(data, settings, lags, "matern")
+    coarse, fine = (n_knots(data, settings, lags, kind) for kind in ("matern", "white"))
+    spacing = knots.resolutions[-1].spacing * (coarse / fine) ** (1 / data.geometry.space.dimension)
+    return knots if is_correlated(pilot, spacing) else None
+
+
+def _terms(data: Observations, knots: Knots) -> tuple[Term, ...]:
+    """A field for each resolution, an effect for each further axis, and then any stations."""
+    further = data.geometry.further
+    stations = Stations.of(data.sample) if "time" in further else None
+    n_columns = len(knots) + len(stations or ())
+    along_axes = [AxisEffect.of(data, axis, n_columns) for axis in range(-len(further), 0)]
+    return *MeshField.on(knots), *along_axes, *([stations] if stations else [])
+
+
+def _bandwidths(knots: Knots, settings: Settings) -> list[Parameter]:
+    named = settings.bandwidths.items()
+    if not knots.normalised:
+        return [
+            Parameter.near(name, b, (max(0.25, b / 15), max(4.0, 2 * b)), 0.6, max_step=0.35)
+            for name, b in named
+        ]
+    # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
+    size = len(knots) * (20 if knots.geometry.space.dimension == 3 else 1)
+    bounds = SMALLEST_NORMALISED_B, 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
+    return [Parameter.near(name, b, bounds, 0.4, max_step=0.2) for name, b in named]

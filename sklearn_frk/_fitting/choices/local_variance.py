@@ -1,0 +1,176 @@
+"""The surface of local variance, learnt from the residuals of a stationary fit.
+
+The local standard deviation is a product of factors, from a coarse lattice to a fine one. A node's
+factor is the mean size of the residuals around it, over what the coarser lattices expect, shrunk
+towards 1. Sizes are absolute values, since squares would let one outlier raise a whole region.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._basis.bisquare import Basis
+from ..._basis.layout import LayoutRule, lay_knots
+from ..._data.sites import Contrasts
+from ..._data.surface import VarianceSurface
+from ..._model.likelihoods.gaussian import GaussianSolved
+from ..._model.model import VARIANCES, Model
+from ..._solver.solution import Solution
+from ..._utils.typing import Array, Sparse
+from ..estimate import estimate
+from ..objective import Objective
+from ..settings import Settings
+from .residuals import Bins, residual_sums
+
+_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
+_SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
+_SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
+# How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
+_PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
+_FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
+# Shares of the mean size: the least that a flat region keeps, and the most that it may show.
+_LEAST_SIZE, _FLAT = 0.02, 0.08
+# What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
+_LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
+_LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
+
+
+def with_local_variance(
+    model: Model, sample: Objective, objective: Objective, settings: Settings
+) -> Model:
+    """Fit the stationary model, and give it a surface if one is asked for or borne out."""
+    if objective.observations.totals.n_sites < _FEWEST_SITES and not settings.local_variance:
+        return model
+    model, scales_noise = estimate(model, sample), settings.noise_variance is None
+    surface, is_supported = learn_surface(solved := _solved(model, sample), scales_noise)
+    if not (is_supported or settings.local_variance):
+        return model
+    if sample is not objective:
+        objective.take_over(sample)
+        surface, _ = learn_surface(solved := _solved(model.holding("*"), objective), scales_noise)
+    if scales_noise and _has_even_noise(solved.solution, surface):
+        surface = replace(surface, scales_noise=False)
+    # Under the surface, flat regions would have as much say in the correlations as rough ones.
+    shapes = [parameter.name for parameter in model.free() if not parameter.matches(VARIANCES)]
+    return model.but(local_variance=surface).holding(*shapes)
+
+
+def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceSurface, bool]:
+    """Learn it in one pass over the sites, and say whether the held-out folds bear it out."""
+    observations = solved.solution.observations
+    n_sites, footprint = observations.n_places, observations.places
+    count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
+    knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
+    basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
+    block_bits = round(np.log2(max(n_sites / _SITES_PER_BLOCK, 64)))
+    bins = Bins(observations.geometry, knots.resolutions[-1], block_bits)
+
+    weights, sizes = residual_sums(solved, bins)
+    raised = sizes + (_LEAST_SIZE * sizes.sum() / weights.sum() + 1e-100) * weights
+    smoother = _Smoother(weights, raised * weights.sum() / raised.sum())
+    at_nodes = basis.matrix(bins.nodes.points).tocsc()
+    lattices = [at_nodes[:, run] for run in knots.runs]
+    factors = [smoother.refine(lattice) for lattice in lattices]
+    coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
+    allowance = smoother.optimism() * smoother.flatness(sizes)
+    surface = VarianceSurface(
+        basis, coefficients[:, -1].copy(), coefficients[:, :-1], block_bits, scales_noise, allowance
+    )
+    gains = smoother.gains()
+    score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
+    error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
+    least = max(_LEAST_GAIN * weights.sum(), score * error)
+    return surface, bool(gains.sum() > least)
+
+
+def _solved(model: Model, objective: Objective) -> GaussianSolved:
+    solved = objective(model).evaluation.solved
+    assert isinstance(solved, GaussianSolved)
+    return solved
+
+
+def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
+    """Whether repeated rows speak against letting ε follow the surface."""
+    observations, residual = solution.observations, solution.residual
+    if not observations.totals.contrasts.count:
+        return False
+
+    def misfit(contrasts: Contrasts) -> float:  # at the best σε²
+        spread = max(np.vdot(residual, contrasts.products @ residual), 1e-300)
+        return float(contrasts.count * np.log(spread) + contrasts.log_determinant)
+
+    scaled = observations.scaled(surface)
+    return misfit(scaled.totals.contrasts) > misfit(observations.totals.contrasts) + 10
+
+
+class _Factors(NamedTuple):
+    """One lattice's factors, in the columns of the smoother."""
+
+    logs: Array
+    known: Array  # how far each rests on the data, from 0 to 1
+
+
+class _Smoother:
+    """The log standard deviation at the finest nodes: without each fold in turn, then with all."""
+
+    def __init__(self, weights: Array, sizes: Array) -> None:
+        self._weights, self._sizes = weights, sizes
+        self._logs = np.zeros((len(weights), weights.shape[1] + 1))
+
+    def refine(self, lattice: Sparse) -> _Factors:
+        """Add a lattice's factors, shrunk as the held-out folds prefer."""
+        seen = lattice.T @ _without_each_fold(self._weights)
+        excess = lattice.T @ (_without_each_fold(self._sizes) * np.exp(-self._logs)) - seen
+
+        def logs(prior: float) -> Array:
+            return np.asarray(np.log1p(excess / (prior + seen)))
+
+        losses = np.array([self._loss(lattice @ logs(prior)).sum() for prior in _PRIOR_SITES])
+        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # of those that tie, the firmest
+        self._logs += lattice @ logs(prior)
+        return _Factors(logs(prior), seen / (prior + seen))
+
+    def gains(self) -> Array:
+        """Give the gain over a constant variance, at each node."""
+        return np.asarray((self._loss(-self._logs) - self._loss(0.0)).sum(axis=1))
+
+    def optimism(self) -> float:
+        """Give the mean size in a fold that the surface has not seen, over that if it has; squared."""
+        parts = np.hsplit(np.exp(-self._logs), [-1])
+        unseen, seen = (np.sum(self._sizes * part) for part in parts)
+        return float(max(unseen / (seen + 1e-300), 1) ** 2)
+
+    def flatness(self, sizes: Array) -> float:
+        """Say how far flat regions, whose residuals lie below any variance, drag down the rest."""
+        weights, sizes = self._weights.sum(axis=1), sizes.sum(axis=1)
+        deviation = np.exp(self._logs[:, -1])
+        sizes = sizes * (deviation > _FLAT)  # these came from the stationary fit, not from the data
+        where_rough = sizes.sum() / (weights @ deviation)
+        overall = sizes @ (1 / deviation) / weights.sum()
+        return float(max(where_rough / (overall + 1e-300), 1))
+
+    def _loss(self, change: Array | float) -> Array:
+        """The loss by fold and node. To second order, it is the normal log-likelihood's."""
+        logs = (self._logs + change)[:, :-1]
+        return np.asarray(2 * (self._weights * logs + self._sizes * np.exp(-logs)))
+
+
+def _as_variance(lattices: list[Sparse], factors: list[_Factors], weights: Array) -> Array:
+    """The coefficients of a log variance whose mean over the sites is about 1.
+
+    Where nothing is known, the variance must be the mean of those that it might be. That is more
+    than the square of the mean size, so it is the known places that are lowered.
+    """
+    coefficients, total = [], 0.0
+    for lattice, (logs, known) in zip(lattices, factors, strict=True):
+        variance = np.exp(total + lattice @ (2 * logs))
+        mean, share = (np.average(part, 0, weights) for part in (variance, lattice @ known))
+        coefficients.append(2 * logs - np.log(mean) * known / np.maximum(share, 0.1))
+        total = total + lattice @ coefficients[-1]
+    return np.vstack(coefficients)
+
+
+def _without_each_fold(sums: Array) -> Array:
+    total = sums.sum(axis=1, keepdims=True)
+    return np.hstack([np.maximum(total - sums, 0), total])

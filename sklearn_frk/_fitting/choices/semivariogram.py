@@ -1,0 +1,149 @@
+"""The semivariogram near the origin, and the measurement error that it implies."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import nnls
+from scipy.sparse.csgraph import laplacian
+from scipy.spatial import KDTree
+
+from ..._data.observations import Observations
+from ..._data.surface import VarianceSurface
+from ..._utils.typing import Array
+
+_NEIGHBOURS, _BINS = 10, 8
+# In the pooled estimate of σε², the extrapolation counts as this many repeated measurements.
+_EXTRAPOLATION_DEGREES = 10
+_LEAST_FINE_SHARE = 0.01  # of the nugget, so that δ never quite vanishes
+
+
+class Pairs(NamedTuple):
+    """Ordered pairs of points."""
+
+    first: Array
+    second: Array
+    chord: Array
+
+
+def near_pairs(points: Array, n_neighbours: int) -> Pairs:
+    """Each point with its nearest others. Neighbours that tie with the next one are left out.
+
+    That way neither row order nor rounding errors choose among them, on a grid for instance.
+    """
+    chords, others = KDTree(points).query(points, n_neighbours + 2)
+    kept = (chords < chords[:, -1:] * (1 - 1e-6)) & (others != np.arange(len(points))[:, None])
+    return Pairs(np.nonzero(kept)[0], others[kept], chords[kept])
+
+
+def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
+    """Cressie and Hawkins's estimate in each bin, and the number of pairs behind it.
+
+    ``differences`` has a row for each pair and a column for each field.
+    """
+    counts = np.bincount(bins)
+    filled = np.maximum(counts, 1)
+    roots = np.bincount(bins, np.sqrt(np.abs(differences)).mean(axis=1)) / filled
+    return roots**4 / (2 * (0.457 + 0.494 / (filled * differences.shape[1]))), counts
+
+
+class ShortLags:
+    """The residuals' behaviour over near pairs of sites, in units of σε²."""
+
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
+        self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
+        if not len(self._pairs.chord):  # all tie, as in a close-packed volume
+            self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
+
+    def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
+        """In units of σε² where the local variance is 1."""
+        lags, patches = copy(self), self._observations.patches.scaled(surface)
+        lags._observations = replace(self._observations, patches=patches)
+        return lags
+
+    @cached_property
+    def local_beta(self) -> Array:
+        """A stand-in for the GLS β before any fit, from differences between neighbours.
+
+        A ridge leaves regressors that barely vary between neighbours at least squares.
+        """
+        table, p = self._observations.patches.table, self._observations.design.rank
+        first, second, _ = self._pairs
+        links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(table),) * 2)
+        products = table.T @ (laplacian(links + links.T) @ table) / len(first)
+        ridge = 0.02 + 4 * p / len(table)
+        return np.linalg.solve(products[:p, :p] + ridge * np.eye(p), products[:p, p:])
+
+    def spatial_share(self) -> float:
+        """The part of the semivariance of near pairs that is not nugget."""
+        lags, gamma, counts = self.semivariogram(self.local_beta)
+        near = np.average(gamma, weights=counts)
+        return (
+            float(np.clip(1 - _extrapolate(lags, gamma, counts)[0] / near, 0, 1)) if near else 0.0
+        )
+
+    def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
+        """Lags, semivariances and counts, in bins that are finest at the shortest lags."""
+        chord = self._pairs.chord
+        n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
+        edges = np.quantile(chord, (np.arange(1, n_bins) / n_bins) ** 1.7) * (1 + 1e-6)
+        bins = edges.searchsorted(chord)
+        gamma, counts = _robust_semivariance(self._differences(beta), bins)
+        kept = counts > 0
+        return np.bincount(bins, chord)[kept] / counts[kept], gamma[kept], counts[kept]
+
+    def noise_variance(self, beta: Array) -> float:
+        """The semivariogram at the origin, pooled with the spread at repeated sites."""
+        at_origin, _ = _extrapolate(*self.semivariogram(beta))
+        contrasts = self._observations.totals.contrasts
+        residual = np.concatenate([-beta, np.eye(beta.shape[1])])
+        spread = max(np.vdot(residual, contrasts.products @ residual), 0) / beta.shape[1]
+        pooled = spread + _EXTRAPOLATION_DEGREES * at_origin
+        return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
+
+    def noise_within(self, beta: Array, nugget: float) -> float:
+        """The part of a fitted nugget that is measurement error.
+
+        What the extrapolation leaves over is δ, but only as far as it exceeds the extrapolation's
+        own error: a spurious δ would swamp the KSE of a smooth field.
+        """
+        at_origin, error = _extrapolate(*self.semivariogram(beta))
+        rest = nugget - at_origin
+        fine = rest - error**2 / rest if rest > error else 0.0
+        return nugget - max(fine, _LEAST_FINE_SHARE * nugget)
+
+    def semivariance(self, beta: Array) -> float:
+        """Of all the near pairs together: an upper bound on σε²."""
+        return float(np.mean(self._differences(beta) ** 2) / 2)
+
+    def _differences(self, beta: Array) -> Array:
+        first, second, _ = self._pairs
+        residual, weight = self._residual(beta), self._observations.patches.weight
+        v_noise = (1 / weight[first] + 1 / weight[second]) / 2
+        return np.asarray((residual[first] - residual[second]) / np.sqrt(v_noise)[:, None])
+
+    def _residual(self, beta: Array) -> Array:
+        table = self._observations.patches.table
+        return np.asarray(table[:, len(beta) :] - table[:, : len(beta)] @ beta)
+
+
+def _extrapolate(lags: Array, gamma: Array, counts: Array) -> tuple[float, float]:
+    """The intercept of a rising parabola, and its rough standard error.
+
+    The linear term serves a rough field, and the quadratic one a smooth field.
+    """
+    if len(lags) < 2 or gamma.min() <= 0:
+        return float(gamma[0]), 0.0
+    powers = (lags / lags[-1])[:, None] ** np.arange(3 if len(lags) > 3 else 2)
+    fitted = gamma / gamma.max()
+    for _ in range(2):  # Cressie's weights, which depend on the fit
+        precision = np.sqrt(counts) / fitted
+        coefficients, _ = nnls(powers * precision[:, None], precision * gamma / gamma.max())
+        fitted = powers @ coefficients + 1e-12
+    # A bin's relative variance is about 2.5 over its distinct pairs, which are half of its pairs.
+    error = np.sqrt(5) * np.linalg.norm(np.linalg.pinv(powers * precision[:, None])[0])
+    return float(max(coefficients[0] * gamma.max(), 1e-3 * gamma[0])), float(error * gamma.max())

@@ -1,0 +1,111 @@
+"""A user's variogram as a model with δ alone."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._data.observations import Observations
+from ..._geometry import Extended, Geometry
+from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
+from ..._model.anisotropy import stretches
+from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale, Neighbours
+from ..._model.model import ANISOTROPY, Model
+from ..._model.variogram import Variogram
+from ..._utils.warning import warn
+from ..objective import Objective
+from ..settings import Settings
+from .fine_scale import require_rows
+from .pilot import Pilot
+from .semivariogram import ShortLags
+
+# No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
+_FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
+_KRIGING_NEIGHBOURS = (32, 64, 128, 256, 512)
+_MOST_AREAL_NEIGHBOURS = 64  # each pair of areas costs a hundred times what points do
+_PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
+
+
+def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
+    """Hold what is given, and start the rest from a pilot fit."""
+    require_rows(data, "A Variogram", "Use covariance='matern'")
+    pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
+    if variogram.smoothness is None:
+        model = pilot.best().model
+    elif (model := pilot.start(variogram.smoothness)).free():
+        model = pilot.fit(variogram.smoothness).model
+    return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
+
+
+def with_enough_neighbours(model: Model, objective: Objective) -> Model:
+    """Double the sites that a place is kriged from, until that no longer lowers the errors."""
+    delta, nugget, data = model.fine_scale, model.nugget, objective.observations
+    assert isinstance(delta, MaternFineScale)
+    spans, sites = spans_of(objective.settle(model).evaluation.solved.summariser), data.gathered()
+    probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
+    for count in _KRIGING_NEIGHBOURS:
+        delta = replace(delta, n_kriging=count)
+        kriging = LocalKriging(FineField.of(delta, nugget, spans), sites, *nugget[:2], None)
+        variance = kriging.variance_at(probes) + 1e-9 * nugget.fine
+        ratio, last = float(np.mean(last / variance)), variance
+        is_dear = sites.supports is not None and count >= _MOST_AREAL_NEIGHBOURS
+        if ratio < _SETTLED or count >= len(sites) or is_dear:
+            break
+    if ratio > _UNSETTLED and count < len(sites):
+        warn(
+            f"Each place is kriged from {count} sites, and under this variogram more would still "
+            "lower the errors. The standard errors allow for that. To use every site, as suits a "
+            "large nugget and a long range, fit with covariance='matern'."
+        )
+    return model.but(fine_scale=delta)
+
+
+def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Model:
+    """Hold the given fields, and any anisotropy that a variogram could not report."""
+    delta, geometry = model.fine_scale, model.support.geometry
+    assert isinstance(delta, MaternFineScale)
+    ranges, dimension = np.array(variogram._ranges), geometry.space.dimension
+    _check_axes(variogram, geometry, delta)
+    values = {} if variogram.sill is None else {"delta.variance": variogram.sill}
+    values |= {f"delta.stretch {i}": 1.0 for i in (1, 2) if dimension == 3}  # any dip
+    if variogram.azimuth is not None:
+        values["delta.stretch 0"] = 1.0
+        model = model.but(fine_scale=replace(delta, azimuth=variogram.azimuth))
+    if len(ranges) == 1 and not settings.anisotropy:
+        model = model.without(ANISOTROPY)
+    if len(ranges):
+        logs = np.log(np.resize(ranges, dimension))
+        values["delta.range"] = ranges[0] if len(ranges) == 1 else np.exp(logs.mean())
+    if len(ranges) > 1:
+        stretch = np.einsum("kii,i->k", stretches(dimension), logs - logs.mean())
+        values |= {f"delta.stretch {i}": np.exp(value) for i, value in enumerate(stretch)}
+        further = ranges[dimension:] / geometry.scales if isinstance(geometry, Extended) else []
+        values |= {
+            f"delta.elongation {i}": r / values["delta.range"] for i, r in enumerate(further)
+        }
+    return _with_neighbours(model.given(values), FIT_NEIGHBOURS, np.inf)
+
+
+def _check_axes(variogram: Variogram, geometry: Geometry, delta: MaternFineScale) -> None:
+    if len(variogram._ranges) not in (0, 1, geometry.dimension):
+        raise ValueError(
+            f"The range of the Variogram has {len(variogram._ranges)} values, but X has "
+            f"{geometry.dimension} coordinate(s), counting any time. Give one, or one for each."
+        )
+    if variogram.azimuth and geometry.space.dimension < 2:
+        raise ValueError("The azimuth of a Variogram needs two coordinates. Leave it out.")
+    in_space = np.resize(variogram.range or 1.0, geometry.space.dimension)
+    if np.ptp(in_space) and not delta.axes.size:
+        raise ValueError(
+            "The sites span too much of the globe for east and north to have ranges of their own. "
+            "Give the Variogram one range in space."
+        )
+
+
+def _with_neighbours(model: Model, count: int, radius: float) -> Model:
+    """Choose neighbours by their correlation under the model."""
+    delta, correlation = model.fine_scale, model.nugget.correlation
+    assert isinstance(delta, MaternFineScale)
+    assert correlation is not None
+    neighbours = Neighbours(correlation, radius, count, is_stretched=True)
+    return model.but(fine_scale=replace(delta, neighbours=neighbours))

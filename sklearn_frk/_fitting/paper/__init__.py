@@ -1,0 +1,1 @@
+"""Pazdernik and Maitra's estimation of a free K, by EM and AECM."""

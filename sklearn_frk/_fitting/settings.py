@@ -1,0 +1,49 @@
+"""What a fit is asked for."""
+
+from dataclasses import dataclass
+
+from .._model.model import Model, named_bandwidths
+from .._model.variogram import Variogram
+from .._utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's arguments that bear on a fit, already checked."""
+
+    covariance: str | Variogram | Model
+    n_resolutions: int
+    n_knots: int | None  # None stands for "auto", here and for the next five
+    knots: list[Array] | None
+    anisotropy: bool | None
+    noise_variance: float | None
+    fine_scale: str | None
+    local_variance: bool | None
+    b: Array  # one value for all resolutions, or one for each
+    estimate_b: bool
+    tol: float
+    max_iter: int
+
+    @property
+    def has_white_delta(self) -> bool:
+        """Whether δ is white, whatever the data."""
+        is_papers = self.covariance == "unstructured" or self.knots is not None
+        return self.fine_scale == "white" or (self.fine_scale is None and is_papers)
+
+    @property
+    def n_requested_knots(self) -> int:
+        """How many knots the user gave or asked for, or 0."""
+        return self.n_knots or sum(map(len, self.knots or ()))
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """The values of b, under the names of their parameters."""
+        return named_bandwidths(self.b)
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The parameters that the user has fixed."""
+        held = {} if self.estimate_b else self.bandwidths
+        return (
+            held if self.noise_variance is None else held | {"noise.variance": self.noise_variance}
+        )

@@ -1,0 +1,1 @@
+"""Maps on regular grids, with their covariate rasters and georeference."""

@@ -1,0 +1,1 @@
+"""From the arguments that users give to checked settings and rows of numbers."""

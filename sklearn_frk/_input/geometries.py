@@ -1,0 +1,183 @@
+"""A geometry column as the way in: its CRS, and two columns of coordinates in its place."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._geometry.outlines import Outlines
+from .._geometry.sphere import EARTH_RADIUS
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .arguments import column_index
+from .features import column_names
+from .reprojection import reprojected
+from .shapes import centres_and_outlines, checked_parts, refuse_rows
+
+COORDINATE_NAMES = ["geometry.x", "geometry.y"]
+
+
+class Located(NamedTuple):
+    """X without geometries, and what its two coordinates leave out."""
+
+    X: Any
+    outlines: Outlines | None = None  # None if every row is a point
+    crs: str | None = None  # as WKT
+    labels: Any = None  # of the rows, for messages
+
+
+def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[str, Any]]:
+    """Also the parameters as they apply to the new columns, with ``metric="auto"`` settled."""
+    metric, found = parameters["metric"], _split(X)
+    is_auto = isinstance(metric, str) and metric == "auto"
+    if found is None:
+        return Located(X), parameters | {"metric": "euclidean" if is_auto else metric}
+    series, others, names = found
+    crs = series.crs
+    if is_auto:
+        metric = "great_circle" if crs is not None and crs.is_geographic else "euclidean"
+    is_on_sphere = metric == "great_circle"
+    if is_on_sphere and crs is not None:
+        _warn_unless_on_earth(crs)
+        if crs.axis_info[0].unit_name.lower() != "degree":
+            series = reprojected(series, "EPSG:4326", "X", is_on_sphere)
+    centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
+
+    def named(parameter: str, column: Any) -> str:
+        return str(names[column_index(parameter, column, names)])
+
+    settled: dict[str, Any] = {
+        name: named(name, parameters[name])
+        for name in ("time", "exposure")
+        if parameters.get(name) is not None
+    }
+    coords = parameters["coords"]
+    chosen = np.ravel(np.array([] if coords is None else coords, dtype=object))
+    first, *further = [named("coords", column) for column in chosen] or [str(series.name)]
+    if first != str(series.name):
+        raise ValueError(
+            f"The geometry gives the coordinates, but coords is {coords!r}. Leave it out, or add a "
+            f"third coordinate with coords=[{series.name!r}, 'depth'], or drop the geometry."
+        )
+    table = _with_centres(others.rename(columns=str), centres, [0, 1], COORDINATE_NAMES)
+    wkt = None if crs is None else series.crs.to_wkt()
+    settled |= {"metric": metric, "coords": COORDINATE_NAMES + further}
+    return Located(table, outlines, wkt, series.index), parameters | settled
+
+
+def locate(X: Any, model: Any) -> Located:
+    """For a fitted model, in its CRS and with the coordinates in its columns."""
+    found, names = _split(X), column_names(model)
+    if found is None:
+        if names[:2] == COORDINATE_NAMES and COORDINATE_NAMES[0] not in getattr(
+            X, "columns", COORDINATE_NAMES
+        ):
+            raise ValueError(
+                "This model was fitted on geometries, and X has none. Make it a GeoDataFrame, for "
+                "instance with geopandas.points_from_xy."
+            )
+        return Located(X)
+    series, others, _ = found
+    series, columns = _in_crs_of(model, series, "X"), model._posterior.design.columns
+    is_on_sphere = model.metric_ == "great_circle"
+    centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
+    positions = columns.coordinates[:2].tolist()
+    table = _with_centres(
+        others.rename(columns=str), centres, positions, [names[index] for index in positions]
+    )
+    if not isinstance(names[0], str):
+        table.columns = range(table.shape[1])
+    return Located(table, outlines, columns.crs, series.index)
+
+
+def as_polygons(region: Any, model: Any) -> Array | None:
+    """A region's parts in the model's coordinates, if it is a geometry or a table of them."""
+    if (found := _split(region)) is not None:
+        series = _in_crs_of(model, found[0], "region")
+        geometries, labels = np.asarray(series.array), series.index
+    elif hasattr(region, "geom_type"):  # Shapely's, which has no CRS, so the model's is meant
+        _require_plane(model, "region")
+        geometries, labels = np.array([region]), np.zeros(1, dtype=int)
+    else:
+        return None
+    import shapely
+
+    if not len(geometries) or not np.all(shapely.get_dimensions(geometries) == 2):
+        raise ValueError("A region must be made of polygons. Widen lines or points with buffer().")
+    refuse_rows(shapely.is_empty(geometries), labels, "of region are empty", "Drop them.")
+    return checked_parts(geometries, labels, model.metric_ == "great_circle")[0]
+
+
+def _split(X: Any) -> tuple[Any, Any, list[Any]] | None:
+    """The geometries as a GeoSeries, the other columns, and the names of all; None without any."""
+    if _is_geometry(X) and not hasattr(X, "compute"):
+        import geopandas
+
+        X = geopandas.GeoSeries(X).to_frame(getattr(X, "name", None) or "geometry")
+    if not hasattr(X, "isetitem"):  # no frame of pandas
+        return None
+    names = [name for name, column in X.items() if _is_geometry(column)]
+    if not names:
+        return None
+    import geopandas
+
+    if len(names) > 1:
+        raise ValueError(f"X has several geometry columns, {names}. Drop all but one.")
+    series = geopandas.GeoSeries(X[names[0]], name=names[0])
+    if not len(series):
+        raise ValueError("The table of geometries has no rows, and at least one is needed.")
+    remedy = "Drop them, for instance with frame[~(frame.geometry.isna() | frame.is_empty)]."
+    refuse_rows(series.isna().to_numpy(), series.index, "have a missing geometry", remedy)
+    refuse_rows(series.is_empty.to_numpy(), series.index, "have an empty geometry", remedy)
+    return series, X.drop(columns=names), list(X.columns)
+
+
+def _is_geometry(column: Any) -> bool:
+    return getattr(getattr(column, "dtype", None), "name", None) == "geometry"
+
+
+def _with_centres(others: Any, centres: Array, positions: list[int], names: list[Any]) -> Any:
+    table = others.drop(columns=names, errors="ignore")
+    for position, name, values in sorted(zip(positions, names, centres.T, strict=True)):
+        table.insert(min(position, table.shape[1]), name, values)
+    return table
+
+
+def _require_plane(model: Any, name: str) -> None:
+    if model._posterior.design.columns.geometry.space.dimension < 2:
+        raise ValueError(f"{name} holds geometries, but the model has only one coordinate.")
+
+
+def _in_crs_of(model: Any, series: Any, name: str) -> Any:
+    _require_plane(model, name)
+    crs = model.crs_
+    if crs is None and series.crs is not None:
+        raise ValueError(
+            f"{name} has the CRS {series.crs.name!r}, but the model was fitted without one, so no "
+            "row can be transformed. Fit on a GeoDataFrame that has a CRS; or, if the coordinates "
+            f"already agree, use {name}.set_crs(None, allow_override=True)."
+        )
+    if crs is not None and series.crs is None:
+        raise ValueError(
+            f"{name} has no CRS, but the model was fitted in {crs.name!r}, so no row can be "
+            f"placed. Say what its coordinates are with {name}.set_crs(...)."
+        )
+    if crs is None or series.crs == crs:
+        return series
+    return reprojected(series, crs, name, model.metric_ == "great_circle")
+
+
+def _warn_unless_on_earth(crs: Any) -> None:
+    radius = crs.ellipsoid.semi_major_metre / 1000 if crs.ellipsoid else EARTH_RADIUS
+    if abs(radius / EARTH_RADIUS - 1) > 0.01:
+        warn(
+            f"The CRS {crs.name!r} is not of the Earth, but great-circle distances are in km of "
+            f"the Earth. Multiply ranges by {radius / EARTH_RADIUS:.4g}, and divide max_distance "
+            "by that, or use a projected CRS."
+        )
+
+
+def coordinate_labels(names: Sequence[Any], coordinates: Array) -> tuple[str, ...]:
+    """Give the names of the coordinates, if the user has named them."""
+    labels = tuple(names[index] for index in coordinates)
+    return labels if isinstance(labels[0], str) and labels[0] != COORDINATE_NAMES[0] else ()

@@ -1,0 +1,85 @@
+"""Checks of a covariance that the user gives: a Variogram, or another fit's ``covariance_``."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._geometry import GEOMETRIES
+from .._model.variogram import Variogram
+
+
+class Axes(NamedTuple):
+    """What the coordinates of a fit are."""
+
+    metric: str
+    dimension: int
+    further: tuple[str, ...]
+    time_kind: str | None
+    labels: tuple[str, ...]  # none if the columns have no names
+
+    def __str__(self) -> str:
+        time = f", of which the last is a time in {self.time_kind}" if self.time_kind else ""
+        return f"{self.dimension} coordinate(s){f' {list(self.labels)}' * bool(self.labels)}{time}"
+
+
+def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Give the parameters that a covariance settles, and refuse any that contradict it."""
+    settled: dict[str, Any]
+    implied: dict[str, Any]
+    if isinstance(covariance, Variogram):
+        request, model = "A Variogram is one stationary field without knots", covariance
+        if covariance.nugget is not None and not _is_default(parameters["noise_variance"]):
+            raise ValueError(
+                "The nugget of a Variogram is the noise_variance. Give only one of them."
+            )
+        settled = {
+            "fine_scale": "matern",
+            "local_variance": False,
+            "knots": None,
+            "n_knots": "auto",
+        }
+        implied = {} if covariance.nugget is None else {"noise_variance": covariance.nugget}
+    else:
+        request, model = "Nothing but β is estimated under a fitted covariance", covariance._model
+        settled = {
+            "fine_scale": "white" if model.nugget.correlation is None else "matern",
+            "local_variance": model.local_variance is not None,
+            "noise_variance": model.nugget.noise,
+        }
+        implied = {"noise_variance": "auto", "knots": None, "n_resolutions": 1, "b": 1.5}
+        implied["n_knots"] = model.support.n_knots or "auto"
+    for name, value in settled.items():
+        if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
+            raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
+    return settled | implied | {"covariance": model, "local_variance": False}
+
+
+def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
+    """Refuse a fitted covariance whose distances would mean something else in these coordinates."""
+    support, geometry = covariance._model.support, covariance._model.support.geometry
+    metric = next(name for name, kind in GEOMETRIES.items() if isinstance(geometry.space, kind))
+    own = Axes(
+        metric, geometry.dimension, tuple(geometry.further), support.time_kind, covariance._labels
+    )
+    if own.metric != axes.metric:
+        raise ValueError(
+            f"The covariance was learnt with metric={own.metric!r}, but this fit has "
+            f"{axes.metric!r}. Give the same metric, and coordinates to match."
+        )
+    if own[:-1] != axes[:-1] or (own.labels and axes.labels and own.labels != axes.labels):
+        raise ValueError(
+            f"The covariance was learnt on {own}, but this fit has {axes}. Give coords and time "
+            "the same axes, under the same names and in the same order."
+        )
+    if crs is not None and support.crs is not None:
+        from pyproj import CRS
+
+        if not CRS(crs).equals(learnt := CRS(support.crs), ignore_axis_order=True):
+            raise ValueError(
+                f"The covariance was learnt in the CRS {learnt.name!r}, but X is in "
+                f"{CRS(crs).name!r}. Convert X with to_crs, to the crs_ of the earlier fit."
+            )
+
+
+def _is_default(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value == "auto")

@@ -1,0 +1,84 @@
+"""Checks of a y that is not Gaussian, and of its exposure."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._data.response import Response
+from .._data.rows import Rows
+from .._data.sources import RowSource
+from .._families import FAMILIES
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .arguments import check_option, column_index
+from .arrays import refuse
+from .geometries import Located
+from .shapes import refuse_rows
+
+
+def named_response(parameters: dict[str, Any], names: list[Any]) -> Response | None:
+    """What the parameters ``family`` and ``exposure`` say, if the estimator has them."""
+    if "family" not in parameters:
+        return None
+    check_option("family", family := parameters["family"], tuple(FAMILIES))
+    exposure = parameters["exposure"]
+    return Response(family, None if exposure is None else column_index("exposure", exposure, names))
+
+
+def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence[Any]) -> Response:
+    """The response with the mean of y, after a pass that refuses what its family cannot give."""
+    if n_fields > 1:
+        raise ValueError(
+            f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
+        )
+    sums = rows.reduce(partial(_sums, response), operator.add)
+    n_unexposed, n_outside, n_fractional, total, weight = sums
+    refuse_exposures(int(n_unexposed), response.exposure, names)
+    family = FAMILIES[response.family]
+    refuse(
+        int(n_outside), "y", f"{family.outside}, which family={response.family!r} does not allow"
+    )
+    if n_fractional and family.is_discrete and response.exposure is not None:
+        warn(
+            f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
+            "proportions, multiply them by the exposure: y is to hold the counts."
+        )
+    return replace(response, mean_y=float(total / weight) if total else 1.0)
+
+
+def require_points(model: Any, located: Located) -> None:
+    """Refuse polygons and lines as the training rows of a latent field."""
+    if located.outlines is not None:
+        refuse_rows(
+            located.outlines.radii > 0,
+            located.labels,
+            f"of X are polygons or lines, on which {type(model).__name__} cannot be fitted",
+            "Its link does not commute with a mean over an area. Fit on the centroids, with "
+            "X.set_geometry(X.centroid); it can still predict over polygons.",
+        )
+
+
+def require_gaussian(model: Any, purpose: str) -> None:
+    """Refuse an estimator whose y has no residuals on the scale of its field."""
+    if hasattr(model, "predict_latent"):
+        raise TypeError(
+            f"{purpose} needs an FRKRegressor. To check a {type(model).__name__}, score held-out "
+            "rows by their log loss or deviance."
+        )
+
+
+def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> None:
+    """Raise an error if any exposures are not positive."""
+    if column is not None:
+        refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
+
+
+def _sums(response: Response, rows: Rows) -> Array:
+    y, exposure = rows.y[:, 0], response.exposures(rows.X)
+    is_outside = FAMILIES[response.family]().is_outside(y, exposure)
+    counts = np.sum([exposure <= 0, is_outside, np.abs(y - np.rint(y)) > 1e-6], axis=1)
+    return np.array([*counts, rows.weight @ y, rows.weight.sum()])

@@ -1,0 +1,160 @@
+"""The column of times as numbers: days since 1970 in UTC, unless it holds numbers already."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.design import Columns
+from .._grids.grid_covariates import Axis
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .arrays import is_na, numbers
+
+NUMBERS, DURATIONS = "numbers", "durations"
+NAIVE, AWARE = "datetimes without a time zone", "datetimes with a time zone"
+_DAY = np.timedelta64(1, "D")
+_ISO_8601 = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d*)?))?)?"
+    r" ?(?:(Z)|([+-]\d\d):?(\d\d)?)?)?"
+)
+_DATE_AS_DIGITS = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){,3})?")
+_PARSE = "Parse them first, for instance with pandas.to_datetime."
+
+
+def kind_of(column: Any) -> str:
+    """The kind of the times in a column of training data."""
+    values, kind = _as_numbers(column, may_parse=False)
+    if kind == NUMBERS and _are_dates_as_digits(values):
+        problem = (
+            f"The time column holds dates such as {np.nanmax(values):.0f}, which as numbers jump "
+            f"at the end of each day, month or year. {_PARSE}"
+        )
+        if _holds_text(column):
+            raise ValueError(problem)
+        warn(problem)
+    return kind
+
+
+def read_times(column: Any, fitted: str, name: str, may_assume_utc: bool = False) -> Array:
+    """Times as the numbers that a model of times of the kind ``fitted`` counts in."""
+    values, found = _as_numbers(column, may_parse=fitted in (NAIVE, AWARE))
+    if found == fitted or np.isnan(values).all():
+        return values
+    problem = f"The model was fitted to times that are {fitted}, but {name} holds {found}."
+    lacks_one_zone = {found, fitted} == {NAIVE, AWARE}
+    if not (may_assume_utc and lacks_one_zone and (found == NAIVE or _holds_text(column))):
+        raise ValueError(f"{problem} Convert them to the same kind.")
+    warn(
+        f"{problem} Those without a zone are taken to be in UTC, and not local time. Give both a "
+        "zone, as in '2024-03-10 19:00-07:00', or neither."
+    )
+    return values
+
+
+def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None:
+    """The times that a grid is wanted at; by default the last one of the training data."""
+    if columns.time_kind is None:
+        if times is not None:
+            raise ValueError("This model has no time. Leave times out, or fit with time=.")
+        return None
+    values = columns.geometry.upper[-1:]
+    if times is not None:
+        # A grid's own times are in UTC and have no zone, and they may be asked for again.
+        values = read_times(times, columns.time_kind, "times", may_assume_utc=True).astype(float)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"times must be one or more times, with none missing; got {times!r}.")
+    label = names[columns.coordinates[-1]]
+    return Axis("time", label, values, _restored(values, columns.time_kind))
+
+
+def as_text(*values: float, kind: str) -> list[str]:
+    """The numbers that a model counts in, written as the times that they stand for."""
+    if kind in (NAIVE, AWARE):
+        return [str(time) for time in _restored(np.array(values), kind).astype("datetime64[m]")]
+    return [f"{value:.10g}" + " days" * (kind == DURATIONS) for value in values]
+
+
+def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
+    """The values, with NaN where one is missing, and what kind they were."""
+    dtype = getattr(column, "dtype", None) or getattr(column, "type", None)
+    has_zone = bool(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
+    if has_zone and hasattr(dtype, "unit") and hasattr(dtype, "kind"):  # or pandas makes objects
+        column = np.asarray(column, dtype=f"datetime64[{dtype.unit}]")  # type: ignore[union-attr]
+    values = np.atleast_1d(column)
+    if values.dtype.kind in "OU":
+        values, has_zone = _from_objects(values, may_parse)
+    if values.dtype.kind == "m":
+        return values / _DAY, DURATIONS
+    if values.dtype.kind == "M":
+        days = values.astype("datetime64[D]")  # whole days apart, so that no storage unit rounds
+        since_midnight = (values.astype(np.promote_types(values.dtype, days.dtype)) - days) / _DAY
+        return (days - np.datetime64(0, "D")) / _DAY + since_midnight, AWARE if has_zone else NAIVE
+    try:
+        return numbers("time", values), NUMBERS
+    except ValueError as error:
+        raise ValueError(f"Times must be numbers or datetimes, and not text. {_PARSE}") from error
+
+
+def _restored(values: Array, kind: str) -> Array:
+    """Numbers as times of a kind again, to the microsecond. Datetimes are in UTC."""
+    if kind == NUMBERS:
+        return values
+    days, fraction = np.divmod(values, 1)
+    spans = days.astype("timedelta64[D]") + np.rint(fraction * 864e8).astype("timedelta64[us]")
+    times: Array = spans if kind == DURATIONS else np.datetime64(0, "us") + spans
+    # Older releases of xarray hold nanoseconds only, which reach 292 years from 1970.
+    return times.astype(f"{times.dtype.kind}8[ns]") if np.abs(days).max() < 1e5 else times
+
+
+def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:
+    """An array of NumPy's times if the objects are times, and whether they had a zone."""
+    items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in values.flat]
+    items = [_parsed(item) if may_parse and isinstance(item, str) else item for item in items]
+    items = [None if is_na(item) or item != item else item for item in items]
+    present = [item for item in items if item is not None]
+    if present and type(present[0]).__module__.startswith("cftime"):
+        raise ValueError(
+            "The times are cftime dates, whose calendar may be a model's own. Convert them to "
+            "numbers with cftime.date2num, or to datetimes with xarray's convert_calendar."
+        )
+    if present and all(isinstance(item, datetime.timedelta | np.timedelta64) for item in present):
+        return np.array(items, dtype="timedelta64[us]"), False
+    if not present or not all(isinstance(item, datetime.date | np.datetime64) for item in present):
+        return values, False
+    zones = {getattr(item, "tzinfo", None) is not None for item in present}
+    if len(zones) > 1:
+        raise ValueError("Some times have a time zone and some have none. Give them all one.")
+    if has_zone := zones.pop():
+        utc = datetime.timezone.utc
+        items = [item and item.astimezone(utc).replace(tzinfo=None) for item in items]
+    return np.array(items, dtype="datetime64[us]"), has_zone
+
+
+def _parsed(text: str) -> Any:
+    """The time that text in ISO 8601 stands for, with or without its dashes and colons."""
+    try:
+        if (match := _ISO_8601.fullmatch(text := text.strip())) is None:
+            # NumPy reads a month or a year, but would take any run of digits for a year.
+            return np.datetime64(re.sub(r"^(\d{4})(\d+)", r"\1-\2", text))
+        year, month, day, hour, minute, second, _, hours, minutes = match.groups("00")
+        zone = f"{hours}:{minutes}" if match[8] else "+00:00" if match[7] else ""
+        whole = datetime.datetime.fromisoformat(f"{year}-{month}-{day}T{hour}:{minute}{zone}")
+        return whole + datetime.timedelta(seconds=float(second))
+    except ValueError as error:
+        raise ValueError(f"Times such as {text!r} are not in ISO 8601. {_PARSE}") from error
+
+
+def _holds_text(column: Any) -> bool:
+    values = np.atleast_1d(column)
+    return values.dtype.kind in "OUS" and any(isinstance(item, str | bytes) for item in values.flat)
+
+
+def _are_dates_as_digits(values: Array) -> bool:
+    """Whether numbers all read as dates, such as 20240331, that differ before their last field."""
+    if not len(values) or not _DATE_AS_DIGITS.fullmatch(f"{np.fmax.reduce(values):.15g}"):
+        return False  # without sorting a long column
+    written = [f"{value:.15g}" for value in np.unique(values[~np.isnan(values)])]
+    return all(map(_DATE_AS_DIGITS.fullmatch, written)) and written[0][:-2] != written[-1][:-2]

@@ -1,0 +1,194 @@
+"""The steps from the arguments of ``fit`` to observations, which every estimator takes."""
+
+import math
+import operator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.design import Columns
+from .._data.observations import Observations, enclose, observe
+from .._data.response import Response
+from .._data.rows import Rows
+from .._data.sources import LocalRows, RowSource
+from .._fitting.choices.axis_scales import observe_in_learnt_scales
+from .._fitting.settings import Settings
+from .._geometry import GEOMETRIES, Geometry
+from .._geometry.outlines import Outlines
+from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
+from .._model.model import Model
+from .._utils.memory import require_memory
+from .._utils.typing import Array, Matrix
+from .._utils.workers import Workers
+from . import advice, dask
+from .arguments import checked_settings, split_columns
+from .arrays import row_shape
+from .features import TimeColumn, column_names, features, time_column
+from .geometries import Located, coordinate_labels, locate_training
+from .given import Axes, require_same_space
+from .response import named_response, require_points, surveyed
+from .rows import training_rows
+from .screening import Screening
+
+
+class Table(NamedTuple):
+    """X, and the model's parameters as they apply to its columns."""
+
+    located: Located
+    numbers: Matrix  # of a Dask collection, one row that stands in for the rest
+    parameters: dict[str, Any]
+    time: TimeColumn | None
+    names: list[Any]
+    noted: dict[str, Any]  # what scikit-learn keeps of the columns
+
+
+class Plan(NamedTuple):
+    """What the parameters ask for: the part that each column plays, and how to estimate."""
+
+    coordinates: Array
+    covariates: Array
+    further: list[str]
+    response: Response | None
+    settings: Settings
+    workers: Workers
+
+
+class OpenRows(NamedTuple):
+    """Rows whose values have passed every check."""
+
+    source: RowSource
+    n_fields: int
+    quadrature: Quadrature | None = None
+
+
+def require_y(model: Any, y: Any) -> None:
+    """In the words that scikit-learn expects."""
+    if y is None:
+        name = type(model).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+
+
+def read_table(model: Any, X: Any) -> Table:
+    """Turn geometries and times into numbers. The model is not changed."""
+    shape: Any = (0, len(X.columns)) if hasattr(X, "columns") else getattr(X, "shape", ())
+    if len(shape) == 2:  # before anything visits each column
+        _require_room(0, shape[-1], 1)
+    located, parameters = locate_training(X, model._implied_parameters | vars(model))
+    blank = type(model)()  # takes what validation notes, until the fit has succeeded
+    given = dask.header(X) if dask.is_collection(X) else located.X
+    time = time_column(given, parameters["time"])
+    numbers = features(given, blank, reset=True, time=time)
+    noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
+    return Table(located, numbers, parameters, time, column_names(blank), noted)
+
+
+def observations_of(
+    model: Any, table: Table, y: Any, sample_weight: Any, v_fine: Any = None
+) -> tuple[Observations, Settings]:
+    """Check the parameters and every value, merge the rows into sites, and warn of what is odd."""
+    plan = plan_fit(table)
+    if plan.response is not None:
+        require_points(model, table.located)
+    rows = open_rows(table, plan, y, sample_weight, v_fine)
+    if plan.response is not None:
+        plan = plan._replace(
+            response=surveyed(plan.response, rows.source, rows.n_fields, table.names)
+        )
+    observations = survey_sites(table, plan, rows)
+    advice.on_data(observations, plan.settings, table.names)
+    return observations, plan.settings
+
+
+def plan_fit(table: Table) -> Plan:
+    """Check every parameter."""
+    parameters, time = table.parameters, table.time.position if table.time else None
+    response = named_response(parameters, table.names)
+    exposure = response.exposure if response else None
+    coordinates, covariates, further = split_columns(parameters, time, exposure, table.names)
+    settings = checked_settings(parameters, len(coordinates) - len(further), further)
+    if isinstance(settings.covariance, Model):
+        time_kind, labels = (
+            table.time and table.time.kind,
+            coordinate_labels(table.names, coordinates),
+        )
+        axes = Axes(parameters["metric"], len(coordinates), tuple(further), time_kind, labels)
+        require_same_space(parameters["covariance"], axes, table.located.crs)
+    # Passes are many, so only those of several chunks get a bar.
+    workers = Workers(parameters["n_jobs"], bool(parameters["verbose"]), fewest_shown=2)
+    return Plan(coordinates, covariates, further, response, settings, workers)
+
+
+def open_rows(table: Table, plan: Plan, y: Any, sample_weight: Any, v_fine: Any = None) -> OpenRows:
+    """Line the other arguments up with X, and look at every value."""
+    if dask.is_collection(table.located.X):
+        _require_room(0, len(table.names), math.prod(row_shape(y)))
+        source = dask.DaskRows(table.located.X, y, sample_weight, v_fine, table.time)
+        screening = source.over_partitions(Screening.of, operator.add)
+        return OpenRows(source, _screened(screening, table.names))
+    rows, quadrature = training_rows(table.numbers, y, sample_weight, v_fine), None
+    _require_room(len(rows), len(table.names), rows.y.shape[1])
+    n_fields = _screened(Screening.of(rows), table.names)
+    if table.located.outlines is not None:
+        rows, quadrature = _with_shapes(rows, table.located.outlines, plan.settings)
+    return OpenRows(LocalRows(rows, plan.workers), n_fields, quadrature)
+
+
+def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
+    """Merge the rows into sites, in a geometry whose axes have their learnt scales."""
+    space = GEOMETRIES[table.parameters["metric"]]
+    geometry = enclose(rows.source, space, plan.coordinates, plan.further, rows.quadrature)
+    columns = Columns(
+        geometry,
+        plan.coordinates,
+        plan.covariates,
+        table.parameters["trend"],
+        table.time.kind if table.time else None,
+        plan.response,
+        table.located.crs,
+        rows.quadrature,
+    )
+
+    def observe_in(geometry: Geometry) -> Observations:
+        in_geometry = replace(columns, geometry=geometry)
+        return observe(rows.source, in_geometry, rows.n_fields, plan.workers)
+
+    return observe_in_learnt_scales(observe_in, geometry, plan.settings)
+
+
+def _screened(screening: Screening, names: list[Any]) -> int:
+    """Refuse bad values, and count the columns of y."""
+    screening.refuse_bad_values(names)
+    advice.on_fill_values(screening.fill_values(), names)
+    n_fields = len(screening.missing) - len(names)
+    _require_room(screening.n_rows, len(names), n_fields)  # Dask's rows are counted only now
+    return n_fields
+
+
+def _require_room(n_rows: int, n_columns: int, n_fields: int) -> None:
+    """Refuse a fit too wide for its chunks and samples."""
+    width = n_columns + n_fields
+    require_memory(
+        12 * width**2 + width * (4 * min(n_rows, 150_000) + 30 * min(n_rows, 20_000)),
+        f"A fit to {n_columns:,} columns of X and {n_fields:,} of y",
+        "Use fewer covariates, or fit the columns of y in batches.",
+    )
+
+
+def _with_shapes(
+    rows: Rows, outlines: Outlines, settings: Settings
+) -> tuple[Rows, Quadrature | None]:
+    """The rows with a column for their shapes. The centres are the first two columns."""
+    weighted = np.flatnonzero(rows.weight)
+    if not len(weighted):  # they are about to be refused
+        return rows, None
+    identities = np.column_stack([rows.X, outlines.tags])[weighted]
+    firsts = weighted[np.unique(identities, axis=0, return_index=True)[1]]
+    is_counted = np.isin(np.arange(len(rows)), firsts)
+    spacing = site_spacing(rows.X[is_counted, :2], outlines.latitudes is not None)
+    n_knots, is_white = settings.n_requested_knots, settings.has_white_delta
+    quadrature, shapes = for_fitting(outlines, is_counted, spacing or 1.0, n_knots, not is_white)
+    if not shapes.any():
+        return rows, None
+    v_fine = rows.v_fine * quadrature.shares[shapes] if is_white else rows.v_fine
+    return replace(rows, X=np.column_stack([rows.X, shapes]), v_fine=v_fine), quadrature

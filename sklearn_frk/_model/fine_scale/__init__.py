@@ -1,0 +1,1 @@
+"""The fine-scale variation δ, which is white or correlated."""

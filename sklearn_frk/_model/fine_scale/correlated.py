@@ -1,0 +1,191 @@
+"""The passes over the sites for a correlated δ: its statistics, and its part in the derivatives.
+
+W = A'A, where a row of A contrasts a site with its neighbours. So the statistics are those of a
+white δ, on the rows of AS and AZ.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._data.sites import Sites
+from ..._data.sources import Combine, Result
+from ..._linalg import rows_from
+from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
+from ..._solver.derivatives import ErrorScore
+from ..._solver.moments import from_sparse
+from ..._solver.solution import Solution
+from ..._solver.statistics import Statistics
+from ..._utils.typing import Array, Sparse
+from ..._utils.workers import fold, slices
+from .averages import Averages
+from .fine_scale import Nugget, Whitened
+from .ordering import Ordering
+
+CHUNK_SITES = 2**14
+_KEPT_SITES = 2**17  # up to so many, the basis is kept between passes
+
+
+class Chunk(NamedTuple):
+    """A run of sites, with the neighbours that they are conditioned on."""
+
+    run: slice
+    members: Array  # the sites of the run and their neighbours
+    neighbours: Array  # as positions among the members
+
+    @classmethod
+    def of(cls, run: slice, neighbours: Array) -> "Chunk":
+        """Make one from neighbours that are given as positions among all the sites."""
+        members, local = np.unique(neighbours, return_inverse=True)
+        return cls(run, members, local.astype(np.int32).reshape(neighbours.shape))
+
+    def matrix(self, coefficients: Array) -> Sparse:
+        """The rows that have these coefficients on the neighbours."""
+        return rows_from(self.neighbours, coefficients, len(self.members))
+
+
+class OrderedSites(NamedTuple):
+    """All the sites in this process, with their neighbours."""
+
+    sites: Sites
+    ordering: Ordering
+    chunks: list[Chunk]
+    rule: object  # by which the neighbours were chosen
+
+    @classmethod
+    def of(cls, sites: Sites, ordering: Ordering, rule: object) -> "OrderedSites":
+        """Cut the sites into chunks."""
+        runs = slices(len(sites), CHUNK_SITES)
+        return cls(sites, ordering, [Chunk.of(run, ordering.neighbours[run]) for run in runs], rule)
+
+
+def conditionals(
+    nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
+) -> tuple[Array, Array]:
+    """The coefficients of A at a nugget, and their derivatives if asked for."""
+    assert nugget.correlation is not None
+    variances = nugget.fine * sites.v_fine, nugget.noise / sites.weight
+    places = nugget.correlation.places(sites.points, *variances)
+    delta = (
+        nugget.correlation
+        if sites.supports is None
+        else Averages.of(nugget.correlation, sites.nodes)
+    )
+    return delta.conditionals(places, neighbours, with_slopes)
+
+
+class CorrelatedSummariser:
+    """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
+
+    def __init__(
+        self, observations: Observations, ordered: OrderedSites, basis: Basis, with_slopes: bool
+    ) -> None:
+        self.observations, self.ordered = observations, ordered
+        self.basis, self.with_slopes = basis, with_slopes
+        self._kept: dict[int, list[Sparse]] = {}
+        self._latest: tuple[Nugget, Statistics] | None = None
+
+    def __call__(self, nugget: Nugget) -> Statistics:
+        """Give the statistics at a nugget."""
+
+        def summarise(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Statistics:
+            A, _ = conditionals(nugget, sites, chunk.neighbours)
+            whitened = combine_rows(chunk.neighbours, A, matrices)
+            moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
+            return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
+
+        latest = self._latest
+        if latest is None or latest[0] != nugget:
+            total = fold(self.map(summarise), operator.add)
+            contrasts = self.observations.totals.contrasts
+            latest = self._latest = nugget, total.with_contrasts(contrasts, nugget.noise)
+        return latest[1]
+
+    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+        """Give the part of log σδ², log σε² and the correlation's parameters in the derivatives."""
+        gradient, A, responses = self._gradient_and_responses(solution, nugget)
+        count, n_parameters, n_fields = responses.shape
+        information = np.tensordot(responses, responses, ([0, 2], [0, 2])) / (2 * n_fields)
+
+        def products(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Array:
+            weighted = chunk.matrix(A[chunk.run]).T @ responses.reshape(count, -1)[chunk.run]  # Wu
+            return np.vstack([part.T @ weighted for part in (sites.table, *matrices)])
+
+        stacked = fold(self.map(products), operator.add).reshape(-1, n_parameters, n_fields)
+        zu, su, du = np.split(stacked, np.cumsum([len(solution.residual), len(solution.eta)]))
+
+        contrasts = self.observations.totals.contrasts
+        if contrasts.count:
+            squares = np.vdot(solution.left, contrasts.products @ solution.right) / n_fields
+            gradient[1] += (squares / nugget.noise - contrasts.count) / 2
+            information[1, 1] += squares / nugget.noise / 2
+        return ErrorScore(gradient, information, products=(zu, su, du if len(du) else 0.0))
+
+    def _gradient_and_responses(self, solution: Solution, nugget: Nugget) -> tuple[Array, ...]:
+        """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², the coefficients of A, and Au = −∂Aê − A'⁻¹∂A'Aê."""
+        n_fields, inverse = solution.beta.shape[1], solution.linked_inverse()
+        columns = solution.left, solution.right, solution.residual
+        smoothed = [solution.smoothed @ part for part in columns]
+
+        def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
+            S, neighbours = matrices[0], chunk.neighbours
+            A, slopes = conditionals(nugget, sites, neighbours, with_slopes=True)
+            left, right, errors = (
+                sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
+            )
+            # E (Ae)ᵢ eⱼ for each neighbour j: from the posterior covariance of η, and from the mean.
+            (AS,), whitening = combine_rows(neighbours, A, [S]), chunk.matrix(A)
+            expected = chosen_inner_products(product_on_pattern(AS, inverse), neighbours, S)
+            for error, white in zip(left.T, (whitening @ right).T, strict=True):
+                expected += error.take(neighbours) * (white / n_fields)[:, None]
+            expected[:, 0] -= 1 / A[:, 0]
+
+            changes, whitened = list(map(chunk.matrix, slopes)), whitening @ errors
+            forward = np.stack([change @ errors for change in changes], axis=1)
+            backward = np.hstack([change.T @ whitened for change in changes])
+            return -np.tensordot(slopes, expected, 2), A, forward, backward
+
+        gradients, A, forward, backward = zip(*self.map(terms), strict=True)
+        coefficients = np.concatenate(A)
+        total = np.zeros((len(coefficients), backward[0].shape[1]))
+        for chunk, part in zip(self.ordered.chunks, backward, strict=True):
+            total[chunk.members] += part
+        solved = self.ordered.ordering.solve(coefficients, total, transposed=True)
+        responses = -np.concatenate(forward) - solved.reshape(len(solved), -1, n_fields)
+        return np.sum(gradients, axis=0), coefficients, responses
+
+    def whitening(self, nugget: Nugget) -> Sparse:
+        """Give the whole matrix A for which W = A'A."""
+        sites, neighbours = self.ordered.sites, self.ordered.ordering.neighbours
+        return rows_from(neighbours, conditionals(nugget, sites, neighbours)[0], len(sites))
+
+    def reduce_whitened(
+        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+    ) -> Result:
+        """Make one pass over the rows of AZ and AS."""
+
+        def whiten(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Result:
+            A, _ = conditionals(nugget, sites, chunk.neighbours)
+            (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
+            own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
+            lags = np.linalg.norm(own.points - nearest, axis=1)
+            lags[lags == 0] = self.ordered.ordering.radius  # it has no neighbour
+            return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))
+
+        return fold(self.map(whiten), combine)
+
+    def map(self, function: Callable[[Chunk, Sites, list[Sparse]], Result]) -> Iterable[Result]:
+        """Apply a function to each chunk, its members, and S and perhaps Ṡ at them."""
+
+        def apply(chunk: Chunk) -> Result:
+            sites, matrices = self.ordered.sites[chunk.members], self._kept.get(chunk.run.start)
+            matrices = matrices or sites.nodes.matrices(self.basis, self.with_slopes)
+            if len(self.ordered.sites) <= _KEPT_SITES:
+                self._kept[chunk.run.start] = matrices
+            return function(chunk, sites, matrices)
+
+        return self.observations.workers.map(apply, self.ordered.chunks, "pass")

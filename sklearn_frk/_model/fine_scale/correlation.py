@@ -1,0 +1,107 @@
+"""The Matérn correlation of δ, and the conditionals that approximate Cov(δ + ε)."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..._utils.typing import Array
+from ..anisotropy import exponential
+from . import kernels
+
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """A Matérn function of the chord, which falls to about 0.13 at the range."""
+
+    range: float
+    smoothness: float
+    stretch: Array  # the coordinates of log H, where |H| = 1; none if isotropic
+    axes: Array  # the directions in which H is given, as columns
+    # For each further axis, the log of the range along it over that in space.
+    elongations: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Correlation) and all(
+            np.array_equal(getattr(self, part.name), getattr(other, part.name))
+            for part in fields(self)
+        )
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial that multiplies the exponential."""
+        return int(self.smoothness)
+
+    @property
+    def anisotropy(self) -> Array:
+        """The matrix H."""
+        return exponential(self.stretch, self.axes.shape[1])[0]
+
+    @property
+    def n_limited(self) -> int:
+        """The coordinates that a radius of neighbours limits, if not all: time is free."""
+        return len(self.axes) * bool(len(self.elongations))
+
+    @property
+    def steepest(self) -> float:
+        """The most that a unit of the search's distance counts for in the kernels' coordinates."""
+        in_space = self._scaling[: len(self.axes), : len(self.axes)]
+        return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
+
+    def for_search(self, points: Array, is_stretched: bool = False) -> Array:
+        """Scale the further axes of points to the range in space, and undo H too if asked."""
+        if is_stretched:
+            return np.asarray(points @ self._scaling * (self.range / np.sqrt(8 * self.smoothness)))
+        if not len(self.elongations):
+            return points
+        return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
+
+    def places(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
+        """Points with the variances of δ and ε there, in the form that the kernels take."""
+        places = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
+        for axis, row in zip(points.T, self._scaling, strict=True):  # alike for equal points
+            places[:, kernels.COORDINATES :] += axis[:, None] * row
+        places[:, kernels.DEVIATION], places[:, kernels.NOISE] = np.sqrt(variance), noise
+        return places
+
+    def covariances(self, first: Array, second: Array) -> Array:
+        """Give the covariances of δ between two lists of places."""
+        matrix = np.empty((len(first), len(second)))
+        kernels.fill_covariances(first, second, self.degree, matrix)
+        return matrix
+
+    def conditionals(
+        self, places: Array, neighbours: Array, with_slopes: bool = False
+    ) -> tuple[Array, Array]:
+        """The coefficients of A on the neighbours, and their derivatives if asked for.
+
+        Those are in log σδ², log σε², the log range, the elongations and each coordinate of log H.
+        """
+        stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
+        rows = np.zeros(neighbours.shape)
+        slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
+        kernels.fill_conditionals(places, neighbours, self.degree, stretches, rows, slopes)
+        return rows, slopes
+
+    @cached_property
+    def _shrinking(self) -> Array:
+        """H^(−1/2)."""
+        return exponential(-self.stretch / 2, self.axes.shape[1])[0]
+
+    @cached_property
+    def _scaling(self) -> Array:
+        change = self.axes @ (self._shrinking - np.eye(len(self._shrinking))) @ self.axes.T
+        shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
+        shape[: len(change), : len(change)] += change
+        return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
+
+    @cached_property
+    def stretches(self) -> Array:
+        """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
+        _, slopes = exponential(self.stretch, self.axes.shape[1])
+        units = np.eye(len(self._scaling))
+        frame = units[:, : len(self.axes)] @ self.axes @ self._shrinking
+        further = units[len(self.axes) :, :, None] * units[len(self.axes) :, None, :]
+        return np.concatenate([-2 * units[None], -2 * further, -frame @ slopes @ frame.T])

@@ -1,0 +1,269 @@
+"""The small dense Matérn systems of one place and its neighbours.
+
+A place is a row of numbers: the standard deviation of δ there; the variance of the error with which
+it was measured; and coordinates, scaled so that the correlation is a function of their plain
+distance. The smoothness is ν = ``degree`` + 1/2.
+
+One such system is too small to keep a processor busy. So a batch of them is worked in step, along
+the last axis of every array, which lets the innermost loops use vector instructions.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from ..._utils.compiled import compiled, inner
+from ..._utils.typing import Array
+
+DEVIATION, NOISE, COORDINATES = 0, 1, 2
+# Distinct places correlate at most so much, which keeps every system positive definite.
+MOST_CORRELATION = 1 - 1e-11
+_BATCH = 64
+_RUN, _REMEMBERED = 128, 2**17
+
+
+@inner
+def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
+    """Of δ between the places i and j, and the derivative in their squared distance."""
+    linear, square = 1.0 * (degree > 0), (degree > 1) / 3
+    for s in range(len(values)):
+        slopes[s] = 0
+    for axis in range(COORDINATES, near.shape[1]):
+        for s in range(len(values)):
+            offset = near[i, axis, s] - near[j, axis, s]
+            slopes[s] += offset * offset
+    for s in range(len(values)):
+        x, scale = sqrt(slopes[s]), near[i, DEVIATION, s] * near[j, DEVIATION, s]
+        # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
+        t = min(x, 200.0) / 32
+        e = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t * (1 / 3628800))))
+        e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * e)))))
+        for _ in range(5):
+            e *= e
+        decay = MOST_CORRELATION * scale / e
+        values[s] = (1 + x * (linear + square * x)) * decay if x > 0 else scale
+        slopes[s] = -decay / 2 * ((1 - linear) / (x + 1e-100) + linear - 2 * square + square * x)
+
+
+@inner
+def _factorise(matrix: Array) -> None:
+    """Cholesky's factor in the lower triangle, with the inverse of its diagonal."""
+    total = np.empty(matrix.shape[2])
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            for s in range(len(total)):
+                total[s] = matrix[i, j, s]
+            for k in range(j):
+                for s in range(len(total)):
+                    total[s] -= matrix[i, k, s] * matrix[j, k, s]
+            if j < i:
+                for s in range(len(total)):
+                    matrix[i, j, s] = total[s] * matrix[j, j, s]
+        for s in range(len(total)):
+            matrix[i, i, s] = 1 / sqrt(max(total[s], 1e-13 * matrix[i, i, s]))
+
+
+@inner
+def _solve(factor: Array, vector: Array) -> None:
+    size, total = len(vector), np.empty(vector.shape[1])
+    for step in range(2 * size):  # down with the factor, and back up with its transpose
+        is_down = step < size
+        i = step if is_down else 2 * size - 1 - step
+        for s in range(len(total)):
+            total[s] = vector[i, s]
+        for k in range(0 if is_down else i + 1, i if is_down else size):
+            row, column = max(i, k), min(i, k)
+            for s in range(len(total)):
+                total[s] -= factor[row, column, s] * vector[k, s]
+        for s in range(len(total)):
+            vector[i, s] = total[s] * factor[i, i, s]
+
+
+@compiled
+def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> None:
+    """Of δ, between each place of one list and each of another."""
+    near, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
+    for i in range(len(first)):
+        for column in range(first.shape[1]):
+            for s in range(len(second)):
+                near[0, column, s], near[1, column, s] = first[i, column], second[s, column]
+        # Literal indices would have the function compiled a second time.
+        _covariances(near, len(near) - 1, len(near) - 2, degree, out[i], unused)
+
+
+@inner
+def _add_batch(near: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
+    """Add the covariances at some offsets d, and if there is room their slopes times dd'."""
+    _covariances(near, len(near) - 1, len(near) - 2, degree, values, slopes)
+    total, n_axes = 0.0, near.shape[1] - COORDINATES
+    for s in range(len(values)):
+        total += values[s]
+    sums[0] += total
+    for p in range(n_axes if len(sums) > 1 else 0):
+        for q in range(p + 1):
+            total, one, other = 0.0, COORDINATES + p, COORDINATES + q
+            for s in range(len(values)):
+                total += near[0, one, s] * near[0, other, s] * slopes[s]
+            sums[1 + p * n_axes + q] += total * (1 + (q < p))
+
+
+@compiled
+def fill_summed_covariances(
+    nodes: Array, pointers: Array, first: Array, second: Array, degree: int, out: Array
+) -> None:
+    """Add up the covariances between each of a run of places and each of another run.
+
+    ``nodes`` has a column for each place, with its weight as its deviation.
+    """
+    # Each pair of places stands as their offset, beside a place of unit variance at the origin.
+    near, values = np.zeros((2, len(nodes), 2 * _RUN)), np.empty((2, 2 * _RUN))
+    for slot in range(2 * _RUN):
+        near[1, DEVIATION, slot] = 1
+    latest = np.zeros(_REMEMBERED, np.int64)  # neighbourhoods overlap, so most pairs come again
+    for pair in range(len(first)):
+        a, b, filled = first[pair], second[pair], 0
+        slot = (a * 40503 + b) % _REMEMBERED
+        before, latest[slot] = latest[slot], pair
+        if before < pair and first[before] == a and second[before] == b:
+            for column in range(out.shape[1]):
+                out[pair, column] = out[before, column]
+            continue
+        for start in range(pointers[b], pointers[b + 1], _RUN):
+            count, other = np.uint64(min(_RUN, pointers[b + 1] - start)), np.uint64(start)
+            for node in range(pointers[a], pointers[a + 1]):
+                at, weight = np.uint64(filled), nodes[DEVIATION, node]
+                for s in range(count):
+                    near[0, DEVIATION, at + s] = weight * nodes[DEVIATION, other + s]
+                for axis in range(COORDINATES, len(nodes)):
+                    own = nodes[axis, node]
+                    for s in range(count):
+                        near[0, axis, at + s] = own - nodes[axis, other + s]
+                filled += min(_RUN, pointers[b + 1] - start)
+                if filled >= _RUN:
+                    _add_batch(near, degree, values[0, :filled], values[1], out[pair])
+                    filled = 0
+        _add_batch(near, degree, values[0, :filled], values[1], out[pair])
+
+
+@inner
+def _stretch(near: Array, steepness: Array, G: Array, a: Array, change: Array) -> None:
+    """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
+    slope = np.empty(a.shape[1])
+    for i in range(len(a)):
+        for j in range(i):
+            for s in range(len(slope)):
+                slope[s] = 0
+            for p in range(COORDINATES, near.shape[1]):
+                for q in range(COORDINATES, p + 1):
+                    weight = G[p - COORDINATES, q - COORDINATES] * (1 + (q < p))
+                    for s in range(len(slope) if weight else 0):
+                        form = (near[i, p, s] - near[j, p, s]) * (near[i, q, s] - near[j, q, s])
+                        slope[s] += weight * form * steepness[i, j, s]
+            for s in range(len(slope)):
+                change[i, s] += slope[s] * a[j, s]
+            for s in range(len(slope)):
+                change[j, s] += slope[s] * a[i, s]
+
+
+@compiled
+def fill_conditionals(
+    places: Array, neighbours: Array, degree: int, stretches: Array, rows: Array, slopes: Array
+) -> None:
+    """Rows of A, where A'A stands in for the inverse of R = Cov(δ + ε), and their derivatives.
+
+    With C the covariance of a site and its neighbours, its row is a = C⁻¹e₁ / √(e₁'C⁻¹e₁), and
+
+        ∂a = ½ (a'∂C a) a − C⁻¹ ∂C a.
+
+    ``slopes`` may be empty. Otherwise it takes the derivatives in log σδ², in log σε², and along
+    each of the ``stretches``.
+    """
+    count, width = neighbours.shape
+    factor, steepness = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
+    near, curvature = np.empty((width, places.shape[1], _BATCH)), np.empty(_BATCH)
+    a, change = np.empty((width, _BATCH)), np.empty((width, _BATCH))
+    for start in range(0, count, _BATCH):
+        for i in range(width):
+            for s in range(_BATCH):
+                row = min(start + s, count - 1)
+                for column in range(places.shape[1]):
+                    near[i, column, s] = places[neighbours[row, i], column]
+                if i and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
+                    near[i, DEVIATION, s], near[i, NOISE, s] = 0.0, 1.0
+                factor[i, i, s], a[i, s] = near[i, DEVIATION, s] ** 2 + near[i, NOISE, s], i == 0
+            for j in range(i):
+                _covariances(near, i, j, degree, factor[i, j], steepness[i, j])
+        _factorise(factor)
+        _solve(factor, a)
+        for s in range(min(_BATCH, count - start)):
+            deviation = 1 / sqrt(a[0, s])
+            for i in range(width):
+                rows[start + s, i] = a[i, s] = a[i, s] * deviation
+
+        for parameter in range(1, len(slopes)):
+            for i in range(width):
+                for s in range(_BATCH):
+                    change[i, s] = near[i, NOISE, s] * a[i, s] * (parameter == 1)
+            if parameter > 1:
+                _stretch(near, steepness, stretches[parameter - 2], a, change)
+            for s in range(_BATCH):
+                curvature[s] = 0
+                for i in range(width):
+                    curvature[s] += a[i, s] * change[i, s]
+            _solve(factor, change)
+            for s in range(min(_BATCH, count - start)):
+                for i in range(width):
+                    slopes[parameter, start + s, i] = curvature[s] * a[i, s] / 2 - change[i, s]
+                    if parameter == 1:  # scaling both variances alike only scales the row
+                        slopes[0, start + s, i] = -a[i, s] / 2 - slopes[1, start + s, i]
+
+
+@compiled
+def fill_kriging_weights(
+    places: Array,
+    targets: Array,
+    neighbours: Array,
+    noise: Array,
+    fading: Array,
+    degree: int,
+    weights: Array,
+    variances: Array,
+) -> None:
+    """Simple kriging of δ at each target from its neighbours, and the variance of its error.
+
+    ``noise`` holds each neighbour's error variance; one with an infinite one is passed over. A
+    neighbour counts as noisier still, by ``fading`` times its semivariance with the target, so
+    that its weight has gone to zero by the time that it leaves a moving neighbourhood.
+    """
+    count, width = neighbours.shape
+    factor, near = np.empty((width, width, _BATCH)), np.empty((width + 1, places.shape[1], _BATCH))
+    with_target, added = np.empty((width, _BATCH)), np.empty((width, _BATCH))
+    w, unused = np.empty((width, _BATCH)), np.empty(_BATCH)
+    for start in range(0, count, _BATCH):
+        for s in range(_BATCH):
+            row = min(start + s, count - 1)
+            for column in range(places.shape[1]):
+                near[width, column, s] = targets[row, column]
+                for i in range(width):
+                    near[i, column, s] = places[neighbours[row, i], column]
+            for i in range(width):
+                near[i, NOISE, s], added[i, s] = noise[row, i], fading[row, i]
+                if noise[row, i] == np.inf:
+                    near[i, DEVIATION, s], near[i, NOISE, s] = 0.0, 1.0
+        for i in range(width):
+            for j in range(i):
+                _covariances(near, i, j, degree, factor[i, j], unused)
+            _covariances(near, i, width, degree, with_target[i], unused)
+            for s in range(_BATCH):
+                own, w[i, s] = near[i, DEVIATION, s], with_target[i, s]
+                correlation = w[i, s] / (own * near[width, DEVIATION, s] + 1e-300)
+                added[i, s] *= own * own * max(1 - correlation, 0.0) + near[i, NOISE, s]
+                factor[i, i, s] = own * own + near[i, NOISE, s] + added[i, s]
+        _factorise(factor)
+        _solve(factor, w)
+        for s in range(min(_BATCH, count - start)):
+            variance = near[width, DEVIATION, s] ** 2
+            for i in range(width):
+                weights[start + s, i] = w[i, s]
+                variance -= w[i, s] * (with_target[i, s] + added[i, s] * w[i, s])
+            variances[start + s] = max(variance, 0.0)

@@ -1,0 +1,98 @@
+"""A δ that is a Matérn field, in Vecchia's approximation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._utils.typing import Array
+from ..._utils.workers import Workers
+from ..parameters import Parameter, anisotropy_parameters
+from .correlated import CorrelatedSummariser, OrderedSites
+from .correlation import Correlation
+from .fine_scale import Summariser, serves
+from .ordering import Ordering
+
+FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
+_ELONGATIONS = np.exp(-5), np.exp(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """How the sites are chosen that each site is conditioned on."""
+
+    scales: Correlation  # distances count as they do in this
+    radius: float  # in space
+    count: int
+    is_stretched: bool = False  # whether distances follow H; a mesh needs the radius to be round
+
+    def ordering(self, points: Array, workers: Workers) -> Ordering:
+        """Order the sites, and find the earlier ones that each is conditioned on."""
+        points = self.scales.for_search(points, self.is_stretched)
+        return Ordering.of(points, self.count, self.radius, workers, self.scales.n_limited)
+
+
+@dataclass(frozen=True)
+class MaternFineScale:
+    """Its parameters are a variance, a range, an elongation for each further axis, and log H."""
+
+    smoothness: float
+    axes: Array  # the directions in which H is given, as columns
+    neighbours: Neighbours
+    n_kriging: int  # the sites that a prediction draws on
+    azimuth: float = 0.0  # the degrees by which the first two of those directions are turned
+
+    @classmethod
+    def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
+        """Make one with a correlation's smoothness, and the usual neighbours in its scales."""
+        neighbours = Neighbours(correlation, radius, FIT_NEIGHBOURS)
+        return cls(correlation.smoothness, correlation.axes, neighbours, KRIGING_NEIGHBOURS)
+
+    @property
+    def radius(self) -> float:
+        """How far off in space the sites lie that a site is contrasted with, at most."""
+        return self.neighbours.radius
+
+    @property
+    def turning(self) -> Array:
+        """The turned directions, as columns in terms of the others."""
+        turning, angle = np.eye(self.axes.shape[1]), np.radians(self.azimuth)
+        if angle and len(turning) > 1:
+            turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+        return turning
+
+    def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
+        """Name the parameters of the correlation, starting from a range."""
+        further = range(len(self.neighbours.scales.elongations))
+        return [
+            Parameter.near("delta.range", length, bounds, spread=1.2),
+            *(Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATIONS, 2.0) for i in further),
+            *anisotropy_parameters("delta", self.axes.shape[1]),
+        ]
+
+    def correlation(self, values: Mapping[str, float]) -> Correlation:
+        """Give its correlation at these values of its parameters."""
+        stretch, elongations = (
+            np.log([value for name, value in values.items() if name.startswith(f"delta.{kind}")])
+            for kind in ("stretch", "elongation")
+        )
+        axes = self.axes @ self.turning
+        return Correlation(values["delta.range"], self.smoothness, stretch, axes, elongations)
+
+    def summariser(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
+    ) -> Summariser:
+        """Prepare the passes. The neighbours are found once, however the values and weights change."""
+        if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
+            sites = observations.gathered()
+            ordering = self.neighbours.ordering(sites.points, observations.workers)
+            ordered = OrderedSites.of(sites, ordering, self.neighbours)
+        elif serves(last, observations, basis, with_slopes):
+            return last
+        elif last.observations is observations:
+            ordered = last.ordered
+        else:
+            ordered = last.ordered._replace(sites=observations.gathered())
+        return CorrelatedSummariser(observations, ordered, basis, with_slopes)

@@ -1,0 +1,109 @@
+"""Points ordered from coarse to fine, each with the earlier neighbours that it is conditioned on.
+
+Every stretch of the order from its start covers the region evenly. So early points have distant
+neighbours and late points near ones, and the conditionals see every scale, also across survey
+lines.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._utils.compiled import compiled
+from ..._utils.hashing import row_hashes
+from ..._utils.typing import Array
+from ..._utils.workers import SERIAL, Workers, slices
+from .search import Limit, NeighbourSearch
+
+_SEARCH_ROWS = 2**15
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """The graph of Vecchia's approximation."""
+
+    order: Array
+    levels: Array  # a point of level l stands for a cell of width ``finest`` × 2^l
+    finest: float
+    radius: float
+    neighbours: Array  # each point, then its neighbours, then itself again as padding
+
+    @classmethod
+    def of(
+        cls,
+        points: Array,
+        n_neighbours: int,
+        radius: float,
+        workers: Workers = SERIAL,
+        n_axes: int = 0,
+    ) -> "Ordering":
+        """Order distinct points, and give each its nearest earlier ones within ``radius``.
+
+        If ``n_axes`` is given, the radius limits only so many of the coordinates.
+        """
+        count, random = len(points), np.random.RandomState(0)
+        finest = _short_spacing(points)
+        # On a grid, distances tie. A fixed jitter decides, so that rounding errors do not.
+        points = points + random.uniform(-1e-3, 1e-3, points.shape) * finest
+        levels = _levels(points / finest)
+        order = np.argsort(random.random_sample(count) - levels).astype(np.int32)
+        ranks = np.empty(count, dtype=np.int32)
+        ranks[order] = np.arange(count)
+
+        search, width = NeighbourSearch(points, ranks), max(min(n_neighbours, count - 1), 1)
+        neighbours = np.arange(count, dtype=np.int32)[:, None].repeat(1 + width, axis=1)
+
+        def fill(run: slice) -> None:
+            found, _ = search.nearest(points[run], width, np.inf, ranks[run], Limit(radius, n_axes))
+            np.copyto(neighbours[run, 1:], found, where=found >= 0)
+
+        list(workers.map(fill, slices(count, _SEARCH_ROWS), "finding neighbours"))
+        return cls(order, levels, finest, radius, neighbours)
+
+    def solve(self, coefficients: Array, right: Array, transposed: bool = False) -> Array:
+        """A⁻¹ or A'⁻¹ times columns, for the A that has these coefficients on the neighbours."""
+        solution = np.array(right, dtype=float, order="C")
+        _substitute(self.order, self.neighbours, coefficients, transposed, solution)
+        return solution
+
+
+def _short_spacing(points: Array) -> float:
+    """About the lower quartile of the distance to the nearest point, but no multiple of it."""
+    if len(points) < 2:
+        return 1.0
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+    distances, _ = tree.query(points[:: 1 + len(points) // 2000], [2])
+    return float(max(1.0371 * np.quantile(distances, 0.25), 1e-12 * np.abs(points).max()))
+
+
+def _levels(points: Array) -> Array:
+    """How often each point survives, as cells double and keep the point nearest their middle."""
+    levels, members = np.zeros(len(points), dtype=np.uint8), np.arange(len(points))
+    points = points - points.min(axis=0)
+    while len(members) > 1:
+        points = points / 2
+        cells, within = np.divmod(points + 0.37, 1)
+        names = row_hashes(cells.astype(np.uint64))
+        by_distance = np.square(within - 0.5).sum(axis=1).argsort()
+        kept = by_distance[np.unique(names[by_distance], return_index=True)[1]]
+        members, points = members[kept], points[kept]
+        levels[members] += 1
+    return levels
+
+
+@compiled
+def _substitute(
+    order: Array, neighbours: Array, coefficients: Array, transposed: bool, values: Array
+) -> None:
+    for step in range(len(order)):
+        point = order[len(order) - 1 - step] if transposed else order[step]
+        for slot in range(1, neighbours.shape[1]):
+            other, factor = neighbours[point, slot], coefficients[point, slot]
+            if transposed:
+                factor /= coefficients[point, 0]
+            target, source = (other, point) if transposed else (point, other)
+            for column in range(values.shape[1]):
+                values[target, column] -= factor * values[source, column]
+        for column in range(values.shape[1]):
+            values[point, column] /= coefficients[point, 0]

@@ -1,0 +1,118 @@
+"""Nearest neighbours among the earlier points of an order, or by a distance with a penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._geometry.box_tree import box_tree
+from ..._utils.compiled import compiled, inner
+from ..._utils.typing import Array
+
+_LEAF_POINTS = 16
+_SPAN, _RANK, _COORDINATES = 0, 1, 2  # columns of a point, and of a box's least values
+
+
+class Limit(NamedTuple):
+    """How far off a neighbour may lie: in the first ``n_axes`` coordinates, or if 0 in all."""
+
+    radius: float
+    n_axes: int = 0
+
+
+class NeighbourSearch:
+    """Points, each with a rank in some order, and a span within which its distance counts as it is.
+
+    From farther away, a distance d counts as d (d / span)². Towards a limit in only some of the
+    coordinates, it rises without bound.
+    """
+
+    def __init__(
+        self, points: Array, ranks: Array | int = 0, spans: Array | float = np.inf
+    ) -> None:
+        self._tree = box_tree(points, _LEAF_POINTS, 1 / np.square(spans), ranks)
+
+    def nearest(
+        self,
+        targets: Array,
+        count: int,
+        within: float,
+        before: Array | float = np.inf,
+        limit: Limit | None = None,
+    ) -> tuple[Array, Array]:
+        """Indices and counted distances of the nearest points whose rank is below ``before``.
+
+        Rows are sorted, and where too few points lie ``within`` they end in −1 and ``within``.
+        """
+        radius, n_axes = limit or Limit(np.inf)
+        found = np.full((len(targets), count), -1, dtype=np.int32)
+        squares = np.full(
+            (len(targets), count), float(within if n_axes else min(within, radius)) ** 2
+        )
+        ranks = np.full(len(targets), before, dtype=float)
+        targets = np.require(targets, float, ["C", "W"])
+        _search(*self._tree, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
+        return found, np.sqrt(squares, out=squares)
+
+
+@inner
+def _counted(square: float, inverse_square_span: float, towards_limit: float) -> float:
+    penalty = max(square * inverse_square_span, 1.0)
+    square *= penalty * penalty
+    return square / max(1 - towards_limit**2, 0.0) if towards_limit else square
+
+
+@compiled
+def _search(
+    points: Array,
+    names: Array,
+    boxes: Array,
+    edges: Array,
+    targets: Array,
+    before: Array,
+    n_limited: int,
+    inverse_square_limit: float,
+    found: Array,
+    squares: Array,
+) -> None:
+    first_leaf, last, dimension = len(boxes) // 2, found.shape[1] - 1, targets.shape[1]
+    pending, gaps = np.empty(64, np.int64), np.empty(64)  # boxes to visit, and their distances
+    for row in range(len(targets)):
+        pending[0], gaps[0], top = 0, 0.0, 1
+        while top:
+            top -= 1
+            box = pending[top]
+            if gaps[top] >= squares[row, last] or boxes[box, _RANK] >= before[row]:
+                continue
+            if box < first_leaf:
+                for child in range(2 * box + 1, 2 * box + 3):
+                    square = limited = 0.0
+                    for axis in range(dimension):
+                        x, column = targets[row, axis], _COORDINATES + axis
+                        gap = max(boxes[child, column] - x, x + boxes[child, column + dimension], 0)
+                        square += gap * gap
+                        limited = square if axis < n_limited else limited
+                    pending[top] = child
+                    gaps[top] = _counted(
+                        square, boxes[child, _SPAN], limited * inverse_square_limit
+                    )
+                    top += 1
+                if gaps[top - 1] > gaps[top - 2]:  # the nearer child goes first
+                    pending[top - 1], pending[top - 2] = pending[top - 2], pending[top - 1]
+                    gaps[top - 1], gaps[top - 2] = gaps[top - 2], gaps[top - 1]
+                continue
+            for point in range(edges[box - first_leaf], edges[box - first_leaf + 1]):
+                if points[point, _RANK] >= before[row]:
+                    continue
+                square = limited = 0.0
+                for axis in range(dimension):
+                    gap = points[point, _COORDINATES + axis] - targets[row, axis]
+                    square += gap * gap
+                    limited = square if axis < n_limited else limited
+                square = _counted(square, points[point, _SPAN], limited * inverse_square_limit)
+                if square < squares[row, last]:
+                    slot = last
+                    while slot and squares[row, slot - 1] > square:
+                        squares[row, slot] = squares[row, slot - 1]
+                        found[row, slot] = found[row, slot - 1]
+                        slot -= 1
+                    squares[row, slot], found[row, slot] = square, names[point]

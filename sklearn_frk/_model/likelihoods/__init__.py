@@ -1,0 +1,1 @@
+"""How a reading varies about the field."""

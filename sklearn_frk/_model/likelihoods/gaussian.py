@@ -1,0 +1,73 @@
+"""Readings with a normal measurement error ε, for which one linear solve is exact."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from ..._data.observations import Observations
+from ..._linalg import DenseCholesky
+from ..._solver.derivatives import ErrorScore, restricted_derivatives
+from ..._solver.prior import Block, Prior
+from ..._solver.solution import Solution
+from ..._utils.typing import Array
+from ..fine_scale.fine_scale import Nugget, Summariser
+from .likelihood import Factorise
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Its one parameter is ``"noise.variance"``."""
+
+    is_normal: ClassVar = True
+
+    def noise_variance(self, values: Mapping[str, float]) -> float:
+        """Give σε²."""
+        return values["noise.variance"]
+
+    def solver(self, observations: Observations) -> "GaussianSolver":
+        """Prepare to solve models on some data."""
+        return GaussianSolver(observations)
+
+
+class GaussianSolver:
+    """It keeps the passes of the last basis, which serve until b or the local variance changes."""
+
+    def __init__(self, observations: Observations) -> None:
+        self._stationary = self._scaled = observations
+        self._last: Summariser | None = None
+
+    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> "GaussianSolved":
+        """Solve a model whose K has been worked out."""
+        data, surface = self._scaled, model.local_variance
+        if data.surface is not surface:
+            data = self._stationary if surface is None else self._stationary.scaled(surface)
+        self._scaled, self._last = data, (summariser := model.summariser(data, self._last))
+        return GaussianSolved(summariser, prior, model.nugget, factorise)
+
+
+class GaussianSolved:
+    """The solution at one K and one nugget, with its restricted likelihood."""
+
+    def __init__(
+        self,
+        summariser: Summariser,
+        prior: Prior,
+        nugget: Nugget,
+        factorise: Factorise = DenseCholesky,
+    ) -> None:
+        self.summariser, self.nugget = summariser, nugget
+        data, basis = summariser.observations, summariser.basis
+        self.solution = Solution(data, basis, summariser(nugget), prior, factorise)
+        self.value = self.solution.restricted
+
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
+        """Give the gradient of the restricted likelihood, and its average information."""
+        errors = self.summariser.score(self.solution, self.nugget) if of_errors else ErrorScore()
+        return restricted_derivatives(self.solution, blocks, errors)
+
+    def posterior(self) -> "GaussianSolved":
+        """The posterior is normal, so this solution is exact."""
+        return self

@@ -1,0 +1,128 @@
+"""Counts, presence and amounts: a family of readings, by Laplace's method."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from scipy.special import expit
+
+from ..._data.observations import Observations
+from ..._data.response import Response
+from ..._families import FAMILIES, Family
+from ..._solver.prior import Prior
+from ..._utils.typing import Array
+from ..fine_scale.fine_scale import Summariser
+from ..parameters import Parameter, Scales
+from .likelihood import Factorise
+from .mode import STEP, Mode, Readout
+from .readings import Readings, ReadingSource
+from .working import Latent, WorkingRows, WorkingSites
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+_BETA_SPREAD = 5.0  # of the prior, on the scale of the link, for an indicator's effect
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """Its parameters are a dispersion, in units of the mean of y, and the odds (p − 1) / (2 − p)."""
+
+    response: Response
+
+    is_normal: ClassVar = False
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """Name as many of them as the family has."""
+        start = float(np.clip(scales.variance / 4, 1e-4, 1))
+        return [
+            Parameter.near("family.dispersion", start, (1e-6, 1e4), spread=3.0, max_step=1.5),
+            Parameter.near("family.power odds", 1.0, (np.exp(-3), np.exp(3)), spread=1.5),
+        ][: FAMILIES[self.response.family].n_parameters]
+
+    def family(self, logs: Array) -> Family:
+        """Give the family at the logs of its parameters."""
+        kind = FAMILIES[self.response.family]
+        if len(logs) < 2:
+            return kind(*np.exp(logs).tolist())
+        power = 1 + float(expit(logs[1]))
+        return kind(float(np.exp(logs[0])) * self.response.mean_y ** (2 - power), power)
+
+    def values(self, dispersion: float, power: float) -> dict[str, float]:
+        """Give the values of the parameters at which the family has this dispersion and power."""
+        count = FAMILIES[self.response.family].n_parameters
+        if count < 2:
+            return {"family.dispersion": dispersion} if count else {}
+        relative = dispersion / self.response.mean_y ** (2 - power)
+        return {"family.dispersion": relative, "family.power odds": (power - 1) / (2 - power)}
+
+    def noise_variance(self, values: Mapping[str, float]) -> float:
+        """The working weights are precisions as they stand."""
+        return 1.0
+
+    def solver(self, observations: Observations) -> "LaplaceSolver":
+        """Prepare to solve models on some data."""
+        return LaplaceSolver(self, observations)
+
+
+class LaplaceSolver:
+    """Each search for the mode starts from the last one that was found."""
+
+    def __init__(self, likelihood: Laplace, observations: Observations) -> None:
+        self._likelihood, self._observations = likelihood, observations
+        self._readings: ReadingSource | None = None
+        self._normaliser: tuple[Family, float] | None = None
+        self._latest: Latent | None = None
+        self._last: Summariser | None = None
+
+    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Mode:
+        """Find the mode of a model whose K has been worked out."""
+        logs = model.logs("family.*")
+        family, steps = self._likelihood.family(logs), STEP * np.eye(len(logs))
+        readings = self._readings = self._readings or self._with_prior(model, family)
+        if self._normaliser is None or self._normaliser[0] != family:
+            self._normaliser = family, readings.reduce(partial(_normaliser, family), operator.add)
+        beside = [[self._likelihood.family(logs + s) for s in (-step, step)] for step in steps]
+        working = (WorkingRows if model.fine_scale is None else WorkingSites)(
+            readings, model, self._last
+        )
+        mode = Mode(working, prior, factorise, Readout(*self._normaliser, beside), self._latest)
+        self._latest, self._last = mode.latent, mode.summariser
+        return mode
+
+    def _with_prior(self, model: "Model", family: Family) -> ReadingSource:
+        """The rows, with a weak prior on β."""
+        readings = ReadingSource(self._observations, numbers_sites=model.fine_scale is not None)
+        sums = readings.reduce(_fourth_moments, operator.add)
+        prior = sums[:-1, :-1] / sums[-1, -1] / _BETA_SPREAD**2
+        # With very large counts, rounding would swamp what the field leaves of β's information.
+        ridge = _ROUNDING * readings.reduce(partial(_information, family), operator.add)
+        prior += ridge * np.eye(len(prior))
+        readings.observations = replace(self._observations, beta_precision=prior)
+        return readings
+
+
+def _normaliser(family: Family, readings: Readings) -> float:
+    return float(readings.weight @ family.normaliser(readings.y, readings.exposure))
+
+
+def _information(family: Family, readings: Readings) -> float:
+    terms = family.terms(readings.y, readings.exposure, readings.empirical)
+    return float(readings.weight @ terms.weight)
+
+
+def _fourth_moments(readings: Readings) -> Array:
+    """Σ w ‖x‖² xx' over the orthonormal regressors, and Σ w in a last corner.
+
+    As a prior precision, their ratio is the same under any change of the covariates' units, and
+    gives the effect of a rare category the spread that a common one has. That keeps it finite
+    where the category holds one class alone, or only zeros.
+    """
+    x, weight = readings.regressors, readings.weight
+    sums = np.pad(x.T * (weight * np.sum(x**2, axis=1)) @ x, (0, 1))
+    sums[-1, -1] = weight.sum()
+    return sums

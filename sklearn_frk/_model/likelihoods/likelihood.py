@@ -1,0 +1,58 @@
+"""What every likelihood has."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias
+
+from ..._data.observations import Observations
+from ..._linalg import Cholesky
+from ..._solver.prior import Block, Prior
+from ..._solver.solution import Solution
+from ..._utils.typing import Array, Matrix
+from ..fine_scale.fine_scale import Summariser
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+Factorise: TypeAlias = Callable[[Matrix], Cholesky]
+
+
+class Solved(Protocol):
+    """A model solved on some data. Its ``solution`` is that of a normal linear mixed model."""
+
+    @property
+    def summariser(self) -> Summariser | None:
+        """The passes over the sites that gave the solution, if δ made any."""
+
+    solution: Solution
+    value: float  # the log-likelihood, with β and η integrated out
+
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
+        """Give the gradient of the value and its information, in the logs of the parameters.
+
+        Their order is: if asked for, those of δ and ε; each resolution's b; each block's; and any
+        whose names begin with ``"family."``.
+        """
+
+    def posterior(self) -> "Solved":
+        """Give the solution from which predictions are to be made."""
+
+
+class Solver(Protocol):
+    """Solves one model after another on the same data, and reuses what they share."""
+
+    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Solved:
+        """Solve a model whose K has been worked out."""
+
+
+class Likelihood(Protocol):
+    """How a reading varies about the field."""
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the merged sites hold all that the rows say, so that a sample can stand in."""
+
+    def noise_variance(self, values: Mapping[str, float]) -> float:
+        """Give the σε² by which the sites' weights are to be divided."""
+
+    def solver(self, observations: Observations) -> Solver:
+        """Prepare to solve models on some data."""

@@ -1,0 +1,115 @@
+"""An effect along time, or along height, that all places share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._data.surface import VarianceSurface
+from ..._utils.typing import Array, Sharing, Variances
+from ..parameters import Parameter, Scales
+from .autoregression import Autoregression
+from .term import Term
+
+# Each knot of an axis is linked to every other column of S. These bound the number of such links.
+_LINKS_PER_SITE, _MOST_LINKS = 64, 10_000_000
+_MOST_HEIGHT_KNOTS = 512  # beside a time, these are all linked to each other as well
+_WIDEST_READ = 2.6  # in spacings; no reading lies inside a wider interval
+# In spacings from the last reading, the knots across a gap and beyond each end.
+_STEPS_OUTWARDS = np.append([1, 2, 3], np.round(4 * 1.7 ** np.arange(60)))
+
+
+@dataclass(frozen=True)
+class AxisEffect(Term):
+    """It is linear between its knots. Its parameters are a variance and a range."""
+
+    axis: int  # counted back from the last coordinate, which is −1
+    knots: Array
+    spacing: float  # the usual distance between knots amid the readings
+    margin: float  # so many spacings beyond the last knot, the function has faded to zero
+
+    balls = None
+
+    @classmethod
+    def of(cls, observations: Observations, axis: int, n_columns: int) -> "AxisEffect":
+        """Lay as many knots as the links to so many other columns of S allow."""
+        n_sites = observations.totals.n_sites
+        most = min(min(_LINKS_PER_SITE * n_sites, _MOST_LINKS) / n_columns, n_sites / 2)
+        if axis < -1:
+            most = min(2 * np.sqrt(n_sites), _MOST_HEIGHT_KNOTS)
+        return _along(axis, np.unique(observations.sample.points[:, axis]), most)
+
+    def __len__(self) -> int:
+        return len(self.knots)
+
+    @property
+    def name(self) -> str:
+        """The prefix of its parameters' names."""
+        return f"axis {self.axis}"
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """Give the columns that each point meets, and their values, in shape (2, points)."""
+        below, onwards, kept = self._locate(points)
+        return np.array([below, below + 1]), np.array([1 - onwards, onwards]) * kept
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """Start with a quarter of the variance, and a range of a fifth of the knots."""
+        bounds = 0.3 * self.spacing, 5 * float(np.ptp(self.knots))
+        return [
+            Parameter.variance(self.name, scales.variance / 4, scales.variance, scales.floor / 10),
+            Parameter.near(f"{self.name}.range", len(self) * self.spacing / 5, bounds, spread=1.5),
+        ]
+
+    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Autoregression:
+        """Assemble the precision of the values at the knots."""
+        return Autoregression(np.diff(self.knots), logs)
+
+    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+        """Give what S misses beyond the knots, and between distant ones."""
+        (below, onwards, kept), (variance, length) = self._locate(points), np.exp(logs)
+        steps = np.diff(self.knots)[below]
+        unshared = -np.expm1(-2 * steps / length) * (steps > _WIDEST_READ * self.spacing)
+        share = 1 - kept**2 + 2 * onwards * (1 - onwards) * unshared
+        return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
+
+    def following(self, observations: Observations, n_columns: int) -> "AxisEffect":
+        """Lay knots at the new data's times or heights."""
+        return AxisEffect.of(observations, self.axis, n_columns)
+
+    def _locate(self, points: Array) -> tuple[Array, Array, Array]:
+        """Each point's knot below, its share of the way to the next, and what fading leaves."""
+        values = points[:, self.axis]
+        position = np.interp(values, self.knots, np.arange(len(self)))
+        below = np.minimum(position.astype(np.int32), len(self) - 2)
+        beyond = np.abs(values - values.clip(*self.knots[[0, -1]])) / self.spacing
+        return below, position - below, np.maximum(1 - beyond / self.margin, 0)
+
+
+def _along(axis: int, distinct: Array, most: float) -> AxisEffect:
+    """A knot at each distinct value, or at the first in each cell if those are too many."""
+    usual = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 1.0
+    width = usual / 1e3
+    while True:
+        spacing = max(width, usual)
+        # No round multiple of the usual step lies on a cell's edge.
+        _, firsts = np.unique((distinct - distinct[0]) / width // 1.0000371, return_index=True)
+        knots = _across_gaps(distinct, distinct[firsts], spacing)
+        if len(knots) <= max(most, 4):
+            break
+        width = max(1.13 * width, usual / 8)
+    span = np.ptp(knots) / spacing
+    beyond = spacing * _STEPS_OUTWARDS[: max(_STEPS_OUTWARDS.searchsorted(span / 2.01), 4)]
+    knots = np.concatenate([knots[0] - beyond[::-1], knots, knots[-1] + beyond])
+    return AxisEffect(axis, knots, spacing, float(beyond[-1] / spacing))
+
+
+def _across_gaps(distinct: Array, knots: Array, spacing: float) -> Array:
+    """The knots, with more that close each run of values and thin out from there into its gaps."""
+    gaps = np.flatnonzero(np.diff(distinct) > 1.51 * spacing)
+    starts, ends = distinct[gaps, None], distinct[gaps + 1, None]
+    steps = spacing * _STEPS_OUTWARDS
+    fits = steps < (ends - starts) / 2 - 0.51 * spacing
+    inside = (starts + steps)[fits], (ends - steps)[fits], (starts + ends) / 2
+    knots = np.unique(np.concatenate([knots, distinct[-1:], starts, ends, *inside], axis=None))
+    return np.asarray(knots[np.append(True, np.diff(knots) > 1e-4 * spacing)])

@@ -1,0 +1,87 @@
+"""An offset that lasts, at each place that was read at several times."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._data.sites import Sites
+from ..._data.surface import VarianceSurface
+from ..._utils.typing import Array, Sharing, Tree, Variances
+from ..parameters import Parameter, Scales
+from .autoregression import Autoregression
+from .term import Term
+
+_MOST_STATIONS = 10_000
+
+
+@dataclass(frozen=True)
+class Stations(Term):
+    """The offsets are independent, and their one parameter is a variance."""
+
+    points: Array  # without the time
+    tolerance: float
+
+    name = "stations"
+
+    @classmethod
+    def of(cls, sites: Sites) -> "Stations | None":
+        """Find all the points of a fixed network; beside moving instruments, those that repeat."""
+        points = _without_areas(sites)
+        distinct, counts = np.unique(points, axis=0, return_counts=True)
+        share = counts[counts > 1].sum() / max(len(points), 1)
+        if share < 0.5 or len(distinct) > _MOST_STATIONS:
+            distinct = distinct[counts > 1]
+        if share <= 0.1 or not 2 < len(distinct) <= _MOST_STATIONS:
+            return None
+        return cls(distinct, 1e-6 * float(np.ptp(sites.points[:, :-1], axis=0).max()))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def balls(self) -> tuple[Array, float]:
+        """Where each column is not zero."""
+        return self.points, self.tolerance
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return KDTree(self.points)
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        """Give each point's station, and 1 if it has one, in shape (1, points)."""
+        chords, found = self._tree.query(points[:, :-1], distance_upper_bound=self.tolerance)
+        return np.minimum(found, len(self) - 1)[None], np.isfinite(chords)[None].astype(float)
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """Start from a small part of the variance."""
+        start = min(scales.variance, scales.near) / 10
+        return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
+
+    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Autoregression:
+        """Treat the stations as infinitely far apart."""
+        return Autoregression(np.full(len(self) - 1, np.inf), logs)
+
+    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+        """Give a new place an offset of its own."""
+        shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
+        return {shared: np.exp(logs[0]) * (1 - self.entries(points)[1][0])}
+
+    def following(self, observations: Observations, n_columns: int) -> "Stations":
+        """Find the new data's stations. If no place repeats, each is taken for one."""
+        if (found := Stations.of(observations.sample)) is not None:
+            return found
+        distinct = np.unique(_without_areas(observations.sample), axis=0)
+        if not 1 < len(distinct) <= _MOST_STATIONS:
+            raise ValueError(
+                "The covariance has an offset for each station, but these rows come from no network "
+                f"of 2 to {_MOST_STATIONS:,} stations. Estimate theirs, with covariance='matern'."
+            )
+        return replace(self, points=distinct)
+
+
+def _without_areas(sites: Sites) -> Array:
+    return sites.points[slice(None) if sites.supports is None else sites.supports.shapes == 0, :-1]

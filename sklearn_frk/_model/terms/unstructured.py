@@ -1,0 +1,40 @@
+"""The paper's term: bisquares whose K is any positive definite matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+from ..._basis.bisquare import Basis, Resolution
+from ..._data.surface import VarianceSurface
+from ..._solver.prior import Block, Prior
+from ..._utils.typing import Array, Variances
+from ..parameters import Parameter, Scales
+from .term import Term
+
+
+@dataclass(frozen=True)
+class Unstructured(Term):
+    """EM estimates its K whole, so it has no named parameters."""
+
+    levels: Sequence[Resolution]
+    precision: Array
+    log_determinant: float
+
+    name = "unstructured"
+
+    @property
+    def resolutions(self) -> Sequence[Resolution]:
+        """K links all the resolutions."""
+        return self.levels
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """There are none."""
+        return []
+
+    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Block:
+        """Give K as it is."""
+        return cast(Block, Prior(self.precision, self.log_determinant))
+
+    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+        """The paper's process ends with its basis."""
+        return {}

@@ -1,0 +1,1 @@
+"""The linear mixed model, solved and differentiated from additive statistics."""

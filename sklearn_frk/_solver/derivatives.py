@@ -1,0 +1,107 @@
+"""The gradient and the average information of the restricted likelihood.
+
+Parameters come in the order: those of δ and ε, each resolution's log b, and each block's own.
+With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ
+is a combination of the columns of S, Ṡ and Z, apart from a vector v that δ + ε accounts
+for, so the sufficient statistics give it too.
+In b alone, a Gauss–Newton form stands in for it.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.typing import Array
+from .prior import Block
+from .solution import Solution
+
+
+class ErrorScore(NamedTuple):
+    """The part of δ + ε in the derivatives. Each of its u is S on_s + Z on_z + v.
+
+    With R = Cov(δ + ε) and e = y − Xβ − Sη, the gradient is the posterior mean of that of log p(e),
+    and u = ∂R R⁻¹ ê. Arrays have the shape (columns, parameters, fields).
+    """
+
+    gradient: Array = np.zeros(0)  # per field
+    information: Array | float = 0.0  # ½ v'Wv per field
+    on_s: Array | float = 0.0
+    on_z: Array | float = 0.0
+    products: tuple[Array | float, ...] = (0.0, 0.0, 0.0)  # Z'Wv, S'Wv and Ṡ'Wv
+
+
+def restricted_derivatives(
+    solution: Solution, blocks: Sequence[Block], errors: ErrorScore
+) -> tuple[Array, Array]:
+    """The exact gradient, and the average information. Those in b are zero without Ṡ."""
+    tasks = (partial(task, solution, blocks, errors) for task in (_gradient, _average_information))
+    gradient, information = solution.observations.workers.together(*tasks)
+    solution.factor.forget_inverse()
+    own = slice(len(errors.gradient))
+    information[own, own] += solution.beta.shape[1] * errors.information
+    return gradient, information
+
+
+def _gradient(solution: Solution, blocks: Sequence[Block], errors: ErrorScore) -> Array:
+    moments, knots = solution.statistics.moments, solution.basis.knots
+    n_fields = solution.beta.shape[1]
+    left, right = solution.smoothed @ solution.left / n_fields, solution.smoothed @ solution.right
+    by_b = np.zeros(len(knots.runs))
+    if moments.has_slopes:
+        terms = np.sum(left * (moments.dz @ solution.right - moments.ds @ right), axis=1)
+        terms -= solution.factor.trace_terms(moments.ds)
+        by_b = np.array([terms[run].sum() for run in knots.runs])
+    by_block = [
+        block.score(solution.factor, run.start, left[run], right[run])
+        for block, run in zip(blocks, knots.runs + knots.effect_runs, strict=True)
+    ]
+    return np.asarray(n_fields * np.concatenate([errors.gradient, by_b, *by_block]))
+
+
+def _average_information(solution: Solution, blocks: Sequence[Block], errors: ErrorScore) -> Array:
+    moments, runs, eta = solution.statistics.moments, solution.basis.knots.runs, solution.eta
+    block_runs = runs + solution.basis.knots.effect_runs
+    responses = [block.responses(eta[run]) for block, run in zip(blocks, block_runs, strict=True)]
+    n_own = len(errors.gradient)
+    starts = n_own + len(runs) + np.cumsum([0] + [part.shape[1] for part in responses])
+
+    # u = S on_s + Ṡ on_d + Z on_z, in shape (columns, parameters, fields)
+    on_s, on_d = np.zeros((2, len(eta), starts[-1], eta.shape[1]))
+    on_z = np.zeros((len(moments.zz), *on_s.shape[1:]))
+    on_s[:, :n_own], on_z[:, :n_own] = errors.on_s, errors.on_z
+    for index, run in enumerate(block_runs):
+        on_s[run, starts[index] : starts[index + 1]] = responses[index]
+    for index, run in enumerate(runs):
+        on_d[run, n_own + index] = eta[run]
+    zv, sv, dv = map(np.zeros_like, (on_z, on_s, on_d))
+    zv[:, :n_own], sv[:, :n_own], dv[:, :n_own] = errors.products
+    on_s, on_d, on_z, zv, sv, dv = (
+        part.reshape(len(part), starts[-1] * eta.shape[1])
+        for part in (on_s, on_d, on_z, zv, sv, dv)
+    )
+
+    def inner(left: Array, right: Array) -> Array:  # summed over the fields
+        shape = (len(left), starts[-1], eta.shape[1])
+        return np.tensordot(left.reshape(shape), right.reshape(shape), ([0, 2], [0, 2]))
+
+    total = np.zeros((starts[-1], starts[-1]))
+    if moments.has_slopes:
+        # For b, u is Ṡη + S K Ṡ'Py. Where the basis misfits, the second term grows with n and
+        # would freeze b. The model makes the two alike, so the first stands in for it: through
+        # its projection on S, and through what that projection leaves over.
+        sd, dd = moments.ds.T @ on_d, moments.dd @ on_d
+        projection = solution.factor.solve(sd)
+        on_s = on_s + projection
+        total += inner(on_d, dd) - inner(projection, 2 * sd - moments.ss @ projection)
+        total += inner(on_d, dd + moments.dz @ on_z + 2 * dv) + inner(sd, on_s)
+    su = moments.ss @ on_s + moments.sz @ on_z + sv  # S'Wu
+    zu = moments.sz.T @ on_s + moments.zz @ on_z + zv  # Z'Wu
+    if moments.has_slopes:
+        su, zu = su + sd, zu + moments.dz.T @ on_d
+    total += inner(sv, on_s) + inner(zv, on_z)
+    p = len(solution.beta)
+    xu = solution.beta_root.T @ (zu[:p] - solution.smoothed[:, :p].T @ su)
+    total += inner(on_s - solution.factor.solve(su), su) + inner(on_z, zu) - inner(xu, xu)
+    return np.asarray((total + total.T) / 4)

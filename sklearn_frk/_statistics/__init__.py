@@ -1,1 +1,0 @@
-"""The additive sufficient statistics: estimation's only pass over the sites."""

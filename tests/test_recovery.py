@@ -29,9 +29,7 @@ def test_b_on_a_line(form, b):
 @pytest.mark.parametrize("peak", [-2.0, 0.1, 1.7])
 def test_the_bracket_moves_to_a_peak_beyond_the_burn_in(peak):
     def trials(steps):
-        return [
-            Outcome(SimpleNamespace(value=-((step - peak) ** 2), step=step)) for step in steps
-        ]
+        return [Outcome(SimpleNamespace(value=-((step - peak) ** 2), step=step)) for step in steps]
 
     assert golden_search(trials, -3, 3).solved.step == pytest.approx(peak, abs=0.08)
 

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._data.sites import Sites
 from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation
 from ..._model.fine_scale.matern import MaternFineScale
-from ..._model.fine_scale.ordering import Ordering
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.likelihoods.gaussian import Gaussian
 from ..._model.model import ANISOTROPY, Model
@@ -25,7 +23,7 @@ from .anisotropy import rejects_isotropy
 from .semivariogram import ShortLags
 from .starts import error_variances, support_of
 
-_MOST_SITES, _FEWEST_SITES, _RUN = 3000, 300, 128
+_MOST_SITES, _RUN = 3000, 128
 _MOST_AREAS = 600  # each costs as much as a hundred points
 _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
@@ -56,13 +54,12 @@ class Pilot:
     ) -> None:
         self.observations, self.settings = observations, settings
         self._lags, self._constrain = lags, constrain
-        self._fits: dict[tuple[float, bool], PilotFit] = {}
+        self._fits: dict[float, PilotFit] = {}
 
-    def fit(self, smoothness: float, at_map_scale: bool = False) -> PilotFit:
+    def fit(self, smoothness: float) -> PilotFit:
         """Maximise over the other parameters."""
-        key = smoothness, at_map_scale and len(self._objectives) > 1
-        if key not in self._fits:
-            objective, model = self._objectives[key[1]], self.start(smoothness)
+        if smoothness not in self._fits:
+            objective, model = self._objective, self.start(smoothness)
             objective.history.clear()
             isotropic = estimate(model.holding(ANISOTROPY), objective)
             model = model.at(isotropic.values("*"))
@@ -70,30 +67,22 @@ class Pilot:
             if self.settings.anisotropy or rejects_isotropy(objective(model)):
                 model = estimate(model, objective)
             best = objective(model).value
-            self._fits[key] = PilotFit(model, best, best - value)
-        return self._fits[key]
+            self._fits[smoothness] = PilotFit(model, best, best - value)
+        return self._fits[smoothness]
 
     def plausible_smoothnesses(self, tolerance: float) -> list[float]:
-        """List those that come so near the best likelihood, at the distances that a map spans.
-
-        Along survey lines most neighbours are far closer, and say little of what lies between them.
-        """
-        values = {nu: self.fit(nu, at_map_scale=True).value for nu in SMOOTHNESSES}
-        return [nu for nu in values if values[nu] >= max(values.values()) - tolerance]
+        """List those that come so near the best likelihood, from the best down."""
+        ranked = sorted(SMOOTHNESSES, key=lambda nu: -self.fit(nu).value)
+        return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:
         """Give the fit of the middle smoothness, unless another is clearly better."""
-        # Where the map's scale cannot tell two apart, all the sites decide.
-        best = max(self.plausible_smoothnesses(_SMOOTHNESS_GAIN), key=lambda nu: self.fit(nu).value)
-        gain = max(
-            self.fit(best, scale).value - self.fit(_USUAL_SMOOTHNESS, scale).value
-            for scale in (True, False)
-        )
-        return self.fit(best if gain > _SMOOTHNESS_GAIN else _USUAL_SMOOTHNESS)
+        plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
+        return self.fit(_USUAL_SMOOTHNESS if _USUAL_SMOOTHNESS in plausible else plausible[0])
 
     def gain_over_white(self, fit: PilotFit) -> float:
         """Give what a fit gains over independent residuals."""
-        objective = self._objectives[0].on(self._objectives[0].observations)
+        objective = self._objective.on(self._objective.observations)
         white = fit.model.without("delta.range", "delta.elongation*", ANISOTROPY)
         white = estimate(white.but(fine_scale=WhiteFineScale()), objective)
         return fit.value - objective(white).value
@@ -106,11 +95,15 @@ class Pilot:
         """
         if self.settings.anisotropy is not None:
             return self.settings.anisotropy
-        if len(self._objectives) == 1 and self.observations.geometry.space.has_one_unit:
+        footprint, n_sites = (
+            self.observations.footprint,
+            self._objective.observations.totals.n_sites,
+        )
+        # Sites that fill an area are as far from each other as from the map.
+        fills_area = footprint.usual_distance <= 1.5 * footprint.nearest
+        if fills_area and self.observations.geometry.space.has_one_unit:
             return True
-        n_sites = self._objectives[-1].observations.totals.n_sites
-        fit = self.fit(max(self.plausible_smoothnesses(1e-3)), at_map_scale=True)
-        return fit.anisotropy_gain > max(_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH * n_sites)
+        return self.best().anisotropy_gain > max(_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH * n_sites)
 
     def start(self, smoothness: float) -> Model:
         """Take the noise from the semivariogram's origin, and a range that meets its near lags."""
@@ -137,20 +130,9 @@ class Pilot:
         return MaternFineScale.like(alike, np.inf)
 
     @cached_property
-    def _objectives(self) -> list[Objective]:
-        """On patches of the sites; and if most lie close together, on those that do not."""
-        patches, footprint = self.observations.patches, self.observations.footprint
-        selections = [patches]
-        # Sites that fill an area are as far from each other as from the map, and have no gaps.
-        if footprint.usual_distance > 1.5 * footprint.nearest:
-            earlier = Ordering.of(patches.points, 1, np.inf).neighbours[:, 1]
-            nearest = np.linalg.norm(patches.points[earlier] - patches.points, axis=1)
-            gap = min(footprint.usual_distance, np.sort(nearest)[-_FEWEST_SITES:][0] * (1 - 1e-9))
-            if (is_far := nearest >= gap).mean() < 0.5:
-                selections.append(patches[is_far])
-        return [self._objective_on(sites) for sites in selections]
-
-    def _objective_on(self, sites: Sites) -> Objective:
+    def _objective(self) -> Objective:
+        """The objective on runs of neighbouring sites, which are spread over the data."""
+        sites = self.observations.patches
         period = -(-len(sites) // (_MOST_SITES if sites.supports is None else _MOST_AREAS))
         sites = sites[np.arange(len(sites)) // _RUN % period == 0]
         tol = _LEAST_GAIN / max(len(sites) / 100, 10)

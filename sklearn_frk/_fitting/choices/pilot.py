@@ -23,7 +23,7 @@ from .anisotropy import rejects_isotropy
 from .semivariogram import ShortLags
 from .starts import error_variances, support_of
 
-_MOST_SITES, _RUN = 3000, 128
+_MOST_SITES, _N_RUNS = 6000, 24
 _MOST_AREAS = 600  # each costs as much as a hundred points
 _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
@@ -95,15 +95,12 @@ class Pilot:
         """
         if self.settings.anisotropy is not None:
             return self.settings.anisotropy
-        footprint, n_sites = (
-            self.observations.footprint,
-            self._objective.observations.totals.n_sites,
-        )
-        # Sites that fill an area are as far from each other as from the map.
-        fills_area = footprint.usual_distance <= 1.5 * footprint.nearest
-        if fills_area and self.observations.geometry.space.has_one_unit:
+        footprint, least = self.observations.footprint, _ANISOTROPY_GAIN
+        if not self.observations.geometry.space.has_one_unit:  # the scales have had their say
+            least = max(least, _ANISOTROPY_GAIN_EACH * self._objective.observations.totals.n_sites)
+        elif footprint.usual_distance <= 1.5 * footprint.nearest:  # the sites fill an area
             return True
-        return self.best().anisotropy_gain > max(_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH * n_sites)
+        return self.best().anisotropy_gain > least
 
     def start(self, smoothness: float) -> Model:
         """Take the noise from the semivariogram's origin, and a range that meets its near lags."""
@@ -133,8 +130,8 @@ class Pilot:
     def _objective(self) -> Objective:
         """The objective on runs of neighbouring sites, which are spread over the data."""
         sites = self.observations.patches
-        period = -(-len(sites) // (_MOST_SITES if sites.supports is None else _MOST_AREAS))
-        sites = sites[np.arange(len(sites)) // _RUN % period == 0]
+        most = _MOST_SITES if sites.supports is None else _MOST_AREAS
+        sites = sites[np.arange(len(sites)) // (most // _N_RUNS) % -(-len(sites) // most) == 0]
         tol = _LEAST_GAIN / max(len(sites) / 100, 10)
         return Objective(self.observations.among(sites), tol, _MOST_STEPS)
 

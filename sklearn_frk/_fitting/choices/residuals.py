@@ -30,19 +30,16 @@ class _Fit(NamedTuple):
     on_s: Array
     n_fields: int
     inverse: Sparse
-    usual_distance: float
 
 
 def residual_sums(solved: GaussianSolved, bins: Bins) -> Array:
     """Sum the sites' weights and weighted absolute residuals, in shape (2, nodes, folds)."""
     solution = solved.solution
-    footprint = solution.observations.footprint
     fit = _Fit(
         solution.left,
         solution.smoothed @ solution.left,
         solution.beta.shape[1],
         solution.linked_inverse(),
-        max(footprint.usual_distance, footprint.nearest),
     )
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
@@ -55,9 +52,7 @@ def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
     sizes = np.abs(residuals).mean(axis=1) / np.sqrt(kept)
-    # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
-    weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
-    weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
+    weight = np.where(kept < 1e-6, 1e-9, 1)  # the fit passes through such a site, whatever it reads
 
     node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
     cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)

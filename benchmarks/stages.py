@@ -12,20 +12,26 @@ from benchmarks.data import LOADERS
 from benchmarks.measure import load_compiled_code, measure
 from benchmarks.scaling import MILLION, scattered
 from sklearn_frk import FRKRegressor
+from sklearn_frk._basis.mesh import Mesh
+from sklearn_frk._estimators import base
+from sklearn_frk._fitting import calibrate
+from sklearn_frk._fitting.choices import first_model, local_variance
+from sklearn_frk._fitting.choices.pilot import Pilot
+from sklearn_frk._fitting.objective import Evaluation
 from sklearn_frk._linalg import SparseCholesky
-from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser, OrderedSites
+from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser
+from sklearn_frk._model.fine_scale.matern import Neighbours
 from sklearn_frk._model.fine_scale.white import WhiteSummariser
 from sklearn_frk._solver.sparsity import Sparsity
 
 STAGES = {
-    "checks and sites": [(regressor, name) for name in ("read_table", "open_rows", "survey_sites")],
-    "pilot fits": [(pilot.Pilot, "fit")],
+    "checks and sites": [(base, "read_table"), (base, "observations_of")],
+    "pilot fits": [(Pilot, "fit")],
     "knots, meshes and patterns": [
-        (reml, "lay_out"),
-        (reml, "lay_out_coarser"),
-        (objective.Objective, "__init__"),
+        (first_model, "lay_out"),
+        (Mesh, "__init__"),
         (Sparsity, "dissection"),
-        (OrderedSites, "__init__"),
+        (Neighbours, "ordering"),
     ],
     "passes for the statistics": [
         (WhiteSummariser, "__init__"),
@@ -33,8 +39,8 @@ STAGES = {
     ],
     "sparse factors": [(SparseCholesky, "__init__")],
     "selected inverses": [(SparseCholesky, "_inverted")],
-    "derivatives": [(objective.Evaluation.derivatives, "func")],
-    "local variance": [(reml, "learn_surface")],
+    "derivatives": [(Evaluation, "derivatives")],
+    "local variance": [(local_variance, "learn_surface"), (calibrate, "shortfall_where_rough")],
     "the rest": [(FRKRegressor, "fit")],
 }
 
@@ -47,16 +53,20 @@ def factor_flops(dissection):
 
 def timed_fit(X, y, options):
     """Each stage's share, without that of the stages inside it."""
-    seconds, inner, flops = Counter(), [0.0], []
+    seconds, inner, flops, running = Counter(), [0.0], [], []
 
     def timed(function, stage):
         @wraps(function)
         def wrapper(*args, **kwargs):
+            if "pilot fits" in running:  # they use the same machinery, and count whole
+                return function(*args, **kwargs)
             inner.append(0.0)
+            running.append(stage)
             start = time.process_time()
             try:
                 return function(*args, **kwargs)
             finally:
+                running.pop()
                 spent = time.process_time() - start
                 seconds[stage] += spent - inner.pop()
                 inner[-1] += spent

@@ -71,7 +71,7 @@ class DenseKriging:
     def __init__(self, model, X, y, sample_weight=None, v_fine=None):
         self.model, self.X, self.y = model, X, y
         self.geometry = model._posterior.design.columns.geometry
-        self.dimension, self.in_space = self.geometry.dimension, model.knots_[0].shape[1]
+        self.dimension, self.in_space = self.geometry.dimension, self.geometry.space.dimension
         self.K, self.fine, self.noise = model.K_, model.fine_scale_variance_, model.noise_variance_
         self.v_fine = np.ones(len(X)) if v_fine is None else v_fine
         v_noise = np.ones(len(X)) if sample_weight is None else 1 / sample_weight
@@ -90,6 +90,8 @@ class DenseKriging:
 
     def basis(self, X):
         model = self.model
+        if not model.knots_:
+            return np.zeros((len(X), 0))
         normalised = getattr(model, "covariance", "matern") == "matern" and model.knots is None
         units = self.geometry.space.units
         knots = [level / units for level in model.knots_]

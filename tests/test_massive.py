@@ -19,7 +19,7 @@ def test_a_burn_in_on_a_sample_ends_where_a_fit_without_one_does(form, monkeypat
     model = FRKRegressor(covariance=form, n_knots=50, fine_scale="white")
     sampled = model.fit(X, y).predict(X[:500] + 0.01)
     likelihood = model.log_likelihood_
-    monkeypatch.setattr(Observations, "thinned", lambda self, count: self)
+    monkeypatch.setattr(Observations, "thinned", lambda self, *_, **__: self)
     assert_allclose(sampled, model.fit(X, y).predict(X[:500] + 0.01), atol=0.02)
     assert likelihood == pytest.approx(model.log_likelihood_, abs=3)
 

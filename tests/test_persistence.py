@@ -14,8 +14,9 @@ import pytest
 from geopandas import GeoDataFrame, GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.base import clone
 
-from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
 from sklearn_frk._estimators.schema import FORMAT_VERSION, RECORDS
 from sklearn_frk._model.parameters import Parameter
 
@@ -51,6 +52,10 @@ def fitted_models():
     shapes = GeoSeries.from_xy(*X[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
     areas = GeoDataFrame({"cover": X[:, 2]}, geometry=shapes)
     yield FRKRegressor(n_knots=40, noise_variance=0.1).fit(areas, y), X
+    model = FRKRegressor(covariance=Variogram(range=(2, 3), azimuth=20)).fit(X, y)
+    yield model, X
+    learnt = FRKRegressor(n_knots=40).fit(X, y).covariance_
+    yield FRKRegressor(covariance=learnt).fit(X[:30], y[:30]), X
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
@@ -78,7 +83,7 @@ def answers(model, X):
     return [
         *model.predict(places, return_std=True),
         *model.loo_predict(return_std=True),
-        model.K_[0],
+        model.K_[0] if model.knots_ else model.variogram_.sill,
         model.coef_,
         model.b_,
     ]
@@ -98,7 +103,9 @@ def test_a_pickle_is_exact_and_names_no_private_class():
         foreign = {
             name for name in named if not name.startswith(("numpy", "_codecs", "__builtin__"))
         }
-        assert foreign == {f"sklearn_frk {type(model).__name__}"}
+        given = getattr(model, "covariance", "")
+        public = [model] if isinstance(given, str) else [model, given]
+        assert foreign == {f"sklearn_frk {type(value).__name__}" for value in public}
         for loaded, original in zip(answers(pickle.loads(data), X), answers(model, X), strict=True):
             assert_array_equal(loaded, original)
 
@@ -109,6 +116,17 @@ def test_a_saved_model_of_each_format_opens_whole(version):
         (SAVED / f"format_{version}.pickle").read_bytes()
     ):
         assert_whole(model, X, expected, summary)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_the_covariance_of_a_saved_model_can_be_reused(version):
+    for model, X, *_ in pickle.loads((SAVED / f"format_{version}.pickle").read_bytes()):
+        # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
+        if isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None:
+            rows = model._posterior.site_index.rows
+            again = clone(model).set_params(covariance=model.covariance_)
+            again.fit(rows.X, rows.y.reshape(-1, *model._field_shape), rows.weight)
+            assert_allclose(again.predict(X + 0.1, True), model.predict(X + 0.1, True), atol=1e-6)
 
 
 def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():

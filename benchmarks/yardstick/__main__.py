@@ -11,6 +11,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -38,6 +39,30 @@ def score(trials):
         covered.extend((errors[:, 1] >= 0) & (errors[:, -2] <= 0))
     rmse, crps, coverage = np.mean(squares) ** 0.5, np.mean(losses), np.mean(covered)
     return {"RMSE": rmse, "CRPS": crps, "coverage": coverage, "CPU s": seconds}
+
+
+def unchanged(model, *_):
+    return model
+
+
+# What to put in the place of each stage, to see what it buys.
+WITHOUT = {
+    "axis-scales": ("choices.axis_scales._learnt", lambda data, _: data.geometry),
+    "fine-scale-test": ("choices.first_model.is_correlated", lambda *_: True),
+    "smoothness": ("choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
+    "lines": ("choices.pilot.Pilot.allows_anisotropy", lambda _: True),
+    "isotropy-test": ("choose.isotropic_unless_rejected", unchanged),
+    "areal-noise": ("choose.without_unproven_noise", unchanged),
+    "local-variance": ("choose.with_local_variance", unchanged),
+    "allowance": ("calibrate.allowing_for_estimation", unchanged),
+}
+
+
+def prepare(without):
+    load_compiled_code()
+    if without:
+        target, replacement = WITHOUT[without]
+        patch(f"sklearn_frk._fitting.{target}", replacement).start()
 
 
 def score_set(name):
@@ -80,9 +105,10 @@ def main():
     parser.add_argument("--against", type=Path, default=Path(__file__).with_name("scores.json"))
     parser.add_argument("--save", type=Path, help="where to keep this run, for a later --against")
     parser.add_argument("--jobs", type=int, default=1, help="how many sets run side by side")
+    parser.add_argument("--without", choices=WITHOUT, help="a stage of the fit to leave out")
     args = parser.parse_args()
     earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
-    with ProcessPoolExecutor(args.jobs, initializer=load_compiled_code) as pool:
+    with ProcessPoolExecutor(args.jobs, initializer=prepare, initargs=[args.without]) as pool:
         found = zip(args.data, pool.map(score_set, args.data), strict=True)
         scores = {name: own for name, own in found if own}
     Report("yardstick").add(

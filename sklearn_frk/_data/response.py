@@ -15,7 +15,8 @@ class Response:
 
     family: str
     exposure: int | None
-    mean_y: float = 1.0  # of the training rows
+    mean_y: float = 1.0  # of the training rows; or 1 if all are zero
+    is_all_zero: bool = False
 
     def exposures(self, X: Array) -> Array:
         """At dense rows of X."""

@@ -5,6 +5,7 @@ from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import ANISOTROPY, VARIANCES, Model
 from .._model.parameters import Parameter
 from .._model.variogram import Variogram
+from .choices.local_variance import shortfall_where_rough
 from .choices.semivariogram import ShortLags
 from .choices.variogram import with_enough_neighbours
 from .objective import Objective
@@ -19,10 +20,11 @@ def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
         return model
     if isinstance(settings.covariance, Variogram):
         return with_enough_neighbours(model, objective)
+    shortfall = 1.0 if model.local_variance is None else shortfall_where_rough(model, objective)
     if model.fine_scale is None:
         model = with_divided_nugget(model, objective)
     if settings.local_variance is not False:
-        model = allowing_for_estimation(model, objective.observations, settings)
+        model = allowing_for_estimation(model, objective.observations, settings, shortfall)
     return model
 
 
@@ -39,7 +41,9 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
     return model.but(fine_scale=WhiteFineScale(), parameters=parameters)
 
 
-def allowing_for_estimation(model: Model, data: Observations, settings: Settings) -> Model:
+def allowing_for_estimation(
+    model: Model, data: Observations, settings: Settings, shortfall: float
+) -> Model:
     """Raise the estimated variances, which suit their own data better than they suit new data.
 
     With k estimated parameters, new readings vary 1 + 2k / n times as much as the fitted ones.
@@ -52,7 +56,7 @@ def allowing_for_estimation(model: Model, data: Observations, settings: Settings
     count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
     of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
     if (surface := model.local_variance) is not None:
-        factor *= surface.allowance
+        factor *= max(surface.allowance, shortfall)  # both mend what the surface blurs
         of_noise = factor if surface.scales_noise else of_noise
     if factor < _LEAST_ALLOWANCE:
         return model

@@ -6,6 +6,7 @@ Each stage takes a model and returns one. docs/method.md says what each of them 
 from .._model.model import BANDWIDTHS, Model
 from .._model.variogram import Variogram
 from .choices.anisotropy import isotropic_unless_rejected
+from .choices.areal_noise import without_unproven_noise
 from .choices.first_model import first_model
 from .choices.local_variance import with_local_variance
 from .choices.peaks import at_the_best_peak_in_b
@@ -34,6 +35,7 @@ def choose(objective: Objective, settings: Settings) -> Model:
     model = at_the_best_peak_in_b(model, sample)
     if settings.anisotropy is None:
         model = isotropic_unless_rejected(model, sample, n_steps=2)
+    model = without_unproven_noise(model, sample, settings)
     if settings.local_variance is not False:
         model = with_local_variance(model, sample, objective, settings)
     return model if sample is objective else _handed_over(model, sample, objective)

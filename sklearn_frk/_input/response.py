@@ -47,7 +47,7 @@ def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence
             f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
             "proportions, multiply them by the exposure: y is to hold the counts."
         )
-    return replace(response, mean_y=float(total / weight) if total else 1.0)
+    return replace(response, mean_y=float(total / weight) if total else 1.0, is_all_zero=not total)
 
 
 def require_points(model: Any, located: Located) -> None:

@@ -1,6 +1,8 @@
 """The terms of a model with a mesh, and the values from which its parameters start."""
 
-from ..._basis.bisquare import Knots
+import numpy as np
+
+from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
 from ..._kriging.neighbourhoods import WIDER
 from ..._model.likelihoods.gaussian import Gaussian
@@ -43,13 +45,11 @@ def first_model(data: Observations, settings: Settings) -> Model:
         own = [p for p in own if fine_scale and p.matches("delta.*")] + likelihood.parameters(
             scales
         )
-    knots = knots_of(data.geometry, terms)
+    knots, margin = knots_of(data.geometry, terms), WIDER * fine_scale.radius if fine_scale else 0
+    require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
     model = Model(support_of(data, settings), terms, fine_scale, likelihood, tuple(parameters))
-    require_basis_memory(
-        data, model.basis.widened(WIDER * (fine_scale.radius if fine_scale else 0))
-    )
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 
 

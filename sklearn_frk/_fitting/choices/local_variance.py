@@ -29,8 +29,7 @@ _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are h
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
 _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
 _FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
-# Shares of the mean size: the least that a flat region keeps, and the most that it may show.
-_LEAST_SIZE, _FLAT = 0.02, 0.08
+_LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
 # What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
 _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
@@ -73,7 +72,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     lattices = [at_nodes[:, run] for run in knots.runs]
     factors = [smoother.refine(lattice) for lattice in lattices]
     coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
-    allowance = smoother.optimism() * smoother.flatness(sizes)
+    allowance = smoother.optimism()
     surface = VarianceSurface(
         basis, coefficients[:, -1].copy(), coefficients[:, :-1], block_bits, scales_noise, allowance
     )
@@ -82,6 +81,20 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
     least = max(_LEAST_GAIN * weights.sum(), score * error)
     return surface, bool(gains.sum() > least)
+
+
+def shortfall_where_rough(model: Model, objective: Objective) -> float:
+    """Say by what factor the variances are too small where the surface is high.
+
+    Flat regions, whose residuals lie below any variance, drag the estimates down.
+    """
+    surface = model.local_variance
+    assert surface is not None
+    nodes = surface.basis.knots.resolutions[-1]
+    bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
+    sums = residual_sums(_solved(model, objective), bins).sum(axis=2)
+    weight, size = sums @ np.sqrt(surface(nodes.points))
+    return float(max(np.pi / 2 * (size / weight) ** 2, 1))
 
 
 def _solved(model: Model, objective: Objective) -> GaussianSolved:
@@ -140,15 +153,6 @@ class _Smoother:
         parts = np.hsplit(np.exp(-self._logs), [-1])
         unseen, seen = (np.sum(self._sizes * part) for part in parts)
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
-
-    def flatness(self, sizes: Array) -> float:
-        """Say how far flat regions, whose residuals lie below any variance, drag down the rest."""
-        weights, sizes = self._weights.sum(axis=1), sizes.sum(axis=1)
-        deviation = np.exp(self._logs[:, -1])
-        sizes = sizes * (deviation > _FLAT)  # these came from the stationary fit, not from the data
-        where_rough = sizes.sum() / (weights @ deviation)
-        overall = sizes @ (1 / deviation) / weights.sum()
-        return float(max(where_rough / (overall + 1e-300), 1))
 
     def _loss(self, change: Array | float) -> Array:
         """The loss by fold and node. To second order, it is the normal log-likelihood's."""

@@ -39,10 +39,12 @@ class Laplace:
     def parameters(self, scales: Scales) -> list[Parameter]:
         """Name as many of them as the family has."""
         start = float(np.clip(scales.variance / 4, 1e-4, 1))
-        return [
+        own = [
             Parameter.near("family.dispersion", start, (1e-6, 1e4), spread=3.0, max_step=1.5),
             Parameter.near("family.power odds", 1.0, (np.exp(-3), np.exp(3)), spread=1.5),
         ][: FAMILIES[self.response.family].n_parameters]
+        # Zeros alone cannot tell a great dispersion from a small mean.
+        return [Parameter(p.name, p.value) for p in own] if self.response.is_all_zero else own
 
     def family(self, logs: Array) -> Family:
         """Give the family at the logs of its parameters."""
@@ -90,7 +92,15 @@ class LaplaceSolver:
         working = (WorkingRows if model.fine_scale is None else WorkingSites)(
             readings, model, self._last
         )
-        mode = Mode(working, prior, factorise, Readout(*self._normaliser, beside), self._latest)
+        try:
+            mode = Mode(working, prior, factorise, Readout(*self._normaliser, beside), self._latest)
+        except np.linalg.LinAlgError as error:
+            if self._latest is not None:  # Newton's method will try a shorter step
+                raise
+            raise ValueError(
+                "The counts or the weights are so large that they leave no scatter beyond rounding. "
+                "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
+            ) from error
         self._latest, self._last = mode.latent, mode.summariser
         return mode
 

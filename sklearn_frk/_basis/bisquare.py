@@ -28,7 +28,7 @@ class Effect(Protocol):
 
     @property
     def balls(self) -> tuple[Array, float] | None:
-        """Each column's centre, and their radius. None if they lie in order along an axis."""
+        """Give each column's centre, and their radius; or None if they lie in order along an axis."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Knots:
-    """All resolutions. Normalised ones scale their part of each row of S to sum to one."""
+    """The knots of all resolutions. Normalised ones scale their part of each row of S to sum to 1."""
 
     geometry: Geometry
     resolutions: list[Resolution]
@@ -162,7 +162,7 @@ class Basis:
 
     @property
     def _usual_entries(self) -> int:
-        """In a row of S, if the knots lie on a lattice."""
+        """The number of nonzeros in a row of S, if the knots lie on a lattice."""
         sizes = [len(level.points) for level in self.knots.resolutions]
         dimension = self.knots.geometry.space.dimension
         on_lattice = (0.5 + 1.8 * dimension) * self.b**dimension

@@ -78,7 +78,7 @@ class Mesh:
 
     @cached_property
     def dissection(self) -> Dissection:
-        """For the factors of matrices on the links."""
+        """The ordering that the factors of matrices on the mesh's links share."""
         once = self.rows < self.columns
         return dissect(self.points, self.rows[once], self.columns[once])
 

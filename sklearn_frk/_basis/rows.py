@@ -25,7 +25,7 @@ class KnotTrees(NamedTuple):
 
     @classmethod
     def of(cls, levels: Sequence[Array]) -> "KnotTrees":
-        """From each resolution's points."""
+        """Gather the points of all the resolutions."""
         trees = [box_tree(in_three_dimensions(points), _LEAF_KNOTS) for points in levels]
         sizes = [(len(tree.points), len(tree.boxes), len(tree.edges)) for tree in trees]
         starts = np.cumsum([(0, 0, 0), *sizes], axis=0, dtype=np.int64)
@@ -38,7 +38,7 @@ class KnotTrees(NamedTuple):
 
 
 def in_three_dimensions(points: Array) -> Array:
-    """With zeros for the axes that they lack, since a loop of known length is much faster."""
+    """Pad points with zeros to three axes, since a loop of known length is much faster."""
     padded = np.zeros((len(points), 3))
     padded[:, : points.shape[1]] = points
     return padded

@@ -43,21 +43,21 @@ class Columns:
         return self.geometry.embed(X[:, self.coordinates])
 
     def supports(self, X: Array) -> Supports | None:
-        """Of rows of X, unless the model knows only points."""
+        """Give what each row of X is a mean over, or None if the model knows only points."""
         if self.quadrature is None:
             return None
         shapes = X[:, -1] if X.shape[1] > len(self) else np.zeros(len(X))
         return Supports(self.geometry, self.quadrature, shapes.astype(np.int64))
 
     def keys(self, X: Array) -> Array:
-        """Of the sites at rows of X. The last bits tell apart shapes that share a centre."""
+        """Give the key of each row's site. The last bits tell apart shapes that share a centre."""
         keys = site_keys(self.geometry, X[:, self.coordinates])
         if (supports := self.supports(X)) is not None:
             keys ^= supports.quadrature.tags[supports.shapes] >> np.uint64(48)
         return keys
 
     def y(self, rows: Rows) -> Array:
-        """On the scale at which the model is additive."""
+        """Give y on the scale at which the model is additive."""
         return rows.y if self.response is None else self.response.empirical(rows)
 
     @property
@@ -182,7 +182,7 @@ class Design:
         return np.hstack([regressors, self.columns.y(rows) - regressors @ self.least_squares])
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
-        """Of one chunk."""
+        """Find what the covariates of one chunk span."""
         values, regressors = rows.X[:, self.columns.covariates], self.regressors(rows.X)
         return CovariateRange(
             values.min(axis=0, initial=np.inf),
@@ -215,7 +215,7 @@ def _onto_thick_directions(coordinates: Array) -> Array:
 
 
 def _log_volume(vectors: Array) -> float:
-    """Of the box that columns span; rows may differ in scale by many orders."""
+    """The log volume of the box that the columns span. Rows may differ in scale by many orders."""
     if not vectors.size:
         return 0.0
     largest_first = np.argsort(-np.abs(vectors).max(axis=1))

@@ -19,7 +19,7 @@ class Response:
     is_all_zero: bool = False
 
     def exposures(self, X: Array) -> Array:
-        """At dense rows of X."""
+        """Give the exposure of each row of a dense X."""
         return np.ones(len(X)) if self.exposure is None else X[:, self.exposure]
 
     def empirical(self, rows: Rows) -> Array:

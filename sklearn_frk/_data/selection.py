@@ -61,7 +61,7 @@ def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -
 
 
 def union(first: Sites, second: Sites) -> Sites:
-    """Both together in the order of their keys. A site that two partitions hold is kept once."""
+    """Join two sets of sites in the order of their keys. A site that both hold is kept once."""
     both = first + second
     order = both.keys.argsort(kind="stable")
     return both[order[first_of_runs(both.keys[order])]]

@@ -31,7 +31,7 @@ class SiteIndex:
 
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
-        """Index the rows."""
+        """Sort the rows by site, and leave out those that do not count."""
         keys, order = sorted_keys(design, rows.X, workers)
         if not rows.weight.all():
             weighted = rows.weight[order] > 0
@@ -84,7 +84,7 @@ class SiteIndex:
         return merge(design, self.keys[index], self.take(self.order[index]), surface)
 
     def gathered(self, design: Design) -> Sites:
-        """All the sites."""
+        """Merge all the rows into sites."""
         return fold((self.merged(design, run)[0] for run in self.chunks()), operator.add)
 
     def holds(self, keys: Array) -> Array:

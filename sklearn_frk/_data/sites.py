@@ -53,7 +53,7 @@ class Sites:
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """All but the supports."""
+        """The fields that are plain arrays, which are all but the supports."""
         return self.keys, self.points, self.table, self.weight, self.v_fine
 
     @property
@@ -69,12 +69,11 @@ class Sites:
         return Sites(*parts)
 
     def __add__(self, other: "Sites") -> "Sites":
-        """These sites, and then the others."""
         parts: list[Any] = list(map(np.concatenate, zip(self.arrays, other.arrays, strict=True)))
         return replace(Sites(*parts), supports=joined(self.supports, other.supports))
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
-        """With the local variance in v_δ and v_ε."""
+        """Put a local variance into v_δ and v_ε."""
         if surface is None or not len(self):
             return self
         scale = surface(self.points)

@@ -30,10 +30,10 @@ class SiteSource(Protocol):
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """One pass over the sites."""
+        """Make one pass over the sites."""
 
     def scaled(self, surface: VarianceSurface) -> "SiteSource":
-        """The same sites, with a local variance."""
+        """Give the same sites a local variance."""
 
 
 @runtime_checkable
@@ -41,17 +41,17 @@ class SitesWithRows(Protocol):
     """A source that can also give the rows behind its sites, as a sample cannot."""
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows, in the order of their sites."""
+        """Make one pass over the rows, in the order of their sites."""
 
 
 class RowSource(Protocol):
     """Chunks of rows of positive weight."""
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows."""
+        """Make one pass over the rows."""
 
     def sites(self, design: Design) -> SiteSource:
-        """The same rows, merged."""
+        """Merge the rows into sites."""
 
 
 class LocalRows:
@@ -61,13 +61,13 @@ class LocalRows:
         self._rows, self._workers = rows, workers
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows."""
+        """Make one pass over the rows."""
         runs = slices(len(self._rows), CHUNK_ROWS)
         parts = self._workers.map(lambda run: function(self._rows.weighted(run)), runs, "reading")
         return fold(parts, combine)
 
     def sites(self, design: Design) -> "LocalSites":
-        """The same rows, merged."""
+        """Merge the rows into sites."""
         return LocalSites(SiteIndex.of(self._rows, design, self._workers), design, self._workers)
 
 
@@ -89,19 +89,19 @@ class LocalSites:
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """One pass over the sites."""
+        """Make one pass over the sites."""
         parts = self._workers.map(lambda run: function(*self._merged(run)), self._chunks, "pass")
         return fold(parts, combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows, in the order of their sites."""
+        """Make one pass over the rows, in the order of their sites."""
         index = self.site_index
         runs = slices(len(index.order), CHUNK_ROWS)
         parts = self._workers.map(lambda run: function(index.take(index.order[run])), runs, "pass")
         return fold(parts, combine)
 
     def scaled(self, surface: VarianceSurface) -> "LocalSites":
-        """The same sites, with a local variance."""
+        """Give the same sites a local variance."""
         self._kept.clear()  # the new ones take their place
         return LocalSites(self.site_index, self._design, self._workers, surface)
 
@@ -125,7 +125,7 @@ class SampledSites:
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """One pass over the sites."""
+        """Make one pass over the sites."""
         runs = slices(len(self._sites), max(len(self._sites) // 4 + 1, _FEWEST_IN_A_RUN))
 
         def apply(run: slice) -> Result:

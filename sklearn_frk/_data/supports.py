@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 4096  # the basis at all of a chunk's nodes would be large
 
 @dataclass(frozen=True)
 class Supports:
-    """Those of some rows or sites, as shapes of one quadrature."""
+    """What some rows or sites are means over, as shapes of one quadrature."""
 
     geometry: Geometry
     quadrature: Quadrature
@@ -44,7 +44,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of(cls, centres: Array, supports: Supports | None) -> "Nodes":
-        """Of supports whose centres are these points."""
+        """Lay the nodes of supports whose centres are these points."""
         if supports is None:
             return cls(centres, None)
         geometry, quadrature = supports.geometry, supports.quadrature

@@ -21,7 +21,7 @@ def folds_of(geometry: Geometry, points: Array, block_bits: int) -> Array:
 
 @dataclass(frozen=True)
 class VarianceSurface:
-    """Its logarithm is a sum of bisquares, so it returns to 1 where they end."""
+    """A multiple of the variances. Its log is a sum of bisquares, so it returns to 1 beyond them."""
 
     basis: Basis
     coefficients: Array
@@ -35,7 +35,7 @@ class VarianceSurface:
         return np.asarray(np.exp(self.basis.matrix(points) @ self.coefficients))
 
     def without_own_fold(self, points: Array) -> Array:
-        """The same at training sites, as it was learnt without their residuals."""
+        """Give the surface at training sites, as it was learnt without their residuals."""
         folds = folds_of(self.basis.knots.geometry, points, self.block_bits)
         logs = self.basis.matrix(points) @ self.held_out
         return np.asarray(np.exp(logs[np.arange(len(folds)), folds]))

@@ -55,7 +55,7 @@ class Totals:
 
     @property
     def robust_variance(self) -> float:
-        """Of the least-squares residuals, unweighted, after Cressie and Hawkins."""
+        """Cressie and Hawkins's variance of the least-squares residuals, unweighted."""
         return (self.root_residual / self.n_sites) ** 4 / 0.457
 
     @property

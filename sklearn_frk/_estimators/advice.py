@@ -88,8 +88,8 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
         if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
             warn(
                 f"noise_variance={settings.noise_variance:g} is far above the {allowed:.3g} that "
-                "differences between neighbouring sites allow, so the map will be too smooth. It, or "
-                "a nugget, is a variance in the squared units of y; lower it, or have it estimated."
+                "differences between neighbouring sites allow, so the map will be too smooth. It, "
+                "or a nugget, is a variance in the squared units of y. Lower it, or leave it out."
             )
 
 

@@ -40,7 +40,7 @@ def _moran(points: Array, values: Array, n_neighbours: int) -> float:
 
 
 def _between_blocks(values: Array) -> float:
-    """The same for the F ratio of √n runs of the values, each of which is compact in space."""
+    """Test the F ratio of √n runs of the values, each of which is compact in space."""
     (count, n_fields), size = values.shape, int(np.sqrt(len(values)))
     blocks = values[: count - count % size].reshape(-1, size, n_fields)
     if size < 2 or not (within := blocks.var(axis=1, ddof=1).mean()):

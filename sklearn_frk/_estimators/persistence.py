@@ -58,7 +58,7 @@ def _from_format_1(attributes: Saved) -> Saved:
 
 
 def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
-    """Formats 1 and 2 had no model. Its parts lay in the posterior, and its parameters in arrays."""
+    """Formats 1 and 2 kept the model's parts in the posterior, and its parameters in arrays."""
     columns, basis = rich(posterior["design"]).columns, posterior["basis"]
     K, field = posterior["covariance"], posterior.get("fine_field")
     terms, values = _terms(basis["knots"], K)

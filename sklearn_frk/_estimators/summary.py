@@ -56,9 +56,8 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     else:
         title = "Kriging with one Matérn variogram"
         tables[0] = [*fit[:2], *_variogram(model.variogram_)]
-        notes[0] = (
-            f"Ranges are in {columns.geometry.space.unscaled().unit}. The sill leaves out the nugget."
-        )
+        unit = columns.geometry.space.unscaled().unit
+        notes[0] = f"Ranges are in {unit}. The sill leaves out the nugget."
     if terms and not columns.geometry.has_one_unit:
         tables.append(_axes(model, [labels[index] for index in columns.coordinates]))
     return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])

@@ -48,7 +48,7 @@ class Family(ABC):
 
     @abstractmethod
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """For Newton's method."""
+        """Give the log-likelihood's terms that vary with f, and their derivatives."""
 
     @abstractmethod
     def normaliser(self, y: Array, exposure: Array) -> Array:
@@ -63,16 +63,16 @@ class Poisson(Family):
     """Var y = μ."""
 
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """Of y log μ − μ."""
+        """Differentiate y log μ − μ."""
         mean = exposure * self.link.inverse(f)
         return Terms(y * (f + np.log(exposure)) - mean, y - mean, mean, mean)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """−log y!."""
+        """Give −log y!."""
         return np.asarray(-gammaln(y + 1))
 
     def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
-        """Counts."""
+        """Draw counts."""
         return _poisson(exposure * rate, random)
 
 
@@ -82,7 +82,7 @@ class NegativeBinomial(Family):
     n_parameters = 1
 
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """Those of y successes in y + 1 / dispersion trials, at the odds dispersion μ."""
+        """Treat y as successes in y + 1 / dispersion trials, at the odds dispersion μ."""
         return _logistic_terms(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion))
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
@@ -106,11 +106,11 @@ class Binomial(Family):
         return np.asarray((y < 0) | (y > exposure))
 
     def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """The empirical logit."""
+        """Give the empirical logit."""
         return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
 
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """At the log odds f."""
+        """Differentiate the log-likelihood at the log odds f."""
         return _logistic_terms(y, exposure - y, f)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
@@ -134,11 +134,11 @@ class Gamma(Family):
         return y <= 0
 
     def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """The log itself."""
+        """Give the log of y over its exposure."""
         return np.asarray(np.log(y / exposure))
 
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """Of (log r − r) / dispersion, where r = y / μ."""
+        """Differentiate (log r − r) / dispersion, where r = y / μ."""
         shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
         weight = shape * self.link.inverse(log_ratio)
         return Terms(shape * log_ratio - weight, weight - shape, weight, -weight)
@@ -149,7 +149,7 @@ class Gamma(Family):
         return np.asarray(shape * np.log(shape) - gammaln(shape) - np.log(y))
 
     def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
-        """Positive amounts."""
+        """Draw positive amounts."""
         return random.gamma(1 / self.dispersion, exposure * rate * self.dispersion)
 
 
@@ -164,7 +164,7 @@ class Tweedie(Family):
         return np.asarray(np.log((y + mean_y / 10) / exposure))
 
     def terms(self, y: Array, exposure: Array, f: Array) -> Terms:
-        """Of −(y μ^(1 − power) / (power − 1) + μ^(2 − power) / (2 − power)) / dispersion."""
+        """Differentiate −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / dispersion."""
         low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
         first = y * self.link.inverse(-low * log_mean) / self.dispersion
         second = self.link.inverse(high * log_mean) / self.dispersion

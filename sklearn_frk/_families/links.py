@@ -35,11 +35,11 @@ class Log:
     widest = 3.0
 
     def inverse(self, latent: Array) -> Array:
-        """The exponential."""
+        """Apply the exponential function."""
         return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """In closed form."""
+        """Give the mean and the variance of a lognormal."""
         expected = self.inverse(mean + variance / 2)
         return expected, expected**2 * np.expm1(variance)
 
@@ -50,11 +50,11 @@ class Logit:
     is_bounded, widest = True, np.inf
 
     def inverse(self, latent: Array) -> Array:
-        """The logistic function."""
+        """Apply the logistic function."""
         return np.asarray(expit(latent))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """By quadrature. It is done for the rarer outcome, whose probability keeps its digits."""
+        """Integrate numerically for the rarer outcome, whose probability keeps its digits."""
         lower, std = -np.abs(mean), np.sqrt(variance)
         rarer, spread = np.empty((2, len(mean)))
         for part, integrate in ((std <= _WIDE, _over_normal), (std > _WIDE, _over_logistic)):

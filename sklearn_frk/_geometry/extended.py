@@ -66,12 +66,12 @@ class Extended:
         return np.hstack([self.space.unwrap(spatial), further])
 
     def embed(self, coordinates: Array) -> Array:
-        """Points at coordinates."""
+        """Turn coordinates into points."""
         spatial, further = np.hsplit(coordinates, [self.space.dimension])
         return np.hstack([self.space.embed(spatial), (further - self.starts) / self.scales])
 
     def coordinates(self, points: Array) -> Array:
-        """Coordinates of points."""
+        """Turn points into coordinates."""
         places, further = np.hsplit(points, [-len(self.further)])
         return np.hstack([self.space.coordinates(places), self.starts + further * self.scales])
 

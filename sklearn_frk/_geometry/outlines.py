@@ -50,12 +50,12 @@ class Outlines:
 
     @cached_property
     def part_corners(self) -> Array:
-        """Of each part's bounding box, in shape (parts, lower and upper, x and y)."""
+        """The corners of each part's bounding box, in shape (parts, lower and upper, x and y)."""
         return _corners(self.edges, self.parts)
 
     @cached_property
     def corners(self) -> Array:
-        """The same for each shape."""
+        """The corners of each shape's bounding box."""
         return _corners(self.part_corners, self.owners)
 
     @cached_property
@@ -71,7 +71,7 @@ class Outlines:
 
     @cached_property
     def boxed_areas(self) -> Array:
-        """Of the bounding boxes of each shape's parts."""
+        """The area of the bounding boxes of each shape's parts."""
         return np.bincount(self.owners, self._sides.prod(axis=1), len(self))
 
     @cached_property
@@ -82,7 +82,7 @@ class Outlines:
 
     @cached_property
     def lengths(self) -> Array:
-        """Of a line; of a polygon, across its parts, since a coast may be of any length."""
+        """A line's length, or the width of a polygon's parts, since a coast may be of any length."""
         across = np.bincount(self.owners, np.hypot(*self._sides.T), len(self))
         return np.where(self.dimensions == LINES, self.perimeters / 2, across)
 

@@ -36,7 +36,7 @@ class Plane:
         """Any finite coordinates are valid."""
 
     def scaled(self, scales: Array) -> "Plane":
-        """With axes whose scales are in this proportion."""
+        """Give the plane whose axes have scales in this proportion."""
         return replace(self, scales=scales / np.exp(np.log(scales).mean()))
 
     def around(self, other: Any) -> "Plane":
@@ -48,7 +48,7 @@ class Plane:
         return (self.lower + self.upper) / 2 if self.origin is None else self.origin
 
     def unscaled(self) -> "Plane":
-        """In the user's units."""
+        """Give the plane in the user's units."""
         return replace(self, scales=None)
 
     @property
@@ -68,7 +68,7 @@ class Plane:
 
     @property
     def unit(self) -> str:
-        """Of distance."""
+        """The name of the unit of distance."""
         return "coordinate units" if self.has_one_unit else "the geometric mean of the axes' units"
 
     @property
@@ -95,11 +95,11 @@ class Plane:
         return coordinates
 
     def embed(self, coordinates: Array) -> Array:
-        """Points at coordinates."""
+        """Turn coordinates into points."""
         return np.asarray((coordinates - self._origin) / self.units)
 
     def coordinates(self, points: Array) -> Array:
-        """Coordinates of points."""
+        """Turn points into coordinates."""
         return np.asarray(points * self.units + self._origin)
 
     def distance(self, chord: Any) -> Any:
@@ -123,7 +123,7 @@ class Plane:
         return np.eye(self.dimension)[None]
 
     def common_frame(self, points: Array) -> Array:
-        """One such frame for all the points."""
+        """Give one frame of axes that serves all the points."""
         return np.eye(self.dimension)
 
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:

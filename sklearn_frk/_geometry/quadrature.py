@@ -69,7 +69,7 @@ def for_fitting(
 
 
 def for_predicting(outlines: Outlines, step: float, spacing: float) -> tuple[Quadrature, Array]:
-    """The same for targets, each of which gets its nodes whatever the others are."""
+    """Lay the nodes of targets, each of which gets its own whatever the others are."""
     return _quadrature(outlines, step, _TARGET_NODES, spacing)
 
 
@@ -84,7 +84,7 @@ def site_spacing(coordinates: Array, is_on_sphere: bool) -> float:
 
 
 def _n_nodes(outlines: Outlines, step: Array | float) -> Array:
-    """Roughly."""
+    """Estimate how many nodes each shape would get at this step."""
     return np.asarray(np.maximum(outlines.areas / step**2, outlines.lengths / step))
 
 

@@ -81,7 +81,7 @@ class Sphere:
         return Sphere(self.meridian, lower, upper)
 
     def unscaled(self) -> "Sphere":
-        """In the user's units."""
+        """Give the sphere itself, which is always in the user's units."""
         return self
 
     def places(self, points: Array) -> Array:
@@ -100,7 +100,7 @@ class Sphere:
         return _unwrap(coordinates, self.meridian)
 
     def embed(self, coordinates: Array) -> Array:
-        """Points at coordinates."""
+        """Turn longitudes and latitudes into points."""
         return EARTH_RADIUS * unit_vectors(self.unwrap(coordinates))
 
     def coordinates(self, points: Array) -> Array:
@@ -183,7 +183,7 @@ def _unwrap(coordinates: Array, meridian: float) -> Array:
 
 
 def unit_vectors(coordinates: Array) -> Array:
-    """From the centre of the globe towards longitudes and latitudes."""
+    """Give the directions from the centre of the globe towards longitudes and latitudes."""
     lon, lat = np.radians(coordinates.T)
     ring = np.cos(lat)
     return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])

@@ -128,7 +128,7 @@ def bounds(polygons: Array, is_on_sphere: bool) -> Array:
 
 
 def is_inside(polygons: Array, x: Array, y: Array, is_on_sphere: bool) -> Array:
-    """For each node of a grid, in shape (y, x). A node on the boundary is inside."""
+    """Say which nodes of a grid, in shape (y, x), lie inside polygons or on their boundary."""
     import shapely
 
     inside = np.zeros((len(y), len(x)), dtype=bool)

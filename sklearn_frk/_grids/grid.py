@@ -116,7 +116,7 @@ class Grid:
         return X[shown], shown
 
     def local_variance(self, max_distance: float | None) -> Any:
-        """As a DataArray. It needs no covariates."""
+        """Map the local variance as a DataArray. This needs no covariates."""
         posterior = self.posterior
         X, shown = self.places(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))

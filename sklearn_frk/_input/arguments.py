@@ -157,7 +157,7 @@ def check_option(name: str, value: Any, options: tuple[Any, ...], others: str = 
 
 
 def column_index(parameter: str, column: Any, names: list[Any]) -> int:
-    """Of the column that a parameter names, or counts to."""
+    """Find the column that a parameter names, or counts to."""
     if isinstance(column, str) and column in names:
         return names.index(column)
     if _is_integer(column) and -len(names) <= column < len(names):

@@ -51,7 +51,7 @@ def one_column(y: Any) -> Array:
 
 
 def row_shape(y: Any) -> tuple[int, ...]:
-    """Of one row, without computing a lazy collection."""
+    """Give the shape of one row, without computing a lazy collection."""
     return tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
 
 

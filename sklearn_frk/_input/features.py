@@ -77,7 +77,7 @@ def features(
 
 
 def _names(X: Any) -> list[Any]:
-    """Of the columns of X as it was given."""
+    """The names of the columns of X as it was given."""
     if hasattr(X, "columns"):
         return list(getattr(X, "column_names", X.columns))
     shape = X.shape if hasattr(X, "shape") else np.shape(np.array(X[:1], dtype=object))

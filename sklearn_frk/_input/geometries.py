@@ -66,7 +66,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
 
 
 def locate(X: Any, model: Any) -> Located:
-    """For a fitted model, in its CRS and with the coordinates in its columns."""
+    """Put geometries in a fitted model's CRS, and their coordinates in its columns."""
     found, names = _split(X), column_names(model)
     if found is None:
         if names[:2] == COORDINATE_NAMES and COORDINATE_NAMES[0] not in getattr(

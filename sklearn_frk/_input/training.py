@@ -63,7 +63,7 @@ class OpenRows(NamedTuple):
 
 
 def require_y(model: Any, y: Any) -> None:
-    """In the words that scikit-learn expects."""
+    """Refuse a missing y, in the words that scikit-learn expects."""
     if y is None:
         name = type(model).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")

@@ -25,14 +25,14 @@ class Spread(NamedTuple):
     averaging: Sparse | None  # None if each place is one node
 
     def mean(self, values: Array) -> Array:
-        """From a row for each node to one for each place."""
+        """Average a row for each node into one for each place."""
         if self.averaging is None:
             return values
         means = self.averaging @ values.reshape(len(values), -1)
         return np.asarray(means.reshape(-1, *values.shape[1:]))
 
     def onto_nodes(self, combinations: Sparse) -> Sparse:
-        """From a column for each place to one for each node."""
+        """Spread a column for each place into one for each node."""
         return combinations if self.averaging is None else (combinations @ self.averaging).tocsc()
 
 
@@ -48,7 +48,7 @@ class Places:
 
     @classmethod
     def of(cls, posterior: Posterior, X: Matrix, outlines: Outlines | None) -> "Places":
-        """With nodes as close together as the fitted map has detail."""
+        """Give areas nodes that lie as close together as the fitted map has detail."""
         if outlines is None:
             return cls(X)
         columns, X = posterior.design.columns, read(X, slice(None))
@@ -71,7 +71,7 @@ class Places:
 
     @property
     def n_nodes(self) -> Array:
-        """Of each place."""
+        """The number of nodes of each place."""
         if self.supports is None:
             return np.broadcast_to(1, len(self))
         return np.asarray(np.diff(self.supports.quadrature.pointers)[self.supports.shapes])

@@ -80,12 +80,12 @@ class Remainders:
                 draws[:, run] += self._field.at_targets(field)
 
     def block_variances(self, averaging: Sparse) -> Array:
-        """Of ``averaging @ remainders``."""
+        """Give the variances of ``averaging @ remainders``."""
         variances: Array = (averaging @ self._independent).power(2).sum(axis=1)
         return variances if self._field is None else variances + self._field.variances(averaging)
 
     def block_covariances(self, averaging: Sparse) -> Array:
-        """Of the same."""
+        """Give the covariance matrix of ``averaging @ remainders``."""
         loadings = averaging @ self._independent
         matrix: Array = (loadings @ loadings.T).toarray()
         return matrix if self._field is None else matrix + self._field.covariances(averaging)
@@ -127,7 +127,7 @@ class _SharedField:
         return np.asarray(self._on_members @ (self._members @ field))
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
-        """To the columns for a run of targets, in tiles that are compact in space."""
+        """Add their covariances to the columns of a run of targets, in tiles compact in space."""
         targets, order = self._targets, KDTree(self._targets).indices
         wanted = order[(order >= run.start) & (order < run.stop)]
         for tile in (wanted[part] for part in slices(len(wanted), 64)):
@@ -144,7 +144,7 @@ class _SharedField:
         return _root(self._correlation, self._places, self._places[:, COORDINATES:], np.inf)
 
     def variances(self, averaging: Sparse) -> Array:
-        """Of ``averaging @`` the remainders."""
+        """Give the variances of ``averaging @ remainders``."""
         loadings, count = (averaging @ self._on_members).tocsr(), len(self._targets)
         n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
         n_sites = np.diff(loadings.indptr) - n_targets
@@ -157,7 +157,7 @@ class _SharedField:
         return variances
 
     def covariances(self, averaging: Sparse) -> Array:
-        """Of the same."""
+        """Give the covariance matrix of ``averaging @ remainders``."""
         loadings, places = (averaging @ self._on_members @ self._members).tocsc(), self._places
         if len(places) > _SUMMED_PLACES:
             ordering, A = self.root()

@@ -44,7 +44,7 @@ class MeanResponse:
             self._exposure = read(places.X[:, [column]], slice(None))[:, 0]
 
     def moments(self, with_variance: bool = True) -> tuple[Array, Array]:
-        """Its mean and variance at each place. An area's variance is simulated, if asked for."""
+        """Give the mean and variance at each place. An area's variance is simulated, if asked for."""
         mean, variance = map(self._nodes.mean, self._family.link.moments(*self._trusted_latent))
         variance = self._exposure**2 * variance
         for index, draws in self._simulated_areas() if with_variance else ():
@@ -52,14 +52,14 @@ class MeanResponse:
         return self._exposure * mean, variance
 
     def log_odds(self) -> Array:
-        """Of the mean probability. The rarer class keeps the digits that the other would lose."""
+        """Give the log odds of the mean probability, from the rarer class, which keeps its digits."""
         latent, variance = self._latent
         rarer = np.maximum(self._family.link.moments(-np.abs(latent), variance)[0], 1e-300)
         both = np.where(latent > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
         return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
 
     def quantiles(self, levels: Array, of_readings: bool) -> Array:
-        """Of the mean response at each place, or of a new reading, which is simulated."""
+        """Give quantiles of the mean response, or of a new reading, which is simulated."""
         require_room_for_quantiles(len(self._places), len(levels))
         values, inverse = np.empty((len(self._places), len(levels))), self._family.link.inverse
         points = np.flatnonzero(self._places.is_whole)
@@ -81,7 +81,7 @@ class MeanResponse:
         return values
 
     def draw(self, n_samples: int, random: np.random.RandomState) -> Array:
-        """A column for each field."""
+        """Draw whole fields, as columns."""
         link, (centre, variance) = self._family.link, self._latent
         share = np.maximum(variance / link.widest**2, 1) ** -0.5
         usual, exposure = np.ones(len(self._places)), self._exposure[self._nodes.owners]

@@ -26,7 +26,7 @@ class DenseCholesky:
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
     def solve(self, right: Array) -> Array:
-        """A⁻¹ right."""
+        """Give A⁻¹ right."""
         return lapack.dpotrs(self._lower, right, lower=True)[0] if right.size else right
 
     def colour(self, white: Array) -> Array:
@@ -35,7 +35,7 @@ class DenseCholesky:
 
     @cached_property
     def inverse(self) -> Array:
-        """A⁻¹."""
+        """Give A⁻¹."""
         if not self._lower.size:
             return self._lower
         triangle = lapack.dpotri(self._lower, lower=True)[0]
@@ -44,7 +44,7 @@ class DenseCholesky:
         return inverse
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
-        """Entries of A⁻¹."""
+        """Give some entries of A⁻¹."""
         return self.inverse[rows, columns]
 
     def trace_terms(self, matrix: Matrix) -> Array:

@@ -87,7 +87,7 @@ class Dissection:
         panels[places] = values[span].take(lower)
 
     def schedule(self, n_threads: int) -> Schedule:
-        """With about two subtrees for each thread."""
+        """Divide the tree into about two subtrees for each thread."""
         is_threaded = n_threads > 1 and self.size > _THREADED_SIZE
         depth = (n_threads - 1).bit_length() + 1 if is_threaded else -1
         if depth not in self._schedules:

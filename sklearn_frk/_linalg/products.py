@@ -22,7 +22,7 @@ class CsrRows(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Sparse) -> "CsrRows":
-        """Without a copy, where the types are right already."""
+        """View a sparse matrix's arrays, without a copy where the types are right already."""
         return cls(_indices(matrix.indptr), _indices(matrix.indices), as_floats(matrix.data))
 
 
@@ -74,7 +74,7 @@ def quadratic_forms(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> Arr
 
 
 def dense_quadratic_forms(rows: Sparse, symmetric: Array) -> Array:
-    """The same for a dense matrix in the middle."""
+    """Give the quadratic form of each sparse row in a dense symmetric matrix."""
     forms = np.empty(rows.shape[0])
     _dense_quadratic_forms(CsrRows.of(rows), as_floats(symmetric), forms)
     return forms
@@ -92,7 +92,7 @@ def _indices(values: Array) -> Array:
 
 
 def as_floats(values: Array) -> Array:
-    """In the one type and layout that the loops are compiled for."""
+    """Put values in the one type and layout that the loops are compiled for."""
     return np.require(values, float, ["C", "W"])
 
 

@@ -37,7 +37,7 @@ class SparseCholesky:
         self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
 
     def solve(self, right: Array) -> Array:
-        """A⁻¹ right."""
+        """Give A⁻¹ right."""
         return self._substituted(right, True, False)
 
     def colour(self, white: Array) -> Array:

@@ -88,7 +88,7 @@ class Model:
         return self.given(self.values(*patterns))
 
     def but(self, **changes: Any) -> "Model":
-        """Replace some parts. While the terms stay, so do the knots, whose search trees are costly."""
+        """Replace some parts. While the terms stay, so do the knots and their search trees."""
         model = replace(self, **changes)
         if model.terms is self.terms and model.support is self.support:
             vars(model)["knots"] = self.knots

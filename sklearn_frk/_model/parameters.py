@@ -50,7 +50,7 @@ class Parameter:
     def variance(
         cls, term: str, start: float, scale: float, floor: float, weight: float = 1.0
     ) -> "Parameter":
-        """Make a term's variance. Its σ has the penalty weight × (log(σ/s) − σ/s), for s² = scale."""
+        """Make a term's variance, whose σ has the penalty weight × (log(σ/s) − σ/s), s² = scale."""
         start = min(max(start, floor), _MOST_VARIANCE * scale)
         return cls(
             f"{term}.variance", start, 2.0, floor, _MOST_VARIANCE * scale, scale, np.inf, weight

@@ -13,7 +13,7 @@ def powers(count: int) -> Array:
 
 
 def row_hashes(words: Array) -> Array:
-    """One word for each row."""
+    """Hash each row of words into one word."""
     return np.asarray(words @ powers(words.shape[1]))
 
 

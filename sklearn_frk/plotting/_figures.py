@@ -18,7 +18,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def add_colour_bar(picture: ScalarMappable, ax: Axes, label: str) -> None:
-    """As tall as the map, which a fixed aspect may leave shorter than the room that it has."""
+    """Add a bar as tall as the map, which a fixed aspect may leave shorter than its room."""
     bar = ax.figure.colorbar(picture, ax=ax, label=label).ax
     locator: Any = _BesideTheMap(ax, bar)
     bar.set_axes_locator(locator)

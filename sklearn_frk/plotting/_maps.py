@@ -197,7 +197,7 @@ def _grid(model: BaseFRK, field: int, grid_params: dict[str, Any]) -> Any:
 
 
 def _shifted(model: BaseFRK, grid: Any, region: Any) -> Any:
-    """By whole turns, to where ``plot_knots`` would put the knots, unless a region was given."""
+    """Shift longitudes by whole turns to where ``plot_knots`` has the knots, without a region."""
     if on_sphere(model) and region is None:
         centre = grid["lon"].values.mean()
         shift = _longitudes_near(_middle_longitude(model), centre) - centre
@@ -297,5 +297,5 @@ def _middle_longitude(model: BaseFRK) -> float:
 
 
 def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The same meridians, named within 180° of ``middle``."""
+    """Name the same meridians within 180° of ``middle``."""
     return longitudes - 360 * np.round((longitudes - middle) / 360)

@@ -95,7 +95,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
 
 def correlated_delta(pilot: Pilot, terms: Sequence[Term]) -> Start:
-    """Start from the δ that agrees with the pilot's at short lags, and leaves the rest to the mesh."""
+    """Start from a δ that agrees with the pilot's at short lags, and leave the rest to the mesh."""
     data, guess = pilot.observations, pilot.best().model
     (fine, noise, correlation), geometry = guess.nugget, data.geometry
     assert correlation is not None

@@ -149,7 +149,7 @@ class _Smoother:
         return np.asarray((self._loss(-self._logs) - self._loss(0.0)).sum(axis=1))
 
     def optimism(self) -> float:
-        """Give the mean size in a fold that the surface has not seen, over that if it has; squared."""
+        """Give the squared ratio of a fold's mean size when unseen by the surface to when seen."""
         parts = np.hsplit(np.exp(-self._logs), [-1])
         unseen, seen = (np.sum(self._sizes * part) for part in parts)
         return float(max(unseen / (seen + 1e-300), 1) ** 2)

@@ -63,7 +63,7 @@ def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
 
 
 def neighbour_radius(terms: Sequence[Term]) -> float:
-    """Say how far δ's neighbours may lie. M fills in with it, which only a small mesh can afford."""
+    """Say how far δ's neighbours may lie. They fill M in, which only a small mesh can afford."""
     levels = [level for term in terms for level in term.resolutions]
     root = np.sqrt(sum(len(level.points) for level in levels))
     # Along further axes no mesh takes over from δ, so it must look farther.

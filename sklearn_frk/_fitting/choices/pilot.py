@@ -137,7 +137,7 @@ class Pilot:
 
     @cached_property
     def _near_lags(self) -> tuple[float, float, float]:
-        """Their semivariance, the noise's part of it, and their mean distance."""
+        """The semivariance of near pairs, the noise's part of it, and their mean distance."""
         lags, (_, v_noise) = self._lags, self.observations.totals.usual_v
         near = lags.semivariance(lags.local_beta) * v_noise
         noise = np.clip(lags.noise_variance(lags.local_beta) * v_noise, near / 100, 0.9 * near)

@@ -60,7 +60,7 @@ class ShortLags:
             self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
 
     def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
-        """In units of σε² where the local variance is 1."""
+        """Put the differences in units of σε² where the local variance is 1."""
         lags, patches = copy(self), self._observations.patches.scaled(surface)
         lags._observations = replace(self._observations, patches=patches)
         return lags
@@ -117,7 +117,7 @@ class ShortLags:
         return nugget - max(fine, _LEAST_FINE_SHARE * nugget)
 
     def semivariance(self, beta: Array) -> float:
-        """Of all the near pairs together: an upper bound on σε²."""
+        """Give the semivariance of all the near pairs together, which is an upper bound on σε²."""
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def _differences(self, beta: Array) -> Array:

@@ -12,7 +12,7 @@ _MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 
 
 def transferred(model: Model, data: Observations) -> Model:
-    """Keep the knots and every parameter. The effects get columns for the new times and stations."""
+    """Keep the knots and all parameters. The effects get columns for new times and stations."""
     if model.nugget.correlation is not None:
         require_rows(data, "A covariance with a correlated δ", "Learn one with fine_scale='white'")
     _require_covered(model, data)

@@ -42,11 +42,11 @@ class DaskRows:
         return result
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows."""
+        """Make one pass over the rows."""
         return self.over_partitions(partial(_reduce_rows, function, combine), combine)
 
     def sites(self, design: Design) -> "DaskSites":
-        """The same rows, merged within each partition."""
+        """Merge the rows into sites within each partition."""
         return DaskSites(self, design)
 
 
@@ -61,17 +61,17 @@ class DaskSites:
         self._rows, self._design, self._surface = rows, design, surface
 
     def scaled(self, surface: VarianceSurface) -> "DaskSites":
-        """The same sites, with a local variance."""
+        """Give the same sites a local variance."""
         return DaskSites(self._rows, self._design, surface)
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """One pass over the sites."""
+        """Make one pass over the sites."""
         return self._on_each_partition(methodcaller("reduce", function, combine), combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """One pass over the rows, in the order of their sites within each partition."""
+        """Make one pass over the rows, in the order of their sites within each partition."""
         return self._on_each_partition(methodcaller("reduce_rows", function, combine), combine)
 
     def _on_each_partition(

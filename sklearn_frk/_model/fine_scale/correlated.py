@@ -126,7 +126,7 @@ class CorrelatedSummariser:
         return ErrorScore(gradient, information, products=(zu, su, du if len(du) else 0.0))
 
     def _gradient_and_responses(self, solution: Solution, nugget: Nugget) -> tuple[Array, ...]:
-        """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², the coefficients of A, and Au = −∂Aê − A'⁻¹∂A'Aê."""
+        """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², A's coefficients, and Au = −∂Aê − A'⁻¹∂A'Aê."""
         n_fields, inverse = solution.beta.shape[1], solution.linked_inverse()
         columns = solution.left, solution.right, solution.residual
         smoothed = [solution.smoothed @ part for part in columns]
@@ -137,7 +137,7 @@ class CorrelatedSummariser:
             left, right, errors = (
                 sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
             )
-            # E (Ae)ᵢ eⱼ for each neighbour j: from the posterior covariance of η, and from the mean.
+            # E (Ae)ᵢ eⱼ for each neighbour j: from η's posterior covariance, and from the mean.
             (AS,), whitening = combine_rows(neighbours, A, [S]), chunk.matrix(A)
             expected = chosen_inner_products(product_on_pattern(AS, inverse), neighbours, S)
             for error, white in zip(left.T, (whitening @ right).T, strict=True):

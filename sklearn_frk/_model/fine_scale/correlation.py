@@ -87,7 +87,7 @@ class Correlation:
 
     @cached_property
     def _shrinking(self) -> Array:
-        """H^(−1/2)."""
+        """The matrix H^(−1/2)."""
         return exponential(-self.stretch / 2, self.axes.shape[1])[0]
 
     @cached_property

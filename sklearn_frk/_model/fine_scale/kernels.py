@@ -24,7 +24,7 @@ _RUN, _REMEMBERED = 128, 2**17
 
 @inner
 def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
-    """Of δ between the places i and j, and the derivative in their squared distance."""
+    """Store δ's covariance between places i and j, and its slope in their squared distance."""
     linear, square = 1.0 * (degree > 0), (degree > 1) / 3
     for s in range(len(values)):
         slopes[s] = 0
@@ -81,7 +81,7 @@ def _solve(factor: Array, vector: Array) -> None:
 
 @compiled
 def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> None:
-    """Of δ, between each place of one list and each of another."""
+    """Fill in δ's covariance between each place of one list and each of another."""
     near, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
     for i in range(len(first)):
         for column in range(first.shape[1]):

@@ -36,7 +36,7 @@ class Neighbours:
 
 @dataclass(frozen=True)
 class MaternFineScale:
-    """Its parameters are a variance, a range, an elongation for each further axis, and log H."""
+    """A Matérn δ, with a variance, a range, an elongation for each further axis, and log H."""
 
     smoothness: float
     axes: Array  # the directions in which H is given, as columns
@@ -84,7 +84,7 @@ class MaternFineScale:
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
     ) -> Summariser:
-        """Prepare the passes. The neighbours are found once, however the values and weights change."""
+        """Prepare the passes. The neighbours are found once, whatever the values and weights."""
         if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
             sites = observations.gathered()
             ordering = self.neighbours.ordering(sites.points, observations.workers)

@@ -23,12 +23,12 @@ from .fine_scale import Nugget, Summariser, Whitened, serves
 
 @dataclass(frozen=True)
 class WhiteFineScale:
-    """Its one parameter is a variance."""
+    """A white δ, whose one parameter is a variance."""
 
     radius = 0.0
 
     def correlation(self, values: Mapping[str, float]) -> None:
-        """There is none."""
+        """Give None, since a white δ has no correlation."""
 
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None

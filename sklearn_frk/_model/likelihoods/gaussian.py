@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """Its one parameter is ``"noise.variance"``."""
+    """The normal likelihood, whose one parameter is ``"noise.variance"``."""
 
     is_normal: ClassVar = True
 

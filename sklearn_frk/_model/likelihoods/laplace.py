@@ -30,7 +30,7 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Laplace:
-    """Its parameters are a dispersion, in units of the mean of y, and the odds (p − 1) / (2 − p)."""
+    """A family, with any dispersion in units of the mean of y, and any odds (p − 1) / (2 − p)."""
 
     response: Response
 
@@ -98,7 +98,7 @@ class LaplaceSolver:
             if self._latest is not None:  # Newton's method will try a shorter step
                 raise
             raise ValueError(
-                "The counts or the weights are so large that they leave no scatter beyond rounding. "
+                "The counts or weights are so large that they leave no scatter beyond rounding. "
                 "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
             ) from error
         self._latest, self._last = mode.latent, mode.summariser

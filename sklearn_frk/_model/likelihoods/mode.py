@@ -1,9 +1,10 @@
 """The mode of the latent field, and Laplace's approximation to the likelihood about it.
 
 The working weights move with the mode, and with them the determinant of the posterior precision.
-With h the posterior variance of the field at a row, the likelihood so changes by c = −½ h ∂weight/∂f
-for each unit of f there. The working model's fit to the further column c / weight carries that back
-to the parameters. To first order, the same fit is the step from the mode to the posterior mean.
+With h the posterior variance of the field at a row, the likelihood so changes by
+c = −½ h ∂weight/∂f for each unit of f there. The working model's fit to the further column
+c / weight carries that back to the parameters. To first order, the same fit is the step from the
+mode to the posterior mean.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """The normal model that stands in for another likelihood, about one value of the latent field.
 
-To second order, a reading says as much of the field f as a normal *working value* f + score / weight
-does, whose variance is 1 / weight.
+To second order, a reading says as much of the field f as a normal *working value*
+f + score / weight does, whose variance is 1 / weight.
 """
 
 import operator

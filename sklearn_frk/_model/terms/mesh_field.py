@@ -18,7 +18,7 @@ from .term import Term
 
 @dataclass(frozen=True)
 class MeshField(Term):
-    """Its parameters are a variance, a range, and the coordinates of log H."""
+    """A Matérn field on a mesh, with a variance, a range, and the coordinates of log H."""
 
     space: Space
     level: int  # among the resolutions, from the coarsest
@@ -48,7 +48,7 @@ class MeshField(Term):
 
     @property
     def is_normalised(self) -> bool:
-        """Normalising removes a lattice's ripple. On the user's knots, b means what the paper's does."""
+        """Normalising removes a lattice's ripple. The user's knots keep the paper's meaning of b."""
         return self.is_lattice
 
     @cached_property

@@ -77,7 +77,7 @@ class Stations(Term):
         distinct = np.unique(_without_areas(observations.sample), axis=0)
         if not 1 < len(distinct) <= _MOST_STATIONS:
             raise ValueError(
-                "The covariance has an offset for each station, but these rows come from no network "
+                "The covariance has an offset for each station, but these rows are of no network "
                 f"of 2 to {_MOST_STATIONS:,} stations. Estimate theirs, with covariance='matern'."
             )
         return replace(self, points=distinct)

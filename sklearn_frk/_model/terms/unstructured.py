@@ -28,7 +28,7 @@ class Unstructured(Term):
         return self.levels
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """There are none."""
+        """List no parameters, since EM estimates this K whole."""
         return []
 
     def block(self, logs: Array, local_variance: VarianceSurface | None) -> Block:

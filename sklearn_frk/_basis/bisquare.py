@@ -28,7 +28,7 @@ class Effect(Protocol):
 
     @property
     def balls(self) -> tuple[Array, float] | None:
-        """Give each column's centre, and their radius; or None if they lie in order along an axis."""
+        """Each column's centre and their radius, or None if they lie in order along an axis."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Knots:
-    """The knots of all resolutions. Normalised ones scale their part of each row of S to sum to 1."""
+    """The knots of all resolutions. If normalised, each one's part of a row of S sums to 1."""
 
     geometry: Geometry
     resolutions: list[Resolution]

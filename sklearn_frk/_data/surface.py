@@ -21,7 +21,7 @@ def folds_of(geometry: Geometry, points: Array, block_bits: int) -> Array:
 
 @dataclass(frozen=True)
 class VarianceSurface:
-    """A multiple of the variances. Its log is a sum of bisquares, so it returns to 1 beyond them."""
+    """A multiple of the variances. Its log is a sum of bisquares, so it is 1 beyond them."""
 
     basis: Basis
     coefficients: Array

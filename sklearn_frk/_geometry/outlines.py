@@ -82,7 +82,7 @@ class Outlines:
 
     @cached_property
     def lengths(self) -> Array:
-        """A line's length, or the width of a polygon's parts, since a coast may be of any length."""
+        """A line's length, or the width of a polygon's parts, since a coast has any length."""
         across = np.bincount(self.owners, np.hypot(*self._sides.T), len(self))
         return np.where(self.dimensions == LINES, self.perimeters / 2, across)
 

@@ -44,7 +44,7 @@ class MeanResponse:
             self._exposure = read(places.X[:, [column]], slice(None))[:, 0]
 
     def moments(self, with_variance: bool = True) -> tuple[Array, Array]:
-        """Give the mean and variance at each place. An area's variance is simulated, if asked for."""
+        """Give the mean and variance at each place. An area's variance is simulated on request."""
         mean, variance = map(self._nodes.mean, self._family.link.moments(*self._trusted_latent))
         variance = self._exposure**2 * variance
         for index, draws in self._simulated_areas() if with_variance else ():
@@ -52,7 +52,7 @@ class MeanResponse:
         return self._exposure * mean, variance
 
     def log_odds(self) -> Array:
-        """Give the log odds of the mean probability, from the rarer class, which keeps its digits."""
+        """Give the log odds of the mean probability, from the rarer class for precision."""
         latent, variance = self._latent
         rarer = np.maximum(self._family.link.moments(-np.abs(latent), variance)[0], 1e-300)
         both = np.where(latent > 0, [1 - rarer, rarer], [rarer, 1 - rarer])

@@ -48,7 +48,7 @@ class MeshField(Term):
 
     @property
     def is_normalised(self) -> bool:
-        """Normalising removes a lattice's ripple. The user's knots keep the paper's meaning of b."""
+        """Normalising removes a lattice's ripple. The user's knots keep the paper's b."""
         return self.is_lattice
 
     @cached_property

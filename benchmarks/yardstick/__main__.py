@@ -52,6 +52,7 @@ WITHOUT = {
     "smoothness": ("choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
     "lines": ("choices.pilot.Pilot.allows_anisotropy", lambda _: True),
     "isotropy-test": ("choose.isotropic_unless_rejected", unchanged),
+    "smoother-delta": ("choose.smoother_where_noise_vanishes", unchanged),
     "areal-noise": ("choose.without_unproven_noise", unchanged),
     "local-variance": ("choose.with_local_variance", unchanged),
     "allowance": ("calibrate.allowing_for_estimation", unchanged),

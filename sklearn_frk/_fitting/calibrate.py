@@ -56,7 +56,7 @@ def allowing_for_estimation(
     count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
     of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
     if (surface := model.local_variance) is not None:
-        factor *= max(surface.allowance, shortfall)  # both mend what the surface blurs
+        factor *= surface.allowance * shortfall
         of_noise = factor if surface.scales_noise else of_noise
     if factor < _LEAST_ALLOWANCE:
         return model

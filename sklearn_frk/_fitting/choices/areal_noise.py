@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from ..._model.model import ANISOTROPY, Model
+from ..._model.model import Model
 from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings
-from .fine_scale import correlated_delta
+from .fine_scale import restarted
 from .pilot import Pilot
 from .semivariogram import ShortLags
 
@@ -33,12 +33,6 @@ def without_unproven_noise(model: Model, objective: Objective, settings: Setting
     value = objective(noisy).evaluation.solved.value
     # A rougher δ may take the noise's place, so the pilot is asked again.
     settings = replace(settings, noise_variance=noisy.nugget.noise / 100)
-    delta, own, _ = correlated_delta(Pilot(data, settings, ShortLags(data)), model.terms)
-    # Anisotropy is no part of this question, so it stays as it was.
-    stretches = [p for p in model.parameters if p.matches("delta.stretch*")]
-    own = [p for p in own if not p.matches(ANISOTROPY)] + stretches
-    parameters = (*own, *model.without("delta.*", "noise.*").parameters)
-    exact = estimate(
-        model.but(fine_scale=delta, parameters=parameters).given(settings.held), objective
-    )
+    guess = Pilot(data, settings, ShortLags(data)).best().model
+    exact = estimate(restarted(model, guess, data).given(settings.held), objective)
     return exact if objective(exact).evaluation.solved.value > value - _LEAST_GAIN else noisy

@@ -10,7 +10,7 @@ from ..._data.observations import Observations
 from ..._model.fine_scale.fine_scale import FineScale, Nugget
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
-from ..._model.model import ANISOTROPY
+from ..._model.model import ANISOTROPY, Model
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.term import Term
 from ..._utils.memory import fits_in_memory, require_memory
@@ -76,7 +76,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
     def is_missed(fit: PilotFit, share: float) -> bool:
         fine, noise = data.totals.usual_v * fit.model.nugget[:2]
-        return bool(fine * _unresolved(fit.model.nugget, spacing) > share * noise)
+        return bool(fine * unresolved(fit.model.nugget, spacing) > share * noise)
 
     # The roughest field leaves the most unresolved, so noisy data need only this one fit.
     if not is_missed(pilot.fit(0.5), _AT_WORST):
@@ -94,9 +94,8 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     return True
 
 
-def correlated_delta(pilot: Pilot, terms: Sequence[Term]) -> Start:
+def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) -> Start:
     """Start from a δ that agrees with the pilot's at short lags, and leave the rest to the mesh."""
-    data, guess = pilot.observations, pilot.best().model
     (fine, noise, correlation), geometry = guess.nugget, data.geometry
     assert correlation is not None
     radius = max(neighbour_radius(terms), _AREA_SPACINGS * data.area_spacing)
@@ -113,6 +112,15 @@ def correlated_delta(pilot: Pilot, terms: Sequence[Term]) -> Start:
         for p in delta.shape_parameters(length, (data.footprint.nearest, longest))
     ]
     return Start(delta, parameters, _scales(data, fine * data.totals.usual_v[0] / 2))
+
+
+def restarted(model: Model, guess: Model, data: Observations) -> Model:
+    """Start a model's δ and ε afresh from a pilot's. Their anisotropy stays as it was."""
+    delta, own, _ = correlated_delta(guess, data, model.terms)
+    own = [p for p in own if not p.matches(ANISOTROPY)]
+    own += [p for p in model.parameters if p.matches("delta.stretch*")]
+    parameters = (*own, *model.without("delta.*", "noise.*").parameters)
+    return model.but(fine_scale=delta, parameters=parameters)
 
 
 def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Start:
@@ -155,10 +163,11 @@ def _scales(data: Observations, near: float) -> Scales:
     return Scales(data.design.variance, max(near, floor), floor, data.places.diameter)
 
 
-def _unresolved(nugget: Nugget, spacing: float) -> float:
-    """The share of δ's variance halfway between knots that its values at four in a row leave."""
+def unresolved(nugget: Nugget, spacing: float) -> float:
+    """Give the share of δ's variance halfway between places that four of them in a row leave."""
     assert nugget.correlation is not None
-    correlation = replace(nugget.correlation, stretch=np.zeros(0), axes=np.eye(1))
+    none = np.zeros(0)
+    correlation = replace(nugget.correlation, stretch=none, axes=np.eye(1), elongations=none)
     places = correlation.places(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
     rows, _ = correlation.conditionals(places, np.arange(5, dtype=np.int32)[None])
     return float(rows[0, 0] ** -2)

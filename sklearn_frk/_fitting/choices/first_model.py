@@ -29,7 +29,7 @@ def first_model(data: Observations, settings: Settings) -> Model:
     pilot = Pilot(data, settings, lags)
     if (knots := _knots_for_a_correlated_delta(pilot, lags)) is not None:
         terms = _terms(data, knots)
-        fine_scale, own, scales = correlated_delta(pilot, terms)
+        fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
         allows_anisotropy = pilot.allows_anisotropy()
     else:
         terms = _terms(data, lay_out(data, settings, lags, "none" if response else "white"))

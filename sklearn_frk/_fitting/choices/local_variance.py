@@ -62,10 +62,12 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
     knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
-    block_bits = round(np.log2(max(n_sites / _SITES_PER_BLOCK, 64)))
+    # Along survey lines, a block must be as long as the gaps that a map has to bridge.
+    crowding = max(footprint.usual_distance / footprint.nearest, 1)
+    block_bits = round(np.log2(max(n_sites / (_SITES_PER_BLOCK * crowding), 64)))
     bins = Bins(observations.geometry, knots.resolutions[-1], block_bits)
 
-    weights, sizes = residual_sums(solved, bins)
+    weights, sizes, _ = residual_sums(solved, bins)
     raised = sizes + (_LEAST_SIZE * sizes.sum() / weights.sum() + 1e-100) * weights
     smoother = _Smoother(weights, raised * weights.sum() / raised.sum())
     at_nodes = basis.matrix(bins.nodes.points).tocsc()
@@ -93,8 +95,8 @@ def shortfall_where_rough(model: Model, objective: Objective) -> float:
     nodes = surface.basis.knots.resolutions[-1]
     bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
     sums = residual_sums(_solved(model, objective), bins).sum(axis=2)
-    weight, size = sums @ np.sqrt(surface(nodes.points))
-    return float(max(np.pi / 2 * (size / weight) ** 2, 1))
+    weight, _, squares = sums @ np.sqrt(np.minimum(surface(nodes.points), 1))
+    return float(max(squares / weight, 1))
 
 
 def _solved(model: Model, objective: Objective) -> GaussianSolved:

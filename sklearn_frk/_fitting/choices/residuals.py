@@ -30,16 +30,19 @@ class _Fit(NamedTuple):
     on_s: Array
     n_fields: int
     inverse: Sparse
+    usual_distance: float
 
 
 def residual_sums(solved: GaussianSolved, bins: Bins) -> Array:
-    """Sum the sites' weights and weighted absolute residuals, in shape (2, nodes, folds)."""
+    """Sum the sites' weights, absolute residuals and their squares, in shape (3, nodes, folds)."""
     solution = solved.solution
+    footprint = solution.observations.footprint
     fit = _Fit(
         solution.left,
         solution.smoothed @ solution.left,
         solution.beta.shape[1],
         solution.linked_inverse(),
+        max(footprint.usual_distance, footprint.nearest),
     )
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
@@ -51,11 +54,13 @@ def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     of_beta, residuals = np.hsplit(rows.Z @ fit.on_z - rows.S @ fit.on_s, [-fit.n_fields])
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
-    sizes = np.abs(residuals).mean(axis=1) / np.sqrt(kept)
-    weight = np.where(kept < 1e-6, 1e-9, 1)  # the fit passes through such a site, whatever it reads
+    sizes = np.abs(residuals) / np.sqrt(kept)[:, None]
+    # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
+    weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
+    weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
     node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
     cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
     size = len(bins.nodes.points) * N_FOLDS
-    sums = [np.bincount(cell, part, size) for part in (weight, weight * sizes)]
-    return np.reshape(sums, (2, -1, N_FOLDS))
+    sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
+    return np.reshape(sums, (3, -1, N_FOLDS))

@@ -171,8 +171,10 @@ class CorrelatedSummariser:
         def whiten(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Result:
             A, _ = conditionals(nugget, sites, chunk.neighbours)
             (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
-            own = sites[chunk.neighbours[:, 0]]
-            return function(Whitened(own, chunk.matrix(A) @ sites.table, S))
+            own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
+            lags = np.linalg.norm(own.points - nearest, axis=1)
+            lags[lags == 0] = self.ordered.ordering.radius  # it has no neighbour
+            return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))
 
         return fold(self.map(whiten), combine)
 

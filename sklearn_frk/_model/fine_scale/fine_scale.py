@@ -35,6 +35,7 @@ class Whitened(NamedTuple):
     sites: Sites
     Z: Array
     S: Sparse
+    lags: Array  # to the nearest site that each row is contrasted with; zero for a white δ
 
 
 class Summariser(Protocol):

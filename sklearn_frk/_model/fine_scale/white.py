@@ -113,7 +113,7 @@ def _on_whitened(
 ) -> Result:
     root = _variances(nugget, sites) ** -0.5
     S = scale_rows(sites.nodes.matrices(basis)[0], root)
-    return function(Whitened(sites, root[:, None] * sites.table, S))
+    return function(Whitened(sites, root[:, None] * sites.table, S, np.zeros(len(sites))))
 
 
 Strata = dict[int, tuple[int, Moments]]

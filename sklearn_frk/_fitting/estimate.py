@@ -12,7 +12,7 @@ from .objective import Objective, Point
 
 def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> Model:
     """Maximise over the free parameters, or take only so many of Newton's steps."""
-    if not (free := model.free()):
+    if model is objective.maximiser or not (free := model.free()):
         return model
     names, start = [parameter.name for parameter in free], model
 
@@ -30,4 +30,5 @@ def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> 
     ):
         model = objective.accept(point)
     objective.converged = len(objective.history) < objective.max_iter
+    objective.maximiser = None if n_steps else model
     return model

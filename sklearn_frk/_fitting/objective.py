@@ -86,6 +86,7 @@ class Objective:
         self.observations, self.tol, self.max_iter = observations, tol, max_iter
         self.history: list[Step] = []
         self.converged = True
+        self.maximiser: Model | None = None  # the last estimate, which needs no further step
         self.latest: Evaluation | None = None
         self._solver: Solver | None = None
         self._sparsity: Sparsity | None = None

@@ -24,7 +24,10 @@ def smoother_where_noise_vanishes(model: Model, objective: Objective, settings: 
     fine, noise = data.totals.usual_v * model.nugget[:2]
     if noise > _VANISHED * fine * unresolved(model.nugget, data.footprint.nearest):
         return model
-    value, pilot = objective(model).value, Pilot(data, settings, ShortLags(data))
-    rival = restarted(model, pilot.fit(correlation.smoothness + 1).model, data)
-    rival = estimate(rival, objective, _N_STEPS)
-    return rival if objective(rival).value > value else model
+    guess = Pilot(data, settings, ShortLags(data)).fit(correlation.smoothness + 1).model
+    trial = objective.on(data)
+    rival = estimate(restarted(model, guess, data), trial, _N_STEPS)
+    if trial(rival).value <= objective(model).value:
+        return model
+    objective.latest = trial.latest
+    return rival

@@ -55,9 +55,11 @@ def test_simple_kriging_is_that_of_a_gaussian_process(variogram, n):
 
 @pytest.mark.parametrize("n", [150, pytest.param(3000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("trend", ["constant", "linear"])
-def test_ordinary_and_universal_kriging_are_pykriges(trend, n):
+def test_ordinary_and_universal_kriging_are_pykriges(trend, n, monkeypatch):
     import pykrige
 
+    # Its cross-validation, which plays no part in kriging, would cost n⁴.
+    monkeypatch.setattr("pykrige.uk._find_statistics", lambda *_: np.ones((3, n)))
     X, y, new = drawn(VARIOGRAMS[1], n)
     y += 5 + 0.3 * X[:, 0]
     # PyKrige's exponential range is where the correlation is exp(−3), and ours where it is exp(−2).

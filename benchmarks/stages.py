@@ -40,7 +40,7 @@ STAGES = {
     "sparse factors": [(SparseCholesky, "__init__")],
     "selected inverses": [(SparseCholesky, "_inverted")],
     "derivatives": [(Evaluation, "derivatives")],
-    "local variance": [(local_variance, "learn_surface"), (calibrate, "shortfall_where_rough")],
+    "local variance": [(local_variance, "learn_surface"), (calibrate, "residual_moments")],
     "the rest": [(FRKRegressor, "fit")],
 }
 

@@ -96,7 +96,9 @@ def assert_gradient_is_exact(model, objective, monkeypatch):
 
 
 class WithCorrelatedDelta(GeneralizedFRKRegressor):
-    _implied_parameters = GeneralizedFRKRegressor._implied_parameters | {"fine_scale": "matern"}
+    @property
+    def _implied_parameters(self):
+        return super()._implied_parameters | {"fine_scale": "matern"}
 
 
 def rough_readings(family):

@@ -45,6 +45,10 @@ def fitted_models():
         GeneralizedFRKRegressor(n_knots=40, family="tweedie", exposure=3).fit(effort, amounts),
         effort,
     )
+    yield GeneralizedFRKRegressor(n_knots=40, family="box_cox").fit(X, amounts), X
+    with pytest.warns(UserWarning, match="gross errors"):
+        mistyped = FRKRegressor(n_knots=40).fit(X, y + 99 * (np.arange(60) == 2))
+    yield mistyped, X
     timed = np.column_stack([X[np.arange(60) % 12], np.arange(60) // 12])
     yield FRKRegressor(n_knots=40, time=3).fit(timed, y), timed
     section = X * [1, 1e-3, 1]

@@ -25,6 +25,7 @@ from cases import FORMS, make_case
 @parametrize_with_checks(
     [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
     + [FRKRegressor(fine_scale="matern"), FRKClassifier(), GeneralizedFRKRegressor()]
+    + [FRKRegressor(robust=True), GeneralizedFRKRegressor(family="box_cox")]
 )
 def test_estimator_checks(estimator, check, monkeypatch):
     if is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__:

@@ -41,21 +41,23 @@ def score(trials):
     return {"RMSE": rmse, "CRPS": crps, "coverage": coverage, "CPU s": seconds}
 
 
-def unchanged(model, *_):
+def unchanged(model, *_, **__):
     return model
 
 
 # What to put in the place of each stage, to see what it buys.
 WITHOUT = {
-    "axis-scales": ("choices.axis_scales._learnt", lambda data, _: data.geometry),
-    "fine-scale-test": ("choices.first_model.is_correlated", lambda *_: True),
-    "smoothness": ("choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
-    "lines": ("choices.pilot.Pilot.allows_anisotropy", lambda _: True),
-    "isotropy-test": ("choose.isotropic_unless_rejected", unchanged),
-    "smoother-delta": ("choose.smoother_where_noise_vanishes", unchanged),
-    "areal-noise": ("choose.without_unproven_noise", unchanged),
-    "local-variance": ("choose.with_local_variance", unchanged),
-    "allowance": ("calibrate.allowing_for_estimation", unchanged),
+    "axis-scales": ("_fitting.choices.axis_scales._learnt", lambda data, _: data.geometry),
+    "gross-errors": ("_input.training.gross_errors", lambda *_, is_forced: []),
+    "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
+    "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
+    "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
+    "isotropy-test": ("_fitting.choose.isotropic_unless_rejected", unchanged),
+    "smoother-delta": ("_fitting.choose.smoother_where_noise_vanishes", unchanged),
+    "areal-noise": ("_fitting.choose.without_unproven_noise", unchanged),
+    "local-variance": ("_fitting.choose.with_local_variance", unchanged),
+    "allowance": ("_fitting.calibrate.allowing_for_estimation", unchanged),
+    "tails": ("_fitting.calibrate.with_tails", unchanged),
 }
 
 
@@ -63,7 +65,7 @@ def prepare(without):
     load_compiled_code()
     if without:
         target, replacement = WITHOUT[without]
-        patch(f"sklearn_frk._fitting.{target}", replacement).start()
+        patch(f"sklearn_frk.{target}", replacement).start()
 
 
 def score_set(name):

@@ -7,6 +7,7 @@ import numpy as np
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array
+from .box_cox import BoxCox
 from .keys import site_keys
 from .response import Response
 from .rows import Rows
@@ -34,6 +35,7 @@ class Columns:
     response: Response | None = None  # None if y is Gaussian
     crs: str | None = None  # of the coordinates, as WKT
     quadrature: Quadrature | None = None  # None if all training rows are points
+    transform: BoxCox | None = None  # None unless it is a power of y that is Gaussian
 
     def __len__(self) -> int:
         return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
@@ -58,7 +60,9 @@ class Columns:
 
     def y(self, rows: Rows) -> Array:
         """Give y on the scale at which the model is additive."""
-        return rows.y if self.response is None else self.response.empirical(rows)
+        if self.response is not None:
+            return self.response.empirical(rows)
+        return rows.y if self.transform is None else self.transform(rows.y)
 
     @property
     def exposure(self) -> int | None:

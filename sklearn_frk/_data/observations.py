@@ -1,7 +1,7 @@
 """The data as estimation sees them: a source of sites, and what one survey of it found."""
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +21,8 @@ from .sources import RowSource, SampledSites, SiteSource
 from .surface import VarianceSurface
 from .totals import Totals
 
+_N_RUNS = 24
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -35,6 +37,7 @@ class Observations:
     workers: Workers
     surface: VarianceSurface | None = None  # the source has it; the selections do not
     beta_precision: Array | float = 0.0  # of a prior on β, in working units
+    outliers: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # rows left out as such
 
     @property
     def geometry(self) -> Geometry:
@@ -107,6 +110,11 @@ class Observations:
         if len(sites) < count / 4:  # the sites crowd into a few cells of the hash
             return self
         return self.among(union(sites, self.patches) if with_patches else sites)
+
+    def runs(self, count: int) -> Sites:
+        """Pick at most about so many sites, in runs of neighbours that are spread over the data."""
+        run = np.arange(len(self.patches)) // (count // _N_RUNS)
+        return self.patches[run % -(-len(self.patches) // count) == 0]
 
     def among(self, sites: Sites) -> "Observations":
         """Keep a selection of the sites, with its share of what the repeated rows say."""

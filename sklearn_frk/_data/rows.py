@@ -44,12 +44,23 @@ class Rows:
         """Some of the rows, dense and in float64."""
         return Rows(*(read(part, index) for part in (self.X, self.y, self.weight, self.v_fine)))
 
-    def weighted(self, index: slice) -> "Rows":
-        """A run of the rows, less those of weight zero."""
-        rows = self.take(index)
-        return rows if rows.weight.all() else rows.take(np.flatnonzero(rows.weight))
+    def weighted(self, run: slice, left_out: Array) -> "Rows":
+        """Read a run of the rows, less those of weight zero and those at some positions."""
+        rows = self.take(run)
+        is_kept = rows.weight > 0
+        is_kept[left_out[(left_out >= run.start) & (left_out < run.stop)] - run.start] = False
+        return rows if is_kept.all() else rows.take(np.flatnonzero(is_kept))
+
+    def fingerprints(self) -> Array:
+        """Hash X and y in each of these dense rows."""
+        return _hashes(self.X, self.y)
 
     def checksums(self) -> Array:
-        """Sixteen bits for each of these dense rows, which depend on every value in it."""
-        words = np.column_stack([self.X, self.y, self.weight, self.v_fine]).view(np.uint64)
-        return np.asarray(row_hashes(words ^ (words >> np.uint64(32))) >> np.uint64(48), np.uint16)
+        """Hash every value in each of these dense rows into sixteen bits."""
+        hashes = _hashes(self.X, self.y, self.weight, self.v_fine)
+        return np.asarray(hashes >> np.uint64(48), np.uint16)
+
+
+def _hashes(*columns: Array) -> Array:
+    words = np.column_stack(columns).view(np.uint64)
+    return row_hashes(words ^ (words >> np.uint64(32)))

@@ -25,7 +25,7 @@ class SiteIndex:
     """The rows stay as and where they are; only their order by site is new."""
 
     rows: Rows
-    keys: Array  # sorted, for the rows that count: those of positive weight that are no copies
+    keys: Array  # sorted, for the rows that count: of positive weight, no copies and no outliers
     order: Array  # the row that each key belongs to
     checksums: Array | None = None  # of each row, where the caller can still overwrite it
 
@@ -52,6 +52,13 @@ class SiteIndex:
     def n_copies(self) -> int:
         """How many rows were left out for repeating the reading of a site beside theirs."""
         return int(np.count_nonzero(self.rows.weight)) - len(self.order)
+
+    def without(self, rows: Array) -> "SiteIndex":
+        """Leave the rows at some positions out of the order."""
+        if not len(rows):
+            return self
+        is_kept = ~np.isin(self.order, rows)
+        return replace(self, keys=self.keys[is_kept], order=self.order[is_kept])
 
     def detached(self) -> "SiteIndex":
         """Safe from the caller: small arrays are copied, and changes to large ones are noticed."""

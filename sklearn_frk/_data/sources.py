@@ -1,10 +1,12 @@
 """Who maps a function over the chunks of the data and combines the results."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeVar, runtime_checkable
+from functools import partial
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
+from .._utils.typing import Array
 from .._utils.workers import Workers, fold, slices
 from .design import Design
 from .rows import CHUNK_ROWS, Rows
@@ -53,22 +55,65 @@ class RowSource(Protocol):
     def sites(self, design: Design) -> SiteSource:
         """Merge the rows into sites."""
 
+    def find(self, fingerprints: Array) -> "Found":
+        """Find the rows that have any of some fingerprints."""
+
+    def without(self, found: "Found") -> "RowSource":
+        """Leave out rows that were found."""
+
+
+class Found(NamedTuple):
+    """Some of the rows. What is found in successive runs of rows adds up."""
+
+    n_searched: int = 0
+    positions: Array = np.zeros(0, np.int64)
+    fingerprints: Array = np.zeros(0, np.uint64)
+
+    @classmethod
+    def among(cls, fingerprints: Array, rows: Rows) -> "Found":
+        """Search dense rows."""
+        own = rows.fingerprints()
+        positions = np.flatnonzero(np.isin(own, fingerprints) & (rows.weight > 0))
+        return cls(len(rows), positions, own[positions])
+
+    def then(self, later: "Found") -> "Found":
+        """Join what was found in the next run."""
+        return Found(
+            self.n_searched + later.n_searched,
+            np.append(self.positions, self.n_searched + later.positions),
+            np.append(self.fingerprints, later.fingerprints),
+        )
+
 
 class LocalRows:
     """Rows in memory or memory-mapped, mapped by threads."""
 
     def __init__(self, rows: Rows, workers: Workers) -> None:
         self._rows, self._workers = rows, workers
+        self._left_out = Found().positions
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """Make one pass over the rows."""
         runs = slices(len(self._rows), CHUNK_ROWS)
-        parts = self._workers.map(lambda run: function(self._rows.weighted(run)), runs, "reading")
+        read = partial(self._rows.weighted, left_out=self._left_out)
+        parts = self._workers.map(lambda run: function(read(run)), runs, "reading")
         return fold(parts, combine)
 
     def sites(self, design: Design) -> "LocalSites":
         """Merge the rows into sites."""
-        return LocalSites(SiteIndex.of(self._rows, design, self._workers), design, self._workers)
+        index = SiteIndex.of(self._rows, design, self._workers).without(self._left_out)
+        return LocalSites(index, design, self._workers)
+
+    def find(self, fingerprints: Array) -> Found:
+        """Find the rows that have any of some fingerprints."""
+        runs = slices(len(self._rows), CHUNK_ROWS)
+        return fold((Found.among(fingerprints, self._rows.take(run)) for run in runs), Found.then)
+
+    def without(self, found: Found) -> "LocalRows":
+        """Leave out rows that were found."""
+        fewer = LocalRows(self._rows, self._workers)
+        fewer._left_out = found.positions
+        return fewer
 
 
 class LocalSites:
@@ -96,7 +141,8 @@ class LocalSites:
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """Make one pass over the rows, in the order of their sites."""
         index = self.site_index
-        runs = slices(len(index.order), CHUNK_ROWS)
+        count = len(index.order)
+        runs = slices(count, -(-count // -(-count // CHUNK_ROWS)))  # even, so that none is small
         parts = self._workers.map(lambda run: function(index.take(index.order[run])), runs, "pass")
         return fold(parts, combine)
 

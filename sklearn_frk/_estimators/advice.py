@@ -6,6 +6,8 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data.observations import Observations
 from .._data.sites import Sites
 from .._families.families import Poisson
+from .._fitting.choices.nearest import FEWEST_ROWS, NearestKriging
+from .._fitting.choices.outliers import is_skewed
 from .._fitting.choices.semivariogram import ShortLags
 from .._fitting.fit import Fit
 from .._fitting.settings import Settings
@@ -17,7 +19,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .autocorrelation import is_autocorrelated
 
-_SWING = 1.5
+_SWING, _SKEW_SITES = 1.5, 2000
 
 
 def _on_merged_times(model: Model, observations: Observations) -> None:
@@ -83,6 +85,8 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
         )
         return
     _on_signal(observations)
+    if settings.family is None:
+        _on_skew(posterior, observations)
     if settings.noise_variance:
         allowed = ShortLags(observations).semivariance(posterior.beta)
         if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
@@ -91,6 +95,24 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
                 "differences between neighbouring sites allow, so the map will be too smooth. It, "
                 "or a nugget, is a variance in the squared units of y. Lower it, or leave it out."
             )
+
+
+def _on_skew(posterior: Posterior, observations: Observations) -> None:
+    """Warn if most intervals for amounts that cannot be negative would reach below zero."""
+    design, sites = observations.design, observations.runs(_SKEW_SITES)
+    regressors, residuals = np.hsplit(sites.table, [design.rank])
+    y = residuals + regressors @ design.least_squares
+    y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
+    if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or not is_skewed(y):
+        return
+    errors, _ = NearestKriging.of(sites.points, sites.weight).left_out(regressors, y)
+    local = posterior.local_variance(sites.points)[:, None]
+    share = np.mean(y - errors < 1.96 * np.sqrt(local * np.mean(errors**2 / local)))
+    if share > 0.5:
+        warn(
+            f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
+            "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
+        )
 
 
 def _on_swings(posterior: Posterior, likelihood: Laplace, observations: Observations) -> None:

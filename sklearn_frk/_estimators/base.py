@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._fitting.fit import fit
@@ -35,7 +36,6 @@ class BaseFRK(BaseEstimator, ABC):
     verbose: bool
     _posterior: Posterior
     _field_shape: tuple[int, ...]  # of a row of y
-    _implied_parameters: ClassVar[dict[str, Any]] = {}  # those that it fixes, and does not offer
 
     def summary(self) -> str:
         """Describe the fit, in your units.
@@ -128,6 +128,11 @@ class BaseFRK(BaseEstimator, ABC):
         return pyproj.CRS(wkt)
 
     @property
+    def _implied_parameters(self) -> dict[str, Any]:
+        """The parameters that the estimator fixes, and does not offer."""
+        return {}
+
+    @property
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))
 
@@ -142,8 +147,11 @@ class BaseFRK(BaseEstimator, ABC):
         observations, settings = observations_of(self, table, y, sample_weight, v_fine)
         result = fit(observations, settings)
         advice.on_fit(result, observations, settings)
-        field_shape = row_shape(y) if result.posterior.model.likelihood.is_normal else ()
-        return fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
+        field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
+        fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
+        if (transform := result.posterior.design.columns.transform) is not None:
+            fitted["power_"] = transform.power
+        return fitted | ({"outliers_": observations.outliers} if hasattr(self, "robust") else {})
 
     def _with_default_layers(self, covariates: Any) -> Any:
         exposure = self._posterior.design.columns.exposure

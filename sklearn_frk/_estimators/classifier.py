@@ -1,6 +1,6 @@
 """FRKClassifier: presence and absence, under any two labels."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._input import dask
 from .._input.labels import checked_labels, encoded
 from .._input.training import require_y
+from .._kriging.places import Places
+from .._kriging.responses import LinkedResponse
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from .latent import LatentFRK
@@ -62,10 +64,10 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
     """
 
     classes_: Array
-    _implied_parameters: ClassVar[dict[str, Any]] = LatentFRK._implied_parameters | {
-        "family": "binomial",
-        "exposure": None,
-    }
+
+    @property
+    def _implied_parameters(self) -> dict[str, Any]:
+        return super()._implied_parameters | {"family": "binomial", "exposure": None}
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "FRKClassifier":
         """Estimate the model.
@@ -105,7 +107,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         if dask.is_collection(X):
             return dask.predict_lazily(self, dask.Call("decision_function", {}), X)
-        return self._response(self._places(X)).log_odds()
+        return self._log_odds(self._places(X))
 
     def predict_proba(self, X: Any) -> Any:
         """Give each class's probability, averaged over the uncertainty of the latent field.
@@ -142,7 +144,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         places = self._places(X)
         # At a point the latent mean has the sign of the log odds, and needs no variance.
         is_point = places.supports is None
-        sign = self._latent(places, False)[0] if is_point else self._response(places).log_odds()
+        sign = self._latent(places, False)[0] if is_point else self._log_odds(places)
         return self.classes_[(sign > 0).astype(np.intp)]
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
@@ -181,6 +183,9 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
+
+    def _log_odds(self, places: Places) -> Array:
+        return LinkedResponse(self._posterior, places, self._workers).log_odds()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from .._data.box_cox import BOX_COX
 from .._input import dask
 from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
@@ -21,23 +22,32 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     with a Matérn η. The link is the logit for "binomial", and otherwise the log. The field is
     integrated out by Laplace's method.
 
+    With "box_cox", a power of y follows the whole model of `FRKRegressor` instead, with its δ and
+    its local variance. The latent field is on that scale, and all else on the scale of y.
+
     X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
     mean rate over it, times the row's exposure.
 
     Parameters
     ----------
-    family : {"poisson", "negative_binomial", "binomial", "gamma", "tweedie"}, default="poisson"
-        "negative_binomial" is for counts that scatter more than Poisson ones, and "binomial" for
-        the number of successes in known trials. "gamma" is for positive amounts, and "tweedie" for
-        amounts beside exact zeros.
+    family : str, default="poisson"
+        "poisson" is for counts, "negative_binomial" for counts that scatter more, and "binomial"
+        for the number of successes in known trials. "gamma" is for positive amounts, and "tweedie"
+        for amounts beside exact zeros. "box_cox" is for skewed readings, such as rain or a
+        concentration, which may be zero.
+    power : float or "auto", default="auto"
+        For "box_cox", the power of y that is Gaussian, from 0 (the log) to 1. "auto" takes the one
+        whose held-out predictions of y are best. For "tweedie", p.
     exposure : int or str, default=None
         The column of X that holds the effort, area or population, or the binomial trials. It is
-        neither a coordinate nor a covariate. By default every row has an exposure of 1.
+        neither a coordinate nor a covariate. By default every row has an exposure of 1. "box_cox"
+        takes none.
     n_resolutions, n_knots, knots, method, b, anisotropy
         The mesh and its covariance, as in `FRKRegressor`.
     metric, coords, time, trend
         The parts that the columns of X play, as in `FRKRegressor`. With ``time``, the field has a
-        lasting pattern, a course that all places share and each station's offset, and nothing more.
+        lasting pattern, a course that all places share and each station's offset. Only with
+        "box_cox" does it also vary in space and time together.
     tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
@@ -45,15 +55,18 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     ----------
     dispersion_ : float
         φ in the variance of y about its mean μ: μ + φμ² for "negative_binomial", φμ² for "gamma",
-        and φμ^p for "tweedie". It is 1 for the other families.
+        and φμ^p for "tweedie". It is 1 for the other families, and "box_cox" has none.
     power_ : float
-        "tweedie" only. p, between 1 and 2.
+        The power of "box_cox", or the p of "tweedie".
+    noise_variance_, fine_scale_, fine_scale_variance_, fine_scale_range_, local_variance_
+        "box_cox" only. As in `FRKRegressor`, on the transformed scale.
     coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
         As in `FRKRegressor`, on the scale of the link.
     b_, K_, knots_, course_variance_, course_range_, station_variance_
         As in `FRKRegressor`.
     log_likelihood_ : float
-        Laplace's approximation, with β and η integrated out.
+        Laplace's approximation, with β and η integrated out. For "box_cox", it is the restricted
+        log-likelihood of the transformed readings.
     history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 
@@ -77,6 +90,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         n_resolutions: int = 2,
         *,
         family: str = "poisson",
+        power: float | str = "auto",
         exposure: int | str | None = None,
         n_knots: int | str = "auto",
         knots: list[ArrayLike] | None = None,
@@ -109,6 +123,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             verbose=verbose,
         )
         self.family = family
+        self.power = power
         self.exposure = exposure
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "GeneralizedFRKRegressor":
@@ -166,8 +181,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         quantiles : float or array-like of shape (n_quantiles,)
             Probabilities, each strictly between 0 and 1.
         include_noise : bool, default=False
-            Whether they are of a new reading. Those come from 8,192 simulated readings at each
-            row, with a fixed seed, so levels beyond 0.001 and 0.999 are rough.
+            Whether they are of a new reading. Except for "box_cox", those come from 8,192
+            simulated readings at each row, so levels beyond 0.001 and 0.999 are rough.
 
         Returns
         -------
@@ -195,6 +210,12 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         """
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
+
+    @property
+    def _implied_parameters(self) -> dict[str, Any]:
+        is_gaussian = isinstance(self.family, str) and self.family == BOX_COX
+        as_for_readings = {"fine_scale": "auto", "local_variance": "auto"} if is_gaussian else {}
+        return super()._implied_parameters | as_for_readings
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,17 +1,17 @@
 """What the estimators of counts, presence and amounts share: a latent field behind a link."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_random_state
 
-from .._families import FAMILIES, Family
 from .._input import dask
 from .._input.arguments import check_count
 from .._input.arrays import averaging_matrix, probabilities
+from .._kriging.amounts import MeanAmount
 from .._kriging.places import Places
-from .._kriging.responses import MeanResponse, latent_moments
+from .._kriging.responses import LinkedResponse, MeanResponse, latent_moments
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from .base import BaseFRK
@@ -19,14 +19,6 @@ from .base import BaseFRK
 
 class LatentFRK(BaseFRK):
     """The *mean response* is a row's exposure times the inverse link of x'β + S'η."""
-
-    dispersion_: float
-    _implied_parameters: ClassVar[dict[str, Any]] = {
-        "covariance": "matern",
-        "fine_scale": "white",
-        "local_variance": False,
-        "noise_variance": "auto",
-    }
 
     def __init__(
         self,
@@ -75,7 +67,7 @@ class LatentFRK(BaseFRK):
         Returns
         -------
         mean : ndarray of shape (N,)
-            The log of the rate, or the log odds.
+            The log of the rate, or the log odds. For "box_cox", it is the power or the log of y.
         std : ndarray of shape (N,)
             Only with ``return_std``.
         """
@@ -148,16 +140,16 @@ class LatentFRK(BaseFRK):
         return (mean, response.block_errors(summing)) if return_std else mean
 
     @property
-    def _family(self) -> Family:
-        response = self._posterior.design.columns.response
-        assert response is not None
-        return FAMILIES[response.family](self.dispersion_, getattr(self, "power_", 1.0))
+    def _implied_parameters(self) -> dict[str, Any]:
+        implied = {"covariance": "matern", "noise_variance": "auto", "robust": False}
+        return implied | {"fine_scale": "white", "local_variance": False}
 
     def _latent(self, places: Places, with_variance: bool) -> tuple[Array, Array]:
         return latent_moments(self._posterior, places, with_variance, self._workers)
 
     def _response(self, places: Places) -> MeanResponse:
-        return MeanResponse(self._posterior, self._family, places, self._workers)
+        kind = LinkedResponse if self._posterior.design.columns.response else MeanAmount
+        return kind(self._posterior, places, self._workers)
 
     def _moments(self, places: Places) -> tuple[Array, Array]:
         mean, variance = self._response(places).moments()
@@ -169,6 +161,7 @@ class LatentFRK(BaseFRK):
         if dask.is_collection(X):
             call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
             return dask.predict_lazily(self, call, X)
-        return self._response(self._places(X)).quantiles(
-            levels, options.get("include_noise", False)
-        )
+        response = self._response(self._places(X))
+        if options.get("include_noise"):
+            return response.quantiles_of_readings(levels)
+        return response.quantiles(levels)

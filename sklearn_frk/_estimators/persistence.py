@@ -43,6 +43,10 @@ def restore(state: Saved) -> Saved:
     require_readable(version := attributes.pop("format_version"))
     if (saved := attributes.get("_posterior")) is not None:
         attributes["_posterior"] = rich(saved if version > 2 else _from_format_2(saved, attributes))
+    if version < 3 and "noise_variance" in attributes:
+        attributes |= {"robust": False} | ({"outliers_": np.zeros(0, np.int64)} if saved else {})
+    if version < 3 and "family" in attributes:
+        attributes["power"] = "auto"
     return _from_format_1(attributes) if version == 1 else attributes
 
 

@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, check_random_state
@@ -64,6 +63,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Whether the size of δ, ε and the finest resolution varies smoothly over space. "auto" lets
         it where held-out residuals bear that out, and is False for the paper's own model. Unless
         this is False, the variances also allow for having been estimated.
+    robust : bool or "auto", default="auto"
+        Whether rows that their neighbours contradict grossly are discounted, with a warning. "auto"
+        does so where they would spoil the map, and spares the long tail of skewed amounts. It is
+        False for the paper's own model. Unless this is False, quantiles also follow heavy tails.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it where a test
         rejects isotropy. Unless this is False, Euclidean axes may also differ in scale by any
@@ -98,6 +101,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     ----------
     covariance_ : FittedCovariance
         All that was learnt apart from β, as one immutable value.
+    outliers_ : ndarray of ints
+        The positions of the training rows that were discounted, in rising order.
     variogram_ : Variogram
         After a fit with a `Variogram` only. It has every field filled in.
     b_ : float or ndarray of shape (n_resolutions,)
@@ -190,6 +195,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         covariance: str | Variogram | FittedCovariance = "matern",
         fine_scale: str = "auto",
         local_variance: bool | str = "auto",
+        robust: bool | str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "auto",
         coords: list[int] | list[str] | None = None,
@@ -209,6 +215,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.covariance = covariance
         self.fine_scale = fine_scale
         self.local_variance = local_variance
+        self.robust = robust
         self.anisotropy = anisotropy
         self.metric = metric
         self.coords = coords
@@ -322,7 +329,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         v_fine: Any = None,
         v_noise: Any = None,
     ) -> Any:
-        """Give quantiles of the normal predictive distribution.
+        """Give quantiles of the predictive distribution.
+
+        It is normal, unless the fit's residuals have heavier tails. It is then Student's t, with
+        the same standard deviation: for a new observation, and with a correlated δ also for the
+        hidden process.
 
         Parameters
         ----------
@@ -348,7 +359,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
         mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
         require_room_for_quantiles(mean.size, len(levels))
-        values = std[..., None] * ndtri(levels)
+        steps = marginal.standard_quantiles(self._posterior, levels, include_noise)
+        values = std[..., None] * steps
         values += mean[..., None]
         return values
 

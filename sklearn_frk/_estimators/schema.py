@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis, Knots, Resolution
+from .._data.box_cox import BoxCox
 from .._data.design import Columns, CovariateRange, Design
 from .._data.response import Response
 from .._data.rows import Rows
@@ -49,9 +50,10 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
+    "box_cox": _record(BoxCox, "power shift largest gap"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
-        Columns, "geometry coordinates covariates trend time_kind response crs quadrature"
+        Columns, "geometry coordinates covariates trend time_kind response crs quadrature transform"
     ),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
     "covariates": _record(CovariateRange, "lower upper loadings"),

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._data.box_cox import BOX_COX
 from .._data.response import Response
 from .._families import FAMILIES
 from .._input.times import NUMBERS
 from .._kriging.posterior import Posterior
+from .._model.model import TAILS
 from .._model.terms.unstructured import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array
@@ -41,8 +43,16 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     elif columns.response is not None:
         link = type(FAMILIES[columns.response.family].link).__name__.lower()
         notes.append(f"Coefficients and variances are on the {link} scale.")
-    elif model.fine_scale == "auto" and posterior.site_index is None:
+    elif getattr(model, "fine_scale", "auto") == "auto" and posterior.site_index is None:
         notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
+    if (transform := columns.transform) is not None:
+        fit[2:2] = [["family", BOX_COX], ["power", f"{transform.power:g}"]]
+        notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
+    if degrees := posterior.model.values(TAILS):
+        fit.append(["degrees of freedom of errors", f"{degrees[TAILS]:.2g}"])
+    if len(outliers := getattr(model, "outliers_", ())):
+        listed = ", ".join(map(str, outliers[:10])) + ", …" * (len(outliers) > 10)
+        notes.append(f"{len(outliers):,} row(s) were discounted as gross errors: {listed}.")
     if posterior.surface is not None:
         nodes = posterior.surface.basis.knots.resolutions[-1].points
         low, high = np.sqrt(np.quantile(posterior.surface(nodes), [0.05, 0.95]))

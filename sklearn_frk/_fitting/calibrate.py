@@ -1,17 +1,21 @@
 """The last choices, which need the estimates and which the likelihood cannot make."""
 
+import numpy as np
+from scipy.special import beta
+
 from .._data.observations import Observations
 from .._model.fine_scale.white import WhiteFineScale
-from .._model.model import ANISOTROPY, VARIANCES, Model
+from .._model.model import ANISOTROPY, TAILS, VARIANCES, Model
 from .._model.parameters import Parameter
 from .._model.variogram import Variogram
-from .choices.local_variance import shortfall_where_rough
+from .choices.local_variance import ResidualMoments, residual_moments
 from .choices.semivariogram import ShortLags
 from .choices.variogram import with_enough_neighbours
 from .objective import Objective
 from .settings import Settings
 
 _LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
+_DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 
 def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
@@ -20,12 +24,25 @@ def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
         return model
     if isinstance(settings.covariance, Variogram):
         return with_enough_neighbours(model, objective)
-    shortfall = 1.0 if model.local_variance is None else shortfall_where_rough(model, objective)
+    is_needed = model.local_variance is not None or settings.robust is not False
+    moments = residual_moments(model, objective) if is_needed else None
     if model.fine_scale is None:
         model = with_divided_nugget(model, objective)
     if settings.local_variance is not False:
-        model = allowing_for_estimation(model, objective.observations, settings, shortfall)
-    return model
+        model = allowing_for_estimation(model, objective.observations, settings, moments)
+    return with_tails(model, moments) if moments and settings.robust is not False else model
+
+
+def with_tails(model: Model, moments: ResidualMoments) -> Model:
+    """Give errors Student's t, if the residuals' mean size is too small for their mean square."""
+    count, ratio, _ = moments
+    # For normal residuals the ratio is √(2/π), with a standard error of 0.21 / √n.
+    if ratio > np.sqrt(2 / np.pi) - _TAIL_SCORE * 0.21 / np.sqrt(count):
+        return model
+    degrees = np.geomspace(*_DEGREES)
+    ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
+    tails = Parameter(TAILS, float(np.interp(ratio, ratios, degrees)))
+    return model.but(parameters=(*model.parameters, tails))
 
 
 def with_divided_nugget(model: Model, objective: Objective) -> Model:
@@ -42,7 +59,7 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
 
 
 def allowing_for_estimation(
-    model: Model, data: Observations, settings: Settings, shortfall: float
+    model: Model, data: Observations, settings: Settings, moments: ResidualMoments | None
 ) -> Model:
     """Raise the estimated variances, which suit their own data better than they suit new data.
 
@@ -55,8 +72,9 @@ def allowing_for_estimation(
     # A white δ and ε count as one, since it is their sum that new readings vary by.
     count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
     of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
-    if (surface := model.local_variance) is not None:
-        factor *= surface.allowance * shortfall
+    if (surface := model.local_variance) is not None and moments:
+        # Flat regions, whose residuals lie below any variance, drag the estimates down.
+        factor *= surface.allowance * max(moments.shortfall, 1)
         of_noise = factor if surface.scales_noise else of_noise
     if factor < _LEAST_ALLOWANCE:
         return model

@@ -13,14 +13,17 @@ class Settings:
 
     covariance: str | Variogram | Model
     n_resolutions: int
-    n_knots: int | None  # None stands for "auto", here and for the next five
+    n_knots: int | None  # None stands for "auto", here and for the next six
     knots: list[Array] | None
     anisotropy: bool | None
     noise_variance: float | None
     fine_scale: str | None
     local_variance: bool | None
+    robust: bool | None
     b: Array  # one value for all resolutions, or one for each
     estimate_b: bool
+    family: str | None  # None for a Gaussian y
+    power: float | None  # of the family; None stands for "auto"
     tol: float
     max_iter: int
 
@@ -44,6 +47,8 @@ class Settings:
     def held(self) -> dict[str, float]:
         """The parameters that the user has fixed."""
         held = {} if self.estimate_b else self.bandwidths
-        return (
-            held if self.noise_variance is None else held | {"noise.variance": self.noise_variance}
-        )
+        if self.noise_variance is not None:
+            held["noise.variance"] = self.noise_variance
+        if self.family == "tweedie" and self.power is not None:
+            held["family.power odds"] = (self.power - 1) / (2 - self.power)
+        return held

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._data.design import Columns
 from .._data.observations import Observations
+from .._data.sources import Found
+from .._fitting.choices.outliers import Outlier
 from .._fitting.settings import Settings
 from .._utils.typing import Array
 from .._utils.warning import warn
@@ -54,9 +56,19 @@ def on_fill_values(found: Sequence[tuple[int, float, int]], names: Sequence[Any]
     ]
     if places:
         warn(
-            f"These look like fill values, far from all the others: {'; '.join(places[:5])}. They "
-            "are taken as readings. If they stand for missing data, drop those rows."
+            f"These look like fill values, far from all the others: {'; '.join(places[:5])}. If "
+            "they stand for missing data, drop those rows."
         )
+
+
+def on_outliers(worst: Outlier, found: Found) -> None:
+    """Warn that some rows are discounted."""
+    position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
+    warn(
+        f"{len(found.positions):,} row(s) look like gross errors, and are discounted: outliers_ "
+        f"lists them. The worst, at position {position}, reads {worst.value:.6g} where its "
+        f"neighbours suggest {worst.expected:.4g}. To keep them, fit with robust=False."
+    )
 
 
 def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:

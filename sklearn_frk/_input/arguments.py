@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.box_cox import BOX_COX
 from .._fitting.choices.mesh import require_mesh_memory
 from .._fitting.paper.aecm import require_dense_memory
 from .._fitting.settings import Settings
@@ -24,6 +25,7 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
     "fine_scale": ("auto", "matern", "white"),
     "local_variance": ("auto", True, False),
     "anisotropy": ("auto", True, False),
+    "robust": ("auto", True, False),
     "metric": ("auto", *GEOMETRIES),
     "trend": ("linear", "constant", None),
 }
@@ -77,9 +79,9 @@ def checked_settings(
         check_option(
             "covariance", covariance, _FORMS, ", a Variogram, or another fit's covariance_"
         )
-    anisotropy, local_variance = (
+    anisotropy, local_variance, robust = (
         None if parameters[name] == "auto" else bool(parameters[name])
-        for name in ("anisotropy", "local_variance")
+        for name in ("anisotropy", "local_variance", "robust")
     )
     if anisotropy and covariance == "unstructured":
         raise ValueError(
@@ -130,8 +132,11 @@ def checked_settings(
         noise_variance=None if _is_auto(noise) else _number("noise_variance", noise, "'auto' or "),
         fine_scale=None if parameters["fine_scale"] == "auto" else parameters["fine_scale"],
         local_variance=bool(local_variance) if knots else local_variance,
+        robust=bool(robust) if knots or covariance == "unstructured" else robust,
         b=_bandwidths(parameters["b"], n_resolutions),
         estimate_b=parameters["method"] == "aecm",
+        family=parameters.get("family"),
+        power=_power(parameters.get("power", "auto"), parameters.get("family")),
         tol=_number("tol", parameters["tol"]),
         max_iter=check_count("max_iter", parameters["max_iter"]),
     )
@@ -190,6 +195,18 @@ def _number(name: str, value: Any, alternative: str = "") -> float:
             f"{name} must be {alternative}a finite number, zero or more; got {value!r}."
         )
     return float(value)
+
+
+def _power(power: Any, family: str | None) -> float | None:
+    if _is_auto(power):
+        return None
+    is_number = isinstance(power, Real) and not isinstance(power, bool)
+    if is_number and {BOX_COX: 0 <= power <= 1, "tweedie": 1 < power < 2}.get(str(family)):
+        return float(power)
+    raise ValueError(
+        "power must be 'auto', or from 0 to 1 with family='box_cox', or strictly between 1 and 2 "
+        f"with family='tweedie'; got {power!r} with family={family!r}."
+    )
 
 
 def _floats(value: Any) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.box_cox import BOX_COX, BoxCox
 from .._data.response import Response
 from .._data.rows import Rows
 from .._data.sources import RowSource
@@ -19,22 +20,43 @@ from .arrays import refuse
 from .geometries import Located
 from .shapes import refuse_rows
 
+_SHIFT = 0.01  # of the mean, which is added before a log if some readings are zero
+
 
 def named_response(parameters: dict[str, Any], names: list[Any]) -> Response | None:
-    """What the parameters ``family`` and ``exposure`` say, if the estimator has them."""
+    """Read the parameters ``family`` and ``exposure``, unless y or a power of it is Gaussian."""
     if "family" not in parameters:
         return None
-    check_option("family", family := parameters["family"], tuple(FAMILIES))
+    check_option("family", family := parameters["family"], (*FAMILIES, BOX_COX))
     exposure = parameters["exposure"]
-    return Response(family, None if exposure is None else column_index("exposure", exposure, names))
+    if family != BOX_COX:
+        column = None if exposure is None else column_index("exposure", exposure, names)
+        return Response(family, column)
+    if exposure is not None:
+        raise ValueError(
+            "family='box_cox' takes no exposure. Divide y by it and drop its column, or use "
+            "family='tweedie'."
+        )
+    return None
+
+
+def first_transform(rows: RowSource, n_fields: int) -> BoxCox:
+    """Give a square root to start from, after a pass that refuses negative amounts."""
+    _require_one_column(n_fields)
+    n_negative, n_zeros, total, weight = rows.reduce(_sums_of_amounts, operator.add)
+    if n_negative:
+        raise ValueError(
+            f"y has {n_negative:.0f} negative value(s), which family='box_cox' does not allow. "
+            "Drop any that stand for missing data, set those below a detection limit to 0, or use "
+            "FRKRegressor."
+        )
+    largest = rows.reduce(_largest, max) or 1.0
+    return BoxCox(0.5, _SHIFT * float(total / weight or 1) * bool(n_zeros), largest)
 
 
 def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence[Any]) -> Response:
     """The response with the mean of y, after a pass that refuses what its family cannot give."""
-    if n_fields > 1:
-        raise ValueError(
-            f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
-        )
+    _require_one_column(n_fields)
     sums = rows.reduce(partial(_sums, response), operator.add)
     n_unexposed, n_outside, n_fractional, total, weight = sums
     refuse_exposures(int(n_unexposed), response.exposure, names)
@@ -75,6 +97,22 @@ def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> No
     """Raise an error if any exposures are not positive."""
     if column is not None:
         refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
+
+
+def _require_one_column(n_fields: int) -> None:
+    if n_fields > 1:
+        raise ValueError(
+            f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
+        )
+
+
+def _largest(rows: Rows) -> float:
+    return float(rows.y.max(initial=0))
+
+
+def _sums_of_amounts(rows: Rows) -> Array:
+    y = rows.y[:, 0]
+    return np.array([np.sum(y < 0), np.sum(y == 0), rows.weight @ y, rows.weight.sum()])
 
 
 def _sums(response: Response, rows: Rows) -> Array:

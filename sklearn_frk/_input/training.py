@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.box_cox import BOX_COX, BoxCox
 from .._data.design import Columns
 from .._data.observations import Observations, enclose, observe
 from .._data.response import Response
 from .._data.rows import Rows
 from .._data.sources import LocalRows, RowSource
 from .._fitting.choices.axis_scales import observe_in_learnt_scales
+from .._fitting.choices.outliers import Outlier, gross_errors
+from .._fitting.choices.power import best_transform
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES, Geometry
 from .._geometry.outlines import Outlines
@@ -27,9 +30,11 @@ from .arrays import row_shape
 from .features import TimeColumn, column_names, features, time_column
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_space
-from .response import named_response, require_points, surveyed
+from .response import first_transform, named_response, require_points, surveyed
 from .rows import training_rows
 from .screening import Screening
+
+_MOST_SURVEYS = 3
 
 
 class Table(NamedTuple):
@@ -52,6 +57,7 @@ class Plan(NamedTuple):
     response: Response | None
     settings: Settings
     workers: Workers
+    transform: BoxCox | None = None
 
 
 class OpenRows(NamedTuple):
@@ -88,16 +94,21 @@ def observations_of(
 ) -> tuple[Observations, Settings]:
     """Check the parameters and every value, merge the rows into sites, and warn of what is odd."""
     plan = plan_fit(table)
-    if plan.response is not None:
+    if plan.settings.family is not None:
         require_points(model, table.located)
     rows = open_rows(table, plan, y, sample_weight, v_fine)
     if plan.response is not None:
-        plan = plan._replace(
-            response=surveyed(plan.response, rows.source, rows.n_fields, table.names)
-        )
+        response = surveyed(plan.response, rows.source, rows.n_fields, table.names)
+        plan = plan._replace(response=response)
+    elif plan.settings.family == BOX_COX:
+        plan = plan._replace(transform=first_transform(rows.source, rows.n_fields))
     observations = survey_sites(table, plan, rows)
+    if plan.transform is not None:
+        plan = plan._replace(transform=best_transform(observations, plan.settings.power))
+        if plan.transform != observations.design.columns.transform:
+            observations = survey_sites(table, plan, rows)
     advice.on_data(observations, plan.settings, table.names)
-    return observations, plan.settings
+    return _without_outliers(observations, table, plan, rows), plan.settings
 
 
 def plan_fit(table: Table) -> Plan:
@@ -147,6 +158,7 @@ def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
         plan.response,
         table.located.crs,
         rows.quadrature,
+        plan.transform,
     )
 
     def observe_in(geometry: Geometry) -> Observations:
@@ -154,6 +166,27 @@ def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
         return observe(rows.source, in_geometry, rows.n_fields, plan.workers)
 
     return observe_in_learnt_scales(observe_in, geometry, plan.settings)
+
+
+def _without_outliers(data: Observations, table: Table, plan: Plan, rows: OpenRows) -> Observations:
+    """Survey the sites again without any gross errors, which had a say in the design and scales."""
+    robust, has_areas = plan.settings.robust, rows.quadrature is not None
+    if robust and has_areas:
+        raise ValueError(
+            "robust=True needs rows that are points. For polygons or lines, use robust='auto', and "
+            "compare y with loo_predict(return_std=True, include_noise=True)."
+        )
+    outliers: list[Outlier] = []
+    for _ in range(0 if robust is False or has_areas else _MOST_SURVEYS):
+        if not (more := gross_errors(data, is_forced=bool(robust))):
+            break
+        outliers += more
+        found = rows.source.find(np.array([row.fingerprint for row in outliers], np.uint64))
+        data = survey_sites(table, plan, rows._replace(source=rows.source.without(found)))
+        data = replace(data, outliers=found.positions)
+    if outliers:
+        advice.on_outliers(max(outliers), found)
+    return data
 
 
 def _screened(screening: Screening, names: list[Any]) -> int:

@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri, stdtrit
 
+from .._model.model import TAILS
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
 from . import joint, pointwise
@@ -10,6 +12,15 @@ from .places import Places
 from .posterior import Posterior
 
 _NODES_AT_ONCE = 2**14
+
+
+def standard_quantiles(posterior: Posterior, levels: Array, include_noise: bool) -> Array:
+    """Give quantiles of the error of a prediction, in standard errors."""
+    degrees = posterior.model.values(TAILS).get(TAILS)
+    # With a white δ, the residuals show the tails of the noise, and not those of the field.
+    if degrees is None or not (include_noise or posterior.fine_field):
+        return np.asarray(ndtri(levels))
+    return np.asarray(stdtrit(degrees, levels) * np.sqrt(1 - 2 / degrees))
 
 
 def krige(

@@ -1,5 +1,6 @@
 """From the posterior of the latent field to the scale of y."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from scipy.special import ndtri
 
 from .._data.rows import chunks_of, read
 from .._families import Family
+from .._model.likelihoods.laplace import Laplace
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers
@@ -23,20 +25,17 @@ _NODES_AT_ONCE = 2**16
 def latent_moments(
     posterior: Posterior, places: Places, with_variance: bool, workers: Workers
 ) -> tuple[Array, Array]:
-    """The mean of the latent field, which has no δ, and its variance if asked for."""
-    mean, variance = marginal.krige(
-        posterior, places, np.zeros(len(places)), with_variance, workers
-    )
+    """Give the mean of the latent field, and its variance if asked for."""
+    usual = np.full(len(places), np.nan)
+    mean, variance = marginal.krige(posterior, places, usual, with_variance, workers)
     return mean[:, 0], np.maximum(variance, 0)  # enormous counts leave only its rounding
 
 
-class MeanResponse:
-    """The exposure times the inverse link of the latent field; over an area, the mean of that."""
+class MeanResponse(ABC):
+    """The exposure times a rising function of the latent field; over an area, the mean of that."""
 
-    def __init__(
-        self, posterior: Posterior, family: Family, places: Places, workers: Workers
-    ) -> None:
-        self._posterior, self._family, self._workers = posterior, family, workers
+    def __init__(self, posterior: Posterior, places: Places, workers: Workers) -> None:
+        self._posterior, self._workers = posterior, workers
         self._places, self._nodes = places, places.spread(posterior)
         column = posterior.design.columns.exposure
         self._exposure = np.ones(len(places))
@@ -45,50 +44,42 @@ class MeanResponse:
 
     def moments(self, with_variance: bool = True) -> tuple[Array, Array]:
         """Give the mean and variance at each place. An area's variance is simulated on request."""
-        mean, variance = map(self._nodes.mean, self._family.link.moments(*self._trusted_latent))
+        mean, variance = map(self._nodes.mean, self._node_moments(with_variance))
         variance = self._exposure**2 * variance
         for index, draws in self._simulated_areas() if with_variance else ():
             variance[index] = draws.var(axis=1, ddof=1)
         return self._exposure * mean, variance
 
-    def log_odds(self) -> Array:
-        """Give the log odds of the mean probability, from the rarer class for precision."""
-        latent, variance = self._latent
-        rarer = np.maximum(self._family.link.moments(-np.abs(latent), variance)[0], 1e-300)
-        both = np.where(latent > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
-        return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
-
-    def quantiles(self, levels: Array, of_readings: bool) -> Array:
-        """Give quantiles of the mean response, or of a new reading, which is simulated."""
+    def quantiles(self, levels: Array) -> Array:
+        """Give its quantiles at each place."""
         require_room_for_quantiles(len(self._places), len(levels))
-        values, inverse = np.empty((len(self._places), len(levels))), self._family.link.inverse
+        values = np.empty((len(self._places), len(levels)))
         points = np.flatnonzero(self._places.is_whole)
-        mean, variance = (self._nodes.mean(part) for part in self._trusted_latent)
-        if of_readings:
-            z = ndtri((np.arange(_N_READINGS) + 0.5) / _N_READINGS)
-            for row in points:
-                rates = inverse(mean[row] + variance[row] ** 0.5 * z)
-                values[row] = self._of_readings(rates, self._exposure[row], levels)
-        else:
-            for rows in (points[run] for run in chunks_of(len(points), len(levels))):
-                latent = mean[rows, None] + np.outer(variance[rows] ** 0.5, ndtri(levels))
-                values[rows] = self._exposure[rows, None] * inverse(latent)
+        nodes = np.cumsum(self._places.n_nodes) - 1  # a point's one node
+        mean, variance = self._trusted_latent
+        for rows in (points[run] for run in chunks_of(len(points), len(levels))):
+            own = nodes[rows]
+            latent = mean[own, None] + np.outer(variance[own] ** 0.5, ndtri(levels))
+            values[rows] = self._exposure[rows, None] * self._inverse(latent, own)
         for index, draws in self._simulated_areas():
             values[index] = np.quantile(draws, levels, axis=1).T
-            for row, means in zip(index, draws, strict=True) if of_readings else ():
-                rates = np.resize(means / self._exposure[row], _N_READINGS)
-                values[row] = self._of_readings(rates, self._exposure[row], levels)
         return values
+
+    @abstractmethod
+    def quantiles_of_readings(self, levels: Array) -> Array:
+        """Give quantiles of a new reading at each place."""
 
     def draw(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draw whole fields, as columns."""
-        link, (centre, variance) = self._family.link, self._latent
-        share = np.maximum(variance / link.widest**2, 1) ** -0.5
-        usual, exposure = np.ones(len(self._places)), self._exposure[self._nodes.owners]
+        centre, variance = (part[:, None] for part in self._latent)
+        share = np.maximum(variance / self._widest**2, 1) ** -0.5
+        usual = np.full(len(self._places), np.nan)
         draws = joint.sample(self._posterior, self._places, usual, n_samples, random, self._workers)
-        for column in draws[:, 0].T:  # in place, since the draws may fill the memory
-            column[:] = exposure * link.inverse(centre + share * (column - centre))
-        return self._nodes.mean(draws[:, 0])
+        draws, exposure = draws[:, 0], self._exposure[self._nodes.owners, None]
+        for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
+            latent = centre[run] + share[run] * (draws[run] - centre[run])
+            draws[run] = exposure[run] * self._inverse(latent, run)
+        return self._nodes.mean(draws)
 
     def block_errors(self, summing: Sparse) -> Array:
         """The standard deviation of ``summing @`` the mean response."""
@@ -101,6 +92,19 @@ class MeanResponse:
             total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
         return np.asarray(np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1)))
 
+    @abstractmethod
+    def _inverse(self, latent: Array, nodes: Array | slice) -> Array:
+        """The mean response at an exposure of 1, from a row of latent values for each node."""
+
+    @abstractmethod
+    def _node_moments(self, with_variance: bool) -> tuple[Array, Array]:
+        """The mean and the variance of that at every node."""
+
+    @property
+    def _widest(self) -> float:
+        """The largest latent standard deviation that counts on the scale of y."""
+        return np.inf
+
     @cached_property
     def _latent(self) -> tuple[Array, Array]:
         return latent_moments(self._posterior, Places(self._nodes.X), True, self._workers)
@@ -109,7 +113,7 @@ class MeanResponse:
     def _trusted_latent(self) -> tuple[Array, Array]:
         """The mean, and as much of the variance as counts on the scale of y."""
         mean, variance = self._latent
-        return mean, np.minimum(variance, self._family.link.widest**2)
+        return mean, np.minimum(variance, self._widest**2)
 
     def _fields(self) -> Iterator[Array]:
         for seed in range(_N_FIELDS // _BATCH):
@@ -118,8 +122,50 @@ class MeanResponse:
     def _simulated_areas(self) -> Iterator[tuple[Array, Array]]:
         """Rows that are areas, and their mean response in each of the simulated fields."""
         for index in self._places.batches(_NODES_AT_ONCE):
-            part = MeanResponse(self._posterior, self._family, self._places[index], self._workers)
+            part = type(self)(self._posterior, self._places[index], self._workers)
             yield index, np.hstack(list(part._fields()))
+
+
+class LinkedResponse(MeanResponse):
+    """The mean response of a family, through the inverse of its link."""
+
+    def log_odds(self) -> Array:
+        """Give the log odds of the mean probability, from the rarer class for precision."""
+        latent, variance = self._latent
+        rarer = np.maximum(self._family.link.moments(-np.abs(latent), variance)[0], 1e-300)
+        both = np.where(latent > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
+        return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
+
+    def quantiles_of_readings(self, levels: Array) -> Array:
+        """Give quantiles of a new reading at each place, which is simulated."""
+        require_room_for_quantiles(len(self._places), len(levels))
+        values = np.empty((len(self._places), len(levels)))
+        mean, variance = (self._nodes.mean(part) for part in self._trusted_latent)
+        z = ndtri((np.arange(_N_READINGS) + 0.5) / _N_READINGS)
+        for row in np.flatnonzero(self._places.is_whole):
+            rates = self._family.link.inverse(mean[row] + variance[row] ** 0.5 * z)
+            values[row] = self._of_readings(rates, self._exposure[row], levels)
+        for index, draws in self._simulated_areas():
+            for row, means in zip(index, draws, strict=True):
+                rates = np.resize(means / self._exposure[row], _N_READINGS)
+                values[row] = self._of_readings(rates, self._exposure[row], levels)
+        return values
+
+    @cached_property
+    def _family(self) -> Family:
+        model = self._posterior.model
+        assert isinstance(model.likelihood, Laplace)
+        return model.likelihood.family(model.logs("family.*"))
+
+    @property
+    def _widest(self) -> float:
+        return self._family.link.widest
+
+    def _inverse(self, latent: Array, nodes: Array | slice) -> Array:
+        return self._family.link.inverse(latent)
+
+    def _node_moments(self, with_variance: bool) -> tuple[Array, Array]:
+        return self._family.link.moments(*self._trusted_latent)
 
     def _of_readings(self, rates: Array, exposure: float, levels: Array) -> Array:
         self._random.seed(0)  # so that no other row matters

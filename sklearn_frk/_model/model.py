@@ -23,6 +23,7 @@ from .parameters import Parameter
 from .terms.term import Term, knots_of
 
 ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"
+TAILS = "errors.degrees"  # of Student's t, if predictive errors have heavier tails than normal
 
 
 @dataclass(frozen=True)

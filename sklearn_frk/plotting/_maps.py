@@ -50,7 +50,7 @@ def plot_prediction(
         return _draw_map(model, mean, label, "viridis", ax)
     line = _draw_curve(model, mean, label, ax)
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
-    is_normal = model._posterior.design.columns.response is None
+    is_normal = not hasattr(model, "predict_latent")
     band = "95% interval" if is_normal else "± 1.96 standard errors"
     ax.fill_between(
         line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label=band

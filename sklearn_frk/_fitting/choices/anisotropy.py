@@ -12,8 +12,8 @@ _TEST_LEVEL = 0.01
 
 
 def isotropic_unless_rejected(model: Model, objective: Objective, n_steps: int) -> Model:
-    """Hold the anisotropies that start from none, unless a test after a few steps frees them."""
-    if not (untested := _untested(model)):
+    """Hold the anisotropies, unless the pilot has found one or a test after a few steps does."""
+    if not (untested := _untested(model)) or len(untested) < len(model.free(ANISOTROPY)):
         return model
     isotropic = estimate(model.holding(*untested), objective, n_steps)
     wider = model.at(isotropic.values("*"))

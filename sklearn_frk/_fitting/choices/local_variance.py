@@ -28,6 +28,7 @@ _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
 _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
 _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
+_POWERS = (1.0, 1.05, 1.1, 1.15)
 _FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
 _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
 # What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
@@ -73,6 +74,8 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     at_nodes = basis.matrix(bins.nodes.points).tocsc()
     lattices = [at_nodes[:, run] for run in knots.runs]
     factors = [smoother.refine(lattice) for lattice in lattices]
+    power = smoother.sharpen()
+    factors = [_Factors(power * logs, known) for logs, known in factors]
     coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
     allowance = smoother.optimism()
     surface = VarianceSurface(
@@ -85,18 +88,26 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     return surface, bool(gains.sum() > least)
 
 
-def shortfall_where_rough(model: Model, objective: Objective) -> float:
-    """Say by what factor the variances are too small where the surface is high.
+class ResidualMoments(NamedTuple):
+    """Of the standardised residuals, where each site counts in proportion to its local scale."""
 
-    Flat regions, whose residuals lie below any variance, drag the estimates down.
-    """
-    surface = model.local_variance
-    assert surface is not None
-    nodes = surface.basis.knots.resolutions[-1]
-    bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
-    sums = residual_sums(_solved(model, objective), bins).sum(axis=2)
-    weight, _, squares = sums @ np.sqrt(np.minimum(surface(nodes.points), 1))
-    return float(max(squares / weight, 1))
+    n_sites: float
+    size_ratio: float  # their mean size, over their root mean square
+    shortfall: float  # their mean square, over that when all sites count alike
+
+
+def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
+    """Make one pass over the sites."""
+    bins, scale = None, np.ones(1)
+    if (surface := model.local_variance) is not None:
+        nodes = surface.basis.knots.resolutions[-1]
+        bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
+        scale = np.sqrt(surface(nodes.points))
+    sums = residual_sums(_solved(model, objective), bins).sum(axis=2) + 1e-300
+    (count, size, square), (n_sites, _, overall) = sums @ scale, sums.sum(axis=1)
+    return ResidualMoments(
+        count, size / np.sqrt(square * count), square / overall * n_sites / count
+    )
 
 
 def _solved(model: Model, objective: Objective) -> GaussianSolved:
@@ -145,6 +156,17 @@ class _Smoother:
         prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # of those that tie, the firmest
         self._logs += lattice @ logs(prior)
         return _Factors(logs(prior), seen / (prior + seen))
+
+    def sharpen(self) -> float:
+        """Raise the standard deviation to the power that best undoes the lattices' blur."""
+
+        def loss(power: float) -> float:  # at the best overall size
+            logs = power * self._logs[:, :-1]
+            size = np.sum(self._sizes * np.exp(-logs)) + 1e-300
+            return float(np.sum(self._weights * logs) + self._weights.sum() * np.log(size))
+
+        self._logs *= (power := min(_POWERS, key=loss))
+        return power
 
     def gains(self) -> Array:
         """Give the gain over a constant variance, at each node."""

@@ -42,7 +42,15 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
             f"Use a b of at least {SMALLEST_NORMALISED_B} (1.5 is usual)."
         )
     count = n_knots(data, settings, lags, fine_scale)
-    return lay_knots(data.places, count, settings.n_resolutions, _LAYOUT)
+    knots = lay_knots(data.places, count, settings.n_resolutions, _LAYOUT)
+    # δ must see from one survey line to the next, and its neighbours lie within a few spacings.
+    for _ in range(3 if fine_scale == "matern" and settings.n_knots is None else 0):
+        ratio = knots.resolutions[-1].spacing / (2 * data.places.usual_distance + 1e-300)
+        if ratio > 0.9:
+            break
+        count = max(int(count * ratio**data.geometry.space.dimension), _fewest(data, settings))
+        knots = lay_knots(data.places, count, settings.n_resolutions, _LAYOUT)
+    return knots
 
 
 def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> int:
@@ -59,7 +67,11 @@ def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
         count = min(count * (1 + 3 * lags.spatial_share()) / 4, max(2 * n, 1500))
     if fine_scale != "none" and dimension == 2:  # few sites cannot tell detail from the nugget
         count = min(count, max(data.totals.n_sites**2 / 100, 180))
-    return int(max(count, 20 * dimension * settings.n_resolutions))
+    return int(max(count, _fewest(data, settings)))
+
+
+def _fewest(data: Observations, settings: Settings) -> int:
+    return 20 * data.geometry.space.dimension * settings.n_resolutions
 
 
 def neighbour_radius(terms: Sequence[Term]) -> float:

@@ -23,7 +23,7 @@ from .anisotropy import rejects_isotropy
 from .semivariogram import ShortLags
 from .starts import error_variances, support_of
 
-_MOST_SITES, _N_RUNS = 6000, 24
+_MOST_SITES = 6000
 _MOST_AREAS = 600  # each costs as much as a hundred points
 _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
@@ -129,9 +129,8 @@ class Pilot:
     @cached_property
     def _objective(self) -> Objective:
         """The objective on runs of neighbouring sites, which are spread over the data."""
-        sites = self.observations.patches
-        most = _MOST_SITES if sites.supports is None else _MOST_AREAS
-        sites = sites[np.arange(len(sites)) // (most // _N_RUNS) % -(-len(sites) // most) == 0]
+        has_areas = self.observations.patches.supports is not None
+        sites = self.observations.runs(_MOST_AREAS if has_areas else _MOST_SITES)
         tol = _LEAST_GAIN / max(len(sites) / 100, 10)
         return Objective(self.observations.among(sites), tol, _MOST_STEPS)
 

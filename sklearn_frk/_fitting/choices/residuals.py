@@ -33,7 +33,7 @@ class _Fit(NamedTuple):
     usual_distance: float
 
 
-def residual_sums(solved: GaussianSolved, bins: Bins) -> Array:
+def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
     """Sum the sites' weights, absolute residuals and their squares, in shape (3, nodes, folds)."""
     solution = solved.solution
     footprint = solution.observations.footprint
@@ -50,7 +50,7 @@ def residual_sums(solved: GaussianSolved, bins: Bins) -> Array:
     return sums
 
 
-def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
+def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
     of_beta, residuals = np.hsplit(rows.Z @ fit.on_z - rows.S @ fit.on_s, [-fit.n_fields])
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
@@ -59,8 +59,10 @@ def _sums(fit: _Fit, bins: Bins, rows: Whitened) -> Array:
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
     weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
-    node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
-    cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
-    size = len(bins.nodes.points) * N_FOLDS
+    cell, size = np.zeros(len(kept), np.int64), N_FOLDS
+    if bins is not None:
+        node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
+        cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
+        size *= len(bins.nodes.points)
     sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
     return np.reshape(sums, (3, -1, N_FOLDS))

@@ -1,15 +1,20 @@
 """Sources of rows and sites whose passes run on Dask's workers."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 from typing import Any
 
+import numpy as np
+
 from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.sites import Contrasts, Sites
-from ..._data.sources import Combine, LocalRows, LocalSites, Result
+from ..._data.sources import Combine, Found, LocalRows, LocalSites, Result
 from ..._data.surface import VarianceSurface
+from ..._utils.typing import Array
 from ..._utils.workers import SERIAL, fold, single_blas_thread
 from ..features import TimeColumn, features
 from ..rows import training_rows
@@ -22,7 +27,7 @@ class DaskRows:
     def __init__(
         self, X: Any, y: Any, sample_weight: Any, v_fine: Any, time: TimeColumn | None
     ) -> None:
-        self._time = time
+        self._time, self._left_out = time, Found().fingerprints
         self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
 
     def over_partitions(
@@ -32,7 +37,7 @@ class DaskRows:
         from dask.delayed import delayed
 
         # Wrapped, lest Dask look for collections inside the arguments.
-        task = delayed(partial(_on_partition, function, self._time), traverse=False)
+        task = delayed(partial(_on_partition, function, self._time, self._left_out), traverse=False)
         join = delayed(partial(_join, combine), traverse=False)
         result: Result | None = fold((task(*part) for part in self._partitions), join).compute()
         if result is None:
@@ -48,6 +53,16 @@ class DaskRows:
     def sites(self, design: Design) -> "DaskSites":
         """Merge the rows into sites within each partition."""
         return DaskSites(self, design)
+
+    def find(self, fingerprints: Array) -> Found:
+        """Find the rows that have any of some fingerprints."""
+        return self.over_partitions(partial(_find, fingerprints), Found.then)
+
+    def without(self, found: Found) -> "DaskRows":
+        """Leave out rows that were found. They are known by their values, wherever they lie."""
+        fewer = copy(self)
+        fewer._left_out = found.fingerprints
+        return fewer
 
 
 class DaskSites:
@@ -84,6 +99,7 @@ class DaskSites:
 def _on_partition(
     function: Callable[[Rows], Result],
     time: TimeColumn | None,
+    left_out: Array,
     X: Any,
     y: Any,
     sample_weight: Any,
@@ -92,7 +108,15 @@ def _on_partition(
     if not X.shape[0]:
         return None
     with single_blas_thread():
-        return function(training_rows(features(X, time=time), y, sample_weight, v_fine))
+        rows = training_rows(features(X, time=time), y, sample_weight, v_fine)
+        if len(left_out):
+            rows = replace(rows, weight=np.array(rows.weight))
+            rows.weight[_find(left_out, rows).positions] = 0
+        return function(rows)
+
+
+def _find(fingerprints: Array, rows: Rows) -> Found:
+    return LocalRows(rows, SERIAL).find(fingerprints)
 
 
 def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:

@@ -1,0 +1,81 @@
+"""The defaults on data with gross errors, and family="box_cox" on skewed amounts."""
+
+import argparse
+import sys
+import time
+import warnings
+
+import numpy as np
+
+from benchmarks import Report, data
+from benchmarks.measure import load_compiled_code
+from benchmarks.yardstick.__main__ import score
+from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
+
+SPHERE = {"metric": "great_circle"}
+SKEWED = {
+    "geochem_pb.csv.gz": ("pb", SPHERE),
+    "catalonia.csv.gz": ("prcp", {"time": "day", **SPHERE}),
+    "sic97.csv.gz": ("rainfall", {}),
+    "walker_v.csv.gz": ("V", {}),
+}
+
+
+def mistyped(y, share, seed=0):
+    """The readings with a share of them wrong by 2 to 6 standard deviations, and those rows."""
+    rng = np.random.default_rng(seed)
+    wrong = rng.choice(len(y), round(share * len(y)), replace=False)
+    y = y.copy()
+    y[wrong] += y.std() * rng.uniform(2, 6, len(wrong)) * rng.choice([-1, 1], len(wrong))
+    return y, wrong
+
+
+def gross_errors():
+    for name in ("us", "gravity", "terrain-10k", "terrain", "noaa"):
+        dataset = data.LOADERS[name]()
+        train, test = dataset.splits[0]
+        for share in (0, 0.002, 0.02):
+            y, wrong = mistyped(dataset.y[train], share)
+            row = {"data": dataset.title, "wrong rows": len(wrong)}
+            for robust in (False, "auto"):
+                start = time.process_time()
+                model = FRKRegressor(robust=robust, **dataset.options).fit(dataset.X[train], y)
+                errors = model.predict(dataset.X[test]) - dataset.y[test]
+                row[f"RMSE, {robust}"] = f"{np.mean(errors**2) ** 0.5:#.4g}"
+                row[f"CPU s, {robust}"] = f"{time.process_time() - start:.1f}"
+            found = np.isin(model.outliers_, wrong)
+            yield row | {"found": found.sum(), "others discounted": (~found).sum()}
+
+
+def skew():
+    for name, (response, options) in SKEWED.items():
+        table = data.require_local(name)
+        X, y = table.iloc[:, : table.columns.get_loc(response)].astype(float), table[response]
+        train = table["split"] == "train"
+        for model in (
+            FRKRegressor(**options),
+            GeneralizedFRKRegressor(family="box_cox", **options),
+        ):
+            scores = score(
+                [(model, X[train], y[train].to_numpy(), X[~train], y[~train].to_numpy())]
+            )
+            row = {"data": name.split(".")[0], "power": getattr(model, "power_", "none")}
+            yield row | {key: f"{value:#.4g}" for key, value in scores.items()}
+
+
+def main():
+    tables = {"errors": gross_errors, "skew": skew}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    warnings.simplefilter("ignore", UserWarning)
+    load_compiled_code()
+    report = Report("untidy")
+    for name in parser.parse_args().tables:
+        try:
+            report.add(name.capitalize(), list(tables[name]()))
+        except data.DataUnavailableError as reason:
+            print(f"Skipping {name}: {reason}.", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Each row kriged from its nearest others, before there is a model.
+
+The variogram is a power of the distance plus a nugget. Whatever is learnt here is learnt from
+quantiles or absolute values, which a few wild rows cannot capture.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+
+from ..._data.rows import chunks_of
+from ..._utils.typing import Array
+
+N_NEAREST, FEWEST_ROWS = 12, 30
+_EXPONENT = 1.5  # between that of a rough field and that of a smooth one
+_NUGGETS = (0.003, 0.05, 0.7, 10.0)  # over the semivariance at a usual neighbour's distance
+_PROBES = 400
+
+
+def usual_size(errors: Array) -> float:
+    """Estimate a standard deviation from the size that a fifth of the errors exceed."""
+    return float(np.quantile(np.abs(errors), 0.8) / ndtri(0.9))
+
+
+@dataclass(frozen=True)
+class NearestKriging:
+    """Ordinary kriging among some rows, of which only the trusted ones predict others."""
+
+    points: Array
+    v_noise: Array  # whose geometric mean is 1
+    trusted: Array  # positions
+    nugget: float = 1.0
+    unit: float = 1.0  # a usual neighbour's distance
+
+    @classmethod
+    def of(cls, points: Array, weight: Array) -> "NearestKriging":
+        """Trust every row."""
+        return cls(points, np.exp(np.log(weight).mean()) / weight, np.arange(len(points)))
+
+    def without(self, rows: Array) -> "NearestKriging":
+        """Trust some rows no longer."""
+        return replace(self, trusted=np.setdiff1d(self.trusted, rows)) if len(rows) else self
+
+    def probes(self, count: int = _PROBES) -> Array:
+        """Pick about so many trusted rows, from all over."""
+        return self.trusted[:: 1 + len(self.trusted) // count]
+
+    def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
+        """Find the nearest other trusted rows of each, from the nearest out."""
+        near = self.trusted[self._tree.query(self.points[rows], count + 1)[1]]
+        itself_last = np.argsort(near == rows[:, None], axis=1, kind="stable")
+        return np.take_along_axis(near, itself_last[:, :count], axis=1)
+
+    def residuals(self, table: Array, n_regressors: int) -> Array:
+        """Take from [X, y] the β that has the least absolute differences between neighbours."""
+        probes = self.probes(_PROBES + 2 * n_regressors)
+        differences = table[probes] - table[self.nearest(probes, 4)].mean(axis=1)
+        X, y = np.hsplit(differences, [n_regressors])
+        # The ridge leaves what barely varies between neighbours at least squares.
+        weight, ridge = np.ones(len(X)), 1e-4 * len(X) * np.eye(n_regressors)
+        for _ in range(8):
+            beta = np.linalg.solve(X.T * weight @ X + ridge * np.median(weight), X.T * weight @ y)
+            sizes = np.abs(y - X @ beta).mean(axis=1)
+            weight = 1 / np.maximum(sizes / (np.median(sizes) + 1e-9 * sizes.max() + 1e-300), 1)
+        return np.asarray(table[:, n_regressors:] - table[:, :n_regressors] @ beta)
+
+    def fitted(self, values: Array) -> "NearestKriging":
+        """Choose the nugget under which some values are the most likely."""
+        near = self.nearest(probes := self.probes())
+        distances = np.linalg.norm(self.points[near] - self.points[probes, None], axis=2)
+        unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+
+        def loss(nugget: float) -> float:
+            errors, std = replace(self, nugget=nugget, unit=unit)._errors(values, probes, near)
+            return float(np.log(usual_size(errors / std) + 1e-300) + np.log(std).mean())
+
+        best = replace(self, nugget=min(_NUGGETS, key=loss), unit=unit)
+        vars(best)["_tree"] = self._tree
+        return best
+
+    def errors(self, values: Array, rows: Array) -> tuple[Array, Array]:
+        """Give what kriging leaves of some rows' values, and a multiple of its standard error."""
+        runs = chunks_of(len(rows), N_NEAREST * (N_NEAREST + values.shape[1])) or [slice(0)]
+        parts = [self._errors(values, rows[run], self.nearest(rows[run])) for run in runs]
+        errors, std = map(np.concatenate, zip(*parts, strict=True))
+        return errors, std
+
+    def left_out(self, regressors: Array, y: Array) -> tuple[Array, Array]:
+        """Fit to y, and give every row's error and its standard error."""
+        values = self.residuals(np.hstack([regressors, y]), regressors.shape[1])
+        errors, std = self.fitted(values).errors(values, self.trusted)
+        return errors, std * np.sqrt(np.mean((errors / std) ** 2))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points[self.trusted], balanced_tree=False)
+
+    def _errors(self, values: Array, rows: Array, near: Array) -> tuple[Array, Array]:
+        """Differences from the nearest row have a covariance, although the field has none."""
+        members = np.column_stack([near, rows])
+        axes = np.moveaxis(self.points[members] - self.points[rows, None], 2, 0) / self.unit
+        squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in axes)
+        gamma = np.asarray(squares) ** (_EXPONENT / 2)
+        noise = self.nugget * self.v_noise[members]
+        C = gamma[:, :1, 1:] + gamma[:, 1:, :1] - gamma[:, 1:, 1:] + noise[:, :1, None]
+        C += (noise[:, 1:, None] + 1e-10 * C) * np.eye(N_NEAREST)
+        weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])
+        differences = values[members[:, 1:]] - values[near[:, :1]]
+        variance = C[:, -1, -1:] - np.sum(weights * C[:, :-1, -1:], axis=1)
+        return differences[:, -1] - np.sum(weights * differences[:, :-1], axis=1), np.sqrt(variance)

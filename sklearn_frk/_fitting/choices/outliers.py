@@ -1,0 +1,172 @@
+"""Gross errors: rows that their neighbours contradict by far, and that none of them bears out.
+
+A reading is taken to be either a draw from the field, or a mistake that says nothing of it. Rows
+are sorted into the two kinds by kriging from their neighbours, which no mistake can capture.
+"""
+
+import operator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import bdtrc
+
+from ..._data.design import Design
+from ..._data.observations import Observations
+from ..._data.rows import Rows
+from ..._data.sources import SitesWithRows
+from ..._utils.typing import Array
+from .nearest import FEWEST_ROWS, NearestKriging, usual_size
+
+_GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
+_MOST_ROUNDS, _MOST_SUSPECTS = 4, 0.3
+_MANY_AT_THE_FLOOR = 0.1
+_MOST_GROWTH = 1.5
+_N_AROUND, _N_WITNESSES = 24, 8
+# A witness errs the same way, by so many standard errors and by such a share of the suspect's.
+_WITNESS_SIZE, _WITNESS_SHARE = 2.5, 0.1
+_CHANCE_GROUPS = 0.05  # of mistakes that may be expected to pass as hot spots
+# Rows spoil the map if they add such a share to the squared errors, or if one is so far out.
+_SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * _GROSS
+
+
+class Outlier(NamedTuple):
+    """One row, with the column of y in which it is the farthest out."""
+
+    size: float  # in standard errors
+    fingerprint: int
+    value: float
+    expected: float
+
+
+def gross_errors(data: Observations, is_forced: bool) -> list[Outlier]:
+    """List them. Unless forced, spare long tails and what does little harm."""
+    assert isinstance(data.source, SitesWithRows)
+    search = partial(_in_chunk, data.design, is_forced)
+    return list(data.source.reduce_rows(search, operator.add))
+
+
+def is_skewed(y: Array) -> bool:
+    """Whether the bulk of the values are amounts, with twice the spread above the median."""
+    low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
+    return bool(low >= 0 and high - middle >= 2 * (middle - low))
+
+
+def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
+    # Identical rows are one row with their weights summed, and so cannot bear each other out.
+    fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
+    if len(first) < FEWEST_ROWS + design.rank:
+        return []
+    order = design.columns.keys(rows.X[first]).argsort(kind="stable")
+    fingerprints, weight = fingerprints[order], np.bincount(which, rows.weight)[order]
+    rows = rows.take(first[order])
+    everyone = NearestKriging.of(design.columns.points(rows.X), weight)
+    table, is_spared = design.table(rows), np.zeros(len(rows), bool)
+    if not is_forced and is_skewed(rows.y):
+        is_spared = _is_in_long_tail(everyone, table[:, : design.rank], rows.y)
+    gross, errors, sizes = _gross(everyone, table, rows.y, is_spared, is_forced)
+    worst = np.arange(len(gross)), sizes.argmax(axis=1)
+    y = rows.y[gross][worst]
+    columns = sizes[worst], fingerprints[gross], y, y - errors[worst]
+    return list(map(Outlier, *(column.tolist() for column in columns)))
+
+
+def _is_in_long_tail(everyone: NearestKriging, regressors: Array, y: Array) -> Array:
+    """Whether each row of skewed amounts is unremarkable on the scale of their logs."""
+    low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
+    far_out = high * (high / middle) ** 3 if middle > 1e-9 * high else np.inf
+    is_plausible = np.all((y >= 0) & (y <= far_out), axis=1)
+    if np.mean(y <= low) < _MANY_AT_THE_FLOOR:  # beside zeros, any amount would be remarkable
+        logs = np.arcsinh(y / (low + high / 100))
+        gross, *_ = _gross(everyone, np.hstack([regressors, logs]), logs, ~is_plausible, False)
+        is_plausible[gross] = False
+    return np.asarray(is_plausible)
+
+
+def _gross(
+    everyone: NearestKriging, table: Array, y: Array, is_spared: Array, is_forced: bool
+) -> tuple[Array, Array, Array]:
+    """The positions of the gross errors, and their errors and sizes in each column of y."""
+    none = gross, errors, sizes = np.zeros(0, int), y[:0], y[:0]
+    # The worst rows hide others, until they are set aside.
+    for _ in range(0 if is_spared.all() else _MOST_ROUNDS):
+        trial = _Trial(everyone, gross, table, y)
+        suspects = trial.suspects()
+        errors, sizes = trial.verdicts(suspects)
+        is_gross = (sizes.max(axis=1) > _GROSS) & ~is_spared[suspects]
+        errors, sizes = errors[is_gross], sizes[is_gross]
+        worst = sizes.max(axis=1)
+        spoils = np.sum(worst**2) > _SPOILING_SHARE * y.size or np.any(worst > _SPOILING_SIZE)
+        if not (is_forced or spoils):
+            return none
+        if np.array_equal(gross, gross := suspects[is_gross]):
+            break
+    return gross, errors, sizes
+
+
+class _Trial:
+    """One round, in which the rows that are known to be gross predict no others."""
+
+    def __init__(self, everyone: NearestKriging, gross: Array, table: Array, y: Array) -> None:
+        kriging = everyone.without(gross)
+        self._everyone, self._gross = everyone, gross
+        self._values = kriging.residuals(table, table.shape[1] - y.shape[1])
+        self._kriging = kriging.fitted(self._values)
+        errors, std = self._kriging.errors(self._values, kriging.probes())
+        # Rounded readings can tie by the dozen, and then differ by a whole step.
+        steps = np.diff(np.unique(y))
+        self._least = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
+        self._scale, self._usual = usual_size(errors / std), max(usual_size(errors), self._least)
+        # In a very smooth field, errors grow faster with a row's isolation than the variogram says.
+        self._middle, high = np.quantile(std, [0.5, 0.9])
+        is_isolated = std[:, 0] >= np.quantile(std, 0.8)
+        excess = usual_size((errors / std)[is_isolated]) / (self._scale + 1e-300)
+        self._growth = min(np.log(max(excess, 1)) / np.log(high / self._middle + 0.1), _MOST_GROWTH)
+
+    def suspects(self) -> Array:
+        """Find the rows that are far from what their neighbours predict."""
+        # Successive rows are mostly neighbours, and one that is like them needs no kriging.
+        steps = self._values - median_filter(self._values, (5, 1), mode="mirror")
+        rows = np.flatnonzero(np.abs(steps).max(axis=1) > _GROSS / 2 * self._usual)
+        sizes = np.abs(self._standardised(self._kriging, rows)[1]).max(axis=1)
+        worst = np.argsort(-sizes)[: int(_MOST_SUSPECTS * len(steps))]
+        return np.union1d(rows[worst[sizes[worst] > _GROSS]], self._gross)
+
+    def verdicts(self, suspects: Array) -> tuple[Array, Array]:
+        """Give their errors, and their sizes by local standards; or 0 with witnesses."""
+        around = self._everyone.nearest(suspects, _N_AROUND)
+        rows, where = np.unique(np.column_stack([suspects, around]), return_inverse=True)
+        errors, z = (
+            part[where.reshape(len(suspects), 1 + _N_AROUND)]
+            for part in self._standardised(self._kriging.without(suspects), rows)
+        )
+        z /= np.maximum(np.median(np.abs(z[:, 1:]), axis=1, keepdims=True) / 0.6745, 1)
+        sizes, alike = np.abs(z[:, 0]), z[:, 1 : 1 + _N_WITNESSES] * np.sign(z[:, :1])
+        weakest = np.sort(alike, axis=1)[:, -self._n_witnesses()]
+        is_alone = weakest < np.maximum(_WITNESS_SIZE, _WITNESS_SHARE * sizes)
+        limits = np.abs(errors[:, 0]) / self._doubt(suspects)
+        return errors[:, 0], np.minimum(sizes, limits) * is_alone
+
+    def _n_witnesses(self) -> int:
+        """Two, or more where mistakes are so many that some would bear each other out by chance."""
+        counts, rate = np.arange(2, _N_WITNESSES + 1), len(self._gross) / len(self._values) / 2
+        by_chance = len(self._gross) * bdtrc(counts - 1, _N_WITNESSES, rate)
+        return int(counts[np.argmax(by_chance < _CHANCE_GROUPS)])
+
+    def _standardised(self, kriging: NearestKriging, rows: Array) -> tuple[Array, Array]:
+        errors, std = kriging.errors(self._values, rows)
+        std = std * np.maximum(std / self._middle, 1) ** self._growth
+        return errors, errors / np.maximum(self._scale * std, self._least)
+
+    def _doubt(self, rows: Array) -> Array:
+        """The least standard error of rows to one side of their neighbours, where a slope adds."""
+        near, points = self._kriging.nearest(rows), self._kriging.points
+        centre = np.median(points[near], axis=1, keepdims=True)
+        offset, radius = (
+            np.median(np.linalg.norm(part - centre, axis=2), axis=1, keepdims=True)
+            for part in (points[rows, None], points[near])
+        )
+        values = self._values[near]
+        spread = np.median(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
+        return np.asarray(spread * offset / (2 * radius + self._kriging.unit / 50) + self._least)

@@ -1,0 +1,259 @@
+"""Gross errors are discounted, what is real is kept, and quantiles follow heavy tails."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from geopandas import GeoSeries
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from sklearn_frk import FRKRegressor, Variogram
+from sklearn_frk._fitting.choices.nearest import NearestKriging
+from sklearn_frk._fitting.choices.outliers import gross_errors
+
+from cases import GEOMETRIES, first_of, make_case, square_knots, wave_field
+from dense import DenseKriging
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*look like gross errors")
+
+
+def survey(n=1000, noise=0.05, smoothness=1.5, seed=0):
+    rng = np.random.default_rng(seed)
+    field, X = wave_field(rng, 4, smoothness, n_waves=300), rng.uniform(0, 10, (n, 2))
+    return X, field(X) + rng.normal(0, noise, n), field
+
+
+def mistyped(y, count, seed=0):
+    rng, y = np.random.default_rng(seed), y.copy()
+    wrong = np.sort(rng.choice(len(y), count, replace=False))
+    y[wrong] += y.std() * rng.uniform(2, 6, count) * rng.choice([-1, 1], count)
+    return y, wrong
+
+
+def discounted(X, y, weight=None, **options):
+    """The rows that a fit would discount, without the work of the fit."""
+    return first_of(FRKRegressor(**options), X, y, weight)[1].observations.outliers
+
+
+def test_kriging_from_the_nearest_rows_is_ordinary_kriging():
+    rng = np.random.default_rng(0)
+    points, values, weight = rng.random((60, 3)), rng.normal(size=(60, 2)), rng.uniform(1, 3, 60)
+    points[1] = points[0]
+    kriging = NearestKriging.of(points, weight).without(np.array([5, 6])).fitted(values)
+    errors, std = kriging.errors(values, np.arange(8))
+    noise = kriging.nugget * stats.gmean(weight) / weight
+    C = -((cdist(points, points) / kriging.unit) ** 1.5) + np.diag(noise)
+    for row in range(8):
+        near = [i for i in cdist(points[[row]], points)[0].argsort() if i not in (row, 5, 6)][:12]
+        system = np.pad(C[np.ix_(near, near)], (0, 1), constant_values=1)
+        system[-1, -1], right = 0, np.append(C[near, row], 1)
+        solved = np.linalg.solve(system, right)
+        assert_allclose(errors[row], values[row] - solved[:-1] @ values[near], atol=1e-6)
+        assert std[row, 0] ** 2 == pytest.approx(C[row, row] - solved @ right, rel=1e-6)
+
+
+def test_the_fit_is_the_dense_model_of_the_other_rows():
+    X, y, _ = make_case(noise=0.1)
+    weight, wrong = np.random.default_rng(0).uniform(0.5, 2, 300), [17, 200]
+    y[wrong] += [9, -40]
+    with pytest.warns(UserWarning, match=r"^2 row.*position 200, reads .*robust=False") as heard:
+        model = FRKRegressor(n_knots=80, fine_scale="white").fit(X, y, weight)
+    assert len(heard) == 1
+    assert model.outliers_.tolist() == wrong
+    assert "2 row(s) were discounted as gross errors: 17, 200." in model.summary()
+    rest = [np.delete(part, wrong, axis=0) for part in (X, y, weight)]
+    dense = DenseKriging(model, *rest, np.ones(298))
+    expected, covariance = dense.predict(X[wrong])
+    assert_allclose(model.predict(X[wrong], True), [expected, np.diag(covariance) ** 0.5], 1e-6)
+    mean, std = model.loo_predict(return_std=True, include_noise=True)
+    assert_allclose(mean[wrong], expected, rtol=1e-6)
+    assert_allclose(std[wrong] ** 2, np.diag(covariance) + dense.noise / weight[wrong], rtol=1e-6)
+    without = FRKRegressor(n_knots=80, fine_scale="white", robust=False).fit(*rest)
+    assert_allclose(model.predict(X), without.predict(X), rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 20])
+def test_a_precise_map_is_as_good_as_without_the_errors(count):
+    X, y, field = survey(noise=0.01)
+    (typed, wrong), new = mistyped(y, count), np.random.default_rng(1).uniform(0, 10, (1000, 2))
+    models = FRKRegressor().fit(X, y), FRKRegressor().fit(X, typed)
+    clean, ours, kept = (
+        np.linalg.norm(model.predict(new) - field(new))
+        for model in (*models, FRKRegressor(robust=False).fit(X, typed))
+    )
+    assert models[1].fine_scale_ == "matern"
+    assert_array_equal(models[1].outliers_, wrong)
+    assert ours < 1.05 * clean < kept / 1.5
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_in_every_geometry_with_a_covariate(geometry):
+    X, y, options = make_case(geometry, n=1500, noise=0.1)
+    assert not len(discounted(X, y, **options))
+    typed, wrong = mistyped(y, 15)
+    assert_array_equal(discounted(X, typed, **options), wrong)
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6, 1e30])
+def test_an_enormous_error_hides_no_other_and_blames_no_neighbour(size):
+    X, y, _ = survey()
+    typed, wrong = mistyped(y, 6)
+    typed[wrong[0]] = size
+    assert_array_equal(discounted(X, typed), wrong)
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 1])
+@pytest.mark.parametrize("layout", ["even", "clustered", "lines", "grid"])
+def test_clean_gaussian_data_lose_no_row(layout, noise):
+    for seed in range(12):
+        rng, n = np.random.default_rng(seed), [40, 150, 900][seed % 3]
+        X = {
+            "even": rng.uniform(0, 10, (n, 2)),
+            "clustered": rng.uniform(0, 10, (n // 8, 2))[rng.integers(n // 8, size=n)]
+            + rng.normal(0, 0.1, (n, 2)) * rng.lognormal(size=(n, 1)),
+            "lines": np.column_stack([np.arange(n) % 6 * 2, np.linspace(0, 10, n)]),
+            "grid": square_knots(int(n**0.5), int(n**0.5), 10, 10),
+        }[layout]
+        field = wave_field(rng, 4, [0.5, 1.5, 2.5, 2.5][seed // 3], n_waves=200)
+        y = field(X) + rng.normal(0, noise, len(X))
+        data = first_of(FRKRegressor(robust=False, fine_scale="white"), X, y)[1].observations
+        assert not gross_errors(data, is_forced=False)
+
+
+@pytest.mark.parametrize("shape", ["step", "peak"])
+def test_a_hot_spot_that_its_neighbours_confirm_is_kept(shape):
+    X, y, _ = survey()
+    rank = cdist(X[:1], X)[0].argsort().argsort()
+    y += 8 * ((rank < 4) if shape == "step" else np.exp(-rank / 2.5))
+    y[500] += 8
+    for robust in ("auto", True):
+        assert discounted(X, y, robust=robust).tolist() == [500]
+
+
+def test_a_long_tail_is_kept_and_gets_advice_but_an_error_in_it_is_found():
+    X, y, _ = survey(noise=0.7)
+    amounts = np.exp(1.3 * y)
+    with pytest.warns(UserWarning, match="reach below zero.*family='box_cox'"):
+        assert not len(FRKRegressor(n_knots=100).fit(X, amounts).outliers_)
+    assert len(discounted(X, amounts, robust=True)) > 2
+    assert not len(discounted(X, np.maximum(amounts - 3, 0)))
+    amounts[[3, 4]] = -999, 1e7
+    assert discounted(X, amounts).tolist() == [3, 4]
+    precise = np.exp(survey(noise=0.01)[1])
+    precise[precise.argsort()[500]] *= 10
+    assert discounted(X, precise).tolist() == [survey(noise=0.01)[1].argsort()[500]]
+
+
+@pytest.mark.filterwarnings("error:y is never negative")
+def test_amounts_whose_intervals_are_possible_get_no_advice():
+    X, y, _ = survey(noise=0.01)
+    for amounts in (np.exp(y / 1.5), y + 5):
+        mean, std = FRKRegressor(n_knots=100).fit(X, amounts).loo_predict(True, True)
+        assert np.mean(mean < 1.96 * std) < 0.2
+
+
+def test_a_weight_says_how_far_off_a_row_may_be():
+    X, y, _ = survey(noise=0.1)
+    weight = np.ones(1000)
+    y[:2], weight[0] = y[:2] + 5, 1e-3
+    assert discounted(X, y, weight).tolist() == [1]
+    weight[1] = 0
+    assert not len(discounted(X, y, weight))
+
+
+def test_repeated_sites_bear_each_other_out_but_copies_do_not():
+    X, y, _ = survey(300)
+    y[7] += 6
+    X, y = X.repeat(3, axis=0), y.repeat(3) + np.random.default_rng(0).normal(0, 0.05, 900)
+    y[100] += 4
+    assert discounted(X, y).tolist() == [100]
+    copied = np.append(np.arange(900), [100, 100])
+    assert discounted(X[copied], y[copied]).tolist() == [100, 900, 901]
+
+
+def test_with_time_and_a_station_that_is_always_high():
+    rng = np.random.default_rng(0)
+    places, y, _ = survey(40)
+    X = np.column_stack([np.tile(places, (30, 1)), np.arange(30).repeat(40)])
+    y[0] += 4
+    y = np.tile(y, 30) + np.sin(X[:, 2] / 4 + X[:, 0] / 5) + rng.normal(0, 0.1, 1200)
+    typed, wrong = mistyped(y, 8)
+    found = FRKRegressor(time=2, n_knots=60).fit(X, typed).outliers_
+    assert set(wrong[X[wrong, 2] > 0]) <= set(found) <= set(wrong)  # day 0 has no day before it
+
+
+def test_any_column_of_y_and_neither_order_nor_units():
+    X, y, _ = survey()
+    typed, wrong = mistyped(y, 5)
+    assert_array_equal(discounted(X, np.column_stack([-y, typed])), wrong)
+    order = np.random.default_rng(0).permutation(1000)
+    assert_array_equal(np.sort(order[discounted(1e3 * X[order], 7 - 1e-9 * typed[order])]), wrong)
+
+
+def test_rounded_readings_that_mostly_tie():
+    X, y, _ = survey()
+    assert not len(discounted(X, np.rint(y / 3 + np.random.default_rng(0).normal(0, 0.1, 1000))))
+
+
+def test_rows_in_several_chunks(monkeypatch):
+    monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 499)
+    X, y, _ = survey()
+    typed, wrong = mistyped(y, 9)
+    assert_array_equal(discounted(X, typed), wrong)
+
+
+def test_on_dask(scheduler):
+    X, y, _ = survey(2400)
+    typed, wrong = mistyped(y, 12)
+    model = FRKRegressor(n_knots=100, fine_scale="white")
+    expected = model.fit(X, typed).predict(X[:50] + 0.01, True)
+    model.fit(da.from_array(X, (900, 2)), da.from_array(typed, 900))
+    assert_array_equal(model.outliers_, wrong)
+    assert_allclose(model.predict(X[:50] + 0.01, True), expected, atol=1e-7)
+
+
+def test_a_given_covariance_is_robust_too_but_not_the_papers_model():
+    X, y, _ = survey(400)
+    typed, wrong = mistyped(y, 3)
+    model = FRKRegressor().fit(X, typed)
+    assert len(model.outliers_) >= 2
+    assert set(model.outliers_) <= set(wrong)
+    again = FRKRegressor(covariance=model.covariance_).fit(X, typed)
+    assert_allclose(again.predict(X + 0.1), model.predict(X + 0.1), atol=1e-6)
+    assert_array_equal(discounted(X, typed, covariance=Variogram()), model.outliers_)
+    for options in ({"covariance": "unstructured"}, {"knots": square_knots(6, 6, 10, 10)}):
+        for robust, expected in (("auto", []), (True, model.outliers_)):
+            papers = FRKRegressor(method="em", robust=robust, **options).fit(X, typed)
+            assert_array_equal(papers.outliers_, expected)
+
+
+def test_bad_requests_are_refused():
+    X, y, _ = survey(50)
+    with pytest.raises(ValueError, match="robust must be one of 'auto', True, False"):
+        FRKRegressor(robust="yes").fit(X, y)
+    with pytest.raises(ValueError, match="robust=True needs rows that are points"):
+        FRKRegressor(robust=True).fit(GeoSeries.from_xy(*X.T).buffer(0.2), y)
+
+
+def test_quantiles_follow_heavy_tails():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (13_000, 2))
+    y = np.sin(X[:, 0]) + 0.3 * rng.standard_t(4, len(X))
+    levels, shares = np.array([0.002, 0.25, 0.75, 0.998]), {}
+    for robust in (False, "auto"):
+        model = FRKRegressor(n_knots=60, robust=robust).fit(X[:3000], y[:3000])
+        quantiles = model.predict_quantiles(X[3000:], levels, include_noise=True)
+        shares[robust] = np.mean(y[3000:, None] < quantiles, axis=0)
+    assert shares[False][2] - shares[False][1] > 0.57
+    assert shares[False][0] + 1 - shares[False][3] > 0.011
+    assert_allclose(shares["auto"], levels, atol=0.02)
+    assert shares["auto"][0] + 1 - shares["auto"][3] < 0.008
+
+    degrees = model._posterior.model["errors.degrees"]
+    assert f"{degrees:.2g}" in model.summary()
+    mean, std = model.predict(X[3000:], True, include_noise=True)
+    student = stats.t(degrees, mean, std / stats.t.std(degrees))
+    assert_allclose(quantiles.T, student.ppf(levels[:, None]), atol=1e-7)
+    hidden = stats.norm(*model.predict(X[:9], True))
+    assert_allclose(model.predict_quantiles(X[:9], 0.9)[:, 0], hidden.ppf(0.9))

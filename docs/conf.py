@@ -27,7 +27,8 @@ numpydoc_show_class_members = False
 maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
-EXAMPLES = """demo fine_detail local_errors covariate_raster globe whole_fields checks
+EXAMPLES = """demo fine_detail local_errors gross_errors rainfall
+covariate_raster globe whole_fields checks
 daily_stations boreholes county_means footprints_and_stations presence_map disease_map dask_rows
 bandwidth replicated_fields"""
 sphinx_gallery_conf = {

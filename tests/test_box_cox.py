@@ -161,6 +161,13 @@ def test_on_dask(scheduler):
     assert_allclose(da.compute(*lazy), expected.predict(new[:40], True), rtol=1e-5, atol=1e-9)
 
 
+def test_a_gross_error_draws_a_warning():
+    X, y, _, _ = amounts("lognormal")
+    y[5] *= 1e6
+    with pytest.warns(UserWarning, match=r"1 row.*gross errors.*are kept.*\[5\]"):
+        box_cox(n_knots=60).fit(X, y)
+
+
 def test_power_fixes_tweedies():
     X, y, _, _ = amounts("rain", 200)
     model = GeneralizedFRKRegressor(family="tweedie", power=1.3, n_knots=40).fit(X, y)

@@ -61,13 +61,18 @@ def on_fill_values(found: Sequence[tuple[int, float, int]], names: Sequence[Any]
         )
 
 
-def on_outliers(worst: Outlier, found: Found) -> None:
-    """Warn that some rows are discounted."""
+def on_outliers(worst: Outlier, found: Found, are_kept: bool) -> None:
+    """Warn of rows that look like gross errors, and say what becomes of them."""
     position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
+    fate = (
+        f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
+        if are_kept
+        else "They are discounted, and outliers_ lists them. To keep them, fit with robust=False."
+    )
     warn(
-        f"{len(found.positions):,} row(s) look like gross errors, and are discounted: outliers_ "
-        f"lists them. The worst, at position {position}, reads {worst.value:.6g} where its "
-        f"neighbours suggest {worst.expected:.4g}. To keep them, fit with robust=False."
+        f"{len(found.positions):,} row(s) look like gross errors. The worst, at position "
+        f"{position}, reads {worst.value:.6g} where its neighbours suggest {worst.expected:.4g}. "
+        + fate
     )
 
 

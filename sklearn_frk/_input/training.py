@@ -177,15 +177,18 @@ def _without_outliers(data: Observations, table: Table, plan: Plan, rows: OpenRo
             "compare y with loo_predict(return_std=True, include_noise=True)."
         )
     outliers: list[Outlier] = []
-    for _ in range(0 if robust is False or has_areas else _MOST_SURVEYS):
+    are_kept = plan.transform is not None  # its estimator has no argument by which to keep them
+    for _ in range(0 if has_areas or (robust is False and not are_kept) else _MOST_SURVEYS):
         if not (more := gross_errors(data, is_forced=bool(robust))):
             break
         outliers += more
         found = rows.source.find(np.array([row.fingerprint for row in outliers], np.uint64))
+        if are_kept:
+            break
         data = survey_sites(table, plan, rows._replace(source=rows.source.without(found)))
         data = replace(data, outliers=found.positions)
     if outliers:
-        advice.on_outliers(max(outliers), found)
+        advice.on_outliers(max(outliers), found, are_kept)
     return data
 
 

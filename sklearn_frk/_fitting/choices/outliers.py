@@ -62,13 +62,15 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
     fingerprints, weight = fingerprints[order], np.bincount(which, rows.weight)[order]
     rows = rows.take(first[order])
     everyone = NearestKriging.of(design.columns.points(rows.X), weight)
-    table, is_spared = design.table(rows), np.zeros(len(rows), bool)
-    if not is_forced and is_skewed(rows.y):
-        is_spared = _is_in_long_tail(everyone, table[:, : design.rank], rows.y)
-    gross, errors, sizes = _gross(everyone, table, rows.y, is_spared, is_forced)
+    table, y, is_spared = design.table(rows), design.columns.y(rows), np.zeros(len(rows), bool)
+    if not is_forced and is_skewed(y):
+        is_spared = _is_in_long_tail(everyone, table[:, : design.rank], y)
+    gross, errors, sizes = _gross(everyone, table, y, is_spared, is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
-    y = rows.y[gross][worst]
-    columns = sizes[worst], fingerprints[gross], y, y - errors[worst]
+    expected = (y[gross] - errors)[worst]
+    if (transform := design.columns.transform) is not None:
+        expected = transform.inverse(expected)
+    columns = sizes[worst], fingerprints[gross], rows.y[gross][worst], expected
     return list(map(Outlier, *(column.tolist() for column in columns)))
 
 

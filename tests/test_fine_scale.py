@@ -24,7 +24,7 @@ def test_with_every_site_as_a_neighbour_all_is_exact(variant):
     X[:4, :dimension], v_fine[:4] = X[4:8, :dimension], v_fine[4:8]
     places[16:], v_places = X[:12], np.append(np.full(16, 1.7), v_fine[:12])
     y = np.column_stack([y, y + np.sin(3 * X[:, 0])]) if variant == "fields" else y
-    options |= {"n_knots": 150, "anisotropy": True, "tol": 0.1} | {
+    options |= {"n_knots": 150, "anisotropy": True, "tol": 0.1, "robust": False} | {
         "known noise": {"noise_variance": 0.05},
         "own knots": {"knots": [square_knots(6, 5)]},
         "sparse M": {"n_knots": 400},

@@ -261,7 +261,7 @@ def test_bad_parameters_are_named(model, options, message):
 
 def test_zero_noise_cannot_explain_repeated_sites_that_differ(model):
     with pytest.raises(ValueError, match=r"noise_variance=0.* repeated sites"):
-        model.set_params(noise_variance=0).fit(np.vstack([X, X[:1]]), np.append(Y, 0))
+        model.set_params(noise_variance=0, robust=False).fit(np.vstack([X, X[:1]]), np.append(Y, 0))
 
 
 def test_impossible_latitudes_get_a_hint(model):

@@ -38,6 +38,7 @@ def fit(request):
         n_knots=400 if form == "matern" else 30,
         noise_variance=0.05,
         fine_scale="white",
+        robust=False,  # the rows that were moved are gross errors
         **options,
     )
     model.fit(X, y, weight)

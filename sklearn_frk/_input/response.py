@@ -51,7 +51,7 @@ def first_transform(rows: RowSource, n_fields: int) -> BoxCox:
             "FRKRegressor."
         )
     largest = rows.reduce(_largest, max) or 1.0
-    return BoxCox(0.5, _SHIFT * float(total / weight or 1) * bool(n_zeros), largest)
+    return BoxCox(0.5, _SHIFT * float(total / weight if total else 1) * bool(n_zeros), largest)
 
 
 def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence[Any]) -> Response:

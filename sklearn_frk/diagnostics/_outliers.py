@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.covariance import FittedCovariance
 from .._estimators.regressor import FRKRegressor
+from .._fitting.choices.outliers import GROSS
 from .._input.response import require_gaussian
 from .._utils.typing import Array
 
@@ -54,4 +55,5 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
         robust.fit(rows.X, rows.y, rows.weight, rows.v_fine)
         mean, std = robust.loo_predict(return_std=True, include_noise=True)
     is_far = np.any(np.abs(rows.y - mean) > threshold * std + 1e-300, axis=1)
+    is_far[robust.outliers_] |= threshold <= GROSS
     return np.flatnonzero(is_far & (rows.weight > 0))

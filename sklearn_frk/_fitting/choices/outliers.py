@@ -19,7 +19,7 @@ from ..._data.sources import SitesWithRows
 from ..._utils.typing import Array
 from .nearest import FEWEST_ROWS, NearestKriging, usual_size
 
-_GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
+GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
 _MOST_ROUNDS, _MOST_SUSPECTS = 4, 0.3
 _MANY_AT_THE_FLOOR = 0.1
 _MOST_GROWTH = 1.5
@@ -28,7 +28,7 @@ _N_AROUND, _N_WITNESSES = 24, 8
 _WITNESS_SIZE, _WITNESS_SHARE = 2.5, 0.1
 _CHANCE_GROUPS = 0.05  # of mistakes that may be expected to pass as hot spots
 # Rows spoil the map if they add such a share to the squared errors, or if one is so far out.
-_SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * _GROSS
+_SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * GROSS
 
 
 class Outlier(NamedTuple):
@@ -96,7 +96,7 @@ def _gross(
         trial = _Trial(everyone, gross, table, y)
         suspects = trial.suspects()
         errors, sizes = trial.verdicts(suspects)
-        is_gross = (sizes.max(axis=1) > _GROSS) & ~is_spared[suspects]
+        is_gross = (sizes.max(axis=1) > GROSS) & ~is_spared[suspects]
         errors, sizes = errors[is_gross], sizes[is_gross]
         worst = sizes.max(axis=1)
         spoils = np.sum(worst**2) > _SPOILING_SHARE * y.size or np.any(worst > _SPOILING_SIZE)
@@ -130,10 +130,10 @@ class _Trial:
         """Find the rows that are far from what their neighbours predict."""
         # Successive rows are mostly neighbours, and one that is like them needs no kriging.
         steps = self._values - median_filter(self._values, (5, 1), mode="mirror")
-        rows = np.flatnonzero(np.abs(steps).max(axis=1) > _GROSS / 2 * self._usual)
+        rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual)
         sizes = np.abs(self._standardised(self._kriging, rows)[1]).max(axis=1)
         worst = np.argsort(-sizes)[: int(_MOST_SUSPECTS * len(steps))]
-        return np.union1d(rows[worst[sizes[worst] > _GROSS]], self._gross)
+        return np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
 
     def verdicts(self, suspects: Array) -> tuple[Array, Array]:
         """Give their errors, and their sizes by local standards; or 0 with witnesses."""

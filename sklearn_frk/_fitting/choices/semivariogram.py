@@ -81,10 +81,10 @@ class ShortLags:
     def spatial_share(self) -> float:
         """The part of the semivariance of near pairs that is not nugget."""
         lags, gamma, counts = self.semivariogram(self.local_beta)
-        near = np.average(gamma, weights=counts)
-        return (
-            float(np.clip(1 - _extrapolate(lags, gamma, counts)[0] / near, 0, 1)) if near else 0.0
-        )
+        near, data = np.average(gamma, weights=counts), self._observations
+        if near * data.totals.usual_v[1] <= 1e-20 * data.design.variance:
+            return 0.0  # the residuals are rounding errors
+        return float(np.clip(1 - _extrapolate(lags, gamma, counts)[0] / near, 0, 1))
 
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
         """Lags, semivariances and counts, in bins that are finest at the shortest lags."""

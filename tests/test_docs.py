@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
 
 ROOT = Path(__file__).parent.parent
 MODULES = ["datasets", "diagnostics", "metrics", "plotting", "simulation"]
@@ -32,7 +32,9 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     assert namespace["model"].converged_
 
 
-@pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
+@pytest.mark.parametrize(
+    "estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor, Variogram]
+)
 def test_each_estimators_example(estimator):
     (example,) = doctest.DocTestFinder(recurse=False).find(estimator, globs={})
     assert example.examples

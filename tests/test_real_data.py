@@ -4,7 +4,7 @@ import pytest
 from geopandas import GeoSeries
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_validate
 
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 from sklearn_frk.metrics import coverage
 
 pytestmark = pytest.mark.realdata
@@ -42,6 +42,17 @@ def test_the_default(stations):
         FRKRegressor(metric="great_circle"), X, y, cv=folds, scoring="neg_mean_squared_error"
     )
     assert -np.mean(scores["test_score"]) <= 0.728
+
+
+@pytest.mark.filterwarnings("ignore:y is never negative")
+@pytest.mark.parametrize(
+    ("model", "most"), [(FRKRegressor(), 80), (GeneralizedFRKRegressor(family="box_cox"), 77)]
+)
+def test_spikes_of_lead_do_not_spoil_the_map(data_folder, model, most):
+    table = pd.read_csv(data_folder / "geochem_pb.csv.gz")
+    X, y, is_train = table.loc[:, :"pb"].iloc[:, :-1], table["pb"], table["split"] == "train"
+    model.set_params(metric="great_circle").fit(X[is_train], y[is_train])
+    assert np.sqrt(np.mean((model.predict(X[~is_train]) - y[~is_train]) ** 2)) <= most
 
 
 def test_bostons_towns_give_its_tracts(data_folder):

@@ -130,6 +130,7 @@ def test_gaussian_amounts_get_a_high_power():
 def test_a_log_allows_zeros_and_so_does_a_dry_year():
     X, y, new, truth = amounts("rain")
     mean = box_cox(power=0).fit(X, y).predict(new)
+    assert box_cox(power=0.002).fit(X, y).predict(new).mean() == pytest.approx(mean.mean(), rel=0.1)
     assert np.corrcoef(mean, truth)[0, 1] > 0.6
     with pytest.warns(UserWarning, match="No spatial signal"):
         assert_allclose(box_cox().fit(X, 0 * y).predict(new, True), 0, atol=1e-12)
@@ -161,9 +162,29 @@ def test_on_dask(scheduler):
     assert_allclose(da.compute(*lazy), expected.predict(new[:40], True), rtol=1e-5, atol=1e-9)
 
 
-def test_a_gross_error_draws_a_warning():
-    X, y, _, _ = amounts("lognormal")
-    y[5] *= 1e6
+def test_the_scale_of_the_weights_plays_no_part(fit):
+    model, _, X, y, new, _ = fit
+    heavy = clone(model).fit(X, y, np.full(len(y), 100))
+    assert_allclose(heavy.predict(new[:50]), model.predict(new[:50]), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*identical to another")
+@pytest.mark.parametrize("seed", range(3))
+def test_many_readings_at_each_gauge(seed):
+    rng = np.random.default_rng(seed)
+    X = np.tile(rng.uniform(0, 10, (60, 2)), (20, 1))
+    z = np.sin(X[:, 0]) * np.cos(X[:, 1] / 2) + rng.normal(0, 0.5, 1200)
+    assert box_cox().fit(X, np.exp(2 * z)).power_ <= 0.25
+    model = box_cox().fit(X, rain := np.maximum(z, 0) ** 2)
+    assert model.predict(X[:60]).mean() == pytest.approx(rain.mean(), rel=0.15)
+    chance = np.mean(model.predict_quantiles(X[:60], LEVELS[20::40], True) > 0)
+    assert chance == pytest.approx(np.mean(rain > 0), abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["lognormal", "rain"])
+def test_a_gross_error_draws_a_warning(kind):
+    X, y, _, _ = amounts(kind)
+    y[5] = 1e6
     with pytest.warns(UserWarning, match=r"1 row.*gross errors.*are kept.*\[5\]"):
         box_cox(n_knots=60).fit(X, y)
 

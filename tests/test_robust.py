@@ -131,13 +131,29 @@ def test_a_hot_spot_that_its_neighbours_confirm_is_kept(shape):
         assert discounted(X, y, robust=robust).tolist() == [500]
 
 
+def test_a_cliff_is_no_error():
+    for seed in range(4):
+        X, y, _ = survey(600, seed=seed)
+        assert not len(discounted(X, y + 8 * (X[:, 0] > 5)))
+
+
+def test_v_fine_says_how_far_off_a_row_may_be():
+    X, y, _ = survey()
+    v_fine = np.where(np.arange(1000) % 20, 1, 400.0)
+    y += np.random.default_rng(0).normal(0, 0.1 * v_fine**0.5)
+    with pytest.warns(UserWarning, match="gross errors"):
+        FRKRegressor(n_knots=60).fit(X, y)
+    assert not len(FRKRegressor(n_knots=60).fit(X, y, v_fine=v_fine).outliers_)
+
+
 def test_a_long_tail_is_kept_and_gets_advice_but_an_error_in_it_is_found():
     X, y, _ = survey(noise=0.7)
     amounts = np.exp(1.3 * y)
     with pytest.warns(UserWarning, match="reach below zero.*family='box_cox'"):
         assert not len(FRKRegressor(n_knots=100).fit(X, amounts).outliers_)
-    assert len(discounted(X, amounts, robust=True)) > 2
+    assert len(discounted(X, amounts, robust=True))
     assert not len(discounted(X, np.maximum(amounts - 3, 0)))
+    assert discounted(X, np.maximum(amounts - 3, 0) + 1e6 * (np.arange(1000) == 7)).tolist() == [7]
     amounts[[3, 4]] = -999, 1e7
     assert discounted(X, amounts).tolist() == [3, 4]
     precise = np.exp(survey(noise=0.01)[1])

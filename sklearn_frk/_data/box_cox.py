@@ -8,11 +8,12 @@ from .._utils.typing import Array
 
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
+_LEAST_UNSHIFTED = 0.25  # a smaller power would put zeros far below all other readings
 
 
 @dataclass(frozen=True)
 class BoxCox:
-    """The transform z = y^power, or z = log(y + shift) for a power of 0.
+    """The transform z = y^power, or log y for a power of 0. A low power first adds ``shift``.
 
     Any z below that of zero is read as zero. So a reading of zero stands for a whole tail of z,
     and is put ``gap`` further down.
@@ -22,18 +23,25 @@ class BoxCox:
     shift: float  # zero unless some readings are
     largest: float  # reading
     gap: float = 0.0
+    v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
+    smearing: float = 1.0  # multiplies the expected amounts
 
     def __call__(self, y: Array) -> Array:
         """Transform amounts."""
-        z = np.log(y + self.shift) if self.power < _LEAST_POWER else y**self.power
-        return np.asarray(z - self.gap * (y == 0))
+        return np.asarray(self._raised(y + self._offset) - self.gap * (y == 0))
 
     def inverse(self, z: Array) -> Array:
         """Transform back. Beyond the largest reading the curve is unknown, and goes on straight."""
+        top = self._raised(largest := np.asarray(self.largest + self._offset))
         if self.power < _LEAST_POWER:
-            top, slope = np.log(self.largest + self.shift), self.largest + self.shift
-            y = np.maximum(np.exp(np.minimum(z, top)) - self.shift, 0)
+            y, slope = np.exp(np.minimum(z, top)), largest
         else:
-            top, slope = self.largest**self.power, self.largest ** (1 - self.power) / self.power
-            y = np.clip(z, 0, top) ** (1 / self.power)
-        return np.asarray(y + slope * np.maximum(z - top, 0))
+            y, slope = np.clip(z, 0, top) ** (1 / self.power), largest / top / self.power
+        return np.asarray(np.maximum(y - self._offset, 0) + slope * np.maximum(z - top, 0))
+
+    @property
+    def _offset(self) -> float:
+        return self.shift if self.power < _LEAST_UNSHIFTED else 0.0
+
+    def _raised(self, y: Array) -> Array:
+        return np.asarray(np.log(y) if self.power < _LEAST_POWER else y**self.power)

@@ -105,6 +105,8 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
     y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
     if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or not is_skewed(y):
         return
+    if len(np.unique((y / (y.max() or 1)).round(9))) < 3:  # presence and absence
+        return
     errors, _ = NearestKriging.of(sites.points, sites.weight).left_out(regressors, y)
     local = posterior.local_variance(sites.points)[:, None]
     share = np.mean(y - errors < 1.96 * np.sqrt(local * np.mean(errors**2 / local)))

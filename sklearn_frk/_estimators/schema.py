@@ -50,7 +50,7 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
-    "box_cox": _record(BoxCox, "power shift largest gap"),
+    "box_cox": _record(BoxCox, "power shift largest gap v_noise smearing"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns, "geometry coordinates covariates trend time_kind response crs quadrature transform"

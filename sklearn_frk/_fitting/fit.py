@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._data.observations import Observations
 from .._kriging.posterior import Posterior
 from .calibrate import calibrate
+from .choices.smearing import with_smearing
 from .choose import choose
 from .condition import condition
 from .estimate import estimate
@@ -32,4 +33,4 @@ def fit(observations: Observations, settings: Settings) -> Fit:
         model = calibrate(model, objective, settings)
     posterior, log_likelihood = condition(model, objective)
     history = [*objective.history[:-1], Step.at(model, log_likelihood)]
-    return Fit(posterior, history, objective.converged)
+    return Fit(with_smearing(posterior, observations), history, objective.converged)

@@ -89,7 +89,7 @@ def require_gaussian(model: Any, purpose: str) -> None:
     if hasattr(model, "predict_latent"):
         raise TypeError(
             f"{purpose} needs an FRKRegressor. To check a {type(model).__name__}, score held-out "
-            "rows by their log loss or deviance."
+            "rows by their log loss or deviance, or by how many lie within their quantiles."
         )
 
 

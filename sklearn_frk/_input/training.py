@@ -103,12 +103,12 @@ def observations_of(
     elif plan.settings.family == BOX_COX:
         plan = plan._replace(transform=first_transform(rows.source, rows.n_fields))
     observations = survey_sites(table, plan, rows)
+    advice.on_data(observations, plan.settings, table.names)
+    observations = _without_outliers(observations, table, plan, rows)
     if plan.transform is not None:
         plan = plan._replace(transform=best_transform(observations, plan.settings.power))
-        if plan.transform != observations.design.columns.transform:
-            observations = survey_sites(table, plan, rows)
-    advice.on_data(observations, plan.settings, table.names)
-    return _without_outliers(observations, table, plan, rows), plan.settings
+        observations = survey_sites(table, plan, rows)
+    return observations, plan.settings
 
 
 def plan_fit(table: Table) -> Plan:

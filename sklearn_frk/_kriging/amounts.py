@@ -33,13 +33,15 @@ class MeanAmount(MeanResponse):
     def _noise(self) -> Array:
         X = self._nodes.X
         runs = chunks_of(*X.shape)
-        return np.concatenate([self._posterior.noise_at(read(X, run)) for run in runs])
+        noise = np.concatenate([self._posterior.noise_at(read(X, run)) for run in runs])
+        return np.asarray(noise * self._transform.v_noise)
 
     def _averaged(self, latent: Array, variance: Array) -> Array:
         """The mean of the inverse transform of a normal variable."""
         std = np.sqrt(variance)
         terms = zip(_NODES, _normal_weights(_NODES), strict=True)
-        return np.asarray(sum(w * self._transform.inverse(latent + z * std) for z, w in terms))
+        mean = sum(w * self._transform.inverse(latent + z * std) for z, w in terms)
+        return np.asarray(self._transform.smearing * mean)
 
     def _inverse(self, latent: Array, nodes: Array | slice) -> Array:
         return self._averaged(latent, self._noise[nodes, None])

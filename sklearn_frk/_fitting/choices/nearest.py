@@ -31,14 +31,16 @@ class NearestKriging:
 
     points: Array
     v_noise: Array  # whose geometric mean is 1
+    v_fine: Array  # at least 1, by which a row's error may vary more than usual
     trusted: Array  # positions
     nugget: float = 1.0
     unit: float = 1.0  # a usual neighbour's distance
 
     @classmethod
-    def of(cls, points: Array, weight: Array) -> "NearestKriging":
+    def of(cls, points: Array, weight: Array, v_fine: Array | float = 1.0) -> "NearestKriging":
         """Trust every row."""
-        return cls(points, np.exp(np.log(weight).mean()) / weight, np.arange(len(points)))
+        v_fine = np.broadcast_to(np.maximum(v_fine / np.median(v_fine), 1), len(points))
+        return cls(points, np.exp(np.log(weight).mean()) / weight, v_fine, np.arange(len(points)))
 
     def without(self, rows: Array) -> "NearestKriging":
         """Trust some rows no longer."""
@@ -110,4 +112,5 @@ class NearestKriging:
         weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])
         differences = values[members[:, 1:]] - values[near[:, :1]]
         variance = C[:, -1, -1:] - np.sum(weights * C[:, :-1, -1:], axis=1)
+        variance *= self.v_fine[rows, None]
         return differences[:, -1] - np.sum(weights * differences[:, :-1], axis=1), np.sqrt(variance)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtri
 
 from ..._data.design import Design
 from ..._data.observations import Observations
@@ -22,10 +22,11 @@ from .nearest import FEWEST_ROWS, NearestKriging, usual_size
 GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
 _MOST_ROUNDS, _MOST_SUSPECTS = 4, 0.3
 _MANY_AT_THE_FLOOR = 0.1
-_MOST_GROWTH = 1.5
-_N_AROUND, _N_WITNESSES = 24, 8
+_MOST_ISOLATION_POWER = 1.5
+_N_AROUND, _N_WITNESSES = 24, 10
 # A witness errs the same way, by so many standard errors and by such a share of the suspect's.
 _WITNESS_SIZE, _WITNESS_SHARE = 2.5, 0.1
+_WITNESS_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may be less extreme
 _CHANCE_GROUPS = 0.05  # of mistakes that may be expected to pass as hot spots
 # Rows spoil the map if they add such a share to the squared errors, or if one is so far out.
 _SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * GROSS
@@ -61,7 +62,7 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
     order = design.columns.keys(rows.X[first]).argsort(kind="stable")
     fingerprints, weight = fingerprints[order], np.bincount(which, rows.weight)[order]
     rows = rows.take(first[order])
-    everyone = NearestKriging.of(design.columns.points(rows.X), weight)
+    everyone = NearestKriging.of(design.columns.points(rows.X), weight, rows.v_fine)
     table, y, is_spared = design.table(rows), design.columns.y(rows), np.zeros(len(rows), bool)
     if not is_forced and is_skewed(y):
         is_spared = _is_in_long_tail(everyone, table[:, : design.rank], y)
@@ -76,10 +77,10 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
 
 def _is_in_long_tail(everyone: NearestKriging, regressors: Array, y: Array) -> Array:
     """Whether each row of skewed amounts is unremarkable on the scale of their logs."""
-    low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
-    far_out = high * (high / middle) ** 3 if middle > 1e-9 * high else np.inf
-    is_plausible = np.all((y >= 0) & (y <= far_out), axis=1)
-    if np.mean(y <= low) < _MANY_AT_THE_FLOOR:  # beside zeros, any amount would be remarkable
+    middle, high = np.quantile(y[y > 0], [0.5, 0.95], method="lower") if np.any(y > 0) else (1, 1)
+    is_plausible = np.all((y >= 0) & (y <= high * (high / middle) ** 2), axis=1)
+    # Beside many zeros or non-detects, any amount would be remarkable.
+    if np.mean(y <= (low := np.quantile(y, 0.05))) < _MANY_AT_THE_FLOOR:
         logs = np.arcsinh(y / (low + high / 100))
         gross, *_ = _gross(everyone, np.hstack([regressors, logs]), logs, ~is_plausible, False)
         is_plausible[gross] = False
@@ -90,19 +91,18 @@ def _gross(
     everyone: NearestKriging, table: Array, y: Array, is_spared: Array, is_forced: bool
 ) -> tuple[Array, Array, Array]:
     """The positions of the gross errors, and their errors and sizes in each column of y."""
-    none = gross, errors, sizes = np.zeros(0, int), y[:0], y[:0]
+    gross, errors, sizes = np.zeros(0, int), y[:0], y[:0]
     # The worst rows hide others, until they are set aside.
     for _ in range(0 if is_spared.all() else _MOST_ROUNDS):
-        trial = _Trial(everyone, gross, table, y)
+        trial, earlier = _Trial(everyone, gross, table, y), gross
         suspects = trial.suspects()
         errors, sizes = trial.verdicts(suspects)
-        is_gross = (sizes.max(axis=1) > GROSS) & ~is_spared[suspects]
-        errors, sizes = errors[is_gross], sizes[is_gross]
-        worst = sizes.max(axis=1)
-        spoils = np.sum(worst**2) > _SPOILING_SHARE * y.size or np.any(worst > _SPOILING_SIZE)
-        if not (is_forced or spoils):
-            return none
-        if np.array_equal(gross, gross := suspects[is_gross]):
+        worst = sizes.max(axis=1) * ~is_spared[suspects]
+        harm = np.sum(worst[worst > GROSS] ** 2) / y.size
+        must_act = is_forced or harm > _SPOILING_SHARE or np.any(worst > _SPOILING_SIZE)
+        is_gross = (worst > GROSS) & must_act
+        gross, errors, sizes = suspects[is_gross], errors[is_gross], sizes[is_gross]
+        if not len(gross) or np.array_equal(gross, earlier):
             break
     return gross, errors, sizes
 
@@ -118,19 +118,24 @@ class _Trial:
         errors, std = self._kriging.errors(self._values, kriging.probes())
         # Rounded readings can tie by the dozen, and then differ by a whole step.
         steps = np.diff(np.unique(y))
-        self._least = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
-        self._scale, self._usual = usual_size(errors / std), max(usual_size(errors), self._least)
+        self._least_std = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
+        self._scale, self._usual_error = (
+            usual_size(errors / std),
+            max(usual_size(errors), self._least_std),
+        )
         # In a very smooth field, errors grow faster with a row's isolation than the variogram says.
-        self._middle, high = np.quantile(std, [0.5, 0.9])
+        self._median_std, high = np.quantile(std, [0.5, 0.9])
         is_isolated = std[:, 0] >= np.quantile(std, 0.8)
         excess = usual_size((errors / std)[is_isolated]) / (self._scale + 1e-300)
-        self._growth = min(np.log(max(excess, 1)) / np.log(high / self._middle + 0.1), _MOST_GROWTH)
+        self._isolation_power = min(
+            np.log(max(excess, 1)) / np.log(high / self._median_std + 0.1), _MOST_ISOLATION_POWER
+        )
 
     def suspects(self) -> Array:
         """Find the rows that are far from what their neighbours predict."""
         # Successive rows are mostly neighbours, and one that is like them needs no kriging.
         steps = self._values - median_filter(self._values, (5, 1), mode="mirror")
-        rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual)
+        rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual_error)
         sizes = np.abs(self._standardised(self._kriging, rows)[1]).max(axis=1)
         worst = np.argsort(-sizes)[: int(_MOST_SUSPECTS * len(steps))]
         return np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
@@ -143,11 +148,16 @@ class _Trial:
             part[where.reshape(len(suspects), 1 + _N_AROUND)]
             for part in self._standardised(self._kriging.without(suspects), rows)
         )
-        z /= np.maximum(np.median(np.abs(z[:, 1:]), axis=1, keepdims=True) / 0.6745, 1)
-        sizes, alike = np.abs(z[:, 0]), z[:, 1 : 1 + _N_WITNESSES] * np.sign(z[:, :1])
-        weakest = np.sort(alike, axis=1)[:, -self._n_witnesses()]
-        is_alone = weakest < np.maximum(_WITNESS_SIZE, _WITNESS_SHARE * sizes)
-        limits = np.abs(errors[:, 0]) / self._doubt(suspects)
+        local_scale = np.median(np.abs(z[:, 1:]), axis=1, keepdims=True) / ndtri(0.75)
+        z /= np.maximum(local_scale, 1)
+        error, size, sign = errors[:, :1], np.abs(z[:, :1]), np.sign(z[:, :1])
+        # A witness is surprising in the same way. Or, as on a cliff's top, it reads much the same.
+        errs_alike = sign * z[:, 1:] > np.maximum(_WITNESS_SIZE, _WITNESS_SHARE * size)
+        shortfalls = self._values[suspects, None] - self._values[around]
+        reads_alike = sign * shortfalls < _WITNESS_SHORTFALL * np.abs(error)
+        n_witnesses = np.sum((errs_alike | reads_alike)[:, :_N_WITNESSES], axis=1)
+        sizes, is_alone = size[:, 0], n_witnesses < self._n_witnesses()
+        limits = np.abs(errors[:, 0]) / self._std_from_slope(suspects)
         return errors[:, 0], np.minimum(sizes, limits) * is_alone
 
     def _n_witnesses(self) -> int:
@@ -158,10 +168,10 @@ class _Trial:
 
     def _standardised(self, kriging: NearestKriging, rows: Array) -> tuple[Array, Array]:
         errors, std = kriging.errors(self._values, rows)
-        std = std * np.maximum(std / self._middle, 1) ** self._growth
-        return errors, errors / np.maximum(self._scale * std, self._least)
+        std = std * np.maximum(std / self._median_std, 1) ** self._isolation_power
+        return errors, errors / np.maximum(self._scale * std, self._least_std)
 
-    def _doubt(self, rows: Array) -> Array:
+    def _std_from_slope(self, rows: Array) -> Array:
         """The least standard error of rows to one side of their neighbours, where a slope adds."""
         near, points = self._kriging.nearest(rows), self._kriging.points
         centre = np.median(points[near], axis=1, keepdims=True)
@@ -171,4 +181,6 @@ class _Trial:
         )
         values = self._values[near]
         spread = np.median(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
-        return np.asarray(spread * offset / (2 * radius + self._kriging.unit / 50) + self._least)
+        return np.asarray(
+            spread * offset / (2 * radius + self._kriging.unit / 50) + self._least_std
+        )

@@ -1,19 +1,25 @@
-"""The transform under which neighbouring sites predict each other best, on the scale of y."""
+"""The transform under which neighbouring rows predict each other best, on the scale of y."""
 
+import operator
 from dataclasses import replace
-from operator import attrgetter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..._data.box_cox import BoxCox
+from ..._data.design import Columns
 from ..._data.observations import Observations
+from ..._data.rows import Rows
+from ..._data.sites import first_of_runs
+from ..._data.sources import SitesWithRows
+from ..._utils.typing import Array
 from .nearest import FEWEST_ROWS, NearestKriging
 
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
 _GAPS = (0.5, 1.0, 2.0)  # below zero, in standard errors of a prediction
-_MOST_SITES = 4000
+_MOST_ROWS = 4000
 _LEVELS = (np.arange(30) + 0.5) / 30
 
 
@@ -26,17 +32,19 @@ class _Scores(NamedTuple):
 
 def best_transform(data: Observations, power: float | None) -> BoxCox:
     """Choose the gap below zero, and any power that is not given, by leave-one-out scores."""
-    start, sites, p = data.design.columns.transform, data.runs(_MOST_SITES), data.design.rank
+    start, columns = data.design.columns.transform, data.design.columns
     assert start is not None
-    if len(sites) < FEWEST_ROWS + p:
+    total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
+    start = replace(start, v_noise=data.totals.n_rows / float(total_weight))
+    rows = some_readings(data)
+    if len(rows) < FEWEST_ROWS + data.design.rank:
         return start if power is None else replace(start, power=power)
-    y = start.inverse(sites.table[:, p:] + sites.table[:, :p] @ data.design.least_squares)
-    y[y < 1e-20 * start.largest] = 0 if start.shift else 1e-20 * start.largest
-    everyone = NearestKriging.of(sites.points, sites.weight)
+    y, regressors = rows.y, data.design.regressors(rows.X)
+    everyone = NearestKriging.of(columns.points(rows.X), np.ones(len(rows)))
 
     def judged(transform: BoxCox) -> _Scores:
         z = transform(y)
-        errors, std = everyone.left_out(sites.table[:, :p], z)
+        errors, std = everyone.left_out(regressors, z)
         quantiles = transform.inverse(z - errors + std * ndtri(_LEVELS))
         brier = np.mean((np.mean(quantiles > 0, axis=1, keepdims=True) - (y > 0)) ** 2)
         crps = 2 * np.mean((y - quantiles) * (_LEVELS - (y < quantiles)))
@@ -45,7 +53,25 @@ def best_transform(data: Observations, power: float | None) -> BoxCox:
     def at_its_best_gap(power: float) -> _Scores:
         plain = judged(replace(start, power=power))
         gaps = (replace(plain.transform, gap=gap * plain.std) for gap in _GAPS)
-        return min(map(judged, gaps), key=attrgetter("brier")) if np.any(y == 0) else plain
+        return min(map(judged, gaps), key=operator.attrgetter("brier")) if np.any(y == 0) else plain
 
     candidates = map(at_its_best_gap, _POWERS if power is None else [power])
-    return min(candidates, key=attrgetter("crps")).transform
+    return min(candidates, key=operator.attrgetter("crps")).transform
+
+
+def some_readings(data: Observations) -> Rows:
+    """Gather runs of neighbouring rows. The means of sites would hide the zeros and the skew."""
+    assert isinstance(data.source, SitesWithRows)
+    columns, keys = data.design.columns, data.runs(_MOST_ROWS).keys
+    stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * _MOST_ROWS)
+    parts = data.source.reduce_rows(partial(_at_sites, columns, keys, stride), operator.add)
+    rows = Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    (rows,) = _at_sites(columns, keys, 1, rows)
+    # Copies would predict each other perfectly, but zeros tie by nature.
+    return rows.take(np.flatnonzero(first_of_runs(rows.fingerprints()) | (rows.y[:, 0] == 0)))
+
+
+def _at_sites(columns: Columns, keys: Array, stride: int, rows: Rows) -> list[Rows]:
+    own = columns.keys(rows.X)
+    order = np.lexsort([rows.fingerprints(), own])
+    return [rows.take(order[np.isin(own[order], keys)][::stride])]

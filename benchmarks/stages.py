@@ -25,7 +25,7 @@ from sklearn_frk._model.fine_scale.white import WhiteSummariser
 from sklearn_frk._solver.sparsity import Sparsity
 
 STAGES = {
-    "checks and sites": [(base, "read_table"), (base, "observations_of")],
+    "checks, sites and gross errors": [(base, "read_table"), (base, "observations_of")],
     "pilot fits": [(Pilot, "fit")],
     "knots, meshes and patterns": [
         (first_model, "lay_out"),
@@ -40,7 +40,10 @@ STAGES = {
     "sparse factors": [(SparseCholesky, "__init__")],
     "selected inverses": [(SparseCholesky, "_inverted")],
     "derivatives": [(Evaluation, "derivatives")],
-    "local variance": [(local_variance, "learn_surface"), (calibrate, "residual_moments")],
+    "local variance and tails": [
+        (local_variance, "learn_surface"),
+        (calibrate, "residual_moments"),
+    ],
     "the rest": [(FRKRegressor, "fit")],
 }
 

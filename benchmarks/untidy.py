@@ -47,6 +47,22 @@ def gross_errors():
             yield row | {"found": found.sum(), "others discounted": (~found).sum()}
 
 
+def tails():
+    """The share of the held-out rows that intervals from predict_quantiles hold."""
+    levels = np.array([0.5, 0.95, 0.999])
+    for name in ("rio-ties", "rio-stretches", "gravity", "satellite-pixels"):
+        dataset = data.LOADERS[name]()
+        train, test = dataset.splits[0]
+        for robust in (False, "auto"):
+            model = FRKRegressor(robust=robust, **dataset.options)
+            model.fit(dataset.X[train], dataset.y[train])
+            ends = np.append(1 - levels, 1 + levels) / 2
+            low, high = np.hsplit(model.predict_quantiles(dataset.X[test], ends, True), 2)
+            shares = np.mean((low <= dataset.y[test, None]) & (dataset.y[test, None] <= high), 0)
+            row = {"data": dataset.title, "robust": robust}
+            yield row | {f"{100 * p:g}%": f"{q:.3f}" for p, q in zip(levels, shares, strict=True)}
+
+
 def skew():
     for name, (response, options) in SKEWED.items():
         table = data.require_local(name)
@@ -64,7 +80,7 @@ def skew():
 
 
 def main():
-    tables = {"errors": gross_errors, "skew": skew}
+    tables = {"errors": gross_errors, "tails": tails, "skew": skew}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     warnings.simplefilter("ignore", UserWarning)

@@ -2,7 +2,7 @@
 A few mistyped readings
 =======================
 
-Six of these 1,500 precise heights are wrong. Taken as readings, they raise false peaks, and pass
+Six of these 1,500 precise heights are wrong. Taken as readings, they raise false ridges, and pass
 for noise that blurs the whole map. The default finds them, warns, and maps the rest.
 """
 

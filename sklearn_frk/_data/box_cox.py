@@ -20,8 +20,8 @@ class BoxCox:
     """
 
     power: float
-    shift: float  # zero unless some readings are
-    largest: float  # reading
+    shift: float  # 0, unless some readings are zero
+    largest: float  # the largest training reading
     gap: float = 0.0
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
     smearing: float = 1.0  # multiplies the expected amounts

@@ -20,7 +20,7 @@ from .arrays import refuse
 from .geometries import Located
 from .shapes import refuse_rows
 
-_SHIFT = 0.01  # of the mean, which is added before a log if some readings are zero
+_SHIFT = 0.01  # of the mean, which is added before a low power if some readings are zero
 
 
 def named_response(parameters: dict[str, Any], names: list[Any]) -> Response | None:

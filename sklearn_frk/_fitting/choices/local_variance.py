@@ -89,7 +89,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
 
 
 class ResidualMoments(NamedTuple):
-    """Of the standardised residuals, where each site counts in proportion to its local scale."""
+    """The shape of the standardised residuals. A site counts in proportion to its local scale."""
 
     n_sites: float
     size_ratio: float  # their mean size, over their root mean square
@@ -97,7 +97,7 @@ class ResidualMoments(NamedTuple):
 
 
 def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
-    """Make one pass over the sites."""
+    """Measure the tails of a fit's residuals, and their excess where the map is rough."""
     bins, scale = None, np.ones(1)
     if (surface := model.local_variance) is not None:
         nodes = surface.basis.knots.resolutions[-1]

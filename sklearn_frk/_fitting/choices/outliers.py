@@ -42,7 +42,7 @@ class Outlier(NamedTuple):
 
 
 def gross_errors(data: Observations, is_forced: bool) -> list[Outlier]:
-    """List them. Unless forced, spare long tails and what does little harm."""
+    """Find the gross errors. Unless forced, spare long tails and what does little harm."""
     assert isinstance(data.source, SitesWithRows)
     search = partial(_in_chunk, data.design, is_forced)
     return list(data.source.reduce_rows(search, operator.add))
@@ -141,7 +141,7 @@ class _Trial:
         return np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
 
     def verdicts(self, suspects: Array) -> tuple[Array, Array]:
-        """Give their errors, and their sizes by local standards; or 0 with witnesses."""
+        """Give the suspects' errors, and their sizes in local standard errors: 0 if borne out."""
         around = self._everyone.nearest(suspects, _N_AROUND)
         rows, where = np.unique(np.column_stack([suspects, around]), return_inverse=True)
         errors, z = (

@@ -53,7 +53,6 @@ WITHOUT = {
     "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
     "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
     "isotropy-test": ("_fitting.choose.isotropic_unless_rejected", unchanged),
-    "smoother-delta": ("_fitting.choose.smoother_where_noise_vanishes", unchanged),
     "areal-noise": ("_fitting.choose.without_unproven_noise", unchanged),
     "local-variance": ("_fitting.choose.with_local_variance", unchanged),
     "allowance": ("_fitting.calibrate.allowing_for_estimation", unchanged),

@@ -10,7 +10,6 @@ from .choices.areal_noise import without_unproven_noise
 from .choices.first_model import first_model
 from .choices.local_variance import with_local_variance
 from .choices.peaks import at_the_best_peak_in_b
-from .choices.smoothness import smoother_where_noise_vanishes
 from .choices.transfer import transferred
 from .choices.variogram import from_variogram
 from .estimate import estimate
@@ -36,7 +35,6 @@ def choose(objective: Objective, settings: Settings) -> Model:
     model = at_the_best_peak_in_b(model, sample)
     if settings.anisotropy is None:
         model = isotropic_unless_rejected(model, sample, n_steps=2)
-    model = smoother_where_noise_vanishes(model, sample, settings)
     model = without_unproven_noise(model, sample, settings)
     if settings.local_variance is not False:
         model = with_local_variance(model, sample, objective, settings)

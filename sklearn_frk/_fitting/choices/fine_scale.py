@@ -76,7 +76,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
     def is_missed(fit: PilotFit, share: float) -> bool:
         fine, noise = data.totals.usual_v * fit.model.nugget[:2]
-        return bool(fine * unresolved(fit.model.nugget, spacing) > share * noise)
+        return bool(fine * _unresolved(fit.model.nugget, spacing) > share * noise)
 
     # The roughest field leaves the most unresolved, so noisy data need only this one fit.
     if not is_missed(pilot.fit(0.5), _AT_WORST):
@@ -163,11 +163,10 @@ def _scales(data: Observations, near: float) -> Scales:
     return Scales(data.design.variance, max(near, floor), floor, data.places.diameter)
 
 
-def unresolved(nugget: Nugget, spacing: float) -> float:
+def _unresolved(nugget: Nugget, spacing: float) -> float:
     """Give the share of δ's variance halfway between places that four of them in a row leave."""
     assert nugget.correlation is not None
-    none = np.zeros(0)
-    correlation = replace(nugget.correlation, stretch=none, axes=np.eye(1), elongations=none)
+    correlation = replace(nugget.correlation, stretch=np.zeros(0), axes=np.eye(1))
     places = correlation.places(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
     rows, _ = correlation.conditionals(places, np.arange(5, dtype=np.int32)[None])
     return float(rows[0, 0] ** -2)

@@ -4,13 +4,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from cases import FORMS
+
+pyplot.switch_backend("Agg")
 
 
 def pytest_collection_finish():
     # Every full collection would otherwise walk through all the imported modules.
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(params=FORMS)

@@ -5,9 +5,7 @@ import importlib
 import re
 from pathlib import Path
 
-import matplotlib
 import pytest
-from matplotlib import pyplot
 
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
 
@@ -23,12 +21,10 @@ PAGES = {
 @pytest.mark.parametrize("page", PAGES)
 @pytest.mark.slow
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
-    matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in PAGES[page]:
         exec(compile(block, page, "exec"), namespace)
-    pyplot.close("all")
     assert namespace["model"].converged_
 
 

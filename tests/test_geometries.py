@@ -3,7 +3,6 @@
 import pickle
 
 import dask.dataframe as dd
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -224,7 +223,6 @@ def test_a_covariate_raster_in_another_crs_is_reprojected(survey, own, other):
 @pytest.mark.parametrize("size", [(13, 7), (30, 12)])
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout, size):
-    matplotlib.use("Agg")
     figure, axes = pyplot.subplots(1, 3, figsize=size, dpi=50, layout=layout)
     options = {
         "region": GeoSeries([Polygon([(8, 46), (10, 46), (9, 47)])], crs=4326),
@@ -239,4 +237,3 @@ def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout,
         assert_allclose(bar.intervaly, frame.intervaly, atol=0.5)
         assert 0 < bar.x0 - frame.x1 < 40
         assert 0.4 < ax.collections[-1].get_array().mask.mean() < 0.7
-    pyplot.close(figure)

@@ -2,12 +2,10 @@
 
 import dask.array as da
 import dask.dataframe as dd
-import matplotlib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.special import expit
@@ -285,13 +283,11 @@ def test_time_gives_a_shared_course():
 
 
 def test_maps_progress_and_warnings(classifier, capsys):
-    matplotlib.use("Agg")
     chances = plotting.plot_prediction(classifier, covariates={2: 0}).collections[0].get_array()
     assert 0 < chances.min() < 0.3 < 0.7 < chances.max() < 1
     assert plotting.plot_std(classifier, covariates={2: 0}).collections[0].get_array().max() < 0.5
     assert len(plotting.plot_knots(classifier).collections) == 2
     assert len(plotting.plot_history(classifier).lines[0].get_xdata()) == classifier.n_iter_
-    pyplot.close("all")
     for check in (diagnostics.find_outliers, diagnostics.coverage_by_roughness):
         with pytest.raises(TypeError, match="needs an FRKRegressor"):
             check(classifier)

@@ -1,7 +1,6 @@
 """The surface of local variance: exact given the surface, recovered, and absent if not due."""
 
 import dask.array as da
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +13,6 @@ from sklearn_frk.diagnostics import coverage_by_roughness, find_outliers, local_
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, distances, unseen_over_seen
 
-plt.switch_backend("Agg")
 KINDS = {"white": (3, 1.5, 0.7), "matern": (0.7, 0.5, 0.1)}  # range, smoothness and noise
 
 
@@ -262,7 +260,6 @@ def test_the_plots_show_the_diagnostics(fit):
     groups = coverage_by_roughness(model, *fit[4:])
     line = plotting.plot_coverage_by_roughness(model, *fit[4:]).lines[0]
     assert_allclose(line.get_xydata().T, groups[:2])
-    plt.close("all")
 
 
 def test_the_semivariogram_compares_like_with_like_where_roughness_varies(fit):

@@ -15,16 +15,8 @@ from sklearn.exceptions import NotFittedError
 
 from sklearn_frk import FRKRegressor, diagnostics, plotting
 
-plt.switch_backend("Agg")
-
 MAPS = {"mean": plotting.plot_prediction, "std": plotting.plot_std}
 small_model = partial(FRKRegressor, n_knots=150, method="em")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def waves(lower, upper, n=300):

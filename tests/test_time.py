@@ -4,14 +4,12 @@ import datetime
 
 import cftime
 import dask.dataframe as dd
-import matplotlib
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
-from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_frk import FRKRegressor, diagnostics, metrics, plotting
@@ -355,7 +353,6 @@ def test_covariates_on_a_grid_may_last_or_change(small):
 
 def test_plots_and_diagnostics(fit):
     model, X, y, _, is_seen = fit
-    matplotlib.use("Agg")
     ax = plotting.plot_prediction(model, times="2021-04-01", shape=(5, 6))
     assert (ax.get_title(), ax.get_xlabel()) == ("2021-04-01", "east")
     expected = model.predict_grid(times="2021-04-01", shape=(5, 6))["mean"][0]
@@ -365,7 +362,6 @@ def test_plots_and_diagnostics(fit):
     assert len(plotting.plot_knots(model).collections) == 2
     with pytest.raises(ValueError, match="A map shows one time"):
         plotting.plot_prediction(model, times=["2021-04-01", "2021-04-02"], shape=(5, 6))
-    pyplot.close("all")
     lags = diagnostics.semivariogram(model, dated(X[is_seen]), y[is_seen], 5, max_distance=30)
     assert_allclose(lags.fitted, lags.empirical, rtol=0.35)
     assert diagnostics.coverage_by_roughness(model).coverage.min() > 0.92

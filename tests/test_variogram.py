@@ -3,7 +3,6 @@
 import pickle
 
 import dask.array as da
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
@@ -20,7 +19,6 @@ from sklearn_frk import FRKRegressor, Variogram, diagnostics, plotting
 from cases import make_case, wave_field
 from dense import DenseKriging, distances, matern
 
-plt.switch_backend("Agg")
 VARIOGRAMS = [
     Variogram(sill=2, range=3, smoothness=0.5, nugget=0),
     Variogram(sill=2, range=2, smoothness=0.5, nugget=0.5),
@@ -184,7 +182,6 @@ def test_polygons_grids_plots_searches_and_pickles():
     assert plotting.plot_prediction(model, shape=(4, 5)).get_xlabel() == "x"
     with pytest.raises(ValueError, match="has no knots"):
         plotting.plot_knots(model)
-    plt.close("all")
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ class Response:
     exposure: int | None
     mean_y: float = 1.0  # of the training rows; or 1 if all are zero
     is_all_zero: bool = False
+    has_working_rows: bool = False  # whether the rows hold working values, as a posterior's do
 
     def exposures(self, X: Array) -> Array:
         """Give the exposure of each row of a dense X."""
@@ -24,5 +25,7 @@ class Response:
 
     def empirical(self, rows: Rows) -> Array:
         """Y on the scale of the link. The design and the scales of the axes are found from it."""
+        if self.has_working_rows:
+            return rows.y
         family = FAMILIES[self.family]()
         return family.empirical(rows.y[:, 0], self.exposures(rows.X), self.mean_y)[:, None]

@@ -8,21 +8,19 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data.design import Design
 from .._data.observations import Observations
 from .._data.sites import Sites
-from .._families.families import Poisson
 from .._fitting.choices.nearest import FEWEST_ROWS, NearestKriging
 from .._fitting.choices.outliers import is_skewed
 from .._fitting.choices.semivariogram import ShortLags
 from .._fitting.fit import Fit
 from .._fitting.settings import Settings
 from .._kriging.posterior import Posterior
-from .._model.likelihoods.laplace import Laplace
 from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .autocorrelation import is_autocorrelated
 
-_SWING, _SKEW_SITES = 1.5, 2000
+_SKEW_SITES = 2000
 
 
 def _on_merged_times(model: Model, observations: Observations) -> None:
@@ -77,9 +75,7 @@ def on_fit(fit: Fit, observations: Observations, settings: Settings) -> None:
             f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    if isinstance(likelihood := fit.posterior.model.likelihood, Laplace):
-        _on_swings(fit.posterior, likelihood, observations)
-    else:
+    if fit.posterior.model.likelihood.is_normal:
         _on_residuals(fit.posterior, observations, settings)
 
 
@@ -120,24 +116,4 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
         warn(
             f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
             "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
-        )
-
-
-def _on_swings(posterior: Posterior, likelihood: Laplace, observations: Observations) -> None:
-    """Warn if a Poisson field swings wildly between sites, to pass through their scatter."""
-    geometry, sites, link = observations.geometry, observations.sample.points, Poisson.link
-    if likelihood.response.family != "poisson":
-        return
-
-    def mean_rate(points: Array) -> float:
-        S = posterior.basis.matrix(points[:: 1 + len(points) // 20_000])
-        variance = posterior.factor.quadratic_forms(S).clip(0, link.widest**2)
-        return float(link.moments(S @ posterior.eta[:, 0], variance)[0].mean())
-
-    # Sites that are a few apart in their order are mostly near each other, with a gap between.
-    between = geometry.embed(geometry.coordinates((sites + np.roll(sites, 4, axis=0)) / 2))
-    if (ratio := mean_rate(between) / mean_rate(sites)) > _SWING:
-        warn(
-            f"The field is {ratio:,.1f} times as high between the sites as at them, because the "
-            "counts scatter more than Poisson counts do. Use family='negative_binomial'."
         )

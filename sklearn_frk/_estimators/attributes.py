@@ -8,7 +8,7 @@ from .._fitting.fit import Fit
 from .._geometry import Extended
 from .._model.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.matern import MaternFineScale
-from .._model.likelihoods.laplace import Laplace
+from .._model.likelihoods.variational import Variational
 from .._model.model import BANDWIDTHS, Model
 from .._model.terms.mesh_field import MeshField
 from .._model.variogram import Variogram
@@ -48,12 +48,12 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
 
 def covariance_attributes(model: Model) -> dict[str, Any]:
     """Give all that describes the sizes and ranges of the model's parts."""
-    if isinstance(model.likelihood, Laplace):
+    attributes = _of_errors(model)
+    if isinstance(model.likelihood, Variational):
         family = model.likelihood.family(model.logs("family.*"))
-        attributes: dict[str, Any] = {"dispersion_": family.dispersion}
+        del attributes["noise_variance_"], attributes["local_variance_"]
+        attributes["dispersion_"] = family.dispersion
         attributes |= {"power_": family.power} if family.n_parameters > 1 else {}
-    else:
-        attributes = _of_errors(model)
     return attributes | _of_mesh_fields(model) | _of_effects(model)
 
 

@@ -11,7 +11,9 @@ from .._data.box_cox import BOX_COX
 from .._input import dask
 from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
+from .._model.variogram import Variogram
 from .._utils.workers import single_blas_thread
+from .covariance import FittedCovariance
 from .latent import LatentFRK
 
 
@@ -96,6 +98,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         knots: list[ArrayLike] | None = None,
         method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
+        covariance: str | Variogram | FittedCovariance = "matern",
+        fine_scale: str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "auto",
         coords: list[int] | list[str] | None = None,
@@ -112,6 +116,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             knots=knots,
             method=method,
             b=b,
+            covariance=covariance,
+            fine_scale=fine_scale,
             anisotropy=anisotropy,
             metric=metric,
             coords=coords,
@@ -214,7 +220,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     @property
     def _implied_parameters(self) -> dict[str, Any]:
         is_gaussian = isinstance(self.family, str) and self.family == BOX_COX
-        as_for_readings = {"fine_scale": "auto", "local_variance": "auto"} if is_gaussian else {}
+        as_for_readings = {"local_variance": "auto"} if is_gaussian else {}
         return super()._implied_parameters | as_for_readings
 
     def __sklearn_tags__(self) -> Any:

@@ -12,9 +12,11 @@ from .._input.arrays import averaging_matrix, probabilities
 from .._kriging.amounts import MeanAmount
 from .._kriging.places import Places
 from .._kriging.responses import LinkedResponse, MeanResponse, latent_moments
+from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from .base import BaseFRK
+from .covariance import FittedCovariance
 
 
 class LatentFRK(BaseFRK):
@@ -28,6 +30,8 @@ class LatentFRK(BaseFRK):
         knots: list[ArrayLike] | None = None,
         method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
+        covariance: str | Variogram | FittedCovariance = "matern",
+        fine_scale: str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "auto",
         coords: list[int] | list[str] | None = None,
@@ -43,6 +47,8 @@ class LatentFRK(BaseFRK):
         self.knots = knots
         self.method = method
         self.b = b
+        self.covariance = covariance
+        self.fine_scale = fine_scale
         self.anisotropy = anisotropy
         self.metric = metric
         self.coords = coords
@@ -141,8 +147,7 @@ class LatentFRK(BaseFRK):
 
     @property
     def _implied_parameters(self) -> dict[str, Any]:
-        implied = {"covariance": "matern", "noise_variance": "auto", "robust": False}
-        return implied | {"fine_scale": "white", "local_variance": False}
+        return {"noise_variance": "auto", "robust": False, "local_variance": False}
 
     def _latent(self, places: Places, with_variance: bool) -> tuple[Array, Array]:
         return latent_moments(self._posterior, places, with_variance, self._workers)

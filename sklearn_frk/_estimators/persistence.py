@@ -14,8 +14,8 @@ from .._model.fine_scale.fine_scale import FineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.likelihoods.gaussian import Gaussian
-from .._model.likelihoods.laplace import Laplace
 from .._model.likelihoods.likelihood import Likelihood
+from .._model.likelihoods.variational import Variational
 from .._model.model import Model, Support, named_bandwidths
 from .._model.parameters import Parameter
 from .._model.terms.mesh_field import MeshField
@@ -74,7 +74,7 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
         values["delta.variance"] = posterior["fine_variance"]
         values["noise.variance"] = posterior["noise_variance"]
     else:
-        likelihood = laplace = Laplace(columns.response)
+        likelihood = laplace = Variational(columns.response)
         values |= laplace.values(attributes["dispersion_"], attributes.get("power_", 1.5))
     if field is not None:
         correlation = rich(field["correlation"])

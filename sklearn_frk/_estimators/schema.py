@@ -23,7 +23,7 @@ from .._model.fine_scale.correlation import Correlation
 from .._model.fine_scale.matern import MaternFineScale, Neighbours
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.likelihoods.gaussian import Gaussian
-from .._model.likelihoods.laplace import Laplace
+from .._model.likelihoods.variational import Variational
 from .._model.model import Model, Support
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
@@ -61,7 +61,7 @@ RECORDS = {
     "extended": _record(Extended, "space further starts ends scales"),
     "gaussian": _record(Gaussian, ""),
     "knots": _record(Knots, "geometry resolutions normalised effects"),
-    "laplace": _record(Laplace, "response"),
+    "family": _record(Variational, "response"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(Model, "support terms fine_scale likelihood parameters local_variance"),
@@ -76,7 +76,7 @@ RECORDS = {
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "resolution": _record(Resolution, "points spacing interior"),
-    "response": _record(Response, "family exposure mean_y is_all_zero"),
+    "response": _record(Response, "family exposure mean_y is_all_zero has_working_rows"),
     "rows": _record(Rows, "X y weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),

@@ -16,7 +16,6 @@ _WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrowe
 class Link(Protocol):
     """The inverse of a link function."""
 
-    is_bounded: bool
     widest: float  # the largest latent standard deviation that counts on the scale of y
 
     def inverse(self, latent: Array) -> Array:
@@ -29,9 +28,8 @@ class Link(Protocol):
 class Log:
     """The mean is lognormal."""
 
-    is_bounded = False
     # The mean of a lognormal comes from as many deviations above its centre as the deviation is
-    # large. Beyond three, Laplace's method says nothing, and beside zeros it is far too high.
+    # large. Beyond three, a normal approximation says nothing of that tail.
     widest = 3.0
 
     def inverse(self, latent: Array) -> Array:
@@ -47,7 +45,7 @@ class Log:
 class Logit:
     """The mean is a probability."""
 
-    is_bounded, widest = True, np.inf
+    widest = np.inf
 
     def inverse(self, latent: Array) -> Array:
         """Apply the logistic function."""

@@ -12,7 +12,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     """Give the posterior at the model's parameters, and their log-likelihood."""
     evaluation = objective.settle(model).evaluation
     solved = evaluation.solved.posterior()
-    solution, site_index = solved.solution, objective.observations.source.site_index
+    solution, (design, site_index) = solved.solution, solved.normal_rows()
 
     points, knots = objective.observations.sample.points, model.knots
     rows = model.basis.matrix(points[:: 1 + len(points) // _PROBES]).toarray().T
@@ -21,7 +21,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
 
     posterior = Posterior(
         model.holding("*").but(terms=terms),
-        objective.observations.design,
+        design,
         solution.prior,
         solution.beta,
         solution.beta_root,
@@ -33,6 +33,4 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     )
     if posterior.fine_field is None:  # otherwise prediction needs a wider pattern
         vars(posterior)["factor"] = solution.factor
-    elif not model.likelihood.is_normal:  # δ is kriged from the working values
-        vars(posterior)["sites"] = solution.observations.gathered()
     return posterior, solved.value

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from .._data.rows import chunks_of, read
 from .._families import Family
-from .._model.likelihoods.laplace import Laplace
+from .._model.likelihoods.variational import Variational
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers
@@ -154,7 +154,7 @@ class LinkedResponse(MeanResponse):
     @cached_property
     def _family(self) -> Family:
         model = self._posterior.model
-        assert isinstance(model.likelihood, Laplace)
+        assert isinstance(model.likelihood, Variational)
         return model.likelihood.family(model.logs("family.*"))
 
     @property

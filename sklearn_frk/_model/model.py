@@ -125,10 +125,10 @@ class Model:
         correlation = self.fine_scale.correlation(self.values("delta.*"))
         return Nugget(self["delta.variance"], noise, correlation)
 
-    def summariser(self, observations: Observations, last: Summariser | None) -> Summariser:
+    def summariser(self, observations: Observations, last: Summariser | None, with_slopes: bool) -> Summariser:
         """Prepare the passes over some sites. Without a δ, W is diagonal as for a white one."""
         fine_scale = self.fine_scale or WhiteFineScale()
-        return fine_scale.summariser(observations, self.basis, self.has_free_b, last)
+        return fine_scale.summariser(observations, self.basis, with_slopes, last)
 
     def blocks(self) -> list[Block]:
         """Work out each term's part of K."""

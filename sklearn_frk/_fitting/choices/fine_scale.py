@@ -24,6 +24,7 @@ from .starts import error_variances, variance_floor
 # δ stays white unless the knots would miss more detail than these shares of the noise: if the field
 # were as rough as it can be, and at the smoothest that the data allow.
 _AT_WORST, _AT_BEST = 0.5, 0.1
+WHITE=False
 _FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
@@ -130,7 +131,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     noise = lags.noise_variance(lags.local_beta) * v_noise
     size, scales = max(noise, near / 4), _scales(data, near)
     if data.design.columns.response is not None:
-        return Start(None, [], scales)
+        if not WHITE: return Start(None, [], scales)
+        return Start(WhiteFineScale(), error_variances(data, size, size), scales)
     if settings.noise_variance is not None:
         fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
         of_delta, of_noise = error_variances(data, fine, settings.noise_variance)

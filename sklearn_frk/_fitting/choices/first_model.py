@@ -6,8 +6,8 @@ from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
 from ..._kriging.neighbourhoods import WIDER
 from ..._model.likelihoods.gaussian import Gaussian
-from ..._model.likelihoods.laplace import Laplace
 from ..._model.likelihoods.likelihood import Likelihood
+from ..._model.likelihoods.variational import Variational
 from ..._model.model import ANISOTROPY, Model
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.axis_effect import AxisEffect
@@ -38,13 +38,13 @@ def first_model(data: Observations, settings: Settings) -> Model:
 
     likelihood: Likelihood = Gaussian()
     if response is not None:
-        likelihood = Laplace(response)
+        likelihood = Variational(response)
         # An empirical link understates the variance where events are rare.
         variance = max(scales.variance, 1)
         scales = Scales(variance, variance / 4, 1e-8, scales.diameter)
-        own = [p for p in own if fine_scale and p.matches("delta.*")] + likelihood.parameters(
-            scales
-        )
+        own = [p for p in own if p.matches("delta.*") and not p.matches("*.variance")]
+        if fine_scale: own.insert(0, Parameter.variance("delta", scales.near, variance, 1e-8))
+        own += likelihood.parameters(scales)
     knots, margin = knots_of(data.geometry, terms), WIDER * fine_scale.radius if fine_scale else 0
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]

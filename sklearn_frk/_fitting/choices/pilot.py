@@ -29,6 +29,7 @@ _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
+FAMILY_NU=0.5
 
 
 class PilotFit(NamedTuple):
@@ -76,9 +77,13 @@ class Pilot:
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:
-        """Give the fit of the middle smoothness, unless another is clearly better."""
+        """Give the fit of the usual smoothness, unless another is clearly better.
+
+        Counts seldom tell it, and so get the roughest, under which intervals are not too short.
+        """
+        usual = FAMILY_NU if self.observations.design.columns.response else _USUAL_SMOOTHNESS
         plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
-        return self.fit(_USUAL_SMOOTHNESS if _USUAL_SMOOTHNESS in plausible else plausible[0])
+        return self.fit(usual if usual in plausible else plausible[0])
 
     def gain_over_white(self, fit: PilotFit) -> float:
         """Give what a fit gains over independent residuals."""

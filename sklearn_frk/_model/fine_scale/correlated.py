@@ -82,11 +82,16 @@ class CorrelatedSummariser:
     """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
 
     def __init__(
-        self, observations: Observations, ordered: OrderedSites, basis: Basis, with_slopes: bool
+        self,
+        observations: Observations,
+        ordered: OrderedSites,
+        basis: Basis,
+        with_slopes: bool,
+        kept: dict[int, list[Sparse]],
     ) -> None:
         self.observations, self.ordered = observations, ordered
         self.basis, self.with_slopes = basis, with_slopes
-        self._kept: dict[int, list[Sparse]] = {}
+        self.kept = kept  # S and perhaps Ṡ, by chunk
         self._latest: tuple[Nugget, Statistics] | None = None
 
     def __call__(self, nugget: Nugget) -> Statistics:
@@ -158,9 +163,10 @@ class CorrelatedSummariser:
         responses = -np.concatenate(forward) - solved.reshape(len(solved), -1, n_fields)
         return np.sum(gradients, axis=0), coefficients, responses
 
-    def whitening(self, nugget: Nugget) -> Sparse:
-        """Give the whole matrix A for which W = A'A."""
-        sites, neighbours = self.ordered.sites, self.ordered.ordering.neighbours
+    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+        """Give the whole matrix A, on the earlier neighbours or on all those around."""
+        sites, ordering = self.ordered.sites, self.ordered.ordering
+        neighbours = ordering.neighbours if is_ordered else ordering.around
         return rows_from(neighbours, conditionals(nugget, sites, neighbours)[0], len(sites))
 
     def reduce_whitened(
@@ -182,10 +188,10 @@ class CorrelatedSummariser:
         """Apply a function to each chunk, its members, and S and perhaps Ṡ at them."""
 
         def apply(chunk: Chunk) -> Result:
-            sites, matrices = self.ordered.sites[chunk.members], self._kept.get(chunk.run.start)
+            sites, matrices = self.ordered.sites[chunk.members], self.kept.get(chunk.run.start)
             matrices = matrices or sites.nodes.matrices(self.basis, self.with_slopes)
             if len(self.ordered.sites) <= _KEPT_SITES:
-                self._kept[chunk.run.start] = matrices
+                self.kept[chunk.run.start] = matrices
             return function(chunk, sites, matrices)
 
         return self.observations.workers.map(apply, self.ordered.chunks, "pass")

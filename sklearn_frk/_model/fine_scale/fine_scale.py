@@ -56,8 +56,12 @@ class Summariser(Protocol):
     ) -> Result:
         """Make one pass over the whitened rows."""
 
-    def whitening(self, nugget: Nugget) -> Sparse:
-        """Give the whole matrix A for which W = A'A."""
+    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+        """Give the whole matrix A for which W = A'A.
+
+        Unless ``is_ordered``, a row contrasts a site with all those around it instead of with the
+        earlier ones. It is then that row of W, over the root of its diagonal entry.
+        """
 
 
 class FineScale(Protocol):

@@ -89,10 +89,11 @@ class MaternFineScale:
             sites = observations.gathered()
             ordering = self.neighbours.ordering(sites.points, observations.workers)
             ordered = OrderedSites.of(sites, ordering, self.neighbours)
-        elif serves(last, observations, basis, with_slopes):
+            return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
+        if serves(last, observations, basis, with_slopes):
             return last
-        elif last.observations is observations:
-            ordered = last.ordered
-        else:
-            ordered = last.ordered._replace(sites=observations.gathered())
-        return CorrelatedSummariser(observations, ordered, basis, with_slopes)
+        ordered = last.ordered
+        if last.observations is not observations:
+            ordered = ordered._replace(sites=observations.gathered())
+        kept = last.kept if last.basis.is_same(basis) and last.with_slopes == with_slopes else {}
+        return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)

@@ -6,6 +6,7 @@ lines.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,6 +18,7 @@ from ..._utils.workers import SERIAL, Workers, slices
 from .search import Limit, NeighbourSearch
 
 _SEARCH_ROWS = 2**15
+AROUND = 1
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Ordering:
     finest: float
     radius: float
     neighbours: Array  # each point, then its neighbours, then itself again as padding
+    points: Array
+    n_axes: int
 
     @classmethod
     def of(
@@ -59,7 +63,15 @@ class Ordering:
             np.copyto(neighbours[run, 1:], found, where=found >= 0)
 
         list(workers.map(fill, slices(count, _SEARCH_ROWS), "finding neighbours"))
-        return cls(order, levels, finest, radius, neighbours)
+        return cls(order, levels, finest, radius, neighbours, points, n_axes)
+
+    @cached_property
+    def around(self) -> Array:
+        """Like ``neighbours``, but with each point's nearest among all the others."""
+        own, limit = self.neighbours[:, :1], Limit(self.radius, self.n_axes)
+        count = self.neighbours.shape[1] * AROUND
+        found, _ = NeighbourSearch(self.points).nearest(self.points, count, np.inf, limit=limit)
+        return np.hstack([own, np.where(found < 0, own, found)[:, 1:]])
 
     def solve(self, coefficients: Array, right: Array, transposed: bool = False) -> Array:
         """A⁻¹ or A'⁻¹ times columns, for the A that has these coefficients on the neighbours."""

@@ -92,7 +92,7 @@ class WhiteSummariser:
             solution.residual[:, None] * shares,
         )
 
-    def whitening(self, nugget: Nugget) -> Sparse:
+    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
         """Give the diagonal matrix A for which W = A'A."""
         return sparse.diags_array(_variances(nugget, self.observations.gathered()) ** -0.5).tocsr()
 

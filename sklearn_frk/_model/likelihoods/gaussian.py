@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+from ..._data.design import Design
 from ..._data.observations import Observations
+from ..._data.site_index import SiteIndex
 from ..._linalg import DenseCholesky
 from ..._solver.derivatives import ErrorScore, restricted_derivatives
 from ..._solver.prior import Block, Prior
@@ -44,7 +46,7 @@ class GaussianSolver:
         data, surface = self._scaled, model.local_variance
         if data.surface is not surface:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
-        self._scaled, self._last = data, (summariser := model.summariser(data, self._last))
+        self._scaled, self._last = data, (summariser := model.summariser(data, self._last, model.has_free_b))
         return GaussianSolved(summariser, prior, model.nugget, factorise)
 
 
@@ -71,3 +73,8 @@ class GaussianSolved:
     def posterior(self) -> "GaussianSolved":
         """The posterior is normal, so this solution is exact."""
         return self
+
+    def normal_rows(self) -> tuple[Design, SiteIndex | None]:
+        """Give the design and the rows as they are."""
+        data = self.summariser.observations
+        return data.design, data.source.site_index

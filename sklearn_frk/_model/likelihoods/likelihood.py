@@ -3,7 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
+from ..._data.design import Design
 from ..._data.observations import Observations
+from ..._data.site_index import SiteIndex
 from ..._linalg import Cholesky
 from ..._solver.prior import Block, Prior
 from ..._solver.solution import Solution
@@ -35,6 +37,9 @@ class Solved(Protocol):
 
     def posterior(self) -> "Solved":
         """Give the solution from which predictions are to be made."""
+
+    def normal_rows(self) -> tuple[Design, SiteIndex | None]:
+        """Give the design and any rows, as the normal readings that have this solution."""
 
 
 class Solver(Protocol):

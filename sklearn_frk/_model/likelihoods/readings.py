@@ -11,7 +11,9 @@ from ..._basis.bisquare import Basis
 from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
+from ..._data.sites import Sites
 from ..._data.sources import Combine, Result, SitesWithRows
+from ..._data.supports import Nodes
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold
 
@@ -21,7 +23,7 @@ _KEPT_ROWS = 2**18  # up to so many are held in this process, with S, between pa
 class Readings(NamedTuple):
     """A chunk of rows. Their latent field is ``baseline + regressors β + S η``."""
 
-    points: Array
+    nodes: Nodes
     regressors: Array
     baseline: Array  # the least-squares fit to the empirical link
     empirical: Array
@@ -36,7 +38,7 @@ class Readings(NamedTuple):
         columns, regressors = design.columns, design.regressors(rows.X)
         assert columns.response is not None
         return cls(
-            columns.points(rows.X),
+            Nodes.of(columns.points(rows.X), columns.supports(rows.X)),
             regressors,
             regressors @ design.least_squares[:, 0],
             columns.response.empirical(rows)[:, 0],
@@ -53,8 +55,14 @@ class ReadingSource:
     def __init__(self, observations: Observations, numbers_sites: bool) -> None:
         assert isinstance(observations.source, SitesWithRows)
         self.observations, self._source = observations, observations.source
-        self._keys = observations.gathered().keys if numbers_sites else None
+        self._keys = self.sites.keys if numbers_sites else None
         self._with_basis: tuple[Basis, list[list[Sparse]]] | None = None
+
+    @cached_property
+    def sites(self) -> Sites:
+        """All the sites, each once, although Dask may have it in several partitions."""
+        sites = self.observations.gathered()
+        return sites[np.unique(sites.keys, return_index=True)[1]]
 
     @cached_property
     def _kept(self) -> list[Readings] | None:
@@ -102,4 +110,4 @@ def _on_readings(
 def _with_basis(
     basis: Basis, function: Callable[[Readings, list[Sparse]], Result], readings: Readings
 ) -> Result:
-    return function(readings, basis.matrices(readings.points, with_slopes=True))
+    return function(readings, readings.nodes.matrices(basis, with_slopes=True))

@@ -7,15 +7,14 @@ f + score / weight does, whose variance is 1 / weight.
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ..._data.observations import Observations
-from ..._data.sites import Contrasts, Sites
-from ..._linalg import scale_rows
+from ..._data.sites import Contrasts
 from ..._linalg.products import quadratic_forms
 from ..._solver.moments import Moments, from_sparse
 from ..._solver.solution import Solution
@@ -27,10 +26,8 @@ from .readings import Readings, ReadingSource
 if TYPE_CHECKING:
     from ..model import Model
 
-Variance: TypeAlias = Callable[[Readings, Sparse], Array]
 
-
-class Latent(NamedTuple):
+class Mean(NamedTuple):
     """One value of the latent field."""
 
     beta: Array
@@ -44,12 +41,39 @@ class Latent(NamedTuple):
         return np.asarray(f + self.delta[readings.sites] if len(self.delta) else f)
 
 
+class Variance(NamedTuple):
+    """The variance of the latent field, in a form that can travel to a worker.
+
+    The first two parts belong to the sites if the model has a δ, and otherwise to the knots.
+    """
+
+    given_beta: Any  # the variance at each site, or the covariance of η
+    coupling: Array  # how far each falls as β rises
+    beta_root: Array
+
+    def at(self, readings: Readings, S: Sparse) -> Array:
+        """Give the variance at some rows."""
+        if len(sites := readings.sites):
+            own, coupling = self.given_beta[sites], self.coupling[sites]
+        else:
+            own, coupling = quadratic_forms(S, self.given_beta).clip(min=0), S @ self.coupling
+        loadings = (readings.regressors - coupling) @ self.beta_root
+        return np.asarray(own + np.sum(loadings**2, axis=1))
+
+    def towards(self, other: "Variance", share: float) -> "Variance":
+        """Go a share of the way to another."""
+        return Variance(*((1 - share) * a + share * b for a, b in zip(self, other, strict=True)))
+
+
 class Values(NamedTuple):
     """A chunk's working values, their weights, and any sums over its rows."""
 
-    Z: Array  # the regressors, and then columns of values less the baseline
+    Z: Array  # the regressors, and then the values less the baseline
     weight: Array
     sums: Array
+
+
+Evaluate: TypeAlias = Callable[[Readings, Sparse], Values]
 
 
 class Expansion(NamedTuple):
@@ -67,82 +91,79 @@ class WorkingRows:
     def __init__(self, readings: ReadingSource, model: "Model", last: Summariser | None) -> None:
         self.readings, self.model, self.last = readings, model, last
 
-    def expand(self, values: Callable[[Readings, Sparse], Values], with_slopes: bool) -> Expansion:
+    def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
         """Make one pass over the rows."""
         on_chunk = partial(_moments, values, with_slopes)
         moments, sums = self.readings.reduce_with_basis(self.model.basis, on_chunk, _add_each)
         return Expansion(self.readings.observations, Statistics(moments, 0.0), sums)
 
-    def latent(self, expansion: Expansion, solution: Solution) -> Latent:
+    def listed(self, values: Evaluate) -> tuple[Array, ...]:
+        """Gather the number of every row's site, and its values."""
+        on_chunk = partial(_listed, values)
+        chunks = self.readings.reduce_with_basis(self.model.basis, on_chunk, operator.add)
+        *by_row, sums = zip(*chunks, strict=True)
+        return *map(np.concatenate, by_row), np.sum(sums, axis=0)
+
+    def mean(self, expansion: Expansion, solution: Solution) -> Mean:
         """Give the working model's estimate of the field."""
-        return Latent(solution.beta[:, 0], solution.eta[:, 0])
+        return Mean(solution.beta[:, 0], solution.eta[:, 0])
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
-        """Give the posterior variance of the field, as a function that can travel to a worker."""
+        """Give the posterior variance of the field in the working model."""
         coupling = solution.smoothed[:, : len(solution.beta)]
-        return partial(_variance, solution.linked_inverse(), coupling, solution.beta_root)
+        variance = Variance(solution.linked_inverse(), coupling, solution.beta_root)
+        solution.factor.forget_inverse()
+        return variance
 
 
 class WorkingSites(WorkingRows):
     """With a δ, the working values are merged by site, and handed to δ as readings would be."""
 
-    def expand(self, values: Callable[[Readings, Sparse], Values], with_slopes: bool) -> Expansion:
+    def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
         """Make one pass over the rows, and then δ's own over the sites."""
-        on_chunk, data = partial(_listed, values), self.readings.observations
-        chunks = self.readings.reduce_with_basis(self.model.basis, on_chunk, operator.add)
-        *by_row, sums = zip(*chunks, strict=True)
-        site, Z, weight = map(np.concatenate, by_row)
+        site, Z, weight, sums = self.listed(values)
         merging = sparse.csr_array((weight, (site, np.arange(len(site)))))
         total = merging.sum(axis=1)
         table = merging @ Z / total[:, None]
         contrasts = Contrasts((Z - table[site]).T * weight @ (Z - table[site]))
-        data = data.with_sites(replace(data.gathered(), table=table, weight=total), contrasts)
-        self.last = self.model.summariser(data, self.last)
+        sites = replace(self.readings.sites, table=table, weight=total)
+        data = self.readings.observations.with_sites(sites, contrasts)
+        self.last = self.model.summariser(data, self.last, with_slopes)
         statistics = self.last(self.model.nugget)
-        # Only what δ adds to the determinant belongs to Laplace's approximation.
+        # Only what δ adds to the determinant belongs to the bound.
         added = statistics.log_determinant + np.log(total).sum()
-        return Expansion(
-            data, replace(statistics, log_determinant=added), np.sum(sums, axis=0), self.last
-        )
+        return Expansion(data, replace(statistics, log_determinant=added), sums, self.last)
 
-    def latent(self, expansion: Expansion, solution: Solution) -> Latent:
+    def mean(self, expansion: Expansion, solution: Solution) -> Mean:
         """Give δ what the working values' own errors leave of their residuals."""
-        sites, S, W = self._matrices(expansion)
-        residual = (sites.table @ solution.residual - S @ solution.eta)[:, 0]
-        delta = residual - W @ residual / sites.weight
-        return Latent(solution.beta[:, 0], solution.eta[:, 0], delta, W @ residual)
+        assert expansion.summariser is not None
+        sites = expansion.observations.gathered()
+        A = expansion.summariser.whitening(self.model.nugget)
+        residual = (sites.table @ solution.residual - self._S @ solution.eta)[:, 0]
+        whitened = A.T @ (A @ residual)
+        delta = residual - whitened / sites.weight
+        return Mean(solution.beta[:, 0], solution.eta[:, 0], delta, whitened)
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
         """Give the posterior variance of the field, of which δ makes up for errors in β and η."""
-        (sites, S, W), p = self._matrices(expansion), len(solution.beta)
-        kept = scale_rows(W, 1 / sites.weight)
-        on_eta, X = kept @ S, sites.table[:, :p]
-        on_beta = kept @ X - X - on_eta @ solution.smoothed[:, :p]
-        own = np.clip(
-            (1 - kept.diagonal()) / sites.weight, 0, self.model.nugget.fine * sites.v_fine
-        )
-        own += solution.factor.quadratic_forms(on_eta)
-
-        def variance(readings: Readings, _: Sparse) -> Array:
-            loadings = (readings.regressors + on_beta[readings.sites]) @ solution.beta_root
-            return np.asarray(own[readings.sites] + np.sum(loadings**2, axis=1))
-
-        return variance
-
-    def _matrices(self, expansion: Expansion) -> tuple[Sites, Sparse, Sparse]:
         assert expansion.summariser is not None
-        sites, A = (
-            expansion.observations.gathered(),
-            expansion.summariser.whitening(self.model.nugget),
-        )
-        return sites, sites.nodes.matrices(self.model.basis)[0], (A.T @ A).tocsr()
+        p, sites = len(solution.beta), expansion.observations.gathered()
+        A = expansion.summariser.whitening(self.model.nugget, is_ordered=False)
+        # The share of each site's working value that δ leaves to its error, and likewise of others.
+        kept = sparse.diags_array(A.diagonal() / sites.weight) @ A
+        on_eta, X = kept @ self._S, sites.table[:, :p]
+        own = (1 - kept.diagonal()).clip(min=0) / sites.weight
+        own += solution.factor.quadratic_forms(on_eta)
+        coupling = X - kept @ X + on_eta @ solution.smoothed[:, :p]
+        return Variance(own, coupling, solution.beta_root)
+
+    @cached_property
+    def _S(self) -> Sparse:
+        return self.readings.sites.nodes.matrices(self.model.basis)[0]
 
 
 def _moments(
-    values: Callable[[Readings, Sparse], Values],
-    with_slopes: bool,
-    readings: Readings,
-    matrices: list[Sparse],
+    values: Evaluate, with_slopes: bool, readings: Readings, matrices: list[Sparse]
 ) -> tuple[Moments, Array]:
     Z, weight, sums = values(readings, matrices[0])
     return from_sparse(Z, matrices[: 1 + with_slopes], weight), sums
@@ -152,14 +173,5 @@ def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...
     return tuple(map(operator.add, first, second))
 
 
-def _listed(
-    values: Callable[[Readings, Sparse], Values], readings: Readings, matrices: list[Sparse]
-) -> list[tuple[Array, ...]]:
+def _listed(values: Evaluate, readings: Readings, matrices: list[Sparse]) -> list[Any]:
     return [(readings.sites, *values(readings, matrices[0]))]
-
-
-def _variance(
-    inverse: Sparse, coupling: Array, beta_root: Array, readings: Readings, S: Sparse
-) -> Array:
-    loadings = (readings.regressors - S @ coupling) @ beta_root
-    return np.asarray(quadratic_forms(S, inverse) + np.sum(loadings**2, axis=1))

@@ -1,4 +1,4 @@
-"""Counts, presence and amounts: a family of readings, by Laplace's method."""
+"""Counts, presence and amounts: a family of readings, under a normal approximation to the posterior."""
 
 import operator
 from collections.abc import Mapping
@@ -16,10 +16,10 @@ from ..._solver.prior import Prior
 from ..._utils.typing import Array
 from ..fine_scale.fine_scale import Summariser
 from ..parameters import Parameter, Scales
+from .approximation import STEP, Approximation, Marginals, Readout
 from .likelihood import Factorise
-from .mode import STEP, Mode, Readout
 from .readings import Readings, ReadingSource
-from .working import Latent, WorkingRows, WorkingSites
+from .working import WorkingRows, WorkingSites
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -29,7 +29,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Laplace:
+class Variational:
     """A family, with any dispersion in units of the mean of y, and any odds (p − 1) / (2 − p)."""
 
     response: Response
@@ -66,23 +66,23 @@ class Laplace:
         """The working weights are precisions as they stand."""
         return 1.0
 
-    def solver(self, observations: Observations) -> "LaplaceSolver":
+    def solver(self, observations: Observations) -> "VariationalSolver":
         """Prepare to solve models on some data."""
-        return LaplaceSolver(self, observations)
+        return VariationalSolver(self, observations)
 
 
-class LaplaceSolver:
-    """Each search for the mode starts from the last one that was found."""
+class VariationalSolver:
+    """Each search for an approximation starts from the last one that was found."""
 
-    def __init__(self, likelihood: Laplace, observations: Observations) -> None:
+    def __init__(self, likelihood: Variational, observations: Observations) -> None:
         self._likelihood, self._observations = likelihood, observations
         self._readings: ReadingSource | None = None
         self._normaliser: tuple[Family, float] | None = None
-        self._latest: Latent | None = None
+        self._latest = Marginals()
         self._last: Summariser | None = None
 
-    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Mode:
-        """Find the mode of a model whose K has been worked out."""
+    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Approximation:
+        """Approximate the posterior of a model whose K has been worked out."""
         logs = model.logs("family.*")
         family, steps = self._likelihood.family(logs), STEP * np.eye(len(logs))
         readings = self._readings = self._readings or self._with_prior(model, family)
@@ -93,16 +93,17 @@ class LaplaceSolver:
             readings, model, self._last
         )
         try:
-            mode = Mode(working, prior, factorise, Readout(*self._normaliser, beside), self._latest)
+            readout = Readout(*self._normaliser, beside)
+            solved = Approximation(working, prior, factorise, readout, self._latest)
         except np.linalg.LinAlgError as error:
-            if self._latest is not None:  # Newton's method will try a shorter step
+            if self._latest.mean is not None:  # Newton's method will try a shorter step
                 raise
             raise ValueError(
                 "The counts or weights are so large that they leave no scatter beyond rounding. "
                 "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
             ) from error
-        self._latest, self._last = mode.latent, mode.summariser
-        return mode
+        self._latest, self._last = solved.marginals, solved.summariser
+        return solved
 
     def _with_prior(self, model: "Model", family: Family) -> ReadingSource:
         """The rows, with a weak prior on β."""
@@ -121,7 +122,7 @@ def _normaliser(family: Family, readings: Readings) -> float:
 
 
 def _information(family: Family, readings: Readings) -> float:
-    terms = family.terms(readings.y, readings.exposure, readings.empirical)
+    terms = family.terms(readings.y, readings.exposure, readings.empirical, 0 * readings.y)
     return float(readings.weight @ terms.weight)
 
 

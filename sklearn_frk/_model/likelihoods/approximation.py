@@ -1,0 +1,210 @@
+"""The normal distribution q that is nearest to the posterior, and the bound that it gives.
+
+It maximises E log p(y | f) − KL(q ‖ prior), which is at most the log-likelihood. At that maximum,
+q is the posterior of the working model whose scores and weights are averaged over q itself (Opper
+and Archambeau, 2009). The bound then has the gradient of that model's likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._data.design import Design
+from ..._data.site_index import SiteIndex
+from ..._families import Family
+from ..._solver.derivatives import ErrorScore, restricted_derivatives
+from ..._solver.prior import Block, Prior
+from ..._solver.solution import Solution
+from ..._utils.typing import Array, Sparse
+from .likelihood import Factorise
+from .readings import Readings
+from .working import Expansion, Mean, Values, Variance, WorkingRows
+
+STEP = 1e-4  # of the central differences, row by row, in the family's own parameters
+# The gain in the bound, for each knot, at which q is found: in estimation, and for the posterior.
+SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
+_MOST_STEPS = 100
+_DAMPING = 0.8  # a larger variance raises the weights, which lowers it again, so updates overshoot
+_QUADRATIC = 1e-3  # a decrement below this that does not halve is only rounding
+_LEAST_WEIGHT = 1e-9  # keeps the digits of a working value
+
+
+class Readout(NamedTuple):
+    """A family at some values of its parameters."""
+
+    family: Family
+    normaliser: float  # the part of the log-likelihood that the field does not change
+    beside: list[list[Family]]  # the family a step below and a step above, in each parameter
+
+
+class Marginals(NamedTuple):
+    """The mean and the variance of the latent field under q. The first q has neither."""
+
+    mean: Mean | None = None
+    variance: Variance | None = None
+
+    def at(self, readings: Readings, S: Sparse) -> tuple[Array, Array]:
+        """Give them at some rows. Each reading's empirical link stands in for the first mean."""
+        mean = readings.empirical if self.mean is None else self.mean.at(readings, S)
+        return mean, 0 * mean if self.variance is None else self.variance.at(readings, S)
+
+
+class Approximation:
+    """The working model of q. Newton's steps in the mean alternate with updates of the variance."""
+
+    def __init__(
+        self,
+        working: WorkingRows,
+        prior: Prior,
+        factorise: Factorise,
+        readout: Readout,
+        start: Marginals,
+        tolerance: float | None = None,
+    ) -> None:
+        self._working, self._prior, self._factorise = working, prior, factorise
+        self._readout, self.marginals = readout, start
+        size = max(min(len(working.model.knots), working.readings.observations.totals.n_sites), 100)
+        self._tolerance = size * (tolerance or SEARCH_TOLERANCE)
+        if start.mean is None or len(start.mean.delta):  # only a step gives a δ of this covariance
+            self._solve(self._about(start))
+            self.marginals = start._replace(mean=self._estimate)
+        self.value = -np.inf
+        for _ in range(_MOST_STEPS):
+            n_steps, previous = self._climb(), self.value
+            self.value = self._bound()
+            if not n_steps and abs(self.value - previous) < self._tolerance:
+                break
+            variance, last = working.variance(self._expansion, self.solution), self.marginals[1]
+            if last is not None and previous > -np.inf:
+                variance = last.towards(variance, _DAMPING)
+            self.marginals = Marginals(self._estimate, variance)
+
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
+        """Give those of the working model, and then those in the family's own parameters."""
+        model, own = self._working.model, self.solution
+        values = partial(_for_gradient, self._readout, self.marginals)
+        data, statistics, sums, summariser = self._working.expand(values, model.has_free_b)
+        solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
+        errors = ErrorScore()
+        if of_errors and summariser is not None:
+            errors = summariser.score(solution, model.nugget)
+        gradient, information = restricted_derivatives(solution, blocks, errors)
+        return np.append(gradient, sums[0]), block_diag(information, sums[1:])
+
+    def posterior(self) -> "Approximation":
+        """Find q more exactly."""
+        given = self._working, self._prior, self._factorise, self._readout
+        return Approximation(*given, self.marginals, FINAL_TOLERANCE)
+
+    def normal_rows(self) -> tuple[Design, SiteIndex | None]:
+        """Put each row's working value and weight in the place of its reading and its weight."""
+        data = self._working.readings.observations
+        design, index = data.design, data.source.site_index
+        assert design.columns.response is not None
+        response = replace(design.columns.response, has_working_rows=True)
+        design = replace(design, columns=replace(design.columns, response=response))
+        if index is None:
+            return design, None
+        _, Z, weight, _ = self._working.listed(partial(_for_mean, self._readout, self.marginals))
+        y, weights = np.zeros((len(index.rows), 1)), np.zeros(len(index.rows))
+        y[index.order], weights[index.order] = Z[:, :-1] @ design.least_squares + Z[:, -1:], weight
+        return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
+
+    def _climb(self) -> int:
+        """Take Newton's steps to the best mean under the present variance, and count them."""
+        expansion, decrement = self._about(self.marginals), np.inf
+        for n_steps in range(_MOST_STEPS):
+            self._solve(expansion)
+            step = Mean(*map(np.subtract, self._estimate, self._centre))
+            previous, decrement = decrement, self._squared_length(step)
+            is_stuck = decrement == previous or previous / 2 < decrement < _QUADRATIC
+            if decrement < self._tolerance or is_stuck:
+                break
+            expansion = self._move(step, decrement)
+        self._height = self._log_joint(expansion, self._centre) + decrement / 2
+        return n_steps
+
+    def _bound(self) -> float:
+        solution = self.solution
+        log_determinant = (  # of the precision of q over that of the prior
+            solution.statistics.log_determinant
+            + self._prior.log_determinant
+            + solution.factor.log_determinant
+            - 2 * np.log(solution.beta_root.diagonal()).sum()
+            - np.linalg.slogdet(solution.observations.beta_precision)[1]
+        )
+        # The trace in the KL divergence is the number of unknowns, less Σ weight × variance.
+        trace = self._expansion.sums[1]
+        return float(self._height + self._readout.normaliser + (trace - log_determinant) / 2)
+
+    @property
+    def _centre(self) -> Mean:
+        assert self.marginals.mean is not None
+        return self.marginals.mean
+
+    def _about(self, marginals: Marginals) -> Expansion:
+        return self._working.expand(partial(_for_mean, self._readout, marginals), False)
+
+    def _solve(self, expansion: Expansion) -> None:
+        vars(self).pop("solution", None)  # the next factor may be large
+        data, basis = expansion.observations, self._working.model.basis
+        self._expansion, self.summariser = expansion, expansion.summariser
+        self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
+        self._estimate = self._working.mean(expansion, self.solution)
+
+    def _log_joint(self, expansion: Expansion, mean: Mean) -> float:
+        """The part of the bound that varies with the mean which was expanded about."""
+        beta, eta, delta, whitened = mean
+        of_beta = beta @ (expansion.observations.beta_precision @ beta)
+        penalty = of_beta + eta @ (self._prior.precision @ eta) + delta @ whitened
+        return float(expansion.sums[0] - penalty / 2)
+
+    def _squared_length(self, step: Mean) -> float:
+        """Measure a step in about the metric of the precision of q."""
+        solution = self.solution
+        given_beta = step.eta + solution.smoothed[:, : len(step.beta)] @ step.beta
+        of_beta = np.linalg.solve(solution.beta_root, step.beta)
+        of_delta = step.delta @ step.delta / (self._working.model.nugget.fine or 1)
+        return float(given_beta @ (solution.precision @ given_beta) + of_beta @ of_beta + of_delta)
+
+    def _move(self, step: Mean, decrement: float) -> Expansion:
+        """Take a step, which is shortened until it goes uphill."""
+        height = self._log_joint(self._expansion, self._centre)
+        # Vecchia's approximation changes with the weights, and so blurs small differences.
+        is_small = decrement < _QUADRATIC * (1 + len(step.delta))
+        for share in 3.0 ** -np.arange(30):
+            mean = Mean(*(at + share * by for at, by in zip(self._centre, step, strict=True)))
+            expansion = self._about(trial := self.marginals._replace(mean=mean))
+            if self._log_joint(expansion, mean) >= height - 1e-12 * abs(height) or is_small:
+                self.marginals = trial
+                return expansion
+        return self._expansion
+
+
+def _values(family: Family, readings: Readings, mean: Array, variance: Array) -> Values:
+    """The sums are those of the expected log-likelihood, and of weight × variance."""
+    value, score, weight = family.terms(readings.y, readings.exposure, mean, variance)
+    weight = np.maximum(weight, _LEAST_WEIGHT)
+    Z = np.column_stack([readings.regressors, mean - readings.baseline + score / weight])
+    return Values(Z, readings.weight * weight, np.array([value, weight * variance]) @ readings.weight)
+
+
+def _for_mean(readout: Readout, marginals: Marginals, readings: Readings, S: Sparse) -> Values:
+    return _values(readout.family, readings, *marginals.at(readings, S))
+
+
+def _for_gradient(readout: Readout, marginals: Marginals, readings: Readings, S: Sparse) -> Values:
+    """The sums are the gradient in the family's own parameters, and then its information."""
+    y, exposure, field = readings.y, readings.exposure, marginals.at(readings, S)
+
+    def by_row(family: Family) -> Array:
+        return family.terms(y, exposure, *field).value + family.normaliser(y, exposure)
+
+    changes = [by_row(high) - by_row(low) for low, high in readout.beside]
+    slopes = np.reshape(changes, (-1, len(y))) / (2 * STEP)
+    sums = np.vstack([slopes @ readings.weight, slopes * readings.weight @ slopes.T])
+    return _values(readout.family, readings, *field)._replace(sums=sums)

@@ -73,7 +73,7 @@ def survey(design, seed, **options):
 
     places = np.insert(GRID, 2, 1, axis=1)
     mean, std = model.predict_latent(places, return_std=True)
-    regions = np.vstack([np.ones(len(GRID)), (GRID // 50) @ [1, 2] == np.arange(4)[:, None]])
+    regions = np.vstack([np.ones(len(GRID)), np.arange(4)[:, None] == (GRID // 50) @ [1, 2]])
     low, high = np.quantile(regions @ model.sample_y(places, 400), [0.025, 0.975], axis=1)
     totals = regions @ rate_of(design, truth)
     return {

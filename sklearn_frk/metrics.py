@@ -14,6 +14,9 @@ Held-out rows are noisy observations, so the scorers call
 ``predict(X, return_std=True, include_noise=True)``. A ``sample_weight`` that reaches a
 scorer weights the average over rows. As in ``fit``, it is also 1 / v_ε, so the scorer
 passes its inverse as ``v_noise``. Without one, rows count as having weight 1.
+
+``crps_scorer`` also serves the classifier, for which it is minus the Brier score, and the
+generalized regressor, whose quantiles of a new reading it scores.
 """
 
 from collections.abc import Callable
@@ -229,6 +232,19 @@ def _coverage_gap(
     return abs(coverage(y_true, mean, std, level=nominal, sample_weight=sample_weight) - nominal)
 
 
+def _crps_of_readings(model: Any, X: Any, y_true: Any, sample_weight: ArrayLike | None) -> float:
+    """Twice the mean quantile loss; for two classes, that is the Brier score."""
+    y = model._readings(y_true)[:, None]
+    if hasattr(model, "classes_"):
+        scores = (y - np.asarray(model.predict_proba(X))[:, 1:]) ** 2
+    else:
+        levels = (np.arange(200) + 0.5) / 200
+        errors = y - np.asarray(model.predict_quantiles(X, levels, include_noise=True))
+        scores = 2 * errors * (levels - (errors < 0))
+    means, _, weight = _check_forecast(scores.mean(axis=1), np.zeros(len(y)), 0, sample_weight)
+    return _average(means, weight)
+
+
 @dataclass(frozen=True, repr=False)
 class _Scorer:
     """Minus a loss of the predictive distribution; `make_scorer` passes on only means."""
@@ -239,7 +255,11 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        require_gaussian(estimator[-1] if hasattr(estimator, "steps") else estimator, self.name)
+        *steps, model = estimator if hasattr(estimator, "steps") else [estimator]
+        if self.loss is crps and hasattr(model, "predict_latent"):
+            X = estimator[:-1].transform(X) if steps else X
+            return -_crps_of_readings(model, X, y_true, sample_weight)
+        require_gaussian(model, self.name)
         noise = {}
         if sample_weight is not None:
             weight = finite_numbers("sample_weight", sample_weight)

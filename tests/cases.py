@@ -63,7 +63,7 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
 
 def first_of(model, X, y, weight=None):
     """The model that estimation would start from, and the objective that it would climb."""
-    data, settings = observations_of(model, read_table(model, X), y, weight)
+    data, settings = observations_of(read_table(model, X), y, weight)
     return first_model(data, settings), Objective(data, settings.tol, settings.max_iter)
 
 

@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.special import expit
+from sklearn_frk._model.likelihoods.mode import _for_mode
 
 from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor
 from sklearn_frk._families.families import Tweedie
 from sklearn_frk._families.links import Logit
 from sklearn_frk._kriging.pointwise import krige
 from sklearn_frk._model.fine_scale.white import WhiteFineScale
-from sklearn_frk._model.likelihoods.mode import _for_mode
 from sklearn_frk._utils.workers import SERIAL
 
 from cases import (

@@ -1,6 +1,7 @@
 """The design matrix of the mean, and its map to and from the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -193,6 +194,12 @@ class Design:
             values.max(axis=0, initial=-np.inf),
             (regressors.T * rows.weight) @ np.hstack([regressors, values]),
         )
+
+    def with_response(self, **changes: Any) -> "Design":
+        """Replace some of what is known of a family."""
+        assert self.columns.response is not None
+        response = replace(self.columns.response, **changes)
+        return replace(self, columns=replace(self.columns, response=response))
 
     def count_unseen(self, X: Array) -> Array:
         """For each covariate, the rows where the training data say nothing of its effect.

@@ -76,7 +76,8 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
     length = tuple(ranges) if np.ptp(ranges) else ranges[0]
     if isinstance(given.range, tuple):  # without the rounding of logarithms
         length = given.range
-    return Variogram(model.nugget.fine, length, delta.smoothness, model.nugget.noise, azimuth)
+    nugget = model.nugget.noise if model.likelihood.is_normal else 0.0
+    return Variogram(model.nugget.fine, length, delta.smoothness, nugget, azimuth)
 
 
 def _of_errors(model: Model) -> dict[str, Any]:

@@ -15,16 +15,18 @@ from .._grids.grid import Grid
 from .._input import dask
 from .._input.arrays import multipliers, row_shape
 from .._input.features import column_names, features
-from .._input.geometries import as_polygons, locate
+from .._input.geometries import as_polygons, coordinate_labels, locate
 from .._input.screening import screen_places
 from .._input.times import grid_axis
 from .._input.training import observations_of, read_table
 from .._kriging.places import Places
 from .._kriging.posterior import Posterior
+from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import Workers, single_blas_thread
 from . import advice, persistence
-from .attributes import fitted_attributes
+from .attributes import fitted_attributes, variogram_of
+from .covariance import FittedCovariance
 from .summary import summary
 
 
@@ -32,6 +34,7 @@ class BaseFRK(BaseEstimator, ABC):
     """An estimator whose fit is one posterior, which it reports, checks input against and saves."""
 
     b: Any
+    covariance: Any
     n_jobs: int | None
     verbose: bool
     _posterior: Posterior
@@ -104,6 +107,13 @@ class BaseFRK(BaseEstimator, ABC):
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
+    def covariance_(self) -> FittedCovariance:
+        """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
+        check_is_fitted(self)
+        labels = coordinate_labels(column_names(self), self._posterior.design.columns.coordinates)
+        return FittedCovariance(self._posterior.model, labels)
+
+    @property
     def K_(self) -> Array:
         """The covariance of η as a dense matrix, built on request."""
         check_is_fitted(self)
@@ -144,13 +154,16 @@ class BaseFRK(BaseEstimator, ABC):
     def _fitted(self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None) -> dict[str, Any]:
         """All that a fit adds to the estimator, which is not changed."""
         table = read_table(self, X)
-        observations, settings = observations_of(self, table, y, sample_weight, v_fine)
+        observations, settings = observations_of(table, y, sample_weight, v_fine)
         result = fit(observations, settings)
         advice.on_fit(result, observations, settings)
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
         if (transform := result.posterior.design.columns.transform) is not None:
             fitted["power_"] = transform.power
+        if not result.posterior.model.terms:
+            given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
+            fitted["variogram_"] = variogram_of(result.posterior.model, given)
         return fitted | ({"outliers_": observations.outliers} if hasattr(self, "robust") else {})
 
     def _with_default_layers(self, covariates: Any) -> Any:

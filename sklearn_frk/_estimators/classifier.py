@@ -10,6 +10,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._input import dask
+from .._input.arrays import refuse
 from .._input.labels import checked_labels, encoded
 from .._input.training import require_y
 from .._kriging.places import Places
@@ -22,20 +23,20 @@ from .latent import LatentFRK
 class FRKClassifier(ClassifierMixin, LatentFRK):
     """Fixed rank kriging of the probability of one of two classes.
 
-    The log odds of the second class are a latent field ``x(s)'β + S(s; b)'η``, with a Matérn η.
-    The field is integrated out by Laplace's method. For more classes, wrap this estimator in
-    ``sklearn.multiclass.OneVsRestClassifier``.
+    The log odds of the second class are a latent field ``x(s)'β + S(s; b)'η + δ(s)``, as in
+    `FRKRegressor`. Its posterior is replaced by the nearest normal distribution. For more classes,
+    wrap this estimator in ``sklearn.multiclass.OneVsRestClassifier``.
 
-    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
-    mean probability over it.
+    X may be a GeoDataFrame, in which a polygon or a line stands for the mean probability over it.
 
     Parameters
     ----------
     n_resolutions, n_knots, knots, method, b, anisotropy
         The mesh and its covariance, as in `FRKRegressor`.
+    covariance, fine_scale
+        As in `GeneralizedFRKRegressor`.
     metric, coords, time, trend
-        The parts that the columns of X play, as in `FRKRegressor`. With ``time``, the field has a
-        lasting pattern, a course that all places share and each station's offset, and nothing more.
+        The parts that the columns of X play, as in `FRKRegressor`.
     tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
@@ -45,10 +46,12 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         The labels, in sorted order.
     coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
         As in `FRKRegressor`, on the scale of the link.
+    fine_scale_, fine_scale_variance_, fine_scale_range_, time_range_, covariance_, variogram_
+        Likewise.
     b_, K_, knots_, course_variance_, course_range_, station_variance_
         As in `FRKRegressor`.
     log_likelihood_ : float
-        Laplace's approximation, with β and η integrated out.
+        A lower bound on it, with β and the field integrated out.
     history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 
@@ -183,6 +186,11 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
+
+    def _readings(self, y: Any) -> Array:
+        labels = checked_labels(y)
+        refuse(int(np.sum(~np.isin(labels, self.classes_))), "y", f"not among {self.classes_}")
+        return np.asarray(labels == self.classes_[1], float)
 
     def _log_odds(self, places: Places) -> Array:
         return LinkedResponse(self._posterior, places, self._workers).log_odds()

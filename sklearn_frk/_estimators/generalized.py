@@ -20,15 +20,15 @@ from .latent import LatentFRK
 class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     """Fixed rank kriging of counts, proportions and amounts.
 
-    The mean of y is the exposure times the inverse link of a latent field ``x(s)'β + S(s; b)'η``,
-    with a Matérn η. The link is the logit for "binomial", and otherwise the log. The field is
-    integrated out by Laplace's method.
+    The mean of y is the exposure times the inverse link of a latent field
+    ``x(s)'β + S(s; b)'η + δ(s)``, as in `FRKRegressor`. The link is the logit for "binomial", and
+    otherwise the log. The field's posterior is replaced by the nearest normal distribution.
 
-    With "box_cox", a power of y follows the whole model of `FRKRegressor` instead, with its δ and
-    its local variance. The latent field is on that scale, and all else on the scale of y.
+    With "box_cox", a power of y follows the model of `FRKRegressor` instead, with its local
+    variance. The latent field is on that scale, and all else on the scale of y.
 
-    X may be a GeoDataFrame. It must hold points in ``fit``. Elsewhere a polygon or a line gives the
-    mean rate over it, times the row's exposure.
+    X may be a GeoDataFrame. A polygon or a line stands for the mean rate over it, times the row's
+    exposure. "box_cox" is fitted on points only.
 
     Parameters
     ----------
@@ -46,10 +46,15 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         takes none.
     n_resolutions, n_knots, knots, method, b, anisotropy
         The mesh and its covariance, as in `FRKRegressor`.
+    covariance : "matern", Variogram or FittedCovariance, default="matern"
+        Of the latent field, as in `FRKRegressor`. A ``covariance_`` must be of the same family,
+        whose dispersion it carries. A nugget is for "box_cox" only, which also needs ``power``.
+    fine_scale : {"auto", "matern", "white"}, default="auto"
+        The kind of δ. "auto" is "matern", except on Dask, and on over 50,000 sites that show no
+        detail finer than the knots. A white δ is an effect of each site, which only Poisson counts
+        and binomial ones of several trials need; the other families then have none.
     metric, coords, time, trend
-        The parts that the columns of X play, as in `FRKRegressor`. With ``time``, the field has a
-        lasting pattern, a course that all places share and each station's offset. Only with
-        "box_cox" does it also vary in space and time together.
+        The parts that the columns of X play, as in `FRKRegressor`.
     tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
@@ -60,15 +65,17 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         and φμ^p for "tweedie". It is 1 for the other families, and "box_cox" has none.
     power_ : float
         The power of "box_cox", or the p of "tweedie".
-    noise_variance_, fine_scale_, fine_scale_variance_, fine_scale_range_, local_variance_
+    noise_variance_, local_variance_
         "box_cox" only. As in `FRKRegressor`, on the transformed scale.
     coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
         As in `FRKRegressor`, on the scale of the link.
+    fine_scale_, fine_scale_variance_, fine_scale_range_, time_range_, covariance_, variogram_
+        Likewise.
     b_, K_, knots_, course_variance_, course_range_, station_variance_
         As in `FRKRegressor`.
     log_likelihood_ : float
-        Laplace's approximation, with β and η integrated out. For "box_cox", it is the restricted
-        log-likelihood of the transformed readings.
+        A lower bound on it, with β and the field integrated out. For "box_cox", it is the
+        restricted log-likelihood of the transformed readings.
     history_, n_iter_, converged_, metric_, crs_, n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_random_state
+from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from .._input import dask
 from .._input.arguments import check_count
-from .._input.arrays import averaging_matrix, probabilities
+from .._input.arrays import averaging_matrix, finite_numbers, one_column, probabilities
 from .._kriging.amounts import MeanAmount
+from .._kriging.leave_one_out import leave_one_out
 from .._kriging.places import Places
 from .._kriging.responses import LinkedResponse, MeanResponse, latent_moments
 from .._model.variogram import Variogram
@@ -20,7 +21,7 @@ from .covariance import FittedCovariance
 
 
 class LatentFRK(BaseFRK):
-    """The *mean response* is a row's exposure times the inverse link of x'β + S'η."""
+    """The *mean response* is a row's exposure times the inverse link of x'β + S'η + δ."""
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class LatentFRK(BaseFRK):
 
     @single_blas_thread()
     def predict_latent(self, X: Any, return_std: bool = False) -> Any:
-        """Krige the latent field x'β + S'η, on the scale of the link and at an exposure of 1.
+        """Krige the latent field x'β + S'η + δ, on the scale of the link and at an exposure of 1.
 
         Parameters
         ----------
@@ -145,6 +146,28 @@ class LatentFRK(BaseFRK):
         mean = summing @ response.moments(with_variance=False)[0]
         return (mean, response.block_errors(summing)) if return_std else mean
 
+    @single_blas_thread()
+    def loo_predict(self, return_std: bool = False) -> Any:
+        """Predict each training row's mean response from all the others, without fitting again.
+
+        The covariance stays as fitted. Except for "box_cox" this is an approximation, in which the
+        other rows keep the weights that the fit gave them.
+
+        Parameters
+        ----------
+        return_std : bool, default=False
+            Whether to return the standard errors, which leave out the scatter of a reading.
+
+        Returns
+        -------
+        mean : ndarray of shape (n,)
+            At each row's exposure; for a classifier, the probability of the second class.
+        std : ndarray of shape (n,)
+            Only with ``return_std``.
+        """
+        mean, variance = self._left_out().moments(return_std)
+        return (mean, np.sqrt(variance)) if return_std else mean
+
     @property
     def _implied_parameters(self) -> dict[str, Any]:
         return {"noise_variance": "auto", "robust": False, "local_variance": False}
@@ -152,9 +175,18 @@ class LatentFRK(BaseFRK):
     def _latent(self, places: Places, with_variance: bool) -> tuple[Array, Array]:
         return latent_moments(self._posterior, places, with_variance, self._workers)
 
-    def _response(self, places: Places) -> MeanResponse:
+    def _response(self, places: Places, kriged: tuple[Array, Array] | None = None) -> MeanResponse:
         kind = LinkedResponse if self._posterior.design.columns.response else MeanAmount
-        return kind(self._posterior, places, self._workers)
+        return kind(self._posterior, places, self._workers, kriged)
+
+    def _left_out(self) -> MeanResponse:
+        check_is_fitted(self)
+        kriged = leave_one_out(self._posterior, False, self._workers)
+        return self._response(Places(self._posterior.training_rows("loo_predict").rows.X), kriged)
+
+    def _readings(self, y: Any) -> Array:
+        """Y as the numbers that the family reads."""
+        return finite_numbers("y", one_column(y))
 
     def _moments(self, places: Places) -> tuple[Array, Array]:
         mean, variance = self._response(places).moments()

@@ -45,6 +45,10 @@ def restore(state: Saved) -> Saved:
         attributes["_posterior"] = rich(saved if version > 2 else _from_format_2(saved, attributes))
     if version < 3 and "noise_variance" in attributes:
         attributes |= {"robust": False} | ({"outliers_": np.zeros(0, np.int64)} if saved else {})
+    if version < 3 and "noise_variance" not in attributes:
+        attributes |= {"covariance": "matern", "fine_scale": "auto"}
+        if saved:
+            attributes = covariance_attributes(attributes["_posterior"].model) | attributes
     if version < 3 and "family" in attributes:
         attributes["power"] = "auto"
     return _from_format_1(attributes) if version == 1 else attributes
@@ -74,8 +78,8 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
         values["delta.variance"] = posterior["fine_variance"]
         values["noise.variance"] = posterior["noise_variance"]
     else:
-        likelihood = laplace = Variational(columns.response)
-        values |= laplace.values(attributes["dispersion_"], attributes.get("power_", 1.5))
+        likelihood = linked = Variational(columns.response)
+        values |= linked.values(attributes["dispersion_"], attributes.get("power_", 1.5))
     if field is not None:
         correlation = rich(field["correlation"])
         fine_scale = MaternFineScale.like(correlation, field["radius"] / WIDER)

@@ -11,8 +11,6 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from .._input import dask
 from .._input.arguments import ConflictError, check_count
 from .._input.arrays import averaging_matrix, finite_numbers, multipliers, probabilities
-from .._input.features import column_names
-from .._input.geometries import coordinate_labels
 from .._input.training import require_y
 from .._kriging import joint, marginal, pointwise
 from .._kriging.leave_one_out import leave_one_out
@@ -21,7 +19,6 @@ from .._model.variogram import Variogram
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
-from .attributes import variogram_of
 from .base import BaseFRK
 from .covariance import FittedCovariance
 
@@ -248,21 +245,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             The fitted model. If fitting fails, the model is left as it was.
         """
         require_y(self, y)
-        fitted = self._fitted(X, y, sample_weight, v_fine)
-        if not (model := fitted["_posterior"].model).terms:
-            given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
-            fitted["variogram_"] = variogram_of(model, given)
-        self._store(fitted)
+        self._store(self._fitted(X, y, sample_weight, v_fine))
         return self
-
-    @property
-    def covariance_(self) -> FittedCovariance:
-        """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
-        check_is_fitted(self)
-        names, columns = column_names(self), self._posterior.design.columns
-        return FittedCovariance(
-            self._posterior.model, coordinate_labels(names, columns.coordinates)
-        )
 
     @single_blas_thread()
     def predict(

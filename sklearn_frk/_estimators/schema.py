@@ -76,7 +76,9 @@ RECORDS = {
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "resolution": _record(Resolution, "points spacing interior"),
-    "response": _record(Response, "family exposure mean_y is_all_zero has_working_rows"),
+    "response": _record(
+        Response, "family exposure mean_y is_all_zero is_binary has_working_rows deflation offsets"
+    ),
     "rows": _record(Rows, "X y weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),

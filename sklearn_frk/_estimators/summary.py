@@ -15,12 +15,16 @@ from .._model.terms.unstructured import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 
+_IN_VARIOGRAM = ("noise", "fine-scale")
+
 
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     """Tables of the fit, the mean and the resolutions, and of axes that have their own scales."""
     ending = "converged" if model.converged_ else "did NOT converge"
     columns = posterior.design.columns
-    kind = "restricted" if columns.response is None else "Laplace"
+    kind = "restricted"
+    if columns.response is not None:  # earlier releases kept no working rows
+        kind = "variational" if columns.response.has_working_rows else "Laplace"
     fit = [
         [f"{kind} log-likelihood", f"{model.log_likelihood_:.2f}"],
         ["iterations", f"{model.n_iter_} ({ending})"],
@@ -40,7 +44,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
             ["fine-scale smoothness", f"{model.fine_scale_smoothness_:g}"],
             ["fine-scale anisotropy", _anisotropy(*stretch)],
         ]
-    elif columns.response is not None:
+    if columns.response is not None:
         link = type(FAMILIES[columns.response.family].link).__name__.lower()
         notes.append(f"Coefficients and variances are on the {link} scale.")
     elif getattr(model, "fine_scale", "auto") == "auto" and posterior.site_index is None:
@@ -65,7 +69,10 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         tables.append(_resolutions(model, posterior))
     else:
         title = "Kriging with one Matérn variogram"
-        tables[0] = [*fit[:2], *_variogram(model.variogram_)]
+        tables[0] = [
+            *(row for row in fit if row[0].split()[0] not in _IN_VARIOGRAM),
+            *_variogram(model.variogram_),
+        ]
         unit = columns.geometry.space.unscaled().unit
         notes[0] = f"Ranges are in {unit}. The sill leaves out the nugget."
     if terms and not columns.geometry.has_one_unit:
@@ -74,13 +81,12 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
 
 
 def _errors(model: Any, response: Response | None) -> list[list[str]]:
+    of_delta = ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"]
     if response is None:
-        return [
-            ["noise variance", f"{model.noise_variance_:.4g}"],
-            ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"],
-        ]
+        return [["noise variance", f"{model.noise_variance_:.4g}"], of_delta]
     names = ["dispersion", "power"][: FAMILIES[response.family].n_parameters]
-    return [["family", response.family], *([n, f"{getattr(model, n + '_'):.4g}"] for n in names)]
+    rows = [[name, f"{getattr(model, name + '_'):.4g}"] for name in names]
+    return [["family", response.family], *rows, *[of_delta] * (model.fine_scale_variance_ > 0)]
 
 
 def _variogram(variogram: Variogram) -> list[list[str]]:

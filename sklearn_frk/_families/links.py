@@ -3,7 +3,7 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, logit, ndtr
 
 from .._utils.typing import Array
 
@@ -14,9 +14,12 @@ _WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrowe
 
 
 class Link(Protocol):
-    """The inverse of a link function."""
+    """A link function, with its inverse."""
 
     widest: float  # the largest latent standard deviation that counts on the scale of y
+
+    def __call__(self, mean: Array) -> Array:
+        """The latent value of each mean."""
 
     def inverse(self, latent: Array) -> Array:
         """The mean at each latent value."""
@@ -32,6 +35,10 @@ class Log:
     # large. Beyond three, a normal approximation says nothing of that tail.
     widest = 3.0
 
+    def __call__(self, mean: Array) -> Array:
+        """Take logarithms."""
+        return np.asarray(np.log(mean))
+
     def inverse(self, latent: Array) -> Array:
         """Apply the exponential function."""
         return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
@@ -46,6 +53,10 @@ class Logit:
     """The mean is a probability."""
 
     widest = np.inf
+
+    def __call__(self, mean: Array) -> Array:
+        """Give the log odds."""
+        return np.asarray(logit(np.minimum(mean, 1 - 1e-15)))
 
     def inverse(self, latent: Array) -> Array:
         """Apply the logistic function."""

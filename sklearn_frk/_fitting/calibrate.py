@@ -20,10 +20,10 @@ _DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
     """Make the estimated model ready for prediction."""
-    if isinstance(settings.covariance, Model) or not model.likelihood.is_normal:
-        return model
     if isinstance(settings.covariance, Variogram):
         return with_enough_neighbours(model, objective)
+    if isinstance(settings.covariance, Model) or not model.likelihood.is_normal:
+        return model
     is_needed = model.local_variance is not None or settings.robust is not False
     moments = residual_moments(model, objective) if is_needed else None
     if model.fine_scale is None:

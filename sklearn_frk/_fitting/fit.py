@@ -5,7 +5,8 @@ from typing import NamedTuple
 from .._data.observations import Observations
 from .._kriging.posterior import Posterior
 from .calibrate import calibrate
-from .choices.smearing import with_smearing
+from .choices.areal_offsets import with_areal_offsets
+from .choices.smearing import with_deflation, with_smearing
 from .choose import choose
 from .condition import condition
 from .estimate import estimate
@@ -32,5 +33,9 @@ def fit(observations: Observations, settings: Settings) -> Fit:
         model = estimate(model, objective)
         model = calibrate(model, objective, settings)
     posterior, log_likelihood = condition(model, objective)
-    history = [*objective.history[:-1], Step.at(model, log_likelihood)]
-    return Fit(with_smearing(posterior, observations), history, objective.converged)
+    history = objective.history[:-1]
+    if observations.sample.supports is not None and not model.likelihood.is_normal:
+        observations = with_areal_offsets(observations, posterior)
+        posterior, log_likelihood = condition(model, objective.on(observations))
+    posterior = with_deflation(with_smearing(posterior, observations), observations)
+    return Fit(posterior, [*history, Step.at(model, log_likelihood)], objective.converged)

@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.box_cox import BOX_COX
+from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
+from .._model.likelihoods.variational import Variational
+from .._model.model import Model
 from .._model.variogram import Variogram
 
 
@@ -78,6 +82,32 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
             raise ValueError(
                 f"The covariance was learnt in the CRS {learnt.name!r}, but X is in "
                 f"{CRS(crs).name!r}. Convert X with to_crs, to the crs_ of the earlier fit."
+            )
+
+
+def require_same_scale(settings: Settings) -> None:
+    """Refuse a covariance that is not one of this family's latent field."""
+    covariance, family = settings.covariance, settings.family
+    is_linked = family not in (None, BOX_COX)
+    if family is not None and covariance == "unstructured":
+        raise ValueError(
+            "The paper's unstructured K needs an FRKRegressor. Use covariance='matern'."
+        )
+    if family == BOX_COX and covariance != "matern" and settings.power is None:
+        raise ValueError(
+            "With family='box_cox', a covariance is that of one power of y. Give power."
+        )
+    if isinstance(covariance, Variogram) and is_linked and covariance.nugget:
+        raise ValueError(
+            "The family says how readings scatter, so the Variogram takes no nugget. Leave it out."
+        )
+    if isinstance(covariance, Model):
+        likelihood = covariance.likelihood
+        learnt = likelihood.response.family if isinstance(likelihood, Variational) else "normal"
+        if learnt != (own := family if is_linked else "normal"):
+            raise ValueError(
+                f"The covariance was learnt from {learnt} readings, but this fit has {own} ones. "
+                "Give the same family, or a Variogram."
             )
 
 

@@ -58,7 +58,7 @@ def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence
     """The response with the mean of y, after a pass that refuses what its family cannot give."""
     _require_one_column(n_fields)
     sums = rows.reduce(partial(_sums, response), operator.add)
-    n_unexposed, n_outside, n_fractional, total, weight = sums
+    n_unexposed, n_outside, n_fractional, n_of_several, total, weight = sums
     refuse_exposures(int(n_unexposed), response.exposure, names)
     family = FAMILIES[response.family]
     refuse(
@@ -69,17 +69,22 @@ def surveyed(response: Response, rows: RowSource, n_fields: int, names: Sequence
             f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
             "proportions, multiply them by the exposure: y is to hold the counts."
         )
-    return replace(response, mean_y=float(total / weight) if total else 1.0, is_all_zero=not total)
+    return replace(
+        response,
+        mean_y=float(total / weight) if total else 1.0,
+        is_all_zero=not total,
+        is_binary=response.family == "binomial" and not n_of_several,
+    )
 
 
-def require_points(model: Any, located: Located) -> None:
-    """Refuse polygons and lines as the training rows of a latent field."""
+def require_points(located: Located) -> None:
+    """Refuse polygons and lines as the training rows of a transformed amount."""
     if located.outlines is not None:
         refuse_rows(
             located.outlines.radii > 0,
             located.labels,
-            f"of X are polygons or lines, on which {type(model).__name__} cannot be fitted",
-            "Its link does not commute with a mean over an area. Fit on the centroids, with "
+            "of X are polygons or lines, on which family='box_cox' cannot be fitted",
+            "Use family='gamma' or 'tweedie', or fit on the centroids, with "
             "X.set_geometry(X.centroid); it can still predict over polygons.",
         )
 
@@ -88,8 +93,8 @@ def require_gaussian(model: Any, purpose: str) -> None:
     """Refuse an estimator whose y has no residuals on the scale of its field."""
     if hasattr(model, "predict_latent"):
         raise TypeError(
-            f"{purpose} needs an FRKRegressor. To check a {type(model).__name__}, score held-out "
-            "rows by their log loss or deviance, or by how many lie within their quantiles."
+            f"{purpose} needs an FRKRegressor. To check a {type(model).__name__}, use "
+            "diagnostics.quantile_residuals, plotting.plot_calibration or metrics.crps_scorer."
         )
 
 
@@ -118,5 +123,7 @@ def _sums_of_amounts(rows: Rows) -> Array:
 def _sums(response: Response, rows: Rows) -> Array:
     y, exposure = rows.y[:, 0], response.exposures(rows.X)
     is_outside = FAMILIES[response.family]().is_outside(y, exposure)
-    counts = np.sum([exposure <= 0, is_outside, np.abs(y - np.rint(y)) > 1e-6], axis=1)
+    counts = np.sum(
+        [exposure <= 0, is_outside, np.abs(y - np.rint(y)) > 1e-6, exposure > 1], axis=1
+    )
     return np.array([*counts, rows.weight @ y, rows.weight.sum()])

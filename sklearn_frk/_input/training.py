@@ -29,7 +29,7 @@ from .arguments import checked_settings, split_columns
 from .arrays import row_shape
 from .features import TimeColumn, column_names, features, time_column
 from .geometries import Located, coordinate_labels, locate_training
-from .given import Axes, require_same_space
+from .given import Axes, require_same_scale, require_same_space
 from .response import first_transform, named_response, require_points, surveyed
 from .rows import training_rows
 from .screening import Screening
@@ -90,12 +90,12 @@ def read_table(model: Any, X: Any) -> Table:
 
 
 def observations_of(
-    model: Any, table: Table, y: Any, sample_weight: Any, v_fine: Any = None
+    table: Table, y: Any, sample_weight: Any, v_fine: Any = None
 ) -> tuple[Observations, Settings]:
     """Check the parameters and every value, merge the rows into sites, and warn of what is odd."""
     plan = plan_fit(table)
-    if plan.settings.family is not None:
-        require_points(model, table.located)
+    if plan.settings.family == BOX_COX:
+        require_points(table.located)
     rows = open_rows(table, plan, y, sample_weight, v_fine)
     if plan.response is not None:
         response = surveyed(plan.response, rows.source, rows.n_fields, table.names)
@@ -125,6 +125,7 @@ def plan_fit(table: Table) -> Plan:
         )
         axes = Axes(parameters["metric"], len(coordinates), tuple(further), time_kind, labels)
         require_same_space(parameters["covariance"], axes, table.located.crs)
+    require_same_scale(settings)
     # Passes are many, so only those of several chunks get a bar.
     workers = Workers(parameters["n_jobs"], bool(parameters["verbose"]), fewest_shown=2)
     return Plan(coordinates, covariates, further, response, settings, workers)

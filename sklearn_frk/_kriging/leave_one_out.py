@@ -14,15 +14,18 @@ _FULL_LEVERAGE = 1e-11
 
 
 def leave_one_out(
-    posterior: Posterior, include_noise: bool, workers: Workers
+    posterior: Posterior, include_noise: bool, workers: Workers, warns: bool = True
 ) -> tuple[Array, Array]:
     """Means and variances, in the order of the training rows.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
-    function of β and η. Removing it divides the residual and the variance by 1 − leverage.
+    function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
+    family's rows are their working values, and the others' stay as they were fitted.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
-    training = site_index.rows
+    training, response = site_index.rows, design.columns.response
+    if response is not None and not response.has_working_rows:
+        raise ValueError("This model was saved by a release that had no loo_predict. Fit it again.")
     require_room(posterior, len(training))
     mean, variance = np.empty(training.y.shape), np.empty(len(training))
     total_weight = training.weight.sum(dtype=float)
@@ -46,8 +49,10 @@ def leave_one_out(
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows.X) ** 2, axis=1) * rows.weight / total_weight
-        kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
-        mean[index] = rows.y - (rows.y - targets.mean(posterior)) / kept[:, None]
+        if response is None:  # a family's β has a prior
+            kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
+        y = design.columns.y(rows)
+        mean[index] = y - (y - targets.mean(posterior)) / kept[:, None]
         variance[index] = smooth / kept + targets.remainder.variance
         if (surface := posterior.surface) is not None:
             # The fitted surface has seen this row's residual, and would flatter it.
@@ -58,7 +63,7 @@ def leave_one_out(
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if indispensable:
+    if indispensable and warns:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
             "only member of a category does, so their leave-one-out predictions mean nothing."

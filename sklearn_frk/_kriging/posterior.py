@@ -1,5 +1,6 @@
 """The immutable record of a fit: all that kriging needs, and nothing of how it was reached."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +72,12 @@ class Posterior:
             usual_radius = 0.0 if quadrature is None else float(np.median(quadrature.radii[1:]))
             margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
         return self._factorise(self.precision, margin)
+
+    def under(self, design: Design) -> "Posterior":
+        """Change only the way back to y, and so keep whatever has been worked out."""
+        other = copy(self)
+        vars(other)["design"] = design
+        return other
 
     def prior_factor(self) -> Cholesky:
         """Factor K⁻¹, which EM on noise-free data can leave singular to rounding."""

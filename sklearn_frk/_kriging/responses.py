@@ -9,9 +9,10 @@ from scipy.special import ndtri
 
 from .._data.rows import chunks_of, read
 from .._families import Family
+from .._families.links import Log
 from .._model.likelihoods.variational import Variational
 from .._utils.memory import require_room_for_quantiles
-from .._utils.typing import Array, Sparse
+from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers
 from . import joint, marginal
 from .places import Places
@@ -20,27 +21,53 @@ from .posterior import Posterior
 _N_READINGS = 8192  # simulated for the quantiles at one place
 _N_FIELDS, _BATCH = 1000, 50  # simulated for areas and blocks
 _NODES_AT_ONCE = 2**16
+_N_RANKS = 2048  # quantiles of a reading, among which it is ranked
 
 
 def latent_moments(
     posterior: Posterior, places: Places, with_variance: bool, workers: Workers
 ) -> tuple[Array, Array]:
     """Give the mean of the latent field, and its variance if asked for."""
-    usual = np.full(len(places), np.nan)
+    response, usual = posterior.design.columns.response, np.full(len(places), np.nan)
+    with_variance |= response is not None and response.deflation > 0
     mean, variance = marginal.krige(posterior, places, usual, with_variance, workers)
-    return mean[:, 0], np.maximum(variance, 0)  # enormous counts leave only its rounding
+    variance = np.maximum(variance, 0)  # enormous counts leave only its rounding
+    return mean[:, 0] + _shift(posterior, places.X, variance), variance
+
+
+def _shift(posterior: Posterior, X: Matrix, variance: Array) -> Array | float:
+    """What a family adds to the kriging mean: an observed area's offset, less any deflation."""
+    if (response := posterior.design.columns.response) is None:
+        return 0.0
+    is_shaped = X.shape[1] > len(posterior.design.columns)
+    offset = response.offset(X) if is_shaped else 0.0
+    if not response.deflation:
+        return offset
+    return offset - response.deflation * np.minimum(variance, Log.widest**2)
 
 
 class MeanResponse(ABC):
-    """The exposure times a rising function of the latent field; over an area, the mean of that."""
+    """The exposure times a rising function of the latent field; over an area, the mean of that.
 
-    def __init__(self, posterior: Posterior, places: Places, workers: Workers) -> None:
-        self._posterior, self._workers = posterior, workers
+    ``kriged`` gives the field's means and variances, in the place of the posterior's.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        places: Places,
+        workers: Workers,
+        kriged: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._posterior, self._workers, self._given = posterior, workers, kriged
         self._places, self._nodes = places, places.spread(posterior)
         column = posterior.design.columns.exposure
         self._exposure = np.ones(len(places))
         if column is not None:
             self._exposure = read(places.X[:, [column]], slice(None))[:, 0]
+
+    def __len__(self) -> int:
+        return len(self._places)
 
     def moments(self, with_variance: bool = True) -> tuple[Array, Array]:
         """Give the mean and variance at each place. An area's variance is simulated on request."""
@@ -69,6 +96,16 @@ class MeanResponse(ABC):
     def quantiles_of_readings(self, levels: Array) -> Array:
         """Give quantiles of a new reading at each place."""
 
+    def ranks(self, y: Array, random: np.random.RandomState) -> Array:
+        """Give the chance that a new reading lies below y, with ties broken at random."""
+        levels, ranks = (np.arange(_N_RANKS) + 0.5) / _N_RANKS, random.random_sample(len(y))
+        for index in (np.arange(len(y))[run] for run in chunks_of(len(y), _N_RANKS // 8)):
+            given = self._given and (self._given[0][index], self._given[1][index])
+            part = type(self)(self._posterior, self._places[index], self._workers, given)
+            excess = part.quantiles_of_readings(levels) - y[index, None]
+            ranks[index] = np.sum(excess < 0, 1) + ranks[index] * (np.sum(excess == 0, 1) + 1)
+        return ranks / (_N_RANKS + 1)
+
     def draw(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draw whole fields, as columns."""
         centre, variance = (part[:, None] for part in self._latent)
@@ -76,8 +113,11 @@ class MeanResponse(ABC):
         usual = np.full(len(self._places), np.nan)
         draws = joint.sample(self._posterior, self._places, usual, n_samples, random, self._workers)
         draws, exposure = draws[:, 0], self._exposure[self._nodes.owners, None]
+        kriged = centre - np.reshape(
+            _shift(self._posterior, self._nodes.X, variance[:, 0]), (-1, 1)
+        )
         for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
-            latent = centre[run] + share[run] * (draws[run] - centre[run])
+            latent = centre[run] + share[run] * (draws[run] - kriged[run])
             draws[run] = exposure[run] * self._inverse(latent, run)
         return self._nodes.mean(draws)
 
@@ -107,7 +147,10 @@ class MeanResponse(ABC):
 
     @cached_property
     def _latent(self) -> tuple[Array, Array]:
-        return latent_moments(self._posterior, Places(self._nodes.X), True, self._workers)
+        if self._given is None:
+            return latent_moments(self._posterior, Places(self._nodes.X), True, self._workers)
+        mean, variance = self._given[0][:, 0], np.maximum(self._given[1], 0)
+        return mean + _shift(self._posterior, self._nodes.X, variance), variance
 
     @property
     def _trusted_latent(self) -> tuple[Array, Array]:

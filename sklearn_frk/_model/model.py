@@ -125,7 +125,9 @@ class Model:
         correlation = self.fine_scale.correlation(self.values("delta.*"))
         return Nugget(self["delta.variance"], noise, correlation)
 
-    def summariser(self, observations: Observations, last: Summariser | None, with_slopes: bool) -> Summariser:
+    def summariser(
+        self, observations: Observations, last: Summariser | None, with_slopes: bool
+    ) -> Summariser:
         """Prepare the passes over some sites. Without a δ, W is diagonal as for a white one."""
         fine_scale = self.fine_scale or WhiteFineScale()
         return fine_scale.summariser(observations, self.basis, with_slopes, last)

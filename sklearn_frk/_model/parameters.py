@@ -5,7 +5,7 @@ sample's estimates off the boundaries, where intervals would collapse.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from .._utils.typing import Array
 from .anisotropy import stretches
 
 _MOST_VARIANCE = 1e6  # times that of y
+_MOST_OF_LOG = 50.0
+CV = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Parameter:
     centre: float = 1.0  # of the penalties
     spread: float = np.inf  # of a normal penalty on its log
     weight: float = 0.0  # of the penalty for a variance
+    is_of_log: bool = False  # whether it is the variance of the logarithm of a rate
 
     @classmethod
     def near(
@@ -55,6 +58,10 @@ class Parameter:
         return cls(
             f"{term}.variance", start, 2.0, floor, _MOST_VARIANCE * scale, scale, np.inf, weight
         )
+
+    def of_log(self) -> "Parameter":
+        """Put a variance's penalty on the rate's coefficient of variation, √(exp σ² − 1)."""
+        return replace(self, value=min(self.value, 1.0), highest=_MOST_OF_LOG, is_of_log=True)
 
     @property
     def is_free(self) -> bool:
@@ -83,11 +90,17 @@ def anisotropy_parameters(term: str, dimension: int) -> list[Parameter]:
 
 def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:
     """Give its value, and its gradient and the diagonal of its curvature in the logs."""
-    rows = [(np.log(p.value / p.centre), p.spread**-2.0, p.weight) for p in parameters]
-    offset, precision, weight = np.reshape(rows, (-1, 3)).T
-    ratio = np.exp(offset / 2)
-    value = weight @ (offset / 2 - ratio) - precision @ offset**2 / 2
-    gradient = weight * (1 - ratio) / 2 - precision * offset
+    rows = [(np.log(p.value / p.centre), p.spread**-2.0, p.weight, *_size(p)) for p in parameters]
+    offset, precision, weight, ratio, slope = np.reshape(rows, (-1, 5)).T
+    value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2
+    gradient = weight * (1 - ratio) * slope - precision * offset
     # Near zero, the likelihood's opposing pull has a curvature that its information lacks.
-    curvature = weight * np.maximum(ratio / 4, (1 - ratio) / 2) + precision
+    curvature = weight * np.maximum(ratio * slope, 1 - ratio) * slope + precision
     return float(value), gradient, curvature
+
+
+def _size(variance: Parameter) -> tuple[float, float]:
+    """What a variance's penalty is on, and the slope of its log in that of the variance."""
+    if not variance.is_of_log:
+        return np.sqrt(variance.value / variance.centre), 0.5
+    return np.sqrt(np.expm1(variance.value)) / CV, -variance.value / np.expm1(-variance.value) / 2

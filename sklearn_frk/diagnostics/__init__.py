@@ -6,6 +6,7 @@ from ._covariance import Semivariogram as Semivariogram
 from ._covariance import bandwidth_profile, semivariogram
 from ._local import coverage_by_roughness, local_scale
 from ._outliers import find_outliers
+from ._residuals import quantile_residuals
 
 __all__ = [
     "bandwidth_profile",
@@ -13,5 +14,6 @@ __all__ = [
     "find_outliers",
     "local_scale",
     "morans_i",
+    "quantile_residuals",
     "semivariogram",
 ]

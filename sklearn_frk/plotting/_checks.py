@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from .. import FRKRegressor, diagnostics, metrics
-from .._input.response import require_gaussian
+from .. import FRKRegressor, diagnostics
 from ._figures import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
@@ -146,15 +146,16 @@ def plot_bandwidth_profile(
     return ax
 
 
-def plot_calibration(model: FRKRegressor, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
+def plot_calibration(model: Any, y: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw how often leave-one-out intervals hold the observations, against how often they should.
 
     A curve below the diagonal means that the intervals are too narrow. K stays as fitted to all
-    the rows, which flatters an unstructured K: check that on held-out data too.
+    the rows, which flatters an unstructured K: check that on held-out data too. Counts, labels and
+    amounts are judged by `sklearn_frk.diagnostics.quantile_residuals`.
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
         A fitted model.
     y : array-like of shape (n,) or (n, n_fields)
         The y that it was fitted to, in the same order. Fields are pooled.
@@ -166,12 +167,9 @@ def plot_calibration(model: FRKRegressor, y: ArrayLike, *, ax: Axes | None = Non
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    require_gaussian(model, "plot_calibration")
-    mean, std = model.loo_predict(return_std=True, include_noise=True)
-    if np.shape(y) != mean.shape:
-        raise ValueError(f"y must be the training y, of shape {mean.shape}; got {np.shape(y)}.")
+    sizes = np.abs(diagnostics.quantile_residuals(model, y))
     levels = np.r_[0.01, np.arange(5, 100, 5) / 100, 0.99]
-    covered = [metrics.coverage(y, mean, std, level=level) for level in levels]
+    covered = [np.mean(sizes <= ndtri((1 + level) / 2)) for level in levels]
     ax = axes_or_new(ax)
     ax.plot(levels, covered, marker=".", label="leave-one-out")
     ax.plot([0, 1], [0, 1], label="calibrated", **_GUIDE)

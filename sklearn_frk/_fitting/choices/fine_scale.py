@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.observations import Observations
+from ..._families import FAMILIES
 from ..._model.fine_scale.fine_scale import FineScale, Nugget
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
@@ -24,8 +25,10 @@ from .starts import error_variances, variance_floor
 # δ stays white unless the knots would miss more detail than these shares of the noise: if the field
 # were as rough as it can be, and at the smoothest that the data allow.
 _AT_WORST, _AT_BEST = 0.5, 0.1
-WHITE=False
 _FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
+# The empirical links of counts are too noisy to show their detail. Up to so many sites, a correlated
+# δ is cheap enough to be fitted without that evidence.
+_AFFORDABLE_SITES = 50_000
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
@@ -44,6 +47,9 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     if settings.has_white_delta:
         return False
     is_local = data.source.site_index is not None
+    if data.design.columns.response and settings.fine_scale is None:
+        if not (is_local and fits_in_memory(_n_floats(data))):
+            return False
     if not _is_needed(data, settings):
         return is_local and (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
     if not is_local and settings.fine_scale is None:
@@ -70,7 +76,8 @@ def require_rows(data: Observations, request: str, remedy: str) -> None:
 def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     """Whether δ is to be a Matérn field, or a white δ on knots of this spacing is to serve."""
     data = pilot.observations
-    if _is_needed(data, pilot.settings):
+    is_cheap = data.design.columns.response and data.totals.n_sites <= _AFFORDABLE_SITES
+    if is_cheap or _is_needed(data, pilot.settings):
         return True
     # Knots that follow survey lines may be close together, and still miss what lies between them.
     spacing = max(white_spacing, 2 * data.footprint.usual_distance)
@@ -131,8 +138,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     noise = lags.noise_variance(lags.local_beta) * v_noise
     size, scales = max(noise, near / 4), _scales(data, near)
     if data.design.columns.response is not None:
-        if not WHITE: return Start(None, [], scales)
-        return Start(WhiteFineScale(), error_variances(data, size, size), scales)
+        delta = WhiteFineScale() if has_overdispersion(data) else None
+        return Start(delta, error_variances(data, size, size) if delta else [], scales)
     if settings.noise_variance is not None:
         fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
         of_delta, of_noise = error_variances(data, fine, settings.noise_variance)
@@ -146,6 +153,15 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     # Weights that hardly vary can hardly tell the two apart, so δ is drawn towards its start.
     of_delta = replace(of_delta, weight=0.0, centre=of_delta.value, spread=2.0)
     return Start(WhiteFineScale(), [of_delta, of_noise], scales)
+
+
+def has_overdispersion(data: Observations) -> bool:
+    """Whether a family has a white δ. A dispersion would do its work, and one trial cannot show it."""
+    response = data.design.columns.response
+    assert response is not None
+    if FAMILIES[response.family].n_parameters or response.is_binary:
+        return False
+    return fits_in_memory(_n_floats(data) * data.totals.n_rows / data.totals.n_sites)
 
 
 def _is_needed(data: Observations, settings: Settings) -> bool:

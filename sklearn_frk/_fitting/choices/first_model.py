@@ -6,10 +6,8 @@ from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
 from ..._kriging.neighbourhoods import WIDER
 from ..._model.likelihoods.gaussian import Gaussian
-from ..._model.likelihoods.likelihood import Likelihood
-from ..._model.likelihoods.variational import Variational
 from ..._model.model import ANISOTROPY, Model
-from ..._model.parameters import Parameter, Scales
+from ..._model.parameters import Parameter
 from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.stations import Stations
@@ -20,7 +18,7 @@ from .fine_scale import correlated_delta, is_correlated, may_be_correlated, whit
 from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots
 from .pilot import Pilot
 from .semivariogram import ShortLags
-from .starts import support_of
+from .starts import latent_scales, support_of, with_family
 
 
 def first_model(data: Observations, settings: Settings) -> Model:
@@ -32,24 +30,19 @@ def first_model(data: Observations, settings: Settings) -> Model:
         fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
         allows_anisotropy = pilot.allows_anisotropy()
     else:
-        terms = _terms(data, lay_out(data, settings, lags, "none" if response else "white"))
+        kind = "white" if response is None else "none"  # noise hides the detail of counts
+        terms = _terms(data, lay_out(data, settings, lags, kind))
         fine_scale, own, scales = white_delta(data, settings, lags)
         allows_anisotropy = settings.anisotropy is not False
 
-    likelihood: Likelihood = Gaussian()
     if response is not None:
-        likelihood = Variational(response)
-        # An empirical link understates the variance where events are rare.
-        variance = max(scales.variance, 1)
-        scales = Scales(variance, variance / 4, 1e-8, scales.diameter)
-        own = [p for p in own if p.matches("delta.*") and not p.matches("*.variance")]
-        if fine_scale: own.insert(0, Parameter.variance("delta", scales.near, variance, 1e-8))
-        own += likelihood.parameters(scales)
+        scales = latent_scales(scales.variance, scales.diameter)
     knots, margin = knots_of(data.geometry, terms), WIDER * fine_scale.radius if fine_scale else 0
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
-    model = Model(support_of(data, settings), terms, fine_scale, likelihood, tuple(parameters))
+    model = Model(support_of(data, settings), terms, fine_scale, Gaussian(), tuple(parameters))
+    model = with_family(model, data)
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 
 

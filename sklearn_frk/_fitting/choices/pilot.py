@@ -29,7 +29,6 @@ _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
-FAMILY_NU=0.5
 
 
 class PilotFit(NamedTuple):
@@ -81,7 +80,9 @@ class Pilot:
 
         Counts seldom tell it, and so get the roughest, under which intervals are not too short.
         """
-        usual = FAMILY_NU if self.observations.design.columns.response else _USUAL_SMOOTHNESS
+        usual = (
+            min(SMOOTHNESSES) if self.observations.design.columns.response else _USUAL_SMOOTHNESS
+        )
         plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
         return self.fit(usual if usual in plausible else plausible[0])
 

@@ -1,13 +1,20 @@
-"""The factor that keeps totals right where a transformed amount is not quite Gaussian."""
+"""The corrections that keep totals right, where a transform of y or a log rate is not quite normal."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..._data.observations import Observations
+from ..._data.rows import read
+from ..._families import FAMILIES
+from ..._families.links import Log
 from ..._kriging.amounts import MeanAmount
+from ..._kriging.leave_one_out import leave_one_out
 from ..._kriging.places import Places
 from ..._kriging.posterior import Posterior
+from ..._kriging.responses import LinkedResponse
+from ..._utils.typing import Array
 from .nearest import FEWEST_ROWS
 from .power import some_readings
 
@@ -20,9 +27,39 @@ def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
     if columns.transform is None or len(rows := some_readings(data)) < FEWEST_ROWS:
         return posterior
     expected, _ = MeanAmount(posterior, Places(rows.X), data.workers).moments(with_variance=False)
-    total, misses = rows.weight @ expected, rows.weight * (rows.y[:, 0] - expected)
-    bias, chance = misses.sum(), _LEAST_SCORE * np.linalg.norm(misses)
-    if abs(bias) <= chance or not total:
+    if not (bias := _clear_bias(rows.weight * (rows.y[:, 0] - expected))) or not expected.any():
         return posterior
-    transform = replace(columns.transform, smearing=float(1 + (bias - chance**2 / bias) / total))
-    return replace(posterior, design=replace(design, columns=replace(columns, transform=transform)))
+    transform = replace(columns.transform, smearing=float(1 + bias / (rows.weight @ expected)))
+    return posterior.under(replace(design, columns=replace(columns, transform=transform)))
+
+
+def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
+    """Lower an uncertain log rate, as far as leave-one-out means clearly exceed the readings.
+
+    Empty places give a field much of its variance, which a normal field also spends on peaks that
+    do not occur. At most, the expected rate falls to the median.
+    """
+    response, index = posterior.design.columns.response, data.source.site_index
+    if not (response and index and isinstance(FAMILIES[response.family].link, Log)):
+        return posterior
+    kriged, rows = leave_one_out(posterior, False, data.workers, warns=False), index.rows
+    y, variance = read(rows.y, slice(None))[:, 0], np.clip(kriged[1], 0, Log.widest**2)
+    means, _ = LinkedResponse(posterior, Places(rows.X), data.workers, kriged).moments(False)
+
+    def misses(deflation: float) -> Array:
+        # A row with a wild covariate would otherwise decide alone.
+        expected = np.minimum(means * np.exp(-deflation * variance), y.max())
+        return np.asarray(rows.weight * (y - expected))
+
+    if (bias := _clear_bias(misses(0))) >= 0:
+        return posterior
+    goal, deflation = misses(0).sum() - bias, 0.5
+    if misses(deflation).sum() > goal:
+        deflation = brentq(lambda share: misses(share).sum() - goal, 0, deflation)
+    return posterior.under(posterior.design.with_response(deflation=deflation))
+
+
+def _clear_bias(misses: Array) -> float:
+    """Their sum, shrunk to 0 where it may be chance."""
+    bias, chance = misses.sum(), _LEAST_SCORE * np.linalg.norm(misses)
+    return float(bias - chance**2 / bias) if abs(bias) > chance else 0.0

@@ -1,8 +1,11 @@
 """What every first model takes from the data: its support, and the scales of its variances."""
 
 from ..._data.observations import Observations
-from ..._model.model import Support
-from ..._model.parameters import Parameter
+from ..._families import FAMILIES
+from ..._families.links import Log
+from ..._model.likelihoods.variational import Variational
+from ..._model.model import VARIANCES, Model, Support
+from ..._model.parameters import Parameter, Scales
 from ..settings import Settings
 
 LEAST_VARIANCE = 1e-8  # of that of y, so that D⁻¹ exists for noise-free data
@@ -17,6 +20,28 @@ def support_of(data: Observations, settings: Settings) -> Support:
 def variance_floor(data: Observations) -> float:
     """Give the variance below which rounding errors would swamp the likelihood."""
     return max(LEAST_VARIANCE, 1e-13 * data.totals.n_sites) * data.design.variance
+
+
+def latent_scales(variance: float, diameter: float) -> Scales:
+    """Give those of a family's field. An empirical link understates them where events are rare."""
+    return Scales(max(variance, 1), max(variance, 1) / 4, LEAST_VARIANCE, diameter)
+
+
+def with_family(model: Model, data: Observations) -> Model:
+    """Put any family in the place of the normal errors that the empirical link was given."""
+    if (response := data.design.columns.response) is None:
+        return model
+    likelihood, scales = Variational(response), latent_scales(data.design.variance, 0.0)
+
+    def started(parameter: Parameter) -> Parameter:
+        if not (parameter.is_free and parameter.matches(VARIANCES)):
+            return parameter
+        if parameter.matches("delta.*"):
+            parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
+        return parameter.of_log() if isinstance(FAMILIES[response.family].link, Log) else parameter
+
+    parameters = *map(started, model.without("noise.*").parameters), *likelihood.parameters(scales)
+    return model.but(likelihood=likelihood, parameters=parameters)
 
 
 def error_variances(data: Observations, fine: float, noise: float) -> list[Parameter]:

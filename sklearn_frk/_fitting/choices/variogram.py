@@ -18,6 +18,7 @@ from ..settings import Settings
 from .fine_scale import require_rows
 from .pilot import Pilot
 from .semivariogram import ShortLags
+from .starts import with_family
 
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
 _FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
@@ -34,6 +35,7 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
         model = pilot.best().model
     elif (model := pilot.start(variogram.smoothness)).free():
         model = pilot.fit(variogram.smoothness).model
+    model = with_family(model, data).given(settings.held)
     return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
 
 
@@ -41,7 +43,9 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     """Double the sites that a place is kriged from, until that no longer lowers the errors."""
     delta, nugget, data = model.fine_scale, model.nugget, objective.observations
     assert isinstance(delta, MaternFineScale)
-    spans, sites = spans_of(objective.settle(model).evaluation.solved.summariser), data.gathered()
+    summariser = objective.settle(model).evaluation.solved.summariser
+    assert summariser is not None
+    spans, sites = spans_of(summariser), summariser.observations.gathered()
     probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)

@@ -18,7 +18,6 @@ from ..._utils.workers import SERIAL, Workers, slices
 from .search import Limit, NeighbourSearch
 
 _SEARCH_ROWS = 2**15
-AROUND = 1
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Ordering:
     def around(self) -> Array:
         """Like ``neighbours``, but with each point's nearest among all the others."""
         own, limit = self.neighbours[:, :1], Limit(self.radius, self.n_axes)
-        count = self.neighbours.shape[1] * AROUND
+        count = self.neighbours.shape[1]
         found, _ = NeighbourSearch(self.points).nearest(self.points, count, np.inf, limit=limit)
         return np.hstack([own, np.where(found < 0, own, found)[:, 1:]])
 

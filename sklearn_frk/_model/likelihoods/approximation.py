@@ -69,7 +69,7 @@ class Approximation:
         self._readout, self.marginals = readout, start
         size = max(min(len(working.model.knots), working.readings.observations.totals.n_sites), 100)
         self._tolerance = size * (tolerance or SEARCH_TOLERANCE)
-        if start.mean is None or len(start.mean.delta):  # only a step gives a δ of this covariance
+        if start.mean is None:
             self._solve(self._about(start))
             self.marginals = start._replace(mean=self._estimate)
         self.value = -np.inf
@@ -103,10 +103,7 @@ class Approximation:
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
         """Put each row's working value and weight in the place of its reading and its weight."""
         data = self._working.readings.observations
-        design, index = data.design, data.source.site_index
-        assert design.columns.response is not None
-        response = replace(design.columns.response, has_working_rows=True)
-        design = replace(design, columns=replace(design.columns, response=response))
+        design, index = data.design.with_response(has_working_rows=True), data.source.site_index
         if index is None:
             return design, None
         _, Z, weight, _ = self._working.listed(partial(_for_mean, self._readout, self.marginals))
@@ -124,8 +121,7 @@ class Approximation:
             is_stuck = decrement == previous or previous / 2 < decrement < _QUADRATIC
             if decrement < self._tolerance or is_stuck:
                 break
-            expansion = self._move(step, decrement)
-        self._height = self._log_joint(expansion, self._centre) + decrement / 2
+            expansion = self._move(step)
         return n_steps
 
     def _bound(self) -> float:
@@ -138,8 +134,10 @@ class Approximation:
             - np.linalg.slogdet(solution.observations.beta_precision)[1]
         )
         # The trace in the KL divergence is the number of unknowns, less Σ weight × variance.
-        trace = self._expansion.sums[1]
-        return float(self._height + self._readout.normaliser + (trace - log_determinant) / 2)
+        expected, trace = self._expansion.sums
+        # The prior's squared norm of the mean, to first order about the estimate.
+        norm = 2 * self._centre.dot(self._pull) - self._estimate.dot(self._pull)
+        return float(expected + self._readout.normaliser + (trace - log_determinant - norm) / 2)
 
     @property
     def _centre(self) -> Mean:
@@ -154,14 +152,10 @@ class Approximation:
         data, basis = expansion.observations, self._working.model.basis
         self._expansion, self.summariser = expansion, expansion.summariser
         self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
-        self._estimate = self._working.mean(expansion, self.solution)
-
-    def _log_joint(self, expansion: Expansion, mean: Mean) -> float:
-        """The part of the bound that varies with the mean which was expanded about."""
-        beta, eta, delta, whitened = mean
-        of_beta = beta @ (expansion.observations.beta_precision @ beta)
-        penalty = of_beta + eta @ (self._prior.precision @ eta) + delta @ whitened
-        return float(expansion.sums[0] - penalty / 2)
+        self._estimate, of_delta = self._working.mean(expansion, self.solution)
+        beta, eta, _ = self._estimate
+        # The prior's precision, times the estimate.
+        self._pull = Mean(data.beta_precision @ beta, self._prior.precision @ eta, of_delta)
 
     def _squared_length(self, step: Mean) -> float:
         """Measure a step in about the metric of the precision of q."""
@@ -171,15 +165,17 @@ class Approximation:
         of_delta = step.delta @ step.delta / (self._working.model.nugget.fine or 1)
         return float(given_beta @ (solution.precision @ given_beta) + of_beta @ of_beta + of_delta)
 
-    def _move(self, step: Mean, decrement: float) -> Expansion:
-        """Take a step, which is shortened until it goes uphill."""
-        height = self._log_joint(self._expansion, self._centre)
-        # Vecchia's approximation changes with the weights, and so blurs small differences.
-        is_small = decrement < _QUADRATIC * (1 + len(step.delta))
+    def _move(self, step: Mean) -> Expansion:
+        """Take a step, which is shortened until it goes uphill.
+
+        The log prior falls no faster than it does at the step's end. Only that slope is needed,
+        which is as well, since Vecchia's approximation changes the prior with the weights.
+        """
+        height, slope = self._expansion.sums[0], step.dot(self._pull)
         for share in 3.0 ** -np.arange(30):
             mean = Mean(*(at + share * by for at, by in zip(self._centre, step, strict=True)))
             expansion = self._about(trial := self.marginals._replace(mean=mean))
-            if self._log_joint(expansion, mean) >= height - 1e-12 * abs(height) or is_small:
+            if expansion.sums[0] - share * slope >= height - 1e-12 * abs(height):
                 self.marginals = trial
                 return expansion
         return self._expansion
@@ -190,7 +186,9 @@ def _values(family: Family, readings: Readings, mean: Array, variance: Array) ->
     value, score, weight = family.terms(readings.y, readings.exposure, mean, variance)
     weight = np.maximum(weight, _LEAST_WEIGHT)
     Z = np.column_stack([readings.regressors, mean - readings.baseline + score / weight])
-    return Values(Z, readings.weight * weight, np.array([value, weight * variance]) @ readings.weight)
+    return Values(
+        Z, readings.weight * weight, np.array([value, weight * variance]) @ readings.weight
+    )
 
 
 def _for_mean(readout: Readout, marginals: Marginals, readings: Readings, S: Sparse) -> Values:

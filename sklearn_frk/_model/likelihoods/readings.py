@@ -25,7 +25,7 @@ class Readings(NamedTuple):
 
     nodes: Nodes
     regressors: Array
-    baseline: Array  # the least-squares fit to the empirical link
+    baseline: Array  # the prior's mean, with an area's offset
     empirical: Array
     y: Array
     exposure: Array
@@ -40,7 +40,7 @@ class Readings(NamedTuple):
         return cls(
             Nodes.of(columns.points(rows.X), columns.supports(rows.X)),
             regressors,
-            regressors @ design.least_squares[:, 0],
+            regressors @ design.least_squares[:, 0] + columns.response.offset(rows.X),
             columns.response.empirical(rows)[:, 0],
             rows.y[:, 0],
             columns.response.exposures(rows.X),

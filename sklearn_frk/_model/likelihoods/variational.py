@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from scipy.special import expit
 
+from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.response import Response
+from ..._data.rows import Rows
+from ..._data.sources import SitesWithRows
 from ..._families import FAMILIES, Family
 from ..._solver.prior import Prior
 from ..._utils.typing import Array
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from ..model import Model
 
 _BETA_SPREAD = 5.0  # of the prior, on the scale of the link, for an indicator's effect
+_TREND_SPREAD = 0.5  # likewise, for a standard deviation of each coordinate
 _ROUNDING = 1e-13
 
 
@@ -106,34 +110,35 @@ class VariationalSolver:
         return solved
 
     def _with_prior(self, model: "Model", family: Family) -> ReadingSource:
-        """The rows, with a weak prior on β."""
-        readings = ReadingSource(self._observations, numbers_sites=model.fine_scale is not None)
-        sums = readings.reduce(_fourth_moments, operator.add)
-        prior = sums[:-1, :-1] / sums[-1, -1] / _BETA_SPREAD**2
+        """The rows, with a weak prior on β, and a firmer one that draws the trend towards none."""
+        data, design = self._observations, self._observations.design
+        assert isinstance(data.source, SitesWithRows)
+        sums = data.source.reduce_rows(partial(_sums_for_prior, design, family), operator.add)
+        weight, information, fourth, trend, squares = sums
+        weak = fourth / weight / _BETA_SPREAD**2
+        prior = weak + (squares / weight - np.outer(trend, trend) / weight**2) / _TREND_SPREAD**2
+        # The working β is what is added to the design's own, which is therefore the prior's mean.
+        design = replace(design, least_squares=np.linalg.solve(prior, weak @ design.least_squares))
         # With very large counts, rounding would swamp what the field leaves of β's information.
-        ridge = _ROUNDING * readings.reduce(partial(_information, family), operator.add)
-        prior += ridge * np.eye(len(prior))
-        readings.observations = replace(self._observations, beta_precision=prior)
-        return readings
+        prior += _ROUNDING * information * np.eye(len(prior))
+        data = replace(data, design=design, beta_precision=prior)
+        return ReadingSource(data, numbers_sites=model.fine_scale is not None)
 
 
 def _normaliser(family: Family, readings: Readings) -> float:
     return float(readings.weight @ family.normaliser(readings.y, readings.exposure))
 
 
-def _information(family: Family, readings: Readings) -> float:
-    terms = family.terms(readings.y, readings.exposure, readings.empirical, 0 * readings.y)
-    return float(readings.weight @ terms.weight)
+def _sums_for_prior(design: Design, family: Family, rows: Rows) -> Array:
+    """Weighted sums of 1, the information, ‖x‖² xx', t and tt', where t β is the trend's part.
 
-
-def _fourth_moments(readings: Readings) -> Array:
-    """Σ w ‖x‖² xx' over the orthonormal regressors, and Σ w in a last corner.
-
-    As a prior precision, their ratio is the same under any change of the covariates' units, and
-    gives the effect of a rare category the spread that a common one has. That keeps it finite
-    where the category holds one class alone, or only zeros.
+    As a prior precision, the mean of ‖x‖² xx' over the orthonormal regressors is the same under any
+    change of the covariates' units, and gives the effect of a rare category the spread that a
+    common one has. That keeps it finite where the category holds one class alone, or only zeros.
     """
-    x, weight = readings.regressors, readings.weight
-    sums = np.pad(x.T * (weight * np.sum(x**2, axis=1)) @ x, (0, 1))
-    sums[-1, -1] = weight.sum()
-    return sums
+    _, x, _, empirical, y, exposure, w, _ = Readings.of(design, None, rows)
+    slopes = design.columns.slopes
+    t = design.columns.regressors(rows.X)[:, slopes] @ design.rotation[slopes]
+    information = w @ family.terms(y, exposure, empirical, 0 * y).weight
+    sums = w.sum(), information, x.T * (w * np.sum(x**2, axis=1)) @ x, w @ t, t.T * w @ t
+    return np.fromiter(sums, object)

@@ -33,7 +33,10 @@ class Mean(NamedTuple):
     beta: Array
     eta: Array
     delta: Array = np.zeros(0)  # at each site, if the model has a δ
-    whitened: Array = np.zeros(0)  # the inverse of δ's covariance, times δ
+
+    def dot(self, other: "Mean") -> float:
+        """Give the inner product with another."""
+        return float(sum(map(np.dot, self, other)))
 
     def at(self, readings: Readings, S: Sparse) -> Array:
         """Give the field at some rows."""
@@ -104,9 +107,9 @@ class WorkingRows:
         *by_row, sums = zip(*chunks, strict=True)
         return *map(np.concatenate, by_row), np.sum(sums, axis=0)
 
-    def mean(self, expansion: Expansion, solution: Solution) -> Mean:
-        """Give the working model's estimate of the field."""
-        return Mean(solution.beta[:, 0], solution.eta[:, 0])
+    def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
+        """Give the working model's estimate of the field, and δ's precision times its part."""
+        return Mean(solution.beta[:, 0], solution.eta[:, 0]), np.zeros(0)
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
         """Give the posterior variance of the field in the working model."""
@@ -134,7 +137,7 @@ class WorkingSites(WorkingRows):
         added = statistics.log_determinant + np.log(total).sum()
         return Expansion(data, replace(statistics, log_determinant=added), sums, self.last)
 
-    def mean(self, expansion: Expansion, solution: Solution) -> Mean:
+    def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
         """Give δ what the working values' own errors leave of their residuals."""
         assert expansion.summariser is not None
         sites = expansion.observations.gathered()
@@ -142,7 +145,7 @@ class WorkingSites(WorkingRows):
         residual = (sites.table @ solution.residual - self._S @ solution.eta)[:, 0]
         whitened = A.T @ (A @ residual)
         delta = residual - whitened / sites.weight
-        return Mean(solution.beta[:, 0], solution.eta[:, 0], delta, whitened)
+        return Mean(solution.beta[:, 0], solution.eta[:, 0], delta), whitened
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
         """Give the posterior variance of the field, of which δ makes up for errors in β and η."""

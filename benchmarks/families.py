@@ -12,6 +12,7 @@ import gpboost
 import numpy as np
 import pandas as pd
 from sklearn.metrics import mean_tweedie_deviance
+from sklearn.model_selection import PredefinedSplit
 
 from benchmarks import Report
 from benchmarks.data import named_split, require_local
@@ -96,6 +97,26 @@ def gpboost_loss(data, **covariance):
     return data.loss(predict_gpboost(data, **covariance))
 
 
+def over_time():
+    """Tweedie fits in space and time, on published folds. The data's notes have the peers' scores."""
+    rain, cod = require_local("catalonia.csv.gz"), require_local("pcod.csv.gz")
+    for name, table, response, splits, options in [
+        ("Catalonia", rain, "prcp", named_split(rain["split"]), {"metric": "great_circle"}),
+        ("Pacific cod", cod, "density", PredefinedSplit(cod["fold"]).split(), {}),
+    ]:
+        X, y = table.iloc[:, : table.columns.get_loc(response)], table[response].to_numpy()
+        model, mean = GeneralizedFRKRegressor(family="tweedie", time=2, **options), np.nan * y
+        for train, test in splits:
+            mean[test] = model.fit(X.iloc[train], y[train]).predict(X.iloc[test])
+        y, mean = y[~np.isnan(mean)], mean[~np.isnan(mean)]
+        yield {
+            "data": name,
+            "RMSE": f"{np.sqrt(np.mean((y - mean) ** 2)):#.4g}",
+            "deviance": f"{mean_tweedie_deviance(y, mean, power=1.5):#.4g}",
+            "mean over the readings'": f"{mean.mean() / y.mean():.3f}",
+        }
+
+
 def a_million_binary_rows():
     X, _ = scattered(MILLION)
     model = FRKClassifier().fit(X, np.random.default_rng(0).logistic(surface(X)) > 0)
@@ -129,6 +150,7 @@ def main():
             }
         )
     report.add("Counts, presence and amounts", rows)
+    report.add("Amounts in space and time", list(over_time()))
     run = measure(a_million_binary_rows, warm_up=load_compiled_code)
     cost = {"CPU s": round(run.cpu_seconds), "peak MB": round(run.peak_mb)}
     report.add("A million binary rows", [run.result | cost])

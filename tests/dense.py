@@ -134,7 +134,8 @@ class DenseKriging:
     def fine_covariance(self, X, v, other, v_other):
         """Of δ, over σδ²."""
         model, scale = self.model, np.sqrt(np.outer(v, v_other))
-        scale *= np.outer(local_scale(model, X), local_scale(model, other))
+        if getattr(model, "local_variance_", False):
+            scale *= np.outer(local_scale(model, X), local_scale(model, other))
         if model.fine_scale_ == "white":
             return scale * self.same_site(X, other)
         fitted = model._posterior.fine_field.correlation

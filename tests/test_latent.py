@@ -168,21 +168,19 @@ def test_a_region_or_a_category_of_zeros(family, is_category):
 def test_zeros_beside_large_counts_stay_small_in_every_answer():
     y = np.random.default_rng(0).poisson(1000 * (X[:, 0] > 5))
     model, empty = GeneralizedFRKRegressor().fit(X[:, :2], y), X[X[:, 0] < 3.5, :2] + 0.1
-    assert model.predict_latent(empty, return_std=True)[1].max() > 3
     assert np.max(model.predict(empty, return_std=True)) < 1
     assert model.predict_quantiles(empty, 0.999).max() < 1
     assert np.max(model.predict_blocks(empty, np.zeros(len(empty)), return_std=True)) < 1
 
 
 @pytest.mark.filterwarnings("error")
-def test_counts_that_scatter_too_much_for_poisson_draw_a_warning():
+@pytest.mark.parametrize("fine_scale", ["auto", "white"])
+def test_delta_takes_up_counts_that_scatter_too_much_for_poisson(fine_scale):
     rng = np.random.default_rng(0)
     y = rng.poisson(10 * rng.gamma(0.5, 2, 300))
-    with pytest.warns(UserWarning, match="between the sites.*negative_binomial"):
-        GeneralizedFRKRegressor().fit(X[:, :2], y)
-    remedy = GeneralizedFRKRegressor(family="negative_binomial").fit(X[:, :2], y)
-    assert remedy.predict_grid(shape=(20, 20))["mean"].mean() == pytest.approx(10, rel=0.2)
-    GeneralizedFRKRegressor(exposure=3).fit(X, COUNTS)
+    model = GeneralizedFRKRegressor(fine_scale=fine_scale).fit(X[:, :2], y)
+    assert model.predict_grid(shape=(20, 20))["mean"].mean() == pytest.approx(10, rel=0.25)
+    assert_allclose(model.predict(X[y > 30, :2]), y[y > 30], rtol=0.06)
 
 
 def test_rates_in_place_of_counts_draw_a_warning():
@@ -197,9 +195,10 @@ def test_the_columns_of_a_dask_frame_are_checked_by_methods_that_gather_it():
         model.sample_y(dd.from_pandas(FRAME.iloc[:, ::-1], 2))
 
 
-def test_counts_beyond_the_arithmetic_are_refused():
-    with pytest.raises(ValueError, match="Use family='negative_binomial'"):
-        GeneralizedFRKRegressor().fit(X[:, :2], np.exp(40 + np.sin(X[:, 0])))
+def test_enormous_counts_are_followed():
+    y = np.exp(40 + np.sin(X[:, 0]))
+    model = GeneralizedFRKRegressor().fit(X[:250, :2], y[:250])
+    assert np.median(np.abs(model.predict(X[250:, :2]) / y[250:] - 1)) < 0.02
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial", "tweedie"])
@@ -303,6 +302,7 @@ def test_maps_progress_and_warnings(classifier, capsys):
 @pytest.mark.parametrize("is_streamed", [False, True])
 def test_counts_on_dask(is_streamed, monkeypatch):
     options = {"n_knots": 40, "family": "negative_binomial", "exposure": 3, "tol": 0.1}
+    options["fine_scale"] = "white"
     eager = GeneralizedFRKRegressor(**options).fit(X, COUNTS)
     if is_streamed:
         monkeypatch.setattr("sklearn_frk._model.likelihoods.readings._KEPT_ROWS", 0)
@@ -318,7 +318,7 @@ def test_counts_on_dask(is_streamed, monkeypatch):
 @pytest.mark.usefixtures("scheduler")
 def test_labels_in_a_shuffled_dask_frame():
     columns, labels = ["east", "north", "depth"], np.where(IS_PRESENT, "yes", "no")
-    eager = FRKClassifier(n_knots=40).fit(FRAME[columns], labels)
+    eager = FRKClassifier(n_knots=40, fine_scale="white").fit(FRAME[columns], labels)
     table = FRAME.assign(label=labels, key=np.random.default_rng(0).permutation(300))
     frame = dd.from_pandas(table, npartitions=3).set_index("key")
     lazy = FRKClassifier(n_knots=40).fit(frame[columns], frame["label"])

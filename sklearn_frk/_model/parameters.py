@@ -16,7 +16,6 @@ from .anisotropy import stretches
 
 _MOST_VARIANCE = 1e6  # times that of y
 _MOST_OF_LOG = 50.0
-CV = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,9 +58,10 @@ class Parameter:
             f"{term}.variance", start, 2.0, floor, _MOST_VARIANCE * scale, scale, np.inf, weight
         )
 
-    def of_log(self) -> "Parameter":
+    def of_log(self, usual: float) -> "Parameter":
         """Put a variance's penalty on the rate's coefficient of variation, √(exp σ² − 1)."""
-        return replace(self, value=min(self.value, 1.0), highest=_MOST_OF_LOG, is_of_log=True)
+        start = min(self.value, 1.0)
+        return replace(self, value=start, highest=_MOST_OF_LOG, centre=usual, is_of_log=True)
 
     @property
     def is_free(self) -> bool:
@@ -103,4 +103,5 @@ def _size(variance: Parameter) -> tuple[float, float]:
     """What a variance's penalty is on, and the slope of its log in that of the variance."""
     if not variance.is_of_log:
         return np.sqrt(variance.value / variance.centre), 0.5
-    return np.sqrt(np.expm1(variance.value)) / CV, -variance.value / np.expm1(-variance.value) / 2
+    slope = -variance.value / np.expm1(-variance.value) / 2
+    return np.sqrt(np.expm1(variance.value)) / variance.centre, slope

@@ -26,9 +26,10 @@ from .starts import error_variances, variance_floor
 # were as rough as it can be, and at the smoothest that the data allow.
 _AT_WORST, _AT_BEST = 0.5, 0.1
 _FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
-# The empirical links of counts are too noisy to show their detail. Up to so many sites, a correlated
-# δ is cheap enough to be fitted without that evidence.
+# Empirical links are too noisy to show their detail. Up to so many sites, a family's correlated δ
+# is cheap enough to be fitted without that evidence.
 _AFFORDABLE_SITES = 50_000
+_WHITE_RANGES = 100  # between neighbours, at which δ is as good as white
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
@@ -47,9 +48,9 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     if settings.has_white_delta:
         return False
     is_local = data.source.site_index is not None
-    if data.design.columns.response and settings.fine_scale is None:
-        if not (is_local and fits_in_memory(_n_floats(data))):
-            return False
+    is_left_to_family = data.design.columns.response and settings.fine_scale is None
+    if is_left_to_family and not (is_local and fits_in_memory(_n_floats(data))):
+        return False
     if not _is_needed(data, settings):
         return is_local and (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
     if not is_local and settings.fine_scale is None:
@@ -114,10 +115,12 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
     fine *= (length / correlation.range) ** min(2 * correlation.smoothness, 3)
 
     delta = MaternFineScale.like(correlation, radius)
+    # Readings without a dispersion of their own may need δ to be all but white.
+    shortest = data.footprint.nearest / (_WHITE_RANGES if has_overdispersion(data) else 1)
     shape = guess.values("delta.elongation*", ANISOTROPY)
     parameters = error_variances(data, fine, noise) + [
         replace(p, value=shape.get(p.name, p.value))
-        for p in delta.shape_parameters(length, (data.footprint.nearest, longest))
+        for p in delta.shape_parameters(length, (shortest, longest))
     ]
     return Start(delta, parameters, _scales(data, fine * data.totals.usual_v[0] / 2))
 
@@ -138,8 +141,15 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     noise = lags.noise_variance(lags.local_beta) * v_noise
     size, scales = max(noise, near / 4), _scales(data, near)
     if data.design.columns.response is not None:
-        delta = WhiteFineScale() if has_overdispersion(data) else None
-        return Start(delta, error_variances(data, size, size) if delta else [], scales)
+        if not has_overdispersion(data):
+            return Start(None, [], scales)
+        request = f"A white δ on {data.totals.n_rows:,} rows of counts"
+        if not fits_in_memory(data.totals.n_rows * (12 + 4 * data.sample.table.shape[1])):
+            warn(
+                f"{request} is too large, and is left out. Use family='negative_binomial' instead."
+            )
+            return Start(None, [], scales)
+        return Start(WhiteFineScale(), error_variances(data, size, size), scales)
     if settings.noise_variance is not None:
         fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
         of_delta, of_noise = error_variances(data, fine, settings.noise_variance)
@@ -156,12 +166,9 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
 
 
 def has_overdispersion(data: Observations) -> bool:
-    """Whether a family has a white δ. A dispersion would do its work, and one trial cannot show it."""
+    """Whether δ must take up a family's extra scatter, which single trials cannot show."""
     response = data.design.columns.response
-    assert response is not None
-    if FAMILIES[response.family].n_parameters or response.is_binary:
-        return False
-    return fits_in_memory(_n_floats(data) * data.totals.n_rows / data.totals.n_sites)
+    return bool(response and not (FAMILIES[response.family].n_parameters or response.is_binary))
 
 
 def _is_needed(data: Observations, settings: Settings) -> bool:

@@ -1,4 +1,4 @@
-"""The corrections that keep totals right, where a transform of y or a log rate is not quite normal."""
+"""What keeps totals right, where a transform of y or a log rate is not quite normal."""
 
 from dataclasses import replace
 

@@ -120,9 +120,9 @@ class Approximation:
             previous, decrement = decrement, self._squared_length(step)
             is_stuck = decrement == previous or previous / 2 < decrement < _QUADRATIC
             if decrement < self._tolerance or is_stuck:
-                break
+                return n_steps
             expansion = self._move(step)
-        return n_steps
+        return _MOST_STEPS
 
     def _bound(self) -> float:
         solution = self.solution

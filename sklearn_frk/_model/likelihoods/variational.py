@@ -1,4 +1,4 @@
-"""Counts, presence and amounts: a family of readings, under a normal approximation to the posterior."""
+"""Counts, presence and amounts, under a normal approximation to the posterior."""
 
 import operator
 from collections.abc import Mapping

@@ -290,4 +290,4 @@ def test_a_latent_model_averages_its_mean_response_over_an_area(estimator):
         readings = np.quantile(rng.poisson(draws), 0.9, axis=1)
         assert_allclose(model.predict_quantiles(TARGETS, 0.9, True)[:, 0], readings, atol=1)
     with pytest.raises(ValueError, match=r"300 row.*polygons or lines.*centroids"):
-        model.fit(points.buffer(0.1), y)
+        GeneralizedFRKRegressor(family="box_cox").fit(points.buffer(0.1), y)

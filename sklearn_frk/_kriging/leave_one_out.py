@@ -14,13 +14,14 @@ _FULL_LEVERAGE = 1e-11
 
 
 def leave_one_out(
-    posterior: Posterior, include_noise: bool, workers: Workers, warns: bool = True
+    posterior: Posterior, include_noise: bool, workers: Workers, by_site: bool = False
 ) -> tuple[Array, Array]:
     """Means and variances, in the order of the training rows.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
-    family's rows are their working values, and the others' stay as they were fitted.
+    family's rows are their working values, and the others' stay as they were fitted. With
+    ``by_site``, all the rows of a site go together, and nothing is warned of.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training, response = site_index.rows, design.columns.response
@@ -35,16 +36,15 @@ def leave_one_out(
         rows = site_index.take(index)
         sites, _ = site_index.merged(design, run)
         sites = sites[sites.keys.searchsorted(keys)]
-        others = np.maximum(sites.weight - rows.weight, 0)
-        their_table = (
-            sites.table * sites.weight[:, None] - design.table(rows) * rows.weight[:, None]
-        )
+        weight = sites.weight if by_site else rows.weight
+        others, table = np.maximum(sites.weight - weight, 0), design.table(rows)
+        their_table = sites.table * sites.weight[:, None] - table * weight[:, None]
         their_table /= np.where(others > 0, others, 1)[:, None]
         own = OwnSites(np.arange(len(rows)), others, their_table, sites.v_fine)
         targets = targets_at(posterior, rows.X, sites.v_fine, own=own)
 
         smooth = targets.smooth_variance(posterior)
-        noise = targets.noise / rows.weight
+        noise = targets.noise / weight
         error = np.maximum(targets.remainder.variance + noise, 1e-300)
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
@@ -52,6 +52,8 @@ def leave_one_out(
         if response is None:  # a family's β has a prior
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         y = design.columns.y(rows)
+        if by_site:  # the site's mean, moved to this row's covariates
+            y = y + (sites.table - table) @ np.vstack([-posterior.beta, np.eye(y.shape[1])])
         mean[index] = y - (y - targets.mean(posterior)) / kept[:, None]
         variance[index] = smooth / kept + targets.remainder.variance
         if (surface := posterior.surface) is not None:
@@ -63,7 +65,7 @@ def leave_one_out(
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if indispensable and warns:
+    if indispensable and not by_site:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
             "only member of a category does, so their leave-one-out predictions mean nothing."

@@ -143,10 +143,11 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     if data.design.columns.response is not None:
         if not has_overdispersion(data):
             return Start(None, [], scales)
-        request = f"A white δ on {data.totals.n_rows:,} rows of counts"
-        if not fits_in_memory(data.totals.n_rows * (12 + 4 * data.sample.table.shape[1])):
+        n_rows = data.totals.n_rows
+        if not fits_in_memory(n_rows * (12 + 4 * data.sample.table.shape[1])):
             warn(
-                f"{request} is too large, and is left out. Use family='negative_binomial' instead."
+                f"{n_rows:,} rows are too many for an effect of each site, so counts must scatter as "
+                "the family says. Use family='negative_binomial', or fit regions separately."
             )
             return Start(None, [], scales)
         return Start(WhiteFineScale(), error_variances(data, size, size), scales)

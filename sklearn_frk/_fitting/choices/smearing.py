@@ -34,7 +34,7 @@ def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
-    """Lower an uncertain log rate, as far as leave-one-out means clearly exceed the readings.
+    """Lower an uncertain log rate, as far as the means of left-out sites clearly exceed the readings.
 
     Empty places give a field much of its variance, which a normal field also spends on peaks that
     do not occur. At most, the expected rate falls to the median.
@@ -42,14 +42,15 @@ def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
     response, index = posterior.design.columns.response, data.source.site_index
     if not (response and index and isinstance(FAMILIES[response.family].link, Log)):
         return posterior
-    kriged, rows = leave_one_out(posterior, False, data.workers, warns=False), index.rows
+    kriged, rows = leave_one_out(posterior, False, data.workers, by_site=True), index.rows
     y, variance = read(rows.y, slice(None))[:, 0], np.clip(kriged[1], 0, Log.widest**2)
     means, _ = LinkedResponse(posterior, Places(rows.X), data.workers, kriged).moments(False)
+    sites = np.unique(index.keys, return_inverse=True)[1]
 
     def misses(deflation: float) -> Array:
         # A row with a wild covariate would otherwise decide alone.
         expected = np.minimum(means * np.exp(-deflation * variance), y.max())
-        return np.asarray(rows.weight * (y - expected))
+        return np.bincount(sites, (rows.weight * (y - expected))[index.order])
 
     if (bias := _clear_bias(misses(0))) >= 0:
         return posterior

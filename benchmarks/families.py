@@ -98,7 +98,7 @@ def gpboost_loss(data, **covariance):
 
 
 def over_time():
-    """Tweedie fits in space and time, on published folds. The data's notes have the peers' scores."""
+    """Tweedie fits in space and time, on published folds."""
     rain, cod = require_local("catalonia.csv.gz"), require_local("pcod.csv.gz")
     for name, table, response, splits, options in [
         ("Catalonia", rain, "prcp", named_split(rain["split"]), {"metric": "great_circle"}),

@@ -1,12 +1,14 @@
 """Fixed rank kriging for massive spatial data, as scikit-learn estimators."""
 
 from ._estimators.classifier import FRKClassifier
+from ._estimators.cokriging import CokrigingRegressor
 from ._estimators.covariance import FittedCovariance
 from ._estimators.generalized import GeneralizedFRKRegressor
 from ._estimators.regressor import FRKRegressor
 from ._model.variogram import Variogram
 
 __all__ = [
+    "CokrigingRegressor",
     "FRKClassifier",
     "FRKRegressor",
     "FittedCovariance",

@@ -142,7 +142,10 @@ class DenseKriging:
         embed, axes = model._posterior.design.columns.geometry.embed, fitted.axes
         H = axes @ fitted.anisotropy @ axes.T + np.eye(len(axes)) - axes @ axes.T
         H = block_diag(H, np.diag(np.exp(2 * fitted.elongations)))
-        points = (embed(rows[:, : self.dimension]) for rows in (X, other))
+        points = [embed(rows[:, : self.dimension]) for rows in (X, other)]
+        if (height := fitted.height) is not None:
+            heights = (rows[:, self.dimension + height.covariate] for rows in (X, other))
+            points = [np.c_[p, h / height.scale] for p, h in zip(points, heights, strict=True)]
         distance = cdist(*points, "mahalanobis", VI=np.linalg.inv(H)) / model.fine_scale_range_
         return scale * matern(distance, model.fine_scale_smoothness_)
 

@@ -12,11 +12,18 @@ from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, metrics
+from sklearn_frk import (
+    CokrigingRegressor,
+    FRKClassifier,
+    FRKRegressor,
+    GeneralizedFRKRegressor,
+    metrics,
+)
 
 from cases import FORMS, make_case
 
@@ -26,6 +33,7 @@ from cases import FORMS, make_case
     [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
     + [FRKRegressor(fine_scale="matern"), FRKClassifier(), GeneralizedFRKRegressor()]
     + [FRKRegressor(robust=True), GeneralizedFRKRegressor(family="box_cox")]
+    + [FRKRegressor(mean=DecisionTreeRegressor(max_depth=2)), CokrigingRegressor()]
 )
 def test_estimator_checks(estimator, check, monkeypatch):
     if is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__:

@@ -49,6 +49,7 @@ def unchanged(model, *_, **__):
 WITHOUT = {
     "axis-scales": ("_fitting.choices.axis_scales._learnt", lambda data, _: data.geometry),
     "gross-errors": ("_input.training.gross_errors", lambda *_, is_forced: []),
+    "height": ("_fitting.choices.first_model.possible_heights", lambda *_: []),
     "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
     "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
     "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
@@ -56,6 +57,7 @@ WITHOUT = {
     "areal-noise": ("_fitting.choose.without_unproven_noise", unchanged),
     "local-variance": ("_fitting.choose.with_local_variance", unchanged),
     "allowance": ("_fitting.calibrate.allowing_for_estimation", unchanged),
+    "deflation": ("_fitting.fit.with_deflation", unchanged),
     "tails": ("_fitting.calibrate.with_tails", unchanged),
 }
 

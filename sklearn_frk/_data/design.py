@@ -1,17 +1,19 @@
 """The design matrix of the mean, and its map to and from the user's units."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .box_cox import BoxCox
 from .keys import site_keys
+from .learner import Learner
 from .response import Response
-from .rows import Rows
+from .rows import Rows, chunks_of, read
 from .supports import Supports
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
@@ -37,9 +39,25 @@ class Columns:
     crs: str | None = None  # of the coordinates, as WKT
     quadrature: Quadrature | None = None  # None if all training rows are points
     transform: BoxCox | None = None  # None unless it is a power of y that is Gaussian
+    learner: Learner | None = None  # whose prediction is the last covariate, and follows X
 
     def __len__(self) -> int:
         return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
+
+    def completed(self, X: Matrix) -> Matrix:
+        """Give the user's X the column of any learner."""
+        if self.learner is None:
+            return X
+        whole = np.empty((X.shape[0], X.shape[1] + 1))
+        for run in chunks_of(*X.shape):
+            whole[run, :-1] = rows = read(X, run)
+            rows = np.where(np.isfinite(rows), rows, 0)  # those are refused by name afterwards
+            whole[run, -1] = self.learner(rows, self.in_space(rows))
+        return whole
+
+    def in_space(self, X: Array) -> Array:
+        """Give the coordinates of rows of X, without any time or height on the sphere."""
+        return X[:, self.coordinates[: self.geometry.space.dimension]]
 
     def points(self, X: Array) -> Array:
         """Where rows of X lie; for areas, their centres."""
@@ -93,7 +111,7 @@ class Columns:
         terms = [] if self.trend is None else ["intercept"]
         if self.trend == "linear":
             terms += self.geometry.trend_names([labels[index] for index in self.coordinates])
-        return terms + [labels[index] for index in self.covariates]
+        return terms + [[*labels, "learner"][index] for index in self.covariates]
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
         """Split rows that belong to regressors into the intercept's, and one for each column."""
@@ -101,7 +119,9 @@ class Columns:
         columns[self.covariates] = values[len(values) - len(self.covariates) :]
         if self.trend == "linear":
             columns[self.coordinates] = values[self.slopes]
-        return (values[0] if self.trend else np.zeros(values.shape[1:])), columns
+        return (values[0] if self.trend else np.zeros(values.shape[1:])), columns[
+            : len(self) - (self.learner is not None)
+        ]
 
     def triangle(self, rows: Rows) -> Array:
         """R of the weighted QR decomposition of [1, regressors, y]."""
@@ -195,6 +215,12 @@ class Design:
             (regressors.T * rows.weight) @ np.hstack([regressors, values]),
         )
 
+    @cached_property
+    def to_covariates(self) -> Array:
+        """The map from the orthonormal regressors back to the covariates."""
+        assert self.covariates is not None
+        return np.asarray(np.linalg.solve(*np.hsplit(self.covariates.loadings, [self.rank])))
+
     def with_response(self, **changes: Any) -> "Design":
         """Replace some of what is known of a family."""
         assert self.columns.response is not None
@@ -213,8 +239,7 @@ class Design:
         width = seen.upper - seen.lower + 1e-6 * np.abs(seen.upper)
         unseen = np.abs(values - values.clip(seen.lower, seen.upper)) > _WIDTHS_BEYOND * width
         if 0 < self.rank < len(self.rotation):
-            implied = self.regressors(X) @ np.linalg.solve(*np.hsplit(seen.loadings, [self.rank]))
-            unseen |= np.abs(values - implied) > 1e-3 * width
+            unseen |= np.abs(values - self.regressors(X) @ self.to_covariates) > 1e-3 * width
         return np.asarray(unseen.sum(axis=0))
 
 

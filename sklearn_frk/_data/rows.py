@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._utils.hashing import row_hashes
+from .._utils.hashing import powers, row_hashes, scrambled
 from .._utils.typing import Array, Matrix
 from .._utils.workers import slices
 
@@ -59,6 +59,11 @@ class Rows:
         """Hash every value in each of these dense rows into sixteen bits."""
         hashes = _hashes(self.X, self.y, self.weight, self.v_fine)
         return np.asarray(hashes >> np.uint64(48), np.uint16)
+
+
+def row_names(X: Array) -> Array:
+    """Hash each row of floats, so that equal rows can be looked up."""
+    return row_hashes(scrambled(np.ascontiguousarray(X + 0.0).view(np.uint64), powers(3)))
 
 
 def _hashes(*columns: Array) -> Array:

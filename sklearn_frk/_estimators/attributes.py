@@ -92,7 +92,7 @@ def _of_errors(model: Model) -> dict[str, Any]:
             H = delta.turning @ correlation.anisotropy @ delta.turning.T
         further = geometry.scales if isinstance(geometry, Extended) else np.zeros(0)
         ranges = correlation.range * np.append(
-            along_axes(H) * units, np.exp(correlation.elongations) * further
+            along_axes(H) * units, np.exp(correlation.elongations[: len(further)]) * further
         )
     (ratio,), (direction,) = ratio_and_direction(H[None], units)
     return {

@@ -22,7 +22,7 @@ from .._input.training import observations_of, read_table
 from .._kriging.places import Places
 from .._kriging.posterior import Posterior
 from .._model.variogram import Variogram
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
 from . import advice, persistence
 from .attributes import fitted_attributes, variogram_of
@@ -102,16 +102,19 @@ class BaseFRK(BaseEstimator, ABC):
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.places(covariates, max_distance)
-        screen_places(X, self._posterior.design, column_names(self), may_be_unexposed=True)
-        dataset = nodes.dataset(shown, *self._moments(Places(X)))
+        X = self._screened(X, may_be_unexposed=True)
+        mean, variance = self._moments(Places(X))
+        dataset = nodes.dataset(shown, mean, variance[:, None])
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
     def covariance_(self) -> FittedCovariance:
         """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
         check_is_fitted(self)
-        labels = coordinate_labels(column_names(self), self._posterior.design.columns.coordinates)
-        return FittedCovariance(self._posterior.model, labels)
+        names, columns = column_names(self), self._posterior.design.columns
+        labels = coordinate_labels(names, columns.coordinates)
+        covariates = [names[index] for index in columns.covariates if index < len(names)]
+        return FittedCovariance(self._posterior.model, labels, covariates)
 
     @property
     def K_(self) -> Array:
@@ -176,9 +179,15 @@ class BaseFRK(BaseEstimator, ABC):
     def _places(self, X: Any) -> Places:
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self)
-        X = features(located.X, self)
-        screen_places(X, self._posterior.design, column_names(self))
+        X = self._screened(features(located.X, self))
         return Places.of(self._posterior, X, located.outlines)
+
+    def _screened(self, X: Matrix, may_be_unexposed: bool = False) -> Matrix:
+        """Check rows of numbers, and give them the column of any learner."""
+        design = self._posterior.design
+        X, names = design.columns.completed(X), [*column_names(self), "learner"]
+        screen_places(X, design, names[: X.shape[1]], may_be_unexposed)
+        return X
 
     def _beside_predictions(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         """y, ``predict(X)`` and the weights in memory, for a score."""

@@ -37,6 +37,8 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         As in `GeneralizedFRKRegressor`.
     metric, coords, time, trend
         The parts that the columns of X play, as in `FRKRegressor`.
+    mean : scikit-learn regressor, default=None
+        As in `FRKRegressor`. It learns the rate or the probability, whose link is the covariate.
     tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 

@@ -12,19 +12,25 @@ from .schema import FORMAT_VERSION, plain, require_readable, rich
 
 
 class FittedCovariance:
-    """All that a fit has learnt apart from β. It is an `FRKRegressor`'s ``covariance_``.
+    """All that a fit has learnt apart from β. It is an estimator's ``covariance_``.
 
     Give it as the ``covariance`` of another, which then estimates nothing but β. It cannot be
     changed, holds no readings, and can be pickled on its own.
     """
 
-    __slots__ = ("_labels", "_model")
+    __slots__ = ("_covariates", "_labels", "_model")
     _model: Model
     _labels: tuple[str, ...]  # of the coordinates, if they had names
+    _covariates: tuple[Any, ...]  # their names or positions, if δ varies along one of them
 
-    def __init__(self, model: Model, labels: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: Model, labels: Sequence[str] = (), covariates: Sequence[Any] = ()
+    ) -> None:
+        correlation = model.nugget.correlation
+        is_needed = correlation is not None and correlation.height is not None
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "_labels", tuple(labels))
+        object.__setattr__(self, "_covariates", tuple(covariates) if is_needed else ())
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A fitted covariance cannot be changed. Give a Variogram instead.")
@@ -53,11 +59,12 @@ class FittedCovariance:
             "format_version": FORMAT_VERSION,
             "model": plain(self._model),
             "labels": self._labels,
+            "covariates": self._covariates,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_readable(state["format_version"])
-        FittedCovariance.__init__(self, rich(state["model"]), state["labels"])
+        FittedCovariance.__init__(self, rich(state["model"]), state["labels"], state["covariates"])
 
     def _digest(self) -> bytes:
         return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()

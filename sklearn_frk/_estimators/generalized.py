@@ -55,6 +55,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         and binomial ones of several trials need; the other families then have none.
     metric, coords, time, trend
         The parts that the columns of X play, as in `FRKRegressor`.
+    mean : scikit-learn regressor, default=None
+        As in `FRKRegressor`. It learns the rate or the probability, whose link is the covariate.
     tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
@@ -112,6 +114,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
+        mean: Any = None,
         tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
@@ -130,6 +133,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             coords=coords,
             time=time,
             trend=trend,
+            mean=mean,
             tol=tol,
             max_iter=max_iter,
             n_jobs=n_jobs,

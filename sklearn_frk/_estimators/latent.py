@@ -38,6 +38,7 @@ class LatentFRK(BaseFRK):
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
+        mean: Any = None,
         tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
@@ -55,6 +56,7 @@ class LatentFRK(BaseFRK):
         self.coords = coords
         self.time = time
         self.trend = trend
+        self.mean = mean
         self.tol = tol
         self.max_iter = max_iter
         self.n_jobs = n_jobs

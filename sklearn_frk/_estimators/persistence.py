@@ -49,6 +49,8 @@ def restore(state: Saved) -> Saved:
         attributes |= {"covariance": "matern", "fine_scale": "auto"}
         if saved:
             attributes = covariance_attributes(attributes["_posterior"].model) | attributes
+    if version < 3:
+        attributes["mean"] = None
     if version < 3 and "family" in attributes:
         attributes["power"] = "auto"
     return _from_format_1(attributes) if version == 1 else attributes

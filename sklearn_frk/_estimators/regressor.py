@@ -55,7 +55,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     fine_scale : {"auto", "matern", "white"}, default="auto"
         "matern" makes δ a short-range Matérn field, which keeps the detail that is finer than the
         knots. "white" makes it independent from site to site, as in the paper. "auto" is "matern"
-        where the knots would miss detail, and "white" on Dask and for the paper's own model.
+        where the knots would miss detail, and "white" on Dask and for the paper's own model. A
+        Matérn δ may also vary along one covariate, such as height, unless ``anisotropy=False``.
     local_variance : bool or "auto", default="auto"
         Whether the size of δ, ε and the finest resolution varies smoothly over space. "auto" lets
         it where held-out residuals bear that out, and is False for the paper's own model. Unless
@@ -80,6 +81,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         pattern, a course that all places share, variation in both, and each station's offset.
     trend : {"linear", "constant", None}, default="linear"
         The mean's dependence on the coordinates. None leaves out the intercept too.
+    mean : scikit-learn regressor, default=None
+        For covariates that do not act linearly. Five copies of it are fitted, each without a fifth
+        of the places. Their prediction at places that they have not seen is one more covariate.
+        They read all of X; with ``time``, only the covariates.
     noise_variance : float or "auto", default="auto"
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
@@ -198,6 +203,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         coords: list[int] | list[str] | None = None,
         time: int | str | None = None,
         trend: str | None = "linear",
+        mean: Any = None,
         noise_variance: float | str = "auto",
         tol: float = 1e-3,
         max_iter: int = 500,
@@ -218,6 +224,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.coords = coords
         self.time = time
         self.trend = trend
+        self.mean = mean
         self.noise_variance = noise_variance
         self.tol = tol
         self.max_iter = max_iter

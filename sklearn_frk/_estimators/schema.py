@@ -12,6 +12,7 @@ from scipy import sparse
 from .._basis.bisquare import Basis, Knots, Resolution
 from .._data.box_cox import BoxCox
 from .._data.design import Columns, CovariateRange, Design
+from .._data.learner import Learner
 from .._data.response import Response
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
@@ -19,7 +20,7 @@ from .._data.surface import VarianceSurface
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
-from .._model.fine_scale.correlation import Correlation
+from .._model.fine_scale.correlation import Correlation, Height
 from .._model.fine_scale.matern import MaternFineScale, Neighbours
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.likelihoods.gaussian import Gaussian
@@ -53,9 +54,12 @@ RECORDS = {
     "box_cox": _record(BoxCox, "power shift largest gap v_noise smearing"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
-        Columns, "geometry coordinates covariates trend time_kind response crs quadrature transform"
+        Columns,
+        "geometry coordinates covariates trend time_kind response crs quadrature transform learner",
     ),
-    "correlation": _record(Correlation, "range smoothness stretch axes elongations"),
+    "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
+    "height": _record(Height, "covariate scale"),
+    "learner": _record(Learner, "members inputs names places folds link centre"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
     "extended": _record(Extended, "space further starts ends scales"),

@@ -122,10 +122,13 @@ class Grid:
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
             values[run] = posterior.local_variance(posterior.design.columns.points(X[run]))
-        return self.dataset(shown, values[:, None], values)["mean"].squeeze("field")
+        return self.dataset(shown, values[:, None], values[:, None])["mean"].squeeze("field")
 
     def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
-        """``mean`` and ``std`` by the CF conventions, with a last dimension for the fields."""
+        """``mean`` and ``std`` by the CF conventions, from a column for each field.
+
+        One column of variances may serve them all.
+        """
         import xarray
 
         columns, mapping = self.posterior.design.columns, {}
@@ -143,7 +146,7 @@ class Grid:
 
         variables = {
             "mean": variable(mean, "kriging mean"),
-            "std": variable(np.sqrt(variance)[:, None], "kriging standard error"),
+            "std": variable(np.sqrt(variance), "kriging standard error"),
         }
         return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
 

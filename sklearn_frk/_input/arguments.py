@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator, is_regressor
 
 from .._data.box_cox import BOX_COX
 from .._fitting.choices.mesh import require_mesh_memory
@@ -140,6 +141,22 @@ def checked_settings(
         tol=_number("tol", parameters["tol"]),
         max_iter=check_count("max_iter", parameters["max_iter"]),
     )
+
+
+def check_mean(mean: Any, is_lazy: bool) -> None:
+    """Refuse a ``mean`` that is no regressor, or that would have to be fitted on Dask."""
+    if mean is None:
+        return
+    if not (isinstance(mean, BaseEstimator) and is_regressor(mean)):
+        raise ValueError(
+            "mean must be None or a scikit-learn regressor, such as RandomForestRegressor(), even "
+            f"when y holds classes; got {mean!r}. For a mean without slopes, set trend."
+        )
+    if is_lazy:
+        raise ValueError(
+            "A regressor in `mean` is fitted in memory, and X is a Dask collection. Compute X, or "
+            "fit the regressor on other rows and add its prediction to X as a covariate."
+        )
 
 
 def check_count(name: str, value: Any, least: int = 1, alternative: str = "") -> int:

@@ -85,6 +85,15 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
             )
 
 
+def require_same_covariates(covariance: Any, names: list[Any]) -> None:
+    """Refuse a fitted covariance whose δ varies along a covariate that may not be in its place."""
+    if covariance._covariates not in ((), tuple(names)):
+        raise ValueError(
+            f"The covariance varies along one of the covariates {list(covariance._covariates)}, "
+            f"but this fit has {names}. Give the same ones, or learn it with anisotropy=False."
+        )
+
+
 def require_same_scale(settings: Settings) -> None:
     """Refuse a covariance that is not one of this family's latent field."""
     covariance, family = settings.covariance, settings.family

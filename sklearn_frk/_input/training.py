@@ -9,13 +9,15 @@ import numpy as np
 
 from .._data.box_cox import BOX_COX, BoxCox
 from .._data.design import Columns
+from .._data.learner import Learner
 from .._data.observations import Observations, enclose, observe
 from .._data.response import Response
-from .._data.rows import Rows
-from .._data.sources import LocalRows, RowSource
+from .._data.rows import Rows, read
+from .._data.sources import Found, LocalRows, RowSource
 from .._fitting.choices.axis_scales import observe_in_learnt_scales
 from .._fitting.choices.outliers import Outlier, gross_errors
 from .._fitting.choices.power import best_transform
+from .._fitting.cross_fit import cross_fitted
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES, Geometry
 from .._geometry.outlines import Outlines
@@ -25,11 +27,11 @@ from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers
 from . import advice, dask
-from .arguments import checked_settings, split_columns
+from .arguments import check_mean, checked_settings, split_columns
 from .arrays import row_shape
 from .features import TimeColumn, column_names, features, time_column
 from .geometries import Located, coordinate_labels, locate_training
-from .given import Axes, require_same_scale, require_same_space
+from .given import Axes, require_same_covariates, require_same_scale, require_same_space
 from .response import first_transform, named_response, require_points, surveyed
 from .rows import training_rows
 from .screening import Screening
@@ -58,6 +60,7 @@ class Plan(NamedTuple):
     settings: Settings
     workers: Workers
     transform: BoxCox | None = None
+    learner: Learner | None = None
 
 
 class OpenRows(NamedTuple):
@@ -108,6 +111,8 @@ def observations_of(
     if plan.transform is not None:
         plan = plan._replace(transform=best_transform(observations, plan.settings.power))
         observations = survey_sites(table, plan, rows)
+    if table.parameters["mean"] is not None:
+        observations = _with_learner(observations, table, plan, rows)
     return observations, plan.settings
 
 
@@ -125,7 +130,9 @@ def plan_fit(table: Table) -> Plan:
         )
         axes = Axes(parameters["metric"], len(coordinates), tuple(further), time_kind, labels)
         require_same_space(parameters["covariance"], axes, table.located.crs)
+        require_same_covariates(parameters["covariance"], [table.names[i] for i in covariates])
     require_same_scale(settings)
+    check_mean(parameters["mean"], dask.is_collection(table.located.X))
     # Passes are many, so only those of several chunks get a bar.
     workers = Workers(parameters["n_jobs"], bool(parameters["verbose"]), fewest_shown=2)
     return Plan(coordinates, covariates, further, response, settings, workers)
@@ -160,6 +167,7 @@ def survey_sites(table: Table, plan: Plan, rows: OpenRows) -> Observations:
         table.located.crs,
         rows.quadrature,
         plan.transform,
+        plan.learner,
     )
 
     def observe_in(geometry: Geometry) -> Observations:
@@ -191,6 +199,20 @@ def _without_outliers(data: Observations, table: Table, plan: Plan, rows: OpenRo
     if outliers:
         advice.on_outliers(max(outliers), found, are_kept)
     return data
+
+
+def _with_learner(data: Observations, table: Table, plan: Plan, rows: OpenRows) -> Observations:
+    """Survey the sites again, with the learner's prediction as one more covariate."""
+    if data.n_fields > 1:
+        raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
+    learner, width = cross_fitted(table.parameters["mean"], data, table.names), len(table.names)
+    assert data.source.site_index is not None
+    given = data.source.site_index.rows
+    X = replace(data.design.columns, learner=learner).completed(table.numbers)
+    X = np.hstack([X, read(given.X[:, width:], slice(None))])  # any shapes come last
+    source = LocalRows(replace(given, X=X), plan.workers).without(Found(0, data.outliers))
+    plan = plan._replace(covariates=np.append(plan.covariates, width), learner=learner)
+    return replace(survey_sites(table, plan, rows._replace(source=source)), outliers=data.outliers)
 
 
 def _screened(screening: Screening, names: list[Any]) -> int:

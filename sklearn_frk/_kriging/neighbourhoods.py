@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.design import Design
 from .._data.rows import CHUNK_ROWS
 from .._data.sites import Sites
 from .._data.supports import Nodes, Supports, joined
@@ -90,6 +91,7 @@ class LocalKriging:
     def __init__(
         self,
         field: FineField,
+        design: Design,
         sites: Sites,
         fine: float,
         noise: float,
@@ -98,8 +100,9 @@ class LocalKriging:
         self.field, self.sites, self._fine = field, sites, fine
         scaled = (sites[run].scaled(surface) for run in slices(len(sites), CHUNK_ROWS))
         variances = np.hstack([[fine * part.v_fine, noise / part.weight] for part in scaled])
-        self.places = field.correlation.places(sites.points, *variances)
-        points = field.correlation.for_search(sites.points, field.is_stretched)
+        points = field.correlation.points(design, sites.points, sites.table)
+        self.places = field.correlation.places(points, *variances)
+        points = field.correlation.for_search(points, field.is_stretched)
         self._search = NeighbourSearch(points, spans=field.spans.astype(float) * field.breadth**0.5)
         self._log_v = np.log(sites.v_fine)
         self._usual_log_v, self._is_even = self._log_v.mean(), not np.ptp(self._log_v)

@@ -102,7 +102,8 @@ class Posterior:
     def local_kriging(self) -> LocalKriging:
         """The kriging of a correlated δ from those sites."""
         assert self.fine_field is not None
-        return LocalKriging(self.fine_field, self.sites, *self.model.nugget[:2], self.surface)
+        variances = self.model.nugget[:2]
+        return LocalKriging(self.fine_field, self.design, self.sites, *variances, self.surface)
 
     def unrepresented(self, points: Array, local: Array) -> Variances:
         """Give the variance that the terms have at some points, but that Sη lacks there."""

@@ -112,7 +112,9 @@ class _SharedField:
         self._on_members = rows_from(chosen, signed, len(targets) + len(used))
         self._on_members.eliminate_zeros()
         nodes = local.sites[used].nodes
-        places = np.vstack([targets, self._correlation.places(nodes.points, 1.0)])
+        if nodes.averaging is not None:
+            neighbours = self._correlation.places(nodes.points, 1.0)
+        places = np.vstack([targets, neighbours])
         points, which = _distinct(places[:, COORDINATES:])
         self._places = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
         self._members = rows_from(which[:, None], np.ones((len(which), 1)), len(points))

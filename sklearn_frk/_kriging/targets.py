@@ -143,7 +143,10 @@ def _correlated(
     site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
     is_observed = sites.keys[site] == keys
     points = np.where(is_observed[:, None], sites.points[site], at.points)
-    near = local.neighbourhoods(points)
+    regressors = posterior.design.regressors(X)
+    regressors[is_observed] = sites.table[site[is_observed], : posterior.design.rank]
+    of_delta = local.field.correlation.points(posterior.design, points, regressors)
+    near = local.neighbourhoods(of_delta)
     v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
         itself = np.arange(len(X)), np.argmax(near.sites == site[:, None], axis=1)
@@ -153,7 +156,7 @@ def _correlated(
         )
     members = local.members(points, at.supports, near)
     v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
-    w, variance, places = local.weights(points, v_fine, near, members)
+    w, variance, places = local.weights(of_delta, v_fine, near, members)
 
     table = rows_from(members.chosen[:, 1:], w, len(members.sites)) @ sites.table[members.sites]
     if own is not None:

@@ -73,16 +73,17 @@ def semivariogram(
         )
     drawn = np.sort(np.random.default_rng(0).permutation(len(mean))[:_SEMIVARIOGRAM_SITES])
     residuals = (residuals - mean)[drawn].reshape(len(drawn), -1)
-    rows = read(features(located.X, model), drawn)
-    points = posterior.design.columns.points(rows)
+    design = posterior.design
+    rows = design.columns.completed(read(features(located.X, model), drawn))
+    points = design.columns.points(rows)
 
     S, K = posterior.basis.matrix(points), posterior.prior_factor()
     covariance = np.hstack(
         [S @ K.solve(S[start : start + 100].T.toarray()) for start in range(0, len(drawn), 100)]
     )
-    absorbed = posterior.design.regressors(rows) @ posterior.beta_root
+    absorbed = design.regressors(rows) @ posterior.beta_root
     covariance -= absorbed @ absorbed.T  # what the estimate of β takes out of the residuals
-    geometry = posterior.design.columns.geometry
+    geometry = design.columns.geometry
     places = geometry.places(points)
     distance = geometry.distance(pdist(places))
     if geometry.further:
@@ -98,7 +99,8 @@ def semivariogram(
     fitted = (covariance[first, first] + covariance[second, second]) / 2 - covariance[first, second]
     shared = distance == 0
     if (field := posterior.fine_field) is not None:
-        places = field.correlation.places(points, 1.0)
+        of_delta = field.correlation.points(design, points, design.regressors(rows))
+        places = field.correlation.places(of_delta, 1.0)
         shared = field.correlation.covariances(places, places)[first, second]
     local = posterior.local_variance(points)
     nugget = posterior.local_noise(local) + posterior.model.nugget.fine * local

@@ -48,6 +48,7 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     coords = columns.coordinates.tolist()  # the kept rows have no names
     time = None if columns.time_kind is None else coords.pop()
     robust = clone(model).set_params(robust=True, coords=coords, time=time, metric=model.metric_)
+    robust.set_params(mean=None)  # the kept rows have its prediction
     if isinstance(model.covariance, FittedCovariance):  # it would miss the names and the dates
         robust.set_params(covariance="matern")
     with warnings.catch_warnings():

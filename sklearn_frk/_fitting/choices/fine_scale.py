@@ -87,12 +87,13 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
         fine, noise = data.totals.usual_v * fit.model.nugget[:2]
         return bool(fine * _unresolved(fit.model.nugget, spacing) > share * noise)
 
-    # The roughest field leaves the most unresolved, so noisy data need only this one fit.
-    if not is_missed(pilot.fit(0.5), _AT_WORST):
-        return False
-    best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
-    if not is_missed(best, _AT_BEST) or pilot.gain_over_white(best) < _FIELD_GAIN:
-        return False
+    if pilot.height is None:  # a flat mesh would miss all the variation along one
+        # The roughest field leaves the most unresolved, so noisy data need only this one fit.
+        if not is_missed(pilot.fit(0.5), _AT_WORST):
+            return False
+        best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
+        if not is_missed(best, _AT_BEST) or pilot.gain_over_white(best) < _FIELD_GAIN:
+            return False
     if not fits_in_memory(_n_floats(data)):
         warn(
             f"The data have detail finer than the knots, but {data.totals.n_sites:,} sites are too "
@@ -146,8 +147,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
         n_rows = data.totals.n_rows
         if not fits_in_memory(n_rows * (12 + 4 * data.sample.table.shape[1])):
             warn(
-                f"{n_rows:,} rows are too many for an effect of each site, so counts must scatter as "
-                "the family says. Use family='negative_binomial', or fit regions separately."
+                f"{n_rows:,} rows are too many for an effect of each site, so counts must scatter "
+                "as the family says. Use family='negative_binomial', or fit regions separately."
             )
             return Start(None, [], scales)
         return Start(WhiteFineScale(), error_variances(data, size, size), scales)

@@ -15,6 +15,7 @@ from ..._model.terms.term import Term, knots_of
 from ..settings import Settings
 from .basis_support import require_basis_memory
 from .fine_scale import correlated_delta, is_correlated, may_be_correlated, white_delta
+from .heights import possible_heights
 from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots
 from .pilot import Pilot
 from .semivariogram import ShortLags
@@ -25,7 +26,9 @@ def first_model(data: Observations, settings: Settings) -> Model:
     """Decide on δ, lay the knots, and give every term its parameters."""
     response, lags = data.design.columns.response, ShortLags(data)
     pilot = Pilot(data, settings, lags)
-    if (knots := _knots_for_a_correlated_delta(pilot, lags)) is not None:
+    if may_be := may_be_correlated(data, settings):
+        pilot = pilot.with_best_height(possible_heights(data, settings))
+    if may_be and (knots := _knots_for_a_correlated_delta(pilot, lags)) is not None:
         terms = _terms(data, knots)
         fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
         allows_anisotropy = pilot.allows_anisotropy()
@@ -49,8 +52,6 @@ def first_model(data: Observations, settings: Settings) -> Model:
 def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None:
     """They are coarse, and so tell cheaply what the finer knots of a white δ would resolve."""
     data, settings = pilot.observations, pilot.settings
-    if not may_be_correlated(data, settings):
-        return None
     knots = lay_out(data, settings, lags, "matern")
     coarse, fine = (n_knots(data, settings, lags, kind) for kind in ("matern", "white"))
     spacing = knots.resolutions[-1].spacing * (coarse / fine) ** (1 / data.geometry.space.dimension)

@@ -5,13 +5,13 @@ They tell how smooth the field is, where δ should start, and whether a white δ
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation
+from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.likelihoods.gaussian import Gaussian
@@ -29,6 +29,7 @@ _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
+_HEIGHT_GAIN = 10.0  # in log-likelihood, for the best of several covariates
 
 
 class PilotFit(NamedTuple):
@@ -42,7 +43,7 @@ class PilotFit(NamedTuple):
 class Pilot:
     """Fits of a model that has no terms, which are made when they are first asked for.
 
-    ``constrain`` may hold some of the parameters of each.
+    ``constrain`` may hold or move some of the parameters of each.
     """
 
     def __init__(
@@ -51,8 +52,9 @@ class Pilot:
         settings: Settings,
         lags: ShortLags,
         constrain: Callable[[Model], Model] = lambda model: model,
+        height: Height | None = None,
     ) -> None:
-        self.observations, self.settings = observations, settings
+        self.observations, self.settings, self.height = observations, settings, height
         self._lags, self._constrain = lags, constrain
         self._fits: dict[float, PilotFit] = {}
 
@@ -85,6 +87,23 @@ class Pilot:
         )
         plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
         return self.fit(usual if usual in plausible else plausible[0])
+
+    def with_best_height(self, heights: list[Height]) -> "Pilot":
+        """Give δ one of some covariates as a further axis, if that gains much."""
+        if not heights:
+            return self
+        roughest = min(SMOOTHNESSES)
+        flat = self.fit(roughest)
+
+        def with_height(height: Height) -> Pilot:
+            start = partial(Model.at, values=flat.model.values("*"))
+            other = Pilot(self.observations, self.settings, self._lags, start, height)
+            other._objective, other._near_lags = self._objective, self._near_lags
+            return other
+
+        pilots = map(with_height, heights)
+        best = max(pilots, key=lambda pilot: self._objective(pilot.start(roughest)).value)
+        return best if best.fit(roughest).value > flat.value + _HEIGHT_GAIN else self
 
     def gain_over_white(self, fit: PilotFit) -> float:
         """Give what a fit gains over independent residuals."""
@@ -127,9 +146,8 @@ class Pilot:
     def _delta(self) -> MaternFineScale:
         geometry, points = self.observations.geometry, self.observations.sample.points
         axes = geometry.space.common_frame(geometry.places(points))
-        alike = Correlation(
-            1.0, _USUAL_SMOOTHNESS, np.zeros(0), axes, np.zeros(len(geometry.further))
-        )
+        elongations = np.zeros(len(geometry.further) + (self.height is not None))
+        alike = Correlation(1.0, _USUAL_SMOOTHNESS, np.zeros(0), axes, elongations, self.height)
         return MaternFineScale.like(alike, np.inf)
 
     @cached_property

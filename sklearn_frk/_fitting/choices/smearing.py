@@ -34,7 +34,7 @@ def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
-    """Lower an uncertain log rate, as far as the means of left-out sites clearly exceed the readings.
+    """Lower an uncertain log rate, as far as left-out sites clearly fall short of their means.
 
     Empty places give a field much of its variance, which a normal field also spends on peaks that
     do not occur. At most, the expected rate falls to the median.

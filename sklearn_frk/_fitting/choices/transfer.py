@@ -15,6 +15,11 @@ def transferred(model: Model, data: Observations) -> Model:
     """Keep the knots and all parameters. The effects get columns for new times and stations."""
     if model.nugget.correlation is not None:
         require_rows(data, "A covariance with a correlated δ", "Learn one with fine_scale='white'")
+        if model.nugget.correlation.height and data.sample.supports is not None:
+            raise ValueError(
+                "The covariance varies along a covariate, which is not known within polygons or "
+                "lines. Learn it from them, or with anisotropy=False."
+            )
     _require_covered(model, data)
     terms = list(model.terms)
     n_columns = sum(len(level.points) for level in model.knots.resolutions)

@@ -49,7 +49,8 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)
-        kriging = LocalKriging(FineField.of(delta, nugget, spans), sites, *nugget[:2], None)
+        field = FineField.of(delta, nugget, spans)
+        kriging = LocalKriging(field, data.design, sites, *nugget[:2], None)
         variance = kriging.variance_at(probes) + 1e-9 * nugget.fine
         ratio, last = float(np.mean(last / variance)), variance
         is_dear = sites.supports is not None and count >= _MOST_AREAL_NEIGHBOURS

@@ -63,21 +63,6 @@ class OrderedSites(NamedTuple):
         return cls(sites, ordering, [Chunk.of(run, ordering.neighbours[run]) for run in runs], rule)
 
 
-def conditionals(
-    nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
-) -> tuple[Array, Array]:
-    """The coefficients of A at a nugget, and their derivatives if asked for."""
-    assert nugget.correlation is not None
-    variances = nugget.fine * sites.v_fine, nugget.noise / sites.weight
-    places = nugget.correlation.places(sites.points, *variances)
-    delta = (
-        nugget.correlation
-        if sites.supports is None
-        else Averages.of(nugget.correlation, sites.nodes)
-    )
-    return delta.conditionals(places, neighbours, with_slopes)
-
-
 class CorrelatedSummariser:
     """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
 
@@ -98,7 +83,7 @@ class CorrelatedSummariser:
         """Give the statistics at a nugget."""
 
         def summarise(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Statistics:
-            A, _ = conditionals(nugget, sites, chunk.neighbours)
+            A, _ = self._conditionals(nugget, sites, chunk.neighbours)
             whitened = combine_rows(chunk.neighbours, A, matrices)
             moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
             return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
@@ -138,7 +123,7 @@ class CorrelatedSummariser:
 
         def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
             S, neighbours = matrices[0], chunk.neighbours
-            A, slopes = conditionals(nugget, sites, neighbours, with_slopes=True)
+            A, slopes = self._conditionals(nugget, sites, neighbours, with_slopes=True)
             left, right, errors = (
                 sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
             )
@@ -167,7 +152,7 @@ class CorrelatedSummariser:
         """Give the whole matrix A, on the earlier neighbours or on all those around."""
         sites, ordering = self.ordered.sites, self.ordered.ordering
         neighbours = ordering.neighbours if is_ordered else ordering.around
-        return rows_from(neighbours, conditionals(nugget, sites, neighbours)[0], len(sites))
+        return rows_from(neighbours, self._conditionals(nugget, sites, neighbours)[0], len(sites))
 
     def reduce_whitened(
         self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
@@ -175,7 +160,7 @@ class CorrelatedSummariser:
         """Make one pass over the rows of AZ and AS."""
 
         def whiten(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Result:
-            A, _ = conditionals(nugget, sites, chunk.neighbours)
+            A, _ = self._conditionals(nugget, sites, chunk.neighbours)
             (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
             own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
             lags = np.linalg.norm(own.points - nearest, axis=1)
@@ -195,3 +180,14 @@ class CorrelatedSummariser:
             return function(chunk, sites, matrices)
 
         return self.observations.workers.map(apply, self.ordered.chunks, "pass")
+
+    def _conditionals(
+        self, nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
+    ) -> tuple[Array, Array]:
+        """The coefficients of A at a nugget, and their derivatives if asked for."""
+        correlation = nugget.correlation
+        assert correlation is not None
+        points = correlation.points(self.observations.design, sites.points, sites.table)
+        places = correlation.places(points, nugget.fine * sites.v_fine, nugget.noise / sites.weight)
+        delta = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
+        return delta.conditionals(places, neighbours, with_slopes)

@@ -5,11 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._data.design import Design
 from ..._utils.typing import Array
 from ..anisotropy import exponential
 from . import kernels
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
+
+
+@dataclass(frozen=True)
+class Height:
+    """A covariate along which δ also varies, as it often does with the height of the ground."""
+
+    covariate: int  # its place among the covariates
+    scale: float  # how much of it counts as a unit of distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +31,7 @@ class Correlation:
     axes: Array  # the directions in which H is given, as columns
     # For each further axis, the log of the range along it over that in space.
     elongations: Array = field(default_factory=lambda: np.zeros(0))
+    height: Height | None = None  # the last of those axes, if it is a covariate
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Correlation) and all(
@@ -49,6 +59,13 @@ class Correlation:
         """The most that a unit of the search's distance counts for in the kernels' coordinates."""
         in_space = self._scaling[: len(self.axes), : len(self.axes)]
         return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
+
+    def points(self, design: Design, points: Array, table: Array) -> Array:
+        """Give points any height, from a table that begins with their orthonormal regressors."""
+        if self.height is None:
+            return points
+        heights = table[:, : design.rank] @ design.to_covariates[:, self.height.covariate]
+        return np.column_stack([points, heights / self.height.scale])
 
     def for_search(self, points: Array, is_stretched: bool = False) -> Array:
         """Scale the further axes of points to the range in space, and undo H too if asked."""

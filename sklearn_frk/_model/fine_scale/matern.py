@@ -79,7 +79,8 @@ class MaternFineScale:
             for kind in ("stretch", "elongation")
         )
         axes = self.axes @ self.turning
-        return Correlation(values["delta.range"], self.smoothness, stretch, axes, elongations)
+        length, height = values["delta.range"], self.neighbours.scales.height
+        return Correlation(length, self.smoothness, stretch, axes, elongations, height)
 
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
@@ -87,7 +88,8 @@ class MaternFineScale:
         """Prepare the passes. The neighbours are found once, whatever the values and weights."""
         if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
             sites = observations.gathered()
-            ordering = self.neighbours.ordering(sites.points, observations.workers)
+            points = self.neighbours.scales.points(observations.design, sites.points, sites.table)
+            ordering = self.neighbours.ordering(points, observations.workers)
             ordered = OrderedSites.of(sites, ordering, self.neighbours)
             return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
         if serves(last, observations, basis, with_slopes):

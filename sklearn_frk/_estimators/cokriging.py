@@ -1,0 +1,299 @@
+"""CokrigingRegressor: a chain of fits, from the best known variable to the least."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.metrics import r2_score
+from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.rows import read, row_names
+from .._input import dask
+from .._input.arrays import multipliers, numbers, refuse
+from .._input.features import features
+from .._input.geometries import locate
+from .._input.training import require_y
+from .._kriging.pointwise import krige
+from .._utils.typing import Array
+from .._utils.workers import single_blas_thread
+from . import persistence
+from .regressor import FRKRegressor
+
+_FEWEST_READINGS = 10
+
+
+class CokrigingRegressor(RegressorMixin, BaseEstimator):
+    """Kriging of several variables, in which the well known ones inform the others.
+
+    The variables are fitted in turn, from the most readings to the fewest, and each has all the
+    earlier ones as covariates. Such a covariate is the variable's reading where a training row with
+    the same X has one, and its kriging mean elsewhere.
+
+    Parameters
+    ----------
+    estimator : FRKRegressor, default=None
+        It is cloned for each variable, and says what the columns of X are. None is the default one.
+
+    Attributes
+    ----------
+    order_ : ndarray of shape (n_variables,)
+        The columns of y, in the order in which they were fitted.
+    estimators_ : list of FRKRegressor
+        The fits, in that order. Each takes X and then the earlier variables, as numbers.
+    n_features_in_, feature_names_in_
+        As in `FRKRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import CokrigingRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (500, 2))
+    >>> Y = np.outer(np.sin(X[:, 0]) * np.cos(X[:, 1]), [1, 3]) + rng.normal(0, 0.1, (500, 2))
+    >>> Y[30:, 1] = np.nan  # the second variable is costly
+    >>> CokrigingRegressor().fit(X, Y).predict([[np.pi / 2, np.pi]]).round().tolist()
+    [[-1.0, -3.0]]
+    """
+
+    __metadata_request__predict: ClassVar = {"return_std": True, "include_noise": True}
+    order_: Array
+    estimators_: list[FRKRegressor]
+    _readings: list[tuple[Array, Array]]  # for each fit, sorted hashes of X and the mean y at each
+    _shares_read: list[Array]  # for each fit, of its rows at which each earlier variable was read
+    _labels: list[Any] | None  # of the columns of y
+    _field_shape: tuple[int, ...]
+
+    def __init__(self, estimator: FRKRegressor | None = None) -> None:
+        self.estimator = estimator
+
+    @single_blas_thread()
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "CokrigingRegressor":
+        """Fit each variable.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, n_features)
+            Coordinates and covariates. Geometries must be points.
+        y : array-like of shape (n, n_variables)
+            NaN where a variable was not measured. The variables may share all, some or none of
+            their rows.
+        sample_weight : array-like of shape (n,), default=None
+            As in `FRKRegressor`, for every reading in a row.
+
+        Returns
+        -------
+        self : CokrigingRegressor
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        require_y(self, y)
+        template = FRKRegressor() if self.estimator is None else self.estimator
+        if not isinstance(template, FRKRegressor):
+            raise TypeError(f"estimator must be an FRKRegressor or None; got {template!r}.")
+        _require_in_memory(X, y)
+        X, _ = indexable(X, values := numbers("y", y))
+        Y, weight = _variables(values), multipliers("sample_weight", sample_weight, len(values))
+        is_read = ~np.isnan(Y) & (weight[:, None] > 0)
+        labels = list(y.columns) if hasattr(y, "columns") else None
+
+        chain = CokrigingRegressor()  # it holds the work until all has succeeded
+        chain.order_ = np.argsort(-is_read.sum(axis=0), kind="stable")
+        chain.estimators_, chain._readings, chain._shares_read = [], [], [np.zeros(0)]
+        for variable in chain.order_:
+            rows = np.flatnonzero(is_read[:, variable])
+            _require_enough(len(rows), len(Y), variable if labels is None else labels[variable])
+            chain._add(template, _safe_indexing(X, rows), Y[rows, variable], weight[rows])
+        noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(vars(chain), estimator=self.estimator, **noted)
+        self._labels, self._field_shape = labels, values.shape[1:]
+        return self
+
+    @single_blas_thread()
+    def predict(self, X: Any, return_std: bool = False, include_noise: bool = False) -> Any:
+        """Krige every variable.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (N, n_features)
+            Where to predict.
+        return_std : bool, default=False
+            Whether to return standard errors, which include those of the earlier variables.
+        include_noise : bool, default=False
+            Whether they are those of a new reading.
+
+        Returns
+        -------
+        mean : ndarray of shape (N, n_variables)
+            In the order of the columns of y.
+        std : ndarray of shape (N, n_variables)
+            Only with ``return_std``.
+        """
+        check_is_fitted(self)
+        mean, variance = self._moments(self._numbers(X), return_std, include_noise)
+        shape = len(mean), *self._field_shape
+        mean, std = mean.reshape(shape), np.sqrt(variance).reshape(shape)
+        return (mean, std) if return_std else mean
+
+    @single_blas_thread()
+    def predict_grid(
+        self,
+        region: Any = None,
+        spacing: Any = None,
+        shape: Any = None,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        max_distance: float | None = None,
+    ) -> Any:
+        """Map every variable on a regular grid. This needs xarray.
+
+        Parameters
+        ----------
+        region, spacing, shape, covariates, times, max_distance
+            As in `FRKRegressor.predict_grid`, with the sites of the best known variable.
+
+        Returns
+        -------
+        grid : xarray.Dataset
+            ``mean`` and ``std``, with a last dimension ``field`` that has the names of y's columns.
+        """
+        check_is_fitted(self)
+        nodes = self.estimators_[0]._grid(region, spacing, shape, times, covariates)
+        X, shown = nodes.places(covariates, max_distance)
+        self.estimators_[0]._screened(X)
+        dataset = nodes.dataset(shown, *self._moments(X, True, False))
+        if self._labels is not None:
+            dataset = dataset.assign_coords(field=self._labels)
+        return dataset if self._field_shape else dataset.squeeze("field")
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean R² of the variables, each over the rows at which it was measured.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N, n_variables)
+            The true values, or NaN. A variable with fewer than two does not count.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            The mean R².
+        """
+        mean, Y = _variables(self.predict(X)), _variables(numbers("y", y))
+        if Y.shape != mean.shape:
+            raise ValueError(f"y must have shape {mean.shape} for this X; got {Y.shape}.")
+        weight = multipliers("sample_weight", sample_weight, len(Y))
+        scores = [
+            r2_score(Y[rows, index], mean[rows, index], sample_weight=weight[rows])
+            for index, rows in enumerate(~np.isnan(Y.T) & (weight > 0))
+            if rows.sum() > 1
+        ]
+        if not scores:
+            raise ValueError("No column of y has two readings to score. Hold out more rows.")
+        return float(np.mean(scores))
+
+    def _add(self, template: FRKRegressor, X: Any, y: Array, weight: Array) -> None:
+        """Fit the next variable, on the rows at which it was measured."""
+        if not self.estimators_:
+            self.estimators_.append(model := clone(template).fit(X, y, weight))
+            X = self._numbers(X, is_screened=False)
+        else:
+            X, first = self._numbers(X, is_screened=False), self.estimators_[0]
+            columns = first._posterior.design.columns
+            coords = columns.coordinates.tolist()
+            time = None if columns.time_kind is None else coords.pop()
+            model = clone(template).set_params(coords=coords, time=time, metric=first.metric_)
+            whole, _, is_read = self._with_variables(X)
+            self.estimators_.append(model.fit(whole, y, weight))
+            self._shares_read.append(is_read.mean(axis=0))
+        weight[model.outliers_] = 0
+        names, which = np.unique(row_names(X[weight > 0]), return_inverse=True)
+        y, weight = y[weight > 0], weight[weight > 0]
+        self._readings.append((names, np.bincount(which, weight * y) / np.bincount(which, weight)))
+
+    def _numbers(self, X: Any, is_screened: bool = True) -> Array:
+        _require_in_memory(X)
+        located = locate(X, first := self.estimators_[0])
+        if located.outlines is not None:
+            raise ValueError(
+                "Cokriging needs points, and X holds polygons or lines. Use their centroids, or "
+                "give FRKRegressor the other variable's means as a covariate."
+            )
+        X = read(features(located.X, first), slice(None))
+        if is_screened:
+            first._screened(X)
+        return np.asarray(X)
+
+    def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
+        """X and then the variables so far; their kriging means; and which of them were read."""
+        own, means, are_read = row_names(X), [], []
+        for model, (names, readings) in zip(self.estimators_, self._readings, strict=True):
+            found = names.searchsorted(own).clip(max=len(names) - 1)
+            means.append(_kriged(model, X)[0])
+            are_read.append(names[found] == own)
+            X = np.column_stack([X, np.where(are_read[-1], readings[found], means[-1])])
+        return X, np.transpose(means), np.transpose(are_read)
+
+    def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
+        """Each error is its own fit's, plus its slope times the error of each kriged covariate."""
+        width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
+        own, noise, variance = np.zeros((3, *mean.shape))
+        loadings: list[Array] = []  # of each variable's error, on the fits' own errors
+        for step, model in enumerate(self.estimators_ if with_variance else ()):
+            rows, loading = X[:, : width + step], np.zeros(mean.shape)
+            own[:, step], loading[:, step] = _kriged(model, rows, True)[1], 1
+            noise[:, step] = with_noise * model._posterior.noise_at(rows)
+            for earlier, theirs in enumerate(loadings):
+                # A difference, since a learner or δ's axis need not be linear in a covariate.
+                shift = np.zeros(rows.shape)
+                shift[:, width + earlier] = size = (
+                    variance[:, earlier] ** 0.5 * ~is_read[:, earlier]
+                )
+                change = _kriged(model, rows + shift)[0] - _kriged(model, rows - shift)[0]
+                loading += theirs * (change / np.where(size > 0, 2 * size, 1))[:, None]
+            loadings.append(loading)
+            # A covariate's noise counts as far as the fit was given readings of it.
+            shares = np.pad(self._shares_read[step], (0, mean.shape[1] - step), constant_values=1)
+            variance[:, step] = np.sum(loading**2 * (own + shares * noise), axis=1)
+        return mean[:, self.order_.argsort()], variance[:, self.order_.argsort()]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return persistence.save(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(persistence.restore(state))
+
+
+def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple[Array, Array]:
+    X, usual = model._posterior.design.columns.completed(X), np.full(len(X), np.nan)
+    mean, variance = krige(model._posterior, X, usual, with_variance, model._workers)
+    return mean[:, 0], variance
+
+
+def _variables(values: Array) -> Array:
+    refuse(int(np.isinf(values).sum()), "y", "infinite")
+    return np.asarray(values[:, None] if values.ndim == 1 else values, dtype=float)
+
+
+def _require_enough(n_readings: int, n_rows: int, label: Any) -> None:
+    """A short table that has no gaps is left for `FRKRegressor` to judge."""
+    if n_readings < min(_FEWEST_READINGS, n_rows):
+        raise ValueError(
+            f"Column {label} of y has {n_readings} readings that are not NaN or of weight zero, "
+            f"and cokriging needs {_FEWEST_READINGS}. Drop it, or add readings."
+        )
+
+
+def _require_in_memory(*arguments: Any) -> None:
+    if any(map(dask.is_collection, arguments)):
+        raise ValueError("CokrigingRegressor works in memory. Compute the Dask collection first.")

@@ -1,0 +1,71 @@
+"""The cross-fitting of the regressor in ``mean``."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
+
+from .._data.design import Columns
+from .._data.learner import Learner
+from .._data.observations import Observations
+from .._data.rows import row_names
+from .._utils.typing import Array
+
+_N_FOLDS = 5
+
+
+def cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learner:
+    """Fit it once for each fold of the places, on the scale at which the model is additive.
+
+    A family's zeros have no link, so it predicts their rate instead.
+    """
+    columns, index = data.design.columns, data.source.site_index
+    assert index is not None
+    rows = index.take(index.order)
+    rows = rows.take(np.lexsort([rows.weight, *rows.y.T, *rows.X.T]))  # so row order has no part
+    y, weight, response = columns.y(rows)[:, 0], rows.weight, columns.response
+    if response is not None:
+        y, weight = rows.y[:, 0] / response.exposures(rows.X), weight * response.exposures(rows.X)
+
+    places = np.unique(columns.in_space(rows.X), axis=0)
+    count, order = min(_N_FOLDS, len(places)), row_names(places).argsort()
+    folds = np.random.RandomState(0).permutation(len(places)) % count
+    inputs = _inputs(columns)
+    labels = [names[column] for column in inputs] if isinstance(names[0], str) else None
+    learner = Learner([], inputs, labels, row_names(places)[order], folds[order].astype(np.int8))
+    if response is not None:
+        centre = np.clip(np.average(y, weights=weight), 1e-12, None)
+        learner = replace(learner, link=response.family, centre=float(centre))
+
+    of_rows, seeded = learner.fold_of(columns.in_space(rows.X)), _seeded(regressor)
+    is_weighted = np.ptp(weight) and has_fit_parameter(regressor, "sample_weight")
+
+    def without(fold: int) -> Any:
+        kept = of_rows != fold
+        options = {"sample_weight": weight[kept] / weight.mean()} if is_weighted else {}
+        return clone(seeded).fit(learner.table(rows.X[kept]), y[kept], **options)
+
+    return replace(learner, members=list(data.workers.map(without, range(count), "learning")))
+
+
+def _inputs(columns: Columns) -> Array:
+    """With the place and the time, it would hand each station its neighbours' readings."""
+    if columns.time_kind is None:
+        return np.union1d(columns.coordinates, columns.covariates)
+    if not len(columns.covariates):
+        raise ValueError(
+            "With time, the regressor in `mean` reads only the covariates, and X has none. Add "
+            "some, such as the day of the year, or leave `mean` out."
+        )
+    return columns.covariates
+
+
+def _seeded(regressor: Any) -> Any:
+    """A copy in which no seed is left to chance."""
+    parameters = regressor.get_params().items()
+    seeds = {
+        name: 0 for name, value in parameters if name.endswith("random_state") and value is None
+    }
+    return clone(regressor).set_params(**seeds)

@@ -1,0 +1,113 @@
+"""Cokriging as a chain of fits."""
+
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from geopandas import GeoSeries
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.tree import DecisionTreeRegressor
+
+from sklearn_frk import CokrigingRegressor, FRKClassifier, FRKRegressor
+from sklearn_frk.metrics import coverage
+
+from cases import wave_field
+
+pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
+RNG = np.random.default_rng(0)
+X = RNG.uniform(0, 10, (800, 2))
+CHEAP, OWN = (wave_field(RNG, 3, 1.5)(X) for _ in range(2))
+FIELDS = np.c_[2 * CHEAP + 0.5 * OWN, CHEAP, CHEAP - OWN]
+READINGS = FIELDS + RNG.normal(0, 0.15, FIELDS.shape)
+Y = np.full((450, 3), np.nan)  # the first column has some of the second's sites, and some others
+Y[370:430, 0], Y[:400, 1], Y[300:, 2] = (
+    READINGS[370:430, 0],
+    READINGS[:400, 1],
+    READINGS[300:450, 2],
+)
+EACH = FRKRegressor(n_knots=150, anisotropy=False)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return CokrigingRegressor(EACH).fit(X[:450], Y)
+
+
+def test_the_well_known_variables_inform_the_others(model):
+    assert_array_equal(model.order_, [1, 2, 0])
+    mean, std = model.predict(X[450:], return_std=True)
+    alone = clone(EACH).fit(X[370:430], Y[370:430, 0]).predict(X[450:])
+    assert np.std(mean[:, 0] - FIELDS[450:, 0]) < 0.5 * np.std(alone - FIELDS[450:, 0])
+    assert 0.9 < coverage(FIELDS[450:], mean, std) < 0.99
+    assert 0.9 < coverage(READINGS[450:], *model.predict(X[450:], True, True)) < 0.99
+
+
+def test_a_reading_is_used_where_there_is_one_and_errors_pass_down_the_chain(model):
+    places, covariates, errors = X[[0, 320, 440, 600]], [], []
+    is_read = ~np.isnan(readings := np.vstack([Y[[0, 320, 440]], [np.nan] * 3]))
+    mean, std = model.predict(places, return_std=True)
+    for step, (variable, fit) in enumerate(zip(model.order_, model.estimators_, strict=True)):
+        expected, own = fit.predict(np.column_stack([places, *covariates]), return_std=True)
+        error = np.outer(own, np.eye(3)[step])
+        error += sum(slope * other for slope, other in zip(fit.coef_[2:], errors, strict=True))
+        assert_allclose(mean[:, variable], expected)
+        assert_allclose(std[:, variable], np.linalg.norm(error, axis=1))
+        covariates.append(np.where(is_read[:, variable], readings[:, variable], expected))
+        errors.append(error * ~is_read[:, [variable]])
+
+
+def test_row_order_and_pickling_do_not_matter(model):
+    expected = model.predict(X, True)
+    assert_allclose(clone(model).fit(X[449::-1], Y[::-1]).predict(X, True), expected, atol=1e-6)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X, True), expected)
+
+
+def test_named_variables_on_geometries_are_mapped():
+    points = GeoSeries.from_xy(*X[:450].T, crs=4326)
+    model = CokrigingRegressor(EACH).fit(points, pd.DataFrame(Y[:, :2], columns=["cd", "zn"]))
+    grid = model.predict_grid((2, 8, 3, 7), shape=(2, 2))
+    mean, std = model.predict(GeoSeries.from_xy([2, 8], [3, 3], crs=4326), return_std=True)
+    assert_allclose(grid["mean"][0], mean)
+    assert_allclose(grid["std"].sel(field="cd")[0], std[:, 0])
+    with pytest.raises(ValueError, match="needs points"):
+        model.predict(points.to_crs(3857).buffer(9000))
+
+
+def test_dates_and_a_learner():
+    table = pd.DataFrame(X[:450], columns=["x", "y"]).assign(depth=OWN[:450])
+    table.insert(0, "day", np.datetime64("2020-01-01") + np.arange(450) % 4)
+    each = clone(EACH).set_params(time="day", mean=DecisionTreeRegressor(max_depth=2))
+    model = CokrigingRegressor(each).fit(table, Y[:, :2])
+    assert model.score(table[:300], FIELDS[:300, :2]) > 0.9
+    assert np.all(model.predict(table, return_std=True)[1] > 0)
+
+
+def test_the_score_ignores_gaps_so_that_a_search_works(model):
+    mean = model.predict(X[:450])
+    each = [r2_score(y[y == y], m[y == y]) for y, m in zip(Y.T, mean.T, strict=True)]
+    assert model.score(X[:450], Y) == pytest.approx(np.mean(each))
+    folds = KFold(2, shuffle=True, random_state=0)
+    each = FRKRegressor(fine_scale="white", local_variance=False)
+    search = GridSearchCV(CokrigingRegressor(each), {"estimator__n_knots": [6, 150]}, cv=folds)
+    assert search.fit(X[:450], Y[:, :2]).best_params_ == {"estimator__n_knots": 150}
+
+
+def test_bad_input_is_refused_and_leaves_the_model_as_it_was(model):
+    before, sparse = model.predict(X), Y.copy()
+    sparse[375:, 0] = np.nan
+    for rows, y, message in [
+        (X[:450], pd.DataFrame(sparse, columns=list("abc")), "Column a of y has 5 readings"),
+        (X[:450], np.nan_to_num(Y, nan=np.inf), "infinite"),
+        (X, Y, "inconsistent numbers of samples"),
+        (da.from_array(X[:450]), Y, "works in memory"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.fit(rows, y)
+    assert_array_equal(model.predict(X), before)
+    with pytest.raises(TypeError, match="must be an FRKRegressor"):
+        CokrigingRegressor(FRKClassifier()).fit(X[:450], Y)

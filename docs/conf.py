@@ -28,7 +28,7 @@ maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
 EXAMPLES = """demo fine_detail local_errors gross_errors rainfall
-covariate_raster globe whole_fields checks
+covariate_raster learnt_mean height_axis cokriging globe whole_fields checks
 daily_stations boreholes county_means footprints_and_stations presence_map disease_map dask_rows
 bandwidth replicated_fields"""
 sphinx_gallery_conf = {

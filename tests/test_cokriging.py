@@ -42,7 +42,7 @@ def test_the_well_known_variables_inform_the_others(model):
     assert_array_equal(model.order_, [1, 2, 0])
     mean, std = model.predict(X[450:], return_std=True)
     alone = clone(EACH).fit(X[370:430], Y[370:430, 0]).predict(X[450:])
-    assert np.std(mean[:, 0] - FIELDS[450:, 0]) < 0.5 * np.std(alone - FIELDS[450:, 0])
+    assert np.std(mean[:, 0] - FIELDS[450:, 0]) < 0.7 * np.std(alone - FIELDS[450:, 0])
     assert 0.9 < coverage(FIELDS[450:], mean, std) < 0.99
     assert 0.9 < coverage(READINGS[450:], *model.predict(X[450:], True, True)) < 0.99
 

@@ -170,7 +170,7 @@ def test_delta_finds_the_covariate_along_which_it_varies():
         reusing.fit(table.drop(columns="cover"), y)
     changed = (table * [1, 1, 3, -0.01] + [0, 0, 5, 7]).iloc[::-1]
     model.fit(changed[300:], y[599::-1])
-    assert_allclose(model.predict(changed[:300])[::-1], mean, atol=0.1 * std.mean())
+    assert_allclose(model.predict(changed[:300])[::-1], mean, atol=1e-6)
 
 
 def test_a_covariate_that_acts_linearly_is_no_axis():

@@ -6,7 +6,7 @@ Run this file to write the current format's pickle. Never overwrite or delete an
 import lzma
 import pickle
 import pickletools
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,15 @@ from geopandas import GeoDataFrame, GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
-from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
+from sklearn_frk import (
+    CokrigingRegressor,
+    FRKClassifier,
+    FRKRegressor,
+    GeneralizedFRKRegressor,
+    Variogram,
+)
 from sklearn_frk._estimators.schema import FORMAT_VERSION, RECORDS
 from sklearn_frk._model.parameters import Parameter
 
@@ -38,6 +45,8 @@ def fitted_models():
     yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
     uneven = y + np.random.default_rng(0).normal(0, 0.1 + 3 * (X[:, 0] > 5))
     yield FRKRegressor(n_knots=40, local_variance=True).fit(X, uneven), X
+    gappy = np.column_stack([y, np.where(np.arange(60) % 2, np.nan, y**2)])
+    yield CokrigingRegressor(FRKRegressor(n_knots=40)).fit(X, gappy), X
     yield FRKClassifier(n_knots=40).fit(X, np.where(y > 3, "wet", "dry")), X
     effort = np.column_stack([X, 1 + np.arange(60) % 3])
     amounts = np.maximum(y - 2, 0)
@@ -60,6 +69,9 @@ def fitted_models():
     yield model, X
     learnt = FRKRegressor(n_knots=40).fit(X, y).covariance_
     yield FRKRegressor(covariance=learnt).fit(X[:30], y[:30]), X
+    yield FRKRegressor(n_knots=40, mean=LinearRegression()).fit(X, y), X
+    hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
+    yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
@@ -72,6 +84,8 @@ def fitted_models():
 
 def answers(model, X):
     places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + 4 * np.eye(1, X.shape[1])])
+    if isinstance(model, CokrigingRegressor):
+        return model.predict(places, return_std=True, include_noise=True)
     if model.crs_ is not None:
         shapes = GeoSeries.from_xy(*places[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
         places = GeoDataFrame({"cover": places[:, 2]}, geometry=shapes)
@@ -93,10 +107,14 @@ def answers(model, X):
     ]
 
 
+def summary_of(model):
+    return "".join(part.summary() for part in getattr(model, "estimators_", [model]))
+
+
 def assert_whole(model, X, expected, summary):
     for loaded, original in zip(answers(model, X), expected, strict=True):
         assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
-    assert model.summary() == summary
+    assert summary_of(model) == summary
     assert model.get_params().keys() == type(model)().get_params().keys()
 
 
@@ -105,9 +123,11 @@ def test_a_pickle_is_exact_and_names_no_private_class():
         data = pickle.dumps(model, protocol=2)  # this protocol spells out each global
         named = {name for code, name, _ in pickletools.genops(data) if code.name == "GLOBAL"}
         foreign = {
-            name for name in named if not name.startswith(("numpy", "_codecs", "__builtin__"))
+            name
+            for name in named
+            if not name.startswith(("numpy", "sklearn.", "_codecs", "__builtin__"))
         }
-        given = getattr(model, "covariance", "")
+        given = getattr(model, "covariance", getattr(model, "estimator", ""))
         public = [model] if isinstance(given, str) else [model, given]
         assert foreign == {f"sklearn_frk {type(value).__name__}" for value in public}
         for loaded, original in zip(answers(pickle.loads(data), X), answers(model, X), strict=True):
@@ -128,6 +148,7 @@ def test_the_covariance_of_a_saved_model_can_be_reused(version):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
         if isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None:
             rows = model._posterior.site_index.rows
+            rows = replace(rows, X=rows.X[:, : model.n_features_in_])
             again = clone(model).set_params(covariance=model.covariance_)
             again.fit(rows.X, rows.y.reshape(-1, *model._field_shape), rows.weight)
             assert_allclose(again.predict(X + 0.1, True), model.predict(X + 0.1, True), atol=1e-6)
@@ -163,5 +184,5 @@ def test_a_newer_format_is_refused():
 if __name__ == "__main__":
     SAVED.mkdir(exist_ok=True)
     with (SAVED / f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
-        saved = [(model, X, answers(model, X), model.summary()) for model, X in fitted_models()]
+        saved = [(model, X, answers(model, X), summary_of(model)) for model, X in fitted_models()]
         pickle.dump(saved, file, protocol=4)

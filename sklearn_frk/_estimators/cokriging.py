@@ -101,11 +101,12 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         chain.estimators_, chain._readings, chain._shares_read = [], [], [np.zeros(0)]
         for variable in chain.order_:
             rows = np.flatnonzero(is_read[:, variable])
-            _require_enough(len(rows), len(Y), variable if labels is None else labels[variable])
+            label = variable if labels is None else labels[variable]
+            _require_enough(len(rows), np.count_nonzero(weight), label)
             chain._add(template, _safe_indexing(X, rows), Y[rows, variable], weight[rows])
         noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(vars(chain), estimator=self.estimator, **noted)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(vars(chain), estimator=self.estimator, **noted)
         self._labels, self._field_shape = labels, values.shape[1:]
         return self
 
@@ -287,7 +288,7 @@ def _variables(values: Array) -> Array:
 
 def _require_enough(n_readings: int, n_rows: int, label: Any) -> None:
     """A short table that has no gaps is left for `FRKRegressor` to judge."""
-    if n_readings < min(_FEWEST_READINGS, n_rows):
+    if n_readings < np.clip(n_rows, 1, _FEWEST_READINGS):
         raise ValueError(
             f"Column {label} of y has {n_readings} readings that are not NaN or of weight zero, "
             f"and cokriging needs {_FEWEST_READINGS}. Drop it, or add readings."

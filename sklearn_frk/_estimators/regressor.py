@@ -10,7 +10,14 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from .._input import dask
 from .._input.arguments import ConflictError, check_count
-from .._input.arrays import averaging_matrix, finite_numbers, multipliers, probabilities
+from .._input.arrays import (
+    averaging_matrix,
+    finite_numbers,
+    multipliers,
+    one_column,
+    probabilities,
+    row_shape,
+)
 from .._input.training import require_y
 from .._kriging import joint, marginal, pointwise
 from .._kriging.leave_one_out import leave_one_out
@@ -252,6 +259,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             The fitted model. If fitting fails, the model is left as it was.
         """
         require_y(self, y)
+        if self.mean is not None and row_shape(y) == (1,) and not dask.is_collection(y):
+            y = one_column(y)
         self._store(self._fitted(X, y, sample_weight, v_fine))
         return self
 
@@ -508,5 +517,5 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self.mean is None
         return tags

@@ -47,7 +47,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         correlation = posterior.fine_field.correlation
         if (height := correlation.height) is not None:
             name = labels[columns.covariates[height.covariate]]
-            along = correlation.range * np.exp(correlation.elongations[-1]) * height.scale
+            along = correlation.range * np.exp(correlation.elongations[-1]) * abs(height.scale)
             notes.append(f"The fine scale also varies along {name}, with a range of {along:.4g}.")
     if columns.response is not None:
         link = type(FAMILIES[columns.response.family].link).__name__.lower()

@@ -34,4 +34,7 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     widths = design.covariates.upper - design.covariates.lower
     varies = (widths > 0) & (steps > 1e-6 * widths)
     varies[-1] &= columns.learner is None
-    return [Height(int(i), steps[i] / distances.mean()) for i in np.flatnonzero(is_fixed & varies)]
+    # The order of the sites would feel a change of sign, as from height to depth.
+    signs = np.copysign(1, np.mean((values - values.mean(axis=0)) ** 3, axis=0))
+    scales = signs * steps / distances.mean()
+    return [Height(int(index), float(scales[index])) for index in np.flatnonzero(is_fixed & varies)]

@@ -16,7 +16,8 @@ scorer weights the average over rows. As in ``fit``, it is also 1 / v_ε, so the
 passes its inverse as ``v_noise``. Without one, rows count as having weight 1.
 
 ``crps_scorer`` also serves the classifier, for which it is minus the Brier score, and the
-generalized regressor, whose quantiles of a new reading it scores.
+generalized regressor, whose quantiles of a new reading it scores. For cokriging, every scorer
+gives the mean over the variables, and ignores NaN in y.
 """
 
 from collections.abc import Callable
@@ -260,6 +261,9 @@ class _Scorer:
             X = estimator[:-1].transform(X) if steps else X
             return -_crps_of_readings(model, X, y_true, sample_weight)
         require_gaussian(model, self.name)
+        if hasattr(model, "_mean_over_variables"):
+            forecast = estimator.predict(X, return_std=True, include_noise=True)
+            return -float(model._mean_over_variables(self.loss, y_true, forecast, sample_weight))
         noise = {}
         if sample_weight is not None:
             weight = finite_numbers("sample_weight", sample_weight)

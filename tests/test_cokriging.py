@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.tree import DecisionTreeRegressor
 
 from sklearn_frk import CokrigingRegressor, FRKClassifier, FRKRegressor
-from sklearn_frk.metrics import coverage
+from sklearn_frk.metrics import coverage, crps, crps_scorer
 
 from cases import wave_field
 
@@ -57,8 +57,19 @@ def test_a_reading_is_used_where_there_is_one_and_errors_pass_down_the_chain(mod
         error += sum(slope * other for slope, other in zip(fit.coef_[2:], errors, strict=True))
         assert_allclose(mean[:, variable], expected)
         assert_allclose(std[:, variable], np.linalg.norm(error, axis=1))
-        covariates.append(np.where(is_read[:, variable], readings[:, variable], expected))
-        errors.append(error * ~is_read[:, [variable]])
+        covariates += [expected, np.nan_to_num(readings[:, variable] - expected)]
+        errors += [error, -error * is_read[:, [variable]]]
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_a_reading_counts_as_far_as_the_variables_share_their_noise(is_shared):
+    y = READINGS[:500, 1]
+    costly = 3 * (y if is_shared else CHEAP[:500]) + np.random.default_rng(1).normal(0, 0.1, 500)
+    model = CokrigingRegressor(EACH).fit(X[:500], np.c_[np.r_[costly[:60], [np.nan] * 440], y])
+    at, beside = (model.predict(X[60:500] + step, True, True) for step in (0, 1e-6))
+    ratio = np.std(at[0][:, 0] - costly[60:]) / np.std(beside[0][:, 0] - costly[60:])
+    assert ratio < (0.4 if is_shared else 1.1)
+    assert coverage(costly[60:], at[0][:, 0], at[1][:, 0]) > 0.9
 
 
 def test_row_order_and_pickling_do_not_matter(model):
@@ -74,6 +85,8 @@ def test_named_variables_on_geometries_are_mapped():
     mean, std = model.predict(GeoSeries.from_xy([2, 8], [3, 3], crs=4326), return_std=True)
     assert_allclose(grid["mean"][0], mean)
     assert_allclose(grid["std"].sel(field="cd")[0], std[:, 0])
+    with pytest.raises(ValueError, match="must have the columns"):
+        model.score(points, pd.DataFrame(Y[:, :2], columns=["zn", "cd"]))
     with pytest.raises(ValueError, match="needs points"):
         model.predict(points.to_crs(3857).buffer(9000))
 
@@ -91,6 +104,10 @@ def test_the_score_ignores_gaps_so_that_a_search_works(model):
     mean = model.predict(X[:450])
     each = [r2_score(y[y == y], m[y == y]) for y, m in zip(Y.T, mean.T, strict=True)]
     assert model.score(X[:450], Y) == pytest.approx(np.mean(each))
+    std, each = model.predict(X[:450], True, True)[1], []
+    for y, m, s in zip(Y.T, mean.T, std.T, strict=True):
+        each.append(crps(y[y == y], m[y == y], s[y == y]))
+    assert crps_scorer(model, X[:450], Y) == pytest.approx(-np.mean(each))
     folds = KFold(2, shuffle=True, random_state=0)
     each = FRKRegressor(fine_scale="white", local_variance=False)
     search = GridSearchCV(CokrigingRegressor(each), {"estimator__n_knots": [6, 150]}, cv=folds)
@@ -109,5 +126,7 @@ def test_bad_input_is_refused_and_leaves_the_model_as_it_was(model):
         with pytest.raises(ValueError, match=message):
             model.fit(rows, y)
     assert_array_equal(model.predict(X), before)
+    with pytest.raises(ValueError, match="variances of its own"):
+        CokrigingRegressor(FRKRegressor(noise_variance=1)).fit(X[:450], Y)
     with pytest.raises(TypeError, match="must be an FRKRegressor"):
         CokrigingRegressor(FRKClassifier()).fit(X[:450], Y)

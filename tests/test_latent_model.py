@@ -103,6 +103,16 @@ def test_a_field_with_empty_places_and_no_peaks_keeps_its_total():
     assert_allclose(np.log(draws).mean(axis=1), model.predict_latent(places[:50]), atol=0.15)
 
 
+@pytest.mark.filterwarnings("error")
+def test_large_counts_that_are_left_out_have_honest_errors():
+    y = np.random.default_rng(0).poisson(1e4 * np.exp(np.sin(X[:, 0]) * np.cos(X[:, 1] / 2)))
+    model = GeneralizedFRKRegressor().fit(X[:, :2], y)
+    mean, std = model.loo_predict(return_std=True)
+    assert np.abs((mean - y) / np.sqrt(std**2 + y)).max() < 5
+    assert np.abs(mean / y - 1).max() < 0.2
+    assert quantile_residuals(model, y).std() < 1.1
+
+
 def test_a_fitted_covariance_gives_the_same_fit_without_a_step(counts):
     again = GeneralizedFRKRegressor(exposure=3, covariance=counts.covariance_).fit(X, COUNTS)
     assert again.n_iter_ == 1

@@ -115,7 +115,7 @@ def assert_whole(model, X, expected, summary):
     for loaded, original in zip(answers(model, X), expected, strict=True):
         assert_allclose(loaded, original, rtol=1e-8, atol=1e-10)
     assert summary_of(model) == summary
-    assert model.get_params().keys() == type(model)().get_params().keys()
+    assert model.get_params(deep=False).keys() == type(model)().get_params().keys()
 
 
 def test_a_pickle_is_exact_and_names_no_private_class():

@@ -80,7 +80,10 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
     mean, std = model.predict_latent(new, return_std=True)
     assert_allclose(mean, expected, atol=1e-6, rtol=0)
     assert_allclose(std**2, np.diag(covariance), rtol=1e-6)
-    assert_allclose(model.loo_predict(), dense.expected(dense.mean, *dense.left_out), rtol=1e-5)
+    left_out = dense.expected(dense.mean, *dense.left_out)
+    assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
+    monkeypatch.setattr("sklearn_frk._kriging.leave_one_out._DELICATE", 0)
+    assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
 
 
 @pytest.mark.usefixtures("exact")

@@ -49,7 +49,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
     coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
         As in `FRKRegressor`, on the scale of the link.
     fine_scale_, fine_scale_variance_, fine_scale_range_, time_range_, covariance_, variogram_
-        Likewise.
+        Likewise, where they apply.
     b_, K_, knots_, course_variance_, course_range_, station_variance_
         As in `FRKRegressor`.
     log_likelihood_ : float

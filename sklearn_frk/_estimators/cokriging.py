@@ -1,5 +1,6 @@
 """CokrigingRegressor: a chain of fits, from the best known variable to the least."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._input.features import features
 from .._input.geometries import locate
 from .._input.training import require_y
 from .._kriging.pointwise import krige
+from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from . import persistence
@@ -27,8 +29,8 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
     """Kriging of several variables, in which the well known ones inform the others.
 
     The variables are fitted in turn, from the most readings to the fewest, and each has all the
-    earlier ones as covariates. Such a covariate is the variable's reading where a training row with
-    the same X has one, and its kriging mean elsewhere.
+    earlier ones as covariates. An earlier variable gives two: its kriging mean, and what its
+    reading adds to that, where a training row with the same X has one.
 
     Parameters
     ----------
@@ -40,7 +42,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
     order_ : ndarray of shape (n_variables,)
         The columns of y, in the order in which they were fitted.
     estimators_ : list of FRKRegressor
-        The fits, in that order. Each takes X and then the earlier variables, as numbers.
+        The fits, in that order. Each takes X as numbers, and then those two for each earlier one.
     n_features_in_, feature_names_in_
         As in `FRKRegressor`.
 
@@ -60,7 +62,6 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
     order_: Array
     estimators_: list[FRKRegressor]
     _readings: list[tuple[Array, Array]]  # for each fit, sorted hashes of X and the mean y at each
-    _shares_read: list[Array]  # for each fit, of its rows at which each earlier variable was read
     _labels: list[Any] | None  # of the columns of y
     _field_shape: tuple[int, ...]
 
@@ -90,6 +91,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         template = FRKRegressor() if self.estimator is None else self.estimator
         if not isinstance(template, FRKRegressor):
             raise TypeError(f"estimator must be an FRKRegressor or None; got {template!r}.")
+        _require_free_variances(template)
         _require_in_memory(X, y)
         X, _ = indexable(X, values := numbers("y", y))
         Y, weight = _variables(values), multipliers("sample_weight", sample_weight, len(values))
@@ -98,11 +100,11 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
 
         chain = CokrigingRegressor()  # it holds the work until all has succeeded
         chain.order_ = np.argsort(-is_read.sum(axis=0), kind="stable")
-        chain.estimators_, chain._readings, chain._shares_read = [], [], [np.zeros(0)]
+        chain.estimators_, chain._readings = [], []
         for variable in chain.order_:
             rows = np.flatnonzero(is_read[:, variable])
             label = variable if labels is None else labels[variable]
-            _require_enough(len(rows), np.count_nonzero(weight), label)
+            _require_enough(len(rows), int(np.count_nonzero(weight)), label)
             chain._add(template, _safe_indexing(X, rows), Y[rows, variable], weight[rows])
         noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
@@ -185,12 +187,20 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         score : float
             The mean R².
         """
-        mean, Y = _variables(self.predict(X)), _variables(numbers("y", y))
-        if Y.shape != mean.shape:
-            raise ValueError(f"y must have shape {mean.shape} for this X; got {Y.shape}.")
+        return self._mean_over_variables(r2_score, y, [self.predict(X)], sample_weight)
+
+    def _mean_over_variables(
+        self, metric: Callable[..., float], y: Any, forecast: Sequence[Array], sample_weight: Any
+    ) -> float:
+        """Score each variable on the rows at which it was measured."""
+        if self._labels not in (None, labels := list(getattr(y, "columns", self._labels or ()))):
+            raise ValueError(f"y must have the columns {self._labels}, in order; got {labels}.")
+        Y, parts = _variables(numbers("y", y)), list(map(_variables, forecast))
+        if Y.shape != parts[0].shape:
+            raise ValueError(f"y must have shape {parts[0].shape} for this X; got {Y.shape}.")
         weight = multipliers("sample_weight", sample_weight, len(Y))
         scores = [
-            r2_score(Y[rows, index], mean[rows, index], sample_weight=weight[rows])
+            metric(*(part[rows, index] for part in (Y, *parts)), sample_weight=weight[rows])
             for index, rows in enumerate(~np.isnan(Y.T) & (weight > 0))
             if rows.sum() > 1
         ]
@@ -210,8 +220,9 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             time = None if columns.time_kind is None else coords.pop()
             model = clone(template).set_params(coords=coords, time=time, metric=first.metric_)
             whole, _, is_read = self._with_variables(X)
+            # A few shared rows could not tell what a reading adds.
+            whole[:, X.shape[1] + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
             self.estimators_.append(model.fit(whole, y, weight))
-            self._shares_read.append(is_read.mean(axis=0))
         weight[model.outliers_] = 0
         names, which = np.unique(row_names(X[weight > 0]), return_inverse=True)
         y, weight = y[weight > 0], weight[weight > 0]
@@ -231,37 +242,40 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         return np.asarray(X)
 
     def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
-        """X and then the variables so far; their kriging means; and which of them were read."""
+        """X with two columns for each variable so far, their kriging means, and which were read."""
         own, means, are_read = row_names(X), [], []
         for model, (names, readings) in zip(self.estimators_, self._readings, strict=True):
             found = names.searchsorted(own).clip(max=len(names) - 1)
             means.append(_kriged(model, X)[0])
             are_read.append(names[found] == own)
-            X = np.column_stack([X, np.where(are_read[-1], readings[found], means[-1])])
+            X = np.column_stack([X, means[-1], are_read[-1] * (readings[found] - means[-1])])
         return X, np.transpose(means), np.transpose(are_read)
 
     def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
         """Each error is its own fit's, plus its slope times the error of each kriged covariate."""
         width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
-        own, noise, variance = np.zeros((3, *mean.shape))
+        own, hidden, noise = np.zeros((3, *mean.shape))
         loadings: list[Array] = []  # of each variable's error, on the fits' own errors
         for step, model in enumerate(self.estimators_ if with_variance else ()):
-            rows, loading = X[:, : width + step], np.zeros(mean.shape)
+            rows, loading = X[:, : width + 2 * step], np.zeros(mean.shape)
             own[:, step], loading[:, step] = _kriged(model, rows, True)[1], 1
-            noise[:, step] = with_noise * model._posterior.noise_at(rows)
+            noise[:, step] = model._posterior.noise_at(rows)
             for earlier, theirs in enumerate(loadings):
-                # A difference, since a learner or δ's axis need not be linear in a covariate.
-                shift = np.zeros(rows.shape)
-                shift[:, width + earlier] = size = (
-                    variance[:, earlier] ** 0.5 * ~is_read[:, earlier]
-                )
-                change = _kriged(model, rows + shift)[0] - _kriged(model, rows - shift)[0]
-                loading += theirs * (change / np.where(size > 0, 2 * size, 1))[:, None]
+                on_mean = _slopes(model, rows, width + 2 * earlier, hidden[:, earlier])
+                on_reading = _slopes(model, rows, width + 2 * earlier + 1, noise[:, earlier])
+                loading += theirs * (on_mean - on_reading * is_read[:, earlier])[:, None]
+                noise[:, step] += on_reading**2 * noise[:, earlier] * ~is_read[:, earlier]
             loadings.append(loading)
-            # A covariate's noise counts as far as the fit was given readings of it.
-            shares = np.pad(self._shares_read[step], (0, mean.shape[1] - step), constant_values=1)
-            variance[:, step] = np.sum(loading**2 * (own + shares * noise), axis=1)
-        return mean[:, self.order_.argsort()], variance[:, self.order_.argsort()]
+            hidden[:, step] = np.sum(loading**2 * own, axis=1)
+        columns = self.order_.argsort()
+        return mean[:, columns], (hidden + with_noise * noise)[:, columns]
+
+    @property
+    def _posterior(self) -> None:
+        raise AttributeError(
+            "Plots and diagnostics need one fit, and a CokrigingRegressor has several. Plot its "
+            "predict_grid, or check one of its estimators_."
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -281,6 +295,24 @@ def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple
     return mean[:, 0], variance
 
 
+def _slopes(model: FRKRegressor, X: Array, column: int, variance: Array) -> Array:
+    """A difference over a covariate's own error, since a learner or δ need not be linear in it."""
+    shift = np.zeros(X.shape)
+    shift[:, column] = step = np.sqrt(variance)
+    change = _kriged(model, X + shift)[0] - _kriged(model, X - shift)[0]
+    return np.asarray(change / np.where(step > 0, 2 * step, 1))
+
+
+def _require_free_variances(template: FRKRegressor) -> None:
+    given = template.covariance
+    is_variogram = isinstance(given, Variogram) and given.sill is given.nugget is None
+    if not (is_variogram or isinstance(given, str)) or not isinstance(template.noise_variance, str):
+        raise ValueError(
+            "Each variable has variances of its own, so the estimator cannot fix them for all. "
+            "Leave out noise_variance, a covariance_, and the sill and nugget of a Variogram."
+        )
+
+
 def _variables(values: Array) -> Array:
     refuse(int(np.isinf(values).sum()), "y", "infinite")
     return np.asarray(values[:, None] if values.ndim == 1 else values, dtype=float)
@@ -291,7 +323,7 @@ def _require_enough(n_readings: int, n_rows: int, label: Any) -> None:
     if n_readings < np.clip(n_rows, 1, _FEWEST_READINGS):
         raise ValueError(
             f"Column {label} of y has {n_readings} readings that are not NaN or of weight zero, "
-            f"and cokriging needs {_FEWEST_READINGS}. Drop it, or add readings."
+            f"and cokriging needs {_FEWEST_READINGS}. Drop it, or in a search shuffle the folds."
         )
 
 

@@ -57,6 +57,10 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if (transform := columns.transform) is not None:
         fit[2:2] = [["family", BOX_COX], ["power", f"{transform.power:g}"]]
         notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
+    if columns.learner is not None and columns.response is None:
+        notes.append(
+            "The learner's errors count as noise, which only include_noise=True allows for."
+        )
     if degrees := posterior.model.values(TAILS):
         fit.append(["degrees of freedom of errors", f"{degrees[TAILS]:.2g}"])
     if len(outliers := getattr(model, "outliers_", ())):

@@ -1,16 +1,23 @@
 """Each training row predicted from all the others, at the fitted covariance parameters."""
 
+from functools import cache, partial
+
 import numpy as np
+from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
-from .._utils.typing import Array
+from .._linalg import rows_from
+from .._model.fine_scale.averages import Averages
+from .._model.fine_scale.matern import MaternFineScale
+from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
-from .._utils.workers import Workers, slices
+from .._utils.workers import SERIAL, Workers, slices
 from .pointwise import krige, require_room
 from .posterior import Posterior
-from .targets import OwnSites, targets_at
+from .targets import OwnSites, Remainder, Targets, targets_at
 
 _FULL_LEVERAGE = 1e-11
+_DELICATE = 0.8  # a leverage that magnifies any error in it fivefold
 
 
 def leave_one_out(
@@ -31,6 +38,8 @@ def leave_one_out(
     mean, variance = np.empty(training.y.shape), np.empty(len(training))
     total_weight = training.weight.sum(dtype=float)
 
+    whitening = cache(partial(_whitening, posterior))
+
     def fill(run: slice) -> int:
         index, keys = site_index.order[run], site_index.keys[run]
         rows = site_index.take(index)
@@ -46,16 +55,23 @@ def leave_one_out(
         smooth = targets.smooth_variance(posterior)
         noise = targets.noise / weight
         error = np.maximum(targets.remainder.variance + noise, 1e-300)
+        residual = (y := design.columns.y(rows)) - targets.mean(posterior)
+        if by_site:  # the site's mean, moved to this row's covariates
+            shift = (sites.table - table) @ np.vstack([-posterior.beta, np.eye(y.shape[1])])
+            y, residual = y + shift, residual + shift
+        remainder = targets.remainder.variance
+        is_delicate = (smooth > _DELICATE * error) & (others == 0)
+        if posterior.fine_field is not None and is_delicate.any():
+            found = _in_the_fits_own_terms(posterior, whitening(), keys[is_delicate])
+            residual[is_delicate], smooth[is_delicate], error[is_delicate] = found
+            remainder = np.where(is_delicate, np.maximum(error - noise, 0), remainder)
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows.X) ** 2, axis=1) * rows.weight / total_weight
         if response is None:  # a family's β has a prior
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
-        y = design.columns.y(rows)
-        if by_site:  # the site's mean, moved to this row's covariates
-            y = y + (sites.table - table) @ np.vstack([-posterior.beta, np.eye(y.shape[1])])
-        mean[index] = y - (y - targets.mean(posterior)) / kept[:, None]
-        variance[index] = smooth / kept + targets.remainder.variance
+        mean[index] = y - residual / kept[:, None]
+        variance[index] = smooth / kept + remainder
         if (surface := posterior.surface) is not None:
             # The fitted surface has seen this row's residual, and would flatter it.
             unseen = surface.without_own_fold(sites.points)
@@ -80,3 +96,30 @@ def leave_one_out(
         v_noise = include_noise / np.where(rows.weight > 0, rows.weight, 1.0)
         mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, True, workers, v_noise)
     return mean, variance
+
+
+def _whitening(posterior: Posterior) -> Sparse:
+    """The matrix A of the fit, for which A'A is the precision of δ + ε at the sites."""
+    delta, local = posterior.model.fine_scale, posterior.local_kriging
+    assert isinstance(delta, MaternFineScale)
+    sites, correlation = local.sites, local.field.correlation
+    points = correlation.points(posterior.design, sites.points, sites.table)
+    neighbours = delta.neighbours.ordering(points, SERIAL).neighbours
+    field = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
+    return rows_from(neighbours, field.conditionals(local.places, neighbours)[0], len(sites))
+
+
+def _in_the_fits_own_terms(posterior: Posterior, A: Sparse, keys: Array) -> tuple[Array, ...]:
+    """Give some sites' residuals given all others, and their variances from β and η and from δ + ε.
+
+    Kriging has other neighbours than the fit had, which would let a high leverage pass 1.
+    """
+    sites, p = posterior.sites, posterior.design.rank
+    columns = A[:, sites.keys.searchsorted(keys)]
+    error = 1 / columns.multiply(columns).sum(axis=0)
+    contrasts = (sparse.diags_array(error) @ columns.T @ A).tocsr()
+    used = np.unique(contrasts.indices)
+    on_eta = contrasts[:, used] @ sites[used].nodes.matrices(posterior.basis)[0]
+    table = contrasts @ sites.table
+    fitted = Targets(-table[:, p:], table[:, :p], on_eta, Remainder(error, {}))
+    return -fitted.mean(posterior), fitted.smooth_variance(posterior), error

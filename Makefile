@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = .venv-oldest
-OLDEST_TESTS = against_dense box_cox dask areas dask_rows fine_scale geometries grid integers kernels \
-	latent linalg metrics persistence plotting misreadings rasters reprojection robust sklearn threads
+OLDEST_TESTS = against_dense box_cox cokriging covariates dask areas dask_rows fine_scale geometries grid integers kernels \
+	latent latent_model linalg metrics persistence plotting misreadings rasters reprojection robust sklearn threads
 
 .PHONY: demo docs pictures test test-slow test-oldest lint install-test bench-env
 

@@ -1,16 +1,13 @@
 """What else was measured: a learner as the mean, a covariate as δ's axis, and cokriging."""
 
-import argparse
-import sys
-import warnings
 from unittest.mock import patch
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from benchmarks import Report, data
-from benchmarks.measure import load_compiled_code
+from benchmarks import data
 from benchmarks.surveys import matern_field
+from benchmarks.tables import run_tables
 from benchmarks.yardstick.__main__ import score
 from sklearn_frk import CokrigingRegressor, FRKRegressor
 
@@ -108,16 +105,7 @@ def _rms(errors):
 
 def main():
     tables = {table.__name__: table for table in (learners, height, jura, pairs)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
-    warnings.simplefilter("ignore", UserWarning)
-    load_compiled_code()
-    report = Report("covariates")
-    for name in parser.parse_args().tables:
-        try:
-            report.add(name.capitalize(), list(tables[name]()))
-        except data.DataUnavailableError as reason:
-            print(f"Skipping {name}: {reason}.", file=sys.stderr)
+    run_tables("covariates", __doc__, tables)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,11 @@
 """The defaults on data with gross errors, and family="box_cox" on skewed amounts."""
 
-import argparse
-import sys
 import time
-import warnings
 
 import numpy as np
 
-from benchmarks import Report, data
-from benchmarks.measure import load_compiled_code
+from benchmarks import data
+from benchmarks.tables import run_tables
 from benchmarks.yardstick.__main__ import score
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
@@ -81,16 +78,7 @@ def skew():
 
 def main():
     tables = {"errors": gross_errors, "tails": tails, "skew": skew}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
-    warnings.simplefilter("ignore", UserWarning)
-    load_compiled_code()
-    report = Report("untidy")
-    for name in parser.parse_args().tables:
-        try:
-            report.add(name.capitalize(), list(tables[name]()))
-        except data.DataUnavailableError as reason:
-            print(f"Skipping {name}: {reason}.", file=sys.stderr)
+    run_tables("untidy", __doc__, tables)
 
 
 if __name__ == "__main__":

@@ -180,7 +180,8 @@ def test_on_dask_counts_in_time_get_a_white_delta_and_no_leave_one_out():
     rows = np.insert(X, 2, np.arange(300) % 5, axis=1)
     model = GeneralizedFRKRegressor(n_knots=40, time=2, exposure=4, tol=0.1)
     eager = clone(model).set_params(fine_scale="white").fit(rows, COUNTS)
-    model.fit(da.from_array(rows, chunks=(150, 5)), da.from_array(COUNTS, chunks=150))
+    with pytest.warns(UserWarning, match="no variation in space and time"):
+        model.fit(da.from_array(rows, chunks=(150, 5)), da.from_array(COUNTS, chunks=150))
     assert model.fine_scale_variance_ > 0
     assert_allclose(model.predict(rows + 0.01), eager.predict(rows + 0.01), rtol=1e-6)
     with pytest.raises(ValueError, match="fitted on Dask"):

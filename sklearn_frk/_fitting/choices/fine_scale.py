@@ -50,6 +50,12 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     is_local = data.source.site_index is not None
     is_left_to_family = data.design.columns.response and settings.fine_scale is None
     if is_left_to_family and not (is_local and fits_in_memory(_n_floats(data))):
+        if _is_needed(data, settings):
+            warn(
+                "These rows cannot be kept in memory, so the field gets a lasting pattern and a "
+                "shared course, but no variation in space and time, or height, together. Fit fewer "
+                "rows on NumPy arrays, or accept this with fine_scale='white'."
+            )
         return False
     if not _is_needed(data, settings):
         return is_local and (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]

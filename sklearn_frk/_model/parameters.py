@@ -58,10 +58,10 @@ class Parameter:
             f"{term}.variance", start, 2.0, floor, _MOST_VARIANCE * scale, scale, np.inf, weight
         )
 
-    def of_log(self, usual: float) -> "Parameter":
+    def of_log(self) -> "Parameter":
         """Put a variance's penalty on the rate's coefficient of variation, √(exp σ² − 1)."""
         start = min(self.value, 1.0)
-        return replace(self, value=start, highest=_MOST_OF_LOG, centre=usual, is_of_log=True)
+        return replace(self, value=start, highest=_MOST_OF_LOG, is_of_log=True)
 
     @property
     def is_free(self) -> bool:
@@ -104,4 +104,4 @@ def _size(variance: Parameter) -> tuple[float, float]:
     if not variance.is_of_log:
         return np.sqrt(variance.value / variance.centre), 0.5
     slope = -variance.value / np.expm1(-variance.value) / 2
-    return np.sqrt(np.expm1(variance.value)) / variance.centre, slope
+    return np.sqrt(np.expm1(variance.value)), slope

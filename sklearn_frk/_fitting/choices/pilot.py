@@ -29,8 +29,7 @@ _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
-# Likewise for a height. It gives each site other neighbours, which alone moves the likelihood.
-_HEIGHT_GAIN, _HEIGHT_GAIN_EACH = 10.0, 0.01
+_HEIGHT_GAIN = 10.0  # in log-likelihood, for the best of several covariates
 
 
 class PilotFit(NamedTuple):
@@ -104,8 +103,7 @@ class Pilot:
 
         pilots = map(with_height, heights)
         best = max(pilots, key=lambda pilot: self._objective(pilot.start(roughest)).value)
-        least = max(_HEIGHT_GAIN, _HEIGHT_GAIN_EACH * self._objective.observations.totals.n_sites)
-        return best if best.fit(roughest).value > flat.value + least else self
+        return best if best.fit(roughest).value > flat.value + _HEIGHT_GAIN else self
 
     def gain_over_white(self, fit: PilotFit) -> float:
         """Give what a fit gains over independent residuals."""

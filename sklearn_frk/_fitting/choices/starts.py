@@ -9,8 +9,6 @@ from ..._model.parameters import Parameter, Scales
 from ..settings import Settings
 
 LEAST_VARIANCE = 1e-8  # of that of y, so that D⁻¹ exists for noise-free data
-# The usual coefficients of variation of a rate. That of a whole region varies less than a place's.
-_CV_IN_SPACE, _CV_IN_TIME = 1.0, 0.5
 
 
 def support_of(data: Observations, settings: Settings) -> Support:
@@ -42,7 +40,7 @@ def with_family(model: Model, data: Observations) -> Model:
             parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
         if not isinstance(FAMILIES[response.family].link, Log):
             return parameter
-        return parameter.of_log(_CV_IN_TIME if parameter.matches("axis *") else _CV_IN_SPACE)
+        return parameter.of_log()
 
     parameters = *map(started, model.without("noise.*").parameters), *likelihood.parameters(scales)
     return model.but(likelihood=likelihood, parameters=parameters)

@@ -55,6 +55,11 @@ class Columns:
             whole[run, -1] = self.learner(rows, self.in_space(rows))
         return whole
 
+    def as_arguments(self) -> dict[str, Any]:
+        """Give the ``coords`` and ``time`` under which rows without names are read alike."""
+        coords = self.coordinates.tolist()
+        return {"time": None if self.time_kind is None else coords.pop(), "coords": coords}
+
     def in_space(self, X: Array) -> Array:
         """Give the coordinates of rows of X, without any time or height on the sphere."""
         return X[:, self.coordinates[: self.geometry.space.dimension]]
@@ -119,9 +124,8 @@ class Columns:
         columns[self.covariates] = values[len(values) - len(self.covariates) :]
         if self.trend == "linear":
             columns[self.coordinates] = values[self.slopes]
-        return (values[0] if self.trend else np.zeros(values.shape[1:])), columns[
-            : len(self) - (self.learner is not None)
-        ]
+        intercept = values[0] if self.trend else np.zeros(values.shape[1:])
+        return intercept, columns if self.learner is None else columns[:-1]
 
     def triangle(self, rows: Rows) -> Array:
         """R of the weighted QR decomposition of [1, regressors, y]."""
@@ -205,6 +209,11 @@ class Design:
         """Z = [X, y] in working units."""
         regressors = self.regressors(rows.X)
         return np.hstack([regressors, self.columns.y(rows) - regressors @ self.least_squares])
+
+    def values(self, table: Array) -> Array:
+        """Give y from a table in working units, which holds what least squares leaves of it."""
+        regressors, residuals = np.hsplit(table, [self.rank])
+        return np.asarray(residuals + regressors @ self.least_squares)
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
         """Find what the covariates of one chunk span."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._families import FAMILIES
 from .._utils.typing import Array
-from .rows import row_names
+from .rows import row_identities
 
 _SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
 
@@ -35,7 +35,7 @@ class Learner:
 
     def fold_of(self, coordinates: Array) -> Array:
         """Give the fold of each place, or −1 for a new one."""
-        own = row_names(coordinates)
+        own = row_identities(coordinates)
         found = self.places.searchsorted(own).clip(max=len(self.places) - 1)
         return np.where(self.places[found] == own, self.folds[found], -1)
 

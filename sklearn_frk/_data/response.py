@@ -20,9 +20,8 @@ class Response:
     is_binary: bool = False  # whether each row is a single trial
     has_working_rows: bool = False  # whether the rows hold working values, as a posterior's do
     deflation: float = 0.0  # the share of its variance by which the latent mean is lowered
-    offsets: Array | None = (
-        None  # for each training shape: the link of its mean, less its mean link
-    )
+    # For each training shape, the link of its mean rate less its mean latent value.
+    offsets: Array | None = None
 
     def exposures(self, X: Array) -> Array:
         """Give the exposure of each row of a dense X."""

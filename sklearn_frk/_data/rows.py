@@ -61,7 +61,7 @@ class Rows:
         return np.asarray(hashes >> np.uint64(48), np.uint16)
 
 
-def row_names(X: Array) -> Array:
+def row_identities(X: Array) -> Array:
     """Hash each row of floats, so that equal rows can be looked up."""
     return row_hashes(scrambled(np.ascontiguousarray(X + 0.0).view(np.uint64), powers(3)))
 

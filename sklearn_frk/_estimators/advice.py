@@ -1,11 +1,8 @@
 """Warnings about fits that succeed, but are doubtful."""
 
-from functools import partial
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.design import Design
 from .._data.observations import Observations
 from .._data.sites import Sites
 from .._fitting.choices.nearest import FEWEST_ROWS, NearestKriging
@@ -36,12 +33,6 @@ def _on_merged_times(model: Model, observations: Observations) -> None:
                 )
 
 
-def _values(design: Design, sites: Sites) -> Array:
-    """The y of some sites, whose table holds only what least squares leaves of it."""
-    regressors, residuals = np.hsplit(sites.table, [design.rank])
-    return np.asarray(residuals + regressors @ design.least_squares)
-
-
 def _on_signal(observations: Observations) -> None:
     """Values that are alike nearby have a signal, even if the mean then explains all of it."""
     design = observations.design
@@ -50,7 +41,9 @@ def _on_signal(observations: Observations) -> None:
     def residuals(sites: Sites) -> Array:
         return sites.table[:, design.rank :]
 
-    values = partial(_values, design)
+    def values(sites: Sites) -> Array:
+        return design.values(sites.table)
+
     variance = values(sample).var(axis=0).mean()
     if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
         is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
@@ -103,7 +96,7 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
 def _on_skew(posterior: Posterior, observations: Observations) -> None:
     """Warn if most intervals for amounts that cannot be negative would reach below zero."""
     design, sites = observations.design, observations.runs(_SKEW_SITES)
-    regressors, y = sites.table[:, : design.rank], _values(design, sites)
+    regressors, y = sites.table[:, : design.rank], design.values(sites.table)
     y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
     if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or not is_skewed(y):
         return

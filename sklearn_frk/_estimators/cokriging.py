@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.rows import read, row_names
+from .._data.rows import read, row_identities
 from .._input import dask
 from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import features
@@ -215,16 +215,14 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             X = self._numbers(X, is_screened=False)
         else:
             X, first = self._numbers(X, is_screened=False), self.estimators_[0]
-            columns = first._posterior.design.columns
-            coords = columns.coordinates.tolist()
-            time = None if columns.time_kind is None else coords.pop()
-            model = clone(template).set_params(coords=coords, time=time, metric=first.metric_)
+            positions = first._posterior.design.columns.as_arguments()
+            model = clone(template).set_params(metric=first.metric_, **positions)
             whole, _, is_read = self._with_variables(X)
             # A few shared rows could not tell what a reading adds.
             whole[:, X.shape[1] + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
             self.estimators_.append(model.fit(whole, y, weight))
         weight[model.outliers_] = 0
-        names, which = np.unique(row_names(X[weight > 0]), return_inverse=True)
+        names, which = np.unique(row_identities(X[weight > 0]), return_inverse=True)
         y, weight = y[weight > 0], weight[weight > 0]
         self._readings.append((names, np.bincount(which, weight * y) / np.bincount(which, weight)))
 
@@ -243,7 +241,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
 
     def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
         """X with two columns for each variable so far, their kriging means, and which were read."""
-        own, means, are_read = row_names(X), [], []
+        own, means, are_read = row_identities(X), [], []
         for model, (names, readings) in zip(self.estimators_, self._readings, strict=True):
             found = names.searchsorted(own).clip(max=len(names) - 1)
             means.append(_kriged(model, X)[0])
@@ -252,7 +250,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         return X, np.transpose(means), np.transpose(are_read)
 
     def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
-        """Each error is its own fit's, plus its slope times the error of each kriged covariate."""
+        """Give means and variances, in which each error adds to those of the kriged covariates."""
         width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
         own, hidden, noise = np.zeros((3, *mean.shape))
         loadings: list[Array] = []  # of each variable's error, on the fits' own errors
@@ -296,7 +294,7 @@ def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple
 
 
 def _slopes(model: FRKRegressor, X: Array, column: int, variance: Array) -> Array:
-    """A difference over a covariate's own error, since a learner or δ need not be linear in it."""
+    """Give the slope in a covariate over its own error, since the fit need not be linear in it."""
     shift = np.zeros(X.shape)
     shift[:, column] = step = np.sqrt(variance)
     change = _kriged(model, X + shift)[0] - _kriged(model, X - shift)[0]

@@ -187,7 +187,7 @@ class LatentFRK(BaseFRK):
         return self._response(Places(self._posterior.training_rows("loo_predict").rows.X), kriged)
 
     def _readings(self, y: Any) -> Array:
-        """Y as the numbers that the family reads."""
+        """Give y as the numbers that the family reads."""
         return finite_numbers("y", one_column(y))
 
     def _moments(self, places: Places) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import has_fit_parameter
 from .._data.design import Columns
 from .._data.learner import Learner
 from .._data.observations import Observations
-from .._data.rows import row_names
+from .._data.rows import row_identities
 from .._utils.typing import Array
 
 _N_FOLDS = 5
@@ -30,11 +30,13 @@ def cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learne
         y, weight = rows.y[:, 0] / response.exposures(rows.X), weight * response.exposures(rows.X)
 
     places = np.unique(columns.in_space(rows.X), axis=0)
-    count, order = min(_N_FOLDS, len(places)), row_names(places).argsort()
+    count, order = min(_N_FOLDS, len(places)), row_identities(places).argsort()
     folds = np.random.RandomState(0).permutation(len(places)) % count
     inputs = _inputs(columns)
     labels = [names[column] for column in inputs] if isinstance(names[0], str) else None
-    learner = Learner([], inputs, labels, row_names(places)[order], folds[order].astype(np.int8))
+    learner = Learner(
+        [], inputs, labels, row_identities(places)[order], folds[order].astype(np.int8)
+    )
     if response is not None:
         centre = np.clip(np.average(y, weights=weight), 1e-12, None)
         learner = replace(learner, link=response.family, centre=float(centre))

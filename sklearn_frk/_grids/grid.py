@@ -223,7 +223,7 @@ def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:
     space = columns.geometry.space.unscaled()
 
     def places(rows: Array) -> Array:
-        return space.embed(rows[:, columns.coordinates[: space.dimension]])
+        return space.embed(columns.in_space(rows))
 
     runs = site_index.chunks()
     sites = np.concatenate([places(site_index.take(site_index.order[run]).X) for run in runs])

@@ -73,7 +73,7 @@ class Posterior:
             margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
         return self._factorise(self.precision, margin)
 
-    def under(self, design: Design) -> "Posterior":
+    def with_design(self, design: Design) -> "Posterior":
         """Change only the way back to y, and so keep whatever has been worked out."""
         other = copy(self)
         vars(other)["design"] = design

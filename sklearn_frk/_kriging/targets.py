@@ -71,6 +71,7 @@ class _Known(NamedTuple):
 
     points: Array
     supports: Supports | None
+    regressors: Array
     v_fine: Array
     local: Array  # the local variance
     beyond: Variances  # the variance that the knots do not reach
@@ -101,9 +102,9 @@ def targets_at(
         if supports is not None:  # stations' offsets were taken to average out over these
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
-    at = _Known(points, supports, v_fine, local, beyond)
-    table, on_eta, remainder = condition(posterior, X, at, own)
     regressors, p = design.regressors(X), design.rank
+    at = _Known(points, supports, regressors, v_fine, local, beyond)
+    table, on_eta, remainder = condition(posterior, X, at, own)
     offset = regressors @ design.least_squares + table[:, p:]
     return Targets(
         offset, regressors - table[:, :p], on_eta, remainder, posterior.local_noise(local)
@@ -143,9 +144,11 @@ def _correlated(
     site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
     is_observed = sites.keys[site] == keys
     points = np.where(is_observed[:, None], sites.points[site], at.points)
-    regressors = posterior.design.regressors(X)
-    regressors[is_observed] = sites.table[site[is_observed], : posterior.design.rank]
-    of_delta = local.field.correlation.points(posterior.design, points, regressors)
+    of_delta = points
+    if local.field.correlation.height is not None:
+        regressors = at.regressors.copy()
+        regressors[is_observed] = sites.table[site[is_observed], : posterior.design.rank]
+        of_delta = local.field.correlation.points(posterior.design, points, regressors)
     near = local.neighbourhoods(of_delta)
     v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas

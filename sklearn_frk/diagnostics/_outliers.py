@@ -45,9 +45,7 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
             "find_outliers needs a model fitted on points. For polygons or lines, compare y with "
             "loo_predict(return_std=True, include_noise=True)."
         )
-    coords = columns.coordinates.tolist()  # the kept rows have no names
-    time = None if columns.time_kind is None else coords.pop()
-    robust = clone(model).set_params(robust=True, coords=coords, time=time, metric=model.metric_)
+    robust = clone(model).set_params(robust=True, metric=model.metric_, **columns.as_arguments())
     robust.set_params(mean=None)  # the kept rows have its prediction
     if isinstance(model.covariance, FittedCovariance):  # it would miss the names and the dates
         robust.set_params(covariance="matern")

@@ -18,11 +18,10 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     if is_plain or columns.response or columns.quadrature or design.covariates is None:
         return []
     sites, to_covariates = data.runs(_MOST_SITES), design.to_covariates
-    regressors, residuals = np.hsplit(sites.table, [design.rank])
     # The likelihood would use an axis to set spikes apart, and not to predict.
-    if is_skewed(residuals + regressors @ design.least_squares):
+    if is_skewed(design.values(sites.table)):
         return []
-    points, values = sites.points, regressors @ to_covariates
+    points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
     distances, near = KDTree(points).query(points, range(2, 1 + min(1 + _NEIGHBOURS, len(sites))))
     steps = np.mean(np.abs(values[:, None] - values[near]), axis=(0, 1))
 

@@ -30,7 +30,7 @@ def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
     if not (bias := _clear_bias(rows.weight * (rows.y[:, 0] - expected))) or not expected.any():
         return posterior
     transform = replace(columns.transform, smearing=float(1 + bias / (rows.weight @ expected)))
-    return posterior.under(replace(design, columns=replace(columns, transform=transform)))
+    return posterior.with_design(replace(design, columns=replace(columns, transform=transform)))
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
@@ -57,7 +57,7 @@ def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
     goal, deflation = misses(0).sum() - bias, 0.5
     if misses(deflation).sum() > goal:
         deflation = brentq(lambda share: misses(share).sum() - goal, 0, deflation)
-    return posterior.under(posterior.design.with_response(deflation=deflation))
+    return posterior.with_design(posterior.design.with_response(deflation=deflation))
 
 
 def _clear_bias(misses: Array) -> float:

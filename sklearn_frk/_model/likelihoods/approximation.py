@@ -108,7 +108,7 @@ class Approximation:
             return design, None
         _, Z, weight, _ = self._working.listed(partial(_for_mean, self._readout, self.marginals))
         y, weights = np.zeros((len(index.rows), 1)), np.zeros(len(index.rows))
-        y[index.order], weights[index.order] = Z[:, :-1] @ design.least_squares + Z[:, -1:], weight
+        y[index.order], weights[index.order] = design.values(Z), weight
         return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
 
     def _climb(self) -> int:

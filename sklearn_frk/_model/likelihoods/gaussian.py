@@ -46,10 +46,8 @@ class GaussianSolver:
         data, surface = self._scaled, model.local_variance
         if data.surface is not surface:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
-        self._scaled, self._last = (
-            data,
-            (summariser := model.summariser(data, self._last, model.has_free_b)),
-        )
+        summariser = model.summariser(data, self._last, model.has_free_b)
+        self._scaled, self._last = data, summariser
         return GaussianSolved(summariser, prior, model.nugget, factorise)
 
 

@@ -1,12 +1,18 @@
-"""A fit from Parquet on a local Dask cluster of two single-threaded workers of 2 GB each."""
+"""Default fits on a local Dask cluster of two single-threaded workers of 2 GB each."""
 
 import argparse
+import logging
+import pickle
 import tempfile
 import threading
 import time
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -14,26 +20,39 @@ import psutil
 from distributed import Client, LocalCluster
 
 from benchmarks import Report
-from benchmarks.scaling import MILLION, error, scattered
+from benchmarks.data import LOADERS
+from benchmarks.measure import load_compiled_code
+from benchmarks.scaling import MILLION, surface
 from sklearn_frk import FRKRegressor
 
-
-def write_partition(path, n, seed):
-    X, y = scattered(n, seed)
-    pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "value": y}).to_parquet(path)
+ROWS_PER_FILE = MILLION // 2
+MOST_CYCLES, NOISE = 2000, 2e-4  # far finer than any mesh, and read precisely
 
 
-def from_parquet(client, folder, n, rows_per_file):
+def detailed(n, seed):
+    rng = np.random.default_rng([seed, 1])
+    X = rng.random((n, 2))
+    value = surface(X, MOST_CYCLES) + rng.normal(0, NOISE, n)
+    return pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "value": value})
+
+
+def write_file(path, n, seed):
+    detailed(n, seed).to_parquet(path)
+
+
+def from_parquet(client, folder, n, first_seed):
+    """Each file has rows from all over the square."""
     folder.mkdir()
-    seeds = range(max(1, n // rows_per_file))
-    paths = [folder / f"{seed:04}.parquet" for seed in seeds]
-    client.gather(client.map(write_partition, paths, [n // len(seeds)] * len(seeds), seeds))
+    seeds = range(first_seed, first_seed + -(-n // ROWS_PER_FILE))
+    paths = [folder / f"{seed:07}.parquet" for seed in seeds]
+    client.gather(client.map(write_file, paths, [n // len(seeds)] * len(seeds), seeds))
     frame = dd.read_parquet(folder)
-    return frame[["x", "y"]].values, frame["value"].values
+    return frame[["x", "y"]], frame["value"]
 
 
-def fit_watching_memory(client, model, X, y):
-    """Seconds taken, and the most resident memory of any worker and of this process, in MB."""
+@contextmanager
+def watched_memory(client):
+    """Give the most resident memory so far of each worker and then of this process, in MB."""
     workers = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
     peaks, done = np.zeros(len(workers) + 1), threading.Event()
 
@@ -43,29 +62,77 @@ def fit_watching_memory(client, model, X, y):
             np.maximum(peaks, sizes, out=peaks)
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
-    model.fit(X, y)
+    yield peaks
     done.set()
-    return time.perf_counter() - start, peaks[:-1].max(), peaks[-1]
+    assert all(worker.is_running() for worker in workers), "A worker was restarted."
 
 
-def disagreement(X, y):
-    """Between Dask and memory, at the same knots and noise variance."""
-    options = {"n_knots": 2000, "noise_variance": 0.09}
-    on_dask = FRKRegressor(**options).fit(X, y)
-    in_memory = FRKRegressor(**options).fit(X.compute(), y.compute())
-    places, _ = scattered(10_000, seed=10**6)
-    both = [model.predict(places, return_std=True) for model in (on_dask, in_memory)]
-    mean, kse = np.abs(np.subtract(*both)).max(axis=1)
-    return {"mean": f"{mean:.1e}", "KSE": f"{kse:.1e}"}
+def scores(model, X, y):
+    mean, std = dask.compute(*model.predict(X, return_std=True, include_noise=True))
+    errors = np.asarray(y) - mean
+    return f"{np.sqrt(np.mean(errors**2)):.4g}, {np.mean(np.abs(errors) < 1.96 * std):.3f}"
+
+
+def saved_scores(model, X, y):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This model has")
+        return scores(pickle.loads(pickle.dumps(model)), X, y)
+
+
+def at_scale(client, n):
+    """Fit n rows, and predict a tenth as many new ones."""
+    with tempfile.TemporaryDirectory() as name:
+        training = from_parquet(client, Path(name) / "training", n, 0)
+        X, y = from_parquet(client, Path(name) / "new", n // 10, MILLION)
+        with watched_memory(client) as peaks:
+            start = time.perf_counter()
+            model = FRKRegressor().fit(*training)
+            fitted = time.perf_counter()
+            accuracy = scores(model, X, y)
+            predicted = time.perf_counter()
+    few = detailed(20_000, 2 * MILLION)
+    return {
+        "rows": f"{n:,}",
+        "δ": model.fine_scale_,
+        "local variance": model.local_variance_,
+        "fit, s": round(fitted - start),
+        "µs a row": f"{(fitted - start) / n * 1e6:.1f}",
+        "predict, s": round(predicted - fitted),
+        "worker peak MB": round(peaks[:-1].max()),
+        "client peak MB": round(peaks[-1]),
+        "RMSE, coverage": accuracy,
+        "once saved": saved_scores(model, few[["x", "y"]], few["value"]),
+    }
+
+
+def terrain():
+    """The client's sample holds all of so few sites, unless it is made smaller."""
+    data = LOADERS["terrain"]()
+    train, test = data.splits[0]
+    train = np.random.default_rng(0).permutation(train)
+    X, y, new = data.X[train], data.y[train], (data.X[test], data.y[test])
+    lazy = da.from_array(X, chunks=(len(X) // 8 + 1, -1))
+    models = {"in memory": FRKRegressor().fit(X, y), "on Dask": FRKRegressor().fit(lazy, y)}
+    with (
+        patch("sklearn_frk._data.selection.SAMPLE_SITES", len(X) // 3),
+        patch("sklearn_frk._data.tiling.TILE_ROWS", len(X) // 8),
+    ):
+        models["on Dask, in nine tiles"] = FRKRegressor().fit(lazy, y)
+    return [
+        {
+            "fit": name,
+            "RMSE, coverage": scores(model, *new),
+            "once saved": saved_scores(model, *new),
+        }
+        for name, model in models.items()
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=100 * MILLION, help="24 bytes of disk each")
+    parser.add_argument("--millions", type=float, nargs="*", default=[5, 50], help="of rows")
     parser.add_argument("--trim", action="store_true", help="keep Dask's trimming of memory")
     args = parser.parse_args()
-    n = args.rows
     report = Report("dask_scaling")
     if not args.trim:  # trimming has each temporary array paged in afresh
         dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
@@ -75,25 +142,15 @@ def main():
         memory_limit="2GB",
         host="127.0.0.1",
         dashboard_address=None,
+        silence_logs=logging.ERROR,
     )
-    with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as name:
-        X, y = from_parquet(client, Path(name) / "all", n, 2 * MILLION)
-        model = FRKRegressor(n_knots=2000)
-        seconds, worker, driver = fit_watching_memory(client, model, X, y)
-        row = {
-            "rows": f"{n:,}",
-            "wall s": round(seconds),
-            "iterations": model.n_iter_,
-            "converged": model.converged_,
-            "worker peak MB": round(worker),
-            "client peak MB": round(driver),
-            "RMSE": f"{error(model):.4f}",
-        }
-        report.add("Dask from Parquet", [row])
-        X, y = from_parquet(client, Path(name) / "million", MILLION, MILLION // 8)
-        report.add(
-            "Largest difference from the fit in memory, 1,000,000 rows", [disagreement(X, y)]
-        )
+    with cluster, Client(cluster) as client:
+        client.run(load_compiled_code)
+        report.add("The terrain, shuffled over eight partitions", terrain())
+        for millions in args.millions:
+            report.add(
+                "A detailed field, from Parquet", [at_scale(client, int(millions * MILLION))]
+            )
 
 
 if __name__ == "__main__":

@@ -20,11 +20,11 @@ MILLION = 1_000_000
 NOISE = 0.3
 
 
-def surface(X):
-    """Waves from the width of the square down to a fiftieth of it, weaker as they shorten."""
+def surface(X, most_cycles=50):
+    """Waves from one to so many across the square, weaker as they shorten."""
     rng = np.random.default_rng(0)
     total = np.zeros(len(X))
-    for cycles in np.geomspace(1, 50, 24):
+    for cycles in np.geomspace(1, most_cycles, 24):
         angle, phase = rng.uniform(0, 2 * np.pi, 2)
         total += np.sin(2 * np.pi * cycles * (X @ [np.cos(angle), np.sin(angle)]) + phase) / cycles
     return total

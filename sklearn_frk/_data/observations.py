@@ -81,6 +81,19 @@ class Observations:
         missed = np.sum(counts == 1) * max(self.totals.n_sites / len(self.sample) - 1, 0)
         return len(counts) + int(missed)
 
+    @property
+    def is_tiled(self) -> bool:
+        """Whether the sites are kept elsewhere, and are more than the sample has brought here."""
+        return self.source.tiles is not None and len(self.sample) < self.totals.n_sites
+
+    @property
+    def n_copies(self) -> int:
+        """How many rows were left out for repeating the reading of a site beside theirs."""
+        index, tiles = self.source.site_index, self.source.tiles
+        if tiles is not None:
+            return int(tiles.reduce(operator.attrgetter("n_copies"), operator.add))
+        return 0 if index is None else index.n_copies
+
     def embedded_in(self, geometry: Geometry) -> "Observations":
         """Read the selections' points as coordinates in a geometry, for a pilot fit only."""
         sample, patches = (
@@ -93,8 +106,8 @@ class Observations:
 
     def gathered(self) -> Sites:
         """Gather all the sites in this process."""
-        gathered: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
-        return gathered
+        sites: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
+        return sites if self.source.tiles is None else sites[sites.keys.argsort()]
 
     def scaled(self, surface: VarianceSurface) -> "Observations":
         """Give the sites a local variance."""
@@ -102,12 +115,10 @@ class Observations:
 
     def thinned(self, count: int, with_patches: bool = False) -> "Observations":
         """Draw about ``count`` of the sites, or keep them all if they are not many more."""
-        if self.totals.n_sites <= 2 * count:
-            return self
-        sites = self.sample[
-            site_hash(self.geometry, self.sample.keys) < count / self.totals.n_sites
-        ]
-        if len(sites) < count / 4:  # the sites crowd into a few cells of the hash
+        share = count / self.totals.n_sites
+        sites = self.sample[site_hash(self.geometry, self.sample.keys) < share]
+        is_poor = share >= 0.5 or len(sites) < count / 4  # they may crowd into a cell of the hash
+        if is_poor and not (with_patches and self.is_tiled):  # tiles give δ no derivatives
             return self
         return self.among(union(sites, self.patches) if with_patches else sites)
 

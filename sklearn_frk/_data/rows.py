@@ -37,6 +37,11 @@ class Rows:
     weight: Array  # 1 / v_ε
     v_fine: Array  # v_δ
 
+    @classmethod
+    def joined(cls, parts: list["Rows"]) -> "Rows":
+        """Put dense rows end to end."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
     def __len__(self) -> int:
         return len(self.y)
 

@@ -13,6 +13,7 @@ from .rows import CHUNK_ROWS, Rows
 from .site_index import SiteIndex
 from .sites import Contrasts, Sites
 from .surface import VarianceSurface
+from .tiling import Tiles
 
 Result = TypeVar("Result")
 Combine: TypeAlias = Callable[[Result, Result], Result]
@@ -28,6 +29,10 @@ class SiteSource(Protocol):
     @property
     def site_index(self) -> SiteIndex | None:
         """The rows, if they are in this process."""
+
+    @property
+    def tiles(self) -> Tiles[SiteIndex] | None:
+        """The rows, if they are kept tile by tile elsewhere."""
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
@@ -119,6 +124,8 @@ class LocalRows:
 class LocalSites:
     """Sites merged from an index of the rows, mapped by threads."""
 
+    tiles = None
+
     def __init__(
         self,
         site_index: SiteIndex,
@@ -163,7 +170,7 @@ class LocalSites:
 class SampledSites:
     """A few sites gathered in this process, on which an estimate can burn in."""
 
-    site_index = None
+    site_index = tiles = None
 
     def __init__(self, sites: Sites, contrasts: Contrasts, workers: Workers) -> None:
         self._sites, self._contrasts, self._workers = sites, contrasts, workers

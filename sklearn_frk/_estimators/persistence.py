@@ -8,10 +8,10 @@ import numpy as np
 
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
-from .._kriging.neighbourhoods import WIDER
 from .._model.anisotropy import logarithm
 from .._model.fine_scale.fine_scale import FineScale
 from .._model.fine_scale.matern import MaternFineScale
+from .._model.fine_scale.ordering import WIDER
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.likelihoods.gaussian import Gaussian
 from .._model.likelihoods.likelihood import Likelihood

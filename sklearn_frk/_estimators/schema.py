@@ -16,12 +16,14 @@ from .._data.learner import Learner
 from .._data.response import Response
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
+from .._data.sites import Sites
 from .._data.surface import VarianceSurface
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 from .._model.fine_scale.correlation import Correlation, Height
-from .._model.fine_scale.matern import MaternFineScale, Neighbours
+from .._model.fine_scale.matern import MaternFineScale
+from .._model.fine_scale.ordering import Neighbours
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.likelihoods.gaussian import Gaussian
 from .._model.likelihoods.variational import Variational
@@ -74,7 +76,8 @@ RECORDS = {
     "plane": _record(Plane, "lower upper scales origin"),
     "posterior": _record(
         Posterior,
-        "model design prior beta beta_root eta coupling precision catalogue spans",
+        "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
+        "n_unkept",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),
@@ -84,6 +87,7 @@ RECORDS = {
         Response, "family exposure mean_y is_all_zero is_binary has_working_rows deflation offsets"
     ),
     "rows": _record(Rows, "X y weight v_fine"),
+    "sites": _record(Sites, "keys points table weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),
     "support": _record(Support, "geometry crs time_kind n_knots"),

@@ -52,8 +52,6 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if columns.response is not None:
         link = type(FAMILIES[columns.response.family].link).__name__.lower()
         notes.append(f"Coefficients and variances are on the {link} scale.")
-    elif getattr(model, "fine_scale", "auto") == "auto" and posterior.site_index is None:
-        notes.append("The fine scale is white, since a model fitted on Dask keeps no rows.")
     if (transform := columns.transform) is not None:
         fit[2:2] = [["family", BOX_COX], ["power", f"{transform.power:g}"]]
         notes.append("Coefficients and variances are those of that power of y; 0 is the log.")

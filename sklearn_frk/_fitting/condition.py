@@ -1,7 +1,12 @@
 """From a model and data to the posterior. Nothing is decided here."""
 
+from dataclasses import replace
+
 from .._kriging.neighbourhoods import spans_of
 from .._kriging.posterior import Posterior
+from .._model.fine_scale.correlated import CorrelatedSummariser
+from .._model.fine_scale.fine_scale import Summariser
+from .._model.fine_scale.tiles import TiledSummariser
 from .._model.model import Model
 from .objective import Objective
 
@@ -29,8 +34,25 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         solution.smoothed[:, : len(solution.beta)].copy(),
         solution.precision,
         None if site_index is None else site_index.detached(),
-        spans_of(solved.summariser),
     )
-    if posterior.fine_field is None:  # otherwise prediction needs a wider pattern
+    if model.nugget.correlation is None:  # otherwise prediction needs a wider pattern
         vars(posterior)["factor"] = solution.factor
-    return posterior, solved.value
+        return posterior, solved.value
+    return _with_sites(posterior, solved.summariser, objective), solved.value
+
+
+def _with_sites(
+    posterior: Posterior, summariser: Summariser | None, objective: Objective
+) -> Posterior:
+    """Give a correlated δ the sites that it is kriged from, unless it has their rows."""
+    if isinstance(summariser, TiledSummariser):
+        sites, widths = summariser.coarsest()
+        n_unkept = objective.observations.totals.n_sites - len(sites)
+        posterior = replace(posterior, n_unkept=n_unkept, tiles=summariser.tiles)
+    else:
+        assert isinstance(summariser, CorrelatedSummariser)
+        sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
+        if posterior.site_index is None and posterior.surface is not None:
+            sites = objective.observations.gathered()  # kriging gives them the local variance
+    kept_sites = sites if posterior.site_index is None else None
+    return replace(posterior, spans=spans_of(sites, widths), kept_sites=kept_sites)

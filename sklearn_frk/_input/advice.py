@@ -27,9 +27,9 @@ def on_data(observations: Observations, settings: Settings, names: Sequence[Any]
     _on_degrees(observations.design.columns, names)
     _on_field_scales(observations)
     _on_stray_times(observations)
-    if (index := observations.source.site_index) is not None and index.n_copies:
+    if n_copies := observations.n_copies:
         warn(
-            f"{index.n_copies} rows repeat the value of a site right beside them, and are left out "
+            f"{n_copies} rows repeat the value of a site right beside them, and are left out "
             "as copies of one reading: they would pass as proof that there is no noise. If they "
             "are separate readings, give them that site's coordinates."
         )

@@ -13,6 +13,7 @@ from .pointwise import chunk_floats, require_room
 from .posterior import Posterior
 from .remainders import Remainders
 from .targets import Remainder, Targets, targets_at
+from .tiles import around
 
 _SOLVE_FLOATS = 2**23  # in the right-hand sides of one solve
 
@@ -32,6 +33,7 @@ def covariance(
         "sample_y for whole fields.",
     )
     X, nodes = read(places.X, slice(None)), places.spread(posterior)
+    posterior = around(posterior, nodes.X)
     if nodes.averaging is None:
         targets = targets_at(posterior, X, v_fine)
         remainders = Remainders(posterior, places, [targets.remainder])
@@ -71,6 +73,7 @@ def sample(
         f"sample_y with n_samples={n_samples:,} on {count:,} points",
         "Draw them in batches, each with its own random_state.",
     )
+    posterior = around(posterior, X)
     white_beta = random.standard_normal((len(posterior.beta), width))
     eta_errors = posterior.factor.colour(random.standard_normal((order, width)))
 
@@ -106,7 +109,7 @@ def block_means(
         "Predict a few blocks at a time, or use fewer points.",
     )
     nodes = places.spread(posterior)
-    averaging = nodes.onto_nodes(averaging)
+    posterior, averaging = around(posterior, nodes.X), nodes.onto_nodes(averaging)
     blocks, parts = _averaged(posterior, nodes, averaging, v_fine, with_variance, workers)
     if not with_variance:
         return blocks.mean(posterior), np.empty(0)
@@ -145,5 +148,5 @@ def _remainder_floats(posterior: Posterior, count: int) -> int:
     """What the remainders of so many targets need together."""
     if (field := posterior.fine_field) is None:
         return 16 * count
-    n_places = count + min(count * field.n_neighbours, len(field.spans))
+    n_places = count + min(count * field.n_neighbours, len(field.spans) + posterior.n_unkept)
     return 12 * field.n_neighbours * count + 100 * n_places

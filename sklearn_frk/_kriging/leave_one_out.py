@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
-from .._linalg import rows_from
-from .._model.fine_scale.averages import Averages
+from .._model.fine_scale.correlated import whitening
 from .._model.fine_scale.matern import MaternFineScale
 from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
@@ -100,13 +99,11 @@ def leave_one_out(
 
 def _whitening(posterior: Posterior) -> Sparse:
     """The matrix A of the fit, for which A'A is the precision of δ + ε at the sites."""
-    delta, local = posterior.model.fine_scale, posterior.local_kriging
-    assert isinstance(delta, MaternFineScale)
-    sites, correlation = local.sites, local.field.correlation
-    points = correlation.points(posterior.design, sites.points, sites.table)
-    neighbours = delta.neighbours.ordering(points, SERIAL).neighbours
-    field = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
-    return rows_from(neighbours, field.conditionals(local.places, neighbours)[0], len(sites))
+    model, design, sites = posterior.model, posterior.design, posterior.sites
+    assert isinstance(model.fine_scale, MaternFineScale)
+    rule = model.fine_scale.neighbours
+    neighbours = rule.ordering(rule.ranking(design, sites), SERIAL).neighbours
+    return whitening(design, model.nugget, sites.scaled(posterior.surface), neighbours)
 
 
 def _in_the_fits_own_terms(posterior: Posterior, A: Sparse, keys: Array) -> tuple[Array, ...]:

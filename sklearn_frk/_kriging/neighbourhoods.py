@@ -12,15 +12,14 @@ from .._data.supports import Nodes, Supports, joined
 from .._data.surface import VarianceSurface
 from .._model.fine_scale import kernels
 from .._model.fine_scale.averages import Averages
-from .._model.fine_scale.correlated import CorrelatedSummariser
 from .._model.fine_scale.correlation import Correlation
-from .._model.fine_scale.fine_scale import Nugget, Summariser
+from .._model.fine_scale.fine_scale import Nugget
 from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.ordering import WIDER
 from .._model.fine_scale.search import Limit, NeighbourSearch
 from .._utils.typing import Array
 from .._utils.workers import slices
 
-WIDER = 1.5  # prediction looks so much farther than the fit, since it factors M only once
 _SPAN = 4  # widths of a site's cell
 _RANGES = 4  # how far off in time a site is worth asking
 _FADING_FROM, _FADING = 0.7, 0.1  # a share of the way to the neighbourhood's edge, and a strength
@@ -57,12 +56,9 @@ class FineField:
         return cls(nugget.correlation, WIDER * delta.radius, delta.n_kriging, spans, is_stretched)
 
 
-def spans_of(summariser: Summariser | None) -> Array | None:
+def spans_of(sites: Sites, widths: Array) -> Array:
     """Favour the coarse levels, or beside a survey line every neighbour would be on it."""
-    if not isinstance(summariser, CorrelatedSummariser):
-        return None
-    ordering, supports = summariser.ordered.ordering, summariser.ordered.sites.supports
-    widths = ordering.finest * 2.0**ordering.levels
+    supports = sites.supports
     if supports is not None:  # an area and a point say different things, however close
         widths = np.maximum(widths, supports.radii.clip(supports.quadrature.spacing))
     return np.asarray(_SPAN * widths, dtype=np.float32)
@@ -75,6 +71,15 @@ class Neighbourhoods(NamedTuple):
     distances: Array
     noise: Array  # the variance of ε in each site's mean
     fading: Array  # 0 for the near sites, and rising without bound at the edge
+
+
+class Located(NamedTuple):
+    """Where some targets are."""
+
+    site: Array  # which each one is, if it is observed
+    is_observed: Array
+    points: Array
+    of_delta: Array  # the points with any height
 
 
 class Members(NamedTuple):
@@ -96,8 +101,10 @@ class LocalKriging:
         fine: float,
         noise: float,
         surface: VarianceSurface | None,
+        typical: Sites | None = None,
     ) -> None:
-        self.field, self.sites, self._fine = field, sites, fine
+        """The ``typical`` sites give the usual v_δ, if the others cover only part of the map."""
+        self.field, self.sites, self._design, self._fine = field, sites, design, fine
         scaled = (sites[run].scaled(surface) for run in slices(len(sites), CHUNK_ROWS))
         variances = np.hstack([[fine * part.v_fine, noise / part.weight] for part in scaled])
         points = field.correlation.points(design, sites.points, sites.table)
@@ -105,15 +112,33 @@ class LocalKriging:
         points = field.correlation.for_search(points, field.is_stretched)
         self._search = NeighbourSearch(points, spans=field.spans.astype(float) * field.breadth**0.5)
         self._log_v = np.log(sites.v_fine)
-        self._usual_log_v, self._is_even = self._log_v.mean(), not np.ptp(self._log_v)
+        typical_log_v = self._log_v if typical is None else np.log(typical.v_fine)
+        self._usual_log_v = typical_log_v.mean()
+        self._is_even = not np.ptp(np.append(self._log_v, typical_log_v))
 
-    def neighbourhoods(self, points: Array) -> Neighbourhoods:
-        """The nearest sites, which fade towards the radius and the first site that is left out."""
+    def located(self, X: Array, points: Array, regressors: Array) -> Located:
+        """Move the rows of X that are observed sites exactly onto them, in height too."""
+        sites, keys = self.sites, self._design.columns.keys(X)
+        site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
+        is_observed = sites.keys[site] == keys
+        points = np.where(is_observed[:, None], sites.points[site], points)
+        if self.field.correlation.height is not None:
+            regressors = regressors.copy()
+            regressors[is_observed] = sites.table[site[is_observed], : self._design.rank]
+        of_delta = self.field.correlation.points(self._design, points, regressors)
+        return Located(site, is_observed, points, of_delta)
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        """Give each point's neighbours and then the nearest other site, and their distances."""
         field = self.field
         count = min(field.n_neighbours, len(self.sites))
         points = field.correlation.for_search(points, field.is_stretched)
         limit = Limit(field.radius, field.correlation.n_limited)
-        found, distances = self._search.nearest(points, count + 1, field.farthest, limit=limit)
+        return self._search.nearest(points, count + 1, field.farthest, limit=limit)
+
+    def neighbourhoods(self, points: Array) -> Neighbourhoods:
+        """The nearest sites, which fade towards the radius and the first site that is left out."""
+        found, distances = self.nearest(points)
         found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
         outwards = distances / (cutoff + 1e-300)
         is_in = (found >= 0) & (outwards < 1)

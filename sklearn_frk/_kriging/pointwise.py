@@ -13,6 +13,7 @@ from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, slices
 from .posterior import Posterior
 from .targets import targets_at
+from .tiles import by_tile
 
 
 class Components(NamedTuple):
@@ -57,8 +58,8 @@ def krige(
     mean = np.empty((X.shape[0], posterior.beta.shape[1]))
     variance = np.empty(X.shape[0] * with_variance)
 
-    def fill(index: Array, chunk: Array) -> None:
-        targets = targets_at(posterior, chunk, v_fine[index], with_variance)
+    def fill(local: Posterior, index: Array, chunk: Array) -> None:
+        targets = targets_at(local, chunk, v_fine[index], with_variance)
         mean[index] = targets.mean(posterior)
         if with_variance:
             variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance
@@ -75,11 +76,11 @@ def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
     parts = Components(*np.empty((3, X.shape[0], posterior.beta.shape[1])))
     design = posterior.design
 
-    def fill(index: Array, chunk: Array) -> None:
+    def fill(local: Posterior, index: Array, chunk: Array) -> None:
         regressors = design.regressors(chunk)
         nodes = Nodes.of(design.columns.points(chunk), design.columns.supports(chunk))
         (S,) = nodes.matrices(posterior.basis)
-        targets = targets_at(posterior, chunk, np.full(len(chunk), np.nan), with_variance=False)
+        targets = targets_at(local, chunk, np.full(len(chunk), np.nan), with_variance=False)
         parts.mean[index] = regressors @ (design.least_squares + posterior.beta)
         parts.basis[index] = S @ posterior.eta
         # Term by term, so that a white δ is exactly zero at new sites.
@@ -94,11 +95,20 @@ def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
 
 
 def _for_each_chunk(
-    fill: Callable[[Array, Array], None], posterior: Posterior, X: Matrix, workers: Workers
+    fill: Callable[[Posterior, Array, Array], None],
+    posterior: Posterior,
+    X: Matrix,
+    workers: Workers,
 ) -> None:
     """Chunks are compact in space, so that each needs only a small part of the factor."""
     order = np.arange(X.shape[0])
     if len(order) > CHUNK_ROWS:
         _, order = sorted_keys(posterior.design, X, workers)
+
+    def fill_run(run: slice) -> None:
+        chunk = read(X, order[run])
+        for local, rows in by_tile(posterior, chunk):
+            fill(local, order[run][rows], chunk[rows])
+
     runs = slices(len(order), max(CHUNK_ROWS // posterior.breadth, 1))
-    list(workers.map(lambda run: fill(order[run], read(X, order[run])), runs, "predicting"))
+    list(workers.map(fill_run, runs, "predicting"))

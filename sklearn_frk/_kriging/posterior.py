@@ -1,7 +1,7 @@
 """The immutable record of a fit: all that kriging needs, and nothing of how it was reached."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,17 +11,19 @@ from .._data.design import Design
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
 from .._data.surface import VarianceSurface
+from .._data.tiling import Tiles
 from .._geometry import Sphere
 from .._geometry.quadrature import site_spacing
 from .._linalg import Cholesky, DenseCholesky, entries
 from .._model.fine_scale.matern import MaternFineScale
+from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
 from .._solver.prior import Prior
 from .._solver.sparsity import Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import slices
-from .neighbourhoods import FineField, LocalKriging
+from .neighbourhoods import FineField, LocalKriging, spans_of
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Posterior:
     precision: Matrix
     site_index: SiteIndex | None  # the training rows, which inform δ
     spans: Array | None = None  # of the sites, for the search for a correlated δ's neighbours
+    # Without the rows, a correlated δ keeps the coarsest sites, and the tiles have them all.
+    kept_sites: Sites | None = None
+    n_unkept: int = 0
+    tiles: Tiles[Tile] | None = None  # these are not saved
 
     @property
     def basis(self) -> Basis:
@@ -79,6 +85,12 @@ class Posterior:
         vars(other)["design"] = design
         return other
 
+    def among(self, sites: Sites, widths: Array) -> "Posterior":
+        """Krige δ from these sites, which stand for cells of these widths."""
+        other = replace(self, spans=spans_of(sites, widths), n_unkept=0, tiles=None)
+        vars(other).update(sites=sites, factor=self.factor)
+        return other
+
     def prior_factor(self) -> Cholesky:
         """Factor K⁻¹, which EM on noise-free data can leave singular to rounding."""
         precision = self.prior.precision
@@ -96,14 +108,14 @@ class Posterior:
     @cached_property
     def sites(self) -> Sites:
         """The training sites, which are likewise gathered when first needed."""
-        return self.training_rows("A correlated δ").gathered(self.design)
+        return self.kept_sites or self.training_rows("A correlated δ").gathered(self.design)
 
     @cached_property
     def local_kriging(self) -> LocalKriging:
         """The kriging of a correlated δ from those sites."""
         assert self.fine_field is not None
-        variances = self.model.nugget[:2]
-        return LocalKriging(self.fine_field, self.design, self.sites, *variances, self.surface)
+        given = self.fine_field, self.design, self.sites, *self.model.nugget[:2], self.surface
+        return LocalKriging(*given, typical=self.kept_sites)
 
     def unrepresented(self, points: Array, local: Array) -> Variances:
         """Give the variance that the terms have at some points, but that Sη lacks there."""
@@ -126,13 +138,16 @@ class Posterior:
         columns, index = self.design.columns, self.site_index
         if columns.quadrature is not None:
             return columns.quadrature.spacing
-        of_knots = self.knot_spacing
-        if index is None:
-            return of_knots
-        runs = slices(len(index.order), 2**13)  # each is compact in space
-        rows = np.concatenate([index.order[run] for run in runs[:: 1 + len(runs) // 16]])
-        coordinates = index.take(rows).X[:, columns.coordinates[:2]]
-        return site_spacing(coordinates, isinstance(columns.geometry.space, Sphere)) or of_knots
+        if index is not None:
+            runs = slices(len(index.order), 2**13)  # each is compact in space
+            rows = np.concatenate([index.order[run] for run in runs[:: 1 + len(runs) // 16]])
+            coordinates = index.take(rows).X[:, columns.coordinates]
+        elif self.kept_sites is not None:
+            coordinates = columns.geometry.coordinates(self.kept_sites.points)
+        else:
+            return self.knot_spacing
+        is_on_sphere = isinstance(columns.geometry.space, Sphere)
+        return site_spacing(coordinates[:, :2], is_on_sphere) or self.knot_spacing
 
     def noise_at(self, X: Array) -> Array:
         """The variance of ε in rows of weight 1."""

@@ -140,15 +140,8 @@ def _correlated(
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     local = posterior.local_kriging
-    sites, keys = local.sites, posterior.design.columns.keys(X)
-    site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
-    is_observed = sites.keys[site] == keys
-    points = np.where(is_observed[:, None], sites.points[site], at.points)
-    of_delta = points
-    if local.field.correlation.height is not None:
-        regressors = at.regressors.copy()
-        regressors[is_observed] = sites.table[site[is_observed], : posterior.design.rank]
-        of_delta = local.field.correlation.points(posterior.design, points, regressors)
+    sites = local.sites
+    site, is_observed, points, of_delta = local.located(X, at.points, at.regressors)
     near = local.neighbourhoods(of_delta)
     v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas

@@ -47,37 +47,25 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     """Whether δ can be correlated. Refuse data that need it to be, where it cannot."""
     if settings.has_white_delta:
         return False
-    is_local = data.source.site_index is not None
     is_left_to_family = data.design.columns.response and settings.fine_scale is None
-    if is_left_to_family and not (is_local and fits_in_memory(_n_floats(data))):
+    if is_left_to_family and not fits_in_memory(_n_floats(data)):
         if _is_needed(data, settings):
             warn(
                 "These rows cannot be kept in memory, so the field gets a lasting pattern and a "
                 "shared course, but no variation in space and time, or height, together. Fit fewer "
-                "rows on NumPy arrays, or accept this with fine_scale='white'."
+                "rows, or accept this with fine_scale='white'."
             )
         return False
     if not _is_needed(data, settings):
-        return is_local and (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
-    if not is_local and settings.fine_scale is None:
-        raise ValueError(
-            "Variation in both space and time, or height, is predicted from the training rows "
-            "nearby, and a model fitted on Dask keeps no rows. Fit on NumPy or memory-mapped "
-            "arrays, or use fine_scale='white' for a lasting pattern and a shared course alone."
-        )
-    require_rows(data, "fine_scale='matern'", "Use fine_scale='white'")
+        return (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
+    require_room(data, "fine_scale='matern'", "Use fine_scale='white'")
     return True
 
 
-def require_rows(data: Observations, request: str, remedy: str) -> None:
-    """Refuse a correlated δ if the sites cannot be held in this process."""
-    if data.source.site_index is None:
-        raise ValueError(
-            f"{request} predicts from the training rows near each place, and a model fitted on "
-            f"Dask keeps no rows. {remedy}, or fit on NumPy or memory-mapped arrays."
-        )
+def require_room(data: Observations, request: str, remedy: str) -> None:
+    """Refuse a correlated δ if this process would have to hold more sites than it can."""
     request = f"{request} on {data.totals.n_sites:,} sites"
-    require_memory(_n_floats(data), request, f"{remedy}, or fit regions separately.")
+    require_memory(_n_floats(data), request, f"{remedy}, or {_for_more_sites(data)}.")
 
 
 def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
@@ -103,8 +91,8 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     if not fits_in_memory(_n_floats(data)):
         warn(
             f"The data have detail finer than the knots, but {data.totals.n_sites:,} sites are too "
-            "many for a correlated fine scale, so it counts as noise. Fit regions separately to "
-            "keep it."
+            "many for a correlated fine scale, so it counts as noise. To keep it, "
+            f"{_for_more_sites(data)}."
         )
         return False
     return True
@@ -186,9 +174,18 @@ def _is_needed(data: Observations, settings: Settings) -> bool:
 
 
 def _n_floats(data: Observations) -> float:
-    n_sites = data.totals.n_sites
+    """Count what a correlated δ takes in this process. A family's working values are all here."""
+    is_elsewhere = data.is_tiled and data.design.columns.response is None
+    n_sites = len(data.sample) if is_elsewhere else data.totals.n_sites
     for_derivatives = min(n_sites, 50_000) * 30 * data.n_fields
     return float(n_sites * (45 + 3 * data.sample.table.shape[1]) + for_derivatives)
+
+
+def _for_more_sites(data: Observations) -> str:
+    columns = data.design.columns
+    if columns.response or columns.quadrature or columns.learner or data.is_tiled:
+        return "fit regions separately"
+    return "pass X and y as Dask arrays, with dask.array.from_array"
 
 
 def _scales(data: Observations, near: float) -> Scales:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
-from ..._kriging.neighbourhoods import WIDER
+from ..._model.fine_scale.ordering import WIDER
 from ..._model.likelihoods.gaussian import Gaussian
 from ..._model.model import ANISOTROPY, Model
 from ..._model.parameters import Parameter

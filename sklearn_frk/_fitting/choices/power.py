@@ -65,8 +65,7 @@ def some_readings(data: Observations) -> Rows:
     columns, keys = data.design.columns, data.runs(_MOST_ROWS).keys
     stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * _MOST_ROWS)
     parts = data.source.reduce_rows(partial(_at_sites, columns, keys, stride), operator.add)
-    rows = Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-    (rows,) = _at_sites(columns, keys, 1, rows)
+    (rows,) = _at_sites(columns, keys, 1, Rows.joined(parts))
     # Copies would predict each other perfectly, but zeros tie by nature.
     return rows.take(np.flatnonzero(first_of_runs(rows.fingerprints()) | (rows.y[:, 0] == 0)))
 

@@ -9,13 +9,16 @@ from ..._data.observations import Observations
 from ..._geometry import Extended, Geometry
 from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
 from ..._model.anisotropy import stretches
-from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale, Neighbours
+from ..._model.fine_scale.correlated import CorrelatedSummariser
+from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale
+from ..._model.fine_scale.ordering import Neighbours
+from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn
 from ..objective import Objective
 from ..settings import Settings
-from .fine_scale import require_rows
+from .fine_scale import require_room
 from .pilot import Pilot
 from .semivariogram import ShortLags
 from .starts import with_family
@@ -29,7 +32,7 @@ _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
 
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
     """Hold what is given, and start the rest from a pilot fit."""
-    require_rows(data, "A Variogram", "Use covariance='matern'")
+    require_room(data, "A Variogram", "Use covariance='matern'")
     pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
     if variogram.smoothness is None:
         model = pilot.best().model
@@ -44,9 +47,15 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     delta, nugget, data = model.fine_scale, model.nugget, objective.observations
     assert isinstance(delta, MaternFineScale)
     summariser = objective.settle(model).evaluation.solved.summariser
-    assert summariser is not None
-    spans, sites = spans_of(summariser), summariser.observations.gathered()
     probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
+    if isinstance(summariser, TiledSummariser):  # one tile has to speak for all
+        tile, index = max(summariser.tiles.tiling.members(probes).items(), key=lambda t: len(t[1]))
+        ((sites, widths),) = summariser.tiles.ask(lambda own, _: own[:2], {tile: None})
+        probes, last = probes[index], last[index]
+    else:
+        assert isinstance(summariser, CorrelatedSummariser)
+        sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
+    spans = spans_of(sites, widths)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)
         field = FineField.of(delta, nugget, spans)

@@ -1,5 +1,6 @@
 """Sources of rows and sites whose passes run on Dask's workers."""
 
+import operator
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
@@ -9,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.design import Design
+from ..._data.design import Columns, Design
 from ..._data.rows import Rows
+from ..._data.site_index import SiteIndex
 from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, Found, LocalRows, LocalSites, Result
 from ..._data.surface import VarianceSurface
+from ..._data.tiling import Census, Tiles, Tiling
 from ..._utils.typing import Array
-from ..._utils.workers import SERIAL, fold, single_blas_thread
+from ..._utils.workers import SERIAL
 from ..features import TimeColumn, features
 from ..rows import training_rows
 from .partitions import partitions
+from .tiles import DaskTiles, combined, shuffled, task
 
 
 class DaskRows:
@@ -34,12 +38,7 @@ class DaskRows:
         self, function: Callable[[Rows], Result], combine: Combine[Result]
     ) -> Result:
         """Apply a function to each partition, and combine the results on the workers."""
-        from dask.delayed import delayed
-
-        # Wrapped, lest Dask look for collections inside the arguments.
-        task = delayed(partial(_on_partition, function, self._time, self._left_out), traverse=False)
-        join = delayed(partial(_join, combine), traverse=False)
-        result: Result | None = fold((task(*part) for part in self._partitions), join).compute()
+        result: Result | None = combined(self._lazily(function), combine).compute()
         if result is None:
             raise ValueError(
                 "X has no rows with a positive sample_weight: all are zero, or it is empty."
@@ -51,8 +50,11 @@ class DaskRows:
         return self.over_partitions(partial(_reduce_rows, function, combine), combine)
 
     def sites(self, design: Design) -> "DaskSites":
-        """Merge the rows into sites within each partition."""
-        return DaskSites(self, design)
+        """Shuffle the rows into tiles of space, so that all those of a site come together."""
+        tiling = Tiling(self.reduce(partial(Census.of, design.columns), operator.add))
+        by_tile = shuffled(self._lazily(partial(_by_tile, design.columns, tiling)), tiling.n_tiles)
+        indices = list(map(task(partial(_indexed, design)), by_tile))
+        return DaskSites(DaskTiles[SiteIndex](tiling, indices), design)
 
     def find(self, fingerprints: Array) -> Found:
         """Find the rows that have any of some fingerprints."""
@@ -64,36 +66,40 @@ class DaskRows:
         fewer._left_out = found.fingerprints
         return fewer
 
+    def _lazily(self, function: Callable[[Rows], Any]) -> list[Any]:
+        on_partition = task(partial(_on_partition, function, self._time, self._left_out))
+        return [on_partition(*part) for part in self._partitions]
+
 
 class DaskSites:
-    """Sites merged on the workers."""
+    """Sites that are merged on the workers, from an index of each tile's rows."""
 
     site_index = None
+    tiles: Tiles[SiteIndex]
 
     def __init__(
-        self, rows: DaskRows, design: Design, surface: VarianceSurface | None = None
+        self, tiles: Tiles[SiteIndex], design: Design, surface: VarianceSurface | None = None
     ) -> None:
-        self._rows, self._design, self._surface = rows, design, surface
+        self.tiles, self._design, self._surface = tiles, design, surface
 
     def scaled(self, surface: VarianceSurface) -> "DaskSites":
         """Give the same sites a local variance."""
-        return DaskSites(self._rows, self._design, surface)
+        return DaskSites(self.tiles, self._design, surface)
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
         """Make one pass over the sites."""
-        return self._on_each_partition(methodcaller("reduce", function, combine), combine)
+        return self._on_each_tile(methodcaller("reduce", function, combine), combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows, in the order of their sites within each partition."""
-        return self._on_each_partition(methodcaller("reduce_rows", function, combine), combine)
+        """Make one pass over the rows, in the order of their sites within each tile."""
+        return self._on_each_tile(methodcaller("reduce_rows", function, combine), combine)
 
-    def _on_each_partition(
+    def _on_each_tile(
         self, function: Callable[[LocalSites], Result], combine: Combine[Result]
     ) -> Result:
-        on_rows = partial(_on_sites, self._design, self._surface, function)
-        return self._rows.over_partitions(on_rows, combine)
+        return self.tiles.reduce(partial(_on_sites, self._design, self._surface, function), combine)
 
 
 def _on_partition(
@@ -107,22 +113,15 @@ def _on_partition(
 ) -> Result | None:
     if not X.shape[0]:
         return None
-    with single_blas_thread():
-        rows = training_rows(features(X, time=time), y, sample_weight, v_fine)
-        if len(left_out):
-            rows = replace(rows, weight=np.array(rows.weight))
-            rows.weight[_find(left_out, rows).positions] = 0
-        return function(rows)
+    rows = training_rows(features(X, time=time), y, sample_weight, v_fine)
+    if len(left_out):
+        rows = replace(rows, weight=np.array(rows.weight))
+        rows.weight[_find(left_out, rows).positions] = 0
+    return function(rows)
 
 
 def _find(fingerprints: Array, rows: Rows) -> Found:
     return LocalRows(rows, SERIAL).find(fingerprints)
-
-
-def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:
-    if first is None or second is None:
-        return second if first is None else first
-    return combine(first, second)
 
 
 def _reduce_rows(
@@ -131,13 +130,20 @@ def _reduce_rows(
     return LocalRows(rows, SERIAL).reduce(function, combine)
 
 
+def _by_tile(columns: Columns, tiling: Tiling, rows: Rows) -> dict[int, Rows]:
+    rows = rows.take(np.flatnonzero(rows.weight))
+    members = tiling.members(columns.points(rows.X))
+    return {tile: rows.take(index) for tile, index in members.items()}
+
+
+def _indexed(design: Design, parts: list[Rows]) -> SiteIndex:
+    return SiteIndex.of(Rows.joined(parts), design, SERIAL)
+
+
 def _on_sites(
     design: Design,
     surface: VarianceSurface | None,
-    function: Callable[[LocalSites], Any],
-    rows: Rows,
-) -> Any:
-    if not rows.weight.any():
-        return None
-    sites = LocalRows(rows, SERIAL).sites(design)
-    return function(sites if surface is None else sites.scaled(surface))
+    function: Callable[[LocalSites], Result],
+    index: SiteIndex,
+) -> Result:
+    return function(LocalSites(index, design, SERIAL, surface))

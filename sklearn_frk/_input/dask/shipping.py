@@ -1,4 +1,4 @@
-"""How a fitted model, which may hold many rows, reaches the tasks that predict with it."""
+"""How a large value, such as a fitted model with its rows, reaches the tasks that use it."""
 
 import pickle
 from copy import copy
@@ -10,24 +10,24 @@ _INLINE_BYTES = 2**20
 _MESSAGE_BYTES = 2**22  # one large message would stall the scheduler
 
 
-def shipped(model: Any) -> Any:
-    """A task's argument that stands for the model as it is now, whatever is fitted later."""
+def shipped(value: Any) -> Any:
+    """Give a task's argument that stands for a value as it is now, whatever is fitted later."""
     from dask.delayed import delayed
 
-    if (client := _cluster()) is not None:
+    if (client := active_cluster()) is not None:
         import cloudpickle
 
-        data = cloudpickle.dumps(model)
+        data = cloudpickle.dumps(value)
         if len(data) > _INLINE_BYTES:
             # Submitted, not scattered: scattered data die with their worker, as Dask drops spare
             # replicas, but the scheduler can run these tasks again.
             runs = slices(len(data), _MESSAGE_BYTES)
             parts = [client.submit(bytes, data[run], pure=False) for run in runs]
-            return client.submit(_load_model, *parts, pure=False)
-    return delayed(copy(model), traverse=False)
+            return client.submit(_load, *parts, pure=False)
+    return delayed(copy(value), traverse=False)
 
 
-def _cluster() -> Any:
+def active_cluster() -> Any:
     """The client that ``compute`` would use, if any."""
     from dask.base import get_scheduler
 
@@ -38,5 +38,5 @@ def _cluster() -> Any:
     return client if hasattr(client, "submit") else None
 
 
-def _load_model(*parts: bytes) -> Any:
+def _load(*parts: bytes) -> Any:
     return pickle.loads(b"".join(parts))

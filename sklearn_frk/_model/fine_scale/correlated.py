@@ -5,12 +5,15 @@ white δ, on the rows of AS and AZ.
 """
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._basis.bisquare import Basis
+from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.sites import Sites
 from ..._data.sources import Combine, Result
@@ -24,7 +27,7 @@ from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, slices
 from .averages import Averages
 from .fine_scale import Nugget, Whitened
-from .ordering import Ordering
+from .ordering import Neighbours, Ordering
 
 CHUNK_SITES = 2**14
 _KEPT_SITES = 2**17  # up to so many, the basis is kept between passes
@@ -48,23 +51,66 @@ class Chunk(NamedTuple):
         return rows_from(self.neighbours, coefficients, len(self.members))
 
 
+# A function of a chunk, its members, and S and perhaps Ṡ at them.
+OnChunk: TypeAlias = Callable[[Chunk, Sites, list[Sparse]], Result]
+
+
+def chunks_of(neighbours: Array) -> list[Chunk]:
+    """Cut some sites into chunks, given a row of neighbours for each."""
+    return [Chunk.of(run, neighbours[run]) for run in slices(len(neighbours), CHUNK_SITES)]
+
+
 class OrderedSites(NamedTuple):
     """All the sites in this process, with their neighbours."""
 
     sites: Sites
     ordering: Ordering
     chunks: list[Chunk]
-    rule: object  # by which the neighbours were chosen
+    rule: Neighbours
 
     @classmethod
-    def of(cls, sites: Sites, ordering: Ordering, rule: object) -> "OrderedSites":
-        """Cut the sites into chunks."""
-        runs = slices(len(sites), CHUNK_SITES)
-        return cls(sites, ordering, [Chunk.of(run, ordering.neighbours[run]) for run in runs], rule)
+    def of(cls, observations: Observations, rule: Neighbours) -> "OrderedSites":
+        """Gather the sites, and find their neighbours."""
+        sites = observations.gathered()
+        ordering = rule.ordering(rule.ranking(observations.design, sites), observations.workers)
+        return cls(sites, ordering, chunks_of(ordering.neighbours), rule)
 
 
-class CorrelatedSummariser:
+class VecchiaSummariser(ABC):
     """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
+
+    def __init__(
+        self, observations: Observations, rule: Neighbours, basis: Basis, with_slopes: bool
+    ) -> None:
+        self.observations, self.rule = observations, rule
+        self.basis, self.with_slopes = basis, with_slopes
+        self._latest: tuple[Nugget, Statistics] | None = None
+
+    def __call__(self, nugget: Nugget) -> Statistics:
+        """Give the statistics at a nugget."""
+        latest, data = self._latest, self.observations
+        if latest is None or latest[0] != nugget:
+            total = self.reduce(partial(_statistics, data.design, nugget), operator.add)
+            latest = self._latest = (
+                nugget,
+                total.with_contrasts(data.totals.contrasts, nugget.noise),
+            )
+        return latest[1]
+
+    def reduce_whitened(
+        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+    ) -> Result:
+        """Make one pass over the rows of AZ and AS."""
+        design, radius = self.observations.design, self.rule.radius
+        return self.reduce(partial(_on_whitened, design, nugget, radius, function), combine)
+
+    @abstractmethod
+    def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
+        """Make one pass over the chunks."""
+
+
+class CorrelatedSummariser(VecchiaSummariser):
+    """The passes over sites that are in this process, which also give δ's derivatives."""
 
     def __init__(
         self,
@@ -74,26 +120,8 @@ class CorrelatedSummariser:
         with_slopes: bool,
         kept: dict[int, list[Sparse]],
     ) -> None:
-        self.observations, self.ordered = observations, ordered
-        self.basis, self.with_slopes = basis, with_slopes
-        self.kept = kept  # S and perhaps Ṡ, by chunk
-        self._latest: tuple[Nugget, Statistics] | None = None
-
-    def __call__(self, nugget: Nugget) -> Statistics:
-        """Give the statistics at a nugget."""
-
-        def summarise(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Statistics:
-            A, _ = self._conditionals(nugget, sites, chunk.neighbours)
-            whitened = combine_rows(chunk.neighbours, A, matrices)
-            moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
-            return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
-
-        latest = self._latest
-        if latest is None or latest[0] != nugget:
-            total = fold(self.map(summarise), operator.add)
-            contrasts = self.observations.totals.contrasts
-            latest = self._latest = nugget, total.with_contrasts(contrasts, nugget.noise)
-        return latest[1]
+        super().__init__(observations, ordered.rule, basis, with_slopes)
+        self.ordered, self.kept = ordered, kept  # S and perhaps Ṡ are kept by chunk
 
     def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
         """Give the part of log σδ², log σε² and the correlation's parameters in the derivatives."""
@@ -118,12 +146,13 @@ class CorrelatedSummariser:
     def _gradient_and_responses(self, solution: Solution, nugget: Nugget) -> tuple[Array, ...]:
         """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², A's coefficients, and Au = −∂Aê − A'⁻¹∂A'Aê."""
         n_fields, inverse = solution.beta.shape[1], solution.linked_inverse()
+        design = self.observations.design
         columns = solution.left, solution.right, solution.residual
         smoothed = [solution.smoothed @ part for part in columns]
 
         def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
             S, neighbours = matrices[0], chunk.neighbours
-            A, slopes = self._conditionals(nugget, sites, neighbours, with_slopes=True)
+            A, slopes = conditionals(design, nugget, sites, neighbours, with_slopes=True)
             left, right, errors = (
                 sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
             )
@@ -150,27 +179,16 @@ class CorrelatedSummariser:
 
     def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
         """Give the whole matrix A, on the earlier neighbours or on all those around."""
-        sites, ordering = self.ordered.sites, self.ordered.ordering
+        ordering = self.ordered.ordering
         neighbours = ordering.neighbours if is_ordered else ordering.around
-        return rows_from(neighbours, self._conditionals(nugget, sites, neighbours)[0], len(sites))
+        return whitening(self.observations.design, nugget, self.ordered.sites, neighbours)
 
-    def reduce_whitened(
-        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
-    ) -> Result:
-        """Make one pass over the rows of AZ and AS."""
+    def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
+        """Make one pass over the chunks."""
+        return fold(self.map(function), combine)
 
-        def whiten(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> Result:
-            A, _ = self._conditionals(nugget, sites, chunk.neighbours)
-            (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
-            own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
-            lags = np.linalg.norm(own.points - nearest, axis=1)
-            lags[lags == 0] = self.ordered.ordering.radius  # it has no neighbour
-            return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))
-
-        return fold(self.map(whiten), combine)
-
-    def map(self, function: Callable[[Chunk, Sites, list[Sparse]], Result]) -> Iterable[Result]:
-        """Apply a function to each chunk, its members, and S and perhaps Ṡ at them."""
+    def map(self, function: OnChunk[Result]) -> Iterable[Result]:
+        """Apply a function to each chunk."""
 
         def apply(chunk: Chunk) -> Result:
             sites, matrices = self.ordered.sites[chunk.members], self.kept.get(chunk.run.start)
@@ -181,13 +199,45 @@ class CorrelatedSummariser:
 
         return self.observations.workers.map(apply, self.ordered.chunks, "pass")
 
-    def _conditionals(
-        self, nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
-    ) -> tuple[Array, Array]:
-        """The coefficients of A at a nugget, and their derivatives if asked for."""
-        correlation = nugget.correlation
-        assert correlation is not None
-        points = correlation.points(self.observations.design, sites.points, sites.table)
-        places = correlation.places(points, nugget.fine * sites.v_fine, nugget.noise / sites.weight)
-        delta = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
-        return delta.conditionals(places, neighbours, with_slopes)
+
+def whitening(design: Design, nugget: Nugget, sites: Sites, neighbours: Array) -> Sparse:
+    """Give the whole matrix A, for sites that have these neighbours."""
+    return rows_from(neighbours, conditionals(design, nugget, sites, neighbours)[0], len(sites))
+
+
+def conditionals(
+    design: Design, nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
+) -> tuple[Array, Array]:
+    """Give the coefficients of A at a nugget, and their derivatives if asked for."""
+    correlation = nugget.correlation
+    assert correlation is not None
+    points = correlation.points(design, sites.points, sites.table)
+    places = correlation.places(points, nugget.fine * sites.v_fine, nugget.noise / sites.weight)
+    delta = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
+    return delta.conditionals(places, neighbours, with_slopes)
+
+
+def _statistics(
+    design: Design, nugget: Nugget, chunk: Chunk, sites: Sites, matrices: list[Sparse]
+) -> Statistics:
+    A, _ = conditionals(design, nugget, sites, chunk.neighbours)
+    whitened = combine_rows(chunk.neighbours, A, matrices)
+    moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
+    return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
+
+
+def _on_whitened(
+    design: Design,
+    nugget: Nugget,
+    radius: float,
+    function: Callable[[Whitened], Result],
+    chunk: Chunk,
+    sites: Sites,
+    matrices: list[Sparse],
+) -> Result:
+    A, _ = conditionals(design, nugget, sites, chunk.neighbours)
+    (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
+    own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
+    lags = np.linalg.norm(own.points - nearest, axis=1)
+    lags[lags == 0] = radius  # it has no neighbour
+    return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))

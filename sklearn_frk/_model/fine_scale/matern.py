@@ -8,30 +8,15 @@ import numpy as np
 from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._utils.typing import Array
-from ..._utils.workers import Workers
 from ..parameters import Parameter, anisotropy_parameters
 from .correlated import CorrelatedSummariser, OrderedSites
 from .correlation import Correlation
 from .fine_scale import Summariser, serves
-from .ordering import Ordering
+from .ordering import Neighbours
+from .tiles import TiledSummariser
 
 FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
 _ELONGATIONS = np.exp(-5), np.exp(5)
-
-
-@dataclass(frozen=True, eq=False)
-class Neighbours:
-    """How the sites are chosen that each site is conditioned on."""
-
-    scales: Correlation  # distances count as they do in this
-    radius: float  # in space
-    count: int
-    is_stretched: bool = False  # whether distances follow H; a mesh needs the radius to be round
-
-    def ordering(self, points: Array, workers: Workers) -> Ordering:
-        """Order the sites, and find the earlier ones that each is conditioned on."""
-        points = self.scales.for_search(points, self.is_stretched)
-        return Ordering.of(points, self.count, self.radius, workers, self.scales.n_limited)
 
 
 @dataclass(frozen=True)
@@ -86,11 +71,10 @@ class MaternFineScale:
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
     ) -> Summariser:
         """Prepare the passes. The neighbours are found once, whatever the values and weights."""
+        if observations.is_tiled:
+            return TiledSummariser.of(observations, self.neighbours, basis, with_slopes, last)
         if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
-            sites = observations.gathered()
-            points = self.neighbours.scales.points(observations.design, sites.points, sites.table)
-            ordering = self.neighbours.ordering(points, observations.workers)
-            ordered = OrderedSites.of(sites, ordering, self.neighbours)
+            ordered = OrderedSites.of(observations, self.neighbours)
             return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
         if serves(last, observations, basis, with_slopes):
             return last

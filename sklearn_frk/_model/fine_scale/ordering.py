@@ -7,17 +7,44 @@ lines.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._data.design import Design
+from ..._data.sites import Sites
 from ..._utils.compiled import compiled
 from ..._utils.hashing import row_hashes
 from ..._utils.typing import Array
 from ..._utils.workers import SERIAL, Workers, slices
+from .correlation import Correlation
 from .search import Limit, NeighbourSearch
 
+WIDER = 1.5  # prediction looks so much farther than the fit, since it factors M only once
 _SEARCH_ROWS = 2**15
+
+
+class Ranking(NamedTuple):
+    """Points with their places in the order."""
+
+    points: Array
+    widths: Array  # of the cell that each stands for
+    lateness: Array  # the order is that of these numbers
+
+    @classmethod
+    def of(cls, points: Array) -> "Ranking":
+        """Rank distinct points by their widths, and at random among those of one width."""
+        random, finest = np.random.RandomState(0), _short_spacing(points)
+        # On a grid, distances tie. A fixed jitter decides, so that rounding errors do not.
+        points = points + random.uniform(-1e-3, 1e-3, points.shape) * finest
+        levels = _levels(points / finest)
+        lateness = random.random_sample(len(points)) - levels - np.log2(finest)
+        return cls(points, finest * 2.0**levels, lateness)
+
+    def take(self, index: Array) -> "Ranking":
+        """Pick some of the points."""
+        return Ranking(*(part[index] for part in self))
 
 
 @dataclass(frozen=True)
@@ -25,8 +52,7 @@ class Ordering:
     """The graph of Vecchia's approximation."""
 
     order: Array
-    levels: Array  # a point of level l stands for a cell of width ``finest`` × 2^l
-    finest: float
+    widths: Array  # of the cell that each point stands for
     radius: float
     neighbours: Array  # each point, then its neighbours, then itself again as padding
     points: Array
@@ -35,7 +61,7 @@ class Ordering:
     @classmethod
     def of(
         cls,
-        points: Array,
+        points: Array | Ranking,
         n_neighbours: int,
         radius: float,
         workers: Workers = SERIAL,
@@ -45,12 +71,8 @@ class Ordering:
 
         If ``n_axes`` is given, the radius limits only so many of the coordinates.
         """
-        count, random = len(points), np.random.RandomState(0)
-        finest = _short_spacing(points)
-        # On a grid, distances tie. A fixed jitter decides, so that rounding errors do not.
-        points = points + random.uniform(-1e-3, 1e-3, points.shape) * finest
-        levels = _levels(points / finest)
-        order = np.argsort(random.random_sample(count) - levels).astype(np.int32)
+        points, widths, lateness = points if isinstance(points, Ranking) else Ranking.of(points)
+        count, order = len(points), np.argsort(lateness).astype(np.int32)
         ranks = np.empty(count, dtype=np.int32)
         ranks[order] = np.arange(count)
 
@@ -62,7 +84,7 @@ class Ordering:
             np.copyto(neighbours[run, 1:], found, where=found >= 0)
 
         list(workers.map(fill, slices(count, _SEARCH_ROWS), "finding neighbours"))
-        return cls(order, levels, finest, radius, neighbours, points, n_axes)
+        return cls(order, widths, radius, neighbours, points, n_axes)
 
     @cached_property
     def around(self) -> Array:
@@ -77,6 +99,35 @@ class Ordering:
         solution = np.array(right, dtype=float, order="C")
         _substitute(self.order, self.neighbours, coefficients, transposed, solution)
         return solution
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """How the sites are chosen that each site is conditioned on."""
+
+    scales: Correlation  # distances count as they do in this
+    radius: float  # in space
+    count: int
+    is_stretched: bool = False  # whether distances follow H; a mesh needs the radius to be round
+
+    def ranking(self, design: Design, sites: Sites) -> Ranking:
+        """Rank sites from coarse to fine."""
+        points = self.scales.points(design, sites.points, sites.table)
+        return Ranking.of(self.scales.for_search(points, self.is_stretched))
+
+    def ordering(self, ranking: Ranking, workers: Workers) -> Ordering:
+        """Find the earlier sites that each is conditioned on."""
+        return Ordering.of(ranking, self.count, self.radius, workers, self.scales.n_limited)
+
+    def reach(self, distances: Array) -> Array:
+        """Say how far along each axis a site can inform others that lie within some distance."""
+        n_spatial = len(self.scales.axes)
+        to_search = self.scales.for_search(
+            np.eye(n_spatial + len(self.scales.elongations)), self.is_stretched
+        )
+        reach = distances[:, None] * np.linalg.norm(np.linalg.inv(to_search), axis=0)
+        reach[:, :n_spatial] = reach[:, :n_spatial].clip(max=WIDER * self.radius)
+        return np.asarray(reach)
 
 
 def _short_spacing(points: Array) -> float:

@@ -60,9 +60,8 @@ class ReadingSource:
 
     @cached_property
     def sites(self) -> Sites:
-        """All the sites, each once, although Dask may have it in several partitions."""
-        sites = self.observations.gathered()
-        return sites[np.unique(sites.keys, return_index=True)[1]]
+        """All the sites."""
+        return self.observations.gathered()
 
     @cached_property
     def _kept(self) -> list[Readings] | None:

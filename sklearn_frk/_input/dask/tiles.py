@@ -1,0 +1,151 @@
+"""Values that are kept tile by tile, and their exchange by Dask's own shuffle."""
+
+import pickle
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from ..._data.sources import Combine, Result
+from ..._data.tiling import Tiling
+from ..._utils.workers import fold, single_blas_thread
+from .shipping import active_cluster, shipped
+
+Content = TypeVar("Content")
+
+
+def task(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function lazy. It travels to a worker once, however many calls it serves."""
+    from dask.delayed import delayed
+
+    return partial(delayed(_call), shipped(function))
+
+
+def _call(function: Callable[..., Result], *arguments: Any) -> Result:
+    with single_blas_thread():
+        return function(*arguments)
+
+
+def combined(parts: list[Any], combine: Combine[Result]) -> Any:
+    """Join lazy results on the workers, and pass over those that are None."""
+    return fold(parts, task(partial(_join, combine)))
+
+
+def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return combine(first, second)
+
+
+def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
+    """Turn lazy dicts of values by destination into each destination's list, in order of origin."""
+    from dask.dataframe import from_delayed
+    from dask.delayed import delayed
+
+    frames = [delayed(_as_frame)(origin, values) for origin, values in enumerate(outgoing)]
+    frame = from_delayed(frames, _as_frame(0, {})).set_index(
+        "destination",
+        divisions=list(range(n_destinations + 1)),
+        shuffle_method=None if active_cluster() else "disk",
+    )
+    return list(map(delayed(_as_list), frame.to_delayed()))
+
+
+def _as_frame(origin: int, values: dict[int, Any] | None) -> Any:
+    import pandas as pd
+
+    values = values or {}
+    columns = {"destination": list(values), "origin": [origin] * len(values)}
+    pickles = pd.array(list(map(_pickled, values.values())), "large_binary[pyarrow]")
+    return pd.DataFrame(columns, dtype="int64").assign(value=pickles)
+
+
+def _as_list(frame: Any) -> list[Any]:
+    return list(map(pickle.loads, frame.sort_values("origin")["value"]))
+
+
+def _pickled(value: Any) -> bytes:
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+
+class DaskTiles(Generic[Content]):
+    """A cluster keeps the values, and makes them again if a worker is lost. Otherwise files do.
+
+    They are kept as bytes, whose size Dask knows, so that it moves them to disk in time.
+    """
+
+    def __init__(self, tiling: Tiling, values: list[Any]) -> None:
+        from dask.base import compute, persist
+        from dask.delayed import delayed
+
+        self.tiling, self._cluster = tiling, active_cluster()
+        self._kept: list[Any] = list(map(delayed(_pickled), values))
+        if self._cluster is None:
+            files = [_File() for _ in values]
+            compute(*map(delayed(_File.write), files, self._kept))
+            self._kept = files
+        else:
+            self._kept = list(persist(*self._kept))
+
+    def lazily(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Make a lazy function of a tile's number, from a function of its value."""
+        lazy = task(partial(_on_value, function))
+        return lambda tile, *arguments: lazy(self._kept[tile], *arguments)
+
+    @property
+    def is_available(self) -> bool:
+        """Whether the cluster, if one holds the values, is still running."""
+        return self._cluster is None or self._cluster.status == "running"
+
+    def reduce(self, function: Callable[[Content], Result], combine: Combine[Result]) -> Result:
+        """Make one pass over the tiles."""
+        parts = list(map(self.lazily(function), range(self.tiling.n_tiles)))
+        result: Result = self._computed([combined(parts, combine)])[0]
+        return result
+
+    def ask(
+        self, function: Callable[[Content, Any], Result], arguments: dict[int, Any]
+    ) -> list[Result]:
+        """Apply a function to some tiles, each with an argument of its own."""
+        return self._computed(list(map(self.lazily(function), arguments, arguments.values())))
+
+    def exchange(
+        self,
+        send: Callable[[Content], dict[int, Any]],
+        receive: Callable[[Content, list[Any]], Result],
+    ) -> "DaskTiles[Result]":
+        """Let each tile send something to others, and make a new value with what it is sent."""
+        tiles = range(self.tiling.n_tiles)
+        received = shuffled(list(map(self.lazily(send), tiles)), len(tiles))
+        return DaskTiles(self.tiling, list(map(self.lazily(receive), tiles, received)))
+
+    def _computed(self, results: list[Any]) -> list[Any]:
+        from dask.base import compute
+
+        return list(compute(*results, scheduler=self._cluster))
+
+
+def _on_value(function: Callable[..., Result], kept: "bytes | _File", *arguments: Any) -> Result:
+    return function(pickle.loads(kept if isinstance(kept, bytes) else kept.read()), *arguments)
+
+
+class _File:
+    """A temporary file, which lasts as long as this object does in the process that made it."""
+
+    def __init__(self) -> None:
+        from dask import config
+
+        folder = tempfile.mkdtemp(
+            prefix="sklearn-frk-", dir=config.get("temporary_directory", None)
+        )
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self._path = Path(folder, "tile")
+
+    def write(self, data: bytes) -> None:
+        self._path.write_bytes(data)
+
+    def read(self) -> bytes:
+        return self._path.read_bytes()

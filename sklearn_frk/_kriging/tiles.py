@@ -1,0 +1,73 @@
+"""The sites that some targets are kriged from, fetched from the tiles that keep them."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._data.design import Design
+from .._data.rows import CHUNK_ROWS, read
+from .._data.sites import Sites
+from .._data.tiling import Tiles
+from .._model.fine_scale.tiles import Tile
+from .._utils.typing import Array, Matrix
+from .._utils.warning import warn
+from .._utils.workers import fold, slices
+from .neighbourhoods import FineField, LocalKriging, spans_of
+from .posterior import Posterior
+
+
+def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
+    """Give the tiles if there are any, and warn if they have been lost."""
+    if posterior.tiles is not None and posterior.tiles.is_available:
+        return posterior.tiles
+    if posterior.n_unkept:
+        n_kept = len(posterior.sites)
+        power = ", power=model.power_" * (posterior.design.columns.transform is not None)
+        warn(
+            f"This model has {n_kept:,} of the {n_kept + posterior.n_unkept:,} sites that it was "
+            "fitted to on Dask, since it was saved or copied, or its cluster has closed. So its "
+            "maps lack the finest detail, and the standard errors allow for that. To give it all "
+            f"its rows again, call model.set_params(covariance=model.covariance_{power}).fit(X, y)."
+        )
+    return None
+
+
+def by_tile(posterior: Posterior, X: Array) -> list[tuple[Posterior, Array | slice]]:
+    """Group the rows of X, each group with a posterior that has the sites near it."""
+    if (tiles := available_tiles(posterior)) is None:
+        return [(posterior, slice(None))]
+    return [(posterior.among(*near), rows) for rows, near in _fetched(posterior, tiles, X)]
+
+
+def around(posterior: Posterior, X: Matrix) -> Posterior:
+    """Give one posterior that has the sites near all the rows of X."""
+    if (tiles := available_tiles(posterior)) is None:
+        return posterior
+    _, near = zip(*_fetched(posterior, tiles, read(X, slice(None))), strict=True)
+    parts, widths = zip(*near, strict=True)
+    sites = fold(parts, operator.add)
+    _, first = np.unique(sites.keys, return_index=True)
+    return posterior.among(sites[first], np.concatenate(widths)[first])
+
+
+def _fetched(
+    posterior: Posterior, tiles: Tiles[Tile], X: Array
+) -> list[tuple[Array, tuple[Sites, Array]]]:
+    design, field = posterior.design, posterior.fine_field
+    assert field is not None
+    members = tiles.tiling.members(design.columns.points(X))
+    near = partial(_near, design, replace(field, spans=np.zeros(0)))
+    found = tiles.ask(near, {tile: X[rows] for tile, rows in members.items()})
+    return list(zip(members.values(), found, strict=True))
+
+
+def _near(design: Design, field: FineField, tile: Tile, X: Array) -> tuple[Sites, Array]:
+    field = replace(field, spans=spans_of(tile.sites, tile.widths))
+    kriging = LocalKriging(field, design, tile.sites, 1.0, 1.0, None)
+    is_used = np.zeros(len(tile.sites), bool)
+    for run in slices(len(X), CHUNK_ROWS // field.breadth):
+        located = kriging.located(X[run], design.columns.points(X[run]), design.regressors(X[run]))
+        is_used[located.site] = is_used[kriging.nearest(located.of_delta)[0]] = True
+    return tile.sites[np.flatnonzero(is_used)], tile.widths[is_used]

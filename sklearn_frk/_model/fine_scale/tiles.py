@@ -1,0 +1,147 @@
+"""The passes for a correlated δ, over sites that are kept tile by tile.
+
+Each site is ranked in its own tile, and is copied to the *rim* of every other tile that is near, as
+measured in its own width. So a rim is dense at the border and thins out with distance, as the
+neighbours of a site do. All tiles keep to one order, and so A is still triangular.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._basis.bisquare import Basis
+from ..._data.design import Design
+from ..._data.observations import Observations
+from ..._data.site_index import SiteIndex
+from ..._data.sites import Sites
+from ..._data.sources import Combine, Result
+from ..._data.surface import VarianceSurface
+from ..._data.tiling import Tiles, Tiling
+from ..._solver.derivatives import ErrorScore
+from ..._solver.solution import Solution
+from ..._utils.typing import Array, Sparse
+from ..._utils.workers import SERIAL, fold
+from .correlated import Chunk, OnChunk, VecchiaSummariser, chunks_of
+from .fine_scale import Nugget, Summariser, serves
+from .ordering import Neighbours, Ranking
+
+_RIM_WIDTHS = 12  # from farther off, a site is hardly ever among a target's neighbours
+
+
+class Tile(NamedTuple):
+    """The sites of a tile and of its rim, in the order of their keys."""
+
+    sites: Sites
+    widths: Array
+    own: Array  # the positions of those that are not of the rim
+    lateness: Array  # of those
+    chunks: list[Chunk]  # of those
+
+
+class _Ranked(NamedTuple):
+    sites: Sites
+    ranking: Ranking
+
+    @classmethod
+    def of(cls, design: Design, rule: Neighbours, index: SiteIndex) -> "_Ranked":
+        sites = index.gathered(design)
+        return cls(sites, rule.ranking(design, sites))
+
+    def take(self, index: Array) -> "_Ranked":
+        return _Ranked(self.sites[index], self.ranking.take(index))
+
+    def joined(self, other: "_Ranked") -> "_Ranked":
+        parts = map(np.concatenate, zip(self.ranking, other.ranking, strict=True))
+        return _Ranked(self.sites + other.sites, Ranking(*parts))
+
+
+class TiledSummariser(VecchiaSummariser):
+    """δ's parameters must be held, since their derivatives do not add over tiles."""
+
+    tiles: Tiles[Tile]
+
+    @classmethod
+    def of(
+        cls,
+        observations: Observations,
+        rule: Neighbours,
+        basis: Basis,
+        with_slopes: bool,
+        last: Summariser | None,
+    ) -> "TiledSummariser":
+        """Give each tile its rim and find the neighbours, unless the last passes have done so."""
+        summariser, rows = cls(observations, rule, basis, with_slopes), observations.source.tiles
+        assert rows is not None
+        if isinstance(last, TiledSummariser) and last.rule is rule:
+            summariser.tiles = last.tiles
+            return last if serves(last, observations, basis, with_slopes) else summariser
+        given = observations.design, rule
+        summariser.tiles = rows.exchange(
+            partial(_rims, *given, rows.tiling), partial(_tile, *given)
+        )
+        return summariser
+
+    def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
+        """Make one pass over the chunks of every tile."""
+        given = self.basis, self.with_slopes, self.observations.surface
+        return self.tiles.reduce(partial(_over_chunks, *given, function, combine), combine)
+
+    def coarsest(self) -> tuple[Sites, Array]:
+        """Gather as many of the earliest sites as the sample has, with their widths."""
+        earliest = partial(_earliest, len(self.observations.sample))
+        sites, ranking = self.tiles.reduce(
+            partial(_of_own_sites, earliest), lambda one, other: earliest(one.joined(other))
+        )
+        order = sites.keys.argsort()
+        return sites[order], ranking.widths[order]
+
+    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+        """Refuse to differentiate."""
+        raise NotImplementedError("A correlated δ is estimated on a sample of the tiles' sites.")
+
+    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+        """Refuse to gather A."""
+        raise NotImplementedError("No one process holds all the tiles.")
+
+
+def _rims(design: Design, rule: Neighbours, tiling: Tiling, index: SiteIndex) -> dict[int, _Ranked]:
+    ranked = _Ranked.of(design, rule, index)
+    points, reach = ranked.sites.points, rule.reach(_RIM_WIDTHS * ranked.ranking.widths)
+    own = next(iter(tiling.members(points[:1])))
+    near = tiling.members(points, reach)
+    return {tile: ranked.take(members) for tile, members in near.items() if tile != own}
+
+
+def _tile(design: Design, rule: Neighbours, index: SiteIndex, rims: list[_Ranked]) -> Tile:
+    ranked = _Ranked.of(design, rule, index)  # again, which is cheaper than to keep it
+    both = ranked.joined(fold(rims, _Ranked.joined)) if rims else ranked
+    order = both.sites.keys.argsort()
+    (sites, ranking), own = both.take(order), np.flatnonzero(order < len(ranked.sites))
+    chunks = chunks_of(rule.ordering(ranking, SERIAL).neighbours[own])
+    return Tile(sites, ranking.widths, own, ranking.lateness[own], chunks)
+
+
+def _over_chunks(
+    basis: Basis,
+    with_slopes: bool,
+    surface: VarianceSurface | None,
+    function: OnChunk[Result],
+    combine: Combine[Result],
+    tile: Tile,
+) -> Result:
+    def apply(chunk: Chunk) -> Result:
+        sites = tile.sites[chunk.members].scaled(surface)
+        return function(chunk, sites, sites.nodes.matrices(basis, with_slopes))
+
+    return fold(map(apply, tile.chunks), combine)
+
+
+def _of_own_sites(function: Callable[[_Ranked], _Ranked], tile: Tile) -> _Ranked:
+    sites = tile.sites[tile.own]
+    return function(_Ranked(sites, Ranking(sites.points, tile.widths[tile.own], tile.lateness)))
+
+
+def _earliest(count: int, ranked: _Ranked) -> _Ranked:
+    return ranked.take(np.lexsort([ranked.sites.keys, ranked.ranking.lateness])[:count])

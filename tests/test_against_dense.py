@@ -42,6 +42,7 @@ def assert_agrees(model, X, y, new, weight=None, v_fine=None):
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.mostly_slow
 def test_every_geometry_with_unequal_variances(form, geometry):
     X, y, options = make_case(geometry, n=330)
     weight, v_fine = unequal(300)

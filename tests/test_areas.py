@@ -69,6 +69,7 @@ def on_sphere(shapes):
 
 
 @pytest.mark.parametrize("setting", ["plane", "date line", "time"])
+@pytest.mark.mostly_slow
 def test_every_result_is_that_of_dense_kriging_on_the_same_nodes(setting, all_neighbours):
     shapes, y, weight = survey()
     X, new = (
@@ -121,6 +122,7 @@ def test_the_gradient_of_the_likelihood_of_areas():
 
 
 @pytest.mark.parametrize("summed", [True, False])
+@pytest.mark.mostly_slow
 def test_a_model_of_points_predicts_areas_as_dense_kriging_does(summed, monkeypatch):
     for name in () if summed else ("_SUMMED_TARGETS", "_SUMMED_PLACES"):
         monkeypatch.setattr(f"sklearn_frk._kriging.remainders.{name}", 0)
@@ -262,6 +264,7 @@ def test_an_area_beyond_the_knots_is_as_uncertain_as_its_points():
 
 
 @pytest.mark.parametrize("estimator", [FRKClassifier, GeneralizedFRKRegressor])
+@pytest.mark.mostly_slow
 def test_a_latent_model_averages_its_mean_response_over_an_area(estimator):
     rng = np.random.default_rng(0)
     points = GeoSeries(shapely.points(X := rng.uniform(0, 10, (300, 2))))

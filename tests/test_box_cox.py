@@ -29,6 +29,7 @@ def box_cox(**options):
 
 
 @pytest.mark.parametrize("power", [0, 0.5, 1])
+@pytest.mark.mostly_slow
 def test_against_the_dense_model_and_plain_quadrature(power):
     X, y, options = make_case("region", n=230, noise=1.2)
     y, new, X = np.exp(y[:200] / 4), X[200:], X[:200]
@@ -75,6 +76,7 @@ def crps(model, X, y):
 
 
 @pytest.mark.filterwarnings("ignore:y is never negative")
+@pytest.mark.mostly_slow
 def test_it_beats_the_gaussian_fit_and_is_calibrated(fit):
     model, kind, X, y, new, truth = fit
     assert model.power_ in {"lognormal": (0,), "rain": (0.25, 0.5)}[kind]
@@ -93,6 +95,7 @@ def test_the_chance_of_exceeding_a_limit(fit):
         assert chance[group].mean() == pytest.approx(np.mean(truth[group] > limit), abs=0.08)
 
 
+@pytest.mark.mostly_slow
 def test_samples_blocks_polygons_and_grids_agree_with_the_means(fit):
     model, _, _, y, new, _ = fit
     mean, std = model.predict(new[:200], return_std=True)
@@ -170,6 +173,7 @@ def test_the_scale_of_the_weights_plays_no_part(fit):
 
 @pytest.mark.filterwarnings("ignore:.*identical to another")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.mostly_slow
 def test_many_readings_at_each_gauge(seed):
     rng = np.random.default_rng(seed)
     X = np.tile(rng.uniform(0, 10, (60, 2)), (20, 1))

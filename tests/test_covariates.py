@@ -97,6 +97,7 @@ def test_a_learner_that_knows_stations_by_heart_does_no_harm():
 
 
 @pytest.mark.parametrize("family", ["poisson", "box_cox", "classes"])
+@pytest.mark.mostly_slow
 def test_the_other_estimators(family):
     rng = np.random.default_rng(0)
     model, y = GeneralizedFRKRegressor(family=family), rng.poisson(np.exp(FIELD / 2))
@@ -179,6 +180,7 @@ def test_a_covariate_that_acts_linearly_is_no_axis():
 
 
 @pytest.mark.usefixtures("all_neighbours")
+@pytest.mark.slow
 def test_delta_along_a_covariate_agrees_with_dense_algebra():
     rows, y = hills(130)
     model = FRKRegressor(n_knots=40, local_variance=False).fit(rows[:110], y[:110])

@@ -41,6 +41,7 @@ def kriged(model, *data, places=NEW):
     return model.fit(*data).predict(places, return_std=True)
 
 
+@pytest.mark.mostly_slow
 def test_arrays_in_any_chunks(model):
     on_dask = kriged(model, da.from_array(X, chunks=(500, 2)), da.from_array(Y, chunks=170))
     assert_allclose(on_dask, kriged(model, X, Y), atol=1e-7)
@@ -84,11 +85,13 @@ def test_samples_and_patches_do_not_depend_on_the_partitions():
     )
 
 
-def test_sites_that_repeat_across_partitions(form):
+def test_sites_that_repeat_across_partitions_merge(model, monkeypatch):
+    monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 400)
     X, hidden, _ = make_case(n=100, noise=0)
-    y = np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)
-    model = FRKRegressor(covariance=form, method="em", tol=0.1, fine_scale="white")
-    assert model.fit(da.from_array(np.tile(X, (13, 1)), chunks=(100, 3)), y).score(X, hidden) > 0.99
+    X, y = np.tile(X, (13, 1)), np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)
+    assert_allclose(
+        kriged(model, da.from_array(X, chunks=(100, 3)), y), kriged(model, X, y), atol=1e-7
+    )
 
 
 def test_frames_cut_differently_and_their_score():
@@ -137,15 +140,15 @@ def test_a_large_model_travels_outside_the_graph_and_outlives_the_workers(client
 
 @pytest.mark.slow
 def test_a_worker_killed_during_a_fit(model, client, tmp_path):
-    def dying_at_the_seventh_reading(block, block_id=None):
+    def dying_at_the_fourth_reading(block, block_id=None):
         if block_id[0] == 1:
             (tmp_path / str(len(os.listdir(tmp_path)))).touch()
-            if len(os.listdir(tmp_path)) == 7:
+            if len(os.listdir(tmp_path)) == 4:
                 os._exit(1)
         return block
 
     before = set(client.run(os.getpid).values())
-    lazy = da.from_array(X, chunks=(400, 3)).map_blocks(dying_at_the_seventh_reading, meta=X[:0])
+    lazy = da.from_array(X, chunks=(400, 3)).map_blocks(dying_at_the_fourth_reading, meta=X[:0])
     assert_allclose(kriged(model, lazy, Y), kriged(model, X, Y), atol=1e-7)
     client.wait_for_workers(2, timeout=60)
     assert set(client.run(os.getpid).values()) != before
@@ -178,6 +181,7 @@ def test_errors_are_as_plain_as_in_memory():
         model.fit(da.from_array(X), Y).loo_predict()
 
 
+@pytest.mark.slow
 def test_fill_values_and_times_are_named_across_partitions():
     table = pd.DataFrame(X, columns=list("abc")).assign(y=np.where(X[:, 0] < 1, -9999, Y), k=1)
     frame = dd.from_pandas(table, npartitions=4)

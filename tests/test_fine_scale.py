@@ -1,6 +1,5 @@
 """The correlated δ: exact with every site as a neighbour, and close to that by default."""
 
-import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,6 +16,7 @@ from dense import DenseKriging, matern, unseen_over_seen
 @pytest.mark.parametrize(
     "variant", [*GEOMETRIES, "known noise", "fields", "own knots", "sparse M", "local"]
 )
+@pytest.mark.mostly_slow
 def test_with_every_site_as_a_neighbour_all_is_exact(variant):
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=80)
     dimension, (weight, v_fine) = X.shape[1] - 1, np.random.default_rng(1).uniform(0.5, 2, (2, 64))
@@ -78,6 +78,7 @@ def fit(request):
     return model, X, y, np.vstack([4 + square_knots(20, 15, 1.5, 1), X[:20], [[4, 4]]])
 
 
+@pytest.mark.mostly_slow
 def test_thirty_neighbours_come_close_to_the_dense_model(fit):
     model, X, y, places = fit
     expected, covariance = DenseKriging(model, X, y).predict(places)
@@ -109,6 +110,7 @@ def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
     assert_allclose(draws[0], draws[-1])
 
 
+@pytest.mark.mostly_slow
 def test_leave_one_out_comes_close_to_the_dense_model(fit):
     model, X, y, _ = fit
     dense = DenseKriging(model, X, y)
@@ -175,6 +177,7 @@ def test_survey_lines(seed, per_line):
 
 @pytest.mark.parametrize("fine_scale", ["auto", "matern", "white"])
 @pytest.mark.parametrize("copies", [2, 20])
+@pytest.mark.mostly_slow
 def test_copies_at_slightly_different_places_count_once(fine_scale, copies):
     X, y, _ = survey(1300, length=4, noise=0.2)
     listed = X[:300].repeat(copies, axis=0) + np.random.default_rng(0).normal(
@@ -236,16 +239,6 @@ def test_auto_leaves_noisy_data_and_the_papers_model_white():
         assert (model.fine_scale_, model.fine_scale_range_) == ("white", 0)
     with pytest.raises(ValueError, match="fine_scale='matern' needs covariance='matern'"):
         FRKRegressor(covariance="unstructured", fine_scale="matern").fit(X, y)
-
-
-def test_on_dask_delta_is_white():
-    X, y, _ = survey(1000)
-    model = FRKRegressor(n_knots=100).fit(da.from_array(X), y)
-    assert model.fine_scale_ == "white"
-    assert "fine scale is white, since a model fitted on Dask" in model.summary()
-    with pytest.raises(ValueError, match=r"fitted on Dask keeps no rows.*'white'"):
-        model.set_params(fine_scale="matern").fit(da.from_array(X), y)
-    assert_allclose(model.fit(X, y).predict(da.from_array(X, 300)).compute(), model.predict(X))
 
 
 def test_too_many_sites_for_memory(monkeypatch):

@@ -48,6 +48,7 @@ def as_array(frame):
 @pytest.mark.parametrize(
     ("crs", "metric"), [(4326, "great_circle"), (UTM, "euclidean"), (None, "euclidean")]
 )
+@pytest.mark.mostly_slow
 def test_points_give_the_model_of_their_coordinates(survey, crs, metric):
     X, y = survey
     X = X.to_crs(crs) if crs else X.set_crs(None, allow_override=True)
@@ -97,6 +98,7 @@ def test_the_other_columns_keep_their_names_and_indices(survey):
 
 
 @pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
+@pytest.mark.mostly_slow
 def test_in_pipelines_searches_and_cross_validation(survey, estimator):
     X, y = survey
     y = y if estimator is FRKRegressor else (y > np.median(y)).astype(int)

@@ -102,6 +102,7 @@ def test_masks(model):
         ("globe", ("lat", "lon"), (-180, 180)),
     ],
 )
+@pytest.mark.mostly_slow
 def test_default_region(geometry, dims, limits):
     X, y, options = make_case(geometry)
     grid = FRKRegressor(n_knots=60, **options).fit(X[:, :-1], y - 2 * X[:, -1]).predict_grid()

@@ -296,6 +296,7 @@ def messages(call):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.mostly_slow
 def test_doubtful_uses_each_warn_once(model):
     lon_lat, y, _ = make_case("region")
     lat_lon = pd.DataFrame(lon_lat[:, [1, 0, 2]], columns=["lat", "lon", "z"])

@@ -55,6 +55,7 @@ def assert_same_on_windows(function):
 
 
 @pytest.mark.parametrize("geometry", ["line", "plane", "volume", "globe"])
+@pytest.mark.mostly_slow
 def test_site_keys_and_predictions(geometry):
     X, y, options = make_case(geometry)
 

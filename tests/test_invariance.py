@@ -53,6 +53,7 @@ def baseline(form, geometry):
 
 @seeded
 @given(st.sampled_from([*GEOMETRIES, "grid"]), st.permutations(range(200)))
+@pytest.mark.mostly_slow
 def test_row_order(form, geometry, order):
     assert_allclose(kriged(form, *case(geometry), rows=order), baseline(form, geometry), atol=1e-7)
 
@@ -61,6 +62,7 @@ def test_row_order(form, geometry, order):
 @given(
     st.sampled_from(["line", "plane", "volume", "grid"]), st.floats(-6e6, 6e6), st.floats(-1e4, 1e4)
 )
+@pytest.mark.mostly_slow
 def test_shift(form, geometry, offset, level):
     X, y, options = case(geometry)
     mean, std = kriged(form, 100 * X + offset, y + level, options)
@@ -69,6 +71,7 @@ def test_shift(form, geometry, offset, level):
 
 @seeded
 @given(st.sampled_from(["line", "plane", "volume", "grid"]), magnitudes, magnitudes, magnitudes)
+@pytest.mark.mostly_slow
 def test_scale(form, geometry, of_sites, of_covariate, of_y):
     X, y, options = case(geometry)
     scaled = np.column_stack([of_sites * X[:, :-1], of_covariate * X[:, -1]])
@@ -88,6 +91,7 @@ def test_rotation_of_the_globe(form, geometry, angle):
 
 @seeded
 @given(st.sampled_from(["plane", "globe", "grid"]), st.integers(30, 90), st.sampled_from([None, 2]))
+@pytest.mark.mostly_slow
 def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
     X, y, options = case(geometry)
     expected = baseline(form, geometry)
@@ -99,6 +103,7 @@ def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
         assert_allclose(kriged(form, X, y, options | {"n_jobs": n_jobs}), expected, atol=1e-7)
 
 
+@pytest.mark.mostly_slow
 def test_fits_repeat_and_rows_are_predicted_independently(form):
     X, y, options = case("plane")
     assert_array_equal(kriged(form, X, y, options), baseline(form, "plane"))

@@ -33,6 +33,13 @@ def test_the_search_against_brute_force(dimension):
     assert_array_equal(found, np.where(expected < 0.2, counted.argsort(axis=1)[:, :7], -1))
 
 
+def test_ties_in_the_search_do_not_depend_on_the_other_targets():
+    points = np.indices((12, 12)).reshape(2, -1).T.astype(float)
+    search, targets = NeighbourSearch(points), points + 0.5
+    alone = [search.nearest(target[None], 7, np.inf)[0][0] for target in targets]
+    assert_array_equal(search.nearest(targets, 7, np.inf)[0], alone)
+
+
 def test_the_order_runs_from_coarse_to_fine_whatever_the_density():
     rng = np.random.default_rng(0)
     points = np.vstack([rng.random((200, 2)), rng.normal(0.5, 0.002, (3000, 2))])
@@ -155,6 +162,26 @@ def test_a_cache_that_takes_no_data_is_done_without(load, tmp_path):
     file.unlink()
     file.mkdir()
     assert [load(), load()] == [False, False]
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_compile_once_and_say_so(load, tmp_path):
+    # Each waits until all have imported, and compiling is made to last.
+    code = f"""
+import os, sys, time, numba.core.dispatcher as d
+compile = d._FunctionCompiler.compile
+d._FunctionCompiler.compile = lambda *arguments: time.sleep(1) or compile(*arguments)
+os.chdir({str(tmp_path)!r}); sys.path.insert(0, "")
+from thrice import thrice
+open(f"ready{{os.getpid()}}", "w")
+while sum(name.startswith("ready") for name in os.listdir()) < 3: time.sleep(0.01)
+print(thrice(14), len(thrice.stats.cache_hits))
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen([sys.executable, "-c", code], **pipes) for _ in range(3)]
+    (out, message), *others = sorted(process.communicate() for process in processes)
+    assert (out, others) == ("42 0\n", [("42 1\n", "")] * 2)
+    assert "is compiling" in message
 
 
 def test_turning_compiling_off_is_named_as_the_cause():

@@ -35,6 +35,7 @@ def classifier():
     return FRKClassifier(n_knots=100).fit(PLACES, IS_PRESENT)
 
 
+@pytest.mark.mostly_slow
 def test_means_errors_and_quantiles_are_those_of_the_drawn_fields(model):
     new = X[:12] + np.array([0.1, 0.1, 0, 0])
     fields, (mean, std) = model.sample_y(new, 40_000), model.predict(new, return_std=True)
@@ -155,6 +156,7 @@ def test_a_class_of_three():
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "tweedie"])
 @pytest.mark.parametrize("is_category", [False, True])
+@pytest.mark.mostly_slow
 def test_a_region_or_a_category_of_zeros(family, is_category):
     is_empty = np.arange(300) < 20 if is_category else X[:, 0] < 4
     table = np.column_stack([X[:, :2], is_empty]) if is_category else X[:, :2]
@@ -209,6 +211,7 @@ def test_nothing_but_zeros(family):
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.mostly_slow
 def test_counts_in_the_millions(family):
     table = np.column_stack([X[:, :2], np.full(300, 2e7)])
     latent = np.sin(X[:, 0] / 2) * np.cos(X[:, 1] / 2) - 1
@@ -318,7 +321,7 @@ def test_counts_on_dask(is_streamed, monkeypatch):
 @pytest.mark.usefixtures("scheduler")
 def test_labels_in_a_shuffled_dask_frame():
     columns, labels = ["east", "north", "depth"], np.where(IS_PRESENT, "yes", "no")
-    eager = FRKClassifier(n_knots=40, fine_scale="white").fit(FRAME[columns], labels)
+    eager = FRKClassifier(n_knots=40).fit(FRAME[columns], labels)
     table = FRAME.assign(label=labels, key=np.random.default_rng(0).permutation(300))
     frame = dd.from_pandas(table, npartitions=3).set_index("key")
     lazy = FRKClassifier(n_knots=40).fit(frame[columns], frame["label"])

@@ -34,6 +34,7 @@ def counts():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.mostly_slow
 def test_a_few_positive_counts_do_not_inflate_the_map(seed):
     rng = np.random.default_rng(seed)
     sites, y = rng.uniform(0, 100, (140, 2)), np.zeros(140)
@@ -139,6 +140,7 @@ def test_covariances_of_another_scale_are_refused(counts):
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "box_cox", "classes"])
+@pytest.mark.mostly_slow
 def test_quantile_residuals_are_standard_normal_under_the_model(family):
     X, y, options = make_readings(family if family in FAMILIES else "gamma", n=600)
     model = GeneralizedFRKRegressor(n_knots=100, **options)
@@ -176,15 +178,12 @@ def test_the_crps_of_counts_and_of_classes(counts):
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.usefixtures("scheduler")
-def test_on_dask_counts_in_time_get_a_white_delta_and_no_leave_one_out():
+def test_on_dask_counts_vary_in_space_and_time_but_have_no_leave_one_out():
     rows = np.insert(X, 2, np.arange(300) % 5, axis=1)
     model = GeneralizedFRKRegressor(n_knots=40, time=2, exposure=4, tol=0.1)
-    eager = clone(model).set_params(fine_scale="white").fit(rows, COUNTS)
-    with pytest.warns(UserWarning, match="no variation in space and time"):
-        model.fit(da.from_array(rows, chunks=(150, 5)), da.from_array(COUNTS, chunks=150))
-    assert model.fine_scale_variance_ > 0
-    assert_allclose(model.predict(rows + 0.01), eager.predict(rows + 0.01), rtol=1e-6)
+    expected = clone(model).fit(rows, COUNTS).predict_latent(rows + 0.01, True)
+    model.fit(da.from_array(rows, chunks=(150, 5)), da.from_array(COUNTS, chunks=150))
+    assert model.fine_scale_ == "matern"
+    assert_allclose(model.predict_latent(rows + 0.01, True), expected, atol=1e-6)
     with pytest.raises(ValueError, match="fitted on Dask"):
         model.loo_predict()
-    with pytest.raises(ValueError, match="fitted on Dask keeps no rows"):
-        model.set_params(fine_scale="matern").fit(da.from_array(rows), da.from_array(COUNTS))

@@ -28,6 +28,7 @@ def problem(request):
     return A, SparseCholesky(sparse.csr_array(A), dissection), points, radii
 
 
+@pytest.mark.mostly_slow
 def test_determinant_solve_and_colour(problem):
     A, factor, *_ = problem
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(A)[1], rel=1e-12)

@@ -42,6 +42,7 @@ def fit(request):
 
 
 @pytest.mark.parametrize("variant", [*GEOMETRIES, "known noise", "fields", "own knots", "equal"])
+@pytest.mark.mostly_slow
 def test_given_the_surface_all_agrees_with_the_dense_model(variant):
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=330)
     rng, dimension = np.random.default_rng(1), X.shape[1] - 1
@@ -87,6 +88,7 @@ def test_given_the_surface_all_agrees_with_the_dense_model(variant):
     assert variant != "known noise" or model.noise_variance_ == 0.05
 
 
+@pytest.mark.mostly_slow
 def test_a_simulated_surface_is_recovered_and_ends_at_one(fit):
     model, stationary, _, _, new, _ = fit
     error = np.log(local_scale(model, new) / true_scale(new))
@@ -102,6 +104,7 @@ def test_a_simulated_surface_is_recovered_and_ends_at_one(fit):
     assert np.corrcoef(np.log(spread), np.log(true_scale(finest)))[0, 1] > 0.7
 
 
+@pytest.mark.mostly_slow
 def test_intervals_are_right_in_every_fifth(fit):
     model, stationary, _, _, *held_out = fit
     before = coverage_by_roughness(stationary, *held_out).coverage
@@ -113,6 +116,7 @@ def test_intervals_are_right_in_every_fifth(fit):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_a_row_does_not_widen_its_own_leave_one_out_interval(kind):
     X, y, _, _ = uneven(kind, n=600, scale=lambda X: true_scale(X) ** 2)
     row, fits = true_scale(X).argmin(), []
@@ -168,6 +172,7 @@ UNTIDY = {
 
 
 @pytest.mark.parametrize("kind", UNTIDY)
+@pytest.mark.mostly_slow
 def test_the_local_variance_does_not_spoil_the_mean(kind):
     ratios = []
     for seed in range(3):
@@ -282,6 +287,7 @@ def test_ten_gross_outliers_in_a_thousand_rows_are_all_found(kind, sizes):
     assert len(found) <= 11  # a thousand rows leave the local variance somewhat unsure
 
 
+@pytest.mark.mostly_slow
 def test_clean_data_have_no_outliers(fit):
     assert not len(find_outliers(fit[0]))
     with pytest.raises(ValueError, match="threshold must be"):

@@ -13,6 +13,7 @@ from sklearn_frk._solver.moments import moments_of
 from cases import make_case
 
 
+@pytest.mark.mostly_slow
 def test_a_burn_in_on_a_sample_ends_where_a_fit_without_one_does(form, monkeypatch):
     X, y, _ = make_case(n=60_000)
     X = np.column_stack([X, np.arange(len(X)) == 17])  # a category that the sample may miss

@@ -48,6 +48,7 @@ def started(X, y, weight=None, smoothness=None, **options):
     + [("date line", "time and height")],
 )
 @pytest.mark.parametrize("is_white", [True, False])
+@pytest.mark.mostly_slow
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":
@@ -83,6 +84,7 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
 
 
 @pytest.mark.parametrize("smoothness", [None, 1.5])
+@pytest.mark.mostly_slow
 def test_likelihood_and_information_agree_with_their_definitions(smoothness):
     X, y, _ = make_case(n=150)
     model, objective = started(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
@@ -129,6 +131,7 @@ def test_likelihood_and_information_agree_with_their_definitions(smoothness):
         ("globe", 4000, 4000, []),
     ],
 )
+@pytest.mark.mostly_slow
 def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stretch):
     X, y, options = make_case(geometry, n=3000)
     knots = started(X, y, n_resolutions=1, n_knots=n_knots, **options)[0].knots

@@ -93,6 +93,7 @@ def test_a_K_too_large_to_show_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["predict", "predict_components"])
+@pytest.mark.mostly_slow
 def test_many_points_times_many_fields(method):
     model = FRKRegressor(n_knots=30, method="em", tol=1, fine_scale="white").fit(
         X, Y[:, None] + np.arange(500)

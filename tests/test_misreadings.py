@@ -53,6 +53,7 @@ def test_a_mask_is_never_dropped(model, call):
 @pytest.mark.parametrize(
     ("fill", "shown"), [(-9999, "-9999"), (np.float32(-999.9), "-999.9"), (9.96921e36, "9.96921e")]
 )
+@pytest.mark.mostly_slow
 def test_fill_values_are_named(model, fill, shown):
     with pytest.warns(UserWarning, match=rf"{shown}\S* in {PATCH.sum()} rows of y"):
         model.fit(X, np.where(PATCH, fill, Y))

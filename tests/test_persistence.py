@@ -6,9 +6,12 @@ Run this file to write the current format's pickle. Never overwrite or delete an
 import lzma
 import pickle
 import pickletools
+from copy import copy
 from dataclasses import fields, replace
 from pathlib import Path
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 from geopandas import GeoDataFrame, GeoSeries
@@ -29,7 +32,7 @@ from sklearn_frk._model.parameters import Parameter
 
 from cases import make_case
 
-pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
+pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal", "ignore:This model has")
 SAVED = Path(__file__).parent / "saved"
 
 
@@ -72,6 +75,10 @@ def fitted_models():
     yield FRKRegressor(n_knots=40, mean=LinearRegression()).fit(X, y), X
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
+    with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sklearn_frk._data.selection.SAMPLE_SITES", 40)
+        on_dask = FRKRegressor(n_knots=40, fine_scale="matern").fit(da.from_array(X), y)
+    yield copy(on_dask), X  # which has lost its tiles
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (
@@ -100,7 +107,7 @@ def answers(model, X):
         ]
     return [
         *model.predict(places, return_std=True),
-        *model.loo_predict(return_std=True),
+        *(model.loo_predict(return_std=True) if model._posterior.site_index else ()),
         model.K_[0] if model.knots_ else model.variogram_.sill,
         model.coef_,
         model.b_,
@@ -146,7 +153,8 @@ def test_a_saved_model_of_each_format_opens_whole(version):
 def test_the_covariance_of_a_saved_model_can_be_reused(version):
     for model, X, *_ in pickle.loads((SAVED / f"format_{version}.pickle").read_bytes()):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
-        if isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None:
+        is_plain = isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None
+        if is_plain and model._posterior.site_index:
             rows = model._posterior.site_index.rows
             rows = replace(rows, X=rows.X[:, : model.n_features_in_])
             again = clone(model).set_params(covariance=model.covariance_)
@@ -169,10 +177,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     assert (saved["unfitted"].n_resolutions, saved["unfitted"].b) == (3, 1.2)
 
 
-def test_the_schema_saves_every_field_but_how_a_parameter_is_searched_for():
+def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
     for cls, attributes in RECORDS.values():
         unsaved = {part.name for part in fields(cls)} - set(attributes.values())
-        assert not unsaved or cls is Parameter
+        assert unsaved <= {"tiles", "supports"} or cls is Parameter  # Dask has no areas
 
 
 def test_a_newer_format_is_refused():

@@ -85,6 +85,7 @@ def assert_read(model, raster):
 
 
 @pytest.mark.parametrize("own", [None, 4326, UTM, ROTATED], ids=lambda crs: str(crs)[:7])
+@pytest.mark.mostly_slow
 def test_a_fine_raster_gives_its_value_at_each_node_in_any_crs(own):
     model = fitted(own)
     for crs in (4326, 4258, UTM, 3035, GRADS, ROTATED):
@@ -280,6 +281,7 @@ def test_a_range_that_arithmetic_has_outdated_blanks_nothing(model, tmp_path):
     ],
     ids=lambda value: str(value)[:9],
 )
+@pytest.mark.mostly_slow
 def test_axes_follow_the_cf_conventions(crs, metric, name, units, tmp_path):
     model = fitted(crs, metric=metric, time="day")
     model.predict_grid(shape=(2, 3), covariates={"h": 0}).to_netcdf(tmp_path / "map.nc")

@@ -132,7 +132,6 @@ def test_what_it_cannot_serve_is_refused():
         ({"time": "depth"}, X, "the last is a time"),
         ({"noise_variance": 9.0}, X, "Leave noise_variance out"),
         ({"fine_scale": "white"}, X, "Leave fine_scale out"),
-        ({}, da.from_array(X.to_numpy()), "fitted on Dask keeps no rows"),
     ]:
         with pytest.raises(ValueError, match=message):
             FRKRegressor(covariance=covariance, **options).fit(rows, y)

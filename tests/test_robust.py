@@ -74,6 +74,7 @@ def test_the_fit_is_the_dense_model_of_the_other_rows():
 
 
 @pytest.mark.parametrize("count", [2, 20])
+@pytest.mark.mostly_slow
 def test_a_precise_map_is_as_good_as_without_the_errors(count):
     X, y, field = survey(noise=0.01)
     (typed, wrong), new = mistyped(y, count), np.random.default_rng(1).uniform(0, 10, (1000, 2))
@@ -88,6 +89,7 @@ def test_a_precise_map_is_as_good_as_without_the_errors(count):
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.mostly_slow
 def test_in_every_geometry_with_a_covariate(geometry):
     X, y, options = make_case(geometry, n=1500, noise=0.1)
     assert not len(discounted(X, y, **options))
@@ -96,6 +98,7 @@ def test_in_every_geometry_with_a_covariate(geometry):
 
 
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e30])
+@pytest.mark.mostly_slow
 def test_an_enormous_error_hides_no_other_and_blames_no_neighbour(size):
     X, y, _ = survey()
     typed, wrong = mistyped(y, 6)
@@ -105,6 +108,7 @@ def test_an_enormous_error_hides_no_other_and_blames_no_neighbour(size):
 
 @pytest.mark.parametrize("noise", [0, 0.02, 1])
 @pytest.mark.parametrize("layout", ["even", "clustered", "lines", "grid"])
+@pytest.mark.mostly_slow
 def test_clean_gaussian_data_lose_no_row(layout, noise):
     for seed in range(12):
         rng, n = np.random.default_rng(seed), [40, 150, 900][seed % 3]
@@ -122,6 +126,7 @@ def test_clean_gaussian_data_lose_no_row(layout, noise):
 
 
 @pytest.mark.parametrize("shape", ["step", "peak"])
+@pytest.mark.mostly_slow
 def test_a_hot_spot_that_its_neighbours_confirm_is_kept(shape):
     X, y, _ = survey()
     rank = cdist(X[:1], X)[0].argsort().argsort()

@@ -25,17 +25,24 @@ from sklearn_frk import (
     metrics,
 )
 
-from cases import FORMS, make_case
+from cases import make_case
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # their data are not spatial
+@parametrize_with_checks([FRKRegressor()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
-    [FRKRegressor(covariance=form, method=method) for form in FORMS for method in ("aecm", "em")]
-    + [FRKRegressor(fine_scale="matern"), FRKClassifier(), GeneralizedFRKRegressor()]
-    + [FRKRegressor(robust=True), GeneralizedFRKRegressor(family="box_cox")]
+    [FRKRegressor(covariance="unstructured", method=method) for method in ("aecm", "em")]
+    + [FRKRegressor(method="em"), FRKRegressor(fine_scale="matern"), FRKRegressor(robust=True)]
+    + [FRKClassifier(), GeneralizedFRKRegressor(), GeneralizedFRKRegressor(family="box_cox")]
     + [FRKRegressor(mean=DecisionTreeRegressor(max_depth=2)), CokrigingRegressor()]
 )
-def test_estimator_checks(estimator, check, monkeypatch):
+def test_estimator_checks_beyond_the_default(estimator, check, monkeypatch):
     if is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__:
         # scikit-learn 1.6 merges three classes into two by the first row's, after shuffling one of
         # the two data sets that it compares. Later releases merge by the least label, as here.
@@ -108,6 +115,7 @@ def test_a_parallel_search_chooses_on_uncertainty(model):
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.mostly_slow
 def test_weights_are_sliced_by_fold(model, routing):
     X, y, _ = make_case()
     weight, v_fine = np.random.default_rng(0).uniform(0.5, 2, (2, 300))

@@ -113,6 +113,7 @@ def test_n_jobs_follows_joblibs_configuration_unless_it_is_set():
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 @pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.mostly_slow
 def test_either_a_search_or_its_fits_run_in_parallel(backend, n_jobs):
     search = GridSearchCV(
         FRKRegressor(), {"n_knots": [20]}, scoring=uses_other_threads, n_jobs=n_jobs, cv=2

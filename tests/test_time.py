@@ -23,6 +23,7 @@ START = pd.Timestamp("2021-03-20")
 @pytest.mark.usefixtures("all_neighbours")
 @pytest.mark.filterwarnings("ignore:No spatial signal")
 @pytest.mark.parametrize("variant", ["line", "plane", "volume", "date line", "height", "white"])
+@pytest.mark.mostly_slow
 def test_with_every_site_as_a_neighbour_all_is_exact(variant):
     rng = np.random.default_rng(0)
     places = sites({"height": "region", "white": "plane"}.get(variant, variant), 16, rng)
@@ -145,6 +146,7 @@ SCHEDULES = {
 @pytest.mark.filterwarnings("ignore:A few times")
 @pytest.mark.parametrize("fine_scale", ["auto", "white"])
 @pytest.mark.parametrize("schedule", SCHEDULES)
+@pytest.mark.mostly_slow
 def test_the_shared_effect_follows_the_times_that_occur(schedule, fine_scale):
     X, y, new, truth = counters(SCHEDULES[schedule])
     mean, std = FRKRegressor(time=2, fine_scale=fine_scale).fit(X, y).predict(new, True)
@@ -293,12 +295,9 @@ def test_on_dask(small):
     X, y, _ = small
     frame = dd.from_pandas(dated(X).assign(y=y), npartitions=3)
     lazy = frame.drop(columns="y")
-    with pytest.raises(ValueError, match=r"fitted on Dask keeps no rows.*'white'"):
-        FRKRegressor(time="when").fit(lazy, frame["y"])
-    model, new = FRKRegressor(time="when", fine_scale="white", n_knots=60), dated(X + 0.1)
+    model, new = FRKRegressor(time="when", n_knots=60), dated(X + 0.1)
     expected = model.fit(dated(X), y).predict(new)
     assert_allclose(model.fit(lazy, frame["y"]).predict(new), expected, atol=1e-5)
-    model.set_params(fine_scale="auto").fit(dated(X), y)
     assert_allclose(model.predict(lazy).compute(), model.predict(dated(X)))
 
 
@@ -367,6 +366,7 @@ def test_plots_and_diagnostics(fit):
     assert diagnostics.coverage_by_roughness(model).coverage.min() > 0.92
 
 
+@pytest.mark.slow
 def test_outliers_and_local_variance_in_time():
     X, y, _ = network(60, 20)
     y[[50, 400]] += 12

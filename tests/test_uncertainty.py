@@ -46,6 +46,7 @@ def fit(request):
     return Fit(model, X, y, weight, places, *DenseKriging(model, X, y, weight).predict(places))
 
 
+@pytest.mark.mostly_slow
 def test_covariance(fit):
     mean, covariance = fit.model.predict(fit.places, return_cov=True)
     assert_allclose(mean, fit.mean, atol=1e-8)
@@ -54,6 +55,7 @@ def test_covariance(fit):
     assert_allclose(noisy - covariance, 0.05 * np.eye(len(mean)), atol=1e-12)
 
 
+@pytest.mark.mostly_slow
 def test_samples_have_the_kriging_moments(fit):
     n_samples = 20_000
     draws = fit.model.sample_y(fit.places, n_samples)
@@ -87,6 +89,7 @@ def test_block_means(fit, monkeypatch):
     assert_allclose(fit.model.predict_blocks(fit.places, groups, weights), mean)
 
 
+@pytest.mark.mostly_slow
 def test_leave_one_out_equals_brute_force(fit):
     mean, std = fit.model.loo_predict(return_std=True)
     _, noisy = fit.model.loo_predict(return_std=True, include_noise=True)

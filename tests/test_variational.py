@@ -69,6 +69,7 @@ def variant_of(family, variant, monkeypatch):
 
 @pytest.mark.usefixtures("exact")
 @pytest.mark.parametrize(("family", "variant"), VARIANTS)
+@pytest.mark.mostly_slow
 def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     dense = DenseVariational(model.fit(X, y, weight), X, y, weight)
@@ -88,6 +89,7 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
 
 @pytest.mark.usefixtures("exact")
 @pytest.mark.parametrize(("family", "variant"), VARIANTS[:-1])
+@pytest.mark.mostly_slow
 def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")])
@@ -100,6 +102,7 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
 
 @pytest.mark.usefixtures("exact")
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.mostly_slow
 def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
     rng, corners = np.random.default_rng(0), np.indices((4, 4)).reshape(2, -1) * 2.5
     shapes = [*shapely.box(*corners, *corners + 2.5), *shapely.points(rng.uniform(0, 10, (20, 2)))]

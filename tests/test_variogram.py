@@ -122,6 +122,7 @@ def test_all_else_agrees_with_the_dense_model():
 @pytest.mark.parametrize(
     "given", [{}, {"smoothness": 1.5}, {"nugget": 0.05, "sill": 1}, {"range": 2}]
 )
+@pytest.mark.mostly_slow
 def test_what_is_left_out_is_estimated(given):
     rng = np.random.default_rng(0)
     X, new = np.split(rng.uniform(0, 20, (1400, 2)), [1200])
@@ -212,7 +213,8 @@ def test_arguments_that_contradict_it_are_refused(options, message):
         FRKRegressor(**{"covariance": VARIOGRAMS[1]} | options).fit(*make_case(n=50)[:2])
 
 
-def test_on_dask_it_is_refused():
+def test_on_dask():
     X, y, _ = make_case(n=50)
-    with pytest.raises(ValueError, match="A Variogram predicts from the training rows"):
-        FRKRegressor(covariance=VARIOGRAMS[1]).fit(da.from_array(X), y)
+    model = FRKRegressor(covariance=VARIOGRAMS[1])
+    expected = model.fit(X, y).predict(X + 0.1, return_std=True)
+    assert_allclose(model.fit(da.from_array(X), y).predict(X + 0.1, return_std=True), expected)

@@ -10,6 +10,7 @@ from .._data.rows import CHUNK_ROWS
 from .._data.sites import Sites
 from .._data.supports import Nodes, Supports, joined
 from .._data.surface import VarianceSurface
+from .._linalg.matrices import renumbered
 from .._model.fine_scale import kernels
 from .._model.fine_scale.averages import Averages
 from .._model.fine_scale.correlation import Correlation
@@ -166,10 +167,10 @@ class LocalKriging:
 
     def members(self, points: Array, supports: Supports | None, near: Neighbourhoods) -> Members:
         """The sites that some targets involve, and then those targets."""
-        used, chosen = np.unique(near.sites, return_inverse=True)
-        sites, own = self.sites[used], len(used) + np.arange(len(points))
+        used, chosen = renumbered(near.sites)
+        sites, own = self.sites[used], len(used) + np.arange(len(points), dtype=np.int32)
         nodes = Nodes.of(np.vstack([sites.points, points]), joined(sites.supports, supports))
-        return Members(used, nodes, np.column_stack([own, chosen.reshape(near.sites.shape)]))
+        return Members(used, nodes, np.column_stack([own, chosen]))
 
     def weights(
         self, points: Array, v_fine: Array, near: Neighbourhoods, members: Members

@@ -37,9 +37,20 @@ def multiple(matrix: Matrix, factor: float) -> Matrix:
     return sparse.csr_array((matrix.data * factor, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def renumbered(indices: Array) -> tuple[Array, Array]:
+    """Give the distinct indices, and each one's position among those. No sorting is needed."""
+    least = indices.min()
+    is_used = np.zeros(indices.max() - least + 1, bool)
+    is_used[offsets := (indices - least).astype(np.intp)] = True
+    used, positions = np.flatnonzero(is_used), np.empty(len(is_used), np.int32)
+    positions[used] = np.arange(len(used))
+    return used + least, positions.take(offsets)
+
+
 def rows_from(columns: Array, values: Array, n_columns: int) -> Sparse:
     """A CSR matrix with as many entries in each row, of which those that repeat add."""
-    pointers = columns.shape[1] * np.arange(len(columns) + 1, dtype=np.int64)
+    kind = columns.dtype if columns.size < 2**31 else np.int64  # another would have both copied
+    pointers = columns.shape[1] * np.arange(len(columns) + 1, dtype=kind)
     return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(columns), n_columns))
 
 

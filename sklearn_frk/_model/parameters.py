@@ -7,6 +7,7 @@ sample's estimates off the boundaries, where intervals would collapse.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,12 @@ class Parameter:
 
     def matches(self, *patterns: str) -> bool:
         """Whether its name fits any of some patterns, such as ``"*.variance"``."""
-        return any(fnmatchcase(self.name, pattern) for pattern in patterns)
+        return _matches(self.name, patterns)
+
+
+@cache
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
 class Scales(NamedTuple):

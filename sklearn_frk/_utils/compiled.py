@@ -3,14 +3,19 @@
 # Numba's own annotations do not cover its cache.
 # mypy: disable-error-code="attr-defined, no-untyped-call"
 
+import logging
 import pickle
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from numba.core import caching, serialize
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
 }
+_LONGEST_WAIT = 60  # seconds, for a process that may have been stopped while it compiled
 
 
 def inner(function: Function) -> Function:
@@ -32,9 +38,30 @@ def inner(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """Compile a function. The result is kept beside the source, or else in the user's cache."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return function
     with suppress(RuntimeError):  # neither can be written to, so each process compiles for itself
-        dispatcher._cache = _DispensableCache(function)  # where cache=True puts Numba's own
+        kept = dispatcher._cache = _DispensableCache(function)  # where cache=True puts Numba's own
+        dispatcher.compile = _one_process_at_a_time(kept.cache_path)(dispatcher.compile)
     return cast(Function, dispatcher)
+
+
+@contextmanager
+def _one_process_at_a_time(folder: str) -> Iterator[None]:
+    """Wait for any process that is compiling, since it leaves its result in the cache."""
+    with global_compiler_lock, ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):  # such as a timeout, or a disk without locks
+            stack.enter_context(FileLock(Path(folder, "compiling.lock"), _LONGEST_WAIT))
+        yield
+
+
+@cache
+def _explain_the_wait() -> None:
+    # Not a warning, which a program may have turned into an error.
+    logging.getLogger("sklearn_frk").warning(
+        "sklearn_frk is compiling its numerical loops, which takes about 20 seconds in all. "
+        "They are then kept for later runs."
+    )
 
 
 class _CheckedFiles(caching.CompileResultCacheImpl):
@@ -61,9 +88,13 @@ class _DispensableCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(signature, target_context)
+            result = super().load_overload(signature, target_context)
         except Exception:  # unpickling a damaged file can raise anything
-            return self._forget()
+            result = None
+            self._forget()
+        if result is None:
+            _explain_the_wait()
+        return result
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:

@@ -18,6 +18,7 @@ from ..._data.observations import Observations
 from ..._data.sites import Sites
 from ..._data.sources import Combine, Result
 from ..._linalg import rows_from
+from ..._linalg.matrices import renumbered
 from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
 from ..._solver.derivatives import ErrorScore
 from ..._solver.moments import from_sparse
@@ -43,8 +44,7 @@ class Chunk(NamedTuple):
     @classmethod
     def of(cls, run: slice, neighbours: Array) -> "Chunk":
         """Make one from neighbours that are given as positions among all the sites."""
-        members, local = np.unique(neighbours, return_inverse=True)
-        return cls(run, members, local.astype(np.int32).reshape(neighbours.shape))
+        return cls(run, *renumbered(neighbours))
 
     def matrix(self, coefficients: Array) -> Sparse:
         """The rows that have these coefficients on the neighbours."""

@@ -36,13 +36,17 @@ def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes
         x, scale = sqrt(slopes[s]), near[i, DEVIATION, s] * near[j, DEVIATION, s]
         # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
         t = min(x, 200.0) / 32
-        e = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t * (1 / 3628800))))
-        e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * e)))))
+        t2 = t * t
+        low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
+        middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
+        high = 1 / 40320 + t * (1 / 362880) + t2 * (1 / 3628800)
+        e = low + t2 * t2 * (middle + t2 * t2 * high)
         for _ in range(5):
             e *= e
-        decay = MOST_CORRELATION * scale / e
+        decay_over_x = MOST_CORRELATION * scale / (e * (x + 1e-100))
+        decay = decay_over_x * (x + 1e-100)
         values[s] = (1 + x * (linear + square * x)) * decay if x > 0 else scale
-        slopes[s] = -decay / 2 * ((1 - linear) / (x + 1e-100) + linear - 2 * square + square * x)
+        slopes[s] = -(decay_over_x * (1 - linear) + decay * (linear + square * (x - 2))) / 2
 
 
 @inner
@@ -53,9 +57,14 @@ def _factorise(matrix: Array) -> None:
         for j in range(i + 1):
             for s in range(len(total)):
                 total[s] = matrix[i, j, s]
-            for k in range(j):
+            for k in range(j % 4):
                 for s in range(len(total)):
                     total[s] -= matrix[i, k, s] * matrix[j, k, s]
+            for k in range(j % 4, j, 4):  # four terms at a time spare the stores
+                for s in range(len(total)):
+                    for term in range(4):
+                        column = np.uint64(k + term)
+                        total[s] -= matrix[i, column, s] * matrix[j, column, s]
             if j < i:
                 for s in range(len(total)):
                     matrix[i, j, s] = total[s] * matrix[j, j, s]

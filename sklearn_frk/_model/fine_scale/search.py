@@ -50,8 +50,9 @@ class NeighbourSearch:
         )
         ranks = np.full(len(targets), before, dtype=float)
         targets = np.require(targets, float, ["C", "W"])
-        _search(*self._tree, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
-        return found, np.sqrt(squares, out=squares)
+        points, names, *boxes = self._tree
+        _search(points, *boxes, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
+        return np.append(names, np.int32(-1)).take(found), np.sqrt(squares, out=squares)
 
 
 @inner
@@ -64,7 +65,6 @@ def _counted(square: float, inverse_square_span: float, towards_limit: float) ->
 @compiled
 def _search(
     points: Array,
-    names: Array,
     boxes: Array,
     edges: Array,
     targets: Array,
@@ -76,14 +76,18 @@ def _search(
 ) -> None:
     first_leaf, last, dimension = len(boxes) // 2, found.shape[1] - 1, targets.shape[1]
     pending, gaps = np.empty(64, np.int64), np.empty(64)  # boxes to visit, and their distances
+    tried = np.zeros(len(points), np.int32)  # one more than the last target that each was tried for
     for row in range(len(targets)):
-        pending[0], gaps[0], top = 0, 0.0, 1
+        # Successive targets tend to be close. So the last one's neighbours are tried first, as if
+        # they were a leaf. They need hardly any sorting, and then rule out most boxes.
+        pending[0], pending[1], gaps[0], gaps[1] = 0, -1, 0.0, 0.0
+        top, count = 1 + (row > 0), 0
         while top:
             top -= 1
             box = pending[top]
-            if gaps[top] >= squares[row, last] or boxes[box, _RANK] >= before[row]:
+            if gaps[top] > squares[row, last] or (box >= 0 and boxes[box, _RANK] >= before[row]):
                 continue
-            if box < first_leaf:
+            if 0 <= box < first_leaf:
                 for child in range(2 * box + 1, 2 * box + 3):
                     square = limited = 0.0
                     for axis in range(dimension):
@@ -100,19 +104,29 @@ def _search(
                     pending[top - 1], pending[top - 2] = pending[top - 2], pending[top - 1]
                     gaps[top - 1], gaps[top - 2] = gaps[top - 2], gaps[top - 1]
                 continue
-            for point in range(edges[box - first_leaf], edges[box - first_leaf + 1]):
-                if points[point, _RANK] >= before[row]:
+            leaf = max(box - first_leaf, 0)
+            start, stop = (0, last + 1) if box < 0 else (edges[leaf], edges[leaf + 1])
+            for member in range(start, stop):
+                point = found[row - 1, member] if box < 0 else member
+                at = np.uint64(point)
+                if point < 0 or tried[at] > row or points[at, _RANK] >= before[row]:
                     continue
-                square = limited = 0.0
+                tried[at], square, limited = row + 1, 0.0, 0.0
                 for axis in range(dimension):
-                    gap = points[point, _COORDINATES + axis] - targets[row, axis]
+                    gap = points[at, _COORDINATES + axis] - targets[row, axis]
                     square += gap * gap
                     limited = square if axis < n_limited else limited
-                square = _counted(square, points[point, _SPAN], limited * inverse_square_limit)
-                if square < squares[row, last]:
-                    slot = last
-                    while slot and squares[row, slot - 1] > square:
-                        squares[row, slot] = squares[row, slot - 1]
-                        found[row, slot] = found[row, slot - 1]
-                        slot -= 1
-                    squares[row, slot], found[row, slot] = square, names[point]
+                square = _counted(square, points[at, _SPAN], limited * inverse_square_limit)
+                # Ties go by the points, so that the other targets have no say.
+                if square > squares[row, last] or (
+                    square == squares[row, last] and point > found[row, last]
+                ):
+                    continue
+                slot, count, one = np.uint64(min(count, last)), count + 1, np.uint64(1)
+                while slot and squares[row, slot - one] >= square:
+                    if squares[row, slot - one] == square and found[row, slot - one] < point:
+                        break
+                    squares[row, slot] = squares[row, slot - one]
+                    found[row, slot] = found[row, slot - one]
+                    slot -= one
+                squares[row, slot], found[row, slot] = square, point

@@ -1,0 +1,116 @@
+"""What a user waits for, each as a ratio of two times from the same run."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.data import LOADERS
+from benchmarks.measure import THREAD_VARIABLES, load_compiled_code, measure
+from benchmarks.methods import predict_frk, predict_gpboost
+from benchmarks.peers import predict_every_split
+from benchmarks.scaling import MILLION, scattered
+from benchmarks.stages import dgemm_rate, factor_flops
+from benchmarks.tables import run_tables
+from sklearn_frk import FRKRegressor
+from sklearn_frk._linalg import SparseCholesky
+from sklearn_frk._utils.workers import Workers, single_blas_thread
+
+REPEATS = 3
+
+
+def seconds(function, *args, **kwargs):
+    start = time.perf_counter()
+    function(*args, **kwargs)
+    return time.perf_counter() - start
+
+
+def ratio(name, pair, repeats=REPEATS):
+    """The medians of two times that are taken in turn, and of their ratio."""
+    first, second = np.transpose([pair() for _ in range(repeats)])
+    return {
+        "what": name,
+        "s": f"{np.median(first):.3g}",
+        "over s": f"{np.median(second):.3g}",
+        "ratio": f"{np.median(first / second):.2f}",
+    }
+
+
+def grid():
+    data = LOADERS["satellite"]()
+    train, model = data.splits[0][0], FRKRegressor()
+
+    def pair():
+        fit = seconds(model.fit, data.X[train], data.y[train])
+        return seconds(model.predict_grid, shape=(1000, 1000)), fit
+
+    yield ratio("a million nodes with errors, over the satellite fit", pair)
+
+
+def compiling():
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    command = [sys.executable, "-c", re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]]
+
+    def pair():
+        with tempfile.TemporaryDirectory() as cache:
+            limits = dict.fromkeys(THREAD_VARIABLES, "1")
+            options = {"env": os.environ | limits | {"NUMBA_CACHE_DIR": cache}, "check": True}
+            return [seconds(subprocess.run, command, capture_output=True, **options) for _ in "12"]
+
+    yield ratio("the README's example, the first run over the second", pair, repeats=1)
+
+
+def jobs():
+    X, y = scattered(MILLION)
+    A = np.random.default_rng(0).random((600, 600))
+
+    @single_blas_thread()
+    def products(n_jobs):
+        list(Workers(n_jobs).map(lambda _: A @ A, range(200), ""))
+
+    def fits():
+        return [seconds(FRKRegressor(n_jobs=n_jobs).fit, X, y) for n_jobs in (1, 2)]
+
+    yield ratio("a million rows, one job over two", fits)
+    yield ratio("dense products, likewise", lambda: [seconds(products, n) for n in (1, 2)])
+
+
+@single_blas_thread()
+def factor():
+    for n_knots in (10_000, 40_000, 100_000):
+        model = FRKRegressor(n_knots=n_knots, method="em", tol=10, local_variance=False)
+        posterior = model.fit(*scattered(5 * n_knots))._posterior
+        given = posterior.precision, posterior.factor._dissection
+        least = min(seconds(SparseCholesky, *given) for _ in range(REPEATS))
+        yield {
+            "knots": len(posterior.eta),
+            "Gflop/s, with its assembly": round(factor_flops(given[1]) / least / 1e9),
+            "dgemm's": round(dgemm_rate()),
+        }
+
+
+def gpboost():
+    exponential = {"cov_function": "matern", "cov_fct_shape": 0.5}
+    for data in (LOADERS["us"](), LOADERS["meuse"]()):
+
+        def pair(data=data):
+            ours = measure(predict_every_split, predict_frk, data, warm_up=load_compiled_code)
+            theirs = measure(predict_every_split, predict_gpboost, data, **exponential)
+            return ours.cpu_seconds, theirs.cpu_seconds
+
+        name = f"{data.title}: CPU over GPBoost's with an exponential covariance"
+        yield ratio(name, pair, repeats=1 if len(data.y) > 1000 else REPEATS)
+
+
+def main():
+    tables = (grid, compiling, jobs, factor, gpboost)
+    run_tables("waiting", __doc__, {table.__name__: table for table in tables})
+
+
+if __name__ == "__main__":
+    main()

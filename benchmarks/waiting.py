@@ -95,16 +95,18 @@ def factor():
 
 
 def gpboost():
-    exponential = {"cov_function": "matern", "cov_fct_shape": 0.5}
-    for data in (LOADERS["us"](), LOADERS["meuse"]()):
+    """Its second setting has a range for each axis, of which the height is one."""
+    us, meuse = LOADERS["us"](), LOADERS["meuse"]()
+    for data, function in [(us, "matern"), (us, "matern_ard"), (meuse, "matern")]:
 
-        def pair(data=data):
+        def pair(data=data, function=function):
+            exponential = {"cov_function": function, "cov_fct_shape": 0.5}
             ours = measure(predict_every_split, predict_frk, data, warm_up=load_compiled_code)
             theirs = measure(predict_every_split, predict_gpboost, data, **exponential)
             return ours.cpu_seconds, theirs.cpu_seconds
 
-        name = f"{data.title}: CPU over GPBoost's with an exponential covariance"
-        yield ratio(name, pair, repeats=1 if len(data.y) > 1000 else REPEATS)
+        name = f"{data.title}: CPU over that of GPBoost's exponential {function}"
+        yield ratio(name, pair, repeats=REPEATS if data is meuse else 1)
 
 
 def main():

@@ -57,6 +57,7 @@ def test_every_geometry_with_unequal_variances(form, geometry):
 
 @pytest.mark.parametrize("variances", ["equal", "proportional", "few ratios"])
 @pytest.mark.parametrize("trend", ["linear", "constant", None])
+@pytest.mark.mostly_slow
 def test_statistics_that_are_free_of_the_nugget(form, variances, trend):
     X, y, _ = make_case(n=330)
     weight, v_fine = {

@@ -70,6 +70,7 @@ def test_the_unit_of_depth_changes_no_prediction(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_slow
 def test_ordinary_maps_keep_their_units(seed, monkeypatch):
     X, y, _ = make_case(n=500, seed=seed)
     X[:, 0] *= 1 + seed / 2

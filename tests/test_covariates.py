@@ -111,6 +111,7 @@ def test_the_other_estimators(family):
     assert np.isfinite(learnt.loo_predict()).all()
 
 
+@pytest.mark.slow
 def test_named_columns_of_polygons_reach_the_learner_with_weights_and_without_gross_errors():
     square = make_column_transformer((PolynomialFeatures(), ["depth"]))
     model = FRKRegressor(mean=make_pipeline(square, LinearRegression()), n_knots=100)
@@ -154,6 +155,7 @@ def hills(n, seed=0):
     return rows, field + rng.normal(0, 0.05, n)
 
 
+@pytest.mark.slow
 def test_delta_finds_the_covariate_along_which_it_varies():
     rows, y = hills(900)
     table = pd.DataFrame(rows, columns=["x", "y", "cover", "height"])

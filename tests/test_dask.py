@@ -77,6 +77,7 @@ def test_several_fields_from_memory_beside_a_lazy_X():
     )
 
 
+@pytest.mark.slow
 def test_samples_and_patches_do_not_depend_on_the_partitions():
     X, y, _ = make_case(n=160_000, seed=1)
     model = FRKRegressor(n_knots=60, method="em", fine_scale="white")

@@ -73,6 +73,7 @@ def assert_own_y(rows):
 
 @pytest.mark.parametrize("form", ["arrays", "counted", "frame and array"])
 @pytest.mark.parametrize("chain", ["divisions", "merge", "shuffle, repartition", "shuffle, sample"])
+@pytest.mark.mostly_slow
 def test_each_row_of_an_array_keeps_its_y(chain, form):
     assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.from_pandas(TABLE, 4)))))
 

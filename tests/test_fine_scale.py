@@ -202,6 +202,7 @@ def test_honest_ties_are_no_copies(layout):
 @pytest.mark.filterwarnings("error:.*rows repeat the value")
 @pytest.mark.parametrize("scale", [3, 10, 30])
 @pytest.mark.parametrize("layout", ["pairs", "clusters", "lines"])
+@pytest.mark.mostly_slow
 def test_values_rounded_to_whole_numbers_are_no_copies(layout, scale):
     (X, _, field), rng = survey(900, length=4), np.random.default_rng(0)
     X = {
@@ -220,6 +221,7 @@ def test_copies_are_found_among_values_with_one_decimal():
         FRKRegressor(n_knots=100).fit(X, np.round(5 * y, 1).repeat(2))
 
 
+@pytest.mark.slow
 def test_fewer_knots_make_a_fit_only_gradually_worse():
     X, y, _ = survey(2500)
     scores = [

@@ -224,6 +224,7 @@ def test_a_covariate_raster_in_another_crs_is_reprojected(survey, own, other):
 @pytest.mark.parametrize("layout", [None, "tight", "constrained", "compressed"])
 @pytest.mark.parametrize("size", [(13, 7), (30, 12)])
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.mostly_slow
 def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout, size):
     figure, axes = pyplot.subplots(1, 3, figsize=size, dpi=50, layout=layout)
     options = {

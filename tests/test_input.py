@@ -42,6 +42,7 @@ def with_values(array, index, value):
         lambda a: a.repeat(2, axis=0)[::2],
     ],
 )
+@pytest.mark.mostly_slow
 def test_any_numeric_type_or_layout(model, convert):
     whole_X, whole_y = np.rint(20 * (X + np.array([0, 0, 5]))), np.rint(10 * (Y + 10))
     expected = model.fit(whole_X, whole_y).predict(whole_X, return_std=True)
@@ -70,6 +71,7 @@ def test_longitude_conventions_may_be_mixed(model):
     "layout", ["diagonal", "constant axis", "grid", "two sites", "outlier", "near twins", "tiny"]
 )
 @pytest.mark.filterwarnings("ignore:No spatial signal")
+@pytest.mark.mostly_slow
 def test_degenerate_layouts(form, method, metric, layout):
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 10, 100)
@@ -131,6 +133,7 @@ def test_a_target_that_the_mean_explains(model, y):
 @pytest.mark.filterwarnings("error:No spatial signal")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["few sites", "spikes", "faint", "covariate", "trend"])
+@pytest.mark.mostly_slow
 def test_a_signal_is_not_denied(kind, seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(0, 10, ({"few sites": 30, "faint": 20_000}.get(kind, 300), 2))

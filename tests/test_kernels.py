@@ -184,6 +184,7 @@ print(thrice(14), len(thrice.stats.cache_hits))
     assert "is compiling" in message
 
 
+@pytest.mark.slow
 def test_turning_compiling_off_is_named_as_the_cause():
     code = "from sklearn_frk._linalg.lapack import call; call('dpotrf')"
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}

@@ -21,6 +21,7 @@ def nearest(knots, metric="euclidean"):
 @pytest.mark.parametrize(
     ("n_resolutions", "n_knots"), [(1, 25), (2, 55), (2, 150), (3, 200), (4, 369)]
 )
+@pytest.mark.mostly_slow
 def test_count_is_met_and_lattices_are_regular(form, geometry, n_resolutions, n_knots):
     X, y, options = make_case(geometry, n=400)
     knots = knots_for(

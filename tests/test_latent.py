@@ -111,6 +111,7 @@ def test_any_two_labels(classifier, labels):
     assert other.score(PLACES, labels) == classifier.score(PLACES, IS_PRESENT) > 0.75
 
 
+@pytest.mark.slow
 def test_more_classes_go_through_one_against_the_rest(classifier):
     kinds = np.array(["east", "north", "south"])[np.where(X[:, 0] > 6, 0, 1 + (X[:, 1] < 3.5))]
     with pytest.raises(ValueError, match=r"3 classes.*OneVsRestClassifier"):
@@ -120,6 +121,7 @@ def test_more_classes_go_through_one_against_the_rest(classifier):
     assert_allclose(several.predict_proba(PLACES).sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_a_search_on_a_frame_with_a_named_exposure():
     model = GeneralizedFRKRegressor(exposure="effort")
     frame = FRAME[["effort", "east", "north", "depth"]]
@@ -139,6 +141,7 @@ def test_neither_row_order_nor_threads_nor_units_matter(monkeypatch):
     assert_allclose(model.predict(changed), 1000 * expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_perfect_separation():
     for labels in (X[:, 0] > 5, X[:, 2] > 0, np.hypot(X[:, 0] - 5, X[:, 1] - 3.5) < 2.5):
         model = FRKClassifier().fit(PLACES[:200], labels[:200])

@@ -93,6 +93,7 @@ def test_the_map_from_districts_adds_up_to_their_counts():
     assert_allclose(model.sample_y(table, 4000).mean(axis=1), cases, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_field_with_empty_places_and_no_peaks_keeps_its_total():
     rng = np.random.default_rng(0)
     sites, places = rng.uniform(0, 10, (2, 600, 2))

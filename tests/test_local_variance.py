@@ -258,6 +258,7 @@ def test_roughness_against_its_definition():
         coverage_by_roughness(model, X)
 
 
+@pytest.mark.mostly_slow
 def test_the_plots_show_the_diagnostics(fit):
     model = fit[0]
     ax = plotting.plot_local_scale(model, region=(0, 10, 0, 7), shape=(4, 5))

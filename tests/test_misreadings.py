@@ -45,6 +45,7 @@ def model():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*converting a masked element")
+@pytest.mark.mostly_slow
 def test_a_mask_is_never_dropped(model, call):
     with pytest.raises(ValueError, match=r"contains 5 values that are .*masked"):
         call(model.fit(X, Y))

@@ -119,6 +119,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.mostly_slow
 def test_each_way_to_place_a_raster(model, form):
     assert_read(model, FORMS[form](raster_in(3035)))
 

@@ -54,6 +54,7 @@ KINDS = "plane,line,volume,date line,globe,time,areas,section,correlated,local,f
 
 
 @pytest.mark.parametrize("kind", [*KINDS.split(","), "few knots", "unstructured", "variogram"])
+@pytest.mark.mostly_slow
 def test_the_same_rows_give_the_same_predictions_and_nothing_is_estimated(kind, monkeypatch):
     X, y, axes, choices = case_of(kind)
     fitted, new = FRKRegressor(**axes, **choices).fit(X, y), X[:30]

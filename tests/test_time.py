@@ -215,6 +215,7 @@ def small():
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.mostly_slow
 def test_the_unit_and_the_type_of_time_change_no_prediction(small, spelling):
     (X, y, plain), spell = small, SPELLINGS[spelling]
     model = FRKRegressor(time=2, n_knots=60).fit(spell(X), y)

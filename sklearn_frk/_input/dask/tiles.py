@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ..._data.sources import Combine, Result
-from ..._data.tiling import Tiling
+from ..._data.tiling import Tiles, Tiling
 from ..._utils.workers import fold, single_blas_thread
 from .shipping import active_cluster, shipped
 
@@ -116,7 +116,7 @@ class DaskTiles(Generic[Content]):
         self,
         send: Callable[[Content], dict[int, Any]],
         receive: Callable[[Content, list[Any]], Result],
-    ) -> "DaskTiles[Result]":
+    ) -> Tiles[Result]:
         """Let each tile send something to others, and make a new value with what it is sent."""
         tiles = range(self.tiling.n_tiles)
         received = shuffled(list(map(self.lazily(send), tiles)), len(tiles))

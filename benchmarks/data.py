@@ -41,6 +41,7 @@ class Dataset:
     trend: str = "linear"
     has_time: bool = False  # in the third column
     is_dense: bool = False  # and precise, so that plain interpolation is a peer
+    advice: str = ""  # for untidy data, what the guide says to use: a family, or "learner"
 
     @property
     def options(self):
@@ -127,6 +128,27 @@ def over_time(title, name, response):
     return Dataset(title, X, y, named_split(table["split"]), "great_circle", has_time=True)
 
 
+def untidy(name, response, advice, metric="euclidean", has_time=False):
+    """Skewed, zero-heavy or rich in covariates. X is every column before the response."""
+    table = require_local(f"{name}.csv.gz")
+    X = table.iloc[:, : table.columns.get_loc(response)].to_numpy(float)
+    is_folded = "fold" in table
+    splits = PredefinedSplit(table["fold"]).split() if is_folded else named_split(table["split"])
+    y = table[response].to_numpy(float)
+    return Dataset(name, X, y, list(splits), metric, has_time=has_time, advice=advice)
+
+
+UNTIDY = {
+    "lead": partial(untidy, "geochem_pb", "pb", "box_cox", "great_circle"),
+    "catalonia": partial(untidy, "catalonia", "prcp", "box_cox", "great_circle", has_time=True),
+    "swiss": partial(untidy, "sic97", "rainfall", "box_cox"),
+    "walker": partial(untidy, "walker_v", "V", "box_cox"),
+    "aral": partial(untidy, "aral", "chl", "box_cox", "great_circle"),
+    "carson": partial(untidy, "carson_clay", "CLYPPT", "learner"),
+    "croatia": partial(untidy, "croatia", "TEMP", "learner", has_time=True),
+    "lucas": partial(untidy, "lucas", "log_price", "learner"),
+    "cod": partial(untidy, "pcod", "density", "tweedie", has_time=True),
+}
 LOADERS = {
     "us": us_temperature,
     "us-january": partial(us_temperature, 1, "January"),
@@ -144,6 +166,7 @@ LOADERS = {
     "gravity": gravity,
     "noaa": partial(over_time, "NOAA daily maxima", "noaa_tmax.csv.gz", "tmax_f"),
     "jason": partial(over_time, "Jason-3 wind", "jason3_wind.csv.gz", "windspeed"),
+    **UNTIDY,
 }
 
 

@@ -8,12 +8,14 @@ import gpboost
 import numpy as np
 from pykrige.ok import OrdinaryKriging
 from scipy.interpolate import griddata
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern, WhiteKernel
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.measure import load_compiled_code
-from sklearn_frk import FRKRegressor
+from benchmarks.yardstick.__main__ import LEVELS
+from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 DENSE_MAX_ROWS = 5_000  # beyond this an n × n method needs more than about a minute
 GPR_TUNING_ROWS = 1_000
@@ -34,14 +36,55 @@ def predict_frk(data, train, test, **options):
     return model.predict(data.X[test], return_std=True, include_noise=True)
 
 
-def predict_gpboost(data, train, test, **covariance):
+def predict_advised(data, train, test):
+    """With the one argument that the guide names for such data. A family gives quantiles too."""
+    if data.advice == "learner":
+        return predict_frk(data, train, test, mean=HistGradientBoostingRegressor())
+    model = GeneralizedFRKRegressor(family=data.advice, **data.options)
+    moments = model.fit(data.X[train], data.y[train]).predict(data.X[test], return_std=True)
+    return *moments, *model.predict_quantiles(data.X[test], LEVELS, include_noise=True).T
+
+
+def predict_forest(data, train, test, **options):
+    """As in a quantile forest, each tree also draws one of the readings in a row's leaf."""
+    forest = RandomForestRegressor(300, random_state=0, **options).fit(data.X[train], data.y[train])
+    rng, draws = np.random.default_rng(0), []
+    for tree in forest.estimators_:
+        by_leaf, rows = np.zeros(tree.tree_.node_count), rng.permutation(train)
+        by_leaf[tree.apply(data.X[rows])] = data.y[rows]
+        draws.append(by_leaf[tree.apply(data.X[test])])
+    return forest.predict(data.X[test]), np.std(draws, axis=0), *np.quantile(draws, LEVELS, axis=0)
+
+
+def gpboost_sites(data, has_axes):
     # GPBoost has Euclidean distances only. Degrees do for a region, but not for the globe.
     sites = data.X[:, :2]
     if data.metric == "great_circle" and np.ptp(sites[:, 0]) > 180:
         sites = unit_vectors(sites)
-    if covariance["cov_function"] != "matern":  # a time or a height is an axis, and comes first
-        further = data.X[:, 2:]
+    if has_axes:  # a time or a height is an axis, and comes first
+        further = data.X[:, 2:3]
         sites = np.column_stack([further / further.std(axis=0) * sites.std(axis=0).mean(), sites])
+    return sites
+
+
+def predict_gpboost_trees(data, train, test, n_rounds, num_leaves):
+    sites, function = gpboost_sites(data, data.has_time), usual_covariance(data)
+    field = gpboost.GPModel(
+        gp_coords=sites[train], gp_approx="vecchia", cov_function=function, cov_fct_shape=0.5
+    )
+    options = {"learning_rate": 0.05, "num_leaves": num_leaves, "verbose": -1}
+    rows = gpboost.Dataset(data.X[train], data.y[train])
+    trees = gpboost.train(options, rows, n_rounds, gp_model=field)
+    found = trees.predict(data.X[test], gp_coords_pred=sites[test], predict_var=True)
+    return found["response_mean"], np.sqrt(found["response_var"])
+
+
+def usual_covariance(data):
+    return "matern_space_time" if data.has_time else "matern"
+
+
+def predict_gpboost(data, train, test, **covariance):
+    sites = gpboost_sites(data, covariance["cov_function"] != "matern")
     design = design_matrix(data)
     model = gpboost.GPModel(gp_coords=sites[train], gp_approx="vecchia", **covariance)
     model.fit(y=data.y[train], X=design[train])
@@ -85,6 +128,7 @@ def predict_griddata(data, train, test):
 def design_matrix(data):
     """The columns of FRKRegressor's mean structure, for the peers."""
     columns = data.X if data.trend == "linear" else data.X[:, 2:]
+    columns = columns[:, columns.std(axis=0) > 0]
     standardised = (columns - columns.mean(axis=0)) / columns.std(axis=0)
     return np.column_stack([np.ones(len(columns)), standardised])
 
@@ -97,7 +141,7 @@ def unit_vectors(degrees):
 @dataclass(frozen=True)
 class Method:
     label: str
-    predict: Callable  # (data, train rows, test rows, **setting) -> (mean, std)
+    predict: Callable  # (data, train rows, test rows, **setting) -> (mean, std, *any quantiles)
     settings: dict = field(default_factory=lambda: {"": {}})
     warm_up: Callable | None = None
 
@@ -106,16 +150,42 @@ def frk(label="FRKRegressor", **options):
     return Method(label, partial(predict_frk, **options), warm_up=load_compiled_code)
 
 
-NAMES = ["frk", "stationary", "height", "gpboost", "pykrige", "gpr", "griddata"]
+NAMES = ["frk", "advised", "stationary", "height", "gpboost", "trees", "forest"]
+NAMES += ["pykrige", "gpr", "griddata"]
+
+
+def methods_for_untidy(data):
+    covariances = dict(list(gpboost_covariances(usual_covariance(data)).items())[:2])
+    trees = {
+        f"{n_rounds} trees of {leaves} leaves": {"n_rounds": n_rounds, "num_leaves": leaves}
+        for n_rounds, leaves in [(50, 8), (50, 31), (200, 8), (200, 31)]
+    }
+    forests = {
+        f"leaves of {size}, {share:.0%} of the columns": {
+            "min_samples_leaf": size,
+            "max_features": share,
+        }
+        for size in (1, 5)
+        for share in (0.34, 0.67)
+    }
+    return {
+        "frk": frk(),
+        "advised": Method(f"with {data.advice}", predict_advised, warm_up=load_compiled_code),
+        "gpboost": Method("GPBoost", predict_gpboost, covariances),
+        "trees": Method("GPBoost's trees", predict_gpboost_trees, trees),
+        "forest": Method("random forest", predict_forest, forests),
+    }
 
 
 def methods_for(data):
     """Those of `NAMES` that suit a data set."""
+    if data.advice:
+        return methods_for_untidy(data)
     methods = {"frk": frk(), "stationary": frk("local_variance=False", local_variance=False)}
     if data.X.shape[1] == 3 and not data.has_time:
         methods["height"] = frk("height as a coordinate", coords=[0, 1, 2])
-    usual = "matern_space_time" if data.has_time else "matern"
-    methods["gpboost"] = Method("GPBoost", predict_gpboost, gpboost_covariances(usual))
+    covariances = gpboost_covariances(usual_covariance(data))
+    methods["gpboost"] = Method("GPBoost", predict_gpboost, covariances)
     if len(data.splits[0][0]) <= DENSE_MAX_ROWS:
         variograms = {
             f"{name}, {nlags} lags": {"variogram_model": name, "nlags": nlags, "weight": nlags > 6}

@@ -17,6 +17,7 @@ from benchmarks.data import LOADERS, DataUnavailableError
 from benchmarks.measure import best_setting, measure
 from benchmarks.methods import NAMES, design_matrix, methods_for, unit_vectors
 from benchmarks.published import HEATON_SATELLITE
+from benchmarks.yardstick.__main__ import LEVELS
 from sklearn_frk.diagnostics._local import roughness
 from sklearn_frk.metrics import coverage, crps
 
@@ -27,14 +28,14 @@ BEST_ON_THE_WHOLE = {"satellite": "matern_ard, ν = 0.5", "simulated": "matern, 
 
 
 def needs_tiles(data, n_rows):
-    return len(data.splits[0][0]) > n_rows
+    return len(data.splits[0][0]) > n_rows and not data.advice
 
 
 def trial_of(data, n_rows):
     """The first splits, or random tiles of a large one, which keep its density and its gaps."""
     train, test = data.splits[0]
     if not needs_tiles(data, n_rows):
-        return replace(data, splits=data.splits[: n_rows // len(train)])
+        return replace(data, splits=data.splits[: max(n_rows // len(train), 1)])
     sites = data.X[:, :2]
     column, row = (TILES * (sites - sites.min(0)) / np.ptp(sites, axis=0) / 1.001).astype(int).T
     turn = np.random.default_rng(0).permutation(TILES**2)[TILES * row + column]
@@ -74,13 +75,16 @@ def evaluate(method, data, groups, trial_rows):
     run = measure(
         predict_every_split, method.predict, data, warm_up=method.warm_up, **method.settings[name]
     )
-    y, mean, std = scored = np.vstack([held_out(data), run.result])
+    y, mean, std = scored = np.vstack([held_out(data), run.result[:2]])
     row = {
         "method": method.label,
         "setting": name,
         "RMSE": f"{np.mean((y - mean) ** 2) ** 0.5:#.4g}",
     }
-    if not np.isnan(std).all():
+    if len(errors := y - run.result[2:]):  # from quantiles
+        row["CRPS"] = f"{2 * np.mean(errors.T * (LEVELS - (errors.T < 0))):#.4g}"
+        row["95%"] = f"{np.mean((errors[1] >= 0) & (errors[-2] <= 0)):.3f}"
+    elif not np.isnan(std).all():
         row |= {
             "CRPS": f"{crps(*scored):#.4g}",
             "50%": f"{coverage(*scored, level=0.5):.3f}",

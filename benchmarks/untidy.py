@@ -1,4 +1,4 @@
-"""The defaults on data with gross errors, and family="box_cox" on skewed amounts."""
+"""The defaults on data with gross errors or heavy tails."""
 
 import time
 
@@ -6,16 +6,7 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.tables import run_tables
-from benchmarks.yardstick.__main__ import score
-from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
-
-SPHERE = {"metric": "great_circle"}
-SKEWED = {
-    "geochem_pb.csv.gz": ("pb", SPHERE),
-    "catalonia.csv.gz": ("prcp", {"time": "day", **SPHERE}),
-    "sic97.csv.gz": ("rainfall", {}),
-    "walker_v.csv.gz": ("V", {}),
-}
+from sklearn_frk import FRKRegressor
 
 
 def mistyped(y, share, seed=0):
@@ -60,24 +51,8 @@ def tails():
             yield row | {f"{100 * p:g}%": f"{q:.3f}" for p, q in zip(levels, shares, strict=True)}
 
 
-def skew():
-    for name, (response, options) in SKEWED.items():
-        table = data.require_local(name)
-        X, y = table.iloc[:, : table.columns.get_loc(response)].astype(float), table[response]
-        train = table["split"] == "train"
-        for model in (
-            FRKRegressor(**options),
-            GeneralizedFRKRegressor(family="box_cox", **options),
-        ):
-            scores = score(
-                [(model, X[train], y[train].to_numpy(), X[~train], y[~train].to_numpy())]
-            )
-            row = {"data": name.split(".")[0], "power": getattr(model, "power_", "none")}
-            yield row | {key: f"{value:#.4g}" for key, value in scores.items()}
-
-
 def main():
-    tables = {"errors": gross_errors, "tails": tails, "skew": skew}
+    tables = {"errors": gross_errors, "tails": tails}
     run_tables("untidy", __doc__, tables)
 
 

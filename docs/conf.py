@@ -4,6 +4,9 @@ import re
 import sys
 from pathlib import Path
 
+from matplotlib import pyplot
+from PIL import Image, ImageOps
+
 import sklearn_frk
 
 sys.path.insert(0, str(Path(__file__).parent))  # sphinx-gallery imports its sort key by name
@@ -27,16 +30,38 @@ numpydoc_show_class_members = False
 maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
-EXAMPLES = """demo fine_detail local_errors gross_errors rainfall
-covariate_raster learnt_mean height_axis cokriging globe whole_fields checks
-daily_stations boreholes county_means footprints_and_stations presence_map disease_map dask_rows
-bandwidth replicated_fields"""
+# The examples in their order, each with the panel of its figure that is its thumbnail.
+EXAMPLES = {
+    "demo": 1,
+    "fine_detail": 2,
+    "local_errors": 0,
+    "gross_errors": 0,
+    "rainfall": 0,
+    "covariate_raster": 1,
+    "learnt_mean": 1,
+    "height_axis": 1,
+    "cokriging": 1,
+    "globe": 0,
+    "whole_fields": 1,
+    "checks": 1,
+    "daily_stations": 1,
+    "boreholes": 0,
+    "county_means": 0,
+    "footprints_and_stations": 0,
+    "presence_map": 0,
+    "disease_map": 1,
+    "dask_rows": 1,
+    "bandwidth": 1,
+    "replicated_fields": 2,
+}
+IMAGES = Path(__file__).parent / "gallery" / "images"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": ".",
     "ignore_pattern": "us_temperature",  # it downloads its data
     "within_subsection_order": "conf.place_in_gallery",
+    "image_scrapers": ("conf.keep_one_panel", "matplotlib"),
     "download_all_examples": False,
     "write_computation_times": False,
     "abort_on_example_error": True,
@@ -46,7 +71,27 @@ sphinx_gallery_conf = {
 
 def place_in_gallery(file_name):
     """The order in which the examples are shown."""
-    return EXAMPLES.split().index(file_name.removesuffix(".py"))
+    return list(EXAMPLES).index(file_name.removesuffix(".py"))
+
+
+def keep_one_panel(block, block_vars, gallery_conf):
+    """A whole figure would be too small to read as a thumbnail."""
+    if pyplot.get_fignums():
+        figure, name = pyplot.gcf(), Path(block_vars["src_file"]).stem
+        figure.canvas.draw()
+        box = figure.axes[EXAMPLES[name]].bbox.transformed(figure.dpi_scale_trans.inverted())
+        layout = figure.get_layout_engine()
+        figure.set_layout_engine("none")
+        figure.savefig(IMAGES / f"panel_{name}.png", bbox_inches=box, dpi=150)
+        figure.set_layout_engine(layout)
+    return ""
+
+
+def use_panels_as_thumbnails(app):
+    """It runs after sphinx-gallery has made its own."""
+    for name in EXAMPLES:
+        panel = ImageOps.pad(Image.open(IMAGES / f"panel_{name}.png"), (400, 280))
+        panel.save(IMAGES / "thumb" / f"sphx_glr_{name}_thumb.png")
 
 
 def link_within_the_site(app, name, source):
@@ -63,4 +108,5 @@ def skip_tuple_fields(app, what, name, member, skip, options):
 def setup(app):
     """Sphinx calls this."""
     app.connect("autodoc-skip-member", skip_tuple_fields)
+    app.connect("builder-inited", use_panels_as_thumbnails, priority=900)
     app.connect("source-read", link_within_the_site)

@@ -2,8 +2,8 @@
 A million rows on Dask
 ======================
 
-The rows stay in their partitions, and the fit adds up a small summary of each. The same lines
-work on a cluster, for data that no one machine could hold.
+The rows are shuffled into tiles of space, and the fit adds up a small summary of each. The same
+lines work on a cluster, for data that no one machine could hold.
 """
 
 import dask.array as da

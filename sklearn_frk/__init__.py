@@ -15,7 +15,7 @@ __all__ = [
     "GeneralizedFRKRegressor",
     "Variogram",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Pickles name a class by its module, and the private one may move.
 for _name in __all__:

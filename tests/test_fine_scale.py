@@ -1,11 +1,14 @@
 """The correlated δ: exact with every site as a neighbour, and close to that by default."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from sklearn_frk import FRKRegressor, diagnostics, metrics
+from sklearn_frk._fitting.choices import starts
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, matern, unseen_over_seen
@@ -241,6 +244,19 @@ def test_auto_leaves_noisy_data_and_the_papers_model_white():
         assert (model.fine_scale_, model.fine_scale_range_) == ("white", 0)
     with pytest.raises(ValueError, match="fine_scale='matern' needs covariance='matern'"):
         FRKRegressor(covariance="unstructured", fine_scale="matern").fit(X, y)
+
+
+def test_the_noise_of_a_precise_survey_does_not_grow_with_its_size(monkeypatch):
+    X, y, _ = survey(1000, 2.5, 4, noise=0.002)
+    model = FRKRegressor(n_knots=100)
+    expected = model.fit(X, y).noise_variance_
+    floor = starts.variance_floor
+
+    def as_if_massive(data, *others):
+        return floor(replace(data, totals=replace(data.totals, n_sites=10**9)), *others)
+
+    monkeypatch.setattr(starts, "variance_floor", as_if_massive)
+    assert model.fit(X, y).noise_variance_ == expected < 2e-5
 
 
 def test_too_many_sites_for_memory(monkeypatch):

@@ -50,7 +50,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         Of the latent field, as in `FRKRegressor`. A ``covariance_`` must be of the same family,
         whose dispersion it carries. A nugget is for "box_cox" only, which also needs ``power``.
     fine_scale : {"auto", "matern", "white"}, default="auto"
-        The kind of δ. "auto" is "matern", except on Dask, and on over 50,000 sites that show no
+        The kind of δ. "auto" is "matern", except on over 50,000 sites that show no
         detail finer than the knots. A white δ is an effect of each site, which only Poisson counts
         and binomial ones of several trials need; the other families then have none.
     metric, coords, time, trend

@@ -62,7 +62,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     fine_scale : {"auto", "matern", "white"}, default="auto"
         "matern" makes δ a short-range Matérn field, which keeps the detail that is finer than the
         knots. "white" makes it independent from site to site, as in the paper. "auto" is "matern"
-        where the knots would miss detail, and "white" on Dask and for the paper's own model. A
+        where the knots would miss detail, and "white" for the paper's own model. A
         Matérn δ may also vary along one covariate, such as height, unless ``anisotropy=False``.
     local_variance : bool or "auto", default="auto"
         Whether the size of δ, ε and the finest resolution varies smoothly over space. "auto" lets

@@ -9,6 +9,7 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from numpy.typing import NDArray
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import BaseFRK
@@ -45,7 +46,7 @@ def plot_prediction(
         The Axes drawn on.
     """
     grid = _grid(model, field, grid_params)
-    ax, mean, label = axes_or_new(ax), grid["mean"], "kriging mean"
+    ax, mean, label = axes_or_new(ax), grid["mean"], _mapped(model)
     if mean.ndim == 2:
         return _draw_map(model, mean, label, "viridis", ax)
     line = _draw_curve(model, mean, label, ax)
@@ -203,6 +204,12 @@ def _shifted(model: BaseFRK, grid: Any, region: Any) -> Any:
         shift = _longitudes_near(_middle_longitude(model), centre) - centre
         return grid.assign_coords(lon=grid["lon"].values + shift)
     return grid
+
+
+def _mapped(model: BaseFRK) -> str:
+    if is_classifier(model):
+        return "probability"
+    return "expected value" if hasattr(model, "predict_latent") else "kriging mean"
 
 
 def _draw_curve(model: BaseFRK, values: Any, label: str, ax: Axes) -> Any:

@@ -113,7 +113,7 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
     # Readings without a dispersion of their own may need δ to be all but white.
     shortest = data.footprint.nearest / (_WHITE_RANGES if has_overdispersion(data) else 1)
     shape = guess.values("delta.elongation*", ANISOTROPY)
-    parameters = error_variances(data, fine, noise) + [
+    parameters = error_variances(data, fine, noise, is_correlated=True) + [
         replace(p, value=shape.get(p.name, p.value))
         for p in delta.shape_parameters(length, (shortest, longest))
     ]

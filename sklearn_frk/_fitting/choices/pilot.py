@@ -135,7 +135,7 @@ class Pilot:
         share = np.clip((near - noise) / fine, 1e-3, 0.5)
         length = min(distance * 2 / share ** (1 / min(2 * smoothness, 2)), footprint.diameter)
         delta = replace(self._delta, smoothness=smoothness)
-        parameters = error_variances(data, fine / v_fine, noise / v_noise)
+        parameters = error_variances(data, fine / v_fine, noise / v_noise, is_correlated=True)
         parameters += delta.shape_parameters(length, (footprint.nearest, 2 * footprint.diameter))
         model = Model(support_of(data, self.settings), (), delta, Gaussian(), tuple(parameters))
         if self.settings.anisotropy is False:

@@ -17,9 +17,13 @@ def support_of(data: Observations, settings: Settings) -> Support:
     return Support(columns.geometry, columns.crs, columns.time_kind, settings.n_requested_knots)
 
 
-def variance_floor(data: Observations) -> float:
-    """Give the variance below which rounding errors would swamp the likelihood."""
-    return max(LEAST_VARIANCE, 1e-13 * data.totals.n_sites) * data.design.variance
+def variance_floor(data: Observations, is_correlated: bool = False) -> float:
+    """Give the variance below which rounding errors would swamp the likelihood.
+
+    Those grow with the sites, but a correlated δ and its ε are estimated on a bounded sample.
+    """
+    n_sites = 0 if is_correlated else data.totals.n_sites
+    return max(LEAST_VARIANCE, 1e-13 * n_sites) * data.design.variance
 
 
 def latent_scales(variance: float, diameter: float) -> Scales:
@@ -46,12 +50,14 @@ def with_family(model: Model, data: Observations) -> Model:
     return model.but(likelihood=likelihood, parameters=parameters)
 
 
-def error_variances(data: Observations, fine: float, noise: float) -> list[Parameter]:
+def error_variances(
+    data: Observations, fine: float, noise: float, is_correlated: bool = False
+) -> list[Parameter]:
     """Make the parameters σδ² and σε², from their starts."""
     (v_fine, v_noise), variance, floor = (
         data.totals.usual_v,
         data.design.variance,
-        variance_floor(data),
+        variance_floor(data, is_correlated),
     )
     return [
         Parameter.variance("delta", fine, variance / v_fine, floor / v_fine),

@@ -83,7 +83,8 @@ def _results(model: Any, call: Call, names: list[str], parts: list[tuple[Any, ..
         on_partition = task(partial(_on_partition, call, names))
         return [on_partition(shared, *part) for part in parts]
     assert isinstance(tiles, DaskTiles)
-    n_tiles, results = tiles.tiling.n_tiles, []
+    n_tiles = tiles.tiling.n_tiles
+    results: list[Any] = []
     send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, names))
     answer = tiles.lazily(partial(_on_tile, call, names))
     # With as many partitions at a time as there are tiles, a tile gets about a partition's rows.

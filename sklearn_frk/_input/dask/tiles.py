@@ -120,7 +120,7 @@ class DaskTiles(Generic[Content]):
         """Let each tile send something to others, and make a new value with what it is sent."""
         tiles = range(self.tiling.n_tiles)
         received = shuffled(list(map(self.lazily(send), tiles)), len(tiles))
-        return DaskTiles(self.tiling, list(map(self.lazily(receive), tiles, received)))
+        return DaskTiles[Any](self.tiling, list(map(self.lazily(receive), tiles, received)))
 
     def _computed(self, results: list[Any]) -> list[Any]:
         from dask.base import compute

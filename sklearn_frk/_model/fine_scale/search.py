@@ -50,8 +50,9 @@ class NeighbourSearch:
         )
         ranks = np.full(len(targets), before, dtype=float)
         targets = np.require(targets, float, ["C", "W"])
-        points, names, *boxes = self._tree
-        _search(points, *boxes, targets, ranks, n_axes, 1 / float(radius) ** 2, found, squares)
+        points, names, boxes, edges = self._tree
+        to_limit = 1 / float(radius) ** 2
+        _search(points, boxes, edges, targets, ranks, n_axes, to_limit, found, squares)
         return np.append(names, np.int32(-1)).take(found), np.sqrt(squares, out=squares)
 
 

@@ -20,9 +20,10 @@ suppressMessages(library(gstat))
 rows <- read.csv(file("stdin"))
 known <- rows[rows$split == "train", ]
 g <- gstat(NULL, "Cd", log(Cd) ~ 1, known, locations = ~ Xloc + Yloc)
-g <- gstat(g, "Zn", log(Zn) ~ 1, rows, locations = ~ Xloc + Yloc)
+g <- gstat(g, "Zn", log(Zn) ~ 1, known, locations = ~ Xloc + Yloc)
 g <- fit.lmc(variogram(g), g, vgm(1, "Sph", 1, 1))
-cat(predict(g, rows[rows$split == "test", ], debug.level = 0)$Cd.pred, sep = "\\n")
+g <- gstat(g, "Zn", log(Zn) ~ 1, rows, locations = ~ Xloc + Yloc, model = g$model$Zn)
+cat(predict(g, rows[rows$split == "test", ], debug.level = 0)$Cd.pred, fill = 1)
 """
 
 

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from sklearn_frk import FRKRegressor
+from sklearn_frk._basis.layout import Footprint, LayoutRule, lay_knots
+from sklearn_frk._geometry import Plane
 
 from cases import GEOMETRIES, make_case
 from dense import distances
@@ -87,3 +89,17 @@ def test_no_seam_at_the_date_line_or_the_poles(form):
     for lat in (-90, 90, 89.9999):
         around = model.predict(np.column_stack([lon, 0 * lon + lat, 0 * lon]), return_std=True)
         assert np.ptp(around, axis=1).max() < 1e-4
+
+
+@pytest.mark.parametrize("centre", [(3, 7), (5, 5), (6.2, 3.4), (4.4, 6.1)])
+@pytest.mark.parametrize("radius", [0.7, 0.8, 0.9])
+def test_a_mesh_has_no_small_hole(centre, radius):
+    """The standard error would show spokes about it."""
+    points = np.random.default_rng(0).uniform(0, 10, (6000, 2))
+    points = points[np.linalg.norm(points - centre, axis=1) > radius]
+    footprint = Footprint(
+        Plane(np.zeros(2), np.full(2, 10.0), origin=np.zeros(2)), points, points[:0]
+    )
+    (level,) = lay_knots(footprint, 1300, 1, LayoutRule(8.0, 2.0, True)).resolutions
+    around = centre + np.random.default_rng(1).uniform(-1, 1, (2000, 2))
+    assert level.tree.query(around)[0].max() < 0.58 * level.spacing

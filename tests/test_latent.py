@@ -288,7 +288,9 @@ def test_time_gives_a_shared_course():
 
 
 def test_maps_progress_and_warnings(classifier, capsys):
-    chances = plotting.plot_prediction(classifier, covariates={2: 0}).collections[0].get_array()
+    mesh = plotting.plot_prediction(classifier, covariates={2: 0}).collections[0]
+    chances = mesh.get_array()
+    assert mesh.colorbar.ax.get_ylabel() == "probability"
     assert 0 < chances.min() < 0.3 < 0.7 < chances.max() < 1
     assert plotting.plot_std(classifier, covariates={2: 0}).collections[0].get_array().max() < 0.5
     assert len(plotting.plot_knots(classifier).collections) == 2

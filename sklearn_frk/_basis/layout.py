@@ -152,14 +152,15 @@ def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float)
     nodes = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
     clearance, _ = footprint.tree.query(nodes)
     while ball > 2 * stride:
-        bare = (clearance > stride / 2) & (clearance <= ball)
+        bare = (clearance > stride / 4) & (clearance <= ball)  # every hole has such a node near it
         depth, _ = KDTree(nodes[clearance > ball]).query(
             nodes[bare], distance_upper_bound=ball + stride
         )
         enclosed = np.flatnonzero(bare)[np.isinf(depth)]
-        added = np.count_nonzero(clearance[enclosed] > margin * spacing)
-        if not added:
+        if not len(enclosed):
             break
+        # This may be 0 where a small hole lies between the nodes, which they fill all the same.
+        added = np.count_nonzero(clearance[enclosed] > margin * spacing)
         if added * (stride / spacing) ** geometry.dimension <= budget:
             return KDTree(np.concatenate([footprint.points, nodes[enclosed]]))
         ball /= 2

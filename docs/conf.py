@@ -39,7 +39,7 @@ EXAMPLES = {
     "rainfall": 0,
     "covariate_raster": 1,
     "learnt_mean": 1,
-    "height_axis": 1,
+    "height_axis": 0,
     "cokriging": 1,
     "globe": 0,
     "whole_fields": 1,

@@ -256,5 +256,8 @@ def test_tiles_outlive_the_workers_but_not_the_cluster(cluster, eager, monkeypat
         client.wait_for_workers(2, timeout=60)
         client.restart_workers(list(client.nthreads()))
         assert_allclose(model.predict(lazy(NEW)).compute(), expected, atol=1e-8)
+        client.restart()
+        with pytest.warns(UserWarning, match="its cluster has closed"):
+            without_tiles = model.predict(NEW)
     with pytest.warns(UserWarning, match="its cluster has closed"):
-        assert coverage(model) > 0.93
+        assert_array_equal(model.predict(NEW), without_tiles)

@@ -97,8 +97,13 @@ class DaskTiles(Generic[Content]):
 
     @property
     def is_available(self) -> bool:
-        """Whether the cluster, if one holds the values, is still running."""
-        return self._cluster is None or self._cluster.status == "running"
+        """Whether the cluster, if one holds the values, has been neither closed nor restarted."""
+        if self._cluster is None:
+            return True
+        from distributed import futures_of
+
+        is_running = self._cluster.status == "running"
+        return is_running and not any(future.cancelled() for future in futures_of(self._kept))
 
     def reduce(self, function: Callable[[Content], Result], combine: Combine[Result]) -> Result:
         """Make one pass over the tiles."""

@@ -6,7 +6,7 @@ import rioxarray
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 from cases import FORMS, make_case
 from dense import distances
@@ -207,3 +207,29 @@ def test_gdal_places_the_netcdf(metric, n_fields, tmp_path):
         assert_allclose(next(raster.sample([(7, 3)])), np.ravel(model.predict([[7, 3]])))
     band = rioxarray.open_rasterio(tmp_path / "map.nc", variable="mean")
     assert band.rio.bounds() == grid.rio.bounds()
+
+
+@pytest.mark.parametrize("include_noise", [False, True])
+@pytest.mark.parametrize("kind", ["one field", "two fields", "box_cox", "poisson"])
+def test_quantiles_on_a_grid_are_those_at_its_nodes(kind, include_noise):
+    X = np.random.default_rng(0).uniform(0, 10, (80, 2))
+    y = np.random.default_rng(1).poisson(np.exp(2 + np.sin(X[:, 0] / 2)))
+    model = FRKRegressor() if "field" in kind else GeneralizedFRKRegressor(family=kind)
+    model.set_params(n_knots=40).fit(X, np.column_stack([y, -y]) if kind == "two fields" else y)
+    options = {"quantiles": [0.9, 0.1], "include_noise": include_noise}
+    grid = model.predict_grid((-9, 9, 1, 9), shape=(3, 4), max_distance=4, **options)
+    nodes = np.dstack(np.meshgrid(grid["x"], grid["y"]))[:, 2:].reshape(-1, 2)
+    assert grid["quantiles"].dims == ("quantile", *grid["mean"].dims)
+    assert grid["quantile"].values.tolist() == [0.9, 0.1]
+    assert grid["quantiles"].isel(x=0).isnull().all()
+    expected = np.moveaxis(model.predict_quantiles(nodes, **options), -1, 0)
+    assert_allclose(grid["quantiles"].values[:, :, 2:].reshape(expected.shape), expected)
+    with pytest.raises(ValueError, match="Give quantiles"):
+        model.predict_grid(include_noise=True)
+
+
+def test_a_path_is_no_covariate():
+    X = np.random.default_rng(0).uniform(0, 10, (80, 3))
+    model = FRKRegressor(n_knots=40).fit(X, np.sin(X[:, 0]))
+    with pytest.raises(ValueError, match=r"is a path\. Open it first"):
+        model.predict_grid(covariates={2: "height.tif"})

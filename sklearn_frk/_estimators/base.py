@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._fitting.fit import fit
 from .._geometry import Sphere
-from .._grids.grid import Grid
+from .._grids.grid import Grid, with_quantiles
 from .._input import dask
-from .._input.arrays import multipliers, row_shape
+from .._input.arrays import multipliers, probabilities, row_shape
 from .._input.features import column_names, features
 from .._input.geometries import as_polygons, coordinate_labels, locate
 from .._input.screening import screen_places
@@ -62,6 +63,8 @@ class BaseFRK(BaseEstimator, ABC):
         *,
         times: Any = None,
         max_distance: float | None = None,
+        quantiles: ArrayLike | None = None,
+        include_noise: bool = False,
     ) -> Any:
         """Krige onto a regular grid. This needs xarray.
 
@@ -81,30 +84,45 @@ class BaseFRK(BaseEstimator, ABC):
             lon), which is interpolated to the nodes, whatever its own CRS. Where
             one is NaN, so is the result. With time, each may have a time dimension first. A third
             coordinate may be given here too, such as the ground's height: the grid is then a map
-            of that surface. An exposure is 1 unless it is given here, and may be 0.
+            of that surface. An exposure is 1 unless it is given here, and may be 0. The first row
+            of a plain array is the southernmost, which is the reverse of a GeoTIFF's order.
         times : time or array-like of times, default=None
             For a model with ``time``; by default the last time of the training data. ``region``,
             ``spacing`` and ``shape`` leave time out. If the training times had a zone, give these
             one too: without it they are taken to be in UTC, with a warning.
         max_distance : float, default=None
             Nodes farther than this in space from every training site are NaN. In km on the sphere.
+        quantiles : float or array-like of shape (n_quantiles,), default=None
+            Probabilities whose quantiles are to be mapped too, as in ``predict_quantiles``.
+        include_noise : bool, default=False
+            Whether those quantiles are of a new reading. It does not change ``std``.
 
         Returns
         -------
         grid : xarray.Dataset
             ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
-            those, and ``field`` after them for a 2-D y. Datetimes are in UTC. For a classifier
+            those, and ``field`` after them for a 2-D y. Any ``quantiles`` have the dimension
+            ``quantile`` first. Datetimes are in UTC. For a classifier
             they are those of the second class's probability. The grid carries the model's CRS, and
             its rows run from south to north. So with rioxarray, a north-up GeoTIFF is written by
             ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
         """
         check_is_fitted(self)
+        if include_noise and (quantiles is None or is_classifier(self)):
+            raise ValueError(
+                "On a grid, include_noise applies to the quantiles of a regressor. Give quantiles, "
+                "such as [0.025, 0.975], or leave it out."
+            )
+        levels = None if quantiles is None else probabilities("quantiles", quantiles)
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.places(covariates, max_distance)
         X = self._screened(X, may_be_unexposed=True)
         mean, variance = self._moments(Places(X))
         dataset = nodes.dataset(shown, mean, variance[:, None])
+        if levels is not None:
+            values = self._quantiles_at(Places(X), levels, include_noise)
+            dataset = with_quantiles(dataset, shown, levels, values)
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
@@ -152,6 +170,10 @@ class BaseFRK(BaseEstimator, ABC):
     @abstractmethod
     def _moments(self, places: Places) -> tuple[Array, Array]:
         """The mean of what is mapped, with a column for each field, and its variance."""
+
+    @abstractmethod
+    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
+        """Give quantiles of what is mapped, in shape (places, fields, levels)."""
 
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None) -> dict[str, Any]:

@@ -200,7 +200,10 @@ class LatentFRK(BaseFRK):
         if dask.is_collection(X):
             call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
             return dask.predict_lazily(self, call, X)
-        response = self._response(self._places(X))
-        if options.get("include_noise"):
-            return response.quantiles_of_readings(levels)
-        return response.quantiles(levels)
+        is_noisy = options.get("include_noise", False)
+        return self._quantiles_at(self._places(X), levels, is_noisy)[:, 0]
+
+    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
+        response = self._response(places)
+        quantiles = response.quantiles_of_readings if include_noise else response.quantiles
+        return quantiles(levels)[:, None]

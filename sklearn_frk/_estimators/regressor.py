@@ -23,7 +23,6 @@ from .._kriging import joint, marginal, pointwise
 from .._kriging.leave_one_out import leave_one_out
 from .._kriging.places import Places
 from .._model.variogram import Variogram
-from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from .base import BaseFRK
@@ -358,11 +357,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             call = dask.Call("predict_quantiles", options, (*self._field_shape, len(levels)))
             return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
         mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
-        require_room_for_quantiles(mean.size, len(levels))
-        steps = marginal.standard_quantiles(self._posterior, levels, include_noise)
-        values = std[..., None] * steps
-        values += mean[..., None]
-        return values
+        return marginal.quantiles(self._posterior, mean, std, levels, include_noise)
 
     @single_blas_thread()
     def sample_y(
@@ -501,6 +496,13 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     def _moments(self, places: Places) -> tuple[Array, Array]:
         usual = np.full(len(places), np.nan)
         return marginal.krige(self._posterior, places, usual, True, self._workers)
+
+    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
+        usual, posterior = np.full(len(places), np.nan), self._posterior
+        v_noise = np.ones(len(places)) if include_noise else None
+        mean, variance = marginal.krige(posterior, places, usual, True, self._workers, v_noise)
+        std = np.broadcast_to(np.sqrt(variance)[:, None], mean.shape)
+        return marginal.quantiles(posterior, mean, std, levels, include_noise)
 
     def _shaped(self, values: Array) -> Array:
         return values.reshape(len(values), *self._field_shape)

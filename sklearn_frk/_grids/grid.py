@@ -13,7 +13,7 @@ from .._data.rows import CHUNK_ROWS
 from .._geometry import Geometry, Sphere
 from .._kriging.pointwise import chunk_floats
 from .._kriging.posterior import Posterior
-from .._utils.memory import require_memory
+from .._utils.memory import require_memory, require_room_for_quantiles
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
@@ -106,7 +106,8 @@ class Grid:
         for name in self.layers:  # a covariate's gaps, the sea for instance, stay blank
             reason = (
                 f"covariates[{name!r}] has no value at any node that is left. Check that it covers "
-                "the region and the times, that it has its CRS, and that any valid_range is right."
+                "the times and the region, which is (west, east, south, north), that it has its "
+                "CRS, and that any valid_range is right."
             )
             _keep(maps, np.isfinite(X[:, self.names.index(name)]), reason)
         if max_distance is not None:
@@ -149,6 +150,17 @@ class Grid:
             "std": variable(np.sqrt(variance), "kriging standard error"),
         }
         return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
+
+
+def with_quantiles(dataset: Any, shown: Array, levels: Array, values: Array) -> Any:
+    """Add quantiles of the nodes that are shown, given in shape (nodes, fields, levels)."""
+    mean = dataset["mean"]
+    require_room_for_quantiles(mean.size, len(levels))
+    full = np.full((len(levels), len(shown), mean.shape[-1]), np.nan)
+    full[:, shown] = np.moveaxis(values, -1, 0)
+    notes, dimensions = mean.attrs | {"long_name": "quantile"}, ("quantile", *mean.dims)
+    variable = dimensions, full.reshape(-1, *mean.shape), notes, mean.encoding
+    return dataset.assign(quantiles=variable).assign_coords(quantile=levels)
 
 
 def _keep(maps: Array, is_kept: Array, reason: str) -> None:

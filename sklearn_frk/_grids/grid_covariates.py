@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,11 @@ def covariates_on_grid(
         values = by_name[name]
         if getattr(values, "dims", ()):  # a DataArray
             values = _sampled(values, name, axes, columns)
+        elif isinstance(values, str | PathLike):
+            raise ValueError(
+                f"covariates[{name!r}] is a path. Open it first, with rioxarray.open_rasterio or "
+                "xarray.open_dataarray."
+            )
         elif np.shape(values) not in ((), shape, shape[-len(lasting) :]):
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."

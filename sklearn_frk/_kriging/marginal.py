@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from .._model.model import TAILS
+from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
 from . import joint, pointwise
@@ -12,6 +13,16 @@ from .places import Places
 from .posterior import Posterior
 
 _NODES_AT_ONCE = 2**14
+
+
+def quantiles(
+    posterior: Posterior, mean: Array, std: Array, levels: Array, include_noise: bool
+) -> Array:
+    """Give quantiles of predictions, along a new last axis."""
+    require_room_for_quantiles(mean.size, len(levels))
+    values = std[..., None] * standard_quantiles(posterior, levels, include_noise)
+    values += mean[..., None]
+    return np.asarray(values)
 
 
 def standard_quantiles(posterior: Posterior, levels: Array, include_noise: bool) -> Array:

@@ -113,6 +113,11 @@ def _on_partition(
 ) -> Result | None:
     if not X.shape[0]:
         return None
+    if np.shape(y)[:1] != X.shape[:1]:
+        raise ValueError(
+            "X and y have inconsistent numbers of samples in a partition. Take both from one "
+            "frame, after any filtering."
+        )
     rows = training_rows(features(X, time=time), y, sample_weight, v_fine)
     if len(left_out):
         rows = replace(rows, weight=np.array(rows.weight))

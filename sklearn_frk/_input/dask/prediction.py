@@ -1,5 +1,6 @@
 """Lazy prediction on a Dask collection."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..._data.design import Columns
 from ..._data.rows import read
 from ..._data.tiling import Tiling
+from ..._kriging.posterior import Posterior
 from ..._kriging.tiles import available_tiles
 from ..._model.fine_scale.tiles import Tile
 from ..._utils.typing import Array
@@ -78,12 +80,14 @@ def _results(model: Any, call: Call, names: list[str], parts: list[tuple[Any, ..
     """Give the lazy result of a call on each partition, from the tiles if the model has any."""
     from dask.delayed import delayed
 
-    shared, tiles = shipped(model), available_tiles(model._posterior)
-    if tiles is None:
+    if (tiles := available_tiles(model._posterior)) is None:
+        if model._posterior.n_unkept:  # that has been said once, and the tasks need not repeat it
+            model = _with_posterior(model, replace(model._posterior, n_unkept=0))
+        shared = shipped(model)
         on_partition = task(partial(_on_partition, call, names))
         return [on_partition(shared, *part) for part in parts]
     assert isinstance(tiles, DaskTiles)
-    n_tiles = tiles.tiling.n_tiles
+    shared, n_tiles = shipped(model), tiles.tiling.n_tiles
     results: list[Any] = []
     send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, names))
     answer = tiles.lazily(partial(_on_tile, call, names))
@@ -130,13 +134,18 @@ def _on_tile(
 ) -> dict[int, tuple[Array, ...]]:
     if not requests:
         return {}
-    local = object.__new__(type(model))  # a copy would be saved and restored
-    vars(local).update(vars(model), _posterior=model._posterior.among(tile.sites, tile.widths))
+    local = _with_posterior(model, model._posterior.among(tile.sites, tile.widths))
     origins, positions, arguments = zip(*requests, strict=True)
     results = _on_partition(call, names, local, *map(_end_to_end, zip(*arguments, strict=True)))
     ends = np.cumsum(list(map(len, positions)))[:-1]
     parts = zip(positions, *(np.split(result, ends) for result in results), strict=True)
     return dict(zip(origins, parts, strict=True))
+
+
+def _with_posterior(model: Any, posterior: Posterior) -> Any:
+    other = object.__new__(type(model))  # a copy would be saved and restored
+    vars(other).update(vars(model), _posterior=posterior)
+    return other
 
 
 def _end_to_end(parts: tuple[Any, ...]) -> Any:

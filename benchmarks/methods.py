@@ -67,14 +67,13 @@ def gpboost_sites(data, has_axes):
     return sites
 
 
-def predict_gpboost_trees(data, train, test, n_rounds, num_leaves):
-    sites, function = gpboost_sites(data, data.has_time), usual_covariance(data)
+def predict_gpboost_trees(data, train, test, **options):
+    sites = gpboost_sites(data, has_axes=False)
     field = gpboost.GPModel(
-        gp_coords=sites[train], gp_approx="vecchia", cov_function=function, cov_fct_shape=0.5
+        gp_coords=sites[train], gp_approx="vecchia", cov_function="matern", cov_fct_shape=0.5
     )
-    options = {"learning_rate": 0.05, "num_leaves": num_leaves, "verbose": -1}
     rows = gpboost.Dataset(data.X[train], data.y[train])
-    trees = gpboost.train(options, rows, n_rounds, gp_model=field)
+    trees = gpboost.train(options | {"verbose": -1}, rows, 50, gp_model=field)
     found = trees.predict(data.X[test], gp_coords_pred=sites[test], predict_var=True)
     return found["response_mean"], np.sqrt(found["response_var"])
 
@@ -157,8 +156,9 @@ NAMES += ["pykrige", "gpr", "griddata"]
 def methods_for_untidy(data):
     covariances = dict(list(gpboost_covariances(usual_covariance(data)).items())[:2])
     trees = {
-        f"{n_rounds} trees of {leaves} leaves": {"n_rounds": n_rounds, "num_leaves": leaves}
-        for n_rounds, leaves in [(50, 8), (50, 31), (200, 8), (200, 31)]
+        f"rate {rate}, {leaves} leaves": {"learning_rate": rate, "num_leaves": leaves}
+        for rate in (0.05, 0.2)
+        for leaves in (8, 31)
     }
     forests = {
         f"leaves of {size}, {share:.0%} of the columns": {
@@ -168,13 +168,17 @@ def methods_for_untidy(data):
         for size in (1, 5)
         for share in (0.34, 0.67)
     }
-    return {
+    methods = {
         "frk": frk(),
         "advised": Method(f"with {data.advice}", predict_advised, warm_up=load_compiled_code),
         "gpboost": Method("GPBoost", predict_gpboost, covariances),
         "trees": Method("GPBoost's trees", predict_gpboost_trees, trees),
         "forest": Method("random forest", predict_forest, forests),
     }
+    # Each tree refits the field, which on these takes many minutes in all.
+    if data.has_time or len(data.splits[0][0]) > DENSE_MAX_ROWS:
+        del methods["trees"]
+    return methods
 
 
 def methods_for(data):

@@ -3,6 +3,7 @@
 import operator
 import os
 import pickle
+import sys
 from copy import copy
 from functools import partial, reduce
 
@@ -186,6 +187,14 @@ def test_a_saved_model_has_honest_errors_and_gets_its_rows_again(tiled, monkeypa
     in_tiles(monkeypatch)
     saved.set_params(covariance=saved.covariance_).fit(lazy(X, 2), Y)
     assert_allclose(saved.predict(NEW, True), tiled.predict(NEW, True), atol=1e-8)
+
+
+def test_arrays_need_no_data_frames(tiled, monkeypatch):
+    expected = tiled.predict(NEW)
+    in_tiles(monkeypatch)
+    monkeypatch.setitem(sys.modules, "dask.dataframe", None)
+    model = FRKRegressor(covariance=tiled.covariance_).fit(lazy(X), Y)
+    assert_allclose(model.predict(lazy(NEW)).compute(), expected, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("error:This model has")

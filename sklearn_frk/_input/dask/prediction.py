@@ -119,7 +119,7 @@ def _by_tile(
     if not X.shape[0]:
         return {}
     numbers = read(features(X, model), slice(None))
-    arguments = [X.iloc if hasattr(X, "iloc") else numbers] + [
+    arguments = [X if isinstance(X, np.ndarray) else getattr(X, "iloc", numbers)] + [
         None if values is None else per_row(name, values, len(numbers))
         for name, values in zip(names, companions, strict=True)
     ]
@@ -149,11 +149,11 @@ def _with_posterior(model: Any, posterior: Posterior) -> Any:
 
 
 def _end_to_end(parts: tuple[Any, ...]) -> Any:
+    if not hasattr(parts[0], "iloc"):
+        return None if parts[0] is None else np.concatenate(parts)
     import pandas as pd
 
-    if parts[0] is None:
-        return None
-    return (pd.concat if isinstance(parts[0], pd.DataFrame) else np.concatenate)(parts)
+    return pd.concat(parts)
 
 
 def _in_order(call: Call, answers: list[tuple[Array, ...]]) -> tuple[Array, ...]:

@@ -42,9 +42,12 @@ def _join(combine: Combine[Result], first: Result | None, second: Result | None)
 
 def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
     """Turn lazy dicts of values by destination into each destination's list, in order of origin."""
-    from dask.dataframe import from_delayed
     from dask.delayed import delayed
 
+    try:
+        from dask.dataframe import from_delayed
+    except ImportError:  # arrays need no pandas, but every value must then wait in memory
+        return [delayed(_picked)(number, *outgoing) for number in range(n_destinations)]
     frames = [delayed(_as_frame)(origin, values) for origin, values in enumerate(outgoing)]
     frame = from_delayed(frames, _as_frame(0, {})).set_index(
         "destination",
@@ -52,6 +55,10 @@ def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
         shuffle_method=None if active_cluster() else "disk",
     )
     return list(map(delayed(_as_list), frame.to_delayed()))
+
+
+def _picked(destination: int, *outgoing: dict[int, Any] | None) -> list[Any]:
+    return [values[destination] for values in outgoing if values and destination in values]
 
 
 def _as_frame(origin: int, values: dict[int, Any] | None) -> Any:

@@ -58,11 +58,11 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
         return False
     if not _is_needed(data, settings):
         return (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
-    require_room(data, "fine_scale='matern'", "Use fine_scale='white'")
+    require_room_for_sites(data, "fine_scale='matern'", "Use fine_scale='white'")
     return True
 
 
-def require_room(data: Observations, request: str, remedy: str) -> None:
+def require_room_for_sites(data: Observations, request: str, remedy: str) -> None:
     """Refuse a correlated δ if this process would have to hold more sites than it can."""
     request = f"{request} on {data.totals.n_sites:,} sites"
     require_memory(_n_floats(data), request, f"{remedy}, or {_for_more_sites(data)}.")

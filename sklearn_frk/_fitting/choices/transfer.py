@@ -6,7 +6,7 @@ from ..._data.observations import Observations
 from ..._model.model import Model
 from ..._model.terms.stations import Stations
 from .basis_support import require_basis_memory
-from .fine_scale import require_room
+from .fine_scale import require_room_for_sites
 
 _MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 
@@ -14,7 +14,9 @@ _MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 def transferred(model: Model, data: Observations) -> Model:
     """Keep the knots and all parameters. The effects get columns for new times and stations."""
     if model.nugget.correlation is not None:
-        require_room(data, "A covariance with a correlated δ", "Learn one with fine_scale='white'")
+        require_room_for_sites(
+            data, "A covariance with a correlated δ", "Learn one with fine_scale='white'"
+        )
         if model.nugget.correlation.height and data.sample.supports is not None:
             raise ValueError(
                 "The covariance varies along a covariate, which is not known within polygons or "

@@ -18,7 +18,7 @@ from ..._model.variogram import Variogram
 from ..._utils.warning import warn
 from ..objective import Objective
 from ..settings import Settings
-from .fine_scale import require_room
+from .fine_scale import require_room_for_sites
 from .pilot import Pilot
 from .semivariogram import ShortLags
 from .starts import with_family
@@ -32,7 +32,7 @@ _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
 
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
     """Hold what is given, and start the rest from a pilot fit."""
-    require_room(data, "A Variogram", "Use covariance='matern'")
+    require_room_for_sites(data, "A Variogram", "Use covariance='matern'")
     pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
     if variogram.smoothness is None:
         model = pilot.best().model

@@ -55,7 +55,7 @@ class Chunk(NamedTuple):
 OnChunk: TypeAlias = Callable[[Chunk, Sites, list[Sparse]], Result]
 
 
-def chunks_of(neighbours: Array) -> list[Chunk]:
+def in_chunks(neighbours: Array) -> list[Chunk]:
     """Cut some sites into chunks, given a row of neighbours for each."""
     return [Chunk.of(run, neighbours[run]) for run in slices(len(neighbours), CHUNK_SITES)]
 
@@ -73,7 +73,7 @@ class OrderedSites(NamedTuple):
         """Gather the sites, and find their neighbours."""
         sites = observations.gathered()
         ordering = rule.ordering(rule.ranking(observations.design, sites), observations.workers)
-        return cls(sites, ordering, chunks_of(ordering.neighbours), rule)
+        return cls(sites, ordering, in_chunks(ordering.neighbours), rule)
 
 
 class VecchiaSummariser(ABC):

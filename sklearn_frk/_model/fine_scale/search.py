@@ -53,7 +53,7 @@ class NeighbourSearch:
         points, names, boxes, edges = self._tree
         to_limit = 1 / float(radius) ** 2
         _search(points, boxes, edges, targets, ranks, n_axes, to_limit, found, squares)
-        return np.append(names, np.int32(-1)).take(found), np.sqrt(squares, out=squares)
+        return np.where(found < 0, found, names.take(found)), np.sqrt(squares, out=squares)
 
 
 @inner

@@ -23,7 +23,7 @@ from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import SERIAL, fold
-from .correlated import Chunk, OnChunk, VecchiaSummariser, chunks_of
+from .correlated import Chunk, OnChunk, VecchiaSummariser, in_chunks
 from .fine_scale import Nugget, Summariser, serves
 from .ordering import Neighbours, Ranking
 
@@ -119,7 +119,7 @@ def _tile(design: Design, rule: Neighbours, index: SiteIndex, rims: list[_Ranked
     both = ranked.joined(fold(rims, _Ranked.joined)) if rims else ranked
     order = both.sites.keys.argsort()
     (sites, ranking), own = both.take(order), np.flatnonzero(order < len(ranked.sites))
-    chunks = chunks_of(rule.ordering(ranking, SERIAL).neighbours[own])
+    chunks = in_chunks(rule.ordering(ranking, SERIAL).neighbours[own])
     return Tile(sites, ranking.widths, own, ranking.lateness[own], chunks)
 
 

@@ -14,15 +14,14 @@ from benchmarks.scaling import MILLION, scattered
 from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._estimators import base
-from sklearn_frk._fitting import calibrate
-from sklearn_frk._fitting.choices import first_model, local_variance
+from sklearn_frk._fitting.choices import calibration, first_model, local_variance
 from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.objective import Evaluation
 from sklearn_frk._linalg import SparseCholesky
 from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser
-from sklearn_frk._model.fine_scale.matern import Neighbours
+from sklearn_frk._model.fine_scale.ordering import Neighbours
 from sklearn_frk._model.fine_scale.white import WhiteSummariser
-from sklearn_frk._solver.sparsity import Sparsity
+from sklearn_frk._solver.solution import Sparsity
 
 STAGES = {
     "checks, sites and gross errors": [(base, "read_table"), (base, "observations_of")],
@@ -42,7 +41,7 @@ STAGES = {
     "derivatives": [(Evaluation, "derivatives")],
     "local variance and tails": [
         (local_variance, "learn_surface"),
-        (calibrate, "residual_moments"),
+        (calibration, "residual_moments"),
     ],
     "the rest": [(FRKRegressor, "fit")],
 }

@@ -72,7 +72,7 @@ def moved(model, steps):
     steps = np.broadcast_to(steps, len(model.free()))
     values = {p.name: p.value * np.exp(step) for p, step in zip(model.free(), steps, strict=True)}
     unbounded = [replace(p, lowest=0, highest=np.inf) for p in model.parameters]
-    return model.but(parameters=tuple(unbounded)).at(values)
+    return model.replace(parameters=tuple(unbounded)).at(values)
 
 
 def finite_differences(function, model):

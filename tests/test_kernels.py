@@ -56,7 +56,7 @@ def test_conditionals_and_their_solves(smoothness):
     correlation = Correlation(0.3, smoothness, np.array([0.4, -0.2]), np.eye(2))
     lags = cdist(points, points, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy))
     C = np.sqrt(np.outer(variance, variance)) * matern(lags / 0.3, smoothness)
-    places, ordering = correlation.places(points, variance, noise), Ordering.of(points, 8, 0.2)
+    places, ordering = correlation.pack(points, variance, noise), Ordering.of(points, 8, 0.2)
     assert_allclose(correlation.covariances(places, places), C, atol=1e-10)
 
     rows, _ = correlation.conditionals(places, ordering.neighbours)

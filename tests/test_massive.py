@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor
 from sklearn_frk._data.observations import Observations
-from sklearn_frk._solver.moments import moments_of
+from sklearn_frk._solver.statistics import moments_of
 
 from cases import make_case
 

@@ -12,7 +12,7 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.bisquare import Basis
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._fitting.choices.local_variance import learn_surface
-from sklearn_frk._model.terms.spde import MaternField
+from sklearn_frk._model.terms.mesh_field import MaternField
 
 from cases import finite_differences, first_of, make_case, moved, square_knots
 from dense import matern, vecchia
@@ -23,7 +23,7 @@ def started(X, y, weight=None, smoothness=None, **options):
     estimator = FRKRegressor(fine_scale=fine_scale, anisotropy=True, **options)
     model, objective = first_of(estimator, X, y, weight)
     if smoothness:
-        model = model.but(fine_scale=replace(model.fine_scale, smoothness=smoothness))
+        model = model.replace(fine_scale=replace(model.fine_scale, smoothness=smoothness))
         model = model.at({"delta.variance": 0.3, "noise.variance": 0.05})
     return model, objective
 
@@ -76,7 +76,7 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
     if variant == "local":
         surface, _ = learn_surface(objective(model).evaluation.solved, True)
         assert np.ptp(np.log(surface(objective.observations.sample.points))) > 1
-        model = model.but(local_variance=surface)
+        model = model.replace(local_variance=surface)
     gradient, information = objective(model).derivatives
     differences = finite_differences(lambda other: objective(other).value, model)
     assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
@@ -94,7 +94,7 @@ def test_likelihood_and_information_agree_with_their_definitions(smoothness):
     def covariance(model):
         solved = objective(model).evaluation.solved
         S = model.basis.matrix(sites.points).toarray()
-        (fine, noise, correlation), K = model.nugget, solved.solution.prior.precision.toarray()
+        (fine, noise, correlation), K = model.errors, solved.solution.prior.precision.toarray()
         R = (fine + noise) * np.eye(150)
         if smoothness:
             lags = cdist(

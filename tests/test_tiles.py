@@ -106,8 +106,8 @@ def test_with_every_site_in_every_rim_tiles_are_exact(case, monkeypatch):
     if case == "time":
         rows, options["time"] = np.column_stack([rows, np.arange(150) % 4]), 3
     if case == "variogram":
-        monkeypatch.setattr("sklearn_frk._fitting.choices.variogram._FIT_NEIGHBOURS", 200)
-        monkeypatch.setattr("sklearn_frk._fitting.choices.variogram._KRIGING_NEIGHBOURS", (200,))
+        monkeypatch.setattr("sklearn_frk._fitting.choices.given._FIT_NEIGHBOURS", 200)
+        monkeypatch.setattr("sklearn_frk._fitting.choices.given._KRIGING_NEIGHBOURS", (200,))
         options = {"covariance": Variogram(range=(2, 5), azimuth=20, smoothness=0.5)}
     v_fine, new = 1 + (rows[:, 0] > 5), np.vstack([rows[:20], rows[20:50] + 0.1])
     learnt = FRKRegressor(robust=False, **options).fit(rows, y, weight, v_fine)

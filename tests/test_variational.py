@@ -9,9 +9,8 @@ from scipy import integrate, stats
 from scipy.special import expit, log_expit
 
 from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, Variogram
-from sklearn_frk._families.families import Tweedie
-from sklearn_frk._families.links import Logit
-from sklearn_frk._families.logistic import logistic_means
+from sklearn_frk._model.observation.families import Tweedie
+from sklearn_frk._model.observation.links import Logit, logistic_means
 
 from cases import (
     FAMILIES,
@@ -40,10 +39,10 @@ VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white"
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
     """Without Vecchia's approximation or a deflation, and with q found to the last digits."""
-    approximation = "sklearn_frk._model.likelihoods.approximation"
+    approximation = "sklearn_frk._likelihood.approximation"
     monkeypatch.setattr(f"{approximation}.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.variogram._FIT_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.variogram._KRIGING_NEIGHBOURS", (200,))
+    monkeypatch.setattr("sklearn_frk._fitting.choices.given._FIT_NEIGHBOURS", 200)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.given._KRIGING_NEIGHBOURS", (200,))
     monkeypatch.setattr("sklearn_frk._fitting.fit.with_deflation", lambda posterior, _: posterior)
 
 
@@ -61,7 +60,7 @@ def variant_of(family, variant, monkeypatch):
         X, options["time"] = np.insert(X, 2, np.arange(70) // 14, axis=1), 2
         X[:, :2] = X[np.arange(70) % 14, :2]
     if "streamed" in variant:
-        monkeypatch.setattr("sklearn_frk._model.likelihoods.readings._KEPT_ROWS", 0)
+        monkeypatch.setattr("sklearn_frk._likelihood.readings._KEPT_ROWS", 0)
         monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 30)
     model = GeneralizedFRKRegressor(tol=0.1, **options)
     return X, y, np.random.default_rng(0).uniform(0.5, 2, 70), model
@@ -94,7 +93,7 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")])
     model, objective = first_of(model, X, y, weight)
-    monkeypatch.setattr("sklearn_frk._model.likelihoods.approximation.SEARCH_TOLERANCE", 1e-16)
+    monkeypatch.setattr("sklearn_frk._likelihood.approximation.SEARCH_TOLERANCE", 1e-16)
     model = moved(model, np.random.default_rng(1).normal(0, 0.05, len(model.free())))
     differences = finite_differences(lambda other: objective(other).value, model)
     assert_allclose(objective(model).derivatives[0], differences, rtol=1e-4, atol=1e-4)
@@ -164,9 +163,9 @@ def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(famil
 def test_the_tweedie_series(power, dispersion):
     y, family = np.append(0, np.geomspace(1e-3, 30, 40)), Tweedie(dispersion, power)
     mean = y + 0.3
-    found = family.terms(y, np.ones(41), np.log(mean), 0 * y).value + family.normaliser(
-        y, np.ones(41)
-    )
+    found = family.expected_log_density(
+        y, np.ones(41), np.log(mean), 0 * y
+    ).value + family.normaliser(y, np.ones(41))
     assert_allclose(found, log_density("tweedie", y, mean, 1, dispersion, power), atol=1e-6)
 
 

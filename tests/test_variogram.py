@@ -156,7 +156,7 @@ def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
 
 
 def test_too_few_neighbours_are_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.variogram._KRIGING_NEIGHBOURS", (32, 64))
+    monkeypatch.setattr("sklearn_frk._fitting.choices.given._KRIGING_NEIGHBOURS", (32, 64))
     variogram = Variogram(1, 20, 1.5, 4)
     with pytest.warns(UserWarning, match="kriged from 64 sites"):
         FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])

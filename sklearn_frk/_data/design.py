@@ -8,8 +8,8 @@ import numpy as np
 
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
+from .._model.observation.box_cox import BoxCox
 from .._utils.typing import Array, Matrix
-from .box_cox import BoxCox
 from .keys import site_keys
 from .learner import Learner
 from .response import Response

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._families import FAMILIES
+from .._model.observation.families import FAMILIES
 from .._utils.typing import Array
 from .rows import row_identities
 

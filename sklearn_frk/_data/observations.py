@@ -1,4 +1,4 @@
-"""The data as estimation sees them: a source of sites, and what one survey of it found."""
+"""The training data as estimation sees them: merged sites, their totals, and samples of them."""
 
 import operator
 from dataclasses import dataclass, field, replace
@@ -19,9 +19,74 @@ from .selection import select, union
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
 from .surface import VarianceSurface
-from .totals import Totals
 
+_MAX_STRATA = 12
 _N_RUNS = 24
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Counts and sums that no parameter changes."""
+
+    n_sites: int
+    contrasts: Contrasts
+    log_v_fine: float
+    log_v_noise: float
+    root_residual: float  # of the absolute least-squares residuals
+    ratios: Array  # the distinct values of v_ε / v_δ, cut short if there are many
+
+    @classmethod
+    def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Totals":
+        """The totals of one chunk."""
+        return cls(
+            len(sites),
+            contrasts,
+            float(np.log(sites.v_fine).sum()),
+            -float(np.log(sites.weight).sum()),
+            float(np.sqrt(np.abs(sites.table[:, -n_fields:])).sum()) / n_fields,
+            _distinct(1 / (sites.weight * sites.v_fine)),
+        )
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.n_sites + other.n_sites,
+            self.contrasts + other.contrasts,
+            self.log_v_fine + other.log_v_fine,
+            self.log_v_noise + other.log_v_noise,
+            self.root_residual + other.root_residual,
+            _distinct(np.append(self.ratios, other.ratios)),
+        )
+
+    @property
+    def n_rows(self) -> int:
+        """The number of distinct rows."""
+        return self.n_sites + self.contrasts.count
+
+    @property
+    def usual_v(self) -> Array:
+        """The geometric means of v_δ and v_ε."""
+        return np.asarray(np.exp(np.array([self.log_v_fine, self.log_v_noise]) / self.n_sites))
+
+    @property
+    def robust_variance(self) -> float:
+        """Cressie and Hawkins's variance of the least-squares residuals, unweighted."""
+        return (self.root_residual / self.n_sites) ** 4 / 0.457
+
+    @property
+    def is_stratified(self) -> bool:
+        """Whether v_ε / v_δ takes so few values that each can have statistics of its own."""
+        return len(self.ratios) <= _MAX_STRATA
+
+    @property
+    def separates_variances(self) -> bool:
+        """Whether the likelihood can tell σδ² from σε²."""
+        return len(self.ratios) > 1 or self.contrasts.count > 0
+
+
+def _distinct(ratios: Array) -> Array:
+    ratios = np.unique(ratios)
+    differs = np.append(True, ratios[1:] > ratios[:-1] * (1 + 1e-12))
+    return np.asarray(ratios[differs][: _MAX_STRATA + 1])
 
 
 @dataclass(frozen=True)
@@ -60,7 +125,7 @@ class Observations:
         return 0.0 if self.sample.supports is None else self.sample.supports.quadrature.spacing
 
     @cached_property
-    def places(self) -> Footprint:
+    def spatial_footprint(self) -> Footprint:
         """Where the data are in space, whatever their times and heights."""
         if not self.geometry.further:
             return self.footprint
@@ -141,7 +206,9 @@ class Observations:
     def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
         observations = replace(self, source=source, totals=totals, surface=surface)
-        vars(observations).update(footprint=self.footprint, places=self.places)
+        vars(observations).update(
+            footprint=self.footprint, spatial_footprint=self.spatial_footprint
+        )
         return observations
 
 

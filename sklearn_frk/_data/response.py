@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._families import FAMILIES
+from .._model.observation.families import FAMILIES
 from .._utils.typing import Array
 from .rows import Rows
 

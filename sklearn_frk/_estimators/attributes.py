@@ -6,9 +6,9 @@ import numpy as np
 
 from .._fitting.fit import Fit
 from .._geometry import Extended
+from .._likelihood.variational import Variational
 from .._model.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.matern import MaternFineScale
-from .._model.likelihoods.variational import Variational
 from .._model.model import BANDWIDTHS, Model
 from .._model.terms.mesh_field import MeshField
 from .._model.variogram import Variogram
@@ -30,7 +30,7 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
         ("b", float, np.shape(shown(model.basis.b))),
     ]
     history = np.array([(*step[:2], shown(step.b)) for step in fit.history], dtype=line)
-    space = model.support.geometry.space
+    space = model.domain.geometry.space
     return {
         "_posterior": posterior,
         "_field_shape": field_shape,
@@ -59,7 +59,7 @@ def covariance_attributes(model: Model) -> dict[str, Any]:
 
 def variogram_of(model: Model, given: Variogram) -> Variogram:
     """Describe a model that has δ alone. What the user gave is repeated as it was given."""
-    delta, geometry, attributes = model.fine_scale, model.support.geometry, _of_errors(model)
+    delta, geometry, attributes = model.fine_scale, model.domain.geometry, _of_errors(model)
     assert isinstance(delta, MaternFineScale)
     correlation = delta.correlation(model.values("delta.*"))
     ranges, azimuth = attributes["fine_scale_axis_ranges_"], delta.azimuth
@@ -76,13 +76,13 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
     length = tuple(ranges) if np.ptp(ranges) else ranges[0]
     if isinstance(given.range, tuple):  # without the rounding of logarithms
         length = given.range
-    nugget = model.nugget.noise if model.likelihood.is_normal else 0.0
-    return Variogram(model.nugget.fine, length, delta.smoothness, nugget, azimuth)
+    nugget = model.errors.noise if model.likelihood.is_normal else 0.0
+    return Variogram(model.errors.fine, length, delta.smoothness, nugget, azimuth)
 
 
 def _of_errors(model: Model) -> dict[str, Any]:
     """White is the limit of no range or smoothness."""
-    (fine, noise, correlation), geometry = model.nugget, model.support.geometry
+    (fine, noise, correlation), geometry = model.errors, model.domain.geometry
     units, ranges = np.ones(geometry.space.dimension), np.zeros(geometry.dimension)
     H = np.eye(len(units))
     if correlation is not None:
@@ -112,7 +112,7 @@ def _of_mesh_fields(model: Model) -> dict[str, Any]:
     names = [term.name for term in model.terms if isinstance(term, MeshField)]
     if not names:
         return {}
-    space = model.support.geometry.space
+    space = model.domain.geometry.space
     H = np.array(
         [exponential(model.logs(f"{name}.stretch*"), space.dimension)[0] for name in names]
     )
@@ -128,7 +128,7 @@ def _of_mesh_fields(model: Model) -> dict[str, Any]:
 
 
 def _of_effects(model: Model) -> dict[str, Any]:
-    geometry, ranges = model.support.geometry, list(model.values("axis *.range").values())
+    geometry, ranges = model.domain.geometry, list(model.values("axis *.range").values())
     if not (ranges and isinstance(geometry, Extended)):
         return {}
     attributes: dict[str, Any] = {

@@ -116,7 +116,7 @@ class BaseFRK(BaseEstimator, ABC):
         levels = None if quantiles is None else probabilities("quantiles", quantiles)
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
-        X, shown = nodes.places(covariates, max_distance)
+        X, shown = nodes.rows(covariates, max_distance)
         X = self._screened(X, may_be_unexposed=True)
         mean, variance = self._moments(Places(X))
         dataset = nodes.dataset(shown, mean, variance[:, None])

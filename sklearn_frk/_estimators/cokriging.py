@@ -163,7 +163,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         nodes = self.estimators_[0]._grid(region, spacing, shape, times, covariates)
-        X, shown = nodes.places(covariates, max_distance)
+        X, shown = nodes.rows(covariates, max_distance)
         self.estimators_[0]._screened(X)
         dataset = nodes.dataset(shown, *self._moments(X, True, False))
         if self._labels is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._model.model import BANDWIDTHS, Model
 from .attributes import covariance_attributes
-from .schema import FORMAT_VERSION, plain, require_readable, rich
+from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 
 class FittedCovariance:
@@ -26,7 +26,7 @@ class FittedCovariance:
     def __init__(
         self, model: Model, labels: Sequence[str] = (), covariates: Sequence[Any] = ()
     ) -> None:
-        correlation = model.nugget.correlation
+        correlation = model.errors.correlation
         is_needed = correlation is not None and correlation.height is not None
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "_labels", tuple(labels))
@@ -57,14 +57,16 @@ class FittedCovariance:
     def __getstate__(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
-            "model": plain(self._model),
+            "model": to_records(self._model),
             "labels": self._labels,
             "covariates": self._covariates,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_readable(state["format_version"])
-        FittedCovariance.__init__(self, rich(state["model"]), state["labels"], state["covariates"])
+        FittedCovariance.__init__(
+            self, from_records(state["model"]), state["labels"], state["covariates"]
+        )
 
     def _digest(self) -> bytes:
         return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from .._data.box_cox import BOX_COX
 from .._input import dask
 from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
+from .._model.observation.box_cox import BOX_COX
 from .._model.variogram import Variogram
 from .._utils.workers import single_blas_thread
 from .covariance import FittedCovariance

@@ -8,15 +8,15 @@ import numpy as np
 
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
+from .._likelihood.gaussian import Gaussian
+from .._likelihood.likelihood import Likelihood
+from .._likelihood.variational import Variational
 from .._model.anisotropy import logarithm
 from .._model.fine_scale.fine_scale import FineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import WIDER
 from .._model.fine_scale.white import WhiteFineScale
-from .._model.likelihoods.gaussian import Gaussian
-from .._model.likelihoods.likelihood import Likelihood
-from .._model.likelihoods.variational import Variational
-from .._model.model import Model, Support, named_bandwidths
+from .._model.model import Domain, Model, named_bandwidths
 from .._model.parameters import Parameter
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.term import Term
@@ -24,7 +24,7 @@ from .._model.terms.unstructured import Unstructured
 from .._utils.typing import Array
 from .._utils.workers import SERIAL
 from .attributes import covariance_attributes
-from .schema import FORMAT_VERSION, plain, require_readable, rich
+from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 Saved: TypeAlias = dict[str, Any]
 
@@ -33,7 +33,7 @@ def save(attributes: Saved) -> Saved:
     """Give the state to pickle, from an estimator's attributes."""
     state = attributes | {"format_version": FORMAT_VERSION}
     if "_posterior" in state:
-        state["_posterior"] = plain(state["_posterior"])
+        state["_posterior"] = to_records(state["_posterior"])
     return state
 
 
@@ -42,7 +42,9 @@ def restore(state: Saved) -> Saved:
     attributes = dict(state)
     require_readable(version := attributes.pop("format_version"))
     if (saved := attributes.get("_posterior")) is not None:
-        attributes["_posterior"] = rich(saved if version > 2 else _from_format_2(saved, attributes))
+        attributes["_posterior"] = from_records(
+            saved if version > 2 else _from_format_2(saved, attributes)
+        )
     if version < 3 and "noise_variance" in attributes:
         attributes |= {"robust": False} | ({"outliers_": np.zeros(0, np.int64)} if saved else {})
     if version < 3 and "noise_variance" not in attributes:
@@ -69,7 +71,7 @@ def _from_format_1(attributes: Saved) -> Saved:
 
 def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     """Formats 1 and 2 kept the model's parts in the posterior, and its parameters in arrays."""
-    columns, basis = rich(posterior["design"]).columns, posterior["basis"]
+    columns, basis = from_records(posterior["design"]).columns, posterior["basis"]
     K, field = posterior["covariance"], posterior.get("fine_field")
     terms, values = _terms(basis["knots"], K)
     values |= named_bandwidths(basis["b"][: np.size(attributes["b_"])])
@@ -83,7 +85,7 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
         likelihood = linked = Variational(columns.response)
         values |= linked.values(attributes["dispersion_"], attributes.get("power_", 1.5))
     if field is not None:
-        correlation = rich(field["correlation"])
+        correlation = from_records(field["correlation"])
         fine_scale = MaternFineScale.like(correlation, field["radius"] / WIDER)
         values["delta.range"] = correlation.range
         values |= _named("delta.elongation", correlation.elongations)
@@ -91,17 +93,17 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
 
     n_knots = attributes["n_knots"] if isinstance(attributes["n_knots"], Integral) else 0
     n_knots = n_knots if attributes["knots"] is None else sum(map(len, attributes["knots_"]))
-    support = Support(columns.geometry, columns.crs, columns.time_kind, int(n_knots))
+    domain = Domain(columns.geometry, columns.crs, columns.time_kind, int(n_knots))
     parameters = tuple(Parameter(name, float(value)) for name, value in values.items())
     model = Model(
-        support, terms, fine_scale, likelihood, parameters, rich(posterior.get("surface"))
+        domain, terms, fine_scale, likelihood, parameters, from_records(posterior.get("surface"))
     )
     prior = K | {"record": "prior"}
     return posterior | {"model": model, "prior": prior, "spans": field and field["spans"]}
 
 
 def _terms(saved: Saved, K: Saved) -> tuple[tuple[Term, ...], dict[str, float]]:
-    knots = rich(saved | {"effects": []})
+    knots = from_records(saved | {"effects": []})
     if K["record"] == "unstructured":
         return (Unstructured(knots.resolutions, K["precision"], K["log_determinant"]),), {}
     terms: list[Term] = []
@@ -118,7 +120,7 @@ def _terms(saved: Saved, K: Saved) -> tuple[tuple[Term, ...], dict[str, float]]:
         if is_along_axis := effect["record"] == "course":  # its knots were even
             even = effect["start"] + effect["spacing"] * np.arange(effect["count"])
             effect = effect | {"record": "axis_effect", "knots": even}
-        terms.append(rich(effect))
+        terms.append(from_records(effect))
         values[f"{terms[-1].name}.variance"] = variance
         if is_along_axis:
             values[f"{terms[-1].name}.range"] = length * effect["spacing"]

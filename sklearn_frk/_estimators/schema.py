@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis, Knots, Resolution
-from .._data.box_cox import BoxCox
 from .._data.design import Columns, CovariateRange, Design
 from .._data.learner import Learner
 from .._data.response import Response
@@ -21,19 +20,20 @@ from .._data.surface import VarianceSurface
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
+from .._likelihood.gaussian import Gaussian
+from .._likelihood.variational import Variational
 from .._model.fine_scale.correlation import Correlation, Height
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import Neighbours
 from .._model.fine_scale.white import WhiteFineScale
-from .._model.likelihoods.gaussian import Gaussian
-from .._model.likelihoods.variational import Variational
-from .._model.model import Model, Support
+from .._model.model import Domain, Model
+from .._model.observation.box_cox import BoxCox
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.stations import Stations
 from .._model.terms.unstructured import Unstructured
-from .._solver.prior import Prior
+from .._solver.solution import Prior
 
 FORMAT_VERSION = 3
 
@@ -70,7 +70,9 @@ RECORDS = {
     "family": _record(Variational, "response"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
-    "model": _record(Model, "support terms fine_scale likelihood parameters local_variance"),
+    "model": _record(
+        Model, "support terms fine_scale likelihood parameters local_variance", support="domain"
+    ),
     "neighbours": _record(Neighbours, "scales radius count is_stretched"),
     "parameter": _record(Parameter, "name value"),  # a saved one is held
     "plane": _record(Plane, "lower upper scales origin"),
@@ -90,7 +92,7 @@ RECORDS = {
     "sites": _record(Sites, "keys points table weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),
-    "support": _record(Support, "geometry crs time_kind n_knots"),
+    "support": _record(Domain, "geometry crs time_kind n_knots"),
     "surface": _record(
         VarianceSurface, "basis coefficients held_out block_bits scales_noise allowance"
     ),
@@ -109,12 +111,12 @@ def require_readable(version: int) -> None:
         )
 
 
-def plain(value: Any) -> Any:
+def to_records(value: Any) -> Any:
     """Turn a value into records."""
     if name := _NAMES.get(type(value)):
         attributes = RECORDS[name].attributes
         return {"record": name} | {
-            entry: plain(getattr(value, attribute)) for entry, attribute in attributes.items()
+            entry: to_records(getattr(value, attribute)) for entry, attribute in attributes.items()
         }
     if sparse.issparse(value):
         value = value.tocsr()
@@ -124,17 +126,19 @@ def plain(value: Any) -> Any:
             "shape": value.shape,
         }
     if isinstance(value, list | tuple):
-        return type(value)(map(plain, value))
+        return type(value)(map(to_records, value))
     return np.asarray(value) if isinstance(value, np.ndarray) else value  # a memmap, for one
 
 
-def rich(value: Any) -> Any:
+def from_records(value: Any) -> Any:
     """Turn records into a value."""
     if isinstance(value, list | tuple):
-        return type(value)(map(rich, value))
+        return type(value)(map(from_records, value))
     if not isinstance(value, dict):
         return value
     if value["record"] == "csr":
         return sparse.csr_array(value["arrays"], shape=value["shape"])
     cls, attributes = RECORDS[value["record"]]
-    return cls(**{name: rich(value[entry]) for entry, name in attributes.items() if entry in value})
+    return cls(
+        **{name: from_records(value[entry]) for entry, name in attributes.items() if entry in value}
+    )

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._data.box_cox import BOX_COX
 from .._data.response import Response
-from .._families import FAMILIES
 from .._input.times import NUMBERS
 from .._kriging.posterior import Posterior
 from .._model.model import TAILS
+from .._model.observation.box_cox import BOX_COX
+from .._model.observation.families import FAMILIES
 from .._model.terms.unstructured import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array

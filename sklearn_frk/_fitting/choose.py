@@ -6,12 +6,11 @@ Each stage takes a model and returns one. docs/method.md says what each of them 
 from .._model.model import BANDWIDTHS, Model
 from .._model.variogram import Variogram
 from .choices.anisotropy import isotropic_unless_rejected
-from .choices.areal_noise import without_unproven_noise
+from .choices.bandwidth import at_the_best_peak_in_b
+from .choices.fine_scale import without_unproven_noise
 from .choices.first_model import first_model
+from .choices.given import from_variogram, transferred
 from .choices.local_variance import with_local_variance
-from .choices.peaks import at_the_best_peak_in_b
-from .choices.transfer import transferred
-from .choices.variogram import from_variogram
 from .estimate import estimate
 from .objective import Objective
 from .settings import Settings
@@ -46,7 +45,7 @@ def _on_a_sample(model: Model, objective: Objective) -> Objective:
     if not model.likelihood.is_normal:
         return objective
     # The patches keep the near pairs that a correlated δ is learnt from.
-    is_correlated = model.nugget.correlation is not None
+    is_correlated = model.errors.correlation is not None
     count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * len(model.knots))
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample)
@@ -56,7 +55,7 @@ def _handed_over(model: Model, sample: Objective, objective: Objective) -> Model
     """Converge on the sample, and spare what passes over all the sites can be spared."""
     model = estimate(model, sample)
     objective.take_over(sample)
-    if model.nugget.correlation is not None:
+    if model.errors.correlation is not None:
         # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
         return model.holding("delta.*", "noise.*", BANDWIDTHS)
     if not model.has_free_b:

@@ -25,7 +25,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     terms = tuple(term.fitted(block, rows[run]) for term, block, run in parts)
 
     posterior = Posterior(
-        model.holding("*").but(terms=terms),
+        model.holding("*").replace(terms=terms),
         design,
         solution.prior,
         solution.beta,
@@ -35,7 +35,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         solution.precision,
         None if site_index is None else site_index.detached(),
     )
-    if model.nugget.correlation is None:  # otherwise prediction needs a wider pattern
+    if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
         vars(posterior)["factor"] = solution.factor
         return posterior, solved.value
     return _with_sites(posterior, solved.summariser, objective), solved.value

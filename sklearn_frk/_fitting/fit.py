@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from .._data.observations import Observations
 from .._kriging.posterior import Posterior
-from .calibrate import calibrate
-from .choices.areal_offsets import with_areal_offsets
-from .choices.smearing import with_deflation, with_smearing
+from .choices.calibration import calibrate
+from .choices.totals import with_areal_offsets, with_deflation, with_smearing
 from .choose import choose
 from .condition import condition
 from .estimate import estimate

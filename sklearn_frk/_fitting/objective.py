@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.observations import Observations
+from .._likelihood.likelihood import Solved, Solver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
 from .._model.fine_scale.fine_scale import ERROR_VARIANCES
-from .._model.likelihoods.likelihood import Solved, Solver
 from .._model.model import Model
 from .._model.parameters import Parameter, penalty
-from .._solver.prior import Block, Prior
-from .._solver.sparsity import Sparsity
+from .._solver.solution import Block, Prior, Sparsity
 from .._utils.typing import Array, Matrix
 
 
@@ -26,7 +25,7 @@ class Step(NamedTuple):
     @classmethod
     def at(cls, model: Model, log_likelihood: float) -> "Step":
         """Make the line for a model."""
-        return cls(log_likelihood, model.nugget.fine, model.basis.b)
+        return cls(log_likelihood, model.errors.fine, model.basis.b)
 
 
 class Evaluation:

@@ -89,7 +89,7 @@ class Grid:
         """The names of the columns of X that are no axis."""
         return [name for name in self.names if all(name != axis.label for axis in self.axes)]
 
-    def places(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
+    def rows(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
         """The rows of X at which to predict, and which of the nodes those are."""
         names = [*(axis.label for axis in self.axes), *self.layers]
         values = [
@@ -119,7 +119,7 @@ class Grid:
     def local_variance(self, max_distance: float | None) -> Any:
         """Map the local variance as a DataArray. This needs no covariates."""
         posterior = self.posterior
-        X, shown = self.places(dict.fromkeys(self.layers, 0.0), max_distance)
+        X, shown = self.rows(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
             values[run] = posterior.local_variance(posterior.design.columns.points(X[run]))

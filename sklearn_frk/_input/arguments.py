@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
 
-from .._data.box_cox import BOX_COX
 from .._fitting.choices.mesh import require_mesh_memory
 from .._fitting.paper.aecm import require_dense_memory
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._model.model import Model
+from .._model.observation.box_cox import BOX_COX
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .arrays import unmasked

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.box_cox import BOX_COX
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
-from .._model.likelihoods.variational import Variational
+from .._likelihood.variational import Variational
 from .._model.model import Model
+from .._model.observation.box_cox import BOX_COX
 from .._model.variogram import Variogram
 
 
@@ -46,12 +46,12 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
     else:
         request, model = "Nothing but β is estimated under a fitted covariance", covariance._model
         settled = {
-            "fine_scale": "white" if model.nugget.correlation is None else "matern",
+            "fine_scale": "white" if model.errors.correlation is None else "matern",
             "local_variance": model.local_variance is not None,
-            "noise_variance": model.nugget.noise,
+            "noise_variance": model.errors.noise,
         }
         implied = {"noise_variance": "auto", "knots": None, "n_resolutions": 1, "b": 1.5}
-        implied["n_knots"] = model.support.n_knots or "auto"
+        implied["n_knots"] = model.domain.n_knots or "auto"
     for name, value in settled.items():
         if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
             raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
@@ -60,10 +60,10 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
 
 def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
     """Refuse a fitted covariance whose distances would mean something else in these coordinates."""
-    support, geometry = covariance._model.support, covariance._model.support.geometry
+    domain, geometry = covariance._model.domain, covariance._model.domain.geometry
     metric = next(name for name, kind in GEOMETRIES.items() if isinstance(geometry.space, kind))
     own = Axes(
-        metric, geometry.dimension, tuple(geometry.further), support.time_kind, covariance._labels
+        metric, geometry.dimension, tuple(geometry.further), domain.time_kind, covariance._labels
     )
     if own.metric != axes.metric:
         raise ValueError(
@@ -75,10 +75,10 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
             f"The covariance was learnt on {own}, but this fit has {axes}. Give coords and time "
             "the same axes, under the same names and in the same order."
         )
-    if crs is not None and support.crs is not None:
+    if crs is not None and domain.crs is not None:
         from pyproj import CRS
 
-        if not CRS(crs).equals(learnt := CRS(support.crs), ignore_axis_order=True):
+        if not CRS(crs).equals(learnt := CRS(domain.crs), ignore_axis_order=True):
             raise ValueError(
                 f"The covariance was learnt in the CRS {learnt.name!r}, but X is in "
                 f"{CRS(crs).name!r}. Convert X with to_crs, to the crs_ of the earlier fit."

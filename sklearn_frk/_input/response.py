@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.box_cox import BOX_COX, BoxCox
 from .._data.response import Response
 from .._data.rows import Rows
 from .._data.sources import RowSource
-from .._families import FAMILIES
+from .._model.observation.box_cox import BOX_COX, BoxCox
+from .._model.observation.families import FAMILIES
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arguments import check_option, column_index

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.box_cox import BOX_COX, BoxCox
 from .._data.design import Columns
 from .._data.learner import Learner
 from .._data.observations import Observations, enclose, observe
@@ -15,14 +14,15 @@ from .._data.response import Response
 from .._data.rows import Rows, read
 from .._data.sources import Found, LocalRows, RowSource
 from .._fitting.choices.axis_scales import observe_in_learnt_scales
+from .._fitting.choices.learner import cross_fitted
 from .._fitting.choices.outliers import Outlier, gross_errors
 from .._fitting.choices.power import best_transform
-from .._fitting.cross_fit import cross_fitted
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES, Geometry
 from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
+from .._model.observation.box_cox import BOX_COX, BoxCox
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers

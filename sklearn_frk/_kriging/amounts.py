@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from .._data.box_cox import BoxCox
 from .._data.rows import chunks_of, read
+from .._model.observation.box_cox import BoxCox
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .responses import MeanResponse

@@ -103,7 +103,7 @@ def _whitening(posterior: Posterior) -> Sparse:
     assert isinstance(model.fine_scale, MaternFineScale)
     rule = model.fine_scale.neighbours
     neighbours = rule.ordering(rule.ranking(design, sites), SERIAL).neighbours
-    return whitening(design, model.nugget, sites.scaled(posterior.surface), neighbours)
+    return whitening(design, model.errors, sites.scaled(posterior.surface), neighbours)
 
 
 def _in_the_fits_own_terms(posterior: Posterior, A: Sparse, keys: Array) -> tuple[Array, ...]:

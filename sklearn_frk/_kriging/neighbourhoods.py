@@ -14,7 +14,7 @@ from .._linalg.matrices import renumbered
 from .._model.fine_scale import kernels
 from .._model.fine_scale.averages import Averages
 from .._model.fine_scale.correlation import Correlation
-from .._model.fine_scale.fine_scale import Nugget
+from .._model.fine_scale.fine_scale import ErrorCovariance
 from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
 from .._model.fine_scale.ordering import WIDER
 from .._model.fine_scale.search import Limit, NeighbourSearch
@@ -49,12 +49,14 @@ class FineField:
         return max(self.n_neighbours // KRIGING_NEIGHBOURS, 1)
 
     @classmethod
-    def of(cls, delta: MaternFineScale, nugget: Nugget, spans: Array | None) -> "FineField":
+    def of(
+        cls, delta: MaternFineScale, errors: ErrorCovariance, spans: Array | None
+    ) -> "FineField":
         """Gather what kriging needs of a fitted δ."""
-        assert nugget.correlation is not None
+        assert errors.correlation is not None
         assert spans is not None
         is_stretched = delta.neighbours.is_stretched
-        return cls(nugget.correlation, WIDER * delta.radius, delta.n_kriging, spans, is_stretched)
+        return cls(errors.correlation, WIDER * delta.radius, delta.n_kriging, spans, is_stretched)
 
 
 def spans_of(sites: Sites, widths: Array) -> Array:
@@ -109,7 +111,7 @@ class LocalKriging:
         scaled = (sites[run].scaled(surface) for run in slices(len(sites), CHUNK_ROWS))
         variances = np.hstack([[fine * part.v_fine, noise / part.weight] for part in scaled])
         points = field.correlation.points(design, sites.points, sites.table)
-        self.places = field.correlation.places(points, *variances)
+        self.packed = field.correlation.pack(points, *variances)
         points = field.correlation.for_search(points, field.is_stretched)
         self._search = NeighbourSearch(points, spans=field.spans.astype(float) * field.breadth**0.5)
         self._log_v = np.log(sites.v_fine)
@@ -146,7 +148,7 @@ class LocalKriging:
         fading = _FADING * np.square(
             np.maximum(outwards - _FADING_FROM, 0) / np.where(is_in, 1 - outwards, 1)
         )
-        noise = np.where(is_in, self.places[found, kernels.NOISE], np.inf)
+        noise = np.where(is_in, self.packed[found, kernels.NOISE], np.inf)
         return Neighbourhoods(np.maximum(found, 0), distances, noise, fading)
 
     def usual_v_fine(self, near: Neighbourhoods) -> Array:
@@ -177,15 +179,15 @@ class LocalKriging:
     ) -> tuple[Array, ...]:
         """The weights on the neighbours, the variance of δ that they leave, and the places."""
         correlation = self.field.correlation
-        targets = correlation.places(points, self._fine * v_fine)
+        targets = correlation.pack(points, self._fine * v_fine)
         if members.nodes.averaging is not None:
-            deviations = np.vstack([self.places[members.sites], targets])[:, kernels.DEVIATION]
+            deviations = np.vstack([self.packed[members.sites], targets])[:, kernels.DEVIATION]
             delta = Averages.of(correlation, members.nodes)
             return *delta.kriging_weights(
                 deviations, members.chosen, near.noise, near.fading
             ), targets
         results = np.zeros(near.sites.shape), np.empty(len(points))
         kernels.fill_kriging_weights(
-            self.places, targets, near.sites, near.noise, near.fading, correlation.degree, *results
+            self.packed, targets, near.sites, near.noise, near.fading, correlation.degree, *results
         )
         return *results, targets

@@ -18,8 +18,7 @@ from .._linalg import Cholesky, DenseCholesky, entries
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
-from .._solver.prior import Prior
-from .._solver.sparsity import Sparsity
+from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import slices
@@ -63,7 +62,7 @@ class Posterior:
         """The fitted δ, if it is correlated."""
         if not isinstance(delta := self.model.fine_scale, MaternFineScale):
             return None
-        return FineField.of(delta, self.model.nugget, self.spans)
+        return FineField.of(delta, self.model.errors, self.spans)
 
     @property
     def breadth(self) -> int:
@@ -114,7 +113,7 @@ class Posterior:
     def local_kriging(self) -> LocalKriging:
         """The kriging of a correlated δ from those sites."""
         assert self.fine_field is not None
-        given = self.fine_field, self.design, self.sites, *self.model.nugget[:2], self.surface
+        given = self.fine_field, self.design, self.sites, *self.model.errors[:2], self.surface
         return LocalKriging(*given, typical=self.kept_sites)
 
     def unrepresented(self, points: Array, local: Array) -> Variances:
@@ -160,7 +159,7 @@ class Posterior:
     def local_noise(self, local_variance: Array) -> Array:
         """The variance of ε in a row of weight 1, at points of that local variance."""
         scales_noise = self.surface is not None and self.surface.scales_noise
-        return np.asarray(self.model.nugget.noise * local_variance**scales_noise)
+        return np.asarray(self.model.errors.noise * local_variance**scales_noise)
 
     def coefficients(self) -> tuple[Array, Array]:
         """β in the user's units, and its standard errors."""

@@ -100,7 +100,7 @@ class _SharedField:
         local = posterior.local_kriging
         self._correlation, self._targets = local.field.correlation, targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
-        sites, neighbours = sites.reshape(weights.shape), local.places[used]
+        sites, neighbours = sites.reshape(weights.shape), local.packed[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
         # The members are the targets and then the sites, of which some may be means over nodes.
@@ -113,10 +113,10 @@ class _SharedField:
         self._on_members.eliminate_zeros()
         nodes = local.sites[used].nodes
         if nodes.averaging is not None:
-            neighbours = self._correlation.places(nodes.points, 1.0)
+            neighbours = self._correlation.pack(nodes.points, 1.0)
         places = np.vstack([targets, neighbours])
         points, which = _distinct(places[:, COORDINATES:])
-        self._places = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
+        self._packed = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
         self._members = rows_from(which[:, None], np.ones((len(which), 1)), len(points))
         reach = local.field.farthest
         if (supports := local.sites.supports) is not None:
@@ -143,7 +143,7 @@ class _SharedField:
 
     def root(self) -> tuple[Ordering, Array]:
         """The A for which A⁻¹ times standard normals is δ at the places."""
-        return _root(self._correlation, self._places, self._places[:, COORDINATES:], np.inf)
+        return _root(self._correlation, self._packed, self._packed[:, COORDINATES:], np.inf)
 
     def variances(self, averaging: Sparse) -> Array:
         """Give the variances of ``averaging @ remainders``."""
@@ -160,7 +160,7 @@ class _SharedField:
 
     def covariances(self, averaging: Sparse) -> Array:
         """Give the covariance matrix of ``averaging @ remainders``."""
-        loadings, places = (averaging @ self._on_members @ self._members).tocsc(), self._places
+        loadings, places = (averaging @ self._on_members @ self._members).tocsc(), self._packed
         if len(places) > _SUMMED_PLACES:
             ordering, A = self.root()
             solved = ordering.solve(A, loadings.T.toarray(), transposed=True)
@@ -177,10 +177,10 @@ class _SharedField:
         on_sites, sites = loadings[:, count:], self._members[count:]
         own, others = loadings[:, :count] @ self._members[:count], on_sites @ sites
         sums = Averages(
-            self._correlation, self._places, sparse.vstack([own, own + 2 * others], "csr")
+            self._correlation, self._packed, sparse.vstack([own, own + 2 * others], "csr")
         )
         between = (abs(on_sites).T @ abs(on_sites)).tocsr()
-        means = Averages(self._correlation, self._places, sites)
+        means = Averages(self._correlation, self._packed, sites)
         between.data = means.covariances(*entries(between)[:2])[:, 0]
         with_targets = sums.covariances(each, each + len(each))[:, 0]
         return np.asarray(with_targets + quadratic_forms(on_sites, between)).clip(min=0)
@@ -189,7 +189,7 @@ class _SharedField:
         """Each block has a copy of the places that it involves, so one solve serves them all."""
         loadings.sort_indices()
         block = np.arange(loadings.shape[0]).repeat(np.diff(loadings.indptr))
-        places = self._places[loadings.indices]
+        places = self._packed[loadings.indices]
         points = places[:, COORDINATES:]
         apart = points - np.minimum.reduceat(points, loadings.indptr[:-1])[block]
         width = 2 * apart.max() + 1
@@ -203,7 +203,7 @@ class _SharedField:
         rows = self._on_members[targets] @ self._members
         used, columns = np.unique(rows.indices, return_inverse=True)
         shape = len(targets), len(used)
-        return sparse.csr_array((rows.data, columns, rows.indptr), shape), self._places[used]
+        return sparse.csr_array((rows.data, columns, rows.indptr), shape), self._packed[used]
 
 
 def _root(

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._data.rows import chunks_of, read
-from .._families import Family
-from .._families.links import Log
-from .._model.likelihoods.variational import Variational
+from .._likelihood.variational import Variational
+from .._model.observation.families import Family
+from .._model.observation.links import Log
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers

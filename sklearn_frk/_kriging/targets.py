@@ -27,7 +27,7 @@ class Remainder(NamedTuple):
     variance: Array
     independent: Variances  # the parts of it that have no correlation from one value to the next
     # For a correlated δ, the rest is δ at ``places``, less ``weights`` times δ + ε at ``sites``.
-    places: Array | None = None
+    packed: Array | None = None
     sites: Array | None = None
     weights: Array | None = None
     own_sites: Array | None = None  # the site that each target is, or −1
@@ -117,13 +117,13 @@ def _white(
     """w'[X̄, ȳ], s − S'w and the remainder."""
     design, f = posterior.design, np.zeros(len(X))
     table = np.zeros((len(X), sum(design.least_squares.shape)))
-    variance = posterior.model.nugget.fine * at.local * np.nan_to_num(at.v_fine, nan=1.0)
-    if own is None and posterior.site_index is not None and posterior.model.nugget.fine:
+    variance = posterior.model.errors.fine * at.local * np.nan_to_num(at.v_fine, nan=1.0)
+    if own is None and posterior.site_index is not None and posterior.model.errors.fine:
         observed, sites = posterior.site_index.find(design, X)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:
         local = at.local[own.targets]
-        fine = posterior.model.nugget.fine * local * own.v_fine
+        fine = posterior.model.errors.fine * local * own.v_fine
         total = np.where(own.weight > 0, fine * own.weight + posterior.local_noise(local), 1)
         f[own.targets] = share = fine * own.weight / total
         table[own.targets] = share[:, None] * own.table
@@ -152,7 +152,7 @@ def _correlated(
         )
     members = local.members(points, at.supports, near)
     v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
-    w, variance, places = local.weights(of_delta, v_fine, near, members)
+    w, variance, packed = local.weights(of_delta, v_fine, near, members)
 
     table = rows_from(members.chosen[:, 1:], w, len(members.sites)) @ sites.table[members.sites]
     if own is not None:
@@ -160,4 +160,4 @@ def _correlated(
     signed = np.column_stack([np.ones(len(X)), -w])
     (on_eta,) = combine_rows(members.chosen, signed, members.nodes.matrices(posterior.basis))
     variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
-    return table, on_eta, Remainder(variance, at.beyond, places, near.sites, w, own_sites)
+    return table, on_eta, Remainder(variance, at.beyond, packed, near.sites, w, own_sites)

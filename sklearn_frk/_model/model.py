@@ -14,11 +14,11 @@ from .._basis.bisquare import Basis, Knots
 from .._data.observations import Observations
 from .._data.surface import VarianceSurface
 from .._geometry import Geometry
-from .._solver.prior import Block
+from .._likelihood.likelihood import Likelihood
+from .._solver.solution import Block
 from .._utils.typing import Array
-from .fine_scale.fine_scale import FineScale, Nugget, Summariser
+from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser
 from .fine_scale.white import WhiteFineScale
-from .likelihoods.likelihood import Likelihood
 from .parameters import Parameter
 from .terms.term import Term, knots_of
 
@@ -27,7 +27,7 @@ TAILS = "errors.degrees"  # of Student's t, if predictive errors have heavier ta
 
 
 @dataclass(frozen=True)
-class Support:
+class Domain:
     """The space in which readings lie, and how finely an area is averaged over."""
 
     geometry: Geometry  # with the scales of its axes
@@ -40,7 +40,7 @@ class Support:
 class Model:
     """All that is assumed or has been learnt, apart from β."""
 
-    support: Support
+    domain: Domain
     terms: tuple[Term, ...]  # of Sη: the bisquares from coarse to fine, and then any effects
     fine_scale: FineScale | None  # δ
     likelihood: Likelihood
@@ -70,7 +70,7 @@ class Model:
             else p
             for p in self.parameters
         )
-        return self.but(parameters=tuple(moved))
+        return self.replace(parameters=tuple(moved))
 
     def given(self, values: Mapping[str, float]) -> "Model":
         """Hold the parameters that are named at these values."""
@@ -78,27 +78,29 @@ class Model:
             Parameter(p.name, float(values[p.name])) if p.name in values else p
             for p in self.parameters
         )
-        return self.but(parameters=tuple(held))
+        return self.replace(parameters=tuple(held))
 
     def without(self, *patterns: str) -> "Model":
         """Leave out the parameters whose names fit any of the patterns."""
-        return self.but(parameters=tuple(p for p in self.parameters if not p.matches(*patterns)))
+        return self.replace(
+            parameters=tuple(p for p in self.parameters if not p.matches(*patterns))
+        )
 
     def holding(self, *patterns: str) -> "Model":
         """Hold the parameters whose names fit any of the patterns where they are."""
         return self.given(self.values(*patterns))
 
-    def but(self, **changes: Any) -> "Model":
+    def replace(self, **changes: Any) -> "Model":
         """Replace some parts. While the terms stay, so do the knots and their search trees."""
         model = replace(self, **changes)
-        if model.terms is self.terms and model.support is self.support:
+        if model.terms is self.terms and model.domain is self.domain:
             vars(model)["knots"] = self.knots
         return model
 
     @cached_property
     def knots(self) -> Knots:
         """The columns of S, in the order of the terms."""
-        return knots_of(self.support.geometry, self.terms)
+        return knots_of(self.domain.geometry, self.terms)
 
     @property
     def has_free_b(self) -> bool:
@@ -117,13 +119,13 @@ class Model:
         return Basis(self.knots, np.array([self[name] for name in self.bandwidth_names]))
 
     @cached_property
-    def nugget(self) -> Nugget:
+    def errors(self) -> ErrorCovariance:
         """δ + ε at this model's parameters."""
         noise = self.likelihood.noise_variance(self.values("noise.*"))
         if self.fine_scale is None:
-            return Nugget(0.0, noise)
+            return ErrorCovariance(0.0, noise)
         correlation = self.fine_scale.correlation(self.values("delta.*"))
-        return Nugget(self["delta.variance"], noise, correlation)
+        return ErrorCovariance(self["delta.variance"], noise, correlation)
 
     def summariser(
         self, observations: Observations, last: Summariser | None, with_slopes: bool

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.typing import Array
-from .prior import Block
-from .solution import Solution
+from .solution import Block, Solution
 
 
 class ErrorScore(NamedTuple):

@@ -1,17 +1,79 @@
-"""The model solved at one value of its parameters, by Woodbury, Sylvester and Cholesky."""
+"""The linear mixed model solved at one value of its parameters, by a sparse Cholesky factor."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
-from .._linalg import Cholesky, DenseCholesky, entries
+from .._linalg import Cholesky, DenseCholesky, Dissection, PatternError, dissect, entries, factorise
 from .._utils.typing import Array, Matrix, Sparse
-from .moments import Moments
-from .prior import Prior
-from .statistics import Statistics
+from .._utils.workers import SERIAL, Workers
+from .statistics import Moments, Statistics
+
+
+@dataclass(frozen=True)
+class Prior:
+    """K⁻¹ and log |K|, which are what the identities of Woodbury and Sylvester need."""
+
+    precision: Matrix
+    log_determinant: float
+
+
+class Block(Protocol):
+    """One term's part of K, at some values of that term's parameters."""
+
+    precision: Matrix
+    log_determinant: float
+
+    @property
+    def links(self) -> tuple[Array, Array]:
+        """The rows and columns at which the precision or its derivatives may not be zero."""
+
+    def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
+        """The gradient of E log p(η), where E ηη' = M⁻¹ + left right'.
+
+        ``posterior`` factors M, in which this block's unknowns start at ``offset``.
+        """
+
+    def responses(self, mean: Array) -> Array:
+        """∂K K⁻¹ mean for each parameter, in shape (knots, parameters, fields)."""
+
+
+class Sparsity:
+    """The pattern of K⁻¹ + S'WS, analysed once for all nearby values of b.
+
+    It holds any row of data that mixes the basis at places within ``margin`` of one point. The mean
+    over an area may reach farther, and then the pattern grows to hold that too.
+    """
+
+    def __init__(self, rows: Array, columns: Array, margin: float = 0.0) -> None:
+        self.margin = margin
+        self._links = rows[rows < columns], columns[rows < columns]  # of K⁻¹
+        self._latest: tuple[Array, Dissection] | None = None
+
+    def factorise(self, matrix: Matrix, basis: Basis, workers: Workers = SERIAL) -> Cholesky:
+        """Factor K⁻¹ + S'WS."""
+        try:
+            return factorise(matrix, partial(self.dissection, basis), workers)
+        except PatternError:
+            rows, columns, _ = entries(matrix)
+            links = rows[rows > columns], columns[rows > columns]
+            return factorise(matrix, partial(self.dissection, basis, links), workers)
+
+    def dissection(self, basis: Basis, *further: tuple[Array, Array]) -> Dissection:
+        """Dissect a pattern that links every two functions that overlap, as prediction needs."""
+        b = np.ceil((basis.b - 0.001) * 10) / 10 + 0.001  # just above round values of b
+        latest = self._latest  # read once: threads may be trying other values of b
+        if further or latest is None or not np.array_equal(latest[0], b):
+            found = Basis(basis.knots, b).overlaps(self.margin)
+            first, second = map(np.concatenate, zip(found[:2], self._links, *further, strict=True))
+            latest = self._latest = b, dissect(found.centres, first, second, found.chords)
+        return latest[1]
 
 
 class Solution:

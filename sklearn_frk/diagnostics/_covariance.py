@@ -100,12 +100,12 @@ def semivariogram(
     shared = distance == 0
     if (field := posterior.fine_field) is not None:
         of_delta = field.correlation.points(design, points, design.regressors(rows))
-        places = field.correlation.places(of_delta, 1.0)
+        places = field.correlation.pack(of_delta, 1.0)
         shared = field.correlation.covariances(places, places)[first, second]
     local = posterior.local_variance(points)
-    nugget = posterior.local_noise(local) + posterior.model.nugget.fine * local
+    nugget = posterior.local_noise(local) + posterior.model.errors.fine * local
     fitted += (nugget[first] + nugget[second]) / 2
-    fitted -= posterior.model.nugget.fine * np.sqrt(local[first] * local[second]) * shared
+    fitted -= posterior.model.errors.fine * np.sqrt(local[first] * local[second]) * shared
     empirical = np.mean((residuals[first] - residuals[second]) ** 2, axis=1) / 2
 
     bins = (distance / longest * check_count("n_bins", n_bins)).astype(int)

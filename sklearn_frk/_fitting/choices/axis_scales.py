@@ -34,7 +34,7 @@ def observe_in_learnt_scales(
     """Observe the sites in a geometry like the one given, which has the user's units."""
     space, given = geometry.space, settings.covariance
     if isinstance(given, Model):
-        return observe(given.support.geometry.around(geometry))
+        return observe(given.domain.geometry.around(geometry))
     if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
         return observe(_by_extents(geometry, within_space=False))
     may_differ = (
@@ -130,7 +130,7 @@ def _learnt(observations: Observations, settings: Settings) -> Geometry:
         pilot = Pilot(trial, settings, ShortLags(trial))
         correlation = max(
             map(pilot.fit, (0.5, 1.5)), key=lambda fit: fit.value
-        ).model.nugget.correlation
+        ).model.errors.correlation
         assert correlation is not None
         scales = scales * np.exp(correlation.elongations)
         if np.abs(correlation.elongations).max() < _SETTLED:

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._families import FAMILIES
-from ..._model.fine_scale.fine_scale import FineScale, Nugget
+from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
+from ..._model.observation.families import FAMILIES
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.term import Term
 from ..._utils.memory import fits_in_memory, require_memory
 from ..._utils.warning import warn
+from ..estimate import estimate
+from ..objective import Objective
 from ..settings import Settings
 from .mesh import neighbour_radius
 from .pilot import Pilot, PilotFit
@@ -33,6 +35,8 @@ _WHITE_RANGES = 100  # between neighbours, at which δ is as good as white
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
+_FEW_AREAS = 1_000
+_NOISE_GAIN = 1.35  # in log-likelihood: a test at the 5% level, of a variance against 0
 
 
 class Start(NamedTuple):
@@ -78,8 +82,8 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     spacing = max(white_spacing, 2 * data.footprint.usual_distance)
 
     def is_missed(fit: PilotFit, share: float) -> bool:
-        fine, noise = data.totals.usual_v * fit.model.nugget[:2]
-        return bool(fine * _unresolved(fit.model.nugget, spacing) > share * noise)
+        fine, noise = data.totals.usual_v * fit.model.errors[:2]
+        return bool(fine * _unresolved(fit.model.errors, spacing) > share * noise)
 
     if pilot.height is None:  # a flat mesh would miss all the variation along one
         # The roughest field leaves the most unresolved, so noisy data need only this one fit.
@@ -100,7 +104,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
 def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) -> Start:
     """Start from a δ that agrees with the pilot's at short lags, and leave the rest to the mesh."""
-    (fine, noise, correlation), geometry = guess.nugget, data.geometry
+    (fine, noise, correlation), geometry = guess.errors, data.geometry
     assert correlation is not None
     radius = max(neighbour_radius(terms), _AREA_SPACINGS * data.area_spacing)
     # A range far beyond the neighbours' radius could not be borne out. But along further axes no
@@ -126,7 +130,7 @@ def restarted(model: Model, guess: Model, data: Observations) -> Model:
     own = [p for p in own if not p.matches(ANISOTROPY)]
     own += [p for p in model.parameters if p.matches("delta.stretch*")]
     parameters = (*own, *model.without("delta.*", "noise.*").parameters)
-    return model.but(fine_scale=delta, parameters=parameters)
+    return model.replace(fine_scale=delta, parameters=parameters)
 
 
 def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Start:
@@ -190,13 +194,37 @@ def _for_more_sites(data: Observations) -> str:
 
 def _scales(data: Observations, near: float) -> Scales:
     floor = variance_floor(data)
-    return Scales(data.design.variance, max(near, floor), floor, data.places.diameter)
+    return Scales(data.design.variance, max(near, floor), floor, data.spatial_footprint.diameter)
 
 
-def _unresolved(nugget: Nugget, spacing: float) -> float:
+def _unresolved(errors: ErrorCovariance, spacing: float) -> float:
     """Give the share of δ's variance halfway between places that four of them in a row leave."""
-    assert nugget.correlation is not None
-    correlation = replace(nugget.correlation, stretch=np.zeros(0), axes=np.eye(1))
-    places = correlation.places(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
-    rows, _ = correlation.conditionals(places, np.arange(5, dtype=np.int32)[None])
+    assert errors.correlation is not None
+    correlation = replace(errors.correlation, stretch=np.zeros(0), axes=np.eye(1))
+    packed = correlation.pack(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
+    rows, _ = correlation.conditionals(packed, np.arange(5, dtype=np.int32)[None])
     return float(rows[0, 0] ** -2)
+
+
+def without_unproven_noise(model: Model, objective: Objective, settings: Settings) -> Model:
+    """Count a few areas' means as all but exact, unless the likelihood rejects that.
+
+    They can hardly tell noise from variation that is finer than the areas. To mistake that
+    variation for noise would smooth it away, and leave it out of every interval.
+    """
+    data = objective.observations
+    if (
+        data.sample.supports is None
+        or model.errors.correlation is None
+        or not model.free("noise.*")
+    ):
+        return model
+    if not model.terms or data.totals.contrasts.count or data.totals.n_sites > _FEW_AREAS:
+        return model
+    noisy = estimate(model, objective)
+    value = objective(noisy).evaluation.solved.value
+    # A rougher δ may take the noise's place, so the pilot is asked again.
+    settings = replace(settings, noise_variance=noisy.errors.noise / 100)
+    guess = Pilot(data, settings, ShortLags(data)).best().model
+    exact = estimate(restarted(model, guess, data).given(settings.held), objective)
+    return exact if objective(exact).evaluation.solved.value > value - _NOISE_GAIN else noisy

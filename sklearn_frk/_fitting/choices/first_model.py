@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
+from ..._likelihood.gaussian import Gaussian
 from ..._model.fine_scale.ordering import WIDER
-from ..._model.likelihoods.gaussian import Gaussian
 from ..._model.model import ANISOTROPY, Model
 from ..._model.parameters import Parameter
 from ..._model.terms.axis_effect import AxisEffect
@@ -13,13 +13,11 @@ from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term, knots_of
 from ..settings import Settings
-from .basis_support import require_basis_memory
 from .fine_scale import correlated_delta, is_correlated, may_be_correlated, white_delta
-from .heights import possible_heights
-from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots
-from .pilot import Pilot
+from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, require_basis_memory
+from .pilot import Pilot, possible_heights
 from .semivariogram import ShortLags
-from .starts import latent_scales, support_of, with_family
+from .starts import domain_of, latent_scales, with_family
 
 
 def first_model(data: Observations, settings: Settings) -> Model:
@@ -44,7 +42,7 @@ def first_model(data: Observations, settings: Settings) -> Model:
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
-    model = Model(support_of(data, settings), terms, fine_scale, Gaussian(), tuple(parameters))
+    model = Model(domain_of(data, settings), terms, fine_scale, Gaussian(), tuple(parameters))
     model = with_family(model, data)
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 

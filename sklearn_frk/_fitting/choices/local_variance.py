@@ -5,23 +5,27 @@ factor is the mean size of the residuals around it, over what the coarser lattic
 towards 1. Sizes are absolute values, since squares would let one outlier raise a whole region.
 """
 
+import operator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._basis.bisquare import Basis
+from ..._basis.bisquare import Basis, Resolution
 from ..._basis.layout import LayoutRule, lay_knots
 from ..._data.sites import Contrasts
-from ..._data.surface import VarianceSurface
-from ..._model.likelihoods.gaussian import GaussianSolved
+from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
+from ..._geometry import Geometry
+from ..._likelihood.gaussian import GaussianSolved
+from ..._linalg.products import quadratic_forms
+from ..._model.fine_scale.fine_scale import Whitened
 from ..._model.model import VARIANCES, Model
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings
-from .residuals import Bins, residual_sums
 
 _LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
 _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
@@ -53,13 +57,13 @@ def with_local_variance(
         surface = replace(surface, scales_noise=False)
     # Under the surface, flat regions would have as much say in the correlations as rough ones.
     shapes = [parameter.name for parameter in model.free() if not parameter.matches(VARIANCES)]
-    return model.but(local_variance=surface).holding(*shapes)
+    return model.replace(local_variance=surface).holding(*shapes)
 
 
 def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceSurface, bool]:
     """Learn it in one pass over the sites, and say whether the held-out folds bear it out."""
     observations = solved.solution.observations
-    n_sites, footprint = observations.n_places, observations.places
+    n_sites, footprint = observations.n_places, observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
     knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
@@ -202,3 +206,56 @@ def _as_variance(lattices: list[Sparse], factors: list[_Factors], weights: Array
 def _without_each_fold(sums: Array) -> Array:
     total = sums.sum(axis=1, keepdims=True)
     return np.hstack([np.maximum(total - sums, 0), total])
+
+
+class Bins(NamedTuple):
+    """A site belongs to its nearest node, and to the fold of its block."""
+
+    geometry: Geometry
+    nodes: Resolution
+    block_bits: int
+
+
+class _Fit(NamedTuple):
+    """As much of a solution as a worker needs."""
+
+    on_z: Array  # gives the directions of β's uncertainty, and then the residuals
+    on_s: Array
+    n_fields: int
+    inverse: Sparse
+    usual_distance: float
+
+
+def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
+    """Sum the sites' weights, absolute residuals and their squares, in shape (3, nodes, folds)."""
+    solution = solved.solution
+    footprint = solution.observations.footprint
+    fit = _Fit(
+        solution.left,
+        solution.smoothed @ solution.left,
+        solution.beta.shape[1],
+        solution.linked_inverse(),
+        max(footprint.usual_distance, footprint.nearest),
+    )
+    solution.factor.forget_inverse()
+    function = partial(_sums, fit, bins)
+    sums: Array = solved.summariser.reduce_whitened(solved.errors, function, operator.add)
+    return sums
+
+
+def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
+    of_beta, residuals = np.hsplit(rows.Z @ fit.on_z - rows.S @ fit.on_s, [-fit.n_fields])
+    leverage = quadratic_forms(rows.S, fit.inverse)
+    kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
+    sizes = np.abs(residuals) / np.sqrt(kept)[:, None]
+    # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
+    weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
+    weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
+
+    cell, size = np.zeros(len(kept), np.int64), N_FOLDS
+    if bins is not None:
+        node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
+        cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
+        size *= len(bins.nodes.points)
+    sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
+    return np.reshape(sums, (3, -1, N_FOLDS))

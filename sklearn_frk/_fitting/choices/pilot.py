@@ -9,19 +9,21 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._data.observations import Observations
+from ..._likelihood.gaussian import Gaussian
 from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
-from ..._model.likelihoods.gaussian import Gaussian
 from ..._model.model import ANISOTROPY, Model
 from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings
 from .anisotropy import rejects_isotropy
+from .outliers import is_skewed
 from .semivariogram import ShortLags
-from .starts import error_variances, support_of
+from .starts import domain_of, error_variances
 
 _MOST_SITES = 6000
 _MOST_AREAS = 600  # each costs as much as a hundred points
@@ -30,6 +32,7 @@ _MOST_STEPS, _LEAST_GAIN = 20, 0.3
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
 _HEIGHT_GAIN = 10.0  # in log-likelihood, for the best of several covariates
+_HEIGHT_SITES, _HEIGHT_NEIGHBOURS = 2000, 8
 
 
 class PilotFit(NamedTuple):
@@ -109,7 +112,7 @@ class Pilot:
         """Give what a fit gains over independent residuals."""
         objective = self._objective.on(self._objective.observations)
         white = fit.model.without("delta.range", "delta.elongation*", ANISOTROPY)
-        white = estimate(white.but(fine_scale=WhiteFineScale()), objective)
+        white = estimate(white.replace(fine_scale=WhiteFineScale()), objective)
         return fit.value - objective(white).value
 
     def allows_anisotropy(self) -> bool:
@@ -137,7 +140,7 @@ class Pilot:
         delta = replace(self._delta, smoothness=smoothness)
         parameters = error_variances(data, fine / v_fine, noise / v_noise, is_correlated=True)
         parameters += delta.shape_parameters(length, (footprint.nearest, 2 * footprint.diameter))
-        model = Model(support_of(data, self.settings), (), delta, Gaussian(), tuple(parameters))
+        model = Model(domain_of(data, self.settings), (), delta, Gaussian(), tuple(parameters))
         if self.settings.anisotropy is False:
             model = model.without(ANISOTROPY)
         return self._constrain(model.given(self.settings.held))
@@ -166,3 +169,33 @@ class Pilot:
         noise = np.clip(lags.noise_variance(lags.local_beta) * v_noise, near / 100, 0.9 * near)
         distances, _, counts = lags.semivariogram(lags.local_beta)
         return near, noise, np.average(distances, weights=counts)
+
+
+def possible_heights(data: Observations, settings: Settings) -> list[Height]:
+    """List those that have one value at each place, scaled to the distances between neighbours."""
+    design, columns = data.design, data.design.columns
+    is_plain = settings.anisotropy is False or settings.knots is not None
+    if is_plain or columns.response or columns.quadrature or design.covariates is None:
+        return []
+    sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
+    # The likelihood would use an axis to set spikes apart, and not to predict.
+    if is_skewed(design.values(sites.table)):
+        return []
+    points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
+    distances, near = KDTree(points).query(
+        points, range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))
+    )
+    steps = np.mean(np.abs(values[:, None] - values[near]), axis=(0, 1))
+
+    products = data.totals.contrasts.products[: design.rank, : design.rank]
+    at_sites = np.sum(to_covariates * (products @ to_covariates), axis=0) / sites.weight.mean()
+    _, first, place = np.unique(data.geometry.places(points), True, True, axis=0)
+    in_time = np.mean((values - values[first[place.ravel()]]) ** 2, axis=0)
+    is_fixed = at_sites / data.totals.n_sites + in_time < (steps / 10) ** 2
+    widths = design.covariates.upper - design.covariates.lower
+    varies = (widths > 0) & (steps > 1e-6 * widths)
+    varies[-1] &= columns.learner is None
+    # The order of the sites would feel a change of sign, as from height to depth.
+    signs = np.copysign(1, np.mean((values - values.mean(axis=0)) ** 3, axis=0))
+    scales = signs * steps / distances.mean()
+    return [Height(int(index), float(scales[index])) for index in np.flatnonzero(is_fixed & varies)]

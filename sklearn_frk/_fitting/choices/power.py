@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..._data.box_cox import BoxCox
 from ..._data.design import Columns
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sites import first_of_runs
 from ..._data.sources import SitesWithRows
+from ..._model.observation.box_cox import BoxCox
 from ..._utils.typing import Array
 from .nearest import FEWEST_ROWS, NearestKriging
 

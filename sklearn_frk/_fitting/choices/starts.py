@@ -1,20 +1,20 @@
 """What every first model takes from the data: its support, and the scales of its variances."""
 
 from ..._data.observations import Observations
-from ..._families import FAMILIES
-from ..._families.links import Log
-from ..._model.likelihoods.variational import Variational
-from ..._model.model import VARIANCES, Model, Support
+from ..._likelihood.variational import Variational
+from ..._model.model import VARIANCES, Domain, Model
+from ..._model.observation.families import FAMILIES
+from ..._model.observation.links import Log
 from ..._model.parameters import Parameter, Scales
 from ..settings import Settings
 
 LEAST_VARIANCE = 1e-8  # of that of y, so that D⁻¹ exists for noise-free data
 
 
-def support_of(data: Observations, settings: Settings) -> Support:
+def domain_of(data: Observations, settings: Settings) -> Domain:
     """Note where the readings lie."""
     columns = data.design.columns
-    return Support(columns.geometry, columns.crs, columns.time_kind, settings.n_requested_knots)
+    return Domain(columns.geometry, columns.crs, columns.time_kind, settings.n_requested_knots)
 
 
 def variance_floor(data: Observations, is_correlated: bool = False) -> float:
@@ -47,7 +47,7 @@ def with_family(model: Model, data: Observations) -> Model:
         return parameter.of_log()
 
     parameters = *map(started, model.without("noise.*").parameters), *likelihood.parameters(scales)
-    return model.but(likelihood=likelihood, parameters=parameters)
+    return model.replace(likelihood=likelihood, parameters=parameters)
 
 
 def error_variances(

@@ -8,17 +8,17 @@ import numpy as np
 from ..._basis.bisquare import Basis, Knots
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
+from ..._likelihood.gaussian import Gaussian, GaussianSolved
 from ..._model.fine_scale.fine_scale import ERROR_VARIANCES, Summariser
 from ..._model.fine_scale.white import WhiteFineScale, WhiteSummariser
-from ..._model.likelihoods.gaussian import Gaussian, GaussianSolved
 from ..._model.model import Model, named_bandwidths
 from ..._model.parameters import Parameter
 from ..._model.terms.unstructured import Unstructured
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
-from ..choices.basis_support import check_support, require_basis_memory
+from ..choices.mesh import check_support, require_basis_memory
 from ..choices.semivariogram import ShortLags
-from ..choices.starts import LEAST_VARIANCE, support_of
+from ..choices.starts import LEAST_VARIANCE, domain_of
 from ..objective import Evaluation, Objective
 from ..settings import Settings
 from .bandwidth import WEAK_TOLERANCE, Trials, directions, golden_search, quadratic_step
@@ -46,11 +46,11 @@ def estimate_as_in_the_paper(objective: Objective, settings: Settings) -> Model:
     solved, history, objective.converged = _estimated(data, settings, ShortLags(data))
     basis, prior = solved.solution.basis, solved.solution.prior
     values = named_bandwidths(basis.b[: len(settings.b)]) | dict(
-        zip(ERROR_VARIANCES, solved.nugget[:2], strict=True)
+        zip(ERROR_VARIANCES, solved.errors[:2], strict=True)
     )
     term = Unstructured(basis.knots.resolutions, prior.precision, prior.log_determinant)
     parameters = tuple(Parameter(name, float(value)) for name, value in values.items())
-    model = Model(support_of(data, settings), (term,), WhiteFineScale(), Gaussian(), parameters)
+    model = Model(domain_of(data, settings), (term,), WhiteFineScale(), Gaussian(), parameters)
     objective.history, objective.latest = list(history), Evaluation(model, model.blocks(), solved)
     return model
 
@@ -117,7 +117,7 @@ def _updated_at(outcome: Outcome, b: Array) -> Outcome:
     solved, solution = outcome.solved, outcome.solved.solution
     if not np.array_equal(b, solution.basis.b):
         summariser = WhiteSummariser(solution.observations, Basis(solution.basis.knots, b))
-        solved = GaussianSolved(summariser, solution.prior, solved.nugget)
+        solved = GaussianSolved(summariser, solution.prior, solved.errors)
     return run_em(Outcome(solved, outcome.history), 0.0, len(outcome.history) + 1)
 
 
@@ -146,6 +146,6 @@ def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
     pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solved
     residual = pilot.solution.residual
     inflation = pilot.solution.squared_errors(residual, residual)[0] / totals.n_rows
-    unexplained = inflation * np.dot(pilot.nugget[:2], totals.usual_v)
+    unexplained = inflation * np.dot(pilot.errors[:2], totals.usual_v)
     ceiling = min(unexplained, design.variance) / totals.usual_v[1]
     return float(max(min(lags.noise_variance(pilot.solution.beta), ceiling), floor))

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._likelihood.gaussian import GaussianSolved
 from ..._linalg import DenseCholesky
-from ..._model.fine_scale.fine_scale import Nugget, Summariser
-from ..._model.likelihoods.gaussian import GaussianSolved
-from ..._solver.prior import Prior
-from ..._solver.solution import Solution
+from ..._model.fine_scale.fine_scale import ErrorCovariance, Summariser
+from ..._solver.solution import Prior, Solution
 from ..._utils.workers import SERIAL, Workers
 from ..choices.starts import LEAST_VARIANCE
 from ..objective import Step
@@ -27,8 +26,8 @@ def starting_point(summariser: Summariser, noise_variance: float) -> Outcome:
     observations, order = summariser.observations, len(summariser.basis.knots)
     variance = observations.design.variance
     K = Prior(np.eye(order) / (0.9 * variance), order * float(np.log(0.9 * variance)))
-    nugget = Nugget(0.1 * variance / observations.totals.usual_v[0], noise_variance)
-    return Outcome(GaussianSolved(summariser, K, nugget))
+    errors = ErrorCovariance(0.1 * variance / observations.totals.usual_v[0], noise_variance)
+    return Outcome(GaussianSolved(summariser, K, errors))
 
 
 def em_update(current: GaussianSolved) -> GaussianSolved:
@@ -36,13 +35,13 @@ def em_update(current: GaussianSolved) -> GaussianSolved:
 
     K ← E[ηη' | y],   σδ² ← σδ² + σδ² (E ‖y − Xβ − Sη‖²_fW − Σf) / n
     """
-    solution, nugget = current.solution, current.nugget
+    solution, errors = current.solution, current.errors
     design, totals = solution.observations.design, solution.observations.totals
     _, misfit = solution.squared_errors(solution.residual, solution.residual)
-    fine = nugget.fine * (1 + (misfit - solution.statistics.sum_f) / totals.n_sites)
+    fine = errors.fine * (1 + (misfit - solution.statistics.sum_f) / totals.n_sites)
     floor = LEAST_VARIANCE * design.variance / totals.usual_v[0]
     K = _second_moment(solution)
-    return GaussianSolved(current.summariser, K, Nugget(max(fine, floor), nugget.noise))
+    return GaussianSolved(current.summariser, K, ErrorCovariance(max(fine, floor), errors.noise))
 
 
 def _second_moment(solution: Solution) -> Prior:
@@ -71,7 +70,7 @@ def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = SERIAL)
         except np.linalg.LinAlgError:  # K is singular to rounding: the limit that EM creeps to
             return Outcome(solved, tuple(history), converged=True)
         gain, solved = updated.solution.log_likelihood - solved.solution.log_likelihood, updated
-        history.append(Step(solved.value, solved.nugget.fine, solved.solution.basis.b))
+        history.append(Step(solved.value, solved.errors.fine, solved.solution.basis.b))
         if abs(gain) < enough:
             return Outcome(solved, tuple(history), converged=True)
     return Outcome(solved, tuple(history), converged=False)

@@ -16,15 +16,15 @@ _RIDGE = 1 - kernels.MOST_CORRELATION  # since a district's mean may follow from
 class Averages:
     """Weighted sums of δ, where it has unit variance. Each is a row of ``loadings`` on places."""
 
-    def __init__(self, correlation: Correlation, places: Array, loadings: Sparse) -> None:
+    def __init__(self, correlation: Correlation, packed: Array, loadings: Sparse) -> None:
         self._correlation, self._pointers = correlation, loadings.indptr.astype(np.int64)
-        self._nodes = np.ascontiguousarray(places[loadings.indices].T)
+        self._nodes = np.ascontiguousarray(packed[loadings.indices].T)
         self._nodes[DEVIATION] = loadings.data
 
     @classmethod
     def of(cls, correlation: Correlation, nodes: Nodes) -> "Averages":
         """The means over supports."""
-        return cls(correlation, correlation.places(nodes.points, 1.0), nodes.averaging)
+        return cls(correlation, correlation.pack(nodes.points, 1.0), nodes.averaging)
 
     def covariances(self, first: Array, second: Array, with_slopes: bool = False) -> Array:
         """Between pairs of the sums, along a last axis after which come any derivatives."""
@@ -41,7 +41,7 @@ class Averages:
         return found.reshape(*first.shape, found.shape[1])
 
     def conditionals(
-        self, places: Array, neighbours: Array, with_slopes: bool = False
+        self, packed: Array, neighbours: Array, with_slopes: bool = False
     ) -> tuple[Array, Array]:
         """As ``Correlation.conditionals``, where ``places`` has each sum's variances."""
         rows = np.empty(neighbours.shape)
@@ -49,8 +49,8 @@ class Averages:
         for run in _batches(neighbours):
             chosen = neighbours[run]
             is_padding = (chosen == chosen[:, :1]) & (np.arange(chosen.shape[1]) > 0)
-            deviation = np.where(is_padding, 0, places[chosen, DEVIATION])
-            noise = np.where(is_padding, 1, places[chosen, NOISE])
+            deviation = np.where(is_padding, 0, packed[chosen, DEVIATION])
+            noise = np.where(is_padding, 1, packed[chosen, NOISE])
             C, *changes = self._among(chosen, deviation, with_slopes)
             inverse = np.linalg.inv(_with_diagonal(C, noise))
             rows[run] = a = inverse[:, 0] / np.sqrt(inverse[:, 0, :1])

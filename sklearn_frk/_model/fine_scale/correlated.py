@@ -21,13 +21,12 @@ from ..._linalg import rows_from
 from ..._linalg.matrices import renumbered
 from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
 from ..._solver.derivatives import ErrorScore
-from ..._solver.moments import from_sparse
 from ..._solver.solution import Solution
-from ..._solver.statistics import Statistics
+from ..._solver.statistics import Statistics, from_sparse
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, slices
 from .averages import Averages
-from .fine_scale import Nugget, Whitened
+from .fine_scale import ErrorCovariance, Whitened
 from .ordering import Neighbours, Ordering
 
 CHUNK_SITES = 2**14
@@ -84,25 +83,28 @@ class VecchiaSummariser(ABC):
     ) -> None:
         self.observations, self.rule = observations, rule
         self.basis, self.with_slopes = basis, with_slopes
-        self._latest: tuple[Nugget, Statistics] | None = None
+        self._latest: tuple[ErrorCovariance, Statistics] | None = None
 
-    def __call__(self, nugget: Nugget) -> Statistics:
+    def __call__(self, errors: ErrorCovariance) -> Statistics:
         """Give the statistics at a nugget."""
         latest, data = self._latest, self.observations
-        if latest is None or latest[0] != nugget:
-            total = self.reduce(partial(_statistics, data.design, nugget), operator.add)
+        if latest is None or latest[0] != errors:
+            total = self.reduce(partial(_statistics, data.design, errors), operator.add)
             latest = self._latest = (
-                nugget,
-                total.with_contrasts(data.totals.contrasts, nugget.noise),
+                errors,
+                total.with_contrasts(data.totals.contrasts, errors.noise),
             )
         return latest[1]
 
     def reduce_whitened(
-        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+        self,
+        errors: ErrorCovariance,
+        function: Callable[[Whitened], Result],
+        combine: Combine[Result],
     ) -> Result:
         """Make one pass over the rows of AZ and AS."""
         design, radius = self.observations.design, self.rule.radius
-        return self.reduce(partial(_on_whitened, design, nugget, radius, function), combine)
+        return self.reduce(partial(_on_whitened, design, errors, radius, function), combine)
 
     @abstractmethod
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
@@ -123,9 +125,9 @@ class CorrelatedSummariser(VecchiaSummariser):
         super().__init__(observations, ordered.rule, basis, with_slopes)
         self.ordered, self.kept = ordered, kept  # S and perhaps Ṡ are kept by chunk
 
-    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+    def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         """Give the part of log σδ², log σε² and the correlation's parameters in the derivatives."""
-        gradient, A, responses = self._gradient_and_responses(solution, nugget)
+        gradient, A, responses = self._gradient_and_responses(solution, errors)
         count, n_parameters, n_fields = responses.shape
         information = np.tensordot(responses, responses, ([0, 2], [0, 2])) / (2 * n_fields)
 
@@ -139,11 +141,13 @@ class CorrelatedSummariser(VecchiaSummariser):
         contrasts = self.observations.totals.contrasts
         if contrasts.count:
             squares = np.vdot(solution.left, contrasts.products @ solution.right) / n_fields
-            gradient[1] += (squares / nugget.noise - contrasts.count) / 2
-            information[1, 1] += squares / nugget.noise / 2
+            gradient[1] += (squares / errors.noise - contrasts.count) / 2
+            information[1, 1] += squares / errors.noise / 2
         return ErrorScore(gradient, information, products=(zu, su, du if len(du) else 0.0))
 
-    def _gradient_and_responses(self, solution: Solution, nugget: Nugget) -> tuple[Array, ...]:
+    def _gradient_and_responses(
+        self, solution: Solution, errors: ErrorCovariance
+    ) -> tuple[Array, ...]:
         """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², A's coefficients, and Au = −∂Aê − A'⁻¹∂A'Aê."""
         n_fields, inverse = solution.beta.shape[1], solution.linked_inverse()
         design = self.observations.design
@@ -152,8 +156,8 @@ class CorrelatedSummariser(VecchiaSummariser):
 
         def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
             S, neighbours = matrices[0], chunk.neighbours
-            A, slopes = conditionals(design, nugget, sites, neighbours, with_slopes=True)
-            left, right, errors = (
+            A, slopes = conditionals(design, errors, sites, neighbours, with_slopes=True)
+            left, right, residuals = (
                 sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
             )
             # E (Ae)ᵢ eⱼ for each neighbour j: from η's posterior covariance, and from the mean.
@@ -163,8 +167,8 @@ class CorrelatedSummariser(VecchiaSummariser):
                 expected += error.take(neighbours) * (white / n_fields)[:, None]
             expected[:, 0] -= 1 / A[:, 0]
 
-            changes, whitened = list(map(chunk.matrix, slopes)), whitening @ errors
-            forward = np.stack([change @ errors for change in changes], axis=1)
+            changes, whitened = list(map(chunk.matrix, slopes)), whitening @ residuals
+            forward = np.stack([change @ residuals for change in changes], axis=1)
             backward = np.hstack([change.T @ whitened for change in changes])
             return -np.tensordot(slopes, expected, 2), A, forward, backward
 
@@ -177,11 +181,11 @@ class CorrelatedSummariser(VecchiaSummariser):
         responses = -np.concatenate(forward) - solved.reshape(len(solved), -1, n_fields)
         return np.sum(gradients, axis=0), coefficients, responses
 
-    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+    def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
         """Give the whole matrix A, on the earlier neighbours or on all those around."""
         ordering = self.ordered.ordering
         neighbours = ordering.neighbours if is_ordered else ordering.around
-        return whitening(self.observations.design, nugget, self.ordered.sites, neighbours)
+        return whitening(self.observations.design, errors, self.ordered.sites, neighbours)
 
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
         """Make one pass over the chunks."""
@@ -200,27 +204,31 @@ class CorrelatedSummariser(VecchiaSummariser):
         return self.observations.workers.map(apply, self.ordered.chunks, "pass")
 
 
-def whitening(design: Design, nugget: Nugget, sites: Sites, neighbours: Array) -> Sparse:
+def whitening(design: Design, errors: ErrorCovariance, sites: Sites, neighbours: Array) -> Sparse:
     """Give the whole matrix A, for sites that have these neighbours."""
-    return rows_from(neighbours, conditionals(design, nugget, sites, neighbours)[0], len(sites))
+    return rows_from(neighbours, conditionals(design, errors, sites, neighbours)[0], len(sites))
 
 
 def conditionals(
-    design: Design, nugget: Nugget, sites: Sites, neighbours: Array, with_slopes: bool = False
+    design: Design,
+    errors: ErrorCovariance,
+    sites: Sites,
+    neighbours: Array,
+    with_slopes: bool = False,
 ) -> tuple[Array, Array]:
     """Give the coefficients of A at a nugget, and their derivatives if asked for."""
-    correlation = nugget.correlation
+    correlation = errors.correlation
     assert correlation is not None
     points = correlation.points(design, sites.points, sites.table)
-    places = correlation.places(points, nugget.fine * sites.v_fine, nugget.noise / sites.weight)
+    packed = correlation.pack(points, errors.fine * sites.v_fine, errors.noise / sites.weight)
     delta = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
-    return delta.conditionals(places, neighbours, with_slopes)
+    return delta.conditionals(packed, neighbours, with_slopes)
 
 
 def _statistics(
-    design: Design, nugget: Nugget, chunk: Chunk, sites: Sites, matrices: list[Sparse]
+    design: Design, errors: ErrorCovariance, chunk: Chunk, sites: Sites, matrices: list[Sparse]
 ) -> Statistics:
-    A, _ = conditionals(design, nugget, sites, chunk.neighbours)
+    A, _ = conditionals(design, errors, sites, chunk.neighbours)
     whitened = combine_rows(chunk.neighbours, A, matrices)
     moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
     return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
@@ -228,14 +236,14 @@ def _statistics(
 
 def _on_whitened(
     design: Design,
-    nugget: Nugget,
+    errors: ErrorCovariance,
     radius: float,
     function: Callable[[Whitened], Result],
     chunk: Chunk,
     sites: Sites,
     matrices: list[Sparse],
 ) -> Result:
-    A, _ = conditionals(design, nugget, sites, chunk.neighbours)
+    A, _ = conditionals(design, errors, sites, chunk.neighbours)
     (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
     own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
     lags = np.linalg.norm(own.points - nearest, axis=1)

@@ -75,13 +75,13 @@ class Correlation:
             return points
         return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
 
-    def places(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
+    def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
         """Points with the variances of δ and ε there, in the form that the kernels take."""
-        places = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
+        packed = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
         for axis, row in zip(points.T, self._scaling, strict=True):  # alike for equal points
-            places[:, kernels.COORDINATES :] += axis[:, None] * row
-        places[:, kernels.DEVIATION], places[:, kernels.NOISE] = np.sqrt(variance), noise
-        return places
+            packed[:, kernels.COORDINATES :] += axis[:, None] * row
+        packed[:, kernels.DEVIATION], packed[:, kernels.NOISE] = np.sqrt(variance), noise
+        return packed
 
     def covariances(self, first: Array, second: Array) -> Array:
         """Give the covariances of δ between two lists of places."""
@@ -90,7 +90,7 @@ class Correlation:
         return matrix
 
     def conditionals(
-        self, places: Array, neighbours: Array, with_slopes: bool = False
+        self, packed: Array, neighbours: Array, with_slopes: bool = False
     ) -> tuple[Array, Array]:
         """The coefficients of A on the neighbours, and their derivatives if asked for.
 
@@ -99,7 +99,7 @@ class Correlation:
         stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
         slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
-        kernels.fill_conditionals(places, neighbours, self.degree, stretches, rows, slopes)
+        kernels.fill_conditionals(packed, neighbours, self.degree, stretches, rows, slopes)
         return rows, slopes
 
     @cached_property

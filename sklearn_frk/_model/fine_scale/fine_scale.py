@@ -21,7 +21,7 @@ from .correlation import Correlation
 ERROR_VARIANCES = ("delta.variance", "noise.variance")
 
 
-class Nugget(NamedTuple):
+class ErrorCovariance(NamedTuple):
     """What Sη leaves: the variances of δ and ε, and the correlation of δ unless it is white."""
 
     fine: float  # σδ²
@@ -45,18 +45,21 @@ class Summariser(Protocol):
     basis: Basis
     with_slopes: bool  # whether the derivatives in b are wanted
 
-    def __call__(self, nugget: Nugget) -> Statistics:
+    def __call__(self, errors: ErrorCovariance) -> Statistics:
         """Give the statistics at a nugget."""
 
-    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+    def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         """Give the part of δ + ε in the derivatives."""
 
     def reduce_whitened(
-        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+        self,
+        errors: ErrorCovariance,
+        function: Callable[[Whitened], Result],
+        combine: Combine[Result],
     ) -> Result:
         """Make one pass over the whitened rows."""
 
-    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+    def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
         """Give the whole matrix A for which W = A'A.
 
         Unless ``is_ordered``, a row contrasts a site with all those around it instead of with the

@@ -24,7 +24,7 @@ from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import SERIAL, fold
 from .correlated import Chunk, OnChunk, VecchiaSummariser, in_chunks
-from .fine_scale import Nugget, Summariser, serves
+from .fine_scale import ErrorCovariance, Summariser, serves
 from .ordering import Neighbours, Ranking
 
 _RIM_WIDTHS = 12  # from farther off, a site is hardly ever among a target's neighbours
@@ -97,11 +97,11 @@ class TiledSummariser(VecchiaSummariser):
         order = sites.keys.argsort()
         return sites[order], ranking.widths[order]
 
-    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+    def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         """Refuse to differentiate."""
         raise NotImplementedError("A correlated δ is estimated on a sample of the tiles' sites.")
 
-    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+    def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
         """Refuse to gather A."""
         raise NotImplementedError("No one process holds all the tiles.")
 

@@ -14,11 +14,10 @@ from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, Result
 from ..._linalg import scale_rows
 from ..._solver.derivatives import ErrorScore
-from ..._solver.moments import Moments, moments_of
 from ..._solver.solution import Solution
-from ..._solver.statistics import Statistics
+from ..._solver.statistics import Moments, Statistics, moments_of
 from ..._utils.typing import Array, Sparse
-from .fine_scale import Nugget, Summariser, Whitened, serves
+from .fine_scale import ErrorCovariance, Summariser, Whitened, serves
 
 
 @dataclass(frozen=True)
@@ -55,17 +54,17 @@ class WhiteSummariser:
             strata = observations.source.reduce(summarise, _add_strata)
             self._strata = [strata[index] for index in range(len(ratios))]
 
-    def __call__(self, nugget: Nugget) -> Statistics:
+    def __call__(self, errors: ErrorCovariance) -> Statistics:
         """Give the statistics at a nugget."""
         totals = self.observations.totals
         contrasts = totals.contrasts
         if self._strata is None:
-            summarise = partial(_by_site, self.basis, self.with_slopes, nugget)
+            summarise = partial(_by_site, self.basis, self.with_slopes, errors)
             total: Statistics = self.observations.source.reduce(summarise, operator.add)
         else:
             counts, strata = zip(*self._strata, strict=True)
-            variance = nugget.fine + nugget.noise * totals.ratios
-            f = nugget.fine / variance
+            variance = errors.fine + errors.noise * totals.ratios
+            f = errors.fine / variance
             moments = reduce(operator.add, map(operator.mul, strata, 1 / variance))
             fine: Moments | float = float(f[0])
             if len(strata) > 1 or contrasts.count:
@@ -73,9 +72,9 @@ class WhiteSummariser:
                 fine = reduce(operator.add, map(operator.mul, plain, f / variance))
             log_determinant = totals.log_v_fine + np.log(variance) @ counts
             total = Statistics(moments, log_determinant, fine, f @ counts, f**2 @ counts)
-        return total.with_contrasts(contrasts, nugget.noise)
+        return total.with_contrasts(contrasts, errors.noise)
 
-    def score(self, solution: Solution, nugget: Nugget) -> ErrorScore:
+    def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         """Give the part of log σδ² and log σε² in the derivatives, from the statistics alone."""
         statistics, n_rows = solution.statistics, self.observations.totals.n_rows
         misfit, fine_misfit = solution.squared_errors(solution.left, solution.right)
@@ -92,26 +91,33 @@ class WhiteSummariser:
             solution.residual[:, None] * shares,
         )
 
-    def whitening(self, nugget: Nugget, is_ordered: bool = True) -> Sparse:
+    def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
         """Give the diagonal matrix A for which W = A'A."""
-        return sparse.diags_array(_variances(nugget, self.observations.gathered()) ** -0.5).tocsr()
+        return sparse.diags_array(_variances(errors, self.observations.gathered()) ** -0.5).tocsr()
 
     def reduce_whitened(
-        self, nugget: Nugget, function: Callable[[Whitened], Result], combine: Combine[Result]
+        self,
+        errors: ErrorCovariance,
+        function: Callable[[Whitened], Result],
+        combine: Combine[Result],
     ) -> Result:
         """Make one pass over the rows of Z and S, each over its nugget's standard deviation."""
-        whitened = partial(_on_whitened, self.basis, nugget, function)
+        whitened = partial(_on_whitened, self.basis, errors, function)
         return self.observations.source.reduce(whitened, combine)
 
 
-def _variances(nugget: Nugget, sites: Sites) -> Array:
-    return nugget.fine * sites.v_fine + nugget.noise / sites.weight
+def _variances(errors: ErrorCovariance, sites: Sites) -> Array:
+    return errors.fine * sites.v_fine + errors.noise / sites.weight
 
 
 def _on_whitened(
-    basis: Basis, nugget: Nugget, function: Callable[[Whitened], Result], sites: Sites, _: Contrasts
+    basis: Basis,
+    errors: ErrorCovariance,
+    function: Callable[[Whitened], Result],
+    sites: Sites,
+    _: Contrasts,
 ) -> Result:
-    root = _variances(nugget, sites) ** -0.5
+    root = _variances(errors, sites) ** -0.5
     S = scale_rows(sites.nodes.matrices(basis)[0], root)
     return function(Whitened(sites, root[:, None] * sites.table, S, np.zeros(len(sites))))
 
@@ -139,9 +145,9 @@ def _add_strata(first: Strata, second: Strata) -> Strata:
 
 
 def _by_site(
-    basis: Basis, with_slopes: bool, nugget: Nugget, sites: Sites, _: Contrasts
+    basis: Basis, with_slopes: bool, errors: ErrorCovariance, sites: Sites, _: Contrasts
 ) -> Statistics:
-    variance = _variances(nugget, sites)
-    f = nugget.fine * sites.v_fine / variance
+    variance = _variances(errors, sites)
+    f = errors.fine * sites.v_fine / variance
     moments, fine = moments_of(basis, with_slopes, sites, [1 / variance, f / variance])
     return Statistics(moments, np.log(variance).sum(), fine, f.sum(), float(f @ f))

@@ -73,7 +73,7 @@ class AxisEffect(Term):
         share = 1 - kept**2 + 2 * onwards * (1 - onwards) * unshared
         return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
 
-    def following(self, observations: Observations, n_columns: int) -> "AxisEffect":
+    def for_data(self, observations: Observations, n_columns: int) -> "AxisEffect":
         """Lay knots at the new data's times or heights."""
         return AxisEffect.of(observations, self.axis, n_columns)
 

@@ -1,7 +1,17 @@
-"""One resolution of bisquares, whose coefficients are a Matérn field on the mesh of its knots."""
+"""One resolution of bisquares, whose coefficients are a Matérn field on the mesh of its knots.
+
+The field solves the SPDE of Lindgren, Rue and Lindström (2011). With the mesh's mass matrix C,
+boundary mass B and stiffness G(H), its precision is
+
+    Q = τ A (CV)⁻¹ A,   A = κ² C + λ κ B + G(H).
+
+The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh. The
+diagonal V is the local variance, which so scales the noise that drives the field.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import gamma, pi, sqrt
 
 import numpy as np
 
@@ -9,11 +19,14 @@ from ..._basis.bisquare import Basis, Knots, Resolution
 from ..._basis.mesh import Mesh
 from ..._data.surface import VarianceSurface
 from ..._geometry import Space
-from ..._solver.prior import Block
-from ..._utils.typing import Array, Sharing, Variances
+from ..._linalg import Cholesky, assemble, factorise
+from ..._solver.solution import Block
+from ..._utils.typing import Array, Matrix, Sharing, Variances
+from ..anisotropy import exponential
 from ..parameters import Parameter, Scales, anisotropy_parameters
-from .spde import MaternField
 from .term import Term
+
+_ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
 
 
 @dataclass(frozen=True)
@@ -74,7 +87,7 @@ class MeshField(Term):
             *anisotropy_parameters(self.name, mesh.dimension if fills_space else 1),
         ]
 
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> MaternField:
+    def block(self, logs: Array, local_variance: VarianceSurface | None) -> "MaternField":
         """Assemble the field's precision."""
         if local_variance is None or not self.local_power:
             return MaternField(self.mesh, logs)
@@ -91,3 +104,79 @@ class MeshField(Term):
         """Note the sill, and let go of the mesh."""
         assert isinstance(block, MaternField)
         return replace(self, sill=float(np.sum(rows * block.covariance_times(rows), axis=0).mean()))
+
+
+class MaternField:
+    """The field at the parameters (log variance, log range, coordinates of log H).
+
+    The range is where the correlation falls to about 0.13, and |H| = 1. A local variance may be
+    given at the knots.
+    """
+
+    def __init__(self, mesh: Mesh, parameters: Array, local: Array | float = 1.0) -> None:
+        self._mesh, self._driving = mesh, mesh.mass * local  # CV
+        self.variance, self.range = np.exp(parameters[:2])
+        nu = 2 - mesh.dimension / 2
+        kappa = sqrt(8 * nu) / self.range
+        # The continuum's variance holds for long ranges. Below the spacing, knots are independent.
+        continuum = (4 * pi) ** (mesh.dimension / 2) * kappa ** (2 * nu) / gamma(nu)
+        independent = kappa**4 * mesh.cell
+        self._tau = 1 / (self.variance * (continuum + independent))
+        # ∂ log τ / ∂ log range
+        self._tau_slope = (2 * nu * continuum + 4 * independent) / (continuum + independent)
+
+        self.anisotropy, slopes = exponential(parameters[2:], mesh.stiffness.shape[1])
+        stiffness = mesh.stiffness.reshape(len(mesh.rows), -1)
+        bulk = mesh.on_links(kappa**2 * mesh.mass)
+        rim = mesh.on_links(_ROBIN[mesh.dimension] * kappa * mesh.rim)
+        self._values = bulk + rim + stiffness @ self.anisotropy.ravel()
+        operator = mesh.matrix(self._values)
+        # ∂A on the links: for the log range, then for each coordinate of log H.
+        self._slopes = np.vstack(
+            [-2 * bulk - rim, slopes.reshape(-1, stiffness.shape[1]) @ stiffness.T]
+        )
+
+        self._factor = factorise(operator, lambda: mesh.dissection)
+        self._scaled = mesh.matrix(self._values / self._driving[mesh.rows])  # (CV)⁻¹A
+        self.precision: Matrix = self._tau * operator @ self._scaled
+        self.log_determinant = float(  # of K = Q⁻¹
+            np.log(self._driving / self._tau).sum() - 2 * self._factor.log_determinant
+        )
+
+    def covariance_times(self, vectors: Array) -> Array:
+        """K times columns, where the local variance is 1."""
+        inner = self._mesh.mass[:, None] * self._factor.solve(vectors)
+        return np.asarray(self._factor.solve(inner) / self._tau)
+
+    @property
+    def links(self) -> tuple[Array, Array]:
+        """The pairs of knots that the precision links."""
+        return self._mesh.two_steps
+
+    def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
+        """Give the gradient of E log p(η)."""
+        mesh = self._mesh
+        rows, columns = mesh.two_steps
+        values = posterior.inverse_at(rows + offset, columns + offset)
+        inverse = assemble(rows, columns, values, len(mesh.mass))
+        # τ (CV)⁻¹A E ηη', on the links
+        moment = (self._scaled @ inverse)[mesh.rows, mesh.columns]
+        moment += np.einsum("ij,ij->i", (self._scaled @ left)[mesh.rows], right[mesh.columns])
+        moment *= self._tau
+
+        by_variance = (self._values @ moment - len(mesh.mass)) / 2
+        by_operator = self._slopes @ (self._factor.inverse_at(mesh.rows, mesh.columns) - moment)
+        self._factor.forget_inverse()
+        by_operator[0] -= self._tau_slope * by_variance
+        return np.append(by_variance, by_operator)
+
+    def responses(self, mean: Array) -> Array:
+        """∂K K⁻¹ mean for each parameter, in shape (knots, parameters, fields)."""
+        mesh = self._mesh
+        slopes = [mesh.matrix(values) for values in self._slopes]
+        scaled = self._scaled @ mean
+        inner = self._factor.solve(np.hstack([slope @ scaled for slope in slopes]))
+        outer = np.hstack([slope @ mean for slope in slopes]) + self._driving[:, None] * inner
+        responses = -self._factor.solve(outer).reshape(len(mean), len(slopes), -1)
+        responses[:, 0] -= self._tau_slope * mean
+        return np.concatenate([mean[:, None], responses], axis=1)

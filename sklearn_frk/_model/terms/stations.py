@@ -70,7 +70,7 @@ class Stations(Term):
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
         return {shared: np.exp(logs[0]) * (1 - self.entries(points)[1][0])}
 
-    def following(self, observations: Observations, n_columns: int) -> "Stations":
+    def for_data(self, observations: Observations, n_columns: int) -> "Stations":
         """Find the new data's stations. If no place repeats, each is taken for one."""
         if (found := Stations.of(observations.sample)) is not None:
             return found

@@ -8,7 +8,7 @@ from ..._basis.bisquare import Basis, Effect, Knots, Resolution
 from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
-from ..._solver.prior import Block
+from ..._solver.solution import Block
 from ..._utils.typing import Array, Variances
 from ..parameters import Parameter, Scales
 
@@ -51,7 +51,7 @@ class Term(ABC):
         """Note what prediction will need, from its columns of S at a few usual sites."""
         return self
 
-    def following(self, observations: Observations, n_columns: int) -> "Term":
+    def for_data(self, observations: Observations, n_columns: int) -> "Term":
         """Give it columns for other data, beside so many columns of the other terms."""
         return self
 

@@ -6,7 +6,7 @@ from typing import cast
 
 from ..._basis.bisquare import Basis, Resolution
 from ..._data.surface import VarianceSurface
-from ..._solver.prior import Block, Prior
+from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
 from ..parameters import Parameter, Scales
 from .term import Term

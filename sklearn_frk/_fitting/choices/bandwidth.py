@@ -10,12 +10,12 @@ from ..estimate import estimate
 from ..objective import Objective
 from ..paper.bandwidth import BURN_IN, directions, leading_peaks
 
-_MOST_KNOTS = 5_000
+_MOST_SEARCHED_KNOTS = 5_000
 
 
 def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
     """Take a few steps from each of several b, and a few more from the best two."""
-    if not model.has_free_b or model.knots.normalised or len(model.knots) > _MOST_KNOTS:
+    if not model.has_free_b or model.knots.normalised or len(model.knots) > _MOST_SEARCHED_KNOTS:
         return model
     if not model.likelihood.is_normal:  # each step would cost a search for the mode
         return model

@@ -1,18 +1,18 @@
-"""The last choices, which need the estimates and which the likelihood cannot make."""
+"""Adjustments to the estimated variances and tails, which the likelihood cannot make."""
 
 import numpy as np
 from scipy.special import beta
 
-from .._data.observations import Observations
-from .._model.fine_scale.white import WhiteFineScale
-from .._model.model import ANISOTROPY, TAILS, VARIANCES, Model
-from .._model.parameters import Parameter
-from .._model.variogram import Variogram
-from .choices.local_variance import ResidualMoments, residual_moments
-from .choices.semivariogram import ShortLags
-from .choices.variogram import with_enough_neighbours
-from .objective import Objective
-from .settings import Settings
+from ..._data.observations import Observations
+from ..._model.fine_scale.white import WhiteFineScale
+from ..._model.model import ANISOTROPY, TAILS, VARIANCES, Model
+from ..._model.parameters import Parameter
+from ..._model.variogram import Variogram
+from ..objective import Objective
+from ..settings import Settings
+from .given import with_enough_neighbours
+from .local_variance import ResidualMoments, residual_moments
+from .semivariogram import ShortLags
 
 _LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
 _DEGREES, _TAIL_SCORE = (3, 100), 4.0
@@ -42,12 +42,12 @@ def with_tails(model: Model, moments: ResidualMoments) -> Model:
     degrees = np.geomspace(*_DEGREES)
     ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
     tails = Parameter(TAILS, float(np.interp(ratio, ratios, degrees)))
-    return model.but(parameters=(*model.parameters, tails))
+    return model.replace(parameters=(*model.parameters, tails))
 
 
 def with_divided_nugget(model: Model, objective: Objective) -> Model:
     """Divide the fitted nugget between a white δ and ε, as the semivariogram's origin does."""
-    solution, total = objective(model).evaluation.solved.solution, model.nugget.noise
+    solution, total = objective(model).evaluation.solved.solution, model.errors.noise
     lags = ShortLags(objective.observations).scaled(model.local_variance)
     noise, (v_fine, v_noise) = (
         lags.noise_within(solution.beta, total),
@@ -55,7 +55,7 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
     )
     fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
     parameters = (*model.given({"noise.variance": noise}).parameters, fine)
-    return model.but(fine_scale=WhiteFineScale(), parameters=parameters)
+    return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
 
 
 def allowing_for_estimation(

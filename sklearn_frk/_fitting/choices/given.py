@@ -1,4 +1,4 @@
-"""A user's variogram as a model with δ alone."""
+"""The model under a covariance that the user gives: another fit's, or a Variogram."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,20 +14,62 @@ from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale
 from ..._model.fine_scale.ordering import Neighbours
 from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
+from ..._model.terms.stations import Stations
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn
 from ..objective import Objective
 from ..settings import Settings
 from .fine_scale import require_room_for_sites
+from .mesh import require_basis_memory
 from .pilot import Pilot
 from .semivariogram import ShortLags
 from .starts import with_family
 
+_MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
 _FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
 _KRIGING_NEIGHBOURS = (32, 64, 128, 256, 512)
 _MOST_AREAL_NEIGHBOURS = 64  # each pair of areas costs a hundred times what points do
 _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
+
+
+def transferred(model: Model, data: Observations) -> Model:
+    """Keep the knots and all parameters. The effects get columns for new times and stations."""
+    if model.errors.correlation is not None:
+        require_room_for_sites(
+            data, "A covariance with a correlated δ", "Learn one with fine_scale='white'"
+        )
+        if model.errors.correlation.height and data.sample.supports is not None:
+            raise ValueError(
+                "The covariance varies along a covariate, which is not known within polygons or "
+                "lines. Learn it from them, or with anisotropy=False."
+            )
+    _require_covered(model, data)
+    terms = list(model.terms)
+    n_columns = sum(len(level.points) for level in model.knots.resolutions)
+    for index, term in reversed(list(enumerate(terms))):  # an axis is linked to the stations too
+        terms[index] = term.for_data(data, n_columns)
+        n_columns += len(found) if isinstance(found := terms[index], Stations) else 0
+    model = model.replace(domain=replace(model.domain, geometry=data.geometry), terms=tuple(terms))
+    require_basis_memory(data, model.basis)
+    return model
+
+
+def _require_covered(model: Model, data: Observations) -> None:
+    """The likelihood would take sites beyond the knots to vary less than they do."""
+    if not (n_levels := len(model.knots.resolutions)):
+        return
+    points = data.spatial_footprint.points
+    is_beyond = model.basis.absence(n_levels - 1, points) > _MOST_ABSENT
+    if is_beyond.any():
+        place = ", ".join(
+            f"{value:.6g}" for value in data.geometry.space.coordinates(points[is_beyond])[0]
+        )
+        raise ValueError(
+            f"{is_beyond.mean():.1%} of the sites lie beyond the knots of the covariance, such as "
+            f"the one at ({place}). Check the units and the order of the coordinates. Otherwise "
+            "drop those rows, learn the covariance from rows that span them, or give a Variogram."
+        )
 
 
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
@@ -44,7 +86,7 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
 
 def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     """Double the sites that a place is kriged from, until that no longer lowers the errors."""
-    delta, nugget, data = model.fine_scale, model.nugget, objective.observations
+    delta, errors, data = model.fine_scale, model.errors, objective.observations
     assert isinstance(delta, MaternFineScale)
     summariser = objective.settle(model).evaluation.solved.summariser
     probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
@@ -58,9 +100,9 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     spans = spans_of(sites, widths)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)
-        field = FineField.of(delta, nugget, spans)
-        kriging = LocalKriging(field, data.design, sites, *nugget[:2], None)
-        variance = kriging.variance_at(probes) + 1e-9 * nugget.fine
+        field = FineField.of(delta, errors, spans)
+        kriging = LocalKriging(field, data.design, sites, *errors[:2], None)
+        variance = kriging.variance_at(probes) + 1e-9 * errors.fine
         ratio, last = float(np.mean(last / variance)), variance
         is_dear = sites.supports is not None and count >= _MOST_AREAL_NEIGHBOURS
         if ratio < _SETTLED or count >= len(sites) or is_dear:
@@ -71,12 +113,12 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
             "lower the errors. The standard errors allow for that. To use every site, as suits a "
             "large nugget and a long range, fit with covariance='matern'."
         )
-    return model.but(fine_scale=delta)
+    return model.replace(fine_scale=delta)
 
 
 def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Model:
     """Hold the given fields, and any anisotropy that a variogram could not report."""
-    delta, geometry = model.fine_scale, model.support.geometry
+    delta, geometry = model.fine_scale, model.domain.geometry
     assert isinstance(delta, MaternFineScale)
     ranges, dimension = np.array(variogram._ranges), geometry.space.dimension
     _check_axes(variogram, geometry, delta)
@@ -84,7 +126,7 @@ def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Mode
     values |= {f"delta.stretch {i}": 1.0 for i in (1, 2) if dimension == 3}  # any dip
     if variogram.azimuth is not None:
         values["delta.stretch 0"] = 1.0
-        model = model.but(fine_scale=replace(delta, azimuth=variogram.azimuth))
+        model = model.replace(fine_scale=replace(delta, azimuth=variogram.azimuth))
     if len(ranges) == 1 and not settings.anisotropy:
         model = model.without(ANISOTROPY)
     if len(ranges):
@@ -118,8 +160,8 @@ def _check_axes(variogram: Variogram, geometry: Geometry, delta: MaternFineScale
 
 def _with_neighbours(model: Model, count: int, radius: float) -> Model:
     """Choose neighbours by their correlation under the model."""
-    delta, correlation = model.fine_scale, model.nugget.correlation
+    delta, correlation = model.fine_scale, model.errors.correlation
     assert isinstance(delta, MaternFineScale)
     assert correlation is not None
     neighbours = Neighbours(correlation, radius, count, is_stretched=True)
-    return model.but(fine_scale=replace(delta, neighbours=neighbours))
+    return model.replace(fine_scale=replace(delta, neighbours=neighbours))

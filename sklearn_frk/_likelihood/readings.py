@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._basis.bisquare import Basis
-from ..._data.design import Design
-from ..._data.observations import Observations
-from ..._data.rows import Rows
-from ..._data.sites import Sites
-from ..._data.sources import Combine, Result, SitesWithRows
-from ..._data.supports import Nodes
-from ..._utils.typing import Array, Sparse
-from ..._utils.workers import fold
+from .._basis.bisquare import Basis
+from .._data.design import Design
+from .._data.observations import Observations
+from .._data.rows import Rows
+from .._data.sites import Sites
+from .._data.sources import Combine, Result, SitesWithRows
+from .._data.supports import Nodes
+from .._utils.typing import Array, Sparse
+from .._utils.workers import fold
 
 _KEPT_ROWS = 2**18  # up to so many are held in this process, with S, between passes
 

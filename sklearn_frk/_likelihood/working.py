@@ -13,18 +13,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..._data.observations import Observations
-from ..._data.sites import Contrasts
-from ..._linalg.products import quadratic_forms
-from ..._solver.moments import Moments, from_sparse
-from ..._solver.solution import Solution
-from ..._solver.statistics import Statistics
-from ..._utils.typing import Array, Sparse
-from ..fine_scale.fine_scale import Summariser
+from .._data.observations import Observations
+from .._data.sites import Contrasts
+from .._linalg.products import quadratic_forms
+from .._model.fine_scale.fine_scale import Summariser
+from .._solver.solution import Solution
+from .._solver.statistics import Moments, Statistics, from_sparse
+from .._utils.typing import Array, Sparse
 from .readings import Readings, ReadingSource
 
 if TYPE_CHECKING:
-    from ..model import Model
+    from .._model.model import Model
 
 
 class Mean(NamedTuple):
@@ -132,7 +131,7 @@ class WorkingSites(WorkingRows):
         sites = replace(self.readings.sites, table=table, weight=total)
         data = self.readings.observations.with_sites(sites, contrasts)
         self.last = self.model.summariser(data, self.last, with_slopes)
-        statistics = self.last(self.model.nugget)
+        statistics = self.last(self.model.errors)
         # Only what δ adds to the determinant belongs to the bound.
         added = statistics.log_determinant + np.log(total).sum()
         return Expansion(data, replace(statistics, log_determinant=added), sums, self.last)
@@ -141,7 +140,7 @@ class WorkingSites(WorkingRows):
         """Give δ what the working values' own errors leave of their residuals."""
         assert expansion.summariser is not None
         sites = expansion.observations.gathered()
-        A = expansion.summariser.whitening(self.model.nugget)
+        A = expansion.summariser.whitening(self.model.errors)
         residual = (sites.table @ solution.residual - self._S @ solution.eta)[:, 0]
         whitened = A.T @ (A @ residual)
         delta = residual - whitened / sites.weight
@@ -151,7 +150,7 @@ class WorkingSites(WorkingRows):
         """Give the posterior variance of the field, of which δ makes up for errors in β and η."""
         assert expansion.summariser is not None
         p, sites = len(solution.beta), expansion.observations.gathered()
-        A = expansion.summariser.whitening(self.model.nugget, is_ordered=False)
+        A = expansion.summariser.whitening(self.model.errors, is_ordered=False)
         # The share of each site's working value that δ leaves to its error, and likewise of others.
         kept = sparse.diags_array(A.diagonal() / sites.weight) @ A
         on_eta, X = kept @ self._S, sites.table[:, :p]

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._data.design import Design
-from ..._data.site_index import SiteIndex
-from ..._families import Family
-from ..._solver.derivatives import ErrorScore, restricted_derivatives
-from ..._solver.prior import Block, Prior
-from ..._solver.solution import Solution
-from ..._utils.typing import Array, Sparse
+from .._data.design import Design
+from .._data.site_index import SiteIndex
+from .._model.observation.families import Family
+from .._solver.derivatives import ErrorScore, restricted_derivatives
+from .._solver.solution import Block, Prior, Solution
+from .._utils.typing import Array, Sparse
 from .likelihood import Factorise
 from .readings import Readings
 from .working import Expansion, Mean, Values, Variance, WorkingRows
@@ -91,7 +90,7 @@ class Approximation:
         solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
         errors = ErrorScore()
         if of_errors and summariser is not None:
-            errors = summariser.score(solution, model.nugget)
+            errors = summariser.score(solution, model.errors)
         gradient, information = restricted_derivatives(solution, blocks, errors)
         return np.append(gradient, sums[0]), block_diag(information, sums[1:])
 
@@ -162,7 +161,7 @@ class Approximation:
         solution = self.solution
         given_beta = step.eta + solution.smoothed[:, : len(step.beta)] @ step.beta
         of_beta = np.linalg.solve(solution.beta_root, step.beta)
-        of_delta = step.delta @ step.delta / (self._working.model.nugget.fine or 1)
+        of_delta = step.delta @ step.delta / (self._working.model.errors.fine or 1)
         return float(given_beta @ (solution.precision @ given_beta) + of_beta @ of_beta + of_delta)
 
     def _move(self, step: Mean) -> Expansion:
@@ -183,7 +182,9 @@ class Approximation:
 
 def _values(family: Family, readings: Readings, mean: Array, variance: Array) -> Values:
     """The sums are those of the expected log-likelihood, and of weight × variance."""
-    value, score, weight = family.terms(readings.y, readings.exposure, mean, variance)
+    value, score, weight = family.expected_log_density(
+        readings.y, readings.exposure, mean, variance
+    )
     weight = np.maximum(weight, _LEAST_WEIGHT)
     Z = np.column_stack([readings.regressors, mean - readings.baseline + score / weight])
     return Values(
@@ -200,7 +201,9 @@ def _for_gradient(readout: Readout, marginals: Marginals, readings: Readings, S:
     y, exposure, field = readings.y, readings.exposure, marginals.at(readings, S)
 
     def by_row(family: Family) -> Array:
-        return family.terms(y, exposure, *field).value + family.normaliser(y, exposure)
+        return family.expected_log_density(y, exposure, *field).value + family.normaliser(
+            y, exposure
+        )
 
     changes = [by_row(high) - by_row(low) for low, high in readout.beside]
     slopes = np.reshape(changes, (-1, len(y))) / (2 * STEP)

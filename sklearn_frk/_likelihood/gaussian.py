@@ -4,19 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from ..._data.design import Design
-from ..._data.observations import Observations
-from ..._data.site_index import SiteIndex
-from ..._linalg import DenseCholesky
-from ..._solver.derivatives import ErrorScore, restricted_derivatives
-from ..._solver.prior import Block, Prior
-from ..._solver.solution import Solution
-from ..._utils.typing import Array
-from ..fine_scale.fine_scale import Nugget, Summariser
+from .._data.design import Design
+from .._data.observations import Observations
+from .._data.site_index import SiteIndex
+from .._linalg import DenseCholesky
+from .._model.fine_scale.fine_scale import ErrorCovariance, Summariser
+from .._solver.derivatives import ErrorScore, restricted_derivatives
+from .._solver.solution import Block, Prior, Solution
+from .._utils.typing import Array
 from .likelihood import Factorise
 
 if TYPE_CHECKING:
-    from ..model import Model
+    from .._model.model import Model
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class GaussianSolver:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
         summariser = model.summariser(data, self._last, model.has_free_b)
         self._scaled, self._last = data, summariser
-        return GaussianSolved(summariser, prior, model.nugget, factorise)
+        return GaussianSolved(summariser, prior, model.errors, factorise)
 
 
 class GaussianSolved:
@@ -58,18 +57,18 @@ class GaussianSolved:
         self,
         summariser: Summariser,
         prior: Prior,
-        nugget: Nugget,
+        errors: ErrorCovariance,
         factorise: Factorise = DenseCholesky,
     ) -> None:
-        self.summariser, self.nugget = summariser, nugget
+        self.summariser, self.errors = summariser, errors
         data, basis = summariser.observations, summariser.basis
-        self.solution = Solution(data, basis, summariser(nugget), prior, factorise)
+        self.solution = Solution(data, basis, summariser(errors), prior, factorise)
         self.value = self.solution.restricted
 
     def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
         """Give the gradient of the restricted likelihood, and its average information."""
-        errors = self.summariser.score(self.solution, self.nugget) if of_errors else ErrorScore()
-        return restricted_derivatives(self.solution, blocks, errors)
+        score = self.summariser.score(self.solution, self.errors) if of_errors else ErrorScore()
+        return restricted_derivatives(self.solution, blocks, score)
 
     def posterior(self) -> "GaussianSolved":
         """The posterior is normal, so this solution is exact."""

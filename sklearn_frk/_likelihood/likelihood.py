@@ -3,17 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
-from ..._data.design import Design
-from ..._data.observations import Observations
-from ..._data.site_index import SiteIndex
-from ..._linalg import Cholesky
-from ..._solver.prior import Block, Prior
-from ..._solver.solution import Solution
-from ..._utils.typing import Array, Matrix
-from ..fine_scale.fine_scale import Summariser
+from .._data.design import Design
+from .._data.observations import Observations
+from .._data.site_index import SiteIndex
+from .._linalg import Cholesky
+from .._model.fine_scale.fine_scale import Summariser
+from .._solver.solution import Block, Prior, Solution
+from .._utils.typing import Array, Matrix
 
 if TYPE_CHECKING:
-    from ..model import Model
+    from .._model.model import Model
 
 Factorise: TypeAlias = Callable[[Matrix], Cholesky]
 

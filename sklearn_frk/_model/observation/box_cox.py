@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.typing import Array
+from ..._utils.typing import Array
 
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits

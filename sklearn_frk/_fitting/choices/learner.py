@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from .._data.design import Columns
-from .._data.learner import Learner
-from .._data.observations import Observations
-from .._data.rows import row_identities
-from .._utils.typing import Array
+from ..._data.design import Columns
+from ..._data.learner import Learner
+from ..._data.observations import Observations
+from ..._data.rows import row_identities
+from ..._utils.typing import Array
 
 _N_FOLDS = 5
 

@@ -1,4 +1,4 @@
-"""What keeps totals right, where a transform of y or a log rate is not quite normal."""
+"""Corrections that keep expected totals right, where the link or the transform is not linear."""
 
 from dataclasses import replace
 
@@ -7,18 +7,37 @@ from scipy.optimize import brentq
 
 from ..._data.observations import Observations
 from ..._data.rows import read
-from ..._families import FAMILIES
-from ..._families.links import Log
 from ..._kriging.amounts import MeanAmount
 from ..._kriging.leave_one_out import leave_one_out
 from ..._kriging.places import Places
 from ..._kriging.posterior import Posterior
 from ..._kriging.responses import LinkedResponse
+from ..._model.observation.families import FAMILIES
+from ..._model.observation.links import Log
 from ..._utils.typing import Array
 from .nearest import FEWEST_ROWS
 from .power import some_readings
 
 _LEAST_SCORE = 2.0  # standard errors, within which a bias is taken to be chance
+
+
+def with_areal_offsets(data: Observations, posterior: Posterior) -> Observations:
+    """Give each shape the offset under which its rate is the mean of this posterior's map."""
+    columns, index = posterior.design.columns, posterior.training_rows("A fit to areas")
+    assert columns.response is not None
+    assert columns.quadrature is not None
+    link, X = FAMILIES[columns.response.family].link, index.take(index.order).X
+    shapes, of_row = np.unique(X[:, -1].astype(np.int64), return_inverse=True)
+    if columns.exposure is not None:
+        X[:, columns.exposure] = 1
+    whole, by_nodes = (
+        link(LinkedResponse(posterior, places, data.workers).moments(with_variance=False)[0])
+        for places in (Places(X), Places(X[:, :-1], columns.supports(X)))
+    )
+    offsets = np.zeros(len(columns.quadrature.tags))
+    offsets[shapes] = np.bincount(of_row, by_nodes - whole) / np.bincount(of_row)
+    offsets[0] = 0  # of points
+    return replace(data, design=data.design.with_response(offsets=offsets))
 
 
 def with_smearing(posterior: Posterior, data: Observations) -> Posterior:

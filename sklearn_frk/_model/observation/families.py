@@ -10,15 +10,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import betaln, gammaln, logsumexp
 
-from .._utils.typing import Array
-from .links import Link, Log, Logit
-from .logistic import logistic_means
+from ..._utils.typing import Array
+from .links import Link, Log, Logit, logistic_means
 
 _LARGEST_DRAWN = 1e15  # NumPy's Poisson draws are integers of 64 bits
 _SERIES_TERMS = 64
 
 
-class Terms(NamedTuple):
+class ExpectedLogDensity(NamedTuple):
     """The part of each log-density that depends on f and its derivatives, as means over f."""
 
     value: Array
@@ -47,7 +46,9 @@ class Family(ABC):
         return np.asarray(np.log((y + 0.5) / exposure))
 
     @abstractmethod
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Average the terms over a normal field, of mean f and variance v."""
 
     @abstractmethod
@@ -62,10 +63,12 @@ class Family(ABC):
 class Poisson(Family):
     """Var y = μ."""
 
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Differentiate y log μ − μ."""
         mean = exposure * self.link.inverse(f + v / 2)
-        return Terms(y * (f + np.log(exposure)) - mean, y - mean, mean)
+        return ExpectedLogDensity(y * (f + np.log(exposure)) - mean, y - mean, mean)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """Give −log y!."""
@@ -81,9 +84,11 @@ class NegativeBinomial(Family):
 
     n_parameters = 1
 
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Treat y as successes in y + 1 / dispersion trials, at the odds dispersion μ."""
-        return _logistic_terms(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion), v)
+        return _logistic(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion), v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The log of the number of orders that those trials can come in."""
@@ -109,9 +114,11 @@ class Binomial(Family):
         """Give the empirical logit."""
         return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
 
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Differentiate the log-likelihood at the log odds f."""
-        return _logistic_terms(y, exposure - y, f, v)
+        return _logistic(y, exposure - y, f, v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The log of the binomial coefficient."""
@@ -137,11 +144,13 @@ class Gamma(Family):
         """Give the log of y over its exposure."""
         return np.asarray(np.log(y / exposure))
 
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Differentiate (log r − r) / dispersion, where r = y / μ."""
         shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
         weight = shape * self.link.inverse(log_ratio + v / 2)
-        return Terms(shape * log_ratio - weight, weight - shape, weight)
+        return ExpectedLogDensity(shape * log_ratio - weight, weight - shape, weight)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The rest of each log-density."""
@@ -163,12 +172,16 @@ class Tweedie(Family):
         """Zeros are raised by a share of the mean, so that the unit of y has no part."""
         return np.asarray(np.log((y + mean_y / 10) / exposure))
 
-    def terms(self, y: Array, exposure: Array, f: Array, v: Array) -> Terms:
+    def expected_log_density(
+        self, y: Array, exposure: Array, f: Array, v: Array
+    ) -> ExpectedLogDensity:
         """Differentiate −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / dispersion."""
         low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
         first = y * self.link.inverse(low * (low * v / 2 - log_mean)) / self.dispersion
         second = self.link.inverse(high * (high * v / 2 + log_mean)) / self.dispersion
-        return Terms(-first / low - second / high, first - second, low * first + high * second)
+        return ExpectedLogDensity(
+            -first / low - second / high, first - second, low * first + high * second
+        )
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The series of Dunn and Smyth (2005) over the number of amounts, around its peak."""
@@ -200,10 +213,10 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
-def _logistic_terms(successes: Array, failures: Array | float, f: Array, v: Array) -> Terms:
+def _logistic(successes: Array, failures: Array | float, f: Array, v: Array) -> ExpectedLogDensity:
     log_p, log_q, p, q, pq = logistic_means(f, v)
     value, score = successes * log_p + failures * log_q, successes * q - failures * p
-    return Terms(value, score, (successes + failures) * pq)
+    return ExpectedLogDensity(value, score, (successes + failures) * pq)
 
 
 def _poisson(mean: Array, random: np.random.RandomState) -> Array:

@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from ..._data.design import Design
-from ..._data.observations import Observations
-from ..._data.response import Response
-from ..._data.rows import Rows
-from ..._data.sources import SitesWithRows
-from ..._families import FAMILIES, Family
-from ..._solver.prior import Prior
-from ..._utils.typing import Array
-from ..fine_scale.fine_scale import Summariser
-from ..parameters import Parameter, Scales
+from .._data.design import Design
+from .._data.observations import Observations
+from .._data.response import Response
+from .._data.rows import Rows
+from .._data.sources import SitesWithRows
+from .._model.fine_scale.fine_scale import Summariser
+from .._model.observation.families import FAMILIES, Family
+from .._model.parameters import Parameter, Scales
+from .._solver.solution import Prior
+from .._utils.typing import Array
 from .approximation import STEP, Approximation, Marginals, Readout
 from .likelihood import Factorise
 from .readings import Readings, ReadingSource
 from .working import WorkingRows, WorkingSites
 
 if TYPE_CHECKING:
-    from ..model import Model
+    from .._model.model import Model
 
 _BETA_SPREAD = 5.0  # of the prior, on the scale of the link, for an indicator's effect
 _TREND_SPREAD = 0.5  # likewise, for a standard deviation of each coordinate
@@ -139,6 +139,6 @@ def _sums_for_prior(design: Design, family: Family, rows: Rows) -> Array:
     _, x, _, empirical, y, exposure, w, _ = Readings.of(design, None, rows)
     slopes = design.columns.slopes
     t = design.columns.regressors(rows.X)[:, slopes] @ design.rotation[slopes]
-    information = w @ family.terms(y, exposure, empirical, 0 * y).weight
+    information = w @ family.expected_log_density(y, exposure, empirical, 0 * y).weight
     sums = w.sum(), information, x.T * (w * np.sum(x**2, axis=1)) @ x, w @ t, t.T * w @ t
     return np.fromiter(sums, object)

@@ -1,0 +1,1 @@
+"""The likelihood of a model: exact for normal errors, and a variational bound for a family."""

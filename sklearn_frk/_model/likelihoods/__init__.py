@@ -1,1 +1,0 @@
-"""How a reading varies about the field."""

@@ -1,0 +1,1 @@
+"""The distribution of a reading y, given the linear predictor f = x'β + S'η + δ."""

@@ -14,7 +14,8 @@ from benchmarks.scaling import MILLION, scattered
 from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._estimators import base
-from sklearn_frk._fitting.choices import calibration, first_model, local_variance
+from sklearn_frk._fitting import fit
+from sklearn_frk._fitting.choices import first_model, local_variance
 from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.objective import Evaluation
 from sklearn_frk._linalg import SparseCholesky
@@ -24,7 +25,11 @@ from sklearn_frk._model.fine_scale.white import WhiteSummariser
 from sklearn_frk._solver.solution import Sparsity
 
 STAGES = {
-    "checks, sites and gross errors": [(base, "read_table"), (base, "observations_of")],
+    "checks, sites and gross errors": [
+        (base, "read_table"),
+        (base, "read_training"),
+        (fit, "prepare_data"),
+    ],
     "pilot fits": [(Pilot, "fit")],
     "knots, meshes and patterns": [
         (first_model, "lay_out"),
@@ -41,7 +46,7 @@ STAGES = {
     "derivatives": [(Evaluation, "derivatives")],
     "local variance and tails": [
         (local_variance, "learn_surface"),
-        (calibration, "residual_moments"),
+        (fit, "residual_moments"),
     ],
     "the rest": [(FRKRegressor, "fit")],
 }
@@ -105,8 +110,8 @@ def main():
         fits[data.title] = data.X[train], data.y[train], data.options
     fits["A million rows"] = *scattered(MILLION), {}
     columns = {
-        title: measure(timed_fit, *fit, warm_up=load_compiled_code).result
-        for title, fit in fits.items()
+        title: measure(timed_fit, *arguments, warm_up=load_compiled_code).result
+        for title, arguments in fits.items()
     }
     rows = [
         {"stage": stage} | {title: column[stage] for title, column in columns.items()}

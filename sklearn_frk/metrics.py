@@ -1,38 +1,32 @@
-"""Scores for Gaussian predictive distributions, which judge the error bars as well.
+"""Scores of predictive distributions, which judge the error bars as well.
 
-The functions take arrays. The scorers go in ``scoring=`` of a search or of
-``cross_validate``, with an estimator or a Pipeline, and greater is better:
+The functions take the means and standard deviations of normal distributions. The scorers go in
+``scoring=`` of a search or of ``cross_validate``, with an estimator or a Pipeline. They score the
+model's own distribution of a new reading, with its family, transform or heavy tails, and greater
+is better.
 
-=================== ==========================================================
-``crps_scorer``     minus :func:`crps`
-``interval_scorer`` minus :func:`interval_score` at 95%
-``log_scorer``      minus :func:`log_score`
-``coverage_scorer`` minus the distance of :func:`coverage` from 95%
-=================== ==========================================================
-
-Held-out rows are noisy observations, so the scorers call
-``predict(X, return_std=True, include_noise=True)``. A ``sample_weight`` that reaches a
-scorer weights the average over rows. As in ``fit``, it is also 1 / v_ε, so the scorer
-passes its inverse as ``v_noise``. Without one, rows count as having weight 1.
-
-``crps_scorer`` also serves the classifier, for which it is minus the Brier score, and the
-generalized regressor, whose quantiles of a new reading it scores. For cokriging, every scorer
-gives the mean over the variables, and ignores NaN in y.
+A ``sample_weight`` that reaches a scorer weights the average over rows. For an `FRKRegressor` it
+is also 1 / v_ε, as in ``fit``. For cokriging, a scorer gives the mean over the variables, and
+ignores NaN in y.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import erf, ndtri
+from scipy.special import expit
+from sklearn.base import is_classifier
 from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._estimators.base import BaseFRK
+from ._estimators.latent import LatentFRK
+from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
-from ._input.response import require_gaussian
+from ._model.observation.distributions import Distribution, StudentT
+from ._utils.typing import Array
 
 __all__ = [
     "coverage",
@@ -72,11 +66,8 @@ def crps(
     float
         The mean score.
     """
-    error, std, weight = _check_forecast(y_true, mean, std, sample_weight)
-    with np.errstate(over="ignore"):
-        z = np.divide(error, std, out=np.full_like(error, np.inf), where=std > 0)
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    return _average(error * erf(z / np.sqrt(2)) + std * (2 * density - 1 / np.sqrt(np.pi)), weight)
+    y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
+    return _average(normal.crps(y), weight)
 
 
 def interval_score(
@@ -110,10 +101,8 @@ def interval_score(
     float
         The mean score.
     """
-    error, std, weight = _check_forecast(y_true, mean, std, sample_weight)
-    half_width = _half_width(std, level)
-    miss = np.maximum(error - half_width, 0)
-    return _average(2 * half_width + 2 / (1 - level) * miss, weight)
+    y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
+    return _average(normal.interval_score(y, check_level(level)), weight)
 
 
 def coverage(
@@ -144,8 +133,8 @@ def coverage(
     float
         The share covered. An interval includes its ends.
     """
-    error, std, weight = _check_forecast(y_true, mean, std, sample_weight)
-    return _average(error <= _half_width(std, level), weight)
+    y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
+    return _average(normal.coverage(y, check_level(level)), weight)
 
 
 def log_score(
@@ -170,17 +159,14 @@ def log_score(
         The mean score. If some ``std`` are zero it is the limit as they shrink: ``inf``
         if any of those predictions is wrong, and ``-inf`` if all are exact.
     """
-    error, std, weight = _check_forecast(y_true, mean, std, sample_weight)
-    certain = std == 0
-    if certain.any():
-        return np.inf if error[certain].any() else -np.inf
-    return _average(np.log(np.sqrt(2 * np.pi) * std) + (error / std) ** 2 / 2, weight)
+    y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
+    return _average(-normal.log_density(y), weight)
 
 
 def _check_forecast(
     y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, sample_weight: ArrayLike | None
-) -> tuple[_Floats, _Floats, _Floats]:
-    """Return absolute errors and deviations, a column per output, and weights of rows."""
+) -> tuple[_Floats, StudentT, _Floats]:
+    """The readings and their normal distributions, a column per output, and weights of rows."""
     y_true, mean = _as_columns(y_true, "y_true"), _as_columns(mean, "mean")
     std = _as_columns(
         np.full(y_true.shape, finite_numbers("std", std)) if np.ndim(std) == 0 else std, "std"
@@ -192,18 +178,17 @@ def _check_forecast(
         )
     if (std < 0).any():
         raise ValueError(f"std must not be negative, but its least value is {std.min():g}.")
+    return y_true, StudentT(mean, std), _check_weights(sample_weight, len(y_true))
 
-    weight = np.ones(len(y_true)) if sample_weight is None else np.asanyarray(sample_weight)
-    if np.shape(weight) != (len(y_true),):
-        raise ValueError(
-            f"sample_weight must have shape {(len(y_true),)}, but has {np.shape(weight)}."
-        )
+
+def _check_weights(sample_weight: ArrayLike | None, count: int) -> _Floats:
+    weight = np.ones(count) if sample_weight is None else np.asanyarray(sample_weight)
+    if np.shape(weight) != (count,):
+        raise ValueError(f"sample_weight must have shape {(count,)}, but has {np.shape(weight)}.")
     weight = _as_columns(weight, "sample_weight")[:, 0]
     if (weight < 0).any() or not weight.any():
         raise ValueError("sample_weight must be non-negative, and not all zero.")
-
-    counted = weight > 0
-    return np.abs(y_true - mean)[counted], std[counted], weight[counted]
+    return weight
 
 
 def _as_columns(values: ArrayLike, name: str) -> _Floats:
@@ -216,60 +201,68 @@ def _as_columns(values: ArrayLike, name: str) -> _Floats:
     return array.reshape(len(array), -1)
 
 
-def _half_width(std: _Floats, level: float) -> _Floats:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but is {level!r}.")
-    return std * float(ndtri((1 + level) / 2))
-
-
 def _average(scores: NDArray[Any], weight: _Floats) -> float:
-    return float(np.average(scores.mean(axis=1), weights=weight))
+    """The weighted mean over rows. One infinite loss outweighs any infinite gain."""
+    scores, weight = scores.reshape(len(scores), -1)[weight > 0], weight[weight > 0]
+    return (
+        np.inf
+        if np.any(scores == np.inf)
+        else float(np.average(scores.mean(axis=1), weights=weight))
+    )
 
 
-def _coverage_gap(
-    y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, *, sample_weight: ArrayLike | None = None
-) -> float:
-    nominal = 0.95
-    return abs(coverage(y_true, mean, std, level=nominal, sample_weight=sample_weight) - nominal)
-
-
-def _crps_of_readings(model: Any, X: Any, y_true: Any, sample_weight: ArrayLike | None) -> float:
-    """Twice the mean quantile loss; for two classes, that is the Brier score."""
-    y = model._readings(y_true)[:, None]
-    if hasattr(model, "classes_"):
-        scores = (y - np.asarray(model.predict_proba(X))[:, 1:]) ** 2
-    else:
-        levels = (np.arange(200) + 0.5) / 200
-        errors = y - np.asarray(model.predict_quantiles(X, levels, include_noise=True))
-        scores = 2 * errors * (levels - (errors < 0))
-    means, _, weight = _check_forecast(scores.mean(axis=1), np.zeros(len(y)), 0, sample_weight)
-    return _average(means, weight)
-
-
-@dataclass(frozen=True, repr=False)
 class _Scorer:
-    """Minus a loss of the predictive distribution; `make_scorer` passes on only means."""
+    """Minus a mean loss of the predictive distribution; `make_scorer` passes on only means."""
 
-    name: str
-    loss: Callable[..., float]
+    def __init__(
+        self,
+        name: str,
+        doc: str,
+        loss: Callable[[Distribution, Array], Array],
+        loss_of_class: Callable[[Array], Array] | None = None,
+        target: float | None = None,
+    ) -> None:
+        """``loss_of_class`` takes the true class's log odds. A mean may be judged by a target."""
+        self.name, self.__doc__, self._target = name, doc, target
+        self._loss, self._loss_of_class = loss, loss_of_class
 
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
         *steps, model = estimator if hasattr(estimator, "steps") else [estimator]
-        if self.loss is crps and hasattr(model, "predict_latent"):
-            X = estimator[:-1].transform(X) if steps else X
-            return -_crps_of_readings(model, X, y_true, sample_weight)
-        require_gaussian(model, self.name)
         if hasattr(model, "_mean_over_variables"):
             forecast = estimator.predict(X, return_std=True, include_noise=True)
-            return -float(model._mean_over_variables(self.loss, y_true, forecast, sample_weight))
+            return float(
+                model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
+            )
         noise = {}
-        if sample_weight is not None:
+        if sample_weight is not None and not isinstance(model, LatentFRK):
             weight = finite_numbers("sample_weight", sample_weight)
             noise["v_noise"] = 1 / np.where(weight > 0, weight, 1)  # the others do not count
-        mean, std = estimator.predict(X, return_std=True, include_noise=True, **noise)
-        return -self.loss(y_true, mean, std, sample_weight=sample_weight)
+        if not isinstance(model, BaseFRK):
+            mean, std = estimator.predict(X, return_std=True, include_noise=True, **noise)
+            return self._of_normal(y_true, mean, std, sample_weight)
+        if is_classifier(model) and self._loss_of_class is None:
+            raise TypeError(f"{self.name} judges intervals, and a class has none. Use log_scorer.")
+        X = estimator[:-1].transform(X) if steps else X
+        losses = partial(self._losses, is_classifier(model))
+        return self._score(np.asarray(model._predict(X, losses, y=y_true, **noise)), sample_weight)
+
+    def _losses(self, of_classes: bool, predictive: Any, y: Array) -> Array:
+        shape = len(predictive), *predictive.field_shape
+        if y.shape[:1] != shape[:1] or y.size != np.prod(shape):
+            raise ValueError(f"y must have shape {shape} for this model and X; got {y.shape}.")
+        if of_classes and self._loss_of_class is not None:
+            return self._loss_of_class((2 * y - 1) * predictive.log_odds())
+        return self._loss(predictive.readings(), y.reshape(shape))
+
+    def _of_normal(self, y_true: Any, mean: Array, std: Array, sample_weight: Any) -> float:
+        y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
+        return self._score(self._loss(normal, y), weight)
+
+    def _score(self, losses: Array, sample_weight: ArrayLike | None) -> float:
+        mean = _average(losses, _check_weights(sample_weight, len(losses)))
+        return -mean if self._target is None else -abs(mean - self._target)
 
     def __repr__(self) -> str:
         return self.name
@@ -289,7 +282,41 @@ class _Scorer:
         return True
 
 
-crps_scorer = _Scorer("crps_scorer", crps)
-interval_scorer = _Scorer("interval_scorer", interval_score)
-log_scorer = _Scorer("log_scorer", log_score)
-coverage_scorer = _Scorer("coverage_scorer", _coverage_gap)
+crps_scorer = _Scorer(
+    "crps_scorer",
+    """Minus the mean continuous ranked probability score of new readings, in the units of y.
+
+    It judges the whole distribution, and is the best guide among families. For a classifier it is
+    minus the Brier score.
+    """,
+    lambda readings, y: readings.crps(y),
+    lambda log_odds: expit(-log_odds) ** 2,
+)
+interval_scorer = _Scorer(
+    "interval_scorer",
+    """Minus the mean interval score of the 95% intervals for new readings, in the units of y.
+
+    The score is an interval's width, plus 40 times the distance by which it misses.
+    """,
+    lambda readings, y: readings.interval_score(y, 0.95),
+)
+log_scorer = _Scorer(
+    "log_scorer",
+    """The mean log predictive density of new readings.
+
+    Counts, exact zeros and classes have a log probability instead. So where y has zeros, compare
+    only models that give a zero a probability, as "tweedie" and "box_cox" do.
+    """,
+    lambda readings, y: -readings.log_density(y),
+    lambda log_odds: np.logaddexp(0, -log_odds),
+)
+coverage_scorer = _Scorer(
+    "coverage_scorer",
+    """Minus the distance from 0.95 of the share of new readings inside their 95% intervals.
+
+    A count or a zero at the end of its interval is inside by the share of its probability that
+    the interval needs, so that a true model of counts scores 0 too.
+    """,
+    lambda readings, y: readings.coverage(y, 0.95),
+    target=0.95,
+)

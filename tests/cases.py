@@ -8,11 +8,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 from sklearn_frk._fitting.choices.first_model import first_model
+from sklearn_frk._fitting.fit import prepare_data
 from sklearn_frk._fitting.objective import Objective
-from sklearn_frk._input.training import (
-    observations_of,
-    read_table,
-)
+from sklearn_frk._input.training import read_table, read_training
 
 FORMS = ["matern", "unstructured"]
 GEOMETRIES = ["line", "plane", "volume", "region", "date line", "pole", "globe"]
@@ -63,7 +61,8 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
 
 def first_of(model, X, y, weight=None):
     """The model that estimation would start from, and the objective that it would climb."""
-    data, settings = observations_of(read_table(model, X), y, weight)
+    training, settings = read_training(read_table(model, X), y, weight)
+    data = prepare_data(training, settings)
     return first_model(data, settings), Objective(data, settings.tol, settings.max_iter)
 
 

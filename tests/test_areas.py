@@ -54,13 +54,13 @@ def survey(seed=0, noise=0.1):
 
 
 def own_nodes(model, X):
-    nodes = model._places(X).spread(model._posterior)
-    return nodes.X[:, : model.n_features_in_], nodes.averaging.toarray()
+    nodes = model._at(X).wanted.nodes(model._posterior.design.columns)
+    return nodes.rows.X, nodes.averaging.toarray()
 
 
 def training_nodes(model):
-    columns, X = model._posterior.design.columns, model._posterior.site_index.rows.X
-    nodes, averaging = columns.quadrature.spread(X[:, :-1], X[:, -1].astype(int))
+    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows
+    nodes, averaging = columns.quadrature.spread(rows.X, rows.shapes)
     return nodes, averaging.toarray()
 
 

@@ -106,7 +106,7 @@ def test_dask_still_gives_its_shuffles_the_names_that_are_looked_for(chain, meth
             CHAINS[chain](dd.from_pandas(TABLE, count)).to_delayed(optimize_graph=False)[0]
             for count in (4, 5)
         )
-    assert shuffled_apart(first, second), "Update _FIRST_STEP in _frontend/dask/shuffles.py."
+    assert shuffled_apart(first, second), "Update _FIRST_STEP in _input/dask/partitions.py."
     if scheduler is method is None and chain != "broadcast":  # so it is a shuffle on disk
         steps = {task[0].func.__name__ for task in tasks_in_fixed_order(first.dask).values()}
         assert steps == {"_write", "_read"}, "Update tasks_in_fixed_order."

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 from sklearn_frk import FRKRegressor, Variogram
 from sklearn_frk._fitting.choices.nearest import NearestKriging
-from sklearn_frk._fitting.choices.outliers import gross_errors
 
 from cases import GEOMETRIES, first_of, make_case, square_knots, wave_field
 from dense import DenseKriging
@@ -121,8 +120,8 @@ def test_clean_gaussian_data_lose_no_row(layout, noise):
         }[layout]
         field = wave_field(rng, 4, [0.5, 1.5, 2.5, 2.5][seed // 3], n_waves=200)
         y = field(X) + rng.normal(0, noise, len(X))
-        data = first_of(FRKRegressor(robust=False, fine_scale="white"), X, y)[1].observations
-        assert not gross_errors(data, is_forced=False)
+        data = first_of(FRKRegressor(fine_scale="white"), X, y)[1].observations
+        assert not len(data.training.outliers)
 
 
 @pytest.mark.parametrize("shape", ["step", "peak"])
@@ -271,7 +270,7 @@ def test_quantiles_follow_heavy_tails():
     assert_allclose(shares["auto"], levels, atol=0.02)
     assert shares["auto"][0] + 1 - shares["auto"][3] < 0.008
 
-    degrees = model._posterior.model["errors.degrees"]
+    degrees = model._posterior.model.observation.degrees
     assert f"{degrees:.2g}" in model.summary()
     mean, std = model.predict(X[3000:], True, include_noise=True)
     student = stats.t(degrees, mean, std / stats.t.std(degrees))

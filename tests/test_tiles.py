@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.base import clone
 
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor, Variogram
-from sklearn_frk._data.design import Columns
+from sklearn_frk._data.columns import Columns
 from sklearn_frk._data.rows import Rows
 from sklearn_frk._data.tiling import Census, Tiling
 from sklearn_frk._geometry import Plane

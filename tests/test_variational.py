@@ -110,9 +110,9 @@ def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
     y = readings(family, latent.to_numpy(), table["people"].to_numpy(), rng)
     model = GeneralizedFRKRegressor(family=family, exposure="people", n_knots=60).fit(table, y)
 
-    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows.X
-    nodes, averaging = columns.quadrature.spread(rows[:, :-1], rows[:, -1].astype(int))
-    offsets = columns.response.offset(rows)
+    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows
+    nodes, averaging = columns.quadrature.spread(rows.X, rows.shapes)
+    offsets = model._posterior.design.offset(rows)
     assert np.all(offsets[:16] > 0)
     assert not offsets[16:].any()
     dense = DenseVariational(model, nodes, y, np.ones(36), averaging.toarray(), offsets)

@@ -48,17 +48,17 @@ def unchanged(model, *_, **__):
 # What to put in the place of each stage, to see what it buys.
 WITHOUT = {
     "axis-scales": ("_fitting.choices.axis_scales._learnt", lambda data, _: data.geometry),
-    "gross-errors": ("_input.training.gross_errors", lambda *_, is_forced: []),
+    "gross-errors": ("_fitting.fit.without_gross_errors", unchanged),
     "height": ("_fitting.choices.first_model.possible_heights", lambda *_: []),
     "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
     "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
     "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
-    "isotropy-test": ("_fitting.choose.isotropic_unless_rejected", unchanged),
-    "areal-noise": ("_fitting.choose.without_unproven_noise", unchanged),
-    "local-variance": ("_fitting.choose.with_local_variance", unchanged),
-    "allowance": ("_fitting.calibrate.allowing_for_estimation", unchanged),
+    "isotropy-test": ("_fitting.fit.isotropic_unless_rejected", unchanged),
+    "areal-noise": ("_fitting.fit.without_unproven_noise", unchanged),
+    "local-variance": ("_fitting.fit.with_local_variance", unchanged),
+    "allowance": ("_fitting.fit.allowing_for_estimation", unchanged),
     "deflation": ("_fitting.fit.with_deflation", unchanged),
-    "tails": ("_fitting.calibrate.with_tails", unchanged),
+    "tails": ("_fitting.fit.with_tails", unchanged),
 }
 
 

@@ -1,20 +1,14 @@
 """The design matrix of the mean, and its map to and from the user's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._geometry import Geometry
-from .._geometry.quadrature import Quadrature
-from .._model.observation.box_cox import BoxCox
-from .._utils.typing import Array, Matrix
-from .keys import site_keys
-from .learner import Learner
-from .response import Response
-from .rows import Rows, chunks_of, read
-from .supports import Supports
+from .._model.observation.base import ObservationModel
+from .._utils.typing import Array
+from .columns import Columns
+from .rows import Rows
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
 _RANK_TOLERANCE = 1e-7
@@ -23,114 +17,11 @@ _THINNEST = 1e-3
 _WIDTHS_BEYOND = 2
 
 
-@dataclass(frozen=True)
-class Columns:
-    """The part that each column of X plays.
-
-    If some training rows are areas, X may have one more column: each row's shape in the quadrature.
-    """
-
-    geometry: Geometry
-    coordinates: Array  # column indices
-    covariates: Array
-    trend: str | None
-    time_kind: str | None = None  # what the last coordinate held, if it is the time
-    response: Response | None = None  # None if y is Gaussian
-    crs: str | None = None  # of the coordinates, as WKT
-    quadrature: Quadrature | None = None  # None if all training rows are points
-    transform: BoxCox | None = None  # None unless it is a power of y that is Gaussian
-    learner: Learner | None = None  # whose prediction is the last covariate, and follows X
-
-    def __len__(self) -> int:
-        return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
-
-    def completed(self, X: Matrix) -> Matrix:
-        """Give the user's X the column of any learner."""
-        if self.learner is None:
-            return X
-        whole = np.empty((X.shape[0], X.shape[1] + 1))
-        for run in chunks_of(*X.shape):
-            whole[run, :-1] = rows = read(X, run)
-            rows = np.where(np.isfinite(rows), rows, 0)  # those are refused by name afterwards
-            whole[run, -1] = self.learner(rows, self.in_space(rows))
-        return whole
-
-    def as_arguments(self) -> dict[str, Any]:
-        """Give the ``coords`` and ``time`` under which rows without names are read alike."""
-        coords = self.coordinates.tolist()
-        return {"time": None if self.time_kind is None else coords.pop(), "coords": coords}
-
-    def in_space(self, X: Array) -> Array:
-        """Give the coordinates of rows of X, without any time or height on the sphere."""
-        return X[:, self.coordinates[: self.geometry.space.dimension]]
-
-    def points(self, X: Array) -> Array:
-        """Where rows of X lie; for areas, their centres."""
-        return self.geometry.embed(X[:, self.coordinates])
-
-    def supports(self, X: Array) -> Supports | None:
-        """Give what each row of X is a mean over, or None if the model knows only points."""
-        if self.quadrature is None:
-            return None
-        shapes = X[:, -1] if X.shape[1] > len(self) else np.zeros(len(X))
-        return Supports(self.geometry, self.quadrature, shapes.astype(np.int64))
-
-    def keys(self, X: Array) -> Array:
-        """Give the key of each row's site. The last bits tell apart shapes that share a centre."""
-        keys = site_keys(self.geometry, X[:, self.coordinates])
-        if (supports := self.supports(X)) is not None:
-            keys ^= supports.quadrature.tags[supports.shapes] >> np.uint64(48)
-        return keys
-
-    def y(self, rows: Rows) -> Array:
-        """Give y on the scale at which the model is additive."""
-        if self.response is not None:
-            return self.response.empirical(rows)
-        return rows.y if self.transform is None else self.transform(rows.y)
-
-    @property
-    def exposure(self) -> int | None:
-        """The column that holds it, if one does."""
-        return None if self.response is None else self.response.exposure
-
-    @property
-    def slopes(self) -> Array:
-        """Which regressors are the trend's slopes along the coordinates."""
-        return 1 + np.arange(len(self.coordinates) if self.trend == "linear" else 0)
-
-    def regressors(self, X: Array) -> Array:
-        """The intercept, the trend and the covariates, in the user's units."""
-        parts = [np.ones((len(X), int(self.trend is not None)))]
-        if self.trend == "linear":
-            parts.append(self._mean_trend(X))
-        return np.hstack([*parts, X[:, self.covariates]])
-
-    def _mean_trend(self, X: Array) -> Array:
-        if (supports := self.supports(X)) is None:
-            return self.geometry.trend(X[:, self.coordinates])
-        nodes, averaging = supports.quadrature.spread(X[:, self.coordinates], supports.shapes)
-        return np.asarray(averaging @ self.geometry.trend(nodes))
-
-    def names(self, labels: list[str]) -> list[str]:
-        """What each regressor is called, given the labels of the columns of X."""
-        terms = [] if self.trend is None else ["intercept"]
-        if self.trend == "linear":
-            terms += self.geometry.trend_names([labels[index] for index in self.coordinates])
-        return terms + [[*labels, "learner"][index] for index in self.covariates]
-
-    def by_column(self, values: Array) -> tuple[Array, Array]:
-        """Split rows that belong to regressors into the intercept's, and one for each column."""
-        columns = np.zeros((len(self), *values.shape[1:]))
-        columns[self.covariates] = values[len(values) - len(self.covariates) :]
-        if self.trend == "linear":
-            columns[self.coordinates] = values[self.slopes]
-        intercept = values[0] if self.trend else np.zeros(values.shape[1:])
-        return intercept, columns if self.learner is None else columns[:-1]
-
-    def triangle(self, rows: Rows) -> Array:
-        """R of the weighted QR decomposition of [1, regressors, y]."""
-        table = np.hstack([np.ones((len(rows), 1)), self.regressors(rows.X), self.y(rows)])
-        return merge_triangles(table * np.sqrt(rows.weight)[:, None])
+def triangle_of(columns: Columns, observation: ObservationModel, rows: Rows) -> Array:
+    """R of the weighted QR decomposition of [1, regressors, y], with y on the scale of f."""
+    y = observation.linearised(rows.y, columns.exposures(rows)[:, None])
+    table = np.hstack([np.ones((len(rows), 1)), columns.regressors(rows), y])
+    return merge_triangles(table * np.sqrt(rows.weight)[:, None])
 
 
 def merge_triangles(*triangles: Array) -> Array:
@@ -145,9 +36,7 @@ class CovariateRange:
 
     lower: Array
     upper: Array
-    loadings: (
-        Array  # weighted sums of the orthonormal regressors times themselves and the covariates
-    )
+    loadings: Array  # weighted sums of the regressors times themselves and the covariates
 
     def __add__(self, other: "CovariateRange") -> "CovariateRange":
         ends = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
@@ -162,15 +51,20 @@ class Design:
     """
 
     columns: Columns
+    observation: ObservationModel  # which puts the y of rows on the scale of the linear predictor
     rotation: Array  # from the user's regressors to orthonormal ones
     least_squares: Array  # of y, on the orthonormal regressors
     log_volume: float  # log |X'WX| is this much greater in the user's units
     variance: float  # the scale of what the covariance has to explain
     covariates: CovariateRange | None = None
+    # For each training shape, the link of its mean rate less its mean linear predictor.
+    areal_offsets: Array | None = None
 
     @classmethod
-    def from_triangle(cls, columns: Columns, triangle: Array, n_fields: int) -> "Design":
-        """Build from ``Columns.triangle`` of all the rows."""
+    def from_triangle(
+        cls, columns: Columns, observation: ObservationModel, triangle: Array, n_fields: int
+    ) -> "Design":
+        """Build from ``triangle_of`` all the rows."""
         # Weighted means of products of the table's columns are inner products of these columns,
         # and the first row holds the columns' means.
         triangle = triangle / triangle[0, 0]
@@ -194,21 +88,33 @@ class Design:
         least_squares += (X @ rotation).T @ (y - X @ rotation @ least_squares)  # refine once
         residual = y - X @ rotation @ least_squares
         variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
-        return cls(columns, rotation, least_squares, 2 * float(log_volume), float(variance))
+        return cls(
+            columns, observation, rotation, least_squares, 2 * float(log_volume), float(variance)
+        )
 
     @property
     def rank(self) -> int:
         """The number of free coefficients in the mean."""
         return int(self.rotation.shape[1])
 
-    def regressors(self, X: Array) -> Array:
-        """The orthonormal regressors at rows of X."""
-        return np.asarray(self.columns.regressors(X) @ self.rotation)
+    def regressors(self, rows: Rows) -> Array:
+        """The orthonormal regressors of dense rows."""
+        return np.asarray(self.columns.regressors(rows) @ self.rotation)
+
+    def y(self, rows: Rows) -> Array:
+        """The readings of dense rows, on the scale of the linear predictor."""
+        return self.observation.linearised(rows.y, self.columns.exposures(rows)[:, None])
+
+    def offset(self, rows: Rows) -> Array | float:
+        """What is added to the linear predictor of rows that are training areas."""
+        if self.areal_offsets is None or rows.shapes is None:
+            return 0.0
+        return np.asarray(self.areal_offsets[rows.shapes])
 
     def table(self, rows: Rows) -> Array:
         """Z = [X, y] in working units."""
-        regressors = self.regressors(rows.X)
-        return np.hstack([regressors, self.columns.y(rows) - regressors @ self.least_squares])
+        regressors = self.regressors(rows)
+        return np.hstack([regressors, self.y(rows) - regressors @ self.least_squares])
 
     def values(self, table: Array) -> Array:
         """Give y from a table in working units, which holds what least squares leaves of it."""
@@ -217,7 +123,7 @@ class Design:
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
         """Find what the covariates of one chunk span."""
-        values, regressors = rows.X[:, self.columns.covariates], self.regressors(rows.X)
+        values, regressors = self.columns.covariate_values(rows), self.regressors(rows)
         return CovariateRange(
             values.min(axis=0, initial=np.inf),
             values.max(axis=0, initial=-np.inf),
@@ -230,25 +136,19 @@ class Design:
         assert self.covariates is not None
         return np.asarray(np.linalg.solve(*np.hsplit(self.covariates.loadings, [self.rank])))
 
-    def with_response(self, **changes: Any) -> "Design":
-        """Replace some of what is known of a family."""
-        assert self.columns.response is not None
-        response = replace(self.columns.response, **changes)
-        return replace(self, columns=replace(self.columns, response=response))
-
-    def count_unseen(self, X: Array) -> Array:
+    def count_unseen(self, rows: Rows) -> Array:
         """For each covariate, the rows where the training data say nothing of its effect.
 
         These lie beyond the training range by more than twice its width, or break a linear
         relation that held in every training row, as a new category does.
         """
-        values, seen = X[:, self.columns.covariates], self.covariates
+        values, seen = self.columns.covariate_values(rows), self.covariates
         if seen is None:
             return np.zeros(values.shape[1], dtype=np.int64)
         width = seen.upper - seen.lower + 1e-6 * np.abs(seen.upper)
         unseen = np.abs(values - values.clip(seen.lower, seen.upper)) > _WIDTHS_BEYOND * width
         if 0 < self.rank < len(self.rotation):
-            unseen |= np.abs(values - self.regressors(X) @ self.to_covariates) > 1e-3 * width
+            unseen |= np.abs(values - self.regressors(rows) @ self.to_covariates) > 1e-3 * width
         return np.asarray(unseen.sum(axis=0))
 
 

@@ -20,7 +20,7 @@ class Learner:
     members: list[Any]
     inputs: Array  # the columns of X that they read
     names: list[str] | None  # of those columns
-    places: Array  # the hashes of the training places, in rising order
+    place_hashes: Array  # of the training places, in rising order
     folds: Array  # of each of those
     link: str | None = None  # the family whose rate they predict, unless y is additive
     centre: float = 0.0  # the mean of that rate
@@ -36,8 +36,8 @@ class Learner:
     def fold_of(self, coordinates: Array) -> Array:
         """Give the fold of each place, or −1 for a new one."""
         own = row_identities(coordinates)
-        found = self.places.searchsorted(own).clip(max=len(self.places) - 1)
-        return np.where(self.places[found] == own, self.folds[found], -1)
+        found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
+        return np.where(self.place_hashes[found] == own, self.folds[found], -1)
 
     def __call__(self, X: Array, coordinates: Array) -> Array:
         """Predict with all the members that have not seen a row's place."""

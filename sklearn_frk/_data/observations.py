@@ -1,24 +1,23 @@
 """The training data as estimation sees them: merged sites, their totals, and samples of them."""
 
 import operator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from .._basis.layout import Footprint
-from .._geometry import Extended, Geometry, Plane, Space
-from .._geometry.box import Reducer
-from .._geometry.quadrature import Quadrature
+from .._geometry import Geometry
+from .._model.observation.generalized import Generalized
 from .._utils.typing import Array
 from .._utils.workers import Workers
-from .design import Columns, Design, merge_triangles
+from .design import Design, merge_triangles, triangle_of
 from .keys import site_hash
-from .rows import Rows
 from .selection import select, union
 from .sites import Contrasts, Sites
 from .sources import RowSource, SampledSites, SiteSource
 from .surface import VarianceSurface
+from .training import TrainingRows
 
 _MAX_STRATA = 12
 _N_RUNS = 24
@@ -93,16 +92,25 @@ def _distinct(ratios: Array) -> Array:
 class Observations:
     """All the sites, and bounded selections of them that are held in this process."""
 
+    training: TrainingRows
     design: Design
     source: SiteSource
     totals: Totals
     sample: Sites  # spread evenly over the data
     cell_sites: Array  # a point in each occupied cell of a coarse grid, for what the sample misses
     patches: Sites  # runs of neighbours, which keep the near pairs that a sample loses
-    workers: Workers
     surface: VarianceSurface | None = None  # the source has it; the selections do not
     beta_precision: Array | float = 0.0  # of a prior on β, in working units
-    outliers: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # rows left out as such
+
+    @property
+    def workers(self) -> Workers:
+        return self.training.workers
+
+    @property
+    def family(self) -> Generalized | None:
+        """The observation model, unless y or a power of it has normal errors."""
+        observation = self.training.observation
+        return observation if isinstance(observation, Generalized) else None
 
     @property
     def geometry(self) -> Geometry:
@@ -212,47 +220,13 @@ class Observations:
         return observations
 
 
-def enclose(
-    rows: RowSource,
-    space: type[Space],
-    coordinates: Array,
-    further: list[str],
-    quadrature: Quadrature | None = None,
-) -> Geometry:
-    """The geometry of the rows in the user's units. The last coordinates are the further axes."""
-
-    def over(columns: Array) -> Reducer:
-        return lambda function, combine: rows.reduce(
-            lambda chunk: function(chunk.X[:, columns], chunk.weight, chunk.y[:, 0]), combine
-        )
-
-    spatial, others = np.split(coordinates, [len(coordinates) - len(further)])
-    geometry = space.enclosing(over(spatial))
-    _require_two_sites(geometry)
-    if quadrature is not None:
-        geometry = space.enclosing(
-            lambda function, combine: rows.reduce(
-                lambda chunk: function(*_with_corners(quadrature, spatial, chunk)), combine
-            )
-        )
-    if not further:
-        return geometry
-    box = Plane.enclosing(over(others))
-    return Extended(geometry, further, box.lower, box.upper, box.units)
-
-
-def _with_corners(quadrature: Quadrature, spatial: Array, rows: Rows) -> tuple[Array, Array, Array]:
-    """Coordinates, weights and values at each row's centre and two corners of its bounding box."""
-    coordinates = rows.X[:, None, spatial].repeat(3, axis=1)
-    coordinates[:, 1:, :2] += quadrature.corners[rows.X[:, -1].astype(np.int64)]
-    return coordinates.reshape(-1, len(spatial)), rows.weight.repeat(3), rows.y[:, 0].repeat(3)
-
-
-def observe(rows: RowSource, columns: Columns, n_fields: int, workers: Workers) -> Observations:
-    """Find the design, merge repeated sites, and survey them."""
-    geometry = columns.geometry
-    triangle = rows.reduce(columns.triangle, merge_triangles)
-    design = with_covariate_range(Design.from_triangle(columns, triangle, n_fields), rows)
+def observe(training: TrainingRows, geometry: Geometry) -> Observations:
+    """Find the design, merge the rows into sites in a geometry, and draw the samples of those."""
+    rows, observation, n_fields = training.source, training.observation, training.n_fields
+    columns = replace(training.columns, geometry=geometry)
+    triangle = rows.reduce(partial(triangle_of, columns, observation), merge_triangles)
+    design = Design.from_triangle(columns, observation, triangle, n_fields)
+    design = with_covariate_range(design, rows)
     source = rows.sites(design)
     totals = source.reduce(partial(Totals.of, n_fields), operator.add)
     _require_enough_rows(totals.n_rows, design)
@@ -263,25 +237,14 @@ def observe(rows: RowSource, columns: Columns, n_fields: int, workers: Workers) 
             variance, np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
         )
     design = replace(design, variance=float(variance))
-    return Observations(design, source, totals, *select(source, geometry, totals.n_sites), workers)
+    return Observations(training, design, source, totals, *select(source, geometry, totals.n_sites))
 
 
 def with_covariate_range(design: Design, rows: RowSource) -> Design:
     """The design, knowing what its covariates span."""
-    if not len(design.columns.covariates):
+    if not design.columns.n_covariates:
         return design
     return replace(design, covariates=rows.reduce(design.covariate_range, operator.add))
-
-
-def _require_two_sites(geometry: Geometry) -> None:
-    extent = (geometry.upper - geometry.lower).max()
-    if extent < 0:
-        raise ValueError("Every sample_weight is zero. Give at least two sites a positive weight.")
-    if extent <= 1e-13 * np.abs(geometry.region).max():
-        raise ValueError(
-            "All rows lie at one site (1 sample location), and kriging needs at least two. "
-            "Check that coords names the columns that hold the coordinates."
-        )
 
 
 def _require_enough_rows(n_rows: int, design: Design) -> None:

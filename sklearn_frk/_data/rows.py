@@ -30,39 +30,62 @@ def read(X: Matrix, index: slice | Array) -> Array:
 
 @dataclass(frozen=True)
 class Rows:
-    """The arguments of ``fit``, in their own types."""
+    """Rows to fit or to predict. X and y keep the user's types until a chunk is taken."""
 
     X: Matrix
-    y: Array  # one column for each field
+    y: Array  # one column for each field; none in rows to predict
     weight: Array  # 1 / v_ε
-    v_fine: Array  # v_δ
+    v_fine: Array  # v_δ; in rows to predict, NaN asks for the usual value
+    learnt: Array | None = None  # the prediction of the learner, if there is one
+    shapes: Array | None = None  # each row's training shape, or 0 for a point; None if all are
+
+    @classmethod
+    def to_predict(cls, X: Matrix) -> "Rows":
+        """Rows without readings, of weight 1 and the usual v_δ."""
+        count = X.shape[0]
+        return cls(
+            X, np.empty((count, 0)), np.broadcast_to(1.0, count), np.broadcast_to(np.nan, count)
+        )
 
     @classmethod
     def joined(cls, parts: list["Rows"]) -> "Rows":
-        """Put dense rows end to end."""
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        """Dense rows, end to end."""
+        return cls(
+            **{
+                name: np.concatenate([vars(part)[name] for part in parts])
+                for name in parts[0].fields
+            }
+        )
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def fields(self) -> dict[str, Matrix]:
+        """The fields that these rows have, by name."""
+        return {name: values for name, values in vars(self).items() if values is not None}
+
     def take(self, index: slice | Array) -> "Rows":
-        """Some of the rows, dense and in float64."""
-        return Rows(*(read(part, index) for part in (self.X, self.y, self.weight, self.v_fine)))
+        """Some of the rows, dense and with their numbers in float64."""
+        taken = {
+            name: read(values, index) for name, values in self.fields.items() if name != "shapes"
+        }
+        return Rows(**taken, shapes=None if self.shapes is None else self.shapes[index])
 
     def weighted(self, run: slice, left_out: Array) -> "Rows":
-        """Read a run of the rows, less those of weight zero and those at some positions."""
+        """A run of the rows, less those of weight zero and those at the positions ``left_out``."""
         rows = self.take(run)
         is_kept = rows.weight > 0
         is_kept[left_out[(left_out >= run.start) & (left_out < run.stop)] - run.start] = False
         return rows if is_kept.all() else rows.take(np.flatnonzero(is_kept))
 
     def fingerprints(self) -> Array:
-        """Hash X and y in each of these dense rows."""
-        return _hashes(self.X, self.y)
+        """A hash of each dense row, apart from its weight and v_δ."""
+        return _hashes(self.X, self.learnt, self.shapes, self.y)
 
     def checksums(self) -> Array:
-        """Hash every value in each of these dense rows into sixteen bits."""
-        hashes = _hashes(self.X, self.y, self.weight, self.v_fine)
+        """A hash of sixteen bits of all that each dense row holds."""
+        hashes = _hashes(self.X, self.learnt, self.shapes, self.y, self.weight, self.v_fine)
         return np.asarray(hashes >> np.uint64(48), np.uint16)
 
 
@@ -71,6 +94,6 @@ def row_identities(X: Array) -> Array:
     return row_hashes(scrambled(np.ascontiguousarray(X + 0.0).view(np.uint64), powers(3)))
 
 
-def _hashes(*columns: Array) -> Array:
-    words = np.column_stack(columns).view(np.uint64)
+def _hashes(*columns: Array | None) -> Array:
+    words = np.column_stack([part for part in columns if part is not None]).view(np.uint64)
     return row_hashes(words ^ (words >> np.uint64(32)))

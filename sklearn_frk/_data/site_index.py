@@ -34,13 +34,13 @@ class SiteIndex:
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
         """Sort the rows by site, and leave out those that do not count."""
-        keys, order = sorted_keys(design, rows.X, workers)
+        keys, order = sorted_keys(design, rows, workers)
         if not rows.weight.all():
             weighted = rows.weight[order] > 0
             keys, order = keys[weighted], order[weighted]
         index, columns = cls(rows, keys, order), design.columns
         # A family has no ε to mistake, and equal counts are common. Areas may share a centre.
-        if columns.response is not None or columns.quadrature is not None:
+        if not design.observation.is_normal or columns.quadrature is not None:
             return index
 
         def copies(run: slice) -> Array:
@@ -64,9 +64,9 @@ class SiteIndex:
 
     def detached(self) -> "SiteIndex":
         """Safe from the caller: small arrays are copied, and changes to large ones are noticed."""
-        given = vars(self.rows).values()
-        rows, checksums = Rows(*map(_copy_if_small, given)), None
-        if any(map(operator.is_, vars(rows).values(), given)):
+        given, checksums = self.rows.fields, None
+        rows = Rows(**{name: _copy_if_small(values) for name, values in given.items()})
+        if any(map(operator.is_, rows.fields.values(), given.values())):
             runs = chunks_of(len(rows), rows.X.shape[1] + rows.y.shape[1])
             checksums = np.concatenate([rows.take(run).checksums() for run in runs])
         return replace(self, rows=rows, checksums=checksums)
@@ -100,9 +100,9 @@ class SiteIndex:
         """Whether each is the key of an observed site."""
         return np.asarray(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
 
-    def find(self, design: Design, X: Array) -> tuple[Array, Sites]:
-        """Which rows of X are observed sites, and the site for each that is."""
-        keys = design.columns.keys(X)
+    def find(self, design: Design, rows: Rows) -> tuple[Array, Sites]:
+        """Which rows are observed sites, and the site for each that is."""
+        keys = design.columns.keys(rows)
         observed = np.flatnonzero(self.holds(keys))
         distinct, which = np.unique(keys[observed], return_inverse=True)
         starts = self.keys.searchsorted(distinct)
@@ -118,13 +118,13 @@ def _copy_if_small(part: Matrix) -> Matrix:
     return part.copy() if size <= _COPIED_BYTES else part
 
 
-def sorted_keys(design: Design, X: Array, workers: Workers) -> tuple[Array, Array]:
-    """The keys of the rows of X in rising order, and the row that each belongs to."""
+def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Array]:
+    """The keys of the rows in rising order, and the row that each belongs to."""
     columns = design.columns
-    keys = np.empty(X.shape[0], dtype=np.uint64)
+    keys = np.empty(len(rows), dtype=np.uint64)
 
     def fill(run: slice) -> None:
-        keys[run] = columns.keys(read(X, run))
+        keys[run] = columns.keys(rows.take(run))
 
     list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
     # A radix pass deals the rows into regions, which workers can then sort side by side.

@@ -86,7 +86,7 @@ def merge(
 ) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
-    points, supports = columns.points(rows.X), columns.supports(rows.X)
+    points, supports = columns.points(rows), columns.supports(rows)
     each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine, supports)
     each = each.scaled(surface)
     opens = first_of_runs(keys)
@@ -106,7 +106,7 @@ def merge(
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
     deviation = each.table[repeated] - sites.table[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
-    identity = np.column_stack([site_of, rows.X[:, columns.covariates], rows.y])[repeated]
+    identity = np.column_stack([site_of, columns.covariate_values(rows), rows.y])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._geometry import Geometry
 from .._utils.typing import Array
-from .design import Columns
+from .columns import Columns
 from .keys import site_hash
 from .rows import Rows
 
@@ -33,7 +33,7 @@ class Census:
     @classmethod
     def of(cls, columns: Columns, rows: Rows) -> "Census":
         """Count some dense rows."""
-        found = columns.keys(rows.X), columns.points(rows.X), np.ones(len(rows))
+        found = columns.keys(rows), columns.points(rows), np.ones(len(rows))
         return cls(columns.geometry, *found, len(rows), len(columns) + rows.y.shape[1])._bounded()
 
     def __add__(self, other: "Census") -> "Census":

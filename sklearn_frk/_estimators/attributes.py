@@ -6,10 +6,11 @@ import numpy as np
 
 from .._fitting.fit import Fit
 from .._geometry import Extended
-from .._likelihood.variational import Variational
 from .._model.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.model import BANDWIDTHS, Model
+from .._model.observation.box_cox import BoxCox
+from .._model.observation.generalized import Generalized
 from .._model.terms.mesh_field import MeshField
 from .._model.variogram import Variogram
 from .._utils.typing import Array
@@ -39,7 +40,7 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
         "coef_": slopes.T.reshape(*field_shape, -1),
         "intercept_": intercept if field_shape else float(intercept[0]),
         "log_likelihood_": fit.history[-1].log_likelihood,
-        "history_": history if model.likelihood.is_normal else history[["log_likelihood", "b"]],
+        "history_": history if model.observation.is_normal else history[["log_likelihood", "b"]],
         "n_iter_": len(fit.history),
         "converged_": fit.converged,
         **covariance_attributes(model),
@@ -49,8 +50,10 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
 def covariance_attributes(model: Model) -> dict[str, Any]:
     """Give all that describes the sizes and ranges of the model's parts."""
     attributes = _of_errors(model)
-    if isinstance(model.likelihood, Variational):
-        family = model.likelihood.family(model.logs("family.*"))
+    if isinstance(model.observation, BoxCox):
+        attributes["power_"] = model.observation.power
+    if isinstance(model.observation, Generalized):
+        family = model.observation.family(model.values("family.*"))
         del attributes["noise_variance_"], attributes["local_variance_"]
         attributes["dispersion_"] = family.dispersion
         attributes |= {"power_": family.power} if family.n_parameters > 1 else {}
@@ -76,7 +79,7 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
     length = tuple(ranges) if np.ptp(ranges) else ranges[0]
     if isinstance(given.range, tuple):  # without the rounding of logarithms
         length = given.range
-    nugget = model.errors.noise if model.likelihood.is_normal else 0.0
+    nugget = model.errors.noise if model.observation.is_normal else 0.0
     return Variogram(model.errors.fine, length, delta.smoothness, nugget, azimuth)
 
 

@@ -1,7 +1,9 @@
 """What every estimator of the package has, whatever its likelihood."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,28 +12,33 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.rows import Rows
 from .._fitting.fit import fit
 from .._geometry import Sphere
+from .._geometry.outlines import Outlines
 from .._grids.grid import Grid, with_quantiles
 from .._input import dask
-from .._input.arrays import multipliers, probabilities, row_shape
+from .._input.arguments import ConflictError
+from .._input.arrays import finite_numbers, multipliers, probabilities, row_shape, thresholds
 from .._input.features import column_names, features
 from .._input.geometries import as_polygons, coordinate_labels, locate
-from .._input.screening import screen_places
+from .._input.screening import screen_for_prediction
 from .._input.times import grid_axis
-from .._input.training import observations_of, read_table
-from .._kriging.places import Places
+from .._input.training import read_table, read_training
 from .._kriging.posterior import Posterior
+from .._kriging.prediction_rows import PredictionRows
+from .._kriging.predictive import Predictive
+from .._model.observation.distributions import Distribution
 from .._model.variogram import Variogram
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers, single_blas_thread
-from . import advice, persistence
+from . import persistence
 from .attributes import fitted_attributes, variogram_of
 from .covariance import FittedCovariance
 from .summary import summary
 
 
-class BaseFRK(BaseEstimator, ABC):
+class BaseFRK(BaseEstimator):
     """An estimator whose fit is one posterior, which it reports, checks input against and saves."""
 
     b: Any
@@ -117,12 +124,12 @@ class BaseFRK(BaseEstimator, ABC):
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.rows(covariates, max_distance)
-        X = self._screened(X, may_be_unexposed=True)
-        mean, variance = self._moments(Places(X))
-        dataset = nodes.dataset(shown, mean, variance[:, None])
+        predictive = self._at_rows(self._rows(X, may_be_unexposed=True))
+        mean, std = (part.reshape(len(X), -1) for part in predictive.moments())
+        dataset = nodes.dataset(shown, mean, std**2)
         if levels is not None:
-            values = self._quantiles_at(Places(X), levels, include_noise)
-            dataset = with_quantiles(dataset, shown, levels, values)
+            values = mean_response_or_readings(predictive, include_noise).quantile(levels)
+            dataset = with_quantiles(dataset, shown, levels, values.reshape(*mean.shape, -1))
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
@@ -130,9 +137,9 @@ class BaseFRK(BaseEstimator, ABC):
         """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
         check_is_fitted(self)
         names, columns = column_names(self), self._posterior.design.columns
-        labels = coordinate_labels(names, columns.coordinates)
-        covariates = [names[index] for index in columns.covariates if index < len(names)]
-        return FittedCovariance(self._posterior.model, labels, covariates)
+        labels, model = coordinate_labels(names, columns.coordinates), self._posterior.model
+        model = model.replace(observation=model.observation.transferable())
+        return FittedCovariance(model, labels, [names[index] for index in columns.covariates])
 
     @property
     def K_(self) -> Array:
@@ -167,29 +174,17 @@ class BaseFRK(BaseEstimator, ABC):
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))
 
-    @abstractmethod
-    def _moments(self, places: Places) -> tuple[Array, Array]:
-        """The mean of what is mapped, with a column for each field, and its variance."""
-
-    @abstractmethod
-    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
-        """Give quantiles of what is mapped, in shape (places, fields, levels)."""
-
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None) -> dict[str, Any]:
         """All that a fit adds to the estimator, which is not changed."""
         table = read_table(self, X)
-        observations, settings = observations_of(table, y, sample_weight, v_fine)
-        result = fit(observations, settings)
-        advice.on_fit(result, observations, settings)
+        result = fit(*read_training(table, y, sample_weight, v_fine))
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
-        if (transform := result.posterior.design.columns.transform) is not None:
-            fitted["power_"] = transform.power
         if not result.posterior.model.terms:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
-        return fitted | ({"outliers_": observations.outliers} if hasattr(self, "robust") else {})
+        return fitted | ({"outliers_": result.outliers} if hasattr(self, "robust") else {})
 
     def _with_default_layers(self, covariates: Any) -> Any:
         exposure = self._posterior.design.columns.exposure
@@ -198,26 +193,85 @@ class BaseFRK(BaseEstimator, ABC):
             return covariates
         return {column_names(self)[exposure]: 1.0, **(covariates or {})}
 
-    def _places(self, X: Any) -> Places:
+    def _rows(self, X: Matrix, may_be_unexposed: bool = False) -> Rows:
+        """Rows to predict, from a matrix of numbers, after a check of its values."""
+        design = self._posterior.design
+        rows = design.columns.with_learnt(Rows.to_predict(X))
+        screen_for_prediction(rows, design, column_names(self), may_be_unexposed)
+        return rows
+
+    def _at(self, X: Any, v_fine: Any = None, v_noise: Any = None) -> Any:
+        """The predictive distribution at the user's X, which is gathered if it is on Dask."""
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self)
-        X = self._screened(features(located.X, self))
-        return Places.of(self._posterior, X, located.outlines)
+        rows = self._rows(features(located.X, self))
+        if v_fine is not None:
+            rows = replace(rows, v_fine=multipliers("v_fine", v_fine, len(rows)))
+        if v_noise is not None:
+            with np.errstate(divide="ignore"):
+                rows = replace(rows, weight=1 / multipliers("v_noise", v_noise, len(rows)))
+        return self._at_rows(rows, located.outlines)
 
-    def _screened(self, X: Matrix, may_be_unexposed: bool = False) -> Matrix:
-        """Check rows of numbers, and give them the column of any learner."""
-        design = self._posterior.design
-        X, names = design.columns.completed(X), [*column_names(self), "learner"]
-        screen_places(X, design, names[: X.shape[1]], may_be_unexposed)
-        return X
+    def _at_rows(self, rows: Rows, outlines: Outlines | None = None) -> Predictive:
+        wanted = PredictionRows.of(self._posterior, rows, outlines)
+        return self._posterior.at(wanted, self._workers, self._field_shape)
+
+    def _left_out(self) -> Any:
+        """The distribution at each training row, given all the others."""
+        check_is_fitted(self)
+        return self._posterior.left_out(self._workers, self._field_shape)
+
+    def _predict(self, X: Any, read: Callable[..., Any], **per_row: Any) -> Any:
+        """Read arrays off the predictive distribution at X, lazily if X is a Dask collection.
+
+        ``read`` takes the distribution, and then y if that is among the arguments for each row.
+        """
+        if dask.is_collection(X):
+            results = dask.predict_lazily(
+                self, self._query(read, list(per_row)), X, *per_row.values()
+            )
+        else:
+            results = _read_off(read, self, X, **per_row)
+        return results if len(results) > 1 else results[0]
+
+    def _query(self, read: Callable[..., Any], names: list[str]) -> dask.Query:
+        check_is_fitted(self)
+        no_rows = self._at_rows(Rows.to_predict(np.empty((0, self.n_features_in_))))
+        nothing = read(no_rows, *[no_rows.mean()] * ("y" in names))
+        return dask.Query(partial(_read_off, read), names, _as_tuple(nothing))
 
     def _beside_predictions(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         """y, ``predict(X)`` and the weights in memory, for a score."""
+        check_is_fitted(self)
         if dask.is_collection(X):
-            y, prediction, sample_weight = dask.gathered(self, X, y, sample_weight)
+            query = self._query(self._point_prediction, [])
+            prediction, y, sample_weight = dask.gathered(
+                self, query, X, y=y, sample_weight=sample_weight
+            )
         else:
             prediction = self.predict(X)
         return y, prediction, multipliers("sample_weight", sample_weight, len(prediction))
+
+    def _quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
+        levels = probabilities("quantiles", quantiles)
+        return self._predict(
+            X, lambda at: mean_response_or_readings(at, include_noise).quantile(levels), **per_row
+        )
+
+    def _exceedance(self, X: Any, limits: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
+        values = thresholds("limits", limits)
+        return self._predict(
+            X, lambda at: mean_response_or_readings(at, include_noise).exceedance(values), **per_row
+        )
+
+    @property
+    def _point_prediction(self) -> Callable[[Any], Array]:
+        """The function that reads ``predict(X)`` off the predictive distribution."""
+        return methodcaller("mean")
+
+    def _numeric_y(self, y: Any) -> Array:
+        """Readings or labels, as the numbers that the observation model reads."""
+        return finite_numbers("y", y)
 
     def _grid(self, region: Any, spacing: Any, shape: Any, times: Any, covariates: Any) -> Grid:
         check_is_fitted(self)
@@ -246,3 +300,38 @@ class BaseFRK(BaseEstimator, ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(persistence.restore(state))
+
+
+@single_blas_thread()
+def _read_off(
+    read: Callable[..., Any], model: BaseFRK, X: Any, **per_row: Any
+) -> tuple[Array, ...]:
+    y = [model._numeric_y(per_row.pop("y"))] if "y" in per_row else []
+    return _as_tuple(read(model._at(X, **per_row), *y))
+
+
+def _as_tuple(results: Any) -> tuple[Array, ...]:
+    return results if isinstance(results, tuple) else (results,)
+
+
+def mean_or_moments(return_std: bool) -> Callable[[Predictive], Any]:
+    """The function that reads a mean off a predictive distribution, and any standard deviation."""
+    return methodcaller("moments" if return_std else "mean")
+
+
+def mean_response_or_readings(predictive: Predictive, include_noise: bool) -> Distribution:
+    """The distribution of new readings, or that of the mean response."""
+    return predictive.readings() if include_noise else predictive
+
+
+def summarise_blocks(
+    predictive: Predictive, weights: Sparse, return_std: bool, quantiles: Any
+) -> Any:
+    """What ``predict_blocks`` returns, for these weighted sums of the rows."""
+    if quantiles is None:
+        return predictive.block_moments(weights) if return_std else predictive.block_mean(weights)
+    if return_std:
+        raise ConflictError("At most one of return_std and quantiles can be requested.")
+    levels = probabilities("quantiles", quantiles)
+    mean, distribution = predictive.blocks(weights)
+    return mean, distribution.quantile(levels)

@@ -1,5 +1,6 @@
 """FRKClassifier: presence and absence, under any two labels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._input import dask
 from .._input.arrays import refuse
 from .._input.labels import checked_labels, encoded
 from .._input.training import require_y
-from .._kriging.places import Places
-from .._kriging.responses import LinkedResponse
+from .._kriging.predictive import NonlinearPredictive
 from .._utils.typing import Array
-from .._utils.workers import single_blas_thread
 from .latent import LatentFRK
 
 
@@ -96,7 +94,6 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         self._store(self._fitted(X, is_second, sample_weight) | {"classes_": classes})
         return self
 
-    @single_blas_thread()
     def decision_function(self, X: Any) -> Any:
         """Give the log odds of the second class, by the probabilities of ``predict_proba``.
 
@@ -110,9 +107,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         log_odds : ndarray of shape (N,)
             They lie nearer to zero than ``predict_latent``, the more so the less that is known.
         """
-        if dask.is_collection(X):
-            return dask.predict_lazily(self, dask.Call("decision_function", {}), X)
-        return self._log_odds(self._places(X))
+        return self._predict(X, NonlinearPredictive.log_odds)
 
     def predict_proba(self, X: Any) -> Any:
         """Give each class's probability, averaged over the uncertainty of the latent field.
@@ -129,7 +124,6 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         return expit(self.decision_function(X)[:, None] * np.array([-1, 1]))
 
-    @single_blas_thread()
     def predict(self, X: Any) -> Any:
         """Give the likelier class.
 
@@ -144,13 +138,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
             From ``classes_``.
         """
         check_is_fitted(self)
-        if dask.is_collection(X):
-            return dask.predict_lazily(self, dask.Call("predict", {}, dtype=self.classes_.dtype), X)
-        places = self._places(X)
-        # At a point the latent mean has the sign of the log odds, and needs no variance.
-        is_point = places.supports is None
-        sign = self._latent(places, False)[0] if is_point else self._log_odds(places)
-        return self.classes_[(sign > 0).astype(np.intp)]
+        return self._predict(X, self._point_prediction)
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
         """Give quantiles of the probability of the second class.
@@ -167,7 +155,24 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         values : ndarray of shape (N, n_quantiles)
             In the order of ``quantiles``.
         """
-        return self._quantiles(X, quantiles)
+        return self._quantiles(X, quantiles, include_noise=False)
+
+    def predict_exceedance(self, X: Any, limits: ArrayLike) -> Any:
+        """Return the chance that the probability of the second class exceeds each limit.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        limits : float or array-like of shape (n_limits,)
+            Probabilities, such as the prevalence above which to act.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (N, n_limits)
+            P(probability > limit), under the distribution of ``predict_quantiles``.
+        """
+        return self._exceedance(X, limits, include_noise=False)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy.
@@ -189,13 +194,21 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
 
-    def _readings(self, y: Any) -> Array:
+    def _numeric_y(self, y: Any) -> Array:
         labels = checked_labels(y)
         refuse(int(np.sum(~np.isin(labels, self.classes_))), "y", f"not among {self.classes_}")
         return np.asarray(labels == self.classes_[1], float)
 
-    def _log_odds(self, places: Places) -> Array:
-        return LinkedResponse(self._posterior, places, self._workers).log_odds()
+    @property
+    def _point_prediction(self) -> Callable[[Any], Array]:
+        classes = self.classes_
+
+        def likelier_class(at: NonlinearPredictive) -> Array:
+            # At a point the mean of f has the sign of the log odds, and needs no variance.
+            sign = at.linear_predictor(False).mean if at.wanted.supports is None else at.log_odds()
+            return np.asarray(classes[(sign > 0).astype(np.intp)])
+
+        return likelier_class
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

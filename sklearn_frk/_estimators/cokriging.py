@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.rows import read, row_identities
+from .._data.rows import Rows, read, row_identities
 from .._input import dask
 from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import features
@@ -164,7 +164,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         nodes = self.estimators_[0]._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.rows(covariates, max_distance)
-        self.estimators_[0]._screened(X)
+        self.estimators_[0]._rows(X)
         dataset = nodes.dataset(shown, *self._moments(X, True, False))
         if self._labels is not None:
             dataset = dataset.assign_coords(field=self._labels)
@@ -236,7 +236,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             )
         X = read(features(located.X, first), slice(None))
         if is_screened:
-            first._screened(X)
+            first._rows(X)
         return np.asarray(X)
 
     def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
@@ -257,7 +257,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         for step, model in enumerate(self.estimators_ if with_variance else ()):
             rows, loading = X[:, : width + 2 * step], np.zeros(mean.shape)
             own[:, step], loading[:, step] = _kriged(model, rows, True)[1], 1
-            noise[:, step] = model._posterior.noise_at(rows)
+            noise[:, step] = model._posterior.noise_at(Rows.to_predict(rows))
             for earlier, theirs in enumerate(loadings):
                 on_mean = _slopes(model, rows, width + 2 * earlier, hidden[:, earlier])
                 on_reading = _slopes(model, rows, width + 2 * earlier + 1, noise[:, earlier])
@@ -288,8 +288,8 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
 
 
 def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple[Array, Array]:
-    X, usual = model._posterior.design.columns.completed(X), np.full(len(X), np.nan)
-    mean, variance = krige(model._posterior, X, usual, with_variance, model._workers)
+    rows = model._posterior.design.columns.with_learnt(Rows.to_predict(X))
+    mean, variance, _ = krige(model._posterior, rows, with_variance, model._workers)
     return mean[:, 0], variance
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._model.model import BANDWIDTHS, Model
 from .attributes import covariance_attributes
+from .persistence import model_from_format_3
 from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 
@@ -63,10 +64,9 @@ class FittedCovariance:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        require_readable(state["format_version"])
-        FittedCovariance.__init__(
-            self, from_records(state["model"]), state["labels"], state["covariates"]
-        )
+        require_readable(version := state["format_version"])
+        saved = state["model"] if version > 3 else model_from_format_3(state["model"])
+        FittedCovariance.__init__(self, from_records(saved), state["labels"], state["covariates"])
 
     def _digest(self) -> bytes:
         return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()
@@ -85,6 +85,7 @@ _SHOWN = (
     "time_range",
     "noise_variance",
     "local_variance",
+    "power",
 )
 
 

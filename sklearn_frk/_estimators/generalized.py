@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
@@ -12,7 +11,7 @@ from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
 from .._model.observation.box_cox import BOX_COX
 from .._model.variogram import Variogram
-from .._utils.workers import single_blas_thread
+from .base import mean_or_moments
 from .covariance import FittedCovariance
 from .latent import LatentFRK
 
@@ -48,7 +47,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         The mesh and its covariance, as in `FRKRegressor`.
     covariance : "matern", Variogram or FittedCovariance, default="matern"
         Of the latent field, as in `FRKRegressor`. A ``covariance_`` must be of the same family,
-        whose dispersion it carries. A nugget is for "box_cox" only, which also needs ``power``.
+        whose dispersion and power it carries. A nugget is for "box_cox" only, which with a
+        `Variogram` also needs ``power``.
     fine_scale : {"auto", "matern", "white"}, default="auto"
         The kind of δ. "auto" is "matern", except on over 50,000 sites that show no
         detail finer than the knots. A white δ is an effect of each site, which only Poisson counts
@@ -164,7 +164,6 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         self._store(self._fitted(X, y if dask.is_collection(y) else one_column(y), sample_weight))
         return self
 
-    @single_blas_thread()
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Give the expected response at each row's exposure, averaged over the latent field.
 
@@ -182,11 +181,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         std : ndarray of shape (N,)
             Only with ``return_std``.
         """
-        if dask.is_collection(X):
-            call = dask.Call("predict", {"return_std": return_std}, (), 1 + bool(return_std))
-            return dask.predict_lazily(self, call, X)
-        mean, variance = self._response(self._places(X)).moments(return_std)
-        return (mean, np.sqrt(variance)) if return_std else mean
+        return self._predict(X, mean_or_moments(return_std))
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = False) -> Any:
         """Give quantiles of the mean response, or of a new reading.
@@ -206,7 +201,27 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         values : ndarray of shape (N, n_quantiles)
             In the order of ``quantiles``.
         """
-        return self._quantiles(X, quantiles, include_noise=include_noise)
+        return self._quantiles(X, quantiles, include_noise)
+
+    def predict_exceedance(self, X: Any, limits: ArrayLike, include_noise: bool = False) -> Any:
+        """Return the probability that the mean response, or a new reading, exceeds each limit.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        limits : float or array-like of shape (n_limits,)
+            Values in the units of y, at each row's exposure.
+        include_noise : bool, default=False
+            Whether it is a new reading that is to exceed them. With a limit of 0, that is the
+            chance of any catch or any rain.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (N, n_limits)
+            P(value > limit), under the distribution of ``predict_quantiles``.
+        """
+        return self._exceedance(X, limits, include_noise)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the expected response.

@@ -4,19 +4,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted, check_random_state
+from sklearn.utils.validation import check_random_state
 
-from .._input import dask
 from .._input.arguments import check_count
-from .._input.arrays import averaging_matrix, finite_numbers, one_column, probabilities
-from .._kriging.amounts import MeanAmount
-from .._kriging.leave_one_out import leave_one_out
-from .._kriging.places import Places
-from .._kriging.responses import LinkedResponse, MeanResponse, latent_moments
+from .._input.arrays import averaging_matrix, finite_numbers, one_column
+from .._kriging.predictive import NonlinearPredictive
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
-from .base import BaseFRK
+from .base import BaseFRK, mean_or_moments, summarise_blocks
 from .covariance import FittedCovariance
 
 
@@ -62,7 +58,6 @@ class LatentFRK(BaseFRK):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @single_blas_thread()
     def predict_latent(self, X: Any, return_std: bool = False) -> Any:
         """Krige the latent field x'β + S'η + δ, on the scale of the link and at an exposure of 1.
 
@@ -80,11 +75,12 @@ class LatentFRK(BaseFRK):
         std : ndarray of shape (N,)
             Only with ``return_std``.
         """
-        if dask.is_collection(X):
-            call = dask.Call("predict_latent", {"return_std": return_std}, (), 1 + bool(return_std))
-            return dask.predict_lazily(self, call, X)
-        mean, variance = self._latent(self._places(X), return_std)
-        return (mean, np.sqrt(variance)) if return_std else mean
+
+        def read(predictive: NonlinearPredictive) -> Any:
+            f = predictive.linear_predictor(return_std)
+            return (f.mean, np.sqrt(f.variance)) if return_std else f.mean
+
+        return self._predict(X, read)
 
     @single_blas_thread()
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
@@ -105,8 +101,8 @@ class LatentFRK(BaseFRK):
             Expected values at each row's exposure; for a classifier, probabilities of the second
             class. They carry the uncertainty of the latent field, and not the scatter of readings.
         """
-        response, random = self._response(self._places(X)), check_random_state(random_state)
-        return response.draw(check_count("n_samples", n_samples), random)
+        predictive, random = self._at(X), check_random_state(random_state)
+        return np.asarray(predictive.sample(check_count("n_samples", n_samples), random))
 
     @single_blas_thread()
     def predict_blocks(
@@ -116,6 +112,7 @@ class LatentFRK(BaseFRK):
         weights: Any = None,
         return_std: bool = False,
         *,
+        quantiles: ArrayLike | None = None,
         total: bool = False,
     ) -> Any:
         """Average the mean response over each group of points, or add it up.
@@ -131,6 +128,8 @@ class LatentFRK(BaseFRK):
             an exposure of 1, and its population as its weight.
         return_std : bool, default=False
             Whether to return standard errors. They come from 1,000 simulated fields.
+        quantiles : float or array-like of shape (n_quantiles,), default=None
+            Probabilities whose quantiles are to be returned instead, from the same fields.
         total : bool, default=False
             Whether to give each block's weighted sum, such as its expected number of cases,
             rather than its weighted mean.
@@ -141,12 +140,12 @@ class LatentFRK(BaseFRK):
             The blocks' means or totals.
         std : ndarray of shape (n_blocks,)
             Only with ``return_std``.
+        values : ndarray of shape (n_blocks, n_quantiles)
+            Only with ``quantiles``.
         """
-        places = self._places(X)
-        summing = averaging_matrix(groups, weights, len(places), total)
-        response = self._response(places)
-        mean = summing @ response.moments(with_variance=False)[0]
-        return (mean, response.block_errors(summing)) if return_std else mean
+        predictive = self._at(X)
+        summing = averaging_matrix(groups, weights, len(predictive), total)
+        return summarise_blocks(predictive, summing, return_std, quantiles)
 
     @single_blas_thread()
     def loo_predict(self, return_std: bool = False) -> Any:
@@ -167,43 +166,11 @@ class LatentFRK(BaseFRK):
         std : ndarray of shape (n,)
             Only with ``return_std``.
         """
-        mean, variance = self._left_out().moments(return_std)
-        return (mean, np.sqrt(variance)) if return_std else mean
+        return mean_or_moments(return_std)(self._left_out())
 
     @property
     def _implied_parameters(self) -> dict[str, Any]:
         return {"noise_variance": "auto", "robust": False, "local_variance": False}
 
-    def _latent(self, places: Places, with_variance: bool) -> tuple[Array, Array]:
-        return latent_moments(self._posterior, places, with_variance, self._workers)
-
-    def _response(self, places: Places, kriged: tuple[Array, Array] | None = None) -> MeanResponse:
-        kind = LinkedResponse if self._posterior.design.columns.response else MeanAmount
-        return kind(self._posterior, places, self._workers, kriged)
-
-    def _left_out(self) -> MeanResponse:
-        check_is_fitted(self)
-        kriged = leave_one_out(self._posterior, False, self._workers)
-        return self._response(Places(self._posterior.training_rows("loo_predict").rows.X), kriged)
-
-    def _readings(self, y: Any) -> Array:
-        """Give y as the numbers that the family reads."""
+    def _numeric_y(self, y: Any) -> Array:
         return finite_numbers("y", one_column(y))
-
-    def _moments(self, places: Places) -> tuple[Array, Array]:
-        mean, variance = self._response(places).moments()
-        return mean[:, None], variance
-
-    @single_blas_thread()
-    def _quantiles(self, X: Any, quantiles: ArrayLike, **options: bool) -> Any:
-        levels = probabilities("quantiles", quantiles)
-        if dask.is_collection(X):
-            call = dask.Call("predict_quantiles", {"quantiles": levels, **options}, levels.shape)
-            return dask.predict_lazily(self, call, X)
-        is_noisy = options.get("include_noise", False)
-        return self._quantiles_at(self._places(X), levels, is_noisy)[:, 0]
-
-    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
-        response = self._response(places)
-        quantiles = response.quantiles_of_readings if include_noise else response.quantiles
-        return quantiles(levels)[:, None]

@@ -8,15 +8,13 @@ import numpy as np
 
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
-from .._likelihood.gaussian import Gaussian
-from .._likelihood.likelihood import Likelihood
-from .._likelihood.variational import Variational
 from .._model.anisotropy import logarithm
 from .._model.fine_scale.fine_scale import FineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import WIDER
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model, named_bandwidths
+from .._model.observation.generalized import DISPERSION, POWER_ODDS
 from .._model.parameters import Parameter
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.term import Term
@@ -30,7 +28,7 @@ Saved: TypeAlias = dict[str, Any]
 
 
 def save(attributes: Saved) -> Saved:
-    """Give the state to pickle, from an estimator's attributes."""
+    """The state to pickle, from an estimator's attributes."""
     state = attributes | {"format_version": FORMAT_VERSION}
     if "_posterior" in state:
         state["_posterior"] = to_records(state["_posterior"])
@@ -38,13 +36,26 @@ def save(attributes: Saved) -> Saved:
 
 
 def restore(state: Saved) -> Saved:
-    """Give an estimator's attributes, from a pickled state."""
+    """An estimator's attributes, from a pickled state of any format."""
     attributes = dict(state)
     require_readable(version := attributes.pop("format_version"))
+    if version < FORMAT_VERSION:
+        return _migrated(version, attributes)
+    if "_posterior" in attributes:
+        attributes["_posterior"] = from_records(attributes["_posterior"])
+    return attributes
+
+
+def _migrated(version: int, attributes: Saved) -> Saved:
+    """An estimator's attributes with its posterior restored, from a state of an earlier format."""
     if (saved := attributes.get("_posterior")) is not None:
-        attributes["_posterior"] = from_records(
-            saved if version > 2 else _from_format_2(saved, attributes)
-        )
+        posterior = _data_from_format_3(saved)
+        if version < 3:
+            posterior = _from_format_2(posterior, attributes)
+        else:
+            model = model_from_format_3(saved["model"], saved["design"]["columns"])
+            posterior |= {"model": model}
+        attributes["_posterior"] = from_records(posterior)
     if version < 3 and "noise_variance" in attributes:
         attributes |= {"robust": False} | ({"outliers_": np.zeros(0, np.int64)} if saved else {})
     if version < 3 and "noise_variance" not in attributes:
@@ -56,6 +67,46 @@ def restore(state: Saved) -> Saved:
     if version < 3 and "family" in attributes:
         attributes["power"] = "auto"
     return _from_format_1(attributes) if version == 1 else attributes
+
+
+def model_from_format_3(model: Saved, columns: Saved | None = None) -> Saved:
+    """Format 3 kept the tails as a parameter, and the rest of the law of y with the columns."""
+    tails = [p["value"] for p in model["parameters"] if p["name"] == "errors.degrees"]
+    parameters = tuple(p for p in model["parameters"] if p["name"] != "errors.degrees")
+    observation = {"record": "gaussian", "degrees": min(tails, default=np.inf)}
+    if (response := model["likelihood"].get("response")) is not None:
+        deflation = columns["response"]["deflation"] if columns else 0.0
+        observation = _family(response) | {"deflation": deflation}
+    observation = (columns or {}).get("transform") or observation
+    return model | {"observation": observation, "parameters": parameters}
+
+
+def _family(response: Saved) -> Saved:
+    return response | {"record": "family", "name": response["family"]}
+
+
+def _data_from_format_3(posterior: Saved) -> Saved:
+    """Up to format 3, a learner's prediction and the shapes were further columns of X."""
+    columns, index = dict(posterior["design"]["columns"]), posterior["catalogue"]
+    response = columns.get("response") or {}
+    observation = columns.get("transform") or {"record": "gaussian"}
+    if response and not response.get("has_working_rows"):
+        observation = _family(response)
+    columns["exposure"], rows = response.get("exposure"), index and dict(index["rows"])
+    if columns.get("quadrature") is not None:
+        rows |= {"X": rows["X"][:, :-1], "shapes": rows["X"][:, -1].astype(np.int64)}
+    if columns.get("learner") is not None:
+        rows |= {"X": rows["X"][:, :-1], "learnt": rows["X"][:, -1]}
+        columns["covariates"] = columns["covariates"][:-1]
+    design = {
+        "columns": columns,
+        "observation": observation,
+        "areal_offsets": response.get("offsets"),
+    }
+    return posterior | {
+        "design": posterior["design"] | design,
+        "catalogue": index and index | {"rows": rows},
+    }
 
 
 def _from_format_1(attributes: Saved) -> Saved:
@@ -71,19 +122,22 @@ def _from_format_1(attributes: Saved) -> Saved:
 
 def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     """Formats 1 and 2 kept the model's parts in the posterior, and its parameters in arrays."""
-    columns, basis = from_records(posterior["design"]).columns, posterior["basis"]
+    design, basis = from_records(posterior["design"]), posterior["basis"]
+    columns, observation = design.columns, design.observation
     K, field = posterior["covariance"], posterior.get("fine_field")
     terms, values = _terms(basis["knots"], K)
     values |= named_bandwidths(basis["b"][: np.size(attributes["b_"])])
     fine_scale: FineScale | None = None
-    likelihood: Likelihood = Gaussian()
-    if columns.response is None:
+    if observation.is_normal:
         fine_scale = WhiteFineScale()
         values["delta.variance"] = posterior["fine_variance"]
         values["noise.variance"] = posterior["noise_variance"]
-    else:
-        likelihood = linked = Variational(columns.response)
-        values |= linked.values(attributes["dispersion_"], attributes.get("power_", 1.5))
+    elif observation.name == "tweedie":
+        power = attributes["power_"]
+        values[DISPERSION] = attributes["dispersion_"] / observation.mean_y ** (2 - power)
+        values[POWER_ODDS] = (power - 1) / (2 - power)
+    elif observation.parameter_names:
+        values[DISPERSION] = attributes["dispersion_"]
     if field is not None:
         correlation = from_records(field["correlation"])
         fine_scale = MaternFineScale.like(correlation, field["radius"] / WIDER)
@@ -96,7 +150,7 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     domain = Domain(columns.geometry, columns.crs, columns.time_kind, int(n_knots))
     parameters = tuple(Parameter(name, float(value)) for name, value in values.items())
     model = Model(
-        domain, terms, fine_scale, likelihood, parameters, from_records(posterior.get("surface"))
+        domain, terms, fine_scale, observation, parameters, from_records(posterior.get("surface"))
     )
     prior = K | {"record": "prior"}
     return posterior | {"model": model, "prior": prior, "spans": field and field["spans"]}

@@ -1,31 +1,30 @@
 """FRKRegressor: parameters, validation and delegation."""
 
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, check_random_state
+from sklearn.utils.validation import check_random_state
 
 from .._input import dask
 from .._input.arguments import ConflictError, check_count
 from .._input.arrays import (
     averaging_matrix,
     finite_numbers,
-    multipliers,
     one_column,
-    probabilities,
     row_shape,
 )
 from .._input.training import require_y
-from .._kriging import joint, marginal, pointwise
-from .._kriging.leave_one_out import leave_one_out
-from .._kriging.places import Places
+from .._kriging.pointwise import Components
+from .._kriging.predictive import LinearPredictive
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
-from .base import BaseFRK
+from .base import BaseFRK, mean_or_moments, summarise_blocks
 from .covariance import FittedCovariance
 
 
@@ -177,7 +176,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     Examples
     --------
-    >>> import numpy as np
+    >>> from operator import attrgetter
     >>> from sklearn_frk import FRKRegressor
     >>> rng = np.random.default_rng(0)
     >>> X = rng.uniform(0, 10, (500, 2))
@@ -299,25 +298,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         cov : ndarray of shape (N, N) or (N, N, n_fields)
             Only with ``return_cov``.
         """
-        check_is_fitted(self)
         if return_std and return_cov:
             raise ConflictError("At most one of return_std and return_cov can be requested.")
-        if dask.is_collection(X) and not return_cov:
-            options = {"return_std": return_std, "include_noise": include_noise}
-            call = dask.Call("predict", options, self._field_shape, 1 + bool(return_std))
-            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
-
-        places, posterior = self._places(X), self._posterior
-        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
-        v_noise = multipliers("v_noise", v_noise, len(places))
-        v_noise = v_noise if include_noise else None
         if return_cov:
-            mean, cov = joint.covariance(posterior, places, v_fine, v_noise)
-            return self._shaped(mean), self._for_each_field(cov)
-        mean, variance = marginal.krige(
-            posterior, places, v_fine, return_std, self._workers, v_noise
-        )
-        return self._answer(mean, variance if return_std else None)
+            return self._at(X, v_fine, v_noise).covariance(include_noise)
+        return self._predict(X, _moments(return_std, include_noise), v_fine=v_fine, v_noise=v_noise)
 
     def predict_quantiles(
         self,
@@ -350,14 +335,36 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         values : ndarray of shape (N, n_quantiles) or (N, n_fields, n_quantiles)
             In the order of ``quantiles``.
         """
-        levels = probabilities("quantiles", quantiles)
-        if dask.is_collection(X):
-            check_is_fitted(self)
-            options = {"quantiles": levels, "include_noise": include_noise}
-            call = dask.Call("predict_quantiles", options, (*self._field_shape, len(levels)))
-            return dask.predict_lazily(self, call, X, v_fine=v_fine, v_noise=v_noise)
-        mean, std = self.predict(X, True, False, include_noise, v_fine, v_noise)
-        return marginal.quantiles(self._posterior, mean, std, levels, include_noise)
+        return self._quantiles(X, quantiles, include_noise, v_fine=v_fine, v_noise=v_noise)
+
+    def predict_exceedance(
+        self,
+        X: Any,
+        limits: ArrayLike,
+        include_noise: bool = False,
+        *,
+        v_fine: Any = None,
+        v_noise: Any = None,
+    ) -> Any:
+        """Return the probability of exceeding each limit.
+
+        Parameters
+        ----------
+        X : array-like or Dask collection of shape (N, n_features)
+            Where to predict.
+        limits : float or array-like of shape (n_limits,)
+            Values in the units of y, such as a legal threshold.
+        include_noise : bool, default=False
+            Whether it is a new observation that is to exceed them, rather than the hidden process.
+        v_fine, v_noise : float or array-like of shape (N,), default=None
+            As in ``predict``.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (N, n_limits) or (N, n_fields, n_limits)
+            P(value > limit), under the distribution of ``predict_quantiles``.
+        """
+        return self._exceedance(X, limits, include_noise, v_fine=v_fine, v_noise=v_noise)
 
     @single_blas_thread()
     def sample_y(
@@ -379,14 +386,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Returns
         -------
         samples : ndarray of shape (N, n_samples) or (N, n_fields, n_samples)
-            Draws that carry the uncertainty of β, η and δ, and no measurement error.
+            Draws that carry the uncertainty of β, η and δ, and no measurement error. They
+            follow the distribution of ``predict_quantiles``, with any heavy tails.
         """
-        places, random = self._places(X), check_random_state(random_state)
-        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
-        n_samples = check_count("n_samples", n_samples)
-        draws = joint.sample(self._posterior, places, v_fine, n_samples, random, self._workers)
-        draws = places.spread(self._posterior).mean(draws)
-        return draws.reshape(len(draws), *self._field_shape, n_samples)
+        predictive, random = self._at(X, v_fine), check_random_state(random_state)
+        return np.asarray(predictive.sample(check_count("n_samples", n_samples), random))
 
     @single_blas_thread()
     def predict_blocks(
@@ -396,6 +400,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         weights: Any = None,
         return_std: bool = False,
         *,
+        quantiles: ArrayLike | None = None,
         v_fine: Any = None,
     ) -> Any:
         """Krige the mean of the hidden process over each group of points.
@@ -410,6 +415,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             Each point's weight in its block's mean, such as the area that it stands for.
         return_std : bool, default=False
             Whether to return the standard error of each mean.
+        quantiles : float or array-like of shape (n_quantiles,), default=None
+            Probabilities whose quantiles are to be returned instead.
         v_fine : float or array-like of shape (N,), default=None
             v_δ at X.
 
@@ -419,14 +426,12 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             The block means.
         std : ndarray of the same shape
             Only with ``return_std``.
+        values : ndarray of that shape, with a last axis of length n_quantiles
+            Only with ``quantiles``.
         """
-        places = self._places(X)
-        averaging = averaging_matrix(groups, weights, len(places))
-        v_fine = multipliers("v_fine", v_fine, len(places), default=np.nan)
-        mean, variance = joint.block_means(
-            self._posterior, places, averaging, v_fine, return_std, self._workers
-        )
-        return self._answer(mean, variance if return_std else None)
+        predictive = self._at(X, v_fine)
+        averaging = averaging_matrix(groups, weights, len(predictive))
+        return summarise_blocks(predictive, averaging, return_std, quantiles)
 
     @single_blas_thread()
     def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
@@ -450,12 +455,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         std : ndarray of the same shape
             Only with ``return_std``.
         """
-        check_is_fitted(self)
-        mean, variance = leave_one_out(self._posterior, include_noise, self._workers)
-        return self._answer(mean, variance if return_std else None)
+        return _moments(return_std, include_noise)(self._left_out())
 
     @single_blas_thread()
-    def predict_components(self, X: Any) -> pointwise.Components:
+    def predict_components(self, X: Any) -> Components:
         """Split the prediction into its three parts.
 
         Parameters
@@ -469,9 +472,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which if white is zero
             except at observed sites. They sum to ``predict(X)``.
         """
-        nodes = self._places(X).spread(self._posterior)
-        parts = pointwise.components(self._posterior, nodes.X, self._workers)
-        return pointwise.Components(*(self._shaped(nodes.mean(part)) for part in parts))
+        parts: Components = self._at(X).components()
+        return parts
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of the kriging mean.
@@ -493,31 +495,14 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         y, prediction, weight = self._beside_predictions(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
-    def _moments(self, places: Places) -> tuple[Array, Array]:
-        usual = np.full(len(places), np.nan)
-        return marginal.krige(self._posterior, places, usual, True, self._workers)
-
-    def _quantiles_at(self, places: Places, levels: Array, include_noise: bool) -> Array:
-        usual, posterior = np.full(len(places), np.nan), self._posterior
-        v_noise = np.ones(len(places)) if include_noise else None
-        mean, variance = marginal.krige(posterior, places, usual, True, self._workers, v_noise)
-        std = np.broadcast_to(np.sqrt(variance)[:, None], mean.shape)
-        return marginal.quantiles(posterior, mean, std, levels, include_noise)
-
-    def _shaped(self, values: Array) -> Array:
-        return values.reshape(len(values), *self._field_shape)
-
-    def _for_each_field(self, values: Array) -> Array:
-        return (
-            values[..., None].repeat(self._field_shape[0], axis=-1) if self._field_shape else values
-        )
-
-    def _answer(self, mean: Array, variance: Array | None) -> Any:
-        if variance is None:
-            return self._shaped(mean)
-        return self._shaped(mean), self._for_each_field(np.sqrt(variance))
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.mean is None
         return tags
+
+
+def _moments(return_std: bool, include_noise: bool) -> Callable[[LinearPredictive], Any]:
+    """As ``mean_or_moments``, where the standard deviation may be that of a new reading."""
+    if return_std and include_noise:
+        return lambda predictive: attrgetter("mean", "std")(predictive.readings())
+    return mean_or_moments(return_std)

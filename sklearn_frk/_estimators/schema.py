@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis, Knots, Resolution
-from .._data.design import Columns, CovariateRange, Design
+from .._data.columns import Columns
+from .._data.design import CovariateRange, Design
 from .._data.learner import Learner
-from .._data.response import Response
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
@@ -20,14 +20,14 @@ from .._data.surface import VarianceSurface
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
-from .._likelihood.gaussian import Gaussian
-from .._likelihood.variational import Variational
 from .._model.fine_scale.correlation import Correlation, Height
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import Neighbours
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model
+from .._model.observation.base import Gaussian
 from .._model.observation.box_cox import BoxCox
+from .._model.observation.generalized import Generalized
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
 from .._model.terms.mesh_field import MeshField
@@ -35,7 +35,7 @@ from .._model.terms.stations import Stations
 from .._model.terms.unstructured import Unstructured
 from .._solver.solution import Prior
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Record(NamedTuple):
@@ -53,25 +53,30 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
-    "box_cox": _record(BoxCox, "power shift largest gap v_noise smearing"),
+    "box_cox": _record(BoxCox, "power shift largest gap v_noise smearing", shift="offset"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns,
-        "geometry coordinates covariates trend time_kind response crs quadrature transform learner",
+        "geometry coordinates covariates trend time_kind exposure crs quadrature learner",
     ),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
-    "learner": _record(Learner, "members inputs names places folds link centre"),
+    "learner": _record(
+        Learner, "members inputs names places folds link centre", places="place_hashes"
+    ),
     "covariates": _record(CovariateRange, "lower upper loadings"),
-    "design": _record(Design, "columns rotation least_squares log_volume variance covariates"),
+    "design": _record(
+        Design,
+        "columns observation rotation least_squares log_volume variance covariates areal_offsets",
+    ),
     "extended": _record(Extended, "space further starts ends scales"),
-    "gaussian": _record(Gaussian, ""),
+    "gaussian": _record(Gaussian, "degrees"),
     "knots": _record(Knots, "geometry resolutions normalised effects"),
-    "family": _record(Variational, "response"),
+    "family": _record(Generalized, "name mean_y is_all_zero is_binary deflation"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(
-        Model, "support terms fine_scale likelihood parameters local_variance", support="domain"
+        Model, "support terms fine_scale observation parameters local_variance", support="domain"
     ),
     "neighbours": _record(Neighbours, "scales radius count is_stretched"),
     "parameter": _record(Parameter, "name value"),  # a saved one is held
@@ -85,10 +90,7 @@ RECORDS = {
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "resolution": _record(Resolution, "points spacing interior"),
-    "response": _record(
-        Response, "family exposure mean_y is_all_zero is_binary has_working_rows deflation offsets"
-    ),
-    "rows": _record(Rows, "X y weight v_fine"),
+    "rows": _record(Rows, "X y weight v_fine learnt shapes"),
     "sites": _record(Sites, "keys points table weight v_fine"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),

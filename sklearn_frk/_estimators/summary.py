@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.response import Response
 from .._input.times import NUMBERS
 from .._kriging.posterior import Posterior
-from .._model.model import TAILS
-from .._model.observation.box_cox import BOX_COX
-from .._model.observation.families import FAMILIES
+from .._model.observation.base import Gaussian, ObservationModel
+from .._model.observation.box_cox import BOX_COX, BoxCox
+from .._model.observation.generalized import Generalized
 from .._model.terms.unstructured import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array
@@ -21,14 +20,14 @@ _IN_VARIOGRAM = ("noise", "fine-scale")
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     """Tables of the fit, the mean and the resolutions, and of axes that have their own scales."""
     ending = "converged" if model.converged_ else "did NOT converge"
-    columns = posterior.design.columns
+    columns, observation = posterior.design.columns, posterior.model.observation
     kind = "restricted"
-    if columns.response is not None:  # earlier releases kept no working rows
-        kind = "variational" if columns.response.has_working_rows else "Laplace"
+    if not observation.is_normal:  # the Laplace fits of format 2 kept no working values
+        kind = "variational" if posterior.design.observation.is_normal else "Laplace"
     fit = [
         [f"{kind} log-likelihood", f"{model.log_likelihood_:.2f}"],
         ["iterations", f"{model.n_iter_} ({ending})"],
-        *_errors(model, columns.response),
+        *_errors(model, observation),
     ]
     labels = [name if isinstance(name, str) else f"x{name}" for name in names]
     notes = [f"Spacings and ranges are in {columns.geometry.space.unit}."]
@@ -49,18 +48,18 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
             name = labels[columns.covariates[height.covariate]]
             along = correlation.range * np.exp(correlation.elongations[-1]) * abs(height.scale)
             notes.append(f"The fine scale also varies along {name}, with a range of {along:.4g}.")
-    if columns.response is not None:
-        link = type(FAMILIES[columns.response.family].link).__name__.lower()
+    if isinstance(observation, Generalized):
+        link = type(observation.link).__name__.lower()
         notes.append(f"Coefficients and variances are on the {link} scale.")
-    if (transform := columns.transform) is not None:
-        fit[2:2] = [["family", BOX_COX], ["power", f"{transform.power:g}"]]
+    if isinstance(observation, BoxCox):
+        fit[2:2] = [["family", BOX_COX], ["power", f"{observation.power:g}"]]
         notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
-    if columns.learner is not None and columns.response is None:
+    if columns.learner is not None and observation.is_normal:
         notes.append(
             "The learner's errors count as noise, which only include_noise=True allows for."
         )
-    if degrees := posterior.model.values(TAILS):
-        fit.append(["degrees of freedom of errors", f"{degrees[TAILS]:.2g}"])
+    if isinstance(observation, Gaussian) and observation.degrees < np.inf:
+        fit.append(["degrees of freedom of errors", f"{observation.degrees:.2g}"])
     if len(outliers := getattr(model, "outliers_", ())):
         listed = ", ".join(map(str, outliers[:10])) + ", …" * (len(outliers) > 10)
         notes.append(f"{len(outliers):,} row(s) were discounted as gross errors: {listed}.")
@@ -87,13 +86,13 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
 
 
-def _errors(model: Any, response: Response | None) -> list[list[str]]:
+def _errors(model: Any, observation: ObservationModel) -> list[list[str]]:
     of_delta = ["fine-scale variance", f"{model.fine_scale_variance_:.4g}"]
-    if response is None:
+    if not isinstance(observation, Generalized):
         return [["noise variance", f"{model.noise_variance_:.4g}"], of_delta]
-    names = ["dispersion", "power"][: FAMILIES[response.family].n_parameters]
+    names = ["dispersion", "power"][: len(observation.parameter_names)]
     rows = [[name, f"{getattr(model, name + '_'):.4g}"] for name in names]
-    return [["family", response.family], *rows, *[of_delta] * (model.fine_scale_variance_ > 0)]
+    return [["family", observation.name], *rows, *[of_delta] * (model.fine_scale_variance_ > 0)]
 
 
 def _variogram(variogram: Variogram) -> list[list[str]]:
@@ -105,7 +104,7 @@ def _variogram(variogram: Variogram) -> list[list[str]]:
 
 
 def _mean(posterior: Posterior, labels: list[str]) -> list[list[str]]:
-    terms = posterior.design.columns.names(labels)
+    terms = posterior.design.columns.regressor_names(labels)
     estimates, errors = posterior.coefficients()
     several = estimates.shape[1] > 1
     table = [["term", "estimate", "std. error"]]

@@ -1,1 +1,1 @@
-"""A fit in three steps: choose a model, estimate its parameters, and condition on the data."""
+"""From checked rows to a posterior. ``fit.py`` lists the stages in their order."""

@@ -1,12 +1,32 @@
-"""The one way from observations to a posterior, whatever the model."""
+"""The stages of a fit in their order, with every automatic choice.
 
+A stage returns what it was given if it does not apply. docs/method.md says what each one prevents,
+and tests/test_stages.py shows it.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._data.observations import Observations
+from .._data.training import TrainingRows
 from .._kriging.posterior import Posterior
-from .choices.calibration import calibrate
-from .choices.totals import with_areal_offsets, with_deflation, with_smearing
-from .choose import choose
+from .._model.model import Model
+from .._model.variogram import Variogram
+from .._utils.typing import Array
+from .advice import warn_of_data, warn_of_fit
+from .choices.anisotropy import isotropic_unless_rejected
+from .choices.axis_scales import observe_in_learnt_scales
+from .choices.bandwidth import at_the_best_peak_in_b
+from .choices.calibration import allowing_for_estimation, with_divided_nugget, with_tails
+from .choices.fine_scale import without_unproven_noise
+from .choices.first_model import first_model
+from .choices.given import from_variogram, transferred, with_enough_neighbours
+from .choices.learner import with_learner
+from .choices.local_variance import residual_moments, with_local_variance
+from .choices.outliers import without_gross_errors
+from .choices.power import with_best_power
+from .choices.sample import converged_on_sample, on_a_sample
+from .choices.totals import areal_offsets, with_deflation, with_smearing
 from .condition import condition
 from .estimate import estimate
 from .objective import Objective, Step
@@ -20,21 +40,73 @@ class Fit(NamedTuple):
     posterior: Posterior
     history: list[Step]  # the last step is the posterior's own
     converged: bool
+    outliers: Array  # the positions of the rows that were left out as gross errors
 
 
-def fit(observations: Observations, settings: Settings) -> Fit:
-    """Choose a model, estimate its free parameters, and condition on the data."""
-    objective = Objective(observations, settings.tol, settings.max_iter)
+def fit(training: TrainingRows, settings: Settings) -> Fit:
+    """Prepare the data, choose a model, estimate its parameters, and condition on the data."""
+    data = prepare_data(training, settings)
+    objective = Objective(data, settings.tol, settings.max_iter)
     if settings.covariance == "unstructured":
         model = estimate_as_in_the_paper(objective, settings)
     else:
-        model = choose(objective, settings)
+        model = choose_model(objective, settings)
         model = estimate(model, objective)
         model = calibrate(model, objective, settings)
+    posterior, log_likelihood = condition_with_true_totals(model, objective)
+    warn_of_fit(posterior, objective, settings)
+    history = [*objective.history[:-1], Step.at(model, log_likelihood)]
+    return Fit(posterior, history, objective.converged, data.training.outliers)
+
+
+def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
+    """The choices about the data. Each one that changes them merges the rows into sites anew."""
+    data = observe_in_learnt_scales(training, settings)
+    warn_of_data(data, settings)
+    data = without_gross_errors(data, settings)
+    data = with_best_power(data, settings)
+    return with_learner(data, settings)
+
+
+def choose_model(objective: Objective, settings: Settings) -> Model:
+    """The choices of the terms and of δ, and of where the estimation starts."""
+    data = objective.observations
+    if isinstance(settings.covariance, Model):
+        return transferred(settings.covariance, data)
+    if isinstance(settings.covariance, Variogram):
+        model = from_variogram(settings.covariance, data, settings)
+    else:  # pilot fits choose any height axis, the kind of δ, its smoothness, and the knots
+        model = first_model(data, settings)
+    if not model.free():
+        return model
+    sample = on_a_sample(model, objective)
+    model = at_the_best_peak_in_b(model, sample)
+    model = isotropic_unless_rejected(model, sample, settings)
+    model = without_unproven_noise(model, sample, settings)
+    model = with_local_variance(model, sample, objective, settings)
+    return converged_on_sample(model, sample, objective)
+
+
+def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
+    """The choices that need the estimates, and that the likelihood cannot make."""
+    if isinstance(settings.covariance, Variogram):
+        return with_enough_neighbours(model, objective)
+    if isinstance(settings.covariance, Model) or not model.observation.is_normal:
+        return model
+    is_needed = model.local_variance is not None or settings.robust is not False
+    moments = residual_moments(model, objective) if is_needed else None
+    model = with_divided_nugget(model, objective)
+    model = allowing_for_estimation(model, objective.observations, settings, moments)
+    return with_tails(model, settings, moments)
+
+
+def condition_with_true_totals(model: Model, objective: Objective) -> tuple[Posterior, float]:
+    """The posterior and its log-likelihood, with the corrections that a nonlinear link needs."""
+    data = objective.observations
     posterior, log_likelihood = condition(model, objective)
-    history = objective.history[:-1]
-    if observations.sample.supports is not None and not model.likelihood.is_normal:
-        observations = with_areal_offsets(observations, posterior)
-        posterior, log_likelihood = condition(model, objective.on(observations))
-    posterior = with_deflation(with_smearing(posterior, observations), observations)
-    return Fit(posterior, [*history, Step.at(model, log_likelihood)], objective.converged)
+    if data.family and data.sample.supports is not None:
+        design = replace(data.design, areal_offsets=areal_offsets(posterior, data.workers))
+        data = replace(data, design=design)
+        posterior, log_likelihood = condition(model, objective.on(data))
+    posterior = with_smearing(posterior, data)
+    return with_deflation(posterior, data), log_likelihood

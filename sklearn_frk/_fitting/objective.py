@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.observations import Observations
+from .._likelihood.gaussian import GaussianSolver
 from .._likelihood.likelihood import Solved, Solver
+from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
 from .._model.fine_scale.fine_scale import ERROR_VARIANCES
 from .._model.model import Model
@@ -97,7 +99,9 @@ class Objective:
         blocks = model.blocks()
         precision = block_diagonal([block.precision for block in blocks])
         prior = Prior(precision, sum(block.log_determinant for block in blocks))
-        self._solver = self._solver or model.likelihood.solver(self.observations)
+        if self._solver is None:
+            kind = GaussianSolver if model.observation.is_normal else VariationalSolver
+            self._solver = kind(self.observations)
         solved = self._solver(model, prior, partial(self._factorise, model, blocks))
         return Point(model, Evaluation(model, blocks, solved))
 

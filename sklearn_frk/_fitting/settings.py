@@ -1,8 +1,10 @@
 """What a fit is asked for."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._model.model import Model, named_bandwidths
+from .._model.observation.generalized import POWER_ODDS
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 
@@ -26,6 +28,8 @@ class Settings:
     power: float | None  # of the family; None stands for "auto"
     tol: float
     max_iter: int
+    learner: Any  # the regressor in ``mean``, or None
+    names: list[Any]  # of the columns of X
 
     @property
     def has_white_delta(self) -> bool:
@@ -50,5 +54,5 @@ class Settings:
         if self.noise_variance is not None:
             held["noise.variance"] = self.noise_variance
         if self.family == "tweedie" and self.power is not None:
-            held["family.power odds"] = (self.power - 1) / (2 - self.power)
+            held[POWER_ODDS] = (self.power - 1) / (2 - self.power)
         return held

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.design import Columns
+from .._data.columns import Columns
 from .._geometry import Sphere
 from .._utils.typing import Array
 from .._utils.warning import warn

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._data.rows import CHUNK_ROWS
+from .._data.rows import CHUNK_ROWS, Rows
 from .._geometry import Geometry, Sphere
 from .._kriging.pointwise import chunk_floats
 from .._kriging.posterior import Posterior
@@ -122,7 +122,9 @@ class Grid:
         X, shown = self.rows(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
-            values[run] = posterior.local_variance(posterior.design.columns.points(X[run]))
+            values[run] = posterior.local_variance(
+                posterior.design.columns.points(Rows.to_predict(X[run]))
+            )
         return self.dataset(shown, values[:, None], values[:, None])["mean"].squeeze("field")
 
     def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:

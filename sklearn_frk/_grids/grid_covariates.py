@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.design import Columns
+from .._data.columns import Columns
 from .._utils.typing import Array
 from .._utils.warning import warn
 from . import georeference

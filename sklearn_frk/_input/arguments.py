@@ -67,7 +67,7 @@ def split_columns(
 
 
 def checked_settings(
-    parameters: dict[str, Any], dimension: int, further: Sequence[str] = ()
+    parameters: dict[str, Any], names: list[Any], dimension: int, further: Sequence[str]
 ) -> Settings:
     """Raise an error that names the first bad parameter, or return them all."""
     for name, options in _OPTIONS.items():
@@ -140,6 +140,8 @@ def checked_settings(
         power=_power(parameters.get("power", "auto"), parameters.get("family")),
         tol=_number("tol", parameters["tol"]),
         max_iter=check_count("max_iter", parameters["max_iter"]),
+        learner=parameters["mean"],
+        names=names,
     )
 
 
@@ -166,6 +168,13 @@ def check_count(name: str, value: Any, least: int = 1, alternative: str = "") ->
             f"{name} must be {alternative}an integer of at least {least}; got {value!r}."
         )
     return int(value)
+
+
+def check_level(level: Any) -> float:
+    """The nominal coverage of an interval."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but is {level!r}.")
+    return float(level)
 
 
 def check_option(name: str, value: Any, options: tuple[Any, ...], others: str = "") -> None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
-from .._utils.typing import Array, Sparse
+from .._data.rows import Rows
+from .._utils.typing import Array, Matrix, Sparse
 
 ANY_NUMBERS: dict[str, Any] = {"dtype": "numeric", "ensure_all_finite": False}
 MISSING = "NaN, inf, masked or blank"
@@ -88,6 +89,16 @@ def multipliers(name: str, values: Any, count: int, default: float = 1.0) -> Arr
     return array
 
 
+def thresholds(name: str, values: Any) -> Array:
+    """One or more finite numbers, as a one-dimensional array."""
+    array = np.atleast_1d(numbers(name, values)).astype(float)
+    if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} must be a finite number or a list of them, in the units of y; got {values!r}."
+        )
+    return array
+
+
 def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False) -> Sparse:
     """A row for each label, in sorted order, that averages over the label's points, or adds."""
     labels = np.asarray(unmasked(groups))
@@ -139,3 +150,15 @@ def _number(name: str, item: Any) -> float:
             f"{name} must hold numbers, but has values such as {str(item)!r}. Correct them, or "
             "drop those rows."
         ) from error
+
+
+def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
+    """Line the other arguments up with X; a ``Screening`` checks their values."""
+    y, count = numbers("y", y), X.shape[0]
+    if y.shape[:1] != (count,):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {count} and {len(y) if y.ndim else 1}."
+        )
+    weight = per_row("sample_weight", sample_weight, count)
+    v_fine = per_row("v_fine", v_fine, count)
+    return Rows(X, y[:, None] if y.ndim == 1 else y, weight, v_fine)

@@ -1,14 +1,15 @@
 """Checks of a covariance that the user gives: a Variogram, or another fit's ``covariance_``."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
-from .._likelihood.variational import Variational
 from .._model.model import Model
-from .._model.observation.box_cox import BOX_COX
+from .._model.observation.box_cox import BOX_COX, BoxCox
+from .._model.observation.generalized import POWER_ODDS, Generalized
 from .._model.variogram import Variogram
 
 
@@ -52,6 +53,10 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         }
         implied = {"noise_variance": "auto", "knots": None, "n_resolutions": 1, "b": 1.5}
         implied["n_knots"] = model.domain.n_knots or "auto"
+        if isinstance(model.observation, BoxCox) and parameters.get("family") == BOX_COX:
+            settled["power"] = model.observation.power
+        if POWER_ODDS in model.values("family.*") and parameters.get("family") == "tweedie":
+            _require_same_power(model, parameters["power"])
     for name, value in settled.items():
         if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
             raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
@@ -111,13 +116,20 @@ def require_same_scale(settings: Settings) -> None:
             "The family says how readings scatter, so the Variogram takes no nugget. Leave it out."
         )
     if isinstance(covariance, Model):
-        likelihood = covariance.likelihood
-        learnt = likelihood.response.family if isinstance(likelihood, Variational) else "normal"
+        observation = covariance.observation
+        learnt = observation.name if isinstance(observation, Generalized) else "normal"
         if learnt != (own := family if is_linked else "normal"):
             raise ValueError(
                 f"The covariance was learnt from {learnt} readings, but this fit has {own} ones. "
                 "Give the same family, or a Variogram."
             )
+
+
+def _require_same_power(model: Model, power: Any) -> None:
+    """Refuse a p of Tweedie's family other than the one that a fitted covariance holds."""
+    learnt = 2 - 1 / (1 + model[POWER_ODDS])
+    if isinstance(power, Real) and not np.isclose(float(power), learnt):
+        raise ValueError(f"The covariance was learnt with power={learnt:.6g}. Leave power out.")
 
 
 def _is_default(value: Any) -> bool:

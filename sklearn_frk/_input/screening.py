@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._data.design import Design
-from .._data.rows import Rows, chunks_of, read
-from .._utils.typing import Array, Matrix
-from . import advice
+from .._data.rows import Rows, chunks_of
+from .._utils.typing import Array
+from .._utils.warning import warn
 from .arrays import MISSING, count_outside, refuse
 from .response import refuse_exposures
 
@@ -77,20 +77,25 @@ class Screening:
         refuse(self.bad_multipliers[0], "sample_weight", f"negative, {MISSING}")
         refuse(self.bad_multipliers[1], "v_fine", f"zero, negative, {MISSING}")
 
-    def fill_values(self) -> list[tuple[int, float, int]]:
-        """The column, the value and the count of each suspect that stands apart from the rest."""
+    def warn_of_fill_values(self, names: Sequence[Any]) -> None:
+        """Warn of each suspect that stands apart from the other values of its column."""
         found = []
         for (column, value), count in sorted(self.suspects.items()):
             lower, upper = self.lower[column], self.upper[column]
             # A small code, or a single value, could more easily be an honest reading.
             apart = 0.25 if count > 1 and abs(value) > 255 else 1.0
             if lower < upper and max(lower - value, value - upper) > apart * (upper - lower):
-                found.append((column, value, count))
-        return found
+                where = f"column {names[column]!r} of X" if column < len(names) else "y"
+                found.append(f"{value:.10g} in {count} rows of {where}")
+        if found:
+            warn(
+                f"These look like fill values, far from all the others: {'; '.join(found[:5])}. If "
+                "they stand for missing data, drop those rows."
+            )
 
 
-def screen_places(
-    X: Matrix, design: Design, names: Sequence[Any], may_be_unexposed: bool = False
+def screen_for_prediction(
+    rows: Rows, design: Design, names: Sequence[Any], may_be_unexposed: bool = False
 ) -> None:
     """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
     columns, geometry = design.columns, design.columns.geometry
@@ -100,31 +105,45 @@ def screen_places(
         far[:dimension] = np.linalg.norm(extent[:dimension]) / 2
     missing, n_far = np.zeros(len(names), dtype=np.int64), 0
     n_unexposed, exposure = 0, columns.exposure
-    unseen = np.zeros(len(columns.covariates), dtype=np.int64)
-    for run in chunks_of(*X.shape):
-        rows = read(X, run)
-        if not (is_finite := np.isfinite(rows)).all():
+    unseen = np.zeros(columns.n_covariates, dtype=np.int64)
+    for run in chunks_of(*rows.X.shape):
+        chunk = rows.take(run)
+        if not (is_finite := np.isfinite(chunk.X)).all():
             missing += np.count_nonzero(~is_finite, axis=0)
             continue
-        geometry.check(rows[:, columns.coordinates], "X")
-        unwrapped = geometry.unwrap(rows[:, columns.coordinates])
+        geometry.check(chunk.X[:, columns.coordinates], "X")
+        unwrapped = geometry.unwrap(chunk.X[:, columns.coordinates])
         outside = (unwrapped < geometry.lower - far) | (unwrapped > geometry.upper + far)
         if outside.any():  # far quicker than the test by row
             n_far += int(np.count_nonzero(outside.any(axis=1)))
-        unseen += design.count_unseen(rows)
+        unseen += design.count_unseen(chunk)
         if exposure is not None:
-            n_unexposed += count_outside(rows[:, exposure], zero_allowed=may_be_unexposed)
+            n_unexposed += count_outside(chunk.X[:, exposure], zero_allowed=may_be_unexposed)
     _refuse_missing(missing, names)
     refuse_exposures(n_unexposed, exposure, names)
-    advice.on_far_places(n_far)
-    advice.on_unseen_covariates(unseen, [names[index] for index in columns.covariates])
+    if n_far:
+        warn(
+            f"{n_far} points lie far outside the training data, where a prediction is only the "
+            "extrapolated trend. Check the order and the units of the coordinates."
+        )
+    if unseen.any():
+        warn(
+            "Covariates lie far outside those of the training data: "
+            f"{_by_column(unseen, columns.covariate_names(names), 5)}. "
+            "Their effect there is unknown, and standard errors are too small. Check for a "
+            "category that no training row had, for other units, and for fill values."
+        )
 
 
 def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
     if counts.any():
-        places = ", ".join(
-            f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts).tolist()
-        )
         raise ValueError(
-            f"X contains NaN or inf: {places}. Drop those rows, or impute the covariates first."
+            f"X contains NaN or inf: {_by_column(counts, names)}. Drop those rows, or impute the "
+            "covariates first."
         )
+
+
+def _by_column(counts: Array, names: Sequence[Any], most: int | None = None) -> str:
+    return ", ".join(
+        f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts)[:most].tolist()
+    )

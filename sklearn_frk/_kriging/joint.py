@@ -1,30 +1,59 @@
 """Predictions that involve several places at once: covariances, samples and block means."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
-from .._data.rows import CHUNK_ROWS, read
+from .._data.rows import CHUNK_ROWS
+from .._model.observation.base import LinearPredictor
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers, fold, slices
-from .places import Places, Spread
-from .pointwise import chunk_floats, require_room
-from .posterior import Posterior
+from .pointwise import chunk_floats, krige, require_room
+from .prediction_rows import NodeRows, PredictionRows
 from .remainders import Remainders
 from .targets import Remainder, Targets, targets_at
 from .tiles import around
 
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+_NODES_AT_ONCE = 2**14
 _SOLVE_FLOATS = 2**23  # in the right-hand sides of one solve
 
 
+def marginals(
+    posterior: Posterior, wanted: PredictionRows, with_variance: bool, workers: Workers
+) -> LinearPredictor:
+    """As ``krige``, for rows that may be means over areas."""
+    if wanted.supports is None:
+        return krige(posterior, wanted.rows, with_variance, workers)
+    mean = np.empty((len(wanted), posterior.beta.shape[1]))
+    variance = np.empty(len(wanted) * with_variance)
+    if len(whole := np.flatnonzero(wanted.is_whole)):
+        found = krige(posterior, wanted.rows.take(whole), with_variance, workers)
+        mean[whole], variance[whole[: len(variance)]] = found[:2]
+
+    def fill(index: Array) -> None:
+        each = sparse.eye_array(len(index), format="csc")
+        found = block_means(posterior, wanted[index], each, with_variance, SERIAL)
+        mean[index], variance[index[: len(variance)]] = found
+
+    list(workers.map(fill, wanted.area_batches(_NODES_AT_ONCE), "predicting"))
+    return LinearPredictor(mean, variance, posterior.noise_at(wanted.rows)[: len(variance)])
+
+
 def covariance(
-    posterior: Posterior, places: Places, v_fine: Array, v_noise: Array | None
+    posterior: Posterior, wanted: PredictionRows, include_noise: bool
 ) -> tuple[Array, Array]:
-    """The kriging mean and the covariance of its errors, with ε if ``v_noise`` is given."""
-    count, n_nodes = len(places), int(places.n_nodes.sum())
+    """The kriging mean and the covariance of its errors, with ε if asked for."""
+    count, n_nodes = len(wanted), int(wanted.n_nodes.sum())
     n_floats = (1 + posterior.beta.shape[1]) * count**2 + _remainder_floats(posterior, n_nodes)
-    if places.supports is not None:
+    if wanted.supports is not None:
         n_floats += 3 * count * (count if posterior.fine_field is None else n_nodes)
     require_memory(
         n_floats,
@@ -32,38 +61,37 @@ def covariance(
         "Use return_std=True for standard errors, predict_blocks for regional means, or "
         "sample_y for whole fields.",
     )
-    X, nodes = read(places.X, slice(None)), places.spread(posterior)
-    posterior = around(posterior, nodes.X)
+    rows, nodes = wanted.rows.take(slice(None)), wanted.nodes(posterior.design.columns)
+    posterior = around(posterior, nodes.rows)
     if nodes.averaging is None:
-        targets = targets_at(posterior, X, v_fine)
-        remainders = Remainders(posterior, places, [targets.remainder])
+        targets = targets_at(posterior, rows)
+        remainders = Remainders(posterior, wanted, [targets.remainder])
         half = np.empty((count, count))
         for run in slices(count, 1 + _SOLVE_FLOATS // count):
             half[:, run] = remainders.covariances(run)
     else:
-        targets, parts = _averaged(posterior, nodes, nodes.averaging, v_fine, True, SERIAL)
-        half = Remainders(posterior, places, parts).block_covariances(nodes.averaging)
+        targets, parts = _averaged(posterior, nodes, nodes.averaging, True, SERIAL)
+        half = Remainders(posterior, wanted, parts).block_covariances(nodes.averaging)
     loadings = targets.beta_loadings(posterior)
     for run in slices(count, 1 + _SOLVE_FLOATS // max(targets.on_eta.shape)):
         solved = posterior.factor.solve(targets.on_eta[run].T.toarray(order="C"))
         half[:, run] += targets.on_eta @ solved + loadings @ loadings[run].T
-    if v_noise is not None:
-        half[np.diag_indices(count)] += posterior.noise_at(X) * v_noise
+    if include_noise:
+        half[np.diag_indices(count)] += posterior.noise_at(rows) / rows.weight
     half /= 2
     return targets.mean(posterior), half + half.T
 
 
 def sample(
     posterior: Posterior,
-    places: Places,
-    v_fine: Array,
+    wanted: PredictionRows,
     n_samples: int,
     random: np.random.RandomState,
     workers: Workers,
 ) -> Array:
     """Draws of the process, in shape (nodes, fields, samples): β, then η, then the remainders."""
-    X, owners, _ = places.spread(posterior)
-    (order, n_fields), count, v_fine = posterior.eta.shape, X.shape[0], v_fine[owners]
+    rows = wanted.nodes(posterior.design.columns).rows
+    (order, n_fields), count = posterior.eta.shape, len(rows)
     width = n_fields * n_samples
     require_memory(
         (count + 4 * order) * width
@@ -73,7 +101,7 @@ def sample(
         f"sample_y with n_samples={n_samples:,} on {count:,} points",
         "Draw them in batches, each with its own random_state.",
     )
-    posterior = around(posterior, X)
+    posterior = around(posterior, rows)
     white_beta = random.standard_normal((len(posterior.beta), width))
     eta_errors = posterior.factor.colour(random.standard_normal((order, width)))
 
@@ -82,55 +110,53 @@ def sample(
     rows_at_once = max(1, min(CHUNK_ROWS // posterior.breadth, _SOLVE_FLOATS // width))
 
     def fill(run: slice) -> Remainder:
-        targets = targets_at(posterior, read(X, run), v_fine[run])
+        targets = targets_at(posterior, rows.take(run))
         flat[run] = targets.beta_loadings(posterior) @ white_beta + targets.on_eta @ eta_errors
         draws[run] += targets.mean(posterior)[:, :, None]
         return targets.remainder
 
     parts = workers.map(fill, slices(count, rows_at_once), "predicting")
-    Remainders(posterior, places, parts).add_draws(flat, random)
+    Remainders(posterior, wanted, parts).add_draws(flat, random)
     return draws
 
 
 def block_means(
     posterior: Posterior,
-    places: Places,
+    wanted: PredictionRows,
     averaging: Sparse,
-    v_fine: Array,
     with_variance: bool,
     workers: Workers,
 ) -> tuple[Array, Array]:
     """Kriging means of ``averaging @ process``, and their variances if asked for."""
     require_room(posterior, averaging.shape[0], n_results=6)
-    count = int(places.n_nodes.sum())
+    count = int(wanted.n_nodes.sum())
     require_memory(
         with_variance * _remainder_floats(posterior, count),
         f"The standard errors of blocks of {count:,} points",
         "Predict a few blocks at a time, or use fewer points.",
     )
-    nodes = places.spread(posterior)
-    posterior, averaging = around(posterior, nodes.X), nodes.onto_nodes(averaging)
-    blocks, parts = _averaged(posterior, nodes, averaging, v_fine, with_variance, workers)
+    nodes = wanted.nodes(posterior.design.columns)
+    posterior, averaging = around(posterior, nodes.rows), nodes.onto_nodes(averaging)
+    blocks, parts = _averaged(posterior, nodes, averaging, with_variance, workers)
     if not with_variance:
         return blocks.mean(posterior), np.empty(0)
-    variance = Remainders(posterior, places, parts).block_variances(averaging)
+    variance = Remainders(posterior, wanted, parts).block_variances(averaging)
     return blocks.mean(posterior), variance + blocks.smooth_variance(posterior)
 
 
 def _averaged(
     posterior: Posterior,
-    nodes: Spread,
+    nodes: NodeRows,
     averaging: Sparse,
-    v_fine: Array,
     with_variance: bool,
     workers: Workers,
 ) -> tuple[Targets, Iterator[Remainder]]:
     """Averages of the targets at the nodes, and if asked for the nodes' own remainders."""
-    runs = slices(nodes.X.shape[0], max(CHUNK_ROWS // posterior.breadth, 1))
-    remainders, v_fine = {}, v_fine[nodes.owners]
+    runs = slices(len(nodes.rows), max(CHUNK_ROWS // posterior.breadth, 1))
+    remainders = {}
 
     def average(run: slice) -> list[Matrix]:
-        targets = targets_at(posterior, read(nodes.X, run), v_fine[run], with_variance)
+        targets = targets_at(posterior, nodes.rows.take(run), with_variance)
         if with_variance:
             remainders[run.start] = targets.remainder
         shares = averaging[:, run].tocsr()

@@ -1,6 +1,10 @@
 """Each training row predicted from all the others, at the fitted covariance parameters."""
 
+from __future__ import annotations
+
+from dataclasses import replace
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -8,21 +12,22 @@ from scipy import sparse
 from .._data.rows import CHUNK_ROWS
 from .._model.fine_scale.correlated import whitening
 from .._model.fine_scale.matern import MaternFineScale
+from .._model.observation.base import LinearPredictor
 from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
 from .._utils.workers import SERIAL, Workers, slices
 from .pointwise import krige, require_room
-from .posterior import Posterior
 from .targets import OwnSites, Remainder, Targets, targets_at
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 _FULL_LEVERAGE = 1e-11
 _DELICATE = 0.8  # a leverage that magnifies any error in it fivefold
 
 
-def leave_one_out(
-    posterior: Posterior, include_noise: bool, workers: Workers, by_site: bool = False
-) -> tuple[Array, Array]:
-    """Means and variances, in the order of the training rows.
+def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False) -> LinearPredictor:
+    """The linear predictor at each training row, given all the others.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
@@ -30,11 +35,11 @@ def leave_one_out(
     ``by_site``, all the rows of a site go together, and nothing is warned of.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
-    training, response = site_index.rows, design.columns.response
-    if response is not None and not response.has_working_rows:
+    training = site_index.rows
+    if not design.observation.is_normal:  # its rows hold no working values
         raise ValueError("This model was saved by a release that had no loo_predict. Fit it again.")
     require_room(posterior, len(training))
-    mean, variance = np.empty(training.y.shape), np.empty(len(training))
+    mean, (variance, unit_noise) = np.empty(training.y.shape), np.empty((2, len(training)))
     total_weight = training.weight.sum(dtype=float)
 
     whitening = cache(partial(_whitening, posterior))
@@ -49,12 +54,12 @@ def leave_one_out(
         their_table = sites.table * sites.weight[:, None] - table * weight[:, None]
         their_table /= np.where(others > 0, others, 1)[:, None]
         own = OwnSites(np.arange(len(rows)), others, their_table, sites.v_fine)
-        targets = targets_at(posterior, rows.X, sites.v_fine, own=own)
+        targets = targets_at(posterior, replace(rows, v_fine=sites.v_fine), own=own)
 
         smooth = targets.smooth_variance(posterior)
         noise = targets.noise / weight
         error = np.maximum(targets.remainder.variance + noise, 1e-300)
-        residual = (y := design.columns.y(rows)) - targets.mean(posterior)
+        residual = (y := design.y(rows)) - targets.mean(posterior)
         if by_site:  # the site's mean, moved to this row's covariates
             shift = (sites.table - table) @ np.vstack([-posterior.beta, np.eye(y.shape[1])])
             y, residual = y + shift, residual + shift
@@ -66,17 +71,16 @@ def leave_one_out(
             remainder = np.where(is_delicate, np.maximum(error - noise, 0), remainder)
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
-        in_mean = np.sum(design.regressors(rows.X) ** 2, axis=1) * rows.weight / total_weight
-        if response is None:  # a family's β has a prior
+        in_mean = np.sum(design.regressors(rows) ** 2, axis=1) * rows.weight / total_weight
+        if posterior.model.observation.is_normal:  # a family's β has a prior
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = y - residual / kept[:, None]
-        variance[index] = smooth / kept + remainder
+        variance[index], unit_noise[index] = smooth / kept + remainder, targets.noise
         if (surface := posterior.surface) is not None:
             # The fitted surface has seen this row's residual, and would flatter it.
             unseen = surface.without_own_fold(sites.points)
             variance[index] *= unseen / surface(sites.points)
-            noise = posterior.local_noise(unseen) / rows.weight
-        variance[index] += include_noise * noise
+            unit_noise[index] = posterior.local_noise(unseen)
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
@@ -91,10 +95,9 @@ def leave_one_out(
     unused = np.flatnonzero(~is_used)  # these were left out from the start
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]
-        rows = site_index.take(index)
-        v_noise = include_noise / np.where(rows.weight > 0, rows.weight, 1.0)
-        mean[index], variance[index] = krige(posterior, rows.X, rows.v_fine, True, workers, v_noise)
-    return mean, variance
+        found = krige(posterior, site_index.take(index), True, workers)
+        mean[index], variance[index], unit_noise[index] = found
+    return LinearPredictor(mean, variance, unit_noise)
 
 
 def _whitening(posterior: Posterior) -> Sparse:

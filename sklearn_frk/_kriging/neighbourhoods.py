@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.design import Design
-from .._data.rows import CHUNK_ROWS
+from .._data.rows import CHUNK_ROWS, Rows
 from .._data.sites import Sites
 from .._data.supports import Nodes, Supports, joined
 from .._data.surface import VarianceSurface
@@ -119,9 +119,9 @@ class LocalKriging:
         self._usual_log_v = typical_log_v.mean()
         self._is_even = not np.ptp(np.append(self._log_v, typical_log_v))
 
-    def located(self, X: Array, points: Array, regressors: Array) -> Located:
-        """Move the rows of X that are observed sites exactly onto them, in height too."""
-        sites, keys = self.sites, self._design.columns.keys(X)
+    def located(self, rows: Rows, points: Array, regressors: Array) -> Located:
+        """Move the rows that are observed sites exactly onto them, in height too."""
+        sites, keys = self.sites, self._design.columns.keys(rows)
         site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
         is_observed = sites.keys[site] == keys
         points = np.where(is_observed[:, None], sites.points[site], points)

@@ -1,19 +1,23 @@
 """Means, variances and components at any number of places, a chunk at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._data.rows import CHUNK_ROWS, read
+from .._data.rows import CHUNK_ROWS, Rows
 from .._data.site_index import sorted_keys
-from .._data.supports import Nodes
+from .._model.observation.base import LinearPredictor
 from .._utils.memory import require_memory
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array
 from .._utils.workers import Workers, slices
-from .posterior import Posterior
 from .targets import targets_at
 from .tiles import by_tile
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 
 class Components(NamedTuple):
@@ -46,41 +50,34 @@ def chunk_floats(posterior: Posterior, count: int) -> float:
 
 
 def krige(
-    posterior: Posterior,
-    X: Matrix,
-    v_fine: Array,
-    with_variance: bool,
-    workers: Workers,
-    v_noise: Array | None = None,
-) -> tuple[Array, Array]:
-    """The kriging mean, and its variance if asked for: with ε, if ``v_noise`` is given."""
-    require_room(posterior, X.shape[0])
-    mean = np.empty((X.shape[0], posterior.beta.shape[1]))
-    variance = np.empty(X.shape[0] * with_variance)
+    posterior: Posterior, rows: Rows, with_variance: bool, workers: Workers
+) -> LinearPredictor:
+    """The kriging mean, with a column for each field. The variances are empty unless asked for."""
+    require_room(posterior, len(rows))
+    mean = np.empty((len(rows), posterior.beta.shape[1]))
+    variance, noise = np.empty((2, len(rows) * with_variance))
 
-    def fill(local: Posterior, index: Array, chunk: Array) -> None:
-        targets = targets_at(local, chunk, v_fine[index], with_variance)
+    def fill(local: Posterior, index: Array, chunk: Rows) -> None:
+        targets = targets_at(local, chunk, with_variance)
         mean[index] = targets.mean(posterior)
         if with_variance:
             variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance
-            if v_noise is not None:
-                variance[index] += targets.noise * v_noise[index]
+            noise[index] = targets.noise
 
-    _for_each_chunk(fill, posterior, X, workers)
-    return mean, variance
+    _for_each_chunk(fill, posterior, rows, workers)
+    return LinearPredictor(mean, variance, noise)
 
 
-def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
+def components(posterior: Posterior, rows: Rows, workers: Workers) -> Components:
     """The kriging mean in its three parts."""
-    require_room(posterior, X.shape[0], n_results=3)
-    parts = Components(*np.empty((3, X.shape[0], posterior.beta.shape[1])))
+    require_room(posterior, len(rows), n_results=3)
+    parts = Components(*np.empty((3, len(rows), posterior.beta.shape[1])))
     design = posterior.design
 
-    def fill(local: Posterior, index: Array, chunk: Array) -> None:
+    def fill(local: Posterior, index: Array, chunk: Rows) -> None:
         regressors = design.regressors(chunk)
-        nodes = Nodes.of(design.columns.points(chunk), design.columns.supports(chunk))
-        (S,) = nodes.matrices(posterior.basis)
-        targets = targets_at(local, chunk, np.full(len(chunk), np.nan), with_variance=False)
+        (S,) = design.columns.nodes(chunk).matrices(posterior.basis)
+        targets = targets_at(local, chunk, with_variance=False)
         parts.mean[index] = regressors @ (design.least_squares + posterior.beta)
         parts.basis[index] = S @ posterior.eta
         # Term by term, so that a white δ is exactly zero at new sites.
@@ -90,25 +87,25 @@ def components(posterior: Posterior, X: Matrix, workers: Workers) -> Components:
             + (targets.on_eta - S) @ posterior.eta
         )
 
-    _for_each_chunk(fill, posterior, X, workers)
+    _for_each_chunk(fill, posterior, rows, workers)
     return parts
 
 
 def _for_each_chunk(
-    fill: Callable[[Posterior, Array, Array], None],
+    fill: Callable[[Posterior, Array, Rows], None],
     posterior: Posterior,
-    X: Matrix,
+    rows: Rows,
     workers: Workers,
 ) -> None:
     """Chunks are compact in space, so that each needs only a small part of the factor."""
-    order = np.arange(X.shape[0])
+    order = np.arange(len(rows))
     if len(order) > CHUNK_ROWS:
-        _, order = sorted_keys(posterior.design, X, workers)
+        _, order = sorted_keys(posterior.design, rows, workers)
 
     def fill_run(run: slice) -> None:
-        chunk = read(X, order[run])
-        for local, rows in by_tile(posterior, chunk):
-            fill(local, order[run][rows], chunk[rows])
+        chunk = rows.take(order[run])
+        for local, own in by_tile(posterior, chunk):
+            fill(local, order[run][own], chunk.take(own))
 
     runs = slices(len(order), max(CHUNK_ROWS // posterior.breadth, 1))
     list(workers.map(fill_run, runs, "predicting"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._basis.bisquare import Basis
 from .._data.design import Design
+from .._data.rows import Rows, chunks_of
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
 from .._data.surface import VarianceSurface
@@ -18,11 +19,15 @@ from .._linalg import Cholesky, DenseCholesky, entries
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
+from .._model.observation.base import Gaussian, ObservationModel
 from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
-from .._utils.workers import slices
+from .._utils.workers import Workers, slices
+from .leave_one_out import leave_one_out
 from .neighbourhoods import FineField, LocalKriging, spans_of
+from .prediction_rows import PredictionRows
+from .predictive import LinearPredictive, NonlinearPredictive, Predictive
 
 
 @dataclass(frozen=True)
@@ -78,10 +83,31 @@ class Posterior:
             margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
         return self._factorise(self.precision, margin)
 
-    def with_design(self, design: Design) -> "Posterior":
-        """Change only the way back to y, and so keep whatever has been worked out."""
+    def at(
+        self, wanted: PredictionRows, workers: Workers, field_shape: tuple[int, ...] = ()
+    ) -> Predictive:
+        """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
+        kind = (
+            LinearPredictive
+            if isinstance(self.model.observation, Gaussian)
+            else NonlinearPredictive
+        )
+        return kind(self, wanted, workers, field_shape)
+
+    def left_out(
+        self, workers: Workers, field_shape: tuple[int, ...] = (), by_site: bool = False
+    ) -> Predictive:
+        """The marginal distribution at each training row, given the other rows or sites."""
+        rows = self.training_rows("loo_predict").rows
+        rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
+        predictive = self.at(PredictionRows(rows), workers, field_shape)
+        predictive.kriged = leave_one_out(self, workers, by_site)
+        return predictive
+
+    def with_observation(self, observation: ObservationModel) -> "Posterior":
+        """The same posterior of f, and whatever has been worked out from it, with another y."""
         other = copy(self)
-        vars(other)["design"] = design
+        vars(other)["model"] = self.model.replace(observation=observation)
         return other
 
     def among(self, sites: Sites, widths: Array) -> "Posterior":
@@ -148,9 +174,10 @@ class Posterior:
         is_on_sphere = isinstance(columns.geometry.space, Sphere)
         return site_spacing(coordinates[:, :2], is_on_sphere) or self.knot_spacing
 
-    def noise_at(self, X: Array) -> Array:
-        """The variance of ε in rows of weight 1."""
-        return self.local_noise(self.local_variance(self.design.columns.points(X)))
+    def noise_at(self, rows: Rows) -> Array:
+        """The variance of ε at some rows, if they had a weight of 1."""
+        points = (self.design.columns.points(rows.take(run)) for run in chunks_of(*rows.X.shape))
+        return self.local_noise(np.concatenate([[], *map(self.local_variance, points)]))
 
     def local_variance(self, points: Array) -> Array:
         """The multiple of σδ² at each point."""

@@ -5,7 +5,10 @@ of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn funct
 blocks involve too many places for that, so there each place is conditioned on its nearest others.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +25,11 @@ from .._model.fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._model.fine_scale.ordering import Ordering
 from .._utils.typing import Array, Sparse
 from .._utils.workers import batches, slices
-from .places import Places
-from .posterior import Posterior
+from .prediction_rows import PredictionRows
 from .targets import Remainder
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 JOINT_NEIGHBOURS = 45  # that each place of a draw or of a large block is conditioned on
 _DRAWN_FLOATS = 2**23
@@ -38,21 +43,23 @@ _UNCORRELATED = 25.0  # a scaled distance at which every smoothness gives less t
 class Remainders:
     """``independent`` times standard normals, plus loadings times δ of unit variance."""
 
-    def __init__(self, posterior: Posterior, places: Places, parts: Iterable[Remainder]) -> None:
+    def __init__(
+        self, posterior: Posterior, wanted: PredictionRows, parts: Iterable[Remainder]
+    ) -> None:
         """There is a target for each node. Those of an area share their independent parts."""
         _, independent, *local = zip(*parts, strict=True)
-        columns, supports = posterior.design.columns, places.supports
-        rounded = cells(columns.geometry, read(places.X[:, columns.coordinates], slice(None)))
+        columns, supports = posterior.design.columns, wanted.supports
+        rounded = cells(columns.geometry, read(wanted.rows.X[:, columns.coordinates], slice(None)))
         shares = np.ones(1)
         if supports is not None:
-            shares = supports.quadrature.shares[supports.shapes].repeat(places.n_nodes)
+            shares = supports.quadrature.shares[supports.shapes].repeat(wanted.n_nodes)
         by_axes: dict[tuple[int, ...], Array] = {}
         for shared in independent[0]:
             variance = np.concatenate([part[shared] for part in independent])
             by_axes[shared.axes] = by_axes.get(shared.axes, 0) + variance * shares**shared.is_white
         blocks = []
         for axes, variance in by_axes.items():
-            group = _distinct(rounded[:, axes])[1].repeat(places.n_nodes)
+            group = _distinct(rounded[:, axes])[1].repeat(wanted.n_nodes)
             blocks.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
         self._field: _SharedField | None = None
         if posterior.fine_field is not None:

@@ -9,16 +9,21 @@ weight, the fine-scale share f of the nugget at an observed site, and none elsew
 has the kriging weights of its neighbourhood.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._data.rows import Rows
 from .._data.supports import Nodes, Supports
 from .._linalg import rows_from, scale_rows
 from .._linalg.products import combine_rows
 from .._utils.typing import Array, Sharing, Sparse, Variances
-from .posterior import Posterior
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 
 class Remainder(NamedTuple):
@@ -72,26 +77,21 @@ class _Known(NamedTuple):
     points: Array
     supports: Supports | None
     regressors: Array
-    v_fine: Array
     local: Array  # the local variance
     beyond: Variances  # the variance that the knots do not reach
 
 
 def targets_at(
-    posterior: Posterior,
-    X: Array,
-    v_fine: Array,
-    with_variance: bool = True,
-    own: OwnSites | None = None,
+    posterior: Posterior, rows: Rows, with_variance: bool = True, own: OwnSites | None = None
 ) -> Targets:
-    """The process at rows of X, where a NaN in ``v_fine`` asks for the usual value.
+    """The process at some dense rows.
 
     An observed site has one δ, so it keeps the v_δ that it was fitted with. ``own`` stands in for
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
     design = posterior.design
-    points, supports = design.columns.points(X), design.columns.supports(X)
-    local = np.ones(len(X))
+    points, supports = design.columns.points(rows), design.columns.supports(rows)
+    local = np.ones(len(rows))
     beyond: Variances = {}
     # A white δ's share of the nugget is the same at any local variance that ε has too.
     is_shared = posterior.surface is None or posterior.surface.scales_noise
@@ -102,9 +102,9 @@ def targets_at(
         if supports is not None:  # stations' offsets were taken to average out over these
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
-    regressors, p = design.regressors(X), design.rank
-    at = _Known(points, supports, regressors, v_fine, local, beyond)
-    table, on_eta, remainder = condition(posterior, X, at, own)
+    regressors, p = design.regressors(rows), design.rank
+    at = _Known(points, supports, regressors, local, beyond)
+    table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, p:]
     return Targets(
         offset, regressors - table[:, :p], on_eta, remainder, posterior.local_noise(local)
@@ -112,14 +112,14 @@ def targets_at(
 
 
 def _white(
-    posterior: Posterior, X: Array, at: _Known, own: OwnSites | None
+    posterior: Posterior, rows: Rows, at: _Known, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
-    design, f = posterior.design, np.zeros(len(X))
-    table = np.zeros((len(X), sum(design.least_squares.shape)))
-    variance = posterior.model.errors.fine * at.local * np.nan_to_num(at.v_fine, nan=1.0)
+    design, f = posterior.design, np.zeros(len(rows))
+    table = np.zeros((len(rows), sum(design.least_squares.shape)))
+    variance = posterior.model.errors.fine * at.local * np.nan_to_num(rows.v_fine, nan=1.0)
     if own is None and posterior.site_index is not None and posterior.model.errors.fine:
-        observed, sites = posterior.site_index.find(design, X)
+        observed, sites = posterior.site_index.find(design, rows)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
     if own is not None:
         local = at.local[own.targets]
@@ -136,17 +136,17 @@ def _white(
 
 
 def _correlated(
-    posterior: Posterior, X: Array, at: _Known, own: OwnSites | None
+    posterior: Posterior, rows: Rows, at: _Known, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder."""
     local = posterior.local_kriging
     sites = local.sites
-    site, is_observed, points, of_delta = local.located(X, at.points, at.regressors)
+    site, is_observed, points, of_delta = local.located(rows, at.points, at.regressors)
     near = local.neighbourhoods(of_delta)
-    v_fine = np.where(np.isnan(at.v_fine), local.usual_v_fine(near), at.v_fine)
+    v_fine = np.where(np.isnan(rows.v_fine), local.usual_v_fine(near), rows.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
-        itself = np.arange(len(X)), np.argmax(near.sites == site[:, None], axis=1)
-        noise = np.full(len(X), np.inf)
+        itself = np.arange(len(rows)), np.argmax(near.sites == site[:, None], axis=1)
+        noise = np.full(len(rows), np.inf)
         near.noise[itself] = np.divide(
             posterior.local_noise(at.local), own.weight, noise, where=own.weight > 0
         )
@@ -157,7 +157,7 @@ def _correlated(
     table = rows_from(members.chosen[:, 1:], w, len(members.sites)) @ sites.table[members.sites]
     if own is not None:
         table += w[itself][:, None] * (own.table - sites.table[site])
-    signed = np.column_stack([np.ones(len(X)), -w])
+    signed = np.column_stack([np.ones(len(rows)), -w])
     (on_eta,) = combine_rows(members.chosen, signed, members.nodes.matrices(posterior.basis))
     variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
     return table, on_eta, Remainder(variance, at.beyond, packed, near.sites, w, own_sites)

@@ -1,21 +1,26 @@
 """The sites that some targets are kriged from, fetched from the tiles that keep them."""
 
+from __future__ import annotations
+
 import operator
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._data.design import Design
-from .._data.rows import CHUNK_ROWS, read
+from .._data.rows import CHUNK_ROWS, Rows
 from .._data.sites import Sites
 from .._data.tiling import Tiles
 from .._model.fine_scale.tiles import Tile
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import fold, slices
 from .neighbourhoods import FineField, LocalKriging, spans_of
-from .posterior import Posterior
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
 
 
 def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
@@ -24,28 +29,27 @@ def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
         return posterior.tiles
     if posterior.n_unkept:
         n_kept = len(posterior.sites)
-        power = ", power=model.power_" * (posterior.design.columns.transform is not None)
         warn(
             f"This model has {n_kept:,} of the {n_kept + posterior.n_unkept:,} sites that it was "
             "fitted to on Dask, since it was saved or copied, or its cluster has closed. So its "
             "maps lack the finest detail, and the standard errors allow for that. To give it all "
-            f"its rows again, call model.set_params(covariance=model.covariance_{power}).fit(X, y)."
+            "its rows again, call model.set_params(covariance=model.covariance_).fit(X, y)."
         )
     return None
 
 
-def by_tile(posterior: Posterior, X: Array) -> list[tuple[Posterior, Array | slice]]:
-    """Group the rows of X, each group with a posterior that has the sites near it."""
+def by_tile(posterior: Posterior, rows: Rows) -> list[tuple[Posterior, Array | slice]]:
+    """Group the rows, each group with a posterior that has the sites near it."""
     if (tiles := available_tiles(posterior)) is None:
         return [(posterior, slice(None))]
-    return [(posterior.among(*near), rows) for rows, near in _fetched(posterior, tiles, X)]
+    return [(posterior.among(*near), index) for index, near in _fetched(posterior, tiles, rows)]
 
 
-def around(posterior: Posterior, X: Matrix) -> Posterior:
-    """Give one posterior that has the sites near all the rows of X."""
+def around(posterior: Posterior, rows: Rows) -> Posterior:
+    """Give one posterior that has the sites near all the rows."""
     if (tiles := available_tiles(posterior)) is None:
         return posterior
-    _, near = zip(*_fetched(posterior, tiles, read(X, slice(None))), strict=True)
+    _, near = zip(*_fetched(posterior, tiles, rows.take(slice(None))), strict=True)
     parts, widths = zip(*near, strict=True)
     sites = fold(parts, operator.add)
     _, first = np.unique(sites.keys, return_index=True)
@@ -53,21 +57,22 @@ def around(posterior: Posterior, X: Matrix) -> Posterior:
 
 
 def _fetched(
-    posterior: Posterior, tiles: Tiles[Tile], X: Array
+    posterior: Posterior, tiles: Tiles[Tile], rows: Rows
 ) -> list[tuple[Array, tuple[Sites, Array]]]:
     design, field = posterior.design, posterior.fine_field
     assert field is not None
-    members = tiles.tiling.members(design.columns.points(X))
+    members = tiles.tiling.members(design.columns.points(rows))
     near = partial(_near, design, replace(field, spans=np.zeros(0)))
-    found = tiles.ask(near, {tile: X[rows] for tile, rows in members.items()})
+    found = tiles.ask(near, {tile: rows.take(index) for tile, index in members.items()})
     return list(zip(members.values(), found, strict=True))
 
 
-def _near(design: Design, field: FineField, tile: Tile, X: Array) -> tuple[Sites, Array]:
+def _near(design: Design, field: FineField, tile: Tile, rows: Rows) -> tuple[Sites, Array]:
     field = replace(field, spans=spans_of(tile.sites, tile.widths))
     kriging = LocalKriging(field, design, tile.sites, 1.0, 1.0, None)
     is_used = np.zeros(len(tile.sites), bool)
-    for run in slices(len(X), CHUNK_ROWS // field.breadth):
-        located = kriging.located(X[run], design.columns.points(X[run]), design.regressors(X[run]))
+    for run in slices(len(rows), CHUNK_ROWS // field.breadth):
+        chunk = rows.take(run)
+        located = kriging.located(chunk, design.columns.points(chunk), design.regressors(chunk))
         is_used[located.site] = is_used[kriging.nearest(located.of_delta)[0]] = True
     return tile.sites[np.flatnonzero(is_used)], tile.widths[is_used]

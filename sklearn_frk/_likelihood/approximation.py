@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from .._data.design import Design
 from .._data.site_index import SiteIndex
+from .._model.observation.base import Gaussian
 from .._model.observation.families import Family
 from .._solver.derivatives import ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
@@ -37,7 +38,7 @@ class Readout(NamedTuple):
 
     family: Family
     normaliser: float  # the part of the log-likelihood that the field does not change
-    beside: list[list[Family]]  # the family a step below and a step above, in each parameter
+    beside: dict[str, list[Family]]  # the family a step below and above, in each log parameter
 
 
 class Marginals(NamedTuple):
@@ -102,7 +103,7 @@ class Approximation:
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
         """Put each row's working value and weight in the place of its reading and its weight."""
         data = self._working.readings.observations
-        design, index = data.design.with_response(has_working_rows=True), data.source.site_index
+        design, index = replace(data.design, observation=Gaussian()), data.source.site_index
         if index is None:
             return design, None
         _, Z, weight, _ = self._working.listed(partial(_for_mean, self._readout, self.marginals))
@@ -205,7 +206,7 @@ def _for_gradient(readout: Readout, marginals: Marginals, readings: Readings, S:
             y, exposure
         )
 
-    changes = [by_row(high) - by_row(low) for low, high in readout.beside]
+    changes = [by_row(high) - by_row(low) for low, high in readout.beside.values()]
     slopes = np.reshape(changes, (-1, len(y))) / (2 * STEP)
     sums = np.vstack([slopes @ readings.weight, slopes * readings.weight @ slopes.T])
     return _values(readout.family, readings, *field)._replace(sums=sums)

@@ -1,8 +1,7 @@
 """Readings with a normal measurement error ε, for which one linear solve is exact."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from .._data.design import Design
 from .._data.observations import Observations
@@ -16,21 +15,6 @@ from .likelihood import Factorise
 
 if TYPE_CHECKING:
     from .._model.model import Model
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """The normal likelihood, whose one parameter is ``"noise.variance"``."""
-
-    is_normal: ClassVar = True
-
-    def noise_variance(self, values: Mapping[str, float]) -> float:
-        """Give σε²."""
-        return values["noise.variance"]
-
-    def solver(self, observations: Observations) -> "GaussianSolver":
-        """Prepare to solve models on some data."""
-        return GaussianSolver(observations)
 
 
 class GaussianSolver:

@@ -1,10 +1,9 @@
 """What every likelihood has."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from .._data.design import Design
-from .._data.observations import Observations
 from .._data.site_index import SiteIndex
 from .._linalg import Cholesky
 from .._model.fine_scale.fine_scale import Summariser
@@ -46,17 +45,3 @@ class Solver(Protocol):
 
     def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Solved:
         """Solve a model whose K has been worked out."""
-
-
-class Likelihood(Protocol):
-    """How a reading varies about the field."""
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the merged sites hold all that the rows say, so that a sample can stand in."""
-
-    def noise_variance(self, values: Mapping[str, float]) -> float:
-        """Give the σε² by which the sites' weights are to be divided."""
-
-    def solver(self, observations: Observations) -> Solver:
-        """Prepare to solve models on some data."""

@@ -35,17 +35,16 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, design: Design, keys: Array | None, rows: Rows) -> "Readings":
         """Put rows in the design's working units. ``keys`` are those of all the sites."""
-        columns, regressors = design.columns, design.regressors(rows.X)
-        assert columns.response is not None
+        columns, regressors = design.columns, design.regressors(rows)
         return cls(
-            Nodes.of(columns.points(rows.X), columns.supports(rows.X)),
+            columns.nodes(rows),
             regressors,
-            regressors @ design.least_squares[:, 0] + columns.response.offset(rows.X),
-            columns.response.empirical(rows)[:, 0],
+            regressors @ design.least_squares[:, 0] + design.offset(rows),
+            design.y(rows)[:, 0],
             rows.y[:, 0],
-            columns.response.exposures(rows.X),
+            columns.exposures(rows),
             rows.weight,
-            np.zeros(0, int) if keys is None else keys.searchsorted(columns.keys(rows.X)),
+            np.zeros(0, int) if keys is None else keys.searchsorted(columns.keys(rows)),
         )
 
 

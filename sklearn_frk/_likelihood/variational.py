@@ -1,22 +1,19 @@
 """Counts, presence and amounts, under a normal approximation to the posterior."""
 
 import operator
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import expit
 
 from .._data.design import Design
 from .._data.observations import Observations
-from .._data.response import Response
 from .._data.rows import Rows
 from .._data.sources import SitesWithRows
 from .._model.fine_scale.fine_scale import Summariser
-from .._model.observation.families import FAMILIES, Family
-from .._model.parameters import Parameter, Scales
+from .._model.observation.families import Family
+from .._model.observation.generalized import Generalized
 from .._solver.solution import Prior
 from .._utils.typing import Array
 from .approximation import STEP, Approximation, Marginals, Readout
@@ -32,54 +29,11 @@ _TREND_SPREAD = 0.5  # likewise, for a standard deviation of each coordinate
 _ROUNDING = 1e-13
 
 
-@dataclass(frozen=True)
-class Variational:
-    """A family, with any dispersion in units of the mean of y, and any odds (p − 1) / (2 − p)."""
-
-    response: Response
-
-    is_normal: ClassVar = False
-
-    def parameters(self, scales: Scales) -> list[Parameter]:
-        """Name as many of them as the family has."""
-        start = float(np.clip(scales.variance / 4, 1e-4, 1))
-        own = [
-            Parameter.near("family.dispersion", start, (1e-6, 1e4), spread=3.0, max_step=1.5),
-            Parameter.near("family.power odds", 1.0, (np.exp(-3), np.exp(3)), spread=1.5),
-        ][: FAMILIES[self.response.family].n_parameters]
-        # Zeros alone cannot tell a great dispersion from a small mean.
-        return [Parameter(p.name, p.value) for p in own] if self.response.is_all_zero else own
-
-    def family(self, logs: Array) -> Family:
-        """Give the family at the logs of its parameters."""
-        kind = FAMILIES[self.response.family]
-        if len(logs) < 2:
-            return kind(*np.exp(logs).tolist())
-        power = 1 + float(expit(logs[1]))
-        return kind(float(np.exp(logs[0])) * self.response.mean_y ** (2 - power), power)
-
-    def values(self, dispersion: float, power: float) -> dict[str, float]:
-        """Give the values of the parameters at which the family has this dispersion and power."""
-        count = FAMILIES[self.response.family].n_parameters
-        if count < 2:
-            return {"family.dispersion": dispersion} if count else {}
-        relative = dispersion / self.response.mean_y ** (2 - power)
-        return {"family.dispersion": relative, "family.power odds": (power - 1) / (2 - power)}
-
-    def noise_variance(self, values: Mapping[str, float]) -> float:
-        """The working weights are precisions as they stand."""
-        return 1.0
-
-    def solver(self, observations: Observations) -> "VariationalSolver":
-        """Prepare to solve models on some data."""
-        return VariationalSolver(self, observations)
-
-
 class VariationalSolver:
     """Each search for an approximation starts from the last one that was found."""
 
-    def __init__(self, likelihood: Variational, observations: Observations) -> None:
-        self._likelihood, self._observations = likelihood, observations
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
         self._readings: ReadingSource | None = None
         self._normaliser: tuple[Family, float] | None = None
         self._latest = Marginals()
@@ -87,12 +41,16 @@ class VariationalSolver:
 
     def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Approximation:
         """Approximate the posterior of a model whose K has been worked out."""
-        logs = model.logs("family.*")
-        family, steps = self._likelihood.family(logs), STEP * np.eye(len(logs))
+        observation, values = model.observation, model.values("family.*")
+        assert isinstance(observation, Generalized)
+        family = observation.family(values)
         readings = self._readings = self._readings or self._with_prior(model, family)
         if self._normaliser is None or self._normaliser[0] != family:
             self._normaliser = family, readings.reduce(partial(_normaliser, family), operator.add)
-        beside = [[self._likelihood.family(logs + s) for s in (-step, step)] for step in steps]
+        beside = {
+            name: [observation.family(values | {name: value * np.exp(s)}) for s in (-STEP, STEP)]
+            for name, value in values.items()
+        }
         working = (WorkingRows if model.fine_scale is None else WorkingSites)(
             readings, model, self._last
         )
@@ -138,7 +96,7 @@ def _sums_for_prior(design: Design, family: Family, rows: Rows) -> Array:
     """
     _, x, _, empirical, y, exposure, w, _ = Readings.of(design, None, rows)
     slopes = design.columns.slopes
-    t = design.columns.regressors(rows.X)[:, slopes] @ design.rotation[slopes]
+    t = design.columns.regressors(rows)[:, slopes] @ design.rotation[slopes]
     information = w @ family.expected_log_density(y, exposure, empirical, 0 * y).weight
     sums = w.sum(), information, x.T * (w * np.sum(x**2, axis=1)) @ x, w @ t, t.T * w @ t
     return np.fromiter(sums, object)

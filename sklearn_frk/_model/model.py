@@ -14,16 +14,15 @@ from .._basis.bisquare import Basis, Knots
 from .._data.observations import Observations
 from .._data.surface import VarianceSurface
 from .._geometry import Geometry
-from .._likelihood.likelihood import Likelihood
 from .._solver.solution import Block
 from .._utils.typing import Array
 from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser
 from .fine_scale.white import WhiteFineScale
+from .observation.base import ObservationModel
 from .parameters import Parameter
 from .terms.term import Term, knots_of
 
 ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"
-TAILS = "errors.degrees"  # of Student's t, if predictive errors have heavier tails than normal
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Model:
     domain: Domain
     terms: tuple[Term, ...]  # of Sη: the bisquares from coarse to fine, and then any effects
     fine_scale: FineScale | None  # δ
-    likelihood: Likelihood
+    observation: ObservationModel
     parameters: tuple[Parameter, ...]
     local_variance: VarianceSurface | None = None
 
@@ -121,7 +120,8 @@ class Model:
     @cached_property
     def errors(self) -> ErrorCovariance:
         """δ + ε at this model's parameters."""
-        noise = self.likelihood.noise_variance(self.values("noise.*"))
+        # A family has no ε: the weights of its working values are precisions as they stand.
+        noise = self["noise.variance"] if self.observation.is_normal else 1.0
         if self.fine_scale is None:
             return ErrorCovariance(0.0, noise)
         correlation = self.fine_scale.correlation(self.values("delta.*"))

@@ -5,8 +5,7 @@ from ._autocorrelation import morans_i
 from ._covariance import Semivariogram as Semivariogram
 from ._covariance import bandwidth_profile, semivariogram
 from ._local import coverage_by_roughness, local_scale
-from ._outliers import find_outliers
-from ._residuals import quantile_residuals
+from ._residuals import find_outliers, quantile_residuals
 
 __all__ = [
     "bandwidth_profile",

@@ -6,18 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
-from .._data.rows import read
+from .._data.rows import Rows
 from .._estimators.regressor import FRKRegressor
 from .._input.arguments import check_count
-from .._input.arrays import finite_numbers
-from .._input.features import features
-from .._input.geometries import locate
-from .._input.response import require_gaussian
+from .._input.arrays import refuse
+from .._kriging.posterior import Posterior
+from .._model.observation.base import ObservationModel
+from .._model.observation.generalized import Generalized
 from .._utils.typing import Array
+from .._utils.workers import single_blas_thread, slices
+from ._residuals import predicted_readings
 
-_SEMIVARIOGRAM_SITES = 1000
+_SEMIVARIOGRAM_SITES, _N_SIMULATIONS = 1000, 200
 
 
 class Semivariogram(NamedTuple):
@@ -29,8 +30,9 @@ class Semivariogram(NamedTuple):
     n_pairs: Array
 
 
+@single_blas_thread()
 def semivariogram(
-    model: FRKRegressor, X: Any, y: ArrayLike, n_bins: int = 15, max_distance: float | None = None
+    model: Any, X: Any, y: ArrayLike, n_bins: int = 15, max_distance: float | None = None
 ) -> Semivariogram:
     """Compare the semivariogram of the data with the one that the model implies.
 
@@ -40,9 +42,12 @@ def semivariogram(
     over the map. Rows count as having v_δ = v_ε = 1, times the local variance. Time, and any axis
     with a scale of its own, counts as so much distance as the fit has learnt.
 
+    For "box_cox", both are on the transformed scale. For the other families they are those of an
+    empirical link, such as log(y + ½), and the model's curve comes from 200 simulated data sets.
+
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
         A fitted model.
     X, y : array-like
         The training data. The fitted mean structure is taken from y.
@@ -57,63 +62,91 @@ def semivariogram(
         For each bin that has pairs: the mean ``distance``, the ``empirical`` semivariance, the
         ``fitted`` one, and ``n_pairs``.
     """
-    require_gaussian(model, "A semivariogram")
-    check_is_fitted(model)
-    posterior, located = model._posterior, locate(X, model)
-    if located.outlines is not None:
+    predictive, readings = predicted_readings(model, X, y)
+    if predictive.wanted.supports is not None or np.any(predictive.wanted.rows.shapes):
         raise ValueError(
             "A semivariogram compares points, and X holds polygons or lines. Give only its points, "
             "or check the fit with loo_predict and plot_calibration."
         )
-    residuals = finite_numbers("y", y)
-    mean = model.predict_components(X).mean
-    if residuals.shape != mean.shape:
-        raise ValueError(
-            f"y must have shape {mean.shape} for this model and X; got {residuals.shape}."
-        )
-    drawn = np.sort(np.random.default_rng(0).permutation(len(mean))[:_SEMIVARIOGRAM_SITES])
-    residuals = (residuals - mean)[drawn].reshape(len(drawn), -1)
-    design = posterior.design
-    rows = design.columns.completed(read(features(located.X, model), drawn))
-    points = design.columns.points(rows)
-
-    S, K = posterior.basis.matrix(points), posterior.prior_factor()
-    covariance = np.hstack(
-        [S @ K.solve(S[start : start + 100].T.toarray()) for start in range(0, len(drawn), 100)]
+    posterior, random = predictive.posterior, np.random.default_rng(0)
+    design, observation = posterior.design, posterior.model.observation
+    drawn = np.sort(random.permutation(len(readings))[:_SEMIVARIOGRAM_SITES])
+    rows = predictive.wanted.rows.take(drawn)
+    mean = design.regressors(rows) @ (design.least_squares + posterior.beta)
+    exposure, readings = (
+        design.columns.exposures(rows)[:, None],
+        readings[drawn].reshape(mean.shape),
     )
-    absorbed = design.regressors(rows) @ posterior.beta_root
-    covariance -= absorbed @ absorbed.T  # what the estimate of β takes out of the residuals
-    geometry = design.columns.geometry
+    _require_possible(observation, readings, exposure)
+
+    geometry, points = design.columns.geometry, design.columns.points(rows)
     places = geometry.places(points)
     distance = geometry.distance(pdist(places))
     if geometry.further:
         distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
     longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
-    near = distance < longest
-    if not near.any():
+    if not (near := distance < longest).any():
         raise ValueError(
             f"No two rows are within max_distance={longest:g} of each other. Raise it."
         )
     first, second = (index[near] for index in np.triu_indices(len(drawn), 1))
-    distance = distance[near]
-    fitted = (covariance[first, first] + covariance[second, second]) / 2 - covariance[first, second]
-    shared = distance == 0
-    if (field := posterior.fine_field) is not None:
-        of_delta = field.correlation.points(design, points, design.regressors(rows))
-        places = field.correlation.pack(of_delta, 1.0)
-        shared = field.correlation.covariances(places, places)[first, second]
-    local = posterior.local_variance(points)
-    nugget = posterior.local_noise(local) + posterior.model.errors.fine * local
-    fitted += (nugget[first] + nugget[second]) / 2
-    fitted -= posterior.model.errors.fine * np.sqrt(local[first] * local[second]) * shared
-    empirical = np.mean((residuals[first] - residuals[second]) ** 2, axis=1) / 2
 
-    bins = (distance / longest * check_count("n_bins", n_bins)).astype(int)
+    def semivariances(products: Array) -> Array:
+        return np.asarray(
+            (products[first, first] + products[second, second]) / 2 - products[first, second]
+        )
+
+    def mean_products(y: Array) -> Array:
+        residuals = observation.linearised(y, exposure) - mean
+        return np.asarray(residuals @ residuals.T / residuals.shape[1])
+
+    products = _residual_covariance(posterior, rows)
+    if isinstance(observation, Generalized):
+        f = (
+            mean
+            + random.multivariate_normal(
+                0 * mean[:, 0], products, _N_SIMULATIONS, "ignore", method="eigh"
+            ).T
+        )
+        family = observation.family(posterior.model.values("family.*"))
+        y_simulated = family.draw(family.link.inverse(f), exposure, np.random.RandomState(0))
+        products = mean_products(np.maximum(y_simulated, 1e-300))
+    else:
+        products += np.diag(posterior.noise_at(rows))
+
+    bins = (distance[near] / longest * check_count("n_bins", n_bins)).astype(int)
     _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)
-    distance, empirical, fitted = (
-        np.bincount(bins, part) / counts for part in (distance, empirical, fitted)
-    )
+    by_pair = distance[near], semivariances(mean_products(readings)), semivariances(products)
+    distance, empirical, fitted = (np.bincount(bins, part) / counts for part in by_pair)
     return Semivariogram(distance, empirical, fitted, counts)
+
+
+def _residual_covariance(posterior: Posterior, rows: Rows) -> Array:
+    """The prior covariance of Sη + δ at some rows, less what the estimate of β absorbs."""
+    design, errors = posterior.design, posterior.model.errors
+    points, regressors = design.columns.points(rows), design.regressors(rows)
+    (S,), K = design.columns.nodes(rows).matrices(posterior.basis), posterior.prior_factor()
+    covariance = np.hstack([S @ K.solve(S[run].T.toarray()) for run in slices(len(rows), 100)])
+    absorbed, variance = (
+        regressors @ posterior.beta_root,
+        errors.fine * posterior.local_variance(points),
+    )
+    if errors.correlation is None:
+        keys = design.columns.keys(rows)
+        of_delta = variance * (keys[:, None] == keys)
+    else:
+        packed = errors.correlation.pack(
+            errors.correlation.points(design, points, regressors), variance
+        )
+        of_delta = errors.correlation.covariances(packed, packed)
+    return np.asarray(covariance + of_delta - absorbed @ absorbed.T)
+
+
+def _require_possible(observation: ObservationModel, y: Array, exposure: Array) -> None:
+    """Refuse readings that have no value on the scale of the link or the transform."""
+    with np.errstate(all="ignore"):
+        is_possible = np.isfinite(observation.linearised(y, exposure))
+    refuse(np.count_nonzero(~is_possible), "y", "outside the range of the model's family")
 
 
 def bandwidth_profile(

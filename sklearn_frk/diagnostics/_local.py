@@ -9,14 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import CHUNK_ROWS, read
 from .._estimators.regressor import FRKRegressor
-from .._input.arguments import check_count
+from .._input.arguments import check_count, check_level
 from .._input.arrays import finite_numbers
 from .._input.features import features
 from .._input.geometries import locate
-from .._input.response import require_gaussian
 from .._utils.typing import Array
-from .._utils.workers import slices
-from ..metrics import coverage
+from .._utils.workers import single_blas_thread, slices
+from ._residuals import predicted_readings
 
 _SITES, _PARTNERS = 40, 4
 
@@ -59,8 +58,9 @@ def local_scale(model: FRKRegressor, X: Any) -> Array:
     return np.sqrt(variance)
 
 
+@single_blas_thread()
 def coverage_by_roughness(
-    model: FRKRegressor,
+    model: Any,
     X: Any = None,
     y: ArrayLike | None = None,
     *,
@@ -71,14 +71,16 @@ def coverage_by_roughness(
 
     Roughness owes nothing to the fitted covariance. It is the mean absolute difference between a
     training site and its four nearest, after covariates, over the 40 sites nearest to the row.
+    It is on the scale of any link or transform.
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
         A model fitted in memory.
     X, y : array-like, default=None
         Held-out data, whose rows count as having weight 1. By default the training rows are
-        predicted by ``loo_predict``, and a row's own value has no part in its roughness.
+        predicted by ``loo_predict``, and a row's own value has no part in its roughness. A family
+        other than "box_cox" then needs the training y.
     level : float, default=0.95
         The nominal coverage of the intervals, which include the measurement error.
     n_groups : int, default=5
@@ -90,31 +92,28 @@ def coverage_by_roughness(
         From the smoothest group to the roughest: the mean ``roughness``, the ``coverage``, and
         ``n_rows``.
     """
-    require_gaussian(model, "Coverage by roughness")
     check_is_fitted(model)
-    if (X is None) != (y is None):
-        raise ValueError("Give both X and y of held-out data, or neither for leave-one-out.")
     posterior = model._posterior
     index, design = posterior.training_rows("coverage_by_roughness"), posterior.design
+    if y is None and X is None and posterior.model.observation.is_normal:
+        y = index.rows.y.reshape(-1, *model._field_shape)
     if y is None:
-        mean, std = model.loo_predict(return_std=True, include_noise=True)
-        rows = index.take(index.order)
-        X, values, mean, std = rows.X, rows.y, mean[index.order], std[index.order]
-        values = values.reshape(mean.shape)
-    else:
-        mean, std = map(np.asarray, model.predict(X, return_std=True, include_noise=True))
-        X, values = read(features(locate(X, model).X, model), slice(None)), finite_numbers("y", y)
-    if values.shape != mean.shape:
-        raise ValueError(f"y must have shape {mean.shape} for this X; got {values.shape}.")
-    if check_count("n_groups", n_groups) > len(X):
-        raise ValueError(f"n_groups={n_groups} is more than the {len(X)} rows. Use fewer.")
+        raise ValueError(
+            "Give both X and y of held-out data, or neither for leave-one-out. A model of counts, "
+            "classes or a family's amounts keeps no readings, and then needs the training y."
+        )
+    predictive, readings = predicted_readings(model, X, y)
+    kept = index.order if X is None else np.arange(len(readings))
+    if check_count("n_groups", n_groups) > len(kept):
+        raise ValueError(f"n_groups={n_groups} is more than the {len(kept)} rows. Use fewer.")
+    covered = predictive.readings().coverage(readings, check_level(level))[kept]
 
-    sites = index.gathered(design)
-    local = roughness(sites.points, sites.table, design.rank, design.columns.points(X))
+    sites, points = index.gathered(design), design.columns.points(predictive.wanted.rows.take(kept))
+    local = roughness(sites.points, sites.table, design.rank, points)
     groups = np.array_split(local.argsort(kind="stable"), n_groups)
     return CoverageByRoughness(
         np.array([local[group].mean() for group in groups]),
-        np.array([coverage(values[g], mean[g], std[g], level=level) for g in groups]),
+        np.array([covered[group].mean() for group in groups]),
         np.array([len(group) for group in groups]),
     )
 

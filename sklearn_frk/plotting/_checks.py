@@ -44,7 +44,7 @@ def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_semivariogram(
-    model: FRKRegressor,
+    model: Any,
     X: Any,
     y: ArrayLike,
     *,
@@ -56,7 +56,7 @@ def plot_semivariogram(
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
         A fitted model.
     X, y : array-like
         Data, usually the training data.
@@ -150,8 +150,8 @@ def plot_calibration(model: Any, y: ArrayLike, *, ax: Axes | None = None) -> Axe
     """Draw how often leave-one-out intervals hold the observations, against how often they should.
 
     A curve below the diagonal means that the intervals are too narrow. K stays as fitted to all
-    the rows, which flatters an unstructured K: check that on held-out data too. Counts, labels and
-    amounts are judged by `sklearn_frk.diagnostics.quantile_residuals`.
+    the rows, which flatters an unstructured K: check that on held-out data too. The intervals are
+    those of `sklearn_frk.diagnostics.quantile_residuals`.
 
     Parameters
     ----------
@@ -182,7 +182,7 @@ def plot_calibration(model: Any, y: ArrayLike, *, ax: Axes | None = None) -> Axe
 
 
 def plot_coverage_by_roughness(
-    model: FRKRegressor,
+    model: Any,
     X: Any = None,
     y: ArrayLike | None = None,
     *,
@@ -196,10 +196,11 @@ def plot_coverage_by_roughness(
 
     Parameters
     ----------
-    model : FRKRegressor
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
         A model fitted in memory.
     X, y : array-like, default=None
-        Held-out data; by default the training rows, each predicted from the others.
+        Held-out data; by default the training rows, each predicted from the others. A family
+        other than "box_cox" then needs the training y.
     level : float, default=0.95
         The nominal coverage.
     n_groups : int, default=5

@@ -1,1 +1,1 @@
-"""The rules by which a model is chosen. Every heuristic of a fit lives here."""
+"""The rules behind the automatic choices, which ``_fitting/fit.py`` calls in turn."""

@@ -7,15 +7,17 @@ from ..._model.model import ANISOTROPY, Model
 from ..._utils.typing import Array
 from ..estimate import estimate
 from ..objective import Objective, Point
+from ..settings import Settings
 
 _TEST_LEVEL = 0.01
 
 
-def isotropic_unless_rejected(model: Model, objective: Objective, n_steps: int) -> Model:
+def isotropic_unless_rejected(model: Model, objective: Objective, settings: Settings) -> Model:
     """Hold the anisotropies, unless the pilot has found one or a test after a few steps does."""
-    if not (untested := _untested(model)) or len(untested) < len(model.free(ANISOTROPY)):
+    untested = _untested(model) if settings.anisotropy is None else []
+    if not untested or len(untested) < len(model.free(ANISOTROPY)):
         return model
-    isotropic = estimate(model.holding(*untested), objective, n_steps)
+    isotropic = estimate(model.holding(*untested), objective, n_steps=2)
     wider = model.at(isotropic.values("*"))
     return wider if rejects_isotropy(objective(wider)) else isotropic
 

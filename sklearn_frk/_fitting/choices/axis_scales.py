@@ -3,15 +3,14 @@
 Learning starts from the extents of the data, so the units of the axes have no part in it.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 
 from ..._data.keys import site_hash
-from ..._data.observations import Observations
+from ..._data.observations import Observations, observe
 from ..._data.selection import union
+from ..._data.training import TrainingRows
 from ..._geometry import Extended, Geometry, Plane, Sphere
 from ..._geometry.plane import ALIKE
 from ..._model.fine_scale.search import NeighbourSearch
@@ -22,21 +21,18 @@ from ..settings import Settings
 from .pilot import Pilot
 from .semivariogram import ShortLags
 
-Observe: TypeAlias = Callable[[Geometry], Observations]
-
 _MOST_ROUNDS, _SETTLED = 6, 0.3
 _SCREENED_SITES, _SCREEN_SCORE = 600, 3.5
 
 
-def observe_in_learnt_scales(
-    observe: Observe, geometry: Geometry, settings: Settings
-) -> Observations:
-    """Observe the sites in a geometry like the one given, which has the user's units."""
-    space, given = geometry.space, settings.covariance
+def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Observations:
+    """Merge the rows into sites, in a geometry whose axes have their learnt scales."""
+    geometry, given = training.columns.geometry, settings.covariance
+    space = geometry.space
     if isinstance(given, Model):
-        return observe(given.domain.geometry.around(geometry))
+        return observe(training, given.domain.geometry.around(geometry))
     if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
-        return observe(_by_extents(geometry, within_space=False))
+        return observe(training, _by_extents(geometry, within_space=False))
     may_differ = (
         isinstance(space, Plane)
         and space.dimension > 1
@@ -51,19 +47,19 @@ def observe_in_learnt_scales(
     extent = space.upper - space.lower
     if may_differ and space.dimension == 2 and extent.max() < ALIKE * extent.min():
         # Nearly every plane that is about as wide as long has one unit, and a quick test says so.
-        observations = observe(geometry)
+        observations = observe(training, geometry)
         may_differ = _has_two_units(observations)
         if not (may_differ or geometry.further):
             return observations
     if not (may_differ or geometry.further):
-        return observe(geometry)
+        return observe(training, geometry)
 
     start = _by_extents(geometry, may_differ)
-    learnt = _learnt(observe(start), settings)
+    learnt = _learnt(observe(training, start), settings)
     # A volume's results must not depend on its units; but a white δ is the paper's, as released.
     if (space.dimension == 2 or settings.fine_scale == "white") and learnt.space.has_alike_axes:
         learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
-    return observe(learnt)
+    return observe(training, learnt)
 
 
 def _by_extents(geometry: Geometry, within_space: bool) -> Geometry:

@@ -17,7 +17,7 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
     """Take a few steps from each of several b, and a few more from the best two."""
     if not model.has_free_b or model.knots.normalised or len(model.knots) > _MOST_SEARCHED_KNOTS:
         return model
-    if not model.likelihood.is_normal:  # each step would cost a search for the mode
+    if not model.observation.is_normal:  # each step would cost a search for the mode
         return model
     given = model.values(BANDWIDTHS)
 

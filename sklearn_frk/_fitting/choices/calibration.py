@@ -5,48 +5,35 @@ from scipy.special import beta
 
 from ..._data.observations import Observations
 from ..._model.fine_scale.white import WhiteFineScale
-from ..._model.model import ANISOTROPY, TAILS, VARIANCES, Model
+from ..._model.model import ANISOTROPY, VARIANCES, Model
+from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
-from ..._model.variogram import Variogram
 from ..objective import Objective
 from ..settings import Settings
-from .given import with_enough_neighbours
-from .local_variance import ResidualMoments, residual_moments
+from .local_variance import ResidualMoments
 from .semivariogram import ShortLags
 
 _LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
 _DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 
-def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
-    """Make the estimated model ready for prediction."""
-    if isinstance(settings.covariance, Variogram):
-        return with_enough_neighbours(model, objective)
-    if isinstance(settings.covariance, Model) or not model.likelihood.is_normal:
+def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None) -> Model:
+    """The model with Student's t errors, if the mean absolute residual is small for a normal."""
+    if moments is None or settings.robust is False:
         return model
-    is_needed = model.local_variance is not None or settings.robust is not False
-    moments = residual_moments(model, objective) if is_needed else None
-    if model.fine_scale is None:
-        model = with_divided_nugget(model, objective)
-    if settings.local_variance is not False:
-        model = allowing_for_estimation(model, objective.observations, settings, moments)
-    return with_tails(model, moments) if moments and settings.robust is not False else model
-
-
-def with_tails(model: Model, moments: ResidualMoments) -> Model:
-    """Give errors Student's t, if the residuals' mean size is too small for their mean square."""
     count, ratio, _ = moments
     # For normal residuals the ratio is √(2/π), with a standard error of 0.21 / √n.
     if ratio > np.sqrt(2 / np.pi) - _TAIL_SCORE * 0.21 / np.sqrt(count):
         return model
     degrees = np.geomspace(*_DEGREES)
     ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
-    tails = Parameter(TAILS, float(np.interp(ratio, ratios, degrees)))
-    return model.replace(parameters=(*model.parameters, tails))
+    return model.replace(observation=Gaussian(float(np.interp(ratio, ratios, degrees))))
 
 
 def with_divided_nugget(model: Model, objective: Objective) -> Model:
     """Divide the fitted nugget between a white δ and ε, as the semivariogram's origin does."""
+    if model.fine_scale is not None:  # the likelihood has divided it
+        return model
     solution, total = objective(model).evaluation.solved.solution, model.errors.noise
     lags = ShortLags(objective.observations).scaled(model.local_variance)
     noise, (v_fine, v_noise) = (
@@ -65,6 +52,8 @@ def allowing_for_estimation(
 
     With k estimated parameters, new readings vary 1 + 2k / n times as much as the fitted ones.
     """
+    if settings.local_variance is False:
+        return model
     estimates = {
         name: value for name, value in model.values("*").items() if name not in settings.held
     }

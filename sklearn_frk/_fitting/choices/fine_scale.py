@@ -11,7 +11,6 @@ from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.families import FAMILIES
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.term import Term
 from ..._utils.memory import fits_in_memory, require_memory
@@ -51,7 +50,7 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     """Whether δ can be correlated. Refuse data that need it to be, where it cannot."""
     if settings.has_white_delta:
         return False
-    is_left_to_family = data.design.columns.response and settings.fine_scale is None
+    is_left_to_family = data.family and settings.fine_scale is None
     if is_left_to_family and not fits_in_memory(_n_floats(data)):
         if _is_needed(data, settings):
             warn(
@@ -75,7 +74,7 @@ def require_room_for_sites(data: Observations, request: str, remedy: str) -> Non
 def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     """Whether δ is to be a Matérn field, or a white δ on knots of this spacing is to serve."""
     data = pilot.observations
-    is_cheap = data.design.columns.response and data.totals.n_sites <= _AFFORDABLE_SITES
+    is_cheap = data.family and data.totals.n_sites <= _AFFORDABLE_SITES
     if is_cheap or _is_needed(data, pilot.settings):
         return True
     # Knots that follow survey lines may be close together, and still miss what lies between them.
@@ -106,7 +105,7 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
     """Start from a δ that agrees with the pilot's at short lags, and leave the rest to the mesh."""
     (fine, noise, correlation), geometry = guess.errors, data.geometry
     assert correlation is not None
-    radius = max(neighbour_radius(terms), _AREA_SPACINGS * data.area_spacing)
+    radius = max(neighbour_radius(terms, geometry), _AREA_SPACINGS * data.area_spacing)
     # A range far beyond the neighbours' radius could not be borne out. But along further axes no
     # mesh takes over from δ.
     longest = 2 * (max(radius, data.footprint.diameter) if geometry.further else radius)
@@ -139,7 +138,7 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
     noise = lags.noise_variance(lags.local_beta) * v_noise
     size, scales = max(noise, near / 4), _scales(data, near)
-    if data.design.columns.response is not None:
+    if data.family is not None:
         if not has_overdispersion(data):
             return Start(None, [], scales)
         n_rows = data.totals.n_rows
@@ -167,8 +166,7 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
 
 def has_overdispersion(data: Observations) -> bool:
     """Whether δ must take up a family's extra scatter, which single trials cannot show."""
-    response = data.design.columns.response
-    return bool(response and not (FAMILIES[response.family].n_parameters or response.is_binary))
+    return bool(data.family and not (data.family.parameter_names or data.family.is_binary))
 
 
 def _is_needed(data: Observations, settings: Settings) -> bool:
@@ -179,7 +177,7 @@ def _is_needed(data: Observations, settings: Settings) -> bool:
 
 def _n_floats(data: Observations) -> float:
     """Count what a correlated δ takes in this process. A family's working values are all here."""
-    is_elsewhere = data.is_tiled and data.design.columns.response is None
+    is_elsewhere = data.is_tiled and data.family is None
     n_sites = len(data.sample) if is_elsewhere else data.totals.n_sites
     for_derivatives = min(n_sites, 50_000) * 30 * data.n_fields
     return float(n_sites * (45 + 3 * data.sample.table.shape[1]) + for_derivatives)
@@ -187,7 +185,7 @@ def _n_floats(data: Observations) -> float:
 
 def _for_more_sites(data: Observations) -> str:
     columns = data.design.columns
-    if columns.response or columns.quadrature or columns.learner or data.is_tiled:
+    if data.family or columns.quadrature or columns.learner or data.is_tiled:
         return "fit regions separately"
     return "pass X and y as Dask arrays, with dask.array.from_array"
 

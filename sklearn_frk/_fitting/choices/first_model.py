@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
-from ..._likelihood.gaussian import Gaussian
 from ..._model.fine_scale.ordering import WIDER
 from ..._model.model import ANISOTROPY, Model
+from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
 from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.mesh_field import MeshField
@@ -17,12 +17,12 @@ from .fine_scale import correlated_delta, is_correlated, may_be_correlated, whit
 from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, require_basis_memory
 from .pilot import Pilot, possible_heights
 from .semivariogram import ShortLags
-from .starts import domain_of, latent_scales, with_family
+from .starts import domain_of, latent_scales, with_observation
 
 
 def first_model(data: Observations, settings: Settings) -> Model:
     """Decide on δ, lay the knots, and give every term its parameters."""
-    response, lags = data.design.columns.response, ShortLags(data)
+    lags = ShortLags(data)
     pilot = Pilot(data, settings, lags)
     if may_be := may_be_correlated(data, settings):
         pilot = pilot.with_best_height(possible_heights(data, settings))
@@ -31,19 +31,19 @@ def first_model(data: Observations, settings: Settings) -> Model:
         fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
         allows_anisotropy = pilot.allows_anisotropy()
     else:
-        kind = "white" if response is None else "none"  # noise hides the detail of counts
+        kind = "white" if data.family is None else "none"  # noise hides the detail of counts
         terms = _terms(data, lay_out(data, settings, lags, kind))
         fine_scale, own, scales = white_delta(data, settings, lags)
         allows_anisotropy = settings.anisotropy is not False
 
-    if response is not None:
+    if data.family is not None:
         scales = latent_scales(scales.variance, scales.diameter)
     knots, margin = knots_of(data.geometry, terms), WIDER * fine_scale.radius if fine_scale else 0
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
     model = Model(domain_of(data, settings), terms, fine_scale, Gaussian(), tuple(parameters))
-    model = with_family(model, data)
+    model = with_observation(model, data)
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 
 

@@ -14,6 +14,7 @@ from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale
 from ..._model.fine_scale.ordering import Neighbours
 from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
+from ..._model.observation.box_cox import BoxCox
 from ..._model.terms.stations import Stations
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn
@@ -23,7 +24,7 @@ from .fine_scale import require_room_for_sites
 from .mesh import require_basis_memory
 from .pilot import Pilot
 from .semivariogram import ShortLags
-from .starts import with_family
+from .starts import with_observation
 
 _MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
@@ -51,6 +52,9 @@ def transferred(model: Model, data: Observations) -> Model:
         terms[index] = term.for_data(data, n_columns)
         n_columns += len(found) if isinstance(found := terms[index], Stations) else 0
     model = model.replace(domain=replace(model.domain, geometry=data.geometry), terms=tuple(terms))
+    # The transform is made for the new readings. So is a plain y, if it has been transformed.
+    if BoxCox in (type(model.observation), type(data.training.observation)):
+        model = model.replace(observation=data.training.observation)
     require_basis_memory(data, model.basis)
     return model
 
@@ -80,7 +84,7 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
         model = pilot.best().model
     elif (model := pilot.start(variogram.smoothness)).free():
         model = pilot.fit(variogram.smoothness).model
-    model = with_family(model, data).given(settings.held)
+    model = with_observation(model, data).given(settings.held)
     return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
 
 

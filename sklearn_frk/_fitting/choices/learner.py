@@ -7,16 +7,35 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._data.design import Columns
+from ..._data.columns import Columns
 from ..._data.learner import Learner
 from ..._data.observations import Observations
 from ..._data.rows import row_identities
+from ..._data.sources import Found, LocalRows
 from ..._utils.typing import Array
+from ..settings import Settings
+from .axis_scales import observe_in_learnt_scales
 
 _N_FOLDS = 5
 
 
-def cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learner:
+def with_learner(data: Observations, settings: Settings) -> Observations:
+    """The data with the cross-fitted prediction of any regressor in ``mean`` as a covariate."""
+    if settings.learner is None:
+        return data
+    if data.n_fields > 1:
+        raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
+    training, index = data.training, data.source.site_index
+    assert index is not None
+    columns = replace(
+        training.columns, learner=_cross_fitted(settings.learner, data, settings.names)
+    )
+    source = LocalRows(columns.with_learnt(index.rows), data.workers)
+    source = source.without(Found(0, training.outliers))
+    return observe_in_learnt_scales(replace(training, source=source, columns=columns), settings)
+
+
+def _cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learner:
     """Fit it once for each fold of the places, on the scale at which the model is additive.
 
     A family's zeros have no link, so it predicts their rate instead.
@@ -25,9 +44,9 @@ def cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learne
     assert index is not None
     rows = index.take(index.order)
     rows = rows.take(np.lexsort([rows.weight, *rows.y.T, *rows.X.T]))  # so row order has no part
-    y, weight, response = columns.y(rows)[:, 0], rows.weight, columns.response
-    if response is not None:
-        y, weight = rows.y[:, 0] / response.exposures(rows.X), weight * response.exposures(rows.X)
+    y, weight, family = data.design.y(rows)[:, 0], rows.weight, data.family
+    if family is not None:
+        y, weight = rows.y[:, 0] / columns.exposures(rows), weight * columns.exposures(rows)
 
     places = np.unique(columns.in_space(rows.X), axis=0)
     count, order = min(_N_FOLDS, len(places)), row_identities(places).argsort()
@@ -37,9 +56,9 @@ def cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learne
     learner = Learner(
         [], inputs, labels, row_identities(places)[order], folds[order].astype(np.int8)
     )
-    if response is not None:
+    if family is not None:
         centre = np.clip(np.average(y, weights=weight), 1e-12, None)
-        learner = replace(learner, link=response.family, centre=float(centre))
+        learner = replace(learner, link=family.name, centre=float(centre))
 
     of_rows, seeded = learner.fold_of(columns.in_space(rows.X)), _seeded(regressor)
     is_weighted = np.ptp(weight) and has_fit_parameter(regressor, "sample_weight")

@@ -44,7 +44,8 @@ def with_local_variance(
     model: Model, sample: Objective, objective: Objective, settings: Settings
 ) -> Model:
     """Fit the stationary model, and give it a surface if one is asked for or borne out."""
-    if objective.observations.totals.n_sites < _FEWEST_SITES and not settings.local_variance:
+    is_small = objective.observations.totals.n_sites < _FEWEST_SITES
+    if settings.local_variance is False or (is_small and not settings.local_variance):
         return model
     model, scales_noise = estimate(model, sample), settings.noise_variance is None
     surface, is_supported = learn_surface(solved := _solved(model, sample), scales_noise)

@@ -8,6 +8,7 @@ from ..._basis.bisquare import COVERING_RADIUS, Basis, Knots
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
 from ..._data.rows import CHUNK_ROWS
+from ..._geometry import Geometry
 from ..._model.terms.term import Term
 from ..._utils.memory import require_memory
 from ..._utils.warning import warn
@@ -76,12 +77,12 @@ def _fewest(data: Observations, settings: Settings) -> int:
     return 20 * data.geometry.space.dimension * settings.n_resolutions
 
 
-def neighbour_radius(terms: Sequence[Term]) -> float:
+def neighbour_radius(terms: Sequence[Term], geometry: Geometry) -> float:
     """Say how far δ's neighbours may lie. They fill M in, which only a small mesh can afford."""
     levels = [level for term in terms for level in term.resolutions]
     root = np.sqrt(sum(len(level.points) for level in levels))
     # Along further axes no mesh takes over from δ, so it must look farther.
-    spacings = 160 / root if len(levels) < len(terms) else min(80 / root, 3)
+    spacings = 160 / root if geometry.further else min(80 / root, 3)
     return float(max(spacings, 1.25) * levels[-1].interior / COVERING_RADIUS)
 
 

@@ -15,12 +15,16 @@ from scipy.special import bdtrc, ndtri
 from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
-from ..._data.sources import SitesWithRows
+from ..._data.sources import Found, SitesWithRows
+from ..._model.observation.box_cox import BoxCox
 from ..._utils.typing import Array
+from ..._utils.warning import warn
+from ..settings import Settings
+from .axis_scales import observe_in_learnt_scales
 from .nearest import FEWEST_ROWS, NearestKriging, usual_size
 
 GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
-_MOST_ROUNDS, _MOST_SUSPECTS = 4, 0.3
+_MOST_SEARCHES, _MOST_ROUNDS, _MOST_SUSPECTS = 3, 4, 0.3
 _MANY_AT_THE_FLOOR = 0.1
 _MOST_ISOLATION_POWER = 1.5
 _N_AROUND, _N_WITNESSES = 24, 10
@@ -41,11 +45,44 @@ class Outlier(NamedTuple):
     expected: float
 
 
-def gross_errors(data: Observations, is_forced: bool) -> list[Outlier]:
-    """Find the gross errors. Unless forced, spare long tails and what does little harm."""
-    assert isinstance(data.source, SitesWithRows)
-    search = partial(_in_chunk, data.design, is_forced)
-    return list(data.source.reduce_rows(search, operator.add))
+def without_gross_errors(data: Observations, settings: Settings) -> Observations:
+    """The data without any gross errors, which had a say in the design and the scales."""
+    training = data.training
+    if settings.robust and training.columns.quadrature is not None:
+        raise ValueError(
+            "robust=True needs rows that are points. For polygons or lines, use robust='auto', and "
+            "compare y with loo_predict(return_std=True, include_noise=True)."
+        )
+    are_kept = isinstance(training.observation, BoxCox)  # its estimator has no argument `robust`
+    if training.columns.quadrature is not None or (settings.robust is False and not are_kept):
+        return data
+    outliers: list[Outlier] = []
+    for _ in range(1 if are_kept else _MOST_SEARCHES):
+        assert isinstance(data.source, SitesWithRows)
+        search = partial(_in_chunk, data.design, bool(settings.robust))
+        if not (more := data.source.reduce_rows(search, operator.add)):
+            break
+        outliers += more
+        found = training.source.find(np.array([row.fingerprint for row in outliers], np.uint64))
+        if not are_kept:
+            data = observe_in_learnt_scales(training.without(found), settings)
+    if outliers:
+        _warn_of_outliers(max(outliers), found, are_kept)
+    return data
+
+
+def _warn_of_outliers(worst: Outlier, found: Found, are_kept: bool) -> None:
+    position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
+    fate = (
+        f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
+        if are_kept
+        else "They are discounted, and outliers_ lists them. To keep them, fit with robust=False."
+    )
+    warn(
+        f"{len(found.positions):,} row(s) look like gross errors. The worst, at position "
+        f"{position}, reads {worst.value:.6g} where its neighbours suggest {worst.expected:.4g}. "
+        + fate
+    )
 
 
 def is_skewed(y: Array) -> bool:
@@ -55,22 +92,23 @@ def is_skewed(y: Array) -> bool:
 
 
 def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
+    """The gross errors among some rows. Unless forced, spare long tails and what does no harm."""
     # Identical rows are one row with their weights summed, and so cannot bear each other out.
     fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
     if len(first) < FEWEST_ROWS + design.rank:
         return []
-    order = design.columns.keys(rows.X[first]).argsort(kind="stable")
+    order = design.columns.keys(rows)[first].argsort(kind="stable")
     fingerprints, weight = fingerprints[order], np.bincount(which, rows.weight)[order]
     rows = rows.take(first[order])
-    everyone = NearestKriging.of(design.columns.points(rows.X), weight, rows.v_fine)
-    table, y, is_spared = design.table(rows), design.columns.y(rows), np.zeros(len(rows), bool)
+    everyone = NearestKriging.of(design.columns.points(rows), weight, rows.v_fine)
+    table, y, is_spared = design.table(rows), design.y(rows), np.zeros(len(rows), bool)
     if not is_forced and is_skewed(y):
         is_spared = _is_in_long_tail(everyone, table[:, : design.rank], y)
     gross, errors, sizes = _gross(everyone, table, y, is_spared, is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]
-    if (transform := design.columns.transform) is not None:
-        expected = transform.inverse(expected)
+    if isinstance(design.observation, BoxCox):
+        expected = design.observation.inverse(expected)
     columns = sizes[worst], fingerprints[gross], rows.y[gross][worst], expected
     return list(map(Outlier, *(column.tolist() for column in columns)))
 

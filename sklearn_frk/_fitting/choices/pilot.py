@@ -12,11 +12,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._data.observations import Observations
-from ..._likelihood.gaussian import Gaussian
 from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
+from ..._model.observation.base import Gaussian
 from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings
@@ -85,9 +85,7 @@ class Pilot:
 
         Counts seldom tell it, and so get the roughest, under which intervals are not too short.
         """
-        usual = (
-            min(SMOOTHNESSES) if self.observations.design.columns.response else _USUAL_SMOOTHNESS
-        )
+        usual = min(SMOOTHNESSES) if self.observations.family else _USUAL_SMOOTHNESS
         plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
         return self.fit(usual if usual in plausible else plausible[0])
 
@@ -175,7 +173,7 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     """List those that have one value at each place, scaled to the distances between neighbours."""
     design, columns = data.design, data.design.columns
     is_plain = settings.anisotropy is False or settings.knots is not None
-    if is_plain or columns.response or columns.quadrature or design.covariates is None:
+    if is_plain or data.family or columns.quadrature or design.covariates is None:
         return []
     sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
     # The likelihood would use an axis to set spikes apart, and not to predict.

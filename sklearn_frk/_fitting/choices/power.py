@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..._data.design import Columns
+from ..._data.columns import Columns
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sites import first_of_runs
 from ..._data.sources import SitesWithRows
 from ..._model.observation.box_cox import BoxCox
 from ..._utils.typing import Array
+from ..settings import Settings
+from .axis_scales import observe_in_learnt_scales
 from .nearest import FEWEST_ROWS, NearestKriging
 
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
@@ -30,17 +32,23 @@ class _Scores(NamedTuple):
     std: float
 
 
-def best_transform(data: Observations, power: float | None) -> BoxCox:
-    """Choose the gap below zero, and any power that is not given, by leave-one-out scores."""
-    start, columns = data.design.columns.transform, data.design.columns
-    assert start is not None
+def with_best_power(data: Observations, settings: Settings) -> Observations:
+    """The data under the Box–Cox transform with the best leave-one-out scores."""
+    if not isinstance(start := data.training.observation, BoxCox):
+        return data
+    training = replace(data.training, observation=_best_transform(start, data, settings.power))
+    return observe_in_learnt_scales(training, settings)
+
+
+def _best_transform(start: BoxCox, data: Observations, power: float | None) -> BoxCox:
+    """Choose the gap below zero, and the power unless it is given."""
     total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
     start = replace(start, v_noise=data.totals.n_rows / float(total_weight))
     rows = some_readings(data)
     if len(rows) < FEWEST_ROWS + data.design.rank:
         return start if power is None else replace(start, power=power)
-    y, regressors = rows.y, data.design.regressors(rows.X)
-    everyone = NearestKriging.of(columns.points(rows.X), np.ones(len(rows)))
+    y, regressors = rows.y, data.design.regressors(rows)
+    everyone = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
     def judged(transform: BoxCox) -> _Scores:
         z = transform(y)
@@ -71,6 +79,6 @@ def some_readings(data: Observations) -> Rows:
 
 
 def _at_sites(columns: Columns, keys: Array, stride: int, rows: Rows) -> list[Rows]:
-    own = columns.keys(rows.X)
+    own = columns.keys(rows)
     order = np.lexsort([rows.fingerprints(), own])
     return [rows.take(order[np.isin(own[order], keys)][::stride])]

@@ -1,9 +1,7 @@
 """What every first model takes from the data: its support, and the scales of its variances."""
 
 from ..._data.observations import Observations
-from ..._likelihood.variational import Variational
 from ..._model.model import VARIANCES, Domain, Model
-from ..._model.observation.families import FAMILIES
 from ..._model.observation.links import Log
 from ..._model.parameters import Parameter, Scales
 from ..settings import Settings
@@ -31,23 +29,24 @@ def latent_scales(variance: float, diameter: float) -> Scales:
     return Scales(max(variance, 1), max(variance, 1) / 4, LEAST_VARIANCE, diameter)
 
 
-def with_family(model: Model, data: Observations) -> Model:
-    """Put any family in the place of the normal errors that the empirical link was given."""
-    if (response := data.design.columns.response) is None:
+def with_observation(model: Model, data: Observations) -> Model:
+    """The model with the data's observation model. A family's parameters take the place of ε's."""
+    model = model.replace(observation=data.training.observation)
+    if (family := data.family) is None:
         return model
-    likelihood, scales = Variational(response), latent_scales(data.design.variance, 0.0)
+    scales = latent_scales(data.design.variance, 0.0)
 
     def started(parameter: Parameter) -> Parameter:
         if not (parameter.is_free and parameter.matches(VARIANCES)):
             return parameter
         if parameter.matches("delta.*"):
             parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
-        if not isinstance(FAMILIES[response.family].link, Log):
+        if not isinstance(family.link, Log):
             return parameter
         return parameter.of_log()
 
-    parameters = *map(started, model.without("noise.*").parameters), *likelihood.parameters(scales)
-    return model.replace(likelihood=likelihood, parameters=parameters)
+    parameters = *map(started, model.without("noise.*").parameters), *family.parameters(scales)
+    return model.replace(parameters=parameters)
 
 
 def error_variances(

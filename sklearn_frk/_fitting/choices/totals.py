@@ -7,49 +7,50 @@ from scipy.optimize import brentq
 
 from ..._data.observations import Observations
 from ..._data.rows import read
-from ..._kriging.amounts import MeanAmount
-from ..._kriging.leave_one_out import leave_one_out
-from ..._kriging.places import Places
 from ..._kriging.posterior import Posterior
-from ..._kriging.responses import LinkedResponse
-from ..._model.observation.families import FAMILIES
+from ..._kriging.prediction_rows import PredictionRows
+from ..._model.observation.box_cox import BoxCox
+from ..._model.observation.generalized import Generalized
 from ..._model.observation.links import Log
 from ..._utils.typing import Array
+from ..._utils.workers import Workers
 from .nearest import FEWEST_ROWS
 from .power import some_readings
 
 _LEAST_SCORE = 2.0  # standard errors, within which a bias is taken to be chance
 
 
-def with_areal_offsets(data: Observations, posterior: Posterior) -> Observations:
-    """Give each shape the offset under which its rate is the mean of this posterior's map."""
+def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
+    """For each training shape, the offset under which its rate is the mean of the fitted map's."""
     columns, index = posterior.design.columns, posterior.training_rows("A fit to areas")
-    assert columns.response is not None
+    rows, family = index.take(index.order), posterior.model.observation
+    assert isinstance(family, Generalized)
     assert columns.quadrature is not None
-    link, X = FAMILIES[columns.response.family].link, index.take(index.order).X
-    shapes, of_row = np.unique(X[:, -1].astype(np.int64), return_inverse=True)
-    if columns.exposure is not None:
-        X[:, columns.exposure] = 1
+    assert rows.shapes is not None
     whole, by_nodes = (
-        link(LinkedResponse(posterior, places, data.workers).moments(with_variance=False)[0])
-        for places in (Places(X), Places(X[:, :-1], columns.supports(X)))
+        family.link(posterior.at(wanted, workers).mean() / columns.exposures(rows))
+        for wanted in (
+            PredictionRows(rows),
+            PredictionRows(replace(rows, shapes=None), columns.supports(rows)),
+        )
     )
+    shapes, of_row = np.unique(rows.shapes, return_inverse=True)
     offsets = np.zeros(len(columns.quadrature.tags))
     offsets[shapes] = np.bincount(of_row, by_nodes - whole) / np.bincount(of_row)
     offsets[0] = 0  # of points
-    return replace(data, design=data.design.with_response(offsets=offsets))
+    return offsets
 
 
 def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
     """Scale the expected amounts to the readings' total, as far as the two clearly differ."""
-    design, columns = posterior.design, posterior.design.columns
-    if columns.transform is None or len(rows := some_readings(data)) < FEWEST_ROWS:
+    transform = posterior.model.observation
+    if not isinstance(transform, BoxCox) or len(rows := some_readings(data)) < FEWEST_ROWS:
         return posterior
-    expected, _ = MeanAmount(posterior, Places(rows.X), data.workers).moments(with_variance=False)
+    expected = posterior.at(PredictionRows(rows), data.workers).mean()
     if not (bias := _clear_bias(rows.weight * (rows.y[:, 0] - expected))) or not expected.any():
         return posterior
-    transform = replace(columns.transform, smearing=float(1 + bias / (rows.weight @ expected)))
-    return posterior.with_design(replace(design, columns=replace(columns, transform=transform)))
+    smearing = float(1 + bias / (rows.weight @ expected))
+    return posterior.with_observation(replace(transform, smearing=smearing))
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
@@ -58,12 +59,13 @@ def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
     Empty places give a field much of its variance, which a normal field also spends on peaks that
     do not occur. At most, the expected rate falls to the median.
     """
-    response, index = posterior.design.columns.response, data.source.site_index
-    if not (response and index and isinstance(FAMILIES[response.family].link, Log)):
+    family, index = posterior.model.observation, data.source.site_index
+    if not (isinstance(family, Generalized) and isinstance(family.link, Log) and index):
         return posterior
-    kriged, rows = leave_one_out(posterior, False, data.workers, by_site=True), index.rows
-    y, variance = read(rows.y, slice(None))[:, 0], np.clip(kriged[1], 0, Log.widest**2)
-    means, _ = LinkedResponse(posterior, Places(rows.X), data.workers, kriged).moments(False)
+    left_out, rows = posterior.left_out(data.workers, by_site=True), index.rows
+    assert left_out.kriged is not None
+    y, means = read(rows.y, slice(None))[:, 0], left_out.mean()
+    variance = np.clip(left_out.kriged.variance, 0, Log.max_std**2)
     sites = np.unique(index.keys, return_inverse=True)[1]
 
     def misses(deflation: float) -> Array:
@@ -76,7 +78,7 @@ def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
     goal, deflation = misses(0).sum() - bias, 0.5
     if misses(deflation).sum() > goal:
         deflation = brentq(lambda share: misses(share).sum() - goal, 0, deflation)
-    return posterior.with_design(posterior.design.with_response(deflation=deflation))
+    return posterior.with_observation(replace(family, deflation=deflation))
 
 
 def _clear_bias(misses: Array) -> float:

@@ -2,6 +2,6 @@
 
 from .fitting import DaskRows
 from .partitions import header, is_collection, is_frame
-from .prediction import Call, gathered, predict_lazily
+from .prediction import Query, gathered, predict_lazily
 
-__all__ = ["Call", "DaskRows", "gathered", "header", "is_collection", "is_frame", "predict_lazily"]
+__all__ = ["DaskRows", "Query", "gathered", "header", "is_collection", "is_frame", "predict_lazily"]

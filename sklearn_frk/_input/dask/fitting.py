@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.design import Columns, Design
+from ..._data.columns import Columns
+from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.site_index import SiteIndex
 from ..._data.sites import Contrasts, Sites
@@ -19,8 +20,8 @@ from ..._data.surface import VarianceSurface
 from ..._data.tiling import Census, Tiles, Tiling
 from ..._utils.typing import Array
 from ..._utils.workers import SERIAL
+from ..arrays import training_rows
 from ..features import TimeColumn, features
-from ..rows import training_rows
 from .partitions import partitions
 from .tiles import DaskTiles, combined, shuffled, task
 
@@ -137,7 +138,7 @@ def _reduce_rows(
 
 def _by_tile(columns: Columns, tiling: Tiling, rows: Rows) -> dict[int, Rows]:
     rows = rows.take(np.flatnonzero(rows.weight))
-    members = tiling.members(columns.points(rows.X))
+    members = tiling.members(columns.points(rows))
     return {tile: rows.take(index) for tile, index in members.items()}
 
 

@@ -1,14 +1,14 @@
 """Lazy prediction on a Dask collection."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from ..._data.design import Columns
-from ..._data.rows import read
+from ..._data.columns import Columns
+from ..._data.rows import Rows, read
 from ..._data.tiling import Tiling
 from ..._kriging.posterior import Posterior
 from ..._kriging.tiles import available_tiles
@@ -22,80 +22,69 @@ from .shipping import shipped
 from .tiles import DaskTiles, shuffled, task
 
 
-class Call(NamedTuple):
-    """A method of a model, and what it returns for each row."""
+class Query(NamedTuple):
+    """A function of a model and of rows in memory, which returns arrays with a row for each."""
 
-    method: str
-    options: dict[str, Any]
-    row_shape: tuple[int, ...] = ()
-    n_results: int = 1
-    dtype: Any = float
-
-    @property
-    def nothing(self) -> tuple[Array, ...]:
-        """Its results for no rows."""
-        return (np.empty((0, *self.row_shape), self.dtype),) * self.n_results
+    function: Callable[..., tuple[Array, ...]]
+    names: list[str]  # of its further arguments, which have a value for each row
+    nothing: tuple[Array, ...]  # its results for no rows, which show their shapes and types
 
 
-def predict_lazily(model: Any, call: Call, X: Any, **companions: Any) -> Any:
-    """Dask arrays of what the call gives for each partition, with its part of each companion."""
+def predict_lazily(model: Any, query: Query, X: Any, *companions: Any) -> tuple[Any, ...]:
+    """Dask arrays of the query's results, for each partition with its part of each companion."""
     from dask.array.core import concatenate, from_delayed
 
-    _check_columns(model, X)
-    results = _results(model, call, list(companions), partitions(X, **companions))
-    shapes = [(length, *call.row_shape) for length in known_lengths(X) or [np.nan] * len(results)]
+    features(header(X), model)  # refuses other columns at once
+    parts = partitions(X, **dict(zip(query.names, companions, strict=True)))
+    results = _results(model, query, parts)
+    lengths = known_lengths(X) or [np.nan] * len(results)
+    return tuple(
+        concatenate(
+            [
+                from_delayed(part[index], (length, *empty.shape[1:]), empty.dtype)
+                for part, length in zip(results, lengths, strict=True)
+            ]
+        )
+        for index, empty in enumerate(query.nothing)
+    )
 
-    def output(index: int) -> Any:
-        parts = zip(results, shapes, strict=True)
-        return concatenate([from_delayed(part[index], shape, call.dtype) for part, shape in parts])
 
-    return tuple(map(output, range(call.n_results))) if call.n_results > 1 else output(0)
-
-
-def gathered(model: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
-    """y, the prediction and the weights in memory, from one pass that keeps their rows together."""
+def gathered(model: Any, query: Query, X: Any, **given: Any) -> tuple[Any, ...]:
+    """The query's one result and the other arguments in memory, from one pass that aligns them."""
     from dask.base import compute
 
-    _check_columns(model, X)
-    dtype = model.classes_.dtype if hasattr(model, "classes_") else float
-    call = Call("predict", {}, model._field_shape, dtype=dtype)
-    given = {"y": y, "sample_weight": sample_weight}
+    features(header(X), model)
     lazy = {name: values for name, values in given.items() if is_collection(values)}
     pieces = partitions(X, **lazy)
-    results = _results(model, call, [], [part[:1] for part in pieces])
+    results = _results(model, query, [part[:1] for part in pieces])
     parts = [(result[0], *part[1:]) for result, part in zip(results, pieces, strict=True)]
     predictions, *columns = zip(*compute(*parts), strict=True)
     for name, column in zip(lazy, columns, strict=True):
         is_masked = any(isinstance(piece, np.ma.MaskedArray) for piece in column)
         given[name] = (np.ma.concatenate if is_masked else np.concatenate)(column)
-    return given["y"], np.concatenate(predictions), given["sample_weight"]
+    return np.concatenate(predictions), *given.values()
 
 
-def _check_columns(model: Any, X: Any) -> None:
-    check_is_fitted(model)
-    features(header(X), model)
-
-
-def _results(model: Any, call: Call, names: list[str], parts: list[tuple[Any, ...]]) -> list[Any]:
-    """Give the lazy result of a call on each partition, from the tiles if the model has any."""
+def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any]:
+    """Give the lazy result of a query on each partition, from the tiles if the model has any."""
     from dask.delayed import delayed
 
     if (tiles := available_tiles(model._posterior)) is None:
         if model._posterior.n_unkept:  # that has been said once, and the tasks need not repeat it
             model = _with_posterior(model, replace(model._posterior, n_unkept=0))
         shared = shipped(model)
-        on_partition = task(partial(_on_partition, call, names))
+        on_partition = task(partial(_on_partition, query))
         return [on_partition(shared, *part) for part in parts]
     assert isinstance(tiles, DaskTiles)
     shared, n_tiles = shipped(model), tiles.tiling.n_tiles
     results: list[Any] = []
-    send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, names))
-    answer = tiles.lazily(partial(_on_tile, call, names))
+    send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, query.names))
+    answer = tiles.lazily(partial(_on_tile, query))
     # With as many partitions at a time as there are tiles, a tile gets about a partition's rows.
     for run in slices(len(parts), n_tiles):
         asked = [send(shared, origin, *part) for origin, part in enumerate(parts[run])]
         answers = [answer(tile, shared, own) for tile, own in enumerate(shuffled(asked, n_tiles))]
-        results += map(delayed(partial(_in_order, call)), shuffled(answers, len(asked)))
+        results += map(delayed(partial(_in_order, query)), shuffled(answers, len(asked)))
     return results
 
 
@@ -120,23 +109,28 @@ def _by_tile(
         return {}
     numbers = read(features(X, model), slice(None))
     arguments = [X if isinstance(X, np.ndarray) else getattr(X, "iloc", numbers)] + [
-        None if values is None else per_row(name, values, len(numbers))
+        None if values is None else _per_row(name, values, len(numbers))
         for name, values in zip(names, companions, strict=True)
     ]
     return {
         tile: _Request(origin, rows, [None if part is None else part[rows] for part in arguments])
-        for tile, rows in tiling.members(columns.points(numbers)).items()
+        for tile, rows in tiling.members(columns.points(Rows.to_predict(numbers))).items()
     }
 
 
+def _per_row(name: str, values: Any, count: int) -> Array:
+    """Readings and labels as they are, or a multiplier for each row."""
+    return np.asanyarray(values) if name == "y" else per_row(name, values, count)
+
+
 def _on_tile(
-    call: Call, names: list[str], tile: Tile, model: Any, requests: list[_Request]
+    query: Query, tile: Tile, model: Any, requests: list[_Request]
 ) -> dict[int, tuple[Array, ...]]:
     if not requests:
         return {}
     local = _with_posterior(model, model._posterior.among(tile.sites, tile.widths))
     origins, positions, arguments = zip(*requests, strict=True)
-    results = _on_partition(call, names, local, *map(_end_to_end, zip(*arguments, strict=True)))
+    results = _on_partition(query, local, *map(_end_to_end, zip(*arguments, strict=True)))
     ends = np.cumsum(list(map(len, positions)))[:-1]
     parts = zip(positions, *(np.split(result, ends) for result in results), strict=True)
     return dict(zip(origins, parts, strict=True))
@@ -156,18 +150,14 @@ def _end_to_end(parts: tuple[Any, ...]) -> Any:
     return pd.concat(parts)
 
 
-def _in_order(call: Call, answers: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+def _in_order(query: Query, answers: list[tuple[Array, ...]]) -> tuple[Array, ...]:
     if not answers:
-        return call.nothing
+        return query.nothing
     positions, *results = map(np.concatenate, zip(*answers, strict=True))
     return tuple(result[positions.argsort()] for result in results)
 
 
-def _on_partition(
-    call: Call, names: list[str], model: Any, X: Any, *companions: Any
-) -> tuple[Array, ...]:
+def _on_partition(query: Query, model: Any, X: Any, *companions: Any) -> tuple[Array, ...]:
     if not X.shape[0]:
-        return call.nothing
-    arguments = call.options | dict(zip(names, companions, strict=True))
-    result = getattr(model, call.method)(X, **arguments)
-    return tuple(result) if call.n_results > 1 else (result,)
+        return query.nothing
+    return query.function(model, X, **dict(zip(query.names, companions, strict=True)))

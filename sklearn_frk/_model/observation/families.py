@@ -41,7 +41,7 @@ class Family(ABC):
         """Which readings are impossible."""
         return y < 0
 
-    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+    def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         """A finite stand-in for the link of each reading, from which estimation starts."""
         return np.asarray(np.log((y + 0.5) / exposure))
 
@@ -56,7 +56,7 @@ class Family(ABC):
         """The rest of each log-density."""
 
     @abstractmethod
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """A reading at each value of the inverse link."""
 
 
@@ -74,7 +74,7 @@ class Poisson(Family):
         """Give −log y!."""
         return np.asarray(-gammaln(y + 1))
 
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """Draw counts."""
         return _poisson(exposure * rate, random)
 
@@ -94,7 +94,7 @@ class NegativeBinomial(Family):
         """The log of the number of orders that those trials can come in."""
         return np.asarray(-betaln(1 / self.dispersion, y + 1) - np.log(y + 1 / self.dispersion))
 
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """Counts with a gamma mean."""
         scale = exposure * rate * self.dispersion
         return _poisson(random.gamma(1 / self.dispersion, scale), random)
@@ -110,7 +110,7 @@ class Binomial(Family):
         """Which readings are impossible."""
         return np.asarray((y < 0) | (y > exposure))
 
-    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+    def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         """Give the empirical logit."""
         return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
 
@@ -124,9 +124,9 @@ class Binomial(Family):
         """The log of the binomial coefficient."""
         return np.asarray(-betaln(y + 1, exposure - y + 1) - np.log1p(exposure))
 
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """Successes in the nearest whole number of trials."""
-        return np.asarray(random.binomial(round(exposure), rate))
+        return np.asarray(random.binomial(np.rint(exposure).astype(np.int64), rate))
 
 
 class Gamma(Family):
@@ -140,7 +140,7 @@ class Gamma(Family):
         """Which readings are impossible."""
         return y <= 0
 
-    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+    def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         """Give the log of y over its exposure."""
         return np.asarray(np.log(y / exposure))
 
@@ -157,9 +157,9 @@ class Gamma(Family):
         shape = 1 / self.dispersion
         return np.asarray(shape * np.log(shape) - gammaln(shape) - np.log(y))
 
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """Draw positive amounts."""
-        return random.gamma(1 / self.dispersion, exposure * rate * self.dispersion)
+        return np.asarray(random.gamma(1 / self.dispersion, exposure * rate * self.dispersion))
 
 
 class Tweedie(Family):
@@ -168,7 +168,7 @@ class Tweedie(Family):
     n_parameters = 2
     is_discrete = False
 
-    def empirical(self, y: Array, exposure: Array, mean_y: float) -> Array:
+    def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         """Zeros are raised by a share of the mean, so that the unit of y has no part."""
         return np.asarray(np.log((y + mean_y / 10) / exposure))
 
@@ -197,11 +197,11 @@ class Tweedie(Family):
             values[y > 0] = logsumexp(series + np.log(stride / positive), axis=1)
         return values
 
-    def draw(self, rate: Array, exposure: float, random: np.random.RandomState) -> Array:
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """Zeros and positive amounts."""
         low, high, mean = self.power - 1, 2 - self.power, exposure * rate
         counts = _poisson(mean**high / (high * self.dispersion), random)
-        return random.gamma(counts * high / low, self.dispersion * low * mean**low)
+        return np.asarray(random.gamma(counts * high / low, self.dispersion * low * mean**low))
 
 
 FAMILIES: dict[str, type[Family]] = {

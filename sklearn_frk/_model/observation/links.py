@@ -10,15 +10,14 @@ from ..._utils.compiled import compiled
 from ..._utils.typing import Array
 
 _LARGEST_LOG = 300.0  # the square of its exponential is still finite
-# Nodes of the trapezoidal rule, which is exact to about 1e-10 for these smooth integrands.
-_NORMAL_NODES, _LOGISTIC_NODES = np.linspace(-8, 8, 33), np.linspace(-36, 36, 97)
 _WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrower of the two
 
 
 class Link(Protocol):
     """A link function, with its inverse."""
 
-    widest: float  # the largest latent standard deviation that counts on the scale of y
+    max_mean: float
+    max_std: float  # the largest standard deviation of f that counts on the scale of y
 
     def __call__(self, mean: Array) -> Array:
         """The latent value of each mean."""
@@ -35,7 +34,8 @@ class Log:
 
     # The mean of a lognormal comes from as many deviations above its centre as the deviation is
     # large. Beyond three, a normal approximation says nothing of that tail.
-    widest = 3.0
+    max_std = 3.0
+    max_mean = np.inf
 
     def __call__(self, mean: Array) -> Array:
         """Take logarithms."""
@@ -54,7 +54,7 @@ class Log:
 class Logit:
     """The mean is a probability."""
 
-    widest = np.inf
+    max_mean, max_std = 1.0, np.inf
 
     def __call__(self, mean: Array) -> Array:
         """Give the log odds."""
@@ -73,10 +73,17 @@ class Logit:
         return np.where(mean > 0, 1 - rarer, rarer), np.maximum(spread, 0)
 
 
+def normal_quadrature(limit: float, count: int) -> tuple[Array, Array]:
+    """Nodes and weights of the trapezoidal rule for a standard normal, which copes with kinks."""
+    nodes = np.linspace(-limit, limit, count)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
 def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
-    weights, centre = np.exp(-(_NORMAL_NODES**2) / 2), expit(mean)
-    first, second = np.zeros((2, len(mean)))
-    for node, weight in zip(_NORMAL_NODES, weights / weights.sum(), strict=True):
+    """The mean and the variance of expit(f), to about 1e-10, where f has a narrow normal law."""
+    centre, (first, second) = expit(mean), np.zeros((2, len(mean)))
+    for node, weight in zip(*normal_quadrature(8, 33), strict=True):
         change = expit(mean + std * node) - centre
         first, second = first + weight * change, second + weight * change**2
     return centre + first, second - first**2
@@ -84,9 +91,10 @@ def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
 
 def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
     """With L logistic, E expit(f) = P(L < f); and expit² is expit less the density of L."""
-    weights = expit(_LOGISTIC_NODES) * expit(-_LOGISTIC_NODES)
+    nodes = np.linspace(-36, 36, 97)
+    weights = expit(nodes) * expit(-nodes)
     chance, density = np.zeros((2, len(mean)))
-    for node, weight in zip(_LOGISTIC_NODES, weights / weights.sum(), strict=True):
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         z = (mean - node) / std
         chance, density = chance + weight * ndtr(z), density + weight * np.exp(-(z**2) / 2)
     return chance, chance * (1 - chance) - density / (std * np.sqrt(2 * np.pi))

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.stats import f, norm
 
-from .._fitting.choices.semivariogram import near_pairs
 from .._utils.typing import Array
+from .choices.semivariogram import near_pairs
 
 _LEVEL, _TAIL = 0.01, 0.05
 _NEIGHBOURHOODS = (2, 10)

@@ -1,0 +1,134 @@
+"""The part that each column of X plays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._geometry import Geometry
+from .._geometry.quadrature import Quadrature
+from .._utils.typing import Array
+from .keys import site_keys
+from .learner import Learner
+from .rows import Rows, chunks_of, read
+from .supports import Nodes, Supports
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns of X are coordinates, covariates and exposure, and how rows are read by them.
+
+    The methods take dense rows, unless they say otherwise.
+    """
+
+    geometry: Geometry
+    coordinates: Array  # column indices
+    covariates: Array
+    trend: str | None
+    time_kind: str | None = None  # what the last coordinate held, if it is the time
+    exposure: int | None = None
+    crs: str | None = None  # of the coordinates, as WKT
+    quadrature: Quadrature | None = None  # None if all training rows are points
+    learner: Learner | None = None  # whose prediction is one more covariate, after the others
+
+    def __len__(self) -> int:
+        return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
+
+    @property
+    def n_covariates(self) -> int:
+        """The number of covariates, with that of any learner."""
+        return len(self.covariates) + (self.learner is not None)
+
+    @property
+    def slopes(self) -> Array:
+        """The positions among the regressors of the trend's slopes along the coordinates."""
+        return 1 + np.arange(len(self.coordinates) if self.trend == "linear" else 0)
+
+    def as_arguments(self) -> dict[str, Any]:
+        """The values of ``coords`` and ``time`` under which rows without names are read alike."""
+        coords = self.coordinates.tolist()
+        return {"time": None if self.time_kind is None else coords.pop(), "coords": coords}
+
+    def with_learnt(self, rows: Rows) -> Rows:
+        """The rows, which need not be dense, with the prediction of any learner."""
+        if self.learner is None:
+            return rows
+        learnt = np.empty(len(rows))
+        for run in chunks_of(*rows.X.shape):
+            X = read(rows.X, run)
+            X = np.where(np.isfinite(X), X, 0)  # those are refused by name afterwards
+            learnt[run] = self.learner(X, self.in_space(X))
+        return replace(rows, learnt=learnt)
+
+    def in_space(self, X: Array) -> Array:
+        """The coordinates in rows of X, without any time, or height on the sphere."""
+        return X[:, self.coordinates[: self.geometry.space.dimension]]
+
+    def points(self, rows: Rows) -> Array:
+        """Where rows lie; for areas, their centres."""
+        return self.geometry.embed(rows.X[:, self.coordinates])
+
+    def supports(self, rows: Rows) -> Supports | None:
+        """What each row is a mean over, or None if the model knows only points."""
+        if self.quadrature is None:
+            return None
+        shapes = np.zeros(len(rows), np.int64) if rows.shapes is None else rows.shapes
+        return Supports(self.geometry, self.quadrature, shapes)
+
+    def nodes(self, rows: Rows) -> Nodes:
+        """The points at which the basis is evaluated for these rows."""
+        return Nodes.of(self.points(rows), self.supports(rows))
+
+    def keys(self, rows: Rows) -> Array:
+        """The key of each row's site. The last bits tell apart shapes that share a centre."""
+        keys = site_keys(self.geometry, rows.X[:, self.coordinates])
+        if (supports := self.supports(rows)) is not None:
+            keys ^= supports.quadrature.tags[supports.shapes] >> np.uint64(48)
+        return keys
+
+    def exposures(self, rows: Rows) -> Array:
+        """The exposure of each row, which need not be dense. It is 1 if no column holds it."""
+        if self.exposure is None:
+            return np.ones(len(rows))
+        return read(rows.X[:, [self.exposure]], slice(None))[:, 0]
+
+    def covariate_values(self, rows: Rows) -> Array:
+        """A column for each covariate, and then one for any learner."""
+        values = rows.X[:, self.covariates]
+        return values if rows.learnt is None else np.column_stack([values, rows.learnt])
+
+    def regressors(self, rows: Rows) -> Array:
+        """The intercept, the trend and the covariates, in the user's units."""
+        parts = [np.ones((len(rows), int(self.trend is not None)))]
+        if self.trend == "linear":
+            parts.append(self._mean_trend(rows))
+        return np.hstack([*parts, self.covariate_values(rows)])
+
+    def covariate_names(self, labels: Sequence[Any]) -> list[Any]:
+        """What each covariate is called, given the labels of the columns of X."""
+        return [labels[index] for index in self.covariates] + ["learner"] * (
+            self.learner is not None
+        )
+
+    def regressor_names(self, labels: Sequence[str]) -> list[str]:
+        """What each regressor is called, given the labels of the columns of X."""
+        names = [] if self.trend is None else ["intercept"]
+        if self.trend == "linear":
+            names += self.geometry.trend_names([labels[index] for index in self.coordinates])
+        return names + self.covariate_names(labels)
+
+    def by_column(self, values: Array) -> tuple[Array, Array]:
+        """From a row for each regressor: that of the intercept, and one for each column of X."""
+        columns = np.zeros((len(self), *values.shape[1:]))
+        columns[self.covariates] = values[len(values) - self.n_covariates :][: len(self.covariates)]
+        if self.trend == "linear":
+            columns[self.coordinates] = values[self.slopes]
+        return values[0] if self.trend else np.zeros(values.shape[1:]), columns
+
+    def _mean_trend(self, rows: Rows) -> Array:
+        coordinates = rows.X[:, self.coordinates]
+        if (supports := self.supports(rows)) is None:
+            return self.geometry.trend(coordinates)
+        nodes, averaging = supports.quadrature.spread(coordinates, supports.shapes)
+        return np.asarray(averaging @ self.geometry.trend(nodes))

@@ -1,0 +1,202 @@
+"""Warnings about data that the model will misread, and about fits that are doubtful."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.columns import Columns
+from .._data.observations import Observations
+from .._data.sites import Sites
+from .._input.times import as_text
+from .._kriging.posterior import Posterior
+from .._model.model import Model
+from .._model.terms.axis_effect import AxisEffect
+from .._utils.typing import Array
+from .._utils.warning import warn
+from .autocorrelation import is_autocorrelated
+from .choices.nearest import FEWEST_ROWS, NearestKriging
+from .choices.outliers import is_skewed
+from .choices.semivariogram import ShortLags
+from .objective import Objective
+from .settings import Settings
+
+_LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
+_LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
+_WIDE_DEGREES = 10
+_UNLIKE_SCALES = 5
+_STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
+_SKEW_SITES = 2000
+
+
+def warn_of_data(observations: Observations, settings: Settings) -> None:
+    """Warn, before the work of a fit, of data that the model will misread."""
+    _on_degrees(observations.design.columns, settings.names)
+    _on_field_scales(observations)
+    _on_stray_times(observations)
+    if n_copies := observations.n_copies:
+        warn(
+            f"{n_copies} rows repeat the value of a site right beside them, and are left out "
+            "as copies of one reading: they would pass as proof that there is no noise. If they "
+            "are separate readings, give them that site's coordinates."
+        )
+    contrasts = observations.totals.contrasts
+    if (
+        observations.family is None
+        and settings.noise_variance is None
+        and 0 < contrasts.count < 10 * contrasts.n_ties
+    ):
+        warn(
+            f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
+            "than as replicates. If they are separate readings that were rounded alike, σε² will "
+            "be too high: give noise_variance. If they are copies of one reading, drop them."
+        )
+
+
+def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
+    labels = [str(names[index]) for index in columns.coordinates]
+    found = [
+        index
+        for pattern in (_LONGITUDE, _LATITUDE)
+        for index, label in enumerate(labels)
+        if pattern.search(label)
+    ]
+    region = columns.geometry.region[found]
+    if columns.geometry.axis_names[:2] == ("lon", "lat"):
+        if found == [1, 0]:
+            warn(
+                f"metric='great_circle' reads the coordinates {labels} as (longitude, latitude), "
+                f"in that order. Use coords={labels[::-1]}."
+            )
+    elif (
+        len(set(found)) >= 2
+        and np.abs(region).max() <= 360
+        and np.ptp(region, axis=1).max() > _WIDE_DEGREES
+    ):
+        warn(
+            f"The coordinates {labels} look like longitude and latitude over a wide area, but "
+            "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
+        )
+
+
+def _on_field_scales(observations: Observations) -> None:
+    # Successive sites are mostly neighbours. Whole fields may well differ so much by chance.
+    spreads = np.diff(observations.sample.table[:, -observations.n_fields :], axis=0).std(axis=0)
+    if spreads.max() > _UNLIKE_SCALES * spreads.min():
+        warn(
+            "The columns of y share one covariance, but between neighbouring sites column "
+            f"{spreads.argmax()} varies by {spreads.max():.3g} and column {spreads.argmin()} by "
+            f"{spreads.min():.3g}, so their standard errors will be wrong. Scale the columns "
+            "alike, or fit each on its own."
+        )
+
+
+def _on_stray_times(observations: Observations) -> None:
+    geometry, kind = observations.geometry, observations.design.columns.time_kind
+    if kind is None:
+        return
+    times = geometry.coordinates(observations.sample.points)[:, -1]
+    first, last = np.quantile(times, [_STRAY_SHARE, 1 - _STRAY_SHARE], method="nearest")
+    excess = np.array([first - geometry.lower[-1], geometry.upper[-1] - last])
+    if 0 < _STRAY_WIDTHS * (last - first) < excess.max():
+        stray, first, last = as_text(geometry.region[-1, excess.argmax()], first, last, kind=kind)
+        warn(
+            f"A few times, such as {stray}, lie far from the rest, which run from about {first} to "
+            f"{last}. They are taken as given, and have a large say in the trend. If they are "
+            "mistakes or stand for missing times, drop those rows."
+        )
+
+
+def _on_merged_times(model: Model, observations: Observations) -> None:
+    points = observations.sample.points
+    for effect in model.terms:
+        if isinstance(effect, AxisEffect) and effect.axis == -1:
+            distinct = np.unique(points[:, -1])
+            if len(effect) < len(distinct) < len(points) / 2:
+                warn(
+                    f"The rows share {len(distinct):,} times or heights, but the effect that all "
+                    f"places have in common can afford only {len(effect):,} knots, and misses "
+                    "faster changes. Fit shorter periods separately, or use a smaller n_knots."
+                )
+
+
+def _on_signal(observations: Observations) -> None:
+    """Values that are alike nearby have a signal, even if the mean then explains all of it."""
+    design = observations.design
+    patches, sample = observations.patches, observations.sample
+
+    def residuals(sites: Sites) -> Array:
+        return sites.table[:, design.rank :]
+
+    def values(sites: Sites) -> Array:
+        return design.values(sites.table)
+
+    variance = values(sample).var(axis=0).mean()
+    if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
+        is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
+    ):
+        return
+    remedy = (
+        "The covariates explain most of y, and may be all that there is to find."
+        if design.variance < variance / 2
+        else "Check that coords names the coordinates, and that y is in the order of X."
+    )
+    warn(
+        "No spatial signal was found: neighbouring values are not significantly alike, so "
+        f"predictions add little to the trend and covariates. {remedy}"
+    )
+
+
+def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) -> None:
+    """Warn of whatever makes the fitted model doubtful."""
+    observations = objective.observations
+    _on_merged_times(posterior.model, observations)
+    if not objective.converged:
+        warn(
+            f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
+            ConvergenceWarning,
+        )
+    if posterior.model.observation.is_normal:
+        _on_residuals(posterior, observations, settings)
+
+
+def _on_residuals(posterior: Posterior, observations: Observations, settings: Settings) -> None:
+    design, totals = observations.design, observations.totals
+    if totals.n_rows <= design.rank:
+        warn(
+            f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
+            "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
+        )
+        return
+    _on_signal(observations)
+    if settings.family is None:
+        _on_skew(posterior, observations)
+    if settings.noise_variance:
+        allowed = ShortLags(observations).semivariance(posterior.beta)
+        if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
+            warn(
+                f"noise_variance={settings.noise_variance:g} is far above the {allowed:.3g} that "
+                "differences between neighbouring sites allow, so the map will be too smooth. It, "
+                "or a nugget, is a variance in the squared units of y. Lower it, or leave it out."
+            )
+
+
+def _on_skew(posterior: Posterior, observations: Observations) -> None:
+    """Warn if most intervals for amounts that cannot be negative would reach below zero."""
+    design, sites = observations.design, observations.runs(_SKEW_SITES)
+    regressors, y = sites.table[:, : design.rank], design.values(sites.table)
+    y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
+    if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or not is_skewed(y):
+        return
+    if len(np.unique((y / (y.max() or 1)).round(9))) < 3:  # presence and absence
+        return
+    errors, _ = NearestKriging.of(sites.points, sites.weight).left_out(regressors, y)
+    local = posterior.local_variance(sites.points)[:, None]
+    share = np.mean(y - errors < 1.96 * np.sqrt(local * np.mean(errors**2 / local)))
+    if share > 0.5:
+        warn(
+            f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
+            "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
+        )

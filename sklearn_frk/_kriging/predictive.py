@@ -1,0 +1,321 @@
+"""The predictive distribution at some rows, from which every public prediction is read.
+
+It describes the *mean response* E[y | f], where f = x'β + S'η + δ. For a Gaussian y that is f
+itself, and all is exact. Otherwise points are exact, and areas and blocks are simulated.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._data.rows import chunks_of
+from .._model.observation.base import Gaussian, LinearPredictor, NonlinearObservation
+from .._model.observation.distributions import (
+    Distribution,
+    InParts,
+    Simulated,
+    StudentT,
+    TransformedNormal,
+    standardised,
+)
+from .._utils.memory import require_room_for_quantiles
+from .._utils.typing import Array, Sparse
+from .._utils.workers import Workers
+from . import joint
+from .pointwise import Components, components
+from .prediction_rows import NodeRows, PredictionRows
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+_N_FIELDS, _FIELDS_AT_ONCE = 1000, 50  # simulated for areas and blocks
+_NODES_AT_ONCE = 2**16
+
+
+class Predictive(Distribution):
+    """The distribution of the mean response at some rows. Nothing is kriged until it is needed."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        wanted: PredictionRows,
+        workers: Workers,
+        field_shape: tuple[int, ...] = (),
+    ) -> None:
+        self.posterior, self.wanted, self.workers = posterior, wanted, workers
+        self.field_shape = field_shape
+        self.kriged: LinearPredictor | None = None  # f at the rows, with a column for each field
+
+    def __len__(self) -> int:
+        return len(self.wanted)
+
+    @abstractmethod
+    def mean(self) -> Array:
+        """The mean at each row."""
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation at each row."""
+
+    @abstractmethod
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        """Joint draws at all the rows, along a last axis."""
+
+    @abstractmethod
+    def readings(self) -> Distribution:
+        """The distribution of a new reading at each row."""
+
+    @abstractmethod
+    def block_mean(self, weights: Sparse) -> Array:
+        """The mean of each weighted sum of the rows. ``weights`` has a row for each sum."""
+
+    @abstractmethod
+    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each weighted sum."""
+
+    @abstractmethod
+    def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
+        """The mean and the distribution of each weighted sum."""
+
+    def quantile(self, levels: Array) -> Array:
+        return self._marginals.quantile(levels)
+
+    def cdf(self, limits: Array) -> Array:
+        return self._marginals.cdf(limits)
+
+    def exceedance(self, limits: Array) -> Array:
+        return self._marginals.exceedance(limits)
+
+    @property
+    @abstractmethod
+    def _marginals(self) -> Distribution:
+        """The distribution at each row on its own."""
+
+    def _krige(self, with_variance: bool) -> LinearPredictor:
+        kriged = self.kriged or joint.marginals(
+            self.posterior, self.wanted, with_variance, self.workers
+        )
+        self.kriged = kriged if with_variance else self.kriged
+        return kriged
+
+    @cached_property
+    def _nodes(self) -> NodeRows:
+        return self.wanted.nodes(self.posterior.design.columns)
+
+
+class LinearPredictive(Predictive):
+    """A Gaussian y. With heavy tails the errors at all rows are jointly Student's t."""
+
+    def mean(self) -> Array:
+        return self._shaped(self._krige(with_variance=False).mean)
+
+    def moments(self) -> tuple[Array, Array]:
+        marginals = self._marginals
+        return marginals.mean, marginals.std
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        draws = joint.sample(self.posterior, self.wanted, n_samples, random, self.workers)
+        draws = self._nodes.mean(draws)
+        if (degrees := self._degrees(of_readings=False)) < np.inf:
+            mean = self._krige(with_variance=False).mean[:, :, None]
+            draws -= mean
+            draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
+            draws += mean
+        return draws.reshape(len(draws), *self.field_shape, n_samples)
+
+    def readings(self) -> StudentT:
+        mean, variance, noise = self._krige(with_variance=True)
+        return self._student(mean, variance + noise / self.wanted.rows.weight, of_readings=True)
+
+    def covariance(self, include_noise: bool) -> tuple[Array, Array]:
+        """The mean, and the covariance matrix of its errors for each field."""
+        mean, matrix = joint.covariance(self.posterior, self.wanted, include_noise)
+        return self._shaped(mean), self._for_each_field(matrix)
+
+    def components(self) -> Components:
+        """The mean in its three parts."""
+        parts = components(self.posterior, self._nodes.rows, self.workers)
+        return Components(*(self._shaped(self._nodes.mean(part)) for part in parts))
+
+    def block_mean(self, weights: Sparse) -> Array:
+        mean, _ = joint.block_means(self.posterior, self.wanted, weights, False, self.workers)
+        return self._shaped(mean)
+
+    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
+        mean, distribution = self.blocks(weights)
+        return mean, distribution.std
+
+    def blocks(self, weights: Sparse) -> tuple[Array, StudentT]:
+        mean, variance = joint.block_means(self.posterior, self.wanted, weights, True, self.workers)
+        return self._shaped(mean), self._student(mean, variance)
+
+    @property
+    def _marginals(self) -> StudentT:
+        return self._student(*self._krige(with_variance=True)[:2])
+
+    def _student(self, mean: Array, variance: Array, of_readings: bool = False) -> StudentT:
+        std = self._for_each_field(np.sqrt(variance))
+        return StudentT(self._shaped(mean), std, self._degrees(of_readings))
+
+    def _degrees(self, of_readings: bool) -> float:
+        """With a white δ, the residuals show the tails of the noise, and not those of the field."""
+        observation = self.posterior.model.observation
+        assert isinstance(observation, Gaussian)
+        return observation.degrees if of_readings or self.posterior.fine_field else np.inf
+
+    def _shaped(self, values: Array) -> Array:
+        return values.reshape(len(values), *self.field_shape)
+
+    def _for_each_field(self, values: Array) -> Array:
+        return values[..., None].repeat(self.field_shape[0], -1) if self.field_shape else values
+
+
+class NonlinearPredictive(Predictive):
+    """The mean response is the exposure times g(f), and over an area the mean of that."""
+
+    def linear_predictor(self, with_variance: bool) -> LinearPredictor:
+        """The posterior of f, or of its mean over an area, with any correction of totals."""
+        observation = self._observation
+        is_shifted = bool(np.any(observation.shift(np.ones(1))))
+        mean, variance, noise = self._krige(with_variance or is_shifted)
+        variance = np.maximum(variance, 0)  # enormous counts leave only its rounding
+        shift = self.posterior.design.offset(self.wanted.rows) + observation.shift(variance)
+        return LinearPredictor(mean[:, 0] + shift, variance, noise)
+
+    def mean(self) -> Array:
+        return self._exact_moments(with_variance=False)[0]
+
+    def moments(self) -> tuple[Array, Array]:
+        mean, variance = self._exact_moments(with_variance=True)
+        for index, draws in self._simulated_areas():
+            variance[index] = draws.var(axis=1, ddof=1)
+        return mean, np.sqrt(variance)
+
+    def log_odds(self) -> Array:
+        """The log odds of a mean that is a probability, from the rarer class for precision."""
+        f = self._at_nodes
+        rarer, _ = self._observation.moments(f._replace(mean=-np.abs(f.mean)), False)
+        rarer = np.maximum(rarer, 1e-300)
+        both = np.where(f.mean > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
+        return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        draws = joint.sample(self.posterior, self.wanted, n_samples, random, self.workers)[:, 0]
+        f, kriged = self._at_nodes, self._of_nodes._krige(with_variance=True)
+        share = np.maximum(kriged.variance / self._observation.max_std**2, 1)[:, None] ** -0.5
+        exposure = self._exposure[self._nodes.owners, None]
+        for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
+            values = f.mean[run, None] + share[run] * (draws[run] - kriged.mean[run])
+            draws[run] = exposure[run] * self._observation.response(values, f.noise[run])
+        return self._nodes.mean(draws)
+
+    def readings(self) -> Distribution:
+        observation, parameters = self._observation, self.posterior.model.values("family.*")
+        return self._by_rows(
+            partial(observation.readings, parameters=parameters),
+            partial(observation.areal_readings, parameters=parameters),
+        )
+
+    def block_mean(self, weights: Sparse) -> Array:
+        return np.asarray(weights @ self.mean())
+
+    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
+        # Sums about one of the fields lose no digits, and no field need be kept.
+        origin, total, squares = None, 0.0, 0.0
+        for draws in self._simulated_fields():
+            blocks = weights @ draws
+            origin = blocks[:, :1].copy() if origin is None else origin
+            blocks -= origin
+            total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
+        return self.block_mean(weights), np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
+
+    def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
+        require_room_for_quantiles(weights.shape[0], 3 * _N_FIELDS)
+        draws = np.hstack([weights @ draws for draws in self._simulated_fields()])
+        return self.block_mean(weights), Simulated(draws)
+
+    @property
+    def _observation(self) -> NonlinearObservation:
+        observation = self.posterior.model.observation
+        assert isinstance(observation, NonlinearObservation)
+        return observation
+
+    @cached_property
+    def _exposure(self) -> Array:
+        return self.posterior.design.columns.exposures(self.wanted.rows)
+
+    @property
+    def _of_nodes(self) -> NonlinearPredictive:
+        return self if self.wanted.supports is None else self._of_area_nodes
+
+    @cached_property
+    def _of_area_nodes(self) -> NonlinearPredictive:
+        return NonlinearPredictive(self.posterior, PredictionRows(self._nodes.rows), self.workers)
+
+    @cached_property
+    def _at_nodes(self) -> LinearPredictor:
+        """The linear predictor at every node, with the variance that counts on the scale of y."""
+        f = self._of_nodes.linear_predictor(with_variance=True)
+        return f._replace(variance=np.minimum(f.variance, self._observation.max_std**2))
+
+    def _exact_moments(self, with_variance: bool) -> tuple[Array, Array]:
+        """The mean at every row, and the variance at those that are points."""
+        f = self._at_nodes
+        mean, variance = np.empty((2, len(f.mean)))
+        for run in chunks_of(len(mean), 100):
+            mean[run], variance[run] = self._observation.moments(f.take(run), with_variance)
+        return self._exposure * self._nodes.mean(mean), self._exposure**2 * self._nodes.mean(
+            variance
+        )
+
+    @property
+    def _marginals(self) -> Distribution:
+        observation = self._observation
+
+        def at_points(f: LinearPredictor, exposure: Array) -> Distribution:
+            scale = exposure[:, None]
+            return TransformedNormal(
+                f.mean,
+                f.variance,
+                lambda values: scale * observation.response(values, f.noise),
+                lambda limits: observation.inverse_response(
+                    standardised(limits, 0 * scale, scale), f
+                ),
+            )
+
+        return self._by_rows(at_points, lambda draws, _: Simulated(draws))
+
+    def _by_rows(
+        self,
+        at_points: Callable[[LinearPredictor, Array], Distribution],
+        over_areas: Callable[[Array, Array], Distribution],
+    ) -> Distribution:
+        """Join distributions from f at the points, and from draws of the areas' mean responses."""
+
+        def parts() -> Iterator[tuple[Array, Distribution]]:
+            points, last_nodes = (
+                np.flatnonzero(self.wanted.is_whole),
+                np.cumsum(self.wanted.n_nodes),
+            )
+            for index in (points[run] for run in chunks_of(len(points), 100)):
+                f = self._at_nodes.take(last_nodes[index] - 1)
+                yield index, at_points(f, self._exposure[index])
+            for index, draws in self._simulated_areas():
+                yield index, over_areas(draws, self._exposure[index])
+
+        return InParts(len(self), parts)
+
+    def _simulated_fields(self) -> Iterator[Array]:
+        for seed in range(_N_FIELDS // _FIELDS_AT_ONCE):
+            yield self.sample(_FIELDS_AT_ONCE, np.random.RandomState(seed))
+
+    def _simulated_areas(self) -> Iterator[tuple[Array, Array]]:
+        """Batches of the rows that are areas, with their mean response in each simulated field."""
+        for index in self.wanted.area_batches(_NODES_AT_ONCE):
+            part = NonlinearPredictive(self.posterior, self.wanted[index], self.workers)
+            yield index, np.hstack(list(part._simulated_fields()))

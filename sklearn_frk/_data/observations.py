@@ -8,7 +8,7 @@ import numpy as np
 
 from .._basis.layout import Footprint
 from .._geometry import Extended, Geometry, Plane, Space
-from .._geometry.box import Reducer
+from .._geometry.plane import Reducer
 from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array
 from .._utils.workers import Workers

@@ -1,10 +1,10 @@
-"""Regular triangular lattices, enumerated only near a set of points."""
+"""Regular triangular lattices near a set of points, and Delaunay triangulation."""
 
 import itertools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from .._utils.typing import Array, Tree
 
@@ -15,6 +15,7 @@ GENERATORS = {
     3: np.array([[-1.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 1.0, -1.0]]) / np.sqrt(3),
 }
 _EDGE_ANGLE = np.arctan(2)  # of the icosahedron, seen from its centre
+_SHEAR = np.eye(3) + 1e-4 * np.triu(np.sqrt(np.arange(2, 11)).reshape(3, 3), 1)
 
 
 def flat_lattice(
@@ -112,3 +113,22 @@ def _indices_near(
             distance, _ = near.query(place(blocks + (size - 1) / 2), distance_upper_bound=bound)
             blocks = blocks[np.isfinite(distance)]
     return blocks
+
+
+def delaunay(points: Array) -> Array:
+    """Triangulate within the line, plane or volume that the points span."""
+    points = points - points.mean(axis=0)
+    _, spread, axes = np.linalg.svd(points, full_matrices=False)
+    rank = int(np.sum(spread > 1e-6 * spread[0]))
+    if rank == 1:
+        order = np.argsort(points @ axes[0])
+        return np.column_stack([order[:-1], order[1:]])
+    if rank < points.shape[1]:
+        points = points @ axes[:rank].T
+    return np.asarray(Delaunay(untied(points)).simplices)
+
+
+def untied(points: Array) -> Array:
+    """Shear slightly, so that rounding errors do not choose the diagonals of a square grid."""
+    dimension = points.shape[1]
+    return np.asarray(points @ _SHEAR[:dimension, :dimension] / np.abs(points).max())

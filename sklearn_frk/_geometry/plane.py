@@ -1,16 +1,38 @@
-"""Euclidean space: a line, a plane or a volume."""
+"""Euclidean space of one to three dimensions, and the bounding box of the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._utils.typing import Array, Tree
-from .box import Reducer, bounding_box
-from .delaunay import delaunay
-from .lattice import flat_lattice
+from .lattice import delaunay, flat_lattice
 
 ALIKE = 4.0  # axes whose scales differ by less are taken to share a unit, and be merely anisotropic
+
+
+class Reducer(Protocol):
+    """Applies a function to chunks of coordinates, weights and values, and combines the results."""
+
+    def __call__(
+        self,
+        function: Callable[[Array, Array, Array], Array],
+        combine: Callable[[Array, Array], Array],
+    ) -> Array: ...
+
+
+def bounding_box(reduce: Reducer, unwrap: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The least and the greatest value of each unwrapped coordinate."""
+
+    def extremes(coordinates: Array, *_: Array) -> Array:
+        axes = unwrap(coordinates).T
+        return np.array(
+            [[np.max(sign * axis, initial=-np.inf) for axis in axes] for sign in (-1, 1)]
+        )
+
+    negated_lower, upper = reduce(extremes, np.maximum)
+    return -negated_lower, upper
 
 
 @dataclass(frozen=True)

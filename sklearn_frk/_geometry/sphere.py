@@ -7,9 +7,8 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from .._utils.typing import Array, Tree
-from .box import Reducer, bounding_box
-from .delaunay import delaunay, untied
-from .lattice import flat_lattice, icosahedral_lattice
+from .lattice import delaunay, flat_lattice, icosahedral_lattice, untied
+from .plane import Reducer, bounding_box
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius
 _SEAM = 180.000_123  # degrees west of the meridian; no regular grid has a column there

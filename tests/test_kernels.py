@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sklearn_frk._linalg import products, rows_from
-from sklearn_frk._linalg.gram import crowded_products
+from sklearn_frk._linalg.products import crowded_products
 from sklearn_frk._model.fine_scale.correlation import SMOOTHNESSES, Correlation
 from sklearn_frk._model.fine_scale.ordering import Ordering
 from sklearn_frk._model.fine_scale.search import NeighbourSearch

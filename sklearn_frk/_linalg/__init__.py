@@ -7,10 +7,9 @@ import numpy as np
 
 from .._utils.typing import Matrix
 from .._utils.workers import SERIAL, Workers
-from .dense import DenseCholesky
+from .cholesky import DenseCholesky, SparseCholesky
 from .dissection import Dissection, PatternError, dissect
 from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
-from .sparse import SparseCholesky
 
 __all__ = [
     "Cholesky",

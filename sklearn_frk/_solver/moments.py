@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from .._basis.bisquare import Basis
 from .._data.sites import Sites
 from .._linalg import compact
-from .._linalg.gram import crowded_products
 from .._linalg.matrices import multiple
-from .._linalg.products import cross_products
+from .._linalg.products import cross_products, crowded_products
 from .._utils.typing import Array, Matrix, Sparse
 
 

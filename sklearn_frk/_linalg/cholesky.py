@@ -1,0 +1,282 @@
+"""Cholesky factors A = LL': a dense one, and a sparse multifrontal one with the same methods.
+
+The sparse factor works front by front (see ``Fronts``), and LAPACK does the dense blocks. A panel
+is stored by rows, and only lower triangles count. Fortran sees the transpose: an upper triangle,
+and beside it a column for each unknown of the boundary. A factor's panel holds the inverse of L's
+diagonal block above L's block below it, so that all later work is products.
+"""
+
+import threading
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._utils.compiled import compiled, inner
+from .._utils.typing import Array, Matrix, Sparse
+from .._utils.workers import SERIAL, Workers, slices
+from .dissection import Dissection, Fronts
+from .lapack import LEFT, PLAIN, RIGHT, TRANSPOSED, UPPER, call
+from .matrices import entries
+from .products import dense_quadratic_forms, quadratic_forms
+
+_SOLVE_FLOATS = 2**22
+_INVERTING = threading.Lock()  # threads that predict would each work out the same inverse
+
+
+def _lower_factor(matrix: Array) -> Array:
+    """L with LL' = matrix, of which only the lower triangle is read."""
+    factor: Array
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
+class DenseCholesky:
+    """A = LL' for a positive definite A, which may be empty."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._lower = _lower_factor(matrix) if matrix.size else matrix
+        self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
+
+    def solve(self, right: Array) -> Array:
+        """Give A⁻¹ right."""
+        return lapack.dpotrs(self._lower, right, lower=True)[0] if right.size else right
+
+    def colour(self, white: Array) -> Array:
+        """Turn columns of unit covariance into columns of covariance A⁻¹."""
+        return lapack.dtrtrs(self._lower, white, lower=True, trans=1)[0] if white.size else white
+
+    @cached_property
+    def inverse(self) -> Array:
+        """Give A⁻¹."""
+        if not self._lower.size:
+            return self._lower
+        triangle = lapack.dpotri(self._lower, lower=True)[0]
+        inverse: Array = np.add(triangle, triangle.T, order="C")
+        np.fill_diagonal(inverse, triangle.diagonal())
+        return inverse
+
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Give some entries of A⁻¹."""
+        return self.inverse[rows, columns]
+
+    def trace_terms(self, matrix: Matrix) -> Array:
+        """The diagonal of ``matrix`` A⁻¹."""
+        terms: Array = (matrix * self.inverse).sum(axis=1)
+        return terms
+
+    def forget_inverse(self) -> None:
+        """Free the memory that entries of the inverse took."""
+        vars(self).pop("inverse", None)
+
+    def quadratic_forms(self, rows: Sparse) -> Array:
+        """s'A⁻¹s for each row s."""
+        return dense_quadratic_forms(rows, self.inverse)
+
+
+class SparseCholesky:
+    """A = LL' in the order of a dissection. Vectors come and go in the original order."""
+
+    def __init__(self, matrix: Sparse, dissection: Dissection, workers: Workers = SERIAL) -> None:
+        self._dissection, self._workers = dissection, Workers(workers.count)
+        self._schedule = stages, offsets, size = dissection.schedule(workers.count)
+        self._inverse: Sparse | None = None
+        self._panels, squares = np.zeros(dissection.size), np.empty(size)
+        scatter = partial(dissection.scatter, matrix.tocsr(), self._panels)
+        list(self._workers.map(scatter, self._shares(matrix.shape[0]), "assembly"))
+
+        def eliminate(run: tuple[int, int]) -> bool:
+            return _eliminate(dissection.fronts, *run, self._panels, squares, offsets)
+
+        for stage in stages:
+            if not all(list(self._workers.map(eliminate, stage, "factor"))):
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
+
+    def solve(self, right: Array) -> Array:
+        """Give A⁻¹ right."""
+        return self._substituted(right, True, False)
+
+    def colour(self, white: Array) -> Array:
+        """Turn columns of unit covariance into columns of covariance A⁻¹."""
+        return self._substituted(white, False)
+
+    @property
+    def inverse(self) -> Sparse:
+        """A⁻¹ on the dissected pattern."""
+        if (inverse := self._inverse) is None:
+            with _INVERTING:
+                inverse = self._inverse = (
+                    self._inverted() if self._inverse is None else self._inverse
+                )
+        return inverse
+
+    def inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Entries of A⁻¹ that lie in the dissected pattern."""
+        return np.asarray(self.inverse.data.take(self._dissection.locate(rows, columns)))
+
+    def trace_terms(self, matrix: Sparse) -> Array:
+        """The diagonal of ``matrix`` A⁻¹, for a matrix within the dissected pattern."""
+        rows, columns, values = entries(matrix)
+        return np.bincount(rows, values * self.inverse_at(rows, columns), matrix.shape[0])
+
+    def forget_inverse(self) -> None:
+        """Free the memory that entries of the inverse took."""
+        self._inverse = None
+
+    def quadratic_forms(self, rows: Sparse) -> Array:
+        """s'A⁻¹s for each row s. One that the pattern does not link throughout needs a solve."""
+        forms = np.full(rows.shape[0], np.nan)
+        longest = np.diff(self._dissection.pattern.indptr).max()
+        is_short = np.diff(rows.indptr) <= longest
+        if is_short.any():
+            short = rows if is_short.all() else rows[np.flatnonzero(is_short)]
+            forms[is_short] = quadratic_forms(short, self.inverse, np.nan)
+        unlinked = np.flatnonzero(np.isnan(forms))
+        for run in slices(len(unlinked), 1 + _SOLVE_FLOATS // rows.shape[1]):
+            right = rows[unlinked[run]].T.toarray(order="C")
+            forms[unlinked[run]] = np.square(self._substituted(right, True)).sum(axis=0)
+        return forms
+
+    def _shares(self, length: int) -> list[slice]:
+        """A run for each thread, if the factor is large enough for threads."""
+        return slices(length, 1 + length // len(self._schedule.stages[0]))
+
+    def _substituted(self, right: Array, *directions: bool) -> Array:
+        dissection = self._dissection
+        values = np.ascontiguousarray(right[dissection.order], float).reshape(len(right), -1)
+        scratch = np.empty((dissection.longest_boundary, values.shape[1]))
+        for upwards in directions if values.size else ():
+            _substitute(dissection.fronts, self._panels, values, scratch, upwards)
+        return np.asarray(values.take(dissection.rank, axis=0).reshape(right.shape))
+
+    def _inverted(self) -> Sparse:
+        (stages, offsets, size), dissection = self._schedule, self._dissection
+        panels, squares, pattern = np.empty(dissection.size), np.empty(size), dissection.pattern
+        values = np.empty(pattern.nnz)
+
+        def invert(run: tuple[int, int]) -> None:
+            starts = dissection.fronts.panels[run[0] : run[1] + 1]
+            panels[starts[0] : starts[-1]] = self._panels[starts[0] : starts[-1]]
+            scratch = np.empty(np.diff(starts).max())
+            _invert(dissection.fronts, *run, panels, squares, offsets, scratch)
+
+        def gather(run: slice) -> None:
+            panels.take(pattern.data[run], out=values[run], mode="clip")  # this mode is unbuffered
+
+        for stage in reversed(stages):
+            list(self._workers.map(invert, stage, "inverse"))
+        list(self._workers.map(gather, self._shares(len(values)), "inverse"))
+        return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+@inner
+def _exchange(
+    fronts: Fronts, front: int, panel: Array, squares: Array, offsets: Array, upwards: bool
+) -> None:
+    """Add each child's square to the front, or fill it from the front.
+
+    A front's *square* is the block between the unknowns of its boundary.
+    """
+    width = fronts.starts[front + 1] - fronts.starts[front]
+    rest = fronts.pointers[front + 1] - fronts.pointers[front]
+    child = front - 1
+    while child >= fronts.first[front]:
+        slots = fronts.slots[fronts.pointers[child] : fronts.pointers[child + 1]]
+        in_panel = 0  # how many of the child's columns
+        for i in range(len(slots)):
+            row, source = slots[i], offsets[child] + i * len(slots)
+            in_panel += row < width
+            of_panel, of_square = row * width, offsets[front] + (row - width) * rest - width
+            if upwards:
+                for j in range(in_panel):
+                    panel[np.uint64(of_panel + slots[j])] += squares[np.uint64(source + j)]
+                for j in range(np.uint64(in_panel), np.uint64(i + 1)):
+                    squares[np.uint64(of_square + slots[j])] += squares[np.uint64(source) + j]
+            else:
+                for j in range(in_panel):
+                    squares[np.uint64(source + j)] = panel[np.uint64(of_panel + slots[j])]
+                for j in range(np.uint64(in_panel), np.uint64(i + 1)):
+                    squares[np.uint64(source) + j] = squares[np.uint64(of_square + slots[j])]
+        child = fronts.first[child] - 1
+
+
+@compiled
+def _eliminate(
+    fronts: Fronts, start: int, stop: int, panels: Array, squares: Array, offsets: Array
+) -> bool:
+    """Turn a run of the matrix's panels into the factor's. False unless it is positive definite."""
+    failed = np.zeros(1, np.int32)
+    for front in range(start, stop):
+        w = fronts.starts[front + 1] - fronts.starts[front]
+        b = fronts.pointers[front + 1] - fronts.pointers[front]
+        panel, square = panels[fronts.panels[front] :], squares[offsets[front] :]
+        for i in range(b):
+            for j in range(i + 1):
+                square[np.uint64(i * b + j)] = 0
+        _exchange(fronts, front, panel, squares, offsets, w > 0)
+        call("dpotrf", UPPER, w, panel, w, failed)
+        if failed[0]:
+            return False
+        call("dtrtri", UPPER, PLAIN, w, panel, w, failed)
+        if b:
+            below = panel[w * w :]
+            call("dtrmm", LEFT, UPPER, TRANSPOSED, PLAIN, w, b, 1.0, panel, w, below, w)
+            call("dsyrk", UPPER, TRANSPOSED, b, w, -1.0, below, w, 1.0, square, b)
+    return True
+
+
+@compiled
+def _invert(
+    fronts: Fronts,
+    start: int,
+    stop: int,
+    panels: Array,
+    squares: Array,
+    offsets: Array,
+    scratch: Array,
+) -> None:
+    """Turn a run of the factor's panels into the inverse's, by Takahashi's recursion."""
+    failed = np.zeros(1, np.int32)
+    for front in range(stop - 1, start - 1, -1):
+        w = fronts.starts[front + 1] - fronts.starts[front]
+        b = fronts.pointers[front + 1] - fronts.pointers[front]
+        panel, square = panels[fronts.panels[front] :], squares[offsets[front] :]
+        below = panel[w * w :]
+        for entry in range(w * b):
+            scratch[entry] = below[entry]
+        call("dtrmm", LEFT, UPPER, PLAIN, PLAIN, w, b, 1.0, panel, w, scratch, w)
+        call("dlauum", UPPER, w, panel, w, failed)
+        if b:
+            call("dsymm", RIGHT, UPPER, w, b, -1.0, square, b, scratch, w, 0.0, below, w)
+            call("dgemm", PLAIN, TRANSPOSED, w, w, b, -1.0, scratch, w, below, w, 1.0, panel, w)
+        _exchange(fronts, front, panel, squares, offsets, w < 0)
+
+
+@compiled
+def _substitute(
+    fronts: Fronts, panels: Array, values: Array, scratch: Array, upwards: bool
+) -> None:
+    """Multiply columns by L⁻¹ from the leaves upwards, or else by its transpose."""
+    count, k = len(fronts.first), values.shape[1]
+    for step in range(count):
+        front = step if upwards else count - 1 - step
+        w = fronts.starts[front + 1] - fronts.starts[front]
+        boundary = fronts.boundaries[fronts.pointers[front] : fronts.pointers[front + 1]]
+        panel, own, b = panels[fronts.panels[front] :], values[fronts.starts[front]], len(boundary)
+        below = panel[w * w :]
+        if upwards:
+            call("dtrmm", RIGHT, UPPER, PLAIN, PLAIN, k, w, 1.0, panel, w, own, k)
+            call("dgemm", PLAIN, PLAIN, k, b, w, 1.0, own, k, below, w, 0.0, scratch, k)
+            for i in range(b):
+                for column in range(k):
+                    values[boundary[i], column] -= scratch[i, column]
+        else:
+            for i in range(b):
+                for column in range(k):
+                    scratch[i, column] = values[boundary[i], column]
+            call("dgemm", PLAIN, TRANSPOSED, k, w, b, -1.0, scratch, k, below, w, 1.0, own, k)
+            call("dtrmm", RIGHT, UPPER, TRANSPOSED, PLAIN, k, w, 1.0, panel, w, own, k)

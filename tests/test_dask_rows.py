@@ -9,8 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_frk import FRKRegressor
-from sklearn_frk._input.dask.partitions import partitions
-from sklearn_frk._input.dask.shuffles import shuffled_apart, tasks_in_fixed_order
+from sklearn_frk._input.dask.partitions import partitions, shuffled_apart, tasks_in_fixed_order
 
 from cases import make_case
 

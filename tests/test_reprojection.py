@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from shapely import LineString, MultiPoint, MultiPolygon, Point, Polygon, box
 
 from sklearn_frk import FRKRegressor
-from sklearn_frk._input.reprojection import reprojected
-from sklearn_frk._input.shapes import checked_parts
+from sklearn_frk._input.shapes import checked_parts, reprojected
 
 pytestmark = pytest.mark.filterwarnings("error:.*of longitude", "ignore:No spatial signal")
 ALBERS, PACIFIC, ARCTIC, EQUAL_EARTH = 5070, 3832, 3413, 8857

@@ -11,8 +11,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .arguments import column_index
 from .features import column_names
-from .reprojection import reprojected
-from .shapes import centres_and_outlines, checked_parts, refuse_rows
+from .shapes import centres_and_outlines, checked_parts, refuse_rows, reprojected
 
 COORDINATE_NAMES = ["geometry.x", "geometry.y"]
 

@@ -18,8 +18,7 @@ from ..._utils.workers import slices
 from ..arrays import per_row
 from ..features import features
 from .partitions import header, is_collection, known_lengths, partitions
-from .shipping import shipped
-from .tiles import DaskTiles, shuffled, task
+from .tiles import DaskTiles, shipped, shuffled, task
 
 
 class Call(NamedTuple):

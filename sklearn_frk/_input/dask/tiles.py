@@ -1,20 +1,54 @@
-"""Values that are kept tile by tile, and their exchange by Dask's own shuffle."""
+"""Values on Dask's workers: sent there once, kept tile by tile, and exchanged by a shuffle."""
 
 import pickle
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from ..._data.sources import Combine, Result
 from ..._data.tiling import Tiles, Tiling
-from ..._utils.workers import fold, single_blas_thread
-from .shipping import active_cluster, shipped
+from ..._utils.workers import fold, single_blas_thread, slices
 
+_INLINE_BYTES = 2**20
+_MESSAGE_BYTES = 2**22  # one large message would stall the scheduler
 Content = TypeVar("Content")
+
+
+def shipped(value: Any) -> Any:
+    """Give a task's argument that stands for a value as it is now, whatever is fitted later."""
+    from dask.delayed import delayed
+
+    if (client := active_cluster()) is not None:
+        import cloudpickle
+
+        data = cloudpickle.dumps(value)
+        if len(data) > _INLINE_BYTES:
+            # Submitted, not scattered: scattered data die with their worker, as Dask drops spare
+            # replicas, but the scheduler can run these tasks again.
+            runs = slices(len(data), _MESSAGE_BYTES)
+            parts = [client.submit(bytes, data[run], pure=False) for run in runs]
+            return client.submit(_load, *parts, pure=False)
+    return delayed(copy(value), traverse=False)
+
+
+def active_cluster() -> Any:
+    """The client that ``compute`` would use, if any."""
+    from dask.base import get_scheduler
+
+    try:
+        client = getattr(get_scheduler(), "__self__", None)
+    except RuntimeError:  # an asynchronous client, which is never used unasked
+        return None
+    return client if hasattr(client, "submit") else None
+
+
+def _load(*parts: bytes) -> Any:
+    return pickle.loads(b"".join(parts))
 
 
 def task(function: Callable[..., Any]) -> Callable[..., Any]:

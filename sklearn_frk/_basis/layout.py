@@ -1,4 +1,4 @@
-"""Where the knots go: lattices that follow the data's footprint, or the user's own."""
+"""The placing of knots: on lattices that cover the data, or where the user gives them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,22 +11,22 @@ from .._geometry import Geometry, Space
 from .._utils.typing import Array, Tree
 from .bisquare import COVERING_RADIUS, Knots, Resolution
 
-# The number of knots over the number asked for: what is sought, and what is kept untrimmed.
-_CLOSE_ENOUGH = 0.0301
-_FEWEST, _MOST = 0.92, 1.09
+# For the number of knots over the number asked for: the tolerance about 1, and the accepted range.
+_COUNT_TOLERANCE = 0.0301
+_LEAST_RATIO, _GREATEST_RATIO = 0.92, 1.09
 
 
 @dataclass(frozen=True)
 class LayoutRule:
-    """What a form of K wants of its knots."""
+    """The spacing and the extent of the knots that one form of K needs."""
 
-    separation: float  # between the spacings of successive resolutions
+    separation: float  # the ratio of the spacings of successive resolutions
     widest_margin: float  # how far the knots reach beyond the data, in spacings
     is_mesh: bool  # a mesh spans the gaps in the data, and its basis is normalised
 
 
 class Footprint:
-    """Points that trace where the data are. No two sites count as closer than ``closest``."""
+    """A set of points that covers the data, with its k-d tree and its typical distances."""
 
     def __init__(
         self, geometry: Geometry, sample: Array, cell_sites: Array, closest: float = 0.0
@@ -35,13 +35,14 @@ class Footprint:
         self.points = points = np.concatenate([sample, cell_sites])
         self.tree = KDTree(points)
         self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
-        spread = KDTree(sample) if len(cell_sites) else self.tree  # those may repeat the sample
-        chords, _ = spread.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
-        self.nearest = max(float(np.median(chords[:, 0])), closest)  # a usual distance
-        self.gap = float(np.quantile(chords[:, 1], 0.75))  # the width of a usual hole among them
+        # Distances are measured within the sample, whose points ``cell_sites`` may repeat.
+        sample_tree = KDTree(sample) if len(cell_sites) else self.tree
+        chords, _ = sample_tree.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
+        self.nearest = max(float(np.median(chords[:, 0])), closest)  # to the nearest site
+        self.gap = float(np.quantile(chords[:, 1], 0.75))  # to the third nearest site
 
     def amid(self, count: int) -> Array:
-        """Draw points between pairs of sites; off their middle, where a grid has another site."""
+        """Draw points between random pairs of sites; not midway, where a grid has another site."""
         first, second = self.points[
             np.random.RandomState(0).randint(len(self.points), size=(2, count))
         ]
@@ -49,13 +50,13 @@ class Footprint:
 
     @cached_property
     def usual_distance(self) -> float:
-        """The distance from a place amid the data to the nearest site, without the widest gaps."""
+        """The median distance from a point amid the data to the nearest site, outside wide gaps."""
         chords, _ = self.tree.query(self.amid(2000))
         return float(np.median(chords[chords <= max(self.diameter / 16, chords.min())]))
 
 
 def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
-    """The user's knots, with the plain bisquare basis."""
+    """Return the user's knots, with the unnormalised bisquare basis."""
     geometry = footprint.geometry.space
     resolutions = []
     for index, level in enumerate(coordinates):
@@ -68,7 +69,7 @@ def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
                 f"knots[{index}] has {repeated} repeated knots, which would make the radius of "
                 "the basis functions zero. Keep each knot once."
             )
-        # Data, and the middle of a cubic cell of knots, are never beyond the knots.
+        # The interior includes all the data, and the middle of a cubic cell of knots.
         farthest = geometry.distance(KDTree(points).query(footprint.points)[0].max())
         interior = max(farthest, nearest.max() * np.sqrt(geometry.dimension) / 2)
         resolutions.append(Resolution(points, float(nearest.min()), float(interior)))
@@ -76,19 +77,19 @@ def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
 
 
 def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: LayoutRule) -> Knots:
-    """About ``count`` knots in all, on lattices from the coarsest to the finest."""
+    """Return about ``count`` knots in all, on lattices from the coarsest to the finest."""
     geometry = footprint.geometry.space
-    across = count ** (1 / geometry.dimension)
-    # The finest resolution holds most of the knots, so its margin is the one that costs.
-    margins = np.full(n_resolutions, min(max(across / 8, 1), rule.widest_margin))
+    knots_per_axis = count ** (1 / geometry.dimension)
+    # The finest resolution holds most of the knots, so its margin is kept narrow.
+    margins = np.full(n_resolutions, min(max(knots_per_axis / 8, 1), rule.widest_margin))
     if n_resolutions > 1:
         margins[-1] = min(margins[-1], 2)
     trees = [footprint.tree] * n_resolutions
 
     def spacings(finest: float) -> Array:
         coarsest = finest * rule.separation ** (n_resolutions - 1)
-        if rule.is_mesh:  # coarse enough to afford a bridge between distant clusters
-            coarsest = max(coarsest, 2 * footprint.diameter / across)
+        if rule.is_mesh:  # coarse enough that a few knots span the gaps between distant clusters
+            coarsest = max(coarsest, 2 * footprint.diameter / knots_per_axis)
         coarsest = min(coarsest, max(footprint.diameter / 3, finest * 1.5 ** (n_resolutions - 1)))
         return np.geomspace(finest, coarsest, n_resolutions)[::-1]
 
@@ -98,11 +99,11 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
             for tree, spacing, margin in zip(trees, spacings(finest), margins, strict=True)
         ]
 
-    finest = 0.7 * footprint.diameter / across
+    finest = 0.7 * footprint.diameter / knots_per_axis
     finest, levels = _match_count(lattices, count, finest, geometry.dimension)
     if rule.is_mesh:
         trees = [
-            _bridged(footprint, spacing, margin, count / 4)
+            _with_gaps_filled(footprint, spacing, margin, count / 4)
             for spacing, margin in zip(spacings(finest), margins, strict=True)
         ]
         finest, levels = _match_count(lattices, count, finest, geometry.dimension)
@@ -122,17 +123,17 @@ def _nearest_distances(geometry: Space, points: Array) -> Array:
 def _match_count(
     lattices: Callable[[float], list[Array]], count: int, spacing: float, dimension: int
 ) -> tuple[float, list[Array]]:
-    """Search for the finest spacing that gives ``count`` knots, or failing that a few more."""
+    """Return the finest lattice's spacing, and the lattices, for ``count`` knots or a few more."""
     too_fine, too_coarse = 0.0, np.inf
     best: tuple[float, float, list[Array]] = (np.inf, spacing, [])
     for _ in range(40):
         levels = lattices(spacing)
         ratio = max(sum(map(len, levels)), 1) / count
-        miss = abs(ratio - 1) + (10 if ratio < _FEWEST else 0)  # a surplus can still be trimmed
+        miss = abs(ratio - 1) + (10 if ratio < _LEAST_RATIO else 0)  # a surplus can be trimmed
         if miss < best[0]:
             best = (miss, spacing, levels)
         too_fine, too_coarse = (spacing, too_coarse) if ratio > 1 else (too_fine, spacing)
-        if miss < _CLOSE_ENOUGH or too_coarse < 1.003 * too_fine:
+        if miss < _COUNT_TOLERANCE or too_coarse < 1.003 * too_fine:
             break
         spacing *= ratio ** (1 / dimension)
         if too_fine > 0 and too_coarse < np.inf:  # the count jumps, so keep well inside the bracket
@@ -141,10 +142,10 @@ def _match_count(
     return best[1:]
 
 
-def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float) -> Tree:
-    """The footprint with added nodes across the widest gaps that ``budget`` knots can fill.
+def _with_gaps_filled(footprint: Footprint, spacing: float, margin: float, budget: float) -> Tree:
+    """Return the footprint's tree, with points added in the gaps that ``budget`` knots can fill.
 
-    This is a morphological closing: what a large ball rolling round the data cannot enter.
+    This is a morphological closing: it adds what a large ball rolling round the data cannot enter.
     """
     geometry, stride = footprint.geometry.space, 1.2 * margin * spacing
     # On a line, even the widest gap is cheap to look across.
@@ -152,11 +153,11 @@ def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float)
     nodes = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
     clearance, _ = footprint.tree.query(nodes)
     while ball > 2 * stride:
-        bare = (clearance > stride / 4) & (clearance <= ball)  # every hole has such a node near it
+        in_gap = (clearance > stride / 4) & (clearance <= ball)  # every hole is near such a node
         depth, _ = KDTree(nodes[clearance > ball]).query(
-            nodes[bare], distance_upper_bound=ball + stride
+            nodes[in_gap], distance_upper_bound=ball + stride
         )
-        enclosed = np.flatnonzero(bare)[np.isinf(depth)]
+        enclosed = np.flatnonzero(in_gap)[np.isinf(depth)]
         if not len(enclosed):
             break
         # This may be 0 where a small hole lies between the nodes, which they fill all the same.
@@ -169,13 +170,13 @@ def _bridged(footprint: Footprint, spacing: float, margin: float, budget: float)
 
 def _trimmed(levels: list[Array], trees: list[Tree], spacings: Array, count: int) -> list[Array]:
     """Where no spacing meets a small count, drop the knots that are farthest from the data."""
-    if sum(map(len, levels)) <= _MOST * count:
+    if sum(map(len, levels)) <= _GREATEST_RATIO * count:
         return levels
-    remoteness = []
+    distances = []
     for points, tree, spacing in zip(levels, trees, spacings, strict=True):
         distance = np.round(tree.query(points)[0] / spacing, 6)
         distance[distance.argsort(kind="stable")[:2]] = -1  # each resolution keeps two
-        remoteness.append(distance)
-    kept = np.concatenate(remoteness).argsort(kind="stable").argsort() < count
+        distances.append(distance)
+    kept = np.concatenate(distances).argsort(kind="stable").argsort() < count
     masks = np.split(kept, np.cumsum([len(points) for points in levels])[:-1])
     return [points[mask] for points, mask in zip(levels, masks, strict=True)]

@@ -13,28 +13,21 @@ from .bisquare import Resolution
 
 
 class Mesh:
-    """Mass and stiffness, the same way on a line, a plane, a volume and the sphere.
+    """The lumped mass and the stiffness of a mesh on a line, a plane, a volume or the sphere."""
 
-    Attributes
-    ----------
-    dimension : int
-        Of the simplices: less than the geometry's where the knots lie on a line or a plane.
-    mass : ndarray of shape (m,)
-        The volume that belongs to each knot.
-    cell : float
-        The usual one of those volumes.
-    rim : ndarray of shape (m,)
-        The part of the mesh's boundary that belongs to each knot.
-    rows, columns : ndarray of shape (n_links,)
-        The ordered pairs of knots that share a simplex, each knot with itself among them.
-    stiffness : ndarray of shape (n_links, d, d)
-        ∫ ∇φᵢ ∇φⱼ' for each pair, so that any constant anisotropy is a contraction.
-    """
+    dimension: int  # of the simplices: less than the space's if the knots lie on a line or a plane
+    mass: Array  # the diagonal of the lumped mass matrix: the volume that belongs to each knot
+    cell: float  # the median of ``mass``
+    rim: Array  # the length or area of the mesh's boundary that belongs to each knot
+    # The *links*: the ordered pairs of knots that share a simplex, and each knot with itself.
+    rows: Array
+    columns: Array
+    stiffness: Array  # ∫ ∇φᵢ ∇φⱼ' for each link, whose inner product with H is ∫ ∇φᵢ' H ∇φⱼ
 
     def __init__(self, geometry: Space, resolution: Resolution, is_lattice: bool) -> None:
         self.points, self.spacing = resolution.points, resolution.spacing
         count = len(self.points)
-        simplices = self._sound(geometry.triangulate(self.points), is_lattice)
+        simplices = self._well_shaped(geometry.triangulate(self.points), is_lattice)
         corners = simplices.shape[1]
         self.dimension = corners - 1
 
@@ -62,11 +55,11 @@ class Mesh:
             self.stiffness[:, a, b] = np.bincount(link_of[: len(pairs)], local.ravel(), len(links))
 
     def matrix(self, values: Array) -> Matrix:
-        """The matrix with these values on the links."""
+        """Return the m × m matrix with these values on the links."""
         return assemble(self.rows, self.columns, values, len(self.points))
 
     def on_links(self, diagonal: Array) -> Array:
-        """The values on the links of a diagonal matrix."""
+        """Return the entries of diag(diagonal) at the links."""
         return np.where(self.rows == self.columns, diagonal[self.rows], 0)
 
     @cached_property
@@ -78,21 +71,21 @@ class Mesh:
 
     @cached_property
     def dissection(self) -> Dissection:
-        """The ordering that the factors of matrices on the mesh's links share."""
+        """The symbolic factorisation of matrices with entries on the links."""
         once = self.rows < self.columns
         return dissect(self.points, self.rows[once], self.columns[once])
 
-    def _sound(self, simplices: Array, is_lattice: bool) -> Array:
+    def _well_shaped(self, simplices: Array, is_lattice: bool) -> Array:
         """Drop slivers, and the long simplices with which Delaunay spans bays and holes."""
         simplices = simplices.astype(np.int64)
         pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
         edges = self.points[simplices[:, pairs[:, 0]]] - self.points[simplices[:, pairs[:, 1]]]
         longest = np.linalg.norm(edges, axis=2).max(axis=1)
-        solid = _volumes(self.points, simplices) > 1e-5 * longest ** (simplices.shape[1] - 1)
-        if not solid.any():
+        has_volume = _volumes(self.points, simplices) > 1e-5 * longest ** (simplices.shape[1] - 1)
+        if not has_volume.any():
             return simplices[:0]
-        limit = 1.55 * self.spacing if is_lattice else 4.1 * np.median(longest[solid])
-        return np.asarray(simplices[solid & (longest < limit)])
+        limit = 1.55 * self.spacing if is_lattice else 4.1 * np.median(longest[has_volume])
+        return np.asarray(simplices[has_volume & (longest < limit)])
 
 
 def _volumes(points: Array, simplices: Array) -> Array:
@@ -102,7 +95,7 @@ def _volumes(points: Array, simplices: Array) -> Array:
 
 
 def _boundary_facets(simplices: Array, count: int) -> Array:
-    """The facets that belong to one simplex only."""
+    """Return the facets that belong to one simplex only."""
     ordered = np.sort(simplices, axis=1)
     facets = np.concatenate([np.delete(ordered, i, axis=1) for i in range(ordered.shape[1])])
     labels = facets @ count ** np.arange(facets.shape[1], dtype=np.int64)

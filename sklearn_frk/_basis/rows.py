@@ -11,30 +11,29 @@ from .._utils.compiled import compiled, inner
 from .._utils.typing import Array
 
 _LEAF_KNOTS = 8
-_SLACK = 0.25  # of a radius: points this close to the last search use its knots again
+_REUSE = 0.25  # in radii: a point this close to the last search reuses its knots
 
 
 class KnotTrees(NamedTuple):
-    """The box trees of all resolutions, end to end."""
+    """The k-d trees of the knots of all resolutions, as ``BoxTree`` arrays joined end to end."""
 
     points: Array
-    columns: Array  # of S
+    columns: Array  # each knot's column of S
     boxes: Array
-    edges: Array
-    starts: Array  # a row for each resolution, and one more: its first knot, box and edge
+    leaf_starts: Array
+    starts: Array  # a row for each resolution, and one more: its first knot, box and leaf
 
     @classmethod
     def of(cls, levels: Sequence[Array]) -> "KnotTrees":
-        """Gather the points of all the resolutions."""
         trees = [box_tree(in_three_dimensions(points), _LEAF_KNOTS) for points in levels]
-        sizes = [(len(tree.points), len(tree.boxes), len(tree.edges)) for tree in trees]
+        sizes = [(len(tree.points), len(tree.boxes), len(tree.leaf_starts)) for tree in trees]
         starts = np.cumsum([(0, 0, 0), *sizes], axis=0, dtype=np.int64)
         shifted = [
-            (tree.points, tree.names + np.int32(first), tree.boxes, tree.edges + first)
+            (tree.points, tree.indices + np.int32(first), tree.boxes, tree.leaf_starts + first)
             for tree, first in zip(trees, starts[:, 0], strict=False)
         ]
-        points, columns, boxes, edges = map(np.concatenate, zip(*shifted, strict=True))
-        return cls(points, columns, boxes, edges, starts)
+        points, columns, boxes, leaf_starts = map(np.concatenate, zip(*shifted, strict=True))
+        return cls(points, columns, boxes, leaf_starts, starts)
 
 
 def in_three_dimensions(points: Array) -> Array:
@@ -46,7 +45,10 @@ def in_three_dimensions(points: Array) -> Array:
 
 @inner
 def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Array) -> int:
-    """List the knots within a chord from the place of the resolution's first, and give the end."""
+    """List one resolution's knots within ``chord`` of a point, and return where the list ends.
+
+    The list is written to ``found``, from the index of the resolution's first knot onwards.
+    """
     end, root = trees.starts[level, 0], trees.starts[level, 1]
     first_leaf, box = (trees.starts[level + 1, 1] - root) // 2, 0
     while True:
@@ -60,7 +62,7 @@ def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Arr
                 box = 2 * box + 1
                 continue
             leaf = trees.starts[level, 2] + box - first_leaf
-            for knot in range(trees.edges[leaf], trees.edges[leaf + 1]):
+            for knot in range(trees.leaf_starts[leaf], trees.leaf_starts[leaf + 1]):
                 square = 0.0
                 for axis in range(3):
                     gap = trees.points[knot, axis] - point[axis]
@@ -89,10 +91,11 @@ def fill_rows(
     values: Array,
     slopes: Array,
 ) -> bool:
-    """The bisquares at each point, then its other entries. False if they need more room.
+    """Fill in S and ∂S/∂log b as CSR arrays. Return False if the arrays are too short.
 
+    A row holds the bisquares (1 − d²)², where d = distance / radius, and then its ``other_values``.
     ``diameter`` is that of the sphere, or 0. If ``interiors`` are given, each resolution's values
-    sum to one within that distance of a knot, and fade beyond it.
+    sum to one within that distance of a knot, and taper to zero beyond it.
     """
     found, ends = np.empty(len(trees.points), np.int32), np.empty(len(radii), np.int64)
     searched, used = np.zeros(len(radii), np.int64), 0  # the point of each resolution's last search
@@ -103,8 +106,8 @@ def fill_rows(
             for axis in range(3):
                 gap = points[row, axis] - points[searched[level], axis]
                 moved += gap * gap
-            if not row or moved > _SLACK * _SLACK * chord * chord:
-                ends[level] = _search(trees, level, points[row], (1 + _SLACK) * chord, found)
+            if not row or moved > _REUSE * _REUSE * chord * chord:
+                ends[level] = _search(trees, level, points[row], (1 + _REUSE) * chord, found)
                 searched[level] = row
             if used + ends[level] - trees.starts[level, 0] + len(other_values) > len(columns):
                 return False
@@ -117,28 +120,28 @@ def fill_rows(
                     square += gap * gap
                 columns[np.uint64(used)], values[np.uint64(used)] = trees.columns[knot], square
                 used += square < chord * chord
-            total, of_slopes, nearest = 1e-300, 0.0, np.inf
+            total, total_slope, nearest = 1e-300, 0.0, np.inf
             for entry in range(np.uint64(first), np.uint64(used)):
                 square = values[entry]
                 if diameter:
                     square = diameter * asin(min(sqrt(square) / diameter, 1.0))
                     square *= square
-                room = max(1 - square * (1 / (radius * radius)), 0.0)  # 1 − d²
-                values[entry], slopes[entry] = room * room, 4 * room * (1 - room)
-                total, of_slopes = total + values[entry], of_slopes + slopes[entry]
+                u = max(1 - square * (1 / (radius * radius)), 0.0)  # 1 − d²
+                values[entry], slopes[entry] = u * u, 4 * u * (1 - u)
+                total, total_slope = total + values[entry], total_slope + slopes[entry]
                 nearest = min(nearest, square)
             if len(interiors):
-                fade = radius - interiors[level]
-                beyond = max(sqrt(nearest) - interiors[level], 0.0) / fade
-                presence = max(1 - beyond * beyond, 0.0)
-                scale = presence * presence / total
+                width = radius - interiors[level]
+                beyond = max(sqrt(nearest) - interiors[level], 0.0) / width
+                taper = max(1 - beyond * beyond, 0.0)
+                scale = taper * taper / total
                 # The derivative of log scale in log b.
-                change = (
-                    4 * (1 - presence) * radius / fade / (presence + 1e-300) - of_slopes / total
+                log_slope = (
+                    4 * (1 - taper) * radius / width / (taper + 1e-300) - total_slope / total
                 )
                 for entry in range(np.uint64(first), np.uint64(used)):
                     values[entry] *= scale
-                    slopes[entry] = slopes[entry] * scale + values[entry] * change
+                    slopes[entry] = slopes[entry] * scale + values[entry] * log_slope
         for other in range(len(other_values)):
             columns[used], values[used] = other_columns[other, row], other_values[other, row]
             slopes[used] = 0

@@ -1,7 +1,7 @@
-"""The plane, the sphere, and either with further axes, behind one interface.
+"""The plane, the sphere, and either with further axes. ``Plane`` documents their shared methods.
 
-*Coordinates* are the user's. *Points* are their images in a Euclidean space, where k-d trees
-find neighbours, and a *chord* is the straight distance between two points.
+*Coordinates* are the user's. *Points* are their images in a Euclidean space, where k-d trees find
+neighbours, and a *chord* is the straight distance between two points.
 """
 
 from typing import TypeAlias

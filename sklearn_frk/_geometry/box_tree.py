@@ -9,24 +9,24 @@ from .._utils.typing import Array
 
 
 class BoxTree(NamedTuple):
-    """Box i holds the boxes 2i + 1 and 2i + 2, and the later half of the boxes are leaves."""
+    """A balanced k-d tree. Box i has children 2i + 1 and 2i + 2; the later half are leaves."""
 
-    points: Array  # each one's attributes, then its coordinates, in the order of the leaves
-    names: Array  # their original indices
-    boxes: Array  # the least value in each column, then the negated greatest of each coordinate
-    edges: Array  # where each leaf's points start
+    points: Array  # a row for each point, leaf by leaf: its attributes, then its coordinates
+    indices: Array  # the original index of each point
+    boxes: Array  # a row for each box: the minimum of each column, then −maximum of each coordinate
+    leaf_starts: Array  # where each leaf's points start
 
 
 def box_tree(coordinates: Array, leaf_size: int, *attributes: Array | float) -> BoxTree:
-    """Halve the points until no more than ``leaf_size`` are together."""
-    names = KDTree(coordinates, leaf_size, compact_nodes=False).indices.astype(np.int32)
-    columns = (np.broadcast_to(values, len(names)) for values in attributes)
-    points = np.column_stack([*columns, coordinates]).astype(float, copy=False).take(names, axis=0)
-    edges = np.array([0, len(points)], dtype=np.int64)
-    while np.diff(edges).max() > leaf_size:
-        edges = np.sort(np.append(edges, (edges[:-1] + edges[1:]) // 2))
-    least = np.minimum.reduceat(points, edges[:-1])
-    layers = [np.hstack([least, -np.maximum.reduceat(points[:, len(attributes) :], edges[:-1])])]
+    """Return the k-d tree of the coordinates, with at most ``leaf_size`` points in a leaf."""
+    indices = KDTree(coordinates, leaf_size, compact_nodes=False).indices.astype(np.int32)
+    columns = [np.broadcast_to(values, len(indices)) for values in attributes] + [coordinates]
+    points = np.column_stack(columns).astype(float, copy=False).take(indices, axis=0)
+    starts = np.array([0, len(points)], dtype=np.int64)
+    while np.diff(starts).max() > leaf_size:
+        starts = np.sort(np.append(starts, (starts[:-1] + starts[1:]) // 2))
+    least = np.minimum.reduceat(points, starts[:-1])
+    layers = [np.hstack([least, -np.maximum.reduceat(points[:, len(attributes) :], starts[:-1])])]
     while len(layers[0]) > 1:
         layers.insert(0, np.minimum(layers[0][::2], layers[0][1::2]))
-    return BoxTree(points, names, np.concatenate(layers), edges)
+    return BoxTree(points, indices, np.concatenate(layers), starts)

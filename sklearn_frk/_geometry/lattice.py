@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 from .._utils.typing import Array, Tree
 
 # Generators at unit spacing: the line, the triangular lattice, and the body-centred cubic one.
-GENERATORS = {
+_GENERATORS = {
     1: np.array([[1.0]]),
     2: np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]),
     3: np.array([[-1.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 1.0, -1.0]]) / np.sqrt(3),
@@ -26,23 +26,23 @@ def flat_lattice(
     radius: float,
     chart: Callable[[Array], Array] = lambda flat: flat,
 ) -> Array:
-    """Nodes within ``margin`` of the tree ``near``, whose points lie within ``radius`` of 0.
+    """Return the nodes of a flat lattice that lie within ``margin`` of the points in ``near``.
 
-    ``chart`` carries the flat lattice into the tree's space.
+    Those points lie within ``radius`` of the origin. ``chart`` maps the lattice into their space.
     """
-    generators = spacing * GENERATORS[dimension]
+    generators = spacing * _GENERATORS[dimension]
     # Off-centre, so that symmetric data cause no ties and resolutions share no node.
     origin = np.array([0.47, 0.29, 0.17])[:dimension]
 
-    def place(index: Array) -> Array:
+    def position(index: Array) -> Array:
         return chart((index + origin) @ generators)
 
     extent = 1.3 * (radius + margin) / spacing + 1
-    return place(_indices_near(near, margin, place, dimension, spacing, extent))
+    return position(_indices_near(near, margin, position, dimension, spacing, extent))
 
 
 def icosahedral_lattice(near: Tree, margin: float, spacing: float, radius: float) -> Array:
-    """Nodes within ``margin`` of the tree ``near``, on a geodesic grid over a whole sphere."""
+    """Return the nodes of a geodesic grid that lie within ``margin`` of the points in ``near``."""
     # Each face is a triangle of the flat lattice with corners 0, (h, k) and (-k, h + k), which
     # gives 10 (h² + hk + k²) + 2 nodes in all: many more choices than k = 0 alone.
     wanted = 4 * np.pi * radius**2 / (10 * np.sqrt(0.75) * spacing**2)
@@ -52,31 +52,31 @@ def icosahedral_lattice(near: Tree, margin: float, spacing: float, radius: float
     h, k = int(hs[best]), int(ks[best])
     total = h * h + h * k + k * k
 
-    def shares(index: Array) -> Array:
+    def barycentric(index: Array) -> Array:
         second, third = index @ (h + k, k), index @ (-k, h)
         return np.column_stack([total - second - third, second, third]) / total
 
     nodes = []
     for corners in _icosahedron():
 
-        def place(index: Array, corners: Array = corners) -> Array:
-            inside = np.maximum(shares(index), 0)
-            # Sines in place of the shares themselves even out the spacing across a face.
+        def position(index: Array, corners: Array = corners) -> Array:
+            inside = np.maximum(barycentric(index), 0)
+            # Taking sines of the barycentric coordinates evens out the spacing across a face.
             points = np.sin(_EDGE_ANGLE * inside / inside.sum(axis=1, keepdims=True)) @ corners
             return np.asarray(radius * points / np.linalg.norm(points, axis=1, keepdims=True))
 
-        def touches(index: Array, size: int) -> Array:
-            return np.asarray(shares(index).min(axis=1) >= -(size - 1) * 2 * (h + k) / total)
+        def on_face(index: Array, size: int) -> Array:
+            return np.asarray(barycentric(index).min(axis=1) >= -(size - 1) * 2 * (h + k) / total)
 
         step = radius * _EDGE_ANGLE / np.sqrt(total)
-        nodes.append(place(_indices_near(near, margin, place, 2, step, h + k + 1, touches)))
+        nodes.append(position(_indices_near(near, margin, position, 2, step, h + k + 1, on_face)))
     points = np.concatenate(nodes)
     on_shared_edges = KDTree(points).query_pairs(1e-3 * step, output_type="ndarray")
     return np.delete(points, on_shared_edges[:, 1], axis=0)
 
 
 def _icosahedron() -> Array:
-    """The corners of the twenty faces, each anticlockwise, in a fixed order."""
+    """Return the corners of the twenty faces, each anticlockwise, in a fixed order."""
     golden = (1 + np.sqrt(5)) / 2
     rectangle = [(0, short, long * golden) for short in (-1, 1) for long in (-1, 1)]
     vertices = np.concatenate([np.roll(rectangle, turn, axis=1) for turn in range(3)])
@@ -90,15 +90,16 @@ def _icosahedron() -> Array:
 def _indices_near(
     near: Tree,
     margin: float,
-    place: Callable[[Array], Array],
+    position: Callable[[Array], Array],
     dimension: int,
     spacing: float,
     extent: float,
     allowed: Callable[[Array, int], Array] | None = None,
 ) -> Array:
-    """Halve blocks of indices down to single nodes, dropping blocks too far from ``near``.
+    """Return the lattice indices, up to ±``extent``, of the nodes within ``margin`` of ``near``.
 
-    The cost follows the number of nodes found, however empty their bounding box is.
+    Blocks of indices are halved repeatedly, and distant blocks dropped. So the cost follows the
+    number of nodes found, however empty their bounding box is.
     """
     size = 2 ** int(np.ceil(np.log2(2 * extent)))
     blocks = np.full((1, dimension), -size // 2, dtype=np.int64)
@@ -110,13 +111,13 @@ def _indices_near(
             blocks = blocks[allowed(blocks + (size - 1) / 2, size)]
         if size == 1 or len(blocks) > 64:
             bound = margin + 1.5 * (size - 1) * spacing
-            distance, _ = near.query(place(blocks + (size - 1) / 2), distance_upper_bound=bound)
+            distance, _ = near.query(position(blocks + (size - 1) / 2), distance_upper_bound=bound)
             blocks = blocks[np.isfinite(distance)]
     return blocks
 
 
 def delaunay(points: Array) -> Array:
-    """Triangulate within the line, plane or volume that the points span."""
+    """Return the Delaunay simplices within the line, plane or volume that the points span."""
     points = points - points.mean(axis=0)
     _, spread, axes = np.linalg.svd(points, full_matrices=False)
     rank = int(np.sum(spread > 1e-6 * spread[0]))
@@ -125,10 +126,10 @@ def delaunay(points: Array) -> Array:
         return np.column_stack([order[:-1], order[1:]])
     if rank < points.shape[1]:
         points = points @ axes[:rank].T
-    return np.asarray(Delaunay(untied(points)).simplices)
+    return np.asarray(Delaunay(sheared(points)).simplices)
 
 
-def untied(points: Array) -> Array:
-    """Shear slightly, so that rounding errors do not choose the diagonals of a square grid."""
+def sheared(points: Array) -> Array:
+    """Shear points slightly, so that rounding errors do not choose a square grid's diagonals."""
     dimension = points.shape[1]
     return np.asarray(points @ _SHEAR[:dimension, :dimension] / np.abs(points).max())

@@ -21,9 +21,9 @@ class Outlines:
     """
 
     edges: Array  # in shape (edges, start and end, x and y)
-    parts: Array  # of each edge, in rising order
+    parts: Array  # the part of each edge, in rising order
     owners: Array  # the shape of each part, in rising order
-    dimensions: Array  # of each shape
+    dimensions: Array  # of each shape: POINTS, LINES or POLYGONS
     latitudes: Array | None  # of each shape's centre, if the coordinates are degrees on the sphere
 
     def __len__(self) -> int:
@@ -51,44 +51,44 @@ class Outlines:
     @cached_property
     def part_corners(self) -> Array:
         """The corners of each part's bounding box, in shape (parts, lower and upper, x and y)."""
-        return _corners(self.edges, self.parts)
+        return _bounding_boxes(self.edges, self.parts)
 
     @cached_property
     def corners(self) -> Array:
         """The corners of each shape's bounding box."""
-        return _corners(self.part_corners, self.owners)
+        return _bounding_boxes(self.part_corners, self.owners)
 
     @cached_property
     def radii(self) -> Array:
-        """No point of a shape is farther than this from its centre."""
+        """An upper bound on the distance from each shape's centre to any point of it."""
         return np.asarray(np.linalg.norm(np.abs(self.corners).max(axis=1) * self.units, axis=1))
 
     @cached_property
     def areas(self) -> Array:
-        """Zero unless the shape is a polygon."""
-        signed = self._total(triangle_areas(self.edges)) * self.units.prod(axis=1)
+        """The area of each shape: zero unless it is a polygon."""
+        signed = self._sum_by_shape(triangle_areas(self.edges)) * self.units.prod(axis=1)
         return np.asarray(np.abs(signed) * (self.dimensions == POLYGONS))
 
     @cached_property
     def boxed_areas(self) -> Array:
-        """The area of the bounding boxes of each shape's parts."""
-        return np.bincount(self.owners, self._sides.prod(axis=1), len(self))
+        """The total area of the bounding boxes of each shape's parts."""
+        return np.bincount(self.owners, self._part_box_sides.prod(axis=1), len(self))
 
     @cached_property
     def perimeters(self) -> Array:
-        """A line has two sides."""
+        """The perimeter of each shape. That of a line is twice its length."""
         steps = (self.edges[:, 1] - self.edges[:, 0]) * self.units[self.owners[self.parts]]
-        return np.asarray(self._total(np.hypot(*steps.T)) * (1 + (self.dimensions == LINES)))
+        return np.asarray(self._sum_by_shape(np.hypot(*steps.T)) * (1 + (self.dimensions == LINES)))
 
     @cached_property
     def lengths(self) -> Array:
-        """A line's length, or the width of a polygon's parts, since a coast has any length."""
-        across = np.bincount(self.owners, np.hypot(*self._sides.T), len(self))
+        """The length of each line; for other shapes, the summed diagonals of the parts' boxes."""
+        across = np.bincount(self.owners, np.hypot(*self._part_box_sides.T), len(self))
         return np.where(self.dimensions == LINES, self.perimeters / 2, across)
 
     @cached_property
     def tags(self) -> Array:
-        """An odd number for each shape, alike for those that differ by a shift or by rounding."""
+        """An odd hash of each shape, equal for shapes that differ by a shift or by rounding."""
         shapes, size = self.owners[self.parts], np.abs(self.corners).max(axis=(1, 2)) + 1e-300
         latitudes = np.zeros(len(self)) if self.latitudes is None else self.latitudes
         values = np.column_stack(
@@ -101,19 +101,19 @@ class Outlines:
         return np.asarray((tags + 2 * self.dimensions.astype(np.uint64)) | np.uint64(1))
 
     @property
-    def _sides(self) -> Array:
+    def _part_box_sides(self) -> Array:
         return np.asarray(np.ptp(self.part_corners, axis=1) * self.units[self.owners])
 
-    def _total(self, of_edges: Array) -> Array:
+    def _sum_by_shape(self, of_edges: Array) -> Array:
         return np.bincount(self.owners[self.parts], of_edges, len(self))
 
 
 def triangle_areas(edges: Array) -> Array:
-    """Between each edge and the origin; positive if it runs clockwise."""
+    """Return the area of the triangle of each edge and the origin; positive if clockwise."""
     return np.asarray((edges[:, 1, 0] * edges[:, 0, 1] - edges[:, 0, 0] * edges[:, 1, 1]) / 2)
 
 
-def _corners(pairs: Array, groups: Array) -> Array:
+def _bounding_boxes(pairs: Array, groups: Array) -> Array:
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
     lower = np.minimum.reduceat(np.minimum(pairs[:, 0], pairs[:, 1]), starts)
     upper = np.maximum.reduceat(np.maximum(pairs[:, 0], pairs[:, 1]), starts)

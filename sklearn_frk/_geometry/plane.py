@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.typing import Array, Tree
 from .lattice import delaunay, flat_lattice
 
-ALIKE = 4.0  # axes whose scales differ by less are taken to share a unit, and be merely anisotropic
+ALIKE = 4.0  # axes whose scales differ by a smaller factor are taken to share a unit
 
 
 class Reducer(Protocol):
@@ -23,7 +23,7 @@ class Reducer(Protocol):
 
 
 def bounding_box(reduce: Reducer, unwrap: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The least and the greatest value of each unwrapped coordinate."""
+    """Return the least and the greatest value of each unwrapped coordinate, over all chunks."""
 
     def extremes(coordinates: Array, *_: Array) -> Array:
         axes = unwrap(coordinates).T
@@ -46,23 +46,23 @@ class Plane:
 
     axis_names = ("x", "y", "z")
     further = ()
-    diameter = 0.0  # of the sphere along which distances run: none
+    diameter = 0.0  # of the sphere, in a spherical geometry; 0 means that distances are straight
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Plane":
-        """The geometry of the data that ``reduce`` ranges over."""
+        """Return the geometry with the bounding box of the data that ``reduce`` ranges over."""
         return cls(*bounding_box(reduce, lambda coordinates: coordinates))
 
     @staticmethod
     def check(coordinates: Array, name: str) -> None:
-        """Any finite coordinates are valid."""
+        """Raise if the coordinates are invalid. On the plane, all finite ones are valid."""
 
     def scaled(self, scales: Array) -> "Plane":
-        """Give the plane whose axes have scales in this proportion."""
+        """Return the plane whose axes have scales in this proportion."""
         return replace(self, scales=scales / np.exp(np.log(scales).mean()))
 
     def around(self, other: Any) -> "Plane":
-        """Take the bounding box of other data, and keep every place's point."""
+        """Return the geometry with the bounding box of ``other``, and the same ``embed``."""
         return replace(self, lower=other.lower, upper=other.upper, origin=self._origin)
 
     @property
@@ -70,7 +70,7 @@ class Plane:
         return (self.lower + self.upper) / 2 if self.origin is None else self.origin
 
     def unscaled(self) -> "Plane":
-        """Give the plane in the user's units."""
+        """Return the geometry with distances in the user's units."""
         return replace(self, scales=None)
 
     @property
@@ -80,12 +80,12 @@ class Plane:
 
     @property
     def has_alike_axes(self) -> bool:
-        """Whether the scales are so near that the axes may well share a unit."""
+        """Whether the axes' scales are within a factor ``ALIKE`` of each other."""
         return bool(self.units.max() < ALIKE * self.units.min())
 
     @property
     def units(self) -> Array:
-        """The scales, or ones."""
+        """The length along each axis that counts as one unit of distance."""
         return np.ones(self.dimension) if self.scales is None else self.scales
 
     @property
@@ -99,12 +99,11 @@ class Plane:
         return self
 
     def places(self, points: Array) -> Array:
-        """The part of each point that lies in this space."""
+        """Return the spatial columns of the points, without time or height."""
         return points[:, : self.dimension]
 
     @property
     def dimension(self) -> int:
-        """The number of coordinates."""
         return len(self.lower)
 
     @property
@@ -113,7 +112,7 @@ class Plane:
         return np.column_stack([self.lower, self.upper])
 
     def unwrap(self, coordinates: Array) -> Array:
-        """Coordinates in the one form that the bounding box uses."""
+        """Return coordinates as the bounding box counts them. Only longitudes ever change."""
         return coordinates
 
     def embed(self, coordinates: Array) -> Array:
@@ -125,34 +124,34 @@ class Plane:
         return np.asarray(points * self.units + self._origin)
 
     def distance(self, chord: Any) -> Any:
-        """The distance that a chord spans."""
+        """Convert a chord to the distance along the surface."""
         return chord
 
     def chord(self, distance: Any) -> Any:
-        """The chord that spans a distance."""
+        """Convert a distance along the surface to a chord."""
         return distance
 
     def trend(self, coordinates: Array) -> Array:
-        """The terms of a linear trend, the slope along each coordinate first."""
+        """Return the regressors of a linear trend, starting with one for each coordinate."""
         return coordinates
 
     def trend_names(self, labels: list[str]) -> list[str]:
-        """What those terms are called."""
+        """Return the names of the trend's regressors, from those of the coordinates."""
         return labels
 
     def frames(self, points: Array) -> Array:
-        """Unit vectors along each coordinate, as columns."""
+        """Return the unit vectors along the coordinate axes at each point, as columns."""
         return np.eye(self.dimension)[None]
 
     def common_frame(self, points: Array) -> Array:
-        """Give one frame of axes that serves all the points."""
+        """Return one set of unit vectors, as columns, that serves as axes at all the points."""
         return np.eye(self.dimension)
 
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
-        """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
+        """Return the nodes of a triangular lattice within ``margin`` of the points in ``near``."""
         radius = np.linalg.norm(np.maximum(near.maxes, -near.mins))
         return flat_lattice(near, margin, spacing, self.dimension, float(radius))
 
     def triangulate(self, points: Array) -> Array:
-        """Delaunay simplices, as rows of indices."""
+        """Return the Delaunay simplices, as rows of indices."""
         return delaunay(points)

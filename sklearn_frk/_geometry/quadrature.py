@@ -17,13 +17,13 @@ from .._utils.typing import Array, Sparse
 from .outlines import KM_PER_DEGREE, POINTS, POLYGONS, Outlines, triangle_areas
 from .sphere import unit_vectors
 
-STEPS_PER_SPACING = 3  # between nodes, in the distance over which the map has detail
-_SPECK = 1e-4  # of the sites' spacing: a smaller shape is its centre
-_GRAIN = 0.25  # of the sites' spacing: the distance within which a white δ is alike
-# A covariance between two areas visits every pair of their nodes, so a fit rations those pairs.
+STEPS_PER_SPACING = 3  # steps between nodes, per spacing of the sites or knots
+_POINT_RADIUS = 1e-4  # in site spacings: a smaller shape is treated as a point
+_WHITE_RADIUS = 0.25  # in site spacings: a white δ counts as constant over a disc of this radius
+# A covariance between two areas visits every pair of their nodes, so a fit limits those pairs.
 _PAIRS, _PAIRS_PER_SHAPE, _FEWEST_NODES = 5e5, 200, (9, 36)
 _TARGET_NODES = 16, 2**17  # the fewest and the most for an area that is predicted
-_HAIRLINE = 1e-9  # area over squared perimeter, below which rounding leaves only the outline
+_THINNEST_POLYGON = 1e-9  # area / perimeter²: a thinner polygon is treated as its outline
 
 
 @dataclass(frozen=True)
@@ -31,28 +31,28 @@ class Quadrature:
     """The nodes of each distinct shape, as offsets from its centre. Shape 0 is a point."""
 
     tags: Array
-    pointers: Array  # to each shape's part of the next two
+    pointers: Array  # where each shape's nodes start in ``offsets`` and ``weights``
     offsets: Array
     weights: Array
     corners: Array  # of each shape's bounding box
-    radii: Array  # a distance that holds all of a shape's nodes
-    shares: Array  # of a white δ's variance, that the mean over each shape keeps
+    radii: Array  # an upper bound on the distance from each shape's centre to its nodes
+    shares: Array  # Var(mean of δ over the shape) / Var(δ), for a white δ
     spacing: float  # of the training sites
 
     def spread(self, coordinates: Array, shapes: Array) -> tuple[Array, Sparse]:
-        """The nodes of shapes with these centres, and the matrix that averages over them.
+        """Return the nodes of shapes with these centres, and the matrix that averages over them.
 
         Any coordinates after the first two are the same at all of a shape's nodes.
         """
         counts = np.diff(self.pointers)[shapes]
-        owners, places = counting(counts)
-        chosen, nodes = self.pointers[shapes][owners] + places, coordinates[owners]
+        owners, within_shape = _run_indices(counts)
+        chosen, nodes = self.pointers[shapes][owners] + within_shape, coordinates[owners]
         nodes[:, :2] += self.offsets[chosen]
         arrays = self.weights[chosen], np.arange(len(nodes)), np.append(0, np.cumsum(counts))
         return nodes, sparse.csr_array(arrays, (len(shapes), len(nodes)))
 
     def find(self, tags: Array) -> Array:
-        """The shape that has each tag, or failing that 0."""
+        """Return the index of the shape that has each tag, or 0 if there is none."""
         order = self.tags.argsort()
         found = order[self.tags[order].searchsorted(tags).clip(max=len(order) - 1)]
         return np.where(self.tags[found] == tags, found, 0)
@@ -61,8 +61,12 @@ class Quadrature:
 def for_fitting(
     outlines: Outlines, counted: Array, spacing: float, n_knots: int, is_rationed: bool
 ) -> tuple[Quadrature, Array]:
-    """The quadrature of training rows, and each row's shape. Only some rows count for its cost."""
-    n_sites, counted = counted.sum(), counted & (outlines.radii > _SPECK * spacing)
+    """Return the quadrature of the training rows, and the index of each row's shape in it.
+
+    If ``is_rationed``, the step between nodes grows until the ``counted`` rows have few enough
+    pairs of nodes.
+    """
+    n_sites, counted = counted.sum(), counted & (outlines.radii > _POINT_RADIUS * spacing)
     n_shapes = max(int(counted.sum()), 1)
     fewest = int(np.clip(np.sqrt(_PAIRS / n_shapes) / 2, *_FEWEST_NODES) ** 0.5) ** 2
     # The user may ask for far more knots than there are sites.
@@ -75,12 +79,12 @@ def for_fitting(
 
 
 def for_predicting(outlines: Outlines, step: float, spacing: float) -> tuple[Quadrature, Array]:
-    """Lay the nodes of targets, each of which gets its own whatever the others are."""
+    """Return the quadrature of targets, and each one's shape. Nodes depend on no other target."""
     return _quadrature(outlines, step, _TARGET_NODES, spacing)
 
 
 def site_spacing(coordinates: Array, is_on_sphere: bool) -> float:
-    """The usual distance from a place to its fourth nearest: on a square grid, the step."""
+    """Return the median distance from a place to its fourth nearest: a square grid's step."""
     points = np.degrees(unit_vectors(coordinates)) * KM_PER_DEGREE if is_on_sphere else coordinates
     points = points - points.min(axis=0)
     least = 1e-9 * points.max() + 1e-300  # concentric shapes' centres differ by rounding
@@ -97,7 +101,11 @@ def _n_nodes(outlines: Outlines, step: Array | float) -> Array:
 def _quadrature(
     outlines: Outlines, step: float, limits: tuple[int, int], spacing: float
 ) -> tuple[Quadrature, Array]:
-    tags = outlines.tags * (outlines.radii > _SPECK * spacing)
+    """Return the quadrature of the distinct shapes, and the index of each outline's shape.
+
+    The step is adjusted for each shape, so that its number of nodes is about within ``limits``.
+    """
+    tags = outlines.tags * (outlines.radii > _POINT_RADIUS * spacing)
     _, firsts, which = np.unique(np.append(np.uint64(0), tags), True, True)
     is_first = np.isin(np.arange(len(outlines)), firsts - 1)
     shapes = np.append(0, np.cumsum(is_first))[firsts[which[1:]]]
@@ -111,11 +119,11 @@ def _quadrature(
         f"Averaging over {len(outlines):,} polygons or lines",
         "Take fewer of them at a time.",
     )
-    nodes = cut_up(outlines, steps)
+    nodes = _cell_nodes(outlines, steps)
     # By Steiner's formula, the area of a disc of this radius over that of the shape widened by it.
-    grain = _GRAIN * spacing
+    radius = _WHITE_RADIUS * spacing
     n_discs = np.where(outlines.dimensions == POINTS, np.bincount(outlines.owners), 1)
-    shares = 1 / (n_discs + (outlines.perimeters * grain + outlines.areas) / (np.pi * grain**2))
+    shares = 1 / (n_discs + (outlines.perimeters * radius + outlines.areas) / (np.pi * radius**2))
     quadrature = Quadrature(
         np.append(np.uint64(0), tags[is_first]),
         np.append(0, 1 + nodes.groups.searchsorted(np.arange(len(outlines) + 1))),
@@ -129,18 +137,18 @@ def _quadrature(
     return quadrature, shapes
 
 
-class Cells(NamedTuple):
-    """What lies in the cells that are not empty."""
+class _Cells(NamedTuple):
+    """The centroid and the mass (area, length or count) of what lies in each occupied cell."""
 
     groups: Array  # the part, or the shape, that each belongs to
     centroids: Array
     masses: Array
 
 
-def cut_up(outlines: Outlines, steps: Array) -> Cells:
-    """Each shape's nodes and their weights, in cells about as wide as its step."""
+def _cell_nodes(outlines: Outlines, steps: Array) -> _Cells:
+    """Return each shape's nodes, with weights that sum to 1, from cells about its step wide."""
     owners, (lower, upper) = outlines.owners, outlines.part_corners.swapaxes(0, 1)
-    # The allowance is off round numbers, so that rounding errors do not decide for a grid.
+    # 0.313 avoids round numbers, which gridded shapes would meet up to rounding error.
     counts = np.ceil((upper - lower) * outlines.units[owners] / steps[owners, None] - 0.313).clip(1)
     widths = np.where(upper > lower, (upper - lower) / counts, 1)
     in_cells = (outlines.edges - lower[outlines.parts, None]) / widths[outlines.parts, None]
@@ -148,77 +156,80 @@ def cut_up(outlines: Outlines, steps: Array) -> Cells:
     parts = outlines.parts[edges]
     cells = np.floor(segments.mean(axis=1)).clip(0, counts[parts] - 1).astype(np.int64)
 
-    def shrinking(points: Array, parts: Array) -> Array:  # of a degree of longitude
+    def cos_latitude(points: Array, parts: Array) -> Array:  # 1 on the plane
         if outlines.latitudes is None:
             return np.ones(len(points))
         offsets = lower[parts, 1] + points[:, 1] * widths[parts, 1]
         return np.asarray(np.abs(np.cos(np.radians(outlines.latitudes[owners[parts]] + offsets))))
 
-    is_solid = (outlines.areas > _HAIRLINE * outlines.perimeters**2)[owners]
-    is_solid &= outlines.dimensions[owners] == POLYGONS
+    has_area = (outlines.areas > _THINNEST_POLYGON * outlines.perimeters**2)[owners]
+    has_area &= outlines.dimensions[owners] == POLYGONS
     dx, dy = ((segments[:, 1] - segments[:, 0]) * widths[parts]).T
-    lengths = np.hypot(dx * shrinking(segments.mean(axis=1), parts), dy)
+    lengths = np.hypot(dx * cos_latitude(segments.mean(axis=1), parts), dy)
     lengths[outlines.dimensions[owners[parts]] == POINTS] = 1
-    solid, thin = is_solid[parts], ~is_solid[parts]
-    inside = _within(segments[solid], parts[solid], cells[solid])
-    along = _along(segments[thin], parts[thin], cells[thin], lengths[thin])
-    found = Cells(*map(np.concatenate, zip(inside, along, strict=True)))
+    solid, thin = has_area[parts], ~has_area[parts]
+    inside = _polygon_cells(segments[solid], parts[solid], cells[solid])
+    along = _line_cells(segments[thin], parts[thin], cells[thin], lengths[thin])
+    found = _Cells(*map(np.concatenate, zip(inside, along, strict=True)))
 
     # ∫x² and ∫y², over the triangle that a segment makes with the origin, or along the segment.
     start, end = segments.swapaxes(0, 1)
     factors = np.where(solid, triangle_areas(segments) / 6, lengths / 3)
-    squares = _sums(parts, factors[:, None] * (start**2 + start * end + end**2), len(owners))
+    squares = _group_sums(parts, factors[:, None] * (start**2 + start * end + end**2), len(owners))
     parts, points = found.groups, _with_second_moments(found, squares)
-    scale = widths[parts].prod(axis=1) * shrinking(points, parts)
-    masses = found.masses * np.where(is_solid[parts], scale, 1)
+    scale = widths[parts].prod(axis=1) * cos_latitude(points, parts)
+    masses = found.masses * np.where(has_area[parts], scale, 1)
 
     order = np.argsort(parts, kind="stable")
     shapes, masses = owners[parts[order]], masses[order]
     offsets = (lower[parts] + points * widths[parts])[order]
-    return Cells(shapes, offsets, masses / np.bincount(shapes, masses)[shapes])
+    return _Cells(shapes, offsets, masses / np.bincount(shapes, masses)[shapes])
 
 
-def counting(counts: Array) -> tuple[Array, Array]:
-    """For runs of these lengths end to end: each item's run, and its place within that."""
+def _run_indices(counts: Array) -> tuple[Array, Array]:
+    """For runs of these lengths end to end, return each item's run and its index within that."""
     runs = np.arange(len(counts), dtype=np.int64).repeat(counts)
     return runs, np.arange(len(runs), dtype=np.int64) - (np.cumsum(counts) - counts)[runs]
 
 
 def _split_at_grid_lines(edges: Array) -> tuple[Array, Array]:
-    """Segments that each lie within one cell, and the edge that each is a piece of."""
+    """Return segments that each lie within one cell, and the edge that each is a piece of."""
     start, change = edges[:, 0], edges[:, 1] - edges[:, 0]
-    which, shares = [np.arange(len(edges))], [np.zeros(len(edges))]
+    which, fractions = [np.arange(len(edges))], [np.zeros(len(edges))]
     for axis in range(2):
         first = np.floor(edges[:, :, axis].min(axis=1)) + 1
         crossings = (np.ceil(edges[:, :, axis].max(axis=1)) - first).clip(0).astype(np.int64)
-        edge, line = counting(crossings)
+        edge, line = _run_indices(crossings)
         which.append(edge)
-        shares.append((first[edge] + line - start[edge, axis]) / change[edge, axis])
-    edge, share = np.concatenate(which), np.concatenate(shares)
-    order = np.lexsort([share, edge])
-    edge, share = edge[order], share[order]
-    until = np.where(np.diff(edge, append=-1) == 0, np.roll(share, -1), 1)
-    ends = np.column_stack([share, until])[:, :, None]
+        fractions.append((first[edge] + line - start[edge, axis]) / change[edge, axis])
+    edge, fraction = np.concatenate(which), np.concatenate(fractions)
+    order = np.lexsort([fraction, edge])
+    edge, fraction = edge[order], fraction[order]
+    until = np.where(np.diff(edge, append=-1) == 0, np.roll(fraction, -1), 1)
+    ends = np.column_stack([fraction, until])[:, :, None]
     return start[edge, None] + ends * change[edge, None], edge
 
 
-def _by_cell(parts: Array, cells: Array, values: Array) -> tuple[Array, Array, Array]:
-    """The distinct parts and cells, down each column in turn, and the sums of their values."""
+def _cell_sums(parts: Array, cells: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct (part, cell) pairs, down each column in turn, and their summed values."""
     order = np.lexsort([-cells[:, 1], cells[:, 0], parts])
-    names = np.column_stack([parts, cells])[order]
-    starts = np.flatnonzero(np.diff(names, axis=0, prepend=-1).any(axis=1))
-    return names[starts, 0], names[starts, 1:], np.add.reduceat(values[order], starts)
+    keys = np.column_stack([parts, cells])[order]
+    starts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
+    return keys[starts, 0], keys[starts, 1:], np.add.reduceat(values[order], starts)
 
 
-def _along(segments: Array, parts: Array, cells: Array, lengths: Array) -> Cells:
+def _line_cells(segments: Array, parts: Array, cells: Array, lengths: Array) -> _Cells:
     moments = lengths[:, None] * np.column_stack([np.ones(len(parts)), segments.mean(axis=1)])
-    parts, _, sums = _by_cell(parts, cells, moments)
+    parts, _, sums = _cell_sums(parts, cells, moments)
     kept = sums[:, 0] > 0
-    return Cells(parts[kept], sums[kept, 1:] / sums[kept, :1], sums[kept, 0])
+    return _Cells(parts[kept], sums[kept, 1:] / sums[kept, :1], sums[kept, 0])
 
 
-def _within(segments: Array, parts: Array, cells: Array) -> Cells:
-    """A segment that runs east adds all that lies below it, and one that runs west removes it."""
+def _polygon_cells(segments: Array, parts: Array, cells: Array) -> _Cells:
+    """Return the area and the centroid of each polygon's part in each cell, by Green's theorem.
+
+    A segment that runs east adds all that lies below it, and one that runs west subtracts it.
+    """
     (u0, v0), (u1, v1) = (segments - cells[:, None]).transpose(1, 2, 0)
     in_own_cell = [
         (v0 + v1) / 2,
@@ -227,31 +238,31 @@ def _within(segments: Array, parts: Array, cells: Array) -> Cells:
     ]
     in_cells_below = np.broadcast_arrays(1.0, (u0 + u1) / 2, 0.5)
     moments = (u1 - u0)[:, None] * np.column_stack([*in_own_cell, *in_cells_below])
-    parts, cells, sums = _by_cell(parts, cells, moments)
-    passed = np.cumsum(sums[:, 3:], axis=0)  # it returns to zero at the foot of each column
-    sums = sums[:, :3] + passed - sums[:, 3:]
+    parts, cells, sums = _cell_sums(parts, cells, moments)
+    from_above = np.cumsum(sums[:, 3:], axis=0)  # it returns to zero at the foot of each column
+    sums = sums[:, :3] + from_above - sums[:, 3:]
     kept = sums[:, 0] > 1e-7 * np.bincount(parts, sums[:, 0])[parts].clip(1e-6, 1)
     centroids = cells[kept] + (sums[kept, 1:] / sums[kept, :1]).clip(0, 1)
 
     # Between two cells that the outline crosses, a column is wholly inside or wholly outside.
-    above, depth = counting(np.where(passed[:-1, 0] > 0.5, -np.diff(cells[:, 1]) - 1, 0))
+    above, depth = _run_indices(np.where(from_above[:-1, 0] > 0.5, -np.diff(cells[:, 1]) - 1, 0))
     middles = cells[above] + 0.5 - np.outer(1 + depth, [0, 1])
-    return Cells(
+    return _Cells(
         np.append(parts[kept], parts[above]),
         np.vstack([centroids, middles]),
         np.append(sums[kept, 0], np.ones(len(above))),
     )
 
 
-def _with_second_moments(cells: Cells, squares: Array) -> Array:
-    """Centroids lack the spread within their cells, so they are moved apart to make up for it."""
+def _with_second_moments(cells: _Cells, squares: Array) -> Array:
+    """Return the centroids, moved apart to match each part's exact ∫x² and ∫y² (``squares``)."""
     parts, points, masses = cells
     terms = masses[:, None] * np.column_stack([np.ones(len(parts)), points, points**2])
-    total, *sums = np.hsplit(_sums(parts, terms, len(squares)), [1, 3])
-    mean, own, exact = (part / (total + 1e-300) for part in (*sums, squares))
-    ratio = (exact - mean**2) / np.maximum(own - mean**2, 1e-9)
+    total, *sums = np.hsplit(_group_sums(parts, terms, len(squares)), [1, 3])
+    mean, of_centroids, exact = (part / (total + 1e-300) for part in (*sums, squares))
+    ratio = (exact - mean**2) / np.maximum(of_centroids - mean**2, 1e-9)
     return np.asarray(mean[parts] + (points - mean[parts]) * np.sqrt(ratio.clip(1, 4 / 3))[parts])
 
 
-def _sums(groups: Array, values: Array, count: int) -> Array:
+def _group_sums(groups: Array, values: Array, count: int) -> Array:
     return np.column_stack([np.bincount(groups, column, count) for column in values.T])

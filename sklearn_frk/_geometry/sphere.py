@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from .._utils.typing import Array, Tree
-from .lattice import delaunay, flat_lattice, icosahedral_lattice, untied
+from .lattice import delaunay, flat_lattice, icosahedral_lattice, sheared
 from .plane import Reducer, bounding_box
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius
@@ -36,7 +36,6 @@ class Sphere:
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Sphere":
-        """The geometry of the data that ``reduce`` ranges over."""
 
         def totals(coordinates: Array, weight: Array, values: Array) -> Array:
             cls.check(coordinates, "X")
@@ -46,7 +45,7 @@ class Sphere:
             )
 
         sums = reduce(totals, np.add)
-        # Sites that balance about the axis have no centre, so there the values choose one.
+        # The circular mean of longitude. If that is undefined, weight it by the values too.
         centres = [np.arctan2(y, x) for x, y, _, mass in sums if np.hypot(x, y) > 1e-7 * mass]
         meridian = float(np.degrees(centres[0])) if centres else 0.0
         if abs(sums[0, 2] - (meridian + 360) * sums[0, 3]) < 30 * sums[0, 3]:
@@ -68,91 +67,80 @@ class Sphere:
 
     @property
     def space(self) -> "Sphere":
-        """The geometry without further axes."""
         return self
 
     def around(self, other: Any) -> "Sphere":
-        """Take the bounding box of other data, and keep every place's point."""
-        turn = np.array([(other.meridian - self.meridian + 180) % 360 - 180, 0])
-        lower, upper = other.lower + turn, other.upper + turn
+        shift = np.array([(other.meridian - self.meridian + 180) % 360 - 180, 0])
+        lower, upper = other.lower + shift, other.upper + shift
         if lower[0] < -_SEAM or upper[0] > 360 - _SEAM:
             lower[0], upper[0] = -_SEAM, 360 - _SEAM
         return Sphere(self.meridian, lower, upper)
 
     def unscaled(self) -> "Sphere":
-        """Give the sphere itself, which is always in the user's units."""
         return self
 
     def places(self, points: Array) -> Array:
-        """The part of each point that lies on the sphere."""
         return points[:, :3]
 
     @property
     def region(self) -> Array:
-        """The least and greatest value of each coordinate, one row for each."""
         region = np.column_stack([self.lower, self.upper])
         region[0] = (-180, 180) if np.ptp(region[0]) > 330 else region[0] + self.meridian
         return region
 
     def unwrap(self, coordinates: Array) -> Array:
-        """Coordinates in the one form that the bounding box uses."""
         return _unwrap(coordinates, self.meridian)
 
     def embed(self, coordinates: Array) -> Array:
-        """Turn longitudes and latitudes into points."""
         return EARTH_RADIUS * unit_vectors(self.unwrap(coordinates))
 
     def coordinates(self, points: Array) -> Array:
-        """Coordinates of points, with longitude from 0 to 360 if the data's is past 180."""
-        lon, lat = np.degrees(_angles(points))
+        """Return longitudes and latitudes; longitudes run from 0 to 360 if the data's do."""
+        lon, lat = np.degrees(_lon_lat_radians(points))
         west = 0 if self.meridian > 180 else -180
         return np.column_stack([(lon + self.meridian - west) % 360 + west, lat])
 
     def distance(self, chord: Any) -> Any:
-        """The distance that a chord spans."""
         return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
 
     def chord(self, distance: Any) -> Any:
-        """The chord that spans a distance; a little over the diameter, to margin the antipode."""
+        """Convert a distance to a chord; at the antipode a little too long, to include it."""
         half_angle = distance / (2 * EARTH_RADIUS)
         return 2 * EARTH_RADIUS * np.where(half_angle < np.pi / 2, np.sin(half_angle), 1.001)
 
     def trend(self, coordinates: Array) -> Array:
-        """The terms of a linear trend, the slope along each coordinate first."""
         lon, lat = self.unwrap(coordinates).T
         if self._is_regional:
             # Linear over the data, and folded back on the far side so as to have no seam.
             middle = (self.lower[0] + self.upper[0]) / 2
             folded = np.abs((lon - middle - 90) % 360 - 180) - 90
             return np.column_stack([self.meridian + middle + folded, lat])
-        # Round the globe or at a pole no slope in longitude exists: the first harmonic stands in.
+        # Round the globe or at a pole longitude has no slope, so use its first harmonic instead.
         return np.column_stack([np.zeros_like(lon), lat, unit_vectors(coordinates)[:, :2]])
 
     def trend_names(self, labels: list[str]) -> list[str]:
-        """What those terms are called."""
         return labels if self._is_regional else [*labels, "cos(lat) cos(lon)", "cos(lat) sin(lon)"]
 
     @property
     def _is_regional(self) -> bool:
-        # The limits are off round numbers, so that rounding errors do not decide for a grid.
+        # The limits avoid round numbers, which gridded data would meet up to rounding error.
         width, poleward = self.upper[0] - self.lower[0], max(self.upper[1], -self.lower[1])
         return bool(width < 180.001 and poleward < 89.001)
 
     def frames(self, points: Array) -> Array:
-        """Unit vectors east and north, as columns."""
-        lon, lat = _angles(points)
+        """Return the unit vectors east and north at each point, as columns."""
+        lon, lat = _lon_lat_radians(points)
         east = [-np.sin(lon), np.cos(lon), np.zeros_like(lon)]
         north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
         return np.array([east, north]).T
 
     def common_frame(self, points: Array) -> Array:
-        """East and north at the middle of the points; no vectors if they are too far apart."""
-        centre, angle = _cap(points)
+        """Return east and north at the points' centre, or no vectors if they are too far apart."""
+        centre, angle = _enclosing_cap(points)
         return np.asarray(self.frames(centre[None])[0, :, : 2 * (angle < _WIDEST_CAP)])
 
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
-        """Nodes of a triangular lattice within ``margin`` of the tree ``near``."""
-        centre, angle = _cap(near.data)
+        centre, angle = _enclosing_cap(near.data)
         if angle + margin / EARTH_RADIUS > _WIDEST_CAP:
             return icosahedral_lattice(near, float(self.chord(margin)), spacing, EARTH_RADIUS)
         tangents = self.frames(centre[None])[0]
@@ -165,14 +153,13 @@ class Sphere:
         return flat_lattice(near, margin, spacing, 2, angle * EARTH_RADIUS, chart)
 
     def triangulate(self, points: Array) -> Array:
-        """Delaunay simplices, as rows of indices."""
-        centre, angle = _cap(points)
-        if angle < np.pi / 2:  # the stereographic projection keeps circles, hence Delaunay's rule
+        centre, angle = _enclosing_cap(points)
+        if angle < np.pi / 2:  # stereographic projection preserves Delaunay triangulations
             flat = points @ self.frames(centre[None])[0]
             return delaunay(flat / (EARTH_RADIUS + points @ centre)[:, None])
         if np.linalg.matrix_rank(points - points[0], tol=1e-6 * EARTH_RADIUS) < 3:
             return delaunay(points)
-        return np.asarray(ConvexHull(untied(points)).simplices)
+        return np.asarray(ConvexHull(sheared(points)).simplices)
 
 
 def _unwrap(coordinates: Array, meridian: float) -> Array:
@@ -182,19 +169,19 @@ def _unwrap(coordinates: Array, meridian: float) -> Array:
 
 
 def unit_vectors(coordinates: Array) -> Array:
-    """Give the directions from the centre of the globe towards longitudes and latitudes."""
+    """Return the unit vector from the centre of the globe to each (longitude, latitude)."""
     lon, lat = np.radians(coordinates.T)
-    ring = np.cos(lat)
-    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+    cos_lat = np.cos(lat)
+    return np.column_stack([cos_lat * np.cos(lon), cos_lat * np.sin(lon), np.sin(lat)])
 
 
-def _angles(points: Array) -> Array:
+def _lon_lat_radians(points: Array) -> Array:
     x, y, z = points.T
     return np.array([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
 
-def _cap(points: Array) -> tuple[Array, float]:
-    """The centre and the angular radius of a cap that holds the points."""
+def _enclosing_cap(points: Array) -> tuple[Array, float]:
+    """Return the centre and the angular radius of a spherical cap that holds the points."""
     centre = points.mean(axis=0) / EARTH_RADIUS
     if np.linalg.norm(centre) < 1e-3:
         return np.array([1.0, 0.0, 0.0]), np.pi

@@ -33,7 +33,7 @@ Cholesky: TypeAlias = DenseCholesky | SparseCholesky
 def factorise(
     matrix: Matrix, dissection: Callable[[], Dissection], workers: Workers = SERIAL
 ) -> Cholesky:
-    """Factor a positive definite matrix, asking for a dissection only if it is sparse."""
+    """Return the Cholesky factor of a matrix. ``dissection`` is called only if it is sparse."""
     if isinstance(matrix, np.ndarray):
         return DenseCholesky(matrix)
     return SparseCholesky(matrix, dissection(), workers)

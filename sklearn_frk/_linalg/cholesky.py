@@ -22,36 +22,30 @@ from .matrices import entries
 from .products import dense_quadratic_forms, quadratic_forms
 
 _SOLVE_FLOATS = 2**22
-_INVERTING = threading.Lock()  # threads that predict would each work out the same inverse
-
-
-def _lower_factor(matrix: Array) -> Array:
-    """L with LL' = matrix, of which only the lower triangle is read."""
-    factor: Array
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return factor
+_INVERSE_LOCK = threading.Lock()  # or each predicting thread would compute the same inverse
 
 
 class DenseCholesky:
-    """A = LL' for a positive definite A, which may be empty."""
+    """A = LL' for a positive definite A, which may be empty. Only its lower triangle is read."""
 
     def __init__(self, matrix: Array) -> None:
-        self._lower = _lower_factor(matrix) if matrix.size else matrix
+        self._lower: Array
+        self._lower, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
+        if failed:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
     def solve(self, right: Array) -> Array:
-        """Give A⁻¹ right."""
+        """Return A⁻¹ right."""
         return lapack.dpotrs(self._lower, right, lower=True)[0] if right.size else right
 
     def colour(self, white: Array) -> Array:
-        """Turn columns of unit covariance into columns of covariance A⁻¹."""
+        """Return L'⁻¹ white, whose columns have covariance A⁻¹ if those of white have I."""
         return lapack.dtrtrs(self._lower, white, lower=True, trans=1)[0] if white.size else white
 
     @cached_property
     def inverse(self) -> Array:
-        """Give A⁻¹."""
+        """The matrix A⁻¹."""
         if not self._lower.size:
             return self._lower
         triangle = lapack.dpotri(self._lower, lower=True)[0]
@@ -60,25 +54,28 @@ class DenseCholesky:
         return inverse
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
-        """Give some entries of A⁻¹."""
+        """Return the entries of A⁻¹ at these pairs of row and column."""
         return self.inverse[rows, columns]
 
     def trace_terms(self, matrix: Matrix) -> Array:
-        """The diagonal of ``matrix`` A⁻¹."""
+        """Return the diagonal of ``matrix`` A⁻¹."""
         terms: Array = (matrix * self.inverse).sum(axis=1)
         return terms
 
     def forget_inverse(self) -> None:
-        """Free the memory that entries of the inverse took."""
+        """Free the cached inverse."""
         vars(self).pop("inverse", None)
 
     def quadratic_forms(self, rows: Sparse) -> Array:
-        """s'A⁻¹s for each row s."""
+        """Return s'A⁻¹s for each row s."""
         return dense_quadratic_forms(rows, self.inverse)
 
 
 class SparseCholesky:
-    """A = LL' in the order of a dissection. Vectors come and go in the original order."""
+    """A = LL' in the order of a dissection. Arguments and results are in the original order.
+
+    ``inverse``, ``inverse_at`` and ``trace_terms`` cover only the entries in the dissected pattern.
+    """
 
     def __init__(self, matrix: Sparse, dissection: Dissection, workers: Workers = SERIAL) -> None:
         self._dissection, self._workers = dissection, Workers(workers.count)
@@ -86,7 +83,7 @@ class SparseCholesky:
         self._inverse: Sparse | None = None
         self._panels, squares = np.zeros(dissection.size), np.empty(size)
         scatter = partial(dissection.scatter, matrix.tocsr(), self._panels)
-        list(self._workers.map(scatter, self._shares(matrix.shape[0]), "assembly"))
+        list(self._workers.map(scatter, self._parallel_slices(matrix.shape[0]), "assembly"))
 
         def eliminate(run: tuple[int, int]) -> bool:
             return _eliminate(dissection.fronts, *run, self._panels, squares, offsets)
@@ -97,38 +94,32 @@ class SparseCholesky:
         self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
 
     def solve(self, right: Array) -> Array:
-        """Give A⁻¹ right."""
-        return self._substituted(right, True, False)
+        return self._triangular_solves(right, True, False)
 
     def colour(self, white: Array) -> Array:
-        """Turn columns of unit covariance into columns of covariance A⁻¹."""
-        return self._substituted(white, False)
+        return self._triangular_solves(white, False)
 
     @property
     def inverse(self) -> Sparse:
-        """A⁻¹ on the dissected pattern."""
         if (inverse := self._inverse) is None:
-            with _INVERTING:
+            with _INVERSE_LOCK:
                 inverse = self._inverse = (
                     self._inverted() if self._inverse is None else self._inverse
                 )
         return inverse
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
-        """Entries of A⁻¹ that lie in the dissected pattern."""
         return np.asarray(self.inverse.data.take(self._dissection.locate(rows, columns)))
 
     def trace_terms(self, matrix: Sparse) -> Array:
-        """The diagonal of ``matrix`` A⁻¹, for a matrix within the dissected pattern."""
         rows, columns, values = entries(matrix)
         return np.bincount(rows, values * self.inverse_at(rows, columns), matrix.shape[0])
 
     def forget_inverse(self) -> None:
-        """Free the memory that entries of the inverse took."""
         self._inverse = None
 
     def quadratic_forms(self, rows: Sparse) -> Array:
-        """s'A⁻¹s for each row s. One that the pattern does not link throughout needs a solve."""
+        """Return s'A⁻¹s for each row s, by a solve if it needs entries outside the pattern."""
         forms = np.full(rows.shape[0], np.nan)
         longest = np.diff(self._dissection.pattern.indptr).max()
         is_short = np.diff(rows.indptr) <= longest
@@ -138,14 +129,14 @@ class SparseCholesky:
         unlinked = np.flatnonzero(np.isnan(forms))
         for run in slices(len(unlinked), 1 + _SOLVE_FLOATS // rows.shape[1]):
             right = rows[unlinked[run]].T.toarray(order="C")
-            forms[unlinked[run]] = np.square(self._substituted(right, True)).sum(axis=0)
+            forms[unlinked[run]] = np.square(self._triangular_solves(right, True)).sum(axis=0)
         return forms
 
-    def _shares(self, length: int) -> list[slice]:
-        """A run for each thread, if the factor is large enough for threads."""
+    def _parallel_slices(self, length: int) -> list[slice]:
+        """Cut ``range(length)`` into one slice for each subtree that is worked in parallel."""
         return slices(length, 1 + length // len(self._schedule.stages[0]))
 
-    def _substituted(self, right: Array, *directions: bool) -> Array:
+    def _triangular_solves(self, right: Array, *directions: bool) -> Array:
         dissection = self._dissection
         values = np.ascontiguousarray(right[dissection.order], float).reshape(len(right), -1)
         scratch = np.empty((dissection.longest_boundary, values.shape[1]))
@@ -169,24 +160,24 @@ class SparseCholesky:
 
         for stage in reversed(stages):
             list(self._workers.map(invert, stage, "inverse"))
-        list(self._workers.map(gather, self._shares(len(values)), "inverse"))
+        list(self._workers.map(gather, self._parallel_slices(len(values)), "inverse"))
         return sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
 
 
 @inner
-def _exchange(
+def _exchange_with_children(
     fronts: Fronts, front: int, panel: Array, squares: Array, offsets: Array, upwards: bool
 ) -> None:
-    """Add each child's square to the front, or fill it from the front.
+    """Add the children's squares to a front (extend-add), or else copy them out of it.
 
-    A front's *square* is the block between the unknowns of its boundary.
+    A front's *square* is the block of the matrix between the unknowns of its boundary.
     """
     width = fronts.starts[front + 1] - fronts.starts[front]
     rest = fronts.pointers[front + 1] - fronts.pointers[front]
     child = front - 1
     while child >= fronts.first[front]:
         slots = fronts.slots[fronts.pointers[child] : fronts.pointers[child + 1]]
-        in_panel = 0  # how many of the child's columns
+        in_panel = 0  # how many of the child's columns fall in the panel
         for i in range(len(slots)):
             row, source = slots[i], offsets[child] + i * len(slots)
             in_panel += row < width
@@ -208,7 +199,7 @@ def _exchange(
 def _eliminate(
     fronts: Fronts, start: int, stop: int, panels: Array, squares: Array, offsets: Array
 ) -> bool:
-    """Turn a run of the matrix's panels into the factor's. False unless it is positive definite."""
+    """Factor the fronts from start to stop in place. Return False unless positive definite."""
     failed = np.zeros(1, np.int32)
     for front in range(start, stop):
         w = fronts.starts[front + 1] - fronts.starts[front]
@@ -217,7 +208,7 @@ def _eliminate(
         for i in range(b):
             for j in range(i + 1):
                 square[np.uint64(i * b + j)] = 0
-        _exchange(fronts, front, panel, squares, offsets, w > 0)
+        _exchange_with_children(fronts, front, panel, squares, offsets, w > 0)
         call("dpotrf", UPPER, w, panel, w, failed)
         if failed[0]:
             return False
@@ -239,7 +230,7 @@ def _invert(
     offsets: Array,
     scratch: Array,
 ) -> None:
-    """Turn a run of the factor's panels into the inverse's, by Takahashi's recursion."""
+    """Turn these fronts' panels of the factor into those of A⁻¹, by Takahashi's recursion."""
     failed = np.zeros(1, np.int32)
     for front in range(stop - 1, start - 1, -1):
         w = fronts.starts[front + 1] - fronts.starts[front]
@@ -253,14 +244,14 @@ def _invert(
         if b:
             call("dsymm", RIGHT, UPPER, w, b, -1.0, square, b, scratch, w, 0.0, below, w)
             call("dgemm", PLAIN, TRANSPOSED, w, w, b, -1.0, scratch, w, below, w, 1.0, panel, w)
-        _exchange(fronts, front, panel, squares, offsets, w < 0)
+        _exchange_with_children(fronts, front, panel, squares, offsets, w < 0)
 
 
 @compiled
 def _substitute(
     fronts: Fronts, panels: Array, values: Array, scratch: Array, upwards: bool
 ) -> None:
-    """Multiply columns by L⁻¹ from the leaves upwards, or else by its transpose."""
+    """Multiply ``values`` in place by L⁻¹ if ``upwards``, or else by L'⁻¹."""
     count, k = len(fronts.first), values.shape[1]
     for step in range(count):
         front = step if upwards else count - 1 - step

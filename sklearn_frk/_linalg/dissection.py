@@ -18,11 +18,11 @@ from .._utils.typing import Array, Sparse
 
 _THREADED_SIZE = 300_000  # a smaller factor takes about as long as starting threads does
 _LEAF_SIZE = 48  # smaller fronts would save arithmetic, but LAPACK is slow on them
-_CUTS = 64  # tried across each direction
+_CUTS = 64  # cutting planes tried in each direction
 
 
 class PatternError(IndexError):
-    """A matrix has an entry that a dissection has no place for."""
+    """A matrix has an entry outside the pattern that was dissected."""
 
 
 class Fronts(NamedTuple):
@@ -34,29 +34,29 @@ class Fronts(NamedTuple):
 
     starts: Array  # of each front's unknowns, in the dissection's numbering
     first: Array  # the first front of each one's subtree
-    pointers: Array  # to each front's part of the next two
+    pointers: Array  # where each front starts in ``boundaries`` and ``slots``
     boundaries: Array
     slots: Array  # where the boundary lies among the parent's rows
-    panels: Array  # where each starts, when all are stored end to end
+    panels: Array  # where each panel starts, when all are stored end to end
 
 
 class Schedule(NamedTuple):
-    """Stages from the leaves up, each with runs of fronts that can be worked side by side."""
+    """Stages from the leaves up, each with ranges of fronts that can be worked in parallel."""
 
     stages: list[list[tuple[int, int]]]
-    offsets: Array  # of each front's square in the work space
+    offsets: Array  # of each front's square (its boundary × boundary block) in the work space
     size: int  # of the work space
 
 
 @dataclass(frozen=True)
 class Dissection:
-    """All that the factors of matrices with one pattern have in common."""
+    """The symbolic factorisation, which all matrices with one pattern share."""
 
     order: Array  # the original index of each unknown
-    rank: Array  # its inverse
+    rank: Array  # the inverse permutation
     fronts: Fronts
     parents: Array
-    pattern: Sparse  # in the original numbering, with each entry's place in the panels
+    pattern: Sparse  # in the original numbering, with each entry's index in the panels
     _schedules: dict[int, Schedule] = field(default_factory=dict)
 
     @property
@@ -66,16 +66,16 @@ class Dissection:
 
     @cached_property
     def diagonal(self) -> Array:
-        """Where the diagonal lies in the panels."""
+        """The index in the panels of each diagonal entry."""
         return np.asarray(self.pattern.diagonal())
 
     @cached_property
     def longest_boundary(self) -> int:
-        """The most unknowns in one."""
+        """The greatest number of unknowns in a front's boundary."""
         return int(np.diff(self.fronts.pointers).max())
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        """Where entries lie among those of the pattern. It is quick if equal rows come together."""
+        """Return the indices of entries in ``pattern.data``; fastest if grouped by row."""
         found = np.empty(len(rows), dtype=np.int32)
         rows, columns = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
         if not _locate(self.pattern.indptr, self.pattern.indices, rows, columns, found):
@@ -89,11 +89,11 @@ class Dissection:
         counts = np.diff(pointers[run.start : run.stop + 1])
         rows = np.arange(run.start, run.stop, dtype=np.int32).repeat(counts)
         lower = np.flatnonzero(columns[span] <= rows)
-        places = self.pattern.data.take(self.locate(rows.take(lower), columns[span].take(lower)))
-        panels[places] = values[span].take(lower)
+        found = self.locate(rows.take(lower), columns[span].take(lower))
+        panels[self.pattern.data.take(found)] = values[span].take(lower)
 
     def schedule(self, n_threads: int) -> Schedule:
-        """Divide the tree into about two subtrees for each thread."""
+        """Return a schedule that divides the tree into about two subtrees for each thread."""
         is_threaded = n_threads > 1 and self.size > _THREADED_SIZE
         depth = (n_threads - 1).bit_length() + 1 if is_threaded else -1
         if depth not in self._schedules:
@@ -102,7 +102,7 @@ class Dissection:
 
 
 def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0.0) -> Dissection:
-    """Analyse the symmetric pattern whose off-diagonal entries are ``(first, second)``.
+    """Return the dissection of the symmetric pattern with off-diagonal entries (first, second).
 
     Unknown i sits at ``points[i]``, in a ball of radius ``radii[i]``. The balls are widened until
     linked ones meet; then those that cross a plane separate the unknowns on its two sides.
@@ -112,7 +112,7 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     apart = length > extents.take(first) + extents.take(second)
     for end in (first, second):
         np.maximum.at(extents, end[apart], length[apart] / 2)
-    order, starts, parents = bisect(points, extents * (1 + 1e-9))
+    order, starts, parents = _nested_order(points, extents * (1 + 1e-9))
     rank = np.empty(count, dtype=np.int32)
     rank[order] = np.arange(count)
 
@@ -122,17 +122,17 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     pattern = sparse.csr_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
     front_of = np.arange(len(parents), dtype=np.int64).repeat(np.diff(starts))
 
-    def trace(fronts: Fronts) -> Array:
+    def find_boundaries(fronts: Fronts) -> Array:
         lengths = np.zeros(len(parents), dtype=np.int64)
         parts = pattern.indptr, pattern.indices, pattern.data
-        _trace(fronts, parents, front_of, order, rank, *parts, lengths)
+        _find_boundaries(fronts, parents, front_of, order, rank, *parts, lengths)
         return lengths
 
-    leftmost, nothing = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
+    leftmost, unfilled = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             leftmost[parent] = min(leftmost[parent], leftmost[front])
-    lengths = trace(Fronts(starts, leftmost, starts, nothing, nothing, starts[:0]))
+    lengths = find_boundaries(Fronts(starts, leftmost, starts, unfilled, unfilled, starts[:0]))
     widths = np.diff(starts)
     pointers, panels = (
         np.append(0, np.cumsum(part)) for part in (lengths, widths * (widths + lengths))
@@ -144,36 +144,39 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     )
     boundaries, slots = np.empty((2, pointers[-1]), np.int32)
     fronts = Fronts(starts, leftmost, pointers, boundaries, slots, panels)
-    trace(fronts)
+    find_boundaries(fronts)
     np.maximum(pattern.data, pattern.T.tocsr().data, out=pattern.data)
     return Dissection(order, rank, fronts, parents, pattern)
 
 
 def _schedule(fronts: Fronts, parents: Array, threaded_depth: int) -> Schedule:
-    """A square lives until its parent has used it, so subtrees in turn can share their space."""
+    """Lay out the work space, in which a front's square is kept until its parent has used it.
+
+    Subtrees down to ``threaded_depth`` run in parallel. Deeper ones run in turn, and share space.
+    """
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # the roots come last
     for front, parent in enumerate(parents.tolist()):
         children[parent].append(front)
     sizes, offsets = (np.diff(fronts.pointers) ** 2).tolist(), np.zeros(len(parents), np.int64)
     stages: list[list[tuple[int, int]]] = [[] for _ in range(threaded_depth + 1)]
 
-    def place(siblings: list[int], start: int, depth: int) -> int:
+    def allocate(siblings: list[int], start: int, depth: int) -> int:
         end = start
         for front in siblings:
             offsets[front] = start
-            end = max(end, place(children[front], start + sizes[front], depth + 1))
+            end = max(end, allocate(children[front], start + sizes[front], depth + 1))
             start = end if depth <= threaded_depth else start + sizes[front]
             if depth <= threaded_depth:
                 first = front if depth < threaded_depth else int(fronts.first[front])
                 stages[depth].append((first, front + 1))
         return end
 
-    size = place(children[-1], 0, 0)
+    size = allocate(children[-1], 0, 0)
     return Schedule(stages[::-1] or [[(0, len(parents))]], offsets, size)
 
 
 @compiled
-def _trace(
+def _find_boundaries(
     fronts: Fronts,
     parents: Array,
     front_of: Array,
@@ -181,12 +184,12 @@ def _trace(
     rank: Array,
     pointers: Array,
     columns: Array,
-    places: Array,
+    indices: Array,
     lengths: Array,
 ) -> None:
-    """Each unknown joins the boundaries on the way from its earlier neighbours' fronts to its own.
+    """Count each front's boundary into ``lengths``, and fill in ``fronts`` if it has room.
 
-    Where ``fronts`` has no room for them yet, they are only counted.
+    An unknown is in the boundary of each front from an earlier neighbour's front up to its own.
     """
     latest, rows = np.zeros(len(parents), np.int32), np.zeros(len(parents), np.int32)
     path, starts = np.zeros(len(parents), np.int32), fronts.starts
@@ -209,7 +212,7 @@ def _trace(
                     fronts.boundaries[at], fronts.slots[at] = unknown, rows[parents[front]]
                 front = front_of[other]
                 width = starts[front + 1] - starts[front]
-                places[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
+                indices[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
 
 
 @compiled
@@ -226,22 +229,22 @@ def _locate(pointers: Array, columns: Array, rows: Array, wanted: Array, found: 
     return True
 
 
-def bisect(points: Array, radii: Array) -> tuple[Array, Array, Array]:
-    """Order balls so that those which cross a plane come after the two sides that they separate.
+def _nested_order(points: Array, radii: Array) -> tuple[Array, Array, Array]:
+    """Return the elimination order, where each front starts in it, and each one's parent or −1.
 
-    Each separator is a front. Returns the order, where each front starts, and its parent or −1.
+    The balls that cross a cutting plane form a front, which comes after those on the two sides.
     """
     order = np.arange(len(points), dtype=np.int32)
     starts, parents = np.empty((2, len(points)), dtype=np.int64)
     positions = np.ascontiguousarray(_directions(points.shape[1]) @ points.T)
     count = _bisect(positions, radii, order, starts, parents)
-    # They were found from the roots down, and from right to left.
+    # The fronts were found from the roots down, and from right to left.
     starts, parents = starts[:count][::-1], parents[:count][::-1]
     return order, np.append(starts, len(points)), np.where(parents < 0, -1, count - 1 - parents)
 
 
 def _directions(dimension: int) -> Array:
-    """Across the rows of the triangular lattice; in a volume, the axes and the faces' diagonals."""
+    """Return the cuts' normals: in 2-D across a triangular lattice, else axes and diagonals."""
     if dimension == 2:
         angles = np.radians([0, 30, 90, 150])
         return np.column_stack([np.cos(angles), np.sin(angles)])
@@ -270,7 +273,7 @@ def _bisect(positions: Array, radii: Array, order: Array, starts: Array, parents
             for i in order[low:high]:
                 ends[int(min((along[i] - lower + radii[i]) / step, _CUTS + 1.0))] += 1
                 begins[int(max((along[i] - lower - radii[i]) / step, 0.0))] += 1
-            left, right = 0, size  # the best cut has the least separator for its balance
+            left, right = 0, size  # the best cut minimises separator / (left × right)
             for k in range(_CUTS - 1):
                 left, right = left + ends[k], right - begins[k]
                 cost = (size - left - right + 1) / (left * right)

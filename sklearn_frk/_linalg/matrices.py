@@ -20,25 +20,25 @@ def assemble(rows: Array, columns: Array, values: Array, order: int) -> Matrix:
 
 
 def compact(matrix: Sparse) -> Matrix:
-    """A sparse matrix in the form that suits its order."""
+    """Return a sparse matrix as a dense array if it is small, and otherwise unchanged."""
     return matrix.toarray() if matrix.shape[0] <= DENSE_ORDER else matrix
 
 
 def scale_rows(matrix: Sparse, scale: Array) -> Sparse:
-    """diag(scale) times a CSR matrix."""
+    """Return diag(scale) times a CSR matrix."""
     values = matrix.data * scale.repeat(np.diff(matrix.indptr))
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def multiple(matrix: Matrix, factor: float) -> Matrix:
-    """A CSR matrix shares its pattern with its multiple, which SciPy's product would copy."""
+    """Return factor × matrix. Unlike SciPy's product, it does not copy a CSR matrix's pattern."""
     if not sparse.issparse(matrix):
         return matrix * factor
     return sparse.csr_array((matrix.data * factor, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def renumbered(indices: Array) -> tuple[Array, Array]:
-    """Give the distinct indices, and each one's position among those. No sorting is needed."""
+    """Return ``np.unique(indices, return_inverse=True)``, computed without sorting."""
     least = indices.min()
     is_used = np.zeros(indices.max() - least + 1, bool)
     is_used[offsets := (indices - least).astype(np.intp)] = True
@@ -48,14 +48,14 @@ def renumbered(indices: Array) -> tuple[Array, Array]:
 
 
 def rows_from(columns: Array, values: Array, n_columns: int) -> Sparse:
-    """A CSR matrix with as many entries in each row, of which those that repeat add."""
-    kind = columns.dtype if columns.size < 2**31 else np.int64  # another would have both copied
+    """Return the CSR matrix with ``values[i]`` at ``columns[i]`` in row i. Repeats add up."""
+    kind = columns.dtype if columns.size < 2**31 else np.int64  # SciPy copies if types differ
     pointers = columns.shape[1] * np.arange(len(columns) + 1, dtype=kind)
     return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(columns), n_columns))
 
 
 def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """Rows, columns and values of the stored entries."""
+    """Return the rows, columns and values of the stored entries."""
     if isinstance(matrix, np.ndarray):
         rows, columns = np.nonzero(matrix)
         return rows, columns, matrix[rows, columns]
@@ -65,7 +65,6 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 
 def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
-    """Join square blocks along the diagonal."""
     if len(blocks) < 2:
         return blocks[0] if blocks else np.zeros((0, 0))
     starts = np.cumsum([0] + [block.shape[0] for block in blocks])

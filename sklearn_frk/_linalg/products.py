@@ -15,11 +15,11 @@ from .._utils.typing import Array, Sparse
 from .lapack import PLAIN, UPPER, call
 
 _BLOCK_ROWS = 96  # neighbouring rows share most of their columns, so a short block is narrow
-_ENTRIES_PER_ROW = 16  # of the dense result; with more, sparse products are the quicker
+_ENTRIES_PER_ROW = 16  # most entries of the dense result per row of S; beyond it, sparse wins
 
 
 class CsrRows(NamedTuple):
-    """A CSR matrix in one type and layout, since each other would be compiled anew."""
+    """The arrays of a CSR matrix in fixed types, so that each loop is compiled only once."""
 
     pointers: Array
     columns: Array
@@ -28,41 +28,42 @@ class CsrRows(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> "CsrRows":
         """View a sparse matrix's arrays, without a copy where the types are right already."""
-        return cls(_indices(matrix.indptr), _indices(matrix.indices), as_floats(matrix.data))
+        return cls(_indices(matrix.indptr), _indices(matrix.indices), _floats(matrix.data))
 
 
 def combine_rows(chosen: Array, weights: Array, matrices: Sequence[Sparse]) -> list[Sparse]:
-    """Row i of each result is Σⱼ weights[i, j] matrix[chosen[i, j]]. All share one pattern."""
+    """Return, for each matrix, the one whose row i is Σⱼ weights[i, j] matrix[chosen[i, j]]."""
     pointers = chosen.shape[1] * np.arange(len(chosen) + 1)
-    mixing = CsrRows(_indices(pointers), _indices(chosen).ravel(), as_floats(weights).ravel())
+    mixing = CsrRows(_indices(pointers), _indices(chosen).ravel(), _floats(weights).ravel())
     return _combined(mixing, matrices)
 
 
 def mix_rows(mixing: Sparse, matrices: Sequence[Sparse]) -> list[Sparse]:
-    """``mixing`` times each of some matrices. They share one pattern, and so do the results."""
+    """Return ``mixing @ matrix`` for one matrix, or for two that share a pattern."""
     return _combined(CsrRows.of(mixing), matrices)
 
 
 def _combined(mixing: CsrRows, matrices: Sequence[Sparse]) -> list[Sparse]:
     rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
-    arguments = (mixing, rows, as_floats(matrices[-1].data), order)
+    arguments = (mixing, rows, _floats(matrices[-1].data), order)
     n_rows = len(mixing.pointers) - 1
     size = order + 3 * n_rows * (1 + len(rows.columns) // max(count, 1))
     return _filled(_combine_rows, arguments, (n_rows, order), size, len(matrices))
 
 
 def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
-    """S'WS from [S]; or S'WS, D'WS and D'WD from [S, D], where D has the pattern of S."""
+    """Return [S'WS] from [S], or [S'WS, D'WS, D'WD] from [S, D]."""
     rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
     by_column = _by_column(rows, order)
-    arguments = rows, as_floats(matrices[-1].data), as_floats(weight), by_column
-    n_met, width = np.count_nonzero(np.diff(by_column.pointers)), len(rows.columns) // max(count, 1)
-    size = order + int(n_met) * min(6 * width + 6, order)
+    arguments = rows, _floats(matrices[-1].data), _floats(weight), by_column
+    n_used = np.count_nonzero(np.diff(by_column.pointers))
+    width = len(rows.columns) // max(count, 1)
+    size = order + int(n_used) * min(6 * width + 6, order)
     return _filled(_cross_products, arguments, (order, order), size, 2 * len(matrices) - 1)
 
 
 def product_on_pattern(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> Sparse:
-    """The entries of ``rows @ symmetric`` that lie in the pattern of ``rows``.
+    """Return the entries of ``rows @ symmetric`` that lie in the pattern of ``rows``.
 
     An entry that ``symmetric`` does not store counts as ``absent``.
     """
@@ -72,21 +73,21 @@ def product_on_pattern(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> 
 
 
 def quadratic_forms(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> Array:
-    """The diagonal of ``rows @ symmetric @ rows.T``."""
+    """Return the diagonal of ``rows @ symmetric @ rows.T``."""
     terms = product_on_pattern(rows, symmetric, absent)
     terms.data *= rows.data
     return np.asarray(terms @ np.ones(rows.shape[1]))
 
 
 def dense_quadratic_forms(rows: Sparse, symmetric: Array) -> Array:
-    """Give the quadratic form of each sparse row in a dense symmetric matrix."""
+    """Return the diagonal of ``rows @ symmetric @ rows.T``, for a dense symmetric matrix."""
     forms = np.empty(rows.shape[0])
-    _dense_quadratic_forms(CsrRows.of(rows), as_floats(symmetric), forms)
+    _dense_quadratic_forms(CsrRows.of(rows), _floats(symmetric), forms)
     return forms
 
 
 def chosen_inner_products(rows: Sparse, chosen: Array, others: Sparse) -> Array:
-    """Entry (i, j) is the inner product of ``rows[i]`` and ``others[chosen[i, j]]``."""
+    """Return the array whose entry (i, j) is ``rows[i] @ others[chosen[i, j]]``."""
     found, dense = np.empty(chosen.shape), np.zeros(rows.shape[1])
     _chosen_inner_products(CsrRows.of(rows), _indices(chosen), CsrRows.of(others), dense, found)
     return found
@@ -96,13 +97,12 @@ def _indices(values: Array) -> Array:
     return np.require(values, np.int32, ["C", "W"]).view(np.uint32)
 
 
-def as_floats(values: Array) -> Array:
-    """Put values in the one type and layout that the loops are compiled for."""
+def _floats(values: Array) -> Array:
     return np.require(values, float, ["C", "W"])
 
 
 def _by_column(rows: CsrRows, order: int) -> CsrRows:
-    """The transpose, with the position of each entry for its value."""
+    """Return the transpose, with each entry's index in ``rows.values`` as its value."""
     structure = rows.columns.view(np.int32), rows.pointers.view(np.int32)
     positions = np.arange(len(rows.columns), dtype=np.int32)
     flipped = sparse.csr_array((positions, *structure), (len(rows.pointers) - 1, order)).tocsc()
@@ -116,7 +116,7 @@ def _filled(
     size: int,
     count: int,
 ) -> list[Sparse]:
-    """Matrices of one pattern, from a loop that is given more room until it has enough."""
+    """Return the matrices that ``fill`` writes, doubling its buffers until it returns True."""
     pointers = np.zeros(shape[0] + 1, np.int32)
     while not fill(
         *arguments, pointers, columns := np.empty(size, np.int32), values := np.empty((count, size))
@@ -245,33 +245,34 @@ def _dense_quadratic_forms(rows: CsrRows, middle: Array, forms: Array) -> None:
 def crowded_products(
     matrices: Sequence[Sparse], Z: Array, weight: Array
 ) -> tuple[list[Sparse], list[Array]] | None:
-    """S'WS and S'WZ from [S]; or S'WS, D'WS, D'WD and S'WZ, D'WZ from [S, D] of one pattern.
+    """Return ``cross_products`` and [S'WZ] or [S'WZ, D'WZ], by dense blocks and BLAS.
 
-    None unless the rows are many for the columns that they meet.
+    Return None if the rows are too few, for the number of columns that they use, to gain by it.
     """
     rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
-    n_parts, k, is_met = len(matrices), Z.shape[1], np.zeros(order, bool)
-    is_met[matrices[0].indices] = True
-    met = np.flatnonzero(is_met).astype(np.int32)
-    size = k + n_parts * len(met)
+    n_parts, k, is_used = len(matrices), Z.shape[1], np.zeros(order, bool)
+    is_used[matrices[0].indices] = True
+    used = np.flatnonzero(is_used).astype(np.int32)
+    size = k + n_parts * len(used)
     if size**2 > _ENTRIES_PER_ROW * count:
         return None
 
     # The columns are Z's, and then those of S and D in turn.
-    gram, places = np.zeros((size, size)), k + n_parts * (np.cumsum(is_met, dtype=np.int64) - 1)
-    arguments = as_floats(matrices[-1].data), n_parts, as_floats(Z), np.sqrt(weight), places
+    gram = np.zeros((size, size))
+    in_gram = k + n_parts * (np.cumsum(is_used, dtype=np.int64) - 1)
+    arguments = _floats(matrices[-1].data), n_parts, _floats(Z), np.sqrt(weight), in_gram
     _add_blocks(rows, *arguments, gram, np.zeros((_BLOCK_ROWS, size)), np.empty((size, size)))
     gram += np.tril(gram.T, -1) + np.triu(gram.T, 1)
     parts = [slice(k + part, None, n_parts) for part in range(n_parts)]
     first, second = np.nonzero(gram[parts[0], parts[0]])
-    pointers = met[first].searchsorted(np.arange(order + 1)).astype(np.int32)
+    pointers = used[first].searchsorted(np.arange(order + 1)).astype(np.int32)
     squares = [
-        sparse.csr_array((gram[left, right][first, second], met[second], pointers), (order, order))
+        sparse.csr_array((gram[left, right][first, second], used[second], pointers), (order, order))
         for index, left in enumerate(parts)
         for right in parts[: index + 1]
     ]
     with_z = np.zeros((n_parts, order, k))
-    with_z[:, met] = [gram[part, :k] for part in parts]
+    with_z[:, used] = [gram[part, :k] for part in parts]
     return squares, list(with_z)
 
 
@@ -281,15 +282,15 @@ def _add_blocks(
     second: Array,
     n_parts: int,
     Z: Array,
-    root: Array,
-    places: Array,
+    root_weight: Array,
+    in_gram: Array,
     gram: Array,
     block: Array,
     square: Array,
 ) -> None:
-    """Add each block's products to ``gram``, on one side of the diagonal or the other."""
+    """Add the cross-products of each block of rows to ``gram``, in one triangle or the other."""
     (count, k), size = Z.shape, len(gram)
-    slots, targets = np.zeros(len(places), np.int32), np.zeros(size, np.int32)
+    slots, targets = np.zeros(len(in_gram), np.int32), np.zeros(size, np.int32)
     for column in range(k):
         targets[column] = column
     for start in range(0, count, len(block)):
@@ -297,15 +298,15 @@ def _add_blocks(
         for i in range(height):
             row = start + i
             for column in range(k):
-                block[i, column] = root[row] * Z[row, column]
+                block[i, column] = root_weight[row] * Z[row, column]
             for entry in range(rows.pointers[row], rows.pointers[row + 1]):
-                met = rows.columns[entry]
-                if slots[met] >= width or targets[np.uint32(slots[met])] != places[met]:
-                    slots[met] = width
+                source = rows.columns[entry]
+                if slots[source] >= width or targets[np.uint32(slots[source])] != in_gram[source]:
+                    slots[source] = width
                     for part in range(n_parts):
-                        targets[width], width = places[met] + part, width + 1
-                block[i, np.uint32(slots[met] + n_parts - 1)] = root[row] * second[entry]
-                block[i, np.uint32(slots[met])] = root[row] * rows.values[entry]
+                        targets[width], width = in_gram[source] + part, width + 1
+                block[i, np.uint32(slots[source] + n_parts - 1)] = root_weight[row] * second[entry]
+                block[i, np.uint32(slots[source])] = root_weight[row] * rows.values[entry]
         call("dsyrk", UPPER, PLAIN, width, height, 1.0, block, size, 0.0, square, size)
         for i in range(width):
             for j in range(i + 1):

@@ -30,19 +30,19 @@ _LONGEST_WAIT = 60  # seconds, for a process that may have been stopped while it
 
 
 def inner(function: Function) -> Function:
-    """Compile a function that only compiled code calls. It is kept as a part of its callers."""
+    """Compile a function that only compiled code calls. It is cached as part of its callers."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function. The result is kept beside the source, or else in the user's cache."""
+    """Compile a function, and cache the result beside the source or else in the user's cache."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     if numba.config.DISABLE_JIT:
         return function
-    with suppress(RuntimeError):  # neither can be written to, so each process compiles for itself
-        kept = dispatcher._cache = _DispensableCache(function)  # where cache=True puts Numba's own
-        dispatcher.compile = _one_process_at_a_time(kept.cache_path)(dispatcher.compile)
+    with suppress(RuntimeError):  # no cache is writable, so each process compiles for itself
+        disk_cache = dispatcher._cache = _TolerantCache(function)  # as cache=True would set it
+        dispatcher.compile = _one_process_at_a_time(disk_cache.cache_path)(dispatcher.compile)
     return cast(Function, dispatcher)
 
 
@@ -56,7 +56,7 @@ def _one_process_at_a_time(folder: str) -> Iterator[None]:
 
 
 @cache
-def _explain_the_wait() -> None:
+def _log_compiling_once() -> None:
     # Not a warning, which a program may have turned into an error.
     logging.getLogger("sklearn_frk").warning(
         "sklearn_frk is compiling its numerical loops, which takes about 20 seconds in all. "
@@ -81,8 +81,8 @@ class _CheckedFiles(caching.CompileResultCacheImpl):
         return super().rebuild(target_context, pickle.loads(code))
 
 
-class _DispensableCache(caching.FunctionCache):
-    """A full disk or a damaged file costs a compilation, where Numba's cache would raise."""
+class _TolerantCache(caching.FunctionCache):
+    """A cache that compiles again after a full disk or a damaged file, where Numba's raises."""
 
     _impl_class = _CheckedFiles
 
@@ -93,7 +93,7 @@ class _DispensableCache(caching.FunctionCache):
             result = None
             self._forget()
         if result is None:
-            _explain_the_wait()
+            _log_compiling_once()
         return result
 
     def save_overload(self, signature: Any, result: Any) -> None:

@@ -8,7 +8,7 @@ GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio
 
 
 def powers(count: int) -> Array:
-    """Odd multipliers that look unrelated."""
+    """Return GOLDEN¹, …, GOLDEN^count modulo 2⁶⁴, for use as odd pseudo-random multipliers."""
     return np.cumprod(np.full(count, GOLDEN, dtype=np.uint64))
 
 
@@ -18,7 +18,7 @@ def row_hashes(words: Array) -> Array:
 
 
 def scrambled(words: Array, multipliers: Array) -> Array:
-    """Words in which every bit depends on all those given."""
+    """Mix the bits of each word, by one xor-shift and multiplication for each multiplier."""
     for multiplier in multipliers:
         words = (words ^ (words >> np.uint64(29))) * multiplier
     return words

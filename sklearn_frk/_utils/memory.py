@@ -23,7 +23,7 @@ def require_memory(n_floats: float, request: str, alternative: str) -> None:
 
 
 def require_room_for_quantiles(n_predictions: int, n_levels: int) -> None:
-    """Raise unless a table of quantiles fits in the budget, beside the moments that it is from."""
+    """Raise unless a table of quantiles, with the means and variances, fits in the budget."""
     require_memory(
         n_predictions * (n_levels + 2),
         f"{n_levels:,} quantiles of each of {n_predictions:,} predictions",

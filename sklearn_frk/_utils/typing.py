@@ -11,7 +11,7 @@ Matrix: TypeAlias = Any  # an Array or a Sparse, used only through operators tha
 
 
 class Sharing(NamedTuple):
-    """Who shares one independent part of the process."""
+    """Which points share one value of an independent component of the process."""
 
     axes: tuple[int, ...]  # the coordinates that points must have in common
     is_white: bool = False  # whether it averages out over an area

@@ -6,13 +6,13 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
-_OURS = (str(Path(__file__).parents[1]), contextlib.__file__)
+_INTERNAL_PATHS = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, from the first frame outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
+    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

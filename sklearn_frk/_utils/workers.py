@@ -1,4 +1,4 @@
-"""Who runs the chunks: threads, BLAS held to one thread, and progress bars."""
+"""Parallel work on chunks: a thread pool, a limit of one thread for BLAS, and progress bars."""
 
 import threading
 from collections import deque
@@ -46,12 +46,12 @@ class Workers:
         """Apply ``function`` to each item, lazily and in order."""
         results: Iterable[Result] = map(function, items)
         if len(items) > 1 and self.count > 1:
-            # MKL's limit is one thread's only.
+            # MKL's limit applies per thread, so each worker sets its own.
             results = _on_threads(single_blas_thread()(function), items, self.count)
         return self.progress(results, label, total=len(items))
 
     def together(self, *tasks: Callable[[], Result]) -> list[Result]:
-        """The results of independent tasks, which show no bar."""
+        """Run independent tasks in parallel, without a progress bar, and return their results."""
         return list(Workers(self.count).map(lambda task: task(), tasks, ""))
 
     def progress(
@@ -94,10 +94,10 @@ def batches(items: Array, sizes: Array, size: int) -> list[Array]:
 def _on_threads(
     function: Callable[[Item], Result], items: Sequence[Item], count: int
 ) -> Iterator[Result]:
-    """Threads share the data, and the compiled loops release the GIL.
+    """Yield ``function(item)`` in order, from a pool of ``count`` threads.
 
-    They keep only a little ahead of the caller, since results may be large. joblib's own pool polls
-    for results, which is too slow for the short stages of a factor.
+    The pool keeps only a little ahead of the caller, since results may be large. joblib's own pool
+    polls for results, which is too slow for the short stages of a sparse factorisation.
     """
     running: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(count) as pool:
@@ -110,7 +110,7 @@ def _on_threads(
 
 
 def _configured_jobs() -> int:
-    """What ``joblib.parallel_config`` asks of this machine; inside joblib's own workers, 1."""
+    """Return the ``n_jobs`` of ``joblib.parallel_config``, or 1 in its workers or on a cluster."""
     backend, n_jobs = get_active_backend()
     # The jobs of a cluster's backend count its cores, and it asks for them all in every worker.
     is_local = isinstance(backend, LokyBackend | MultiprocessingBackend | ThreadingBackend)
@@ -119,10 +119,10 @@ def _configured_jobs() -> int:
 
 @dataclass
 class _Holders:
-    """Those inside ``single_blas_thread``, and what the last to leave must restore."""
+    """The number of callers inside ``single_blas_thread``, and the limits to restore after them."""
 
     count: int = 0
-    found: dict[Any, int] = field(default_factory=dict)
+    saved: dict[Any, int] = field(default_factory=dict)
     per_thread: set[Any] = field(default_factory=set)
 
 
@@ -137,25 +137,25 @@ def _blas() -> Any:
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: the blocks are small, and threads would fight the workers.
+    """Limit BLAS to one thread: the blocks are small, and its threads would compete with ours.
 
-    A limit on the whole process is restored by the last holder, and one on a thread by that thread.
+    The last caller to leave restores a process-wide limit. Each thread restores a per-thread one.
     """
     with _lock:
-        found = {lib: n for lib in _blas().lib_controllers if (n := lib.get_num_threads() or 1) > 1}
+        saved = {lib: n for lib in _blas().lib_controllers if (n := lib.get_num_threads() or 1) > 1}
         if _holders.count:  # the limit that an earlier holder set does not reach this thread
-            _holders.per_thread.update(found)
+            _holders.per_thread.update(saved)
         _holders.count += 1
-        _set_threads(dict.fromkeys(found, 1))
+        _set_threads(dict.fromkeys(saved, 1))
     try:
         yield
     finally:
         with _lock:
             _holders.count -= 1
-            own = {lib: found.pop(lib) for lib in _holders.per_thread & found.keys()}
-            _holders.found |= found
+            own = {lib: saved.pop(lib) for lib in _holders.per_thread & saved.keys()}
+            _holders.saved |= saved
             if not _holders.count:
-                own, _holders.found, _holders.per_thread = own | _holders.found, {}, set()
+                own, _holders.saved, _holders.per_thread = own | _holders.saved, {}, set()
             _set_threads(own)
 
 

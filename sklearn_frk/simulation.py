@@ -333,7 +333,7 @@ def _generator(random_state: _Seed) -> np.random.Generator:
 
 
 def _square_root(K: _Floats) -> _Floats:
-    """Return the symmetric root, which a singular K has too, and which is unique."""
+    """Return the symmetric square root of K, which is unique and exists even if K is singular."""
     values, vectors = np.linalg.eigh(K)
     if values[0] < -1e-8 * values[-1]:
         raise ValueError(f"K must be positive semi-definite, but has eigenvalue {values[0]:g}.")

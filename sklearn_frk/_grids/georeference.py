@@ -1,4 +1,4 @@
-"""A grid on the Earth: its CRS by the CF conventions, its nodes in a raster's CRS, its mask."""
+"""A grid's CRS by the CF conventions, its nodes in a raster's CRS, and its mask of polygons."""
 
 from importlib.util import find_spec
 from typing import Any
@@ -26,7 +26,7 @@ _GEOGRAPHIC_AXES = [
 
 
 def grid_mapping(columns: Columns) -> dict[str, Any] | None:
-    """The attributes of a CRS. Longitudes and latitudes without one are taken to be WGS 84."""
+    """Return the CF attributes of the model's CRS. Degrees without a CRS are taken as WGS 84."""
     if columns.crs is None:
         return _WGS_84 if isinstance(columns.geometry.space, Sphere) else None
     import pyproj
@@ -35,7 +35,7 @@ def grid_mapping(columns: Columns) -> dict[str, Any] | None:
 
 
 def horizontal_axes(columns: Columns) -> list[dict[str, str]]:
-    """The CF attributes of the first two coordinates."""
+    """Return the CF attributes of the first two coordinates."""
     if columns.crs is None:
         return _GEOGRAPHIC_AXES if isinstance(columns.geometry.space, Sphere) else _PLANAR_AXES
     import pyproj
@@ -46,29 +46,29 @@ def horizontal_axes(columns: Columns) -> list[dict[str, str]]:
     names = [axis["standard_name"] for axis in _GEOGRAPHIC_AXES]
     if crs.is_derived:  # a rotated pole
         return [{"standard_name": f"grid_{name}", "units": "degrees"} for name in names]
-    if (turn := _turn(crs)) != 360:
-        return [{"standard_name": name, "units": f"{360 / turn:g} degree"} for name in names]
+    if (period := _longitude_period(crs)) != 360:
+        return [{"standard_name": name, "units": f"{360 / period:g} degree"} for name in names]
     return _GEOGRAPHIC_AXES
 
 
 def crs_of(raster: Any, name: Any) -> Any:
-    """The ``pyproj.CRS`` that a DataArray states in any of the ways that rioxarray reads."""
+    """Return the ``pyproj.CRS`` that a DataArray states in any way rioxarray reads, or None."""
     named = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping"))
     # Arithmetic drops the mapping's name from the encoding, but leaves the coordinate.
     keys = sorted(raster.coords, key=lambda key: key != (named or "spatial_ref"))
     mappings = [raster[key].attrs for key in keys if _CRS_KEYS & raster[key].attrs.keys()]
-    notes = mappings[0] if mappings else {}
-    text = notes.get("crs_wkt") or notes.get("spatial_ref") or raster.attrs.get("crs")
+    attributes = mappings[0] if mappings else {}
+    text = attributes.get("crs_wkt") or attributes.get("spatial_ref") or raster.attrs.get("crs")
     problem = f"names the grid mapping {named!r}, but does not hold it" if named else None
-    if notes or text is not None:
+    if attributes or text is not None:
         if find_spec("pyproj") is None:  # then the model has no CRS, and is in degrees
-            if str(text or notes.get("grid_mapping_name")).startswith(("GEO", "latitude")):
+            if str(text or attributes.get("grid_mapping_name")).startswith(("GEO", "latitude")):
                 return None
             raise ImportError(f"covariates[{name!r}] has a CRS. To read it, `pip install pyproj`.")
         import pyproj
 
         try:
-            return pyproj.CRS.from_cf(notes) if notes else pyproj.CRS(text)
+            return pyproj.CRS.from_cf(attributes) if attributes else pyproj.CRS(text)
         except (pyproj.exceptions.CRSError, KeyError) as error:
             problem = f"has a CRS that cannot be read ({error})"
     if problem:
@@ -80,12 +80,12 @@ def crs_of(raster: Any, name: Any) -> Any:
 
 
 def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Array, float | None]:
-    """A grid's nodes in a raster's CRS, and the length of a whole turn if x is then a longitude."""
+    """Return a grid's x and y in a raster's CRS, and the period of x if it is a longitude."""
     import pyproj
 
-    turn = _turn(crs) if crs.is_geographic else None
+    period = _longitude_period(crs) if crs.is_geographic else None
     if columns.crs is None:  # its datum is a guess, so any degrees from Greenwich will do
-        is_same = turn == 360 and not crs.is_derived and not crs.prime_meridian.longitude
+        is_same = period == 360 and not crs.is_derived and not crs.prime_meridian.longitude
     else:
         is_same = crs.equals(columns.crs, ignore_axis_order=True)
     if not is_same:
@@ -93,11 +93,11 @@ def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Arr
         x, y = np.broadcast_arrays(x, y)
         moved = np.array(transformer.transform(x, y))
         x, y = np.where(np.isfinite(moved), moved, np.nan)
-    return x, y, turn
+    return x, y, period
 
 
 def in_pixels(raster: Any, x_name: Any, y_name: Any, x: Array, y: Array) -> tuple[Any, Any, Any]:
-    """A raster that only a transform places, such as a rotated one, and nodes, both in pixels."""
+    """Return a raster labelled in pixels, and x and y in pixels, by its affine transform."""
     import rioxarray  # noqa: F401
 
     a, b, c, d, e, f = (~raster.rio.transform())[:6]
@@ -108,13 +108,13 @@ def in_pixels(raster: Any, x_name: Any, y_name: Any, x: Array, y: Array) -> tupl
     return raster.assign_coords(labels), a * x + b * y + c, d * x + e * y + f
 
 
-def _turn(crs: Any) -> float:
-    """A whole turn in the unit of a geographic CRS: 360 degrees, or 400 grads."""
+def _longitude_period(crs: Any) -> float:
+    """Return the period of longitude in the unit of a geographic CRS: 360 degrees, or 400 grads."""
     return float(np.round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6))
 
 
 def bounds(polygons: Array, is_on_sphere: bool) -> Array:
-    """West and east, then south and north; on the sphere, leaving out the widest gap."""
+    """Return [[west, east], [south, north]]. On the sphere, longitudes skip the widest gap."""
     import shapely
 
     west, south, east, north = shapely.bounds(polygons).T
@@ -128,7 +128,7 @@ def bounds(polygons: Array, is_on_sphere: bool) -> Array:
 
 
 def is_inside(polygons: Array, x: Array, y: Array, is_on_sphere: bool) -> Array:
-    """Say which nodes of a grid, in shape (y, x), lie inside polygons or on their boundary."""
+    """Return a mask, in shape (y, x), of the nodes inside polygons or on their boundary."""
     import shapely
 
     inside = np.zeros((len(y), len(x)), dtype=bool)

@@ -31,16 +31,16 @@ class Axis(NamedTuple):
     label: Any  # of its column in X
     nodes: Array
     times: Array | None = None  # the nodes as the user counts time, if this is the time
-    turn: float | None = None  # after which the nodes repeat, if they are longitudes
+    turn: float | None = None  # the period of the nodes, if they are longitudes
 
 
 def covariates_on_grid(
     given: Any, names: Sequence[Any], axes: list[Axis], columns: Columns
 ) -> list[Array]:
-    """For each name, values that broadcast to the grid's shape, with NaN in the gaps."""
+    """Return each named covariate as an array that broadcasts to the grid, with NaN in the gaps."""
     shape = tuple(len(axis.nodes) for axis in axes)
-    lasting = axes[axes[0].times is not None :]  # what a layer that never changes lies over
-    by_name = _by_name(given, names, shape, shape[-len(lasting) :])
+    spatial_shape = shape[axes[0].times is not None :]
+    by_name = _by_name(given, names, shape, spatial_shape)
     if set(by_name) != set(names):
         raise ValueError(
             f"This model needs covariates {list(names)} on the grid, but got {list(by_name)}. "
@@ -56,7 +56,7 @@ def covariates_on_grid(
                 f"covariates[{name!r}] is a path. Open it first, with rioxarray.open_rasterio or "
                 "xarray.open_dataarray."
             )
-        elif np.shape(values) not in ((), shape, shape[-len(lasting) :]):
+        elif np.shape(values) not in ((), shape, spatial_shape):
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
             )
@@ -65,8 +65,8 @@ def covariates_on_grid(
 
 
 def _sampled(raster: Any, name: Any, axes: list[Axis], columns: Columns) -> Array:
-    """A DataArray's values at the nodes, in a shape that broadcasts to the grid's."""
-    raster = _without_lone_dimensions(raster, name, axes)
+    """Return a DataArray's values at the nodes, in a shape that broadcasts to the grid's."""
+    raster = _squeezed(raster, name, axes)
     nodes = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij", sparse=True)
     axes = [axis._replace(nodes=own) for axis, own in zip(axes, nodes, strict=True)]
     if not raster.ndim:
@@ -82,11 +82,11 @@ def _sampled(raster: Any, name: Any, axes: list[Axis], columns: Columns) -> Arra
     return _interpolated(raster, name, [order for order, _ in along], [at for _, at in along])
 
 
-def _without_lone_dimensions(raster: Any, name: Any, axes: list[Axis]) -> Any:
-    """The raster without a GeoTIFF's only band, or a single time."""
+def _squeezed(raster: Any, name: Any, axes: list[Axis]) -> Any:
+    """Drop the raster's non-spatial dimensions of length 1, such as a band or a single time."""
     time, space = axes[0], axes[axes[0].times is not None :]
-    kept = {*"xyz", *(_meaning(axis.label) for axis in space)}
-    lone = [d for d in raster.dims if raster.sizes[d] == 1 and _meaning(d) not in kept]
+    kept = {*"xyz", *(_canonical_name(axis.label) for axis in space)}
+    lone = [d for d in raster.dims if raster.sizes[d] == 1 and _canonical_name(d) not in kept]
     for dimension in {"time", time.label} & {*lone} & {*raster.coords}:
         if time.times is not None and (raster[dimension].values != time.times).any():
             warn(
@@ -99,7 +99,7 @@ def _without_lone_dimensions(raster: Any, name: Any, axes: list[Axis]) -> Any:
 def _in_one_crs(
     raster: Any, name: Any, axes: list[Axis], columns: Columns
 ) -> tuple[Any, list[Axis]]:
-    """The raster, and axes whose nodes are in its coordinates, if both have a CRS."""
+    """Return the raster, and the axes with their nodes transformed to its CRS if both have one."""
     if columns.crs is None and axes[-1].turn is None:
         return raster, axes
     if (crs := georeference.crs_of(raster, name)) is None:
@@ -111,7 +111,7 @@ def _in_one_crs(
         found = {"x": x_axis.label, "y": y_axis.label}
     x_name, y_name = found["x"], found["y"]
     if x_name not in raster.dims or y_name not in raster.dims:
-        return raster, axes  # it is about to be refused
+        return raster, axes  # _in_grid_order will raise
     if x_name in raster.coords and y_name in raster.coords:
         if not turn and str(raster[x_name].attrs.get("units")).startswith(("km", "kilomet")):
             x, y = (nodes * crs.axis_info[0].unit_conversion_factor / 1000 for nodes in (x, y))
@@ -128,15 +128,15 @@ def _in_one_crs(
 
 
 def _by_name(
-    given: Any, names: Sequence[Any], shape: tuple[int, ...], lasting: tuple[int, ...]
+    given: Any, names: Sequence[Any], shape: tuple[int, ...], spatial_shape: tuple[int, ...]
 ) -> Mapping[Any, Any]:
     if given is None or isinstance(given, Mapping):
         return {} if given is None else given
     if hasattr(given, "dims") and len(names) == 1:
         return {names[0]: given}
     stacked: Array = np.ma.asarray(given, dtype=float)
-    if stacked.shape in (lasting, (*lasting, len(names))):
-        shape = lasting
+    if stacked.shape in (spatial_shape, (*spatial_shape, len(names))):
+        shape = spatial_shape
     full, flat = (*shape, len(names)), (np.prod(shape), len(names))
     if not names or stacked.shape not in (full, flat, shape if len(names) == 1 else full):
         raise ValueError(f"covariates as an array must have shape {full}; got {stacked.shape}.")
@@ -144,14 +144,14 @@ def _by_name(
 
 
 def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
-    """A DataArray with the grid's dimensions first to last. Position alone would be a guess."""
+    """Transpose a DataArray to the grid's order of dimensions, which are matched by name."""
     # A grid of this package says in long_name which column each of its dimensions is.
     own = [str(raster[d].attrs.get("long_name", d)) for d in raster.dims]
-    words, labels = list(map(_meaning, raster.dims)), [str(axis.label) for axis in axes]
+    canonical, labels = list(map(_canonical_name, raster.dims)), [str(axis.label) for axis in axes]
     names, orders = tuple(axis.name for axis in axes), []
     for found, wanted in [
         (own, labels),
-        *((words, [*map(_meaning, to)]) for to in (labels, names)),
+        *((canonical, [*map(_canonical_name, to)]) for to in (labels, names)),
     ]:
         if sorted(found) == sorted(set(wanted)) and len(found) == len(axes):
             orders.append(raster.transpose(*(raster.dims[found.index(word)] for word in wanted)))
@@ -161,9 +161,9 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
             "Select or rename them, or pass its .values to match by position."
         )
     for ordered in orders:
-        if _meets(ordered, axes) and (ordered.dims in (orders[0].dims, names)):
+        if _overlaps(ordered, axes) and (ordered.dims in (orders[0].dims, names)):
             return ordered
-    if axes[0].times is None and _meets(orders[0].T, axes):
+    if axes[0].times is None and _overlaps(orders[0].T, axes):
         raise ValueError(
             f"covariates[{name!r}] meets the grid only if its dimensions {raster.dims} change "
             "places. Fit on a data frame whose columns have those names, or rename them."
@@ -171,20 +171,20 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     return orders[0]
 
 
-def _meaning(name: Any) -> str:
+def _canonical_name(name: Any) -> str:
     word = str(name).lower()
     return next((axis for axis, words in _SYNONYMS.items() if word in words), word)
 
 
 def _direction(coordinate: Any) -> str:
-    """Whether a coordinate is "x" or "y", by its name or else by its CF attributes."""
-    if (word := _meaning(coordinate.name)) in _SYNONYMS:
+    """Return "x" or "y" for a horizontal coordinate, by its name or else by its CF attributes."""
+    if (word := _canonical_name(coordinate.name)) in _SYNONYMS:
         return word
     standard, axis = coordinate.attrs.get("standard_name"), coordinate.attrs.get("axis", "")
     return next((key for key, names in _STANDARD_NAMES.items() if standard in names), axis.lower())
 
 
-def _meets(raster: Any, axes: list[Axis]) -> bool:
+def _overlaps(raster: Any, axes: list[Axis]) -> bool:
     return all(
         dimension not in raster.coords or np.isfinite(_positions(raster, dimension, axis)[1]).any()
         for dimension, axis in zip(raster.dims, axes, strict=True)
@@ -192,12 +192,12 @@ def _meets(raster: Any, axes: list[Axis]) -> bool:
 
 
 def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[Array]) -> Array:
-    """Linear interpolation along each dimension, with NaN beyond the labels and beside no data."""
+    """Interpolate a raster multilinearly, with NaN beyond its labels and next to missing cells."""
     shape = np.broadcast_shapes(*(at.shape for at in positions))
     if any(np.isnan(at).all() for at in positions):
         return np.full(shape, np.nan)
     if math.prod(shape) > _NODES_AT_ONCE:
-        return _in_halves(raster, name, orders, positions, shape)
+        return _interpolated_in_halves(raster, name, orders, positions, shape)
     needed, sides = [], []
     for order, at in zip(orders, positions, strict=True):
         known = np.nan_to_num(at, nan=np.nanmin(at))
@@ -207,7 +207,7 @@ def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[A
         sides.append(which.reshape(2, *at.shape))
     # The raster may be large and on disk, and GDAL reads the whole window round what is needed.
     if math.prod(shape) > 1 and math.prod(np.ptp(cells) + 1.0 for cells in needed) > _CELLS_AT_ONCE:
-        return _in_halves(raster, name, orders, positions, shape)
+        return _interpolated_in_halves(raster, name, orders, positions, shape)
     values = decoded(raster.isel(dict(zip(raster.dims, needed, strict=True))), name)
 
     def blend(*corner: Array) -> Array:
@@ -219,7 +219,7 @@ def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[A
     return blend()
 
 
-def _in_halves(
+def _interpolated_in_halves(
     raster: Any, name: Any, orders: list[Array], positions: list[Array], shape: tuple[int, ...]
 ) -> Array:
     axis = int(np.argmax(shape))
@@ -229,7 +229,10 @@ def _in_halves(
 
 
 def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
-    """The labels' rising order, and each node's fractional place in it, or NaN beyond its ends."""
+    """Return the order that sorts a raster's labels, and each node's fractional index in that.
+
+    The index is NaN for a node beyond the labels.
+    """
     if dimension not in raster.coords:
         if (size := raster.sizes[dimension]) != axis.nodes.size:
             raise ValueError(
@@ -243,8 +246,8 @@ def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
     # Labels may have been stored in single precision, whatever their type is now.
     steps = np.diff(np.unique(labels))
     extent = 0 if np.isnan(nodes).all() else np.nanmax(nodes) - np.nanmin(nodes)
-    slack = min(2e-7 * np.abs(labels).max() + 1e-6 * extent, steps.min(initial=np.inf) / 4)
-    if turn and np.ptp(labels) < turn - slack:
+    tolerance = min(2e-7 * np.abs(labels).max() + 1e-6 * extent, steps.min(initial=np.inf) / 4)
+    if turn and np.ptp(labels) < turn - tolerance:
         # Start east of the widest gap, and close the circle if that is no wider than the others.
         gaps = np.diff(labels, append=labels[0] + turn)
         start = (gaps.argmax() + 1) % len(gaps)
@@ -252,16 +255,16 @@ def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
         if len(gaps) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]:
             order, labels = np.append(order, order[0]), np.append(labels, labels[0] + turn)
     if turn:
-        beyond = (nodes < labels[0] - slack) | (nodes > labels[-1] + slack)
-        nodes = nodes - turn * beyond * np.floor((nodes + slack - labels[0]) / turn)
+        beyond = (nodes < labels[0] - tolerance) | (nodes > labels[-1] + tolerance)
+        nodes = nodes - turn * beyond * np.floor((nodes + tolerance - labels[0]) / turn)
     positions = np.interp(nodes, labels, np.arange(len(labels)))
     nearest = np.rint(np.nan_to_num(positions)).astype(np.intp)
     positions[~((nodes >= labels[0]) & (nodes <= labels[-1]))] = np.nan
-    return order, np.where(np.abs(nodes - labels[nearest]) <= slack, nearest, positions)
+    return order, np.where(np.abs(nodes - labels[nearest]) <= tolerance, nearest, positions)
 
 
 def _as_numbers(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
-    """A raster's labels, and the grid's nodes, on one scale."""
+    """Return a raster's labels and the grid's nodes as numbers on one scale."""
     has_zone = getattr(coordinate.dtype, "tz", None) is not None
     labels = np.asarray(coordinate.to_index().tz_convert(None) if has_zone else coordinate)
     if axis.times is None or axis.times.dtype.kind == "f":

@@ -1,4 +1,4 @@
-"""A raster's values in their own units, however much of its packing the reader has undone."""
+"""Decoding of a raster's fill values, valid range, scale and offset, where its reader has not."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ from .._utils.warning import warn
 
 
 def decoded(raster: Any, name: Any) -> Array:
-    """A DataArray's values as floats, with NaN at fill values and outside the valid range."""
+    """Return a DataArray's unpacked values, with NaN at fill values and outside the valid range."""
     stored, attributes = np.asarray(raster), raster.attrs
     in_file = raster.encoding.get("rasterio_dtype", raster.encoding.get("dtype"))
     on_disk = stored.dtype if in_file is None else np.dtype(in_file)
@@ -33,7 +33,7 @@ def decoded(raster: Any, name: Any) -> Array:
 
 
 def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
-    """Neither xarray nor rioxarray applies the range, nor unpacks it along with the values."""
+    """Return a mask of the values outside the valid range, which xarray and rioxarray ignore."""
     attributes, encoding = raster.attrs, raster.encoding
     keys = [key for key in ("valid_range", "valid_min", "valid_max") if key in attributes]
     if not keys:
@@ -57,7 +57,7 @@ def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> 
 
 
 def _numbers(attribute: Any) -> Array:
-    """An attribute as a vector. A GeoTIFF gives one back as text, such as "[0 10000]"."""
+    """Return an attribute as a vector. A GeoTIFF stores one as text, such as "[0 10000]"."""
     if isinstance(attribute, str):
         attribute = re.findall(r"[^\s,;()\[\]{}]+", re.sub(r"np\.\w+", "", attribute))
     return np.ravel(np.array(attribute, dtype=float))

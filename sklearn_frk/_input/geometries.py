@@ -1,4 +1,4 @@
-"""A geometry column as the way in: its CRS, and two columns of coordinates in its place."""
+"""Input with a geometry column, which is replaced by two columns of coordinates and a CRS."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ COORDINATE_NAMES = ["geometry.x", "geometry.y"]
 
 
 class Located(NamedTuple):
-    """X without geometries, and what its two coordinates leave out."""
+    """X with the geometries replaced by their centres, and the geometries' outlines and CRS."""
 
     X: Any
     outlines: Outlines | None = None  # None if every row is a point
@@ -26,8 +26,8 @@ class Located(NamedTuple):
 
 
 def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[str, Any]]:
-    """Also the parameters as they apply to the new columns, with ``metric="auto"`` settled."""
-    metric, found = parameters["metric"], _split(X)
+    """Return X located, and the parameters with column names and ``metric="auto"`` resolved."""
+    metric, found = parameters["metric"], _split_off_geometry(X)
     is_auto = isinstance(metric, str) and metric == "auto"
     if found is None:
         return Located(X), parameters | {"metric": "euclidean" if is_auto else metric}
@@ -45,7 +45,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
     def named(parameter: str, column: Any) -> str:
         return str(names[column_index(parameter, column, names)])
 
-    settled: dict[str, Any] = {
+    resolved: dict[str, Any] = {
         name: named(name, parameters[name])
         for name in ("time", "exposure")
         if parameters.get(name) is not None
@@ -60,13 +60,13 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         )
     table = _with_centres(others.rename(columns=str), centres, [0, 1], COORDINATE_NAMES)
     wkt = None if crs is None else series.crs.to_wkt()
-    settled |= {"metric": metric, "coords": COORDINATE_NAMES + further}
-    return Located(table, outlines, wkt, series.index), parameters | settled
+    resolved |= {"metric": metric, "coords": COORDINATE_NAMES + further}
+    return Located(table, outlines, wkt, series.index), parameters | resolved
 
 
 def locate(X: Any, model: Any) -> Located:
-    """Put geometries in a fitted model's CRS, and their coordinates in its columns."""
-    found, names = _split(X), column_names(model)
+    """Return X located for prediction: in the fitted model's CRS, and with its columns."""
+    found, names = _split_off_geometry(X), column_names(model)
     if found is None:
         if names[:2] == COORDINATE_NAMES and COORDINATE_NAMES[0] not in getattr(
             X, "columns", COORDINATE_NAMES
@@ -90,8 +90,8 @@ def locate(X: Any, model: Any) -> Located:
 
 
 def as_polygons(region: Any, model: Any) -> Array | None:
-    """A region's parts in the model's coordinates, if it is a geometry or a table of them."""
-    if (found := _split(region)) is not None:
+    """Return a region's polygons in the model's coordinates, or None if it is no geometry."""
+    if (found := _split_off_geometry(region)) is not None:
         series = _in_crs_of(model, found[0], "region")
         geometries, labels = np.asarray(series.array), series.index
     elif hasattr(region, "geom_type"):  # Shapely's, which has no CRS, so the model's is meant
@@ -107,13 +107,13 @@ def as_polygons(region: Any, model: Any) -> Array | None:
     return checked_parts(geometries, labels, model.metric_ == "great_circle")[0]
 
 
-def _split(X: Any) -> tuple[Any, Any, list[Any]] | None:
-    """The geometries as a GeoSeries, the other columns, and the names of all; None without any."""
+def _split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
+    """Return X's GeoSeries, its other columns, and all columns' names; None without geometries."""
     if _is_geometry(X) and not hasattr(X, "compute"):
         import geopandas
 
         X = geopandas.GeoSeries(X).to_frame(getattr(X, "name", None) or "geometry")
-    if not hasattr(X, "isetitem"):  # no frame of pandas
+    if not hasattr(X, "isetitem"):  # not a pandas DataFrame
         return None
     names = [name for name, column in X.items() if _is_geometry(column)]
     if not names:
@@ -177,6 +177,6 @@ def _warn_unless_on_earth(crs: Any) -> None:
 
 
 def coordinate_labels(names: Sequence[Any], coordinates: Array) -> tuple[str, ...]:
-    """Give the names of the coordinates, if the user has named them."""
+    """Return the names of the coordinates if the user has named them, or else ()."""
     labels = tuple(names[index] for index in coordinates)
     return labels if isinstance(labels[0], str) and labels[0] != COORDINATE_NAMES[0] else ()

@@ -12,7 +12,7 @@ from .arrays import MISSING, is_na, refuse, unmasked
 
 
 def encoded(y: Any) -> tuple[Array, Any]:
-    """The classes in sorted order, and where y is the second. A Dask y stays lazy."""
+    """Return the two classes in sorted order, and the indicator of the second; lazy if y is."""
     if dask.is_collection(y):
         y = y[y.columns[0]] if dask.is_frame(y) and y.shape[1:] == (1,) else y
         distinct: Any = y.drop_duplicates() if dask.is_frame(y) else np.unique(y)
@@ -35,7 +35,7 @@ def encoded(y: Any) -> tuple[Array, Any]:
 
 
 def checked_labels(y: Any) -> Array:
-    """A vector of labels, of which none is missing."""
+    """Return y as a vector of labels. Raise if any is missing, or if text and numbers are mixed."""
     labels: Array = column_or_1d(np.asarray(unmasked(y)), warn=True)
     if labels.dtype.kind == "f":
         refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
@@ -44,6 +44,6 @@ def checked_labels(y: Any) -> Array:
         are_text = {isinstance(label, str) for label in labels}
         if len(are_text) > 1:
             raise ValueError("y mixes text and numbers. Convert all the labels to one type.")
-        if are_text == {False}:  # nullable booleans and integers, for one
+        if are_text == {False}:  # such as nullable booleans and integers
             return np.array(labels.tolist())
     return labels

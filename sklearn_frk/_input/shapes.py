@@ -11,17 +11,18 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 
 _FIRST_COLLECTION = 4  # among Shapely's type ids
-_FOOTPRINT = 10  # degrees: a compact polygon of this size across the date line raises no doubt
-_SLIVER = 10  # times as high as wide
-_BEND = 1e-3  # how far an edge may stray from its course, as a share of its length
-_ROUNDING, _TEAR = 0.01, 1e5  # in metres: too little to follow, and too much for any split edge
+_SMALL_POLYGON = 10  # degrees: a compact polygon up to this size may cross the date line unwarned
+_SLIVER_RATIO = 10  # height over width, from which a polygon counts as a sliver
+_BEND_TOLERANCE = 1e-3  # the greatest deviation of a reprojected edge, over its length
+_NEGLIGIBLE_METRES = 0.01  # a smaller deviation is ignored
+_DISCONTINUITY_METRES = 1e5  # an edge still so long after all splits crosses a cut in the map
 _MOST_SPLITS = 10  # each into thirds, so that the equator ends in steps of less than 1 km
 
 
 def centres_and_outlines(
     geometries: Array, labels: Any, is_on_sphere: bool
 ) -> tuple[Array, Outlines | None]:
-    """The outlines are None if every geometry is a point."""
+    """Return the geometries' centroids, and their outlines, or None if all are single points."""
     import shapely
 
     if not shapely.get_type_id(geometries).any():
@@ -33,7 +34,7 @@ def centres_and_outlines(
     shares /= np.bincount(owners, shares)[owners]
     centres = np.column_stack([np.bincount(owners, shares * axis) for axis in middles.T])
 
-    vertices, chains, part_of = chains_of(shapely.normalize(parts))
+    vertices, chains, part_of = _vertices_and_chains(shapely.normalize(parts))
     is_point = dimensions[owners[part_of[chains]]] == POINTS
     first = np.flatnonzero((np.diff(chains, append=-1) == 0) | is_point)
     part_of = part_of[chains[first]]
@@ -44,23 +45,23 @@ def centres_and_outlines(
 
 
 def checked_parts(geometries: Array, labels: Any, is_on_sphere: bool) -> tuple[Array, Array, Array]:
-    """The ``single_parts`` of valid geometries; on the sphere, with longitudes that do not jump."""
+    """Return ``_single_parts``, with continuous longitudes. Raise if a geometry is invalid."""
     import shapely
 
-    parts, owners, dimensions = single_parts(geometries)
+    parts, owners, dimensions = _single_parts(geometries)
     is_invalid = ~shapely.is_valid(geometries)
     if is_on_sphere and np.isfinite(shapely.bounds(parts)).all():
-        jumps, is_doubtful = date_line_jumps(parts)
-        parts, is_moved = unwrapped(parts, owners, labels, jumps)
-        warn_of_long_edges(owners[is_doubtful], owners[is_moved], labels)
+        jumps, is_ambiguous = _date_line_jumps(parts)
+        parts, is_moved = _unwrapped(parts, owners, labels, jumps)
+        _warn_of_long_edges(owners[is_ambiguous], owners[is_moved], labels)
         is_invalid[owners[is_moved]] = False
         is_invalid[owners[~shapely.is_valid(parts)]] = True
     _refuse_invalid(geometries, is_invalid, labels)
     return parts, owners, dimensions
 
 
-def single_parts(geometries: Array) -> tuple[Array, Array, Array]:
-    """Single parts, the geometry that each belongs to, and each geometry's dimension.
+def _single_parts(geometries: Array) -> tuple[Array, Array, Array]:
+    """Return the single parts, the geometry that each belongs to, and each geometry's dimension.
 
     Of a mixed collection only the parts of the highest dimension count, as in its centroid.
     """
@@ -97,8 +98,8 @@ def _refuse_invalid(geometries: Array, is_invalid: Array, labels: Any) -> None:
         refuse_rows(is_invalid, labels, "have an invalid geometry", remedy)
 
 
-def chains_of(parts: Array) -> tuple[Array, Array, Array]:
-    """All the vertices, the ring or line that each lies on, and the part of each of those."""
+def _vertices_and_chains(parts: Array) -> tuple[Array, Array, Array]:
+    """Return all vertices, the chain (ring, line or point) of each, and the part of each chain."""
     import shapely
 
     rings, part_of = shapely.get_rings(parts, return_index=True)
@@ -111,22 +112,22 @@ def chains_of(parts: Array) -> tuple[Array, Array, Array]:
     return vertices, chains, part_of[order]
 
 
-def date_line_jumps(parts: Array) -> tuple[Array, Array]:
-    """The turns to take off the step in longitude to each vertex, and the parts left in doubt.
+def _date_line_jumps(parts: Array) -> tuple[Array, Array]:
+    """Return the jump in longitude at each vertex, in units of 360°, and the ambiguous parts.
 
-    An edge takes the shorter way round, unless it spans a whole turn, as a band's does.
+    An edge takes the shorter way round, unless it spans 360°, as that of a band of latitude does.
     """
     import shapely
 
-    vertices, chains, part_of = chains_of(parts)
+    vertices, chains, part_of = _vertices_and_chains(parts)
     (lon, lat), is_polygon = vertices.T, shapely.get_dimensions(parts) == POLYGONS
     steps = np.diff(lon, prepend=0) * (np.diff(chains, prepend=-1) == 0)
     # A track may stop at the date line, and go on from the other edge of the map.
     goes_on = ~is_polygon[part_of[chains]] & (steps * np.roll(steps, 1) < 0)
     jumps = np.sign(steps) * ((np.abs(steps) > 180) & ((np.abs(steps) < 360 - 1e-9) | goes_on))
-    is_doubtful = np.zeros(len(parts), dtype=bool)
+    is_ambiguous = np.zeros(len(parts), dtype=bool)
     if not jumps.any():
-        return jumps, is_doubtful
+        return jumps, is_ambiguous
 
     # A ring that is closed along a pole stays closed, even if its corners fall short of ±180°.
     along_pole = np.minimum(np.abs(lat), np.abs(np.roll(lat, 1))) > 89.9
@@ -145,21 +146,22 @@ def date_line_jumps(parts: Array) -> tuple[Array, Array]:
         for axis in (short, lat)
     )
     is_convex &= np.bincount(chains, jumps)[outer] == 0  # or it goes round a pole
-    is_sliver, is_large = height >= _SLIVER * width, np.maximum(width, height) > _FOOTPRINT
-    # GeoJSON and shapely.box go anticlockwise round what they mean, and a hole lies within it.
+    is_sliver = height >= _SLIVER_RATIO * width
+    is_large = np.maximum(width, height) > _SMALL_POLYGON
+    # In GeoJSON and shapely.box the interior is left of the ring, and it contains the holes.
     has_holes = shapely.get_num_interior_rings(parts[crossing]) > 0
     is_band = is_sliver & is_large & shapely.is_ccw(shells)
     is_band |= has_holes & shapely.is_valid(parts[crossing])
     jumps[np.isin(part_of[chains], crossing[is_convex & is_band])] = 0
-    is_doubtful[crossing] = is_convex & (is_sliver | is_large) & ~has_holes
-    return jumps, is_doubtful
+    is_ambiguous[crossing] = is_convex & (is_sliver | is_large) & ~has_holes
+    return jumps, is_ambiguous
 
 
-def warn_of_long_edges(doubtful: Array, crossing: Array, labels: Any) -> None:
-    """Say which way round the globe the ``doubtful`` rows were taken to go."""
+def _warn_of_long_edges(ambiguous: Array, crossing: Array, labels: Any) -> None:
+    """Warn which way round the globe the edges of the ``ambiguous`` rows were taken to go."""
     for rows, way in [
-        (np.intersect1d(doubtful, crossing), "across the date line"),
-        (np.setdiff1d(doubtful, crossing), "the long way round"),
+        (np.intersect1d(ambiguous, crossing), "across the date line"),
+        (np.setdiff1d(ambiguous, crossing), "the long way round"),
     ]:
         if len(rows):
             warn(
@@ -169,11 +171,11 @@ def warn_of_long_edges(doubtful: Array, crossing: Array, labels: Any) -> None:
             )
 
 
-def unwrapped(parts: Array, owners: Array, labels: Any, jumps: Array) -> tuple[Array, Array]:
-    """The parts with longitudes that do not jump, and which of them had to change."""
+def _unwrapped(parts: Array, owners: Array, labels: Any, jumps: Array) -> tuple[Array, Array]:
+    """Return the parts with continuous longitudes, and a mask of those that changed."""
     import shapely
 
-    vertices, chains, part_of = chains_of(parts)
+    vertices, chains, part_of = _vertices_and_chains(parts)
     lon, starts = vertices[:, 0], np.flatnonzero(np.diff(chains, prepend=-1))
     turns = np.cumsum(jumps)
     turns -= turns[starts][chains]
@@ -195,50 +197,55 @@ def unwrapped(parts: Array, owners: Array, labels: Any, jumps: Array) -> tuple[A
 
 
 def reprojected(series: Any, crs: Any, name: str, is_on_sphere: bool) -> Any:
-    """A GeoSeries in ``crs``. Its polygons and lines become collections of their parts."""
+    """Return a GeoSeries in ``crs``, with vertices added so that edges keep their paths.
+
+    Its polygons and lines become collections of their parts.
+    """
     import pyproj
     import shapely
 
     moved, labels = series.to_crs(crs), series.index
     problem = f"of {name} have no place in {moved.crs.name!r}"
     remedy = "Check that their own CRS is the right one, and that x is the longitude or the easting"
-    is_lost = ~np.isfinite(moved.bounds.to_numpy()).all(axis=1)
-    refuse_rows(is_lost, labels, problem, f"{remedy}.")
+    is_outside = ~np.isfinite(moved.bounds.to_numpy()).all(axis=1)
+    refuse_rows(is_outside, labels, problem, f"{remedy}.")
     geometries = np.asarray(series.array)
     if not shapely.get_dimensions(geometries).any():
         return moved
 
-    parts, owners, _ = single_parts(geometries)
-    vertices, chains, part_of = chains_of(parts)
-    rows, jumps, doubtful = owners[part_of[chains]], np.zeros(len(vertices)), owners[:0]
+    parts, owners, _ = _single_parts(geometries)
+    vertices, chains, part_of = _vertices_and_chains(parts)
+    rows, jumps, ambiguous = owners[part_of[chains]], np.zeros(len(vertices)), owners[:0]
     if series.crs.is_geographic:
         degrees = np.degrees(series.crs.axis_info[0].unit_conversion_factor)
         in_degrees = shapely.transform(parts, lambda points: degrees * points)
-        turns, is_doubtful = date_line_jumps(in_degrees)
-        jumps, doubtful = turns * round(360 / degrees), owners[is_doubtful]
+        turns, is_ambiguous = _date_line_jumps(in_degrees)
+        jumps, ambiguous = turns * round(360 / degrees), owners[is_ambiguous]
     transformer = pyproj.Transformer.from_crs(series.crs, moved.crs, always_xy=True)
     metres = moved.crs.axis_info[0].unit_conversion_factor
     metres *= 1000 * EARTH_RADIUS if moved.crs.is_geographic else 1
 
-    def place(points: Array) -> Array:
+    def project(points: Array) -> Array:
         return np.column_stack(transformer.transform(*points.T))
 
     def in_rows(chosen: Array) -> Array:
         return np.bincount(rows[chosen], minlength=len(labels)) > 0
 
-    points, origins, torn = _followed(vertices, chains, jumps, place, metres, is_on_sphere)
-    if (is_long := in_rows(torn) & in_rows(jumps != 0)).any():  # the map ends at the date line
-        jumps[is_long[rows]], doubtful = 0, np.union1d(doubtful, np.flatnonzero(is_long))
-        points, origins, torn = _followed(vertices, chains, jumps, place, metres, is_on_sphere)
+    points, origins, broken = _project_edges(vertices, chains, jumps, project, metres, is_on_sphere)
+    if (is_long := in_rows(broken) & in_rows(jumps != 0)).any():  # the map ends at the date line
+        jumps[is_long[rows]], ambiguous = 0, np.union1d(ambiguous, np.flatnonzero(is_long))
+        points, origins, broken = _project_edges(
+            vertices, chains, jumps, project, metres, is_on_sphere
+        )
     remedy += ". If they reach over the edge of that map, cut them there."
-    refuse_rows(in_rows(torn), labels, problem, remedy)
-    warn_of_long_edges(doubtful, rows[jumps != 0], labels)
+    refuse_rows(in_rows(broken), labels, problem, remedy)
+    _warn_of_long_edges(ambiguous, rows[jumps != 0], labels)
 
     parts = _rebuilt(parts, points, chains[origins], part_of)
     is_valid = shapely.is_valid(geometries)
     if is_on_sphere:
         turns = np.rint(np.diff(points[:, 0], prepend=0) / 360)
-        parts = unwrapped(parts, owners, labels, turns)[0]
+        parts = _unwrapped(parts, owners, labels, turns)[0]
     else:  # where a band or a cap was cut at 180°, its two sides may now meet
         meets = is_valid[owners] & ~shapely.is_valid(parts)
         parts[meets] = shapely.make_valid(parts[meets])
@@ -249,50 +256,51 @@ def reprojected(series: Any, crs: Any, name: str, is_on_sphere: bool) -> Any:
     return type(series)(whole, labels, moved.crs, name=series.name)
 
 
-def _followed(
+def _project_edges(
     vertices: Array,
     chains: Array,
     jumps: Array,
-    place: Callable[[Array], Array],
+    project: Callable[[Array], Array],
     metres: float,
     is_on_sphere: bool,
 ) -> tuple[Array, Array, Array]:
-    """Transform vertices, and add more wherever an edge bends.
+    """Project vertices, and subdivide each edge until its image is nearly straight.
 
-    Returns the points, the vertex that each follows, and the vertices whose edges the map tears.
+    Return the points, the original vertex that each follows, and the first vertices of the edges on
+    which the projection is undefined or discontinuous.
     """
     steps = np.diff(vertices, axis=0) - np.outer(jumps[1:], [1, 0])
-    found = [(place(vertices), np.arange(len(vertices)), np.zeros(len(vertices)))]
+    found = [(project(vertices), np.arange(len(vertices)), np.zeros(len(vertices)))]
     edges = np.flatnonzero(np.diff(chains) == 0)
     starts, first, last = np.zeros(len(edges)), found[0][0][edges], found[0][0][edges + 1]
-    torn = []
+    broken = []
     for third in 3.0 ** -np.arange(1, _MOST_SPLITS + 1):
         # Two probes, since an edge that bends like an S passes through the middle of its chord.
-        shares = starts + third * np.arange(3)[:, None]
-        probes = [place(vertices[edges] + share[:, None] * steps[edges]) for share in shares[1:]]
+        fractions = starts + third * np.arange(3)[:, None]
+        probes = [project(vertices[edges] + t[:, None] * steps[edges]) for t in fractions[1:]]
         path = np.stack([first, *probes, last])
-        is_placed = np.isfinite(path).all(axis=(0, 2))
-        torn.append(edges[~is_placed])
-        path[:, ~is_placed] = 0
+        is_finite = np.isfinite(path).all(axis=(0, 2))
+        broken.append(edges[~is_finite])
+        path[:, ~is_finite] = 0
         legs = np.diff(path, axis=0)
         if is_on_sphere:
             legs[..., 0] -= 360 * np.rint(legs[..., 0] / 360)
         chords = legs.sum(axis=0)
-        strays, lengths = np.hypot(*(legs[::2] - chords / 3).T).max(axis=1), np.hypot(*chords.T)
-        bent = strays > _BEND * lengths + _ROUNDING / metres
+        deviations, lengths = np.hypot(*(legs[::2] - chords / 3).T).max(axis=1), np.hypot(*chords.T)
+        bent = deviations > _BEND_TOLERANCE * lengths + _NEGLIGIBLE_METRES / metres
         bent |= is_on_sphere & (lengths > 90)  # lest it be taken the other way round
-        found += [(path[k, bent], edges[bent], shares[k, bent]) for k in (1, 2)]
-        edges, starts = np.tile(edges[bent], 3), shares[:, bent].ravel()
+        found += [(path[k, bent], edges[bent], fractions[k, bent]) for k in (1, 2)]
+        edges, starts = np.tile(edges[bent], 3), fractions[:, bent].ravel()
         first, last = path[:3, bent].reshape(-1, 2), path[1:, bent].reshape(-1, 2)
-    if not is_on_sphere:  # where only a pole makes longitudes leap
-        torn.append(edges[np.hypot(*(last - first).T) > _TEAR / metres])
-    points, origins, shares = map(np.concatenate, zip(*found, strict=True))
-    order = np.lexsort([shares, origins])
-    return points[order], origins[order], np.concatenate(torn)
+    if not is_on_sphere:  # on the sphere, a discontinuity is only an edge that passes a pole
+        broken.append(edges[np.hypot(*(last - first).T) > _DISCONTINUITY_METRES / metres])
+    points, origins, fractions = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort([fractions, origins])
+    return points[order], origins[order], np.concatenate(broken)
 
 
 def _rebuilt(parts: Array, points: Array, chains: Array, part_of: Array) -> Array:
-    """Parts of the same kinds, whose rings and lines go through new points."""
+    """Return parts of the same kinds, whose rings and lines go through new points."""
     import shapely
 
     kinds = shapely.get_dimensions(parts)[part_of]

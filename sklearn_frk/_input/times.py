@@ -21,16 +21,16 @@ _ISO_8601 = re.compile(
     r" ?(?:(Z)|([+-]\d\d):?(\d\d)?)?)?"
 )
 _DATE_AS_DIGITS = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){,3})?")
-_PARSE = "Parse them first, for instance with pandas.to_datetime."
+_REMEDY = "Parse them first, for instance with pandas.to_datetime."
 
 
 def kind_of(column: Any) -> str:
-    """The kind of the times in a column of training data."""
+    """Return the kind of the times in a training column: NUMBERS, DURATIONS, NAIVE or AWARE."""
     values, kind = _as_numbers(column, may_parse=False)
     if kind == NUMBERS and _are_dates_as_digits(values):
         problem = (
             f"The time column holds dates such as {np.nanmax(values):.0f}, which as numbers jump "
-            f"at the end of each day, month or year. {_PARSE}"
+            f"at the end of each day, month or year. {_REMEDY}"
         )
         if _holds_text(column):
             raise ValueError(problem)
@@ -39,7 +39,7 @@ def kind_of(column: Any) -> str:
 
 
 def read_times(column: Any, fitted: str, name: str, may_assume_utc: bool = False) -> Array:
-    """Times as the numbers that a model of times of the kind ``fitted`` counts in."""
+    """Return times as numbers, and check that they are of the kind that the model was fitted to."""
     values, found = _as_numbers(column, may_parse=fitted in (NAIVE, AWARE))
     if found == fitted or np.isnan(values).all():
         return values
@@ -55,7 +55,7 @@ def read_times(column: Any, fitted: str, name: str, may_assume_utc: bool = False
 
 
 def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None:
-    """The times that a grid is wanted at; by default the last one of the training data."""
+    """Return a grid's time axis; by default at the last training time. None if there is no time."""
     if columns.time_kind is None:
         if times is not None:
             raise ValueError("This model has no time. Leave times out, or fit with time=.")
@@ -67,18 +67,18 @@ def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"times must be one or more times, with none missing; got {times!r}.")
     label = names[columns.coordinates[-1]]
-    return Axis("time", label, values, _restored(values, columns.time_kind))
+    return Axis("time", label, values, _as_times(values, columns.time_kind))
 
 
 def as_text(*values: float, kind: str) -> list[str]:
-    """The numbers that a model counts in, written as the times that they stand for."""
+    """Format numbers as the times that they stand for."""
     if kind in (NAIVE, AWARE):
-        return [str(time) for time in _restored(np.array(values), kind).astype("datetime64[m]")]
+        return [str(time) for time in _as_times(np.array(values), kind).astype("datetime64[m]")]
     return [f"{value:.10g}" + " days" * (kind == DURATIONS) for value in values]
 
 
 def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
-    """The values, with NaN where one is missing, and what kind they were."""
+    """Return the times as numbers, with NaN where one is missing, and their kind."""
     dtype = getattr(column, "dtype", None) or getattr(column, "type", None)
     has_zone = bool(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
     if has_zone and hasattr(dtype, "unit") and hasattr(dtype, "kind"):  # or pandas makes objects
@@ -89,17 +89,17 @@ def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
     if values.dtype.kind == "m":
         return values / _DAY, DURATIONS
     if values.dtype.kind == "M":
-        days = values.astype("datetime64[D]")  # whole days apart, so that no storage unit rounds
+        days = values.astype("datetime64[D]")  # split off, so that no unit of storage rounds them
         since_midnight = (values.astype(np.promote_types(values.dtype, days.dtype)) - days) / _DAY
         return (days - np.datetime64(0, "D")) / _DAY + since_midnight, AWARE if has_zone else NAIVE
     try:
         return numbers("time", values), NUMBERS
     except ValueError as error:
-        raise ValueError(f"Times must be numbers or datetimes, and not text. {_PARSE}") from error
+        raise ValueError(f"Times must be numbers or datetimes, and not text. {_REMEDY}") from error
 
 
-def _restored(values: Array, kind: str) -> Array:
-    """Numbers as times of a kind again, to the microsecond. Datetimes are in UTC."""
+def _as_times(values: Array, kind: str) -> Array:
+    """Convert numbers back to times of this kind, to the microsecond. Datetimes are in UTC."""
     if kind == NUMBERS:
         return values
     days, fraction = np.divmod(values, 1)
@@ -110,7 +110,7 @@ def _restored(values: Array, kind: str) -> Array:
 
 
 def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:
-    """An array of NumPy's times if the objects are times, and whether they had a zone."""
+    """Return objects as NumPy times if they are times, and whether they had a time zone."""
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in values.flat]
     items = [_parsed(item) if may_parse and isinstance(item, str) else item for item in items]
     items = [None if is_na(item) or item != item else item for item in items]
@@ -134,7 +134,7 @@ def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:
 
 
 def _parsed(text: str) -> Any:
-    """The time that text in ISO 8601 stands for, with or without its dashes and colons."""
+    """Parse a time in ISO 8601, with or without its dashes and colons."""
     try:
         if (match := _ISO_8601.fullmatch(text := text.strip())) is None:
             # NumPy reads a month or a year, but would take any run of digits for a year.
@@ -144,7 +144,7 @@ def _parsed(text: str) -> Any:
         whole = datetime.datetime.fromisoformat(f"{year}-{month}-{day}T{hour}:{minute}{zone}")
         return whole + datetime.timedelta(seconds=float(second))
     except ValueError as error:
-        raise ValueError(f"Times such as {text!r} are not in ISO 8601. {_PARSE}") from error
+        raise ValueError(f"Times such as {text!r} are not in ISO 8601. {_REMEDY}") from error
 
 
 def _holds_text(column: Any) -> bool:

@@ -11,7 +11,7 @@ from .._utils.typing import Array
 
 @cache
 def stretches(dimension: int) -> Array:
-    """An orthogonal basis of the symmetric matrices of trace zero, in which log H lives."""
+    """Return an orthogonal basis of the symmetric matrices of trace zero, such as log H."""
     axes = np.eye(dimension)
     basis = [np.outer(u, v) + np.outer(v, u) for u, v in itertools.combinations(axes, 2)]
     for k in range(1, dimension):
@@ -20,7 +20,7 @@ def stretches(dimension: int) -> Array:
 
 
 def exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
-    """H, and its derivative in each coordinate of log H."""
+    """Return H = exp(Σₖ cₖBₖ) and each ∂H/∂cₖ, for coordinates c in the basis ``stretches``."""
     directions = stretches(dimension)[: len(coordinates)]
     if not coordinates.any():
         return np.eye(dimension), directions
@@ -32,18 +32,18 @@ def exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
 
 
 def logarithm(H: Array) -> Array:
-    """Give the coordinates of log H."""
+    """Return the coordinates of log H in the basis of ``stretches``."""
     eigenvalues, axes = np.linalg.eigh(H)
     return np.asarray(np.tensordot(stretches(len(H)), axes * np.log(eigenvalues) @ axes.T) / 2)
 
 
 def ratio_and_direction(H: Array, units: Array) -> tuple[Array, Array]:
-    """The longest range over the shortest, and a unit vector along it, for a stack of H.
+    """Return the longest range over the shortest, and the longest's direction, for a stack of H.
 
-    They are in coordinates of which ``units`` make one unit of H's.
+    Both are in the user's coordinates, in which one unit of distance along each axis is ``units``.
     """
     squares, axes = np.linalg.eigh(H * np.outer(units, units))
-    # The least eigenvalue may have been rounded away, but not the greatest of the inverse.
+    # Rounding may swamp the least eigenvalue, so take the greatest of the inverse instead.
     inverse = np.linalg.eigvalsh(np.linalg.inv(H) / np.outer(units, units))
     longest = axes[:, :, -1]
     leading = np.take_along_axis(longest, np.abs(longest).argmax(axis=1)[:, None], axis=1)
@@ -51,5 +51,5 @@ def ratio_and_direction(H: Array, units: Array) -> tuple[Array, Array]:
 
 
 def along_axes(H: Array) -> Array:
-    """The range along each axis, over the geometric mean range."""
+    """Return the range along each axis over the geometric mean range: diag(H⁻¹)^(−1/2)."""
     return np.asarray(np.linalg.inv(H).diagonal(axis1=-2, axis2=-1) ** -0.5)

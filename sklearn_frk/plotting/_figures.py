@@ -1,4 +1,4 @@
-"""What maps and checks have in common."""
+"""Helpers that the maps and the diagnostic plots share."""
 
 from typing import Any
 
@@ -13,19 +13,19 @@ _BAR_INCHES = 0.14
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    """The compressed layout leaves no gap between a map and its colour bar."""
+    """Return ``ax``, or new Axes in a layout that leaves no gap beside a colour bar."""
     return plt.figure(layout="compressed").add_subplot() if ax is None else ax
 
 
 def add_colour_bar(picture: ScalarMappable, ax: Axes, label: str) -> None:
-    """Add a bar as tall as the map, which a fixed aspect may leave shorter than its room."""
+    """Add a colour bar as tall as the map, even if a fixed aspect ratio shrinks the map."""
     bar = ax.figure.colorbar(picture, ax=ax, label=label).ax
-    locator: Any = _BesideTheMap(ax, bar)
+    locator: Any = _ColourBarLocator(ax, bar)
     bar.set_axes_locator(locator)
 
 
-class _BesideTheMap:
-    """Where a colour bar goes, worked out whenever it is drawn."""
+class _ColourBarLocator:
+    """An axes locator that puts a colour bar beside the map whenever it is drawn."""
 
     def __init__(self, ax: Axes, bar: Axes) -> None:
         self._ax = ax
@@ -42,7 +42,7 @@ class _BesideTheMap:
 
 
 def on_sphere(model: BaseFRK) -> bool:
-    """Whether its coordinates are longitude and latitude."""
+    """Whether the model's coordinates are longitude and latitude."""
     return model.metric_ == "great_circle"
 
 

@@ -46,7 +46,7 @@ def plot_prediction(
         The Axes drawn on.
     """
     grid = _grid(model, field, grid_params)
-    ax, mean, label = axes_or_new(ax), grid["mean"], _mapped(model)
+    ax, mean, label = axes_or_new(ax), grid["mean"], _mean_label(model)
     if mean.ndim == 2:
         return _draw_map(model, mean, label, "viridis", ax)
     line = _draw_curve(model, mean, label, ax)
@@ -77,7 +77,7 @@ def plot_std(model: BaseFRK, *, ax: Axes | None = None, **grid_params: Any) -> A
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    std = _grid(model, 0, grid_params)["std"]  # fields share it
+    std = _grid(model, 0, grid_params)["std"]  # the same for every field
     ax, label = axes_or_new(ax), "kriging standard error"
     if std.ndim == 2:
         return _draw_map(model, std, label, "magma", ax)
@@ -111,10 +111,10 @@ def plot_local_scale(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_flat(model)
+    _require_at_most_2d(model)
     grid = model._grid(region, spacing, shape, None, dict.fromkeys(column_names(model)))
-    scale = _shifted(model, np.sqrt(grid.local_variance(max_distance)), region)
-    scale = scale.isel(time=0, drop=True, missing_dims="ignore")  # it lasts
+    scale = _with_shifted_longitudes(model, np.sqrt(grid.local_variance(max_distance)), region)
+    scale = scale.isel(time=0, drop=True, missing_dims="ignore")  # constant in time
     ax, label = axes_or_new(ax), "local scale"
     if scale.ndim == 1:
         _draw_curve(model, scale, label, ax)
@@ -147,7 +147,7 @@ def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_flat(model)
+    _require_at_most_2d(model)
     ax = axes_or_new(ax)
     require_knots(model)
     if _dimension(model) == 1:
@@ -167,7 +167,7 @@ def _dimension(model: BaseFRK) -> int:
     return model._posterior.design.columns.geometry.space.dimension
 
 
-def _require_flat(model: BaseFRK) -> None:
+def _require_at_most_2d(model: BaseFRK) -> None:
     check_is_fitted(model)
     if _dimension(model) > 2:
         raise ValueError(
@@ -177,12 +177,12 @@ def _require_flat(model: BaseFRK) -> None:
 
 
 def _grid(model: BaseFRK, field: int, grid_params: dict[str, Any]) -> Any:
-    """One field of ``predict_grid``."""
+    """Return one field of ``predict_grid``, at a single time."""
     check_is_fitted(model)
-    columns, given = model._posterior.design.columns, grid_params.get("covariates")
+    columns, covariates = model._posterior.design.columns, grid_params.get("covariates")
     if columns.geometry.dimension - (columns.time_kind is not None) == 3:
         third = column_names(model)[columns.coordinates[2]]
-        if not isinstance(given, Mapping) or third not in given:
+        if not isinstance(covariates, Mapping) or third not in covariates:
             raise ValueError(
                 "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
                 f"instead, with the third as a number or a raster: covariates={{{third!r}: 0}}."
@@ -194,11 +194,11 @@ def _grid(model: BaseFRK, field: int, grid_params: dict[str, Any]) -> Any:
     if grid.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one time. Give times a single one, and draw a map for each.")
     grid = grid.isel(time=0, missing_dims="ignore")
-    return _shifted(model, grid, grid_params.get("region"))
+    return _with_shifted_longitudes(model, grid, grid_params.get("region"))
 
 
-def _shifted(model: BaseFRK, grid: Any, region: Any) -> Any:
-    """Shift longitudes by whole turns to where ``plot_knots`` has the knots, without a region."""
+def _with_shifted_longitudes(model: BaseFRK, grid: Any, region: Any) -> Any:
+    """Shift a grid by a multiple of 360° to match ``plot_knots``, unless a region is given."""
     if on_sphere(model) and region is None:
         centre = grid["lon"].values.mean()
         shift = _longitudes_near(_middle_longitude(model), centre) - centre
@@ -206,7 +206,7 @@ def _shifted(model: BaseFRK, grid: Any, region: Any) -> Any:
     return grid
 
 
-def _mapped(model: BaseFRK) -> str:
+def _mean_label(model: BaseFRK) -> str:
     if is_classifier(model):
         return "probability"
     return "expected value" if hasattr(model, "predict_latent") else "kriging mean"
@@ -291,7 +291,7 @@ def _coordinate_labels(model: BaseFRK) -> list[str]:
 
 
 def _middle_longitude(model: BaseFRK) -> float:
-    """The meridian opposite the widest gap between the finest knots; Greenwich if none is wide."""
+    """Return the meridian opposite the widest gap in the finest knots, or 0 if none is wide."""
     if not model.knots_:
         return float(model._posterior.design.columns.geometry.region[0].mean())
     longitudes = np.sort(model.knots_[-1][:, 0])
@@ -304,5 +304,5 @@ def _middle_longitude(model: BaseFRK) -> float:
 
 
 def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Name the same meridians within 180° of ``middle``."""
+    """Shift longitudes by multiples of 360° to within 180° of ``middle``."""
     return longitudes - 360 * np.round((longitudes - middle) / 360)

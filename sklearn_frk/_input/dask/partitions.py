@@ -27,7 +27,7 @@ def is_collection(X: Any) -> bool:
 
 
 def header(X: Any) -> Any:
-    """One stand-in row with the columns of X, from which names and their number can be read."""
+    """Return one dummy row with the columns of X, from which their names and number can be read."""
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, but it has {X.ndim} dimension(s).")
     if not hasattr(X, "columns"):
@@ -41,14 +41,14 @@ def header(X: Any) -> Any:
 
 
 def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
-    """Delayed partitions of X, each with the matching part of every companion."""
+    """Return a tuple for each partition: the delayed rows of X, then those of each companion."""
     frames = {name: values for name, values in companions.items() if is_frame(values)}
-    beside = {name: frames[name] for name in frames if _is_beside(X, frames[name])}
+    aligned = {name: frames[name] for name in frames if _has_same_divisions(X, frames[name])}
     # Frames that cannot join one query share their steps only if no query is rewritten.
-    prune = not is_frame(X) or len(beside) == len(frames)
-    own, *others = _pieces_together(X, list(beside.values()), prune)
-    table = dict(zip(beside, others, strict=True))
-    lengths = cache(partial(_counted, X, own))
+    prune = not is_frame(X) or len(aligned) == len(frames)
+    own, *others = _pieces_together(X, list(aligned.values()), prune)
+    table = dict(zip(aligned, others, strict=True))
+    lengths = cache(partial(_piece_lengths, X, own))
 
     def lined_up(name: str, values: Any) -> list[Any]:
         if values is None or np.isscalar(values):
@@ -56,7 +56,7 @@ def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
         if is_collection(values) and not (is_frame(X) and is_frame(values)):
             pieces = _pieces(values)
             if shuffled_apart(own[0], pieces[0]):
-                return matched(own, pieces, name)
+                return _matched_pieces(own, pieces, name)
             if len(pieces) == len(own) and not (known_lengths(X) or known_lengths(values)):
                 return pieces  # taken to be parts of one frame, which saves counting their rows
         values = _as_array(values, prune)
@@ -72,24 +72,23 @@ def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
 
 
 def known_lengths(collection: Any) -> tuple[int, ...] | None:
-    """The number of rows in each partition, if Dask knows it."""
+    """Return the number of rows in each partition, or None if Dask does not know it."""
     if is_frame(collection) or np.isnan(collection.shape[0]):
         return None
     return tuple(collection.chunks[0])
 
 
 def is_frame(collection: Any) -> bool:
-    """Whether it is a Dask data frame or series."""
+    """Whether the argument is a Dask data frame or series."""
     return is_collection(collection) and hasattr(collection, "divisions")
 
 
-def _is_beside(X: Any, values: Any) -> bool:
-    """Whether two frames are cut as columns of one frame would be."""
-    return is_frame(X) and X.divisions == values.divisions
+def _has_same_divisions(X: Any, frame: Any) -> bool:
+    return is_frame(X) and X.divisions == frame.divisions
 
 
-def _counted(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
-    """The number of rows in each piece, at the cost of a pass if need be."""
+def _piece_lengths(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
+    """Return the number of rows in each piece, computing the pieces if Dask does not know it."""
     from dask.base import compute
     from dask.delayed import delayed
 
@@ -98,7 +97,7 @@ def _counted(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
 
 
 def _as_array(values: Any, prune: bool) -> Any:
-    """A Dask array whose partitions have known lengths."""
+    """Return the values as a Dask array whose partitions have known lengths."""
     from dask.array.core import concatenate, from_array, from_delayed
     from dask.delayed import delayed
 
@@ -110,13 +109,13 @@ def _as_array(values: Any, prune: bool) -> Any:
     return concatenate(
         [
             from_delayed(delayed(np.asanyarray)(piece), (length, *values.shape[1:]), meta.dtype)
-            for piece, length in zip(pieces, _counted(values, pieces), strict=True)
+            for piece, length in zip(pieces, _piece_lengths(values, pieces), strict=True)
         ]
     )
 
 
 def _pieces_together(X: Any, columns: list[Any], prune: bool) -> list[list[Any]]:
-    """The pieces of X and of each column, from one query, so that Dask plans their rows once."""
+    """Return the pieces of X and of each column, from one query, so that their rows line up."""
     if not columns:
         return [_pieces(X, prune)]
     joint = X.map_partitions(
@@ -136,10 +135,10 @@ def _bundle(*parts: Any) -> tuple[Any, ...]:
 
 
 def _pieces(collection: Any, prune: bool = True) -> list[Any]:
-    """A delayed value for each run of whole rows.
+    """Return a delayed value for each partition, with all of its columns.
 
-    Pruning drops spare columns. Nothing is fused: that would join the files of one collection and
-    not of another, and would run twice a step that they share, which may be random.
+    ``prune`` lets Dask drop unused columns. Nothing is fused: that would join the files of one
+    collection and not of another, and would run twice a step that they share, which may be random.
     """
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
@@ -159,7 +158,7 @@ def _pieces(collection: Any, prune: bool = True) -> list[Any]:
 
 
 def tasks_in_fixed_order(graph: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Replacements for the tasks of a graph that write and read shuffled rows."""
+    """Return replacements for a graph's disk shuffle tasks, which sort rows by their origin."""
     tasks = {}
     for key, task in graph.items():
         if type(key) is not tuple or type(task) is not tuple:
@@ -173,26 +172,26 @@ def tasks_in_fixed_order(graph: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def shuffled_apart(first: Any, second: Any) -> bool:
     """Whether two delayed values each come from shuffles of their own."""
-    steps = _first_steps(first), _first_steps(second)
+    steps = _shuffle_steps(first), _shuffle_steps(second)
     return all(steps) and steps[0] != steps[1]
 
 
-def matched(own: list[Any], pieces: list[Any], name: str) -> list[Any]:
-    """Pieces that were shuffled apart from X's own, refused unless both were shuffled alike.
+def _matched_pieces(own: list[Any], pieces: list[Any], name: str) -> list[Any]:
+    """Return pieces that were shuffled apart from X's own. Raise unless both were shuffled alike.
 
-    Dask plans an array when it is made. The files that it joins, and the places at which it cuts
+    Dask plans an array when it is made. The files that it joins, and the values at which it cuts
     sorted rows, depend on the columns chosen, and nothing can pair such rows again.
     """
     from dask.delayed import delayed
 
-    plans = [(len(side), sorted(_first_steps(side[0]).values())) for side in (own, pieces)]
+    plans = [(len(side), sorted(_shuffle_steps(side[0]).values())) for side in (own, pieces)]
     if plans[0] != plans[1]:
         raise _mismatch(name)
     check = delayed(partial(_same_length, name))
     return [check(*pair) for pair in zip(own, pieces, strict=True)]
 
 
-def _first_steps(piece: Any) -> Counter[str]:
+def _shuffle_steps(piece: Any) -> Counter[str]:
     names = (key[0] for key in piece.dask if type(key) is tuple)
     return Counter(filter(_FIRST_STEP.match, names))
 

@@ -20,7 +20,7 @@ Content = TypeVar("Content")
 
 
 def shipped(value: Any) -> Any:
-    """Give a task's argument that stands for a value as it is now, whatever is fitted later."""
+    """Return a task argument that holds a snapshot of a value, unaffected by any later fit."""
     from dask.delayed import delayed
 
     if (client := active_cluster()) is not None:
@@ -37,7 +37,7 @@ def shipped(value: Any) -> Any:
 
 
 def active_cluster() -> Any:
-    """The client that ``compute`` would use, if any."""
+    """Return the distributed client that ``compute`` would use, or None."""
     from dask.base import get_scheduler
 
     try:
@@ -52,7 +52,7 @@ def _load(*parts: bytes) -> Any:
 
 
 def task(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a function lazy. It travels to a worker once, however many calls it serves."""
+    """Return a delayed version of a function, which is sent to each worker only once."""
     from dask.delayed import delayed
 
     return partial(delayed(_call), shipped(function))
@@ -64,7 +64,7 @@ def _call(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def combined(parts: list[Any], combine: Combine[Result]) -> Any:
-    """Join lazy results on the workers, and pass over those that are None."""
+    """Combine delayed results on the workers, skipping those that are None."""
     return fold(parts, task(partial(_join, combine)))
 
 
@@ -113,9 +113,9 @@ def _pickled(value: Any) -> bytes:
 
 
 class DaskTiles(Generic[Content]):
-    """A cluster keeps the values, and makes them again if a worker is lost. Otherwise files do.
+    """A value for each tile, in temporary files or on a cluster, which recomputes any it loses.
 
-    They are kept as bytes, whose size Dask knows, so that it moves them to disk in time.
+    The values are pickled, so that Dask knows their size and spills them to disk in time.
     """
 
     def __init__(self, tiling: Tiling, values: list[Any]) -> None:
@@ -132,7 +132,7 @@ class DaskTiles(Generic[Content]):
             self._kept = list(persist(*self._kept))
 
     def lazily(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Make a lazy function of a tile's number, from a function of its value."""
+        """Turn a function of a tile's value into a delayed function of the tile's number."""
         lazy = task(partial(_on_value, function))
         return lambda tile, *arguments: lazy(self._kept[tile], *arguments)
 
@@ -147,7 +147,6 @@ class DaskTiles(Generic[Content]):
         return is_running and not any(future.cancelled() for future in futures_of(self._kept))
 
     def reduce(self, function: Callable[[Content], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the tiles."""
         parts = list(map(self.lazily(function), range(self.tiling.n_tiles)))
         result: Result = self._computed([combined(parts, combine)])[0]
         return result
@@ -155,7 +154,6 @@ class DaskTiles(Generic[Content]):
     def ask(
         self, function: Callable[[Content, Any], Result], arguments: dict[int, Any]
     ) -> list[Result]:
-        """Apply a function to some tiles, each with an argument of its own."""
         return self._computed(list(map(self.lazily(function), arguments, arguments.values())))
 
     def exchange(
@@ -163,7 +161,6 @@ class DaskTiles(Generic[Content]):
         send: Callable[[Content], dict[int, Any]],
         receive: Callable[[Content, list[Any]], Result],
     ) -> Tiles[Result]:
-        """Let each tile send something to others, and make a new value with what it is sent."""
         tiles = range(self.tiling.n_tiles)
         received = shuffled(list(map(self.lazily(send), tiles)), len(tiles))
         return DaskTiles[Any](self.tiling, list(map(self.lazily(receive), tiles, received)))

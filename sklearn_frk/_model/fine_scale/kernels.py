@@ -1,10 +1,10 @@
-"""The small dense Matérn systems of one place and its neighbours.
+"""Compiled loops for the small dense Matérn systems of one point and its neighbours.
 
-A place is a row of numbers: the standard deviation of δ there; the variance of the error with which
-it was measured; and coordinates, scaled so that the correlation is a function of their plain
+A point (a row of ``places``) holds the standard deviation of δ there; the variance of its
+measurement error; and coordinates, scaled so that the correlation is a function of their Euclidean
 distance. The smoothness is ν = ``degree`` + 1/2.
 
-One such system is too small to keep a processor busy. So a batch of them is worked in step, along
+One such system is too small to keep a processor busy. So a batch of them is solved together, along
 the last axis of every array, which lets the innermost loops use vector instructions.
 """
 
@@ -16,24 +16,24 @@ from ..._utils.compiled import compiled, inner
 from ..._utils.typing import Array
 
 DEVIATION, NOISE, COORDINATES = 0, 1, 2
-# Distinct places correlate at most so much, which keeps every system positive definite.
+# The cap on the correlation of distinct points, which keeps every system positive definite.
 MOST_CORRELATION = 1 - 1e-11
 _BATCH = 64
-_RUN, _REMEMBERED = 128, 2**17
+_BLOCK_NODES, _CACHED_PAIRS = 128, 2**17
 
 
 @inner
-def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
-    """Store δ's covariance between places i and j, and its slope in their squared distance."""
+def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
+    """Store δ's covariance between points i and j, and its derivative in their squared distance."""
     linear, square = 1.0 * (degree > 0), (degree > 1) / 3
     for s in range(len(values)):
         slopes[s] = 0
-    for axis in range(COORDINATES, near.shape[1]):
+    for axis in range(COORDINATES, batch.shape[1]):
         for s in range(len(values)):
-            offset = near[i, axis, s] - near[j, axis, s]
+            offset = batch[i, axis, s] - batch[j, axis, s]
             slopes[s] += offset * offset
     for s in range(len(values)):
-        x, scale = sqrt(slopes[s]), near[i, DEVIATION, s] * near[j, DEVIATION, s]
+        x, scale = sqrt(slopes[s]), batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
         # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
         t = min(x, 200.0) / 32
         t2 = t * t
@@ -51,7 +51,7 @@ def _covariances(near: Array, i: int, j: int, degree: int, values: Array, slopes
 
 @inner
 def _factorise(matrix: Array) -> None:
-    """Cholesky's factor in the lower triangle, with the inverse of its diagonal."""
+    """Overwrite each lower triangle with its Cholesky factor L, with 1 / Lᵢᵢ on the diagonal."""
     total = np.empty(matrix.shape[2])
     for i in range(len(matrix)):
         for j in range(i + 1):
@@ -74,6 +74,7 @@ def _factorise(matrix: Array) -> None:
 
 @inner
 def _solve(factor: Array, vector: Array) -> None:
+    """Overwrite each vector v with (LL')⁻¹v."""
     size, total = len(vector), np.empty(vector.shape[1])
     for step in range(2 * size):  # down with the factor, and back up with its transpose
         is_down = step < size
@@ -90,21 +91,21 @@ def _solve(factor: Array, vector: Array) -> None:
 
 @compiled
 def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> None:
-    """Fill in δ's covariance between each place of one list and each of another."""
-    near, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
+    """Fill ``out[i, j]`` with the covariance of δ between ``first[i]`` and ``second[j]``."""
+    batch, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
     for i in range(len(first)):
         for column in range(first.shape[1]):
             for s in range(len(second)):
-                near[0, column, s], near[1, column, s] = first[i, column], second[s, column]
+                batch[0, column, s], batch[1, column, s] = first[i, column], second[s, column]
         # Literal indices would have the function compiled a second time.
-        _covariances(near, len(near) - 1, len(near) - 2, degree, out[i], unused)
+        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i], unused)
 
 
 @inner
-def _add_batch(near: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
-    """Add the covariances at some offsets d, and if there is room their slopes times dd'."""
-    _covariances(near, len(near) - 1, len(near) - 2, degree, values, slopes)
-    total, n_axes = 0.0, near.shape[1] - COORDINATES
+def _add_batch(batch: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
+    """Add Σ C(d) over offsets d to ``sums[0]``, and Σ dd' ∂C/∂|d|² to any further entries."""
+    _covariances(batch, len(batch) - 1, len(batch) - 2, degree, values, slopes)
+    total, n_axes = 0.0, batch.shape[1] - COORDINATES
     for s in range(len(values)):
         total += values[s]
     sums[0] += total
@@ -112,7 +113,7 @@ def _add_batch(near: Array, degree: int, values: Array, slopes: Array, sums: Arr
         for q in range(p + 1):
             total, one, other = 0.0, COORDINATES + p, COORDINATES + q
             for s in range(len(values)):
-                total += near[0, one, s] * near[0, other, s] * slopes[s]
+                total += batch[0, one, s] * batch[0, other, s] * slopes[s]
             sums[1 + p * n_axes + q] += total * (1 + (q < p))
 
 
@@ -120,54 +121,55 @@ def _add_batch(near: Array, degree: int, values: Array, slopes: Array, sums: Arr
 def fill_summed_covariances(
     nodes: Array, pointers: Array, first: Array, second: Array, degree: int, out: Array
 ) -> None:
-    """Add up the covariances between each of a run of places and each of another run.
+    """Add to ``out[k]`` the covariance of δ's means over areas ``first[k]`` and ``second[k]``.
 
-    ``nodes`` has a column for each place, with its weight as its deviation.
+    ``nodes`` has a column for each node, with its weight as its deviation, and ``pointers`` says
+    where each area's nodes start. Any further columns of ``out`` are as in ``_add_batch``.
     """
-    # Each pair of places stands as their offset, beside a place of unit variance at the origin.
-    near, values = np.zeros((2, len(nodes), 2 * _RUN)), np.empty((2, 2 * _RUN))
-    for slot in range(2 * _RUN):
-        near[1, DEVIATION, slot] = 1
-    latest = np.zeros(_REMEMBERED, np.int64)  # neighbourhoods overlap, so most pairs come again
+    # A pair of nodes is stored as their offset, and a point of unit variance at the origin.
+    batch, values = np.zeros((2, len(nodes), 2 * _BLOCK_NODES)), np.empty((2, 2 * _BLOCK_NODES))
+    for slot in range(2 * _BLOCK_NODES):
+        batch[1, DEVIATION, slot] = 1
+    latest = np.zeros(_CACHED_PAIRS, np.int64)  # neighbourhoods overlap, so most pairs come again
     for pair in range(len(first)):
         a, b, filled = first[pair], second[pair], 0
-        slot = (a * 40503 + b) % _REMEMBERED
+        slot = (a * 40503 + b) % _CACHED_PAIRS
         before, latest[slot] = latest[slot], pair
         if before < pair and first[before] == a and second[before] == b:
             for column in range(out.shape[1]):
                 out[pair, column] = out[before, column]
             continue
-        for start in range(pointers[b], pointers[b + 1], _RUN):
-            count, other = np.uint64(min(_RUN, pointers[b + 1] - start)), np.uint64(start)
+        for start in range(pointers[b], pointers[b + 1], _BLOCK_NODES):
+            count, other = np.uint64(min(_BLOCK_NODES, pointers[b + 1] - start)), np.uint64(start)
             for node in range(pointers[a], pointers[a + 1]):
                 at, weight = np.uint64(filled), nodes[DEVIATION, node]
                 for s in range(count):
-                    near[0, DEVIATION, at + s] = weight * nodes[DEVIATION, other + s]
+                    batch[0, DEVIATION, at + s] = weight * nodes[DEVIATION, other + s]
                 for axis in range(COORDINATES, len(nodes)):
                     own = nodes[axis, node]
                     for s in range(count):
-                        near[0, axis, at + s] = own - nodes[axis, other + s]
-                filled += min(_RUN, pointers[b + 1] - start)
-                if filled >= _RUN:
-                    _add_batch(near, degree, values[0, :filled], values[1], out[pair])
+                        batch[0, axis, at + s] = own - nodes[axis, other + s]
+                filled += min(_BLOCK_NODES, pointers[b + 1] - start)
+                if filled >= _BLOCK_NODES:
+                    _add_batch(batch, degree, values[0, :filled], values[1], out[pair])
                     filled = 0
-        _add_batch(near, degree, values[0, :filled], values[1], out[pair])
+        _add_batch(batch, degree, values[0, :filled], values[1], out[pair])
 
 
 @inner
-def _stretch(near: Array, steepness: Array, G: Array, a: Array, change: Array) -> None:
+def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Array) -> None:
     """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
     slope = np.empty(a.shape[1])
     for i in range(len(a)):
         for j in range(i):
             for s in range(len(slope)):
                 slope[s] = 0
-            for p in range(COORDINATES, near.shape[1]):
+            for p in range(COORDINATES, batch.shape[1]):
                 for q in range(COORDINATES, p + 1):
                     weight = G[p - COORDINATES, q - COORDINATES] * (1 + (q < p))
                     for s in range(len(slope) if weight else 0):
-                        form = (near[i, p, s] - near[j, p, s]) * (near[i, q, s] - near[j, q, s])
-                        slope[s] += weight * form * steepness[i, j, s]
+                        form = (batch[i, p, s] - batch[j, p, s]) * (batch[i, q, s] - batch[j, q, s])
+                        slope[s] += weight * form * dC_dr2[i, j, s]
             for s in range(len(slope)):
                 change[i, s] += slope[s] * a[j, s]
             for s in range(len(slope)):
@@ -178,7 +180,7 @@ def _stretch(near: Array, steepness: Array, G: Array, a: Array, change: Array) -
 def fill_conditionals(
     places: Array, neighbours: Array, degree: int, stretches: Array, rows: Array, slopes: Array
 ) -> None:
-    """Rows of A, where A'A stands in for the inverse of R = Cov(δ + ε), and their derivatives.
+    """Fill in the rows of A, where A'A is Vecchia's approximation to Cov(δ + ε)⁻¹.
 
     With C the covariance of a site and its neighbours, its row is a = C⁻¹e₁ / √(e₁'C⁻¹e₁), and
 
@@ -188,20 +190,20 @@ def fill_conditionals(
     each of the ``stretches``.
     """
     count, width = neighbours.shape
-    factor, steepness = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
-    near, curvature = np.empty((width, places.shape[1], _BATCH)), np.empty(_BATCH)
+    factor, dC_dr2 = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
+    batch, quadratic_form = np.empty((width, places.shape[1], _BATCH)), np.empty(_BATCH)
     a, change = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     for start in range(0, count, _BATCH):
         for i in range(width):
             for s in range(_BATCH):
                 row = min(start + s, count - 1)
                 for column in range(places.shape[1]):
-                    near[i, column, s] = places[neighbours[row, i], column]
+                    batch[i, column, s] = places[neighbours[row, i], column]
                 if i and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
-                    near[i, DEVIATION, s], near[i, NOISE, s] = 0.0, 1.0
-                factor[i, i, s], a[i, s] = near[i, DEVIATION, s] ** 2 + near[i, NOISE, s], i == 0
+                    batch[i, DEVIATION, s], batch[i, NOISE, s] = 0.0, 1.0
+                factor[i, i, s], a[i, s] = batch[i, DEVIATION, s] ** 2 + batch[i, NOISE, s], i == 0
             for j in range(i):
-                _covariances(near, i, j, degree, factor[i, j], steepness[i, j])
+                _covariances(batch, i, j, degree, factor[i, j], dC_dr2[i, j])
         _factorise(factor)
         _solve(factor, a)
         for s in range(min(_BATCH, count - start)):
@@ -212,17 +214,17 @@ def fill_conditionals(
         for parameter in range(1, len(slopes)):
             for i in range(width):
                 for s in range(_BATCH):
-                    change[i, s] = near[i, NOISE, s] * a[i, s] * (parameter == 1)
+                    change[i, s] = batch[i, NOISE, s] * a[i, s] * (parameter == 1)
             if parameter > 1:
-                _stretch(near, steepness, stretches[parameter - 2], a, change)
+                _add_derivative(batch, dC_dr2, stretches[parameter - 2], a, change)
             for s in range(_BATCH):
-                curvature[s] = 0
+                quadratic_form[s] = 0
                 for i in range(width):
-                    curvature[s] += a[i, s] * change[i, s]
+                    quadratic_form[s] += a[i, s] * change[i, s]
             _solve(factor, change)
             for s in range(min(_BATCH, count - start)):
                 for i in range(width):
-                    slopes[parameter, start + s, i] = curvature[s] * a[i, s] / 2 - change[i, s]
+                    slopes[parameter, start + s, i] = quadratic_form[s] * a[i, s] / 2 - change[i, s]
                     if parameter == 1:  # scaling both variances alike only scales the row
                         slopes[0, start + s, i] = -a[i, s] / 2 - slopes[1, start + s, i]
 
@@ -238,40 +240,40 @@ def fill_kriging_weights(
     weights: Array,
     variances: Array,
 ) -> None:
-    """Simple kriging of δ at each target from its neighbours, and the variance of its error.
+    """Fill in the simple kriging weights of δ at each target, and the variance of the error.
 
-    ``noise`` holds each neighbour's error variance; one with an infinite one is passed over. A
-    neighbour counts as noisier still, by ``fading`` times its semivariance with the target, so
-    that its weight has gone to zero by the time that it leaves a moving neighbourhood.
+    ``noise`` holds each neighbour's error variance, which is infinite for one to be ignored.
+    ``fading`` times a neighbour's semivariance with the target is added to that, so that its weight
+    has gone to zero by the time that it leaves a moving neighbourhood.
     """
     count, width = neighbours.shape
-    factor, near = np.empty((width, width, _BATCH)), np.empty((width + 1, places.shape[1], _BATCH))
+    factor, batch = np.empty((width, width, _BATCH)), np.empty((width + 1, places.shape[1], _BATCH))
     with_target, added = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     w, unused = np.empty((width, _BATCH)), np.empty(_BATCH)
     for start in range(0, count, _BATCH):
         for s in range(_BATCH):
             row = min(start + s, count - 1)
             for column in range(places.shape[1]):
-                near[width, column, s] = targets[row, column]
+                batch[width, column, s] = targets[row, column]
                 for i in range(width):
-                    near[i, column, s] = places[neighbours[row, i], column]
+                    batch[i, column, s] = places[neighbours[row, i], column]
             for i in range(width):
-                near[i, NOISE, s], added[i, s] = noise[row, i], fading[row, i]
+                batch[i, NOISE, s], added[i, s] = noise[row, i], fading[row, i]
                 if noise[row, i] == np.inf:
-                    near[i, DEVIATION, s], near[i, NOISE, s] = 0.0, 1.0
+                    batch[i, DEVIATION, s], batch[i, NOISE, s] = 0.0, 1.0
         for i in range(width):
             for j in range(i):
-                _covariances(near, i, j, degree, factor[i, j], unused)
-            _covariances(near, i, width, degree, with_target[i], unused)
+                _covariances(batch, i, j, degree, factor[i, j], unused)
+            _covariances(batch, i, width, degree, with_target[i], unused)
             for s in range(_BATCH):
-                own, w[i, s] = near[i, DEVIATION, s], with_target[i, s]
-                correlation = w[i, s] / (own * near[width, DEVIATION, s] + 1e-300)
-                added[i, s] *= own * own * max(1 - correlation, 0.0) + near[i, NOISE, s]
-                factor[i, i, s] = own * own + near[i, NOISE, s] + added[i, s]
+                own, w[i, s] = batch[i, DEVIATION, s], with_target[i, s]
+                correlation = w[i, s] / (own * batch[width, DEVIATION, s] + 1e-300)
+                added[i, s] *= own * own * max(1 - correlation, 0.0) + batch[i, NOISE, s]
+                factor[i, i, s] = own * own + batch[i, NOISE, s] + added[i, s]
         _factorise(factor)
         _solve(factor, w)
         for s in range(min(_BATCH, count - start)):
-            variance = near[width, DEVIATION, s] ** 2
+            variance = batch[width, DEVIATION, s] ** 2
             for i in range(width):
                 weights[start + s, i] = w[i, s]
                 variance -= w[i, s] * (with_target[i, s] + added[i, s] * w[i, s])

@@ -1,8 +1,8 @@
-"""Points ordered from coarse to fine, each with the earlier neighbours that it is conditioned on.
+"""The ordering and the conditioning sets of Vecchia's approximation.
 
-Every stretch of the order from its start covers the region evenly. So early points have distant
-neighbours and late points near ones, and the conditionals see every scale, also across survey
-lines.
+Points are ordered from coarse to fine, so that the first k cover the region evenly for every k.
+Early points then have distant neighbours and late points near ones, and the conditionals see every
+scale, also across survey lines.
 """
 
 from dataclasses import dataclass
@@ -21,29 +21,28 @@ from ..._utils.workers import SERIAL, Workers, slices
 from .correlation import Correlation
 from .search import Limit, NeighbourSearch
 
-WIDER = 1.5  # prediction looks so much farther than the fit, since it factors M only once
+WIDER = 1.5  # the search radius in prediction over that in the fit, which factors M many times
 _SEARCH_ROWS = 2**15
 
 
 class Ranking(NamedTuple):
-    """Points with their places in the order."""
+    """Points with the keys that sort them from coarse to fine."""
 
     points: Array
-    widths: Array  # of the cell that each stands for
-    lateness: Array  # the order is that of these numbers
+    widths: Array  # of the widest grid cell that each point represents
+    lateness: Array  # the sort key: −log₂(width) + a uniform random number
 
     @classmethod
     def of(cls, points: Array) -> "Ranking":
-        """Rank distinct points by their widths, and at random among those of one width."""
-        random, finest = np.random.RandomState(0), _short_spacing(points)
-        # On a grid, distances tie. A fixed jitter decides, so that rounding errors do not.
+        """Rank distinct points by falling width, and at random among those of one width."""
+        random, finest = np.random.RandomState(0), _finest_width(points)
+        # On a grid, distances tie. A fixed jitter breaks the ties, so that rounding does not.
         points = points + random.uniform(-1e-3, 1e-3, points.shape) * finest
         levels = _levels(points / finest)
-        lateness = random.random_sample(len(points)) - levels - np.log2(finest)
-        return cls(points, finest * 2.0**levels, lateness)
+        sort_keys = random.random_sample(len(points)) - levels - np.log2(finest)
+        return cls(points, finest * 2.0**levels, sort_keys)
 
     def take(self, index: Array) -> "Ranking":
-        """Pick some of the points."""
         return Ranking(*(part[index] for part in self))
 
 
@@ -52,7 +51,7 @@ class Ordering:
     """The graph of Vecchia's approximation."""
 
     order: Array
-    widths: Array  # of the cell that each point stands for
+    widths: Array  # as in Ranking
     radius: float
     neighbours: Array  # each point, then its neighbours, then itself again as padding
     points: Array
@@ -67,12 +66,12 @@ class Ordering:
         workers: Workers = SERIAL,
         n_axes: int = 0,
     ) -> "Ordering":
-        """Order distinct points, and give each its nearest earlier ones within ``radius``.
+        """Order distinct points, and find each one's nearest earlier ones within ``radius``.
 
-        If ``n_axes`` is given, the radius limits only so many of the coordinates.
+        If ``n_axes`` is not 0, the radius applies only to the first ``n_axes`` coordinates.
         """
-        points, widths, lateness = points if isinstance(points, Ranking) else Ranking.of(points)
-        count, order = len(points), np.argsort(lateness).astype(np.int32)
+        points, widths, sort_keys = points if isinstance(points, Ranking) else Ranking.of(points)
+        count, order = len(points), np.argsort(sort_keys).astype(np.int32)
         ranks = np.empty(count, dtype=np.int32)
         ranks[order] = np.arange(count)
 
@@ -88,14 +87,14 @@ class Ordering:
 
     @cached_property
     def around(self) -> Array:
-        """Like ``neighbours``, but with each point's nearest among all the others."""
+        """A table like ``neighbours``, of each point's nearest points, whether earlier or later."""
         own, limit = self.neighbours[:, :1], Limit(self.radius, self.n_axes)
         count = self.neighbours.shape[1]
         found, _ = NeighbourSearch(self.points).nearest(self.points, count, np.inf, limit=limit)
         return np.hstack([own, np.where(found < 0, own, found)[:, 1:]])
 
     def solve(self, coefficients: Array, right: Array, transposed: bool = False) -> Array:
-        """A⁻¹ or A'⁻¹ times columns, for the A that has these coefficients on the neighbours."""
+        """Return A⁻¹ right or A'⁻¹ right, where A[i, neighbours[i, j]] = coefficients[i, j]."""
         solution = np.array(right, dtype=float, order="C")
         _substitute(self.order, self.neighbours, coefficients, transposed, solution)
         return solution
@@ -103,24 +102,22 @@ class Ordering:
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """How the sites are chosen that each site is conditioned on."""
+    """The rule that chooses each site's conditioning set."""
 
-    scales: Correlation  # distances count as they do in this
+    scales: Correlation  # its ranges scale the axes for the search
     radius: float  # in space
     count: int
     is_stretched: bool = False  # whether distances follow H; a mesh needs the radius to be round
 
     def ranking(self, design: Design, sites: Sites) -> Ranking:
-        """Rank sites from coarse to fine."""
         points = self.scales.points(design, sites.points, sites.table)
         return Ranking.of(self.scales.for_search(points, self.is_stretched))
 
     def ordering(self, ranking: Ranking, workers: Workers) -> Ordering:
-        """Find the earlier sites that each is conditioned on."""
         return Ordering.of(ranking, self.count, self.radius, workers, self.scales.n_limited)
 
     def reach(self, distances: Array) -> Array:
-        """Say how far along each axis a site can inform others that lie within some distance."""
+        """Return how far along each axis a neighbour can lie, at each of these search distances."""
         n_spatial = len(self.scales.axes)
         to_search = self.scales.for_search(
             np.eye(n_spatial + len(self.scales.elongations)), self.is_stretched
@@ -130,8 +127,11 @@ class Neighbours:
         return np.asarray(reach)
 
 
-def _short_spacing(points: Array) -> float:
-    """About the lower quartile of the distance to the nearest point, but no multiple of it."""
+def _finest_width(points: Array) -> float:
+    """Return 1.0371 × the lower quartile of the nearest-neighbour distances.
+
+    The odd factor keeps the edges of cells off the points of a regular grid.
+    """
     if len(points) < 2:
         return 1.0
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
@@ -140,15 +140,18 @@ def _short_spacing(points: Array) -> float:
 
 
 def _levels(points: Array) -> Array:
-    """How often each point survives, as cells double and keep the point nearest their middle."""
+    """Return how many rounds of thinning each point survives.
+
+    Each round doubles the width of a grid's cells, and keeps the point nearest each cell's middle.
+    """
     levels, members = np.zeros(len(points), dtype=np.uint8), np.arange(len(points))
     points = points - points.min(axis=0)
     while len(members) > 1:
         points = points / 2
         cells, within = np.divmod(points + 0.37, 1)
-        names = row_hashes(cells.astype(np.uint64))
+        cell_hashes = row_hashes(cells.astype(np.uint64))
         by_distance = np.square(within - 0.5).sum(axis=1).argsort()
-        kept = by_distance[np.unique(names[by_distance], return_index=True)[1]]
+        kept = by_distance[np.unique(cell_hashes[by_distance], return_index=True)[1]]
         members, points = members[kept], points[kept]
         levels[members] += 1
     return levels

@@ -9,21 +9,21 @@ from ..._utils.compiled import compiled, inner
 from ..._utils.typing import Array
 
 _LEAF_POINTS = 16
-_SPAN, _RANK, _COORDINATES = 0, 1, 2  # columns of a point, and of a box's least values
+_SPAN, _RANK, _COORDINATES = 0, 1, 2  # columns of points and boxes: 1 / span², rank, coordinates
 
 
 class Limit(NamedTuple):
-    """How far off a neighbour may lie: in the first ``n_axes`` coordinates, or if 0 in all."""
+    """The greatest distance to a neighbour, in the first ``n_axes`` coordinates (0: in all)."""
 
     radius: float
     n_axes: int = 0
 
 
 class NeighbourSearch:
-    """Points, each with a rank in some order, and a span within which its distance counts as it is.
+    """A k-d tree of points that each have a rank and a span, searched by a penalised distance.
 
-    From farther away, a distance d counts as d (d / span)². Towards a limit in only some of the
-    coordinates, it rises without bound.
+    A distance d to a point counts as d max(d / span, 1)². Under a ``Limit`` on only some axes, in
+    which the distance is r, it is also divided by √(1 − (r / radius)⁴).
     """
 
     def __init__(
@@ -39,9 +39,9 @@ class NeighbourSearch:
         before: Array | float = np.inf,
         limit: Limit | None = None,
     ) -> tuple[Array, Array]:
-        """Indices and counted distances of the nearest points whose rank is below ``before``.
+        """Return the indices and penalised distances of the nearest points of rank < ``before``.
 
-        Rows are sorted, and where too few points lie ``within`` they end in −1 and ``within``.
+        Rows are sorted. Where too few points lie ``within``, they end in −1 and the search radius.
         """
         radius, n_axes = limit or Limit(np.inf)
         found = np.full((len(targets), count), -1, dtype=np.int32)
@@ -50,24 +50,25 @@ class NeighbourSearch:
         )
         ranks = np.full(len(targets), before, dtype=float)
         targets = np.require(targets, float, ["C", "W"])
-        points, names, boxes, edges = self._tree
-        to_limit = 1 / float(radius) ** 2
-        _search(points, boxes, edges, targets, ranks, n_axes, to_limit, found, squares)
-        return np.where(found < 0, found, names.take(found)), np.sqrt(squares, out=squares)
+        points, indices, boxes, leaf_starts = self._tree
+        inverse_square = 1 / float(radius) ** 2
+        _search(points, boxes, leaf_starts, targets, ranks, n_axes, inverse_square, found, squares)
+        return np.where(found < 0, found, indices.take(found)), np.sqrt(squares, out=squares)
 
 
 @inner
-def _counted(square: float, inverse_square_span: float, towards_limit: float) -> float:
+def _penalised(square: float, inverse_square_span: float, limit_ratio: float) -> float:
+    """Return the square of the penalised distance that ``NeighbourSearch`` defines."""
     penalty = max(square * inverse_square_span, 1.0)
     square *= penalty * penalty
-    return square / max(1 - towards_limit**2, 0.0) if towards_limit else square
+    return square / max(1 - limit_ratio**2, 0.0) if limit_ratio else square
 
 
 @compiled
 def _search(
     points: Array,
     boxes: Array,
-    edges: Array,
+    leaf_starts: Array,
     targets: Array,
     before: Array,
     n_limited: int,
@@ -97,7 +98,7 @@ def _search(
                         square += gap * gap
                         limited = square if axis < n_limited else limited
                     pending[top] = child
-                    gaps[top] = _counted(
+                    gaps[top] = _penalised(
                         square, boxes[child, _SPAN], limited * inverse_square_limit
                     )
                     top += 1
@@ -106,7 +107,7 @@ def _search(
                     gaps[top - 1], gaps[top - 2] = gaps[top - 2], gaps[top - 1]
                 continue
             leaf = max(box - first_leaf, 0)
-            start, stop = (0, last + 1) if box < 0 else (edges[leaf], edges[leaf + 1])
+            start, stop = (0, last + 1) if box < 0 else (leaf_starts[leaf], leaf_starts[leaf + 1])
             for member in range(start, stop):
                 point = found[row - 1, member] if box < 0 else member
                 at = np.uint64(point)
@@ -117,8 +118,8 @@ def _search(
                     gap = points[at, _COORDINATES + axis] - targets[row, axis]
                     square += gap * gap
                     limited = square if axis < n_limited else limited
-                square = _counted(square, points[at, _SPAN], limited * inverse_square_limit)
-                # Ties go by the points, so that the other targets have no say.
+                square = _penalised(square, points[at, _SPAN], limited * inverse_square_limit)
+                # Ties go to the lower index, so the result does not depend on other targets.
                 if square > squares[row, last] or (
                     square == squares[row, last] and point > found[row, last]
                 ):

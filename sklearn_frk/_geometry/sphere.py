@@ -95,7 +95,7 @@ class Sphere:
         return EARTH_RADIUS * unit_vectors(self.unwrap(coordinates))
 
     def coordinates(self, points: Array) -> Array:
-        """Return longitudes and latitudes; longitudes run from 0 to 360 if the data's do."""
+        """Return longitudes and latitudes; longitudes in 0 to 360 if the meridian is past 180."""
         lon, lat = np.degrees(_lon_lat_radians(points))
         west = 0 if self.meridian > 180 else -180
         return np.column_stack([(lon + self.meridian - west) % 360 + west, lat])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._geometry import Extended, Geometry, Plane, Space
-from .._geometry.box import Reducer
+from .._geometry.plane import Reducer
 from .._geometry.quadrature import Quadrature
 from .._model.observation.base import ObservationModel
 from .._utils.typing import Array

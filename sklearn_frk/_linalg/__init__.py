@@ -7,10 +7,9 @@ import numpy as np
 
 from .._utils.typing import Matrix
 from .._utils.workers import SERIAL, Workers
-from .dense import DenseCholesky
+from .cholesky import DenseCholesky, SparseCholesky
 from .dissection import Dissection, PatternError, dissect
 from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
-from .sparse import SparseCholesky
 
 __all__ = [
     "Cholesky",
@@ -34,7 +33,7 @@ Cholesky: TypeAlias = DenseCholesky | SparseCholesky
 def factorise(
     matrix: Matrix, dissection: Callable[[], Dissection], workers: Workers = SERIAL
 ) -> Cholesky:
-    """Factor a positive definite matrix, asking for a dissection only if it is sparse."""
+    """Return the Cholesky factor of a matrix. ``dissection`` is called only if it is sparse."""
     if isinstance(matrix, np.ndarray):
         return DenseCholesky(matrix)
     return SparseCholesky(matrix, dissection(), workers)

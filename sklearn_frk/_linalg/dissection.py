@@ -1,5 +1,10 @@
-"""The order and the shape of a sparse Cholesky factor, worked out once for each pattern."""
+"""Geometric nested dissection: the elimination order and the pattern of a sparse Cholesky factor.
 
+Planes cut the unknowns in two, recursively. The unknowns near a plane separate its two sides, and
+are eliminated after both. All matrices with one pattern share this analysis.
+"""
+
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -10,13 +15,14 @@ from scipy import sparse
 from .._utils.compiled import compiled
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
-from .separators import bisect
 
 _THREADED_SIZE = 300_000  # a smaller factor takes about as long as starting threads does
+_LEAF_SIZE = 48  # smaller fronts would save arithmetic, but LAPACK is slow on them
+_CUTS = 64  # cutting planes tried in each direction
 
 
 class PatternError(IndexError):
-    """A matrix has an entry that a dissection has no place for."""
+    """A matrix has an entry outside the pattern that was dissected."""
 
 
 class Fronts(NamedTuple):
@@ -28,29 +34,29 @@ class Fronts(NamedTuple):
 
     starts: Array  # of each front's unknowns, in the dissection's numbering
     first: Array  # the first front of each one's subtree
-    pointers: Array  # to each front's part of the next two
+    pointers: Array  # where each front starts in ``boundaries`` and ``slots``
     boundaries: Array
     slots: Array  # where the boundary lies among the parent's rows
-    panels: Array  # where each starts, when all are stored end to end
+    panels: Array  # where each panel starts, when all are stored end to end
 
 
 class Schedule(NamedTuple):
-    """Stages from the leaves up, each with runs of fronts that can be worked side by side."""
+    """Stages from the leaves up, each with ranges of fronts that can be worked in parallel."""
 
     stages: list[list[tuple[int, int]]]
-    offsets: Array  # of each front's square in the work space
+    offsets: Array  # of each front's square (its boundary × boundary block) in the work space
     size: int  # of the work space
 
 
 @dataclass(frozen=True)
 class Dissection:
-    """All that the factors of matrices with one pattern have in common."""
+    """The symbolic factorisation, which all matrices with one pattern share."""
 
     order: Array  # the original index of each unknown
-    rank: Array  # its inverse
+    rank: Array  # the inverse permutation
     fronts: Fronts
     parents: Array
-    pattern: Sparse  # in the original numbering, with each entry's place in the panels
+    pattern: Sparse  # in the original numbering, with each entry's index in the panels
     _schedules: dict[int, Schedule] = field(default_factory=dict)
 
     @property
@@ -60,16 +66,16 @@ class Dissection:
 
     @cached_property
     def diagonal(self) -> Array:
-        """Where the diagonal lies in the panels."""
+        """The index in the panels of each diagonal entry."""
         return np.asarray(self.pattern.diagonal())
 
     @cached_property
     def longest_boundary(self) -> int:
-        """The most unknowns in one."""
+        """The greatest number of unknowns in a front's boundary."""
         return int(np.diff(self.fronts.pointers).max())
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        """Where entries lie among those of the pattern. It is quick if equal rows come together."""
+        """Return the indices of entries in ``pattern.data``; fastest if grouped by row."""
         found = np.empty(len(rows), dtype=np.int32)
         rows, columns = (np.require(part, np.int32, ["C", "W"]) for part in (rows, columns))
         if not _locate(self.pattern.indptr, self.pattern.indices, rows, columns, found):
@@ -83,11 +89,11 @@ class Dissection:
         counts = np.diff(pointers[run.start : run.stop + 1])
         rows = np.arange(run.start, run.stop, dtype=np.int32).repeat(counts)
         lower = np.flatnonzero(columns[span] <= rows)
-        places = self.pattern.data.take(self.locate(rows.take(lower), columns[span].take(lower)))
-        panels[places] = values[span].take(lower)
+        found = self.locate(rows.take(lower), columns[span].take(lower))
+        panels[self.pattern.data.take(found)] = values[span].take(lower)
 
     def schedule(self, n_threads: int) -> Schedule:
-        """Divide the tree into about two subtrees for each thread."""
+        """Return a schedule that divides the tree into about two subtrees for each thread."""
         is_threaded = n_threads > 1 and self.size > _THREADED_SIZE
         depth = (n_threads - 1).bit_length() + 1 if is_threaded else -1
         if depth not in self._schedules:
@@ -96,7 +102,7 @@ class Dissection:
 
 
 def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0.0) -> Dissection:
-    """Analyse the symmetric pattern whose off-diagonal entries are ``(first, second)``.
+    """Return the dissection of the symmetric pattern with off-diagonal entries (first, second).
 
     Unknown i sits at ``points[i]``, in a ball of radius ``radii[i]``. The balls are widened until
     linked ones meet; then those that cross a plane separate the unknowns on its two sides.
@@ -106,7 +112,7 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     apart = length > extents.take(first) + extents.take(second)
     for end in (first, second):
         np.maximum.at(extents, end[apart], length[apart] / 2)
-    order, starts, parents = bisect(points, extents * (1 + 1e-9))
+    order, starts, parents = _nested_order(points, extents * (1 + 1e-9))
     rank = np.empty(count, dtype=np.int32)
     rank[order] = np.arange(count)
 
@@ -116,17 +122,17 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     pattern = sparse.csr_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
     front_of = np.arange(len(parents), dtype=np.int64).repeat(np.diff(starts))
 
-    def trace(fronts: Fronts) -> Array:
+    def find_boundaries(fronts: Fronts) -> Array:
         lengths = np.zeros(len(parents), dtype=np.int64)
         parts = pattern.indptr, pattern.indices, pattern.data
-        _trace(fronts, parents, front_of, order, rank, *parts, lengths)
+        _find_boundaries(fronts, parents, front_of, order, rank, *parts, lengths)
         return lengths
 
-    leftmost, nothing = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
+    leftmost, unfilled = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             leftmost[parent] = min(leftmost[parent], leftmost[front])
-    lengths = trace(Fronts(starts, leftmost, starts, nothing, nothing, starts[:0]))
+    lengths = find_boundaries(Fronts(starts, leftmost, starts, unfilled, unfilled, starts[:0]))
     widths = np.diff(starts)
     pointers, panels = (
         np.append(0, np.cumsum(part)) for part in (lengths, widths * (widths + lengths))
@@ -138,36 +144,39 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     )
     boundaries, slots = np.empty((2, pointers[-1]), np.int32)
     fronts = Fronts(starts, leftmost, pointers, boundaries, slots, panels)
-    trace(fronts)
+    find_boundaries(fronts)
     np.maximum(pattern.data, pattern.T.tocsr().data, out=pattern.data)
     return Dissection(order, rank, fronts, parents, pattern)
 
 
 def _schedule(fronts: Fronts, parents: Array, threaded_depth: int) -> Schedule:
-    """A square lives until its parent has used it, so subtrees in turn can share their space."""
+    """Lay out the work space, in which a front's square is kept until its parent has used it.
+
+    Subtrees down to ``threaded_depth`` run in parallel. Deeper ones run in turn, and share space.
+    """
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # the roots come last
     for front, parent in enumerate(parents.tolist()):
         children[parent].append(front)
     sizes, offsets = (np.diff(fronts.pointers) ** 2).tolist(), np.zeros(len(parents), np.int64)
     stages: list[list[tuple[int, int]]] = [[] for _ in range(threaded_depth + 1)]
 
-    def place(siblings: list[int], start: int, depth: int) -> int:
+    def allocate(siblings: list[int], start: int, depth: int) -> int:
         end = start
         for front in siblings:
             offsets[front] = start
-            end = max(end, place(children[front], start + sizes[front], depth + 1))
+            end = max(end, allocate(children[front], start + sizes[front], depth + 1))
             start = end if depth <= threaded_depth else start + sizes[front]
             if depth <= threaded_depth:
                 first = front if depth < threaded_depth else int(fronts.first[front])
                 stages[depth].append((first, front + 1))
         return end
 
-    size = place(children[-1], 0, 0)
+    size = allocate(children[-1], 0, 0)
     return Schedule(stages[::-1] or [[(0, len(parents))]], offsets, size)
 
 
 @compiled
-def _trace(
+def _find_boundaries(
     fronts: Fronts,
     parents: Array,
     front_of: Array,
@@ -175,12 +184,12 @@ def _trace(
     rank: Array,
     pointers: Array,
     columns: Array,
-    places: Array,
+    indices: Array,
     lengths: Array,
 ) -> None:
-    """Each unknown joins the boundaries on the way from its earlier neighbours' fronts to its own.
+    """Count each front's boundary into ``lengths``, and fill in ``fronts`` if it has room.
 
-    Where ``fronts`` has no room for them yet, they are only counted.
+    An unknown is in the boundary of each front from an earlier neighbour's front up to its own.
     """
     latest, rows = np.zeros(len(parents), np.int32), np.zeros(len(parents), np.int32)
     path, starts = np.zeros(len(parents), np.int32), fronts.starts
@@ -203,7 +212,7 @@ def _trace(
                     fronts.boundaries[at], fronts.slots[at] = unknown, rows[parents[front]]
                 front = front_of[other]
                 width = starts[front + 1] - starts[front]
-                places[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
+                indices[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
 
 
 @compiled
@@ -218,3 +227,75 @@ def _locate(pointers: Array, columns: Array, rows: Array, wanted: Array, found: 
         if not pointers[row] <= entry < pointers[row + 1] or columns[np.uint32(entry)] != wanted[i]:
             return False
     return True
+
+
+def _nested_order(points: Array, radii: Array) -> tuple[Array, Array, Array]:
+    """Return the elimination order, where each front starts in it, and each one's parent or −1.
+
+    The balls that cross a cutting plane form a front, which comes after those on the two sides.
+    """
+    order = np.arange(len(points), dtype=np.int32)
+    starts, parents = np.empty((2, len(points)), dtype=np.int64)
+    positions = np.ascontiguousarray(_directions(points.shape[1]) @ points.T)
+    count = _bisect(positions, radii, order, starts, parents)
+    # The fronts were found from the roots down, and from right to left.
+    starts, parents = starts[:count][::-1], parents[:count][::-1]
+    return order, np.append(starts, len(points)), np.where(parents < 0, -1, count - 1 - parents)
+
+
+def _directions(dimension: int) -> Array:
+    """Return the cuts' normals: in 2-D across a triangular lattice, else axes and diagonals."""
+    if dimension == 2:
+        angles = np.radians([0, 30, 90, 150])
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    axes = np.eye(dimension)
+    pairs = itertools.combinations(axes, 2)
+    return np.vstack([axes, *(np.array([u + v, u - v]) / np.sqrt(2) for u, v in pairs)])
+
+
+@compiled
+def _bisect(positions: Array, radii: Array, order: Array, starts: Array, parents: Array) -> int:
+    pending, members = np.empty((len(order) + 1, 3), np.int64), np.empty(len(order), np.int32)
+    ends, begins = np.empty(_CUTS + 2, np.int64), np.empty(_CUTS + 2, np.int64)
+    pending[0, 0], pending[0, 1], pending[0, 2] = 0, len(order), -1
+    top, count = 1, 0
+    while top:
+        top -= 1
+        low, high, parent = pending[top, 0], pending[top, 1], pending[top, 2]
+        size, least, best, cut = high - low, np.inf, -1, 0.0
+        for direction in range(len(positions) if size > _LEAF_SIZE else 0):
+            along, lower, upper = positions[direction], np.inf, -np.inf
+            for i in order[low:high]:
+                lower, upper = min(lower, along[i]), max(upper, along[i])
+            step = (upper - lower) / _CUTS + 1e-300
+            for k in range(len(ends)):
+                ends[k] = begins[k] = 0
+            for i in order[low:high]:
+                ends[int(min((along[i] - lower + radii[i]) / step, _CUTS + 1.0))] += 1
+                begins[int(max((along[i] - lower - radii[i]) / step, 0.0))] += 1
+            left, right = 0, size  # the best cut minimises separator / (left × right)
+            for k in range(_CUTS - 1):
+                left, right = left + ends[k], right - begins[k]
+                cost = (size - left - right + 1) / (left * right)
+                if cost < least and 4 * (left + right) > size:
+                    least, best, cut = cost, direction, lower + (k + 1) * step
+
+        left = right = filled = low
+        for side in range(3 if best >= 0 else 0):  # left, right, and the separator
+            left, right = right, filled
+            for i in order[low:high]:
+                offset = positions[best, i] - cut
+                if side == (0 if offset < -radii[i] else 1 if offset > radii[i] else 2):
+                    members[filled] = i
+                    filled += 1
+        if max(left - low, right - left) == high - low:  # rounding has undone the cut
+            left = right = low
+        for k in range(low, high if right > low else low):
+            order[k] = members[k]
+        if right < high:
+            starts[count], parents[count], parent = right, parent, count
+            count += 1
+        for first, last in ((low, left), (left, right)):
+            pending[top, 0], pending[top, 1], pending[top, 2] = first, last, parent
+            top += first < last
+    return count

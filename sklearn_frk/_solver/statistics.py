@@ -12,9 +12,8 @@ import numpy as np
 from .._basis.bisquare import Basis
 from .._data.sites import Contrasts, Sites
 from .._linalg import compact
-from .._linalg.gram import crowded_products
 from .._linalg.matrices import multiple
-from .._linalg.products import cross_products
+from .._linalg.products import cross_products, crowded_products
 from .._utils.typing import Array, Matrix, Sparse
 
 

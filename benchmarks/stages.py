@@ -20,7 +20,7 @@ from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.objective import Evaluation
 from sklearn_frk._linalg import SparseCholesky
 from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser
-from sklearn_frk._model.fine_scale.ordering import Neighbours
+from sklearn_frk._model.fine_scale.ordering import NeighbourRule
 from sklearn_frk._model.fine_scale.white import WhiteSummariser
 from sklearn_frk._solver.solution import Sparsity
 
@@ -35,7 +35,7 @@ STAGES = {
         (first_model, "lay_out"),
         (Mesh, "__init__"),
         (Sparsity, "dissection"),
-        (Neighbours, "ordering"),
+        (NeighbourRule, "ordering"),
     ],
     "passes for the statistics": [
         (WhiteSummariser, "__init__"),

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sklearn_frk._linalg import products, rows_from
-from sklearn_frk._linalg.products import crowded_products
+from sklearn_frk._linalg.products import blocked_cross_products
 from sklearn_frk._model.fine_scale.correlation import SMOOTHNESSES, Correlation
 from sklearn_frk._model.fine_scale.ordering import Ordering
 from sklearn_frk._model.fine_scale.search import NeighbourSearch
@@ -100,12 +100,12 @@ def test_products_of_crowded_rows(n_parts):
     D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
     s, d, Z, w = S.toarray(), D.toarray(), rng.normal(size=(1000, 3)), rng.random(1000)
 
-    squares, with_z = crowded_products([S, D][:n_parts], Z, w)
+    squares, with_z = blocked_cross_products([S, D][:n_parts], Z, w)
     expected = [s.T * w @ s, d.T * w @ s, d.T * w @ d][: 2 * n_parts - 1]
     assert_allclose([square.toarray() for square in squares], expected, atol=1e-12)
     assert_allclose(with_z, [s.T * w @ Z, d.T * w @ Z][:n_parts], atol=1e-12)
     assert all(square.nnz == np.count_nonzero(expected[0]) for square in squares)
-    assert crowded_products([S[::50]], Z[::50], w[::50]) is None
+    assert blocked_cross_products([S[::50]], Z[::50], w[::50]) is None
 
 
 @pytest.mark.slow

@@ -295,11 +295,12 @@ def test_maps_progress_and_warnings(classifier, capsys):
     assert plotting.plot_std(classifier, covariates={2: 0}).collections[0].get_array().max() < 0.5
     assert len(plotting.plot_knots(classifier).collections) == 2
     assert len(plotting.plot_history(classifier).lines[0].get_xdata()) == classifier.n_iter_
-    for check in (diagnostics.find_outliers, diagnostics.coverage_by_roughness):
-        with pytest.raises(TypeError, match="needs an FRKRegressor"):
-            check(classifier)
     with pytest.raises(TypeError, match="needs an FRKRegressor"):
-        metrics.log_scorer(make_pipeline(classifier), PLACES, IS_PRESENT)
+        diagnostics.find_outliers(classifier)
+    with pytest.raises(ValueError, match="needs the training y"):
+        diagnostics.coverage_by_roughness(classifier)
+    with pytest.raises(TypeError, match="a class has none"):
+        metrics.interval_scorer(make_pipeline(classifier), PLACES, IS_PRESENT)
     with pytest.warns(ConvergenceWarning):
         clone(classifier).set_params(verbose=True, max_iter=1).fit(PLACES, IS_PRESENT)
     assert "REML" in capsys.readouterr().err

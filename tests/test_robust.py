@@ -32,7 +32,7 @@ def mistyped(y, count, seed=0):
 
 def discounted(X, y, weight=None, **options):
     """The rows that a fit would discount, without the work of the fit."""
-    return first_of(FRKRegressor(**options), X, y, weight)[1].observations.outliers
+    return first_of(FRKRegressor(**options), X, y, weight)[1].observations.training.outliers
 
 
 def test_kriging_from_the_nearest_rows_is_ordinary_kriging():

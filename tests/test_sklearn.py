@@ -166,7 +166,7 @@ def test_blas_runs_on_one_thread_and_is_restored(model, monkeypatch):
 
     seen = []
     monkeypatch.setattr(
-        "sklearn_frk._fitting.advice.on_fit", lambda *_: seen.append(blas_threads())
+        "sklearn_frk._fitting.fit.warn_of_fit", lambda *_: seen.append(blas_threads())
     )
     with threadpool_limits(2, user_api="blas"):
         before = blas_threads()

@@ -87,7 +87,7 @@ def test_tiles_share_the_rows_evenly_however_they_are_partitioned(n_sites, monke
     census = partial(Census.of, columns)
     rows = Rows(points, points[:, :1], *np.ones((2, 4200)))
     halves = census(rows.take(slice(3000, None))) + census(rows.take(slice(3000)))
-    whole, parted = (Tiling(c).members(columns.points(points)) for c in (census(rows), halves))
+    whole, parted = (Tiling(c).members(columns.points(rows)) for c in (census(rows), halves))
     assert len(whole) == min(n_sites, 7)
     assert_array_equal(np.sort(np.concatenate(list(whole.values()))), np.arange(4200))
     for tile, members in whole.items():
@@ -115,7 +115,7 @@ def test_with_every_site_in_every_rim_tiles_are_exact(case, monkeypatch):
     expected = clone(model).fit(rows, y, weight, v_fine)
     in_tiles(monkeypatch, 60, 40)
     monkeypatch.setattr("sklearn_frk._model.fine_scale.tiles._RIM_WIDTHS", 1e9)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.ordering.WIDER", np.inf)
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.ordering.KRIGING_RADIUS_FACTOR", np.inf)
     # On a cluster the constants would not be patched.
     with dask.config.set(scheduler="threads"):
         model.fit(lazy(rows), y, weight, v_fine)

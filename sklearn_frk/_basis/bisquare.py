@@ -52,7 +52,8 @@ class Knots:
     geometry: Geometry
     resolutions: list[Resolution]
     normalised: bool
-    effects: list[Effect] = field(default_factory=list)  # their columns come last
+    effects: list[Effect] = field(default_factory=list)  # their columns follow the bisquares
+    row_widths: tuple[int, ...] = ()  # the number of columns of each row term, which come last
 
     @cached_property
     def runs(self) -> list[slice]:
@@ -61,8 +62,14 @@ class Knots:
 
     @cached_property
     def effect_runs(self) -> list[slice]:
-        """Each effect's columns of S."""
-        return _runs(len(self) - sum(map(len, self.effects)), list(map(len, self.effects)))
+        """Each effect's columns of S, and then each row term's."""
+        start = sum(len(level.points) for level in self.resolutions)
+        return _runs(start, [*map(len, self.effects), *self.row_widths])
+
+    @property
+    def n_of_sites(self) -> int:
+        """The number of columns of S that depend on the site alone."""
+        return sum(len(level.points) for level in self.resolutions) + sum(map(len, self.effects))
 
     @cached_property
     def trees(self) -> KnotTrees:
@@ -70,7 +77,7 @@ class Knots:
         return KnotTrees.of([level.points for level in self.resolutions])
 
     def __len__(self) -> int:
-        return sum(len(level.points) for level in self.resolutions) + sum(map(len, self.effects))
+        return self.n_of_sites + sum(self.row_widths)
 
 
 def _runs(start: int, lengths: list[int]) -> list[slice]:
@@ -131,12 +138,12 @@ class Basis:
         return self.matrices(points, with_slopes=False)[0]
 
     def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
-        """S, and then ∂S/∂log b if asked for."""
+        """S without the columns of any row terms, and then ∂S/∂log b if asked for."""
         knots, count = self.knots, len(points)
-        if not len(knots):
+        if not knots.n_of_sites:
             return [sparse.csr_array((count, 0))] * (1 + with_slopes)
         others = [(np.zeros((0, count), np.int32), np.zeros((0, count)))]
-        for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
+        for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
             met, shares = effect.entries(points)
             others.append(((met + run.start).astype(np.int32), shares))
         arguments: tuple[Any, ...] = (
@@ -154,7 +161,7 @@ class Basis:
             if fill_rows(*arguments, *[pointers, columns, *parts]):
                 break
             size *= 2
-        used, shape = slice(pointers[-1]), (count, len(knots))
+        used, shape = slice(pointers[-1]), (count, knots.n_of_sites)
         return [
             sparse.csr_array((part[used], columns[used], pointers), shape)
             for part in parts[: 1 + with_slopes]
@@ -184,7 +191,9 @@ class Basis:
         margin = float(geometry.distance(margin))
         trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
         radii, along_axes = list(self.radii + margin), []
-        for effect, run in zip(knots.effects, knots.effect_runs, strict=True):
+        if knots.row_widths:  # a row may have any level or value, wherever it lies
+            along_axes.append(np.arange(knots.n_of_sites, len(knots), dtype=np.int32))
+        for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
             if (balls := effect.balls) is None:
                 along_axes.append(np.arange(run.start, run.stop, dtype=np.int32))
             else:
@@ -207,7 +216,11 @@ class Basis:
         for own in along_axes:
             pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
             band = len(own)
-            if len(own) > max(len(linked), 8 * _BAND) and own is along_axes[-1]:
+            if (
+                len(own) > max(len(linked), 8 * _BAND)
+                and own is along_axes[-1]
+                and own[0] < knots.n_of_sites
+            ):
                 # A long record is cheaper to cut along time, with all the rest as the separator.
                 band, centres[:], chords[:] = _BAND, 0, np.inf
                 centres[own, 0], chords[own] = np.arange(len(own)), _BAND / 2

@@ -41,7 +41,7 @@ class Footprint:
         self.nearest = max(float(np.median(chords[:, 0])), closest)  # to the nearest site
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # to the third nearest site
 
-    def amid(self, count: int) -> Array:
+    def points_between_sites(self, count: int) -> Array:
         """Draw points between random pairs of sites; not midway, where a grid has another site."""
         first, second = self.points[
             np.random.RandomState(0).randint(len(self.points), size=(2, count))
@@ -51,7 +51,7 @@ class Footprint:
     @cached_property
     def usual_distance(self) -> float:
         """The median distance from a point amid the data to the nearest site, outside wide gaps."""
-        chords, _ = self.tree.query(self.amid(2000))
+        chords, _ = self.tree.query(self.points_between_sites(2000))
         return float(np.median(chords[chords <= max(self.diameter / 16, chords.min())]))
 
 

@@ -2,17 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from scipy import sparse
 
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
-from .._utils.typing import Array
+from .._utils.typing import Array, Sparse
 from .keys import site_keys
 from .learner import Learner
 from .rows import Rows, chunks_of, read
 from .supports import Nodes, Supports
+
+
+@runtime_checkable
+class RowTerm(Protocol):
+    """A term of Sη whose columns depend on a column of X, and so may differ within a site."""
+
+    @property
+    def column(self) -> int: ...
+
+    def __len__(self) -> int: ...
+
+    def matrix(self, rows: Rows) -> Sparse:
+        """The term's columns of S at some dense rows."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +45,11 @@ class Columns:
     crs: str | None = None  # of the coordinates, as WKT
     quadrature: Quadrature | None = None  # None if all training rows are points
     learner: Learner | None = None  # whose prediction is one more covariate, after the others
+    row_terms: tuple[RowTerm, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.coordinates) + len(self.covariates) + (self.exposure is not None)
+        others = len(self.row_terms) + (self.exposure is not None)
+        return len(self.coordinates) + len(self.covariates) + others
 
     @property
     def n_covariates(self) -> int:
@@ -77,8 +93,14 @@ class Columns:
         return Supports(self.geometry, self.quadrature, shapes)
 
     def nodes(self, rows: Rows) -> Nodes:
-        """The points at which the basis is evaluated for these rows."""
-        return Nodes.of(self.points(rows), self.supports(rows))
+        """All that S is evaluated from, for these rows."""
+        return Nodes.of(self.points(rows), self.supports(rows), self.row_basis(rows))
+
+    def row_basis(self, rows: Rows) -> Sparse | None:
+        """The columns of S that belong to the row terms, if there are any."""
+        if not self.row_terms:
+            return None
+        return sparse.hstack([term.matrix(rows) for term in self.row_terms], "csr")
 
     def keys(self, rows: Rows) -> Array:
         """The key of each row's site. The last bits tell apart shapes that share a centre."""

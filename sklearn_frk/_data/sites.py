@@ -1,18 +1,22 @@
 """Rows merged by site.
 
-Rows at one site share Sη and δ. So they split, without loss, into their weighted mean, and
-contrasts about it that hold measurement error alone.
+Rows at one site share δ. So they split, without loss, into their weighted mean, and contrasts
+about it whose only error is ε. With Φ the columns of S that belong to row terms, the contrasts of
+y are those of Xβ + Φη + ε.
 """
 
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._utils.typing import Array
+from .._linalg import scale_rows
+from .._utils.typing import Array, Matrix, Sparse
 from .design import Design
 from .rows import Rows
-from .supports import Nodes, Supports, joined
+from .supports import Nodes, Supports, joined, stacked
 from .surface import VarianceSurface
 
 
@@ -20,24 +24,36 @@ from .surface import VarianceSurface
 class Contrasts:
     """What repeated rows say beyond their sites' means."""
 
-    products: Array  # weighted cross-products of Z about those means
+    products: Array  # Z'WZ, of the deviations from those means
     count: int = 0  # degrees of freedom
     log_determinant: float = 0.0  # of their covariance, when σε² = 1
     n_ties: int = 0  # rows that merged with an identical one
+    basis_products: Matrix = 0  # likewise Φ'WZ, if there are row terms
+    basis_squares: Matrix = 0  # Φ'WΦ
+
+    @classmethod
+    def of(cls, Z: Array, row_basis: Sparse | None, weight: Array) -> "Contrasts":
+        """The cross-products of rows' deviations from their sites' means."""
+        weighted = Z * weight[:, None]
+        if row_basis is None:
+            return cls(Z.T @ weighted)
+        squares = row_basis.T @ scale_rows(row_basis.tocsr(), weight)
+        return cls(Z.T @ weighted, basis_products=row_basis.T @ weighted, basis_squares=squares)
 
     def __add__(self, other: "Contrasts") -> "Contrasts":
-        return Contrasts(
-            self.products + other.products,
-            self.count + other.count,
-            self.log_determinant + other.log_determinant,
-            self.n_ties + other.n_ties,
-        )
+        return Contrasts(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    def times(self, factor: float) -> "Contrasts":
+        """The same, with every cross-product multiplied by a factor."""
+        names = "products", "basis_products", "basis_squares"
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def in_part(self, share: float) -> "Contrasts":
-        """Scale them down, as if only a share of the repeated rows had been read."""
+        """The contrasts as if only a share of the repeated rows had been read."""
         count = round(share * self.count)
         share = count / self.count if self.count else 0.0
-        return Contrasts(share * self.products, count, share * self.log_determinant)
+        log_determinant = share * self.log_determinant
+        return replace(self.times(share), count=count, log_determinant=log_determinant, n_ties=0)
 
 
 @dataclass(frozen=True)
@@ -50,16 +66,17 @@ class Sites:
     weight: Array  # the sum of the rows' weights: 1 / v_ε of that mean
     v_fine: Array
     supports: Supports | None = None  # None if the model knows only points
+    row_basis: Sparse | None = None  # the weighted mean of Φ, if there are row terms
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The fields that are plain arrays, which are all but the supports."""
+        """The fields that are plain arrays."""
         return self.keys, self.points, self.table, self.weight, self.v_fine
 
     @property
     def nodes(self) -> Nodes:
-        """What each site's value is the mean over."""
-        return Nodes.of(self.points, self.supports)
+        """All that S is evaluated from, for these sites."""
+        return Nodes.of(self.points, self.supports, self.row_basis)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -70,7 +87,8 @@ class Sites:
 
     def __add__(self, other: "Sites") -> "Sites":
         parts: list[Any] = list(map(np.concatenate, zip(self.arrays, other.arrays, strict=True)))
-        return replace(Sites(*parts), supports=joined(self.supports, other.supports))
+        parts += joined(self.supports, other.supports), stacked(self.row_basis, other.row_basis)
+        return Sites(*parts)
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
         """Put a local variance into v_δ and v_ε."""
@@ -87,7 +105,15 @@ def merge(
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
     points, supports = columns.points(rows), columns.supports(rows)
-    each = Sites(keys, points, design.table(rows), rows.weight, rows.v_fine, supports)
+    each = Sites(
+        keys,
+        points,
+        design.table(rows),
+        rows.weight,
+        rows.v_fine,
+        supports,
+        columns.row_basis(rows),
+    )
     each = each.scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
@@ -104,19 +130,26 @@ def merge(
     )
 
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
-    deviation = each.table[repeated] - sites.table[site_of[repeated]]
+    deviation, basis_deviation = each.table[repeated] - sites.table[site_of[repeated]], None
+    if each.row_basis is not None:
+        means = sparse.csr_array((share, (site_of, np.arange(len(keys))))) @ each.row_basis
+        sites = replace(sites, row_basis=means)
+        basis_deviation = each.row_basis[repeated] - means[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
-    identity = np.column_stack([site_of, columns.covariate_values(rows), rows.y])[repeated]
+    of_terms = rows.X[:, [term.column for term in columns.row_terms]]
+    identity = np.column_stack([site_of, of_terms, columns.covariate_values(rows), rows.y])[
+        repeated
+    ]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)
     site_weight = weight[np.unique(site_of[repeated])]
     count = len(distinct) - len(site_weight)
-    return sites, Contrasts(
-        deviation.T @ (deviation * each.weight[repeated, None]) * (count > 0),
-        count,
-        float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
-        len(repeated) - len(distinct),
+    return sites, replace(
+        Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0)),
+        count=count,
+        log_determinant=float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
+        n_ties=len(repeated) - len(distinct),
     )
 
 

@@ -1,6 +1,7 @@
 """Who maps a function over the chunks of the data and combines the results."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
@@ -193,9 +194,6 @@ class SampledSites:
         sites, contrasts = self._sites.scaled(surface), self._contrasts
         # Which sites the contrasts came from is not known, so they take the usual scale.
         log_scale = np.mean(np.log(self._sites.weight / sites.weight))
-        contrasts = Contrasts(
-            contrasts.products / np.exp(log_scale),
-            contrasts.count,
-            contrasts.log_determinant + contrasts.count * log_scale,
-        )
+        log_determinant = contrasts.log_determinant + contrasts.count * log_scale
+        contrasts = replace(contrasts.times(np.exp(-log_scale)), log_determinant=log_determinant)
         return SampledSites(sites, contrasts, self._workers)

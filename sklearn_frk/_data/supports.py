@@ -9,6 +9,7 @@ from scipy import sparse
 from .._basis.bisquare import Basis
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
+from .._linalg.matrices import multiple
 from .._linalg.products import mix_rows
 from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
@@ -37,22 +38,33 @@ class Supports:
 
 
 class Nodes(NamedTuple):
-    """Points, and the matrix that averages over each support's; None if each is a support."""
+    """All that S is evaluated from, for some rows or sites."""
 
     points: Array
-    averaging: Sparse | None
+    averaging: Sparse | None  # over each support's points; None if each point is a support
+    row_basis: Sparse | None = None  # the last columns of S, which the row terms have given
 
     @classmethod
-    def of(cls, centres: Array, supports: Supports | None) -> "Nodes":
+    def of(
+        cls, centres: Array, supports: Supports | None, row_basis: Sparse | None = None
+    ) -> "Nodes":
         """Lay the nodes of supports whose centres are these points."""
         if supports is None:
-            return cls(centres, None)
+            return cls(centres, None, row_basis)
         geometry, quadrature = supports.geometry, supports.quadrature
         nodes, averaging = quadrature.spread(geometry.coordinates(centres), supports.shapes)
-        return cls(geometry.embed(nodes), averaging)
+        return cls(geometry.embed(nodes), averaging, row_basis)
 
     def matrices(self, basis: Basis, with_slopes: bool = False) -> list[Sparse]:
         """The mean of S over each support, and then that of ∂S/∂log b if asked for."""
+        matrices = self._of_sites(basis, with_slopes)
+        if not basis.knots.row_widths:
+            return matrices
+        assert self.row_basis is not None
+        own = self.row_basis, multiple(self.row_basis, 0.0)  # S and its slope share a pattern
+        return [sparse.hstack(parts, "csr") for parts in zip(matrices, own, strict=False)]
+
+    def _of_sites(self, basis: Basis, with_slopes: bool) -> list[Sparse]:
         if (averaging := self.averaging) is None:
             return basis.matrices(self.points, with_slopes)
         parts = []
@@ -67,3 +79,8 @@ class Nodes(NamedTuple):
 def joined(first: Supports | None, second: Supports | None) -> Supports | None:
     """The one, and then the other."""
     return None if first is None or second is None else first + second
+
+
+def stacked(first: Sparse | None, second: Sparse | None) -> Sparse | None:
+    """The rows of one matrix, and then those of the other."""
+    return None if first is None or second is None else sparse.vstack([first, second], "csr")

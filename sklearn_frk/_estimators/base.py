@@ -1,5 +1,6 @@
 """What every estimator of the package has, whatever its likelihood."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -125,11 +126,15 @@ class BaseFRK(BaseEstimator):
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.rows(covariates, max_distance)
         predictive = self._at_rows(self._rows(X, may_be_unexposed=True))
-        mean, std = (part.reshape(len(X), -1) for part in predictive.moments())
+        mean, std = (
+            part.reshape(len(X), math.prod(self._field_shape)) for part in predictive.moments()
+        )
         dataset = nodes.dataset(shown, mean, std**2)
         if levels is not None:
             values = mean_response_or_readings(predictive, include_noise).quantile(levels)
-            dataset = with_quantiles(dataset, shown, levels, values.reshape(*mean.shape, -1))
+            dataset = with_quantiles(
+                dataset, shown, levels, values.reshape(*mean.shape, len(levels))
+            )
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property

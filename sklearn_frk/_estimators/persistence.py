@@ -11,7 +11,7 @@ from .._data.sources import LocalRows
 from .._model.anisotropy import logarithm
 from .._model.fine_scale.fine_scale import FineScale
 from .._model.fine_scale.matern import MaternFineScale
-from .._model.fine_scale.ordering import WIDER
+from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model, named_bandwidths
 from .._model.observation.generalized import DISPERSION, POWER_ODDS
@@ -140,7 +140,7 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
         values[DISPERSION] = attributes["dispersion_"]
     if field is not None:
         correlation = from_records(field["correlation"])
-        fine_scale = MaternFineScale.like(correlation, field["radius"] / WIDER)
+        fine_scale = MaternFineScale.like(correlation, field["radius"] / KRIGING_RADIUS_FACTOR)
         values["delta.range"] = correlation.range
         values |= _named("delta.elongation", correlation.elongations)
         values |= _named("delta.stretch", correlation.stretch)

@@ -176,7 +176,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     Examples
     --------
-    >>> from operator import attrgetter
+    >>> import numpy as np
     >>> from sklearn_frk import FRKRegressor
     >>> rng = np.random.default_rng(0)
     >>> X = rng.uniform(0, 10, (500, 2))

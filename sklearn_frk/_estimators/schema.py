@@ -22,7 +22,7 @@ from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 from .._model.fine_scale.correlation import Correlation, Height
 from .._model.fine_scale.matern import MaternFineScale
-from .._model.fine_scale.ordering import Neighbours
+from .._model.fine_scale.ordering import NeighbourRule
 from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model
 from .._model.observation.base import Gaussian
@@ -31,6 +31,7 @@ from .._model.observation.generalized import Generalized
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
 from .._model.terms.mesh_field import MeshField
+from .._model.terms.random_intercept import RandomIntercept
 from .._model.terms.stations import Stations
 from .._model.terms.unstructured import Unstructured
 from .._solver.solution import Prior
@@ -57,7 +58,7 @@ RECORDS = {
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns,
-        "geometry coordinates covariates trend time_kind exposure crs quadrature learner",
+        "geometry coordinates covariates trend time_kind exposure crs quadrature learner row_terms",
     ),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
@@ -71,14 +72,14 @@ RECORDS = {
     ),
     "extended": _record(Extended, "space further starts ends scales"),
     "gaussian": _record(Gaussian, "degrees"),
-    "knots": _record(Knots, "geometry resolutions normalised effects"),
+    "knots": _record(Knots, "geometry resolutions normalised effects row_widths"),
     "family": _record(Generalized, "name mean_y is_all_zero is_binary deflation"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(
         Model, "support terms fine_scale observation parameters local_variance", support="domain"
     ),
-    "neighbours": _record(Neighbours, "scales radius count is_stretched"),
+    "neighbours": _record(NeighbourRule, "scales radius count is_stretched"),
     "parameter": _record(Parameter, "name value"),  # a saved one is held
     "plane": _record(Plane, "lower upper scales origin"),
     "posterior": _record(
@@ -89,9 +90,10 @@ RECORDS = {
     ),
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
+    "random_intercept": _record(RandomIntercept, "column levels"),
     "resolution": _record(Resolution, "points spacing interior"),
     "rows": _record(Rows, "X y weight v_fine learnt shapes"),
-    "sites": _record(Sites, "keys points table weight v_fine"),
+    "sites": _record(Sites, "keys points table weight v_fine row_basis"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),
     "support": _record(Domain, "geometry crs time_kind n_knots"),

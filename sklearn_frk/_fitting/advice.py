@@ -17,8 +17,7 @@ from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .autocorrelation import is_autocorrelated
-from .choices.nearest import FEWEST_ROWS, NearestKriging
-from .choices.outliers import is_skewed
+from .choices.nearest import FEWEST_ROWS, NearestKriging, is_skewed
 from .choices.semivariogram import ShortLags
 from .objective import Objective
 from .settings import Settings

@@ -10,9 +10,9 @@ from .._likelihood.gaussian import GaussianSolver
 from .._likelihood.likelihood import Solved, Solver
 from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
-from .._model.fine_scale.fine_scale import ERROR_VARIANCES
 from .._model.model import Model
 from .._model.parameters import Parameter, penalty
+from .._solver.derivatives import Derivatives
 from .._solver.solution import Block, Prior, Sparsity
 from .._utils.typing import Array, Matrix
 
@@ -35,7 +35,7 @@ class Evaluation:
 
     def __init__(self, model: Model, blocks: list[Block], solved: Solved) -> None:
         self.model, self.blocks, self.solved = model, blocks, solved
-        self._derivatives: dict[bool, tuple[Array, Array]] = {}
+        self._derivatives: dict[bool, Derivatives] = {}
 
     def serves(self, model: Model) -> bool:
         """Whether a model differs from this one only in which parameters it holds."""
@@ -48,20 +48,11 @@ class Evaluation:
 
     def derivatives(self, free: list[Parameter]) -> tuple[Array, Array]:
         """Give the gradient and the information, in the logs of some parameters."""
-        model = self.model
         # Those of δ and ε can cost passes over the data.
         of_errors = True in self._derivatives or any(p.matches("delta.*", "noise.*") for p in free)
         if of_errors not in self._derivatives:
             self._derivatives[of_errors] = self.solved.derivatives(self.blocks, of_errors)
-        gradient, information = self._derivatives[of_errors]
-        names = [
-            *dict.fromkeys([*ERROR_VARIANCES, *model.values("delta.*")] * of_errors),
-            *model.bandwidth_names,
-            *(name for term in model.terms for name in model.values(f"{term.name}.*")),
-            *model.values("family.*"),
-        ]
-        chosen = np.array([[name == p.name for p in free] for name in names], dtype=float)
-        return gradient @ chosen, chosen.T @ information @ chosen
+        return self._derivatives[of_errors].of([parameter.name for parameter in free])
 
 
 class Point:

@@ -42,8 +42,8 @@ class Extended:
     def region(self) -> Array:
         return np.vstack([self.space.region, np.column_stack([self.starts, self.ends])])
 
-    def around(self, other: Any) -> "Extended":
-        space = self.space.around(other.space)
+    def with_box_of(self, other: Any) -> "Extended":
+        space = self.space.with_box_of(other.space)
         return replace(self, space=space, starts=other.starts, ends=other.ends)
 
     def check(self, coordinates: Array, name: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.typing import Array, Tree
 from .lattice import delaunay, flat_lattice
 
-ALIKE = 4.0  # axes whose scales differ by a smaller factor are taken to share a unit
+SAME_UNIT_RATIO = 4.0  # axes whose scales differ by a smaller factor are taken to share a unit
 
 
 class Reducer(Protocol):
@@ -61,7 +61,7 @@ class Plane:
         """Return the plane whose axes have scales in this proportion."""
         return replace(self, scales=scales / np.exp(np.log(scales).mean()))
 
-    def around(self, other: Any) -> "Plane":
+    def with_box_of(self, other: Any) -> "Plane":
         """Return the geometry with the bounding box of ``other``, and the same ``embed``."""
         return replace(self, lower=other.lower, upper=other.upper, origin=self._origin)
 
@@ -80,8 +80,8 @@ class Plane:
 
     @property
     def has_alike_axes(self) -> bool:
-        """Whether the axes' scales are within a factor ``ALIKE`` of each other."""
-        return bool(self.units.max() < ALIKE * self.units.min())
+        """Whether the axes' scales are within a factor ``SAME_UNIT_RATIO`` of each other."""
+        return bool(self.units.max() < SAME_UNIT_RATIO * self.units.min())
 
     @property
     def units(self) -> Array:

@@ -59,11 +59,11 @@ class Quadrature:
 
 
 def for_fitting(
-    outlines: Outlines, counted: Array, spacing: float, n_knots: int, is_rationed: bool
+    outlines: Outlines, counted: Array, spacing: float, n_knots: int, limits_pairs: bool
 ) -> tuple[Quadrature, Array]:
     """Return the quadrature of the training rows, and the index of each row's shape in it.
 
-    If ``is_rationed``, the step between nodes grows until the ``counted`` rows have few enough
+    If ``limits_pairs``, the step between nodes grows until the ``counted`` rows have few enough
     pairs of nodes.
     """
     n_sites, counted = counted.sum(), counted & (outlines.radii > _POINT_RADIUS * spacing)
@@ -73,7 +73,7 @@ def for_fitting(
     of_knots = spacing * np.sqrt(n_sites / n_knots) if n_knots else np.inf
     step = min(spacing, of_knots) / STEPS_PER_SPACING
     budget = max(_PAIRS, _PAIRS_PER_SHAPE * n_shapes)
-    while is_rationed and np.sum(_n_nodes(outlines, step)[counted].clip(fewest) ** 2) > budget:
+    while limits_pairs and np.sum(_n_nodes(outlines, step)[counted].clip(fewest) ** 2) > budget:
         step *= 1.1
     return _quadrature(outlines, step, (fewest, _TARGET_NODES[1]), spacing)
 

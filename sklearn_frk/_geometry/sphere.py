@@ -69,7 +69,7 @@ class Sphere:
     def space(self) -> "Sphere":
         return self
 
-    def around(self, other: Any) -> "Sphere":
+    def with_box_of(self, other: Any) -> "Sphere":
         shift = np.array([(other.meridian - self.meridian + 180) % 360 - 180, 0])
         lower, upper = other.lower + shift, other.upper + shift
         if lower[0] < -_SEAM or upper[0] > 360 - _SEAM:

@@ -17,6 +17,7 @@ from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
 from .._model.observation.box_cox import BOX_COX
+from .._model.terms.random_intercept import RandomIntercept
 from .._utils.memory import require_memory
 from .._utils.typing import Matrix
 from .._utils.workers import Workers
@@ -99,8 +100,10 @@ def read_training(
 
     observation = observation_model(settings, source, n_fields, exposure)
     geometry = enclose(source, GEOMETRIES[parameters["metric"]], coordinates, further, quadrature)
-    roles = coordinates, covariates, parameters["trend"], time_kind, exposure
-    columns = Columns(geometry, *roles, located.crs, quadrature)
+    groups = parameters.get("groups", ())  # no public estimator offers these yet
+    terms = tuple(RandomIntercept.of(source, column) for column in groups)
+    roles = coordinates, np.setdiff1d(covariates, groups), parameters["trend"], time_kind, exposure
+    columns = Columns(geometry, *roles, located.crs, quadrature, row_terms=terms)
     return TrainingRows(source, columns, observation, n_fields, workers), settings
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
+from .._linalg import scale_rows
 from .._model.fine_scale.correlated import whitening
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.observation.base import LinearPredictor
@@ -51,9 +52,11 @@ def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False)
         sites = sites[sites.keys.searchsorted(keys)]
         weight = sites.weight if by_site else rows.weight
         others, table = np.maximum(sites.weight - weight, 0), design.table(rows)
-        their_table = sites.table * sites.weight[:, None] - table * weight[:, None]
-        their_table /= np.where(others > 0, others, 1)[:, None]
-        own = OwnSites(np.arange(len(rows)), others, their_table, sites.v_fine)
+        of_site, of_row = np.array([sites.weight, weight]) / np.where(others > 0, others, 1)
+        their_table, their_basis = sites.table * of_site[:, None] - table * of_row[:, None], None
+        if (row_basis := design.columns.row_basis(rows)) is not None:
+            their_basis = scale_rows(sites.row_basis, of_site) - scale_rows(row_basis, of_row)
+        own = OwnSites(np.arange(len(rows)), others, their_table, sites.v_fine, their_basis)
         targets = targets_at(posterior, replace(rows, v_fine=sites.v_fine), own=own)
 
         smooth = targets.smooth_variance(posterior)

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.design import Design
 from .._data.rows import CHUNK_ROWS, Rows
 from .._data.sites import Sites
-from .._data.supports import Nodes, Supports, joined
+from .._data.supports import Nodes, Supports, joined, stacked
 from .._data.surface import VarianceSurface
 from .._linalg.matrices import renumbered
 from .._model.fine_scale import kernels
@@ -16,9 +16,9 @@ from .._model.fine_scale.averages import Averages
 from .._model.fine_scale.correlation import Correlation
 from .._model.fine_scale.fine_scale import ErrorCovariance
 from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
-from .._model.fine_scale.ordering import WIDER
+from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from .._model.fine_scale.search import Limit, NeighbourSearch
-from .._utils.typing import Array
+from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 
 _SPAN = 4  # widths of a site's cell
@@ -56,7 +56,13 @@ class FineField:
         assert errors.correlation is not None
         assert spans is not None
         is_stretched = delta.neighbours.is_stretched
-        return cls(errors.correlation, WIDER * delta.radius, delta.n_kriging, spans, is_stretched)
+        return cls(
+            errors.correlation,
+            KRIGING_RADIUS_FACTOR * delta.radius,
+            delta.n_kriging,
+            spans,
+            is_stretched,
+        )
 
 
 def spans_of(sites: Sites, widths: Array) -> Array:
@@ -167,11 +173,21 @@ class LocalKriging:
         members = self.members(points, as_points, near)
         return self.weights(points, self.usual_v_fine(near), near, members)[1]
 
-    def members(self, points: Array, supports: Supports | None, near: Neighbourhoods) -> Members:
+    def members(
+        self,
+        points: Array,
+        supports: Supports | None,
+        near: Neighbourhoods,
+        row_basis: Sparse | None = None,
+    ) -> Members:
         """The sites that some targets involve, and then those targets."""
         used, chosen = renumbered(near.sites)
         sites, own = self.sites[used], len(used) + np.arange(len(points), dtype=np.int32)
-        nodes = Nodes.of(np.vstack([sites.points, points]), joined(sites.supports, supports))
+        nodes = Nodes.of(
+            np.vstack([sites.points, points]),
+            joined(sites.supports, supports),
+            stacked(sites.row_basis, row_basis),
+        )
         return Members(used, nodes, np.column_stack([own, chosen]))
 
     def weights(

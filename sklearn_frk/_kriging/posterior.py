@@ -20,6 +20,7 @@ from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
 from .._model.observation.base import Gaussian, ObservationModel
+from .._model.terms.term import RowsAt
 from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
@@ -142,12 +143,12 @@ class Posterior:
         given = self.fine_field, self.design, self.sites, *self.model.errors[:2], self.surface
         return LocalKriging(*given, typical=self.kept_sites)
 
-    def unrepresented(self, points: Array, local: Array) -> Variances:
-        """Give the variance that the terms have at some points, but that Sη lacks there."""
+    def unrepresented(self, at: RowsAt) -> Variances:
+        """The variance that the terms have at some rows, but that Sη lacks there."""
         parts: Variances = {}
         for term in self.model.terms:
-            logs = self.model.logs(f"{term.name}.*")
-            for shared, variance in term.unrepresented(self.basis, logs, points, local).items():
+            values = self.model.values(f"{term.name}.*")
+            for shared, variance in term.unrepresented(self.basis, values, at).items():
                 parts[shared] = parts.get(shared, 0) + variance
         return parts
 

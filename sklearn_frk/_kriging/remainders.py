@@ -23,7 +23,7 @@ from .._model.fine_scale.averages import Averages
 from .._model.fine_scale.correlation import Correlation
 from .._model.fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._model.fine_scale.ordering import Ordering
-from .._utils.typing import Array, Sparse
+from .._utils.typing import Array, Sharing, Sparse
 from .._utils.workers import batches, slices
 from .prediction_rows import PredictionRows
 from .targets import Remainder
@@ -53,13 +53,15 @@ class Remainders:
         shares = np.ones(1)
         if supports is not None:
             shares = supports.quadrature.shares[supports.shapes].repeat(wanted.n_nodes)
-        by_axes: dict[tuple[int, ...], Array] = {}
+        by_sharers: dict[Sharing, Array] = {}
         for shared in independent[0]:
             variance = np.concatenate([part[shared] for part in independent])
-            by_axes[shared.axes] = by_axes.get(shared.axes, 0) + variance * shares**shared.is_white
+            key = shared._replace(is_white=False)
+            by_sharers[key] = by_sharers.get(key, 0) + variance * shares**shared.is_white
         blocks = []
-        for axes, variance in by_axes.items():
-            group = _distinct(rounded[:, axes])[1].repeat(wanted.n_nodes)
+        for (axes, _, column), variance in by_sharers.items():
+            levels = read(wanted.rows.X[:, [] if column is None else [column]], slice(None))
+            group = _distinct(np.hstack([rounded[:, axes], levels]))[1].repeat(wanted.n_nodes)
             blocks.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
         self._field: _SharedField | None = None
         if posterior.fine_field is not None:

@@ -15,11 +15,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._data.rows import Rows
 from .._data.supports import Nodes, Supports
 from .._linalg import rows_from, scale_rows
 from .._linalg.products import combine_rows
+from .._model.terms.term import RowsAt
 from .._utils.typing import Array, Sharing, Sparse, Variances
 
 if TYPE_CHECKING:
@@ -69,6 +71,7 @@ class OwnSites(NamedTuple):
     weight: Array
     table: Array  # the mean of [X, y]
     v_fine: Array
+    row_basis: Sparse | None  # the mean of the row terms' columns of S
 
 
 class _Known(NamedTuple):
@@ -76,6 +79,7 @@ class _Known(NamedTuple):
 
     points: Array
     supports: Supports | None
+    row_basis: Sparse | None
     regressors: Array
     local: Array  # the local variance
     beyond: Variances  # the variance that the knots do not reach
@@ -98,12 +102,12 @@ def targets_at(
     if with_variance or posterior.fine_field is not None or not is_shared:
         local = posterior.local_variance(points)
     if with_variance:
-        beyond = posterior.unrepresented(points, local)
+        beyond = posterior.unrepresented(RowsAt(rows, points, local))
         if supports is not None:  # stations' offsets were taken to average out over these
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
     regressors, p = design.regressors(rows), design.rank
-    at = _Known(points, supports, regressors, local, beyond)
+    at = _Known(points, supports, design.columns.row_basis(rows), regressors, local, beyond)
     table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, p:]
     return Targets(
@@ -120,7 +124,7 @@ def _white(
     variance = posterior.model.errors.fine * at.local * np.nan_to_num(rows.v_fine, nan=1.0)
     if own is None and posterior.site_index is not None and posterior.model.errors.fine:
         observed, sites = posterior.site_index.find(design, rows)
-        own = OwnSites(observed, sites.weight, sites.table, sites.v_fine)
+        own = OwnSites(observed, sites.weight, sites.table, sites.v_fine, sites.row_basis)
     if own is not None:
         local = at.local[own.targets]
         fine = posterior.model.errors.fine * local * own.v_fine
@@ -128,9 +132,16 @@ def _white(
         f[own.targets] = share = fine * own.weight / total
         table[own.targets] = share[:, None] * own.table
         variance[own.targets] = (1 - share) * fine
-        for part in at.beyond.values():
-            part[own.targets] = 0
-    on_eta = scale_rows(Nodes.of(at.points, at.supports).matrices(posterior.basis)[0], 1 - f)
+        for shared, part in at.beyond.items():
+            part[own.targets] *= shared.column is not None  # a new level is new at any site
+    on_eta = scale_rows(
+        Nodes.of(at.points, at.supports, at.row_basis).matrices(posterior.basis)[0], 1 - f
+    )
+    if own is not None and at.row_basis is not None:
+        shares = sparse.csr_array(
+            (share, (own.targets, np.arange(len(share)))), (len(f), len(share))
+        )
+        on_eta = _plus_row_terms(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
     parts = at.beyond | {Sharing(tuple(range(design.columns.geometry.dimension)), True): variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
@@ -150,7 +161,7 @@ def _correlated(
         near.noise[itself] = np.divide(
             posterior.local_noise(at.local), own.weight, noise, where=own.weight > 0
         )
-    members = local.members(points, at.supports, near)
+    members = local.members(points, at.supports, near, at.row_basis)
     v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
     w, variance, packed = local.weights(of_delta, v_fine, near, members)
 
@@ -159,5 +170,14 @@ def _correlated(
         table += w[itself][:, None] * (own.table - sites.table[site])
     signed = np.column_stack([np.ones(len(rows)), -w])
     (on_eta,) = combine_rows(members.chosen, signed, members.nodes.matrices(posterior.basis))
+    if own is not None and sites.row_basis is not None:
+        change = sites.row_basis[site] - own.row_basis
+        on_eta = _plus_row_terms(on_eta, scale_rows(change, w[itself]))
     variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
     return table, on_eta, Remainder(variance, at.beyond, packed, near.sites, w, own_sites)
+
+
+def _plus_row_terms(on_eta: Sparse, added: Sparse) -> Sparse:
+    """A matrix with a column for each of S, plus one with a column for each of the row terms'."""
+    others = sparse.csr_array((added.shape[0], on_eta.shape[1] - added.shape[1]))
+    return on_eta + sparse.hstack([others, added], "csr")

@@ -17,7 +17,7 @@ from .._data.design import Design
 from .._data.site_index import SiteIndex
 from .._model.observation.base import Gaussian
 from .._model.observation.families import Family
-from .._solver.derivatives import ErrorScore, restricted_derivatives
+from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
 from .._utils.typing import Array, Sparse
 from .likelihood import Factorise
@@ -33,7 +33,7 @@ _QUADRATIC = 1e-3  # a decrement below this that does not halve is only rounding
 _LEAST_WEIGHT = 1e-9  # keeps the digits of a working value
 
 
-class Readout(NamedTuple):
+class FamilyValues(NamedTuple):
     """A family at some values of its parameters."""
 
     family: Family
@@ -61,12 +61,12 @@ class Approximation:
         working: WorkingRows,
         prior: Prior,
         factorise: Factorise,
-        readout: Readout,
+        family_values: FamilyValues,
         start: Marginals,
         tolerance: float | None = None,
     ) -> None:
         self._working, self._prior, self._factorise = working, prior, factorise
-        self._readout, self.marginals = readout, start
+        self._family_values, self.marginals = family_values, start
         size = max(min(len(working.model.knots), working.readings.observations.totals.n_sites), 100)
         self._tolerance = size * (tolerance or SEARCH_TOLERANCE)
         if start.mean is None:
@@ -83,21 +83,24 @@ class Approximation:
                 variance = last.towards(variance, _DAMPING)
             self.marginals = Marginals(self._estimate, variance)
 
-    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
-        """Give those of the working model, and then those in the family's own parameters."""
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
+        """The derivatives of the lower bound, in the covariance's and the family's parameters."""
         model, own = self._working.model, self.solution
-        values = partial(_for_gradient, self._readout, self.marginals)
+        values = partial(_for_gradient, self._family_values, self.marginals)
         data, statistics, sums, summariser = self._working.expand(values, model.has_free_b)
         solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
         errors = ErrorScore()
         if of_errors and summariser is not None:
             errors = summariser.score(solution, model.errors)
-        gradient, information = restricted_derivatives(solution, blocks, errors)
-        return np.append(gradient, sums[0]), block_diag(information, sums[1:])
+        names, gradient, information = restricted_derivatives(
+            solution, blocks, errors, model.bandwidth_names
+        )
+        names = *names, *self._family_values.beside
+        return Derivatives(names, np.append(gradient, sums[0]), block_diag(information, sums[1:]))
 
     def posterior(self) -> "Approximation":
         """Find q more exactly."""
-        given = self._working, self._prior, self._factorise, self._readout
+        given = self._working, self._prior, self._factorise, self._family_values
         return Approximation(*given, self.marginals, FINAL_TOLERANCE)
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
@@ -106,7 +109,9 @@ class Approximation:
         design, index = replace(data.design, observation=Gaussian()), data.source.site_index
         if index is None:
             return design, None
-        _, Z, weight, _ = self._working.listed(partial(_for_mean, self._readout, self.marginals))
+        _, Z, weight, _ = self._working.listed(
+            partial(_for_mean, self._family_values, self.marginals)
+        )
         y, weights = np.zeros((len(index.rows), 1)), np.zeros(len(index.rows))
         y[index.order], weights[index.order] = design.values(Z), weight
         return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
@@ -137,7 +142,9 @@ class Approximation:
         expected, trace = self._expansion.sums
         # The prior's squared norm of the mean, to first order about the estimate.
         norm = 2 * self._centre.dot(self._pull) - self._estimate.dot(self._pull)
-        return float(expected + self._readout.normaliser + (trace - log_determinant - norm) / 2)
+        return float(
+            expected + self._family_values.normaliser + (trace - log_determinant - norm) / 2
+        )
 
     @property
     def _centre(self) -> Mean:
@@ -145,7 +152,7 @@ class Approximation:
         return self.marginals.mean
 
     def _about(self, marginals: Marginals) -> Expansion:
-        return self._working.expand(partial(_for_mean, self._readout, marginals), False)
+        return self._working.expand(partial(_for_mean, self._family_values, marginals), False)
 
     def _solve(self, expansion: Expansion) -> None:
         vars(self).pop("solution", None)  # the next factor may be large
@@ -193,11 +200,15 @@ def _values(family: Family, readings: Readings, mean: Array, variance: Array) ->
     )
 
 
-def _for_mean(readout: Readout, marginals: Marginals, readings: Readings, S: Sparse) -> Values:
-    return _values(readout.family, readings, *marginals.at(readings, S))
+def _for_mean(
+    family_values: FamilyValues, marginals: Marginals, readings: Readings, S: Sparse
+) -> Values:
+    return _values(family_values.family, readings, *marginals.at(readings, S))
 
 
-def _for_gradient(readout: Readout, marginals: Marginals, readings: Readings, S: Sparse) -> Values:
+def _for_gradient(
+    family_values: FamilyValues, marginals: Marginals, readings: Readings, S: Sparse
+) -> Values:
     """The sums are the gradient in the family's own parameters, and then its information."""
     y, exposure, field = readings.y, readings.exposure, marginals.at(readings, S)
 
@@ -206,7 +217,7 @@ def _for_gradient(readout: Readout, marginals: Marginals, readings: Readings, S:
             y, exposure
         )
 
-    changes = [by_row(high) - by_row(low) for low, high in readout.beside.values()]
+    changes = [by_row(high) - by_row(low) for low, high in family_values.beside.values()]
     slopes = np.reshape(changes, (-1, len(y))) / (2 * STEP)
     sums = np.vstack([slopes @ readings.weight, slopes * readings.weight @ slopes.T])
-    return _values(readout.family, readings, *field)._replace(sums=sums)
+    return _values(family_values.family, readings, *field)._replace(sums=sums)

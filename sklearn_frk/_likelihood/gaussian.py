@@ -8,9 +8,8 @@ from .._data.observations import Observations
 from .._data.site_index import SiteIndex
 from .._linalg import DenseCholesky
 from .._model.fine_scale.fine_scale import ErrorCovariance, Summariser
-from .._solver.derivatives import ErrorScore, restricted_derivatives
+from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
-from .._utils.typing import Array
 from .likelihood import Factorise
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ class GaussianSolver:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
         summariser = model.summariser(data, self._last, model.has_free_b)
         self._scaled, self._last = data, summariser
-        return GaussianSolved(summariser, prior, model.errors, factorise)
+        return GaussianSolved(summariser, prior, model.errors, factorise, model.bandwidth_names)
 
 
 class GaussianSolved:
@@ -43,16 +42,17 @@ class GaussianSolved:
         prior: Prior,
         errors: ErrorCovariance,
         factorise: Factorise = DenseCholesky,
+        bandwidths: Sequence[str] = (),
     ) -> None:
-        self.summariser, self.errors = summariser, errors
+        self.summariser, self.errors, self._bandwidths = summariser, errors, bandwidths
         data, basis = summariser.observations, summariser.basis
         self.solution = Solution(data, basis, summariser(errors), prior, factorise)
         self.value = self.solution.restricted
 
-    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
         """Give the gradient of the restricted likelihood, and its average information."""
         score = self.summariser.score(self.solution, self.errors) if of_errors else ErrorScore()
-        return restricted_derivatives(self.solution, blocks, score)
+        return restricted_derivatives(self.solution, blocks, score, self._bandwidths)
 
     def posterior(self) -> "GaussianSolved":
         """The posterior is normal, so this solution is exact."""

@@ -7,8 +7,9 @@ from .._data.design import Design
 from .._data.site_index import SiteIndex
 from .._linalg import Cholesky
 from .._model.fine_scale.fine_scale import Summariser
+from .._solver.derivatives import Derivatives
 from .._solver.solution import Block, Prior, Solution
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Matrix
 
 if TYPE_CHECKING:
     from .._model.model import Model
@@ -26,12 +27,8 @@ class Solved(Protocol):
     solution: Solution
     value: float  # the log-likelihood, with β and η integrated out
 
-    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> tuple[Array, Array]:
-        """Give the gradient of the value and its information, in the logs of the parameters.
-
-        Their order is: if asked for, those of δ and ε; each resolution's b; each block's; and any
-        whose names begin with ``"family."``.
-        """
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
+        """The derivatives of the value; in the parameters of δ and ε only if ``of_errors``."""
 
     def posterior(self) -> "Solved":
         """Give the solution from which predictions are to be made."""

@@ -16,7 +16,7 @@ from .._model.observation.families import Family
 from .._model.observation.generalized import Generalized
 from .._solver.solution import Prior
 from .._utils.typing import Array
-from .approximation import STEP, Approximation, Marginals, Readout
+from .approximation import STEP, Approximation, FamilyValues, Marginals
 from .likelihood import Factorise
 from .readings import Readings, ReadingSource
 from .working import WorkingRows, WorkingSites
@@ -55,8 +55,8 @@ class VariationalSolver:
             readings, model, self._last
         )
         try:
-            readout = Readout(*self._normaliser, beside)
-            solved = Approximation(working, prior, factorise, readout, self._latest)
+            family_values = FamilyValues(*self._normaliser, beside)
+            solved = Approximation(working, prior, factorise, family_values, self._latest)
         except np.linalg.LinAlgError as error:
             if self._latest.mean is not None:  # Newton's method will try a shorter step
                 raise

@@ -242,7 +242,7 @@ def _dense_quadratic_forms(rows: CsrRows, middle: Array, forms: Array) -> None:
             forms[row] += 2 * rows.values[entry] * total
 
 
-def crowded_products(
+def blocked_cross_products(
     matrices: Sequence[Sparse], Z: Array, weight: Array
 ) -> tuple[list[Sparse], list[Array]] | None:
     """Return ``cross_products`` and [S'WZ] or [S'WZ, D'WZ], by dense blocks and BLAS.

@@ -109,7 +109,7 @@ class Model:
     @property
     def bandwidth_names(self) -> list[str]:
         """The name of each resolution's b. They may all share one."""
-        names = list(self.values(BANDWIDTHS))
+        names = sorted(self.values(BANDWIDTHS), key=lambda name: int(name.split()[-1]))
         return names * len(self.knots.resolutions) if len(names) == 1 else names
 
     @cached_property
@@ -136,7 +136,9 @@ class Model:
 
     def blocks(self) -> list[Block]:
         """Work out each term's part of K."""
-        return [term.block(self.logs(f"{term.name}.*"), self.local_variance) for term in self.terms]
+        return [
+            term.block(self.values(f"{term.name}.*"), self.local_variance) for term in self.terms
+        ]
 
 
 def named_bandwidths(b: Array) -> dict[str, float]:

@@ -91,7 +91,12 @@ class Scales(NamedTuple):
 def anisotropy_parameters(term: str, dimension: int) -> list[Parameter]:
     """Make one for each coordinate of a term's log H, starting from isotropy."""
     count, bounds = len(stretches(dimension)), (np.exp(-3), np.exp(3))
-    return [Parameter.near(f"{term}.stretch {i}", 1.0, bounds, 1.0, 0.6) for i in range(count)]
+    return [Parameter.near(name, 1.0, bounds, 1.0, 0.6) for name in stretch_names(term, count)]
+
+
+def stretch_names(term: str, count: int) -> list[str]:
+    """The names of the first so many coordinates of a term's log H."""
+    return [f"{term}.stretch {i}" for i in range(count)]
 
 
 def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:

@@ -1,6 +1,6 @@
 """The gradient and the average information of the restricted likelihood.
 
-Parameters come in the order: those of δ and ε, each resolution's log b, and each block's own.
+They are in the logs of the parameters, and each part of the model names those that it brings.
 With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ
 is a combination of the columns of S, Ṡ and Z, apart from a vector v that δ + ε accounts
 for, so the sufficient statistics give it too.
@@ -17,6 +17,21 @@ from .._utils.typing import Array
 from .solution import Block, Solution
 
 
+class Derivatives(NamedTuple):
+    """A gradient and an information matrix. A name that repeats has the sum of its entries."""
+
+    names: tuple[str, ...]
+    gradient: Array
+    information: Array
+
+    def of(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """The gradient and the information in the named parameters, in that order."""
+        if missing := set(names) - set(self.names):
+            raise KeyError(f"No part of the model has a derivative in {sorted(missing)}.")
+        chosen = np.array([[own == name for name in names] for own in self.names], dtype=float)
+        return self.gradient @ chosen, chosen.T @ self.information @ chosen
+
+
 class ErrorScore(NamedTuple):
     """The part of δ + ε in the derivatives. Each of its u is S on_s + Z on_z + v.
 
@@ -24,6 +39,7 @@ class ErrorScore(NamedTuple):
     and u = ∂R R⁻¹ ê. Arrays have the shape (columns, parameters, fields).
     """
 
+    names: tuple[str, ...] = ()
     gradient: Array = np.zeros(0)  # per field
     information: Array | float = 0.0  # ½ v'Wv per field
     on_s: Array | float = 0.0
@@ -32,15 +48,19 @@ class ErrorScore(NamedTuple):
 
 
 def restricted_derivatives(
-    solution: Solution, blocks: Sequence[Block], errors: ErrorScore
-) -> tuple[Array, Array]:
-    """The exact gradient, and the average information. Those in b are zero without Ṡ."""
+    solution: Solution, blocks: Sequence[Block], errors: ErrorScore, bandwidths: Sequence[str]
+) -> Derivatives:
+    """The exact gradient, and the average information.
+
+    ``bandwidths`` names each resolution's b, whose derivatives are zero unless the solution has Ṡ.
+    """
     tasks = (partial(task, solution, blocks, errors) for task in (_gradient, _average_information))
     gradient, information = solution.observations.workers.together(*tasks)
     solution.factor.forget_inverse()
     own = slice(len(errors.gradient))
     information[own, own] += solution.beta.shape[1] * errors.information
-    return gradient, information
+    names = *errors.names, *bandwidths, *(name for block in blocks for name in block.names)
+    return Derivatives(names, gradient, information)
 
 
 def _gradient(solution: Solution, blocks: Sequence[Block], errors: ErrorScore) -> Array:

@@ -27,6 +27,7 @@ class Prior:
 class Block(Protocol):
     """One term's part of K, at some values of that term's parameters."""
 
+    names: tuple[str, ...]  # of those parameters, in the order of the derivatives
     precision: Matrix
     log_determinant: float
 
@@ -142,17 +143,20 @@ class Solution:
         return sparse.csr_array((values, columns, pointers), self.precision.shape)
 
     def squared_errors(self, left: Array, right: Array) -> tuple[float, float]:
-        """E (Z left − Sη)'(Z right − Sη) per field, in the metrics W and fW.
+        """``expected_squares`` in the metrics W and fW."""
+        total = self.expected_squares(self.statistics.moments, left, right)
+        if isinstance(fine := self.statistics.fine_moments, Moments):
+            return total, self.expected_squares(fine, left, right)
+        return total, fine * total
+
+    def expected_squares(self, moments: Moments, left: Array, right: Array) -> float:
+        """E (Z left − Sη)'(Z right − Sη) per field, in the metric of some moments.
 
         With ``residual`` on both sides, this is the expected misfit of δ + ε.
         """
+        misfit, n_fields = np.vdot(left, moments.zz @ right), self.beta.shape[1]
+        if isinstance(moments.ss, float):  # S has no part in them
+            return float(misfit / n_fields)
         on_left, on_right = self.smoothed @ left, self.smoothed @ right
-
-        def expected(moments: Moments) -> float:
-            misfit = np.vdot(left, moments.zz @ right) - np.vdot(
-                on_left, 2 * moments.sz @ right - moments.ss @ on_right
-            )
-            return float(misfit / self.beta.shape[1] + self.factor.trace_terms(moments.ss).sum())
-
-        total, fine = expected(self.statistics.moments), self.statistics.fine_moments
-        return total, expected(fine) if isinstance(fine, Moments) else fine * total
+        misfit -= np.vdot(on_left, 2 * moments.sz @ right - moments.ss @ on_right)
+        return float(misfit / n_fields + self.factor.trace_terms(moments.ss).sum())

@@ -8,12 +8,13 @@ import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from .._basis.bisquare import Basis
 from .._data.sites import Contrasts, Sites
-from .._linalg import compact
+from .._linalg import assemble, compact, entries
 from .._linalg.matrices import multiple
-from .._linalg.products import cross_products, crowded_products
+from .._linalg.products import blocked_cross_products, cross_products
 from .._utils.typing import Array, Matrix, Sparse
 
 
@@ -22,14 +23,15 @@ class Moments:
     """Weighted cross-products of S, Z and, where asked for, Ṡ = ∂S/∂log b."""
 
     ss: Matrix
-    sz: Array
+    sz: Matrix
     zz: Array
     ds: Matrix = 0.0  # Ṡ'WS
     dd: Matrix = 0.0  # Ṡ'WṠ
     dz: Matrix = 0.0  # Ṡ'WZ
 
     def __add__(self, other: "Moments") -> "Moments":
-        return Moments(*map(operator.add, vars(self).values(), vars(other).values()))
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Moments(*(a if isinstance(b, float) else a + b for a, b in pairs))
 
     def __mul__(self, factor: float) -> "Moments":
         return Moments(*(multiple(part, factor) for part in vars(self).values()))
@@ -42,6 +44,18 @@ class Moments:
     def without_slopes(self) -> "Moments":
         """Keep only the products of S and Z."""
         return Moments(self.ss, self.sz, self.zz)
+
+
+def contrast_moments(contrasts: Contrasts, basis: Basis) -> Moments:
+    """The moments of the contrasts within sites, in which only the row terms' columns of S vary."""
+    knots, Z = basis.knots, contrasts.products
+    if not (knots.row_widths and sparse.issparse(contrasts.basis_squares)):
+        return Moments(0.0, 0.0, Z)
+    rows, columns, values = entries(contrasts.basis_squares)
+    ss = assemble(rows + knots.n_of_sites, columns + knots.n_of_sites, values, len(knots))
+    return Moments(
+        ss, np.vstack([np.zeros((knots.n_of_sites, len(Z))), contrasts.basis_products]), Z
+    )
 
 
 def moments_of(
@@ -58,7 +72,7 @@ def moments_of(
 def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
     """Form the moments of rows of Z, S and perhaps Ṡ."""
     weighted = Z * weight[:, None]
-    squares, (sz, *dz) = crowded_products(matrices, Z, weight) or (
+    squares, (sz, *dz) = blocked_cross_products(matrices, Z, weight) or (
         cross_products(matrices, weight),
         [matrix.T @ weighted for matrix in matrices],
     )
@@ -83,7 +97,7 @@ class Statistics:
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*map(operator.add, vars(self).values(), vars(other).values()))
 
-    def with_contrasts(self, contrasts: Contrasts, noise: float) -> "Statistics":
+    def with_contrasts(self, contrasts: Contrasts, noise: float, basis: Basis) -> "Statistics":
         """Add what repeated rows say to these statistics of the sites' means."""
         if noise == 0 and contrasts.count:
             raise ValueError(
@@ -93,8 +107,5 @@ class Statistics:
         if noise == 0 or not contrasts.products.any():
             return self
         added = contrasts.log_determinant + contrasts.count * np.log(noise)
-        return replace(
-            self,
-            moments=replace(self.moments, zz=self.moments.zz + contrasts.products / noise),
-            log_determinant=self.log_determinant + added,
-        )
+        moments = self.moments + contrast_moments(contrasts.times(1 / noise), basis)
+        return replace(self, moments=moments, log_determinant=self.log_determinant + added)

@@ -12,7 +12,7 @@ from ..._data.observations import Observations, observe
 from ..._data.selection import union
 from ..._data.training import TrainingRows
 from ..._geometry import Extended, Geometry, Plane, Sphere
-from ..._geometry.plane import ALIKE
+from ..._geometry.plane import SAME_UNIT_RATIO
 from ..._model.fine_scale.search import NeighbourSearch
 from ..._model.model import Model
 from ..._model.variogram import Variogram
@@ -30,7 +30,7 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
     geometry, given = training.columns.geometry, settings.covariance
     space = geometry.space
     if isinstance(given, Model):
-        return observe(training, given.domain.geometry.around(geometry))
+        return observe(training, given.domain.geometry.with_box_of(geometry))
     if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
         return observe(training, _by_extents(geometry, within_space=False))
     may_differ = (
@@ -45,7 +45,7 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
         )
     )
     extent = space.upper - space.lower
-    if may_differ and space.dimension == 2 and extent.max() < ALIKE * extent.min():
+    if may_differ and space.dimension == 2 and extent.max() < SAME_UNIT_RATIO * extent.min():
         # Nearly every plane that is about as wide as long has one unit, and a quick test says so.
         observations = observe(training, geometry)
         may_differ = _has_two_units(observations)
@@ -105,7 +105,7 @@ def _has_two_units(observations: Observations) -> bool:
 
     plain, even = errors(1.0), extent[0] / extent[1]
     for stretch in even * 8.0 ** np.arange(-2, 3):
-        if abs(np.log(stretch)) > np.log(ALIKE):
+        if abs(np.log(stretch)) > np.log(SAME_UNIT_RATIO):
             gains = plain - errors(stretch)
             if gains.sum() > _SCREEN_SCORE * np.linalg.norm(gains):
                 return True

@@ -1,10 +1,13 @@
 """The terms of a model with a mesh, and the values from which its parameters start."""
 
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
-from ..._model.fine_scale.ordering import WIDER
+from ..._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
@@ -38,7 +41,10 @@ def first_model(data: Observations, settings: Settings) -> Model:
 
     if data.family is not None:
         scales = latent_scales(scales.variance, scales.diameter)
-    knots, margin = knots_of(data.geometry, terms), WIDER * fine_scale.radius if fine_scale else 0
+    knots, margin = (
+        knots_of(data.geometry, terms),
+        KRIGING_RADIUS_FACTOR * fine_scale.radius if fine_scale else 0,
+    )
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
@@ -57,12 +63,13 @@ def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None
 
 
 def _terms(data: Observations, knots: Knots) -> tuple[Term, ...]:
-    """A field for each resolution, an effect for each further axis, and then any stations."""
+    """A field for each resolution, an effect for each further axis, stations, and row terms."""
     further = data.geometry.further
     stations = Stations.of(data.sample) if "time" in further else None
     n_columns = len(knots) + len(stations or ())
     along_axes = [AxisEffect.of(data, axis, n_columns) for axis in range(-len(further), 0)]
-    return *MeshField.on(knots), *along_axes, *([stations] if stations else [])
+    of_rows = cast(Sequence[Term], data.design.columns.row_terms)
+    return *MeshField.on(knots), *along_axes, *([stations] if stations else []), *of_rows
 
 
 def _bandwidths(knots: Knots, settings: Settings) -> list[Parameter]:

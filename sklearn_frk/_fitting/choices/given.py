@@ -11,7 +11,7 @@ from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
 from ..._model.anisotropy import stretches
 from ..._model.fine_scale.correlated import CorrelatedSummariser
 from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale
-from ..._model.fine_scale.ordering import Neighbours
+from ..._model.fine_scale.ordering import NeighbourRule
 from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.box_cox import BoxCox
@@ -93,7 +93,7 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     delta, errors, data = model.fine_scale, model.errors, objective.observations
     assert isinstance(delta, MaternFineScale)
     summariser = objective.settle(model).evaluation.solved.summariser
-    probes, last = data.footprint.amid(_PROBES), np.full(_PROBES, np.inf)
+    probes, last = data.footprint.points_between_sites(_PROBES), np.full(_PROBES, np.inf)
     if isinstance(summariser, TiledSummariser):  # one tile has to speak for all
         tile, index = max(summariser.tiles.tiling.members(probes).items(), key=lambda t: len(t[1]))
         ((sites, widths),) = summariser.tiles.ask(lambda own, _: own[:2], {tile: None})
@@ -167,5 +167,5 @@ def _with_neighbours(model: Model, count: int, radius: float) -> Model:
     delta, correlation = model.fine_scale, model.errors.correlation
     assert isinstance(delta, MaternFineScale)
     assert correlation is not None
-    neighbours = Neighbours(correlation, radius, count, is_stretched=True)
+    neighbours = NeighbourRule(correlation, radius, count, is_stretched=True)
     return model.replace(fine_scale=replace(delta, neighbours=neighbours))

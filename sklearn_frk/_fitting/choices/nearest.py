@@ -20,6 +20,12 @@ _NUGGETS = (0.003, 0.05, 0.7, 10.0)  # over the semivariance at a usual neighbou
 _PROBES = 400
 
 
+def is_skewed(y: Array) -> bool:
+    """Whether the bulk of the values are amounts, with twice the spread above the median."""
+    low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
+    return bool(low >= 0 and high - middle >= 2 * (middle - low))
+
+
 def usual_size(errors: Array) -> float:
     """Estimate a standard deviation from the size that a fifth of the errors exceed."""
     return float(np.quantile(np.abs(errors), 0.8) / ndtri(0.9))

@@ -21,7 +21,7 @@ from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
-from .nearest import FEWEST_ROWS, NearestKriging, usual_size
+from .nearest import FEWEST_ROWS, NearestKriging, is_skewed, usual_size
 
 GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
 _MOST_SEARCHES, _MOST_ROUNDS, _MOST_SUSPECTS = 3, 4, 0.3
@@ -83,12 +83,6 @@ def _warn_of_outliers(worst: Outlier, found: Found, are_kept: bool) -> None:
         f"{position}, reads {worst.value:.6g} where its neighbours suggest {worst.expected:.4g}. "
         + fate
     )
-
-
-def is_skewed(y: Array) -> bool:
-    """Whether the bulk of the values are amounts, with twice the spread above the median."""
-    low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
-    return bool(low >= 0 and high - middle >= 2 * (middle - low))
 
 
 def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:

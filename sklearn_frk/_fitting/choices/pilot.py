@@ -21,7 +21,7 @@ from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings
 from .anisotropy import rejects_isotropy
-from .outliers import is_skewed
+from .nearest import is_skewed
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
 

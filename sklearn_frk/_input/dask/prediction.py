@@ -18,7 +18,7 @@ from ..._utils.workers import slices
 from ..arrays import per_row
 from ..features import features
 from .partitions import header, is_collection, known_lengths, partitions
-from .tiles import DaskTiles, shipped, shuffled, task
+from .tiles import DaskTiles, as_task_argument, shuffled, task
 
 
 class Query(NamedTuple):
@@ -71,11 +71,11 @@ def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any
     if (tiles := available_tiles(model._posterior)) is None:
         if model._posterior.n_unkept:  # that has been said once, and the tasks need not repeat it
             model = _with_posterior(model, replace(model._posterior, n_unkept=0))
-        shared = shipped(model)
+        shared = as_task_argument(model)
         on_partition = task(partial(_on_partition, query))
         return [on_partition(shared, *part) for part in parts]
     assert isinstance(tiles, DaskTiles)
-    shared, n_tiles = shipped(model), tiles.tiling.n_tiles
+    shared, n_tiles = as_task_argument(model), tiles.tiling.n_tiles
     results: list[Any] = []
     send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, query.names))
     answer = tiles.lazily(partial(_on_tile, query))

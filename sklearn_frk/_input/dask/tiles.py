@@ -19,7 +19,7 @@ _MESSAGE_BYTES = 2**22  # one large message would stall the scheduler
 Content = TypeVar("Content")
 
 
-def shipped(value: Any) -> Any:
+def as_task_argument(value: Any) -> Any:
     """Return a task argument that holds a snapshot of a value, unaffected by any later fit."""
     from dask.delayed import delayed
 
@@ -55,7 +55,7 @@ def task(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a delayed version of a function, which is sent to each worker only once."""
     from dask.delayed import delayed
 
-    return partial(delayed(_call), shipped(function))
+    return partial(delayed(_call), as_task_argument(function))
 
 
 def _call(function: Callable[..., Result], *arguments: Any) -> Result:

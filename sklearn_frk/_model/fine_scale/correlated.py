@@ -22,12 +22,12 @@ from ..._linalg.matrices import renumbered
 from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
 from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
-from ..._solver.statistics import Statistics, from_sparse
+from ..._solver.statistics import Statistics, contrast_moments, from_sparse
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, slices
 from .averages import Averages
-from .fine_scale import ErrorCovariance, Whitened
-from .ordering import Neighbours, Ordering
+from .fine_scale import ERROR_VARIANCES, ErrorCovariance, Whitened
+from .ordering import NeighbourRule, Ordering
 
 CHUNK_SITES = 2**14
 _KEPT_SITES = 2**17  # up to so many, the basis is kept between passes
@@ -65,10 +65,10 @@ class OrderedSites(NamedTuple):
     sites: Sites
     ordering: Ordering
     chunks: list[Chunk]
-    rule: Neighbours
+    rule: NeighbourRule
 
     @classmethod
-    def of(cls, observations: Observations, rule: Neighbours) -> "OrderedSites":
+    def of(cls, observations: Observations, rule: NeighbourRule) -> "OrderedSites":
         """Gather the sites, and find their neighbours."""
         sites = observations.gathered()
         ordering = rule.ordering(rule.ranking(observations.design, sites), observations.workers)
@@ -79,7 +79,7 @@ class VecchiaSummariser(ABC):
     """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
 
     def __init__(
-        self, observations: Observations, rule: Neighbours, basis: Basis, with_slopes: bool
+        self, observations: Observations, rule: NeighbourRule, basis: Basis, with_slopes: bool
     ) -> None:
         self.observations, self.rule = observations, rule
         self.basis, self.with_slopes = basis, with_slopes
@@ -92,7 +92,7 @@ class VecchiaSummariser(ABC):
             total = self.reduce(partial(_statistics, data.design, errors), operator.add)
             latest = self._latest = (
                 errors,
-                total.with_contrasts(data.totals.contrasts, errors.noise),
+                total.with_contrasts(data.totals.contrasts, errors.noise, self.basis),
             )
         return latest[1]
 
@@ -140,10 +140,13 @@ class CorrelatedSummariser(VecchiaSummariser):
 
         contrasts = self.observations.totals.contrasts
         if contrasts.count:
-            squares = np.vdot(solution.left, contrasts.products @ solution.right) / n_fields
+            moments = contrast_moments(contrasts, self.basis)
+            squares = solution.expected_squares(moments, solution.left, solution.right)
             gradient[1] += (squares / errors.noise - contrasts.count) / 2
             information[1, 1] += squares / errors.noise / 2
-        return ErrorScore(gradient, information, products=(zu, su, du if len(du) else 0.0))
+        assert errors.correlation is not None
+        names = *ERROR_VARIANCES, *errors.correlation.parameter_names
+        return ErrorScore(names, gradient, information, products=(zu, su, du if len(du) else 0.0))
 
     def _gradient_and_responses(
         self, solution: Solution, errors: ErrorCovariance
@@ -184,7 +187,7 @@ class CorrelatedSummariser(VecchiaSummariser):
     def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
         """Give the whole matrix A, on the earlier neighbours or on all those around."""
         ordering = self.ordered.ordering
-        neighbours = ordering.neighbours if is_ordered else ordering.around
+        neighbours = ordering.neighbours if is_ordered else ordering.all_neighbours
         return whitening(self.observations.design, errors, self.ordered.sites, neighbours)
 
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._data.design import Design
 from ..._utils.typing import Array
 from ..anisotropy import exponential
+from ..parameters import stretch_names
 from . import kernels
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
@@ -38,6 +39,12 @@ class Correlation:
             np.array_equal(getattr(self, part.name), getattr(other, part.name))
             for part in fields(self)
         )
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters of the correlation, in the order of its derivatives."""
+        elongations = (f"delta.elongation {i}" for i in range(len(self.elongations)))
+        return "delta.range", *elongations, *stretch_names("delta", len(self.stretch))
 
     @property
     def degree(self) -> int:

@@ -178,7 +178,7 @@ def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Arr
 
 @compiled
 def fill_conditionals(
-    places: Array, neighbours: Array, degree: int, stretches: Array, rows: Array, slopes: Array
+    packed: Array, neighbours: Array, degree: int, stretches: Array, rows: Array, slopes: Array
 ) -> None:
     """Fill in the rows of A, where A'A is Vecchia's approximation to Cov(δ + ε)⁻¹.
 
@@ -191,14 +191,14 @@ def fill_conditionals(
     """
     count, width = neighbours.shape
     factor, dC_dr2 = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
-    batch, quadratic_form = np.empty((width, places.shape[1], _BATCH)), np.empty(_BATCH)
+    batch, quadratic_form = np.empty((width, packed.shape[1], _BATCH)), np.empty(_BATCH)
     a, change = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     for start in range(0, count, _BATCH):
         for i in range(width):
             for s in range(_BATCH):
                 row = min(start + s, count - 1)
-                for column in range(places.shape[1]):
-                    batch[i, column, s] = places[neighbours[row, i], column]
+                for column in range(packed.shape[1]):
+                    batch[i, column, s] = packed[neighbours[row, i], column]
                 if i and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
                     batch[i, DEVIATION, s], batch[i, NOISE, s] = 0.0, 1.0
                 factor[i, i, s], a[i, s] = batch[i, DEVIATION, s] ** 2 + batch[i, NOISE, s], i == 0
@@ -231,7 +231,7 @@ def fill_conditionals(
 
 @compiled
 def fill_kriging_weights(
-    places: Array,
+    packed: Array,
     targets: Array,
     neighbours: Array,
     noise: Array,
@@ -247,16 +247,16 @@ def fill_kriging_weights(
     has gone to zero by the time that it leaves a moving neighbourhood.
     """
     count, width = neighbours.shape
-    factor, batch = np.empty((width, width, _BATCH)), np.empty((width + 1, places.shape[1], _BATCH))
+    factor, batch = np.empty((width, width, _BATCH)), np.empty((width + 1, packed.shape[1], _BATCH))
     with_target, added = np.empty((width, _BATCH)), np.empty((width, _BATCH))
     w, unused = np.empty((width, _BATCH)), np.empty(_BATCH)
     for start in range(0, count, _BATCH):
         for s in range(_BATCH):
             row = min(start + s, count - 1)
-            for column in range(places.shape[1]):
+            for column in range(packed.shape[1]):
                 batch[width, column, s] = targets[row, column]
                 for i in range(width):
-                    batch[i, column, s] = places[neighbours[row, i], column]
+                    batch[i, column, s] = packed[neighbours[row, i], column]
             for i in range(width):
                 batch[i, NOISE, s], added[i, s] = noise[row, i], fading[row, i]
                 if noise[row, i] == np.inf:

@@ -12,7 +12,7 @@ from ..parameters import Parameter, anisotropy_parameters
 from .correlated import CorrelatedSummariser, OrderedSites
 from .correlation import Correlation
 from .fine_scale import Summariser, serves
-from .ordering import Neighbours
+from .ordering import NeighbourRule
 from .tiles import TiledSummariser
 
 FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
@@ -25,14 +25,14 @@ class MaternFineScale:
 
     smoothness: float
     axes: Array  # the directions in which H is given, as columns
-    neighbours: Neighbours
+    neighbours: NeighbourRule
     n_kriging: int  # the sites that a prediction draws on
     azimuth: float = 0.0  # the degrees by which the first two of those directions are turned
 
     @classmethod
     def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
         """Make one with a correlation's smoothness, and the usual neighbours in its scales."""
-        neighbours = Neighbours(correlation, radius, FIT_NEIGHBOURS)
+        neighbours = NeighbourRule(correlation, radius, FIT_NEIGHBOURS)
         return cls(correlation.smoothness, correlation.axes, neighbours, KRIGING_NEIGHBOURS)
 
     @property
@@ -60,7 +60,7 @@ class MaternFineScale:
     def correlation(self, values: Mapping[str, float]) -> Correlation:
         """Give its correlation at these values of its parameters."""
         stretch, elongations = (
-            np.log([value for name, value in values.items() if name.startswith(f"delta.{kind}")])
+            np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
             for kind in ("stretch", "elongation")
         )
         axes = self.axes @ self.turning

@@ -21,7 +21,9 @@ from ..._utils.workers import SERIAL, Workers, slices
 from .correlation import Correlation
 from .search import Limit, NeighbourSearch
 
-WIDER = 1.5  # the search radius in prediction over that in the fit, which factors M many times
+KRIGING_RADIUS_FACTOR = (
+    1.5  # the search radius in prediction over that in the fit, which factors M many times
+)
 _SEARCH_ROWS = 2**15
 
 
@@ -30,7 +32,7 @@ class Ranking(NamedTuple):
 
     points: Array
     widths: Array  # of the widest grid cell that each point represents
-    lateness: Array  # the sort key: −log₂(width) + a uniform random number
+    sort_keys: Array  # the sort key: −log₂(width) + a uniform random number
 
     @classmethod
     def of(cls, points: Array) -> "Ranking":
@@ -86,7 +88,7 @@ class Ordering:
         return cls(order, widths, radius, neighbours, points, n_axes)
 
     @cached_property
-    def around(self) -> Array:
+    def all_neighbours(self) -> Array:
         """A table like ``neighbours``, of each point's nearest points, whether earlier or later."""
         own, limit = self.neighbours[:, :1], Limit(self.radius, self.n_axes)
         count = self.neighbours.shape[1]
@@ -101,7 +103,7 @@ class Ordering:
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbours:
+class NeighbourRule:
     """The rule that chooses each site's conditioning set."""
 
     scales: Correlation  # its ranges scale the axes for the search
@@ -123,7 +125,7 @@ class Neighbours:
             np.eye(n_spatial + len(self.scales.elongations)), self.is_stretched
         )
         reach = distances[:, None] * np.linalg.norm(np.linalg.inv(to_search), axis=0)
-        reach[:, :n_spatial] = reach[:, :n_spatial].clip(max=WIDER * self.radius)
+        reach[:, :n_spatial] = reach[:, :n_spatial].clip(max=KRIGING_RADIUS_FACTOR * self.radius)
         return np.asarray(reach)
 
 

@@ -25,7 +25,7 @@ from ..._utils.typing import Array, Sparse
 from ..._utils.workers import SERIAL, fold
 from .correlated import Chunk, OnChunk, VecchiaSummariser, in_chunks
 from .fine_scale import ErrorCovariance, Summariser, serves
-from .ordering import Neighbours, Ranking
+from .ordering import NeighbourRule, Ranking
 
 _RIM_WIDTHS = 12  # from farther off, a site is hardly ever among a target's neighbours
 
@@ -36,7 +36,7 @@ class Tile(NamedTuple):
     sites: Sites
     widths: Array
     own: Array  # the positions of those that are not of the rim
-    lateness: Array  # of those
+    sort_keys: Array  # of those
     chunks: list[Chunk]  # of those
 
 
@@ -45,7 +45,7 @@ class _Ranked(NamedTuple):
     ranking: Ranking
 
     @classmethod
-    def of(cls, design: Design, rule: Neighbours, index: SiteIndex) -> "_Ranked":
+    def of(cls, design: Design, rule: NeighbourRule, index: SiteIndex) -> "_Ranked":
         sites = index.gathered(design)
         return cls(sites, rule.ranking(design, sites))
 
@@ -66,7 +66,7 @@ class TiledSummariser(VecchiaSummariser):
     def of(
         cls,
         observations: Observations,
-        rule: Neighbours,
+        rule: NeighbourRule,
         basis: Basis,
         with_slopes: bool,
         last: Summariser | None,
@@ -106,7 +106,9 @@ class TiledSummariser(VecchiaSummariser):
         raise NotImplementedError("No one process holds all the tiles.")
 
 
-def _rims(design: Design, rule: Neighbours, tiling: Tiling, index: SiteIndex) -> dict[int, _Ranked]:
+def _rims(
+    design: Design, rule: NeighbourRule, tiling: Tiling, index: SiteIndex
+) -> dict[int, _Ranked]:
     ranked = _Ranked.of(design, rule, index)
     points, reach = ranked.sites.points, rule.reach(_RIM_WIDTHS * ranked.ranking.widths)
     own = next(iter(tiling.members(points[:1])))
@@ -114,13 +116,13 @@ def _rims(design: Design, rule: Neighbours, tiling: Tiling, index: SiteIndex) ->
     return {tile: ranked.take(members) for tile, members in near.items() if tile != own}
 
 
-def _tile(design: Design, rule: Neighbours, index: SiteIndex, rims: list[_Ranked]) -> Tile:
+def _tile(design: Design, rule: NeighbourRule, index: SiteIndex, rims: list[_Ranked]) -> Tile:
     ranked = _Ranked.of(design, rule, index)  # again, which is cheaper than to keep it
     both = ranked.joined(fold(rims, _Ranked.joined)) if rims else ranked
     order = both.sites.keys.argsort()
     (sites, ranking), own = both.take(order), np.flatnonzero(order < len(ranked.sites))
     chunks = in_chunks(rule.ordering(ranking, SERIAL).neighbours[own])
-    return Tile(sites, ranking.widths, own, ranking.lateness[own], chunks)
+    return Tile(sites, ranking.widths, own, ranking.sort_keys[own], chunks)
 
 
 def _over_chunks(
@@ -140,8 +142,8 @@ def _over_chunks(
 
 def _of_own_sites(function: Callable[[_Ranked], _Ranked], tile: Tile) -> _Ranked:
     sites = tile.sites[tile.own]
-    return function(_Ranked(sites, Ranking(sites.points, tile.widths[tile.own], tile.lateness)))
+    return function(_Ranked(sites, Ranking(sites.points, tile.widths[tile.own], tile.sort_keys)))
 
 
 def _earliest(count: int, ranked: _Ranked) -> _Ranked:
-    return ranked.take(np.lexsort([ranked.sites.keys, ranked.ranking.lateness])[:count])
+    return ranked.take(np.lexsort([ranked.sites.keys, ranked.ranking.sort_keys])[:count])

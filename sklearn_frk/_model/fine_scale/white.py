@@ -17,7 +17,7 @@ from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
 from ..._solver.statistics import Moments, Statistics, moments_of
 from ..._utils.typing import Array, Sparse
-from .fine_scale import ErrorCovariance, Summariser, Whitened, serves
+from .fine_scale import ERROR_VARIANCES, ErrorCovariance, Summariser, Whitened, serves
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class WhiteSummariser:
                 fine = reduce(operator.add, map(operator.mul, plain, f / variance))
             log_determinant = totals.log_v_fine + np.log(variance) @ counts
             total = Statistics(moments, log_determinant, fine, f @ counts, f**2 @ counts)
-        return total.with_contrasts(contrasts, errors.noise)
+        return total.with_contrasts(contrasts, errors.noise, self.basis)
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         """Give the part of log σδ² and log σε² in the derivatives, from the statistics alone."""
@@ -85,6 +85,7 @@ class WhiteSummariser:
         shares = np.array([[mean_f], [1 - mean_f]])
         variation = max(statistics.sum_f_squared - n_rows * mean_f**2, 0)
         return ErrorScore(
+            ERROR_VARIANCES,
             np.array([by_fine, (misfit - n_rows) / 2 - by_fine]),
             variation / 2 * np.array([[1, -1], [-1, 1]]),
             -solution.eta[:, None] * shares,

@@ -1,5 +1,7 @@
 """The coefficients of an effect as an autoregression at uneven steps, or as independent."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.linalg import solveh_banded
 
@@ -8,13 +10,15 @@ from ..._utils.typing import Array, Matrix
 
 
 class Autoregression:
-    """An Ornstein–Uhlenbeck process at the parameters (log variance, log range).
+    """The block of K of an Ornstein–Uhlenbeck process, at a term's variance and any range.
 
     As for a Matérn field, the correlation at the range is about 0.13. Without a range, the
     coefficients are independent.
     """
 
-    def __init__(self, steps: Array, parameters: Array) -> None:
+    def __init__(self, steps: Array, term: str, values: Mapping[str, float]) -> None:
+        self.names: tuple[str, ...] = (f"{term}.variance", f"{term}.range")[: len(values)]
+        parameters = np.log([values[name] for name in self.names])
         count, self.variance = len(steps) + 1, float(np.exp(parameters[0]))
         self.range = float(np.exp(parameters[1:]).sum())
         decay = np.minimum(2 * steps / self.range, 300) if self.range else np.full(len(steps), 300)

@@ -1,5 +1,6 @@
 """An effect along time, or along height, that all places share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._data.surface import VarianceSurface
 from ..._utils.typing import Array, Sharing, Variances
 from ..parameters import Parameter, Scales
 from .autoregression import Autoregression
-from .term import Term
+from .term import RowsAt, Term
 
 # Each knot of an axis is linked to every other column of S. These bound the number of such links.
 _LINKS_PER_SITE, _MOST_LINKS = 64, 10_000_000
@@ -61,13 +62,16 @@ class AxisEffect(Term):
             Parameter.near(f"{self.name}.range", len(self) * self.spacing / 5, bounds, spread=1.5),
         ]
 
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Autoregression:
+    def block(
+        self, values: Mapping[str, float], local_variance: VarianceSurface | None
+    ) -> Autoregression:
         """Assemble the precision of the values at the knots."""
-        return Autoregression(np.diff(self.knots), logs)
+        return Autoregression(np.diff(self.knots), self.name, values)
 
-    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
         """Give what S misses beyond the knots, and between distant ones."""
-        (below, onwards, kept), (variance, length) = self._locate(points), np.exp(logs)
+        below, onwards, kept = self._locate(at.points)
+        variance, length = values[f"{self.name}.variance"], values[f"{self.name}.range"]
         steps = np.diff(self.knots)[below]
         unshared = -np.expm1(-2 * steps / length) * (steps > _WIDEST_READ * self.spacing)
         share = 1 - kept**2 + 2 * onwards * (1 - onwards) * unshared

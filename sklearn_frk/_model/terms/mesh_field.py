@@ -9,6 +9,7 @@ The B term (a Robin condition) keeps the variance from doubling at the edge of t
 diagonal V is the local variance, which so scales the noise that drives the field.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import gamma, pi, sqrt
@@ -23,8 +24,8 @@ from ..._linalg import Cholesky, assemble, factorise
 from ..._solver.solution import Block
 from ..._utils.typing import Array, Matrix, Sharing, Variances
 from ..anisotropy import exponential
-from ..parameters import Parameter, Scales, anisotropy_parameters
-from .term import Term
+from ..parameters import Parameter, Scales, anisotropy_parameters, stretch_names
+from .term import RowsAt, Term
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
 
@@ -87,17 +88,18 @@ class MeshField(Term):
             *anisotropy_parameters(self.name, mesh.dimension if fills_space else 1),
         ]
 
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> "MaternField":
+    def block(
+        self, values: Mapping[str, float], local_variance: VarianceSurface | None
+    ) -> "MaternField":
         """Assemble the field's precision."""
-        if local_variance is None or not self.local_power:
-            return MaternField(self.mesh, logs)
-        return MaternField(
-            self.mesh, logs, local_variance(self.resolution.points) ** self.local_power
-        )
+        local: Array | float = 1.0
+        if local_variance is not None and self.local_power:
+            local = local_variance(self.resolution.points) ** self.local_power
+        return MaternField(self.mesh, self.name, values, local)
 
-    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
         """Let the field's own variance take over as its basis fades."""
-        variance = self.sill * local**self.local_power * basis.absence(self.level, points)
+        variance = self.sill * at.local**self.local_power * basis.absence(self.level, at.points)
         return {Sharing(tuple(range(self.space.dimension))): variance}
 
     def fitted(self, block: Block, rows: Array) -> "MeshField":
@@ -107,13 +109,17 @@ class MeshField(Term):
 
 
 class MaternField:
-    """The field at the parameters (log variance, log range, coordinates of log H).
+    """A term's block of K, at its variance, its range and any coordinates of log H.
 
     The range is where the correlation falls to about 0.13, and |H| = 1. A local variance may be
     given at the knots.
     """
 
-    def __init__(self, mesh: Mesh, parameters: Array, local: Array | float = 1.0) -> None:
+    def __init__(
+        self, mesh: Mesh, term: str, values: Mapping[str, float], local: Array | float = 1.0
+    ) -> None:
+        self.names = f"{term}.variance", f"{term}.range", *stretch_names(term, len(values) - 2)
+        parameters = np.log([values[name] for name in self.names])
         self._mesh, self._driving = mesh, mesh.mass * local  # CV
         self.variance, self.range = np.exp(parameters[:2])
         nu = 2 - mesh.dimension / 2

@@ -1,5 +1,6 @@
 """An offset that lasts, at each place that was read at several times."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from ..._data.surface import VarianceSurface
 from ..._utils.typing import Array, Sharing, Tree, Variances
 from ..parameters import Parameter, Scales
 from .autoregression import Autoregression
-from .term import Term
+from .term import RowsAt, Term
 
 _MOST_STATIONS = 10_000
 
@@ -61,14 +62,16 @@ class Stations(Term):
         start = min(scales.variance, scales.near) / 10
         return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
 
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Autoregression:
+    def block(
+        self, values: Mapping[str, float], local_variance: VarianceSurface | None
+    ) -> Autoregression:
         """Treat the stations as infinitely far apart."""
-        return Autoregression(np.full(len(self) - 1, np.inf), logs)
+        return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
 
-    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
         """Give a new place an offset of its own."""
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
-        return {shared: np.exp(logs[0]) * (1 - self.entries(points)[1][0])}
+        return {shared: values["stations.variance"] * (1 - self.entries(at.points)[1][0])}
 
     def for_data(self, observations: Observations, n_columns: int) -> "Stations":
         """Find the new data's stations. If no place repeats, each is taken for one."""

@@ -1,11 +1,13 @@
 """What every term of Sη has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, cast
 
 from ..._basis.bisquare import Basis, Effect, Knots, Resolution
+from ..._data.columns import RowTerm
 from ..._data.observations import Observations
+from ..._data.rows import Rows
 from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
 from ..._solver.solution import Block
@@ -13,11 +15,20 @@ from ..._utils.typing import Array, Variances
 from ..parameters import Parameter, Scales
 
 
+class RowsAt(NamedTuple):
+    """Dense rows to predict, with where they lie."""
+
+    rows: Rows
+    points: Array
+    local: Array  # the local variance there
+
+
 class Term(ABC):
     """Some columns of S, whose coefficients are independent of those of the other terms.
 
-    The columns are either bisquares on the term's ``resolutions``, or its own: it is then also an
-    ``Effect`` of the basis.
+    The columns are of one of three kinds. They may be bisquares on the term's ``resolutions``. They
+    may be other functions of the site, and the term is then also an ``Effect`` of the basis. Or
+    they may be functions of the whole row, and the term is then also a ``RowTerm``.
     """
 
     @property
@@ -40,11 +51,11 @@ class Term(ABC):
         """Name its parameters, and say where their estimation starts."""
 
     @abstractmethod
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Block:
-        """Work out its part of K, at the logs of its parameters."""
+    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+        """The term's block of K, at these values of its parameters."""
 
     @abstractmethod
-    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
         """Give the variance that it has at some points, but that its columns do not carry."""
 
     def fitted(self, block: Block, rows: Array) -> "Term":
@@ -59,5 +70,7 @@ class Term(ABC):
 def knots_of(geometry: Geometry, terms: Sequence[Term]) -> Knots:
     """Collect the columns of some terms."""
     resolutions = [level for term in terms for level in term.resolutions]
-    effects = [cast(Effect, term) for term in terms if not term.resolutions]
-    return Knots(geometry, resolutions, any(term.is_normalised for term in terms), effects)
+    of_rows = [term for term in terms if isinstance(term, RowTerm)]
+    effects = [cast(Effect, t) for t in terms if not (t.resolutions or isinstance(t, RowTerm))]
+    is_normalised = any(term.is_normalised for term in terms)
+    return Knots(geometry, resolutions, is_normalised, effects, tuple(map(len, of_rows)))

@@ -1,6 +1,6 @@
 """The paper's term: bisquares whose K is any positive definite matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -9,7 +9,7 @@ from ..._data.surface import VarianceSurface
 from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
 from ..parameters import Parameter, Scales
-from .term import Term
+from .term import RowsAt, Term
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Unstructured(Term):
         """List no parameters, since EM estimates this K whole."""
         return []
 
-    def block(self, logs: Array, local_variance: VarianceSurface | None) -> Block:
+    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
         """Give K as it is."""
         return cast(Block, Prior(self.precision, self.log_determinant))
 
-    def unrepresented(self, basis: Basis, logs: Array, points: Array, local: Array) -> Variances:
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
         """The paper's process ends with its basis."""
         return {}

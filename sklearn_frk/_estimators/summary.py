@@ -132,7 +132,7 @@ def _resolutions(model: Any, posterior: Posterior) -> list[list[str]]:
 
 
 def _axes(model: Any, labels: list[str]) -> list[list[str]]:
-    """A column for each coordinate. The mesh lies in space, and the shared effects along the others."""
+    """The table of the ranges along each coordinate."""
     rows = {f"range of resolution {i}": row for i, row in enumerate(model.axis_ranges_, 1)}
     if getattr(model, "fine_scale_", None) == "matern":
         rows["fine-scale range"] = model.fine_scale_axis_ranges_

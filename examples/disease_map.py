@@ -9,7 +9,7 @@ the prevalence, and the chance that it exceeds 20%. Counts and amounts need only
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit
 
 from sklearn_frk import GeneralizedFRKRegressor
 from sklearn_frk.plotting import plot_prediction
@@ -26,11 +26,10 @@ infected = rng.binomial(villages["examined"], prevalence)
 model = GeneralizedFRKRegressor(family="binomial", exposure="examined", metric="great_circle")
 print(model.fit(villages, infected).summary())
 
-# The latent field is normal, so the chance of exceeding any level has a closed form.
+# At an exposure of 1, the expected number of cases is the prevalence.
 lon, lat = np.meshgrid(np.linspace(8, 15, 141), np.linspace(3, 7, 81))
 nodes = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "examined": 1})
-mean, std = model.predict_latent(nodes, return_std=True)
-exceeds = ndtr((mean - logit(THRESHOLD)) / std).reshape(lon.shape)
+exceeds = model.predict_exceedance(nodes, THRESHOLD).reshape(lon.shape)
 
 sides = np.where(nodes["lon"] < 11.5, "west", "east")
 rates, errors = model.predict_blocks(nodes, sides, return_std=True)

@@ -142,7 +142,8 @@ def test_scorers_and_diagnostics_pass_a_true_model(kind):
     residuals = diagnostics.quantile_residuals(model, test[1], X=test[0])
     assert stats.kstest(residuals, "norm").statistic < 0.08
     assert_allclose(diagnostics.coverage_by_roughness(model, y=train[1]).coverage, 0.95, atol=0.06)
-    lags = diagnostics.semivariogram(model, *train, max_distance=1.5, n_bins=3)
+    kept = np.delete(np.arange(N_TRAIN), getattr(model, "outliers_", []))
+    lags = diagnostics.semivariogram(model, X[kept], y[kept], max_distance=1.5, n_bins=3)
     assert_allclose(lags.empirical, lags.fitted, rtol=0.35)
     nominal, observed = plotting.plot_calibration(model, train[1]).lines[0].get_data()
     assert_allclose(observed, nominal, atol=0.07)

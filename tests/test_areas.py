@@ -124,7 +124,7 @@ def test_the_gradient_of_the_likelihood_of_areas():
 @pytest.mark.parametrize("summed", [True, False])
 @pytest.mark.mostly_slow
 def test_a_model_of_points_predicts_areas_as_dense_kriging_does(summed, monkeypatch):
-    for name in () if summed else ("_SUMMED_TARGETS", "_SUMMED_PLACES"):
+    for name in () if summed else ("_SUMMED_TARGETS", "_SUMMED_POINTS"):
         monkeypatch.setattr(f"sklearn_frk._kriging.remainders.{name}", 0)
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (150, 2))

@@ -97,7 +97,7 @@ def test_thirty_neighbours_come_close_to_the_dense_model(fit):
 
 @pytest.mark.slow
 def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.remainders._BLOCK_PLACES", 100)
+    monkeypatch.setattr("sklearn_frk._kriging.remainders._BLOCK_POINTS", 100)
     model, _, _, places = fit
     mean, covariance = model.predict(places, return_cov=True)
     for groups in (np.zeros(321, int), np.arange(321) // 50, np.arange(321) % 7, np.arange(321)):

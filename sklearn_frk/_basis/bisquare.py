@@ -19,16 +19,16 @@ _BAND = 48  # knots in time that a row of S usually links, at most
 
 
 class Effect(Protocol):
-    """Columns of S that are no bisquares."""
+    """Columns of S that depend on the site, but are not bisquares."""
 
     def __len__(self) -> int: ...
 
     def entries(self, points: Array) -> tuple[Array, Array]:
-        """The columns that each point meets, and their values, in shape (at most 2, points)."""
+        """The nonzero columns at each point, and their values, in shape (at most 2, points)."""
 
     @property
     def balls(self) -> tuple[Array, float] | None:
-        """Each column's centre and their radius, or None if they lie in order along an axis."""
+        """The centres and the radius of the columns' supports, or None if they follow an axis."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,6 @@ class Resolution:
 
     @cached_property
     def tree(self) -> Tree:
-        """The k-d tree of the knots."""
         return KDTree(self.points)
 
 
@@ -73,7 +72,7 @@ class Knots:
 
     @cached_property
     def trees(self) -> KnotTrees:
-        """The trees that the search for the rows of S runs through."""
+        """The search trees of the knots, in the form that ``fill_rows`` takes."""
         return KnotTrees.of([level.points for level in self.resolutions])
 
     def __len__(self) -> int:
@@ -85,7 +84,7 @@ def _runs(start: int, lengths: list[int]) -> list[slice]:
 
 
 class Overlaps(NamedTuple):
-    """The pairs of columns of S that one row can link, each pair once, and each column's ball."""
+    """The pairs of columns of S that can be nonzero in one row, and a ball around each support."""
 
     first: Array
     second: Array
@@ -129,7 +128,7 @@ class Basis:
         return self.knots is other.knots and np.array_equal(self.b, other.b)
 
     def widened(self, margin: float) -> "Basis":
-        """The basis whose functions extend so much farther."""
+        """The basis whose radii are longer by ``margin``."""
         levels = self.knots.resolutions
         return Basis(self.knots, self.b + [margin / level.spacing for level in levels])
 
@@ -158,7 +157,7 @@ class Basis:
         pointers, size = np.empty(count + 1, np.int32), (count + 10) * self._usual_entries
         while True:
             columns, parts = np.empty(size, np.int32), (np.empty(size), np.empty(size))
-            if fill_rows(*arguments, *[pointers, columns, *parts]):
+            if fill_rows(*arguments, pointers, columns, *parts):
                 break
             size *= 2
         used, shape = slice(pointers[-1]), (count, knots.n_of_sites)
@@ -176,7 +175,7 @@ class Basis:
         return int(np.minimum(on_lattice, sizes).sum()) + 1 + 2 * len(self.knots.effects)
 
     def absence(self, level: int, points: Array) -> Array:
-        """The share of a resolution's variance that S misses because its knots have ended."""
+        """The share of a resolution's variance that S loses at points beyond its knots."""
         geometry, resolution = self.knots.geometry, self.knots.resolutions[level]
         interior = resolution.interior
         width = self.radii[level] - interior if self.knots.normalised else interior / 2
@@ -186,7 +185,7 @@ class Basis:
         return np.asarray(1 - np.maximum(1 - (beyond / width) ** 2, 0) ** 4)
 
     def overlaps(self, margin: float) -> Overlaps:
-        """Find the links of rows that mix the basis within a chord of ``margin`` from a place."""
+        """The pairs of columns that a combination of rows of S within a chord ``margin`` links."""
         knots, geometry = self.knots, self.knots.geometry
         margin = float(geometry.distance(margin))
         trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
@@ -215,12 +214,8 @@ class Basis:
         linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
         for own in along_axes:
             pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
-            band = len(own)
-            if (
-                len(own) > max(len(linked), 8 * _BAND)
-                and own is along_axes[-1]
-                and own[0] < knots.n_of_sites
-            ):
+            band, is_long = len(own), len(own) > max(len(linked), 8 * _BAND)
+            if is_long and own is along_axes[-1] and own[0] < knots.n_of_sites:
                 # A long record is cheaper to cut along time, with all the rest as the separator.
                 band, centres[:], chords[:] = _BAND, 0, np.inf
                 centres[own, 0], chords[own] = np.arange(len(own)), _BAND / 2

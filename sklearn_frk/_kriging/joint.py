@@ -1,7 +1,8 @@
-"""Predictions that involve several places at once: covariances, samples and block means."""
+"""Predictions that involve several targets at once: covariances, samples and block means."""
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ from .pointwise import chunk_floats, krige, require_room
 from .prediction_rows import NodeRows, PredictionRows
 from .remainders import Remainders
 from .targets import Remainder, Targets, targets_at
-from .tiles import around
+from .tiles import with_sites_near
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -62,7 +63,7 @@ def covariance(
         "sample_y for whole fields.",
     )
     rows, nodes = wanted.rows.take(slice(None)), wanted.nodes(posterior.design.columns)
-    posterior = around(posterior, nodes.rows)
+    posterior = with_sites_near(posterior, nodes.rows)
     if nodes.averaging is None:
         targets = targets_at(posterior, rows)
         remainders = Remainders(posterior, wanted, [targets.remainder])
@@ -101,7 +102,7 @@ def sample(
         f"sample_y with n_samples={n_samples:,} on {count:,} points",
         "Draw them in batches, each with its own random_state.",
     )
-    posterior = around(posterior, rows)
+    posterior = with_sites_near(posterior, rows)
     white_beta = random.standard_normal((len(posterior.beta), width))
     eta_errors = posterior.factor.colour(random.standard_normal((order, width)))
 
@@ -136,7 +137,7 @@ def block_means(
         "Predict a few blocks at a time, or use fewer points.",
     )
     nodes = wanted.nodes(posterior.design.columns)
-    posterior, averaging = around(posterior, nodes.rows), nodes.onto_nodes(averaging)
+    posterior, averaging = with_sites_near(posterior, nodes.rows), nodes.onto_nodes(averaging)
     blocks, parts = _averaged(posterior, nodes, averaging, with_variance, workers)
     if not with_variance:
         return blocks.mean(posterior), np.empty(0)
@@ -145,11 +146,7 @@ def block_means(
 
 
 def _averaged(
-    posterior: Posterior,
-    nodes: NodeRows,
-    averaging: Sparse,
-    with_variance: bool,
-    workers: Workers,
+    posterior: Posterior, nodes: NodeRows, averaging: Sparse, with_variance: bool, workers: Workers
 ) -> tuple[Targets, Iterator[Remainder]]:
     """Averages of the targets at the nodes, and if asked for the nodes' own remainders."""
     runs = slices(len(nodes.rows), max(CHUNK_ROWS // posterior.breadth, 1))
@@ -163,16 +160,14 @@ def _averaged(
         return [shares @ part for part in (targets.offset, targets.on_beta, targets.on_eta)]
 
     parts = workers.map(average, runs, "predicting")
-    offset, on_beta, on_eta = fold(
-        parts, lambda one, other: [a + b for a, b in zip(one, other, strict=True)]
-    )
+    offset, on_beta, on_eta = fold(parts, lambda one, other: list(map(operator.add, one, other)))
     in_order = (remainders.pop(run.start) for run in runs)
     return Targets(offset, on_beta, on_eta, Remainder(np.empty(0), {})), in_order
 
 
 def _remainder_floats(posterior: Posterior, count: int) -> int:
-    """What the remainders of so many targets need together."""
+    """The floats of work space for the joint remainders of ``count`` targets."""
     if (field := posterior.fine_field) is None:
         return 16 * count
-    n_places = count + min(count * field.n_neighbours, len(field.spans) + posterior.n_unkept)
-    return 12 * field.n_neighbours * count + 100 * n_places
+    n_points = count + min(count * field.n_neighbours, len(field.spans) + posterior.n_unkept)
+    return 12 * field.n_neighbours * count + 100 * n_points

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .posterior import Posterior
 
 _FULL_LEVERAGE = 1e-11
-_DELICATE = 0.8  # a leverage that magnifies any error in it fivefold
+_HIGH_LEVERAGE = 0.8  # above this, 1 / (1 − leverage) magnifies any error over fivefold
 
 
 def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False) -> LinearPredictor:
@@ -43,7 +43,7 @@ def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False)
     mean, (variance, unit_noise) = np.empty(training.y.shape), np.empty((2, len(training)))
     total_weight = training.weight.sum(dtype=float)
 
-    whitening = cache(partial(_whitening, posterior))
+    whitening_of_fit = cache(partial(_whitening, posterior))
 
     def fill(run: slice) -> int:
         index, keys = site_index.order[run], site_index.keys[run]
@@ -67,11 +67,11 @@ def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False)
             shift = (sites.table - table) @ np.vstack([-posterior.beta, np.eye(y.shape[1])])
             y, residual = y + shift, residual + shift
         remainder = targets.remainder.variance
-        is_delicate = (smooth > _DELICATE * error) & (others == 0)
-        if posterior.fine_field is not None and is_delicate.any():
-            found = _in_the_fits_own_terms(posterior, whitening(), keys[is_delicate])
-            residual[is_delicate], smooth[is_delicate], error[is_delicate] = found
-            remainder = np.where(is_delicate, np.maximum(error - noise, 0), remainder)
+        is_high = (smooth > _HIGH_LEVERAGE * error) & (others == 0)
+        if posterior.fine_field is not None and is_high.any():
+            found = _vecchia_residuals(posterior, whitening_of_fit(), keys[is_high])
+            residual[is_high], smooth[is_high], error[is_high] = found
+            remainder = np.where(is_high, np.maximum(error - noise, 0), remainder)
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows) ** 2, axis=1) * rows.weight / total_weight
@@ -80,7 +80,7 @@ def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False)
         mean[index] = y - residual / kept[:, None]
         variance[index], unit_noise[index] = smooth / kept + remainder, targets.noise
         if (surface := posterior.surface) is not None:
-            # The fitted surface has seen this row's residual, and would flatter it.
+            # The fitted surface has seen this row's residual, so use the one without its fold.
             unseen = surface.without_own_fold(sites.points)
             variance[index] *= unseen / surface(sites.points)
             unit_noise[index] = posterior.local_noise(unseen)
@@ -112,10 +112,10 @@ def _whitening(posterior: Posterior) -> Sparse:
     return whitening(design, model.errors, sites.scaled(posterior.surface), neighbours)
 
 
-def _in_the_fits_own_terms(posterior: Posterior, A: Sparse, keys: Array) -> tuple[Array, ...]:
-    """Give some sites' residuals given all others, and their variances from β and η and from δ + ε.
+def _vecchia_residuals(posterior: Posterior, A: Sparse, keys: Array) -> tuple[Array, ...]:
+    """Some sites' residuals given all others, and their variances from β and η and from δ + ε.
 
-    Kriging has other neighbours than the fit had, which would let a high leverage pass 1.
+    These use the fit's own A. Kriging has other neighbours, which could let a leverage exceed 1.
     """
     sites, p = posterior.sites, posterior.design.rank
     columns = A[:, sites.keys.searchsorted(keys)]

@@ -1,4 +1,4 @@
-"""A fitted δ, and its kriging from the residuals at nearby sites."""
+"""The kriging of a correlated δ from the residuals at nearby sites, which tiles may keep."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,14 +21,15 @@ from .._model.fine_scale.search import Limit, NeighbourSearch
 from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 
-_SPAN = 4  # widths of a site's cell
-_RANGES = 4  # how far off in time a site is worth asking
-_FADING_FROM, _FADING = 0.7, 0.1  # a share of the way to the neighbourhood's edge, and a strength
+_SPAN = 4  # a site's span, in widths of the cell that it stands for
+_RANGES = 4  # the search radius over space and time together, in ranges
+# Beyond this share of the neighbourhood's radius, a site is given extra noise of this strength.
+_FADING_FROM, _FADING = 0.7, 0.1
 
 
 @dataclass(frozen=True)
 class FineField:
-    """What a fit leaves of δ, beside its variance."""
+    """The correlation of a fitted δ, and the rule for a target's neighbours."""
 
     correlation: Correlation
     radius: float  # no site informs δ from farther away in space
@@ -38,35 +39,31 @@ class FineField:
 
     @property
     def farthest(self) -> float:
-        """No site informs δ from farther away in all the coordinates together."""
+        """The search radius in all the coordinates together."""
         if not self.correlation.n_limited:
             return self.radius
         return max(2 * self.radius, _RANGES * self.correlation.range)
 
     @property
     def breadth(self) -> int:
-        """How many times the usual number of neighbours it has."""
+        """The number of neighbours, as a multiple of the default."""
         return max(self.n_neighbours // KRIGING_NEIGHBOURS, 1)
 
     @classmethod
     def of(
         cls, delta: MaternFineScale, errors: ErrorCovariance, spans: Array | None
     ) -> "FineField":
-        """Gather what kriging needs of a fitted δ."""
         assert errors.correlation is not None
         assert spans is not None
-        is_stretched = delta.neighbours.is_stretched
-        return cls(
-            errors.correlation,
-            KRIGING_RADIUS_FACTOR * delta.radius,
-            delta.n_kriging,
-            spans,
-            is_stretched,
-        )
+        radius, rule = KRIGING_RADIUS_FACTOR * delta.radius, delta.neighbours
+        return cls(errors.correlation, radius, delta.n_kriging, spans, rule.is_stretched)
 
 
 def spans_of(sites: Sites, widths: Array) -> Array:
-    """Favour the coarse levels, or beside a survey line every neighbour would be on it."""
+    """The distance within which each site is preferred as a neighbour.
+
+    Coarse sites have longer spans. Otherwise all the neighbours near a survey line would lie on it.
+    """
     supports = sites.supports
     if supports is not None:  # an area and a point say different things, however close
         widths = np.maximum(widths, supports.radii.clip(supports.quadrature.spacing))
@@ -83,16 +80,16 @@ class Neighbourhoods(NamedTuple):
 
 
 class Located(NamedTuple):
-    """Where some targets are."""
+    """The points of some targets, and the observed sites that they coincide with."""
 
-    site: Array  # which each one is, if it is observed
+    site: Array  # each target's site, where ``is_observed``
     is_observed: Array
     points: Array
     of_delta: Array  # the points with any height
 
 
 class Members(NamedTuple):
-    """Some sites and then some targets, numbered together."""
+    """The neighbours of some targets and then those targets, in one numbering."""
 
     sites: Array
     nodes: Nodes
@@ -126,7 +123,7 @@ class LocalKriging:
         self._is_even = not np.ptp(np.append(self._log_v, typical_log_v))
 
     def located(self, rows: Rows, points: Array, regressors: Array) -> Located:
-        """Move the rows that are observed sites exactly onto them, in height too."""
+        """Locate the rows. Those at an observed site take its exact point and height."""
         sites, keys = self.sites, self._design.columns.keys(rows)
         site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
         is_observed = sites.keys[site] == keys
@@ -138,7 +135,7 @@ class LocalKriging:
         return Located(site, is_observed, points, of_delta)
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """Give each point's neighbours and then the nearest other site, and their distances."""
+        """Each point's neighbours and then the nearest other site, and their distances."""
         field = self.field
         count = min(field.n_neighbours, len(self.sites))
         points = field.correlation.for_search(points, field.is_stretched)
@@ -146,7 +143,7 @@ class LocalKriging:
         return self._search.nearest(points, count + 1, field.farthest, limit=limit)
 
     def neighbourhoods(self, points: Array) -> Neighbourhoods:
-        """The nearest sites, which fade towards the radius and the first site that is left out."""
+        """The nearest sites, whose weights fade to zero at the first site that is left out."""
         found, distances = self.nearest(points)
         found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
         outwards = distances / (cutoff + 1e-300)
@@ -167,10 +164,10 @@ class LocalKriging:
         return np.asarray(np.exp(total / (shares.sum(axis=1) + 0.1)))
 
     def variance_at(self, points: Array) -> Array:
-        """Give the variance of δ that kriging leaves at some points."""
+        """The kriging variance of δ at some points."""
         near, supports = self.neighbourhoods(points), self.sites.supports
         as_points = supports and replace(supports, shapes=np.zeros(len(points), np.int64))
-        members = self.members(points, as_points, near)
+        members = self.members(points, as_points, near, None)
         return self.weights(points, self.usual_v_fine(near), near, members)[1]
 
     def members(
@@ -178,9 +175,8 @@ class LocalKriging:
         points: Array,
         supports: Supports | None,
         near: Neighbourhoods,
-        row_basis: Sparse | None = None,
+        row_basis: Sparse | None,
     ) -> Members:
-        """The sites that some targets involve, and then those targets."""
         used, chosen = renumbered(near.sites)
         sites, own = self.sites[used], len(used) + np.arange(len(points), dtype=np.int32)
         nodes = Nodes.of(
@@ -193,15 +189,14 @@ class LocalKriging:
     def weights(
         self, points: Array, v_fine: Array, near: Neighbourhoods, members: Members
     ) -> tuple[Array, ...]:
-        """The weights on the neighbours, the variance of δ that they leave, and the places."""
+        """The kriging weights, the kriging variance of δ, and the targets as packed rows."""
         correlation = self.field.correlation
         targets = correlation.pack(points, self._fine * v_fine)
         if members.nodes.averaging is not None:
             deviations = np.vstack([self.packed[members.sites], targets])[:, kernels.DEVIATION]
             delta = Averages.of(correlation, members.nodes)
-            return *delta.kriging_weights(
-                deviations, members.chosen, near.noise, near.fading
-            ), targets
+            results = delta.kriging_weights(deviations, members.chosen, near.noise, near.fading)
+            return *results, targets
         results = np.zeros(near.sites.shape), np.empty(len(points))
         kernels.fill_kriging_weights(
             self.packed, targets, near.sites, near.noise, near.fading, correlation.degree, *results

@@ -1,4 +1,4 @@
-"""Means, variances and components at any number of places, a chunk at a time."""
+"""Kriging of each target on its own, a chunk at a time: new rows, and left-out training rows."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def require_room(posterior: Posterior, count: int, n_results: int = 2) -> None:
 
 
 def chunk_floats(posterior: Posterior, count: int) -> float:
-    """The work space for kriging at ``count`` points, a chunk at a time."""
+    """The floats of work space for kriging at ``count`` points, a chunk at a time."""
     basis, n_columns = posterior.basis, len(posterior.design.rotation) + posterior.beta.shape[1]
     per_point = 8 * basis.functions_per_point + 6 * n_columns + 20
     if posterior.surface is not None:
@@ -97,7 +97,7 @@ def _for_each_chunk(
     rows: Rows,
     workers: Workers,
 ) -> None:
-    """Chunks are compact in space, so that each needs only a small part of the factor."""
+    """Call ``fill`` on chunks that are compact in space, and so need little of the factor."""
     order = np.arange(len(rows))
     if len(order) > CHUNK_ROWS:
         _, order = sorted_keys(posterior.design, rows, workers)

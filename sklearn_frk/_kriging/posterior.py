@@ -1,4 +1,4 @@
-"""The immutable record of a fit: all that kriging needs, and nothing of how it was reached."""
+"""The immutable result of a fit, which holds all that kriging needs."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -55,7 +55,6 @@ class Posterior:
 
     @property
     def basis(self) -> Basis:
-        """The basis S."""
         return self.model.basis
 
     @property
@@ -72,12 +71,12 @@ class Posterior:
 
     @property
     def breadth(self) -> int:
-        """How many times the usual work space a prediction needs."""
+        """The work space of a prediction, as a multiple of that with the default neighbours."""
         return 1 if self.fine_field is None else self.fine_field.breadth
 
     @cached_property
     def factor(self) -> Cholesky:
-        """The factor of the precision. It is not saved, but made again when first needed."""
+        """The Cholesky factor of the precision, which is not saved but computed on first use."""
         margin, quadrature = 0.0, self.design.columns.quadrature
         if self.fine_field is not None:
             usual_radius = 0.0 if quadrature is None else float(np.median(quadrature.radii[1:]))
@@ -88,11 +87,8 @@ class Posterior:
         self, wanted: PredictionRows, workers: Workers, field_shape: tuple[int, ...] = ()
     ) -> Predictive:
         """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
-        kind = (
-            LinearPredictive
-            if isinstance(self.model.observation, Gaussian)
-            else NonlinearPredictive
-        )
+        is_linear = isinstance(self.model.observation, Gaussian)
+        kind = LinearPredictive if is_linear else NonlinearPredictive
         return kind(self, wanted, workers, field_shape)
 
     def left_out(
@@ -106,19 +102,19 @@ class Posterior:
         return predictive
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":
-        """The same posterior of f, and whatever has been worked out from it, with another y."""
+        """A copy with another observation model, which keeps the cached factor and sites."""
         other = copy(self)
         vars(other)["model"] = self.model.replace(observation=observation)
         return other
 
     def among(self, sites: Sites, widths: Array) -> "Posterior":
-        """Krige δ from these sites, which stand for cells of these widths."""
+        """A copy that kriges δ from these sites, which stand for cells of these widths."""
         other = replace(self, spans=spans_of(sites, widths), n_unkept=0, tiles=None)
         vars(other).update(sites=sites, factor=self.factor)
         return other
 
     def prior_factor(self) -> Cholesky:
-        """Factor K⁻¹, which EM on noise-free data can leave singular to rounding."""
+        """The Cholesky factor of K⁻¹, with a ridge if EM on noise-free data left it singular."""
         precision = self.prior.precision
         try:
             return self._factorise(precision, 0.0)
@@ -133,12 +129,12 @@ class Posterior:
 
     @cached_property
     def sites(self) -> Sites:
-        """The training sites, which are likewise gathered when first needed."""
+        """The training sites, gathered on first use."""
         return self.kept_sites or self.training_rows("A correlated δ").gathered(self.design)
 
     @cached_property
     def local_kriging(self) -> LocalKriging:
-        """The kriging of a correlated δ from those sites."""
+        """The kriging of a correlated δ from the training sites."""
         assert self.fine_field is not None
         given = self.fine_field, self.design, self.sites, *self.model.errors[:2], self.surface
         return LocalKriging(*given, typical=self.kept_sites)
@@ -154,7 +150,7 @@ class Posterior:
 
     @property
     def knot_spacing(self) -> float:
-        """The distance between the finest knots; without knots, a like share of δ's range."""
+        """The distance between the finest knots; without knots, a quarter of δ's range."""
         levels = self.basis.knots.resolutions
         return levels[-1].spacing if levels else self.model["delta.range"] / 4
 
@@ -181,7 +177,7 @@ class Posterior:
         return self.local_noise(np.concatenate([[], *map(self.local_variance, points)]))
 
     def local_variance(self, points: Array) -> Array:
-        """The multiple of σδ² at each point."""
+        """The factor by which σδ² is multiplied at each point."""
         return np.ones(len(points)) if self.surface is None else self.surface(points)
 
     def local_noise(self, local_variance: Array) -> Array:
@@ -196,7 +192,6 @@ class Posterior:
         return rotation @ (self.design.least_squares + self.beta), errors
 
     def dense_K(self) -> Array:
-        """K as a full matrix."""
         order = len(self.basis.knots)
         require_memory(
             2 * order**2,
@@ -210,7 +205,7 @@ class Posterior:
         return np.asarray(K + K.T)
 
     def training_rows(self, purpose: str) -> SiteIndex:
-        """The indexed rows, or an error that says why there is none."""
+        """The indexed training rows. If they were not kept, raise an error naming ``purpose``."""
         if self.site_index is None:
             raise ValueError(
                 f"{purpose} needs the training rows, which a model fitted on Dask does not keep. "

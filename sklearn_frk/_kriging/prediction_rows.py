@@ -19,7 +19,7 @@ from .._utils.workers import batches
 if TYPE_CHECKING:
     from .posterior import Posterior
 
-_MOST_STEPS = 12  # in a spacing of the knots, however close together some sites are
+_MOST_STEPS = 12  # quadrature nodes per knot spacing, however close together some sites are
 
 
 class NodeRows(NamedTuple):
@@ -43,7 +43,7 @@ class NodeRows(NamedTuple):
 
 @dataclass(frozen=True)
 class PredictionRows:
-    """An area has its centre in X, and is kriged as the mean of the map over its nodes.
+    """The rows to predict. An area has its centre in X, and is kriged as a mean over nodes.
 
     An area that was observed is instead kriged whole, as a point is, so that it keeps its own δ.
     """
@@ -53,7 +53,7 @@ class PredictionRows:
 
     @classmethod
     def of(cls, posterior: Posterior, rows: Rows, outlines: Outlines | None) -> PredictionRows:
-        """Lay nodes in any areas, as close together as the fitted map has detail."""
+        """The rows, with quadrature nodes in any areas that resolve the fitted map's detail."""
         if outlines is None:
             return cls(rows)
         columns, rows = posterior.design.columns, rows.take(slice(None))
@@ -89,7 +89,7 @@ class PredictionRows:
         return np.ones(len(self), bool) if self.supports is None else self.supports.shapes == 0
 
     def area_batches(self, n_nodes: int) -> list[Array]:
-        """The positions of the rows that are kriged node by node, about so many nodes at a time."""
+        """The positions of the rows that are kriged node by node, in batches of ``n_nodes``."""
         return batches(np.flatnonzero(~self.is_whole), self.n_nodes, n_nodes)
 
     def nodes(self, columns: Columns) -> NodeRows:

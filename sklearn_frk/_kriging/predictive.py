@@ -1,6 +1,6 @@
 """The predictive distribution at some rows, from which every public prediction is read.
 
-It describes the *mean response* E[y | f], where f = x'β + S'η + δ. For a Gaussian y that is f
+Its subject is the *mean response* E[y | f], where f = x'β + S'η + δ. For a Gaussian y that is f
 itself, and all is exact. Otherwise points are exact, and areas and blocks are simulated.
 """
 
@@ -97,10 +97,10 @@ class Predictive(Distribution):
         """The distribution at each row on its own."""
 
     def _krige(self, with_variance: bool) -> LinearPredictor:
-        kriged = self.kriged or joint.marginals(
-            self.posterior, self.wanted, with_variance, self.workers
-        )
-        self.kriged = kriged if with_variance else self.kriged
+        if self.kriged is not None:
+            return self.kriged
+        kriged = joint.marginals(self.posterior, self.wanted, with_variance, self.workers)
+        self.kriged = kriged if with_variance else None
         return kriged
 
     @cached_property
@@ -109,7 +109,7 @@ class Predictive(Distribution):
 
 
 class LinearPredictive(Predictive):
-    """A Gaussian y. With heavy tails the errors at all rows are jointly Student's t."""
+    """The predictions of a Gaussian y. With heavy tails, their errors are jointly Student's t."""
 
     def mean(self) -> Array:
         return self._shaped(self._krige(with_variance=False).mean)
@@ -163,7 +163,7 @@ class LinearPredictive(Predictive):
         return StudentT(self._shaped(mean), std, self._degrees(of_readings))
 
     def _degrees(self, of_readings: bool) -> float:
-        """With a white δ, the residuals show the tails of the noise, and not those of the field."""
+        """The degrees of freedom. With a white δ they describe the readings only, not f."""
         observation = self.posterior.model.observation
         assert isinstance(observation, Gaussian)
         return observation.degrees if of_readings or self.posterior.fine_field else np.inf
@@ -176,14 +176,14 @@ class LinearPredictive(Predictive):
 
 
 class NonlinearPredictive(Predictive):
-    """The mean response is the exposure times g(f), and over an area the mean of that."""
+    """The predictions of exposure × g(f), or of its mean over an area."""
 
     def linear_predictor(self, with_variance: bool) -> LinearPredictor:
         """The posterior of f, or of its mean over an area, with any correction of totals."""
         observation = self._observation
         is_shifted = bool(np.any(observation.shift(np.ones(1))))
         mean, variance, noise = self._krige(with_variance or is_shifted)
-        variance = np.maximum(variance, 0)  # enormous counts leave only its rounding
+        variance = np.maximum(variance, 0)  # with enormous counts, rounding can make it negative
         shift = self.posterior.design.offset(self.wanted.rows) + observation.shift(variance)
         return LinearPredictor(mean[:, 0] + shift, variance, noise)
 
@@ -225,7 +225,7 @@ class NonlinearPredictive(Predictive):
         return np.asarray(weights @ self.mean())
 
     def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
-        # Sums about one of the fields lose no digits, and no field need be kept.
+        # Running sums about the first draw avoid cancellation, and need no draw to be kept.
         origin, total, squares = None, 0.0, 0.0
         for draws in self._simulated_fields():
             blocks = weights @ draws
@@ -259,7 +259,7 @@ class NonlinearPredictive(Predictive):
 
     @cached_property
     def _at_nodes(self) -> LinearPredictor:
-        """The linear predictor at every node, with the variance that counts on the scale of y."""
+        """The linear predictor at every node, with its deviation capped at ``max_std``."""
         f = self._of_nodes.linear_predictor(with_variance=True)
         return f._replace(variance=np.minimum(f.variance, self._observation.max_std**2))
 
@@ -269,9 +269,8 @@ class NonlinearPredictive(Predictive):
         mean, variance = np.empty((2, len(f.mean)))
         for run in chunks_of(len(mean), 100):
             mean[run], variance[run] = self._observation.moments(f.take(run), with_variance)
-        return self._exposure * self._nodes.mean(mean), self._exposure**2 * self._nodes.mean(
-            variance
-        )
+        exposure, nodes = self._exposure, self._nodes
+        return exposure * nodes.mean(mean), exposure**2 * nodes.mean(variance)
 
     @property
     def _marginals(self) -> Distribution:
@@ -279,14 +278,14 @@ class NonlinearPredictive(Predictive):
 
         def at_points(f: LinearPredictor, exposure: Array) -> Distribution:
             scale = exposure[:, None]
-            return TransformedNormal(
-                f.mean,
-                f.variance,
-                lambda values: scale * observation.response(values, f.noise),
-                lambda limits: observation.inverse_response(
-                    standardised(limits, 0 * scale, scale), f
-                ),
-            )
+
+            def forward(values: Array) -> Array:
+                return scale * observation.response(values, f.noise)
+
+            def backward(limits: Array) -> Array:
+                return observation.inverse_response(standardised(limits, 0 * scale, scale), f)
+
+            return TransformedNormal(f.mean, f.variance, forward, backward)
 
         return self._by_rows(at_points, lambda draws, _: Simulated(draws))
 
@@ -298,10 +297,8 @@ class NonlinearPredictive(Predictive):
         """Join distributions from f at the points, and from draws of the areas' mean responses."""
 
         def parts() -> Iterator[tuple[Array, Distribution]]:
-            points, last_nodes = (
-                np.flatnonzero(self.wanted.is_whole),
-                np.cumsum(self.wanted.n_nodes),
-            )
+            points = np.flatnonzero(self.wanted.is_whole)
+            last_nodes = np.cumsum(self.wanted.n_nodes)
             for index in (points[run] for run in chunks_of(len(points), 100)):
                 f = self._at_nodes.take(last_nodes[index] - 1)
                 yield index, at_points(f, self._exposure[index])

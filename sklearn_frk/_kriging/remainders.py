@@ -2,7 +2,7 @@
 
 For a correlated δ, a remainder is the error of local kriging: δ at the target, less a weighted sum
 of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn function. Draws and large
-blocks involve too many places for that, so there each place is conditioned on its nearest others.
+blocks involve too many points for that, so there each point is conditioned on its nearest others.
 """
 
 from __future__ import annotations
@@ -31,22 +31,22 @@ from .targets import Remainder
 if TYPE_CHECKING:
     from .posterior import Posterior
 
-JOINT_NEIGHBOURS = 45  # that each place of a draw or of a large block is conditioned on
+JOINT_NEIGHBOURS = 45  # that each point of a draw or of a large block is conditioned on
 _DRAWN_FLOATS = 2**23
-_BLOCK_PLACES = 2**17
-# Up to so many in a block, or among all the blocks, every pair costs less than conditioning.
-_SUMMED_TARGETS, _SUMMED_SITES, _SUMMED_PLACES = 3_000, 500, 15_000
+_BLOCK_POINTS = 2**17
+# Up to so many in a block, or in all blocks, a sum over all pairs is cheaper than conditioning.
+_SUMMED_TARGETS, _SUMMED_SITES, _SUMMED_POINTS = 3_000, 500, 15_000
 _SUMMED_PAIRS = 2**21
 _UNCORRELATED = 25.0  # a scaled distance at which every smoothness gives less than 1e-8
 
 
 class Remainders:
-    """``independent`` times standard normals, plus loadings times δ of unit variance."""
+    """The remainders as loadings on independent standard normals, and on δ of unit variance."""
 
     def __init__(
         self, posterior: Posterior, wanted: PredictionRows, parts: Iterable[Remainder]
     ) -> None:
-        """There is a target for each node. Those of an area share their independent parts."""
+        """``parts`` has a target for each node. An area's nodes share their independent parts."""
         _, independent, *local = zip(*parts, strict=True)
         columns, supports = posterior.design.columns, wanted.supports
         rounded = cells(columns.geometry, read(wanted.rows.X[:, columns.coordinates], slice(None)))
@@ -63,14 +63,14 @@ class Remainders:
             levels = read(wanted.rows.X[:, [] if column is None else [column]], slice(None))
             group = _distinct(np.hstack([rounded[:, axes], levels]))[1].repeat(wanted.n_nodes)
             blocks.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
-        self._field: _SharedField | None = None
+        self._field: _CorrelatedPart | None = None
         if posterior.fine_field is not None:
-            self._field = _SharedField(posterior, *map(np.concatenate, local))
+            self._field = _CorrelatedPart(posterior, *map(np.concatenate, local))
             blocks.append(self._field.on_noise)
         self._independent = sparse.hstack(blocks, "csr")
 
     def covariances(self, run: slice) -> Array:
-        """Between all targets and a run of them."""
+        """The covariances between all the targets and a run of them."""
         matrix: Array = (self._independent @ self._independent[run].T).toarray()
         if self._field is not None:
             self._field.add_covariances(run, matrix)
@@ -89,19 +89,19 @@ class Remainders:
                 draws[:, run] += self._field.at_targets(field)
 
     def block_variances(self, averaging: Sparse) -> Array:
-        """Give the variances of ``averaging @ remainders``."""
+        """The variances of ``averaging @ remainders``."""
         variances: Array = (averaging @ self._independent).power(2).sum(axis=1)
         return variances if self._field is None else variances + self._field.variances(averaging)
 
     def block_covariances(self, averaging: Sparse) -> Array:
-        """Give the covariance matrix of ``averaging @ remainders``."""
+        """The covariance matrix of ``averaging @ remainders``."""
         loadings = averaging @ self._independent
         matrix: Array = (loadings @ loadings.T).toarray()
         return matrix if self._field is None else matrix + self._field.covariances(averaging)
 
 
-class _SharedField:
-    """δ at the targets and their neighbours, each distinct place once."""
+class _CorrelatedPart:
+    """The part of the remainders that is due to δ, at the distinct points that they involve."""
 
     def __init__(
         self, posterior: Posterior, targets: Array, sites: Array, weights: Array, own_sites: Array
@@ -113,9 +113,8 @@ class _SharedField:
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
         # The members are the targets and then the sites, of which some may be means over nodes.
-        own = np.where(
-            own_sites < 0, np.arange(len(targets)), len(targets) + used.searchsorted(own_sites)
-        )
+        as_site = len(targets) + used.searchsorted(own_sites)
+        own = np.where(own_sites < 0, np.arange(len(targets)), as_site)
         chosen = np.column_stack([own, len(targets) + sites])
         signed = np.column_stack([targets[:, DEVIATION], -weights * neighbours[sites, DEVIATION]])
         self._on_members = rows_from(chosen, signed, len(targets) + len(used))
@@ -123,8 +122,8 @@ class _SharedField:
         nodes = local.sites[used].nodes
         if nodes.averaging is not None:
             neighbours = self._correlation.pack(nodes.points, 1.0)
-        places = np.vstack([targets, neighbours])
-        points, which = _distinct(places[:, COORDINATES:])
+        packed = np.vstack([targets, neighbours])
+        points, which = _distinct(packed[:, COORDINATES:])
         self._packed = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
         self._members = rows_from(which[:, None], np.ones((len(which), 1)), len(points))
         reach = local.field.farthest
@@ -134,28 +133,27 @@ class _SharedField:
         self._cutoff = _UNCORRELATED + 2 * reach * self._correlation.steepest
 
     def at_targets(self, field: Array) -> Array:
-        """The remainders that these values of δ at the places would leave."""
+        """The remainders for these values of δ at the points."""
         return np.asarray(self._on_members @ (self._members @ field))
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
-        """Add their covariances to the columns of a run of targets, in tiles compact in space."""
+        """Add the covariances with a run of targets to ``matrix``, skipping distant pairs."""
         targets, order = self._targets, KDTree(self._targets).indices
         wanted = order[(order >= run.start) & (order < run.stop)]
         for tile in (wanted[part] for part in slices(len(wanted), 64)):
             outside = targets - targets.clip(targets[tile].min(axis=0), targets[tile].max(axis=0))
             near = order[np.linalg.norm(outside[order], axis=1) < self._cutoff]
-            own, own_places = self._restricted(tile)
+            own, own_packed = self._restricted(tile)
             for others in (near[part] for part in slices(len(near), 256)):
-                theirs, their_places = self._restricted(others)
-                between = own @ self._correlation.covariances(own_places, their_places)
+                theirs, their_packed = self._restricted(others)
+                between = own @ self._correlation.covariances(own_packed, their_packed)
                 matrix[np.ix_(others, tile - run.start)] += theirs @ between.T
 
     def root(self) -> tuple[Ordering, Array]:
-        """The A for which A⁻¹ times standard normals is δ at the places."""
+        """The ordering and the A for which A⁻¹ times standard normals is δ at the points."""
         return _root(self._correlation, self._packed, self._packed[:, COORDINATES:], np.inf)
 
     def variances(self, averaging: Sparse) -> Array:
-        """Give the variances of ``averaging @ remainders``."""
         loadings, count = (averaging @ self._on_members).tocsr(), len(self._targets)
         n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
         n_sites = np.diff(loadings.indptr) - n_targets
@@ -163,31 +161,29 @@ class _SharedField:
         variances = np.zeros(loadings.shape[0])
         for blocks in batches(np.flatnonzero(~is_large), n_sites**2 + n_targets, _SUMMED_PAIRS):
             variances[blocks] = self._summed_variances(loadings[blocks])
-        for blocks in batches(np.flatnonzero(is_large), n_sites + n_targets, _BLOCK_PLACES):
+        for blocks in batches(np.flatnonzero(is_large), n_sites + n_targets, _BLOCK_POINTS):
             variances[blocks] = self._conditioned_variances(loadings[blocks] @ self._members)
         return variances
 
     def covariances(self, averaging: Sparse) -> Array:
-        """Give the covariance matrix of ``averaging @ remainders``."""
-        loadings, places = (averaging @ self._on_members @ self._members).tocsc(), self._packed
-        if len(places) > _SUMMED_PLACES:
+        loadings, packed = (averaging @ self._on_members @ self._members).tocsc(), self._packed
+        if len(packed) > _SUMMED_POINTS:
             ordering, A = self.root()
             solved = ordering.solve(A, loadings.T.toarray(), transposed=True)
             return np.asarray(solved.T @ solved)
         matrix = np.zeros((loadings.shape[0],) * 2)
-        for run in slices(len(places), 256):
-            between = loadings @ self._correlation.covariances(places, places[run])
+        for run in slices(len(packed), 256):
+            between = loadings @ self._correlation.covariances(packed, packed[run])
             matrix += loadings[:, run] @ between.T
         return matrix
 
     def _summed_variances(self, loadings: Sparse) -> Array:
-        """Exactly. Blocks share their pairs of sites, which are costly if sites are areas."""
+        """Exact variances, as sums over pairs. Each pair of sites is computed once for all."""
         count, each = len(self._targets), np.arange(loadings.shape[0])
         on_sites, sites = loadings[:, count:], self._members[count:]
         own, others = loadings[:, :count] @ self._members[:count], on_sites @ sites
-        sums = Averages(
-            self._correlation, self._packed, sparse.vstack([own, own + 2 * others], "csr")
-        )
+        stacked = sparse.vstack([own, own + 2 * others], "csr")
+        sums = Averages(self._correlation, self._packed, stacked)
         between = (abs(on_sites).T @ abs(on_sites)).tocsr()
         means = Averages(self._correlation, self._packed, sites)
         between.data = means.covariances(*entries(between)[:2])[:, 0]
@@ -195,20 +191,20 @@ class _SharedField:
         return np.asarray(with_targets + quadratic_forms(on_sites, between)).clip(min=0)
 
     def _conditioned_variances(self, loadings: Sparse) -> Array:
-        """Each block has a copy of the places that it involves, so one solve serves them all."""
+        """Variances in Vecchia's approximation, in one solve with the blocks set far apart."""
         loadings.sort_indices()
         block = np.arange(loadings.shape[0]).repeat(np.diff(loadings.indptr))
-        places = self._packed[loadings.indices]
-        points = places[:, COORDINATES:]
+        packed = self._packed[loadings.indices]
+        points = packed[:, COORDINATES:]
         apart = points - np.minimum.reduceat(points, loadings.indptr[:-1])[block]
         width = 2 * apart.max() + 1
         apart[:, 0] += 2 * width * block
-        ordering, A = _root(self._correlation, places, apart, width)
+        ordering, A = _root(self._correlation, packed, apart, width)
         solved = ordering.solve(A, loadings.data[:, None], transposed=True)
         return np.bincount(block, solved[:, 0] ** 2)
 
     def _restricted(self, targets: Array) -> tuple[Sparse, Array]:
-        """Some targets' loadings, on only the places that they involve."""
+        """Some targets' loadings on the points that they involve, and those points packed."""
         rows = self._on_members[targets] @ self._members
         used, columns = np.unique(rows.indices, return_inverse=True)
         shape = len(targets), len(used)
@@ -216,10 +212,10 @@ class _SharedField:
 
 
 def _root(
-    correlation: Correlation, places: Array, positions: Array, radius: float
+    correlation: Correlation, packed: Array, positions: Array, radius: float
 ) -> tuple[Ordering, Array]:
     ordering = Ordering.of(positions, JOINT_NEIGHBOURS, radius)
-    return ordering, correlation.conditionals(places, ordering.neighbours)[0]
+    return ordering, correlation.conditionals(packed, ordering.neighbours)[0]
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

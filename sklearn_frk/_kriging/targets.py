@@ -1,11 +1,11 @@
-"""The hidden process at chosen places, as a linear function of β and η.
+"""The hidden process at the targets, which are the rows to predict, as a linear function of β and η.
 
-Given β and η, δ at a place has mean w'(ȳ − X̄β − Sη), with weights w on some sites. The process is
+Given β and η, δ at a target has mean w'(ȳ − X̄β − Sη), with weights w on some sites. The process is
 
     w'ȳ + (x − X̄'w)'β + (s − S'w)'η + a remainder that is independent of β and η,
 
 and the paper's kriging mean and KSE are the posterior mean and deviation of this. A white δ has one
-weight, the fine-scale share f of the nugget at an observed site, and none elsewhere. A correlated δ
+weight, its share f of the variance of δ + ε at an observed site, and none elsewhere. A correlated δ
 has the kriging weights of its neighbourhood.
 """
 
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
 
 
 class Remainder(NamedTuple):
-    """What β, η and the data leave of the process at each target."""
+    """The error of the process at each target, given β, η and the data."""
 
     variance: Array
-    independent: Variances  # the parts of it that have no correlation from one value to the next
-    # For a correlated δ, the rest is δ at ``places``, less ``weights`` times δ + ε at ``sites``.
+    independent: Variances  # the parts of it that targets either share wholly or not at all
+    # For a correlated δ, the rest is δ at ``packed``, less ``weights`` times δ + ε at ``sites``.
     packed: Array | None = None
     sites: Array | None = None
     weights: Array | None = None
@@ -74,15 +74,15 @@ class OwnSites(NamedTuple):
     row_basis: Sparse | None  # the mean of the row terms' columns of S
 
 
-class _Known(NamedTuple):
-    """What is known of the targets before any training row is consulted."""
+class _TargetInputs(NamedTuple):
+    """The description of the targets that needs no training row."""
 
     points: Array
     supports: Supports | None
     row_basis: Sparse | None
     regressors: Array
     local: Array  # the local variance
-    beyond: Variances  # the variance that the knots do not reach
+    beyond: Variances  # the terms' variance that S does not carry
 
 
 def targets_at(
@@ -97,7 +97,7 @@ def targets_at(
     points, supports = design.columns.points(rows), design.columns.supports(rows)
     local = np.ones(len(rows))
     beyond: Variances = {}
-    # A white δ's share of the nugget is the same at any local variance that ε has too.
+    # A white δ's share f does not depend on the local variance, if that scales ε too.
     is_shared = posterior.surface is None or posterior.surface.scales_noise
     if with_variance or posterior.fine_field is not None or not is_shared:
         local = posterior.local_variance(points)
@@ -107,18 +107,17 @@ def targets_at(
             beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
     condition = _white if posterior.fine_field is None else _correlated
     regressors, p = design.regressors(rows), design.rank
-    at = _Known(points, supports, design.columns.row_basis(rows), regressors, local, beyond)
+    at = _TargetInputs(points, supports, design.columns.row_basis(rows), regressors, local, beyond)
     table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, p:]
-    return Targets(
-        offset, regressors - table[:, :p], on_eta, remainder, posterior.local_noise(local)
-    )
+    noise = posterior.local_noise(local)
+    return Targets(offset, regressors - table[:, :p], on_eta, remainder, noise)
 
 
 def _white(
-    posterior: Posterior, rows: Rows, at: _Known, own: OwnSites | None
+    posterior: Posterior, rows: Rows, at: _TargetInputs, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
-    """w'[X̄, ȳ], s − S'w and the remainder."""
+    """w'[X̄, ȳ], s − S'w and the remainder, for a white δ."""
     design, f = posterior.design, np.zeros(len(rows))
     table = np.zeros((len(rows), sum(design.least_squares.shape)))
     variance = posterior.model.errors.fine * at.local * np.nan_to_num(rows.v_fine, nan=1.0)
@@ -134,22 +133,20 @@ def _white(
         variance[own.targets] = (1 - share) * fine
         for shared, part in at.beyond.items():
             part[own.targets] *= shared.column is not None  # a new level is new at any site
-    on_eta = scale_rows(
-        Nodes.of(at.points, at.supports, at.row_basis).matrices(posterior.basis)[0], 1 - f
-    )
+    nodes = Nodes.of(at.points, at.supports, at.row_basis)
+    on_eta = scale_rows(nodes.matrices(posterior.basis)[0], 1 - f)
     if own is not None and at.row_basis is not None:
-        shares = sparse.csr_array(
-            (share, (own.targets, np.arange(len(share)))), (len(f), len(share))
-        )
+        positions = own.targets, np.arange(len(share))
+        shares = sparse.csr_array((share, positions), (len(f), len(share)))
         on_eta = _plus_row_terms(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
     parts = at.beyond | {Sharing(tuple(range(design.columns.geometry.dimension)), True): variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
 
 def _correlated(
-    posterior: Posterior, rows: Rows, at: _Known, own: OwnSites | None
+    posterior: Posterior, rows: Rows, at: _TargetInputs, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
-    """w'[X̄, ȳ], s − S'w and the remainder."""
+    """w'[X̄, ȳ], s − S'w and the remainder, for a correlated δ."""
     local = posterior.local_kriging
     sites = local.sites
     site, is_observed, points, of_delta = local.located(rows, at.points, at.regressors)
@@ -157,10 +154,8 @@ def _correlated(
     v_fine = np.where(np.isnan(rows.v_fine), local.usual_v_fine(near), rows.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
         itself = np.arange(len(rows)), np.argmax(near.sites == site[:, None], axis=1)
-        noise = np.full(len(rows), np.inf)
-        near.noise[itself] = np.divide(
-            posterior.local_noise(at.local), own.weight, noise, where=own.weight > 0
-        )
+        noise, infinite = posterior.local_noise(at.local), np.full(len(rows), np.inf)
+        near.noise[itself] = np.divide(noise, own.weight, infinite, where=own.weight > 0)
     members = local.members(points, at.supports, near, at.row_basis)
     v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
     w, variance, packed = local.weights(of_delta, v_fine, near, members)
@@ -178,6 +173,6 @@ def _correlated(
 
 
 def _plus_row_terms(on_eta: Sparse, added: Sparse) -> Sparse:
-    """A matrix with a column for each of S, plus one with a column for each of the row terms'."""
+    """``on_eta`` with ``added`` added to its last columns, which are the row terms'."""
     others = sparse.csr_array((added.shape[0], on_eta.shape[1] - added.shape[1]))
     return on_eta + sparse.hstack([others, added], "csr")

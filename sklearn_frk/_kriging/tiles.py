@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
-    """Give the tiles if there are any, and warn if they have been lost."""
+    """The posterior's tiles, or None. Warn if it had tiles that have been lost."""
     if posterior.tiles is not None and posterior.tiles.is_available:
         return posterior.tiles
     if posterior.n_unkept:
@@ -45,8 +45,8 @@ def by_tile(posterior: Posterior, rows: Rows) -> list[tuple[Posterior, Array | s
     return [(posterior.among(*near), index) for index, near in _fetched(posterior, tiles, rows)]
 
 
-def around(posterior: Posterior, rows: Rows) -> Posterior:
-    """Give one posterior that has the sites near all the rows."""
+def with_sites_near(posterior: Posterior, rows: Rows) -> Posterior:
+    """One posterior that has the sites near all the rows."""
     if (tiles := available_tiles(posterior)) is None:
         return posterior
     _, near = zip(*_fetched(posterior, tiles, rows.take(slice(None))), strict=True)
@@ -59,6 +59,7 @@ def around(posterior: Posterior, rows: Rows) -> Posterior:
 def _fetched(
     posterior: Posterior, tiles: Tiles[Tile], rows: Rows
 ) -> list[tuple[Array, tuple[Sites, Array]]]:
+    """For each tile, the positions of the rows in it, and the sites near them with their widths."""
     design, field = posterior.design, posterior.fine_field
     assert field is not None
     members = tiles.tiling.members(design.columns.points(rows))
@@ -68,6 +69,7 @@ def _fetched(
 
 
 def _near(design: Design, field: FineField, tile: Tile, rows: Rows) -> tuple[Sites, Array]:
+    """The sites of a tile that the rows are kriged from, and their widths."""
     field = replace(field, spans=spans_of(tile.sites, tile.widths))
     kriging = LocalKriging(field, design, tile.sites, 1.0, 1.0, None)
     is_used = np.zeros(len(tile.sites), bool)

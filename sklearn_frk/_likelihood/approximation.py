@@ -24,49 +24,49 @@ from .likelihood import Factorise
 from .readings import Readings
 from .working import Expansion, Mean, Values, Variance, WorkingRows
 
-STEP = 1e-4  # of the central differences, row by row, in the family's own parameters
-# The gain in the bound, for each knot, at which q is found: in estimation, and for the posterior.
+_STEP = 1e-4  # of the central differences, row by row, in the family's own parameters
+# The gain in the bound per knot at which the search for q stops: in estimation, and at the end.
 SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
 _MOST_STEPS = 100
 _DAMPING = 0.8  # a larger variance raises the weights, which lowers it again, so updates overshoot
-_QUADRATIC = 1e-3  # a decrement below this that does not halve is only rounding
-_LEAST_WEIGHT = 1e-9  # keeps the digits of a working value
+_QUADRATIC = 1e-3  # a Newton decrement below this that fails to halve is rounding error
+_LEAST_WEIGHT = 1e-9  # bounds score / weight in a working value
 
 
-class FamilyValues(NamedTuple):
+class FamilyAt(NamedTuple):
     """A family at some values of its parameters."""
 
     family: Family
     normaliser: float  # the part of the log-likelihood that the field does not change
-    beside: dict[str, list[Family]]  # the family a step below and above, in each log parameter
+    perturbed: dict[str, list[Family]]  # the family a step below and above, in each log parameter
 
 
 class Marginals(NamedTuple):
-    """The mean and the variance of the latent field under q. The first q has neither."""
+    """The mean and the variance of f under q. Both are None before the first step."""
 
     mean: Mean | None = None
     variance: Variance | None = None
 
     def at(self, readings: Readings, S: Sparse) -> tuple[Array, Array]:
-        """Give them at some rows. Each reading's empirical link stands in for the first mean."""
+        """The mean and the variance at some rows, starting from the empirical link and zero."""
         mean = readings.empirical if self.mean is None else self.mean.at(readings, S)
         return mean, 0 * mean if self.variance is None else self.variance.at(readings, S)
 
 
 class Approximation:
-    """The working model of q. Newton's steps in the mean alternate with updates of the variance."""
+    """The search for q: Newton's steps in its mean alternate with updates of its variance."""
 
     def __init__(
         self,
         working: WorkingRows,
         prior: Prior,
         factorise: Factorise,
-        family_values: FamilyValues,
+        family_at: FamilyAt,
         start: Marginals,
         tolerance: float | None = None,
     ) -> None:
         self._working, self._prior, self._factorise = working, prior, factorise
-        self._family_values, self.marginals = family_values, start
+        self._family_at, self.marginals = family_at, start
         size = max(min(len(working.model.knots), working.readings.observations.totals.n_sites), 100)
         self._tolerance = size * (tolerance or SEARCH_TOLERANCE)
         if start.mean is None:
@@ -74,7 +74,7 @@ class Approximation:
             self.marginals = start._replace(mean=self._estimate)
         self.value = -np.inf
         for _ in range(_MOST_STEPS):
-            n_steps, previous = self._climb(), self.value
+            n_steps, previous = self._maximise_mean(), self.value
             self.value = self._bound()
             if not n_steps and abs(self.value - previous) < self._tolerance:
                 break
@@ -84,40 +84,36 @@ class Approximation:
             self.marginals = Marginals(self._estimate, variance)
 
     def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
-        """The derivatives of the lower bound, in the covariance's and the family's parameters."""
         model, own = self._working.model, self.solution
-        values = partial(_for_gradient, self._family_values, self.marginals)
+        values = partial(_for_gradient, self._family_at, self.marginals)
         data, statistics, sums, summariser = self._working.expand(values, model.has_free_b)
         solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
         errors = ErrorScore()
         if of_errors and summariser is not None:
             errors = summariser.score(solution, model.errors)
-        names, gradient, information = restricted_derivatives(
-            solution, blocks, errors, model.bandwidth_names
-        )
-        names = *names, *self._family_values.beside
+        bandwidths = model.bandwidth_names
+        names, gradient, information = restricted_derivatives(solution, blocks, errors, bandwidths)
+        names = *names, *self._family_at.perturbed
         return Derivatives(names, np.append(gradient, sums[0]), block_diag(information, sums[1:]))
 
     def posterior(self) -> "Approximation":
-        """Find q more exactly."""
-        given = self._working, self._prior, self._factorise, self._family_values
+        given = self._working, self._prior, self._factorise, self._family_at
         return Approximation(*given, self.marginals, FINAL_TOLERANCE)
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
-        """Put each row's working value and weight in the place of its reading and its weight."""
+        """The rows with their working values and weights instead of their own."""
         data = self._working.readings.observations
         design, index = replace(data.design, observation=Gaussian()), data.source.site_index
         if index is None:
             return design, None
-        _, Z, weight, _ = self._working.listed(
-            partial(_for_mean, self._family_values, self.marginals)
-        )
+        values = partial(_for_mean, self._family_at, self.marginals)
+        _, Z, weight, _ = self._working.listed(values)
         y, weights = np.zeros((len(index.rows), 1)), np.zeros(len(index.rows))
         y[index.order], weights[index.order] = design.values(Z), weight
         return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
 
-    def _climb(self) -> int:
-        """Take Newton's steps to the best mean under the present variance, and count them."""
+    def _maximise_mean(self) -> int:
+        """Maximise the bound in the mean at the present variance. Return the number of steps."""
         expansion, decrement = self._about(self.marginals), np.inf
         for n_steps in range(_MOST_STEPS):
             self._solve(expansion)
@@ -126,7 +122,7 @@ class Approximation:
             is_stuck = decrement == previous or previous / 2 < decrement < _QUADRATIC
             if decrement < self._tolerance or is_stuck:
                 return n_steps
-            expansion = self._move(step)
+            expansion = self._line_search(step)
         return _MOST_STEPS
 
     def _bound(self) -> float:
@@ -141,10 +137,9 @@ class Approximation:
         # The trace in the KL divergence is the number of unknowns, less Σ weight × variance.
         expected, trace = self._expansion.sums
         # The prior's squared norm of the mean, to first order about the estimate.
-        norm = 2 * self._centre.dot(self._pull) - self._estimate.dot(self._pull)
-        return float(
-            expected + self._family_values.normaliser + (trace - log_determinant - norm) / 2
-        )
+        norm = 2 * self._centre.dot(self._prior_slope) - self._estimate.dot(self._prior_slope)
+        expected += self._family_at.normaliser
+        return float(expected + (trace - log_determinant - norm) / 2)
 
     @property
     def _centre(self) -> Mean:
@@ -152,7 +147,7 @@ class Approximation:
         return self.marginals.mean
 
     def _about(self, marginals: Marginals) -> Expansion:
-        return self._working.expand(partial(_for_mean, self._family_values, marginals), False)
+        return self._working.expand(partial(_for_mean, self._family_at, marginals), False)
 
     def _solve(self, expansion: Expansion) -> None:
         vars(self).pop("solution", None)  # the next factor may be large
@@ -161,24 +156,24 @@ class Approximation:
         self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
         self._estimate, of_delta = self._working.mean(expansion, self.solution)
         beta, eta, _ = self._estimate
-        # The prior's precision, times the estimate.
-        self._pull = Mean(data.beta_precision @ beta, self._prior.precision @ eta, of_delta)
+        # Minus the gradient of the log prior at the estimate.
+        self._prior_slope = Mean(data.beta_precision @ beta, self._prior.precision @ eta, of_delta)
 
     def _squared_length(self, step: Mean) -> float:
-        """Measure a step in about the metric of the precision of q."""
+        """The squared length of a step, roughly in the metric of q's precision."""
         solution = self.solution
         given_beta = step.eta + solution.smoothed[:, : len(step.beta)] @ step.beta
         of_beta = np.linalg.solve(solution.beta_root, step.beta)
         of_delta = step.delta @ step.delta / (self._working.model.errors.fine or 1)
         return float(given_beta @ (solution.precision @ given_beta) + of_beta @ of_beta + of_delta)
 
-    def _move(self, step: Mean) -> Expansion:
-        """Take a step, which is shortened until it goes uphill.
+    def _line_search(self, step: Mean) -> Expansion:
+        """Shorten a step until the bound rises, take it, and return the new working model.
 
-        The log prior falls no faster than it does at the step's end. Only that slope is needed,
-        which is as well, since Vecchia's approximation changes the prior with the weights.
+        The log prior is concave, so its slope at the full step bounds its fall. Its value cannot be
+        used, since Vecchia's approximation changes the prior with the weights.
         """
-        height, slope = self._expansion.sums[0], step.dot(self._pull)
+        height, slope = self._expansion.sums[0], step.dot(self._prior_slope)
         for share in 3.0 ** -np.arange(30):
             mean = Mean(*(at + share * by for at, by in zip(self._centre, step, strict=True)))
             expansion = self._about(trial := self.marginals._replace(mean=mean))
@@ -189,35 +184,30 @@ class Approximation:
 
 
 def _values(family: Family, readings: Readings, mean: Array, variance: Array) -> Values:
-    """The sums are those of the expected log-likelihood, and of weight × variance."""
-    value, score, weight = family.expected_log_density(
-        readings.y, readings.exposure, mean, variance
-    )
+    """The working values, with the sums of the expected log-likelihood and of weight × variance."""
+    y, exposure = readings.y, readings.exposure
+    value, score, weight = family.expected_log_density(y, exposure, mean, variance)
     weight = np.maximum(weight, _LEAST_WEIGHT)
     Z = np.column_stack([readings.regressors, mean - readings.baseline + score / weight])
-    return Values(
-        Z, readings.weight * weight, np.array([value, weight * variance]) @ readings.weight
-    )
+    sums = np.array([value, weight * variance]) @ readings.weight
+    return Values(Z, readings.weight * weight, sums)
 
 
-def _for_mean(
-    family_values: FamilyValues, marginals: Marginals, readings: Readings, S: Sparse
-) -> Values:
-    return _values(family_values.family, readings, *marginals.at(readings, S))
+def _for_mean(family_at: FamilyAt, marginals: Marginals, readings: Readings, S: Sparse) -> Values:
+    return _values(family_at.family, readings, *marginals.at(readings, S))
 
 
 def _for_gradient(
-    family_values: FamilyValues, marginals: Marginals, readings: Readings, S: Sparse
+    family_at: FamilyAt, marginals: Marginals, readings: Readings, S: Sparse
 ) -> Values:
-    """The sums are the gradient in the family's own parameters, and then its information."""
+    """The working values, with the gradient and information in the family's parameters as sums."""
     y, exposure, field = readings.y, readings.exposure, marginals.at(readings, S)
 
     def by_row(family: Family) -> Array:
-        return family.expected_log_density(y, exposure, *field).value + family.normaliser(
-            y, exposure
-        )
+        expected = family.expected_log_density(y, exposure, *field).value
+        return expected + family.normaliser(y, exposure)
 
-    changes = [by_row(high) - by_row(low) for low, high in family_values.beside.values()]
-    slopes = np.reshape(changes, (-1, len(y))) / (2 * STEP)
+    changes = [by_row(high) - by_row(low) for low, high in family_at.perturbed.values()]
+    slopes = np.reshape(changes, (-1, len(y))) / (2 * _STEP)
     sums = np.vstack([slopes @ readings.weight, slopes * readings.weight @ slopes.T])
-    return _values(family_values.family, readings, *field)._replace(sums=sums)
+    return _values(family_at.family, readings, *field)._replace(sums=sums)

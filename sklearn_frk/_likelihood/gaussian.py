@@ -17,14 +17,13 @@ if TYPE_CHECKING:
 
 
 class GaussianSolver:
-    """It keeps the passes of the last basis, which serve until b or the local variance changes."""
+    """The solver for normal errors. Its summariser serves until b or the local variance changes."""
 
     def __init__(self, observations: Observations) -> None:
         self._stationary = self._scaled = observations
         self._last: Summariser | None = None
 
     def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> "GaussianSolved":
-        """Solve a model whose K has been worked out."""
         data, surface = self._scaled, model.local_variance
         if data.surface is not surface:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
@@ -34,7 +33,7 @@ class GaussianSolver:
 
 
 class GaussianSolved:
-    """The solution at one K and one nugget, with its restricted likelihood."""
+    """The exact solution at one K and one Cov(δ + ε). Its value is the restricted likelihood."""
 
     def __init__(
         self,
@@ -50,15 +49,12 @@ class GaussianSolved:
         self.value = self.solution.restricted
 
     def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
-        """Give the gradient of the restricted likelihood, and its average information."""
         score = self.summariser.score(self.solution, self.errors) if of_errors else ErrorScore()
         return restricted_derivatives(self.solution, blocks, score, self._bandwidths)
 
     def posterior(self) -> "GaussianSolved":
-        """The posterior is normal, so this solution is exact."""
         return self
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
-        """Give the design and the rows as they are."""
         data = self.summariser.observations
         return data.design, data.source.site_index

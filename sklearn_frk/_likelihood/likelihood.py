@@ -1,4 +1,4 @@
-"""What every likelihood has."""
+"""The interface of the likelihoods, and the exact one for readings with a normal error ε."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
@@ -22,7 +22,7 @@ class Solved(Protocol):
 
     @property
     def summariser(self) -> Summariser | None:
-        """The passes over the sites that gave the solution, if δ made any."""
+        """The summariser that gave the solution's statistics, if one did."""
 
     solution: Solution
     value: float  # the log-likelihood, with β and η integrated out
@@ -31,14 +31,14 @@ class Solved(Protocol):
         """The derivatives of the value; in the parameters of δ and ε only if ``of_errors``."""
 
     def posterior(self) -> "Solved":
-        """Give the solution from which predictions are to be made."""
+        """The solution from which to predict, which may be more exact than that of the search."""
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
-        """Give the design and any rows, as the normal readings that have this solution."""
+        """The design and any training rows of the normal model that has this solution."""
 
 
 class Solver(Protocol):
     """Solves one model after another on the same data, and reuses what they share."""
 
     def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Solved:
-        """Solve a model whose K has been worked out."""
+        """Solve a model, given its K⁻¹ in ``prior``."""

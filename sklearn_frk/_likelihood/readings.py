@@ -21,12 +21,12 @@ _KEPT_ROWS = 2**18  # up to so many are held in this process, with S, between pa
 
 
 class Readings(NamedTuple):
-    """A chunk of rows. Their latent field is ``baseline + regressors β + S η``."""
+    """A chunk of rows, not merged by site. Their f is ``baseline + regressors β + S η + δ``."""
 
     nodes: Nodes
     regressors: Array
     baseline: Array  # the prior's mean, with an area's offset
-    empirical: Array
+    empirical: Array  # the empirical link of y
     y: Array
     exposure: Array
     weight: Array
@@ -34,7 +34,7 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, keys: Array | None, rows: Rows) -> "Readings":
-        """Put rows in the design's working units. ``keys`` are those of all the sites."""
+        """The rows in the design's working units. ``keys`` are those of all the sites."""
         columns, regressors = design.columns, design.regressors(rows)
         return cls(
             columns.nodes(rows),
@@ -59,7 +59,6 @@ class ReadingSource:
 
     @cached_property
     def sites(self) -> Sites:
-        """All the sites."""
         return self.observations.gathered()
 
     @cached_property
@@ -69,7 +68,7 @@ class ReadingSource:
         return list(self._streamed(_in_a_list, operator.add))
 
     def reduce(self, function: Callable[[Readings], Result], combine: Combine[Result]) -> Result:
-        """Make one pass."""
+        """Apply a function to each chunk, and combine the results."""
         if self._kept is None:
             return self._streamed(function, combine)
         return fold(self.observations.workers.map(function, self._kept, "pass"), combine)
@@ -80,7 +79,7 @@ class ReadingSource:
         function: Callable[[Readings, list[Sparse]], Result],
         combine: Combine[Result],
     ) -> Result:
-        """Make one pass, in which the function also gets S and ∂S/∂log b."""
+        """As ``reduce``, but the function also gets S and ∂S/∂log b."""
         if self._kept is None:
             return self._streamed(partial(_with_basis, basis, function), combine)
         if self._with_basis is None or not self._with_basis[0].is_same(basis):

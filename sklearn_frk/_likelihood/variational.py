@@ -1,4 +1,9 @@
-"""Counts, presence and amounts, under a normal approximation to the posterior."""
+"""The likelihood of a family, through a normal approximation q to the posterior.
+
+q maximises E log p(y | f) − KL(q ‖ prior), a lower bound on the log-likelihood. At that maximum, q
+is the posterior of the working model whose scores and weights are averaged over q itself (Opper and
+Archambeau, 2009). The bound then has the gradient of that model's likelihood.
+"""
 
 import operator
 from dataclasses import replace
@@ -16,7 +21,7 @@ from .._model.observation.families import Family
 from .._model.observation.generalized import Generalized
 from .._solver.solution import Prior
 from .._utils.typing import Array
-from .approximation import STEP, Approximation, FamilyValues, Marginals
+from .approximation import _STEP, Approximation, FamilyAt, Marginals
 from .likelihood import Factorise
 from .readings import Readings, ReadingSource
 from .working import WorkingRows, WorkingSites
@@ -30,7 +35,7 @@ _ROUNDING = 1e-13
 
 
 class VariationalSolver:
-    """Each search for an approximation starts from the last one that was found."""
+    """The solver for a family. Each search for q starts from the last q that was found."""
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
@@ -40,23 +45,21 @@ class VariationalSolver:
         self._last: Summariser | None = None
 
     def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Approximation:
-        """Approximate the posterior of a model whose K has been worked out."""
         observation, values = model.observation, model.values("family.*")
         assert isinstance(observation, Generalized)
         family = observation.family(values)
         readings = self._readings = self._readings or self._with_prior(model, family)
         if self._normaliser is None or self._normaliser[0] != family:
             self._normaliser = family, readings.reduce(partial(_normaliser, family), operator.add)
-        beside = {
-            name: [observation.family(values | {name: value * np.exp(s)}) for s in (-STEP, STEP)]
+        perturbed = {
+            name: [observation.family(values | {name: value * np.exp(s)}) for s in (-_STEP, _STEP)]
             for name, value in values.items()
         }
-        working = (WorkingRows if model.fine_scale is None else WorkingSites)(
-            readings, model, self._last
-        )
+        kind = WorkingRows if model.fine_scale is None else WorkingSites
+        working = kind(readings, model, self._last)
         try:
-            family_values = FamilyValues(*self._normaliser, beside)
-            solved = Approximation(working, prior, factorise, family_values, self._latest)
+            family_at = FamilyAt(*self._normaliser, perturbed)
+            solved = Approximation(working, prior, factorise, family_at, self._latest)
         except np.linalg.LinAlgError as error:
             if self._latest.mean is not None:  # Newton's method will try a shorter step
                 raise
@@ -68,7 +71,7 @@ class VariationalSolver:
         return solved
 
     def _with_prior(self, model: "Model", family: Family) -> ReadingSource:
-        """The rows, with a weak prior on β, and a firmer one that draws the trend towards none."""
+        """The rows, with a weak normal prior on β and a firmer one that shrinks the trend."""
         data, design = self._observations, self._observations.design
         assert isinstance(data.source, SitesWithRows)
         sums = data.source.reduce_rows(partial(_sums_for_prior, design, family), operator.add)

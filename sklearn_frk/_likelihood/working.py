@@ -1,7 +1,7 @@
-"""The normal model that stands in for another likelihood, about one value of the latent field.
+"""The *working model*: the normal model that approximates a family about one value of f.
 
-To second order, a reading says as much of the field f as a normal *working value*
-f + score / weight does, whose variance is 1 / weight.
+To second order in f, a reading's log-likelihood is that of a normal *working value* f + score /
+weight, whose variance is 1 / weight.
 """
 
 import operator
@@ -27,34 +27,33 @@ if TYPE_CHECKING:
 
 
 class Mean(NamedTuple):
-    """One value of the latent field."""
+    """One value of β, η and δ, and so of the linear predictor f."""
 
     beta: Array
     eta: Array
     delta: Array = np.zeros(0)  # at each site, if the model has a δ
 
     def dot(self, other: "Mean") -> float:
-        """Give the inner product with another."""
         return float(sum(map(np.dot, self, other)))
 
     def at(self, readings: Readings, S: Sparse) -> Array:
-        """Give the field at some rows."""
+        """The value of f at some rows."""
         f = readings.baseline + readings.regressors @ self.beta + S @ self.eta
         return np.asarray(f + self.delta[readings.sites] if len(self.delta) else f)
 
 
 class Variance(NamedTuple):
-    """The variance of the latent field, in a form that can travel to a worker.
+    """The posterior variance of f, in a form that can be sent to a worker.
 
-    The first two parts belong to the sites if the model has a δ, and otherwise to the knots.
+    The first two parts have a row for each site if the model has a δ, and otherwise for each knot.
     """
 
     given_beta: Any  # the variance at each site, or the covariance of η
-    coupling: Array  # how far each falls as β rises
+    coupling: Array  # minus the derivative in β of the conditional mean
     beta_root: Array
 
     def at(self, readings: Readings, S: Sparse) -> Array:
-        """Give the variance at some rows."""
+        """The variance of f at some rows."""
         if len(sites := readings.sites):
             own, coupling = self.given_beta[sites], self.coupling[sites]
         else:
@@ -63,7 +62,7 @@ class Variance(NamedTuple):
         return np.asarray(own + np.sum(loadings**2, axis=1))
 
     def towards(self, other: "Variance", share: float) -> "Variance":
-        """Go a share of the way to another."""
+        """(1 − share) self + share other, part by part."""
         return Variance(*((1 - share) * a + share * b for a, b in zip(self, other, strict=True)))
 
 
@@ -79,7 +78,7 @@ Evaluate: TypeAlias = Callable[[Readings, Sparse], Values]
 
 
 class Expansion(NamedTuple):
-    """The working model over all the rows."""
+    """The sufficient statistics of the working model, over all the rows."""
 
     observations: Observations
     statistics: Statistics
@@ -88,30 +87,30 @@ class Expansion(NamedTuple):
 
 
 class WorkingRows:
-    """Without a δ the rows are independent given β and η, so each chunk gives its own moments."""
+    """The working model without a δ, in which the rows are independent given β and η."""
 
     def __init__(self, readings: ReadingSource, model: "Model", last: Summariser | None) -> None:
         self.readings, self.model, self.last = readings, model, last
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
-        """Make one pass over the rows."""
+        """The working model's statistics, from one pass over the rows."""
         on_chunk = partial(_moments, values, with_slopes)
         moments, sums = self.readings.reduce_with_basis(self.model.basis, on_chunk, _add_each)
         return Expansion(self.readings.observations, Statistics(moments, 0.0), sums)
 
     def listed(self, values: Evaluate) -> tuple[Array, ...]:
-        """Gather the number of every row's site, and its values."""
+        """Every row's site number, Z and weight, and then the total of the sums."""
         on_chunk = partial(_listed, values)
         chunks = self.readings.reduce_with_basis(self.model.basis, on_chunk, operator.add)
         *by_row, sums = zip(*chunks, strict=True)
         return *map(np.concatenate, by_row), np.sum(sums, axis=0)
 
     def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
-        """Give the working model's estimate of the field, and δ's precision times its part."""
+        """The working model's posterior mean, and Cov(δ)⁻¹ times that of δ."""
         return Mean(solution.beta[:, 0], solution.eta[:, 0]), np.zeros(0)
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
-        """Give the posterior variance of the field in the working model."""
+        """The working model's posterior variance of f."""
         coupling = solution.smoothed[:, : len(solution.beta)]
         variance = Variance(solution.linked_inverse(), coupling, solution.beta_root)
         solution.factor.forget_inverse()
@@ -119,10 +118,9 @@ class WorkingRows:
 
 
 class WorkingSites(WorkingRows):
-    """With a δ, the working values are merged by site, and handed to δ as readings would be."""
+    """The working model with a δ, whose values are merged by site and summarised as readings."""
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
-        """Make one pass over the rows, and then δ's own over the sites."""
         site, Z, weight, sums = self.listed(values)
         merging = sparse.csr_array((weight, (site, np.arange(len(site)))))
         total = merging.sum(axis=1)
@@ -137,7 +135,6 @@ class WorkingSites(WorkingRows):
         return Expansion(data, replace(statistics, log_determinant=added), sums, self.last)
 
     def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
-        """Give δ what the working values' own errors leave of their residuals."""
         assert expansion.summariser is not None
         sites = expansion.observations.gathered()
         A = expansion.summariser.whitening(self.model.errors)
@@ -147,16 +144,15 @@ class WorkingSites(WorkingRows):
         return Mean(solution.beta[:, 0], solution.eta[:, 0], delta), whitened
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
-        """Give the posterior variance of the field, of which δ makes up for errors in β and η."""
         assert expansion.summariser is not None
         p, sites = len(solution.beta), expansion.observations.gathered()
         A = expansion.summariser.whitening(self.model.errors, is_ordered=False)
-        # The share of each site's working value that δ leaves to its error, and likewise of others.
-        kept = sparse.diags_array(A.diagonal() / sites.weight) @ A
-        on_eta, X = kept @ self._S, sites.table[:, :p]
-        own = (1 - kept.diagonal()).clip(min=0) / sites.weight
+        # W / weight, which maps the residuals δ + ε to the conditional mean of ε.
+        to_noise = sparse.diags_array(A.diagonal() / sites.weight) @ A
+        on_eta, X = to_noise @ self._S, sites.table[:, :p]
+        own = (1 - to_noise.diagonal()).clip(min=0) / sites.weight
         own += solution.factor.quadratic_forms(on_eta)
-        coupling = X - kept @ X + on_eta @ solution.smoothed[:, :p]
+        coupling = X - to_noise @ X + on_eta @ solution.smoothed[:, :p]
         return Variance(own, coupling, solution.beta_root)
 
     @cached_property

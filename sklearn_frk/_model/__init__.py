@@ -1,1 +1,1 @@
-"""The model as a value: its terms, its fine scale, its likelihood and their named parameters."""
+"""The model: its terms, fine-scale variation, observation model and named parameters."""

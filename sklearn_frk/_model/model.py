@@ -1,7 +1,4 @@
-"""The model as one immutable value.
-
-link(E y) = x'β + S(b)'η + δ,   read with a likelihood, over a support
-"""
+"""The model as one immutable value: link(E y) = x'β + S(b)'η + δ, where η ~ N(0, K)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,17 +24,17 @@ ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"
 
 @dataclass(frozen=True)
 class Domain:
-    """The space in which readings lie, and how finely an area is averaged over."""
+    """The space, and any time, in which the readings lie."""
 
     geometry: Geometry  # with the scales of its axes
     crs: str | None = None
     time_kind: str | None = None
-    n_knots: int = 0  # that the user asked for; the nodes of an area lie closer than these would
+    n_knots: int = 0  # as the user asked; their spacing bounds that of an area's quadrature nodes
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that is assumed or has been learnt, apart from β."""
+    """The structure and the parameters of the model: everything but β and η."""
 
     domain: Domain
     terms: tuple[Term, ...]  # of Sη: the bisquares from coarse to fine, and then any effects
@@ -50,19 +47,19 @@ class Model:
         return next(parameter.value for parameter in self.parameters if parameter.name == name)
 
     def values(self, *patterns: str) -> dict[str, float]:
-        """Look up the parameters whose names fit any of the patterns."""
+        """The values, by name, of the parameters that match any of the patterns."""
         return {p.name: p.value for p in self.parameters if p.matches(*patterns)}
 
     def logs(self, pattern: str) -> Array:
-        """Give the logarithms of those whose names fit a pattern."""
+        """The logarithms of the parameters that match a pattern."""
         return np.log(list(self.values(pattern).values()))
 
     def free(self, *patterns: str) -> list[Parameter]:
-        """List the parameters that are not held, or only those of them that fit a pattern."""
+        """The parameters to be estimated, or those of them that match any of the patterns."""
         return [p for p in self.parameters if p.is_free and p.matches(*patterns or "*")]
 
     def at(self, values: Mapping[str, float]) -> "Model":
-        """Move the free parameters that are named to these values, as far as their bounds allow."""
+        """A copy with the named free parameters at these values, clipped to their bounds."""
         moved = (
             replace(p, value=min(max(float(values[p.name]), p.lowest), p.highest))
             if p.is_free and p.name in values
@@ -72,7 +69,7 @@ class Model:
         return self.replace(parameters=tuple(moved))
 
     def given(self, values: Mapping[str, float]) -> "Model":
-        """Hold the parameters that are named at these values."""
+        """A copy with the named parameters fixed at these values."""
         held = (
             Parameter(p.name, float(values[p.name])) if p.name in values else p
             for p in self.parameters
@@ -80,17 +77,17 @@ class Model:
         return self.replace(parameters=tuple(held))
 
     def without(self, *patterns: str) -> "Model":
-        """Leave out the parameters whose names fit any of the patterns."""
+        """A copy without the parameters that match any of the patterns."""
         return self.replace(
             parameters=tuple(p for p in self.parameters if not p.matches(*patterns))
         )
 
     def holding(self, *patterns: str) -> "Model":
-        """Hold the parameters whose names fit any of the patterns where they are."""
+        """A copy with the matching parameters fixed at their present values."""
         return self.given(self.values(*patterns))
 
     def replace(self, **changes: Any) -> "Model":
-        """Replace some parts. While the terms stay, so do the knots and their search trees."""
+        """A copy with some fields replaced. Unchanged terms keep their cached knots."""
         model = replace(self, **changes)
         if model.terms is self.terms and model.domain is self.domain:
             vars(model)["knots"] = self.knots
@@ -103,7 +100,6 @@ class Model:
 
     @property
     def has_free_b(self) -> bool:
-        """Whether any bandwidth is to be estimated."""
         return bool(self.free(BANDWIDTHS))
 
     @property
@@ -114,13 +110,12 @@ class Model:
 
     @cached_property
     def basis(self) -> Basis:
-        """S at this model's b."""
         return Basis(self.knots, np.array([self[name] for name in self.bandwidth_names]))
 
     @cached_property
     def errors(self) -> ErrorCovariance:
-        """δ + ε at this model's parameters."""
-        # A family has no ε: the weights of its working values are precisions as they stand.
+        """The covariance of δ + ε at this model's parameters."""
+        # A family has no ε: the weights of its working values are already precisions.
         noise = self["noise.variance"] if self.observation.is_normal else 1.0
         if self.fine_scale is None:
             return ErrorCovariance(0.0, noise)
@@ -130,17 +125,17 @@ class Model:
     def summariser(
         self, observations: Observations, last: Summariser | None, with_slopes: bool
     ) -> Summariser:
-        """Prepare the passes over some sites. Without a δ, W is diagonal as for a white one."""
+        """The summariser of these observations. Without a δ, W is diagonal as for a white one."""
         fine_scale = self.fine_scale or WhiteFineScale()
         return fine_scale.summariser(observations, self.basis, with_slopes, last)
 
     def blocks(self) -> list[Block]:
-        """Work out each term's part of K."""
+        """Each term's diagonal block of K."""
         return [
             term.block(self.values(f"{term.name}.*"), self.local_variance) for term in self.terms
         ]
 
 
 def named_bandwidths(b: Array) -> dict[str, float]:
-    """Give one b that all resolutions share, or one for each, the names of their parameters."""
+    """The values of b by parameter name: one that all resolutions share, or one for each."""
     return {f"basis.b {index}": float(value) for index, value in enumerate(b, 1)}

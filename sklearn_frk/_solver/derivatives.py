@@ -1,10 +1,8 @@
-"""The gradient and the average information of the restricted likelihood.
+"""The gradient and the average information of the restricted likelihood, in the log parameters.
 
-They are in the logs of the parameters, and each part of the model names those that it brings.
-With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ
-is a combination of the columns of S, Ṡ and Z, apart from a vector v that δ + ε accounts
-for, so the sufficient statistics give it too.
-In b alone, a Gauss–Newton form stands in for it.
+With P the REML projection, the average information is ½ uᵢ'P uⱼ for uᵢ = ∂ᵢΣ P y. Every uᵢ is a
+combination of the columns of S, Ṡ and Z, plus a vector v whose products ``ErrorScore`` holds, so
+the sufficient statistics suffice. For b alone, a Gauss–Newton approximation is used.
 """
 
 from collections.abc import Sequence
@@ -33,7 +31,7 @@ class Derivatives(NamedTuple):
 
 
 class ErrorScore(NamedTuple):
-    """The part of δ + ε in the derivatives. Each of its u is S on_s + Z on_z + v.
+    """The derivatives in the parameters of δ and ε, for each of which u = S on_s + Z on_z + v.
 
     With R = Cov(δ + ε) and e = y − Xβ − Sη, the gradient is the posterior mean of that of log p(e),
     and u = ∂R R⁻¹ ê. Arrays have the shape (columns, parameters, fields).

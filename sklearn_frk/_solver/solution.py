@@ -25,7 +25,7 @@ class Prior:
 
 
 class Block(Protocol):
-    """One term's part of K, at some values of that term's parameters."""
+    """One term's diagonal block of K, at some values of that term's parameters."""
 
     names: tuple[str, ...]  # of those parameters, in the order of the derivatives
     precision: Matrix
@@ -46,10 +46,10 @@ class Block(Protocol):
 
 
 class Sparsity:
-    """The pattern of K⁻¹ + S'WS, analysed once for all nearby values of b.
+    """The sparsity pattern of K⁻¹ + S'WS, analysed once for all nearby values of b.
 
-    It holds any row of data that mixes the basis at places within ``margin`` of one point. The mean
-    over an area may reach farther, and then the pattern grows to hold that too.
+    The pattern allows for combinations of rows of S within ``margin`` of one point. The mean over
+    an area may reach farther, and then the pattern is extended.
     """
 
     def __init__(self, rows: Array, columns: Array, margin: float = 0.0) -> None:
@@ -58,7 +58,6 @@ class Sparsity:
         self._latest: tuple[Array, Dissection] | None = None
 
     def factorise(self, matrix: Matrix, basis: Basis, workers: Workers = SERIAL) -> Cholesky:
-        """Factor K⁻¹ + S'WS."""
         try:
             return factorise(matrix, partial(self.dissection, basis), workers)
         except PatternError:
@@ -67,7 +66,7 @@ class Sparsity:
             return factorise(matrix, partial(self.dissection, basis, links), workers)
 
     def dissection(self, basis: Basis, *further: tuple[Array, Array]) -> Dissection:
-        """Dissect a pattern that links every two functions that overlap, as prediction needs."""
+        """The nested dissection of a pattern that links every two overlapping functions."""
         b = np.ceil((basis.b - 0.001) * 10) / 10 + 0.001  # just above round values of b
         latest = self._latest  # read once: threads may be trying other values of b
         if further or latest is None or not np.array_equal(latest[0], b):
@@ -129,7 +128,7 @@ class Solution:
         self.left = self.right = np.hstack([uncertainty, self.residual])
 
     def residual_of(self, columns: slice) -> Array:
-        """The r for which Z r is what GLS leaves of some columns of Z."""
+        """The matrix r for which Z r is the GLS residual of some columns of Z."""
         p = len(self.beta_root)
         residual = np.eye(len(self.whitened))[:, columns].copy()
         residual[:p] = -self._gls.solve(self.whitened[:p, columns])

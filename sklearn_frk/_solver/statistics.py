@@ -1,7 +1,7 @@
-"""Sufficient statistics: all that estimation needs of the n sites.
+"""The sufficient statistics of the linear mixed model.
 
 With W the inverse covariance of δ + ε, and Z = [X, y], the likelihood needs only S'WS, S'WZ and
-Z'WZ. They add over chunks, so threads and Dask share this code.
+Z'WZ. These add over chunks, so threads and Dask share this code.
 """
 
 import operator
@@ -38,11 +38,9 @@ class Moments:
 
     @property
     def has_slopes(self) -> bool:
-        """Whether the products of Ṡ are there."""
         return not isinstance(self.dz, float)
 
     def without_slopes(self) -> "Moments":
-        """Keep only the products of S and Z."""
         return Moments(self.ss, self.sz, self.zz)
 
 
@@ -53,15 +51,14 @@ def contrast_moments(contrasts: Contrasts, basis: Basis) -> Moments:
         return Moments(0.0, 0.0, Z)
     rows, columns, values = entries(contrasts.basis_squares)
     ss = assemble(rows + knots.n_of_sites, columns + knots.n_of_sites, values, len(knots))
-    return Moments(
-        ss, np.vstack([np.zeros((knots.n_of_sites, len(Z))), contrasts.basis_products]), Z
-    )
+    sz = np.vstack([np.zeros((knots.n_of_sites, len(Z))), contrasts.basis_products])
+    return Moments(ss, sz, Z)
 
 
 def moments_of(
     basis: Basis, with_slopes: bool, sites: Sites, weights: list[Array]
 ) -> list[Moments]:
-    """Form the moments under each of the weights, and those of Ṡ under the first only."""
+    """The sites' moments under each of the weights, with those of Ṡ under the first only."""
     matrices = sites.nodes.matrices(basis, with_slopes)
     return [
         from_sparse(sites.table, matrices[: 1 if index else 2], weight)
@@ -70,7 +67,7 @@ def moments_of(
 
 
 def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
-    """Form the moments of rows of Z, S and perhaps Ṡ."""
+    """The weighted moments of rows of Z and of ``matrices``, which are S and perhaps Ṡ."""
     weighted = Z * weight[:, None]
     squares, (sz, *dz) = blocked_cross_products(matrices, Z, weight) or (
         cross_products(matrices, weight),
@@ -82,7 +79,7 @@ def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
 
 @dataclass(frozen=True)
 class Statistics:
-    """What the data say at one basis and one W.
+    """The sufficient statistics at one basis and one W.
 
     ``f = σδ² v_δ / D`` is the share of δ in the variance D of a site's δ + ε.
     """
@@ -98,7 +95,7 @@ class Statistics:
         return Statistics(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def with_contrasts(self, contrasts: Contrasts, noise: float, basis: Basis) -> "Statistics":
-        """Add what repeated rows say to these statistics of the sites' means."""
+        """These statistics of the sites' means, plus those of the contrasts within sites."""
         if noise == 0 and contrasts.count:
             raise ValueError(
                 "noise_variance=0, or a nugget of 0, cannot explain repeated sites whose rows "

@@ -1,7 +1,7 @@
-"""The passes over the sites for a correlated δ: its statistics, and its part in the derivatives.
+"""The sufficient statistics and the derivatives for a correlated δ, in Vecchia's approximation.
 
-W = A'A, where a row of A contrasts a site with its neighbours. So the statistics are those of a
-white δ, on the rows of AS and AZ.
+W = A'A, where a row of A gives a site's standardised residual given its neighbours. So the
+statistics are those of a white δ, on the rows of AS and AZ.
 """
 
 import operator
@@ -42,11 +42,11 @@ class Chunk(NamedTuple):
 
     @classmethod
     def of(cls, run: slice, neighbours: Array) -> "Chunk":
-        """Make one from neighbours that are given as positions among all the sites."""
+        """The chunk of a run whose neighbours are given as positions among all the sites."""
         return cls(run, *renumbered(neighbours))
 
     def matrix(self, coefficients: Array) -> Sparse:
-        """The rows that have these coefficients on the neighbours."""
+        """The sparse rows, over the members, that have these coefficients on the neighbours."""
         return rows_from(self.neighbours, coefficients, len(self.members))
 
 
@@ -69,14 +69,13 @@ class OrderedSites(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations, rule: NeighbourRule) -> "OrderedSites":
-        """Gather the sites, and find their neighbours."""
         sites = observations.gathered()
         ordering = rule.ordering(rule.ranking(observations.design, sites), observations.workers)
         return cls(sites, ordering, in_chunks(ordering.neighbours), rule)
 
 
 class VecchiaSummariser(ABC):
-    """The statistics of one basis, for a correlated δ. Each new nugget needs a pass."""
+    """The statistics of one basis, for a correlated δ. Each new Cov(δ + ε) needs a pass."""
 
     def __init__(
         self, observations: Observations, rule: NeighbourRule, basis: Basis, with_slopes: bool
@@ -86,14 +85,11 @@ class VecchiaSummariser(ABC):
         self._latest: tuple[ErrorCovariance, Statistics] | None = None
 
     def __call__(self, errors: ErrorCovariance) -> Statistics:
-        """Give the statistics at a nugget."""
         latest, data = self._latest, self.observations
         if latest is None or latest[0] != errors:
             total = self.reduce(partial(_statistics, data.design, errors), operator.add)
-            latest = self._latest = (
-                errors,
-                total.with_contrasts(data.totals.contrasts, errors.noise, self.basis),
-            )
+            total = total.with_contrasts(data.totals.contrasts, errors.noise, self.basis)
+            latest = self._latest = errors, total
         return latest[1]
 
     def reduce_whitened(
@@ -102,17 +98,16 @@ class VecchiaSummariser(ABC):
         function: Callable[[Whitened], Result],
         combine: Combine[Result],
     ) -> Result:
-        """Make one pass over the rows of AZ and AS."""
         design, radius = self.observations.design, self.rule.radius
         return self.reduce(partial(_on_whitened, design, errors, radius, function), combine)
 
     @abstractmethod
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the chunks."""
+        """Apply a function to each chunk, and combine the results."""
 
 
 class CorrelatedSummariser(VecchiaSummariser):
-    """The passes over sites that are in this process, which also give δ's derivatives."""
+    """The summariser of sites that are all in this process, which also has δ's derivatives."""
 
     def __init__(
         self,
@@ -126,7 +121,6 @@ class CorrelatedSummariser(VecchiaSummariser):
         self.ordered, self.kept = ordered, kept  # S and perhaps Ṡ are kept by chunk
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
-        """Give the part of log σδ², log σε² and the correlation's parameters in the derivatives."""
         gradient, A, responses = self._gradient_and_responses(solution, errors)
         count, n_parameters, n_fields = responses.shape
         information = np.tensordot(responses, responses, ([0, 2], [0, 2])) / (2 * n_fields)
@@ -185,17 +179,14 @@ class CorrelatedSummariser(VecchiaSummariser):
         return np.sum(gradients, axis=0), coefficients, responses
 
     def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
-        """Give the whole matrix A, on the earlier neighbours or on all those around."""
         ordering = self.ordered.ordering
         neighbours = ordering.neighbours if is_ordered else ordering.all_neighbours
         return whitening(self.observations.design, errors, self.ordered.sites, neighbours)
 
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the chunks."""
         return fold(self.map(function), combine)
 
     def map(self, function: OnChunk[Result]) -> Iterable[Result]:
-        """Apply a function to each chunk."""
 
         def apply(chunk: Chunk) -> Result:
             sites, matrices = self.ordered.sites[chunk.members], self.kept.get(chunk.run.start)
@@ -208,7 +199,7 @@ class CorrelatedSummariser(VecchiaSummariser):
 
 
 def whitening(design: Design, errors: ErrorCovariance, sites: Sites, neighbours: Array) -> Sparse:
-    """Give the whole matrix A, for sites that have these neighbours."""
+    """The matrix A for which W = A'A, for sites that have these neighbours."""
     return rows_from(neighbours, conditionals(design, errors, sites, neighbours)[0], len(sites))
 
 
@@ -219,7 +210,7 @@ def conditionals(
     neighbours: Array,
     with_slopes: bool = False,
 ) -> tuple[Array, Array]:
-    """Give the coefficients of A at a nugget, and their derivatives if asked for."""
+    """The coefficients of A on each site's neighbours, and their derivatives if asked for."""
     correlation = errors.correlation
     assert correlation is not None
     points = correlation.points(design, sites.points, sites.table)

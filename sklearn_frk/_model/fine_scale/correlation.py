@@ -1,4 +1,4 @@
-"""The Matérn correlation of δ, and the conditionals that approximate Cov(δ + ε)."""
+"""The Matérn correlation of δ, at points and averaged over areas, with Vecchia's conditionals."""
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -18,7 +18,7 @@ SMOOTHNESSES = (0.5, 1.5, 2.5)
 class Height:
     """A covariate along which δ also varies, as it often does with the height of the ground."""
 
-    covariate: int  # its place among the covariates
+    covariate: int  # its index among the covariates
     scale: float  # how much of it counts as a unit of distance
 
 
@@ -53,22 +53,22 @@ class Correlation:
 
     @property
     def anisotropy(self) -> Array:
-        """The matrix H."""
+        """The anisotropy matrix H."""
         return exponential(self.stretch, self.axes.shape[1])[0]
 
     @property
     def n_limited(self) -> int:
-        """The coordinates that a radius of neighbours limits, if not all: time is free."""
+        """The number of spatial coordinates, to which the search radius applies; 0 if all are."""
         return len(self.axes) * bool(len(self.elongations))
 
     @property
     def steepest(self) -> float:
-        """The most that a unit of the search's distance counts for in the kernels' coordinates."""
+        """The largest ratio of a distance in packed coordinates to one in the search's."""
         in_space = self._scaling[: len(self.axes), : len(self.axes)]
         return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
 
     def points(self, design: Design, points: Array, table: Array) -> Array:
-        """Give points any height, from a table that begins with their orthonormal regressors."""
+        """The points with any height appended, from a table that begins with the regressors."""
         if self.height is None:
             return points
         heights = table[:, : design.rank] @ design.to_covariates[:, self.height.covariate]
@@ -83,15 +83,15 @@ class Correlation:
         return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
 
     def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
-        """Points with the variances of δ and ε there, in the form that the kernels take."""
+        """Rows of (deviation of δ, variance of ε, scaled coordinates), as the kernels take."""
         packed = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
-        for axis, row in zip(points.T, self._scaling, strict=True):  # alike for equal points
+        for axis, row in zip(points.T, self._scaling, strict=True):  # equal points round equally
             packed[:, kernels.COORDINATES :] += axis[:, None] * row
         packed[:, kernels.DEVIATION], packed[:, kernels.NOISE] = np.sqrt(variance), noise
         return packed
 
     def covariances(self, first: Array, second: Array) -> Array:
-        """Give the covariances of δ between two lists of places."""
+        """The covariance matrix of δ between two sets of packed rows."""
         matrix = np.empty((len(first), len(second)))
         kernels.fill_covariances(first, second, self.degree, matrix)
         return matrix
@@ -101,7 +101,7 @@ class Correlation:
     ) -> tuple[Array, Array]:
         """The coefficients of A on the neighbours, and their derivatives if asked for.
 
-        Those are in log σδ², log σε², the log range, the elongations and each coordinate of log H.
+        The derivatives are in log σδ², log σε² and then the logs of ``parameter_names``.
         """
         stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
@@ -110,13 +110,13 @@ class Correlation:
         return rows, slopes
 
     @cached_property
-    def _shrinking(self) -> Array:
+    def _inverse_root(self) -> Array:
         """The matrix H^(−1/2)."""
         return exponential(-self.stretch / 2, self.axes.shape[1])[0]
 
     @cached_property
     def _scaling(self) -> Array:
-        change = self.axes @ (self._shrinking - np.eye(len(self._shrinking))) @ self.axes.T
+        change = self.axes @ (self._inverse_root - np.eye(len(self._inverse_root))) @ self.axes.T
         shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
         shape[: len(change), : len(change)] += change
         return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
@@ -126,6 +126,6 @@ class Correlation:
         """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
         _, slopes = exponential(self.stretch, self.axes.shape[1])
         units = np.eye(len(self._scaling))
-        frame = units[:, : len(self.axes)] @ self.axes @ self._shrinking
+        frame = units[:, : len(self.axes)] @ self.axes @ self._inverse_root
         further = units[len(self.axes) :, :, None] * units[len(self.axes) :, None, :]
         return np.concatenate([-2 * units[None], -2 * further, -frame @ slopes @ frame.T])

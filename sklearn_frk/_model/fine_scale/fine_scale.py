@@ -1,7 +1,7 @@
-"""What a white δ and a correlated one have in common.
+"""The interface of the fine-scale variation δ, and the paper's white δ.
 
-Each is given sites with values and weights. It knows neither whether those are readings or the
-working values of another likelihood, nor where their rows are kept.
+W is the inverse covariance of δ + ε at the sites, and is diagonal for a white δ. The sites' values
+may be readings, or the working values of a family.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ ERROR_VARIANCES = ("delta.variance", "noise.variance")
 
 
 class ErrorCovariance(NamedTuple):
-    """What Sη leaves: the variances of δ and ε, and the correlation of δ unless it is white."""
+    """The covariance of δ + ε: two variances, and the correlation of δ unless it is white."""
 
     fine: float  # σδ²
     noise: float  # σε²
@@ -35,21 +35,21 @@ class Whitened(NamedTuple):
     sites: Sites
     Z: Array
     S: Sparse
-    lags: Array  # to the nearest site that each row is contrasted with; zero for a white δ
+    lags: Array  # the distance to each site's nearest conditioning neighbour; zero for a white δ
 
 
 class Summariser(Protocol):
-    """The passes over some sites that one basis calls for, at any nugget."""
+    """Computes the sufficient statistics of some sites for one basis, at any Cov(δ + ε)."""
 
     observations: Observations
     basis: Basis
     with_slopes: bool  # whether the derivatives in b are wanted
 
     def __call__(self, errors: ErrorCovariance) -> Statistics:
-        """Give the statistics at a nugget."""
+        """The statistics, weighted by the W of these errors."""
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
-        """Give the part of δ + ε in the derivatives."""
+        """The gradient and the information in the parameters of δ and ε."""
 
     def reduce_whitened(
         self,
@@ -57,13 +57,13 @@ class Summariser(Protocol):
         function: Callable[[Whitened], Result],
         combine: Combine[Result],
     ) -> Result:
-        """Make one pass over the whitened rows."""
+        """Apply a function to each chunk of AZ and AS, where W = A'A, and combine the results."""
 
     def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
-        """Give the whole matrix A for which W = A'A.
+        """The matrix A for which W = A'A.
 
-        Unless ``is_ordered``, a row contrasts a site with all those around it instead of with the
-        earlier ones. It is then that row of W, over the root of its diagonal entry.
+        Unless ``is_ordered``, each site is conditioned on all its neighbours instead of the earlier
+        ones. Row i is then that row of W, divided by √Wᵢᵢ.
         """
 
 
@@ -72,21 +72,21 @@ class FineScale(Protocol):
 
     @property
     def radius(self) -> float:
-        """How far off the sites lie that a site is contrasted with, at most."""
+        """The greatest distance in space from a site to a neighbour that it is conditioned on."""
 
     def correlation(self, values: Mapping[str, float]) -> Correlation | None:
-        """Give its correlation at these values of its parameters, unless it is white."""
+        """The correlation function at these values of the parameters, or None if δ is white."""
 
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
     ) -> Summariser:
-        """Prepare the passes, and reuse what still holds of the last ones over the same sites."""
+        """A summariser of the observations, which reuses what it can of ``last``."""
 
 
 def serves(
     summariser: Summariser, observations: Observations, basis: Basis, with_slopes: bool
 ) -> bool:
-    """Whether a summariser was made for these very data, and for the same basis."""
+    """Whether a summariser was made for these very data and this basis, with any slopes needed."""
     return (
         summariser.observations is observations
         and summariser.basis.is_same(basis)

@@ -26,30 +26,29 @@ class MaternFineScale:
     smoothness: float
     axes: Array  # the directions in which H is given, as columns
     neighbours: NeighbourRule
-    n_kriging: int  # the sites that a prediction draws on
+    n_kriging: int  # the number of sites that δ is kriged from at a target
     azimuth: float = 0.0  # the degrees by which the first two of those directions are turned
 
     @classmethod
     def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
-        """Make one with a correlation's smoothness, and the usual neighbours in its scales."""
+        """A δ with this correlation's smoothness and axes, and the default neighbour counts."""
         neighbours = NeighbourRule(correlation, radius, FIT_NEIGHBOURS)
         return cls(correlation.smoothness, correlation.axes, neighbours, KRIGING_NEIGHBOURS)
 
     @property
     def radius(self) -> float:
-        """How far off in space the sites lie that a site is contrasted with, at most."""
         return self.neighbours.radius
 
     @property
     def turning(self) -> Array:
-        """The turned directions, as columns in terms of the others."""
+        """The matrix that rotates ``axes`` by the azimuth."""
         turning, angle = np.eye(self.axes.shape[1]), np.radians(self.azimuth)
         if angle and len(turning) > 1:
             turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
         return turning
 
     def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
-        """Name the parameters of the correlation, starting from a range."""
+        """The parameters of the correlation, with the range starting at ``length``."""
         further = range(len(self.neighbours.scales.elongations))
         return [
             Parameter.near("delta.range", length, bounds, spread=1.2),
@@ -58,7 +57,6 @@ class MaternFineScale:
         ]
 
     def correlation(self, values: Mapping[str, float]) -> Correlation:
-        """Give its correlation at these values of its parameters."""
         stretch, elongations = (
             np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
             for kind in ("stretch", "elongation")
@@ -70,7 +68,6 @@ class MaternFineScale:
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
     ) -> Summariser:
-        """Prepare the passes. The neighbours are found once, whatever the values and weights."""
         if observations.is_tiled:
             return TiledSummariser.of(observations, self.neighbours, basis, with_slopes, last)
         if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:

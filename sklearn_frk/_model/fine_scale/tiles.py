@@ -1,8 +1,9 @@
-"""The passes for a correlated δ, over sites that are kept tile by tile.
+"""The sufficient statistics for a correlated δ, over sites that are kept tile by tile.
 
-Each site is ranked in its own tile, and is copied to the *rim* of every other tile that is near, as
-measured in its own width. So a rim is dense at the border and thins out with distance, as the
-neighbours of a site do. All tiles keep to one order, and so A is still triangular.
+Each site is ranked in its own tile, which gives it a width: that of the cell it stands for. It is
+copied to the *rim* of every other tile within a few such widths. So a rim is dense at the border
+and thins out with distance, as a site's neighbours do. All tiles share one order, so A is still
+triangular.
 """
 
 from collections.abc import Callable
@@ -35,9 +36,9 @@ class Tile(NamedTuple):
 
     sites: Sites
     widths: Array
-    own: Array  # the positions of those that are not of the rim
-    sort_keys: Array  # of those
-    chunks: list[Chunk]  # of those
+    own: Array  # the positions of the tile's own sites, without the rim
+    sort_keys: Array  # of its own sites
+    chunks: list[Chunk]  # of its own sites
 
 
 class _Ranked(NamedTuple):
@@ -58,7 +59,7 @@ class _Ranked(NamedTuple):
 
 
 class TiledSummariser(VecchiaSummariser):
-    """δ's parameters must be held, since their derivatives do not add over tiles."""
+    """The summariser of tiled sites. δ's parameters are fixed, as it has no derivatives in them."""
 
     tiles: Tiles[Tile]
 
@@ -71,25 +72,22 @@ class TiledSummariser(VecchiaSummariser):
         with_slopes: bool,
         last: Summariser | None,
     ) -> "TiledSummariser":
-        """Give each tile its rim and find the neighbours, unless the last passes have done so."""
+        """A summariser whose tiles have their rims and neighbours, from ``last`` if possible."""
         summariser, rows = cls(observations, rule, basis, with_slopes), observations.source.tiles
         assert rows is not None
         if isinstance(last, TiledSummariser) and last.rule is rule:
             summariser.tiles = last.tiles
             return last if serves(last, observations, basis, with_slopes) else summariser
-        given = observations.design, rule
-        summariser.tiles = rows.exchange(
-            partial(_rims, *given, rows.tiling), partial(_tile, *given)
-        )
+        rims = partial(_rims, observations.design, rule, rows.tiling)
+        summariser.tiles = rows.exchange(rims, partial(_tile, observations.design, rule))
         return summariser
 
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the chunks of every tile."""
         given = self.basis, self.with_slopes, self.observations.surface
         return self.tiles.reduce(partial(_over_chunks, *given, function, combine), combine)
 
     def coarsest(self) -> tuple[Sites, Array]:
-        """Gather as many of the earliest sites as the sample has, with their widths."""
+        """The first sites in the order, as many as the sample has, and their widths."""
         earliest = partial(_earliest, len(self.observations.sample))
         sites, ranking = self.tiles.reduce(
             partial(_of_own_sites, earliest), lambda one, other: earliest(one.joined(other))
@@ -98,11 +96,9 @@ class TiledSummariser(VecchiaSummariser):
         return sites[order], ranking.widths[order]
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
-        """Refuse to differentiate."""
         raise NotImplementedError("A correlated δ is estimated on a sample of the tiles' sites.")
 
     def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
-        """Refuse to gather A."""
         raise NotImplementedError("No one process holds all the tiles.")
 
 

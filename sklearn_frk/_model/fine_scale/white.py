@@ -22,17 +22,16 @@ from .fine_scale import ERROR_VARIANCES, ErrorCovariance, Summariser, Whitened, 
 
 @dataclass(frozen=True)
 class WhiteFineScale:
-    """A white δ, whose one parameter is a variance."""
+    """A δ that is independent from site to site, whose one parameter is a variance."""
 
     radius = 0.0
 
     def correlation(self, values: Mapping[str, float]) -> None:
-        """Give None, since a white δ has no correlation."""
+        return None
 
     def summariser(
         self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
     ) -> Summariser:
-        """Prepare the passes, unless the last ones serve."""
         if isinstance(last, WhiteSummariser) and serves(last, observations, basis, with_slopes):
             return last
         return WhiteSummariser(observations, basis, with_slopes)
@@ -41,8 +40,8 @@ class WhiteFineScale:
 class WhiteSummariser:
     """The statistics of one basis, for a white δ.
 
-    Where v_ε / v_δ takes few values, W is a multiple of 1 / v_δ within each such stratum. One
-    pass then serves every nugget. Otherwise each nugget needs its own.
+    Where v_ε / v_δ takes few values, W is a multiple of 1 / v_δ within each such stratum. One pass
+    over the sites then serves all values of σδ² and σε². Otherwise each pair needs its own.
     """
 
     def __init__(self, observations: Observations, basis: Basis, with_slopes: bool = False) -> None:
@@ -55,7 +54,6 @@ class WhiteSummariser:
             self._strata = [strata[index] for index in range(len(ratios))]
 
     def __call__(self, errors: ErrorCovariance) -> Statistics:
-        """Give the statistics at a nugget."""
         totals = self.observations.totals
         contrasts = totals.contrasts
         if self._strata is None:
@@ -75,7 +73,6 @@ class WhiteSummariser:
         return total.with_contrasts(contrasts, errors.noise, self.basis)
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
-        """Give the part of log σδ² and log σε² in the derivatives, from the statistics alone."""
         statistics, n_rows = solution.statistics, self.observations.totals.n_rows
         misfit, fine_misfit = solution.squared_errors(solution.left, solution.right)
         by_fine = (fine_misfit - statistics.sum_f) / 2
@@ -93,7 +90,6 @@ class WhiteSummariser:
         )
 
     def whitening(self, errors: ErrorCovariance, is_ordered: bool = True) -> Sparse:
-        """Give the diagonal matrix A for which W = A'A."""
         return sparse.diags_array(_variances(errors, self.observations.gathered()) ** -0.5).tocsr()
 
     def reduce_whitened(
@@ -102,7 +98,6 @@ class WhiteSummariser:
         function: Callable[[Whitened], Result],
         combine: Combine[Result],
     ) -> Result:
-        """Make one pass over the rows of Z and S, each over its nugget's standard deviation."""
         whitened = partial(_on_whitened, self.basis, errors, function)
         return self.observations.source.reduce(whitened, combine)
 

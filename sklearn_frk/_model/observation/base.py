@@ -1,4 +1,4 @@
-"""What every observation model has, and the simplest one: normal errors."""
+"""The interface of the observation models, and the simplest one: normal errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -30,11 +30,11 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def linearised(self, y: Array, exposure: Array) -> Array:
-        """Readings on the scale of f. Both arguments have a row for each reading."""
+        """The readings on the scale of f. Both arguments have a row for each reading."""
 
     @abstractmethod
     def transferable(self) -> "ObservationModel":
-        """The same model, without what holds for its own training rows alone."""
+        """A copy for other data, without the corrections fitted to these training rows."""
 
 
 @dataclass(frozen=True)
@@ -51,23 +51,20 @@ class Gaussian(ObservationModel):
 
 
 class NonlinearObservation(ObservationModel):
-    """A model in which the *mean response* E[y | f] is the exposure times a rising function g(f).
-
-    The arguments called ``f`` hold one number for each row, as does the exposure.
-    """
+    """A model whose *mean response* E[y | f] is the exposure times an increasing function g(f)."""
 
     @property
     def max_std(self) -> float:
-        """The largest standard deviation of f that counts on the scale of y."""
+        """The cap on the standard deviation of f, when predictions are put on the scale of y."""
         return np.inf
 
     def shift(self, variance: Array) -> Array | float:
-        """The correction to the mean of f that keeps totals right, at a variance of f."""
+        """The bias correction to the mean of f, at this variance of f."""
         return 0.0
 
     @abstractmethod
     def response(self, values: Array, noise: Array) -> Array:
-        """The function g, at a row of values of f for each variance of ε."""
+        """g(values), where each row of ``values`` has its own variance of ε in ``noise``."""
 
     @abstractmethod
     def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:

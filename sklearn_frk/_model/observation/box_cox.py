@@ -1,4 +1,4 @@
-"""Amounts of which a power is Gaussian: ``family="box_cox"``."""
+"""Readings that are normal after a power transform: ``family="box_cox"``."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ _LEAST_UNSHIFTED = 0.25  # a smaller power would put zeros far below all other r
 class BoxCox(NonlinearObservation):
     """z = f + ε, where z = y^power, or log y for a power of 0. A low power first adds ``offset``.
 
-    Any z below that of zero is read as zero. So a reading of zero stands for a whole tail of z,
-    and is put ``gap`` further down.
+    y is censored at zero, so a zero stands for the whole lower tail of z. In training its z is
+    lowered by ``gap``.
     """
 
     power: float
@@ -29,11 +29,11 @@ class BoxCox(NonlinearObservation):
     largest: float = 1.0  # the largest training reading
     gap: float = 0.0
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
-    smearing: float = 1.0  # multiplies the mean response, to keep totals right
+    smearing: float = 1.0  # multiplies the mean response, to remove the bias of totals
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""
-        return np.asarray(self._raised(y + self._offset) - self.gap * (y == 0))
+        return np.asarray(self._power_of(y + self._offset) - self.gap * (y == 0))
 
     def inverse(self, z: Array) -> Array:
         """The reading y at each z. Beyond the largest training reading, y is linear in z."""
@@ -47,7 +47,7 @@ class BoxCox(NonlinearObservation):
     def largest_z(self, y: Array) -> Array:
         """The largest z whose reading is at most y."""
         with np.errstate(divide="ignore"):
-            z = self._raised(np.clip(y, 0, self.largest) + self._offset)
+            z = self._power_of(np.clip(y, 0, self.largest) + self._offset)
         return np.where(y < 0, -np.inf, z + np.maximum(y - self.largest, 0) / self._top[1])
 
     def log_slope(self, y: Array) -> Array:
@@ -86,7 +86,7 @@ class BoxCox(NonlinearObservation):
     def readings(
         self, f: LinearPredictor, exposure: Array, parameters: Mapping[str, float]
     ) -> Distribution:
-        return _Amounts(self, f.mean, f.variance + self.v_noise * f.noise)
+        return _BoxCoxReadings(self, f.mean, f.variance + self.v_noise * f.noise)
 
     def areal_readings(
         self, means: Array, exposure: Array, parameters: Mapping[str, float]
@@ -108,24 +108,22 @@ class BoxCox(NonlinearObservation):
     @property
     def _top(self) -> tuple[Array, Array]:
         """The value of z at the largest reading, and dy/dz there."""
-        top = self._raised(largest := np.asarray(self.largest + self._offset))
+        top = self._power_of(largest := np.asarray(self.largest + self._offset))
         return top, largest if self.power < _LEAST_POWER else largest / top / self.power
 
-    def _raised(self, y: Array) -> Array:
+    def _power_of(self, y: Array) -> Array:
         return np.asarray(np.log(y) if self.power < _LEAST_POWER else y**self.power)
 
 
-class _Amounts(TransformedNormal):
-    """New readings, of which z is normal."""
+class _BoxCoxReadings(TransformedNormal):
+    """The distribution of new readings y, whose transform z is normal."""
 
     def __init__(self, transform: BoxCox, mean: Array, variance: Array) -> None:
         super().__init__(mean, variance, transform.inverse, transform.largest_z)
         self._transform, self._z = transform, StudentT(mean, np.sqrt(variance))
 
     def log_density(self, y: Array) -> Array:
-        z, log_slope = (
-            self._transform.largest_z(y),
-            self._transform.log_slope(np.where(y > 0, y, 1)),
-        )
+        z = self._transform.largest_z(y)
+        log_slope = self._transform.log_slope(np.where(y > 0, y, 1))
         at_zero = log_ndtr(standardised(z, self._z.mean, self._z.std))
         return np.where(y > 0, self._z.log_density(z) + log_slope, at_zero)

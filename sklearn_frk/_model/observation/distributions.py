@@ -55,18 +55,17 @@ class Distribution(ABC):
         low, high = self._levels_of(y)
         central = np.clip([low, high], (1 - level) / 2, (1 + level) / 2)
         is_central = np.asarray(central[1] == high, dtype=float)
-        return np.asarray(
-            np.divide(central[1] - central[0], high - low, is_central, where=high > low)
-        )
+        share = np.divide(central[1] - central[0], high - low, is_central, where=high > low)
+        return np.asarray(share)
 
     def normal_scores(self, y: Array, uniform: Array) -> Array:
-        """Φ⁻¹ of the level of y. Where y spans several levels, ``uniform`` picks one."""
+        """Φ⁻¹(P(value ≤ y)). Where the cdf jumps at y, ``uniform`` picks a level in the jump."""
         low, high = self._levels_of(y)
         return np.asarray(ndtri(np.clip(low + uniform * (high - low), self._tail, 1 - self._tail)))
 
     @property
     def _tail(self) -> float:
-        """The least probability of a tail that ``cdf`` can tell from zero."""
+        """The least tail probability that ``cdf`` can tell from zero."""
         return 1e-15
 
     def _levels_of(self, y: Array) -> Array:
@@ -95,7 +94,7 @@ class StudentT(Distribution):
         return np.asarray(self._standard.sf(self._standardised(limits)))
 
     def log_density(self, y: Array) -> Array:
-        """A standard deviation of zero gives ∞ at the mean, and −∞ elsewhere."""
+        """The log density. A standard deviation of zero gives ∞ at the mean, and −∞ elsewhere."""
         is_spread = self._scale > 0
         density = self._standard.logpdf(self._z(y)) - np.log(np.where(is_spread, self._scale, 1))
         return np.where(is_spread, density, np.where(y == self.mean, np.inf, -np.inf))
@@ -129,7 +128,7 @@ class StudentT(Distribution):
 
 
 class Simulated(Distribution):
-    """The empirical distribution of some draws, of which each row has as many."""
+    """The empirical distribution of each row of ``draws``."""
 
     def __init__(self, draws: Array) -> None:
         self.draws = np.sort(draws, axis=1)
@@ -139,14 +138,13 @@ class Simulated(Distribution):
 
     def cdf(self, limits: Array) -> Array:
         limits = np.broadcast_to(limits, (len(self.draws), limits.shape[-1]))
-        counts = [
-            row.searchsorted(own, "right") for row, own in zip(self.draws, limits, strict=True)
-        ]
+        pairs = zip(self.draws, limits, strict=True)
+        counts = [draws.searchsorted(own, "right") for draws, own in pairs]
         return np.asarray(np.reshape(counts, limits.shape) / self.draws.shape[1])
 
 
 class TransformedNormal(Distribution):
-    """The distribution of g(f), for a normal f and a function g that never falls.
+    """The distribution of g(f), for a normal f and a non-decreasing function g.
 
     ``forward`` is g. ``backward`` is its inverse: the largest f at which g is at most a limit.
     """
@@ -210,6 +208,5 @@ class InParts(Distribution):
 def standardised(limits: Array, mean: Array, scale: Array) -> Array:
     """(limit − mean) / scale. With a scale of zero, a limit at the mean gives ∞."""
     with np.errstate(all="ignore"):
-        return np.where(
-            scale > 0, (limits - mean) / scale, np.where(limits < mean, -np.inf, np.inf)
-        )
+        z = (limits - mean) / scale
+    return np.where(scale > 0, z, np.where(limits < mean, -np.inf, np.inf))

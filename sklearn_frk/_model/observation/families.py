@@ -1,6 +1,6 @@
-"""The distribution of a reading y, given the latent field f and its exposure.
+"""The families p(y | f) of counts, presence and amounts, and their link functions.
 
-Every log-density here is concave in f, so the latent field has one mode.
+Every log-density here is concave in the linear predictor f, so the posterior of f has one mode.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ _SERIES_TERMS = 64
 
 
 class ExpectedLogDensity(NamedTuple):
-    """The part of each log-density that depends on f and its derivatives, as means over f."""
+    """The terms of log p(y | f) that depend on f, and their derivatives, averaged over f."""
 
     value: Array
     score: Array
@@ -27,7 +27,7 @@ class ExpectedLogDensity(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The mean of y is the exposure times the inverse link of f."""
+    """A distribution of y, whose mean μ is the exposure times the inverse link of f."""
 
     dispersion: float = 1.0
     power: float = 1.5
@@ -35,67 +35,61 @@ class Family(ABC):
     link: ClassVar[Link] = Log()
     n_parameters: ClassVar = 0  # how many of the two above it has
     is_discrete: ClassVar = True
-    outside: ClassVar = "negative"  # what no y may be
+    outside: ClassVar = "negative"  # describes the impossible readings, in error messages
 
     def is_outside(self, y: Array, exposure: Array) -> Array:
-        """Which readings are impossible."""
+        """Whether each reading lies outside the family's support."""
         return y < 0
 
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """A finite stand-in for the link of each reading, from which estimation starts."""
+        """A finite approximation to link(y / exposure), from which estimation starts."""
         return np.asarray(np.log((y + 0.5) / exposure))
 
     @abstractmethod
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Average the terms over a normal field, of mean f and variance v."""
+        """The expectation of log p(y | f), less the normaliser, over N(f, v)."""
 
     @abstractmethod
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """The rest of each log-density."""
+        """The terms of log p(y | f) that do not depend on f."""
 
     @abstractmethod
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """A reading at each value of the inverse link."""
+        """A random reading at each rate, which is a value of the inverse link."""
 
 
 class Poisson(Family):
-    """Var y = μ."""
+    """Var y = μ, and log p = y log μ − μ − log y!."""
 
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Differentiate y log μ − μ."""
         mean = exposure * self.link.inverse(f + v / 2)
         return ExpectedLogDensity(y * (f + np.log(exposure)) - mean, y - mean, mean)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """Give −log y!."""
         return np.asarray(-gammaln(y + 1))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """Draw counts."""
         return _poisson(exposure * rate, random)
 
 
 class NegativeBinomial(Family):
-    """Var y = μ + dispersion μ²."""
+    """Var y = μ + φμ², for a dispersion φ: y successes before 1/φ failures, at the odds φμ."""
 
     n_parameters = 1
 
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Treat y as successes in y + 1 / dispersion trials, at the odds dispersion μ."""
         return _logistic(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion), v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """The log of the number of orders that those trials can come in."""
         return np.asarray(-betaln(1 / self.dispersion, y + 1) - np.log(y + 1 / self.dispersion))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """Counts with a gamma mean."""
         scale = exposure * rate * self.dispersion
         return _poisson(random.gamma(1 / self.dispersion, scale), random)
 
@@ -107,75 +101,65 @@ class Binomial(Family):
     outside = "negative, or more than the trials that exposure gives (1 by default)"
 
     def is_outside(self, y: Array, exposure: Array) -> Array:
-        """Which readings are impossible."""
         return np.asarray((y < 0) | (y > exposure))
 
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """Give the empirical logit."""
         return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
 
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Differentiate the log-likelihood at the log odds f."""
         return _logistic(y, exposure - y, f, v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """The log of the binomial coefficient."""
         return np.asarray(-betaln(y + 1, exposure - y + 1) - np.log1p(exposure))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """Successes in the nearest whole number of trials."""
         return np.asarray(random.binomial(np.rint(exposure).astype(np.int64), rate))
 
 
 class Gamma(Family):
-    """Var y = dispersion μ²."""
+    """Var y = φμ², for a dispersion φ, and log p = (log(y/μ) − y/μ) / φ + the normaliser."""
 
     n_parameters = 1
     is_discrete = False
     outside = "zero or negative (family='tweedie' allows zeros)"
 
     def is_outside(self, y: Array, exposure: Array) -> Array:
-        """Which readings are impossible."""
         return y <= 0
 
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """Give the log of y over its exposure."""
         return np.asarray(np.log(y / exposure))
 
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Differentiate (log r − r) / dispersion, where r = y / μ."""
         shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
         weight = shape * self.link.inverse(log_ratio + v / 2)
         return ExpectedLogDensity(shape * log_ratio - weight, weight - shape, weight)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
-        """The rest of each log-density."""
         shape = 1 / self.dispersion
         return np.asarray(shape * np.log(shape) - gammaln(shape) - np.log(y))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """Draw positive amounts."""
         return np.asarray(random.gamma(1 / self.dispersion, exposure * rate * self.dispersion))
 
 
 class Tweedie(Family):
-    """Var y = dispersion μ^power, for a power between 1 and 2: a Poisson sum of gamma amounts."""
+    """Var y = φμ^p, for a dispersion φ and 1 < p < 2: a Poisson sum of gamma amounts."""
 
     n_parameters = 2
     is_discrete = False
 
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
-        """Zeros are raised by a share of the mean, so that the unit of y has no part."""
+        """The log rate, with a tenth of the mean added to y so that zeros are finite."""
         return np.asarray(np.log((y + mean_y / 10) / exposure))
 
     def expected_log_density(
         self, y: Array, exposure: Array, f: Array, v: Array
     ) -> ExpectedLogDensity:
-        """Differentiate −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / dispersion."""
+        """The expectation of −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / φ."""
         low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
         first = y * self.link.inverse(low * (low * v / 2 - log_mean)) / self.dispersion
         second = self.link.inverse(high * (high * v / 2 + log_mean)) / self.dispersion
@@ -198,7 +182,6 @@ class Tweedie(Family):
         return values
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        """Zeros and positive amounts."""
         low, high, mean = self.power - 1, 2 - self.power, exposure * rate
         counts = _poisson(mean**high / (high * self.dispersion), random)
         return np.asarray(random.gamma(counts * high / low, self.dispersion * low * mean**low))

@@ -31,7 +31,7 @@ class Generalized(NonlinearObservation):
     mean_y: float = 1.0  # of the training rows; or 1 if all are zero
     is_all_zero: bool = False
     is_binary: bool = False  # whether each row is a single trial
-    deflation: float = 0.0  # the share of its variance by which the mean of f is lowered
+    deflation: float = 0.0  # a bias correction: the mean of f is lowered by this times Var f
 
     is_normal: ClassVar = False
 
@@ -54,11 +54,10 @@ class Generalized(NonlinearObservation):
             Parameter.near(DISPERSION, start, (1e-6, 1e4), spread=3.0, max_step=1.5),
             Parameter.near(POWER_ODDS, 1.0, (np.exp(-3), np.exp(3)), spread=1.5),
         ][: len(self.parameter_names)]
-        # Zeros alone cannot tell a great dispersion from a small mean.
+        # Zeros alone cannot tell a large dispersion from a small mean.
         return [Parameter(p.name, p.value) for p in own] if self.is_all_zero else own
 
     def family(self, parameters: Mapping[str, float]) -> Family:
-        """The family at these values of its parameters."""
         dispersion = parameters.get(DISPERSION, 1.0)
         if POWER_ODDS not in parameters:
             return FAMILIES[self.name](dispersion)
@@ -158,5 +157,5 @@ class _Readings(Distribution):
     def _sorted_draws(self) -> Iterator[Array]:
         random = np.random.RandomState()
         for row, exposure in enumerate(self._exposure):
-            random.seed(0)  # so that no other row matters
+            random.seed(0)  # so that a row's draws do not depend on the other rows
             yield np.sort(self._family.draw(self._rates(row), exposure, random))

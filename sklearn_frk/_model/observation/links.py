@@ -10,58 +10,51 @@ from ..._utils.compiled import compiled
 from ..._utils.typing import Array
 
 _LARGEST_LOG = 300.0  # the square of its exponential is still finite
-_WIDE = 1.5  # beyond this standard deviation, the logistic curve is the narrower of the two
+_WIDE = 1.5  # above this deviation of f, integrate over the logistic density, not the normal
 
 
 class Link(Protocol):
     """A link function, with its inverse."""
 
     max_mean: float
-    max_std: float  # the largest standard deviation of f that counts on the scale of y
+    max_std: float  # caps the standard deviation of f, when predictions are put on the scale of y
 
-    def __call__(self, mean: Array) -> Array:
-        """The latent value of each mean."""
+    def __call__(self, mean: Array) -> Array: ...
 
-    def inverse(self, latent: Array) -> Array:
-        """The mean at each latent value."""
+    def inverse(self, latent: Array) -> Array: ...
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and the variance of the inverse of a normal variable."""
+        """The mean and the variance of inverse(f), for a normal f of this mean and variance."""
 
 
 class Log:
-    """The mean is lognormal."""
+    """The log link, under which a normal f gives a lognormal rate."""
 
-    # The mean of a lognormal comes from as many deviations above its centre as the deviation is
-    # large. Beyond three, a normal approximation says nothing of that tail.
+    # E exp(f) is dominated by values of f about σ standard deviations above its mean. For σ > 3,
+    # a normal approximation to the posterior is unreliable that far out.
     max_std = 3.0
     max_mean = np.inf
 
     def __call__(self, mean: Array) -> Array:
-        """Take logarithms."""
         return np.asarray(np.log(mean))
 
     def inverse(self, latent: Array) -> Array:
-        """Apply the exponential function."""
         return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Give the mean and the variance of a lognormal."""
         expected = self.inverse(mean + variance / 2)
         return expected, expected**2 * np.expm1(variance)
 
 
 class Logit:
-    """The mean is a probability."""
+    """The log odds of a probability."""
 
     max_mean, max_std = 1.0, np.inf
 
     def __call__(self, mean: Array) -> Array:
-        """Give the log odds."""
         return np.asarray(logit(np.minimum(mean, 1 - 1e-15)))
 
     def inverse(self, latent: Array) -> Array:
-        """Apply the logistic function."""
         return np.asarray(expit(latent))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -81,7 +74,7 @@ def normal_quadrature(limit: float, count: int) -> tuple[Array, Array]:
 
 
 def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
-    """The mean and the variance of expit(f), to about 1e-10, where f has a narrow normal law."""
+    """The mean and the variance of expit(f), to about 1e-10, for a normal f of small variance."""
     centre, (first, second) = expit(mean), np.zeros((2, len(mean)))
     for node, weight in zip(*normal_quadrature(8, 33), strict=True):
         change = expit(mean + std * node) - centre
@@ -90,7 +83,10 @@ def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
 
 
 def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
-    """With L logistic, E expit(f) = P(L < f); and expit² is expit less the density of L."""
+    """The same for a large variance: E expit(f) = P(L < f) for a logistic L of density expit'.
+
+    The second moment follows from expit² = expit − expit'.
+    """
     nodes = np.linspace(-36, 36, 97)
     weights = expit(nodes) * expit(-nodes)
     chance, density = np.zeros((2, len(mean)))
@@ -101,7 +97,7 @@ def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
 
 
 def logistic_means(mean: Array, variance: Array) -> Array:
-    """Give the means of log p, log(1 − p), p, 1 − p and p(1 − p), as rows."""
+    """The means of log p, log(1 − p), p, 1 − p and p(1 − p) as rows, for p = expit(normal)."""
     means = np.zeros((len(mean), 5))
     _integrate(np.ascontiguousarray(mean, float), np.sqrt(variance), means)
     return means.T

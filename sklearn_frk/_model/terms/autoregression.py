@@ -35,14 +35,10 @@ class Autoregression:
         self._determinant_slopes = np.array(of_determinant[: len(parameters)])
 
         own, later = np.arange(count), np.arange(1, count if self.range else 0)
-        self.links = (
-            np.concatenate([own, later, later - 1]),
-            np.concatenate([own, later - 1, later]),
-        )
+        self.links = np.r_[own, later, later - 1], np.r_[own, later - 1, later]
         self.precision = self._matrix(self._bands)
 
     def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
-        """Give the gradient of E log p(η)."""
         rows, columns = self.links
         moment = posterior.inverse_at(rows + offset, columns + offset)
         moment = moment + np.einsum("ij,ij->i", left[rows], right[columns])
@@ -50,18 +46,17 @@ class Autoregression:
         return np.asarray(-(self._determinant_slopes + traces) / 2)
 
     def responses(self, mean: Array) -> Array:
-        """∂K K⁻¹ mean for each parameter, in shape (knots, parameters, fields)."""
         changes = (self._matrix(slope) @ mean for slope in self._slopes)
         return -np.stack([solveh_banded(self._bands, part, lower=True) for part in changes], axis=1)
 
     def _in_bands(self, at_ends: Array, between: Array) -> Array:
-        """The bands of a matrix to which each step adds at both its ends, and between them."""
+        """The bands of a tridiagonal matrix, to which each step adds a symmetric 2 × 2 block."""
         diagonal = np.append(at_ends, 0) + np.append(0, at_ends)
         return np.asarray(np.array([diagonal, np.append(between, 0)]) / self.variance)
 
     def _on_links(self, bands: Array) -> Array:
-        band, place = np.abs(np.subtract(*self.links)), np.minimum(*self.links)
-        return np.asarray(bands[band, place])
+        band, column = np.abs(np.subtract(*self.links)), np.minimum(*self.links)
+        return np.asarray(bands[band, column])
 
     def _matrix(self, bands: Array) -> Matrix:
         return assemble(*self.links, self._on_links(bands), bands.shape[1])

@@ -1,4 +1,4 @@
-"""An effect along time, or along height, that all places share."""
+"""An effect along time or height that all places share, and its autoregressive prior."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,25 +16,25 @@ from .term import RowsAt, Term
 # Each knot of an axis is linked to every other column of S. These bound the number of such links.
 _LINKS_PER_SITE, _MOST_LINKS = 64, 10_000_000
 _MOST_HEIGHT_KNOTS = 512  # beside a time, these are all linked to each other as well
-_WIDEST_READ = 2.6  # in spacings; no reading lies inside a wider interval
-# In spacings from the last reading, the knots across a gap and beyond each end.
+_GAP_WIDTH = 2.6  # in spacings; a wider interval between knots is a gap in the readings
+# The distances, in spacings, from the last reading to the knots in a gap or beyond an end.
 _STEPS_OUTWARDS = np.append([1, 2, 3], np.round(4 * 1.7 ** np.arange(60)))
 
 
 @dataclass(frozen=True)
 class AxisEffect(Term):
-    """It is linear between its knots. Its parameters are a variance and a range."""
+    """A piecewise linear function of one coordinate, with a variance and a range."""
 
     axis: int  # counted back from the last coordinate, which is −1
     knots: Array
     spacing: float  # the usual distance between knots amid the readings
-    margin: float  # so many spacings beyond the last knot, the function has faded to zero
+    margin: float  # the spacings beyond the last knot over which the function tapers to zero
 
     balls = None
 
     @classmethod
     def of(cls, observations: Observations, axis: int, n_columns: int) -> "AxisEffect":
-        """Lay as many knots as the links to so many other columns of S allow."""
+        """The effect with as many knots as its links to ``n_columns`` other columns allow."""
         n_sites = observations.totals.n_sites
         most = min(min(_LINKS_PER_SITE * n_sites, _MOST_LINKS) / n_columns, n_sites / 2)
         if axis < -1:
@@ -46,16 +46,13 @@ class AxisEffect(Term):
 
     @property
     def name(self) -> str:
-        """The prefix of its parameters' names."""
         return f"axis {self.axis}"
 
     def entries(self, points: Array) -> tuple[Array, Array]:
-        """Give the columns that each point meets, and their values, in shape (2, points)."""
         below, onwards, kept = self._locate(points)
         return np.array([below, below + 1]), np.array([1 - onwards, onwards]) * kept
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """Start with a quarter of the variance, and a range of a fifth of the knots."""
         bounds = 0.3 * self.spacing, 5 * float(np.ptp(self.knots))
         return [
             Parameter.variance(self.name, scales.variance / 4, scales.variance, scales.floor / 10),
@@ -65,24 +62,22 @@ class AxisEffect(Term):
     def block(
         self, values: Mapping[str, float], local_variance: VarianceSurface | None
     ) -> Autoregression:
-        """Assemble the precision of the values at the knots."""
         return Autoregression(np.diff(self.knots), self.name, values)
 
     def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """Give what S misses beyond the knots, and between distant ones."""
+        """The variance that interpolation misses, beyond the knots and in gaps between them."""
         below, onwards, kept = self._locate(at.points)
         variance, length = values[f"{self.name}.variance"], values[f"{self.name}.range"]
         steps = np.diff(self.knots)[below]
-        unshared = -np.expm1(-2 * steps / length) * (steps > _WIDEST_READ * self.spacing)
+        unshared = -np.expm1(-2 * steps / length) * (steps > _GAP_WIDTH * self.spacing)
         share = 1 - kept**2 + 2 * onwards * (1 - onwards) * unshared
         return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
 
     def for_data(self, observations: Observations, n_columns: int) -> "AxisEffect":
-        """Lay knots at the new data's times or heights."""
         return AxisEffect.of(observations, self.axis, n_columns)
 
     def _locate(self, points: Array) -> tuple[Array, Array, Array]:
-        """Each point's knot below, its share of the way to the next, and what fading leaves."""
+        """Each point's knot below, its fraction of the way to the next, and the taper there."""
         values = points[:, self.axis]
         position = np.interp(values, self.knots, np.arange(len(self)))
         below = np.minimum(position.astype(np.int32), len(self) - 2)
@@ -109,7 +104,7 @@ def _along(axis: int, distinct: Array, most: float) -> AxisEffect:
 
 
 def _across_gaps(distinct: Array, knots: Array, spacing: float) -> Array:
-    """The knots, with more that close each run of values and thin out from there into its gaps."""
+    """The knots, with more at the ends of each gap in the values and at growing steps into it."""
     gaps = np.flatnonzero(np.diff(distinct) > 1.51 * spacing)
     starts, ends = distinct[gaps, None], distinct[gaps + 1, None]
     steps = spacing * _STEPS_OUTWARDS

@@ -6,7 +6,7 @@ boundary mass B and stiffness G(H), its precision is
     Q = τ A (CV)⁻¹ A,   A = κ² C + λ κ B + G(H).
 
 The B term (a Robin condition) keeps the variance from doubling at the edge of the mesh. The
-diagonal V is the local variance, which so scales the noise that drives the field.
+diagonal V is the local variance, which scales the white noise that drives the field.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ from ..anisotropy import exponential
 from ..parameters import Parameter, Scales, anisotropy_parameters, stretch_names
 from .term import RowsAt, Term
 
-_ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the rim then has about the stationary variance
+_ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the edge then has about the stationary variance
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class MeshField(Term):
     level: int  # among the resolutions, from the coarsest
     resolution: Resolution
     is_lattice: bool  # or else the knots are the user's own
-    local_power: float  # of the local variance that the field follows: 1 for the finest, or 0
+    local_power: float  # the exponent of the local variance in V: 1 for the finest field, or 0
     sill: float = 0.0  # the variance s'Ks at a usual site, once it has been fitted
 
     @classmethod
     def on(cls, knots: Knots) -> list["MeshField"]:
-        """Make one for each resolution."""
+        """A field for each resolution of the knots."""
         space, last = knots.geometry.space, len(knots.resolutions) - 1
         return [
             cls(space, level, resolution, knots.normalised, float(level == last))
@@ -52,12 +52,10 @@ class MeshField(Term):
 
     @property
     def name(self) -> str:
-        """The prefix of its parameters' names."""
         return f"resolution {self.level + 1}"
 
     @property
     def resolutions(self) -> list[Resolution]:
-        """Its one lattice."""
         return [self.resolution]
 
     @property
@@ -67,7 +65,6 @@ class MeshField(Term):
 
     @cached_property
     def mesh(self) -> Mesh:
-        """The finite elements on its knots."""
         return Mesh(self.space, self.resolution, self.is_lattice)
 
     def parameters(self, scales: Scales) -> list[Parameter]:
@@ -91,19 +88,18 @@ class MeshField(Term):
     def block(
         self, values: Mapping[str, float], local_variance: VarianceSurface | None
     ) -> "MaternField":
-        """Assemble the field's precision."""
         local: Array | float = 1.0
         if local_variance is not None and self.local_power:
             local = local_variance(self.resolution.points) ** self.local_power
         return MaternField(self.mesh, self.name, values, local)
 
     def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """Let the field's own variance take over as its basis fades."""
+        """The share of the sill that the basis loses beyond its knots."""
         variance = self.sill * at.local**self.local_power * basis.absence(self.level, at.points)
         return {Sharing(tuple(range(self.space.dimension))): variance}
 
     def fitted(self, block: Block, rows: Array) -> "MeshField":
-        """Note the sill, and let go of the mesh."""
+        """A copy that has the sill, and no cached mesh."""
         assert isinstance(block, MaternField)
         return replace(self, sill=float(np.sum(rows * block.covariance_times(rows), axis=0).mean()))
 
@@ -150,17 +146,15 @@ class MaternField:
         )
 
     def covariance_times(self, vectors: Array) -> Array:
-        """K times columns, where the local variance is 1."""
+        """K times the vectors, for a local variance of 1."""
         inner = self._mesh.mass[:, None] * self._factor.solve(vectors)
         return np.asarray(self._factor.solve(inner) / self._tau)
 
     @property
     def links(self) -> tuple[Array, Array]:
-        """The pairs of knots that the precision links."""
         return self._mesh.two_steps
 
     def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
-        """Give the gradient of E log p(η)."""
         mesh = self._mesh
         rows, columns = mesh.two_steps
         values = posterior.inverse_at(rows + offset, columns + offset)
@@ -177,7 +171,6 @@ class MaternField:
         return np.append(by_variance, by_operator)
 
     def responses(self, mean: Array) -> Array:
-        """∂K K⁻¹ mean for each parameter, in shape (knots, parameters, fields)."""
         mesh = self._mesh
         slopes = [mesh.matrix(values) for values in self._slopes]
         scaled = self._scaled @ mean

@@ -19,10 +19,10 @@ from .term import RowsAt, Term
 
 @dataclass(frozen=True)
 class RandomIntercept(Term):
-    """The levels' effects are independent, and their one parameter is a variance."""
+    """An independent N(0, σ²) effect for each level of a grouping column."""
 
     column: int  # of X
-    levels: Array  # its distinct values in the training rows, in rising order
+    levels: Array  # its distinct values in the training rows, sorted
 
     @classmethod
     def of(cls, rows: RowSource, column: int) -> "RandomIntercept":

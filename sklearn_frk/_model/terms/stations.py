@@ -1,4 +1,4 @@
-"""An offset that lasts, at each place that was read at several times."""
+"""Independent random intercepts: for the levels of a column, and for stations."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ _MOST_STATIONS = 10_000
 
 @dataclass(frozen=True)
 class Stations(Term):
-    """The offsets are independent, and their one parameter is a variance."""
+    """An independent N(0, σ²) offset, constant in time, at each place that is read repeatedly."""
 
     points: Array  # without the time
     tolerance: float
@@ -30,8 +30,8 @@ class Stations(Term):
 
     @classmethod
     def of(cls, sites: Sites) -> "Stations | None":
-        """Find all the points of a fixed network; beside moving instruments, those that repeat."""
-        points = _without_areas(sites)
+        """The stations, if any: all places if most sites share one, or else those that repeat."""
+        points = _point_places(sites)
         distinct, counts = np.unique(points, axis=0, return_counts=True)
         share = counts[counts > 1].sum() / max(len(points), 1)
         if share < 0.5 or len(distinct) > _MOST_STATIONS:
@@ -45,7 +45,6 @@ class Stations(Term):
 
     @property
     def balls(self) -> tuple[Array, float]:
-        """Where each column is not zero."""
         return self.points, self.tolerance
 
     @cached_property
@@ -53,31 +52,28 @@ class Stations(Term):
         return KDTree(self.points)
 
     def entries(self, points: Array) -> tuple[Array, Array]:
-        """Give each point's station, and 1 if it has one, in shape (1, points)."""
         chords, found = self._tree.query(points[:, :-1], distance_upper_bound=self.tolerance)
         return np.minimum(found, len(self) - 1)[None], np.isfinite(chords)[None].astype(float)
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """Start from a small part of the variance."""
         start = min(scales.variance, scales.near) / 10
         return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
 
     def block(
         self, values: Mapping[str, float], local_variance: VarianceSurface | None
     ) -> Autoregression:
-        """Treat the stations as infinitely far apart."""
         return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
 
     def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """Give a new place an offset of its own."""
+        """The variance of the offset at a place that is not a station."""
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
         return {shared: values["stations.variance"] * (1 - self.entries(at.points)[1][0])}
 
     def for_data(self, observations: Observations, n_columns: int) -> "Stations":
-        """Find the new data's stations. If no place repeats, each is taken for one."""
+        """The new data's stations. If too few places repeat, every place is taken for one."""
         if (found := Stations.of(observations.sample)) is not None:
             return found
-        distinct = np.unique(_without_areas(observations.sample), axis=0)
+        distinct = np.unique(_point_places(observations.sample), axis=0)
         if not 1 < len(distinct) <= _MOST_STATIONS:
             raise ValueError(
                 "The covariance has an offset for each station, but these rows are of no network "
@@ -86,5 +82,6 @@ class Stations(Term):
         return replace(self, points=distinct)
 
 
-def _without_areas(sites: Sites) -> Array:
+def _point_places(sites: Sites) -> Array:
+    """The places of the sites that are points, not areas."""
     return sites.points[slice(None) if sites.supports is None else sites.supports.shapes == 0, :-1]

@@ -1,4 +1,4 @@
-"""What every term of Sη has."""
+"""The interface of the terms of Sη, and the paper's own term, whose K is unstructured."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from ..parameters import Parameter, Scales
 
 
 class RowsAt(NamedTuple):
-    """Dense rows to predict, with where they lie."""
+    """Dense target rows, with their points."""
 
     rows: Rows
     points: Array
@@ -34,11 +34,11 @@ class Term(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """The prefix of its parameters' names."""
+        """The prefix of the names of the term's parameters."""
 
     @property
     def resolutions(self) -> Sequence[Resolution]:
-        """The knots of its bisquares, if it has any."""
+        """The knots of the term's bisquares, if it has any."""
         return ()
 
     @property
@@ -48,7 +48,7 @@ class Term(ABC):
 
     @abstractmethod
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """Name its parameters, and say where their estimation starts."""
+        """The term's parameters, at their starting values."""
 
     @abstractmethod
     def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
@@ -56,19 +56,19 @@ class Term(ABC):
 
     @abstractmethod
     def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """Give the variance that it has at some points, but that its columns do not carry."""
+        """The part of the term's variance at some targets that its columns of S do not carry."""
 
     def fitted(self, block: Block, rows: Array) -> "Term":
-        """Note what prediction will need, from its columns of S at a few usual sites."""
+        """The term as prediction needs it. ``rows`` holds its part of S' at a few sites."""
         return self
 
     def for_data(self, observations: Observations, n_columns: int) -> "Term":
-        """Give it columns for other data, beside so many columns of the other terms."""
+        """The term with columns for other data, where the other terms have ``n_columns``."""
         return self
 
 
 def knots_of(geometry: Geometry, terms: Sequence[Term]) -> Knots:
-    """Collect the columns of some terms."""
+    """The columns of S of all the terms together."""
     resolutions = [level for term in terms for level in term.resolutions]
     of_rows = [term for term in terms if isinstance(term, RowTerm)]
     effects = [cast(Effect, t) for t in terms if not (t.resolutions or isinstance(t, RowTerm))]

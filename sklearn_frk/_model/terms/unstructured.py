@@ -14,7 +14,7 @@ from .term import RowsAt, Term
 
 @dataclass(frozen=True)
 class Unstructured(Term):
-    """EM estimates its K whole, so it has no named parameters."""
+    """Bisquares whose K is any positive definite matrix, which EM estimates whole."""
 
     levels: Sequence[Resolution]
     precision: Array
@@ -24,17 +24,13 @@ class Unstructured(Term):
 
     @property
     def resolutions(self) -> Sequence[Resolution]:
-        """K links all the resolutions."""
         return self.levels
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """List no parameters, since EM estimates this K whole."""
         return []
 
     def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
-        """Give K as it is."""
         return cast(Block, Prior(self.precision, self.log_determinant))
 
     def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """The paper's process ends with its basis."""
         return {}

@@ -20,8 +20,8 @@ from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.objective import Evaluation
 from sklearn_frk._linalg import SparseCholesky
 from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser
+from sklearn_frk._model.fine_scale.fine_scale import WhiteSummariser
 from sklearn_frk._model.fine_scale.ordering import NeighbourRule
-from sklearn_frk._model.fine_scale.white import WhiteSummariser
 from sklearn_frk._solver.solution import Sparsity
 
 STAGES = {

@@ -314,7 +314,7 @@ def test_counts_on_dask(is_streamed, monkeypatch):
     options["fine_scale"] = "white"
     eager = GeneralizedFRKRegressor(**options).fit(X, COUNTS)
     if is_streamed:
-        monkeypatch.setattr("sklearn_frk._likelihood.readings._KEPT_ROWS", 0)
+        monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
     rows, y = da.from_array(X, chunks=(150, 4)), da.from_array(COUNTS, chunks=100)
     lazy = GeneralizedFRKRegressor(**options).fit(rows, y)
     assert_allclose(da.compute(*lazy.predict(rows, True)), eager.predict(X, True), rtol=1e-6)

@@ -29,7 +29,7 @@ def test_em_makes_one_pass_however_many_iterations(monkeypatch):
     X, y, _ = make_case()
     X[:5, :2] = X[5:10, :2]
     passes = []
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.white.moments_of", counting(passes))
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.fine_scale.moments_of", counting(passes))
     model = FRKRegressor(covariance="unstructured", method="em", noise_variance=0.1).fit(X, y)
     assert model.n_iter_ > 5
     assert sum(passes) == 295

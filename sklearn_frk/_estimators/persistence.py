@@ -9,16 +9,14 @@ import numpy as np
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
 from .._model.anisotropy import logarithm
-from .._model.fine_scale.fine_scale import FineScale
+from .._model.fine_scale.fine_scale import FineScale, WhiteFineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
-from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model, named_bandwidths
 from .._model.observation.generalized import DISPERSION, POWER_ODDS
 from .._model.parameters import Parameter
 from .._model.terms.mesh_field import MeshField
-from .._model.terms.term import Term
-from .._model.terms.unstructured import Unstructured
+from .._model.terms.term import Term, Unstructured
 from .._utils.typing import Array
 from .._utils.workers import SERIAL
 from .attributes import covariance_attributes

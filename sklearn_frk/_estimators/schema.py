@@ -21,19 +21,18 @@ from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 from .._model.fine_scale.correlation import Correlation, Height
+from .._model.fine_scale.fine_scale import WhiteFineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import NeighbourRule
-from .._model.fine_scale.white import WhiteFineScale
 from .._model.model import Domain, Model
 from .._model.observation.base import Gaussian
 from .._model.observation.box_cox import BoxCox
 from .._model.observation.generalized import Generalized
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
+from .._model.terms.intercepts import RandomIntercept, Stations
 from .._model.terms.mesh_field import MeshField
-from .._model.terms.random_intercept import RandomIntercept
-from .._model.terms.stations import Stations
-from .._model.terms.unstructured import Unstructured
+from .._model.terms.term import Unstructured
 from .._solver.solution import Prior
 
 FORMAT_VERSION = 4

@@ -10,7 +10,7 @@ from .._kriging.posterior import Posterior
 from .._model.observation.base import Gaussian, ObservationModel
 from .._model.observation.box_cox import BOX_COX, BoxCox
 from .._model.observation.generalized import Generalized
-from .._model.terms.unstructured import Unstructured
+from .._model.terms.term import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 

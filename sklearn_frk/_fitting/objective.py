@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.observations import Observations
-from .._likelihood.gaussian import GaussianSolver
-from .._likelihood.likelihood import Solved, Solver
+from .._likelihood.likelihood import GaussianSolver, Solved, Solver
 from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
 from .._model.model import Model

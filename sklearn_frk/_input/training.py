@@ -17,7 +17,7 @@ from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
 from .._model.observation.box_cox import BOX_COX
-from .._model.terms.random_intercept import RandomIntercept
+from .._model.terms.intercepts import RandomIntercept
 from .._utils.memory import require_memory
 from .._utils.typing import Matrix
 from .._utils.workers import Workers

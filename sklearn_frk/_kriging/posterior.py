@@ -25,8 +25,8 @@ from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import Workers, slices
-from .leave_one_out import leave_one_out
 from .neighbourhoods import FineField, LocalKriging, spans_of
+from .pointwise import leave_one_out
 from .prediction_rows import PredictionRows
 from .predictive import LinearPredictive, NonlinearPredictive, Predictive
 

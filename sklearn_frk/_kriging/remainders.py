@@ -19,8 +19,7 @@ from .._data.rows import read
 from .._data.sites import first_of_runs
 from .._linalg import entries, rows_from
 from .._linalg.products import quadratic_forms
-from .._model.fine_scale.averages import Averages
-from .._model.fine_scale.correlation import Correlation
+from .._model.fine_scale.correlation import Averages, Correlation
 from .._model.fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._model.fine_scale.ordering import Ordering
 from .._utils.typing import Array, Sharing, Sparse

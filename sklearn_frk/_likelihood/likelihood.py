@@ -1,18 +1,17 @@
 """The interface of the likelihoods, and the exact one for readings with a normal error ε."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 from .._data.design import Design
+from .._data.observations import Observations
 from .._data.site_index import SiteIndex
-from .._linalg import Cholesky
-from .._model.fine_scale.fine_scale import Summariser
-from .._solver.derivatives import Derivatives
+from .._linalg import Cholesky, DenseCholesky
+from .._model.fine_scale.fine_scale import ErrorCovariance, Summariser
+from .._model.model import Model
+from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
 from .._utils.typing import Matrix
-
-if TYPE_CHECKING:
-    from .._model.model import Model
 
 Factorise: TypeAlias = Callable[[Matrix], Cholesky]
 
@@ -40,5 +39,49 @@ class Solved(Protocol):
 class Solver(Protocol):
     """Solves one model after another on the same data, and reuses what they share."""
 
-    def __call__(self, model: "Model", prior: Prior, factorise: Factorise) -> Solved:
+    def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> Solved:
         """Solve a model, given its K⁻¹ in ``prior``."""
+
+
+class GaussianSolver:
+    """The solver for normal errors. Its summariser serves until b or the local variance changes."""
+
+    def __init__(self, observations: Observations) -> None:
+        self._stationary = self._scaled = observations
+        self._last: Summariser | None = None
+
+    def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> "GaussianSolved":
+        data, surface = self._scaled, model.local_variance
+        if data.surface is not surface:
+            data = self._stationary if surface is None else self._stationary.scaled(surface)
+        summariser = model.summariser(data, self._last, model.has_free_b)
+        self._scaled, self._last = data, summariser
+        return GaussianSolved(summariser, prior, model.errors, factorise, model.bandwidth_names)
+
+
+class GaussianSolved:
+    """The exact solution at one K and one Cov(δ + ε). Its value is the restricted likelihood."""
+
+    def __init__(
+        self,
+        summariser: Summariser,
+        prior: Prior,
+        errors: ErrorCovariance,
+        factorise: Factorise = DenseCholesky,
+        bandwidths: Sequence[str] = (),
+    ) -> None:
+        self.summariser, self.errors, self._bandwidths = summariser, errors, bandwidths
+        data, basis = summariser.observations, summariser.basis
+        self.solution = Solution(data, basis, summariser(errors), prior, factorise)
+        self.value = self.solution.restricted
+
+    def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
+        score = self.summariser.score(self.solution, self.errors) if of_errors else ErrorScore()
+        return restricted_derivatives(self.solution, blocks, score, self._bandwidths)
+
+    def posterior(self) -> "GaussianSolved":
+        return self
+
+    def normal_rows(self) -> tuple[Design, SiteIndex | None]:
+        data = self.summariser.observations
+        return data.design, data.source.site_index

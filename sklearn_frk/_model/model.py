@@ -13,8 +13,7 @@ from .._data.surface import VarianceSurface
 from .._geometry import Geometry
 from .._solver.solution import Block
 from .._utils.typing import Array
-from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser
-from .fine_scale.white import WhiteFineScale
+from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser, WhiteFineScale
 from .observation.base import ObservationModel
 from .parameters import Parameter
 from .terms.term import Term, knots_of

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import beta
 
 from ..._data.observations import Observations
-from ..._model.fine_scale.white import WhiteFineScale
+from ..._model.fine_scale.fine_scale import WhiteFineScale
 from ..._model.model import ANISOTROPY, VARIANCES, Model
 from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter

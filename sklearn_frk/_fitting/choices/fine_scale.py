@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale
+from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale, WhiteFineScale
 from ..._model.fine_scale.matern import MaternFineScale
-from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.term import Term

@@ -12,8 +12,8 @@ from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
 from ..._model.terms.axis_effect import AxisEffect
+from ..._model.terms.intercepts import Stations
 from ..._model.terms.mesh_field import MeshField
-from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term, knots_of
 from ..settings import Settings
 from .fine_scale import correlated_delta, is_correlated, may_be_correlated, white_delta

@@ -17,7 +17,7 @@ from ..._basis.layout import LayoutRule, lay_knots
 from ..._data.sites import Contrasts
 from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
 from ..._geometry import Geometry
-from ..._likelihood.gaussian import GaussianSolved
+from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg.products import quadratic_forms
 from ..._model.fine_scale.fine_scale import Whitened
 from ..._model.model import VARIANCES, Model

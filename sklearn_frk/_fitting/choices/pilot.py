@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from ..._data.observations import Observations
 from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
+from ..._model.fine_scale.fine_scale import WhiteFineScale
 from ..._model.fine_scale.matern import MaternFineScale
-from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.base import Gaussian
 from ..estimate import estimate

@@ -2,7 +2,7 @@
 
 from ..._data.observations import Observations
 from ..._model.model import VARIANCES, Domain, Model
-from ..._model.observation.links import Log
+from ..._model.observation.families import Log
 from ..._model.parameters import Parameter, Scales
 from ..settings import Settings
 

@@ -8,13 +8,17 @@ import numpy as np
 from ..._basis.bisquare import Basis, Knots
 from ..._basis.layout import LayoutRule, given_knots, lay_knots
 from ..._data.observations import Observations
-from ..._likelihood.gaussian import GaussianSolved
-from ..._model.fine_scale.fine_scale import ERROR_VARIANCES, Summariser
-from ..._model.fine_scale.white import WhiteFineScale, WhiteSummariser
+from ..._likelihood.likelihood import GaussianSolved
+from ..._model.fine_scale.fine_scale import (
+    ERROR_VARIANCES,
+    Summariser,
+    WhiteFineScale,
+    WhiteSummariser,
+)
 from ..._model.model import Model, named_bandwidths
 from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
-from ..._model.terms.unstructured import Unstructured
+from ..._model.terms.term import Unstructured
 from ..._utils.memory import require_memory
 from ..._utils.typing import Array
 from ..choices.mesh import check_support, require_basis_memory

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._likelihood.gaussian import GaussianSolved
+from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg import DenseCholesky
 from ..._model.fine_scale.fine_scale import ErrorCovariance, Summariser
 from ..._solver.solution import Prior, Solution

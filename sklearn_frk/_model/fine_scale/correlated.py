@@ -25,7 +25,7 @@ from ..._solver.solution import Solution
 from ..._solver.statistics import Statistics, contrast_moments, from_sparse
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, slices
-from .averages import Averages
+from .correlation import Averages
 from .fine_scale import ERROR_VARIANCES, ErrorCovariance, Whitened
 from .ordering import NeighbourRule, Ordering
 

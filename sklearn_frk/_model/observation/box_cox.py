@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from ..._utils.typing import Array
 from .base import LinearPredictor, NonlinearObservation
 from .distributions import Distribution, StudentT, TransformedNormal, standardised
-from .links import normal_quadrature
+from .families import normal_quadrature
 
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits

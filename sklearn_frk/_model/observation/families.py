@@ -5,19 +5,132 @@ Every log-density here is concave in the linear predictor f, so the posterior of
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from math import exp, log1p, sqrt
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import betaln, gammaln, logsumexp
+from scipy.special import betaln, expit, gammaln, logit, logsumexp, ndtr
 
+from ..._utils.compiled import compiled
 from ..._utils.typing import Array
-from .links import Link, Log, Logit, logistic_means
 
+_LARGEST_LOG = 300.0  # the square of its exponential is still finite
+_WIDE = 1.5  # above this deviation of f, integrate over the logistic density, not the normal
 _LARGEST_DRAWN = 1e15  # NumPy's Poisson draws are integers of 64 bits
 _SERIES_TERMS = 64
 
 
-class ExpectedLogDensity(NamedTuple):
+class Link(Protocol):
+    """A link function, with its inverse."""
+
+    max_mean: float
+    max_std: float  # caps the standard deviation of f, when predictions are put on the scale of y
+
+    def __call__(self, mean: Array) -> Array: ...
+
+    def inverse(self, latent: Array) -> Array: ...
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and the variance of inverse(f), for a normal f of this mean and variance."""
+
+
+class Log:
+    """The log link, under which a normal f gives a lognormal rate."""
+
+    # E exp(f) is dominated by values of f about σ standard deviations above its mean. For σ > 3,
+    # a normal approximation to the posterior is unreliable that far out.
+    max_std = 3.0
+    max_mean = np.inf
+
+    def __call__(self, mean: Array) -> Array:
+        return np.asarray(np.log(mean))
+
+    def inverse(self, latent: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        expected = self.inverse(mean + variance / 2)
+        return expected, expected**2 * np.expm1(variance)
+
+
+class Logit:
+    """The log odds of a probability."""
+
+    max_mean, max_std = 1.0, np.inf
+
+    def __call__(self, mean: Array) -> Array:
+        return np.asarray(logit(np.minimum(mean, 1 - 1e-15)))
+
+    def inverse(self, latent: Array) -> Array:
+        return np.asarray(expit(latent))
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Integrate numerically for the rarer outcome, whose probability keeps its digits."""
+        lower, std = -np.abs(mean), np.sqrt(variance)
+        rarer, spread = np.empty((2, len(mean)))
+        for part, integrate in ((std <= _WIDE, _over_normal), (std > _WIDE, _over_logistic)):
+            rarer[part], spread[part] = integrate(lower[part], std[part])
+        return np.where(mean > 0, 1 - rarer, rarer), np.maximum(spread, 0)
+
+
+def normal_quadrature(limit: float, count: int) -> tuple[Array, Array]:
+    """Nodes and weights of the trapezoidal rule for a standard normal, which copes with kinks."""
+    nodes = np.linspace(-limit, limit, count)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
+    """The mean and the variance of expit(f), to about 1e-10, for a normal f of small variance."""
+    centre, (first, second) = expit(mean), np.zeros((2, len(mean)))
+    for node, weight in zip(*normal_quadrature(8, 33), strict=True):
+        change = expit(mean + std * node) - centre
+        first, second = first + weight * change, second + weight * change**2
+    return centre + first, second - first**2
+
+
+def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
+    """The same for a large variance: E expit(f) = P(L < f) for a logistic L of density expit'.
+
+    The second moment follows from expit² = expit − expit'.
+    """
+    nodes = np.linspace(-36, 36, 97)
+    weights = expit(nodes) * expit(-nodes)
+    chance, density = np.zeros((2, len(mean)))
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        z = (mean - node) / std
+        chance, density = chance + weight * ndtr(z), density + weight * np.exp(-(z**2) / 2)
+    return chance, chance * (1 - chance) - density / (std * np.sqrt(2 * np.pi))
+
+
+def logistic_means(mean: Array, variance: Array) -> Array:
+    """The means of log p, log(1 − p), p, 1 − p and p(1 − p) as rows, for p = expit(normal)."""
+    means = np.zeros((len(mean), 5))
+    _integrate(np.ascontiguousarray(mean, float), np.sqrt(variance), means)
+    return means.T
+
+
+@compiled
+def _integrate(mean: Array, std: Array, means: Array) -> None:
+    """The trapezoidal rule, with steps short enough for both the normal and the logistic curve."""
+    for row in range(len(mean)):
+        step, total = 1 / sqrt(1 + std[row] ** 2), 0.0
+        count = int((6 + min(std[row], 4.0)) / step) if std[row] else 0
+        for node in range(-count, count + 1):
+            weight, x = exp(-((node * step) ** 2) / 2), mean[row] + std[row] * step * node
+            odds = exp(-abs(x))
+            likelier, rarer, log_likelier = 1 / (1 + odds), odds / (1 + odds), -log1p(odds)
+            means[row, 0] += weight * (log_likelier + min(x, 0.0))
+            means[row, 1] += weight * (log_likelier - max(x, 0.0))
+            means[row, 2] += weight * (likelier if x > 0 else rarer)
+            means[row, 3] += weight * (rarer if x > 0 else likelier)
+            means[row, 4] += weight * likelier * rarer
+            total += weight
+        for column in range(means.shape[1]):
+            means[row, column] /= total
+
+
+class LogDensity(NamedTuple):
     """The terms of log p(y | f) that depend on f, and their derivatives, averaged over f."""
 
     value: Array
@@ -46,9 +159,7 @@ class Family(ABC):
         return np.asarray(np.log((y + 0.5) / exposure))
 
     @abstractmethod
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         """The expectation of log p(y | f), less the normaliser, over N(f, v)."""
 
     @abstractmethod
@@ -63,11 +174,9 @@ class Family(ABC):
 class Poisson(Family):
     """Var y = μ, and log p = y log μ − μ − log y!."""
 
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         mean = exposure * self.link.inverse(f + v / 2)
-        return ExpectedLogDensity(y * (f + np.log(exposure)) - mean, y - mean, mean)
+        return LogDensity(y * (f + np.log(exposure)) - mean, y - mean, mean)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         return np.asarray(-gammaln(y + 1))
@@ -81,9 +190,7 @@ class NegativeBinomial(Family):
 
     n_parameters = 1
 
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         return _logistic(y, 1 / self.dispersion, f + np.log(exposure * self.dispersion), v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
@@ -106,9 +213,7 @@ class Binomial(Family):
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         return np.asarray(np.log((y + 0.5) / (exposure - y + 0.5)))
 
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         return _logistic(y, exposure - y, f, v)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
@@ -131,12 +236,10 @@ class Gamma(Family):
     def empirical_link(self, y: Array, exposure: Array, mean_y: float) -> Array:
         return np.asarray(np.log(y / exposure))
 
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
         weight = shape * self.link.inverse(log_ratio + v / 2)
-        return ExpectedLogDensity(shape * log_ratio - weight, weight - shape, weight)
+        return LogDensity(shape * log_ratio - weight, weight - shape, weight)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         shape = 1 / self.dispersion
@@ -156,16 +259,12 @@ class Tweedie(Family):
         """The log rate, with a tenth of the mean added to y so that zeros are finite."""
         return np.asarray(np.log((y + mean_y / 10) / exposure))
 
-    def expected_log_density(
-        self, y: Array, exposure: Array, f: Array, v: Array
-    ) -> ExpectedLogDensity:
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         """The expectation of −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / φ."""
         low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
         first = y * self.link.inverse(low * (low * v / 2 - log_mean)) / self.dispersion
         second = self.link.inverse(high * (high * v / 2 + log_mean)) / self.dispersion
-        return ExpectedLogDensity(
-            -first / low - second / high, first - second, low * first + high * second
-        )
+        return LogDensity(-first / low - second / high, first - second, low * first + high * second)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The series of Dunn and Smyth (2005) over the number of amounts, around its peak."""
@@ -196,10 +295,10 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
-def _logistic(successes: Array, failures: Array | float, f: Array, v: Array) -> ExpectedLogDensity:
+def _logistic(successes: Array, failures: Array | float, f: Array, v: Array) -> LogDensity:
     log_p, log_q, p, q, pq = logistic_means(f, v)
     value, score = successes * log_p + failures * log_q, successes * q - failures * p
-    return ExpectedLogDensity(value, score, (successes + failures) * pq)
+    return LogDensity(value, score, (successes + failures) * pq)
 
 
 def _poisson(mean: Array, random: np.random.RandomState) -> Array:

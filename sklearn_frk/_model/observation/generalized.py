@@ -12,8 +12,7 @@ from ..._utils.typing import Array
 from ..parameters import Parameter, Scales
 from .base import LinearPredictor, NonlinearObservation
 from .distributions import Distribution
-from .families import FAMILIES, ExpectedLogDensity, Family
-from .links import Link
+from .families import FAMILIES, Family, Link, LogDensity
 
 DISPERSION, POWER_ODDS = "family.dispersion", "family.power odds"
 _N_READINGS = 8192  # simulated at each row
@@ -134,7 +133,7 @@ class _Readings(Distribution):
         family, is_impossible = self._family, self._family.is_outside(y, self._exposure)
         y, no_variance = np.where(is_impossible, self._exposure, y), np.zeros(len(y))
 
-        def at(f: Array) -> ExpectedLogDensity:
+        def at(f: Array) -> LogDensity:
             return family.expected_log_density(y, self._exposure, f, no_variance)
 
         # The log of the integrand is concave, so the sign of its slope leads to the mode.

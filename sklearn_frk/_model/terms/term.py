@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 from ..._basis.bisquare import Basis, Effect, Knots, Resolution
@@ -10,7 +11,7 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
-from ..._solver.solution import Block
+from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
 from ..parameters import Parameter, Scales
 
@@ -74,3 +75,27 @@ def knots_of(geometry: Geometry, terms: Sequence[Term]) -> Knots:
     effects = [cast(Effect, t) for t in terms if not (t.resolutions or isinstance(t, RowTerm))]
     is_normalised = any(term.is_normalised for term in terms)
     return Knots(geometry, resolutions, is_normalised, effects, tuple(map(len, of_rows)))
+
+
+@dataclass(frozen=True)
+class Unstructured(Term):
+    """Bisquares whose K is any positive definite matrix, which EM estimates whole."""
+
+    levels: Sequence[Resolution]
+    precision: Array
+    log_determinant: float
+
+    name = "unstructured"
+
+    @property
+    def resolutions(self) -> Sequence[Resolution]:
+        return self.levels
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        return []
+
+    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+        return cast(Block, Prior(self.precision, self.log_determinant))
+
+    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+        return {}

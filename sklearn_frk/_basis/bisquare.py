@@ -157,7 +157,7 @@ class Basis:
         pointers, size = np.empty(count + 1, np.int32), (count + 10) * self._usual_entries
         while True:
             columns, parts = np.empty(size, np.int32), (np.empty(size), np.empty(size))
-            if fill_rows(*arguments, pointers, columns, *parts):
+            if fill_rows(*arguments, *[pointers, columns, *parts]):
                 break
             size *= 2
         used, shape = slice(pointers[-1]), (count, knots.n_of_sites)

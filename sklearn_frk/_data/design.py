@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.observation.base import ObservationModel
+from .._model.observation.models import ObservationModel
 from .._utils.typing import Array
 from .columns import Columns
 from .rows import Rows

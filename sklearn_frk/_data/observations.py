@@ -8,7 +8,7 @@ import numpy as np
 
 from .._basis.layout import Footprint
 from .._geometry import Geometry
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import Generalized
 from .._utils.typing import Array
 from .._utils.workers import Workers
 from .design import Design, merge_triangles, triangle_of

@@ -7,7 +7,7 @@ import numpy as np
 from .._geometry import Extended, Geometry, Plane, Space
 from .._geometry.plane import Reducer
 from .._geometry.quadrature import Quadrature
-from .._model.observation.base import ObservationModel
+from .._model.observation.models import ObservationModel
 from .._utils.typing import Array
 from .._utils.workers import Workers
 from .columns import Columns

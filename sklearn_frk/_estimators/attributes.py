@@ -9,8 +9,7 @@ from .._geometry import Extended
 from .._model.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.model import BANDWIDTHS, Model
-from .._model.observation.box_cox import BoxCox
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import BoxCox, Generalized
 from .._model.terms.mesh_field import MeshField
 from .._model.variogram import Variogram
 from .._utils.typing import Array

@@ -27,8 +27,8 @@ from .._input.screening import screen_for_prediction
 from .._input.times import grid_axis
 from .._input.training import read_table, read_training
 from .._kriging.posterior import Posterior
-from .._kriging.prediction_rows import PredictionRows
 from .._kriging.predictive import Predictive
+from .._kriging.targets import PredictionRows
 from .._model.observation.distributions import Distribution
 from .._model.variogram import Variogram
 from .._utils.typing import Array, Matrix, Sparse

@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from .._input import dask
 from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
-from .._model.observation.box_cox import BOX_COX
+from .._model.observation.models import BOX_COX
 from .._model.variogram import Variogram
 from .base import mean_or_moments
 from .covariance import FittedCovariance

@@ -13,7 +13,7 @@ from .._model.fine_scale.fine_scale import FineScale, WhiteFineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from .._model.model import Domain, Model, named_bandwidths
-from .._model.observation.generalized import DISPERSION, POWER_ODDS
+from .._model.observation.models import DISPERSION, POWER_ODDS
 from .._model.parameters import Parameter
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.term import Term, Unstructured

@@ -25,9 +25,7 @@ from .._model.fine_scale.fine_scale import WhiteFineScale
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.ordering import NeighbourRule
 from .._model.model import Domain, Model
-from .._model.observation.base import Gaussian
-from .._model.observation.box_cox import BoxCox
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import BoxCox, Gaussian, Generalized
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
 from .._model.terms.intercepts import RandomIntercept, Stations

@@ -7,9 +7,7 @@ import numpy as np
 
 from .._input.times import NUMBERS
 from .._kriging.posterior import Posterior
-from .._model.observation.base import Gaussian, ObservationModel
-from .._model.observation.box_cox import BOX_COX, BoxCox
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import BOX_COX, BoxCox, Gaussian, Generalized, ObservationModel
 from .._model.terms.term import Unstructured
 from .._model.variogram import Variogram
 from .._utils.typing import Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._model.model import Model, named_bandwidths
-from .._model.observation.generalized import POWER_ODDS
+from .._model.observation.models import POWER_ODDS
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 

@@ -13,7 +13,7 @@ from .._fitting.paper.aecm import require_dense_memory
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._model.model import Model
-from .._model.observation.box_cox import BOX_COX
+from .._model.observation.models import BOX_COX
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .arrays import unmasked

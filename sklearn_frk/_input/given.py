@@ -8,8 +8,7 @@ import numpy as np
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._model.model import Model
-from .._model.observation.box_cox import BOX_COX, BoxCox
-from .._model.observation.generalized import POWER_ODDS, Generalized
+from .._model.observation.models import BOX_COX, POWER_ODDS, BoxCox, Generalized
 from .._model.variogram import Variogram
 
 

@@ -10,10 +10,8 @@ import numpy as np
 from .._data.rows import Rows
 from .._data.sources import RowSource
 from .._fitting.settings import Settings
-from .._model.observation.base import Gaussian, ObservationModel
-from .._model.observation.box_cox import BOX_COX, BoxCox
 from .._model.observation.families import FAMILIES
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import BOX_COX, BoxCox, Gaussian, Generalized, ObservationModel
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arguments import check_option, column_index

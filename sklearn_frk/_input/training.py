@@ -16,7 +16,7 @@ from .._geometry import GEOMETRIES
 from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
-from .._model.observation.box_cox import BOX_COX
+from .._model.observation.models import BOX_COX
 from .._model.terms.intercepts import RandomIntercept
 from .._utils.memory import require_memory
 from .._utils.typing import Matrix

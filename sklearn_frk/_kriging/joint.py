@@ -10,15 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
-from .._model.observation.base import LinearPredictor
+from .._model.observation.models import LinearPredictor
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers, fold, slices
 from .neighbourhoods import with_sites_near
 from .pointwise import chunk_floats, krige, require_room
-from .prediction_rows import NodeRows, PredictionRows
 from .remainders import Remainders
-from .targets import Remainder, Targets, targets_at
+from .targets import NodeRows, PredictionRows, Remainder, Targets, targets_at
 
 if TYPE_CHECKING:
     from .posterior import Posterior

@@ -59,9 +59,7 @@ class FineField:
         return max(self.n_neighbours // KRIGING_NEIGHBOURS, 1)
 
     @classmethod
-    def of(
-        cls, delta: MaternFineScale, errors: ErrorCovariance, spans: Array | None
-    ) -> "FineField":
+    def of(cls, delta: MaternFineScale, errors: ErrorCovariance, spans: Array | None) -> FineField:
         assert errors.correlation is not None
         assert spans is not None
         radius, rule = KRIGING_RADIUS_FACTOR * delta.radius, delta.neighbours
@@ -157,9 +155,8 @@ class LocalKriging:
         found, distances, cutoff = found[:, :-1], distances[:, :-1], distances[:, -1:]
         outwards = distances / (cutoff + 1e-300)
         is_in = (found >= 0) & (outwards < 1)
-        fading = _FADING * np.square(
-            np.maximum(outwards - _FADING_FROM, 0) / np.where(is_in, 1 - outwards, 1)
-        )
+        excess = np.maximum(outwards - _FADING_FROM, 0)
+        fading = _FADING * np.square(excess / np.where(is_in, 1 - outwards, 1))
         noise = np.where(is_in, self.packed[found, kernels.NOISE], np.inf)
         return Neighbourhoods(np.maximum(found, 0), distances, noise, fading)
 
@@ -188,11 +185,8 @@ class LocalKriging:
     ) -> Members:
         used, chosen = renumbered(near.sites)
         sites, own = self.sites[used], len(used) + np.arange(len(points), dtype=np.int32)
-        nodes = Nodes.of(
-            np.vstack([sites.points, points]),
-            joined(sites.supports, supports),
-            stacked(sites.row_basis, row_basis),
-        )
+        points, supports = np.vstack([sites.points, points]), joined(sites.supports, supports)
+        nodes = Nodes.of(points, supports, stacked(sites.row_basis, row_basis))
         return Members(used, nodes, np.column_stack([own, chosen]))
 
     def weights(

@@ -15,7 +15,7 @@ from .._data.site_index import sorted_keys
 from .._linalg import scale_rows
 from .._model.fine_scale.correlated import whitening
 from .._model.fine_scale.matern import MaternFineScale
-from .._model.observation.base import LinearPredictor
+from .._model.observation.models import LinearPredictor
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
@@ -79,7 +79,7 @@ def krige(
 
 
 def components(posterior: Posterior, rows: Rows, workers: Workers) -> Components:
-    """The kriging mean in its three parts."""
+    """The kriging mean, split into x'β, S'η and δ."""
     require_room(posterior, len(rows), n_results=3)
     parts = Components(*np.empty((3, len(rows), posterior.beta.shape[1])))
     design = posterior.design

@@ -19,7 +19,7 @@ from .._linalg import Cholesky, DenseCholesky, entries
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
-from .._model.observation.base import Gaussian, ObservationModel
+from .._model.observation.models import Gaussian, ObservationModel
 from .._model.terms.term import RowsAt
 from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
@@ -27,8 +27,8 @@ from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import Workers, slices
 from .neighbourhoods import FineField, LocalKriging, spans_of
 from .pointwise import leave_one_out
-from .prediction_rows import PredictionRows
 from .predictive import LinearPredictive, NonlinearPredictive, Predictive
+from .targets import PredictionRows
 
 
 @dataclass(frozen=True)

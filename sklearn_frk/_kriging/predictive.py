@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._data.rows import chunks_of
-from .._model.observation.base import Gaussian, LinearPredictor, NonlinearObservation
 from .._model.observation.distributions import (
     Distribution,
     InParts,
@@ -23,12 +22,13 @@ from .._model.observation.distributions import (
     TransformedNormal,
     standardised,
 )
+from .._model.observation.models import Gaussian, LinearPredictor, NonlinearObservation
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers
 from . import joint
 from .pointwise import Components, components
-from .prediction_rows import NodeRows, PredictionRows
+from .targets import NodeRows, PredictionRows
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -138,7 +138,6 @@ class LinearPredictive(Predictive):
         return self._shaped(mean), self._for_each_field(matrix)
 
     def components(self) -> Components:
-        """The mean in its three parts."""
         parts = components(self.posterior, self._nodes.rows, self.workers)
         return Components(*(self._shaped(self._nodes.mean(part)) for part in parts))
 
@@ -216,10 +215,8 @@ class NonlinearPredictive(Predictive):
 
     def readings(self) -> Distribution:
         observation, parameters = self._observation, self.posterior.model.values("family.*")
-        return self._by_rows(
-            partial(observation.readings, parameters=parameters),
-            partial(observation.areal_readings, parameters=parameters),
-        )
+        at_points = partial(observation.readings, parameters=parameters)
+        return self._by_rows(at_points, partial(observation.areal_readings, parameters=parameters))
 
     def block_mean(self, weights: Sparse) -> Array:
         return np.asarray(weights @ self.mean())

@@ -24,8 +24,7 @@ from .._model.fine_scale.kernels import COORDINATES, DEVIATION, NOISE
 from .._model.fine_scale.ordering import Ordering
 from .._utils.typing import Array, Sharing, Sparse
 from .._utils.workers import batches, slices
-from .prediction_rows import PredictionRows
-from .targets import Remainder
+from .targets import PredictionRows, Remainder
 
 if TYPE_CHECKING:
     from .posterior import Posterior

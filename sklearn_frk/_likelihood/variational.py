@@ -21,9 +21,8 @@ from .._data.site_index import SiteIndex
 from .._data.sources import SitesWithRows
 from .._model.fine_scale.fine_scale import Summariser
 from .._model.model import Model
-from .._model.observation.base import Gaussian
 from .._model.observation.families import Family
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import Gaussian, Generalized
 from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
 from .._utils.typing import Array, Sparse

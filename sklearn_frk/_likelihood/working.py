@@ -76,7 +76,7 @@ class ReadingSource:
     def _kept(self) -> list[Readings] | None:
         if self._source.reduce_rows(len, operator.add) > _KEPT_ROWS:
             return None
-        return list(self._streamed(_in_a_list, operator.add))
+        return list(self._streamed(lambda readings: [readings], operator.add))
 
     def reduce(self, function: Callable[[Readings], Result], combine: Combine[Result]) -> Result:
         """Apply a function to each chunk, and combine the results."""
@@ -103,10 +103,6 @@ class ReadingSource:
     def _streamed(self, function: Callable[[Readings], Result], combine: Combine[Result]) -> Result:
         on_rows = partial(_on_readings, self.observations.design, self._keys, function)
         return self._source.reduce_rows(on_rows, combine)
-
-
-def _in_a_list(readings: Readings) -> list[Readings]:
-    return [readings]
 
 
 def _on_readings(

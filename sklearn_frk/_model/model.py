@@ -1,6 +1,5 @@
 """The model as one immutable value: link(E y) = x'β + S(b)'η + δ, where η ~ N(0, K)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,8 +13,8 @@ from .._geometry import Geometry
 from .._solver.solution import Block
 from .._utils.typing import Array
 from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser, WhiteFineScale
-from .observation.base import ObservationModel
-from .parameters import Parameter
+from .observation.models import ObservationModel
+from .parameters import Parameter, Values
 from .terms.term import Term, knots_of
 
 ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"
@@ -57,7 +56,7 @@ class Model:
         """The parameters to be estimated, or those of them that match any of the patterns."""
         return [p for p in self.parameters if p.is_free and p.matches(*patterns or "*")]
 
-    def at(self, values: Mapping[str, float]) -> "Model":
+    def at(self, values: Values) -> "Model":
         """A copy with the named free parameters at these values, clipped to their bounds."""
         moved = (
             replace(p, value=min(max(float(values[p.name]), p.lowest), p.highest))
@@ -67,7 +66,7 @@ class Model:
         )
         return self.replace(parameters=tuple(moved))
 
-    def given(self, values: Mapping[str, float]) -> "Model":
+    def given(self, values: Values) -> "Model":
         """A copy with the named parameters fixed at these values."""
         held = (
             Parameter(p.name, float(values[p.name])) if p.name in values else p
@@ -77,9 +76,8 @@ class Model:
 
     def without(self, *patterns: str) -> "Model":
         """A copy without the parameters that match any of the patterns."""
-        return self.replace(
-            parameters=tuple(p for p in self.parameters if not p.matches(*patterns))
-        )
+        kept = (p for p in self.parameters if not p.matches(*patterns))
+        return self.replace(parameters=tuple(kept))
 
     def holding(self, *patterns: str) -> "Model":
         """A copy with the matching parameters fixed at their present values."""
@@ -130,9 +128,7 @@ class Model:
 
     def blocks(self) -> list[Block]:
         """Each term's diagonal block of K."""
-        return [
-            term.block(self.values(f"{term.name}.*"), self.local_variance) for term in self.terms
-        ]
+        return [t.block(self.values(f"{t.name}.*"), self.local_variance) for t in self.terms]
 
 
 def named_bandwidths(b: Array) -> dict[str, float]:

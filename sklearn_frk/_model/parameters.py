@@ -4,11 +4,11 @@ The penalties are unit-free, and each weighs about as much as one observation. T
 sample's estimates off the boundaries, where intervals would collapse.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from .._utils.typing import Array
 from .anisotropy import stretches
 
 _MOST_VARIANCE = 1e6  # times that of y
-_MOST_OF_LOG = 50.0
+_MOST_OF_LOG = 50.0  # for the variance of the logarithm of a rate
+
+Values: TypeAlias = Mapping[str, float]  # of parameters, by name
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,9 @@ class Parameter:
         cls, term: str, start: float, scale: float, floor: float, weight: float = 1.0
     ) -> "Parameter":
         """A term's variance σ², with the penalty weight × (log(σ/s) − σ/s), where s² = scale."""
-        start = min(max(start, floor), _MOST_VARIANCE * scale)
-        return cls(
-            f"{term}.variance", start, 2.0, floor, _MOST_VARIANCE * scale, scale, np.inf, weight
-        )
+        highest = _MOST_VARIANCE * scale
+        start = min(max(start, floor), highest)
+        return cls(f"{term}.variance", start, 2.0, floor, highest, scale, np.inf, weight)
 
     def of_log(self) -> "Parameter":
         """A copy whose penalty is on the rate's coefficient of variation, √(exp σ² − 1)."""
@@ -100,9 +101,7 @@ def stretch_names(term: str, count: int) -> list[str]:
 
 def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:
     """The log penalty, with its gradient and diagonal curvature in the log parameters."""
-    rows = [
-        (np.log(p.value / p.centre), p.spread**-2.0, p.weight, *_penalised(p)) for p in parameters
-    ]
+    rows = [(np.log(p.value / p.centre), p.spread**-2.0, p.weight, *_ratio(p)) for p in parameters]
     offset, precision, weight, ratio, slope = np.reshape(rows, (-1, 5)).T
     value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2
     gradient = weight * (1 - ratio) * slope - precision * offset
@@ -111,7 +110,7 @@ def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:
     return float(value), gradient, curvature
 
 
-def _penalised(variance: Parameter) -> tuple[float, float]:
+def _ratio(variance: Parameter) -> tuple[float, float]:
     """The ratio σ/s in a variance's penalty, and ∂ log(σ/s) / ∂ log σ²."""
     if not variance.is_of_log:
         return np.sqrt(variance.value / variance.centre), 0.5

@@ -12,8 +12,7 @@ from .._estimators.regressor import FRKRegressor
 from .._input.arguments import check_count
 from .._input.arrays import refuse
 from .._kriging.posterior import Posterior
-from .._model.observation.base import ObservationModel
-from .._model.observation.generalized import Generalized
+from .._model.observation.models import Generalized, ObservationModel
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread, slices
 from ._residuals import predicted_readings

@@ -6,7 +6,7 @@ from scipy.special import beta
 from ..._data.observations import Observations
 from ..._model.fine_scale.fine_scale import WhiteFineScale
 from ..._model.model import ANISOTROPY, VARIANCES, Model
-from ..._model.observation.base import Gaussian
+from ..._model.observation.models import Gaussian
 from ..._model.parameters import Parameter
 from ..objective import Objective
 from ..settings import Settings

@@ -9,7 +9,7 @@ from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
 from ..._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.base import Gaussian
+from ..._model.observation.models import Gaussian
 from ..._model.parameters import Parameter
 from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.intercepts import Stations

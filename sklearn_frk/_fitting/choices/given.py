@@ -14,7 +14,7 @@ from ..._model.fine_scale.matern import FIT_NEIGHBOURS, MaternFineScale
 from ..._model.fine_scale.ordering import NeighbourRule
 from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.box_cox import BoxCox
+from ..._model.observation.models import BoxCox
 from ..._model.terms.intercepts import Stations
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn

@@ -16,7 +16,7 @@ from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sources import Found, SitesWithRows
-from ..._model.observation.box_cox import BoxCox
+from ..._model.observation.models import BoxCox
 from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings

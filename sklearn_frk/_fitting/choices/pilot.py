@@ -16,7 +16,7 @@ from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.fine_scale.fine_scale import WhiteFineScale
 from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.base import Gaussian
+from ..._model.observation.models import Gaussian
 from ..estimate import estimate
 from ..objective import Objective
 from ..settings import Settings

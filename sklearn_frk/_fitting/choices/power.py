@@ -13,7 +13,7 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sites import first_of_runs
 from ..._data.sources import SitesWithRows
-from ..._model.observation.box_cox import BoxCox
+from ..._model.observation.models import BoxCox
 from ..._utils.typing import Array
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales

@@ -8,10 +8,9 @@ from scipy.optimize import brentq
 from ..._data.observations import Observations
 from ..._data.rows import read
 from ..._kriging.posterior import Posterior
-from ..._kriging.prediction_rows import PredictionRows
-from ..._model.observation.box_cox import BoxCox
+from ..._kriging.targets import PredictionRows
 from ..._model.observation.families import Log
-from ..._model.observation.generalized import Generalized
+from ..._model.observation.models import BoxCox, Generalized
 from ..._utils.typing import Array
 from ..._utils.workers import Workers
 from .nearest import FEWEST_ROWS

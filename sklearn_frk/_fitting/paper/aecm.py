@@ -16,7 +16,7 @@ from ..._model.fine_scale.fine_scale import (
     WhiteSummariser,
 )
 from ..._model.model import Model, named_bandwidths
-from ..._model.observation.base import Gaussian
+from ..._model.observation.models import Gaussian
 from ..._model.parameters import Parameter
 from ..._model.terms.term import Unstructured
 from ..._utils.memory import require_memory

@@ -26,7 +26,7 @@ from ..._solver.statistics import Statistics, contrast_moments, from_sparse
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, slices
 from .correlation import Averages
-from .fine_scale import ERROR_VARIANCES, ErrorCovariance, Whitened
+from .fine_scale import ERROR_VARIANCES, ErrorCovariance, OnWhitened, Whitened
 from .ordering import NeighbourRule, Ordering
 
 CHUNK_SITES = 2**14
@@ -93,10 +93,7 @@ class VecchiaSummariser(ABC):
         return latest[1]
 
     def reduce_whitened(
-        self,
-        errors: ErrorCovariance,
-        function: Callable[[Whitened], Result],
-        combine: Combine[Result],
+        self, errors: ErrorCovariance, function: OnWhitened[Result], combine: Combine[Result]
     ) -> Result:
         design, radius = self.observations.design, self.rule.radius
         return self.reduce(partial(_on_whitened, design, errors, radius, function), combine)
@@ -232,7 +229,7 @@ def _on_whitened(
     design: Design,
     errors: ErrorCovariance,
     radius: float,
-    function: Callable[[Whitened], Result],
+    function: OnWhitened[Result],
     chunk: Chunk,
     sites: Sites,
     matrices: list[Sparse],

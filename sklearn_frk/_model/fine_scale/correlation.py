@@ -40,10 +40,8 @@ class Correlation:
     height: Height | None = None  # the last of those axes, if it is a covariate
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Correlation) and all(
-            np.array_equal(getattr(self, part.name), getattr(other, part.name))
-            for part in fields(self)
-        )
+        pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self))
+        return isinstance(other, Correlation) and all(np.array_equal(*pair) for pair in pairs)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -5,10 +5,10 @@ may be readings, or the working values of a family.
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
 from ..._solver.statistics import Moments, Statistics, moments_of
 from ..._utils.typing import Array, Sparse
+from ..parameters import Values
 from .correlation import Correlation
 
 # The first parameters in every score of δ + ε. Any others of δ follow them.
@@ -45,6 +46,9 @@ class Whitened(NamedTuple):
     lags: Array  # the distance to each site's nearest conditioning neighbour; zero for a white δ
 
 
+OnWhitened: TypeAlias = Callable[[Whitened], Result]
+
+
 class Summariser(Protocol):
     """Computes the sufficient statistics of some sites for one basis, at any Cov(δ + ε)."""
 
@@ -59,10 +63,7 @@ class Summariser(Protocol):
         """The gradient and the information in the parameters of δ and ε."""
 
     def reduce_whitened(
-        self,
-        errors: ErrorCovariance,
-        function: Callable[[Whitened], Result],
-        combine: Combine[Result],
+        self, errors: ErrorCovariance, function: OnWhitened[Result], combine: Combine[Result]
     ) -> Result:
         """Apply a function to each chunk of AZ and AS, where W = A'A, and combine the results."""
 
@@ -81,7 +82,7 @@ class FineScale(Protocol):
     def radius(self) -> float:
         """The greatest distance in space from a site to a neighbour that it is conditioned on."""
 
-    def correlation(self, values: Mapping[str, float]) -> Correlation | None:
+    def correlation(self, values: Values) -> Correlation | None:
         """The correlation function at these values of the parameters, or None if δ is white."""
 
     def summariser(
@@ -94,11 +95,8 @@ def serves(
     summariser: Summariser, observations: Observations, basis: Basis, with_slopes: bool
 ) -> bool:
     """Whether a summariser was made for these very data and this basis, with any slopes needed."""
-    return (
-        summariser.observations is observations
-        and summariser.basis.is_same(basis)
-        and summariser.with_slopes >= with_slopes
-    )
+    is_same = summariser.observations is observations and summariser.basis.is_same(basis)
+    return is_same and summariser.with_slopes >= with_slopes
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class WhiteFineScale:
 
     radius = 0.0
 
-    def correlation(self, values: Mapping[str, float]) -> None:
+    def correlation(self, values: Values) -> None:
         return None
 
     def summariser(
@@ -174,10 +172,7 @@ class WhiteSummariser:
         return sparse.diags_array(_variances(errors, self.observations.gathered()) ** -0.5).tocsr()
 
     def reduce_whitened(
-        self,
-        errors: ErrorCovariance,
-        function: Callable[[Whitened], Result],
-        combine: Combine[Result],
+        self, errors: ErrorCovariance, function: OnWhitened[Result], combine: Combine[Result]
     ) -> Result:
         whitened = partial(_on_whitened, self.basis, errors, function)
         return self.observations.source.reduce(whitened, combine)
@@ -188,11 +183,7 @@ def _variances(errors: ErrorCovariance, sites: Sites) -> Array:
 
 
 def _on_whitened(
-    basis: Basis,
-    errors: ErrorCovariance,
-    function: Callable[[Whitened], Result],
-    sites: Sites,
-    _: Contrasts,
+    basis: Basis, errors: ErrorCovariance, function: OnWhitened[Result], sites: Sites, _: Contrasts
 ) -> Result:
     root = _variances(errors, sites) ** -0.5
     S = scale_rows(sites.nodes.matrices(basis)[0], root)

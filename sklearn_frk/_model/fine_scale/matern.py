@@ -1,6 +1,5 @@
 """A δ that is a Matérn field, in Vecchia's approximation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._utils.typing import Array
-from ..parameters import Parameter, anisotropy_parameters
+from ..parameters import Parameter, Values, anisotropy_parameters
 from .correlated import CorrelatedSummariser, OrderedSites
 from .correlation import Correlation
 from .fine_scale import Summariser, serves
@@ -56,7 +55,7 @@ class MaternFineScale:
             *anisotropy_parameters("delta", self.axes.shape[1]),
         ]
 
-    def correlation(self, values: Mapping[str, float]) -> Correlation:
+    def correlation(self, values: Values) -> Correlation:
         stretch, elongations = (
             np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
             for kind in ("stretch", "elongation")

@@ -89,9 +89,8 @@ class TiledSummariser(VecchiaSummariser):
     def coarsest(self) -> tuple[Sites, Array]:
         """The first sites in the order, as many as the sample has, and their widths."""
         earliest = partial(_earliest, len(self.observations.sample))
-        sites, ranking = self.tiles.reduce(
-            partial(_of_own_sites, earliest), lambda one, other: earliest(one.joined(other))
-        )
+        of_tile = partial(_of_own_sites, earliest)
+        sites, ranking = self.tiles.reduce(of_tile, lambda one, other: earliest(one.joined(other)))
         order = sites.keys.argsort()
         return sites[order], ranking.widths[order]
 

@@ -19,6 +19,8 @@ _CRPS_LEVELS = (np.arange(200) + 0.5) / 200
 class Distribution(ABC):
     """A distribution for each of some rows."""
 
+    _tail = 1e-15  # the least tail probability that ``cdf`` can tell from zero
+
     @abstractmethod
     def quantile(self, levels: Array) -> Array:
         """The quantile of each row at each level."""
@@ -62,11 +64,6 @@ class Distribution(ABC):
         """Φ⁻¹(P(value ≤ y)). Where the cdf jumps at y, ``uniform`` picks a level in the jump."""
         low, high = self._levels_of(y)
         return np.asarray(ndtri(np.clip(low + uniform * (high - low), self._tail, 1 - self._tail)))
-
-    @property
-    def _tail(self) -> float:
-        """The least tail probability that ``cdf`` can tell from zero."""
-        return 1e-15
 
     def _levels_of(self, y: Array) -> Array:
         """P(value < y) and P(value ≤ y)."""

@@ -6,7 +6,7 @@ Every log-density here is concave in the linear predictor f, so the posterior of
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import exp, log1p, sqrt
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import betaln, expit, gammaln, logit, logsumexp, ndtr
@@ -20,26 +20,12 @@ _LARGEST_DRAWN = 1e15  # NumPy's Poisson draws are integers of 64 bits
 _SERIES_TERMS = 64
 
 
-class Link(Protocol):
-    """A link function, with its inverse."""
-
-    max_mean: float
-    max_std: float  # caps the standard deviation of f, when predictions are put on the scale of y
-
-    def __call__(self, mean: Array) -> Array: ...
-
-    def inverse(self, latent: Array) -> Array: ...
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and the variance of inverse(f), for a normal f of this mean and variance."""
-
-
 class Log:
     """The log link, under which a normal f gives a lognormal rate."""
 
     # E exp(f) is dominated by values of f about σ standard deviations above its mean. For σ > 3,
     # a normal approximation to the posterior is unreliable that far out.
-    max_std = 3.0
+    max_std = 3.0  # caps σ, the deviation of f, when predictions are put on the scale of y
     max_mean = np.inf
 
     def __call__(self, mean: Array) -> Array:
@@ -49,6 +35,7 @@ class Log:
         return np.asarray(np.exp(np.minimum(latent, _LARGEST_LOG)))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and the variance of exp(f), for a normal f of this mean and variance."""
         expected = self.inverse(mean + variance / 2)
         return expected, expected**2 * np.expm1(variance)
 
@@ -65,12 +52,15 @@ class Logit:
         return np.asarray(expit(latent))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Integrate numerically for the rarer outcome, whose probability keeps its digits."""
+        """The mean and the variance of expit(f), from the rarer outcome for precision."""
         lower, std = -np.abs(mean), np.sqrt(variance)
         rarer, spread = np.empty((2, len(mean)))
         for part, integrate in ((std <= _WIDE, _over_normal), (std > _WIDE, _over_logistic)):
             rarer[part], spread[part] = integrate(lower[part], std[part])
         return np.where(mean > 0, 1 - rarer, rarer), np.maximum(spread, 0)
+
+
+Link: TypeAlias = Log | Logit
 
 
 def normal_quadrature(limit: float, count: int) -> tuple[Array, Array]:

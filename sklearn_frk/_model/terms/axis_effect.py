@@ -1,6 +1,5 @@
 """An effect along time or height that all places share, and its autoregressive prior."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._linalg import Cholesky, assemble
 from ..._utils.typing import Array, Matrix, Sharing, Variances
-from ..parameters import Parameter, Scales
+from ..parameters import Parameter, Scales, Values
 from .term import RowsAt, Term
 
 # Each knot of an axis is linked to every other column of S. These bound the number of such links.
@@ -60,12 +59,10 @@ class AxisEffect(Term):
             Parameter.near(f"{self.name}.range", len(self) * self.spacing / 5, bounds, spread=1.5),
         ]
 
-    def block(
-        self, values: Mapping[str, float], local_variance: VarianceSurface | None
-    ) -> "Autoregression":
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> "Autoregression":
         return Autoregression(np.diff(self.knots), self.name, values)
 
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance that interpolation misses, beyond the knots and in gaps between them."""
         below, onwards, kept = self._locate(at.points)
         variance, length = values[f"{self.name}.variance"], values[f"{self.name}.range"]
@@ -122,7 +119,7 @@ class Autoregression:
     coefficients are independent.
     """
 
-    def __init__(self, steps: Array, term: str, values: Mapping[str, float]) -> None:
+    def __init__(self, steps: Array, term: str, values: Values) -> None:
         self.names: tuple[str, ...] = (f"{term}.variance", f"{term}.range")[: len(values)]
         parameters = np.log([values[name] for name in self.names])
         count, self.variance = len(steps) + 1, float(np.exp(parameters[0]))

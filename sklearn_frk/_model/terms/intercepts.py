@@ -1,6 +1,5 @@
 """Independent random intercepts: for the levels of a column, and for stations."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +15,7 @@ from ..._data.surface import VarianceSurface
 from ..._linalg import rows_from
 from ..._solver.solution import Block
 from ..._utils.typing import Array, Sharing, Sparse, Tree, Variances
-from ..parameters import Parameter, Scales
+from ..parameters import Parameter, Scales, Values
 from .axis_effect import Autoregression
 from .term import RowsAt, Term
 
@@ -50,10 +49,10 @@ class RandomIntercept(Term):
     def parameters(self, scales: Scales) -> list[Parameter]:
         return [Parameter.variance(self.name, scales.near / 2, scales.variance, scales.floor / 10)]
 
-    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
 
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance of a new level's effect, which all the rows of that level share."""
         is_new = 1 - self.matrix(at.rows).sum(axis=1)
         return {Sharing((), column=self.column): values[f"{self.name}.variance"] * is_new}
@@ -99,12 +98,10 @@ class Stations(Term):
         start = min(scales.variance, scales.near) / 10
         return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
 
-    def block(
-        self, values: Mapping[str, float], local_variance: VarianceSurface | None
-    ) -> Autoregression:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
 
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance of the offset at a place that is not a station."""
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
         return {shared: values["stations.variance"] * (1 - self.entries(at.points)[1][0])}

@@ -9,7 +9,6 @@ The B term (a Robin condition) keeps the variance from doubling at the edge of t
 diagonal V is the local variance, which scales the white noise that drives the field.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import gamma, pi, sqrt
@@ -24,7 +23,7 @@ from ..._linalg import Cholesky, assemble, factorise
 from ..._solver.solution import Block
 from ..._utils.typing import Array, Matrix, Sharing, Variances
 from ..anisotropy import exponential
-from ..parameters import Parameter, Scales, anisotropy_parameters, stretch_names
+from ..parameters import Parameter, Scales, Values, anisotropy_parameters, stretch_names
 from .term import RowsAt, Term
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the edge then has about the stationary variance
@@ -85,15 +84,13 @@ class MeshField(Term):
             *anisotropy_parameters(self.name, mesh.dimension if fills_space else 1),
         ]
 
-    def block(
-        self, values: Mapping[str, float], local_variance: VarianceSurface | None
-    ) -> "MaternField":
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> "MaternField":
         local: Array | float = 1.0
         if local_variance is not None and self.local_power:
             local = local_variance(self.resolution.points) ** self.local_power
         return MaternField(self.mesh, self.name, values, local)
 
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The share of the sill that the basis loses beyond its knots."""
         variance = self.sill * at.local**self.local_power * basis.absence(self.level, at.points)
         return {Sharing(tuple(range(self.space.dimension))): variance}
@@ -111,9 +108,7 @@ class MaternField:
     given at the knots.
     """
 
-    def __init__(
-        self, mesh: Mesh, term: str, values: Mapping[str, float], local: Array | float = 1.0
-    ) -> None:
+    def __init__(self, mesh: Mesh, term: str, values: Values, local: Array | float = 1.0) -> None:
         self.names = f"{term}.variance", f"{term}.range", *stretch_names(term, len(values) - 2)
         parameters = np.log([values[name] for name in self.names])
         self._mesh, self._driving = mesh, mesh.mass * local  # CV
@@ -134,9 +129,8 @@ class MaternField:
         self._values = bulk + rim + stiffness @ self.anisotropy.ravel()
         operator = mesh.matrix(self._values)
         # ∂A on the links: for the log range, then for each coordinate of log H.
-        self._slopes = np.vstack(
-            [-2 * bulk - rim, slopes.reshape(-1, stiffness.shape[1]) @ stiffness.T]
-        )
+        by_stretch = slopes.reshape(-1, stiffness.shape[1]) @ stiffness.T
+        self._slopes = np.vstack([-2 * bulk - rim, by_stretch])
 
         self._factor = factorise(operator, lambda: mesh.dissection)
         self._scaled = mesh.matrix(self._values / self._driving[mesh.rows])  # (CV)⁻¹A

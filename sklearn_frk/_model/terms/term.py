@@ -1,7 +1,7 @@
 """The interface of the terms of Sη, and the paper's own term, whose K is unstructured."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -13,7 +13,7 @@ from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
 from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
-from ..parameters import Parameter, Scales
+from ..parameters import Parameter, Scales, Values
 
 
 class RowsAt(NamedTuple):
@@ -52,11 +52,11 @@ class Term(ABC):
         """The term's parameters, at their starting values."""
 
     @abstractmethod
-    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         """The term's block of K, at these values of its parameters."""
 
     @abstractmethod
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The part of the term's variance at some targets that its columns of S do not carry."""
 
     def fitted(self, block: Block, rows: Array) -> "Term":
@@ -94,8 +94,8 @@ class Unstructured(Term):
     def parameters(self, scales: Scales) -> list[Parameter]:
         return []
 
-    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return cast(Block, Prior(self.precision, self.log_determinant))
 
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         return {}

@@ -1,0 +1,340 @@
+"""The observation models: normal errors, a Box–Cox transform, and the families."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import log_ndtr, logsumexp, ndtri
+
+from ..._utils.typing import Array
+from ..parameters import Parameter, Scales, Values
+from .distributions import Distribution, StudentT, TransformedNormal, standardised
+from .families import FAMILIES, Family, Link, LogDensity, normal_quadrature
+
+BOX_COX = "box_cox"
+_LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
+_LEAST_UNSHIFTED = 0.25  # a smaller power would put zeros far below all other readings
+DISPERSION, POWER_ODDS = "family.dispersion", "family.power odds"
+_N_READINGS = 8192  # simulated at each row
+
+
+class LinearPredictor(NamedTuple):
+    """The normal posterior of f = x'β + S'η + δ at each of some rows."""
+
+    mean: Array
+    variance: Array
+    noise: Array  # the variance of ε there, in a reading of weight 1
+
+    def take(self, index: Array | slice) -> "LinearPredictor":
+        return LinearPredictor(*(part[index] for part in self))
+
+
+class ObservationModel(ABC):
+    """The distribution of a reading y, given the linear predictor f."""
+
+    # Whether y, or a transform of it, is f plus a normal error ε. The likelihood is then exact.
+    is_normal: ClassVar = True
+
+    @abstractmethod
+    def linearised(self, y: Array, exposure: Array) -> Array:
+        """The readings on the scale of f. Both arguments have a row for each reading."""
+
+    @abstractmethod
+    def transferable(self) -> "ObservationModel":
+        """A copy for other data, without the corrections fitted to these training rows."""
+
+
+@dataclass(frozen=True)
+class Gaussian(ObservationModel):
+    """y = f + ε, where ε is normal and has the parameter ``"noise.variance"``."""
+
+    degrees: float = np.inf  # of Student's t, if errors of prediction have heavier tails
+
+    def linearised(self, y: Array, exposure: Array) -> Array:
+        return y
+
+    def transferable(self) -> "Gaussian":
+        return self
+
+
+class NonlinearObservation(ObservationModel):
+    """A model whose *mean response* E[y | f] is the exposure times an increasing function g(f)."""
+
+    @property
+    def max_std(self) -> float:
+        """The cap on the standard deviation of f, when predictions are put on the scale of y."""
+        return np.inf
+
+    def shift(self, variance: Array) -> Array | float:
+        """The bias correction to the mean of f, at this variance of f."""
+        return 0.0
+
+    @abstractmethod
+    def response(self, values: Array, noise: Array) -> Array:
+        """g(values), where each row of ``values`` has its own variance of ε in ``noise``."""
+
+    @abstractmethod
+    def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
+        """For each row and limit, the largest value of f at which g is at most that limit."""
+
+    @abstractmethod
+    def moments(self, f: LinearPredictor, with_variance: bool) -> tuple[Array, Array]:
+        """The mean of g(f), and its variance if asked for."""
+
+    @abstractmethod
+    def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
+        """The distribution of a new reading at each of some points."""
+
+    @abstractmethod
+    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
+        """The distribution of a new reading over each area, from draws of its mean response."""
+
+
+@dataclass(frozen=True)
+class BoxCox(NonlinearObservation):
+    """z = f + ε, where z = y^power, or log y for a power of 0. A low power first adds ``offset``.
+
+    y is censored at zero, so a zero stands for the whole lower tail of z. In training its z is
+    lowered by ``gap``.
+    """
+
+    power: float
+    offset: float = 0.0  # positive only if some training readings are zero
+    largest: float = 1.0  # the largest training reading
+    gap: float = 0.0
+    v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
+    smearing: float = 1.0  # multiplies the mean response, to remove the bias of totals
+
+    def __call__(self, y: Array) -> Array:
+        """The transform z of training readings."""
+        return np.asarray(self._power_of(y + self._offset) - self.gap * (y == 0))
+
+    def inverse(self, z: Array) -> Array:
+        """The reading y at each z. Beyond the largest training reading, y is linear in z."""
+        top, slope = self._top
+        if self.power < _LEAST_POWER:
+            y = np.exp(np.minimum(z, top))
+        else:
+            y = np.clip(z, 0, top) ** (1 / self.power)
+        return np.asarray(np.maximum(y - self._offset, 0) + slope * np.maximum(z - top, 0))
+
+    def largest_z(self, y: Array) -> Array:
+        """The largest z whose reading is at most y."""
+        with np.errstate(divide="ignore"):
+            z = self._power_of(np.clip(y, 0, self.largest) + self._offset)
+        return np.where(y < 0, -np.inf, z + np.maximum(y - self.largest, 0) / self._top[1])
+
+    def log_slope(self, y: Array) -> Array:
+        """The logarithm of dz/dy, at positive readings."""
+        factor = 1.0 if self.power < _LEAST_POWER else self.power
+        exponent = -1.0 if self.power < _LEAST_POWER else self.power - 1
+        return np.asarray(
+            np.log(factor) + exponent * np.log(np.minimum(y, self.largest) + self._offset)
+        )
+
+    def linearised(self, y: Array, exposure: Array) -> Array:
+        return self(y)
+
+    def transferable(self) -> "BoxCox":
+        return BoxCox(self.power)
+
+    def response(self, values: Array, noise: Array) -> Array:
+        return self._mean_amount(values, self.v_noise * noise[:, None])
+
+    def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
+        """Bisect within eight standard deviations of the mean of f."""
+        values, step = f.mean[:, None], 4 * np.sqrt(f.variance)[:, None] + 1e-9
+        for _ in range(28):
+            values = values + np.where(self.response(values, f.noise) <= limits, step, -step)
+            step = step / 2
+        return values
+
+    def moments(self, f: LinearPredictor, with_variance: bool) -> tuple[Array, Array]:
+        mean = self._mean_amount(f.mean, f.variance + self.v_noise * f.noise)
+        if not with_variance:
+            return mean, np.zeros(len(mean))
+        nodes, weights = normal_quadrature(6, 25)
+        values = self.response(f.mean[:, None] + np.outer(f.variance**0.5, nodes), f.noise)
+        return mean, (values - (values @ weights)[:, None]) ** 2 @ weights
+
+    def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
+        return _BoxCoxReadings(self, f.mean, f.variance + self.v_noise * f.noise)
+
+    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
+        raise ValueError(
+            "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
+            "points. Leave it out, for the distribution of the mean over a polygon or a line."
+        )
+
+    def _mean_amount(self, mean: Array, variance: Array) -> Array:
+        """E y, where z is normal with this mean and variance."""
+        std, rule = np.sqrt(variance), zip(*normal_quadrature(6, 49), strict=True)
+        return np.asarray(self.smearing * sum(w * self.inverse(mean + z * std) for z, w in rule))
+
+    @property
+    def _offset(self) -> float:
+        return self.offset if self.power < _LEAST_UNSHIFTED else 0.0
+
+    @property
+    def _top(self) -> tuple[Array, Array]:
+        """The value of z at the largest reading, and dy/dz there."""
+        top = self._power_of(largest := np.asarray(self.largest + self._offset))
+        return top, largest if self.power < _LEAST_POWER else largest / top / self.power
+
+    def _power_of(self, y: Array) -> Array:
+        return np.asarray(np.log(y) if self.power < _LEAST_POWER else y**self.power)
+
+
+class _BoxCoxReadings(TransformedNormal):
+    """The distribution of new readings y, whose transform z is normal."""
+
+    def __init__(self, transform: BoxCox, mean: Array, variance: Array) -> None:
+        super().__init__(mean, variance, transform.inverse, transform.largest_z)
+        self._transform, self._z = transform, StudentT(mean, np.sqrt(variance))
+
+    def log_density(self, y: Array) -> Array:
+        z = self._transform.largest_z(y)
+        log_slope = self._transform.log_slope(np.where(y > 0, y, 1))
+        at_zero = log_ndtr(standardised(z, self._z.mean, self._z.std))
+        return np.where(y > 0, self._z.log_density(z) + log_slope, at_zero)
+
+
+@dataclass(frozen=True)
+class Generalized(NonlinearObservation):
+    """y follows a family, whose mean is the exposure times the inverse link of f.
+
+    A family may have a dispersion, and Tweedie's has a power p too. The parameters are the
+    dispersion for y in units of ``mean_y``, and the odds (p − 1) / (2 − p).
+    """
+
+    name: str  # of the family
+    mean_y: float = 1.0  # of the training rows; or 1 if all are zero
+    is_all_zero: bool = False
+    is_binary: bool = False  # whether each row is a single trial
+    deflation: float = 0.0  # a bias correction: the mean of f is lowered by this times Var f
+
+    is_normal: ClassVar = False
+
+    @property
+    def link(self) -> Link:
+        return FAMILIES[self.name].link
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return (DISPERSION, POWER_ODDS)[: FAMILIES[self.name].n_parameters]
+
+    @property
+    def max_std(self) -> float:
+        return self.link.max_std
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        """The family's parameters, at the values from which estimation starts."""
+        start = float(np.clip(scales.variance / 4, 1e-4, 1))
+        own = [
+            Parameter.near(DISPERSION, start, (1e-6, 1e4), spread=3.0, max_step=1.5),
+            Parameter.near(POWER_ODDS, 1.0, (np.exp(-3), np.exp(3)), spread=1.5),
+        ][: len(self.parameter_names)]
+        # Zeros alone cannot tell a large dispersion from a small mean.
+        return [Parameter(p.name, p.value) for p in own] if self.is_all_zero else own
+
+    def family(self, parameters: Values) -> Family:
+        dispersion = parameters.get(DISPERSION, 1.0)
+        if POWER_ODDS not in parameters:
+            return FAMILIES[self.name](dispersion)
+        power = 2 - 1 / (1 + parameters[POWER_ODDS])
+        return FAMILIES[self.name](dispersion * self.mean_y ** (2 - power), power)
+
+    def linearised(self, y: Array, exposure: Array) -> Array:
+        return FAMILIES[self.name]().empirical_link(y, exposure, self.mean_y)
+
+    def transferable(self) -> "Generalized":
+        return replace(self, deflation=0.0)
+
+    def shift(self, variance: Array) -> Array | float:
+        return -self.deflation * np.minimum(variance, self.max_std**2) if self.deflation else 0.0
+
+    def response(self, values: Array, noise: Array) -> Array:
+        return self.link.inverse(values)
+
+    def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.where(limits < self.link.max_mean, self.link(np.maximum(limits, 0)), np.inf)
+
+    def moments(self, f: LinearPredictor, with_variance: bool) -> tuple[Array, Array]:
+        return self.link.moments(f.mean, f.variance)
+
+    def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
+        z = ndtri((np.arange(_N_READINGS) + 0.5) / _N_READINGS)
+
+        def rates(row: int) -> Array:
+            return self.link.inverse(f.mean[row] + f.variance[row] ** 0.5 * z)
+
+        return _FamilyReadings(self.family(parameters), exposure, rates, f.mean, f.variance)
+
+    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
+        def rates(row: int) -> Array:
+            return np.resize(means[row] / exposure[row], _N_READINGS)
+
+        links = self.link(np.maximum(means / exposure[:, None], 1e-300))
+        return _FamilyReadings(
+            self.family(parameters), exposure, rates, links.mean(1), links.var(1)
+        )
+
+
+class _FamilyReadings(Distribution):
+    """New readings, which are simulated from draws of each row's rate.
+
+    The density instead takes the link of the rate to be normal, with this mean and variance.
+    """
+
+    _tail = 0.5 / _N_READINGS
+
+    def __init__(
+        self,
+        family: Family,
+        exposure: Array,
+        rates: Callable[[int], Array],
+        mean: Array,
+        variance: Array,
+    ) -> None:
+        self._family, self._exposure, self._rates = family, exposure, rates
+        self._mean, self._variance = mean, np.maximum(variance, 1e-12)
+
+    def quantile(self, levels: Array) -> Array:
+        ranks = np.ceil(levels * _N_READINGS).astype(np.intp) - 1
+        return np.array([draws[ranks] for draws in self._sorted_draws()])
+
+    def cdf(self, limits: Array) -> Array:
+        limits = np.broadcast_to(limits, (len(self._exposure), limits.shape[-1]))
+        pairs = zip(self._sorted_draws(), limits, strict=True)
+        return np.array([draws.searchsorted(own, "right") / _N_READINGS for draws, own in pairs])
+
+    def log_density(self, y: Array) -> Array:
+        """The log of ∫ p(y | f) p(f) df, by the trapezoidal rule about the integrand's mode."""
+        family, is_impossible = self._family, self._family.is_outside(y, self._exposure)
+        y, no_variance = np.where(is_impossible, self._exposure, y), np.zeros(len(y))
+
+        def at(f: Array) -> LogDensity:
+            return family.expected_log_density(y, self._exposure, f, no_variance)
+
+        # The log of the integrand is concave, so the sign of its slope leads to the mode.
+        mode = self._mean
+        for step in 32 * 0.5 ** np.arange(40):
+            mode = mode + step * np.sign(at(mode).score - (mode - self._mean) / self._variance)
+        width = (at(mode).weight + 1 / self._variance) ** -0.5
+        prior, terms = stats.norm(self._mean, np.sqrt(self._variance)), []
+        nodes, spacing = np.linspace(-4.5, 4.5, 91, retstep=True)
+        for node in nodes:  # they spread out, since one tail may be far wider than the peak
+            f = mode + width * np.sinh(node)
+            terms.append(at(f).value + prior.logpdf(f) + np.log(width * np.cosh(node) * spacing))
+        density = logsumexp(terms, axis=0) + family.normaliser(y, self._exposure)
+        return np.where(is_impossible, -np.inf, density)
+
+    def _sorted_draws(self) -> Iterator[Array]:
+        random = np.random.RandomState()
+        for row, exposure in enumerate(self._exposure):
+            random.seed(0)  # so that a row's draws do not depend on the other rows
+            yield np.sort(self._family.draw(self._rates(row), exposure, random))

@@ -1,7 +1,8 @@
-"""What every term of Sη has."""
+"""The interface of the terms of Sη, and the paper's own term, whose K is unstructured."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 from ..._basis.bisquare import Basis, Effect, Knots, Resolution
@@ -10,13 +11,13 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
-from ..._solver.solution import Block
+from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
-from ..parameters import Parameter, Scales
+from ..parameters import Parameter, Scales, Values
 
 
 class RowsAt(NamedTuple):
-    """Dense rows to predict, with where they lie."""
+    """Dense target rows, with their points."""
 
     rows: Rows
     points: Array
@@ -34,11 +35,11 @@ class Term(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """The prefix of its parameters' names."""
+        """The prefix of the names of the term's parameters."""
 
     @property
     def resolutions(self) -> Sequence[Resolution]:
-        """The knots of its bisquares, if it has any."""
+        """The knots of the term's bisquares, if it has any."""
         return ()
 
     @property
@@ -48,29 +49,53 @@ class Term(ABC):
 
     @abstractmethod
     def parameters(self, scales: Scales) -> list[Parameter]:
-        """Name its parameters, and say where their estimation starts."""
+        """The term's parameters, at their starting values."""
 
     @abstractmethod
-    def block(self, values: Mapping[str, float], local_variance: VarianceSurface | None) -> Block:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         """The term's block of K, at these values of its parameters."""
 
     @abstractmethod
-    def unrepresented(self, basis: Basis, values: Mapping[str, float], at: RowsAt) -> Variances:
-        """Give the variance that it has at some points, but that its columns do not carry."""
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
+        """The part of the term's variance at some targets that its columns of S do not carry."""
 
     def fitted(self, block: Block, rows: Array) -> "Term":
-        """Note what prediction will need, from its columns of S at a few usual sites."""
+        """The term as prediction needs it. ``rows`` holds its part of S' at a few sites."""
         return self
 
     def for_data(self, observations: Observations, n_columns: int) -> "Term":
-        """Give it columns for other data, beside so many columns of the other terms."""
+        """The term with columns for other data, where the other terms have ``n_columns``."""
         return self
 
 
 def knots_of(geometry: Geometry, terms: Sequence[Term]) -> Knots:
-    """Collect the columns of some terms."""
+    """The columns of S of all the terms together."""
     resolutions = [level for term in terms for level in term.resolutions]
     of_rows = [term for term in terms if isinstance(term, RowTerm)]
     effects = [cast(Effect, t) for t in terms if not (t.resolutions or isinstance(t, RowTerm))]
     is_normalised = any(term.is_normalised for term in terms)
     return Knots(geometry, resolutions, is_normalised, effects, tuple(map(len, of_rows)))
+
+
+@dataclass(frozen=True)
+class Unstructured(Term):
+    """Bisquares whose K is any positive definite matrix, which EM estimates whole."""
+
+    levels: Sequence[Resolution]
+    precision: Array
+    log_determinant: float
+
+    name = "unstructured"
+
+    @property
+    def resolutions(self) -> Sequence[Resolution]:
+        return self.levels
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        return []
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        return cast(Block, Prior(self.precision, self.log_determinant))
+
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
+        return {}

@@ -1,0 +1,124 @@
+"""Independent random intercepts: for the levels of a column, and for stations."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._data.rows import Rows
+from ..._data.sites import Sites
+from ..._data.sources import RowSource
+from ..._data.surface import VarianceSurface
+from ..._linalg import rows_from
+from ..._solver.solution import Block
+from ..._utils.typing import Array, Sharing, Sparse, Tree, Variances
+from ..parameters import Parameter, Scales, Values
+from .axis_effect import Autoregression
+from .term import RowsAt, Term
+
+_MOST_STATIONS = 10_000
+
+
+@dataclass(frozen=True)
+class RandomIntercept(Term):
+    """An independent N(0, σ²) effect for each level of a grouping column."""
+
+    column: int  # of X
+    levels: Array  # its distinct values in the training rows, sorted
+
+    @classmethod
+    def of(cls, rows: RowSource, column: int) -> "RandomIntercept":
+        return cls(column, rows.reduce(lambda chunk: np.unique(chunk.X[:, column]), np.union1d))
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def name(self) -> str:
+        return f"group {self.column}"
+
+    def matrix(self, rows: Rows) -> Sparse:
+        """The indicators of the rows' levels. A level that no training row had has none."""
+        values = rows.X[:, [self.column]]
+        found = self.levels.searchsorted(values).clip(max=len(self) - 1).astype(np.int32)
+        return rows_from(found, (self.levels[found] == values).astype(float), len(self))
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        return [Parameter.variance(self.name, scales.near / 2, scales.variance, scales.floor / 10)]
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
+
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
+        """The variance of a new level's effect, which all the rows of that level share."""
+        is_new = 1 - self.matrix(at.rows).sum(axis=1)
+        return {Sharing((), column=self.column): values[f"{self.name}.variance"] * is_new}
+
+
+@dataclass(frozen=True)
+class Stations(Term):
+    """An independent N(0, σ²) offset, constant in time, at each place that is read repeatedly."""
+
+    points: Array  # without the time
+    tolerance: float
+
+    name = "stations"
+
+    @classmethod
+    def of(cls, sites: Sites) -> "Stations | None":
+        """The stations, if any: all places if most sites share one, or else those that repeat."""
+        points = _point_places(sites)
+        distinct, counts = np.unique(points, axis=0, return_counts=True)
+        share = counts[counts > 1].sum() / max(len(points), 1)
+        if share < 0.5 or len(distinct) > _MOST_STATIONS:
+            distinct = distinct[counts > 1]
+        if share <= 0.1 or not 2 < len(distinct) <= _MOST_STATIONS:
+            return None
+        return cls(distinct, 1e-6 * float(np.ptp(sites.points[:, :-1], axis=0).max()))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def balls(self) -> tuple[Array, float]:
+        return self.points, self.tolerance
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return KDTree(self.points)
+
+    def entries(self, points: Array) -> tuple[Array, Array]:
+        chords, found = self._tree.query(points[:, :-1], distance_upper_bound=self.tolerance)
+        return np.minimum(found, len(self) - 1)[None], np.isfinite(chords)[None].astype(float)
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        start = min(scales.variance, scales.near) / 10
+        return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
+
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
+        """The variance of the offset at a place that is not a station."""
+        shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
+        return {shared: values["stations.variance"] * (1 - self.entries(at.points)[1][0])}
+
+    def for_data(self, observations: Observations, n_columns: int) -> "Stations":
+        """The new data's stations. If too few places repeat, every place is taken for one."""
+        if (found := Stations.of(observations.sample)) is not None:
+            return found
+        distinct = np.unique(_point_places(observations.sample), axis=0)
+        if not 1 < len(distinct) <= _MOST_STATIONS:
+            raise ValueError(
+                "The covariance has an offset for each station, but these rows are of no network "
+                f"of 2 to {_MOST_STATIONS:,} stations. Estimate theirs, with covariance='matern'."
+            )
+        return replace(self, points=distinct)
+
+
+def _point_places(sites: Sites) -> Array:
+    """The places of the sites that are points, not areas."""
+    return sites.points[slice(None) if sites.supports is None else sites.supports.shapes == 0, :-1]

@@ -114,7 +114,7 @@ def terrain():
     lazy = da.from_array(X, chunks=(len(X) // 8 + 1, -1))
     models = {"in memory": FRKRegressor().fit(X, y), "on Dask": FRKRegressor().fit(lazy, y)}
     with (
-        patch("sklearn_frk._data.selection.SAMPLE_SITES", len(X) // 3),
+        patch("sklearn_frk._data.observations.SAMPLE_SITES", len(X) // 3),
         patch("sklearn_frk._data.tiling.TILE_ROWS", len(X) // 8),
     ):
         models["on Dask, in nine tiles"] = FRKRegressor().fit(lazy, y)

@@ -18,7 +18,7 @@ from benchmarks.measure import best_setting, measure
 from benchmarks.methods import NAMES, design_matrix, methods_for, unit_vectors
 from benchmarks.published import HEATON_SATELLITE
 from benchmarks.yardstick.__main__ import LEVELS
-from sklearn_frk.diagnostics._local import roughness
+from sklearn_frk.diagnostics._residuals import roughness
 from sklearn_frk.metrics import coverage, crps
 
 TILES = 12  # along each side

@@ -17,7 +17,7 @@ from sklearn_frk._estimators import base
 from sklearn_frk._fitting import fit
 from sklearn_frk._fitting.choices import first_model, local_variance
 from sklearn_frk._fitting.choices.pilot import Pilot
-from sklearn_frk._fitting.objective import Evaluation
+from sklearn_frk._fitting.estimate import Evaluation
 from sklearn_frk._linalg import SparseCholesky
 from sklearn_frk._model.fine_scale.correlated import CorrelatedSummariser
 from sklearn_frk._model.fine_scale.ordering import NeighbourRule

@@ -168,9 +168,8 @@ def _check_forecast(
 ) -> tuple[_Floats, StudentT, _Floats]:
     """The readings and their normal distributions, a column per output, and weights of rows."""
     y_true, mean = _as_columns(y_true, "y_true"), _as_columns(mean, "mean")
-    std = _as_columns(
-        np.full(y_true.shape, finite_numbers("std", std)) if np.ndim(std) == 0 else std, "std"
-    )
+    std = np.full(y_true.shape, finite_numbers("std", std)) if np.ndim(std) == 0 else std
+    std = _as_columns(std, "std")
     if not y_true.shape == mean.shape == std.shape:
         raise ValueError(
             "y_true, mean and std must have the same (rows, outputs), but have "
@@ -202,13 +201,11 @@ def _as_columns(values: ArrayLike, name: str) -> _Floats:
 
 
 def _average(scores: NDArray[Any], weight: _Floats) -> float:
-    """The weighted mean over rows. One infinite loss outweighs any infinite gain."""
+    """The weighted mean over rows, which is +inf if any score is, even beside −inf."""
     scores, weight = scores.reshape(len(scores), -1)[weight > 0], weight[weight > 0]
-    return (
-        np.inf
-        if np.any(scores == np.inf)
-        else float(np.average(scores.mean(axis=1), weights=weight))
-    )
+    if np.any(scores == np.inf):
+        return np.inf
+    return float(np.average(scores.mean(axis=1), weights=weight))
 
 
 class _Scorer:
@@ -222,7 +219,7 @@ class _Scorer:
         loss_of_class: Callable[[Array], Array] | None = None,
         target: float | None = None,
     ) -> None:
-        """``loss_of_class`` takes the true class's log odds. A mean may be judged by a target."""
+        """``loss_of_class`` takes the true class's log odds. A ``target`` scores −|mean − it|."""
         self.name, self.__doc__, self._target = name, doc, target
         self._loss, self._loss_of_class = loss, loss_of_class
 
@@ -232,9 +229,8 @@ class _Scorer:
         *steps, model = estimator if hasattr(estimator, "steps") else [estimator]
         if hasattr(model, "_mean_over_variables"):
             forecast = estimator.predict(X, return_std=True, include_noise=True)
-            return float(
-                model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
-            )
+            score = model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
+            return float(score)
         noise = {}
         if sample_weight is not None and not isinstance(model, LatentFRK):
             weight = finite_numbers("sample_weight", sample_weight)

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 from sklearn_frk._fitting.choices.first_model import first_model
+from sklearn_frk._fitting.estimate import Objective
 from sklearn_frk._fitting.fit import prepare_data
-from sklearn_frk._fitting.objective import Objective
 from sklearn_frk._input.training import read_table, read_training
 
 FORMS = ["matern", "unstructured"]

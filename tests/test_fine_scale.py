@@ -283,8 +283,8 @@ def test_delta_learnt_on_a_sample_serves_all_the_sites(monkeypatch):
     X, y, field = survey(6000, n_waves=300)
     new = np.random.default_rng(1).uniform(0, 10, (2000, 2))
     joint = FRKRegressor(n_knots=300).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.sample._SAMPLE_SITES", 1500)
-    monkeypatch.setattr("sklearn_frk._data.selection.PATCH_SITES", 1000)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 1500)
+    monkeypatch.setattr("sklearn_frk._data.observations.PATCH_SITES", 1000)
     monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated._KEPT_SITES", 3000)
     sampled = FRKRegressor(n_knots=300, n_jobs=2).fit(X, y)
     assert 0 < joint.log_likelihood_ - sampled.log_likelihood_ < 30

@@ -68,7 +68,7 @@ def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
 
 
 def test_the_knots_reach_a_site_that_the_sample_misses(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.selection.SAMPLE_SITES", 100)
+    monkeypatch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 100)
     X, y, _ = make_case(n=5000)
     X[0, :2] = 30
     knots = FRKRegressor(n_knots=200, method="em").fit(X, y).knots_[-1]

@@ -76,7 +76,7 @@ def fitted_models():
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sklearn_frk._data.selection.SAMPLE_SITES", 40)
+        patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 40)
         on_dask = FRKRegressor(n_knots=40, fine_scale="matern").fit(da.from_array(X), y)
     yield copy(on_dask), X  # which has lost its tiles
     X, y, options = make_case("date line", n=60)

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_frk import FRKRegressor, metrics, simulation
-from sklearn_frk._fitting.paper.bandwidth import golden_search
-from sklearn_frk._fitting.paper.em import Outcome
+from sklearn_frk._fitting.paper import Outcome, golden_search
 
 from cases import make_case, matern_field, square_knots
 

@@ -21,7 +21,7 @@ from sklearn.base import clone
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor, Variogram
 from sklearn_frk._data.columns import Columns
 from sklearn_frk._data.rows import Rows
-from sklearn_frk._data.tiling import Census, Tiling
+from sklearn_frk._data.tiling import SiteCounts, Tiling
 from sklearn_frk._geometry import Plane
 from sklearn_frk._linalg import rows_from
 from sklearn_frk._model.fine_scale.tiles import TiledSummariser
@@ -36,7 +36,7 @@ Y = FIELD(X) + RANDOM.normal(0, 0.05, 3000)
 
 
 def in_tiles(patch, n_sampled=1000, n_rows=600):
-    patch.setattr("sklearn_frk._data.selection.SAMPLE_SITES", n_sampled)
+    patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", n_sampled)
     patch.setattr("sklearn_frk._data.tiling.TILE_ROWS", n_rows)
 
 
@@ -84,7 +84,7 @@ def test_tiles_share_the_rows_evenly_however_they_are_partitioned(n_sites, monke
     monkeypatch.setattr("sklearn_frk._data.tiling._COUNTED_SITES", 2000)
     points = (np.random.default_rng(1).random((n_sites, 2)) ** 4)[np.arange(4200) % n_sites]
     columns = Columns(Plane(np.zeros(2), np.ones(2)), np.arange(2), np.arange(0), None)
-    census = partial(Census.of, columns)
+    census = partial(SiteCounts.of, columns)
     rows = Rows(points, points[:, :1], *np.ones((2, 4200)))
     halves = census(rows.take(slice(3000, None))) + census(rows.take(slice(3000)))
     whole, parted = (Tiling(c).members(columns.points(rows)) for c in (census(rows), halves))

@@ -1,7 +1,8 @@
-"""The part that each column of X plays."""
+"""The role of each column of X, and the cross-fitted regressor that may add one covariate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -9,11 +10,56 @@ from scipy import sparse
 
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
+from .._model.observation.families import FAMILIES
 from .._utils.typing import Array, Sparse
 from .keys import site_keys
-from .learner import Learner
-from .rows import Rows, chunks_of, read
+from .rows import Rows, chunks_of, read, row_identities
 from .supports import Nodes, Supports
+
+_SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
+
+
+@dataclass(frozen=True)
+class Learner:
+    """Copies of a regressor, of which each has been fitted without one fold of the places."""
+
+    members: list[Any]
+    inputs: Array  # the columns of X that the members read
+    names: list[str] | None  # of those columns
+    place_hashes: Array  # of the training places, in rising order
+    folds: Array  # of each training place
+    link: str | None = None  # the family whose rate is predicted; None if y has normal errors
+    centre: float = 0.0  # the mean of that rate
+
+    def table(self, X: Array) -> Any:
+        """Return the members' input columns, as a data frame if they have names."""
+        if self.names is None or find_spec("pandas") is None:
+            return X[:, self.inputs]
+        import pandas
+
+        return pandas.DataFrame(X[:, self.inputs], columns=self.names)
+
+    def fold_of(self, coordinates: Array) -> Array:
+        """Return the fold of each place, or −1 for a place that is not in the training data."""
+        own = row_identities(coordinates)
+        found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
+        return np.where(self.place_hashes[found] == own, self.folds[found], -1)
+
+    def __call__(self, X: Array, coordinates: Array) -> Array:
+        """Return the mean prediction of the members that were not trained on each row's place."""
+        folds, values = self.fold_of(coordinates), np.zeros(len(X))
+        for fold, member in enumerate(self.members):
+            if len(rows := np.flatnonzero((folds == fold) | (folds < 0))):
+                values[rows] += np.ravel(member.predict(self.table(X[rows])))
+        values[folds < 0] /= len(self.members)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "The regressor in `mean` predicts NaN or inf. Scale X, or use another."
+            )
+        if self.link is None:
+            return values
+        rates = values.clip(0, 1 if self.link == "binomial" else None)
+        return FAMILIES[self.link].link(rates + _SHRINKING * (self.centre - rates))
 
 
 @runtime_checkable
@@ -31,10 +77,7 @@ class RowTerm(Protocol):
 
 @dataclass(frozen=True)
 class Columns:
-    """Which columns of X are coordinates, covariates and exposure, and how rows are read by them.
-
-    The methods take dense rows, unless they say otherwise.
-    """
+    """The role of each column of X. Methods take dense rows, unless they say otherwise."""
 
     geometry: Geometry
     coordinates: Array  # column indices
@@ -53,7 +96,6 @@ class Columns:
 
     @property
     def n_covariates(self) -> int:
-        """The number of covariates, with that of any learner."""
         return len(self.covariates) + (self.learner is not None)
 
     @property
@@ -62,7 +104,7 @@ class Columns:
         return 1 + np.arange(len(self.coordinates) if self.trend == "linear" else 0)
 
     def as_arguments(self) -> dict[str, Any]:
-        """The values of ``coords`` and ``time`` under which rows without names are read alike."""
+        """Return the ``coords`` and ``time`` that select the same columns of an unnamed X."""
         coords = self.coordinates.tolist()
         return {"time": None if self.time_kind is None else coords.pop(), "coords": coords}
 
@@ -73,7 +115,7 @@ class Columns:
         learnt = np.empty(len(rows))
         for run in chunks_of(*rows.X.shape):
             X = read(rows.X, run)
-            X = np.where(np.isfinite(X), X, 0)  # those are refused by name afterwards
+            X = np.where(np.isfinite(X), X, 0)  # screening refuses these rows afterwards
             learnt[run] = self.learner(X, self.in_space(X))
         return replace(rows, learnt=learnt)
 
@@ -82,18 +124,18 @@ class Columns:
         return X[:, self.coordinates[: self.geometry.space.dimension]]
 
     def points(self, rows: Rows) -> Array:
-        """Where rows lie; for areas, their centres."""
+        """The embedded coordinates of the rows; for areas, those of their centres."""
         return self.geometry.embed(rows.X[:, self.coordinates])
 
     def supports(self, rows: Rows) -> Supports | None:
-        """What each row is a mean over, or None if the model knows only points."""
+        """The point, line or polygon of each row, or None if all training rows are points."""
         if self.quadrature is None:
             return None
         shapes = np.zeros(len(rows), np.int64) if rows.shapes is None else rows.shapes
         return Supports(self.geometry, self.quadrature, shapes)
 
     def nodes(self, rows: Rows) -> Nodes:
-        """All that S is evaluated from, for these rows."""
+        """The quadrature nodes and row-term columns from which S is evaluated at these rows."""
         return Nodes.of(self.points(rows), self.supports(rows), self.row_basis(rows))
 
     def row_basis(self, rows: Rows) -> Sparse | None:
@@ -128,20 +170,18 @@ class Columns:
         return np.hstack([*parts, self.covariate_values(rows)])
 
     def covariate_names(self, labels: Sequence[Any]) -> list[Any]:
-        """What each covariate is called, given the labels of the columns of X."""
-        return [labels[index] for index in self.covariates] + ["learner"] * (
-            self.learner is not None
-        )
+        """The covariates' names, given the labels of all the columns of X."""
+        names = [labels[index] for index in self.covariates]
+        return names if self.learner is None else [*names, "learner"]
 
     def regressor_names(self, labels: Sequence[str]) -> list[str]:
-        """What each regressor is called, given the labels of the columns of X."""
         names = [] if self.trend is None else ["intercept"]
         if self.trend == "linear":
             names += self.geometry.trend_names([labels[index] for index in self.coordinates])
         return names + self.covariate_names(labels)
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
-        """From a row for each regressor: that of the intercept, and one for each column of X."""
+        """Split a row for each regressor into the intercept's and one for each column of X."""
         columns = np.zeros((len(self), *values.shape[1:]))
         columns[self.covariates] = values[len(values) - self.n_covariates :][: len(self.covariates)]
         if self.trend == "linear":

@@ -12,7 +12,7 @@ from .rows import Rows
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
 _RANK_TOLERANCE = 1e-7
-# The same among the coordinates alone: across so thin a transect, a slope would fit their rounding.
+# The tolerance among the coordinates alone: a slope across a thinner transect would fit rounding.
 _THINNEST = 1e-3
 _WIDTHS_BEYOND = 2
 
@@ -25,14 +25,14 @@ def triangle_of(columns: Columns, observation: ObservationModel, rows: Rows) -> 
 
 
 def merge_triangles(*triangles: Array) -> Array:
-    """R for the rows of several tables together."""
+    """R of the QR decomposition of several tables, or of their R factors, stacked."""
     stacked = np.concatenate(triangles)
     return np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) else stacked
 
 
 @dataclass(frozen=True)
 class CovariateRange:
-    """What the covariates of the training rows span. Those of chunks add."""
+    """The range of each covariate over the training rows. ``+`` combines two chunks."""
 
     lower: Array
     upper: Array
@@ -55,7 +55,7 @@ class Design:
     rotation: Array  # from the user's regressors to orthonormal ones
     least_squares: Array  # of y, on the orthonormal regressors
     log_volume: float  # log |X'WX| is this much greater in the user's units
-    variance: float  # the scale of what the covariance has to explain
+    variance: float  # of the least-squares residuals
     covariates: CovariateRange | None = None
     # For each training shape, the link of its mean rate less its mean linear predictor.
     areal_offsets: Array | None = None
@@ -64,7 +64,7 @@ class Design:
     def from_triangle(
         cls, columns: Columns, observation: ObservationModel, triangle: Array, n_fields: int
     ) -> "Design":
-        """Build from ``triangle_of`` all the rows."""
+        """Build the design from the R factor that ``triangle_of`` returns for all the rows."""
         # Weighted means of products of the table's columns are inner products of these columns,
         # and the first row holds the columns' means.
         triangle = triangle / triangle[0, 0]
@@ -94,7 +94,6 @@ class Design:
 
     @property
     def rank(self) -> int:
-        """The number of free coefficients in the mean."""
         return int(self.rotation.shape[1])
 
     def regressors(self, rows: Rows) -> Array:
@@ -106,23 +105,22 @@ class Design:
         return self.observation.linearised(rows.y, self.columns.exposures(rows)[:, None])
 
     def offset(self, rows: Rows) -> Array | float:
-        """What is added to the linear predictor of rows that are training areas."""
+        """The entry of ``areal_offsets`` for each row, or 0 if there are no training areas."""
         if self.areal_offsets is None or rows.shapes is None:
             return 0.0
         return np.asarray(self.areal_offsets[rows.shapes])
 
     def table(self, rows: Rows) -> Array:
-        """Z = [X, y] in working units."""
+        """Z = [X, y − Xβ], with orthonormal regressors X and the least-squares β."""
         regressors = self.regressors(rows)
         return np.hstack([regressors, self.y(rows) - regressors @ self.least_squares])
 
     def values(self, table: Array) -> Array:
-        """Give y from a table in working units, which holds what least squares leaves of it."""
+        """Recover y from a table Z = [X, y − Xβ], where β is the least-squares estimate."""
         regressors, residuals = np.hsplit(table, [self.rank])
         return np.asarray(residuals + regressors @ self.least_squares)
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
-        """Find what the covariates of one chunk span."""
         values, regressors = self.columns.covariate_values(rows), self.regressors(rows)
         return CovariateRange(
             values.min(axis=0, initial=np.inf),
@@ -137,9 +135,9 @@ class Design:
         return np.asarray(np.linalg.solve(*np.hsplit(self.covariates.loadings, [self.rank])))
 
     def count_unseen(self, rows: Rows) -> Array:
-        """For each covariate, the rows where the training data say nothing of its effect.
+        """Count, for each covariate, the rows at which its effect would be extrapolated.
 
-        These lie beyond the training range by more than twice its width, or break a linear
+        Such a row lies beyond the training range by more than twice its width, or breaks a linear
         relation that held in every training row, as a new category does.
         """
         values, seen = self.columns.covariate_values(rows), self.covariates
@@ -153,14 +151,14 @@ class Design:
 
 
 def _onto_thick_directions(coordinates: Array) -> Array:
-    """The projection that flattens standardised coordinates where they all but lie in a line."""
+    """The projection that removes directions in which standardised coordinates vary by < 0.001."""
     squares, directions = np.linalg.eigh(coordinates.T @ coordinates)
     thin = directions[:, squares < _THINNEST**2]
     return np.asarray(np.eye(len(squares)) - thin @ thin.T)
 
 
 def _log_volume(vectors: Array) -> float:
-    """The log volume of the box that the columns span. Rows may differ in scale by many orders."""
+    """½ log |V'V| for the columns V, computed stably when rows differ greatly in scale."""
     if not vectors.size:
         return 0.0
     largest_first = np.argsort(-np.abs(vectors).max(axis=1))

@@ -1,4 +1,4 @@
-"""Integer names for sites, whose order follows a space-filling curve."""
+"""Integer keys of sites, whose order follows a space-filling curve."""
 
 from functools import cache
 
@@ -13,7 +13,7 @@ _MIXERS = np.array([GOLDEN, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 def cells(geometry: Geometry, coordinates: Array) -> Array:
-    """Coordinates rounded to a very fine grid. Those that round alike are one site."""
+    """Round coordinates to a very fine grid. Rows in the same cell are one site."""
     extent = geometry.upper - geometry.lower
     least = extent.max() / 64 if geometry.has_one_unit else 1e-9 * np.abs(geometry.upper) + 1e-200
     step = np.maximum(extent, least) / (3 * 2 ** (_BITS[geometry.dimension] - 2))
@@ -21,7 +21,7 @@ def cells(geometry: Geometry, coordinates: Array) -> Array:
 
 
 def site_keys(geometry: Geometry, coordinates: Array) -> Array:
-    """Morton codes. A place outside the data's bounding box never has the key of one inside."""
+    """Morton codes. A point outside the data's bounding box never has the key of one inside."""
     dimension = geometry.dimension
     grid = cells(geometry, coordinates) + (2**16 + 64 if dimension == 4 else 1)
     grid = grid.clip(0, 2 ** _BITS[dimension] - 1).astype(np.int64)
@@ -30,7 +30,7 @@ def site_keys(geometry: Geometry, coordinates: Array) -> Array:
     spread = _spread_bits(dimension)
     keys: Array = np.zeros(len(grid), dtype=np.uint64)
     if dimension == 4:
-        # The code has room for 12 bits of each. The other 16 count times, from a hash of the place.
+        # Each axis gets 12 bits. The other 16 hold the time's low bits plus a hash of the place.
         keys = ((grid[:, :3] >> 7).astype(np.uint64) @ _MIXERS) >> np.uint64(48)
         keys = (keys + grid[:, 3].astype(np.uint64)) & np.uint64(0xFFFF)
         for axis, values in enumerate(grid.T):
@@ -49,14 +49,14 @@ def coarsened(geometry: Geometry, keys: Array, bits: int) -> Array:
 
 
 def site_hash(geometry: Geometry, keys: Array, bits: int = 40) -> Array:
-    """A number in [0, 1) that looks random, but depends on the site's cell alone."""
-    cell = coarsened(geometry, keys, bits)  # the last bits would feel rounding errors
+    """A pseudo-random number in [0, 1) for each key, which depends only on the site's cell."""
+    cell = coarsened(geometry, keys, bits)  # the last bits are sensitive to rounding errors
     return np.asarray(scrambled(cell, _MIXERS) / 2.0**64)
 
 
 @cache
 def _spread_bits(dimension: int) -> Array:
-    """Each 16-bit number with its bits moved ``dimension`` places apart."""
+    """Each 16-bit number with its bits moved ``dimension`` positions apart."""
     numbers = np.arange(2**16, dtype=np.int64)  # the default has 32 bits in NumPy 1 on Windows
     spread = sum(((numbers >> bit) & 1) << (bit * dimension) for bit in range(16))
     return np.asarray(spread, dtype=np.uint64)

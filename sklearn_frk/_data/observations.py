@@ -1,4 +1,7 @@
-"""The training data as estimation sees them: merged sites, their totals, and samples of them."""
+"""The training data merged into sites, with their totals and samples of bounded size.
+
+The samples are the same however the rows are ordered or partitioned.
+"""
 
 import operator
 from dataclasses import dataclass, replace
@@ -12,31 +15,32 @@ from .._model.observation.generalized import Generalized
 from .._utils.typing import Array
 from .._utils.workers import Workers
 from .design import Design, merge_triangles, triangle_of
-from .keys import site_hash
-from .selection import select, union
-from .sites import Contrasts, Sites
-from .sources import RowSource, SampledSites, SiteSource
+from .keys import coarsened, site_hash, site_keys
+from .sites import Contrasts, Sites, first_of_runs
+from .sources import RowSource, SampledSites, SiteSource, TrainingRows
 from .surface import VarianceSurface
-from .training import TrainingRows
 
 _MAX_STRATA = 12
 _N_RUNS = 24
+SAMPLE_SITES = 150_000
+PATCH_SITES = 20_000
+_SITES_PER_PATCH = 128
+_CELL_BITS = 16  # a grid of 256 × 256 cells in the plane
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Counts and sums that no parameter changes."""
+    """Counts and sums over the sites that do not depend on any parameter."""
 
     n_sites: int
     contrasts: Contrasts
     log_v_fine: float
     log_v_noise: float
-    root_residual: float  # of the absolute least-squares residuals
+    root_residual: float  # Σ √|r| over the least-squares residuals r
     ratios: Array  # the distinct values of v_ε / v_δ, cut short if there are many
 
     @classmethod
     def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Totals":
-        """The totals of one chunk."""
         return cls(
             len(sites),
             contrasts,
@@ -90,7 +94,7 @@ def _distinct(ratios: Array) -> Array:
 
 @dataclass(frozen=True)
 class Observations:
-    """All the sites, and bounded selections of them that are held in this process."""
+    """A source of all the sites, and samples of them that are held in this process."""
 
     training: TrainingRows
     design: Design
@@ -98,8 +102,8 @@ class Observations:
     totals: Totals
     sample: Sites  # spread evenly over the data
     cell_sites: Array  # a point in each occupied cell of a coarse grid, for what the sample misses
-    patches: Sites  # runs of neighbours, which keep the near pairs that a sample loses
-    surface: VarianceSurface | None = None  # the source has it; the selections do not
+    patches: Sites  # clusters of neighbouring sites, for estimates at short lags
+    surface: VarianceSurface | None = None  # applied to the source, but not to the samples
     beta_precision: Array | float = 0.0  # of a prior on β, in working units
 
     @property
@@ -108,23 +112,20 @@ class Observations:
 
     @property
     def family(self) -> Generalized | None:
-        """The observation model, unless y or a power of it has normal errors."""
+        """The observation model if it has a link; None if y or a power of y has normal errors."""
         observation = self.training.observation
         return observation if isinstance(observation, Generalized) else None
 
     @property
     def geometry(self) -> Geometry:
-        """The space of the sites."""
         return self.design.columns.geometry
 
     @property
     def n_fields(self) -> int:
-        """The number of columns of y."""
         return int(self.design.least_squares.shape[1])
 
     @cached_property
     def footprint(self) -> Footprint:
-        """Where the data are."""
         return Footprint(self.geometry, self.sample.points, self.cell_sites, self.area_spacing / 2)
 
     @property
@@ -134,7 +135,7 @@ class Observations:
 
     @cached_property
     def spatial_footprint(self) -> Footprint:
-        """Where the data are in space, whatever their times and heights."""
+        """The footprint of the places, which ignores time and any height on the sphere."""
         if not self.geometry.further:
             return self.footprint
         sample, cell_sites = (
@@ -147,7 +148,7 @@ class Observations:
 
     @property
     def n_places(self) -> int:
-        """About how many distinct places there are: those in the sample, and those it missed."""
+        """Estimate the number of distinct places: those in the sample, plus those it missed."""
         if not self.geometry.further:
             return self.totals.n_sites
         _, counts = np.unique(self.geometry.places(self.sample.points), axis=0, return_counts=True)
@@ -156,19 +157,19 @@ class Observations:
 
     @property
     def is_tiled(self) -> bool:
-        """Whether the sites are kept elsewhere, and are more than the sample has brought here."""
+        """Whether the sites are kept in tiles on Dask, and the sample holds only some of them."""
         return self.source.tiles is not None and len(self.sample) < self.totals.n_sites
 
     @property
     def n_copies(self) -> int:
-        """How many rows were left out for repeating the reading of a site beside theirs."""
+        """The number of rows left out as copies of a neighbouring site's reading."""
         index, tiles = self.source.site_index, self.source.tiles
         if tiles is not None:
             return int(tiles.reduce(operator.attrgetter("n_copies"), operator.add))
         return 0 if index is None else index.n_copies
 
     def embedded_in(self, geometry: Geometry) -> "Observations":
-        """Read the selections' points as coordinates in a geometry, for a pilot fit only."""
+        """Re-embed the samples' points in another geometry. Only a pilot fit may use this."""
         sample, patches = (
             replace(sites, points=geometry.embed(sites.points), supports=None)
             for sites in (self.sample, self.patches)
@@ -178,46 +179,42 @@ class Observations:
         return replace(self, design=design, sample=sample, patches=patches, cell_sites=cell_sites)
 
     def gathered(self) -> Sites:
-        """Gather all the sites in this process."""
         sites: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
         return sites if self.source.tiles is None else sites[sites.keys.argsort()]
 
     def scaled(self, surface: VarianceSurface) -> "Observations":
-        """Give the sites a local variance."""
         return self._of(self.source.scaled(surface), surface)
 
     def thinned(self, count: int, with_patches: bool = False) -> "Observations":
-        """Draw about ``count`` of the sites, or keep them all if they are not many more."""
+        """Keep about ``count`` sites, or return ``self`` if that is at least half of them."""
         share = count / self.totals.n_sites
         sites = self.sample[site_hash(self.geometry, self.sample.keys) < share]
-        is_poor = share >= 0.5 or len(sites) < count / 4  # they may crowd into a cell of the hash
+        is_poor = share >= 0.5 or len(sites) < count / 4  # sites may crowd into one hash cell
         if is_poor and not (with_patches and self.is_tiled):  # tiles give δ no derivatives
             return self
         return self.among(union(sites, self.patches) if with_patches else sites)
 
     def runs(self, count: int) -> Sites:
-        """Pick at most about so many sites, in runs of neighbours that are spread over the data."""
+        """Return up to about ``count`` sites, in clusters of neighbours spread over the data."""
         run = np.arange(len(self.patches)) // (count // _N_RUNS)
         return self.patches[run % -(-len(self.patches) // count) == 0]
 
     def among(self, sites: Sites) -> "Observations":
-        """Keep a selection of the sites, with its share of what the repeated rows say."""
+        """Keep only these sites, with a proportional share of the within-site contrasts."""
         contrasts = self.totals.contrasts.in_part(len(sites) / self.totals.n_sites)
         # A trace of ridge keeps β defined should the selection miss a rare category.
         ridge = 1e-6 / self.design.variance * np.eye(self.design.rank)
         return replace(self.with_sites(sites, contrasts), beta_precision=ridge)
 
     def with_sites(self, sites: Sites, contrasts: Contrasts) -> "Observations":
-        """Put sites that are held in this process in the place of the source."""
+        """Replace the source by sites that are held in this process."""
         return self._of(SampledSites(sites, contrasts, self.workers), None)
 
     def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
-        observations = replace(self, source=source, totals=totals, surface=surface)
-        vars(observations).update(
-            footprint=self.footprint, spatial_footprint=self.spatial_footprint
-        )
-        return observations
+        other = replace(self, source=source, totals=totals, surface=surface)
+        vars(other).update(footprint=self.footprint, spatial_footprint=self.spatial_footprint)
+        return other
 
 
 def observe(training: TrainingRows, geometry: Geometry) -> Observations:
@@ -233,15 +230,14 @@ def observe(training: TrainingRows, geometry: Geometry) -> Observations:
     # A few enormous weights would leave the weighted residuals with next to no variance.
     variance = max(design.variance, totals.robust_variance / 4)
     if totals.n_rows <= design.rank:  # the mean interpolates, so residuals give no scale
-        variance = max(
-            variance, np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
-        )
+        variance_of_y = np.sum((triangle[1:, -n_fields:] / triangle[0, 0]) ** 2) / n_fields
+        variance = max(variance, variance_of_y)
     design = replace(design, variance=float(variance))
-    return Observations(training, design, source, totals, *select(source, geometry, totals.n_sites))
+    samples = _samples(source, geometry, totals.n_sites)
+    return Observations(training, design, source, totals, *samples)
 
 
 def with_covariate_range(design: Design, rows: RowSource) -> Design:
-    """The design, knowing what its covariates span."""
     if not design.columns.n_covariates:
         return design
     return replace(design, covariates=rows.reduce(design.covariate_range, operator.add))
@@ -255,3 +251,53 @@ def _require_enough_rows(n_rows: int, design: Design) -> None:
             f"Too few rows: {n_rows} distinct samples leave nothing to estimate a covariance "
             f"from, and trend={columns.trend!r} needs at least {needed}. Add data."
         )
+
+
+def _samples(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Sites, Array, Sites]:
+    """Return the ``sample``, ``cell_sites`` and ``patches`` of ``Observations``."""
+    share = SAMPLE_SITES / n_sites
+    sample, cell_sites = source.reduce(partial(_draw, geometry, share), partial(_join, geometry))
+    if len(sample) < 2:
+        raise ValueError(
+            "Nearly all sites crowd into a millionth of their bounding box. Remove the rows whose "
+            "coordinates are fill values or mistakes."
+        )
+    # Runs of keys are compact in space, and the sample shows how long a run must be.
+    starts = sample.keys[:: max(1, round(_SITES_PER_PATCH * min(share, 1)))]
+    period = max(1, min(round(n_sites / PATCH_SITES), len(starts) // 8))
+    in_patches = partial(_in_patches, starts, period)
+    patches = in_patches(sample, None) if share >= 1 else source.reduce(in_patches, union)
+    is_whole = share >= 1 and sample.supports is None
+    return sample, cell_sites.points[: 0 if is_whole else None], patches
+
+
+def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
+    sample = sites[np.flatnonzero(site_hash(geometry, sites.keys) <= share)]
+    if sites.supports is not None:  # the knots must cover more than the centres
+        points = sites.nodes.points
+        keys, first = np.unique(site_keys(geometry, geometry.coordinates(points)), True)
+        sites = Sites(keys, points[first], np.ones((len(keys), 0)), *np.ones((2, len(keys))))
+    return sample, _one_per_cell(geometry, sites)
+
+
+def _join(
+    geometry: Geometry, first: tuple[Sites, Sites], second: tuple[Sites, Sites]
+) -> tuple[Sites, Sites]:
+    sample, cell_sites = map(union, first, second)
+    return sample, _one_per_cell(geometry, cell_sites)
+
+
+def _one_per_cell(geometry: Geometry, sites: Sites) -> Sites:
+    cells = coarsened(geometry, sites.keys, _CELL_BITS)
+    return replace(sites, table=sites.table[:, :0])[np.flatnonzero(first_of_runs(cells))]
+
+
+def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -> Sites:
+    return sites[np.flatnonzero(starts.searchsorted(sites.keys, side="right") % period == 0)]
+
+
+def union(first: Sites, second: Sites) -> Sites:
+    """Join two sets of sites in the order of their keys. A site that both hold is kept once."""
+    both = first + second
+    order = both.keys.argsort(kind="stable")
+    return both[order[first_of_runs(both.keys[order])]]

@@ -13,12 +13,12 @@ CHUNK_ROWS = 2**16
 
 
 def chunks_of(n_rows: int, n_columns: int) -> list[slice]:
-    """Runs of rows that are small when dense, however many the columns."""
+    """Slices of rows that hold at most about 2¹⁹ values each."""
     return slices(n_rows, min(CHUNK_ROWS, 1 + 2**19 // n_columns))
 
 
 def read(X: Matrix, index: slice | Array) -> Array:
-    """Some rows of an array of any numeric type, sparse or memory-mapped."""
+    """Return some rows of a dense, sparse or memory-mapped matrix as a float64 array."""
     if sparse.issparse(X):
         part = X[index].toarray()
     elif isinstance(index, slice) or not X.flags.c_contiguous:
@@ -43,33 +43,24 @@ class Rows:
     def to_predict(cls, X: Matrix) -> "Rows":
         """Rows without readings, of weight 1 and the usual v_δ."""
         count = X.shape[0]
-        return cls(
-            X, np.empty((count, 0)), np.broadcast_to(1.0, count), np.broadcast_to(np.nan, count)
-        )
+        weight, v_fine = np.broadcast_to(1.0, count), np.broadcast_to(np.nan, count)
+        return cls(X, np.empty((count, 0)), weight, v_fine)
 
     @classmethod
     def joined(cls, parts: list["Rows"]) -> "Rows":
-        """Dense rows, end to end."""
-        return cls(
-            **{
-                name: np.concatenate([vars(part)[name] for part in parts])
-                for name in parts[0].fields
-            }
-        )
+        names = parts[0].fields
+        return cls(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
     def fields(self) -> dict[str, Matrix]:
-        """The fields that these rows have, by name."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     def take(self, index: slice | Array) -> "Rows":
-        """Some of the rows, dense and with their numbers in float64."""
-        taken = {
-            name: read(values, index) for name, values in self.fields.items() if name != "shapes"
-        }
+        """Return the indexed rows, dense and in float64."""
+        taken = {name: read(part, index) for name, part in self.fields.items() if name != "shapes"}
         return Rows(**taken, shapes=None if self.shapes is None else self.shapes[index])
 
     def weighted(self, run: slice, left_out: Array) -> "Rows":
@@ -84,7 +75,7 @@ class Rows:
         return _hashes(self.X, self.learnt, self.shapes, self.y)
 
     def checksums(self) -> Array:
-        """A hash of sixteen bits of all that each dense row holds."""
+        """A 16-bit hash of each dense row, including its weight and v_δ."""
         hashes = _hashes(self.X, self.learnt, self.shapes, self.y, self.weight, self.v_fine)
         return np.asarray(hashes >> np.uint64(48), np.uint16)
 

@@ -24,22 +24,22 @@ _CLOSEST_PAIRS, _ROUNDING_STEPS = 20, 2.5
 
 @dataclass(frozen=True)
 class SiteIndex:
-    """The rows stay as and where they are; only their order by site is new."""
+    """The training rows, unmoved, and a permutation that sorts them by site."""
 
     rows: Rows
-    keys: Array  # sorted, for the rows that count: of positive weight, no copies and no outliers
+    keys: Array  # sorted; without rows of weight zero, copies and outliers
     order: Array  # the row that each key belongs to
     checksums: Array | None = None  # of each row, where the caller can still overwrite it
 
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
-        """Sort the rows by site, and leave out those that do not count."""
+        """Sort the rows by site, leaving out those of weight zero and copied readings."""
         keys, order = sorted_keys(design, rows, workers)
         if not rows.weight.all():
             weighted = rows.weight[order] > 0
             keys, order = keys[weighted], order[weighted]
         index, columns = cls(rows, keys, order), design.columns
-        # A family has no ε to mistake, and equal counts are common. Areas may share a centre.
+        # Equal counts are common and bias no σε², and areas may share a centre: seek no copies.
         if not design.observation.is_normal or columns.quadrature is not None:
             return index
 
@@ -52,18 +52,17 @@ class SiteIndex:
 
     @property
     def n_copies(self) -> int:
-        """How many rows were left out for repeating the reading of a site beside theirs."""
+        """The number of rows left out as copies of a neighbouring site's reading."""
         return int(np.count_nonzero(self.rows.weight)) - len(self.order)
 
     def without(self, rows: Array) -> "SiteIndex":
-        """Leave the rows at some positions out of the order."""
         if not len(rows):
             return self
         is_kept = ~np.isin(self.order, rows)
         return replace(self, keys=self.keys[is_kept], order=self.order[is_kept])
 
     def detached(self) -> "SiteIndex":
-        """Safe from the caller: small arrays are copied, and changes to large ones are noticed."""
+        """Copy the arrays of up to 16 MiB, and keep checksums if any larger one is shared."""
         given, checksums = self.rows.fields, None
         rows = Rows(**{name: _copy_if_small(values) for name, values in given.items()})
         if any(map(operator.is_, rows.fields.values(), given.values())):
@@ -72,7 +71,7 @@ class SiteIndex:
         return replace(self, rows=rows, checksums=checksums)
 
     def take(self, index: Array) -> Rows:
-        """Some of the rows, as they were when the model was fitted."""
+        """Return the indexed rows. Raise if the caller has overwritten them since the fit."""
         rows = self.rows.take(index)
         if self.checksums is not None and np.any(rows.checksums() != self.checksums[index]):
             raise ValueError(
@@ -82,26 +81,24 @@ class SiteIndex:
         return rows
 
     def chunks(self) -> list[slice]:
-        """Runs of the order that never split a site."""
+        """Slices of ``order``, of about ``CHUNK_ROWS`` rows, that never split a site."""
         starts = np.unique(self.keys.searchsorted(self.keys[::CHUNK_ROWS])).tolist()
         return [slice(*run) for run in pairwise([*starts, len(self.keys)])]
 
     def merged(
         self, design: Design, index: slice | Array, surface: VarianceSurface | None = None
     ) -> tuple[Sites, Contrasts]:
-        """The sites at some positions in the order."""
+        """Merge the rows ``order[index]`` into sites and their contrasts."""
         return merge(design, self.keys[index], self.take(self.order[index]), surface)
 
     def gathered(self, design: Design) -> Sites:
-        """Merge all the rows into sites."""
         return fold((self.merged(design, run)[0] for run in self.chunks()), operator.add)
 
     def holds(self, keys: Array) -> Array:
-        """Whether each is the key of an observed site."""
         return np.asarray(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
 
     def find(self, design: Design, rows: Rows) -> tuple[Array, Sites]:
-        """Which rows are observed sites, and the site for each that is."""
+        """Return the positions of the rows that lie at training sites, and those sites."""
         keys = design.columns.keys(rows)
         observed = np.flatnonzero(self.holds(keys))
         distinct, which = np.unique(keys[observed], return_inverse=True)
@@ -127,11 +124,10 @@ def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Ar
         keys[run] = columns.keys(rows.take(run))
 
     list(workers.map(fill, slices(len(keys), CHUNK_ROWS), "indexing sites"))
-    # A radix pass deals the rows into regions, which workers can then sort side by side.
+    # A radix pass groups the rows by region, so that workers can sort the regions in parallel.
     regions = coarsened(columns.geometry, keys, _REGION_BITS).astype(np.uint8)
-    order: Array = regions.argsort(kind="stable").astype(
-        np.int32 if len(keys) < 2**31 else np.int64
-    )
+    index_type = np.int32 if len(keys) < 2**31 else np.int64
+    order: Array = regions.argsort(kind="stable").astype(index_type)
     ends = np.unique(np.append(0, np.cumsum(np.bincount(regions))))
     in_order = np.empty_like(keys)
 
@@ -157,12 +153,12 @@ def is_copy(geometry: Geometry, keys: Array, coordinates: Array, y: Array) -> Ar
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
     limit = _CLOSE * np.median(steps[~ties])
     close = steps < limit
-    # Dry days tie at any distance. Copies do so only at close range.
+    # Real ties, such as days without rain, occur at any distance; copies only at short ones.
     if not close.any() or ties[close].mean() <= max(0.5, 2 * ties[~close].mean()):
         return none
     if _rounding_explains_ties(ends[:, 0], steps):
         return none
-    # By value, so as to reunite copies that the order of the keys has parted.
+    # Sort by value, since copies need not be adjacent in the order of the keys.
     order, copies = np.lexsort(ends.T), np.zeros(len(starts), dtype=bool)
     steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
     copies[order[1:]] = ~first_of_runs(ends[order])[1:] & (steps < limit)

@@ -22,7 +22,7 @@ from .surface import VarianceSurface
 
 @dataclass(frozen=True)
 class Contrasts:
-    """What repeated rows say beyond their sites' means."""
+    """Sufficient statistics of the deviations of repeated rows from their sites' means."""
 
     products: Array  # Z'WZ, of the deviations from those means
     count: int = 0  # degrees of freedom
@@ -33,7 +33,6 @@ class Contrasts:
 
     @classmethod
     def of(cls, Z: Array, row_basis: Sparse | None, weight: Array) -> "Contrasts":
-        """The cross-products of rows' deviations from their sites' means."""
         weighted = Z * weight[:, None]
         if row_basis is None:
             return cls(Z.T @ weighted)
@@ -44,7 +43,7 @@ class Contrasts:
         return Contrasts(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def times(self, factor: float) -> "Contrasts":
-        """The same, with every cross-product multiplied by a factor."""
+        """Multiply every cross-product by a factor."""
         names = "products", "basis_products", "basis_squares"
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
@@ -70,12 +69,10 @@ class Sites:
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The fields that are plain arrays."""
         return self.keys, self.points, self.table, self.weight, self.v_fine
 
     @property
     def nodes(self) -> Nodes:
-        """All that S is evaluated from, for these sites."""
         return Nodes.of(self.points, self.supports, self.row_basis)
 
     def __len__(self) -> int:
@@ -91,7 +88,7 @@ class Sites:
         return Sites(*parts)
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
-        """Put a local variance into v_δ and v_ε."""
+        """Multiply v_δ, and v_ε if the surface scales the noise, by the local variance."""
         if surface is None or not len(self):
             return self
         scale = surface(self.points)
@@ -104,17 +101,8 @@ def merge(
 ) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
-    points, supports = columns.points(rows), columns.supports(rows)
-    each = Sites(
-        keys,
-        points,
-        design.table(rows),
-        rows.weight,
-        rows.v_fine,
-        supports,
-        columns.row_basis(rows),
-    )
-    each = each.scaled(surface)
+    arrays = keys, columns.points(rows), design.table(rows), rows.weight, rows.v_fine
+    each = Sites(*arrays, columns.supports(rows), columns.row_basis(rows)).scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
         return each, Contrasts(np.zeros((each.table.shape[1],) * 2))
@@ -137,9 +125,8 @@ def merge(
         basis_deviation = each.row_basis[repeated] - means[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
     of_terms = rows.X[:, [term.column for term in columns.row_terms]]
-    identity = np.column_stack([site_of, of_terms, columns.covariate_values(rows), rows.y])[
-        repeated
-    ]
+    covariates = columns.covariate_values(rows)
+    identity = np.column_stack([site_of, of_terms, covariates, rows.y])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)

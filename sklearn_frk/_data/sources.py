@@ -1,14 +1,19 @@
-"""Who maps a function over the chunks of the data and combines the results."""
+"""Sources of training rows and of sites, which map a function over chunks and combine results."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
+from .._geometry import Extended, Geometry, Plane, Space
+from .._geometry.plane import Reducer
+from .._geometry.quadrature import Quadrature
+from .._model.observation.base import ObservationModel
 from .._utils.typing import Array
 from .._utils.workers import Workers, fold, slices
+from .columns import Columns
 from .design import Design
 from .rows import CHUNK_ROWS, Rows
 from .site_index import SiteIndex
@@ -18,7 +23,6 @@ from .tiling import Tiles
 
 Result = TypeVar("Result")
 Combine: TypeAlias = Callable[[Result, Result], Result]
-
 # Merged sites that take no more memory than this are kept between passes.
 _KEPT_BYTES = 2**27
 _FEWEST_IN_A_RUN = 4096
@@ -38,15 +42,15 @@ class SiteSource(Protocol):
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """Make one pass over the sites."""
+        """Apply a function to each chunk of sites, and combine the results."""
 
     def scaled(self, surface: VarianceSurface) -> "SiteSource":
-        """Give the same sites a local variance."""
+        """Return the same sites with their variances multiplied by the surface."""
 
 
 @runtime_checkable
 class SitesWithRows(Protocol):
-    """A source that can also give the rows behind its sites, as a sample cannot."""
+    """A source of sites that also holds their unmerged rows. A sample does not."""
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """Make one pass over the rows, in the order of their sites."""
@@ -56,35 +60,35 @@ class RowSource(Protocol):
     """Chunks of rows of positive weight."""
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows."""
+        """Apply a function to each chunk of rows, and combine the results."""
 
     def sites(self, design: Design) -> SiteSource:
         """Merge the rows into sites."""
 
-    def find(self, fingerprints: Array) -> "Found":
+    def find(self, fingerprints: Array) -> "RowMatches":
         """Find the rows that have any of some fingerprints."""
 
-    def without(self, found: "Found") -> "RowSource":
-        """Leave out rows that were found."""
+    def without(self, found: "RowMatches") -> "RowSource":
+        """Return the source without the matched rows."""
 
 
-class Found(NamedTuple):
-    """Some of the rows. What is found in successive runs of rows adds up."""
+class RowMatches(NamedTuple):
+    """The positions and fingerprints of the rows that a search has matched."""
 
     n_searched: int = 0
     positions: Array = np.zeros(0, np.int64)
     fingerprints: Array = np.zeros(0, np.uint64)
 
     @classmethod
-    def among(cls, fingerprints: Array, rows: Rows) -> "Found":
-        """Search dense rows."""
+    def among(cls, fingerprints: Array, rows: Rows) -> "RowMatches":
+        """Match the dense rows of positive weight that have any of these fingerprints."""
         own = rows.fingerprints()
         positions = np.flatnonzero(np.isin(own, fingerprints) & (rows.weight > 0))
         return cls(len(rows), positions, own[positions])
 
-    def then(self, later: "Found") -> "Found":
-        """Join what was found in the next run."""
-        return Found(
+    def then(self, later: "RowMatches") -> "RowMatches":
+        """Append the matches in the next run of rows."""
+        return RowMatches(
             self.n_searched + later.n_searched,
             np.append(self.positions, self.n_searched + later.positions),
             np.append(self.fingerprints, later.fingerprints),
@@ -96,27 +100,25 @@ class LocalRows:
 
     def __init__(self, rows: Rows, workers: Workers) -> None:
         self._rows, self._workers = rows, workers
-        self._left_out = Found().positions
+        self._left_out = RowMatches().positions
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows."""
         runs = slices(len(self._rows), CHUNK_ROWS)
         read = partial(self._rows.weighted, left_out=self._left_out)
         parts = self._workers.map(lambda run: function(read(run)), runs, "reading")
         return fold(parts, combine)
 
     def sites(self, design: Design) -> "LocalSites":
-        """Merge the rows into sites."""
         index = SiteIndex.of(self._rows, design, self._workers).without(self._left_out)
         return LocalSites(index, design, self._workers)
 
-    def find(self, fingerprints: Array) -> Found:
-        """Find the rows that have any of some fingerprints."""
+    def find(self, fingerprints: Array) -> RowMatches:
         runs = slices(len(self._rows), CHUNK_ROWS)
-        return fold((Found.among(fingerprints, self._rows.take(run)) for run in runs), Found.then)
+        return fold(
+            (RowMatches.among(fingerprints, self._rows.take(run)) for run in runs), RowMatches.then
+        )
 
-    def without(self, found: Found) -> "LocalRows":
-        """Leave out rows that were found."""
+    def without(self, found: RowMatches) -> "LocalRows":
         fewer = LocalRows(self._rows, self._workers)
         fewer._left_out = found.positions
         return fewer
@@ -142,12 +144,10 @@ class LocalSites:
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """Make one pass over the sites."""
         parts = self._workers.map(lambda run: function(*self._merged(run)), self._chunks, "pass")
         return fold(parts, combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows, in the order of their sites."""
         index = self.site_index
         count = len(index.order)
         runs = slices(count, -(-count // -(-count // CHUNK_ROWS)))  # even, so that none is small
@@ -155,8 +155,7 @@ class LocalSites:
         return fold(parts, combine)
 
     def scaled(self, surface: VarianceSurface) -> "LocalSites":
-        """Give the same sites a local variance."""
-        self._kept.clear()  # the new ones take their place
+        self._kept.clear()  # frees memory for the scaled sites
         return LocalSites(self.site_index, self._design, self._workers, surface)
 
     def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
@@ -169,7 +168,7 @@ class LocalSites:
 
 
 class SampledSites:
-    """A few sites gathered in this process, on which an estimate can burn in."""
+    """A sample of the sites, held in this process, for pilot fits and first estimates."""
 
     site_index = tiles = None
 
@@ -179,21 +178,85 @@ class SampledSites:
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """Make one pass over the sites."""
         runs = slices(len(self._sites), max(len(self._sites) // 4 + 1, _FEWEST_IN_A_RUN))
 
         def apply(run: slice) -> Result:
-            return function(
-                self._sites[run], self._contrasts.in_part(0) if run.start else self._contrasts
-            )
+            contrasts = self._contrasts.in_part(0) if run.start else self._contrasts
+            return function(self._sites[run], contrasts)
 
         return fold(self._workers.map(apply, runs, "pass"), combine)
 
     def scaled(self, surface: VarianceSurface) -> "SampledSites":
-        """Give the sites a local variance."""
         sites, contrasts = self._sites.scaled(surface), self._contrasts
         # Which sites the contrasts came from is not known, so they take the usual scale.
         log_scale = np.mean(np.log(self._sites.weight / sites.weight))
         log_determinant = contrasts.log_determinant + contrasts.count * log_scale
         contrasts = replace(contrasts.times(np.exp(-log_scale)), log_determinant=log_determinant)
         return SampledSites(sites, contrasts, self._workers)
+
+
+@dataclass(frozen=True)
+class TrainingRows:
+    """Rows whose values have passed every check, and how they are to be read."""
+
+    source: RowSource
+    columns: Columns  # with a geometry in the user's units
+    observation: ObservationModel
+    n_fields: int  # the columns of y
+    workers: Workers
+    outliers: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # their positions in X
+
+    def without(self, outliers: RowMatches) -> "TrainingRows":
+        """Return the rows other than the outliers, in a geometry that encloses only them."""
+        source, columns = self.source.without(outliers), self.columns
+        space, further = type(columns.geometry.space), list(columns.geometry.further)
+        geometry = enclose(source, space, columns.coordinates, further, columns.quadrature)
+        columns = replace(columns, geometry=geometry)
+        return replace(self, source=source, columns=columns, outliers=outliers.positions)
+
+
+def enclose(
+    rows: RowSource,
+    space: type[Space],
+    coordinates: Array,
+    further: list[str],
+    quadrature: Quadrature | None = None,
+) -> Geometry:
+    """The geometry of the rows in the user's units. The last coordinates are the further axes."""
+
+    def over(columns: Array) -> Reducer:
+        return lambda function, combine: rows.reduce(
+            lambda chunk: function(chunk.X[:, columns], chunk.weight, chunk.y[:, 0]), combine
+        )
+
+    spatial, others = np.split(coordinates, [len(coordinates) - len(further)])
+    geometry = space.enclosing(over(spatial))
+    _require_two_sites(geometry)
+    if quadrature is not None:
+        geometry = space.enclosing(
+            lambda function, combine: rows.reduce(
+                lambda chunk: function(*_with_corners(quadrature, spatial, chunk)), combine
+            )
+        )
+    if not further:
+        return geometry
+    box = Plane.enclosing(over(others))
+    return Extended(geometry, further, box.lower, box.upper, box.units)
+
+
+def _with_corners(quadrature: Quadrature, spatial: Array, rows: Rows) -> tuple[Array, Array, Array]:
+    """Coordinates, weights and values at each row's centre and two corners of its bounding box."""
+    coordinates = rows.X[:, None, spatial].repeat(3, axis=1)
+    coordinates[:, 1:, :2] += quadrature.corners[rows.shapes]
+    return coordinates.reshape(-1, len(spatial)), rows.weight.repeat(3), rows.y[:, 0].repeat(3)
+
+
+def _require_two_sites(geometry: Geometry) -> None:
+    extent = (geometry.upper - geometry.lower).max()
+    if extent < 0:
+        raise ValueError("Every sample_weight is zero. Give at least two sites a positive weight.")
+    if extent <= 1e-13 * np.abs(geometry.region).max():
+        raise ValueError(
+            "All rows lie at one site (1 sample location), and kriging needs at least two. "
+            "Check that coords names the columns that hold the coordinates."
+        )

@@ -1,4 +1,4 @@
-"""A row's *support* is what its value is the mean over: a point, a line or a polygon."""
+"""Supports: the point, line or polygon over which a row's value is a mean."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 4096  # the basis at all of a chunk's nodes would be large
 
 @dataclass(frozen=True)
 class Supports:
-    """What some rows or sites are means over, as shapes of one quadrature."""
+    """The supports of some rows or sites, as indices of the shapes of one quadrature."""
 
     geometry: Geometry
     quadrature: Quadrature
@@ -33,12 +33,12 @@ class Supports:
 
     @property
     def radii(self) -> Array:
-        """How far each extends from its centre, at most."""
+        """The greatest distance of each support from its centre."""
         return np.asarray(self.quadrature.radii[self.shapes])
 
 
 class Nodes(NamedTuple):
-    """All that S is evaluated from, for some rows or sites."""
+    """The quadrature nodes and row-term columns from which S is evaluated."""
 
     points: Array
     averaging: Sparse | None  # over each support's points; None if each point is a support
@@ -70,17 +70,16 @@ class Nodes(NamedTuple):
         parts = []
         for run in slices(averaging.shape[0], _ROWS_AT_ONCE):
             own = slice(averaging.indptr[run.start], averaging.indptr[run.stop])
-            parts.append(
-                mix_rows(averaging[run, own], basis.matrices(self.points[own], with_slopes))
-            )
+            at_nodes = basis.matrices(self.points[own], with_slopes)
+            parts.append(mix_rows(averaging[run, own], at_nodes))
         return [sparse.vstack(part, "csr") for part in zip(*parts, strict=True)]
 
 
 def joined(first: Supports | None, second: Supports | None) -> Supports | None:
-    """The one, and then the other."""
+    """Concatenate two sets of supports, or return None if either is None."""
     return None if first is None or second is None else first + second
 
 
 def stacked(first: Sparse | None, second: Sparse | None) -> Sparse | None:
-    """The rows of one matrix, and then those of the other."""
+    """Stack two sparse matrices vertically, or return None if either is None."""
     return None if first is None or second is None else sparse.vstack([first, second], "csr")

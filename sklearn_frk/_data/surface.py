@@ -21,21 +21,20 @@ def folds_of(geometry: Geometry, points: Array, block_bits: int) -> Array:
 
 @dataclass(frozen=True)
 class VarianceSurface:
-    """A multiple of the variances. Its log is a sum of bisquares, so it is 1 beyond them."""
+    """A multiplier of the variances, exp(Σ cᵢ bisquareᵢ(s)), which is 1 far from the data."""
 
     basis: Basis
     coefficients: Array
     held_out: Array  # a column for each fold: the coefficients learnt without that fold
     block_bits: int
     scales_noise: bool
-    allowance: float = 1.0  # by which the variances that are fitted under it are too small
+    allowance: float = 1.0  # the factor by which variances fitted under the surface are too small
 
     def __call__(self, points: Array) -> Array:
-        """The multiple of the stationary variances at each point."""
         return np.asarray(np.exp(self.basis.matrix(points) @ self.coefficients))
 
     def without_own_fold(self, points: Array) -> Array:
-        """Give the surface at training sites, as it was learnt without their residuals."""
+        """Return the multiplier at training sites, each as learnt without its own fold."""
         folds = folds_of(self.basis.knots.geometry, points, self.block_bits)
         logs = self.basis.matrix(points) @ self.held_out
         return np.asarray(np.exp(logs[np.arange(len(folds)), folds]))

@@ -20,8 +20,8 @@ _COUNTED_SITES = 2**17
 
 
 @dataclass(frozen=True)
-class Census:
-    """The sites of least hash, with the number of rows at each. Those of partitions add."""
+class SiteCounts:
+    """Row counts at the 2¹⁷ sites of least hash, which estimate where the rows are dense."""
 
     geometry: Geometry
     keys: Array
@@ -31,22 +31,21 @@ class Census:
     n_columns: int
 
     @classmethod
-    def of(cls, columns: Columns, rows: Rows) -> "Census":
-        """Count some dense rows."""
+    def of(cls, columns: Columns, rows: Rows) -> "SiteCounts":
         found = columns.keys(rows), columns.points(rows), np.ones(len(rows))
         return cls(columns.geometry, *found, len(rows), len(columns) + rows.y.shape[1])._bounded()
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "SiteCounts") -> "SiteCounts":
         mine, theirs = ((part.keys, part.points, part.counts) for part in (self, other))
         keys, points, counts = map(np.concatenate, zip(mine, theirs, strict=True))
         n_rows = self.n_rows + other.n_rows
-        return Census(self.geometry, keys, points, counts, n_rows, self.n_columns)._bounded()
+        return SiteCounts(self.geometry, keys, points, counts, n_rows, self.n_columns)._bounded()
 
-    def _bounded(self) -> "Census":
+    def _bounded(self) -> "SiteCounts":
         keys, first, site = np.unique(self.keys, return_index=True, return_inverse=True)
         kept = site_hash(self.geometry, keys).argsort(kind="stable")[:_COUNTED_SITES]
         found = keys[kept], self.points[first[kept]], np.bincount(site, self.counts)[kept]
-        return Census(self.geometry, *found, self.n_rows, self.n_columns)
+        return SiteCounts(self.geometry, *found, self.n_rows, self.n_columns)
 
 
 class _Cut(NamedTuple):
@@ -61,10 +60,10 @@ class _Cut(NamedTuple):
 class Tiling:
     """A k-d tree, whose leaves are the tiles. Together they cover all of space."""
 
-    def __init__(self, census: Census) -> None:
+    def __init__(self, counted: SiteCounts) -> None:
         self.n_tiles = 0
-        tile_rows = min(TILE_ROWS, max(_TILE_FLOATS // census.n_columns, 1000))
-        self._root = self._divided(census.points, census.counts, -(-census.n_rows // tile_rows))
+        tile_rows = min(TILE_ROWS, max(_TILE_FLOATS // counted.n_columns, 1000))
+        self._root = self._divided(counted.points, counted.counts, -(-counted.n_rows // tile_rows))
 
     def members(self, points: Array, reach: Array | None = None) -> dict[int, Array]:
         """Find the points in each tile, or those within their own reach of it along every axis."""
@@ -86,7 +85,7 @@ class Tiling:
             self.n_tiles += 1
             return self.n_tiles - 1
         axis, n_below = int(extents.argmax()), n_tiles // 2
-        # The rows of a grid, and of one site, must not be parted by their rounding errors.
+        # Round, so that a cut never splits one site or one line of a grid.
         values, level = np.unique(np.round(points[:, axis] / extents[axis], 7), return_inverse=True)
         shares = np.cumsum(np.bincount(level, counts))[:-1] / counts.sum()
         last = int(np.abs(shares - n_below / n_tiles).argmin())
@@ -122,4 +121,4 @@ class Tiles(Protocol[Content]):
         send: Callable[[Content], dict[int, Any]],
         receive: Callable[[Content, list[Any]], Result],
     ) -> "Tiles[Result]":
-        """Let each tile send something to others, and make a new value with what it is sent."""
+        """Send messages between tiles, and return tiles of what ``receive`` makes of them."""

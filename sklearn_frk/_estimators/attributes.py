@@ -17,7 +17,7 @@ from .._utils.typing import Array
 
 
 def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) -> dict[str, Any]:
-    """Give all that a fit adds to the estimator."""
+    """Return the attributes that a fit adds to the estimator, by name."""
     posterior, model = fit.posterior, fit.posterior.model
     intercept, slopes = posterior.design.columns.by_column(posterior.coefficients()[0])
     shared_b = shared_b and len(model.values(BANDWIDTHS)) < 2
@@ -25,17 +25,14 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
     def shown(b: Array) -> Any:
         return float(b[0] if len(b) else np.nan) if shared_b else b.copy()
 
-    line = [
-        ("log_likelihood", float),
-        ("fine_scale_variance", float),
-        ("b", float, np.shape(shown(model.basis.b))),
-    ]
+    b = shown(model.basis.b)
+    line = [("log_likelihood", float), ("fine_scale_variance", float), ("b", float, np.shape(b))]
     history = np.array([(*step[:2], shown(step.b)) for step in fit.history], dtype=line)
     space = model.domain.geometry.space
     return {
         "_posterior": posterior,
         "_field_shape": field_shape,
-        "b_": shown(model.basis.b),
+        "b_": b,
         "knots_": [space.coordinates(level.points) for level in model.knots.resolutions],
         "coef_": slopes.T.reshape(*field_shape, -1),
         "intercept_": intercept if field_shape else float(intercept[0]),
@@ -48,7 +45,7 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
 
 
 def covariance_attributes(model: Model) -> dict[str, Any]:
-    """Give all that describes the sizes and ranges of the model's parts."""
+    """Return the attributes that hold the model's variances, ranges and anisotropies."""
     attributes = _of_errors(model)
     if isinstance(model.observation, BoxCox):
         attributes["power_"] = model.observation.power
@@ -61,7 +58,7 @@ def covariance_attributes(model: Model) -> dict[str, Any]:
 
 
 def variogram_of(model: Model, given: Variogram) -> Variogram:
-    """Describe a model that has δ alone. What the user gave is repeated as it was given."""
+    """Return the Variogram of a model without terms. A given tuple of ranges is kept exactly."""
     delta, geometry, attributes = model.fine_scale, model.domain.geometry, _of_errors(model)
     assert isinstance(delta, MaternFineScale)
     correlation = delta.correlation(model.values("delta.*"))
@@ -72,10 +69,8 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
         ranges[: len(squares)] = np.sqrt(squares.diagonal())
         if correlation.stretch[0]:
             eigenvalues, directions = np.linalg.eigh(squares[:2, :2])
-            ranges[:2], azimuth = (
-                np.sqrt(eigenvalues),
-                np.degrees(np.arctan2(*directions[:, 1])) % 180,
-            )
+            ranges[:2] = np.sqrt(eigenvalues)
+            azimuth = np.degrees(np.arctan2(*directions[:, 1])) % 180
     length = tuple(ranges) if np.ptp(ranges) else ranges[0]
     if isinstance(given.range, tuple):  # without the rounding of logarithms
         length = given.range
@@ -84,7 +79,7 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
 
 
 def _of_errors(model: Model) -> dict[str, Any]:
-    """White is the limit of no range or smoothness."""
+    """The attributes of δ and ε. A white δ has a range and a smoothness of 0."""
     (fine, noise, correlation), geometry = model.errors, model.domain.geometry
     units, ranges = np.ones(geometry.space.dimension), np.zeros(geometry.dimension)
     H = np.eye(len(units))
@@ -94,9 +89,8 @@ def _of_errors(model: Model) -> dict[str, Any]:
         if correlation.stretch.any():
             H = delta.turning @ correlation.anisotropy @ delta.turning.T
         further = geometry.scales if isinstance(geometry, Extended) else np.zeros(0)
-        ranges = correlation.range * np.append(
-            along_axes(H) * units, np.exp(correlation.elongations[: len(further)]) * further
-        )
+        along_further = np.exp(correlation.elongations[: len(further)]) * further
+        ranges = correlation.range * np.append(along_axes(H) * units, along_further)
     (ratio,), (direction,) = ratio_and_direction(H[None], units)
     return {
         "noise_variance_": noise,
@@ -116,9 +110,8 @@ def _of_mesh_fields(model: Model) -> dict[str, Any]:
     if not names:
         return {}
     space = model.domain.geometry.space
-    H = np.array(
-        [exponential(model.logs(f"{name}.stretch*"), space.dimension)[0] for name in names]
-    )
+    logs = [model.logs(f"{name}.stretch*") for name in names]
+    H = np.array([exponential(stretch, space.dimension)[0] for stretch in logs])
     ranges = np.array([model[f"{name}.range"] for name in names])
     ratios, directions = ratio_and_direction(H, space.units)
     return {

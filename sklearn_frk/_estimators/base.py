@@ -40,7 +40,7 @@ from .summary import summary
 
 
 class BaseFRK(BaseEstimator):
-    """An estimator whose fit is one posterior, which it reports, checks input against and saves."""
+    """The base of the estimators that hold one posterior: input checks, prediction and pickling."""
 
     b: Any
     covariance: Any
@@ -126,15 +126,13 @@ class BaseFRK(BaseEstimator):
         nodes = self._grid(region, spacing, shape, times, covariates)
         X, shown = nodes.rows(covariates, max_distance)
         predictive = self._at_rows(self._rows(X, may_be_unexposed=True))
-        mean, std = (
-            part.reshape(len(X), math.prod(self._field_shape)) for part in predictive.moments()
-        )
+        n_fields = math.prod(self._field_shape)
+        mean, std = (part.reshape(len(X), n_fields) for part in predictive.moments())
         dataset = nodes.dataset(shown, mean, std**2)
         if levels is not None:
             values = mean_response_or_readings(predictive, include_noise).quantile(levels)
-            dataset = with_quantiles(
-                dataset, shown, levels, values.reshape(*mean.shape, len(levels))
-            )
+            values = values.reshape(*mean.shape, len(levels))
+            dataset = with_quantiles(dataset, shown, levels, values)
         return dataset if self._field_shape else dataset.squeeze("field")
 
     @property
@@ -181,7 +179,7 @@ class BaseFRK(BaseEstimator):
 
     @single_blas_thread()
     def _fitted(self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None) -> dict[str, Any]:
-        """All that a fit adds to the estimator, which is not changed."""
+        """Fit, and return the new attributes without changing the estimator."""
         table = read_table(self, X)
         result = fit(*read_training(table, y, sample_weight, v_fine))
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
@@ -227,14 +225,13 @@ class BaseFRK(BaseEstimator):
         return self._posterior.left_out(self._workers, self._field_shape)
 
     def _predict(self, X: Any, read: Callable[..., Any], **per_row: Any) -> Any:
-        """Read arrays off the predictive distribution at X, lazily if X is a Dask collection.
+        """Apply ``read`` to the predictive distribution at X, lazily if X is a Dask collection.
 
         ``read`` takes the distribution, and then y if that is among the arguments for each row.
         """
         if dask.is_collection(X):
-            results = dask.predict_lazily(
-                self, self._query(read, list(per_row)), X, *per_row.values()
-            )
+            query = self._query(read, list(per_row))
+            results = dask.predict_lazily(self, query, X, *per_row.values())
         else:
             results = _read_off(read, self, X, **per_row)
         return results if len(results) > 1 else results[0]
@@ -245,8 +242,8 @@ class BaseFRK(BaseEstimator):
         nothing = read(no_rows, *[no_rows.mean()] * ("y" in names))
         return dask.Query(partial(_read_off, read), names, _as_tuple(nothing))
 
-    def _beside_predictions(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
-        """y, ``predict(X)`` and the weights in memory, for a score."""
+    def _scoring_arrays(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
+        """Return y, ``predict(X)`` and the weights, all in memory."""
         check_is_fitted(self)
         if dask.is_collection(X):
             query = self._query(self._point_prediction, [])
@@ -320,7 +317,7 @@ def _as_tuple(results: Any) -> tuple[Array, ...]:
 
 
 def mean_or_moments(return_std: bool) -> Callable[[Predictive], Any]:
-    """The function that reads a mean off a predictive distribution, and any standard deviation."""
+    """Return a function of a predictive distribution: its mean, or its mean and deviation."""
     return methodcaller("moments" if return_std else "mean")
 
 
@@ -332,7 +329,7 @@ def mean_response_or_readings(predictive: Predictive, include_noise: bool) -> Di
 def summarise_blocks(
     predictive: Predictive, weights: Sparse, return_std: bool, quantiles: Any
 ) -> Any:
-    """What ``predict_blocks`` returns, for these weighted sums of the rows."""
+    """Return the result of ``predict_blocks`` for these weighted sums of the rows."""
     if quantiles is None:
         return predictive.block_moments(weights) if return_std else predictive.block_mean(weights)
     if return_std:

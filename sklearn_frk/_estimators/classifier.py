@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._input.arrays import refuse
-from .._input.labels import checked_labels, encoded
+from .._input.response import checked_labels, encoded
 from .._input.training import require_y
 from .._kriging.predictive import NonlinearPredictive
 from .._utils.typing import Array
@@ -95,7 +95,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """Give the log odds of the second class, by the probabilities of ``predict_proba``.
+        """Return the log odds of the second class, by the probabilities of ``predict_proba``.
 
         Parameters
         ----------
@@ -105,12 +105,12 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         Returns
         -------
         log_odds : ndarray of shape (N,)
-            They lie nearer to zero than ``predict_latent``, the more so the less that is known.
+            Nearer to zero than ``predict_latent``, the more so the larger its standard error.
         """
         return self._predict(X, NonlinearPredictive.log_odds)
 
     def predict_proba(self, X: Any) -> Any:
-        """Give each class's probability, averaged over the uncertainty of the latent field.
+        """Return each class's probability, averaged over the uncertainty of the latent field.
 
         Parameters
         ----------
@@ -125,7 +125,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         return expit(self.decision_function(X)[:, None] * np.array([-1, 1]))
 
     def predict(self, X: Any) -> Any:
-        """Give the likelier class.
+        """Return the likelier class.
 
         Parameters
         ----------
@@ -141,7 +141,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         return self._predict(X, self._point_prediction)
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
-        """Give quantiles of the probability of the second class.
+        """Return quantiles of the probability of the second class.
 
         Parameters
         ----------
@@ -191,7 +191,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         score : float
             The share of rows whose class is predicted rightly.
         """
-        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
         return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
 
     def _numeric_y(self, y: Any) -> Array:

@@ -240,7 +240,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         return np.asarray(X)
 
     def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
-        """X with two columns for each variable so far, their kriging means, and which were read."""
+        """Return X with two more columns a variable, the kriging means, and where each was read."""
         own, means, are_read = row_identities(X), [], []
         for model, (names, readings) in zip(self.estimators_, self._readings, strict=True):
             found = names.searchsorted(own).clip(max=len(names) - 1)
@@ -250,7 +250,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         return X, np.transpose(means), np.transpose(are_read)
 
     def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
-        """Give means and variances, in which each error adds to those of the kriged covariates."""
+        """Return the means and variances, propagating the errors of the kriged covariates."""
         width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
         own, hidden, noise = np.zeros((3, *mean.shape))
         loadings: list[Array] = []  # of each variable's error, on the fits' own errors
@@ -294,7 +294,7 @@ def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple
 
 
 def _slopes(model: FRKRegressor, X: Array, column: int, variance: Array) -> Array:
-    """Give the slope in a covariate over its own error, since the fit need not be linear in it."""
+    """The prediction's slope in a covariate, by a central difference of ± one standard error."""
     shift = np.zeros(X.shape)
     shift[:, column] = step = np.sqrt(variance)
     change = _kriged(model, X + shift)[0] - _kriged(model, X - shift)[0]
@@ -317,7 +317,7 @@ def _variables(values: Array) -> Array:
 
 
 def _require_enough(n_readings: int, n_rows: int, label: Any) -> None:
-    """A short table that has no gaps is left for `FRKRegressor` to judge."""
+    """Refuse a variable with under 10 readings, unless it was read in every row."""
     if n_readings < np.clip(n_rows, 1, _FEWEST_READINGS):
         raise ValueError(
             f"Column {label} of y has {n_readings} readings that are not NaN or of weight zero, "

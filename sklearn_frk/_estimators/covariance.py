@@ -38,9 +38,8 @@ class FittedCovariance:
 
     def __repr__(self) -> str:
         attributes, model = covariance_attributes(self._model), self._model
-        shown: dict[str, Any] = {
-            "n_knots": sum(len(level.points) for level in model.knots.resolutions)
-        }
+        n_knots = sum(len(level.points) for level in model.knots.resolutions)
+        shown: dict[str, Any] = {"n_knots": n_knots}
         shown |= {"b": list(model.values(BANDWIDTHS).values())} if model.terms else {}
         shown |= {name: attributes[f"{name}_"] for name in _SHOWN if f"{name}_" in attributes}
         parts = (f"{name}={_short(value)}" for name, value in shown.items() if np.size(value))
@@ -72,21 +71,9 @@ class FittedCovariance:
         return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()
 
 
-_SHOWN = (
-    "variance",
-    "range",
-    "course_variance",
-    "course_range",
-    "station_variance",
-    "fine_scale",
-    "fine_scale_variance",
-    "fine_scale_range",
-    "fine_scale_smoothness",
-    "time_range",
-    "noise_variance",
-    "local_variance",
-    "power",
-)
+_OF_TERMS = "variance", "range", "course_variance", "course_range", "station_variance"
+_OF_DELTA = "fine_scale", "fine_scale_variance", "fine_scale_range", "fine_scale_smoothness"
+_SHOWN = *_OF_TERMS, *_OF_DELTA, "time_range", "noise_variance", "local_variance", "power"
 
 
 def _short(value: Any) -> str:

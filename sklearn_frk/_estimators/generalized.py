@@ -165,7 +165,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Give the expected response at each row's exposure, averaged over the latent field.
+        """Return the expected response at each row's exposure, averaged over the latent field.
 
         Parameters
         ----------
@@ -184,7 +184,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         return self._predict(X, mean_or_moments(return_std))
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = False) -> Any:
-        """Give quantiles of the mean response, or of a new reading.
+        """Return quantiles of the mean response, or of a new reading.
 
         Parameters
         ----------
@@ -240,7 +240,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         score : float
             R². To choose among models of skewed data, a deviance is the better guide.
         """
-        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
     @property

@@ -98,15 +98,9 @@ def _data_from_format_3(posterior: Saved) -> Saved:
     if columns.get("learner") is not None:
         rows |= {"X": rows["X"][:, :-1], "learnt": rows["X"][:, -1]}
         columns["covariates"] = columns["covariates"][:-1]
-    design = {
-        "columns": columns,
-        "observation": observation,
-        "areal_offsets": response.get("offsets"),
-    }
-    return posterior | {
-        "design": posterior["design"] | design,
-        "catalogue": index and index | {"rows": rows},
-    }
+    design = posterior["design"] | {"columns": columns, "observation": observation}
+    design["areal_offsets"] = response.get("offsets")
+    return posterior | {"design": design, "catalogue": index and index | {"rows": rows}}
 
 
 def _from_format_1(attributes: Saved) -> Saved:
@@ -149,9 +143,8 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     n_knots = n_knots if attributes["knots"] is None else sum(map(len, attributes["knots_"]))
     domain = Domain(columns.geometry, columns.crs, columns.time_kind, int(n_knots))
     parameters = tuple(Parameter(name, float(value)) for name, value in values.items())
-    model = Model(
-        domain, terms, fine_scale, observation, parameters, from_records(posterior.get("surface"))
-    )
+    surface = from_records(posterior.get("surface"))
+    model = Model(domain, terms, fine_scale, observation, parameters, surface)
     prior = K | {"record": "prior"}
     return posterior | {"model": model, "prior": prior, "spans": field and field["spans"]}
 
@@ -168,9 +161,8 @@ def _terms(saved: Saved, K: Saved) -> tuple[tuple[Term, ...], dict[str, float]]:
         values[f"{term.name}.variance"] = K["variances"][level]
         values[f"{term.name}.range"] = K["ranges"][level]
         values |= _named(f"{term.name}.stretch", logarithm(K["anisotropies"][level]))
-    for effect, (variance, length) in zip(
-        saved.get("effects", ()), K.get("effects", ()), strict=True
-    ):
+    effects = zip(saved.get("effects", ()), K.get("effects", ()), strict=True)
+    for effect, (variance, length) in effects:
         if is_along_axis := effect["record"] == "course":  # its knots were even
             even = effect["start"] + effect["spacing"] * np.arange(effect["count"])
             effect = effect | {"record": "axis_effect", "knots": even}

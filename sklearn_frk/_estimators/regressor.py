@@ -83,7 +83,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         or the only one. A geometry column gives two, and ``["geometry", "depth"]`` adds a third.
     time : int or str, default=None
         The column that holds the time, as numbers or datetimes. The model then has a lasting
-        pattern, a course that all places share, variation in both, and each station's offset.
+        pattern, a temporal effect that all places share, variation in both, and station offsets.
     trend : {"linear", "constant", None}, default="linear"
         The mean's dependence on the coordinates. None leaves out the intercept too.
     mean : scikit-learn regressor, default=None
@@ -139,7 +139,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     time_range_ : float
         With ``time`` only. δ's range in time, in the column's unit, or in days for datetimes.
     course_variance_, course_range_ : ndarray
-        Of the course that all places share: along a height on the sphere, and then in time.
+        Of the axis effects that all places share: along a height on the sphere, and then in time.
     station_variance_ : float
         With ``time`` only. Of a station's lasting offset; 0 where no place was read repeatedly.
     variance_, range_ : ndarray of shape (n_resolutions,)
@@ -313,7 +313,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         v_fine: Any = None,
         v_noise: Any = None,
     ) -> Any:
-        """Give quantiles of the predictive distribution.
+        """Return quantiles of the predictive distribution.
 
         It is normal, unless the fit's residuals have heavier tails. It is then Student's t, with
         the same standard deviation: for a new observation, and with a correlated δ also for the
@@ -492,7 +492,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         score : float
             R², averaged over the fields.
         """
-        y, prediction, weight = self._beside_predictions(X, y, sample_weight)
+        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
         return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
     def __sklearn_tags__(self) -> Any:

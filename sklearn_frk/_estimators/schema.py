@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis, Knots, Resolution
-from .._data.columns import Columns
+from .._data.columns import Columns, Learner
 from .._data.design import CovariateRange, Design
-from .._data.learner import Learner
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
@@ -124,11 +123,8 @@ def to_records(value: Any) -> Any:
         }
     if sparse.issparse(value):
         value = value.tocsr()
-        return {
-            "record": "csr",
-            "arrays": (value.data, value.indices, value.indptr),
-            "shape": value.shape,
-        }
+        arrays = value.data, value.indices, value.indptr
+        return {"record": "csr", "arrays": arrays, "shape": value.shape}
     if isinstance(value, list | tuple):
         return type(value)(map(to_records, value))
     return np.asarray(value) if isinstance(value, np.ndarray) else value  # a memmap, for one

@@ -75,10 +75,8 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         tables.append(_resolutions(model, posterior))
     else:
         title = "Kriging with one Matérn variogram"
-        tables[0] = [
-            *(row for row in fit if row[0].split()[0] not in _IN_VARIOGRAM),
-            *_variogram(model.variogram_),
-        ]
+        others = [row for row in fit if row[0].split()[0] not in _IN_VARIOGRAM]
+        tables[0] = others + _variogram(model.variogram_)
         unit = columns.geometry.space.unscaled().unit
         notes[0] = f"Ranges are in {unit}. The sill leaves out the nugget."
     if terms and not columns.geometry.has_one_unit:

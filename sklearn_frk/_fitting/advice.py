@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.columns import Columns
@@ -16,10 +17,9 @@ from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .autocorrelation import is_autocorrelated
 from .choices.nearest import FEWEST_ROWS, NearestKriging, is_skewed
-from .choices.semivariogram import ShortLags
-from .objective import Objective
+from .choices.semivariogram import ShortLags, near_pairs
+from .estimate import Objective
 from .settings import Settings
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
@@ -28,6 +28,8 @@ _WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
 _STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
 _SKEW_SITES = 2000
+_LEVEL, _TAIL = 0.01, 0.05
+_NEIGHBOURHOODS = (2, 10)
 
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
@@ -42,11 +44,8 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
             "are separate readings, give them that site's coordinates."
         )
     contrasts = observations.totals.contrasts
-    if (
-        observations.family is None
-        and settings.noise_variance is None
-        and 0 < contrasts.count < 10 * contrasts.n_ties
-    ):
+    estimates_noise = observations.family is None and settings.noise_variance is None
+    if estimates_noise and 0 < contrasts.count < 10 * contrasts.n_ties:
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
@@ -122,7 +121,7 @@ def _on_merged_times(model: Model, observations: Observations) -> None:
 
 
 def _on_signal(observations: Observations) -> None:
-    """Values that are alike nearby have a signal, even if the mean then explains all of it."""
+    """Warn if neither y nor its least-squares residuals are significantly autocorrelated."""
     design = observations.design
     patches, sample = observations.patches, observations.sample
 
@@ -149,7 +148,6 @@ def _on_signal(observations: Observations) -> None:
 
 
 def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) -> None:
-    """Warn of whatever makes the fitted model doubtful."""
     observations = objective.observations
     _on_merged_times(posterior.model, observations)
     if not objective.converged:
@@ -199,3 +197,42 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
             f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
             "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
         )
+
+
+def is_autocorrelated(points: Array, near: Array, spread: Array) -> bool:
+    """Whether Moran's I with 2 or 10 neighbours, or an F test of blocks, rejects at the 1% level.
+
+    ``near`` holds the values at the points. ``spread`` holds those of a sample of all the sites, in
+    the order of their keys.
+    """
+    return (
+        any(_moran(points, _winsorised(near), count) < _LEVEL for count in _NEIGHBOURHOODS)
+        or _between_blocks(_winsorised(spread)) < _LEVEL
+    )
+
+
+def _winsorised(values: Array) -> Array:
+    """Clip at the 5% and 95% quantiles and centre, so that a few spikes cannot dominate."""
+    values = values.clip(*np.quantile(values, [_TAIL, 1 - _TAIL], axis=0))
+    return np.asarray(values - values.mean(axis=0))
+
+
+def _moran(points: Array, values: Array, n_neighbours: int) -> float:
+    """The one-sided p-value of Moran's I under independence."""
+    first, second, _ = near_pairs(points, n_neighbours)
+    pairs = np.unique(np.minimum(first, second) * len(points) + np.maximum(first, second))
+    if not len(pairs) or not values.any():
+        return 1.0
+    products = np.prod(values[np.array(np.divmod(pairs, len(points)))], axis=0)
+    correlation = products.mean() / np.mean(values**2) + 1 / (len(points) - 1)
+    return float(norm.sf(correlation * np.sqrt(products.size)))
+
+
+def _between_blocks(values: Array) -> float:
+    """The p-value of a one-way F test among √n runs of the values, each compact in space."""
+    (count, n_fields), size = values.shape, int(np.sqrt(len(values)))
+    blocks = values[: count - count % size].reshape(-1, size, n_fields)
+    if size < 2 or not (within := blocks.var(axis=1, ddof=1).mean()):
+        return 1.0
+    ratio = size * blocks.mean(axis=1).var(axis=0, ddof=1).mean() / within
+    return float(f.sf(ratio, n_fields * (len(blocks) - 1), n_fields * len(blocks) * (size - 1)))

@@ -1,4 +1,4 @@
-"""From a model and data to the posterior. Nothing is decided here."""
+"""The posterior of a fitted model given the data."""
 
 from dataclasses import replace
 
@@ -8,13 +8,13 @@ from .._model.fine_scale.correlated import CorrelatedSummariser
 from .._model.fine_scale.fine_scale import Summariser
 from .._model.fine_scale.tiles import TiledSummariser
 from .._model.model import Model
-from .objective import Objective
+from .estimate import Objective
 
 _PROBES = 16
 
 
 def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
-    """Give the posterior at the model's parameters, and their log-likelihood."""
+    """Return the posterior at the model's parameters, and their log-likelihood."""
     evaluation = objective.settle(model).evaluation
     solved = evaluation.solved.posterior()
     solution, (design, site_index) = solved.solution, solved.normal_rows()
@@ -44,7 +44,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
 def _with_sites(
     posterior: Posterior, summariser: Summariser | None, objective: Objective
 ) -> Posterior:
-    """Give a correlated δ the sites that it is kriged from, unless it has their rows."""
+    """Add what a correlated δ is kriged from: tiles, or the sites if no rows are kept."""
     if isinstance(summariser, TiledSummariser):
         sites, widths = summariser.coarsest()
         n_unkept = objective.observations.totals.n_sites - len(sites)
@@ -53,6 +53,6 @@ def _with_sites(
         assert isinstance(summariser, CorrelatedSummariser)
         sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
         if posterior.site_index is None and posterior.surface is not None:
-            sites = objective.observations.gathered()  # kriging gives them the local variance
+            sites = objective.observations.gathered()  # unscaled: kriging applies the surface
     kept_sites = sites if posterior.site_index is None else None
     return replace(posterior, spans=spans_of(sites, widths), kept_sites=kept_sites)

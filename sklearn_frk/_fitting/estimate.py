@@ -1,19 +1,149 @@
-"""Maximum penalised likelihood, by Newton's method in a trust region."""
+"""The penalised log-likelihood of a model, and its maximisation by a trust-region Newton method."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
-from typing import Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from .._data.observations import Observations
+from .._likelihood.gaussian import GaussianSolver
+from .._likelihood.likelihood import Solved, Solver
+from .._likelihood.variational import VariationalSolver
+from .._linalg import Cholesky, DenseCholesky, block_diagonal
 from .._model.model import Model
-from .._utils.typing import Array
-from .objective import Objective, Point
+from .._model.parameters import Parameter, penalty
+from .._solver.derivatives import Derivatives
+from .._solver.solution import Block, Prior, Sparsity
+from .._utils.typing import Array, Matrix
+
+_SECANTS = 3  # recent steps whose BFGS updates correct the information matrix
+_FLATTEST, _STEEPEST = 0.25, 20  # the factors by which one update may change the curvature
+
+
+class Step(NamedTuple):
+    """One line of ``history_``."""
+
+    log_likelihood: float
+    fine_scale_variance: float
+    b: Array
+
+    @classmethod
+    def at(cls, model: Model, log_likelihood: float) -> "Step":
+        return cls(log_likelihood, model.errors.fine, model.basis.b)
+
+
+class Evaluation:
+    """A model solved, with the derivatives of its likelihood once they are asked for."""
+
+    def __init__(self, model: Model, blocks: list[Block], solved: Solved) -> None:
+        self.model, self.blocks, self.solved = model, blocks, solved
+        self._derivatives: dict[bool, Derivatives] = {}
+
+    def serves(self, model: Model) -> bool:
+        """Whether this evaluation is valid for a model: it differs only in what is held fixed."""
+        own, parts = self.model, ("terms", "fine_scale", "local_variance")
+        return (
+            all(getattr(own, part) is getattr(model, part) for part in parts)
+            and own.values("*") == model.values("*")
+            and own.has_free_b >= model.has_free_b
+        )
+
+    def derivatives(self, free: list[Parameter]) -> tuple[Array, Array]:
+        """Return the gradient and the information in the logs of the free parameters."""
+        # Derivatives in the parameters of δ and ε can cost passes over the data.
+        of_errors = True in self._derivatives or any(p.matches("delta.*", "noise.*") for p in free)
+        if of_errors not in self._derivatives:
+            self._derivatives[of_errors] = self.solved.derivatives(self.blocks, of_errors)
+        return self._derivatives[of_errors].of([parameter.name for parameter in free])
+
+
+class Point:
+    """The penalised log-likelihood at one model, in the logs of its free parameters."""
+
+    def __init__(self, model: Model, evaluation: Evaluation) -> None:
+        self.model, self.evaluation, self._free = model, evaluation, model.free()
+        self.parameters = np.log([parameter.value for parameter in self._free])
+        self._penalty = penalty(self._free)
+        self.value = evaluation.solved.value + self._penalty[0]
+
+    @property
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient, and the information plus the penalty's curvature."""
+        gradient, information = self.evaluation.derivatives(self._free)
+        return gradient + self._penalty[1], information + np.diag(self._penalty[2])
+
+
+class Objective:
+    """The penalised log-likelihood on one data set, with its caches and the steps taken."""
+
+    def __init__(self, observations: Observations, tol: float, max_iter: int) -> None:
+        self.observations, self.tol, self.max_iter = observations, tol, max_iter
+        self.history: list[Step] = []
+        self.converged = True
+        self.maximiser: Model | None = None  # the last estimate, which needs no further step
+        self.latest: Evaluation | None = None
+        self._solver: Solver | None = None
+        self._sparsity: Sparsity | None = None
+
+    def __call__(self, model: Model) -> Point:
+        """Evaluate a model. Once one has a sparse factor, later ones must have the same terms."""
+        if self.latest is not None and self.latest.serves(model):
+            return Point(model, self.latest)
+        blocks = model.blocks()
+        precision = block_diagonal([block.precision for block in blocks])
+        prior = Prior(precision, sum(block.log_determinant for block in blocks))
+        if self._solver is None:
+            kind = GaussianSolver if model.observation.is_normal else VariationalSolver
+            self._solver = kind(self.observations)
+        solved = self._solver(model, prior, partial(self._factorise, model, blocks))
+        return Point(model, Evaluation(model, blocks, solved))
+
+    def settle(self, model: Model) -> Point:
+        """Evaluate a model, and keep the result for the next stage."""
+        if self.latest is not None and not self.latest.serves(model):
+            self.latest = None  # its factor may be large
+        point = self(model)
+        self.latest = point.evaluation
+        return point
+
+    def accept(self, point: Point) -> Model:
+        self.latest = point.evaluation
+        self.history.append(Step.at(point.model, point.evaluation.solved.value))
+        return point.model
+
+    def on(self, observations: Observations) -> "Objective":
+        """Return the same objective on other data, with an empty history."""
+        other = Objective(observations, self.tol, self.max_iter)
+        other._sparsity = self._sparsity
+        return other
+
+    def take_over(self, sample: "Objective") -> None:
+        """Reuse a sample's sparsity pattern, and keep its history if it did not converge."""
+        self._sparsity, sample.latest = sample._sparsity, None
+        if not sample.converged:
+            self.history, self.converged = sample.history, False
+
+    def least_gain(self, model: Model) -> float:
+        """The gain at which estimation stops: ``tol`` times max(min(m, n), n / 100, 10)."""
+        n_sites = self.observations.totals.n_sites
+        return self.tol * max(min(len(model.knots), n_sites), n_sites / 100, 10)
+
+    def _factorise(self, model: Model, blocks: list[Block], matrix: Matrix) -> Cholesky:
+        if isinstance(matrix, np.ndarray):
+            return DenseCholesky(matrix)
+        if self._sparsity is None:
+            runs = zip(blocks, model.knots.runs + model.knots.effect_runs, strict=True)
+            rows, columns = np.hstack([np.add(block.links, run.start) for block, run in runs])
+            radius = model.fine_scale.radius if model.fine_scale else 0
+            self._sparsity = Sparsity(rows, columns, radius)
+        return self._sparsity.factorise(matrix, model.basis, self.observations.workers)
 
 
 def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> Model:
-    """Maximise over the free parameters, or take only so many of Newton's steps."""
+    """Return the model with its free parameters maximised, or after at most ``n_steps``."""
     if model is objective.maximiser or not (free := model.free()):
         return model
     names, start = [parameter.name for parameter in free], model
@@ -23,45 +153,23 @@ def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> 
 
     bounds = np.log([(parameter.lowest, parameter.highest) for parameter in free])
     max_steps = np.array([parameter.max_step for parameter in free])
-    steps = ascend(
-        evaluate, objective.settle(model), bounds, max_steps, objective.least_gain(model)
-    )
+    enough = objective.least_gain(model)
+    steps = ascend(evaluate, objective.settle(model), bounds, max_steps, enough)
     n_left = max(objective.max_iter - len(objective.history), 0)
-    for point in objective.observations.workers.progress(
-        islice(steps, min(n_left, n_steps or n_left)), "REML"
-    ):
+    allowed = islice(steps, min(n_left, n_steps or n_left))
+    for point in objective.observations.workers.progress(allowed, "REML"):
         model = objective.accept(point)
     objective.converged = len(objective.history) < objective.max_iter
     objective.maximiser = None if n_steps else model
     return model
 
 
-class Evaluated(Protocol):
-    """The objective at one value of the parameters."""
-
-    parameters: Array
-    value: float
-
-    @property
-    def derivatives(self) -> tuple[Array, Array]:
-        """The exact gradient, and a positive definite stand-in for minus the Hessian."""
-
-
-P = TypeVar("P", bound=Evaluated)
-_SECANTS = 3  # recent steps that correct the stand-in
-_FLATTEST, _STEEPEST = 0.25, 20  # how far one of them may change its curvature
-
-
 def ascend(
-    evaluate: Callable[[Array], P],
-    point: P,
-    bounds: Array,
-    max_steps: Array,
-    enough: float,
-) -> Iterator[P]:
-    """Yield ever better points, and end when a step promises less than ``enough``.
+    evaluate: Callable[[Array], Point], point: Point, bounds: Array, max_steps: Array, enough: float
+) -> Iterator[Point]:
+    """Yield improving points, until a step's predicted and actual gains are at most ``enough``.
 
-    No parameter moves more than its max_step in one step.
+    No parameter moves more than its entry of ``max_steps`` in one step.
     """
     radius = 1.0
     secants: list[tuple[Array, Array]] = []
@@ -69,7 +177,7 @@ def ascend(
     while True:
         model, room = _corrected(curvature, secants), bounds - point.parameters[:, None]
         promise, step = _best_step(gradient, model, room, max_steps * radius)
-        candidate = point  # lets go of a rejected one, which may be large
+        candidate = point  # frees a rejected candidate, whose factor may be large
         try:
             candidate = evaluate(point.parameters + step)
             gain = candidate.value - point.value
@@ -89,23 +197,20 @@ def ascend(
 
 
 def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
-    """BFGS updates, which mend the stand-in along the directions lately travelled."""
+    """Apply a damped BFGS update to the curvature for each (step, fall in the gradient)."""
     for step, change in secants:
         expected = curvature @ step
         ratio = step @ change / (step @ expected)
         if ratio < _FLATTEST:  # Powell's damping keeps the update positive definite
             change = expected + (change - expected) * (1 - _FLATTEST) / (1 - ratio)
         if ratio < _STEEPEST:
-            curvature = (
-                curvature
-                - np.outer(expected, expected) / (step @ expected)
-                + np.outer(change, change) / (step @ change)
-            )
+            curvature = curvature - np.outer(expected, expected) / (step @ expected)
+            curvature += np.outer(change, change) / (step @ change)
     return curvature
 
 
 def _best_step(gradient: Array, curvature: Array, room: Array, limit: Array) -> tuple[float, Array]:
-    """The top of the quadratic model within a box, and its height."""
+    """Maximise g's − ½ s'Hs over steps s within a box. Return the maximum and the step."""
     strength, axes = np.linalg.eigh(curvature)
     strength = np.sqrt(np.maximum(strength, 1e-12 * strength[-1]))
     root, target = strength[:, None] * axes.T, axes.T @ gradient / strength

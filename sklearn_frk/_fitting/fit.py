@@ -8,15 +8,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._data.observations import Observations
-from .._data.training import TrainingRows
+from .._data.sources import TrainingRows
 from .._kriging.posterior import Posterior
 from .._model.model import Model
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
-from .choices.anisotropy import isotropic_unless_rejected
 from .choices.axis_scales import observe_in_learnt_scales
-from .choices.bandwidth import at_the_best_peak_in_b
 from .choices.calibration import allowing_for_estimation, with_divided_nugget, with_tails
 from .choices.fine_scale import without_unproven_noise
 from .choices.first_model import first_model
@@ -25,17 +23,21 @@ from .choices.learner import with_learner
 from .choices.local_variance import residual_moments, with_local_variance
 from .choices.outliers import without_gross_errors
 from .choices.power import with_best_power
-from .choices.sample import converged_on_sample, on_a_sample
 from .choices.totals import areal_offsets, with_deflation, with_smearing
+from .choices.warm_start import (
+    at_the_best_peak_in_b,
+    converged_on_sample,
+    isotropic_unless_rejected,
+    on_a_sample,
+)
 from .condition import condition
-from .estimate import estimate
-from .objective import Objective, Step
-from .paper.aecm import estimate_as_in_the_paper
+from .estimate import Objective, Step, estimate
+from .paper import estimate_as_in_the_paper
 from .settings import Settings
 
 
 class Fit(NamedTuple):
-    """A posterior, and how it was reached."""
+    """A posterior, with the history of its estimation and the rows that were left out."""
 
     posterior: Posterior
     history: list[Step]  # the last step is the posterior's own
@@ -60,7 +62,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
 
 
 def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
-    """The choices about the data. Each one that changes them merges the rows into sites anew."""
+    """Learn the axes' scales, drop gross errors, and fit any transform of y and any learner."""
     data = observe_in_learnt_scales(training, settings)
     warn_of_data(data, settings)
     data = without_gross_errors(data, settings)
@@ -69,7 +71,7 @@ def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
 
 
 def choose_model(objective: Objective, settings: Settings) -> Model:
-    """The choices of the terms and of δ, and of where the estimation starts."""
+    """Choose the terms, the kind of δ, and the starting values of the parameters."""
     data = objective.observations
     if isinstance(settings.covariance, Model):
         return transferred(settings.covariance, data)
@@ -88,7 +90,7 @@ def choose_model(objective: Objective, settings: Settings) -> Model:
 
 
 def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
-    """The choices that need the estimates, and that the likelihood cannot make."""
+    """Adjust an estimated model: its kriging neighbours, or its nugget, variances and tails."""
     if isinstance(settings.covariance, Variogram):
         return with_enough_neighbours(model, objective)
     if isinstance(settings.covariance, Model) or not model.observation.is_normal:

@@ -1,4 +1,4 @@
-"""What a fit is asked for."""
+"""The checked settings of a fit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +44,6 @@ class Settings:
 
     @property
     def bandwidths(self) -> dict[str, float]:
-        """The values of b, under the names of their parameters."""
         return named_bandwidths(self.b)
 
     @property

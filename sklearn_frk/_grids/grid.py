@@ -45,9 +45,9 @@ class Grid:
         covariates: Any,
         polygons: Array | None,
     ) -> "Grid":
-        """Check the request, before any work is done for it.
+        """Validate the arguments of ``predict_grid``, and lay the nodes.
 
-        A third coordinate that is given among the covariates is a surface to map, and no axis.
+        A third coordinate that is given among the covariates is a surface to map, and not an axis.
         """
         if find_spec("xarray") is None:
             raise ImportError("predict_grid needs xarray: install it with `pip install xarray`.")
@@ -74,23 +74,21 @@ class Grid:
         axes[-1] = axes[-1]._replace(turn=360 if is_on_sphere else None)
         is_inside: Array | bool = True
         if polygons is not None:
-            is_inside = georeference.is_inside(
-                polygons, axes[-1].nodes, axes[-2].nodes, is_on_sphere
-            )
+            x, y = axes[-1].nodes, axes[-2].nodes
+            is_inside = georeference.is_inside(polygons, x, y, is_on_sphere)
         return cls(posterior, names, [time, *axes] if time else axes, is_inside)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of nodes along each axis."""
         return tuple(len(axis.nodes) for axis in self.axes)
 
     @property
     def layers(self) -> list[Any]:
-        """The names of the columns of X that are no axis."""
+        """The names of the columns of X that are not axes of the grid."""
         return [name for name in self.names if all(name != axis.label for axis in self.axes)]
 
     def rows(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
-        """The rows of X at which to predict, and which of the nodes those are."""
+        """Return the rows of X at which to predict, and a mask of the nodes that they are."""
         names = [*(axis.label for axis in self.axes), *self.layers]
         values = [
             *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True),
@@ -122,9 +120,8 @@ class Grid:
         X, shown = self.rows(dict.fromkeys(self.layers, 0.0), max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
-            values[run] = posterior.local_variance(
-                posterior.design.columns.points(Rows.to_predict(X[run]))
-            )
+            points = posterior.design.columns.points(Rows.to_predict(X[run]))
+            values[run] = posterior.local_variance(points)
         return self.dataset(shown, values[:, None], values[:, None])["mean"].squeeze("field")
 
     def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
@@ -166,7 +163,7 @@ def with_quantiles(dataset: Any, shown: Array, levels: Array, values: Array) -> 
 
 
 def _keep(maps: Array, is_kept: Array, reason: str) -> None:
-    """Narrow the nodes shown, of which each time has a row, and say why if a map has none left."""
+    """Mask nodes in place in ``maps``, a row for each time, and warn if a map becomes empty."""
     before = maps.any(axis=1).sum()
     maps &= is_kept.reshape(maps.shape)
     if n_blank := before - maps.any(axis=1).sum():

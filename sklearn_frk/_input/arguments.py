@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
 
 from .._fitting.choices.mesh import require_mesh_memory
-from .._fitting.paper.aecm import require_dense_memory
+from .._fitting.paper import require_dense_memory
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._model.model import Model
@@ -69,7 +69,7 @@ def split_columns(
 def checked_settings(
     parameters: dict[str, Any], names: list[Any], dimension: int, further: Sequence[str]
 ) -> Settings:
-    """Raise an error that names the first bad parameter, or return them all."""
+    """Return the parameters as ``Settings``, or raise an error that names the first bad one."""
     for name, options in _OPTIONS.items():
         check_option(name, parameters[name], options)
     covariance = parameters["covariance"]
@@ -77,9 +77,8 @@ def checked_settings(
         parameters = parameters | implied_by(covariance, parameters)
         covariance = parameters["covariance"]
     else:
-        check_option(
-            "covariance", covariance, _FORMS, ", a Variogram, or another fit's covariance_"
-        )
+        others = ", a Variogram, or another fit's covariance_"
+        check_option("covariance", covariance, _FORMS, others)
     anisotropy, local_variance, robust = (
         None if parameters[name] == "auto" else bool(parameters[name])
         for name in ("anisotropy", "local_variance", "robust")
@@ -162,7 +161,6 @@ def check_mean(mean: Any, is_lazy: bool) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1, alternative: str = "") -> int:
-    """An integer of at least ``least``."""
     if not _is_integer(value) or value < least:
         raise ValueError(
             f"{name} must be {alternative}an integer of at least {least}; got {value!r}."
@@ -171,7 +169,6 @@ def check_count(name: str, value: Any, least: int = 1, alternative: str = "") ->
 
 
 def check_level(level: Any) -> float:
-    """The nominal coverage of an interval."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but is {level!r}.")
     return float(level)
@@ -188,7 +185,7 @@ def check_option(name: str, value: Any, options: tuple[Any, ...], others: str = 
 
 
 def column_index(parameter: str, column: Any, names: list[Any]) -> int:
-    """Find the column that a parameter names, or counts to."""
+    """Return the index of the column that a parameter gives by name or by position."""
     if isinstance(column, str) and column in names:
         return names.index(column)
     if _is_integer(column) and -len(names) <= column < len(names):
@@ -245,11 +242,8 @@ def _floats(value: Any) -> Array:
 
 def _bandwidths(b: Any, n_resolutions: int) -> Array:
     values = _floats(b)
-    if (
-        isinstance(b, str)
-        or values.shape not in ((), (n_resolutions,))
-        or not np.all((values > 0) & np.isfinite(values))
-    ):
+    is_positive = np.all((values > 0) & np.isfinite(values))
+    if isinstance(b, str) or values.shape not in ((), (n_resolutions,)) or not is_positive:
         raise ValueError(
             f"b must be a positive number, or a tuple of one for each of the {n_resolutions} "
             f"resolutions; got {b!r}."

@@ -52,7 +52,7 @@ def one_column(y: Any) -> Array:
 
 
 def row_shape(y: Any) -> tuple[int, ...]:
-    """Give the shape of one row, without computing a lazy collection."""
+    """Return the shape of one row, without computing a lazy collection."""
     return tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
 
 
@@ -100,7 +100,7 @@ def thresholds(name: str, values: Any) -> Array:
 
 
 def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False) -> Sparse:
-    """A row for each label, in sorted order, that averages over the label's points, or adds."""
+    """The sparse matrix that averages, or sums, the points of each group, in sorted order."""
     labels = np.asarray(unmasked(groups))
     if labels.shape != (count,):
         raise ValueError(
@@ -153,7 +153,7 @@ def _number(name: str, item: Any) -> float:
 
 
 def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
-    """Line the other arguments up with X; a ``Screening`` checks their values."""
+    """Return the arguments of ``fit`` as ``Rows``, checking shapes but not yet values."""
     y, count = numbers("y", y), X.shape[0]
     if y.shape[:1] != (count,):
         raise ValueError(

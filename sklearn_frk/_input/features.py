@@ -44,7 +44,7 @@ class TimeColumn(NamedTuple):
 
 
 def time_column(X: Any, time: Any) -> TimeColumn | None:
-    """The one that the parameter ``time`` names."""
+    """Return the column that the parameter ``time`` names, or None."""
     if time is None:
         return None
     names = _names(X)
@@ -115,7 +115,7 @@ def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
 
 
 def _refuse_other_than_numbers(X: Any) -> None:
-    """Before any conversion, since some libraries would turn times or codes into numbers."""
+    """Refuse columns of times, geometries, categories or text, before a library converts them."""
     by_kind: dict[str | None, list[Any]] = {}
     for name, column in _columns(X):
         by_kind.setdefault(_kind(column), []).append(name)
@@ -142,7 +142,7 @@ def _columns(X: Any) -> list[tuple[Any, Any]]:
 
 
 def _kind(column: Any) -> str | None:
-    """Which of the refusals a column gets, if any."""
+    """The key in ``_REFUSALS`` that applies to a column, or None if it holds numbers."""
     dtype = column.dtype if hasattr(column, "dtype") else column.type
     named = [kind for kind, pattern in _TYPE_NAMES.items() if pattern.search(str(dtype).lower())]
     if named and named != ["categories"]:
@@ -159,7 +159,7 @@ def _kind(column: Any) -> str | None:
         values.astype(float, copy=False)
     except (TypeError, ValueError):
         return "text"
-    # Any two codes are as good as an indicator.
+    # Two numeric categories are equivalent to an indicator, and so are allowed.
     return "categories" if named and len(getattr(dtype, "categories", "many")) > 2 else None
 
 

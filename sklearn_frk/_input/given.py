@@ -14,7 +14,7 @@ from .._model.variogram import Variogram
 
 
 class Axes(NamedTuple):
-    """What the coordinates of a fit are."""
+    """A description of a fit's coordinates, to compare with those of a fitted covariance."""
 
     metric: str
     dimension: int
@@ -28,7 +28,7 @@ class Axes(NamedTuple):
 
 
 def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
-    """Give the parameters that a covariance settles, and refuse any that contradict it."""
+    """Return the parameters that a covariance determines, and refuse any that contradict it."""
     settled: dict[str, Any]
     implied: dict[str, Any]
     if isinstance(covariance, Variogram):
@@ -37,12 +37,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 "The nugget of a Variogram is the noise_variance. Give only one of them."
             )
-        settled = {
-            "fine_scale": "matern",
-            "local_variance": False,
-            "knots": None,
-            "n_knots": "auto",
-        }
+        settled = {"fine_scale": "matern", "local_variance": False}
+        settled |= {"knots": None, "n_knots": "auto"}
         implied = {} if covariance.nugget is None else {"noise_variance": covariance.nugget}
     else:
         request, model = "Nothing but β is estimated under a fitted covariance", covariance._model
@@ -67,9 +63,8 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
     """Refuse a fitted covariance whose distances would mean something else in these coordinates."""
     domain, geometry = covariance._model.domain, covariance._model.domain.geometry
     metric = next(name for name, kind in GEOMETRIES.items() if isinstance(geometry.space, kind))
-    own = Axes(
-        metric, geometry.dimension, tuple(geometry.further), domain.time_kind, covariance._labels
-    )
+    further = tuple(geometry.further)
+    own = Axes(metric, geometry.dimension, further, domain.time_kind, covariance._labels)
     if own.metric != axes.metric:
         raise ValueError(
             f"The covariance was learnt with metric={own.metric!r}, but this fit has "
@@ -91,7 +86,7 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
 
 
 def require_same_covariates(covariance: Any, names: list[Any]) -> None:
-    """Refuse a fitted covariance whose δ varies along a covariate that may not be in its place."""
+    """Refuse a fitted covariance whose δ varies along a covariate that may have changed column."""
     if covariance._covariates not in ((), tuple(names)):
         raise ValueError(
             f"The covariance varies along one of the covariates {list(covariance._covariates)}, "

@@ -1,4 +1,4 @@
-"""Checks of a y that is not Gaussian, and of its exposure."""
+"""Checks of a y that is not Gaussian: counts and amounts with their exposure, and class labels."""
 
 import operator
 from collections.abc import Sequence
@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
 
 from .._data.rows import Rows
 from .._data.sources import RowSource
@@ -16,8 +18,9 @@ from .._model.observation.families import FAMILIES
 from .._model.observation.generalized import Generalized
 from .._utils.typing import Array
 from .._utils.warning import warn
+from . import dask
 from .arguments import check_option, column_index
-from .arrays import refuse
+from .arrays import MISSING, is_na, refuse, unmasked
 from .geometries import Located
 from .shapes import refuse_rows
 
@@ -42,7 +45,7 @@ def exposure_column(parameters: dict[str, Any], names: list[Any]) -> int | None:
 def observation_model(
     settings: Settings, rows: RowSource, n_fields: int, exposure: int | None
 ) -> ObservationModel:
-    """The model that ``family`` names, after a pass that refuses readings that it cannot give."""
+    """Return the model that ``family`` names, and refuse readings outside its support."""
     if settings.family is None:
         return Gaussian()
     if n_fields > 1:
@@ -78,12 +81,9 @@ def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[A
             f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
             "proportions, multiply them by the exposure: y is to hold the counts."
         )
-    return Generalized(
-        name,
-        mean_y=float(total / weight) if total else 1.0,
-        is_all_zero=not total,
-        is_binary=name == "binomial" and not n_of_several,
-    )
+    mean_y = float(total / weight) if total else 1.0
+    is_binary = name == "binomial" and not n_of_several
+    return Generalized(name, mean_y=mean_y, is_all_zero=not total, is_binary=is_binary)
 
 
 def require_points(located: Located) -> None:
@@ -99,7 +99,6 @@ def require_points(located: Located) -> None:
 
 
 def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> None:
-    """Raise an error if any exposures are not positive."""
     if column is not None:
         refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
 
@@ -116,7 +115,44 @@ def _sums_of_amounts(rows: Rows) -> Array:
 def _sums(name: str, column: int | None, rows: Rows) -> Array:
     y, exposure = rows.y[:, 0], np.ones(len(rows)) if column is None else rows.X[:, column]
     is_outside = FAMILIES[name]().is_outside(y, exposure)
-    counts = np.sum(
-        [exposure <= 0, is_outside, np.abs(y - np.rint(y)) > 1e-6, exposure > 1], axis=1
-    )
+    is_fractional = np.abs(y - np.rint(y)) > 1e-6
+    counts = np.sum([exposure <= 0, is_outside, is_fractional, exposure > 1], axis=1)
     return np.array([*counts, rows.weight @ y, rows.weight.sum()])
+
+
+def encoded(y: Any) -> tuple[Array, Any]:
+    """Return the two classes in sorted order, and the indicator of the second; lazy if y is."""
+    if dask.is_collection(y):
+        y = y[y.columns[0]] if dask.is_frame(y) and y.shape[1:] == (1,) else y
+        distinct: Any = y.drop_duplicates() if dask.is_frame(y) else np.unique(y)
+        labels = checked_labels(distinct.compute())
+    else:
+        labels = y = checked_labels(y)
+    check_classification_targets(labels)
+    classes = np.unique(labels)
+    if len(classes) > 2:
+        raise ValueError(
+            f"Only binary classification is supported. y has {len(classes)} classes: wrap "
+            "FRKClassifier in sklearn.multiclass.OneVsRestClassifier."
+        )
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has {len(classes)} class, {classes.tolist()}, and a classifier needs two. Add rows "
+            "of the other, such as absences or background points."
+        )
+    return classes, (y == classes[1]).astype(np.uint8)
+
+
+def checked_labels(y: Any) -> Array:
+    """Return y as a vector of labels. Raise if any is missing, or if text and numbers are mixed."""
+    labels: Array = column_or_1d(np.asarray(unmasked(y)), warn=True)
+    if labels.dtype.kind == "f":
+        refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
+    elif labels.dtype == object:
+        refuse(sum(is_na(label) or label != label for label in labels), "y", MISSING)
+        are_text = {isinstance(label, str) for label in labels}
+        if len(are_text) > 1:
+            raise ValueError("y mixes text and numbers. Convert all the labels to one type.")
+        if are_text == {False}:  # such as nullable booleans and integers
+            return np.array(labels.tolist())
+    return labels

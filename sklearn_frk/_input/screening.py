@@ -1,4 +1,4 @@
-"""One look at every value: for those that must be refused, and for those that look like fills."""
+"""One pass over all values, to refuse invalid ones and warn of likely fill values."""
 
 import operator
 from collections import Counter
@@ -25,7 +25,7 @@ _FILL_VALUES = np.array([*_NINES, *_ENDS, *_HUGE])
 
 @dataclass(frozen=True)
 class Screening:
-    """What the rows hold, for each column of X and then of y. Screenings of chunks add."""
+    """Counts of bad values, and ranges, by column of X and then of y. ``+`` combines chunks."""
 
     n_rows: int
     missing: Array  # how many values are not finite
@@ -36,7 +36,6 @@ class Screening:
 
     @classmethod
     def of(cls, rows: Rows) -> "Screening":
-        """Screen rows in this process."""
         runs = chunks_of(len(rows), rows.X.shape[1] + rows.y.shape[1])
         return reduce(operator.add, (cls._of_chunk(rows.take(run)) for run in runs))
 
@@ -71,14 +70,14 @@ class Screening:
         )
 
     def refuse_bad_values(self, names: Sequence[Any]) -> None:
-        """Raise an error that names the first argument with any."""
+        """Raise an error that names the first argument with missing or invalid values."""
         _refuse_missing(self.missing[: len(names)], names)
         refuse(self.missing[len(names) :].sum(), "y", MISSING)
         refuse(self.bad_multipliers[0], "sample_weight", f"negative, {MISSING}")
         refuse(self.bad_multipliers[1], "v_fine", f"zero, negative, {MISSING}")
 
     def warn_of_fill_values(self, names: Sequence[Any]) -> None:
-        """Warn of each suspect that stands apart from the other values of its column."""
+        """Warn of each common fill value that lies far outside the rest of its column."""
         found = []
         for (column, value), count in sorted(self.suspects.items()):
             lower, upper = self.lower[column], self.upper[column]
@@ -144,6 +143,5 @@ def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
 
 
 def _by_column(counts: Array, names: Sequence[Any], most: int | None = None) -> str:
-    return ", ".join(
-        f"{counts[i]} in column {names[i]!r}" for i in np.flatnonzero(counts)[:most].tolist()
-    )
+    listed = np.flatnonzero(counts)[:most].tolist()
+    return ", ".join(f"{counts[i]} in column {names[i]!r}" for i in listed)

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._data.columns import Columns
 from .._data.rows import Rows
-from .._data.sources import LocalRows, RowSource
-from .._data.training import TrainingRows, enclose
+from .._data.sources import LocalRows, RowSource, TrainingRows, enclose
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._geometry.outlines import Outlines
@@ -39,7 +38,7 @@ class Table(NamedTuple):
     parameters: dict[str, Any]
     time: TimeColumn | None
     names: list[Any]
-    noted: dict[str, Any]  # what scikit-learn keeps of the columns
+    noted: dict[str, Any]  # n_features_in_ and any feature_names_in_
 
 
 def require_y(model: Any, y: Any) -> None:
@@ -117,7 +116,7 @@ def _screened(screening: Screening, names: list[Any]) -> int:
 
 
 def _require_room(n_rows: int, n_columns: int, n_fields: int) -> None:
-    """Refuse a fit too wide for its chunks and samples."""
+    """Refuse a fit with so many columns that its chunks and samples would not fit in memory."""
     width = n_columns + n_fields
     require_memory(
         12 * width**2 + width * (4 * min(n_rows, 150_000) + 30 * min(n_rows, 20_000)),

@@ -73,10 +73,8 @@ def semivariogram(
     drawn = np.sort(random.permutation(len(readings))[:_SEMIVARIOGRAM_SITES])
     rows = predictive.wanted.rows.take(drawn)
     mean = design.regressors(rows) @ (design.least_squares + posterior.beta)
-    exposure, readings = (
-        design.columns.exposures(rows)[:, None],
-        readings[drawn].reshape(mean.shape),
-    )
+    exposure = design.columns.exposures(rows)[:, None]
+    readings = readings[drawn].reshape(mean.shape)
     _require_possible(observation, readings, exposure)
 
     geometry, points = design.columns.geometry, design.columns.points(rows)
@@ -92,9 +90,8 @@ def semivariogram(
     first, second = (index[near] for index in np.triu_indices(len(drawn), 1))
 
     def semivariances(products: Array) -> Array:
-        return np.asarray(
-            (products[first, first] + products[second, second]) / 2 - products[first, second]
-        )
+        squares = products.diagonal()
+        return np.asarray((squares[first] + squares[second]) / 2 - products[first, second])
 
     def mean_products(y: Array) -> Array:
         residuals = observation.linearised(y, exposure) - mean
@@ -102,12 +99,9 @@ def semivariogram(
 
     products = _residual_covariance(posterior, rows)
     if isinstance(observation, Generalized):
-        f = (
-            mean
-            + random.multivariate_normal(
-                0 * mean[:, 0], products, _N_SIMULATIONS, "ignore", method="eigh"
-            ).T
-        )
+        zero = np.zeros(len(mean))
+        draws = random.multivariate_normal(zero, products, _N_SIMULATIONS, "ignore", method="eigh")
+        f = mean + draws.T
         family = observation.family(posterior.model.values("family.*"))
         y_simulated = family.draw(family.link.inverse(f), exposure, np.random.RandomState(0))
         products = mean_products(np.maximum(y_simulated, 1e-300))
@@ -127,17 +121,14 @@ def _residual_covariance(posterior: Posterior, rows: Rows) -> Array:
     points, regressors = design.columns.points(rows), design.regressors(rows)
     (S,), K = design.columns.nodes(rows).matrices(posterior.basis), posterior.prior_factor()
     covariance = np.hstack([S @ K.solve(S[run].T.toarray()) for run in slices(len(rows), 100)])
-    absorbed, variance = (
-        regressors @ posterior.beta_root,
-        errors.fine * posterior.local_variance(points),
-    )
+    absorbed = regressors @ posterior.beta_root
+    variance = errors.fine * posterior.local_variance(points)
     if errors.correlation is None:
         keys = design.columns.keys(rows)
         of_delta = variance * (keys[:, None] == keys)
     else:
-        packed = errors.correlation.pack(
-            errors.correlation.points(design, points, regressors), variance
-        )
+        with_height = errors.correlation.points(design, points, regressors)
+        packed = errors.correlation.pack(with_height, variance)
         of_delta = errors.correlation.covariances(packed, packed)
     return np.asarray(covariance + of_delta - absorbed @ absorbed.T)
 

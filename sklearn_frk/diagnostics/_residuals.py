@@ -1,28 +1,45 @@
-"""Residuals that are standard normal under the model, and the rows whose residuals are gross."""
+"""Checks of the residuals: their distribution, outliers, autocorrelation and local variance."""
 
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.special import ndtr
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted, check_random_state
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    check_random_state,
+)
 
-from .._data.rows import read
+from .._data.rows import CHUNK_ROWS, read
 from .._estimators.base import BaseFRK
 from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
 from .._estimators.regressor import FRKRegressor
 from .._fitting.choices.outliers import GROSS
+from .._fitting.choices.semivariogram import near_pairs
+from .._geometry import GEOMETRIES
+from .._input.arguments import check_count, check_level, check_option
 from .._input.arrays import finite_numbers
+from .._input.features import features
+from .._input.geometries import locate
 from .._kriging.predictive import Predictive
+from .._utils.memory import require_memory
 from .._utils.typing import Array
-from .._utils.workers import single_blas_thread
+from .._utils.workers import single_blas_thread, slices
+
+_SITES, _PARTNERS = 40, 4
 
 
 @single_blas_thread()
 def quantile_residuals(model: Any, y: Any, *, X: Any = None, random_state: Any = 0) -> Array:
-    """Give the randomised quantile residuals of Dunn and Smyth (1996).
+    """Return the randomised quantile residuals of Dunn and Smyth (1996).
 
     Each is the normal score of a reading within its predictive distribution. A count or a zero
     spans a range of scores, from which one is drawn. So under a right model they are standard
@@ -113,3 +130,197 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     is_far = np.any(np.abs(rows.y - mean) > threshold * std + 1e-300, axis=1)
     is_far[robust.outliers_] |= threshold <= GROSS
     return np.flatnonzero(is_far & (rows.weight > 0))
+
+
+class MoransI(NamedTuple):
+    """The result of `morans_i`."""
+
+    statistic: float
+    expected: float
+    pvalue: float
+
+
+def morans_i(
+    coordinates: ArrayLike, residuals: ArrayLike, n_neighbors: int = 8, metric: str = "euclidean"
+) -> MoransI:
+    """Test whether neighbouring residuals are alike.
+
+    On the residuals of the mean structure, a small p-value says that there is a spatial signal,
+    without which an estimate of b cannot be trusted. On leave-one-out residuals, it says that
+    the model has missed some.
+
+    Parameters
+    ----------
+    coordinates : array-like of shape (n, d)
+        The sites.
+    residuals : array-like of shape (n,)
+        One value for each.
+    n_neighbors : int, default=8
+        Each site's nearest others share its unit weight equally. Where several tie for the last
+        place, all of those are left out.
+    metric : {"euclidean", "great_circle"}, default="euclidean"
+        As in `FRKRegressor`.
+
+    Returns
+    -------
+    result : named tuple
+        ``statistic``, its ``expected`` value without autocorrelation, and the one-sided
+        ``pvalue`` from the normal approximation to its permutation distribution.
+    """
+    check_option("metric", metric, tuple(GEOMETRIES))
+    sites = finite_numbers("coordinates", coordinates)
+    values = finite_numbers("residuals", residuals)
+    check_array(sites, ensure_2d=False, ensure_min_samples=4, input_name="coordinates")
+    check_consistent_length(sites, values)
+    sites, n = sites.reshape(len(sites), -1), len(sites)
+    if values.ndim != 1 or not np.ptp(values):
+        raise ValueError("residuals must be one-dimensional, and not all equal.")
+    if metric == "great_circle" and sites.shape[1] != 2:
+        raise ValueError(
+            "metric='great_circle' needs coordinates of shape (n, 2): longitude and latitude."
+        )
+    geometry = GEOMETRIES[metric].enclosing(
+        lambda function, combine: function(sites, np.ones(n), values)
+    )
+    n_neighbors = min(check_count("n_neighbors", n_neighbors), n - 2)
+    require_memory(
+        12 * n * n_neighbors,
+        f"morans_i with {n_neighbors:,} neighbours of {n:,} sites",
+        "Use a smaller n_neighbors, or a sample of the sites.",
+    )
+    first, second, _ = near_pairs(geometry.embed(sites), n_neighbors)
+    if not len(first):
+        raise ValueError("Every site's neighbours tie, as repeated sites do. Raise n_neighbors.")
+    weights = sparse.csr_array((1 / np.bincount(first)[first], (first, second)), shape=(n, n))
+
+    z = (values - values.mean()) / values.std()
+    s0, expected = weights.sum(), -1 / (n - 1)
+    statistic = z @ (weights @ z) / s0
+    # Cliff and Ord's second moment under permutation of the values.
+    s1 = (weights + weights.T).power(2).sum() / 2
+    s2 = np.sum((weights.sum(axis=0) + weights.sum(axis=1)) ** 2)
+    second_moment = (
+        n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+        - np.mean(z**4) * ((n**2 - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    ) / ((n - 1) * (n - 2) * (n - 3) * s0**2)
+    pvalue = ndtr((expected - statistic) / np.sqrt(second_moment - expected**2))
+    return MoransI(float(statistic), expected, float(pvalue))
+
+
+class CoverageByRoughness(NamedTuple):
+    """The result of `coverage_by_roughness`."""
+
+    roughness: Array
+    coverage: Array
+    n_rows: Array
+
+
+def local_scale(model: FRKRegressor, X: Any) -> Array:
+    """Return the local standard deviation, as a multiple of the stationary one.
+
+    It multiplies the standard deviation of δ and, unless σε² was given, that of ε. The finest
+    resolution follows it too. It is 1 far from the data, and everywhere if
+    ``local_variance_`` is False.
+
+    Parameters
+    ----------
+    model : FRKRegressor
+        A fitted model.
+    X : array-like of shape (N, n_features)
+        Places, as for ``predict``. The values of the covariates do not matter, and a polygon
+        counts as its centroid.
+
+    Returns
+    -------
+    scale : ndarray of shape (N,)
+        The multiple at each place.
+    """
+    check_is_fitted(model)
+    posterior, X = model._posterior, features(locate(X, model).X, model)
+    columns, variance = posterior.design.columns, np.empty(X.shape[0])
+    for run in slices(len(variance), CHUNK_ROWS):
+        coordinates = finite_numbers("X", read(X, run)[:, columns.coordinates])
+        columns.geometry.check(coordinates, "X")
+        variance[run] = posterior.local_variance(columns.geometry.embed(coordinates))
+    return np.sqrt(variance)
+
+
+@single_blas_thread()
+def coverage_by_roughness(
+    model: Any,
+    X: Any = None,
+    y: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    n_groups: int = 5,
+) -> CoverageByRoughness:
+    """Group rows by the roughness of the data around them, and return each group's coverage.
+
+    Roughness does not use the fitted covariance. It is the mean absolute difference between a
+    training site and its four nearest, after covariates, over the 40 sites nearest to the row.
+    It is on the scale of any link or transform.
+
+    Parameters
+    ----------
+    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
+        A model fitted in memory.
+    X, y : array-like, default=None
+        Held-out data, whose rows count as having weight 1. By default the training rows are
+        predicted by ``loo_predict``, and a row's own value has no part in its roughness. A family
+        other than "box_cox" then needs the training y.
+    level : float, default=0.95
+        The nominal coverage of the intervals, which include the measurement error.
+    n_groups : int, default=5
+        The number of equal groups.
+
+    Returns
+    -------
+    result : named tuple of ndarrays of shape (n_groups,)
+        From the smoothest group to the roughest: the mean ``roughness``, the ``coverage``, and
+        ``n_rows``.
+    """
+    check_is_fitted(model)
+    posterior = model._posterior
+    index, design = posterior.training_rows("coverage_by_roughness"), posterior.design
+    if y is None and X is None and posterior.model.observation.is_normal:
+        y = index.rows.y.reshape(-1, *model._field_shape)
+    if y is None:
+        raise ValueError(
+            "Give both X and y of held-out data, or neither for leave-one-out. A model of counts, "
+            "classes or a family's amounts keeps no readings, and then needs the training y."
+        )
+    predictive, readings = predicted_readings(model, X, y)
+    kept = index.order if X is None else np.arange(len(readings))
+    if check_count("n_groups", n_groups) > len(kept):
+        raise ValueError(f"n_groups={n_groups} is more than the {len(kept)} rows. Use fewer.")
+    covered = predictive.readings().coverage(readings, check_level(level))[kept]
+
+    sites, points = index.gathered(design), design.columns.points(predictive.wanted.rows.take(kept))
+    local = roughness(sites.points, sites.table, design.rank, points)
+    groups = np.array_split(local.argsort(kind="stable"), n_groups)
+    return CoverageByRoughness(
+        np.array([local[group].mean() for group in groups]),
+        np.array([covered[group].mean() for group in groups]),
+        np.array([len(group) for group in groups]),
+    )
+
+
+def roughness(sites: Array, table: Array, n_regressors: int, targets: Array) -> Array:
+    """The mean absolute difference between neighbouring sites around each target.
+
+    A site at the target itself is left out. The table holds the regressors, then y.
+    """
+    tree = KDTree(sites)
+    partners = tree.query(sites, range(2, 2 + min(_PARTNERS, len(sites) - 1)))[1]
+    steps = (table[:, None] - table[partners]).reshape(partners.size, -1)
+    in_X, in_y = np.hsplit(steps, [n_regressors])
+    residuals = in_y - in_X @ np.linalg.lstsq(in_X, in_y, rcond=None)[0]
+    sizes = np.abs(residuals).mean(axis=1).reshape(partners.shape)
+
+    result = np.empty(len(targets))
+    for run in slices(len(targets), 4096):
+        chords, near = tree.query(targets[run], range(1, 1 + min(_SITES, len(sites))))
+        own = np.where(chords[:, :1] == 0, near[:, :1], -1)
+        kept = (near != own)[:, :, None] & (partners[near] != own[:, :, None])
+        result[run] = np.sum(sizes[near] * kept, axis=(1, 2)) / kept.sum(axis=(1, 2)).clip(1)
+    return result

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from .. import FRKRegressor, diagnostics
-from ._figures import add_colour_bar, axes_or_new, on_sphere, require_knots
+from ._maps import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 

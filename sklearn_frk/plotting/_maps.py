@@ -1,4 +1,4 @@
-"""Maps of a fitted model; on a line, curves."""
+"""Maps of a fitted model, or curves on a line, and the helpers that all figures share."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
+from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
@@ -15,11 +17,11 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.base import BaseFRK
 from .._input.features import column_names
 from .._input.geometries import COORDINATE_NAMES
-from ._figures import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
 _GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
 _KNOT_MARKERS = "o^sD"
+_BAR_INCHES = 0.14
 
 
 def plot_prediction(
@@ -53,9 +55,8 @@ def plot_prediction(
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
     is_normal = not hasattr(model, "predict_latent")
     band = "95% interval" if is_normal else "± 1.96 standard errors"
-    ax.fill_between(
-        line.get_xdata(), lower, upper, facecolor=line.get_color(), alpha=0.25, label=band
-    )
+    x, colour = line.get_xdata(), line.get_color()
+    ax.fill_between(x, lower, upper, facecolor=colour, alpha=0.25, label=band)
     ax.legend()
     return ax
 
@@ -122,9 +123,7 @@ def plot_local_scale(
     _draw_map(model, scale, label, "RdBu_r", ax)
     widest = max(float(scale.max()), 1 / float(scale.min()), 1.5)
     ax.collections[-1].set_norm(LogNorm(1 / widest, widest))
-    ticks = [
-        tick for tick in (0.1, 0.2, 0.5, 0.7, 1, 1.5, 2, 5, 10) if 1 / widest <= tick <= widest
-    ]
+    ticks = [t for t in (0.1, 0.2, 0.5, 0.7, 1, 1.5, 2, 5, 10) if 1 / widest <= t <= widest]
     if (bar := ax.collections[-1].colorbar) is not None:
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         bar.minorticks_off()
@@ -235,9 +234,8 @@ def _title_time(values: Any, ax: Axes) -> None:
         if time.dtype.kind == "M":
             ax.set_title(str(np.datetime_as_string(time, "auto")).replace("T", " "))
         else:
-            ax.set_title(
-                f"time {time / np.timedelta64(1, 'D') if time.dtype.kind == 'm' else time:g}"
-            )
+            number = time / np.timedelta64(1, "D") if time.dtype.kind == "m" else time
+            ax.set_title(f"time {number:g}")
 
 
 def _mark_knots_on_line(model: BaseFRK, ax: Axes) -> None:
@@ -306,3 +304,41 @@ def _middle_longitude(model: BaseFRK) -> float:
 def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
     """Shift longitudes by multiples of 360° to within 180° of ``middle``."""
     return longitudes - 360 * np.round((longitudes - middle) / 360)
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """Return ``ax``, or new Axes in a layout that leaves no gap beside a colour bar."""
+    return plt.figure(layout="compressed").add_subplot() if ax is None else ax
+
+
+def add_colour_bar(picture: ScalarMappable, ax: Axes, label: str) -> None:
+    """Add a colour bar as tall as the map, even if a fixed aspect ratio shrinks the map."""
+    bar = ax.figure.colorbar(picture, ax=ax, label=label).ax
+    locator: Any = _ColourBarLocator(ax, bar)
+    bar.set_axes_locator(locator)
+
+
+class _ColourBarLocator:
+    """An axes locator that puts a colour bar beside the map whenever it is drawn."""
+
+    def __init__(self, ax: Axes, bar: Axes) -> None:
+        self._ax = ax
+        self.get_subplotspec = bar.get_subplotspec  # tight_layout asks the locator for it
+
+    def __call__(self, bar: Axes, renderer: Any) -> Bbox:
+        ax = self._ax
+        ax.apply_aspect()
+        bar.set_box_aspect(None)  # a constrained layout sets one again each time
+        frame, room = ax.get_position(), ax.get_position(original=True)
+        gap = bar.get_position(original=True).x0 - room.x1
+        width = _BAR_INCHES * ax.figure.dpi / ax.figure.bbox.width
+        return Bbox.from_bounds(frame.x1 + gap, frame.y0, width, frame.height)
+
+
+def on_sphere(model: BaseFRK) -> bool:
+    return model.metric_ == "great_circle"
+
+
+def require_knots(model: BaseFRK) -> None:
+    if not model.knots_:
+        raise ValueError("A fit with a Variogram has no knots. See it with plot_semivariogram.")

@@ -1,6 +1,6 @@
-"""How much of each axis counts as a unit of distance, learnt before any knot is laid.
+"""The length along each axis that counts as a unit of distance, learnt before knots are laid.
 
-Learning starts from the extents of the data, so the units of the axes have no part in it.
+Learning starts from the extents of the data, so the result does not depend on the axes' units.
 """
 
 from dataclasses import replace
@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.keys import site_hash
-from ..._data.observations import Observations, observe
-from ..._data.selection import union
-from ..._data.training import TrainingRows
+from ..._data.observations import Observations, observe, union
+from ..._data.sources import TrainingRows
 from ..._geometry import Extended, Geometry, Plane, Sphere
 from ..._geometry.plane import SAME_UNIT_RATIO
 from ..._model.fine_scale.search import NeighbourSearch
@@ -33,20 +32,14 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
         return observe(training, given.domain.geometry.with_box_of(geometry))
     if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
         return observe(training, _by_extents(geometry, within_space=False))
-    may_differ = (
-        isinstance(space, Plane)
-        and space.dimension > 1
-        and settings.anisotropy is not False
-        and settings.knots is None
-        and (
-            given.range is given.azimuth is None
-            if isinstance(given, Variogram)
-            else given == "matern"
-        )
-    )
+    is_free = given == "matern"
+    if isinstance(given, Variogram):
+        is_free = given.range is given.azimuth is None
+    is_allowed = is_free and settings.anisotropy is not False and settings.knots is None
+    may_differ = is_allowed and isinstance(space, Plane) and space.dimension > 1
     extent = space.upper - space.lower
     if may_differ and space.dimension == 2 and extent.max() < SAME_UNIT_RATIO * extent.min():
-        # Nearly every plane that is about as wide as long has one unit, and a quick test says so.
+        # Axes of similar extent nearly always share a unit, so try a quick test before any fit.
         observations = observe(training, geometry)
         may_differ = _has_two_units(observations)
         if not (may_differ or geometry.further):
@@ -56,7 +49,7 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
 
     start = _by_extents(geometry, may_differ)
     learnt = _learnt(observe(training, start), settings)
-    # A volume's results must not depend on its units; but a white δ is the paper's, as released.
+    # Similar scales revert to the user's units, except in a volume whose δ may be correlated.
     if (space.dimension == 2 or settings.fine_scale == "white") and learnt.space.has_alike_axes:
         learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
     return observe(training, learnt)
@@ -82,7 +75,7 @@ def _width(space: Plane | Sphere) -> float:
 
 
 def _has_two_units(observations: Observations) -> bool:
-    """Whether neighbours predict clearly better once the second axis is stretched or shrunk."""
+    """Whether rescaling the second axis lowers nearest-neighbour errors by 3.5 standard errors."""
     geometry, patches, sample = observations.geometry, observations.patches, observations.sample
     spread = site_hash(geometry, sample.keys) < _SCREENED_SITES / observations.totals.n_sites
     sites = union(sample[spread], patches[:_SCREENED_SITES])
@@ -113,7 +106,7 @@ def _has_two_units(observations: Observations) -> bool:
 
 
 def _learnt(observations: Observations, settings: Settings) -> Geometry:
-    """Learn the scales by pilot fits, each on neighbours that are chosen in the last one's."""
+    """Return the geometry after up to six pilot fits, each in the scales of the one before."""
     geometry, points = observations.geometry, observations.sample.points
     space = geometry.space
     n_fixed = geometry.places(points).shape[1] if space.has_one_unit else 1
@@ -124,9 +117,8 @@ def _learnt(observations: Observations, settings: Settings) -> Geometry:
         fixed, free = np.split(origin, [n_fixed])
         trial = observations.embedded_in(Extended(Plane(fixed, fixed), names, free, free, scales))
         pilot = Pilot(trial, settings, ShortLags(trial))
-        correlation = max(
-            map(pilot.fit, (0.5, 1.5)), key=lambda fit: fit.value
-        ).model.errors.correlation
+        best = max(map(pilot.fit, (0.5, 1.5)), key=lambda fit: fit.value)
+        correlation = best.model.errors.correlation
         assert correlation is not None
         scales = scales * np.exp(correlation.elongations)
         if np.abs(correlation.elongations).max() < _SETTLED:

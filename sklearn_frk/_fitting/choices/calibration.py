@@ -8,7 +8,7 @@ from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, VARIANCES, Model
 from ..._model.observation.base import Gaussian
 from ..._model.parameters import Parameter
-from ..objective import Objective
+from ..estimate import Objective
 from ..settings import Settings
 from .local_variance import ResidualMoments
 from .semivariogram import ShortLags
@@ -18,7 +18,7 @@ _DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 
 def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None) -> Model:
-    """The model with Student's t errors, if the mean absolute residual is small for a normal."""
+    """Use Student's t errors if mean |r| / rms r is four standard errors below √(2/π)."""
     if moments is None or settings.robust is False:
         return model
     count, ratio, _ = moments
@@ -31,15 +31,13 @@ def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None
 
 
 def with_divided_nugget(model: Model, objective: Objective) -> Model:
-    """Divide the fitted nugget between a white δ and ε, as the semivariogram's origin does."""
+    """Split the fitted nugget into σδ² and σε², by the semivariogram's intercept."""
     if model.fine_scale is not None:  # the likelihood has divided it
         return model
     solution, total = objective(model).evaluation.solved.solution, model.errors.noise
     lags = ShortLags(objective.observations).scaled(model.local_variance)
-    noise, (v_fine, v_noise) = (
-        lags.noise_within(solution.beta, total),
-        solution.observations.totals.usual_v,
-    )
+    noise = lags.noise_within(solution.beta, total)
+    v_fine, v_noise = solution.observations.totals.usual_v
     fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
     parameters = (*model.given({"noise.variance": noise}).parameters, fine)
     return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
@@ -48,15 +46,14 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
 def allowing_for_estimation(
     model: Model, data: Observations, settings: Settings, moments: ResidualMoments | None
 ) -> Model:
-    """Raise the estimated variances, which suit their own data better than they suit new data.
+    """Multiply the estimated variances by 1 + 2k / n, for k parameters and n readings.
 
-    With k estimated parameters, new readings vary 1 + 2k / n times as much as the fitted ones.
+    That is the ratio of new readings' squared errors to those of the fitted ones. A local variance
+    adds a factor of its own.
     """
     if settings.local_variance is False:
         return model
-    estimates = {
-        name: value for name, value in model.values("*").items() if name not in settings.held
-    }
+    estimates = model.values("*").keys() - settings.held.keys()
     count = len(estimates) - list(model.values(ANISOTROPY).values()).count(1)
     # A white δ and ε count as one, since it is their sum that new readings vary by.
     count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
@@ -67,7 +64,7 @@ def allowing_for_estimation(
         of_noise = factor if surface.scales_noise else of_noise
     if factor < _LEAST_ALLOWANCE:
         return model
-    raised = estimates.keys() & model.values(VARIANCES)
+    raised = estimates & model.values(VARIANCES).keys()
     return model.given(
         {name: model[name] * (of_noise if "noise" in name else factor) for name in raised}
     )

@@ -15,8 +15,7 @@ from ..._model.parameters import Parameter, Scales
 from ..._model.terms.term import Term
 from ..._utils.memory import fits_in_memory, require_memory
 from ..._utils.warning import warn
-from ..estimate import estimate
-from ..objective import Objective
+from ..estimate import Objective, estimate
 from ..settings import Settings
 from .mesh import neighbour_radius
 from .pilot import Pilot, PilotFit
@@ -72,7 +71,7 @@ def require_room_for_sites(data: Observations, request: str, remedy: str) -> Non
 
 
 def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
-    """Whether δ is to be a Matérn field, or a white δ on knots of this spacing is to serve."""
+    """Whether δ should be a Matérn field: knots of this spacing would miss too much detail."""
     data = pilot.observations
     is_cheap = data.family and data.totals.n_sites <= _AFFORDABLE_SITES
     if is_cheap or _is_needed(data, pilot.settings):
@@ -102,12 +101,11 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
 
 def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) -> Start:
-    """Start from a δ that agrees with the pilot's at short lags, and leave the rest to the mesh."""
+    """Start a Matérn δ that matches the pilot's at short lags. The mesh takes the long lags."""
     (fine, noise, correlation), geometry = guess.errors, data.geometry
     assert correlation is not None
     radius = max(neighbour_radius(terms, geometry), _AREA_SPACINGS * data.area_spacing)
-    # A range far beyond the neighbours' radius could not be borne out. But along further axes no
-    # mesh takes over from δ.
+    # A range far beyond the neighbours' radius is unidentified, but further axes have no mesh.
     longest = 2 * (max(radius, data.footprint.diameter) if geometry.further else radius)
     length = min(correlation.range, longest / 2)
     fine *= (length / correlation.range) ** min(2 * correlation.smoothness, 3)
@@ -124,7 +122,7 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
 
 
 def restarted(model: Model, guess: Model, data: Observations) -> Model:
-    """Start a model's δ and ε afresh from a pilot's. Their anisotropy stays as it was."""
+    """Reset the parameters of δ and ε from a pilot fit, but keep δ's anisotropy."""
     delta, own, _ = correlated_delta(guess, data, model.terms)
     own = [p for p in own if not p.matches(ANISOTROPY)]
     own += [p for p in model.parameters if p.matches("delta.stretch*")]
@@ -133,7 +131,7 @@ def restarted(model: Model, guess: Model, data: Observations) -> Model:
 
 
 def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Start:
-    """Start from the semivariogram's origin. δ is left out where the likelihood cannot see it."""
+    """Start a white δ and ε from the semivariogram's intercept. Omit δ if it is unidentified."""
     v_fine, v_noise = data.totals.usual_v
     near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
     noise = lags.noise_variance(lags.local_beta) * v_noise
@@ -152,9 +150,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     if settings.noise_variance is not None:
         fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
         of_delta, of_noise = error_variances(data, fine, settings.noise_variance)
-        return Start(
-            WhiteFineScale(), [replace(of_delta, weight=of_noise.weight), of_noise], scales
-        )
+        of_delta = replace(of_delta, weight=of_noise.weight)
+        return Start(WhiteFineScale(), [of_delta, of_noise], scales)
     if not data.totals.separates_variances:
         return Start(None, error_variances(data, size, size / v_noise)[1:], scales)
     share = np.clip(noise / size, 0.02, 0.9)
@@ -165,18 +162,18 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
 
 
 def has_overdispersion(data: Observations) -> bool:
-    """Whether δ must take up a family's extra scatter, which single trials cannot show."""
+    """Whether δ must model overdispersion: y is not binary, and its family has no dispersion."""
     return bool(data.family and not (data.family.parameter_names or data.family.is_binary))
 
 
 def _is_needed(data: Observations, settings: Settings) -> bool:
-    """Only δ can vary in space and time together, or tie a map to its areas' means."""
+    """Whether a correlated δ is asked for, or required by a further axis or by areal data."""
     is_asked_for = settings.fine_scale == "matern"
     return is_asked_for or bool(data.geometry.further) or data.sample.supports is not None
 
 
 def _n_floats(data: Observations) -> float:
-    """Count what a correlated δ takes in this process. A family's working values are all here."""
+    """The number of floats that a correlated δ needs in this process."""
     is_elsewhere = data.is_tiled and data.family is None
     n_sites = len(data.sample) if is_elsewhere else data.totals.n_sites
     for_derivatives = min(n_sites, 50_000) * 30 * data.n_fields
@@ -196,7 +193,7 @@ def _scales(data: Observations, near: float) -> Scales:
 
 
 def _unresolved(errors: ErrorCovariance, spacing: float) -> float:
-    """Give the share of δ's variance halfway between places that four of them in a row leave."""
+    """The share of δ's variance left by kriging the midpoint of four knots in a line."""
     assert errors.correlation is not None
     correlation = replace(errors.correlation, stretch=np.zeros(0), axes=np.eye(1))
     packed = correlation.pack(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
@@ -205,23 +202,20 @@ def _unresolved(errors: ErrorCovariance, spacing: float) -> float:
 
 
 def without_unproven_noise(model: Model, objective: Objective, settings: Settings) -> Model:
-    """Count a few areas' means as all but exact, unless the likelihood rejects that.
+    """Cut σε² of up to 1,000 areas a hundredfold, unless the log-likelihood falls by 1.35.
 
-    They can hardly tell noise from variation that is finer than the areas. To mistake that
-    variation for noise would smooth it away, and leave it out of every interval.
+    Few areal means can hardly tell noise from variation that is finer than the areas. To mistake
+    that variation for noise would smooth it away, and leave it out of every interval.
     """
     data = objective.observations
-    if (
-        data.sample.supports is None
-        or model.errors.correlation is None
-        or not model.free("noise.*")
-    ):
+    has_few_areas = data.sample.supports is not None and data.totals.n_sites <= _FEW_AREAS
+    if not has_few_areas or data.totals.contrasts.count:
         return model
-    if not model.terms or data.totals.contrasts.count or data.totals.n_sites > _FEW_AREAS:
+    if not model.terms or model.errors.correlation is None or not model.free("noise.*"):
         return model
     noisy = estimate(model, objective)
     value = objective(noisy).evaluation.solved.value
-    # A rougher δ may take the noise's place, so the pilot is asked again.
+    # With less noise a rougher δ may fit best, so the pilot fit is repeated.
     settings = replace(settings, noise_variance=noisy.errors.noise / 100)
     guess = Pilot(data, settings, ShortLags(data)).best().model
     exact = estimate(restarted(model, guess, data).given(settings.held), objective)

@@ -41,10 +41,8 @@ def first_model(data: Observations, settings: Settings) -> Model:
 
     if data.family is not None:
         scales = latent_scales(scales.variance, scales.diameter)
-    knots, margin = (
-        knots_of(data.geometry, terms),
-        KRIGING_RADIUS_FACTOR * fine_scale.radius if fine_scale else 0,
-    )
+    knots = knots_of(data.geometry, terms)
+    margin = KRIGING_RADIUS_FACTOR * fine_scale.radius if fine_scale else 0
     require_basis_memory(data, Basis(knots, np.resize(settings.b, len(knots.runs))).widened(margin))
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
@@ -54,7 +52,7 @@ def first_model(data: Observations, settings: Settings) -> Model:
 
 
 def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None:
-    """They are coarse, and so tell cheaply what the finer knots of a white δ would resolve."""
+    """Return the coarse knots that suit a correlated δ, or None if a white δ will serve."""
     data, settings = pilot.observations, pilot.settings
     knots = lay_out(data, settings, lags, "matern")
     coarse, fine = (n_knots(data, settings, lags, kind) for kind in ("matern", "white"))

@@ -18,7 +18,7 @@ from ..._model.observation.box_cox import BoxCox
 from ..._model.terms.stations import Stations
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn
-from ..objective import Objective
+from ..estimate import Objective
 from ..settings import Settings
 from .fine_scale import require_room_for_sites
 from .mesh import require_basis_memory
@@ -35,7 +35,7 @@ _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
 
 
 def transferred(model: Model, data: Observations) -> Model:
-    """Keep the knots and all parameters. The effects get columns for new times and stations."""
+    """Return a fitted model for new data: the same parameters, with new times and stations."""
     if model.errors.correlation is not None:
         require_room_for_sites(
             data, "A covariance with a correlated δ", "Learn one with fine_scale='white'"
@@ -60,15 +60,14 @@ def transferred(model: Model, data: Observations) -> Model:
 
 
 def _require_covered(model: Model, data: Observations) -> None:
-    """The likelihood would take sites beyond the knots to vary less than they do."""
+    """Refuse sites beyond the knots, where over 25% of the finest field's variance is absent."""
     if not (n_levels := len(model.knots.resolutions)):
         return
     points = data.spatial_footprint.points
     is_beyond = model.basis.absence(n_levels - 1, points) > _MOST_ABSENT
     if is_beyond.any():
-        place = ", ".join(
-            f"{value:.6g}" for value in data.geometry.space.coordinates(points[is_beyond])[0]
-        )
+        first = data.geometry.space.coordinates(points[is_beyond])[0]
+        place = ", ".join(f"{value:.6g}" for value in first)
         raise ValueError(
             f"{is_beyond.mean():.1%} of the sites lie beyond the knots of the covariance, such as "
             f"the one at ({place}). Check the units and the order of the coordinates. Otherwise "
@@ -77,7 +76,7 @@ def _require_covered(model: Model, data: Observations) -> None:
 
 
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
-    """Hold what is given, and start the rest from a pilot fit."""
+    """Return a model that fixes the Variogram's given fields, and starts the rest from a pilot."""
     require_room_for_sites(data, "A Variogram", "Use covariance='matern'")
     pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
     if variogram.smoothness is None:
@@ -89,12 +88,12 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
 
 
 def with_enough_neighbours(model: Model, objective: Objective) -> Model:
-    """Double the sites that a place is kriged from, until that no longer lowers the errors."""
+    """Double the kriging neighbours, from 32 to 512, until the variance falls by under 1%."""
     delta, errors, data = model.fine_scale, model.errors, objective.observations
     assert isinstance(delta, MaternFineScale)
     summariser = objective.settle(model).evaluation.solved.summariser
     probes, last = data.footprint.points_between_sites(_PROBES), np.full(_PROBES, np.inf)
-    if isinstance(summariser, TiledSummariser):  # one tile has to speak for all
+    if isinstance(summariser, TiledSummariser):  # use the tile with the most probes
         tile, index = max(summariser.tiles.tiling.members(probes).items(), key=lambda t: len(t[1]))
         ((sites, widths),) = summariser.tiles.ask(lambda own, _: own[:2], {tile: None})
         probes, last = probes[index], last[index]
@@ -121,7 +120,7 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
 
 
 def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Model:
-    """Hold the given fields, and any anisotropy that a variogram could not report."""
+    """Fix the Variogram's given fields, and any anisotropy that a Variogram cannot express."""
     delta, geometry = model.fine_scale, model.domain.geometry
     assert isinstance(delta, MaternFineScale)
     ranges, dimension = np.array(variogram._ranges), geometry.space.dimension
@@ -140,9 +139,8 @@ def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Mode
         stretch = np.einsum("kii,i->k", stretches(dimension), logs - logs.mean())
         values |= {f"delta.stretch {i}": np.exp(value) for i, value in enumerate(stretch)}
         further = ranges[dimension:] / geometry.scales if isinstance(geometry, Extended) else []
-        values |= {
-            f"delta.elongation {i}": r / values["delta.range"] for i, r in enumerate(further)
-        }
+        for axis, length in enumerate(further):
+            values[f"delta.elongation {axis}"] = length / values["delta.range"]
     return _with_neighbours(model.given(values), FIT_NEIGHBOURS, np.inf)
 
 

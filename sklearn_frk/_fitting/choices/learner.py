@@ -7,11 +7,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._data.columns import Columns
-from ..._data.learner import Learner
+from ..._data.columns import Columns, Learner
 from ..._data.observations import Observations
 from ..._data.rows import row_identities
-from ..._data.sources import Found, LocalRows
+from ..._data.sources import LocalRows, RowMatches
 from ..._utils.typing import Array
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
@@ -27,18 +26,18 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
         raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
     training, index = data.training, data.source.site_index
     assert index is not None
-    columns = replace(
-        training.columns, learner=_cross_fitted(settings.learner, data, settings.names)
-    )
+    learner = _cross_fitted(settings.learner, data, settings.names)
+    columns = replace(training.columns, learner=learner)
     source = LocalRows(columns.with_learnt(index.rows), data.workers)
-    source = source.without(Found(0, training.outliers))
+    source = source.without(RowMatches(0, training.outliers))
     return observe_in_learnt_scales(replace(training, source=source, columns=columns), settings)
 
 
 def _cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learner:
-    """Fit it once for each fold of the places, on the scale at which the model is additive.
+    """Fit a copy of the regressor without each fold of the places.
 
-    A family's zeros have no link, so it predicts their rate instead.
+    Its target is y on the scale of the linear predictor. For a family it is the rate y / exposure,
+    since the link of a zero is infinite.
     """
     columns, index = data.design.columns, data.source.site_index
     assert index is not None
@@ -49,13 +48,12 @@ def _cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learn
         y, weight = rows.y[:, 0] / columns.exposures(rows), weight * columns.exposures(rows)
 
     places = np.unique(columns.in_space(rows.X), axis=0)
-    count, order = min(_N_FOLDS, len(places)), row_identities(places).argsort()
+    hashes = row_identities(places)
+    count, order = min(_N_FOLDS, len(places)), hashes.argsort()
     folds = np.random.RandomState(0).permutation(len(places)) % count
     inputs = _inputs(columns)
     labels = [names[column] for column in inputs] if isinstance(names[0], str) else None
-    learner = Learner(
-        [], inputs, labels, row_identities(places)[order], folds[order].astype(np.int8)
-    )
+    learner = Learner([], inputs, labels, hashes[order], folds[order].astype(np.int8))
     if family is not None:
         centre = np.clip(np.average(y, weights=weight), 1e-12, None)
         learner = replace(learner, link=family.name, centre=float(centre))
@@ -72,7 +70,7 @@ def _cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learn
 
 
 def _inputs(columns: Columns) -> Array:
-    """With the place and the time, it would hand each station its neighbours' readings."""
+    """The regressor's columns. With time it gets no coordinates, which would leak readings."""
     if columns.time_kind is None:
         return np.union1d(columns.coordinates, columns.covariates)
     if not len(columns.covariates):
@@ -84,9 +82,7 @@ def _inputs(columns: Columns) -> Array:
 
 
 def _seeded(regressor: Any) -> Any:
-    """A copy in which no seed is left to chance."""
+    """A clone in which every ``random_state`` that was None is 0."""
     parameters = regressor.get_params().items()
-    seeds = {
-        name: 0 for name, value in parameters if name.endswith("random_state") and value is None
-    }
-    return clone(regressor).set_params(**seeds)
+    unset = [name for name, value in parameters if name.endswith("random_state") and value is None]
+    return clone(regressor).set_params(**dict.fromkeys(unset, 0))

@@ -23,8 +23,7 @@ from ..._model.fine_scale.fine_scale import Whitened
 from ..._model.model import VARIANCES, Model
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
-from ..estimate import estimate
-from ..objective import Objective
+from ..estimate import Objective, estimate
 from ..settings import Settings
 
 _LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
@@ -35,7 +34,7 @@ _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
 _POWERS = (1.0, 1.05, 1.1, 1.15)
 _FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
 _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
-# What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
+# The least held-out gain in log-likelihood that "auto" accepts: per site, and in standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
 _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
 
@@ -43,7 +42,7 @@ _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from ma
 def with_local_variance(
     model: Model, sample: Objective, objective: Objective, settings: Settings
 ) -> Model:
-    """Fit the stationary model, and give it a surface if one is asked for or borne out."""
+    """Fit the stationary model, and add a surface if it is asked for or cross-validates well."""
     is_small = objective.observations.totals.n_sites < _FEWEST_SITES
     if settings.local_variance is False or (is_small and not settings.local_variance):
         return model
@@ -56,13 +55,13 @@ def with_local_variance(
         surface, _ = learn_surface(solved := _solved(model.holding("*"), objective), scales_noise)
     if scales_noise and _has_even_noise(solved.solution, surface):
         surface = replace(surface, scales_noise=False)
-    # Under the surface, flat regions would have as much say in the correlations as rough ones.
+    # Fix the correlations: under the surface, flat regions would weigh as much as rough ones.
     shapes = [parameter.name for parameter in model.free() if not parameter.matches(VARIANCES)]
     return model.replace(local_variance=surface).holding(*shapes)
 
 
 def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceSurface, bool]:
-    """Learn it in one pass over the sites, and say whether the held-out folds bear it out."""
+    """Return the surface, and whether its held-out gain in log-likelihood is significant."""
     observations = solved.solution.observations
     n_sites, footprint = observations.n_places, observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
@@ -94,7 +93,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
 
 
 class ResidualMoments(NamedTuple):
-    """The shape of the standardised residuals. A site counts in proportion to its local scale."""
+    """Moments of the standardised residuals, with each site weighted by its local scale."""
 
     n_sites: float
     size_ratio: float  # their mean size, over their root mean square
@@ -102,7 +101,6 @@ class ResidualMoments(NamedTuple):
 
 
 def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
-    """Measure the tails of a fit's residuals, and their excess where the map is rough."""
     bins, scale = None, np.ones(1)
     if (surface := model.local_variance) is not None:
         nodes = surface.basis.knots.resolutions[-1]
@@ -110,9 +108,8 @@ def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
         scale = np.sqrt(surface(nodes.points))
     sums = residual_sums(_solved(model, objective), bins).sum(axis=2) + 1e-300
     (count, size, square), (n_sites, _, overall) = sums @ scale, sums.sum(axis=1)
-    return ResidualMoments(
-        count, size / np.sqrt(square * count), square / overall * n_sites / count
-    )
+    shortfall = square / overall * n_sites / count
+    return ResidualMoments(count, size / np.sqrt(square * count), shortfall)
 
 
 def _solved(model: Model, objective: Objective) -> GaussianSolved:
@@ -122,7 +119,7 @@ def _solved(model: Model, objective: Objective) -> GaussianSolved:
 
 
 def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
-    """Whether repeated rows speak against letting ε follow the surface."""
+    """Whether scaling ε by the surface raises the within-site contrasts' deviance by over 10."""
     observations, residual = solution.observations, solution.residual
     if not observations.totals.contrasts.count:
         return False
@@ -136,7 +133,7 @@ def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
 
 
 class _Factors(NamedTuple):
-    """One lattice's factors, in the columns of the smoother."""
+    """One lattice's log factors: a column for each held-out fold, and a last for all the data."""
 
     logs: Array
     known: Array  # how far each rests on the data, from 0 to 1
@@ -150,7 +147,7 @@ class _Smoother:
         self._logs = np.zeros((len(weights), weights.shape[1] + 1))
 
     def refine(self, lattice: Sparse) -> _Factors:
-        """Add a lattice's factors, shrunk as the held-out folds prefer."""
+        """Add a lattice's factors, with the shrinkage that minimises the held-out loss."""
         seen = lattice.T @ _without_each_fold(self._weights)
         excess = lattice.T @ (_without_each_fold(self._sizes) * np.exp(-self._logs)) - seen
 
@@ -158,12 +155,12 @@ class _Smoother:
             return np.asarray(np.log1p(excess / (prior + seen)))
 
         losses = np.array([self._loss(lattice @ logs(prior)).sum() for prior in _PRIOR_SITES])
-        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # of those that tie, the firmest
+        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # ties: the most shrinkage
         self._logs += lattice @ logs(prior)
         return _Factors(logs(prior), seen / (prior + seen))
 
     def sharpen(self) -> float:
-        """Raise the standard deviation to the power that best undoes the lattices' blur."""
+        """Raise the standard deviation to the power of least held-out loss, and return that power."""
 
         def loss(power: float) -> float:  # at the best overall size
             logs = power * self._logs[:, :-1]
@@ -174,26 +171,26 @@ class _Smoother:
         return power
 
     def gains(self) -> Array:
-        """Give the gain over a constant variance, at each node."""
+        """Return the held-out gain in log-likelihood over a constant variance, at each node."""
         return np.asarray((self._loss(-self._logs) - self._loss(0.0)).sum(axis=1))
 
     def optimism(self) -> float:
-        """Give the squared ratio of a fold's mean size when unseen by the surface to when seen."""
+        """Return (mean held-out |residual| / mean in-sample |residual|)², but at least 1."""
         parts = np.hsplit(np.exp(-self._logs), [-1])
         unseen, seen = (np.sum(self._sizes * part) for part in parts)
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
 
     def _loss(self, change: Array | float) -> Array:
-        """The loss by fold and node. To second order, it is the normal log-likelihood's."""
+        """2 (w log σ + Σ|r| / σ) by node and fold: minus a normal log-likelihood, to second order."""
         logs = (self._logs + change)[:, :-1]
         return np.asarray(2 * (self._weights * logs + self._sizes * np.exp(-logs)))
 
 
 def _as_variance(lattices: list[Sparse], factors: list[_Factors], weights: Array) -> Array:
-    """The coefficients of a log variance whose mean over the sites is about 1.
+    """Return the coefficients of a log variance whose mean over the sites is about 1.
 
-    Where nothing is known, the variance must be the mean of those that it might be. That is more
-    than the square of the mean size, so it is the known places that are lowered.
+    Far from the data the variance must be the mean of the local variances, which exceeds the square
+    of the mean local scale. So the normalisation lowers only the nodes that have data.
     """
     coefficients, total = [], 0.0
     for lattice, (logs, known) in zip(lattices, factors, strict=True):
@@ -210,7 +207,7 @@ def _without_each_fold(sums: Array) -> Array:
 
 
 class Bins(NamedTuple):
-    """A site belongs to its nearest node, and to the fold of its block."""
+    """Groups of sites, by nearest node and by the fold of their block."""
 
     geometry: Geometry
     nodes: Resolution
@@ -218,7 +215,7 @@ class Bins(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """As much of a solution as a worker needs."""
+    """The parts of a solution that a worker needs for residuals and leverages."""
 
     on_z: Array  # gives the directions of β's uncertainty, and then the residuals
     on_s: Array
@@ -231,13 +228,9 @@ def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
     """Sum the sites' weights, absolute residuals and their squares, in shape (3, nodes, folds)."""
     solution = solved.solution
     footprint = solution.observations.footprint
-    fit = _Fit(
-        solution.left,
-        solution.smoothed @ solution.left,
-        solution.beta.shape[1],
-        solution.linked_inverse(),
-        max(footprint.usual_distance, footprint.nearest),
-    )
+    distance = max(footprint.usual_distance, footprint.nearest)
+    on_s = solution.smoothed @ solution.left
+    fit = _Fit(solution.left, on_s, solution.beta.shape[1], solution.linked_inverse(), distance)
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
     sums: Array = solved.summariser.reduce_whitened(solved.errors, function, operator.add)
@@ -249,7 +242,7 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
     sizes = np.abs(residuals) / np.sqrt(kept)[:, None]
-    # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
+    # Downweight residuals at lags beyond the usual distance from a map's nodes to the data.
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
     weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 

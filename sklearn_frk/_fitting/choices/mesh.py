@@ -17,8 +17,8 @@ from .semivariogram import ShortLags
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
 _LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
-# By the kind of δ, which decides how much detail the mesh must carry: the knots for each root, and
-# the most on a line, in the plane and in a volume. A factor then costs less than a pass as n grows.
+# For each kind of δ: c in c √n knots, and the most knots on a line, in the plane and in a volume.
+# As n grows, a factorisation then costs less than a pass over the data.
 _KNOTS = {
     "matern": (24, (4_000, 10_000, 2_500)),
     "white": (128, (4_000, 200_000, 5_000)),
@@ -34,7 +34,7 @@ def require_mesh_memory(n_knots: int, dimension: int) -> None:
 
 
 def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> Knots:
-    """Give the user's knots, or lay a mesh for a kind of δ."""
+    """Return the user's knots, or lay a mesh for a kind of δ."""
     if settings.knots is not None:
         knots = given_knots(data.spatial_footprint, settings.knots)
         check_support(data, Basis(knots, np.resize(settings.b, settings.n_resolutions)), settings)
@@ -46,7 +46,7 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
         )
     count = n_knots(data, settings, lags, fine_scale)
     knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, _LAYOUT)
-    # δ must see from one survey line to the next, and its neighbours lie within a few spacings.
+    # δ's neighbours lie within a few spacings, which must span the gaps between survey lines.
     for _ in range(3 if fine_scale == "matern" and settings.n_knots is None else 0):
         ratio = knots.resolutions[-1].spacing / (2 * data.spatial_footprint.usual_distance + 1e-300)
         if ratio > 0.9:
@@ -57,14 +57,11 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
 
 
 def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> int:
-    """Give the number that the user asked for, or the one that the rule gives."""
+    """Return the number of knots asked for, or by default a bounded multiple of √places."""
     if settings.n_knots is not None:
         return settings.n_knots
-    n, dimension, (per_root, most) = (
-        data.n_places,
-        data.geometry.space.dimension,
-        _KNOTS[fine_scale],
-    )
+    n, dimension = data.n_places, data.geometry.space.dimension
+    per_root, most = _KNOTS[fine_scale]
     count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
     if fine_scale == "white":  # noise hides detail
         count = min(count * (1 + 3 * lags.spatial_share()) / 4, max(2 * n, 1500))
@@ -78,10 +75,10 @@ def _fewest(data: Observations, settings: Settings) -> int:
 
 
 def neighbour_radius(terms: Sequence[Term], geometry: Geometry) -> float:
-    """Say how far δ's neighbours may lie. They fill M in, which only a small mesh can afford."""
+    """The greatest distance to a neighbour of δ. It shrinks on large meshes, to keep M sparse."""
     levels = [level for term in terms for level in term.resolutions]
     root = np.sqrt(sum(len(level.points) for level in levels))
-    # Along further axes no mesh takes over from δ, so it must look farther.
+    # Further axes have no mesh, so δ needs a larger radius there.
     spacings = 160 / root if geometry.further else min(80 / root, 3)
     return float(max(spacings, 1.25) * levels[-1].interior / COVERING_RADIUS)
 
@@ -128,7 +125,7 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
 
 
 def _check_wide_areas(observations: Observations, basis: Basis) -> None:
-    """The mean over an area links every two knots that it meets."""
+    """Warn of areas that meet over 500 knots, each of which makes a dense block in M."""
     sites, index = observations.gathered(), observations.source.site_index
     assert sites.supports is not None
     assert index is not None

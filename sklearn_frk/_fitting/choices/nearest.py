@@ -1,7 +1,7 @@
-"""Each row kriged from its nearest others, before there is a model.
+"""Robust kriging of each row from its 12 nearest neighbours, before there is a model.
 
-The variogram is a power of the distance plus a nugget. Whatever is learnt here is learnt from
-quantiles or absolute values, which a few wild rows cannot capture.
+The variogram is h^1.5 plus a nugget. All estimates use quantiles or absolute values, so that a few
+gross errors cannot dominate them.
 """
 
 from dataclasses import dataclass, replace
@@ -21,13 +21,13 @@ _PROBES = 400
 
 
 def is_skewed(y: Array) -> bool:
-    """Whether the bulk of the values are amounts, with twice the spread above the median."""
+    """Whether the 5%, 50% and 95% quantiles have q₅ ≥ 0 and q₉₅ − q₅₀ ≥ 2 (q₅₀ − q₅)."""
     low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
     return bool(low >= 0 and high - middle >= 2 * (middle - low))
 
 
 def usual_size(errors: Array) -> float:
-    """Estimate a standard deviation from the size that a fifth of the errors exceed."""
+    """Estimate a normal standard deviation from the 80% quantile of the absolute errors."""
     return float(np.quantile(np.abs(errors), 0.8) / ndtri(0.9))
 
 
@@ -44,16 +44,15 @@ class NearestKriging:
 
     @classmethod
     def of(cls, points: Array, weight: Array, v_fine: Array | float = 1.0) -> "NearestKriging":
-        """Trust every row."""
         v_fine = np.broadcast_to(np.maximum(v_fine / np.median(v_fine), 1), len(points))
         return cls(points, np.exp(np.log(weight).mean()) / weight, v_fine, np.arange(len(points)))
 
     def without(self, rows: Array) -> "NearestKriging":
-        """Trust some rows no longer."""
+        """Remove some rows from the trusted ones."""
         return replace(self, trusted=np.setdiff1d(self.trusted, rows)) if len(rows) else self
 
     def probes(self, count: int = _PROBES) -> Array:
-        """Pick about so many trusted rows, from all over."""
+        """Return about ``count`` trusted rows, evenly spaced in their order."""
         return self.trusted[:: 1 + len(self.trusted) // count]
 
     def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
@@ -63,7 +62,7 @@ class NearestKriging:
         return np.take_along_axis(near, itself_last[:, :count], axis=1)
 
     def residuals(self, table: Array, n_regressors: int) -> Array:
-        """Take from [X, y] the β that has the least absolute differences between neighbours."""
+        """Return y − Xβ, with β fitted by least absolute differences between neighbours."""
         probes = self.probes(_PROBES + 2 * n_regressors)
         differences = table[probes] - table[self.nearest(probes, 4)].mean(axis=1)
         X, y = np.hsplit(differences, [n_regressors])
@@ -76,7 +75,7 @@ class NearestKriging:
         return np.asarray(table[:, n_regressors:] - table[:, :n_regressors] @ beta)
 
     def fitted(self, values: Array) -> "NearestKriging":
-        """Choose the nugget under which some values are the most likely."""
+        """Return a copy with the nugget that maximises a robust leave-one-out likelihood."""
         near = self.nearest(probes := self.probes())
         distances = np.linalg.norm(self.points[near] - self.points[probes, None], axis=2)
         unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
@@ -90,14 +89,14 @@ class NearestKriging:
         return best
 
     def errors(self, values: Array, rows: Array) -> tuple[Array, Array]:
-        """Give what kriging leaves of some rows' values, and a multiple of its standard error."""
+        """Return some rows' kriging errors, and their standard errors up to a common factor."""
         runs = chunks_of(len(rows), N_NEAREST * (N_NEAREST + values.shape[1])) or [slice(0)]
         parts = [self._errors(values, rows[run], self.nearest(rows[run])) for run in runs]
         errors, std = map(np.concatenate, zip(*parts, strict=True))
         return errors, std
 
     def left_out(self, regressors: Array, y: Array) -> tuple[Array, Array]:
-        """Fit to y, and give every row's error and its standard error."""
+        """Fit to y, and return every row's leave-one-out error and its standard error."""
         values = self.residuals(np.hstack([regressors, y]), regressors.shape[1])
         errors, std = self.fitted(values).errors(values, self.trusted)
         return errors, std * np.sqrt(np.mean((errors / std) ** 2))
@@ -107,7 +106,7 @@ class NearestKriging:
         return KDTree(self.points[self.trusted], balanced_tree=False)
 
     def _errors(self, values: Array, rows: Array, near: Array) -> tuple[Array, Array]:
-        """Differences from the nearest row have a covariance, although the field has none."""
+        """Krige the differences from the nearest row, which have a covariance under this variogram."""
         members = np.column_stack([near, rows])
         axes = np.moveaxis(self.points[members] - self.points[rows, None], 2, 0) / self.unit
         squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in axes)

@@ -1,7 +1,7 @@
-"""Gross errors: rows that their neighbours contradict by far, and that none of them bears out.
+"""Gross errors: rows over six standard errors from their neighbours' prediction, and isolated.
 
-A reading is taken to be either a draw from the field, or a mistake that says nothing of it. Rows
-are sorted into the two kinds by kriging from their neighbours, which no mistake can capture.
+A reading is taken to be either a draw from the field, or a mistake that is independent of it. A
+suspect is kept as part of a real extreme if enough of its ten nearest neighbours deviate likewise.
 """
 
 import operator
@@ -15,7 +15,7 @@ from scipy.special import bdtrc, ndtri
 from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
-from ..._data.sources import Found, SitesWithRows
+from ..._data.sources import RowMatches, SitesWithRows
 from ..._model.observation.box_cox import BoxCox
 from ..._utils.typing import Array
 from ..._utils.warning import warn
@@ -27,12 +27,12 @@ GROSS = 6.0  # standard errors, which normal data do not reach in a hundred mill
 _MOST_SEARCHES, _MOST_ROUNDS, _MOST_SUSPECTS = 3, 4, 0.3
 _MANY_AT_THE_FLOOR = 0.1
 _MOST_ISOLATION_POWER = 1.5
-_N_AROUND, _N_WITNESSES = 24, 10
-# A witness errs the same way, by so many standard errors and by such a share of the suspect's.
-_WITNESS_SIZE, _WITNESS_SHARE = 2.5, 0.1
-_WITNESS_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may be less extreme
-_CHANCE_GROUPS = 0.05  # of mistakes that may be expected to pass as hot spots
-# Rows spoil the map if they add such a share to the squared errors, or if one is so far out.
+_N_AROUND, _N_CONSULTED = 24, 10
+# A neighbour supports a suspect if it errs the same way by these standard errors and this share.
+_SUPPORT_SIZE, _SUPPORT_SHARE = 2.5, 0.1
+_SUPPORT_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may be less extreme
+_CHANCE_GROUPS = 0.05  # the expected number of mistakes that are supported by chance
+# "auto" acts if gross errors add this share to the mean squared z-score, or one has this z-score.
 _SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * GROSS
 
 
@@ -46,7 +46,7 @@ class Outlier(NamedTuple):
 
 
 def without_gross_errors(data: Observations, settings: Settings) -> Observations:
-    """The data without any gross errors, which had a say in the design and the scales."""
+    """Return the data without gross errors, with the design and the axes' scales learnt anew."""
     training = data.training
     if settings.robust and training.columns.quadrature is not None:
         raise ValueError(
@@ -71,7 +71,7 @@ def without_gross_errors(data: Observations, settings: Settings) -> Observations
     return data
 
 
-def _warn_of_outliers(worst: Outlier, found: Found, are_kept: bool) -> None:
+def _warn_of_outliers(worst: Outlier, found: RowMatches, are_kept: bool) -> None:
     position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
     fate = (
         f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
@@ -86,19 +86,19 @@ def _warn_of_outliers(worst: Outlier, found: Found, are_kept: bool) -> None:
 
 
 def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
-    """The gross errors among some rows. Unless forced, spare long tails and what does no harm."""
-    # Identical rows are one row with their weights summed, and so cannot bear each other out.
+    """Find the gross errors in a chunk. Unless forced, spare long tails and harmless errors."""
+    # Identical rows are one row with their weights summed, and so cannot support each other.
     fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
     if len(first) < FEWEST_ROWS + design.rank:
         return []
     order = design.columns.keys(rows)[first].argsort(kind="stable")
     fingerprints, weight = fingerprints[order], np.bincount(which, rows.weight)[order]
     rows = rows.take(first[order])
-    everyone = NearestKriging.of(design.columns.points(rows), weight, rows.v_fine)
+    all_rows = NearestKriging.of(design.columns.points(rows), weight, rows.v_fine)
     table, y, is_spared = design.table(rows), design.y(rows), np.zeros(len(rows), bool)
     if not is_forced and is_skewed(y):
-        is_spared = _is_in_long_tail(everyone, table[:, : design.rank], y)
-    gross, errors, sizes = _gross(everyone, table, y, is_spared, is_forced)
+        is_spared = _is_in_long_tail(all_rows, table[:, : design.rank], y)
+    gross, errors, sizes = _gross(all_rows, table, y, is_spared, is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]
     if isinstance(design.observation, BoxCox):
@@ -107,28 +107,28 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Outlier]:
     return list(map(Outlier, *(column.tolist() for column in columns)))
 
 
-def _is_in_long_tail(everyone: NearestKriging, regressors: Array, y: Array) -> Array:
-    """Whether each row of skewed amounts is unremarkable on the scale of their logs."""
+def _is_in_long_tail(all_rows: NearestKriging, regressors: Array, y: Array) -> Array:
+    """Whether each row of a skewed y is no outlier on the log scale."""
     middle, high = np.quantile(y[y > 0], [0.5, 0.95], method="lower") if np.any(y > 0) else (1, 1)
     is_plausible = np.all((y >= 0) & (y <= high * (high / middle) ** 2), axis=1)
-    # Beside many zeros or non-detects, any amount would be remarkable.
+    # Among many zeros or non-detects, any positive amount would be an outlier on the log scale.
     if np.mean(y <= (low := np.quantile(y, 0.05))) < _MANY_AT_THE_FLOOR:
         logs = np.arcsinh(y / (low + high / 100))
-        gross, *_ = _gross(everyone, np.hstack([regressors, logs]), logs, ~is_plausible, False)
+        gross, *_ = _gross(all_rows, np.hstack([regressors, logs]), logs, ~is_plausible, False)
         is_plausible[gross] = False
     return np.asarray(is_plausible)
 
 
 def _gross(
-    everyone: NearestKriging, table: Array, y: Array, is_spared: Array, is_forced: bool
+    all_rows: NearestKriging, table: Array, y: Array, is_spared: Array, is_forced: bool
 ) -> tuple[Array, Array, Array]:
     """The positions of the gross errors, and their errors and sizes in each column of y."""
     gross, errors, sizes = np.zeros(0, int), y[:0], y[:0]
-    # The worst rows hide others, until they are set aside.
+    # The largest errors mask others, so repeat the search without them.
     for _ in range(0 if is_spared.all() else _MOST_ROUNDS):
-        trial, earlier = _Trial(everyone, gross, table, y), gross
-        suspects = trial.suspects()
-        errors, sizes = trial.verdicts(suspects)
+        search, earlier = _SearchRound(all_rows, gross, table, y), gross
+        suspects = search.suspects()
+        errors, sizes = search.errors_and_sizes(suspects)
         worst = sizes.max(axis=1) * ~is_spared[suspects]
         harm = np.sum(worst[worst > GROSS] ** 2) / y.size
         must_act = is_forced or harm > _SPOILING_SHARE or np.any(worst > _SPOILING_SIZE)
@@ -139,32 +139,29 @@ def _gross(
     return gross, errors, sizes
 
 
-class _Trial:
-    """One round, in which the rows that are known to be gross predict no others."""
+class _SearchRound:
+    """One round of the search, in which the known gross errors are not used as neighbours."""
 
-    def __init__(self, everyone: NearestKriging, gross: Array, table: Array, y: Array) -> None:
-        kriging = everyone.without(gross)
-        self._everyone, self._gross = everyone, gross
+    def __init__(self, all_rows: NearestKriging, gross: Array, table: Array, y: Array) -> None:
+        kriging = all_rows.without(gross)
+        self._all_rows, self._gross = all_rows, gross
         self._values = kriging.residuals(table, table.shape[1] - y.shape[1])
         self._kriging = kriging.fitted(self._values)
         errors, std = self._kriging.errors(self._values, kriging.probes())
         # Rounded readings can tie by the dozen, and then differ by a whole step.
         steps = np.diff(np.unique(y))
         self._least_std = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
-        self._scale, self._usual_error = (
-            usual_size(errors / std),
-            max(usual_size(errors), self._least_std),
-        )
+        self._scale = usual_size(errors / std)
+        self._usual_error = max(usual_size(errors), self._least_std)
         # In a very smooth field, errors grow faster with a row's isolation than the variogram says.
         self._median_std, high = np.quantile(std, [0.5, 0.9])
         is_isolated = std[:, 0] >= np.quantile(std, 0.8)
         excess = usual_size((errors / std)[is_isolated]) / (self._scale + 1e-300)
-        self._isolation_power = min(
-            np.log(max(excess, 1)) / np.log(high / self._median_std + 0.1), _MOST_ISOLATION_POWER
-        )
+        power = np.log(max(excess, 1)) / np.log(high / self._median_std + 0.1)
+        self._isolation_power = min(power, _MOST_ISOLATION_POWER)
 
     def suspects(self) -> Array:
-        """Find the rows that are far from what their neighbours predict."""
+        """Return the known gross errors, and the rows whose z-score exceeds ``GROSS``."""
         # Successive rows are mostly neighbours, and one that is like them needs no kriging.
         steps = self._values - median_filter(self._values, (5, 1), mode="mirror")
         rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual_error)
@@ -172,30 +169,29 @@ class _Trial:
         worst = np.argsort(-sizes)[: int(_MOST_SUSPECTS * len(steps))]
         return np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
 
-    def verdicts(self, suspects: Array) -> tuple[Array, Array]:
-        """Give the suspects' errors, and their sizes in local standard errors: 0 if borne out."""
-        around = self._everyone.nearest(suspects, _N_AROUND)
+    def errors_and_sizes(self, suspects: Array) -> tuple[Array, Array]:
+        """Return the suspects' errors, and their local |z|, which is 0 if neighbours support them."""
+        around = self._all_rows.nearest(suspects, _N_AROUND)
         rows, where = np.unique(np.column_stack([suspects, around]), return_inverse=True)
-        errors, z = (
-            part[where.reshape(len(suspects), 1 + _N_AROUND)]
-            for part in self._standardised(self._kriging.without(suspects), rows)
-        )
+        where = where.reshape(len(suspects), 1 + _N_AROUND)
+        errors, z = self._standardised(self._kriging.without(suspects), rows)
+        errors, z = errors[where], z[where]
         local_scale = np.median(np.abs(z[:, 1:]), axis=1, keepdims=True) / ndtri(0.75)
         z /= np.maximum(local_scale, 1)
         error, size, sign = errors[:, :1], np.abs(z[:, :1]), np.sign(z[:, :1])
-        # A witness is surprising in the same way. Or, as on a cliff's top, it reads much the same.
-        errs_alike = sign * z[:, 1:] > np.maximum(_WITNESS_SIZE, _WITNESS_SHARE * size)
+        # A supporter has an error of the same sign or, as on top of a cliff, a similar value.
+        errs_alike = sign * z[:, 1:] > np.maximum(_SUPPORT_SIZE, _SUPPORT_SHARE * size)
         shortfalls = self._values[suspects, None] - self._values[around]
-        reads_alike = sign * shortfalls < _WITNESS_SHORTFALL * np.abs(error)
-        n_witnesses = np.sum((errs_alike | reads_alike)[:, :_N_WITNESSES], axis=1)
-        sizes, is_alone = size[:, 0], n_witnesses < self._n_witnesses()
+        reads_alike = sign * shortfalls < _SUPPORT_SHORTFALL * np.abs(error)
+        n_supporters = np.sum((errs_alike | reads_alike)[:, :_N_CONSULTED], axis=1)
+        sizes, is_alone = size[:, 0], n_supporters < self._n_needed()
         limits = np.abs(errors[:, 0]) / self._std_from_slope(suspects)
         return errors[:, 0], np.minimum(sizes, limits) * is_alone
 
-    def _n_witnesses(self) -> int:
-        """Two, or more where mistakes are so many that some would bear each other out by chance."""
-        counts, rate = np.arange(2, _N_WITNESSES + 1), len(self._gross) / len(self._values) / 2
-        by_chance = len(self._gross) * bdtrc(counts - 1, _N_WITNESSES, rate)
+    def _n_needed(self) -> int:
+        """The supporters that clear a suspect: two, or more if mistakes would cluster by chance."""
+        counts, rate = np.arange(2, _N_CONSULTED + 1), len(self._gross) / len(self._values) / 2
+        by_chance = len(self._gross) * bdtrc(counts - 1, _N_CONSULTED, rate)
         return int(counts[np.argmax(by_chance < _CHANCE_GROUPS)])
 
     def _standardised(self, kriging: NearestKriging, rows: Array) -> tuple[Array, Array]:
@@ -204,7 +200,7 @@ class _Trial:
         return errors, errors / np.maximum(self._scale * std, self._least_std)
 
     def _std_from_slope(self, rows: Array) -> Array:
-        """The least standard error of rows to one side of their neighbours, where a slope adds."""
+        """A lower bound on the standard error of rows that extrapolate their neighbours' slope."""
         near, points = self._kriging.nearest(rows), self._kriging.points
         centre = np.median(points[near], axis=1, keepdims=True)
         offset, radius = (
@@ -213,6 +209,5 @@ class _Trial:
         )
         values = self._values[near]
         spread = np.median(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
-        return np.asarray(
-            spread * offset / (2 * radius + self._kriging.unit / 50) + self._least_std
-        )
+        width = 2 * radius + self._kriging.unit / 50
+        return np.asarray(spread * offset / width + self._least_std)

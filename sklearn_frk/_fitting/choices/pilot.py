@@ -1,6 +1,6 @@
-"""Quick fits of δ + ε alone to a few thousand sites, before any knot is laid.
+"""Quick fits of δ + ε alone to at most 6,000 sites, before any knot is laid.
 
-They tell how smooth the field is, where δ should start, and whether a white δ would lose much.
+These pilot fits choose δ's smoothness and starting values, and whether δ is white or correlated.
 """
 
 from collections.abc import Callable
@@ -17,13 +17,12 @@ from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.base import Gaussian
-from ..estimate import estimate
-from ..objective import Objective
+from ..estimate import Objective, estimate
 from ..settings import Settings
-from .anisotropy import rejects_isotropy
 from .nearest import is_skewed
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
+from .warm_start import rejects_isotropy
 
 _MOST_SITES = 6000
 _MOST_AREAS = 600  # each costs as much as a hundred points
@@ -44,10 +43,7 @@ class PilotFit(NamedTuple):
 
 
 class Pilot:
-    """Fits of a model that has no terms, which are made when they are first asked for.
-
-    ``constrain`` may hold or move some of the parameters of each.
-    """
+    """Cached fits of a model without terms. ``constrain`` may fix or move their parameters."""
 
     def __init__(
         self,
@@ -62,7 +58,7 @@ class Pilot:
         self._fits: dict[float, PilotFit] = {}
 
     def fit(self, smoothness: float) -> PilotFit:
-        """Maximise over the other parameters."""
+        """Return the best fit with this smoothness, isotropic unless asked or rejected."""
         if smoothness not in self._fits:
             objective, model = self._objective, self.start(smoothness)
             objective.history.clear()
@@ -76,21 +72,22 @@ class Pilot:
         return self._fits[smoothness]
 
     def plausible_smoothnesses(self, tolerance: float) -> list[float]:
-        """List those that come so near the best likelihood, from the best down."""
+        """List the ν whose log-likelihood is within ``tolerance`` of the best, best first."""
         ranked = sorted(SMOOTHNESSES, key=lambda nu: -self.fit(nu).value)
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:
-        """Give the fit of the usual smoothness, unless another is clearly better.
+        """Return the fit with ν = 1.5, unless another has a log-likelihood over 2 higher.
 
-        Counts seldom tell it, and so get the roughest, under which intervals are not too short.
+        A family prefers ν = 0.5 instead: counts seldom identify ν, and the roughest field keeps
+        intervals wide enough.
         """
         usual = min(SMOOTHNESSES) if self.observations.family else _USUAL_SMOOTHNESS
         plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
         return self.fit(usual if usual in plausible else plausible[0])
 
     def with_best_height(self, heights: list[Height]) -> "Pilot":
-        """Give δ one of some covariates as a further axis, if that gains much."""
+        """Add the best covariate as an axis of δ, if it raises the log-likelihood by over 10."""
         if not heights:
             return self
         roughest = min(SMOOTHNESSES)
@@ -107,29 +104,30 @@ class Pilot:
         return best if best.fit(roughest).value > flat.value + _HEIGHT_GAIN else self
 
     def gain_over_white(self, fit: PilotFit) -> float:
-        """Give what a fit gains over independent residuals."""
+        """Return a fit's gain in log-likelihood over independent residuals."""
         objective = self._objective.on(self._objective.observations)
         white = fit.model.without("delta.range", "delta.elongation*", ANISOTROPY)
         white = estimate(white.replace(fine_scale=WhiteFineScale()), objective)
         return fit.value - objective(white).value
 
     def allows_anisotropy(self) -> bool:
-        """Whether terms may have directions. On lines, or in learnt scales, these must gain much.
+        """Whether the terms may be anisotropic.
 
-        Close readings along a line fix the range along it only. The likelihood would let any small
-        misfit among them choose the range across the lines.
+        On survey lines, anisotropy must raise the pilot's log-likelihood by over 10; with learnt
+        scales, also by 0.05 a site. Close readings along a line fix only the range along it, and
+        any small misfit among them would choose the range across the lines.
         """
         if self.settings.anisotropy is not None:
             return self.settings.anisotropy
         footprint, least = self.observations.footprint, _ANISOTROPY_GAIN
-        if not self.observations.geometry.space.has_one_unit:  # the scales have had their say
+        if not self.observations.geometry.space.has_one_unit:  # the axes' scales were learnt
             least = max(least, _ANISOTROPY_GAIN_EACH * self._objective.observations.totals.n_sites)
         elif footprint.usual_distance <= 1.5 * footprint.nearest:  # the sites fill an area
             return True
         return self.best().anisotropy_gain > least
 
     def start(self, smoothness: float) -> Model:
-        """Take the noise from the semivariogram's origin, and a range that meets its near lags."""
+        """Return a starting model: σε² and the range match the semivariogram at short lags."""
         data, (near, noise, distance) = self.observations, self._near_lags
         (v_fine, v_noise), footprint = data.totals.usual_v, data.footprint
         fine = min(data.design.variance, 20 * near) + 1e-300
@@ -170,7 +168,7 @@ class Pilot:
 
 
 def possible_heights(data: Observations, settings: Settings) -> list[Height]:
-    """List those that have one value at each place, scaled to the distances between neighbours."""
+    """List the covariates that could be an axis of δ: those with one value at each place."""
     design, columns = data.design, data.design.columns
     is_plain = settings.anisotropy is False or settings.knots is not None
     if is_plain or data.family or columns.quadrature or design.covariates is None:
@@ -180,9 +178,8 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     if is_skewed(design.values(sites.table)):
         return []
     points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
-    distances, near = KDTree(points).query(
-        points, range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))
-    )
+    ranks = range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))
+    distances, near = KDTree(points).query(points, ranks)
     steps = np.mean(np.abs(values[:, None] - values[near]), axis=(0, 1))
 
     products = data.totals.contrasts.products[: design.rank, : design.rank]
@@ -193,7 +190,7 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     widths = design.covariates.upper - design.covariates.lower
     varies = (widths > 0) & (steps > 1e-6 * widths)
     varies[-1] &= columns.learner is None
-    # The order of the sites would feel a change of sign, as from height to depth.
+    # Fix the sign by the skewness, so that height and depth give the same order of the sites.
     signs = np.copysign(1, np.mean((values - values.mean(axis=0)) ** 3, axis=0))
     scales = signs * steps / distances.mean()
     return [Height(int(index), float(scales[index])) for index in np.flatnonzero(is_fixed & varies)]

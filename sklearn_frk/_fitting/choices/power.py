@@ -1,4 +1,4 @@
-"""The transform under which neighbouring rows predict each other best, on the scale of y."""
+"""The choice of the Box–Cox transform, by leave-one-out scores on the scale of y."""
 
 import operator
 from dataclasses import replace
@@ -48,11 +48,11 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     if len(rows) < FEWEST_ROWS + data.design.rank:
         return start if power is None else replace(start, power=power)
     y, regressors = rows.y, data.design.regressors(rows)
-    everyone = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
+    all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
     def judged(transform: BoxCox) -> _Scores:
         z = transform(y)
-        errors, std = everyone.left_out(regressors, z)
+        errors, std = all_rows.left_out(regressors, z)
         quantiles = transform.inverse(z - errors + std * ndtri(_LEVELS))
         brier = np.mean((np.mean(quantiles > 0, axis=1, keepdims=True) - (y > 0)) ** 2)
         crps = 2 * np.mean((y - quantiles) * (_LEVELS - (y < quantiles)))
@@ -68,7 +68,7 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
 
 
 def some_readings(data: Observations) -> Rows:
-    """Gather runs of neighbouring rows. The means of sites would hide the zeros and the skew."""
+    """Return rows at about 4,000 sites, unmerged: site means would hide zeros and skewness."""
     assert isinstance(data.source, SitesWithRows)
     columns, keys = data.design.columns, data.runs(_MOST_ROWS).keys
     stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * _MOST_ROWS)

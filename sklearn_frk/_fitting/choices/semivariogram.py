@@ -51,7 +51,7 @@ def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]
 
 
 class ShortLags:
-    """The residuals' behaviour over near pairs of sites, in units of σε²."""
+    """The semivariogram of the residuals over near pairs of sites, per unit of v_ε."""
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
@@ -60,16 +60,17 @@ class ShortLags:
             self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
 
     def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
-        """Put the differences in units of σε² where the local variance is 1."""
+        """Return a copy whose differences are standardised by the local variance."""
         lags, patches = copy(self), self._observations.patches.scaled(surface)
         lags._observations = replace(self._observations, patches=patches)
         return lags
 
     @cached_property
     def local_beta(self) -> Array:
-        """A stand-in for the GLS β before any fit, from differences between neighbours.
+        """An approximation to the GLS β, by regression on differences between neighbours.
 
-        A ridge leaves regressors that barely vary between neighbours at least squares.
+        A ridge keeps the least-squares coefficients of regressors that barely vary between
+        neighbours.
         """
         table, p = self._observations.patches.table, self._observations.design.rank
         first, second, _ = self._pairs
@@ -106,10 +107,10 @@ class ShortLags:
         return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
 
     def noise_within(self, beta: Array, nugget: float) -> float:
-        """The part of a fitted nugget that is measurement error.
+        """Return the part of a fitted nugget that is measurement error.
 
-        What the extrapolation leaves over is δ, but only as far as it exceeds the extrapolation's
-        own error: a spurious δ would swamp the KSE of a smooth field.
+        The excess over the semivariogram's intercept is σδ², shrunk to 1% of the nugget when within
+        the intercept's standard error: a spurious δ would swamp the KSE of a smooth field.
         """
         at_origin, error = _extrapolate(*self.semivariogram(beta))
         rest = nugget - at_origin
@@ -117,18 +118,15 @@ class ShortLags:
         return nugget - max(fine, _LEAST_FINE_SHARE * nugget)
 
     def semivariance(self, beta: Array) -> float:
-        """Give the semivariance of all the near pairs together, which is an upper bound on σε²."""
+        """Return the semivariance of all the near pairs together, an upper bound on σε²."""
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def _differences(self, beta: Array) -> Array:
         first, second, _ = self._pairs
-        residual, weight = self._residual(beta), self._observations.patches.weight
+        table, weight = self._observations.patches.table, self._observations.patches.weight
+        residual = table[:, len(beta) :] - table[:, : len(beta)] @ beta
         v_noise = (1 / weight[first] + 1 / weight[second]) / 2
         return np.asarray((residual[first] - residual[second]) / np.sqrt(v_noise)[:, None])
-
-    def _residual(self, beta: Array) -> Array:
-        table = self._observations.patches.table
-        return np.asarray(table[:, len(beta) :] - table[:, : len(beta)] @ beta)
 
 
 def _extrapolate(lags: Array, gamma: Array, counts: Array) -> tuple[float, float]:

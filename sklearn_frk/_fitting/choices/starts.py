@@ -1,4 +1,4 @@
-"""What every first model takes from the data: its support, and the scales of its variances."""
+"""What every starting model takes from the data: its domain, and the scales of its variances."""
 
 from ..._data.observations import Observations
 from ..._model.model import VARIANCES, Domain, Model
@@ -10,22 +10,22 @@ LEAST_VARIANCE = 1e-8  # of that of y, so that D⁻¹ exists for noise-free data
 
 
 def domain_of(data: Observations, settings: Settings) -> Domain:
-    """Note where the readings lie."""
     columns = data.design.columns
     return Domain(columns.geometry, columns.crs, columns.time_kind, settings.n_requested_knots)
 
 
 def variance_floor(data: Observations, is_correlated: bool = False) -> float:
-    """Give the variance below which rounding errors would swamp the likelihood.
+    """Return the variance below which rounding errors would swamp the likelihood.
 
-    Those grow with the sites, but a correlated δ and its ε are estimated on a bounded sample.
+    The floor grows with the number of sites, except for a correlated δ, which is estimated on a
+    sample.
     """
     n_sites = 0 if is_correlated else data.totals.n_sites
     return max(LEAST_VARIANCE, 1e-13 * n_sites) * data.design.variance
 
 
 def latent_scales(variance: float, diameter: float) -> Scales:
-    """Give those of a family's field. An empirical link understates them where events are rare."""
+    """The scales of a family's field, with a variance of at least 1 since rare events hide it."""
     return Scales(max(variance, 1), max(variance, 1) / 4, LEAST_VARIANCE, diameter)
 
 
@@ -41,9 +41,7 @@ def with_observation(model: Model, data: Observations) -> Model:
             return parameter
         if parameter.matches("delta.*"):
             parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
-        if not isinstance(family.link, Log):
-            return parameter
-        return parameter.of_log()
+        return parameter.of_log() if isinstance(family.link, Log) else parameter
 
     parameters = *map(started, model.without("noise.*").parameters), *family.parameters(scales)
     return model.replace(parameters=parameters)
@@ -52,12 +50,9 @@ def with_observation(model: Model, data: Observations) -> Model:
 def error_variances(
     data: Observations, fine: float, noise: float, is_correlated: bool = False
 ) -> list[Parameter]:
-    """Make the parameters σδ² and σε², from their starts."""
-    (v_fine, v_noise), variance, floor = (
-        data.totals.usual_v,
-        data.design.variance,
-        variance_floor(data, is_correlated),
-    )
+    """Return the parameters σδ² and σε², with these starting values."""
+    v_fine, v_noise = data.totals.usual_v
+    variance, floor = data.design.variance, variance_floor(data, is_correlated)
     return [
         Parameter.variance("delta", fine, variance / v_fine, floor / v_fine),
         Parameter.variance("noise", noise, variance / v_noise, floor / v_noise, weight=1 / 3),

@@ -27,12 +27,10 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     assert isinstance(family, Generalized)
     assert columns.quadrature is not None
     assert rows.shapes is not None
+    at_nodes = PredictionRows(replace(rows, shapes=None), columns.supports(rows))
     whole, by_nodes = (
         family.link(posterior.at(wanted, workers).mean() / columns.exposures(rows))
-        for wanted in (
-            PredictionRows(rows),
-            PredictionRows(replace(rows, shapes=None), columns.supports(rows)),
-        )
+        for wanted in (PredictionRows(rows), at_nodes)
     )
     shapes, of_row = np.unique(rows.shapes, return_inverse=True)
     offsets = np.zeros(len(columns.quadrature.tags))
@@ -42,7 +40,7 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
 
 
 def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
-    """Scale the expected amounts to the readings' total, as far as the two clearly differ."""
+    """Rescale Box–Cox means to the readings' total, if the two differ by 2 standard errors."""
     transform = posterior.model.observation
     if not isinstance(transform, BoxCox) or len(rows := some_readings(data)) < FEWEST_ROWS:
         return posterior
@@ -54,10 +52,10 @@ def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
-    """Lower an uncertain log rate, as far as left-out sites clearly fall short of their means.
+    """Multiply log-link means by exp(−d Var f), if leave-one-out means are significantly high.
 
-    Empty places give a field much of its variance, which a normal field also spends on peaks that
-    do not occur. At most, the expected rate falls to the median.
+    Places with no events inflate the field's variance, and so the lognormal mean. The share d is at
+    most ½, at which the expected rate is the median.
     """
     family, index = posterior.model.observation, data.source.site_index
     if not (isinstance(family, Generalized) and isinstance(family.link, Log) and index):
@@ -82,6 +80,6 @@ def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
 
 
 def _clear_bias(misses: Array) -> float:
-    """Their sum, shrunk to 0 where it may be chance."""
+    """The sum b of the errors, shrunk to b − c² / b, or to 0 if |b| ≤ c = 2 standard errors."""
     bias, chance = misses.sum(), _LEAST_SCORE * np.linalg.norm(misses)
     return float(bias - chance**2 / bias) if abs(bias) > chance else 0.0

@@ -15,9 +15,9 @@ from ..._data.design import Design
 from ..._data.rows import Rows
 from ..._data.site_index import SiteIndex
 from ..._data.sites import Contrasts, Sites
-from ..._data.sources import Combine, Found, LocalRows, LocalSites, Result
+from ..._data.sources import Combine, LocalRows, LocalSites, Result, RowMatches
 from ..._data.surface import VarianceSurface
-from ..._data.tiling import Census, Tiles, Tiling
+from ..._data.tiling import SiteCounts, Tiles, Tiling
 from ..._utils.typing import Array
 from ..._utils.workers import SERIAL
 from ..arrays import training_rows
@@ -32,7 +32,7 @@ class DaskRows:
     def __init__(
         self, X: Any, y: Any, sample_weight: Any, v_fine: Any, time: TimeColumn | None
     ) -> None:
-        self._time, self._left_out = time, Found().fingerprints
+        self._time, self._left_out = time, RowMatches().fingerprints
         self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
 
     def over_partitions(
@@ -47,22 +47,20 @@ class DaskRows:
         return result
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows."""
         return self.over_partitions(partial(_reduce_rows, function, combine), combine)
 
     def sites(self, design: Design) -> "DaskSites":
         """Shuffle the rows into tiles of space, so that all those of a site come together."""
-        tiling = Tiling(self.reduce(partial(Census.of, design.columns), operator.add))
+        tiling = Tiling(self.reduce(partial(SiteCounts.of, design.columns), operator.add))
         by_tile = shuffled(self._lazily(partial(_by_tile, design.columns, tiling)), tiling.n_tiles)
         indices = list(map(task(partial(_indexed, design)), by_tile))
         return DaskSites(DaskTiles[SiteIndex](tiling, indices), design)
 
-    def find(self, fingerprints: Array) -> Found:
-        """Find the rows that have any of some fingerprints."""
-        return self.over_partitions(partial(_find, fingerprints), Found.then)
+    def find(self, fingerprints: Array) -> RowMatches:
+        return self.over_partitions(partial(_find, fingerprints), RowMatches.then)
 
-    def without(self, found: Found) -> "DaskRows":
-        """Leave out rows that were found. They are known by their values, wherever they lie."""
+    def without(self, found: RowMatches) -> "DaskRows":
+        """Leave out the matched rows, which are identified by fingerprint in any partition."""
         fewer = copy(self)
         fewer._left_out = found.fingerprints
         return fewer
@@ -84,17 +82,14 @@ class DaskSites:
         self.tiles, self._design, self._surface = tiles, design, surface
 
     def scaled(self, surface: VarianceSurface) -> "DaskSites":
-        """Give the same sites a local variance."""
         return DaskSites(self.tiles, self._design, surface)
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
     ) -> Result:
-        """Make one pass over the sites."""
         return self._on_each_tile(methodcaller("reduce", function, combine), combine)
 
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
-        """Make one pass over the rows, in the order of their sites within each tile."""
         return self._on_each_tile(methodcaller("reduce_rows", function, combine), combine)
 
     def _on_each_tile(
@@ -126,7 +121,7 @@ def _on_partition(
     return function(rows)
 
 
-def _find(fingerprints: Array, rows: Rows) -> Found:
+def _find(fingerprints: Array, rows: Rows) -> RowMatches:
     return LocalRows(rows, SERIAL).find(fingerprints)
 
 

@@ -37,15 +37,14 @@ def predict_lazily(model: Any, query: Query, X: Any, *companions: Any) -> tuple[
     parts = partitions(X, **dict(zip(query.names, companions, strict=True)))
     results = _results(model, query, parts)
     lengths = known_lengths(X) or [np.nan] * len(results)
-    return tuple(
-        concatenate(
-            [
-                from_delayed(part[index], (length, *empty.shape[1:]), empty.dtype)
-                for part, length in zip(results, lengths, strict=True)
-            ]
-        )
-        for index, empty in enumerate(query.nothing)
-    )
+    arrays = []
+    for index, empty in enumerate(query.nothing):
+        blocks = [
+            from_delayed(part[index], (length, *empty.shape[1:]), empty.dtype)
+            for part, length in zip(results, lengths, strict=True)
+        ]
+        arrays.append(concatenate(blocks))
+    return tuple(arrays)
 
 
 def gathered(model: Any, query: Query, X: Any, **given: Any) -> tuple[Any, ...]:
@@ -65,11 +64,11 @@ def gathered(model: Any, query: Query, X: Any, **given: Any) -> tuple[Any, ...]:
 
 
 def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any]:
-    """Give the lazy result of a query on each partition, from the tiles if the model has any."""
+    """Return the lazy result of a query on each partition, from the model's tiles if it has any."""
     from dask.delayed import delayed
 
     if (tiles := available_tiles(model._posterior)) is None:
-        if model._posterior.n_unkept:  # that has been said once, and the tasks need not repeat it
+        if model._posterior.n_unkept:  # the user has been warned, so the tasks need not warn again
             model = _with_posterior(model, replace(model._posterior, n_unkept=0))
         shared = as_task_argument(model)
         on_partition = task(partial(_on_partition, query))

@@ -1,0 +1,103 @@
+"""Cheap steps before the full estimation: a sample of the sites, b, and a test of isotropy."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..._model.model import ANISOTROPY, BANDWIDTHS, Model
+from ..._model.parameters import penalty
+from ..._utils.typing import Array
+from ..estimate import Objective, Point, estimate
+from ..paper import BURN_IN, directions, leading_peaks
+from ..settings import Settings
+
+_SAMPLE_SITES = 25_000
+_MOST_SEARCHED_KNOTS = 5_000
+_TEST_LEVEL = 0.01
+
+
+def on_a_sample(model: Model, objective: Objective) -> Objective:
+    """Return the objective on a sample of 25,000 sites or more, or itself for smaller data."""
+    if not model.observation.is_normal:
+        return objective
+    # The patches keep the near pairs that a correlated δ is learnt from.
+    is_correlated = model.errors.correlation is not None
+    count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * len(model.knots))
+    sample = objective.observations.thinned(count, with_patches=is_correlated)
+    return objective if sample is objective.observations else objective.on(sample)
+
+
+def converged_on_sample(model: Model, sample: Objective, objective: Objective) -> Model:
+    """Estimate on the sample, then fix or refine the parameters that cost passes over all sites."""
+    if sample is objective:
+        return model
+    model = estimate(model, sample)
+    objective.take_over(sample)
+    if model.errors.correlation is not None:
+        # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
+        return model.holding("delta.*", "noise.*", BANDWIDTHS)
+    if not model.has_free_b:
+        return model
+    objective.settle(model)  # this pass serves every step that holds b
+    return model.at(estimate(model.holding(BANDWIDTHS), objective).values("*"))
+
+
+def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
+    """Start b at the highest peak of the likelihood, which can have several on given knots.
+
+    Each of seven values of b gets two Newton steps, and the two best local maxima get four more.
+    """
+    if not model.has_free_b or model.knots.normalised or len(model.knots) > _MOST_SEARCHED_KNOTS:
+        return model
+    if not model.observation.is_normal:  # each step would cost a search for the mode
+        return model
+    given = model.values(BANDWIDTHS)
+
+    def after_steps(n_steps: int, held: list[str], start: Model) -> tuple[float, Model]:
+        trial = objective.on(objective.observations)
+        reached = start.at(estimate(start.holding(*held), trial, n_steps).values("*"))
+        held_value = trial(reached.holding(*held)).value
+        return held_value + penalty(reached.free(*held))[0], reached
+
+    for direction in directions(len(given)):
+        moving = [name for name, moves in zip(given, direction, strict=True) if moves]
+        starts = [
+            model.at({name: given[name] * np.exp(step) for name in moving}) for step in BURN_IN
+        ]
+        burn_in = partial(after_steps, 2, [ANISOTROPY, BANDWIDTHS])
+        trials = objective.observations.workers.map(burn_in, starts, "bandwidths")
+        burnt = dict(zip(BURN_IN.tolist(), trials, strict=True))
+        peaks = leading_peaks({step: value for step, (value, _) in burnt.items()})
+        finalists = [after_steps(4, [ANISOTROPY], burnt[step][1]) for step in peaks]
+        _, model = max(finalists, key=lambda finalist: finalist[0])
+    return model
+
+
+def isotropic_unless_rejected(model: Model, objective: Objective, settings: Settings) -> Model:
+    """Fix the model as isotropic, unless the pilot fit or a score test rejects isotropy."""
+    untested = _untested(model) if settings.anisotropy is None else []
+    if not untested or len(untested) < len(model.free(ANISOTROPY)):
+        return model
+    isotropic = estimate(model.holding(*untested), objective, n_steps=2)
+    wider = model.at(isotropic.values("*"))
+    return wider if rejects_isotropy(objective(wider)) else isotropic
+
+
+def rejects_isotropy(point: Point) -> bool:
+    """Whether a score test at the 1% level rejects the stretch parameters that equal 1."""
+    if not (untested := _untested(point.model)):
+        return False
+    gradient, information = point.derivatives
+    is_isotropic = np.array([parameter.name not in untested for parameter in point.model.free()])
+
+    def score(free: Array) -> float:
+        step = np.linalg.lstsq(information[np.ix_(free, free)], gradient[free], rcond=None)[0]
+        return float(gradient[free] @ step)
+
+    gain = score(np.ones_like(is_isotropic)) - score(is_isotropic)
+    return bool(gain > chdtri(len(untested), _TEST_LEVEL))
+
+
+def _untested(model: Model) -> list[str]:
+    return [parameter.name for parameter in model.free(ANISOTROPY) if parameter.value == 1]

@@ -15,7 +15,7 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._estimators import base
 from sklearn_frk._fitting import fit
-from sklearn_frk._fitting.choices import first_model, local_variance
+from sklearn_frk._fitting.choices import first_model, variances
 from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.estimate import Evaluation
 from sklearn_frk._linalg import SparseCholesky
@@ -45,7 +45,7 @@ STAGES = {
     "selected inverses": [(SparseCholesky, "_inverted")],
     "derivatives": [(Evaluation, "derivatives")],
     "local variance and tails": [
-        (local_variance, "learn_surface"),
+        (variances, "learn_surface"),
         (fit, "residual_moments"),
     ],
     "the rest": [(FRKRegressor, "fit")],

@@ -45,7 +45,7 @@ def all_neighbours(monkeypatch):
     monkeypatch.setattr("sklearn_frk._kriging.remainders.JOINT_NEIGHBOURS", 200)
     for name in ("_SPAN", "_RANGES"):
         monkeypatch.setattr(f"sklearn_frk._kriging.neighbourhoods.{name}", np.inf)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.fine_scale.neighbour_radius", lambda *_: 1e8)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.neighbour_radius", lambda *_: 1e8)
     monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated.CHUNK_SITES", 30)
     monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
 

@@ -260,7 +260,7 @@ def test_the_noise_of_a_precise_survey_does_not_grow_with_its_size(monkeypatch):
 
 
 def test_too_many_sites_for_memory(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.fine_scale.fits_in_memory", lambda _: False)
+    monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.fits_in_memory", lambda _: False)
     with pytest.warns(UserWarning, match="too many for a correlated fine scale"):
         assert FRKRegressor(n_knots=100).fit(*survey(1000)[:2]).fine_scale_ == "white"
 

@@ -11,7 +11,7 @@ from scipy.special import kv
 from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.bisquare import Basis
 from sklearn_frk._basis.mesh import Mesh
-from sklearn_frk._fitting.choices.local_variance import learn_surface
+from sklearn_frk._fitting.choices.variances import learn_surface
 from sklearn_frk._model.terms.mesh_field import MaternField
 
 from cases import finite_differences, first_of, make_case, moved, square_knots

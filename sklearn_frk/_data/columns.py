@@ -170,7 +170,6 @@ class Columns:
         return np.hstack([*parts, self.covariate_values(rows)])
 
     def covariate_names(self, labels: Sequence[Any]) -> list[Any]:
-        """The covariates' names, given the labels of all the columns of X."""
         names = [labels[index] for index in self.covariates]
         return names if self.learner is None else [*names, "learner"]
 

@@ -82,15 +82,13 @@ class Design:
         kept = strength > _RANK_TOLERANCE
         rotation = scaling @ directions[kept].T / strength[kept]
         unscaled = spread[varies, None] * directions[kept].T
-        log_volume = np.log(strength[kept]).sum() + _log_volume(unscaled)
+        log_volume = 2 * float(np.log(strength[kept]).sum() + _log_volume(unscaled))
 
         least_squares = (X @ rotation).T @ y
         least_squares += (X @ rotation).T @ (y - X @ rotation @ least_squares)  # refine once
         residual = y - X @ rotation @ least_squares
         variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
-        return cls(
-            columns, observation, rotation, least_squares, 2 * float(log_volume), float(variance)
-        )
+        return cls(columns, observation, rotation, least_squares, log_volume, float(variance))
 
     @property
     def rank(self) -> int:
@@ -122,11 +120,9 @@ class Design:
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
         values, regressors = self.columns.covariate_values(rows), self.regressors(rows)
-        return CovariateRange(
-            values.min(axis=0, initial=np.inf),
-            values.max(axis=0, initial=-np.inf),
-            (regressors.T * rows.weight) @ np.hstack([regressors, values]),
-        )
+        lower, upper = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+        loadings = (regressors.T * rows.weight) @ np.hstack([regressors, values])
+        return CovariateRange(lower, upper, loadings)
 
     @cached_property
     def to_covariates(self) -> Array:

@@ -41,14 +41,10 @@ class Totals:
 
     @classmethod
     def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Totals":
-        return cls(
-            len(sites),
-            contrasts,
-            float(np.log(sites.v_fine).sum()),
-            -float(np.log(sites.weight).sum()),
-            float(np.sqrt(np.abs(sites.table[:, -n_fields:])).sum()) / n_fields,
-            _distinct(1 / (sites.weight * sites.v_fine)),
-        )
+        log_v = float(np.log(sites.v_fine).sum()), -float(np.log(sites.weight).sum())
+        root_residual = float(np.sqrt(np.abs(sites.table[:, -n_fields:])).sum()) / n_fields
+        ratios = _distinct(1 / (sites.weight * sites.v_fine))
+        return cls(len(sites), contrasts, *log_v, root_residual, ratios)
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
@@ -138,10 +134,8 @@ class Observations:
         """The footprint of the places, which ignores time and any height on the sphere."""
         if not self.geometry.further:
             return self.footprint
-        sample, cell_sites = (
-            np.unique(self.geometry.places(points), axis=0)
-            for points in (self.sample.points, self.cell_sites)
-        )
+        sample = np.unique(self.geometry.places(self.sample.points), axis=0)
+        cell_sites = np.unique(self.geometry.places(self.cell_sites), axis=0)
         if len(sample) < 2:  # the sample has missed all places but one
             sample = np.vstack([sample, cell_sites])
         return Footprint(self.geometry.space, sample, cell_sites, self.area_spacing / 2)
@@ -170,10 +164,8 @@ class Observations:
 
     def embedded_in(self, geometry: Geometry) -> "Observations":
         """Re-embed the samples' points in another geometry. Only a pilot fit may use this."""
-        sample, patches = (
-            replace(sites, points=geometry.embed(sites.points), supports=None)
-            for sites in (self.sample, self.patches)
-        )
+        sample = replace(self.sample, points=geometry.embed(self.sample.points), supports=None)
+        patches = replace(self.patches, points=geometry.embed(self.patches.points), supports=None)
         design = replace(self.design, columns=replace(self.design.columns, geometry=geometry))
         cell_sites = geometry.embed(self.cell_sites)
         return replace(self, design=design, sample=sample, patches=patches, cell_sites=cell_sites)

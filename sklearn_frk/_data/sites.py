@@ -48,7 +48,6 @@ class Contrasts:
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def in_part(self, share: float) -> "Contrasts":
-        """The contrasts as if only a share of the repeated rows had been read."""
         count = round(share * self.count)
         share = count / self.count if self.count else 0.0
         log_determinant = share * self.log_determinant
@@ -110,12 +109,9 @@ def merge(
     starts, site_of = np.flatnonzero(opens), np.cumsum(opens) - 1
     weight = np.add.reduceat(each.weight, starts)
     share = each.weight / weight[site_of]
-    sites = replace(
-        each[starts],
-        table=np.add.reduceat(share[:, None] * each.table, starts),
-        weight=weight,
-        v_fine=np.add.reduceat(share * each.v_fine, starts),
-    )
+    table = np.add.reduceat(share[:, None] * each.table, starts)
+    v_fine = np.add.reduceat(share * each.v_fine, starts)
+    sites = replace(each[starts], table=table, weight=weight, v_fine=v_fine)
 
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
     deviation, basis_deviation = each.table[repeated] - sites.table[site_of[repeated]], None
@@ -132,12 +128,10 @@ def merge(
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)
     site_weight = weight[np.unique(site_of[repeated])]
     count = len(distinct) - len(site_weight)
-    return sites, replace(
-        Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0)),
-        count=count,
-        log_determinant=float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
-        n_ties=len(repeated) - len(distinct),
-    )
+    contrasts = Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0))
+    log_determinant = float(np.log(site_weight).sum() - np.log(distinct_weight).sum())
+    n_ties = len(repeated) - len(distinct)
+    return sites, replace(contrasts, count=count, log_determinant=log_determinant, n_ties=n_ties)
 
 
 def first_of_runs(values: Array) -> Array:

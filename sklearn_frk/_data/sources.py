@@ -62,11 +62,9 @@ class RowSource(Protocol):
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """Apply a function to each chunk of rows, and combine the results."""
 
-    def sites(self, design: Design) -> SiteSource:
-        """Merge the rows into sites."""
+    def sites(self, design: Design) -> SiteSource: ...
 
-    def find(self, fingerprints: Array) -> "RowMatches":
-        """Find the rows that have any of some fingerprints."""
+    def find(self, fingerprints: Array) -> "RowMatches": ...
 
     def without(self, found: "RowMatches") -> "RowSource":
         """Return the source without the matched rows."""
@@ -88,11 +86,9 @@ class RowMatches(NamedTuple):
 
     def then(self, later: "RowMatches") -> "RowMatches":
         """Append the matches in the next run of rows."""
-        return RowMatches(
-            self.n_searched + later.n_searched,
-            np.append(self.positions, self.n_searched + later.positions),
-            np.append(self.fingerprints, later.fingerprints),
-        )
+        positions = np.append(self.positions, self.n_searched + later.positions)
+        fingerprints = np.append(self.fingerprints, later.fingerprints)
+        return RowMatches(self.n_searched + later.n_searched, positions, fingerprints)
 
 
 class LocalRows:
@@ -114,9 +110,8 @@ class LocalRows:
 
     def find(self, fingerprints: Array) -> RowMatches:
         runs = slices(len(self._rows), CHUNK_ROWS)
-        return fold(
-            (RowMatches.among(fingerprints, self._rows.take(run)) for run in runs), RowMatches.then
-        )
+        matches = (RowMatches.among(fingerprints, self._rows.take(run)) for run in runs)
+        return fold(matches, RowMatches.then)
 
     def without(self, found: RowMatches) -> "LocalRows":
         fewer = LocalRows(self._rows, self._workers)

@@ -34,9 +34,8 @@ from .._model.variogram import Variogram
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers, single_blas_thread
 from . import persistence
-from .attributes import fitted_attributes, variogram_of
+from .attributes import fitted_attributes, summary, variogram_of
 from .covariance import FittedCovariance
-from .summary import summary
 
 
 class BaseFRK(BaseEstimator):
@@ -247,9 +246,8 @@ class BaseFRK(BaseEstimator):
         check_is_fitted(self)
         if dask.is_collection(X):
             query = self._query(self._point_prediction, [])
-            prediction, y, sample_weight = dask.gathered(
-                self, query, X, y=y, sample_weight=sample_weight
-            )
+            given = {"y": y, "sample_weight": sample_weight}
+            prediction, y, sample_weight = dask.gathered(self, query, X, **given)
         else:
             prediction = self.predict(X)
         return y, prediction, multipliers("sample_weight", sample_weight, len(prediction))

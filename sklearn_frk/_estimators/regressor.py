@@ -12,12 +12,7 @@ from sklearn.utils.validation import check_random_state
 
 from .._input import dask
 from .._input.arguments import ConflictError, check_count
-from .._input.arrays import (
-    averaging_matrix,
-    finite_numbers,
-    one_column,
-    row_shape,
-)
+from .._input.arrays import averaging_matrix, finite_numbers, one_column, row_shape
 from .._input.training import require_y
 from .._kriging.pointwise import Components
 from .._kriging.predictive import LinearPredictive

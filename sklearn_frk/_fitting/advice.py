@@ -10,7 +10,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._data.columns import Columns
 from .._data.observations import Observations
-from .._data.sites import Sites
 from .._input.times import as_text
 from .._kriging.posterior import Posterior
 from .._model.model import Model
@@ -33,7 +32,6 @@ _NEIGHBOURHOODS = (2, 10)
 
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
-    """Warn, before the work of a fit, of data that the model will misread."""
     _on_degrees(observations.design.columns, settings.names)
     _on_field_scales(observations)
     _on_stray_times(observations)
@@ -62,17 +60,14 @@ def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
         if pattern.search(label)
     ]
     region = columns.geometry.region[found]
+    may_be_degrees = len(set(found)) >= 2 and np.abs(region).max() <= 360
     if columns.geometry.axis_names[:2] == ("lon", "lat"):
         if found == [1, 0]:
             warn(
                 f"metric='great_circle' reads the coordinates {labels} as (longitude, latitude), "
                 f"in that order. Use coords={labels[::-1]}."
             )
-    elif (
-        len(set(found)) >= 2
-        and np.abs(region).max() <= 360
-        and np.ptp(region, axis=1).max() > _WIDE_DEGREES
-    ):
+    elif may_be_degrees and np.ptp(region, axis=1).max() > _WIDE_DEGREES:
         warn(
             f"The coordinates {labels} look like longitude and latitude over a wide area, but "
             "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
@@ -125,16 +120,12 @@ def _on_signal(observations: Observations) -> None:
     design = observations.design
     patches, sample = observations.patches, observations.sample
 
-    def residuals(sites: Sites) -> Array:
-        return sites.table[:, design.rank :]
-
-    def values(sites: Sites) -> Array:
-        return design.values(sites.table)
-
-    variance = values(sample).var(axis=0).mean()
-    if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
-        is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
-    ):
+    y = design.values(sample.table)
+    residuals = patches.table[:, design.rank :], sample.table[:, design.rank :]
+    values = design.values(patches.table), y
+    variance = y.var(axis=0).mean()
+    varies = variance > 1e-24 * np.mean(y**2)
+    if varies and any(is_autocorrelated(patches.points, *pair) for pair in (residuals, values)):
         return
     remedy = (
         "The covariates explain most of y, and may be all that there is to find."
@@ -205,10 +196,8 @@ def is_autocorrelated(points: Array, near: Array, spread: Array) -> bool:
     ``near`` holds the values at the points. ``spread`` holds those of a sample of all the sites, in
     the order of their keys.
     """
-    return (
-        any(_moran(points, _winsorised(near), count) < _LEVEL for count in _NEIGHBOURHOODS)
-        or _between_blocks(_winsorised(spread)) < _LEVEL
-    )
+    is_local = any(_moran(points, _winsorised(near), count) < _LEVEL for count in _NEIGHBOURHOODS)
+    return is_local or _between_blocks(_winsorised(spread)) < _LEVEL
 
 
 def _winsorised(values: Array) -> Array:

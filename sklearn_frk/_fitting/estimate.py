@@ -1,6 +1,7 @@
-"""The penalised log-likelihood of a model, and its maximisation by a trust-region Newton method."""
+"""The penalised log-likelihood, its maximisation by Newton steps, and the resulting posterior."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -9,10 +10,15 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from .._data.observations import Observations
+from .._kriging.neighbourhoods import spans_of
+from .._kriging.posterior import Posterior
 from .._likelihood.gaussian import GaussianSolver
 from .._likelihood.likelihood import Solved, Solver
 from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
+from .._model.fine_scale.correlated import CorrelatedSummariser
+from .._model.fine_scale.fine_scale import Summariser
+from .._model.fine_scale.tiles import TiledSummariser
 from .._model.model import Model
 from .._model.parameters import Parameter, penalty
 from .._solver.derivatives import Derivatives
@@ -21,6 +27,7 @@ from .._utils.typing import Array, Matrix
 
 _SECANTS = 3  # recent steps whose BFGS updates correct the information matrix
 _FLATTEST, _STEEPEST = 0.25, 20  # the factors by which one update may change the curvature
+_PROBES = 16
 
 
 class Step(NamedTuple):
@@ -45,11 +52,9 @@ class Evaluation:
     def serves(self, model: Model) -> bool:
         """Whether this evaluation is valid for a model: it differs only in what is held fixed."""
         own, parts = self.model, ("terms", "fine_scale", "local_variance")
-        return (
-            all(getattr(own, part) is getattr(model, part) for part in parts)
-            and own.values("*") == model.values("*")
-            and own.has_free_b >= model.has_free_b
-        )
+        is_alike = all(getattr(own, part) is getattr(model, part) for part in parts)
+        has_slopes = own.has_free_b >= model.has_free_b
+        return is_alike and has_slopes and own.values("*") == model.values("*")
 
     def derivatives(self, free: list[Parameter]) -> tuple[Array, Array]:
         """Return the gradient and the information in the logs of the free parameters."""
@@ -219,3 +224,48 @@ def _best_step(gradient: Array, curvature: Array, room: Array, limit: Array) -> 
     if np.any((step < box[0]) | (step > box[1])):
         step = lsq_linear(root, target, box, method="bvls").x.clip(*box)
     return float(gradient @ step - np.sum((root @ step) ** 2) / 2), step
+
+
+def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
+    """Return the posterior at the model's parameters, and their log-likelihood."""
+    evaluation = objective.settle(model).evaluation
+    solved = evaluation.solved.posterior()
+    solution, (design, site_index) = solved.solution, solved.normal_rows()
+
+    points, knots = objective.observations.sample.points, model.knots
+    rows = model.basis.matrix(points[:: 1 + len(points) // _PROBES]).toarray().T
+    parts = zip(model.terms, evaluation.blocks, knots.runs + knots.effect_runs, strict=False)
+    terms = tuple(term.fitted(block, rows[run]) for term, block, run in parts)
+
+    posterior = Posterior(
+        model.holding("*").replace(terms=terms),
+        design,
+        solution.prior,
+        solution.beta,
+        solution.beta_root,
+        solution.eta,
+        solution.smoothed[:, : len(solution.beta)].copy(),
+        solution.precision,
+        None if site_index is None else site_index.detached(),
+    )
+    if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
+        vars(posterior)["factor"] = solution.factor
+        return posterior, solved.value
+    return _with_sites(posterior, solved.summariser, objective), solved.value
+
+
+def _with_sites(
+    posterior: Posterior, summariser: Summariser | None, objective: Objective
+) -> Posterior:
+    """Add what a correlated δ is kriged from: tiles, or the sites if no rows are kept."""
+    if isinstance(summariser, TiledSummariser):
+        sites, widths = summariser.coarsest()
+        n_unkept = objective.observations.totals.n_sites - len(sites)
+        posterior = replace(posterior, n_unkept=n_unkept, tiles=summariser.tiles)
+    else:
+        assert isinstance(summariser, CorrelatedSummariser)
+        sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
+        if posterior.site_index is None and posterior.surface is not None:
+            sites = objective.observations.gathered()  # unscaled: kriging applies the surface
+    kept_sites = sites if posterior.site_index is None else None
+    return replace(posterior, spans=spans_of(sites, widths), kept_sites=kept_sites)

@@ -15,23 +15,26 @@ from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
 from .choices.axis_scales import observe_in_learnt_scales
-from .choices.calibration import allowing_for_estimation, with_divided_nugget, with_tails
-from .choices.fine_scale import without_unproven_noise
-from .choices.first_model import first_model
+from .choices.first_model import first_model, without_unproven_noise
 from .choices.given import from_variogram, transferred, with_enough_neighbours
 from .choices.learner import with_learner
-from .choices.local_variance import residual_moments, with_local_variance
 from .choices.outliers import without_gross_errors
 from .choices.power import with_best_power
 from .choices.totals import areal_offsets, with_deflation, with_smearing
+from .choices.variances import (
+    allowing_for_estimation,
+    residual_moments,
+    with_divided_nugget,
+    with_local_variance,
+    with_tails,
+)
 from .choices.warm_start import (
     at_the_best_peak_in_b,
     converged_on_sample,
     isotropic_unless_rejected,
     on_a_sample,
 )
-from .condition import condition
-from .estimate import Objective, Step, estimate
+from .estimate import Objective, Step, condition, estimate
 from .paper import estimate_as_in_the_paper
 from .settings import Settings
 

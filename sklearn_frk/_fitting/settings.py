@@ -39,7 +39,6 @@ class Settings:
 
     @property
     def n_requested_knots(self) -> int:
-        """How many knots the user gave or asked for, or 0."""
         return self.n_knots or sum(map(len, self.knots or ()))
 
     @property

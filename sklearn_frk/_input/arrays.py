@@ -127,7 +127,6 @@ def count_outside(values: Array, zero_allowed: bool) -> int:
 
 
 def refuse(count: Any, name: str, kind: str) -> None:
-    """Raise an error if an argument has any values of a bad kind."""
     if count:
         raise ValueError(
             f"{name} contains {count} values that are {kind}. Drop or correct those rows."
@@ -135,7 +134,6 @@ def refuse(count: Any, name: str, kind: str) -> None:
 
 
 def is_na(item: Any) -> bool:
-    """Whether an object is None, or one of pandas' marks for a missing value."""
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 

@@ -119,12 +119,8 @@ def _refuse_other_than_numbers(X: Any) -> None:
     by_kind: dict[str | None, list[Any]] = {}
     for name, column in _columns(X):
         by_kind.setdefault(_kind(column), []).append(name)
-    problems = [
-        f"The columns {by_kind[kind]} of X {refusal}"
-        for kind, refusal in _REFUSALS.items()
-        if kind in by_kind
-    ]
-    if problems:
+    if refused := [kind for kind in _REFUSALS if kind in by_kind]:
+        problems = [f"The columns {by_kind[kind]} of X {_REFUSALS[kind]}" for kind in refused]
         raise ValueError(" ".join(problems))
 
 

@@ -52,7 +52,11 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         if isinstance(model.observation, BoxCox) and parameters.get("family") == BOX_COX:
             settled["power"] = model.observation.power
         if POWER_ODDS in model.values("family.*") and parameters.get("family") == "tweedie":
-            _require_same_power(model, parameters["power"])
+            power, learnt = parameters["power"], 2 - 1 / (1 + model[POWER_ODDS])
+            if isinstance(power, Real) and not np.isclose(float(power), learnt):
+                raise ValueError(
+                    f"The covariance was learnt with power={learnt:.6g}. Leave power out."
+                )
     for name, value in settled.items():
         if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
             raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
@@ -118,13 +122,6 @@ def require_same_scale(settings: Settings) -> None:
                 f"The covariance was learnt from {learnt} readings, but this fit has {own} ones. "
                 "Give the same family, or a Variogram."
             )
-
-
-def _require_same_power(model: Model, power: Any) -> None:
-    """Refuse a p of Tweedie's family other than the one that a fitted covariance holds."""
-    learnt = 2 - 1 / (1 + model[POWER_ODDS])
-    if isinstance(power, Real) and not np.isclose(float(power), learnt):
-        raise ValueError(f"The covariance was learnt with power={learnt:.6g}. Leave power out.")
 
 
 def _is_default(value: Any) -> bool:

@@ -42,7 +42,6 @@ class Table(NamedTuple):
 
 
 def require_y(model: Any, y: Any) -> None:
-    """Refuse a missing y, in the words that scikit-learn expects."""
     if y is None:
         name = type(model).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")

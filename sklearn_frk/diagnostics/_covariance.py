@@ -164,6 +164,5 @@ def bandwidth_profile(
     if not isinstance(getattr(model, "covariance", ""), str):
         raise ValueError("A given covariance leaves no b to vary. Use covariance='matern'.")
     held = clone(model).set_params(method="em")
-    return np.array(
-        [held.set_params(b=b).fit(X, y, **fit_params).log_likelihood_ for b in np.ravel(bandwidths)]
-    )
+    fits = (held.set_params(b=b).fit(X, y, **fit_params) for b in np.ravel(bandwidths))
+    return np.array([fit.log_likelihood_ for fit in fits])

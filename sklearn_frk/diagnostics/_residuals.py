@@ -10,12 +10,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 from sklearn.base import clone
-from sklearn.utils.validation import (
-    check_array,
-    check_consistent_length,
-    check_is_fitted,
-    check_random_state,
-)
+from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import CHUNK_ROWS, read
 from .._estimators.base import BaseFRK
@@ -298,11 +294,9 @@ def coverage_by_roughness(
     sites, points = index.gathered(design), design.columns.points(predictive.wanted.rows.take(kept))
     local = roughness(sites.points, sites.table, design.rank, points)
     groups = np.array_split(local.argsort(kind="stable"), n_groups)
-    return CoverageByRoughness(
-        np.array([local[group].mean() for group in groups]),
-        np.array([covered[group].mean() for group in groups]),
-        np.array([len(group) for group in groups]),
-    )
+    mean_roughness = np.array([local[group].mean() for group in groups])
+    coverage = np.array([covered[group].mean() for group in groups])
+    return CoverageByRoughness(mean_roughness, coverage, np.array(list(map(len, groups))))
 
 
 def roughness(sites: Array, table: Array, n_regressors: int, targets: Array) -> Array:

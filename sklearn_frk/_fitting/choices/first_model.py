@@ -1,26 +1,46 @@
-"""The terms of a model with a mesh, and the values from which its parameters start."""
+"""The first model with a mesh: its terms, a white or correlated δ, and the starting values."""
 
 from collections.abc import Sequence
-from typing import cast
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
+from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale
+from ..._model.fine_scale.matern import MaternFineScale
 from ..._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
+from ..._model.fine_scale.white import WhiteFineScale
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.base import Gaussian
-from ..._model.parameters import Parameter
+from ..._model.parameters import Parameter, Scales
 from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term, knots_of
+from ..._utils.memory import fits_in_memory, require_memory
+from ..._utils.warning import warn
+from ..estimate import Objective, estimate
 from ..settings import Settings
-from .fine_scale import correlated_delta, is_correlated, may_be_correlated, white_delta
-from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, require_basis_memory
-from .pilot import Pilot, possible_heights
+from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, neighbour_radius, require_basis_memory
+from .pilot import Pilot, PilotFit, possible_heights
 from .semivariogram import ShortLags
-from .starts import domain_of, latent_scales, with_observation
+from .starts import domain_of, error_variances, latent_scales, variance_floor, with_observation
+
+# δ stays white unless the knots would miss more detail than these shares of the noise: if the field
+# were as rough as it can be, and at the smoothest that the data allow.
+_AT_WORST, _AT_BEST = 0.5, 0.1
+_FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
+# Empirical links are too noisy to show their detail. Up to so many sites, a family's correlated δ
+# is cheap enough to be fitted without that evidence.
+_AFFORDABLE_SITES = 50_000
+_WHITE_RANGES = 100  # between neighbours, at which δ is as good as white
+_AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
+# Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
+_MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
+_FEW_AREAS = 1_000
+_NOISE_GAIN = 1.35  # in log-likelihood: a test at the 5% level, of a variance against 0
 
 
 def first_model(data: Observations, settings: Settings) -> Model:
@@ -73,11 +93,193 @@ def _terms(data: Observations, knots: Knots) -> tuple[Term, ...]:
 def _bandwidths(knots: Knots, settings: Settings) -> list[Parameter]:
     named = settings.bandwidths.items()
     if not knots.normalised:
-        return [
-            Parameter.near(name, b, (max(0.25, b / 15), max(4.0, 2 * b)), 0.6, max_step=0.35)
-            for name, b in named
-        ]
+        limits = {b: (max(0.25, b / 15), max(4.0, 2 * b)) for _, b in named}
+        return [Parameter.near(name, b, limits[b], 0.6, max_step=0.35) for name, b in named]
     # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
     size = len(knots) * (20 if knots.geometry.space.dimension == 3 else 1)
     bounds = SMALLEST_NORMALISED_B, 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
     return [Parameter.near(name, b, bounds, 0.4, max_step=0.2) for name, b in named]
+
+
+class Start(NamedTuple):
+    """A kind of δ, the parameters of δ and ε, and the scales that they imply for the terms."""
+
+    fine_scale: FineScale | None
+    parameters: list[Parameter]
+    scales: Scales
+
+
+def may_be_correlated(data: Observations, settings: Settings) -> bool:
+    """Whether δ can be correlated. Refuse data that need it to be, where it cannot."""
+    if settings.has_white_delta:
+        return False
+    is_left_to_family = data.family and settings.fine_scale is None
+    if is_left_to_family and not fits_in_memory(_n_floats(data)):
+        if _is_needed(data, settings):
+            warn(
+                "These rows cannot be kept in memory, so the field gets a lasting pattern and a "
+                "shared course, but no variation in space and time, or height, together. Fit fewer "
+                "rows, or accept this with fine_scale='white'."
+            )
+        return False
+    if not _is_needed(data, settings):
+        return (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
+    require_room_for_sites(data, "fine_scale='matern'", "Use fine_scale='white'")
+    return True
+
+
+def require_room_for_sites(data: Observations, request: str, remedy: str) -> None:
+    request = f"{request} on {data.totals.n_sites:,} sites"
+    require_memory(_n_floats(data), request, f"{remedy}, or {_for_more_sites(data)}.")
+
+
+def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
+    """Whether δ should be a Matérn field: knots of this spacing would miss too much detail."""
+    data = pilot.observations
+    is_cheap = data.family and data.totals.n_sites <= _AFFORDABLE_SITES
+    if is_cheap or _is_needed(data, pilot.settings):
+        return True
+    # Knots that follow survey lines may be close together, and still miss what lies between them.
+    spacing = max(white_spacing, 2 * data.footprint.usual_distance)
+
+    def is_missed(fit: PilotFit, share: float) -> bool:
+        fine, noise = data.totals.usual_v * fit.model.errors[:2]
+        return bool(fine * _unresolved(fit.model.errors, spacing) > share * noise)
+
+    if pilot.height is None:  # a flat mesh would miss all the variation along one
+        # The roughest field leaves the most unresolved, so noisy data need only this one fit.
+        if not is_missed(pilot.fit(0.5), _AT_WORST):
+            return False
+        best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
+        if not is_missed(best, _AT_BEST) or pilot.gain_over_white(best) < _FIELD_GAIN:
+            return False
+    if not fits_in_memory(_n_floats(data)):
+        warn(
+            f"The data have detail finer than the knots, but {data.totals.n_sites:,} sites are too "
+            "many for a correlated fine scale, so it counts as noise. To keep it, "
+            f"{_for_more_sites(data)}."
+        )
+        return False
+    return True
+
+
+def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) -> Start:
+    """Start a Matérn δ that matches the pilot's at short lags. The mesh takes the long lags."""
+    (fine, noise, correlation), geometry = guess.errors, data.geometry
+    assert correlation is not None
+    radius = max(neighbour_radius(terms, geometry), _AREA_SPACINGS * data.area_spacing)
+    # A range far beyond the neighbours' radius is unidentified, but further axes have no mesh.
+    longest = 2 * (max(radius, data.footprint.diameter) if geometry.further else radius)
+    length = min(correlation.range, longest / 2)
+    fine *= (length / correlation.range) ** min(2 * correlation.smoothness, 3)
+
+    delta = MaternFineScale.like(correlation, radius)
+    # Readings without a dispersion of their own may need δ to be all but white.
+    shortest = data.footprint.nearest / (_WHITE_RANGES if has_overdispersion(data) else 1)
+    shape = guess.values("delta.elongation*", ANISOTROPY)
+    parameters = error_variances(data, fine, noise, is_correlated=True) + [
+        replace(p, value=shape.get(p.name, p.value))
+        for p in delta.shape_parameters(length, (shortest, longest))
+    ]
+    return Start(delta, parameters, _scales(data, fine * data.totals.usual_v[0] / 2))
+
+
+def restarted(model: Model, guess: Model, data: Observations) -> Model:
+    """Reset the parameters of δ and ε from a pilot fit, but keep δ's anisotropy."""
+    delta, own, _ = correlated_delta(guess, data, model.terms)
+    own = [p for p in own if not p.matches(ANISOTROPY)]
+    own += [p for p in model.parameters if p.matches("delta.stretch*")]
+    parameters = (*own, *model.without("delta.*", "noise.*").parameters)
+    return model.replace(fine_scale=delta, parameters=parameters)
+
+
+def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Start:
+    """Start a white δ and ε from the semivariogram's intercept. Omit δ if it is unidentified."""
+    v_fine, v_noise = data.totals.usual_v
+    near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
+    noise = lags.noise_variance(lags.local_beta) * v_noise
+    size, scales = max(noise, near / 4), _scales(data, near)
+    if data.family is not None:
+        if not has_overdispersion(data):
+            return Start(None, [], scales)
+        n_rows = data.totals.n_rows
+        if not fits_in_memory(n_rows * (12 + 4 * data.sample.table.shape[1])):
+            warn(
+                f"{n_rows:,} rows are too many for an effect of each site, so counts must scatter "
+                "as the family says. Use family='negative_binomial', or fit regions separately."
+            )
+            return Start(None, [], scales)
+        return Start(WhiteFineScale(), error_variances(data, size, size), scales)
+    if settings.noise_variance is not None:
+        fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine
+        of_delta, of_noise = error_variances(data, fine, settings.noise_variance)
+        of_delta = replace(of_delta, weight=of_noise.weight)
+        return Start(WhiteFineScale(), [of_delta, of_noise], scales)
+    if not data.totals.separates_variances:
+        return Start(None, error_variances(data, size, size / v_noise)[1:], scales)
+    share = np.clip(noise / size, 0.02, 0.9)
+    of_delta, of_noise = error_variances(data, (1 - share) * size / v_fine, share * size / v_noise)
+    # Weights that hardly vary can hardly tell the two apart, so δ is drawn towards its start.
+    of_delta = replace(of_delta, weight=0.0, centre=of_delta.value, spread=2.0)
+    return Start(WhiteFineScale(), [of_delta, of_noise], scales)
+
+
+def has_overdispersion(data: Observations) -> bool:
+    """Whether δ must model overdispersion: y is not binary, and its family has no dispersion."""
+    return bool(data.family and not (data.family.parameter_names or data.family.is_binary))
+
+
+def _is_needed(data: Observations, settings: Settings) -> bool:
+    """Whether a correlated δ is asked for, or required by a further axis or by areal data."""
+    is_asked_for = settings.fine_scale == "matern"
+    return is_asked_for or bool(data.geometry.further) or data.sample.supports is not None
+
+
+def _n_floats(data: Observations) -> float:
+    """The number of floats that a correlated δ needs in this process."""
+    is_elsewhere = data.is_tiled and data.family is None
+    n_sites = len(data.sample) if is_elsewhere else data.totals.n_sites
+    for_derivatives = min(n_sites, 50_000) * 30 * data.n_fields
+    return float(n_sites * (45 + 3 * data.sample.table.shape[1]) + for_derivatives)
+
+
+def _for_more_sites(data: Observations) -> str:
+    columns = data.design.columns
+    if data.family or columns.quadrature or columns.learner or data.is_tiled:
+        return "fit regions separately"
+    return "pass X and y as Dask arrays, with dask.array.from_array"
+
+
+def _scales(data: Observations, near: float) -> Scales:
+    floor = variance_floor(data)
+    return Scales(data.design.variance, max(near, floor), floor, data.spatial_footprint.diameter)
+
+
+def _unresolved(errors: ErrorCovariance, spacing: float) -> float:
+    """The share of δ's variance left by kriging the midpoint of four knots in a line."""
+    assert errors.correlation is not None
+    correlation = replace(errors.correlation, stretch=np.zeros(0), axes=np.eye(1))
+    packed = correlation.pack(spacing * np.array([[0], [-0.5], [0.5], [-1.5], [1.5]]), 1.0)
+    rows, _ = correlation.conditionals(packed, np.arange(5, dtype=np.int32)[None])
+    return float(rows[0, 0] ** -2)
+
+
+def without_unproven_noise(model: Model, objective: Objective, settings: Settings) -> Model:
+    """Cut σε² of up to 1,000 areas a hundredfold, unless the log-likelihood falls by 1.35.
+
+    Few areal means can hardly tell noise from variation that is finer than the areas. To mistake
+    that variation for noise would smooth it away, and leave it out of every interval.
+    """
+    data = objective.observations
+    has_few_areas = data.sample.supports is not None and data.totals.n_sites <= _FEW_AREAS
+    if not has_few_areas or data.totals.contrasts.count:
+        return model
+    if not model.terms or model.errors.correlation is None or not model.free("noise.*"):
+        return model
+    noisy = estimate(model, objective)
+    value = objective(noisy).evaluation.solved.value
+    # With less noise a rougher δ may fit best, so the pilot fit is repeated.
+    settings = replace(settings, noise_variance=noisy.errors.noise / 100)
+    guess = Pilot(data, settings, ShortLags(data)).best().model
+    exact = estimate(restarted(model, guess, data).given(settings.held), objective)
+    return exact if objective(exact).evaluation.solved.value > value - _NOISE_GAIN else noisy

@@ -20,7 +20,7 @@ from ..._model.variogram import Variogram
 from ..._utils.warning import warn
 from ..estimate import Objective
 from ..settings import Settings
-from .fine_scale import require_room_for_sites
+from .first_model import require_room_for_sites
 from .mesh import require_basis_memory
 from .pilot import Pilot
 from .semivariogram import ShortLags
@@ -37,9 +37,8 @@ _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
 def transferred(model: Model, data: Observations) -> Model:
     """Return a fitted model for new data: the same parameters, with new times and stations."""
     if model.errors.correlation is not None:
-        require_room_for_sites(
-            data, "A covariance with a correlated δ", "Learn one with fine_scale='white'"
-        )
+        remedy = "Learn one with fine_scale='white'"
+        require_room_for_sites(data, "A covariance with a correlated δ", remedy)
         if model.errors.correlation.height and data.sample.supports is not None:
             raise ValueError(
                 "The covariance varies along a covariate, which is not known within polygons or "

@@ -28,7 +28,6 @@ _WIDE_KNOTS = 500
 
 
 def require_mesh_memory(n_knots: int, dimension: int) -> None:
-    """Refuse a mesh that would not fit in memory, before it is laid."""
     per_knot = 250 * n_knots ** (1 / 3) if dimension == 3 else 3_200  # the factor fills in
     require_memory(per_knot * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
 

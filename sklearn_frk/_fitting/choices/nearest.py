@@ -56,7 +56,6 @@ class NearestKriging:
         return self.trusted[:: 1 + len(self.trusted) // count]
 
     def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
-        """Find the nearest other trusted rows of each, from the nearest out."""
         near = self.trusted[self._tree.query(self.points[rows], count + 1)[1]]
         itself_last = np.argsort(near == rows[:, None], axis=1, kind="stable")
         return np.take_along_axis(near, itself_last[:, :count], axis=1)
@@ -106,7 +105,7 @@ class NearestKriging:
         return KDTree(self.points[self.trusted], balanced_tree=False)
 
     def _errors(self, values: Array, rows: Array, near: Array) -> tuple[Array, Array]:
-        """Krige the differences from the nearest row, which have a covariance under this variogram."""
+        """Krige the differences from the nearest row, which have a finite covariance."""
         members = np.column_stack([near, rows])
         axes = np.moveaxis(self.points[members] - self.points[rows, None], 2, 0) / self.unit
         squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in axes)

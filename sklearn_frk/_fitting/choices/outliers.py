@@ -170,7 +170,7 @@ class _SearchRound:
         return np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
 
     def errors_and_sizes(self, suspects: Array) -> tuple[Array, Array]:
-        """Return the suspects' errors, and their local |z|, which is 0 if neighbours support them."""
+        """Return the suspects' errors and local |z|, which is 0 if neighbours support them."""
         around = self._all_rows.nearest(suspects, _N_AROUND)
         rows, where = np.unique(np.column_stack([suspects, around]), return_inverse=True)
         where = where.reshape(len(suspects), 1 + _N_AROUND)

@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,22 +20,15 @@ _EXTRAPOLATION_DEGREES = 10
 _LEAST_FINE_SHARE = 0.01  # of the nugget, so that δ never quite vanishes
 
 
-class Pairs(NamedTuple):
-    """Ordered pairs of points."""
+def near_pairs(points: Array, n_neighbours: int) -> tuple[Array, Array, Array]:
+    """Pair each point with its nearest others. Return both indices, and the distances.
 
-    first: Array
-    second: Array
-    chord: Array
-
-
-def near_pairs(points: Array, n_neighbours: int) -> Pairs:
-    """Each point with its nearest others. Neighbours that tie with the next one are left out.
-
-    That way neither row order nor rounding errors choose among them, on a grid for instance.
+    Neighbours that tie with the first one beyond are left out, so that neither row order nor
+    rounding errors choose among them, on a grid for instance.
     """
     chords, others = KDTree(points).query(points, n_neighbours + 2)
     kept = (chords < chords[:, -1:] * (1 - 1e-6)) & (others != np.arange(len(points))[:, None])
-    return Pairs(np.nonzero(kept)[0], others[kept], chords[kept])
+    return np.nonzero(kept)[0], others[kept], chords[kept]
 
 
 def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
@@ -55,9 +47,9 @@ class ShortLags:
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
-        self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
-        if not len(self._pairs.chord):  # all tie, as in a close-packed volume
-            self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
+        *self._pairs, self._chords = near_pairs(observations.patches.points, _NEIGHBOURS)
+        if not len(self._chords):  # all tie, as in a close-packed volume
+            *self._pairs, self._chords = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
 
     def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
         """Return a copy whose differences are standardised by the local variance."""
@@ -73,7 +65,7 @@ class ShortLags:
         neighbours.
         """
         table, p = self._observations.patches.table, self._observations.design.rank
-        first, second, _ = self._pairs
+        first, second = self._pairs
         links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(table),) * 2)
         products = table.T @ (laplacian(links + links.T) @ table) / len(first)
         ridge = 0.02 + 4 * p / len(table)
@@ -89,7 +81,7 @@ class ShortLags:
 
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
         """Lags, semivariances and counts, in bins that are finest at the shortest lags."""
-        chord = self._pairs.chord
+        chord = self._chords
         n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
         edges = np.quantile(chord, (np.arange(1, n_bins) / n_bins) ** 1.7) * (1 + 1e-6)
         bins = edges.searchsorted(chord)
@@ -122,7 +114,7 @@ class ShortLags:
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def _differences(self, beta: Array) -> Array:
-        first, second, _ = self._pairs
+        first, second = self._pairs
         table, weight = self._observations.patches.table, self._observations.patches.weight
         residual = table[:, len(beta) :] - table[:, : len(beta)] @ beta
         v_noise = (1 / weight[first] + 1 / weight[second]) / 2

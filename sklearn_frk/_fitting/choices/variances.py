@@ -1,8 +1,8 @@
-"""The surface of local variance, learnt from the residuals of a stationary fit.
+"""Variances and tails that the likelihood does not estimate, from the residuals of a fit.
 
 The local standard deviation is a product of factors, from a coarse lattice to a fine one. A node's
-factor is the mean size of the residuals around it, over what the coarser lattices expect, shrunk
-towards 1. Sizes are absolute values, since squares would let one outlier raise a whole region.
+factor is the mean absolute residual around it, over what the coarser lattices expect, shrunk
+towards 1. Squared residuals would let one outlier raise a whole region.
 """
 
 import operator
@@ -11,20 +11,26 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import beta
 
 from ..._basis.bisquare import Basis, Resolution
 from ..._basis.layout import LayoutRule, lay_knots
+from ..._data.observations import Observations
 from ..._data.sites import Contrasts
 from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
 from ..._geometry import Geometry
 from ..._likelihood.gaussian import GaussianSolved
 from ..._linalg.products import quadratic_forms
 from ..._model.fine_scale.fine_scale import Whitened
-from ..._model.model import VARIANCES, Model
+from ..._model.fine_scale.white import WhiteFineScale
+from ..._model.model import ANISOTROPY, VARIANCES, Model
+from ..._model.observation.base import Gaussian
+from ..._model.parameters import Parameter
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..estimate import Objective, estimate
 from ..settings import Settings
+from .semivariogram import ShortLags
 
 _LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
 _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
@@ -37,6 +43,8 @@ _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
 # The least held-out gain in log-likelihood that "auto" accepts: per site, and in standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
 _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
+_LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
+_DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 
 def with_local_variance(
@@ -82,9 +90,8 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     factors = [_Factors(power * logs, known) for logs, known in factors]
     coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
     allowance = smoother.optimism()
-    surface = VarianceSurface(
-        basis, coefficients[:, -1].copy(), coefficients[:, :-1], block_bits, scales_noise, allowance
-    )
+    overall, held_out = coefficients[:, -1].copy(), coefficients[:, :-1]
+    surface = VarianceSurface(basis, overall, held_out, block_bits, scales_noise, allowance)
     gains = smoother.gains()
     score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
     error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
@@ -119,7 +126,7 @@ def _solved(model: Model, objective: Objective) -> GaussianSolved:
 
 
 def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
-    """Whether scaling ε by the surface raises the within-site contrasts' deviance by over 10."""
+    """Whether scaling ε by the surface raises the within-site deviance by over 10."""
     observations, residual = solution.observations, solution.residual
     if not observations.totals.contrasts.count:
         return False
@@ -160,7 +167,7 @@ class _Smoother:
         return _Factors(logs(prior), seen / (prior + seen))
 
     def sharpen(self) -> float:
-        """Raise the standard deviation to the power of least held-out loss, and return that power."""
+        """Raise the standard deviation to the power of least held-out loss. Return that power."""
 
         def loss(power: float) -> float:  # at the best overall size
             logs = power * self._logs[:, :-1]
@@ -181,7 +188,7 @@ class _Smoother:
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
 
     def _loss(self, change: Array | float) -> Array:
-        """2 (w log σ + Σ|r| / σ) by node and fold: minus a normal log-likelihood, to second order."""
+        """The loss 2 (w log σ + Σ|r| / σ) by node and fold: a robust negative log-likelihood."""
         logs = (self._logs + change)[:, :-1]
         return np.asarray(2 * (self._weights * logs + self._sizes * np.exp(-logs)))
 
@@ -253,3 +260,55 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
         size *= len(bins.nodes.points)
     sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
     return np.reshape(sums, (3, -1, N_FOLDS))
+
+
+def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None) -> Model:
+    """Use Student's t errors if mean |r| / rms r is four standard errors below √(2/π)."""
+    if moments is None or settings.robust is False:
+        return model
+    count, ratio, _ = moments
+    # For normal residuals the ratio is √(2/π), with a standard error of 0.21 / √n.
+    if ratio > np.sqrt(2 / np.pi) - _TAIL_SCORE * 0.21 / np.sqrt(count):
+        return model
+    degrees = np.geomspace(*_DEGREES)
+    ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
+    return model.replace(observation=Gaussian(float(np.interp(ratio, ratios, degrees))))
+
+
+def with_divided_nugget(model: Model, objective: Objective) -> Model:
+    """Split the fitted nugget into σδ² and σε², by the semivariogram's intercept."""
+    if model.fine_scale is not None:  # the likelihood has divided it
+        return model
+    solution, total = objective(model).evaluation.solved.solution, model.errors.noise
+    lags = ShortLags(objective.observations).scaled(model.local_variance)
+    noise = lags.noise_within(solution.beta, total)
+    v_fine, v_noise = solution.observations.totals.usual_v
+    fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
+    parameters = (*model.given({"noise.variance": noise}).parameters, fine)
+    return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
+
+
+def allowing_for_estimation(
+    model: Model, data: Observations, settings: Settings, moments: ResidualMoments | None
+) -> Model:
+    """Multiply the estimated variances by 1 + 2k / n, for k parameters and n readings.
+
+    That is the ratio of new readings' squared errors to those of the fitted ones. A local variance
+    adds a factor of its own.
+    """
+    if settings.local_variance is False:
+        return model
+    estimates = model.values("*").keys() - settings.held.keys()
+    count = len(estimates) - list(model.values(ANISOTROPY).values()).count(1)
+    # A white δ and ε count as one, since it is their sum that new readings vary by.
+    count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
+    of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
+    if (surface := model.local_variance) is not None and moments:
+        # Flat regions, whose residuals lie below any variance, drag the estimates down.
+        factor *= surface.allowance * max(moments.shortfall, 1)
+        of_noise = factor if surface.scales_noise else of_noise
+    if factor < _LEAST_ALLOWANCE:
+        return model
+    raised = estimates & model.values(VARIANCES).keys()
+    values = {name: model[name] * (of_noise if "noise" in name else factor) for name in raised}
+    return model.given(values)

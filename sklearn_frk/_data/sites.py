@@ -22,7 +22,7 @@ from .surface import VarianceSurface
 
 @dataclass(frozen=True)
 class Contrasts:
-    """What repeated rows say beyond their sites' means."""
+    """Sufficient statistics of the deviations of repeated rows from their sites' means."""
 
     products: Array  # Z'WZ, of the deviations from those means
     count: int = 0  # degrees of freedom
@@ -33,7 +33,6 @@ class Contrasts:
 
     @classmethod
     def of(cls, Z: Array, row_basis: Sparse | None, weight: Array) -> "Contrasts":
-        """The cross-products of rows' deviations from their sites' means."""
         weighted = Z * weight[:, None]
         if row_basis is None:
             return cls(Z.T @ weighted)
@@ -44,12 +43,11 @@ class Contrasts:
         return Contrasts(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def times(self, factor: float) -> "Contrasts":
-        """The same, with every cross-product multiplied by a factor."""
+        """Multiply every cross-product by a factor."""
         names = "products", "basis_products", "basis_squares"
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def in_part(self, share: float) -> "Contrasts":
-        """The contrasts as if only a share of the repeated rows had been read."""
         count = round(share * self.count)
         share = count / self.count if self.count else 0.0
         log_determinant = share * self.log_determinant
@@ -70,12 +68,10 @@ class Sites:
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The fields that are plain arrays."""
         return self.keys, self.points, self.table, self.weight, self.v_fine
 
     @property
     def nodes(self) -> Nodes:
-        """All that S is evaluated from, for these sites."""
         return Nodes.of(self.points, self.supports, self.row_basis)
 
     def __len__(self) -> int:
@@ -91,7 +87,7 @@ class Sites:
         return Sites(*parts)
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
-        """Put a local variance into v_δ and v_ε."""
+        """Multiply v_δ, and v_ε if the surface scales the noise, by the local variance."""
         if surface is None or not len(self):
             return self
         scale = surface(self.points)
@@ -104,17 +100,8 @@ def merge(
 ) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
-    points, supports = columns.points(rows), columns.supports(rows)
-    each = Sites(
-        keys,
-        points,
-        design.table(rows),
-        rows.weight,
-        rows.v_fine,
-        supports,
-        columns.row_basis(rows),
-    )
-    each = each.scaled(surface)
+    arrays = keys, columns.points(rows), design.table(rows), rows.weight, rows.v_fine
+    each = Sites(*arrays, columns.supports(rows), columns.row_basis(rows)).scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
         return each, Contrasts(np.zeros((each.table.shape[1],) * 2))
@@ -122,12 +109,9 @@ def merge(
     starts, site_of = np.flatnonzero(opens), np.cumsum(opens) - 1
     weight = np.add.reduceat(each.weight, starts)
     share = each.weight / weight[site_of]
-    sites = replace(
-        each[starts],
-        table=np.add.reduceat(share[:, None] * each.table, starts),
-        weight=weight,
-        v_fine=np.add.reduceat(share * each.v_fine, starts),
-    )
+    table = np.add.reduceat(share[:, None] * each.table, starts)
+    v_fine = np.add.reduceat(share * each.v_fine, starts)
+    sites = replace(each[starts], table=table, weight=weight, v_fine=v_fine)
 
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
     deviation, basis_deviation = each.table[repeated] - sites.table[site_of[repeated]], None
@@ -137,20 +121,17 @@ def merge(
         basis_deviation = each.row_basis[repeated] - means[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
     of_terms = rows.X[:, [term.column for term in columns.row_terms]]
-    identity = np.column_stack([site_of, of_terms, columns.covariate_values(rows), rows.y])[
-        repeated
-    ]
+    covariates = columns.covariate_values(rows)
+    identity = np.column_stack([site_of, of_terms, covariates, rows.y])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)
     site_weight = weight[np.unique(site_of[repeated])]
     count = len(distinct) - len(site_weight)
-    return sites, replace(
-        Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0)),
-        count=count,
-        log_determinant=float(np.log(site_weight).sum() - np.log(distinct_weight).sum()),
-        n_ties=len(repeated) - len(distinct),
-    )
+    contrasts = Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0))
+    log_determinant = float(np.log(site_weight).sum() - np.log(distinct_weight).sum())
+    n_ties = len(repeated) - len(distinct)
+    return sites, replace(contrasts, count=count, log_determinant=log_determinant, n_ties=n_ties)
 
 
 def first_of_runs(values: Array) -> Array:

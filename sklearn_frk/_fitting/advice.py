@@ -5,21 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.columns import Columns
 from .._data.observations import Observations
-from .._data.sites import Sites
 from .._input.times import as_text
 from .._kriging.posterior import Posterior
 from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .autocorrelation import is_autocorrelated
 from .choices.nearest import FEWEST_ROWS, NearestKriging, is_skewed
-from .choices.semivariogram import ShortLags
-from .objective import Objective
+from .choices.semivariogram import ShortLags, near_pairs
+from .estimate import Objective
 from .settings import Settings
 
 _LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
@@ -28,10 +27,11 @@ _WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
 _STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
 _SKEW_SITES = 2000
+_LEVEL, _TAIL = 0.01, 0.05
+_NEIGHBOURHOODS = (2, 10)
 
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
-    """Warn, before the work of a fit, of data that the model will misread."""
     _on_degrees(observations.design.columns, settings.names)
     _on_field_scales(observations)
     _on_stray_times(observations)
@@ -42,11 +42,8 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
             "are separate readings, give them that site's coordinates."
         )
     contrasts = observations.totals.contrasts
-    if (
-        observations.family is None
-        and settings.noise_variance is None
-        and 0 < contrasts.count < 10 * contrasts.n_ties
-    ):
+    estimates_noise = observations.family is None and settings.noise_variance is None
+    if estimates_noise and 0 < contrasts.count < 10 * contrasts.n_ties:
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
@@ -63,17 +60,14 @@ def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
         if pattern.search(label)
     ]
     region = columns.geometry.region[found]
+    may_be_degrees = len(set(found)) >= 2 and np.abs(region).max() <= 360
     if columns.geometry.axis_names[:2] == ("lon", "lat"):
         if found == [1, 0]:
             warn(
                 f"metric='great_circle' reads the coordinates {labels} as (longitude, latitude), "
                 f"in that order. Use coords={labels[::-1]}."
             )
-    elif (
-        len(set(found)) >= 2
-        and np.abs(region).max() <= 360
-        and np.ptp(region, axis=1).max() > _WIDE_DEGREES
-    ):
+    elif may_be_degrees and np.ptp(region, axis=1).max() > _WIDE_DEGREES:
         warn(
             f"The coordinates {labels} look like longitude and latitude over a wide area, but "
             "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
@@ -122,20 +116,16 @@ def _on_merged_times(model: Model, observations: Observations) -> None:
 
 
 def _on_signal(observations: Observations) -> None:
-    """Values that are alike nearby have a signal, even if the mean then explains all of it."""
+    """Warn if neither y nor its least-squares residuals are significantly autocorrelated."""
     design = observations.design
     patches, sample = observations.patches, observations.sample
 
-    def residuals(sites: Sites) -> Array:
-        return sites.table[:, design.rank :]
-
-    def values(sites: Sites) -> Array:
-        return design.values(sites.table)
-
-    variance = values(sample).var(axis=0).mean()
-    if variance > 1e-24 * np.mean(values(sample) ** 2) and any(
-        is_autocorrelated(patches.points, of(patches), of(sample)) for of in (residuals, values)
-    ):
+    y = design.values(sample.table)
+    residuals = patches.table[:, design.rank :], sample.table[:, design.rank :]
+    values = design.values(patches.table), y
+    variance = y.var(axis=0).mean()
+    varies = variance > 1e-24 * np.mean(y**2)
+    if varies and any(is_autocorrelated(patches.points, *pair) for pair in (residuals, values)):
         return
     remedy = (
         "The covariates explain most of y, and may be all that there is to find."
@@ -149,7 +139,6 @@ def _on_signal(observations: Observations) -> None:
 
 
 def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) -> None:
-    """Warn of whatever makes the fitted model doubtful."""
     observations = objective.observations
     _on_merged_times(posterior.model, observations)
     if not objective.converged:
@@ -199,3 +188,40 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
             f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
             "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
         )
+
+
+def is_autocorrelated(points: Array, near: Array, spread: Array) -> bool:
+    """Whether Moran's I with 2 or 10 neighbours, or an F test of blocks, rejects at the 1% level.
+
+    ``near`` holds the values at the points. ``spread`` holds those of a sample of all the sites, in
+    the order of their keys.
+    """
+    is_local = any(_moran(points, _winsorised(near), count) < _LEVEL for count in _NEIGHBOURHOODS)
+    return is_local or _between_blocks(_winsorised(spread)) < _LEVEL
+
+
+def _winsorised(values: Array) -> Array:
+    """Clip at the 5% and 95% quantiles and centre, so that a few spikes cannot dominate."""
+    values = values.clip(*np.quantile(values, [_TAIL, 1 - _TAIL], axis=0))
+    return np.asarray(values - values.mean(axis=0))
+
+
+def _moran(points: Array, values: Array, n_neighbours: int) -> float:
+    """The one-sided p-value of Moran's I under independence."""
+    first, second, _ = near_pairs(points, n_neighbours)
+    pairs = np.unique(np.minimum(first, second) * len(points) + np.maximum(first, second))
+    if not len(pairs) or not values.any():
+        return 1.0
+    products = np.prod(values[np.array(np.divmod(pairs, len(points)))], axis=0)
+    correlation = products.mean() / np.mean(values**2) + 1 / (len(points) - 1)
+    return float(norm.sf(correlation * np.sqrt(products.size)))
+
+
+def _between_blocks(values: Array) -> float:
+    """The p-value of a one-way F test among √n runs of the values, each compact in space."""
+    (count, n_fields), size = values.shape, int(np.sqrt(len(values)))
+    blocks = values[: count - count % size].reshape(-1, size, n_fields)
+    if size < 2 or not (within := blocks.var(axis=1, ddof=1).mean()):
+        return 1.0
+    ratio = size * blocks.mean(axis=1).var(axis=0, ddof=1).mean() / within
+    return float(f.sf(ratio, n_fields * (len(blocks) - 1), n_fields * len(blocks) * (size - 1)))

@@ -1,4 +1,4 @@
-"""What a fit is asked for."""
+"""The checked settings of a fit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -39,12 +39,10 @@ class Settings:
 
     @property
     def n_requested_knots(self) -> int:
-        """How many knots the user gave or asked for, or 0."""
         return self.n_knots or sum(map(len, self.knots or ()))
 
     @property
     def bandwidths(self) -> dict[str, float]:
-        """The values of b, under the names of their parameters."""
         return named_bandwidths(self.b)
 
     @property

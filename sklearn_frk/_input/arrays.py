@@ -52,7 +52,7 @@ def one_column(y: Any) -> Array:
 
 
 def row_shape(y: Any) -> tuple[int, ...]:
-    """Give the shape of one row, without computing a lazy collection."""
+    """Return the shape of one row, without computing a lazy collection."""
     return tuple((y if hasattr(y, "shape") else np.asarray(y)).shape[1:])
 
 
@@ -100,7 +100,7 @@ def thresholds(name: str, values: Any) -> Array:
 
 
 def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False) -> Sparse:
-    """A row for each label, in sorted order, that averages over the label's points, or adds."""
+    """The sparse matrix that averages, or sums, the points of each group, in sorted order."""
     labels = np.asarray(unmasked(groups))
     if labels.shape != (count,):
         raise ValueError(
@@ -127,7 +127,6 @@ def count_outside(values: Array, zero_allowed: bool) -> int:
 
 
 def refuse(count: Any, name: str, kind: str) -> None:
-    """Raise an error if an argument has any values of a bad kind."""
     if count:
         raise ValueError(
             f"{name} contains {count} values that are {kind}. Drop or correct those rows."
@@ -135,7 +134,6 @@ def refuse(count: Any, name: str, kind: str) -> None:
 
 
 def is_na(item: Any) -> bool:
-    """Whether an object is None, or one of pandas' marks for a missing value."""
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
@@ -153,7 +151,7 @@ def _number(name: str, item: Any) -> float:
 
 
 def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
-    """Line the other arguments up with X; a ``Screening`` checks their values."""
+    """Return the arguments of ``fit`` as ``Rows``, checking shapes but not yet values."""
     y, count = numbers("y", y), X.shape[0]
     if y.shape[:1] != (count,):
         raise ValueError(

@@ -13,7 +13,7 @@ from .._model.variogram import Variogram
 
 
 class Axes(NamedTuple):
-    """What the coordinates of a fit are."""
+    """A description of a fit's coordinates, to compare with those of a fitted covariance."""
 
     metric: str
     dimension: int
@@ -27,7 +27,7 @@ class Axes(NamedTuple):
 
 
 def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
-    """Give the parameters that a covariance settles, and refuse any that contradict it."""
+    """Return the parameters that a covariance determines, and refuse any that contradict it."""
     settled: dict[str, Any]
     implied: dict[str, Any]
     if isinstance(covariance, Variogram):
@@ -36,12 +36,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(
                 "The nugget of a Variogram is the noise_variance. Give only one of them."
             )
-        settled = {
-            "fine_scale": "matern",
-            "local_variance": False,
-            "knots": None,
-            "n_knots": "auto",
-        }
+        settled = {"fine_scale": "matern", "local_variance": False}
+        settled |= {"knots": None, "n_knots": "auto"}
         implied = {} if covariance.nugget is None else {"noise_variance": covariance.nugget}
     else:
         request, model = "Nothing but β is estimated under a fitted covariance", covariance._model
@@ -55,7 +51,11 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         if isinstance(model.observation, BoxCox) and parameters.get("family") == BOX_COX:
             settled["power"] = model.observation.power
         if POWER_ODDS in model.values("family.*") and parameters.get("family") == "tweedie":
-            _require_same_power(model, parameters["power"])
+            power, learnt = parameters["power"], 2 - 1 / (1 + model[POWER_ODDS])
+            if isinstance(power, Real) and not np.isclose(float(power), learnt):
+                raise ValueError(
+                    f"The covariance was learnt with power={learnt:.6g}. Leave power out."
+                )
     for name, value in settled.items():
         if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
             raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
@@ -66,9 +66,8 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
     """Refuse a fitted covariance whose distances would mean something else in these coordinates."""
     domain, geometry = covariance._model.domain, covariance._model.domain.geometry
     metric = next(name for name, kind in GEOMETRIES.items() if isinstance(geometry.space, kind))
-    own = Axes(
-        metric, geometry.dimension, tuple(geometry.further), domain.time_kind, covariance._labels
-    )
+    further = tuple(geometry.further)
+    own = Axes(metric, geometry.dimension, further, domain.time_kind, covariance._labels)
     if own.metric != axes.metric:
         raise ValueError(
             f"The covariance was learnt with metric={own.metric!r}, but this fit has "
@@ -90,7 +89,7 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
 
 
 def require_same_covariates(covariance: Any, names: list[Any]) -> None:
-    """Refuse a fitted covariance whose δ varies along a covariate that may not be in its place."""
+    """Refuse a fitted covariance whose δ varies along a covariate that may have changed column."""
     if covariance._covariates not in ((), tuple(names)):
         raise ValueError(
             f"The covariance varies along one of the covariates {list(covariance._covariates)}, "
@@ -122,13 +121,6 @@ def require_same_scale(settings: Settings) -> None:
                 f"The covariance was learnt from {learnt} readings, but this fit has {own} ones. "
                 "Give the same family, or a Variogram."
             )
-
-
-def _require_same_power(model: Model, power: Any) -> None:
-    """Refuse a p of Tweedie's family other than the one that a fitted covariance holds."""
-    learnt = 2 - 1 / (1 + model[POWER_ODDS])
-    if isinstance(power, Real) and not np.isclose(float(power), learnt):
-        raise ValueError(f"The covariance was learnt with power={learnt:.6g}. Leave power out.")
 
 
 def _is_default(value: Any) -> bool:

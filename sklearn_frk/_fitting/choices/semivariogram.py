@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,22 +20,15 @@ _EXTRAPOLATION_DEGREES = 10
 _LEAST_FINE_SHARE = 0.01  # of the nugget, so that δ never quite vanishes
 
 
-class Pairs(NamedTuple):
-    """Ordered pairs of points."""
+def near_pairs(points: Array, n_neighbours: int) -> tuple[Array, Array, Array]:
+    """Pair each point with its nearest others. Return both indices, and the distances.
 
-    first: Array
-    second: Array
-    chord: Array
-
-
-def near_pairs(points: Array, n_neighbours: int) -> Pairs:
-    """Each point with its nearest others. Neighbours that tie with the next one are left out.
-
-    That way neither row order nor rounding errors choose among them, on a grid for instance.
+    Neighbours that tie with the first one beyond are left out, so that neither row order nor
+    rounding errors choose among them, on a grid for instance.
     """
     chords, others = KDTree(points).query(points, n_neighbours + 2)
     kept = (chords < chords[:, -1:] * (1 - 1e-6)) & (others != np.arange(len(points))[:, None])
-    return Pairs(np.nonzero(kept)[0], others[kept], chords[kept])
+    return np.nonzero(kept)[0], others[kept], chords[kept]
 
 
 def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]:
@@ -51,28 +43,29 @@ def _robust_semivariance(differences: Array, bins: Array) -> tuple[Array, Array]
 
 
 class ShortLags:
-    """The residuals' behaviour over near pairs of sites, in units of σε²."""
+    """The semivariogram of the residuals over near pairs of sites, per unit of v_ε."""
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
-        self._pairs = near_pairs(observations.patches.points, _NEIGHBOURS)
-        if not len(self._pairs.chord):  # all tie, as in a close-packed volume
-            self._pairs = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
+        *self._pairs, self._chords = near_pairs(observations.patches.points, _NEIGHBOURS)
+        if not len(self._chords):  # all tie, as in a close-packed volume
+            *self._pairs, self._chords = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
 
     def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
-        """Put the differences in units of σε² where the local variance is 1."""
+        """Return a copy whose differences are standardised by the local variance."""
         lags, patches = copy(self), self._observations.patches.scaled(surface)
         lags._observations = replace(self._observations, patches=patches)
         return lags
 
     @cached_property
     def local_beta(self) -> Array:
-        """A stand-in for the GLS β before any fit, from differences between neighbours.
+        """An approximation to the GLS β, by regression on differences between neighbours.
 
-        A ridge leaves regressors that barely vary between neighbours at least squares.
+        A ridge keeps the least-squares coefficients of regressors that barely vary between
+        neighbours.
         """
         table, p = self._observations.patches.table, self._observations.design.rank
-        first, second, _ = self._pairs
+        first, second = self._pairs
         links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(table),) * 2)
         products = table.T @ (laplacian(links + links.T) @ table) / len(first)
         ridge = 0.02 + 4 * p / len(table)
@@ -88,7 +81,7 @@ class ShortLags:
 
     def semivariogram(self, beta: Array) -> tuple[Array, Array, Array]:
         """Lags, semivariances and counts, in bins that are finest at the shortest lags."""
-        chord = self._pairs.chord
+        chord = self._chords
         n_bins = int(np.clip(len(chord) // 100, 2, _BINS))
         edges = np.quantile(chord, (np.arange(1, n_bins) / n_bins) ** 1.7) * (1 + 1e-6)
         bins = edges.searchsorted(chord)
@@ -106,10 +99,10 @@ class ShortLags:
         return float(pooled / (contrasts.count + _EXTRAPOLATION_DEGREES))
 
     def noise_within(self, beta: Array, nugget: float) -> float:
-        """The part of a fitted nugget that is measurement error.
+        """Return the part of a fitted nugget that is measurement error.
 
-        What the extrapolation leaves over is δ, but only as far as it exceeds the extrapolation's
-        own error: a spurious δ would swamp the KSE of a smooth field.
+        The excess over the semivariogram's intercept is σδ², shrunk to 1% of the nugget when within
+        the intercept's standard error: a spurious δ would swamp the KSE of a smooth field.
         """
         at_origin, error = _extrapolate(*self.semivariogram(beta))
         rest = nugget - at_origin
@@ -117,18 +110,15 @@ class ShortLags:
         return nugget - max(fine, _LEAST_FINE_SHARE * nugget)
 
     def semivariance(self, beta: Array) -> float:
-        """Give the semivariance of all the near pairs together, which is an upper bound on σε²."""
+        """Return the semivariance of all the near pairs together, an upper bound on σε²."""
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def _differences(self, beta: Array) -> Array:
-        first, second, _ = self._pairs
-        residual, weight = self._residual(beta), self._observations.patches.weight
+        first, second = self._pairs
+        table, weight = self._observations.patches.table, self._observations.patches.weight
+        residual = table[:, len(beta) :] - table[:, : len(beta)] @ beta
         v_noise = (1 / weight[first] + 1 / weight[second]) / 2
         return np.asarray((residual[first] - residual[second]) / np.sqrt(v_noise)[:, None])
-
-    def _residual(self, beta: Array) -> Array:
-        table = self._observations.patches.table
-        return np.asarray(table[:, len(beta) :] - table[:, : len(beta)] @ beta)
 
 
 def _extrapolate(lags: Array, gamma: Array, counts: Array) -> tuple[float, float]:

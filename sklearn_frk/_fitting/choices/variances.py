@@ -1,8 +1,8 @@
-"""The surface of local variance, learnt from the residuals of a stationary fit.
+"""Variances and tails that the likelihood does not estimate, from the residuals of a fit.
 
 The local standard deviation is a product of factors, from a coarse lattice to a fine one. A node's
-factor is the mean size of the residuals around it, over what the coarser lattices expect, shrunk
-towards 1. Sizes are absolute values, since squares would let one outlier raise a whole region.
+factor is the mean absolute residual around it, over what the coarser lattices expect, shrunk
+towards 1. Squared residuals would let one outlier raise a whole region.
 """
 
 import operator
@@ -11,21 +11,25 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import beta
 
 from ..._basis.bisquare import Basis, Resolution
 from ..._basis.layout import LayoutRule, lay_knots
+from ..._data.observations import Observations
 from ..._data.sites import Contrasts
 from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
 from ..._geometry import Geometry
 from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg.products import quadratic_forms
-from ..._model.fine_scale.fine_scale import Whitened
-from ..._model.model import VARIANCES, Model
+from ..._model.fine_scale.fine_scale import WhiteFineScale, Whitened
+from ..._model.model import ANISOTROPY, VARIANCES, Model
+from ..._model.observation.models import Gaussian
+from ..._model.parameters import Parameter
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
-from ..estimate import estimate
-from ..objective import Objective
+from ..estimate import Objective, estimate
 from ..settings import Settings
+from .semivariogram import ShortLags
 
 _LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
 _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
@@ -35,15 +39,17 @@ _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
 _POWERS = (1.0, 1.05, 1.1, 1.15)
 _FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
 _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
-# What counts as evidence: a gain in log-likelihood for each site, and in its standard errors.
+# The least held-out gain in log-likelihood that "auto" accepts: per site, and in standard errors.
 _LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
 _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
+_LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
+_DEGREES, _TAIL_SCORE = (3, 100), 4.0
 
 
 def with_local_variance(
     model: Model, sample: Objective, objective: Objective, settings: Settings
 ) -> Model:
-    """Fit the stationary model, and give it a surface if one is asked for or borne out."""
+    """Fit the stationary model, and add a surface if it is asked for or cross-validates well."""
     is_small = objective.observations.totals.n_sites < _FEWEST_SITES
     if settings.local_variance is False or (is_small and not settings.local_variance):
         return model
@@ -56,13 +62,13 @@ def with_local_variance(
         surface, _ = learn_surface(solved := _solved(model.holding("*"), objective), scales_noise)
     if scales_noise and _has_even_noise(solved.solution, surface):
         surface = replace(surface, scales_noise=False)
-    # Under the surface, flat regions would have as much say in the correlations as rough ones.
+    # Fix the correlations: under the surface, flat regions would weigh as much as rough ones.
     shapes = [parameter.name for parameter in model.free() if not parameter.matches(VARIANCES)]
     return model.replace(local_variance=surface).holding(*shapes)
 
 
 def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceSurface, bool]:
-    """Learn it in one pass over the sites, and say whether the held-out folds bear it out."""
+    """Return the surface, and whether its held-out gain in log-likelihood is significant."""
     observations = solved.solution.observations
     n_sites, footprint = observations.n_places, observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
@@ -83,9 +89,8 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     factors = [_Factors(power * logs, known) for logs, known in factors]
     coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
     allowance = smoother.optimism()
-    surface = VarianceSurface(
-        basis, coefficients[:, -1].copy(), coefficients[:, :-1], block_bits, scales_noise, allowance
-    )
+    overall, held_out = coefficients[:, -1].copy(), coefficients[:, :-1]
+    surface = VarianceSurface(basis, overall, held_out, block_bits, scales_noise, allowance)
     gains = smoother.gains()
     score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
     error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
@@ -94,7 +99,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
 
 
 class ResidualMoments(NamedTuple):
-    """The shape of the standardised residuals. A site counts in proportion to its local scale."""
+    """Moments of the standardised residuals, with each site weighted by its local scale."""
 
     n_sites: float
     size_ratio: float  # their mean size, over their root mean square
@@ -102,7 +107,6 @@ class ResidualMoments(NamedTuple):
 
 
 def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
-    """Measure the tails of a fit's residuals, and their excess where the map is rough."""
     bins, scale = None, np.ones(1)
     if (surface := model.local_variance) is not None:
         nodes = surface.basis.knots.resolutions[-1]
@@ -110,9 +114,8 @@ def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
         scale = np.sqrt(surface(nodes.points))
     sums = residual_sums(_solved(model, objective), bins).sum(axis=2) + 1e-300
     (count, size, square), (n_sites, _, overall) = sums @ scale, sums.sum(axis=1)
-    return ResidualMoments(
-        count, size / np.sqrt(square * count), square / overall * n_sites / count
-    )
+    shortfall = square / overall * n_sites / count
+    return ResidualMoments(count, size / np.sqrt(square * count), shortfall)
 
 
 def _solved(model: Model, objective: Objective) -> GaussianSolved:
@@ -122,7 +125,7 @@ def _solved(model: Model, objective: Objective) -> GaussianSolved:
 
 
 def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
-    """Whether repeated rows speak against letting ε follow the surface."""
+    """Whether scaling ε by the surface raises the within-site deviance by over 10."""
     observations, residual = solution.observations, solution.residual
     if not observations.totals.contrasts.count:
         return False
@@ -136,7 +139,7 @@ def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
 
 
 class _Factors(NamedTuple):
-    """One lattice's factors, in the columns of the smoother."""
+    """One lattice's log factors: a column for each held-out fold, and a last for all the data."""
 
     logs: Array
     known: Array  # how far each rests on the data, from 0 to 1
@@ -150,7 +153,7 @@ class _Smoother:
         self._logs = np.zeros((len(weights), weights.shape[1] + 1))
 
     def refine(self, lattice: Sparse) -> _Factors:
-        """Add a lattice's factors, shrunk as the held-out folds prefer."""
+        """Add a lattice's factors, with the shrinkage that minimises the held-out loss."""
         seen = lattice.T @ _without_each_fold(self._weights)
         excess = lattice.T @ (_without_each_fold(self._sizes) * np.exp(-self._logs)) - seen
 
@@ -158,12 +161,12 @@ class _Smoother:
             return np.asarray(np.log1p(excess / (prior + seen)))
 
         losses = np.array([self._loss(lattice @ logs(prior)).sum() for prior in _PRIOR_SITES])
-        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # of those that tie, the firmest
+        prior = _PRIOR_SITES[np.argmax(losses < losses.min() + 1)]  # ties: the most shrinkage
         self._logs += lattice @ logs(prior)
         return _Factors(logs(prior), seen / (prior + seen))
 
     def sharpen(self) -> float:
-        """Raise the standard deviation to the power that best undoes the lattices' blur."""
+        """Raise the standard deviation to the power of least held-out loss. Return that power."""
 
         def loss(power: float) -> float:  # at the best overall size
             logs = power * self._logs[:, :-1]
@@ -174,26 +177,26 @@ class _Smoother:
         return power
 
     def gains(self) -> Array:
-        """Give the gain over a constant variance, at each node."""
+        """Return the held-out gain in log-likelihood over a constant variance, at each node."""
         return np.asarray((self._loss(-self._logs) - self._loss(0.0)).sum(axis=1))
 
     def optimism(self) -> float:
-        """Give the squared ratio of a fold's mean size when unseen by the surface to when seen."""
+        """Return (mean held-out |residual| / mean in-sample |residual|)², but at least 1."""
         parts = np.hsplit(np.exp(-self._logs), [-1])
         unseen, seen = (np.sum(self._sizes * part) for part in parts)
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
 
     def _loss(self, change: Array | float) -> Array:
-        """The loss by fold and node. To second order, it is the normal log-likelihood's."""
+        """The loss 2 (w log σ + Σ|r| / σ) by node and fold: a robust negative log-likelihood."""
         logs = (self._logs + change)[:, :-1]
         return np.asarray(2 * (self._weights * logs + self._sizes * np.exp(-logs)))
 
 
 def _as_variance(lattices: list[Sparse], factors: list[_Factors], weights: Array) -> Array:
-    """The coefficients of a log variance whose mean over the sites is about 1.
+    """Return the coefficients of a log variance whose mean over the sites is about 1.
 
-    Where nothing is known, the variance must be the mean of those that it might be. That is more
-    than the square of the mean size, so it is the known places that are lowered.
+    Far from the data the variance must be the mean of the local variances, which exceeds the square
+    of the mean local scale. So the normalisation lowers only the nodes that have data.
     """
     coefficients, total = [], 0.0
     for lattice, (logs, known) in zip(lattices, factors, strict=True):
@@ -210,7 +213,7 @@ def _without_each_fold(sums: Array) -> Array:
 
 
 class Bins(NamedTuple):
-    """A site belongs to its nearest node, and to the fold of its block."""
+    """Groups of sites, by nearest node and by the fold of their block."""
 
     geometry: Geometry
     nodes: Resolution
@@ -218,7 +221,7 @@ class Bins(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """As much of a solution as a worker needs."""
+    """The parts of a solution that a worker needs for residuals and leverages."""
 
     on_z: Array  # gives the directions of β's uncertainty, and then the residuals
     on_s: Array
@@ -231,13 +234,9 @@ def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
     """Sum the sites' weights, absolute residuals and their squares, in shape (3, nodes, folds)."""
     solution = solved.solution
     footprint = solution.observations.footprint
-    fit = _Fit(
-        solution.left,
-        solution.smoothed @ solution.left,
-        solution.beta.shape[1],
-        solution.linked_inverse(),
-        max(footprint.usual_distance, footprint.nearest),
-    )
+    distance = max(footprint.usual_distance, footprint.nearest)
+    on_s = solution.smoothed @ solution.left
+    fit = _Fit(solution.left, on_s, solution.beta.shape[1], solution.linked_inverse(), distance)
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
     sums: Array = solved.summariser.reduce_whitened(solved.errors, function, operator.add)
@@ -249,7 +248,7 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)
     sizes = np.abs(residuals) / np.sqrt(kept)[:, None]
-    # Roughness differs from scale to scale, and a map needs that at its own distance from the data.
+    # Downweight residuals at lags beyond the usual distance from a map's nodes to the data.
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
     weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
@@ -260,3 +259,55 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
         size *= len(bins.nodes.points)
     sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
     return np.reshape(sums, (3, -1, N_FOLDS))
+
+
+def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None) -> Model:
+    """Use Student's t errors if mean |r| / rms r is four standard errors below √(2/π)."""
+    if moments is None or settings.robust is False:
+        return model
+    count, ratio, _ = moments
+    # For normal residuals the ratio is √(2/π), with a standard error of 0.21 / √n.
+    if ratio > np.sqrt(2 / np.pi) - _TAIL_SCORE * 0.21 / np.sqrt(count):
+        return model
+    degrees = np.geomspace(*_DEGREES)
+    ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
+    return model.replace(observation=Gaussian(float(np.interp(ratio, ratios, degrees))))
+
+
+def with_divided_nugget(model: Model, objective: Objective) -> Model:
+    """Split the fitted nugget into σδ² and σε², by the semivariogram's intercept."""
+    if model.fine_scale is not None:  # the likelihood has divided it
+        return model
+    solution, total = objective(model).evaluation.solved.solution, model.errors.noise
+    lags = ShortLags(objective.observations).scaled(model.local_variance)
+    noise = lags.noise_within(solution.beta, total)
+    v_fine, v_noise = solution.observations.totals.usual_v
+    fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
+    parameters = (*model.given({"noise.variance": noise}).parameters, fine)
+    return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
+
+
+def allowing_for_estimation(
+    model: Model, data: Observations, settings: Settings, moments: ResidualMoments | None
+) -> Model:
+    """Multiply the estimated variances by 1 + 2k / n, for k parameters and n readings.
+
+    That is the ratio of new readings' squared errors to those of the fitted ones. A local variance
+    adds a factor of its own.
+    """
+    if settings.local_variance is False:
+        return model
+    estimates = model.values("*").keys() - settings.held.keys()
+    count = len(estimates) - list(model.values(ANISOTROPY).values()).count(1)
+    # A white δ and ε count as one, since it is their sum that new readings vary by.
+    count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
+    of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
+    if (surface := model.local_variance) is not None and moments:
+        # Flat regions, whose residuals lie below any variance, drag the estimates down.
+        factor *= surface.allowance * max(moments.shortfall, 1)
+        of_noise = factor if surface.scales_noise else of_noise
+    if factor < _LEAST_ALLOWANCE:
+        return model
+    raised = estimates & model.values(VARIANCES).keys()
+    values = {name: model[name] * (of_noise if "noise" in name else factor) for name in raised}
+    return model.given(values)

@@ -136,7 +136,8 @@ def test_the_precision_is_that_of_a_matern_field(geometry, n_knots, reach, stret
     X, y, options = make_case(geometry, n=3000)
     knots = started(X, y, n_resolutions=1, n_knots=n_knots, **options)[0].knots
     mesh = Mesh(knots.geometry, knots.resolutions[0], is_lattice=True)
-    field = MaternField(mesh, np.array([np.log(2), np.log(reach), *stretch]))
+    values = {f"field.stretch {i}": np.exp(value) for i, value in enumerate(stretch)}
+    field = MaternField(mesh, "field", values | {"field.variance": 2, "field.range": reach})
     centre = np.linalg.norm(mesh.points, axis=1).argmin()
     unit = (np.arange(len(mesh.points)) == centre)[:, None] * 1.0
     covariance = field.covariance_times(unit).ravel()

@@ -83,7 +83,7 @@ def plot_semivariogram(
 
 
 def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
-    """Draw the restricted log-likelihood at each iteration of the fit.
+    """Draw the log-likelihood at each iteration of the fit.
 
     Parameters
     ----------
@@ -100,7 +100,7 @@ def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
     check_is_fitted(model)
     ax = axes_or_new(ax)
     ax.plot(np.arange(model.n_iter_) + 1, model.history_["log_likelihood"], marker=".")
-    ax.set(xlabel="iteration", ylabel="restricted log-likelihood")
+    ax.set(xlabel="iteration", ylabel="log-likelihood")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     return ax
 

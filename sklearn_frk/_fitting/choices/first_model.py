@@ -116,8 +116,8 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     if is_left_to_family and not fits_in_memory(_n_floats(data)):
         if _is_needed(data, settings):
             warn(
-                "These rows cannot be kept in memory, so the field gets a lasting pattern and a "
-                "shared course, but no variation in space and time, or height, together. Fit fewer "
+                "These rows cannot be kept in memory, so the field gets a lasting pattern and an "
+                "effect of time or height, but no interaction of the two. Fit fewer "
                 "rows, or accept this with fine_scale='white'."
             )
         return False

@@ -1,9 +1,9 @@
 """Scores of predictive distributions, which judge the error bars as well.
 
 The functions take the means and standard deviations of normal distributions. The scorers go in
-``scoring=`` of a search or of ``cross_validate``, with an estimator or a Pipeline. They score the
-model's own distribution of a new reading, with its family, transform or heavy tails, and greater
-is better.
+``scoring=`` of a search or of ``cross_validate``, with an estimator, a Pipeline or a search. They
+score the model's own distribution of a new reading, with its family, transform or heavy tails, and
+greater is better.
 
 A ``sample_weight`` that reaches a scorer weights the average over rows. For an `FRKRegressor` it
 is also 1 / v_ε, as in ``fit``. For cokriging, a scorer gives the mean over the variables, and
@@ -23,6 +23,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.base import BaseFRK
 from ._estimators.latent import LatentFRK
+from ._estimators.unwrapping import unwrap
 from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
 from ._model.observation.distributions import Distribution, StudentT
@@ -226,21 +227,21 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        *steps, model = estimator if hasattr(estimator, "steps") else [estimator]
+        unwrapped = unwrap(estimator)
+        model, X = unwrapped.estimator, unwrapped.transform(X)
         if hasattr(model, "_mean_over_variables"):
-            forecast = estimator.predict(X, return_std=True, include_noise=True)
+            forecast = model.predict(X, return_std=True, include_noise=True)
             score = model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
             return float(score)
-        noise = {}
+        noise: dict[str, Any] = {}
         if sample_weight is not None and not isinstance(model, LatentFRK):
             weight = finite_numbers("sample_weight", sample_weight)
             noise["v_noise"] = 1 / np.where(weight > 0, weight, 1)  # the others do not count
         if not isinstance(model, BaseFRK):
-            mean, std = estimator.predict(X, return_std=True, include_noise=True, **noise)
+            mean, std = model.predict(X, return_std=True, include_noise=True, **noise)
             return self._of_normal(y_true, mean, std, sample_weight)
         if is_classifier(model) and self._loss_of_class is None:
             raise TypeError(f"{self.name} judges intervals, and a class has none. Use log_scorer.")
-        X = estimator[:-1].transform(X) if steps else X
         losses = partial(self._losses, is_classifier(model))
         return self._score(np.asarray(model._predict(X, losses, y=y_true, **noise)), sample_weight)
 

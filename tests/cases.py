@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 from sklearn_frk._fitting.choices.first_model import first_model
+from sklearn_frk._fitting.choices.outliers import without_suspects
 from sklearn_frk._fitting.estimate import Objective
 from sklearn_frk._fitting.fit import prepare_data
 from sklearn_frk._input.training import read_table, read_training
@@ -62,7 +63,7 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
 def first_of(model, X, y, weight=None):
     """The model that estimation would start from, and the objective that it would climb."""
     training, settings = read_training(read_table(model, X), y, weight)
-    data = prepare_data(training, settings)
+    data, _ = without_suspects(prepare_data(training, settings), settings)
     return first_model(data, settings), Objective(data, settings.tol, settings.max_iter)
 
 

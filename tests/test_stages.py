@@ -81,7 +81,7 @@ def test_mistyped_rows_do_not_spoil_the_map():
         y[:4] *= 10
         return rmse(FRKRegressor().fit(X, y).predict(new), 10 + field(new))
 
-    default, without = with_and_without("fit.without_gross_errors", error, 2)
+    default, without = with_and_without("choices.outliers._suspects", error, 2, lambda *_: [])
     assert default.mean() < 0.2
     assert without.mean() > 3 * default.mean()
 
@@ -222,7 +222,7 @@ def test_heavy_tails_keep_central_intervals_from_holding_too_much():
     assert without.mean() > 0.58
 
 
-def test_smearing_keeps_the_total_of_amounts_whose_logs_are_not_normal():
+def test_the_tilt_keeps_the_total_of_amounts_whose_logs_are_not_normal():
     def share_of_total(rng):
         X = square(rng, 1200)
         mean = np.exp(wave_field(rng, 30, 1.5)(X) / 2)
@@ -230,7 +230,7 @@ def test_smearing_keeps_the_total_of_amounts_whose_logs_are_not_normal():
         model.fit(X[:600], rng.gamma(0.5, 2 * mean[:600]))
         return model.predict(X[600:]).sum() / mean[600:].sum()
 
-    default, without = with_and_without("fit.with_smearing", share_of_total, 3)
+    default, without = with_and_without("fit.with_tilt", share_of_total, 3)
     assert default.mean() == pytest.approx(1, abs=0.15)
     assert without.mean() > 1.6
 

@@ -1,8 +1,7 @@
-"""The role of each column of X, and the cross-fitted regressor that may add one covariate."""
+"""The role of each column of X."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from importlib.util import find_spec
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,56 +9,12 @@ from scipy import sparse
 
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
-from .._model.observation.families import FAMILIES
 from .._utils.typing import Array, Sparse
 from .keys import site_keys
-from .rows import Rows, chunks_of, read, row_identities
+from .layout import Layout
+from .learner import Learner
+from .rows import Rows, chunks_of, read
 from .supports import Nodes, Supports
-
-_SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
-
-
-@dataclass(frozen=True)
-class Learner:
-    """Copies of a regressor, of which each has been fitted without one fold of the places."""
-
-    members: list[Any]
-    inputs: Array  # the columns of X that the members read
-    names: list[str] | None  # of those columns
-    place_hashes: Array  # of the training places, in rising order
-    folds: Array  # of each training place
-    link: str | None = None  # the family whose rate is predicted; None if y has normal errors
-    centre: float = 0.0  # the mean of that rate
-
-    def table(self, X: Array) -> Any:
-        """Return the members' input columns, as a data frame if they have names."""
-        if self.names is None or find_spec("pandas") is None:
-            return X[:, self.inputs]
-        import pandas
-
-        return pandas.DataFrame(X[:, self.inputs], columns=self.names)
-
-    def fold_of(self, coordinates: Array) -> Array:
-        """Return the fold of each place, or −1 for a place that is not in the training data."""
-        own = row_identities(coordinates)
-        found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
-        return np.where(self.place_hashes[found] == own, self.folds[found], -1)
-
-    def __call__(self, X: Array, coordinates: Array) -> Array:
-        """Return the mean prediction of the members that were not trained on each row's place."""
-        folds, values = self.fold_of(coordinates), np.zeros(len(X))
-        for fold, member in enumerate(self.members):
-            if len(rows := np.flatnonzero((folds == fold) | (folds < 0))):
-                values[rows] += np.ravel(member.predict(self.table(X[rows])))
-        values[folds < 0] /= len(self.members)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                "The regressor in `mean` predicts NaN or inf. Scale X, or use another."
-            )
-        if self.link is None:
-            return values
-        rates = values.clip(0, 1 if self.link == "binomial" else None)
-        return FAMILIES[self.link].link(rates + _SHRINKING * (self.centre - rates))
 
 
 @runtime_checkable
@@ -89,6 +44,7 @@ class Columns:
     quadrature: Quadrature | None = None  # None if all training rows are points
     learner: Learner | None = None  # whose prediction is one more covariate, after the others
     row_terms: tuple[RowTerm, ...] = ()
+    layout: Layout = field(default_factory=lambda: Layout(None, []))  # as the user had the columns
 
     def __len__(self) -> int:
         others = len(self.row_terms) + (self.exposure is not None)
@@ -116,7 +72,7 @@ class Columns:
         for run in chunks_of(*rows.X.shape):
             X = read(rows.X, run)
             X = np.where(np.isfinite(X), X, 0)  # screening refuses these rows afterwards
-            learnt[run] = self.learner(X, self.in_space(X))
+            learnt[run] = self.learner(X)
         return replace(rows, learnt=learnt)
 
     def in_space(self, X: Array) -> Array:

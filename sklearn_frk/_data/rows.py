@@ -71,8 +71,8 @@ class Rows:
         return rows if is_kept.all() else rows.take(np.flatnonzero(is_kept))
 
     def fingerprints(self) -> Array:
-        """A hash of each dense row, apart from its weight and v_δ."""
-        return _hashes(self.X, self.learnt, self.shapes, self.y)
+        """A hash of each dense row, apart from its weight, its v_δ and any learner's prediction."""
+        return _hashes(self.X, self.shapes, self.y)
 
     def checksums(self) -> Array:
         """A 16-bit hash of each dense row, including its weight and v_δ."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
@@ -23,14 +24,16 @@ from .._input.arguments import ConflictError
 from .._input.arrays import finite_numbers, multipliers, probabilities, row_shape, thresholds
 from .._input.features import column_names, features
 from .._input.geometries import as_polygons, coordinate_labels, locate
-from .._input.screening import screen_for_prediction
+from .._input.screening import screen_for_prediction, warn_of_areal_covariates
 from .._input.times import grid_axis
 from .._input.training import read_table, read_training
+from .._kriging.pointwise import require_room
 from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
 from .._model.observation.distributions import Distribution
 from .._model.variogram import Variogram
+from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import Workers, single_blas_thread
 from . import persistence
@@ -123,6 +126,7 @@ class BaseFRK(BaseEstimator):
         levels = None if quantiles is None else probabilities("quantiles", quantiles)
         covariates = self._with_default_layers(covariates)
         nodes = self._grid(region, spacing, shape, times, covariates)
+        self._require_room(math.prod(nodes.shape), 0 if levels is None else 2 * len(levels))
         X, shown = nodes.rows(covariates, max_distance)
         predictive = self._at_rows(self._rows(X, may_be_unexposed=True))
         n_fields = math.prod(self._field_shape)
@@ -216,6 +220,9 @@ class BaseFRK(BaseEstimator):
 
     def _at_rows(self, rows: Rows, outlines: Outlines | None = None) -> Predictive:
         wanted = PredictionRows.of(self._posterior, rows, outlines)
+        if wanted.supports is not None:
+            height = None if wanted.terrain is None else wanted.terrain.column
+            warn_of_areal_covariates(self._posterior.design.columns, height, column_names(self))
         return self._posterior.at(wanted, self._workers, self._field_shape)
 
     def _left_out(self) -> Any:
@@ -223,23 +230,31 @@ class BaseFRK(BaseEstimator):
         check_is_fitted(self)
         return self._posterior.left_out(self._workers, self._field_shape)
 
-    def _predict(self, X: Any, read: Callable[..., Any], **per_row: Any) -> Any:
+    def _predict(self, X: Any, read: Callable[..., Any], n_levels: int = 0, **per_row: Any) -> Any:
         """Apply ``read`` to the predictive distribution at X, lazily if X is a Dask collection.
 
         ``read`` takes the distribution, and then y if that is among the arguments for each row.
+        It returns so many quantiles or probabilities, if any, for each row.
         """
         if dask.is_collection(X):
             query = self._query(read, list(per_row))
             results = dask.predict_lazily(self, query, X, *per_row.values())
         else:
+            self._require_room(X.shape[0] if len(getattr(X, "shape", ())) else 0, n_levels)
             results = _read_off(read, self, X, **per_row)
         return results if len(results) > 1 else results[0]
+
+    def _require_room(self, n_rows: int, n_levels: int) -> None:
+        """Refuse a prediction that is too large, before any work on it."""
+        check_is_fitted(self)
+        require_room(self._posterior, n_rows)
+        require_room_for_quantiles(n_rows * math.prod(self._field_shape), n_levels)
 
     def _query(self, read: Callable[..., Any], names: list[str]) -> dask.Query:
         check_is_fitted(self)
         no_rows = self._at_rows(Rows.to_predict(np.empty((0, self.n_features_in_))))
         nothing = read(no_rows, *[no_rows.mean()] * ("y" in names))
-        return dask.Query(partial(_read_off, read), names, _as_tuple(nothing))
+        return dask.Query(partial(_read_off_in, get_config(), read), names, _as_tuple(nothing))
 
     def _scoring_arrays(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         """Return y, ``predict(X)`` and the weights, all in memory."""
@@ -254,15 +269,19 @@ class BaseFRK(BaseEstimator):
 
     def _quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
         levels = probabilities("quantiles", quantiles)
-        return self._predict(
-            X, lambda at: mean_response_or_readings(at, include_noise).quantile(levels), **per_row
-        )
+
+        def read(predictive: Predictive) -> Array:
+            return mean_response_or_readings(predictive, include_noise).quantile(levels)
+
+        return self._predict(X, read, len(levels), **per_row)
 
     def _exceedance(self, X: Any, limits: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
         values = thresholds("limits", limits)
-        return self._predict(
-            X, lambda at: mean_response_or_readings(at, include_noise).exceedance(values), **per_row
-        )
+
+        def read(predictive: Predictive) -> Array:
+            return mean_response_or_readings(predictive, include_noise).exceedance(values)
+
+        return self._predict(X, read, 3 * len(values), **per_row)
 
     @property
     def _point_prediction(self) -> Callable[[Any], Array]:
@@ -310,6 +329,12 @@ def _read_off(
     return _as_tuple(read(model._at(X, **per_row), *y))
 
 
+def _read_off_in(config: dict[str, Any], *arguments: Any, **per_row: Any) -> tuple[Array, ...]:
+    """As ``_read_off``, on a worker, under the caller's configuration of scikit-learn."""
+    with config_context(**config):
+        return _read_off(*arguments, **per_row)
+
+
 def _as_tuple(results: Any) -> tuple[Array, ...]:
     return results if isinstance(results, tuple) else (results,)
 
@@ -333,5 +358,6 @@ def summarise_blocks(
     if return_std:
         raise ConflictError("At most one of return_std and quantiles can be requested.")
     levels = probabilities("quantiles", quantiles)
+    require_room_for_quantiles(weights.shape[0] * math.prod(predictive.field_shape), len(levels))
     mean, distribution = predictive.blocks(weights)
     return mean, distribution.quantile(levels)

@@ -9,15 +9,19 @@ from sklearn.metrics import r2_score
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
+from .._grids.grid import with_field_labels
 from .._input import dask
 from .._input.arrays import multipliers, numbers, refuse
-from .._input.features import features
+from .._input.features import column_names, features
 from .._input.geometries import locate
+from .._input.screening import screen_for_prediction
 from .._input.training import require_y
 from .._kriging.pointwise import krige
 from .._model.variogram import Variogram
 from .._utils.typing import Array
+from .._utils.warning import warn
 from .._utils.workers import single_blas_thread
 from . import persistence
 from .regressor import FRKRegressor
@@ -100,16 +104,15 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
 
         chain = CokrigingRegressor()  # it holds the work until all has succeeded
         chain.order_ = np.argsort(-is_read.sum(axis=0), kind="stable")
-        chain.estimators_, chain._readings = [], []
-        for variable in chain.order_:
-            rows = np.flatnonzero(is_read[:, variable])
-            label = variable if labels is None else labels[variable]
+        chain.estimators_, chain._readings, chain._labels = [], [], labels
+        for step, variable in enumerate(chain.order_):
+            rows, label = np.flatnonzero(is_read[:, variable]), chain._label(step)
             _require_enough(len(rows), int(np.count_nonzero(weight)), label)
-            chain._add(template, _safe_indexing(X, rows), Y[rows, variable], weight[rows])
+            chain._add(template, _safe_indexing(X, rows), Y[rows, variable], weight[rows], label)
         noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(chain), estimator=self.estimator, **noted)
-        self._labels, self._field_shape = labels, values.shape[1:]
+        self._field_shape = values.shape[1:]
         return self
 
     @single_blas_thread()
@@ -167,7 +170,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         self.estimators_[0]._rows(X)
         dataset = nodes.dataset(shown, *self._moments(X, True, False))
         if self._labels is not None:
-            dataset = dataset.assign_coords(field=self._labels)
+            dataset = with_field_labels(dataset, self._labels)
         return dataset if self._field_shape else dataset.squeeze("field")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -208,23 +211,60 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("No column of y has two readings to score. Hold out more rows.")
         return float(np.mean(scores))
 
-    def _add(self, template: FRKRegressor, X: Any, y: Array, weight: Array) -> None:
-        """Fit the next variable, on the rows at which it was measured."""
+    def _add(self, template: FRKRegressor, X: Any, y: Array, weight: Array, label: Any) -> None:
+        """Fit the next variable on the rows at which it was measured."""
         if not self.estimators_:
             self.estimators_.append(model := clone(template).fit(X, y, weight))
             X = self._numbers(X, is_screened=False)
         else:
-            X, first = self._numbers(X, is_screened=False), self.estimators_[0]
-            positions = first._posterior.design.columns.as_arguments()
-            model = clone(template).set_params(metric=first.metric_, **positions)
-            whole, _, is_read = self._with_variables(X)
-            # A few shared rows could not tell what a reading adds.
-            whole[:, X.shape[1] + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
-            self.estimators_.append(model.fit(whole, y, weight))
+            X = self._numbers(X, is_screened=False)
+            self.estimators_.append(model := self._later_fit(template, X, y, weight, label))
         weight[model.outliers_] = 0
         names, which = np.unique(row_identities(X[weight > 0]), return_inverse=True)
         y, weight = y[weight > 0], weight[weight > 0]
         self._readings.append((names, np.bincount(which, weight * y) / np.bincount(which, weight)))
+
+    def _later_fit(
+        self, template: FRKRegressor, X: Array, y: Array, weight: Array, label: Any
+    ) -> FRKRegressor:
+        """Fit a variable on the earlier ones, without any whose slope its rows cannot tell."""
+        first, width = self.estimators_[0], X.shape[1]
+        positions = first._posterior.design.columns.as_arguments()
+        model: FRKRegressor = clone(template).set_params(metric=first.metric_, **positions)
+        whole, _, is_read = self._with_variables(X)
+        # A few shared rows could not tell what a reading adds.
+        whole[:, width + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
+        model.fit(self._table(whole), y, weight)
+        for step, earlier in enumerate(self.estimators_):
+            column = width + 2 * step
+            spread = self._with_variables(_some_rows(earlier)[:, :width])[0][:, column]
+            if _is_extrapolated(model, whole[:, column], spread, column):
+                warn(
+                    f"Column {label} of y was read where column {self._label(step)} is nearly "
+                    "unknown or constant, so their relation cannot be learnt, and it is kriged "
+                    "without that one. To use it, read both in some common region."
+                )
+                whole[:, column : column + 2] = 0
+                model.fit(self._table(whole), y, weight)
+        return model
+
+    def _label(self, step: int) -> Any:
+        return self.order_[step] if self._labels is None else self._labels[self.order_[step]]
+
+    def _table(self, X: Array) -> Any:
+        """X with the earlier variables; under the user's names and types if a learner reads it."""
+        columns = self.estimators_[0]._posterior.design.columns
+        if columns.learner is None or (layout := columns.layout).names is None:
+            return X
+        added = self._added_names()[: X.shape[1] - len(columns)]
+        dtypes = [*layout.dtypes, *["float64"] * len(added)]
+        if columns.time_kind is not None:
+            dtypes[columns.coordinates[-1]] = "float64"
+        return Layout([*layout.names, *added], dtypes).table(X)
+
+    def _added_names(self) -> list[str]:
+        labels = map(self._label, range(len(self.order_)))
+        return [f"{kind} of {label}" for label in labels for kind in ("kriging", "residual")]
 
     def _numbers(self, X: Any, is_screened: bool = True) -> Array:
         _require_in_memory(X)
@@ -252,6 +292,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
     def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
         """Return the means and variances, propagating the errors of the kriged covariates."""
         width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
+        self._warn_of_extrapolation(X, width)
         own, hidden, noise = np.zeros((3, *mean.shape))
         loadings: list[Array] = []  # of each variable's error, on the fits' own errors
         for step, model in enumerate(self.estimators_ if with_variance else ()):
@@ -267,6 +308,22 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             hidden[:, step] = np.sum(loading**2 * own, axis=1)
         columns = self.order_.argsort()
         return mean[:, columns], (hidden + with_noise * noise)[:, columns]
+
+    def _warn_of_extrapolation(self, X: Array, width: int) -> None:
+        """Screen the rows for each later variable, as has been done for the first."""
+        names = [*column_names(self.estimators_[0]), *self._added_names()]
+        for step, model in enumerate(self.estimators_[1:], 1):
+            design, rows = model._posterior.design, X[:, : width + 2 * step].copy()
+            assert design.covariates is not None
+            # What a reading adds is often 0 throughout, and so is a variable that was left out.
+            is_unused = (design.covariates.lower == design.covariates.upper)[
+                : len(design.columns.covariates)
+            ]
+            unused = design.columns.covariates[is_unused]
+            rows[:, unused[unused >= width]] = 0
+            with_learnt = design.columns.with_learnt(Rows.to_predict(rows))
+            subject = f"the data of column {self._label(step)} of y"
+            screen_for_prediction(with_learnt, design, names[: rows.shape[1]], subject=subject)
 
     @property
     def _posterior(self) -> None:
@@ -291,6 +348,27 @@ def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple
     rows = model._posterior.design.columns.with_learnt(Rows.to_predict(X))
     mean, variance, _ = krige(model._posterior, rows, with_variance, model._workers)
     return mean[:, 0], variance
+
+
+def _some_rows(model: FRKRegressor) -> Array:
+    """Up to 500 of a fit's training rows, spread over its sites."""
+    index = model._posterior.training_rows("Cokriging")
+    return np.asarray(index.take(index.order[:: 1 + len(index.order) // 500]).X)
+
+
+def _is_extrapolated(model: FRKRegressor, own: Array, elsewhere: Array, column: int) -> bool:
+    """Whether a slope is known so poorly that using it elsewhere would do more harm than good.
+
+    That is, the covariate spreads over twice as widely elsewhere as in the fit's own rows, and the
+    slope's error there exceeds half the deviation of y about its mean.
+    """
+    columns, spread = (
+        model._posterior.design.columns,
+        np.sqrt(np.mean((elsewhere - own.mean()) ** 2)),
+    )
+    error = columns.by_column(model._posterior.coefficients()[1])[1][column]
+    y = model._posterior.training_rows("Cokriging").rows.y
+    return bool(spread > 2 * own.std() and error * spread > y.std() / 2)
 
 
 def _slopes(model: FRKRegressor, X: Array, column: int, variance: Array) -> Array:

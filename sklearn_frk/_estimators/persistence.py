@@ -96,9 +96,22 @@ def _data_from_format_3(posterior: Saved) -> Saved:
     if columns.get("learner") is not None:
         rows |= {"X": rows["X"][:, :-1], "learnt": rows["X"][:, -1]}
         columns["covariates"] = columns["covariates"][:-1]
+        columns["learner"] = _learner_from_format_3(columns)
     design = posterior["design"] | {"columns": columns, "observation": observation}
     design["areal_offsets"] = response.get("offsets")
     return posterior | {"design": design, "catalogue": index and index | {"rows": rows}}
+
+
+def _learner_from_format_3(columns: Saved) -> Saved:
+    """Format 3 gave the members floats, and knew the training places by their hashes."""
+    learner: Saved = columns["learner"]
+    dimension = from_records(columns["geometry"]).space.dimension
+    folds = {"columns": columns["coordinates"][:dimension], "place_hashes": learner["places"]}
+    layout = {"names": learner["names"], "dtypes": ["float64"] * len(learner["inputs"])}
+    return learner | {
+        "folds": folds | {"record": "hashed_folds", "folds": learner["folds"]},
+        "layout": layout | {"record": "layout"},
+    }
 
 
 def _from_format_1(attributes: Saved) -> Saved:

@@ -10,8 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis, Knots, Resolution
-from .._data.columns import Columns, Learner
+from .._data.columns import Columns
 from .._data.design import CovariateRange, Design
+from .._data.folds import RowFolds
+from .._data.layout import Layout
+from .._data.learner import HashedFolds, Learner
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
@@ -50,17 +53,19 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
-    "box_cox": _record(BoxCox, "power shift largest gap v_noise smearing", shift="offset"),
+    "box_cox": _record(BoxCox, "power shift largest gap v_noise tilt smearing", shift="offset"),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns,
-        "geometry coordinates covariates trend time_kind exposure crs quadrature learner row_terms",
+        "geometry coordinates covariates trend time_kind exposure crs quadrature learner row_terms "
+        "layout",
     ),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
-    "learner": _record(
-        Learner, "members inputs names places folds link centre", places="place_hashes"
-    ),
+    "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
+    "layout": _record(Layout, "names dtypes"),
+    "learner": _record(Learner, "members inputs layout folds link centre transform"),
+    "row_folds": _record(RowFolds, "space columns points folds time period_ends"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "design": _record(
         Design,

@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .choices.nearest import FEWEST_ROWS, NearestKriging, is_skewed
+from .choices.nearest import FEWEST_ROWS, NearestKriging, long_tail
 from .choices.semivariogram import ShortLags, near_pairs
 from .estimate import Objective
 from .settings import Settings
@@ -176,7 +176,7 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
     design, sites = observations.design, observations.runs(_SKEW_SITES)
     regressors, y = sites.table[:, : design.rank], design.values(sites.table)
     y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
-    if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or not is_skewed(y):
+    if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or long_tail(y) < 1:
         return
     if len(np.unique((y / (y.max() or 1)).round(9))) < 3:  # presence and absence
         return

@@ -18,9 +18,9 @@ from .choices.axis_scales import observe_in_learnt_scales
 from .choices.first_model import first_model, without_unproven_noise
 from .choices.given import from_variogram, transferred, with_enough_neighbours
 from .choices.learner import with_learner
-from .choices.outliers import without_gross_errors
+from .choices.outliers import unexplained, warn_of_gross_errors, without_rows, without_suspects
 from .choices.power import with_best_power
-from .choices.totals import areal_offsets, with_deflation, with_smearing
+from .choices.totals import areal_offsets, with_deflation, with_tilt
 from .choices.variances import (
     allowing_for_estimation,
     residual_moments,
@@ -35,6 +35,7 @@ from .choices.warm_start import (
     on_a_sample,
 )
 from .estimate import Objective, Step, condition, estimate
+from .misfit import warn_of_given_covariance
 from .paper import estimate_as_in_the_paper
 from .settings import Settings
 
@@ -49,8 +50,29 @@ class Fit(NamedTuple):
 
 
 def fit(training: TrainingRows, settings: Settings) -> Fit:
-    """Prepare the data, choose a model, estimate its parameters, and condition on the data."""
-    data = prepare_data(training, settings)
+    """Fit without the rows that look like gross errors, and again if the fit explains some."""
+    data, suspects = without_suspects(prepare_data(training, settings), settings)
+    posterior, objective = fit_model(data, settings)
+    errors = unexplained(suspects, posterior, data)
+    if len(errors) < len(suspects):
+        data = without_rows(training, errors, settings)
+        posterior, objective = fit_model(data, settings)
+    warn_of_gross_errors(errors, training)
+    warn_of_fit(posterior, objective, settings)
+    warn_of_given_covariance(posterior, data, settings)
+    return Fit(posterior, objective.history, objective.converged, data.training.outliers)
+
+
+def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
+    """Learn the axes' scales, and fit any transform of y and any learner."""
+    data = observe_in_learnt_scales(training, settings)
+    warn_of_data(data, settings)
+    data = with_best_power(data, settings)
+    return with_learner(data, settings)
+
+
+def fit_model(data: Observations, settings: Settings) -> tuple[Posterior, Objective]:
+    """Choose a model, estimate its parameters, and condition on the data."""
     objective = Objective(data, settings.tol, settings.max_iter)
     if settings.covariance == "unstructured":
         model = estimate_as_in_the_paper(objective, settings)
@@ -59,18 +81,8 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
         model = estimate(model, objective)
         model = calibrate(model, objective, settings)
     posterior, log_likelihood = condition_with_true_totals(model, objective)
-    warn_of_fit(posterior, objective, settings)
-    history = [*objective.history[:-1], Step.at(model, log_likelihood)]
-    return Fit(posterior, history, objective.converged, data.training.outliers)
-
-
-def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
-    """Learn the axes' scales, drop gross errors, and fit any transform of y and any learner."""
-    data = observe_in_learnt_scales(training, settings)
-    warn_of_data(data, settings)
-    data = without_gross_errors(data, settings)
-    data = with_best_power(data, settings)
-    return with_learner(data, settings)
+    objective.history[-1:] = [Step.at(model, log_likelihood)]
+    return posterior, objective
 
 
 def choose_model(objective: Objective, settings: Settings) -> Model:
@@ -113,5 +125,5 @@ def condition_with_true_totals(model: Model, objective: Objective) -> tuple[Post
         design = replace(data.design, areal_offsets=areal_offsets(posterior, data.workers))
         data = replace(data, design=design)
         posterior, log_likelihood = condition(model, objective.on(data))
-    posterior = with_smearing(posterior, data)
+    posterior = with_tilt(posterior, objective)
     return with_deflation(posterior, data), log_likelihood

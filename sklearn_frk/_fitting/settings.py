@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._data.layout import Layout
 from .._model.model import Model, named_bandwidths
 from .._model.observation.models import POWER_ODDS
 from .._model.variogram import Variogram
@@ -29,7 +30,12 @@ class Settings:
     tol: float
     max_iter: int
     learner: Any  # the regressor in ``mean``, or None
-    names: list[Any]  # of the columns of X
+    layout: Layout  # of the columns of X
+
+    @property
+    def names(self) -> list[Any]:
+        """The names of the columns of X, or else their indices."""
+        return list(self.layout.names or range(len(self.layout.dtypes)))
 
     @property
     def has_white_delta(self) -> bool:

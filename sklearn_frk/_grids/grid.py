@@ -13,7 +13,7 @@ from .._data.rows import CHUNK_ROWS, Rows
 from .._geometry import Geometry, Sphere
 from .._kriging.pointwise import chunk_floats
 from .._kriging.posterior import Posterior
-from .._utils.memory import require_memory, require_room_for_quantiles
+from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
@@ -154,12 +154,20 @@ class Grid:
 def with_quantiles(dataset: Any, shown: Array, levels: Array, values: Array) -> Any:
     """Add quantiles of the nodes that are shown, given in shape (nodes, fields, levels)."""
     mean = dataset["mean"]
-    require_room_for_quantiles(mean.size, len(levels))
     full = np.full((len(levels), len(shown), mean.shape[-1]), np.nan)
     full[:, shown] = np.moveaxis(values, -1, 0)
     notes, dimensions = mean.attrs | {"long_name": "quantile"}, ("quantile", *mean.dims)
     variable = dimensions, full.reshape(-1, *mean.shape), notes, mean.encoding
-    return dataset.assign(quantiles=variable).assign_coords(quantile=levels)
+    coordinate = "quantile", levels, {"long_name": "probability"}, {"_FillValue": None}
+    return dataset.assign(quantiles=variable).assign_coords(quantile=coordinate)
+
+
+def with_field_labels(dataset: Any, labels: list[Any]) -> Any:
+    """Label the fields. Text is written as characters, since CF allows an axis only numbers."""
+    values = np.array(labels)
+    stored = {"U": "S1", "O": "S1", "i": "int32"}.get(values.dtype.kind, values.dtype)
+    encoding = {"dtype": stored, "_FillValue": None}
+    return dataset.assign_coords(field=("field", values, {"long_name": "variable"}, encoding))
 
 
 def _keep(maps: Array, is_kept: Array, reason: str) -> None:

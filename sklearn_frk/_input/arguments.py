@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
 
+from .._data.layout import Layout
 from .._fitting.choices.mesh import require_mesh_memory
 from .._fitting.paper import require_dense_memory
 from .._fitting.settings import Settings
@@ -67,7 +68,7 @@ def split_columns(
 
 
 def checked_settings(
-    parameters: dict[str, Any], names: list[Any], dimension: int, further: Sequence[str]
+    parameters: dict[str, Any], layout: Layout, dimension: int, further: Sequence[str]
 ) -> Settings:
     """Return the parameters as ``Settings``, or raise an error that names the first bad one."""
     for name, options in _OPTIONS.items():
@@ -140,7 +141,7 @@ def checked_settings(
         tol=_number("tol", parameters["tol"]),
         max_iter=check_count("max_iter", parameters["max_iter"]),
         learner=parameters["mean"],
-        names=names,
+        layout=layout,
     )
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from .._data.layout import Layout
 from .._utils.typing import Array, Matrix
 from . import times
 from .arguments import column_index
@@ -36,6 +37,18 @@ def column_names(model: Any) -> list[Any]:
     return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
 
 
+def layout_of(X: Any, names: list[Any]) -> Layout:
+    """The names and the types of the columns of X, as it was given."""
+    if hasattr(X, "iloc"):
+        dtypes = list(X.dtypes)
+    elif hasattr(X, "columns"):
+        dtypes = [np.asarray(column[:1]).dtype for _, column in _columns(X)]
+    else:
+        dtypes = [getattr(X, "dtype", "float64")] * len(names)
+    texts = ["float64" if dtype == "object" else str(dtype) for dtype in dtypes]
+    return Layout(names if isinstance(names[0], str) else None, texts)
+
+
 class TimeColumn(NamedTuple):
     """Where X has its times, and their kind."""
 
@@ -47,7 +60,7 @@ def time_column(X: Any, time: Any) -> TimeColumn | None:
     """Return the column that the parameter ``time`` names, or None."""
     if time is None:
         return None
-    names = _names(X)
+    names = names_of(X)
     position = column_index("time", time, names)
     return TimeColumn(position, times.kind_of(_column(X, position)))
 
@@ -63,7 +76,7 @@ def features(
         columns = model._posterior.design.columns
         if columns.time_kind is not None:
             time = TimeColumn(int(columns.coordinates[-1]), columns.time_kind)
-            if len(_names(X)) != model.n_features_in_ or isinstance(_names(X)[0], str):
+            if len(names_of(X)) != model.n_features_in_ or isinstance(names_of(X)[0], str):
                 validate_data(model, _with_visible_names(X), reset=False, skip_check_array=True)
     if time is not None:
         X = _with_numeric_times(X, time)
@@ -76,7 +89,7 @@ def features(
     return table.astype(float) if table.dtype == object else table
 
 
-def _names(X: Any) -> list[Any]:
+def names_of(X: Any) -> list[Any]:
     """The names of the columns of X as it was given."""
     if hasattr(X, "columns"):
         return list(getattr(X, "column_names", X.columns))
@@ -104,7 +117,7 @@ def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
         X = X.copy(deep=False)
         X.isetitem(time.position, values)
         return X
-    name = _names(X)[time.position]
+    name = names_of(X)[time.position]
     if hasattr(X, "with_columns"):  # polars
         return X.with_columns(**{name: values})
     if hasattr(X, "set_column"):  # PyArrow

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.columns import Columns
 from .._data.design import Design
 from .._data.rows import Rows, chunks_of
 from .._utils.typing import Array
@@ -94,7 +95,11 @@ class Screening:
 
 
 def screen_for_prediction(
-    rows: Rows, design: Design, names: Sequence[Any], may_be_unexposed: bool = False
+    rows: Rows,
+    design: Design,
+    names: Sequence[Any],
+    may_be_unexposed: bool = False,
+    subject: str = "the training data",
 ) -> None:
     """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
     columns, geometry = design.columns, design.columns.geometry
@@ -122,15 +127,27 @@ def screen_for_prediction(
     refuse_exposures(n_unexposed, exposure, names)
     if n_far:
         warn(
-            f"{n_far} points lie far outside the training data, where a prediction is only the "
+            f"{n_far} points lie far outside {subject}, where a prediction is only the "
             "extrapolated trend. Check the order and the units of the coordinates."
         )
     if unseen.any():
         warn(
-            "Covariates lie far outside those of the training data: "
+            f"Covariates lie far outside those of {subject}: "
             f"{_by_column(unseen, columns.covariate_names(names), 5)}. "
             "Their effect there is unknown, and standard errors are too small. Check for a "
             "category that no training row had, for other units, and for fill values."
+        )
+
+
+def warn_of_areal_covariates(columns: Columns, height: int | None, names: Sequence[Any]) -> None:
+    """Warn if a model of points is not linear in a covariate, of which areas give only means."""
+    is_learnt = columns.learner is not None and len(columns.covariates)
+    if columns.quadrature is None and (is_learnt or height is not None):
+        which = "its covariates" if height is None else f"the covariate {names[height]!r}"
+        warn(
+            f"The model is not linear in {which}, and a polygon or a line gives only the mean of "
+            "that. If it varies within them, their means are less sure than the standard errors "
+            "say. Use predict_blocks on points that fill them, each with its own covariates."
         )
 
 

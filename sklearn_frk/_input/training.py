@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.columns import Columns
+from .._data.layout import Layout
 from .._data.rows import Rows
 from .._data.sources import LocalRows, RowSource, TrainingRows, enclose
 from .._fitting.settings import Settings
@@ -23,7 +24,7 @@ from .._utils.workers import Workers
 from . import dask
 from .arguments import check_mean, checked_settings, split_columns
 from .arrays import row_shape, training_rows
-from .features import TimeColumn, column_names, features, time_column
+from .features import TimeColumn, column_names, features, layout_of, time_column
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_covariates, require_same_scale, require_same_space
 from .response import exposure_column, observation_model, require_points
@@ -38,6 +39,7 @@ class Table(NamedTuple):
     parameters: dict[str, Any]
     time: TimeColumn | None
     names: list[Any]
+    layout: Layout
     noted: dict[str, Any]  # n_features_in_ and any feature_names_in_
 
 
@@ -58,7 +60,8 @@ def read_table(model: Any, X: Any) -> Table:
     time = time_column(given, parameters["time"])
     numbers = features(given, blank, reset=True, time=time)
     noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
-    return Table(located, numbers, parameters, time, column_names(blank), noted)
+    names = column_names(blank)
+    return Table(located, numbers, parameters, time, names, layout_of(given, names), noted)
 
 
 def read_training(
@@ -69,7 +72,7 @@ def read_training(
     time, time_kind = table.time or (None, None)
     exposure = exposure_column(parameters, names)
     coordinates, covariates, further = split_columns(parameters, time, exposure, names)
-    settings = checked_settings(parameters, names, len(coordinates) - len(further), further)
+    settings = checked_settings(parameters, table.layout, len(coordinates) - len(further), further)
     if isinstance(settings.covariance, Model):
         labels = coordinate_labels(names, coordinates)
         axes = Axes(parameters["metric"], len(coordinates), tuple(further), time_kind, labels)
@@ -101,7 +104,7 @@ def read_training(
     groups = parameters.get("groups", ())  # no public estimator offers these yet
     terms = tuple(RandomIntercept.of(source, column) for column in groups)
     roles = coordinates, np.setdiff1d(covariates, groups), parameters["trend"], time_kind, exposure
-    columns = Columns(geometry, *roles, located.crs, quadrature, row_terms=terms)
+    columns = Columns(geometry, *roles, located.crs, quadrature, None, terms, table.layout)
     return TrainingRows(source, columns, observation, n_fields, workers), settings
 
 

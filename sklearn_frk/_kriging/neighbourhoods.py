@@ -129,17 +129,23 @@ class LocalKriging:
         self._usual_log_v = typical_log_v.mean()
         self._is_even = not np.ptp(np.append(self._log_v, typical_log_v))
 
-    def located(self, rows: Rows, points: Array, regressors: Array) -> Located:
-        """Locate the rows. Those at an observed site take its exact point and height."""
+    def located(self, rows: Rows, points: Array, regressors: Array | None) -> Located:
+        """Locate the rows. Those at an observed site, and at its height, take its exact point.
+
+        Without ``regressors``, all are training rows, and have their sites' heights.
+        """
         sites, keys = self.sites, self._design.columns.keys(rows)
         site = sites.keys.searchsorted(keys).clip(max=len(sites) - 1)
-        is_observed = sites.keys[site] == keys
+        is_observed, correlation = sites.keys[site] == keys, self.field.correlation
         points = np.where(is_observed[:, None], sites.points[site], points)
-        if self.field.correlation.height is not None:
-            regressors = regressors.copy()
-            regressors[is_observed] = sites.table[site[is_observed], : self._design.rank]
-        of_delta = self.field.correlation.points(self._design, points, regressors)
-        return Located(site, is_observed, points, of_delta)
+        if correlation.height is None:
+            return Located(site, is_observed, points, points)
+        of_sites = correlation.points(self._design, points, sites.table[site])
+        if regressors is None:
+            return Located(site, is_observed, points, of_sites)
+        own = correlation.points(self._design, points, regressors)
+        is_observed &= np.abs(own[:, -1] - of_sites[:, -1]) < 1e-6 * correlation.range
+        return Located(site, is_observed, points, np.where(is_observed[:, None], of_sites, own))
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
         """Each point's neighbours and then the nearest other site, and their distances."""
@@ -215,9 +221,10 @@ def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
         n_kept = len(posterior.sites)
         warn(
             f"This model has {n_kept:,} of the {n_kept + posterior.n_unkept:,} sites that it was "
-            "fitted to on Dask, since it was saved or copied, or its cluster has closed. So its "
-            "maps lack the finest detail, and the standard errors allow for that. To give it all "
-            "its rows again, call model.set_params(covariance=model.covariance_).fit(X, y)."
+            "fitted to on Dask, since it was saved or copied, or its cluster or its temporary "
+            "files have gone. So its maps lack the finest detail, and the standard errors allow "
+            "for that. To give it all its rows again, call "
+            "model.set_params(covariance=model.covariance_).fit(X, y)."
         )
     return None
 

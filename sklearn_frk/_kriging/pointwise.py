@@ -121,13 +121,15 @@ def _for_each_chunk(
     list(workers.map(fill_run, runs, "predicting"))
 
 
-def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False) -> LinearPredictor:
+def leave_one_out(
+    posterior: Posterior, workers: Workers, by_site: bool = False, is_silent: bool = False
+) -> LinearPredictor:
     """The linear predictor at each training row, given all the others.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
     family's rows are their working values, and the others' stay as they were fitted. With
-    ``by_site``, all the rows of a site go together, and nothing is warned of.
+    ``by_site``, all the rows of a site go together.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training = site_index.rows
@@ -181,7 +183,7 @@ def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False)
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if indispensable and not by_site:
+    if indispensable and not is_silent:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
             "only member of a category does, so their leave-one-out predictions mean nothing."

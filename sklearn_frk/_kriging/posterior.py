@@ -16,7 +16,7 @@ from .._data.tiling import Tiles
 from .._geometry import Sphere
 from .._geometry.quadrature import site_spacing
 from .._linalg import Cholesky, DenseCholesky, entries
-from .._model.fine_scale.matern import MaternFineScale
+from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
 from .._model.fine_scale.tiles import Tile
 from .._model.model import Model
 from .._model.observation.models import Gaussian, ObservationModel
@@ -98,7 +98,7 @@ class Posterior:
         rows = self.training_rows("loo_predict").rows
         rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
         predictive = self.at(PredictionRows(rows), workers, field_shape)
-        predictive.kriged = leave_one_out(self, workers, by_site)
+        predictive.kriged = leave_one_out(self, workers, by_site, is_silent=by_site)
         return predictive
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":
@@ -111,6 +111,16 @@ class Posterior:
         """A copy that kriges δ from these sites, which stand for cells of these widths."""
         other = replace(self, spans=spans_of(sites, widths), n_unkept=0, tiles=None)
         vars(other).update(sites=sites, factor=self.factor)
+        return other
+
+    def on_sample(self, index: SiteIndex) -> "Posterior":
+        """A copy that kriges δ from only these training rows, with the default neighbours."""
+        model, spans = self.model, np.full(len(np.unique(index.keys)), np.inf, np.float32)
+        if isinstance(delta := model.fine_scale, MaternFineScale):
+            model = model.replace(fine_scale=replace(delta, n_kriging=KRIGING_NEIGHBOURS))
+        other = replace(self, model=model, site_index=index, spans=spans, kept_sites=None)
+        other = replace(other, n_unkept=0, tiles=None)
+        vars(other)["factor"] = self.factor
         return other
 
     def prior_factor(self) -> Cholesky:

@@ -210,7 +210,7 @@ class NonlinearPredictive(Predictive):
         exposure = self._exposure[self._nodes.owners, None]
         for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
             values = f.mean[run, None] + share[run] * (draws[run] - kriged.mean[run])
-            draws[run] = exposure[run] * self._observation.response(values, f.noise[run])
+            draws[run] = exposure[run] * self._observation.response(values, f.take(run))
         return self._nodes.mean(draws)
 
     def readings(self) -> Distribution:
@@ -277,7 +277,7 @@ class NonlinearPredictive(Predictive):
             scale = exposure[:, None]
 
             def forward(values: Array) -> Array:
-                return scale * observation.response(values, f.noise)
+                return scale * observation.response(values, f)
 
             def backward(limits: Array) -> Array:
                 return observation.inverse_response(standardised(limits, 0 * scale, scale), f)

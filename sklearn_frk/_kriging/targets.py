@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from .._data.columns import Columns
 from .._data.rows import Rows
@@ -54,6 +55,23 @@ class NodeRows(NamedTuple):
         return combinations if self.averaging is None else (combinations @ self.averaging).tocsc()
 
 
+class Terrain(NamedTuple):
+    """The heights of the training sites, of which the nearest stands in for a node's own."""
+
+    column: int  # of X
+    sites: KDTree
+    heights: Array
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Terrain | None:
+        design, field = posterior.design, posterior.fine_field
+        if field is None or (height := field.correlation.height) is None:
+            return None
+        sites = posterior.sites
+        heights = field.correlation.points(design, sites.points, sites.table)[:, -1] * height.scale
+        return cls(int(design.columns.covariates[height.covariate]), KDTree(sites.points), heights)
+
+
 @dataclass(frozen=True)
 class PredictionRows:
     """The rows to predict. An area has its centre in X, and is kriged as a mean over nodes.
@@ -63,6 +81,7 @@ class PredictionRows:
 
     rows: Rows
     supports: Supports | None = None  # None if every row is kriged whole
+    terrain: Terrain | None = None  # if δ varies along a covariate
 
     @classmethod
     def of(cls, posterior: Posterior, rows: Rows, outlines: Outlines | None) -> PredictionRows:
@@ -79,7 +98,9 @@ class PredictionRows:
             keys = columns.keys(replace(rows, shapes=known))
             observed = known * posterior.training_rows("A fit to areas").holds(keys)
             rows, shapes = replace(rows, shapes=observed), np.where(observed, 0, shapes)
-        return cls(rows, Supports(columns.geometry, quadrature, shapes) if shapes.any() else None)
+        if not shapes.any():
+            return cls(rows)
+        return cls(rows, Supports(columns.geometry, quadrature, shapes), Terrain.of(posterior))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -87,7 +108,7 @@ class PredictionRows:
     def __getitem__(self, index: Array) -> PredictionRows:
         supports = None if self.supports is None else self.supports[index]
         has_areas = supports is not None and supports.shapes.any()
-        return PredictionRows(self.rows.take(index), supports if has_areas else None)
+        return PredictionRows(self.rows.take(index), supports if has_areas else None, self.terrain)
 
     @property
     def n_nodes(self) -> Array:
@@ -105,7 +126,7 @@ class PredictionRows:
         return batches(np.flatnonzero(~self.is_whole), self.n_nodes, n_nodes)
 
     def nodes(self, columns: Columns) -> NodeRows:
-        """A row for each node, which has the covariates of its area."""
+        """A row for each node, with its area's covariates. A height varies about that mean."""
         if self.supports is None:
             return NodeRows(self.rows, slice(None), None)
         require_memory(
@@ -116,6 +137,9 @@ class PredictionRows:
         plane, owners = columns.coordinates[:2], np.arange(len(self)).repeat(self.n_nodes)
         quadrature, rows = self.supports.quadrature, self.rows.take(owners)
         rows.X[:, plane], averaging = quadrature.spread(self.rows.X[:, plane], self.supports.shapes)
+        if self.terrain is not None:
+            heights = self.terrain.heights[self.terrain.sites.query(columns.points(rows))[1]]
+            rows.X[:, self.terrain.column] += heights - (averaging @ heights)[owners]
         return NodeRows(rows, owners, averaging)
 
 
@@ -239,7 +263,8 @@ def _correlated(
     """w'[X̄, ȳ], s − S'w and the remainder, for a correlated δ."""
     local = posterior.local_kriging
     sites = local.sites
-    site, is_observed, points, of_delta = local.located(rows, at.points, at.regressors)
+    regressors = at.regressors if own is None else None
+    site, is_observed, points, of_delta = local.located(rows, at.points, regressors)
     near = local.neighbourhoods(of_delta)
     v_fine = np.where(np.isnan(rows.v_fine), local.usual_v_fine(near), rows.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas

@@ -3,6 +3,8 @@
 # Numba's own annotations do not cover the parts that generate code.
 # mypy: disable-error-code="attr-defined, import-untyped, no-untyped-call"
 
+from collections.abc import Callable
+from ctypes import CFUNCTYPE, c_void_p
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,21 @@ from numba.extending import get_cython_function_address, intrinsic
 
 LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED = (np.uint8(ord(letter)) for letter in "LRUNT")
 _ROUTINES = {"blas": ("dgemm", "dsymm", "dsyrk", "dtrmm"), "lapack": ("dlauum", "dpotrf", "dtrtri")}
+
+
+def require_32_bit_integers(ilaver: Callable[..., None]) -> None:
+    """Refuse a LAPACK whose integers have 64 bits, which its routine for the version reveals."""
+    version = np.full((3, 2), -1, np.int32)
+    ilaver(*(part.ctypes.data for part in version))
+    if np.any(version[:, 1] != -1):
+        raise ImportError(
+            "This SciPy was built on a LAPACK with 64-bit integers, which sklearn_frk cannot call. "
+            "Install SciPy from PyPI's wheels or from conda-forge."
+        )
+
+
+_address = get_cython_function_address("scipy.linalg.cython_lapack", "ilaver")
+require_32_bit_integers(CFUNCTYPE(None, c_void_p, c_void_p, c_void_p)(_address))
 
 # Compiled code refers to them by name. With addresses in it, it could not be cached.
 for _library, _names in _ROUTINES.items():

@@ -27,6 +27,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},
 }
 _LONGEST_WAIT = 60  # seconds, for a process that may have been stopped while it compiled
+_stuck_folders: set[str] = set()  # whose lock has been waited for in vain
 
 
 def inner(function: Function) -> Function:
@@ -50,8 +51,11 @@ def compiled(function: Function) -> Function:
 def _one_process_at_a_time(folder: str) -> Iterator[None]:
     """Wait for any process that is compiling, since it leaves its result in the cache."""
     with global_compiler_lock, ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # such as a timeout, or a disk without locks
-            stack.enter_context(FileLock(Path(folder, "compiling.lock"), _LONGEST_WAIT))
+        patience = 0 if folder in _stuck_folders else _LONGEST_WAIT
+        try:
+            stack.enter_context(FileLock(Path(folder, "compiling.lock"), patience))
+        except (OSError, NotImplementedError):  # a timeout, or a disk without locks
+            _stuck_folders.add(folder)
         yield
 
 
@@ -62,6 +66,13 @@ def _log_compiling_once() -> None:
         "sklearn_frk is compiling its numerical loops, which takes about 20 seconds in all. "
         "They are then kept for later runs."
     )
+
+
+@cache
+def _generator_checksum() -> int:
+    """A checksum of the files that shape every loop's code. Numba watches only the loop's own."""
+    files = Path(__file__), Path(__file__).parents[1] / "_linalg" / "lapack.py"
+    return zlib.crc32(b"".join(file.read_bytes() for file in files if file.exists()))
 
 
 class _CheckedFiles(caching.CompileResultCacheImpl):
@@ -85,6 +96,9 @@ class _TolerantCache(caching.FunctionCache):
     """A cache that compiles again after a full disk or a damaged file, where Numba's raises."""
 
     _impl_class = _CheckedFiles
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return super()._index_key(signature, codegen), _generator_checksum()
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:

@@ -17,6 +17,7 @@ from joblib.parallel import (
     ThreadingBackend,
     get_active_backend,
 )
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -46,8 +47,9 @@ class Workers:
         """Apply ``function`` to each item, lazily and in order."""
         results: Iterable[Result] = map(function, items)
         if len(items) > 1 and self.count > 1:
-            # MKL's limit applies per thread, so each worker sets its own.
-            results = _on_threads(single_blas_thread()(function), items, self.count)
+            # scikit-learn's configuration and MKL's limit are per thread, so each worker sets them.
+            in_worker = config_context(**get_config())(single_blas_thread()(function))
+            results = _on_threads(in_worker, items, self.count)
         return self.progress(results, label, total=len(items))
 
     def together(self, *tasks: Callable[[], Result]) -> list[Result]:

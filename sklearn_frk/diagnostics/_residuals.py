@@ -18,7 +18,7 @@ from .._estimators.base import BaseFRK
 from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
 from .._estimators.regressor import FRKRegressor
-from .._fitting.choices.outliers import GROSS
+from .._fitting.choices.error_search import GROSS
 from .._fitting.choices.semivariogram import near_pairs
 from .._geometry import GEOMETRIES
 from .._input.arguments import check_count, check_level, check_option

@@ -1,21 +1,29 @@
-"""The cross-fitting of the regressor in ``mean``."""
+"""The cross-fitting of the regressor in ``mean``, by scikit-learn's conventions."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn import get_config
+from sklearn.base import BaseEstimator, clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from ..._data.columns import Columns, Learner
+from ..._data.columns import Columns
+from ..._data.folds import RowFolds
+from ..._data.layout import Layout
+from ..._data.learner import Learner
 from ..._data.observations import Observations
-from ..._data.rows import row_identities
+from ..._data.rows import Rows
 from ..._data.sources import LocalRows, RowMatches
+from ..._model.observation.models import BoxCox
 from ..._utils.typing import Array
+from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
-
-_N_FOLDS = 5
 
 
 def with_learner(data: Observations, settings: Settings) -> Observations:
@@ -26,51 +34,67 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
         raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
     training, index = data.training, data.source.site_index
     assert index is not None
-    learner = _cross_fitted(settings.learner, data, settings.names)
-    columns = replace(training.columns, learner=learner)
+    columns = replace(training.columns, learner=_fitted(settings.learner, data, settings.layout))
     source = LocalRows(columns.with_learnt(index.rows), data.workers)
     source = source.without(RowMatches(0, training.outliers))
     return observe_in_learnt_scales(replace(training, source=source, columns=columns), settings)
 
 
-def _cross_fitted(regressor: Any, data: Observations, names: list[Any]) -> Learner:
-    """Fit a copy of the regressor without each fold of the places.
+def _fitted(regressor: Any, data: Observations, layout: Layout) -> Learner:
+    """Fit a copy of the regressor without each fold, unless it is frozen.
 
     Its target is y on the scale of the linear predictor. For a family it is the rate y / exposure,
     since the link of a zero is infinite.
     """
-    columns, index = data.design.columns, data.source.site_index
-    assert index is not None
-    rows = index.take(index.order)
-    rows = rows.take(np.lexsort([rows.weight, *rows.y.T, *rows.X.T]))  # so row order has no part
-    y, weight, family = data.design.y(rows)[:, 0], rows.weight, data.family
-    if family is not None:
-        y, weight = rows.y[:, 0] / columns.exposures(rows), weight * columns.exposures(rows)
+    columns, rows = data.design.columns, _shuffled_rows(data)
+    inputs, exposure = _inputs(regressor, columns, layout), columns.exposures(rows)
+    rates, weight = rows.y[:, 0] / exposure, rows.weight * exposure
+    centre = float(max(np.average(rates, weights=weight), 1e-12))
+    link = data.family.name if data.family else None
+    learner = Learner([regressor], inputs, layout.select(inputs), None, link, centre)
+    if isinstance(regressor, FrozenEstimator):
+        observation = data.training.observation
+        return replace(learner, transform=observation if isinstance(observation, BoxCox) else None)
 
-    places = np.unique(columns.in_space(rows.X), axis=0)
-    hashes = row_identities(places)
-    count, order = min(_N_FOLDS, len(places)), hashes.argsort()
-    folds = np.random.RandomState(0).permutation(len(places)) % count
-    inputs = _inputs(columns)
-    labels = [names[column] for column in inputs] if isinstance(names[0], str) else None
-    learner = Learner([], inputs, labels, hashes[order], folds[order].astype(np.int8))
-    if family is not None:
-        centre = np.clip(np.average(y, weights=weight), 1e-12, None)
-        learner = replace(learner, link=family.name, centre=float(centre))
+    y = rates if data.family else data.design.y(rows)[:, 0]
+    folds = RowFolds.of(columns, rows.X)
+    if columns.time_kind is not None:
+        crossed = folds.with_periods(int(columns.coordinates[-1]), rows.X)
+        folds = crossed if min(map(len, crossed.training_rows(rows.X))) > 1 else folds
+    seeded, argument = clone(regressor), _weight_argument(regressor) if np.ptp(weight) else None
+    _seed(seeded)
+    if np.ptp(weight) and argument is None:
+        warn(
+            "The regressor in `mean` takes no sample_weight, so it counts all rows alike, whatever "
+            "their weights or exposures. Use one that does, and if metadata routing is on, call "
+            "its set_fit_request(sample_weight=True)."
+        )
 
-    of_rows, seeded = learner.fold_of(columns.in_space(rows.X)), _seeded(regressor)
-    is_weighted = np.ptp(weight) and has_fit_parameter(regressor, "sample_weight")
-
-    def without(fold: int) -> Any:
-        kept = of_rows != fold
-        options = {"sample_weight": weight[kept] / weight.mean()} if is_weighted else {}
+    def member(kept: Array) -> Any:
+        options = {argument: weight[kept] / weight.mean()} if argument else {}
         return clone(seeded).fit(learner.table(rows.X[kept]), y[kept], **options)
 
-    return replace(learner, members=list(data.workers.map(without, range(count), "learning")))
+    members = data.workers.map(member, folds.training_rows(rows.X), "learning")
+    return replace(learner, members=list(members), folds=folds)
 
 
-def _inputs(columns: Columns) -> Array:
+def _shuffled_rows(data: Observations) -> Rows:
+    """The training rows in a random order, which does not depend on the order that they had."""
+    index = data.source.site_index
+    assert index is not None
+    rows = index.take(index.order)
+    order = np.lexsort([rows.weight, *rows.y.T, *rows.X.T])
+    return rows.take(np.random.RandomState(0).permutation(order))
+
+
+def _inputs(regressor: Any, columns: Columns, layout: Layout) -> Array:
     """The regressor's columns. With time it gets no coordinates, which would leak readings."""
+    if isinstance(regressor, FrozenEstimator):
+        known = list(getattr(regressor, "feature_names_in_", ()))
+        if known and set(known) <= set(names := layout.names or []):
+            return np.array([names.index(name) for name in known])
+        if getattr(regressor, "n_features_in_", None) == len(layout.dtypes):
+            return np.arange(len(layout.dtypes))
     if columns.time_kind is None:
         return np.union1d(columns.coordinates, columns.covariates)
     if not len(columns.covariates):
@@ -81,8 +105,38 @@ def _inputs(columns: Columns) -> Array:
     return columns.covariates
 
 
-def _seeded(regressor: Any) -> Any:
-    """A clone in which every ``random_state`` that was None is 0."""
-    parameters = regressor.get_params().items()
-    unset = [name for name, value in parameters if name.endswith("random_state") and value is None]
-    return clone(regressor).set_params(**dict.fromkeys(unset, 0))
+def _weight_argument(regressor: Any) -> str | None:
+    """The keyword of ``fit`` by which weights reach the regressor proper, if there is one."""
+    if get_config()["enable_metadata_routing"]:
+        routing = get_routing_for_object(regressor)
+        if isinstance(routing, MetadataRouter):
+            return "sample_weight" if routing.consumes("fit", ["sample_weight"]) else None
+        if routing.fit.requests.get("sample_weight") is False:
+            return None
+    if isinstance(regressor, Pipeline):
+        name, last = regressor.steps[-1]
+        return (inner := _weight_argument(last)) and f"{name}__{inner}"
+    if isinstance(regressor, TransformedTargetRegressor):
+        return _weight_argument(regressor.regressor) if regressor.regressor else "sample_weight"
+    if hasattr(regressor, "refit"):  # a search
+        return _weight_argument(regressor.estimator)
+    if parts := getattr(regressor, "estimators", None):  # a vote or a stack
+        arguments = {_weight_argument(part) for _, part in parts if part != "drop"}
+        return "sample_weight" if arguments == {"sample_weight"} else None
+    return "sample_weight" if has_fit_parameter(regressor, "sample_weight") else None
+
+
+def _seed(value: Any) -> None:
+    """Set each ``random_state`` that is None to 0: in estimators, splitters and grids of them."""
+    if isinstance(value, FrozenEstimator):
+        return
+    if isinstance(value, BaseEstimator):
+        parts = value.get_params(deep=False)
+        if parts.get("random_state", 0) is None:
+            value.set_params(random_state=0)
+        _seed(parts)
+    elif isinstance(value, dict | list | tuple):
+        for part in value.values() if isinstance(value, dict) else value:
+            _seed(part)
+    elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+        value.random_state = 0

@@ -20,10 +20,15 @@ _NUGGETS = (0.003, 0.05, 0.7, 10.0)  # over the semivariance at a usual neighbou
 _PROBES = 400
 
 
-def is_skewed(y: Array) -> bool:
-    """Whether the 5%, 50% and 95% quantiles have q₅ ≥ 0 and q₉₅ − q₅₀ ≥ 2 (q₅₀ − q₅)."""
+def long_tail(y: Array) -> int:
+    """1 if y has a long upper tail, −1 if a long lower one, and otherwise 0.
+
+    A tail is long if its 5% point is at least twice as far from the median as the other's is.
+    """
     low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
-    return bool(low >= 0 and high - middle >= 2 * (middle - low))
+    if low == high:
+        return int(np.sign(np.sum(np.sign(y - middle))))
+    return int(high - middle >= 2 * (middle - low)) - int(middle - low >= 2 * (high - middle))
 
 
 def usual_size(errors: Array) -> float:

@@ -19,7 +19,7 @@ from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.models import Gaussian
 from ..estimate import Objective, estimate
 from ..settings import Settings
-from .nearest import is_skewed
+from .nearest import long_tail
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
 from .warm_start import rejects_isotropy
@@ -175,7 +175,7 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
         return []
     sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
     # The likelihood would use an axis to set spikes apart, and not to predict.
-    if is_skewed(design.values(sites.table)):
+    if long_tail(design.values(sites.table)) * long_tail(sites.table[:, design.rank :]) > 0:
         return []
     points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
     ranks = range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))

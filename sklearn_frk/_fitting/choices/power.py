@@ -67,11 +67,11 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     return min(candidates, key=operator.attrgetter("crps")).transform
 
 
-def some_readings(data: Observations) -> Rows:
-    """Return rows at about 4,000 sites, unmerged: site means would hide zeros and skewness."""
+def some_readings(data: Observations, count: int = _MOST_ROWS) -> Rows:
+    """Return rows at about so many sites, unmerged: site means would hide zeros and skewness."""
     assert isinstance(data.source, SitesWithRows)
-    columns, keys = data.design.columns, data.runs(_MOST_ROWS).keys
-    stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * _MOST_ROWS)
+    columns, keys = data.design.columns, data.runs(count).keys
+    stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * count)
     parts = data.source.reduce_rows(partial(_at_sites, columns, keys, stride), operator.add)
     (rows,) = _at_sites(columns, keys, 1, Rows.joined(parts))
     # Copies would predict each other perfectly, but zeros tie by nature.

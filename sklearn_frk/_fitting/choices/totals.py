@@ -5,18 +5,25 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
+from ..._data.folds import RowFolds
 from ..._data.observations import Observations
-from ..._data.rows import read
+from ..._data.rows import Rows, read
+from ..._geometry.folds import distinct_rows
+from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
 from ..._kriging.targets import PredictionRows
+from ..._model.model import Model
 from ..._model.observation.families import Log
-from ..._model.observation.models import BoxCox, Generalized
+from ..._model.observation.models import BoxCox, Generalized, LinearPredictor
 from ..._utils.typing import Array
-from ..._utils.workers import Workers
+from ..._utils.workers import SERIAL, Workers
+from ..estimate import Objective, condition
 from .nearest import FEWEST_ROWS
 from .power import some_readings
 
 _LEAST_SCORE = 2.0  # standard errors, within which a bias is taken to be chance
+_MOST_TILT = 4.0  # usual standard deviations of z
+_FEWEST_PLACES = 10
 
 
 def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
@@ -38,16 +45,48 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     return offsets
 
 
-def with_smearing(posterior: Posterior, data: Observations) -> Posterior:
-    """Rescale Box–Cox means to the readings' total, if the two differ by 2 standard errors."""
-    transform = posterior.model.observation
+def with_tilt(posterior: Posterior, objective: Objective) -> Posterior:
+    """Shift z by t Var z in Box–Cox means, so that at held-out places they add up to the readings.
+
+    The log of the ratio of the two totals is first shrunk, as by James and Stein.
+    """
+    transform, data = posterior.model.observation, objective.observations
     if not isinstance(transform, BoxCox) or len(rows := some_readings(data)) < FEWEST_ROWS:
         return posterior
-    expected = posterior.at(PredictionRows(rows), data.workers).mean()
-    if not (bias := _clear_bias(rows.weight * (rows.y[:, 0] - expected))) or not expected.any():
+    if not rows.y.any() or (f := at_held_out_places(posterior.model, objective, rows)) is None:
         return posterior
-    smearing = float(1 + bias / (rows.weight @ expected))
-    return posterior.with_observation(replace(transform, smearing=smearing))
+
+    def expected(tilt: float) -> Array:
+        return np.asarray(rows.weight * replace(transform, tilt=tilt).moments(f, False)[0] + 1e-300)
+
+    amounts, plain = rows.weight * rows.y[:, 0], expected(0.0)
+    place = distinct_rows(data.design.columns.in_space(rows.X))[1]
+    error = np.linalg.norm(np.bincount(place, amounts / amounts.sum() - plain / plain.sum()))
+    if abs(log_ratio := np.log(amounts.sum() / plain.sum())) <= error:
+        return posterior
+    goal = plain.sum() * np.exp(log_ratio - error**2 / log_ratio)
+    tilt = np.sign(log_ratio) * _MOST_TILT / np.sqrt(np.mean(f.variance + f.noise))
+    if (expected(tilt).sum() - goal) * log_ratio > 0:
+        tilt = brentq(lambda tilt: expected(tilt).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
+    return posterior.with_observation(replace(transform, tilt=float(tilt)))
+
+
+def at_held_out_places(model: Model, objective: Objective, rows: Rows) -> LinearPredictor | None:
+    """Krige each row from the places in the other folds, unless the places are too few."""
+    data = objective.observations
+    columns, sites = data.design.columns, data.sample
+    X = np.zeros((len(sites), len(columns)))
+    X[:, columns.coordinates] = data.geometry.coordinates(sites.points)
+    folds = RowFolds.of(columns, X)
+    if len(folds.points) < _FEWEST_PLACES:
+        return None
+    of_sites, of_rows, parts = folds.of_places(X), folds.of_places(rows.X), np.empty((3, len(rows)))
+    for fold in np.unique(of_rows):
+        others = objective.on(data.among(sites[np.flatnonzero(of_sites != fold)]))
+        held_out = np.flatnonzero(of_rows == fold)
+        mean, *variances = krige(condition(model, others)[0], rows.take(held_out), True, SERIAL)
+        parts[:, held_out] = mean[:, 0], *variances
+    return LinearPredictor(*parts)
 
 
 def with_deflation(posterior: Posterior, data: Observations) -> Posterior:

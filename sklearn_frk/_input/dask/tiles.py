@@ -1,5 +1,6 @@
 """Values on Dask's workers: sent there once, kept tile by tile, and exchanged by a shuffle."""
 
+import os
 import pickle
 import shutil
 import tempfile
@@ -138,9 +139,9 @@ class DaskTiles(Generic[Content]):
 
     @property
     def is_available(self) -> bool:
-        """Whether the cluster, if one holds the values, has been neither closed nor restarted."""
+        """Whether the files still exist, or the cluster has been neither closed nor restarted."""
         if self._cluster is None:
-            return True
+            return all(file.exists() for file in self._kept)
         from distributed import futures_of
 
         is_running = self._cluster.status == "running"
@@ -184,11 +185,19 @@ class _File:
         folder = tempfile.mkdtemp(
             prefix="sklearn-frk-", dir=config.get("temporary_directory", None)
         )
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        weakref.finalize(self, _remove, folder, os.getpid())
         self._path = Path(folder, "tile")
+
+    def exists(self) -> bool:
+        return self._path.exists()
 
     def write(self, data: bytes) -> None:
         self._path.write_bytes(data)
 
     def read(self) -> bytes:
         return self._path.read_bytes()
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child inherits the finaliser
+        shutil.rmtree(folder, ignore_errors=True)

@@ -73,8 +73,8 @@ class NonlinearObservation(ObservationModel):
         return 0.0
 
     @abstractmethod
-    def response(self, values: Array, noise: Array) -> Array:
-        """g(values), where each row of ``values`` has its own variance of ε in ``noise``."""
+    def response(self, values: Array, f: LinearPredictor) -> Array:
+        """g(values), where each row of ``values`` is of the same row of f."""
 
     @abstractmethod
     def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
@@ -106,7 +106,8 @@ class BoxCox(NonlinearObservation):
     largest: float = 1.0  # the largest training reading
     gap: float = 0.0
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
-    smearing: float = 1.0  # multiplies the mean response, to remove the bias of totals
+    tilt: float = 0.0  # a bias correction: in the mean response, z is raised by this times Var z
+    smearing: float = 1.0  # the correction of format 3, which multiplies the mean response
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""
@@ -141,23 +142,23 @@ class BoxCox(NonlinearObservation):
     def transferable(self) -> "BoxCox":
         return BoxCox(self.power)
 
-    def response(self, values: Array, noise: Array) -> Array:
-        return self._mean_amount(values, self.v_noise * noise[:, None])
+    def response(self, values: Array, f: LinearPredictor) -> Array:
+        return self._mean_amount(values + self._lift(f)[:, None], self.v_noise * f.noise[:, None])
 
     def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
         """Bisect within eight standard deviations of the mean of f."""
         values, step = f.mean[:, None], 4 * np.sqrt(f.variance)[:, None] + 1e-9
         for _ in range(28):
-            values = values + np.where(self.response(values, f.noise) <= limits, step, -step)
+            values = values + np.where(self.response(values, f) <= limits, step, -step)
             step = step / 2
         return values
 
     def moments(self, f: LinearPredictor, with_variance: bool) -> tuple[Array, Array]:
-        mean = self._mean_amount(f.mean, f.variance + self.v_noise * f.noise)
+        mean = self._mean_amount(f.mean + self._lift(f), f.variance + self.v_noise * f.noise)
         if not with_variance:
             return mean, np.zeros(len(mean))
         nodes, weights = normal_quadrature(6, 25)
-        values = self.response(f.mean[:, None] + np.outer(f.variance**0.5, nodes), f.noise)
+        values = self.response(f.mean[:, None] + np.outer(f.variance**0.5, nodes), f)
         return mean, (values - (values @ weights)[:, None]) ** 2 @ weights
 
     def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
@@ -168,6 +169,9 @@ class BoxCox(NonlinearObservation):
             "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
             "points. Leave it out, for the distribution of the mean over a polygon or a line."
         )
+
+    def _lift(self, f: LinearPredictor) -> Array:
+        return np.asarray(self.tilt * (f.variance + self.v_noise * f.noise))
 
     def _mean_amount(self, mean: Array, variance: Array) -> Array:
         """E y, where z is normal with this mean and variance."""
@@ -256,7 +260,7 @@ class Generalized(NonlinearObservation):
     def shift(self, variance: Array) -> Array | float:
         return -self.deflation * np.minimum(variance, self.max_std**2) if self.deflation else 0.0
 
-    def response(self, values: Array, noise: Array) -> Array:
+    def response(self, values: Array, f: LinearPredictor) -> Array:
         return self.link.inverse(values)
 
     def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:

@@ -1,0 +1,132 @@
+"""The folds in which a fit holds out its own training rows."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations, pairwise, product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._geometry import Plane, Space
+from .._geometry.folds import distinct_rows, map_points, spatial_folds
+from .._utils.typing import Array
+from .columns import Columns
+
+_N_FOLDS = 5
+_N_TIME_FOLDS, _N_PERIODS = 3, 12
+_FEWEST_DISTRICTS = 2 * _N_FOLDS
+_WITHIN_DISTRICTS = 0.2  # the most that they may hold of the variance of the positions
+
+
+@dataclass(frozen=True)
+class RowFolds:
+    """A fold for each training place, which may be crossed with folds of periods of time."""
+
+    space: Space  # of one or two dimensions
+    columns: Array  # of X, that hold the places
+    points: Array  # the distinct training places
+    folds: Array  # of each
+    time: int | None = None  # the column of X, if periods are held out too
+    period_ends: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, columns: Columns, X: Array) -> "RowFolds":
+        """Folds of places that suit a map of the rows' convex hull."""
+        space, horizontal = _horizontal(columns, X)
+        coordinates, place = distinct_rows(X[:, horizontal])
+        random, points = np.random.RandomState(0), space.embed(coordinates)
+        targets = map_points(space, coordinates, random)
+        district = _districts(points, place, X[:, columns.covariates])
+        sums = np.column_stack([np.bincount(district, axis) for axis in points.T])
+        centres = sums / np.bincount(district)[:, None]
+        folds = spatial_folds(centres, targets, min(_N_FOLDS, len(centres)), random)
+        return cls(space, horizontal, points, folds[district].astype(np.int8))
+
+    def with_periods(self, time: int, X: Array) -> "RowFolds":
+        """Also cut the times into up to 12 periods, which go to three folds in turn."""
+        if len(times := np.unique(X[:, time])) < _N_TIME_FOLDS:
+            return self
+        periods = np.array_split(times, min(len(times), _N_PERIODS))
+        ends = [(before[-1] + after[0]) / 2 for before, after in pairwise(periods)]
+        return replace(self, time=time, period_ends=np.array(ends))
+
+    def __len__(self) -> int:
+        return len(self._trees) * self._n_time_folds
+
+    def of_places(self, X: Array) -> Array:
+        """The fold of the training place that is nearest to each row."""
+        return np.asarray(self._distances(X).argmin(axis=1))
+
+    def training_rows(self, X: Array) -> list[Array]:
+        """For each pair of a fold of places and one of periods, the rows that are in neither."""
+        places, periods = self.of_places(X), self._of_periods(X)
+        pairs = product(range(len(self._trees)), range(self._n_time_folds))
+        return [
+            np.flatnonzero((places != place) & ((periods != period) | (self.time is None)))
+            for place, period in pairs
+        ]
+
+    def shares(self, X: Array) -> Array:
+        """Weights of those pairs at each row, by the inverse squared distance to the fold.
+
+        So a row at or beside a training place is given to the model that has not seen that place.
+        """
+        squares = self._distances(X) ** 2
+        least = squares.min(axis=1, keepdims=True)
+        weights = np.divide(least, squares, np.ones(squares.shape), where=squares > least)
+        weights[weights < 1e-12] = 0
+        weights /= weights.sum(axis=1, keepdims=True)
+        periods = np.eye(self._n_time_folds)[self._of_periods(X)]
+        return np.asarray(weights[:, :, None] * periods[:, None]).reshape(len(X), len(self))
+
+    @property
+    def _n_time_folds(self) -> int:
+        return 1 if self.time is None else _N_TIME_FOLDS
+
+    def _of_periods(self, X: Array) -> Array:
+        if self.time is None:
+            return np.zeros(len(X), np.intp)
+        return self.period_ends.searchsorted(X[:, self.time]) % _N_TIME_FOLDS
+
+    @cached_property
+    def _trees(self) -> list[KDTree]:
+        return [KDTree(self.points[self.folds == fold]) for fold in np.unique(self.folds)]
+
+    def _distances(self, X: Array) -> Array:
+        points = self.space.embed(X[:, self.columns])
+        return np.column_stack([tree.query(points)[0] for tree in self._trees])
+
+
+def _horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
+    """The space and the columns of the places. In a volume they are the pair that repeats most."""
+    space = columns.geometry.space
+    if not isinstance(space, Plane) or space.dimension < 3:
+        return space, columns.coordinates[: space.dimension]
+    pairs = [list(pair) for pair in combinations(range(3), 2)]
+    counts = [len(distinct_rows(X[:, columns.coordinates[pair]])[0]) for pair in pairs]
+    pair = pairs[np.argmin([count if count > _N_FOLDS else np.inf for count in counts])]
+    if counts[pairs.index(pair)] < 2:  # one borehole
+        pair = pairs[np.argmax(counts)]
+    return Plane(space.lower[pair], space.upper[pair], space.units[pair]), columns.coordinates[pair]
+
+
+def _districts(points: Array, place: Array, covariates: Array) -> Array:
+    """The number of each place's district, or of the place itself if there are no districts.
+
+    A district is a compact group of places with one value of a covariate, by which a learner could
+    recognise it. Codes that count upwards are taken for classes, which a map will have too.
+    """
+    best, spread = np.arange(len(points)), points.var(axis=0).sum()
+    for column in covariates.T:
+        at_places = np.empty(len(points))
+        at_places[place] = column
+        values, district, sizes = np.unique(at_places, return_inverse=True, return_counts=True)
+        is_coarser = _FEWEST_DISTRICTS <= len(values) <= min(len(points) / 2, best.max())
+        if not is_coarser or not np.array_equal(at_places[place], column):
+            continue
+        is_code = np.all(values % 1 == 0) and np.ptp(values) < 2 * len(values)
+        means = np.column_stack([np.bincount(district, axis) / sizes for axis in points.T])
+        within = np.sum((points - means[district]) ** 2) / (len(points) - len(values))
+        if not is_code and within < _WITHIN_DISTRICTS * spread:
+            best = district
+    return best

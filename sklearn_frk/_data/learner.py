@@ -1,0 +1,71 @@
+"""The cross-fitted regressor whose prediction is one more covariate."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._model.observation.families import FAMILIES
+from .._model.observation.models import BoxCox
+from .._utils.typing import Array
+from .layout import Layout
+from .rows import row_identities
+
+_SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
+
+
+class MemberShares(Protocol):
+    """The rule that says which members predict a row."""
+
+    def shares(self, X: Array) -> Array:
+        """The weight of each member at each row. A row's weights sum to 1."""
+
+
+@dataclass(frozen=True)
+class Learner:
+    """Copies of a regressor, of which each has been fitted without one fold of the rows."""
+
+    members: list[Any]
+    inputs: Array  # the columns of X that the members read
+    layout: Layout  # of those columns
+    folds: MemberShares | None  # None if the one member was fitted beforehand
+    link: str | None = None  # the family whose rate is predicted; None if y has normal errors
+    centre: float = 0.0  # the mean of that rate
+    transform: BoxCox | None = None  # of the prediction, if a member predicts y and not its power
+
+    def table(self, X: Array) -> Any:
+        """The members' input at some rows."""
+        return self.layout.table(X[:, self.inputs])
+
+    def __call__(self, X: Array) -> Array:
+        """The members' weighted mean prediction, on the scale of the linear predictor."""
+        shares = np.ones((len(X), 1)) if self.folds is None else self.folds.shares(X)
+        values = np.zeros(len(X))
+        for member, share in zip(self.members, shares.T, strict=True):
+            if len(rows := np.flatnonzero(share)):
+                values[rows] += share[rows] * np.ravel(member.predict(self.table(X[rows])))
+        if not np.isfinite(values).all():
+            raise ValueError(
+                "The regressor in `mean` predicts NaN or inf. Scale X, or use another."
+            )
+        if self.link is None and self.transform is None:
+            return values
+        rates = values.clip(0, 1 if self.link == "binomial" else None)
+        rates += _SHRINKING * (self.centre - rates)
+        return self.transform(rates) if self.transform else FAMILIES[str(self.link)].link(rates)
+
+
+@dataclass(frozen=True)
+class HashedFolds:
+    """The folds of models that were saved in format 3, which know only the exact places."""
+
+    columns: Array
+    place_hashes: Array  # in rising order
+    folds: Array
+
+    def shares(self, X: Array) -> Array:
+        """At a training place, all goes to the member that lacked it; elsewhere they are equal."""
+        own, count = row_identities(X[:, self.columns]), self.folds.max() + 1
+        found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
+        is_known = self.place_hashes[found] == own
+        return np.asarray(np.where(is_known[:, None], np.eye(count)[self.folds[found]], 1 / count))

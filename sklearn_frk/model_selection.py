@@ -1,0 +1,117 @@
+"""Cross-validation that judges a model where its map will be used."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.utils.validation import check_random_state
+
+from ._geometry import GEOMETRIES
+from ._geometry.folds import distinct_rows, map_points, spatial_folds
+from ._input.arguments import check_count
+from ._input.places import read_places
+from ._utils.typing import Array
+
+__all__ = ["SpatialKFold"]
+
+
+class SpatialKFold(BaseCrossValidator):
+    """Folds whose held-out places lie as far from the rest as the map's places do.
+
+    Random folds flatter a model when readings come in clusters, along lines or down boreholes,
+    since each held-out row then has a closer neighbour than a place on the map would. This splitter
+    holds out blocks of places, of the smallest size that makes the two distances alike. Evenly
+    spread places need no blocks, and get random folds. The rows of one place, at any time or depth,
+    always share a fold.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+        The number of folds.
+    coords : list of int or str, default=None
+        The columns of X that hold the coordinates; by default the first two, or any geometry. A
+        third is taken to be a height or a depth. The other columns may hold anything.
+    metric : {"auto", "euclidean", "great_circle"}, default="auto"
+        As in `FRKRegressor`.
+    targets : array-like, data frame or geometries, default=None
+        The places at which you will predict: rows like those of X, or their coordinates alone. By
+        default they fill the convex hull of the data evenly.
+    random_state : int, RandomState or None, default=0
+        The seed. With an integer, the folds depend on the places alone, and not on their order.
+
+    References
+    ----------
+    J. Linnenbrink, C. Milà, M. Ludwig and H. Meyer (2024), "kNNDM CV: k-fold nearest-neighbour
+    distance matching cross-validation for map accuracy estimation", Geoscientific Model
+    Development 17, 5897–5912.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk.model_selection import SpatialKFold
+    >>> rng = np.random.default_rng(0)
+    >>> farm = np.arange(200) // 5
+    >>> X = rng.uniform(0, 100, (40, 2))[farm] + rng.normal(0, 0.01, (200, 2))
+    >>> any(set(farm[train]) & set(farm[test]) for train, test in SpatialKFold().split(X))
+    False
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        coords: list[int] | list[str] | None = None,
+        metric: str = "auto",
+        targets: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_splits = check_count("n_splits", n_splits, least=2)
+        self.coords = coords
+        self.metric = metric
+        self.targets = targets
+        self.random_state = random_state
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return the number of folds.
+
+        Parameters
+        ----------
+        X, y, groups
+            They are ignored.
+
+        Returns
+        -------
+        n_splits : int
+            The number of folds.
+        """
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of the training rows and of the held-out rows of each fold.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix, data frame or geometries of shape (n, n_features)
+            The rows, as an estimator would take them. A polygon counts as its centroid.
+        y, groups
+            They are ignored.
+
+        Yields
+        ------
+        train, test : ndarray of ints
+            The positions of the rows.
+        """
+        coordinates, targets, metric = read_places(X, self.targets, self.coords, self.metric)
+        coordinates, place = distinct_rows(coordinates)
+        if len(coordinates) < self.n_splits:
+            raise ValueError(
+                f"X has {len(coordinates)} distinct place(s), too few for n_splits={self.n_splits}"
+                ". Use fewer folds, or check that coords names the coordinates."
+            )
+        ones, random = np.ones(len(coordinates)), check_random_state(self.random_state)
+        space = GEOMETRIES[metric].enclosing(lambda function, _: function(coordinates, ones, ones))
+        points = map_points(space, coordinates, random) if targets is None else space.embed(targets)
+        folds = spatial_folds(space.embed(coordinates), points, self.n_splits, random)[place]
+        for fold in range(self.n_splits):
+            yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)

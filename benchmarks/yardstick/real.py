@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoSeries
 from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from benchmarks import data
 from benchmarks.yardstick import Trial
@@ -11,6 +12,7 @@ from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 N_FOLDS = 5
 SPHERE = {"metric": "great_circle"}
+BOOSTING, FOREST = HistGradientBoostingRegressor(), RandomForestRegressor(50, max_features=1 / 3)
 
 
 def folds(model, X, y, groups=None, count=N_FOLDS):
@@ -77,6 +79,18 @@ def towns():
     return folds(FRKRegressor(), GeoSeries.from_wkt(table["wkt"]), table["log_value"])
 
 
+def as_advised(name, response, count, by=None, **options):
+    """A table with its text columns one-hot encoded."""
+
+    def trials():
+        table = training(name)
+        X = pd.get_dummies(table.iloc[:, : table.columns.get_loc(response)]).astype(float)
+        kind = GeneralizedFRKRegressor if "family" in options else FRKRegressor
+        return folds(kind(**options), X, table[response], by and table.groupby(by).ngroup(), count)
+
+    return trials
+
+
 LON_LAT = ["lon", "lat"]
 DAYS = {"columns": [*LON_LAT, "day"], "time": "day", **SPHERE}
 REAL = {
@@ -115,4 +129,10 @@ REAL = {
     "yelloweye": fish("yelloweye", "negative_binomial", "hook_count", "catch_count"),
     "dogfish": fish("dogfish", "tweedie", "area_swept", "catch_weight"),
     "pcod": table_of("pcod", "density", 5, family="tweedie", time="year"),
+    "kola": as_advised("kola_u", "U_INAA", 10, family="box_cox"),
+    "ames": as_advised("ames", "price", 2, LON_LAT, family="box_cox", mean=BOOSTING, **SPHERE),
+    "cookfarm": as_advised(
+        "cookfarm_ph", "ph", 5, ["x", "y"], coords=["x", "y", "depth"], mean=FOREST
+    ),
+    "moose": as_advised("moose", "count", 10, family="negative_binomial"),
 }

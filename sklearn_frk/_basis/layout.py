@@ -148,8 +148,9 @@ def _with_gaps_filled(footprint: Footprint, spacing: float, margin: float, budge
     This is a morphological closing: it adds what a large ball rolling round the data cannot enter.
     """
     geometry, stride = footprint.geometry.space, 1.2 * margin * spacing
-    # On a line, even the widest gap is cheap to look across.
-    ball = min(spacing * max(32, budget * (geometry.dimension == 1)), footprint.diameter)
+    # On a line, even the widest gap is cheap to look across. In a volume, only narrow ones are.
+    widest = {1: max(32, budget), 2: 32, 3: 10}[geometry.dimension]
+    ball = min(spacing * widest, footprint.diameter)
     nodes = geometry.lattice(footprint.tree, ball + 2 * stride, stride)
     clearance, _ = footprint.tree.query(nodes)
     while ball > 2 * stride:

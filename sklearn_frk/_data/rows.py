@@ -37,7 +37,7 @@ class Rows:
     weight: Array  # 1 / v_ε
     v_fine: Array  # v_δ; in rows to predict, NaN asks for the usual value
     learnt: Array | None = None  # the prediction of the learner, if there is one
-    shapes: Array | None = None  # each row's training shape, or 0 for a point; None if all are
+    shapes: Array | None = None  # each row's training shape, 0 being a point; None without any
 
     @classmethod
     def to_predict(cls, X: Matrix) -> "Rows":

@@ -62,9 +62,11 @@ class RowSource(Protocol):
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         """Apply a function to each chunk of rows, and combine the results."""
 
-    def sites(self, design: Design) -> SiteSource: ...
+    def sites(self, design: Design) -> SiteSource:
+        """Return the rows merged into sites, under this design."""
 
-    def find(self, fingerprints: Array) -> "RowMatches": ...
+    def find(self, fingerprints: Array) -> "RowMatches":
+        """Return the positions and fingerprints of the rows that have any of these fingerprints."""
 
     def without(self, found: "RowMatches") -> "RowSource":
         """Return the source without the matched rows."""
@@ -202,7 +204,7 @@ class TrainingRows:
     outliers: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # their positions in X
 
     def without(self, outliers: RowMatches) -> "TrainingRows":
-        """Return the rows other than the outliers, in a geometry that encloses only them."""
+        """Return a copy whose ``outliers`` are these rows alone, with a new bounding box."""
         source, columns = self.source.without(outliers), self.columns
         space, further = type(columns.geometry.space), list(columns.geometry.further)
         geometry = enclose(source, space, columns.coordinates, further, columns.quadrature)

@@ -5,7 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
@@ -236,9 +239,11 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         whole[:, width + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
         model.fit(self._table(whole), y, weight)
         for step, earlier in enumerate(self.estimators_):
-            column = width + 2 * step
-            spread = self._with_variables(_some_rows(earlier)[:, :width])[0][:, column]
-            if _is_extrapolated(model, whole[:, column], spread, column):
+            column, elsewhere = (
+                width + 2 * step,
+                self._with_variables(_some_rows(earlier, width))[0],
+            )
+            if _is_extrapolated(model, whole, elsewhere, width, column):
                 warn(
                     f"Column {label} of y was read where column {self._label(step)} is nearly "
                     "unknown or constant, so their relation cannot be learnt, and it is kriged "
@@ -350,25 +355,29 @@ def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple
     return mean[:, 0], variance
 
 
-def _some_rows(model: FRKRegressor) -> Array:
-    """Up to 500 of a fit's training rows, spread over its sites."""
+def _some_rows(model: FRKRegressor, width: int) -> Array:
+    """The user's columns in up to 500 of a fit's training rows, spread over its sites."""
     index = model._posterior.training_rows("Cokriging")
-    return np.asarray(index.take(index.order[:: 1 + len(index.order) // 500]).X)
+    return np.asarray(index.take(index.order[:: 1 + len(index.order) // 500]).X[:, :width])
 
 
-def _is_extrapolated(model: FRKRegressor, own: Array, elsewhere: Array, column: int) -> bool:
+def _is_extrapolated(
+    model: FRKRegressor, own: Array, elsewhere: Array, width: int, column: int
+) -> bool:
     """Whether a slope is known so poorly that using it elsewhere would do more harm than good.
 
-    That is, the covariate spreads over twice as widely elsewhere as in the fit's own rows, and the
-    slope's error there exceeds half the deviation of y about its mean.
+    That is, beyond what the first ``width`` columns explain, the covariate spreads thrice as widely
+    there as in the fit's own rows, and the slope's error there is over a quarter of y's deviation.
     """
-    columns, spread = (
-        model._posterior.design.columns,
-        np.sqrt(np.mean((elsewhere - own.mean()) ** 2)),
+    line = make_pipeline(StandardScaler(), LinearRegression()).fit(own[:, :width], own[:, column])
+    own_spread, spread = (
+        np.sqrt(np.mean((rows[:, column] - line.predict(rows[:, :width])) ** 2))
+        for rows in (own, elsewhere)
     )
-    error = columns.by_column(model._posterior.coefficients()[1])[1][column]
-    y = model._posterior.training_rows("Cokriging").rows.y
-    return bool(spread > 2 * own.std() and error * spread > y.std() / 2)
+    posterior = model._posterior
+    error = posterior.design.columns.by_column(posterior.coefficients()[1])[1][column]
+    y = posterior.training_rows("Cokriging").rows.y
+    return bool(spread > 3 * own_spread and error * spread > y.std() / 4)
 
 
 def _slopes(model: FRKRegressor, X: Array, column: int, variance: Array) -> Array:

@@ -82,8 +82,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     trend : {"linear", "constant", None}, default="linear"
         The mean's dependence on the coordinates. None leaves out the intercept too.
     mean : scikit-learn regressor, default=None
-        For covariates that do not act linearly. Five copies of it are fitted, each without a fifth
-        of the places. Their prediction at places that they have not seen is one more covariate.
+        For covariates that do not act linearly. Copies of it are fitted, each without one fold of
+        the places. Their prediction at places that they have not seen is one more covariate.
         They read all of X; with ``time``, only the covariates. Their errors count as noise.
     noise_variance : float or "auto", default="auto"
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from

@@ -109,6 +109,7 @@ class Sphere:
         return 2 * EARTH_RADIUS * np.where(half_angle < np.pi / 2, np.sin(half_angle), 1.001)
 
     def trend(self, coordinates: Array) -> Array:
+        """Return the trend's regressors: (lon, lat) in a region, or else (0, lat) and harmonics."""
         lon, lat = self.unwrap(coordinates).T
         if self._is_regional:
             # Linear over the data, and folded back on the far side so as to have no seam.

@@ -99,6 +99,7 @@ class Posterior:
         rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
         predictive = self.at(PredictionRows(rows), workers, field_shape)
         predictive.kriged = leave_one_out(self, workers, by_site, is_silent=by_site)
+        predictive.has_own_weights = True
         return predictive
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":

@@ -50,6 +50,7 @@ class Predictive(Distribution):
         self.posterior, self.wanted, self.workers = posterior, wanted, workers
         self.field_shape = field_shape
         self.kriged: LinearPredictor | None = None  # f at the rows, with a column for each field
+        self.has_own_weights = False  # whether the rows are training rows
 
     def __len__(self) -> int:
         return len(self.wanted)
@@ -215,7 +216,12 @@ class NonlinearPredictive(Predictive):
 
     def readings(self) -> Distribution:
         observation, parameters = self._observation, self.posterior.model.values("family.*")
-        at_points = partial(observation.readings, parameters=parameters)
+
+        def at_points(f: LinearPredictor, index: Array) -> Distribution:
+            if self.has_own_weights:
+                f = observation.at_weights(f, self.wanted.rows.weight[index])
+            return observation.readings(f, self._exposure[index], parameters)
+
         return self._by_rows(at_points, partial(observation.areal_readings, parameters=parameters))
 
     def block_mean(self, weights: Sparse) -> Array:
@@ -273,8 +279,8 @@ class NonlinearPredictive(Predictive):
     def _marginals(self) -> Distribution:
         observation = self._observation
 
-        def at_points(f: LinearPredictor, exposure: Array) -> Distribution:
-            scale = exposure[:, None]
+        def at_points(f: LinearPredictor, index: Array) -> Distribution:
+            scale = self._exposure[index, None]
 
             def forward(values: Array) -> Array:
                 return scale * observation.response(values, f)
@@ -298,7 +304,7 @@ class NonlinearPredictive(Predictive):
             last_nodes = np.cumsum(self.wanted.n_nodes)
             for index in (points[run] for run in chunks_of(len(points), 100)):
                 f = self._at_nodes.take(last_nodes[index] - 1)
-                yield index, at_points(f, self._exposure[index])
+                yield index, at_points(f, index)
             for index, draws in self._simulated_areas():
                 yield index, over_areas(draws, self._exposure[index])
 

@@ -127,7 +127,7 @@ class Model:
         return fine_scale.summariser(observations, self.basis, with_slopes, last)
 
     def blocks(self) -> list[Block]:
-        """Each term's diagonal block of K."""
+        """Each term's diagonal block of K⁻¹, with its derivatives."""
         return [t.block(self.values(f"{t.name}.*"), self.local_variance) for t in self.terms]
 
 

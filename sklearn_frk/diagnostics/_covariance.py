@@ -105,7 +105,9 @@ def semivariogram(
         y_simulated = family.draw(family.link.inverse(f), exposure, np.random.RandomState(0))
         products = mean_products(np.maximum(y_simulated, 1e-300))
     else:
-        products += np.diag(posterior.noise_at(rows))
+        products += np.diag(
+            posterior.noise_at(rows) * getattr(posterior.model.observation, "v_noise", 1.0)
+        )
 
     bins = (distance[near] / longest * check_count("n_bins", n_bins)).astype(int)
     _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)

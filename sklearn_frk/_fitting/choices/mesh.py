@@ -33,7 +33,7 @@ def require_mesh_memory(n_knots: int, dimension: int) -> None:
 
 
 def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> Knots:
-    """Return the user's knots, or lay a mesh for a kind of δ."""
+    """Return the user's knots, or else a mesh whose size suits the kind of δ in ``fine_scale``."""
     if settings.knots is not None:
         knots = given_knots(data.spatial_footprint, settings.knots)
         check_support(data, Basis(knots, np.resize(settings.b, settings.n_resolutions)), settings)

@@ -49,7 +49,10 @@ _DEGREES, _TAIL_SCORE = (3, 100), 4.0
 def with_local_variance(
     model: Model, sample: Objective, objective: Objective, settings: Settings
 ) -> Model:
-    """Fit the stationary model, and add a surface if it is asked for or cross-validates well."""
+    """Return the model with a local variance, if that is asked for or cross-validates well.
+
+    With one, only the variances stay free. If none is tried, the model is returned unfitted.
+    """
     is_small = objective.observations.totals.n_sites < _FEWEST_SITES
     if settings.local_variance is False or (is_small and not settings.local_variance):
         return model
@@ -107,6 +110,7 @@ class ResidualMoments(NamedTuple):
 
 
 def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
+    """Return the weighted count and two moment ratios of the standardised residuals."""
     bins, scale = None, np.ones(1)
     if (surface := model.local_variance) is not None:
         nodes = surface.basis.knots.resolutions[-1]
@@ -244,6 +248,7 @@ def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
 
 
 def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
+    """Return one chunk's sums of w, w|r| and wr², in shape (3, nodes, folds)."""
     of_beta, residuals = np.hsplit(rows.Z @ fit.on_z - rows.S @ fit.on_s, [-fit.n_fields])
     leverage = quadratic_forms(rows.S, fit.inverse)
     kept = np.maximum(1 - leverage - np.sum(of_beta**2, axis=1) / fit.n_fields, 1e-9)

@@ -104,6 +104,7 @@ class TiledSummariser(VecchiaSummariser):
 def _rims(
     design: Design, rule: NeighbourRule, tiling: Tiling, index: SiteIndex
 ) -> dict[int, _Ranked]:
+    """Return, by the number of each other tile, the sites of this tile that lie in its rim."""
     ranked = _Ranked.of(design, rule, index)
     points, reach = ranked.sites.points, rule.reach(_RIM_WIDTHS * ranked.ranking.widths)
     own = next(iter(tiling.members(points[:1])))
@@ -112,6 +113,7 @@ def _rims(
 
 
 def _tile(design: Design, rule: NeighbourRule, index: SiteIndex, rims: list[_Ranked]) -> Tile:
+    """Return a tile's sites joined with its rim, and the neighbours of its own sites."""
     ranked = _Ranked.of(design, rule, index)  # again, which is cheaper than to keep it
     both = ranked.joined(fold(rims, _Ranked.joined)) if rims else ranked
     order = both.sites.keys.argsort()

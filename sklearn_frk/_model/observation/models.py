@@ -72,6 +72,10 @@ class NonlinearObservation(ObservationModel):
         """The bias correction to the mean of f, at this variance of f."""
         return 0.0
 
+    def at_weights(self, f: LinearPredictor, weight: Array) -> LinearPredictor:
+        """F with the noise of readings of these weights, in place of that of a usual one."""
+        return f
+
     @abstractmethod
     def response(self, values: Array, f: LinearPredictor) -> Array:
         """g(values), where each row of ``values`` is of the same row of f."""
@@ -141,6 +145,9 @@ class BoxCox(NonlinearObservation):
 
     def transferable(self) -> "BoxCox":
         return BoxCox(self.power)
+
+    def at_weights(self, f: LinearPredictor, weight: Array) -> LinearPredictor:
+        return f._replace(noise=f.noise / (weight * self.v_noise))
 
     def response(self, values: Array, f: LinearPredictor) -> Array:
         return self._mean_amount(values + self._lift(f)[:, None], self.v_noise * f.noise[:, None])

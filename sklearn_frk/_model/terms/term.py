@@ -53,7 +53,7 @@ class Term(ABC):
 
     @abstractmethod
     def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
-        """The term's block of K, at these values of its parameters."""
+        """The term's diagonal block of K⁻¹, with its derivatives, at these parameter values."""
 
     @abstractmethod
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:

@@ -1,0 +1,210 @@
+"""Cross awkward simulated designs with the options, and list the fits that go wrong in silence.
+
+A combination is listed if, over the seeds on which nothing warned, its 95% intervals for new
+readings cover under 0.85, or its RMSE is over 1.5 times that of the plain default.
+"""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+
+from benchmarks import Report
+from benchmarks.measure import load_compiled_code
+from benchmarks.yardstick.simulated import matern, square
+from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
+
+LEAST_COVERAGE, MOST_RMSE = 0.85, 1.5
+N_NEW = 600
+
+
+class Survey(NamedTuple):
+    """Rows whose last ``N_NEW`` are held out, and the arguments that say what the columns are."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    roles: dict[str, Any]
+
+
+def field(rng, *ranges):
+    return matern(rng, ranges, 1.5, n_waves=200)
+
+
+def soil(rng, places, local=2, **roles):
+    """A field, a smaller one, and the effects of two covariates of which one is not linear."""
+    a, b = (field(rng, reach, reach)(places[:, :2]) for reach in (8, 15))
+    y = a + np.abs(b) + 0.7 * field(rng, 40, 40)(places[:, :2])
+    y += 0.7 * field(rng, local, local)(places[:, :2]) + rng.normal(0, 0.3, len(y))
+    return Survey(pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "a": a, "b": b}), y, roles)
+
+
+def clusters(rng):
+    plots = square(rng, 60).repeat(6, axis=0) + rng.normal(0, 0.05, (360, 2))
+    return soil(rng, np.vstack([plots, square(rng, N_NEW)]))
+
+
+def boreholes(rng):
+    places = np.vstack([square(rng, 60).repeat(6, axis=0), square(rng, N_NEW)])
+    X, y, _ = soil(rng, places)
+    depth = np.resize(np.arange(6.0), len(y))
+    return Survey(X.assign(depth=depth), y + np.sqrt(depth), {"coords": ["x", "y", "depth"]})
+
+
+def shared_by_days(rng):
+    """Twenty stations are read on 45 days, and predicted on 30 others."""
+    day, station = np.indices((75, 20)).reshape(2, -1)
+    places, dates, (wind, luck) = square(rng, 20), rng.permutation(75), rng.normal(size=(2, 75))
+    y = field(rng, 40, 40)(places)[station] + (wind + luck)[day] + rng.normal(0, 0.2, len(day))
+    X = pd.DataFrame(places[station], columns=["x", "y"]).assign(day=dates[day], a=wind[day])
+    return Survey(X, y, {"time": "day"})
+
+
+def shared_by_districts(rng):
+    """Half of 100 square districts are surveyed, and the others are predicted."""
+    surveyed, others = np.split(rng.permutation(100), 2)
+    district = np.append(rng.choice(surveyed, 400), rng.choice(others, N_NEW))
+    places = 10 * np.column_stack(np.divmod(district, 10)) + square(rng, len(district)) / 10
+    income, luck = rng.normal(size=(2, 100))
+    y = (income + luck)[district] + field(rng, 40, 40)(places) + rng.normal(0, 0.3, len(places))
+    return Survey(pd.DataFrame(places, columns=["x", "y"]).assign(a=income[district]), y, {})
+
+
+def rare_positives(rng):
+    X, latent, _ = soil(rng, square(rng, 400 + N_NEW))
+    is_positive = latent > np.quantile(latent, 0.93)
+    return Survey(X, is_positive * rng.gamma(2, 5, len(X)), {})
+
+
+def skewed_clusters(rng):
+    X, y, _ = clusters(rng)
+    return Survey(X, np.exp(y / 2), {})
+
+
+def separate_regions(rng):
+    places = square(rng, 400 + N_NEW) * [0.3, 1]
+    places[::2, 0] += 70
+    return soil(rng, places)
+
+
+def threshold(rng):
+    X, y, _ = soil(rng, square(rng, 500 + N_NEW), local=20)
+    wet = rng.normal(size=len(y))
+    return Survey(X.assign(a=wet), y - X["a"].to_numpy() + 6 * (wet > 1.8), {})
+
+
+DESIGNS = {
+    design.__name__.replace("_", "-"): design
+    for design in (
+        clusters,
+        boreholes,
+        shared_by_days,
+        shared_by_districts,
+        rare_positives,
+        skewed_clusters,
+        separate_regions,
+        threshold,
+    )
+}
+
+
+def forest():
+    return RandomForestRegressor(20)
+
+
+def plain(**options):
+    return lambda X, y, roles: FRKRegressor(**roles, **options).fit(X, y)
+
+
+def of_amounts(**options):
+    def fit(X, y, roles):
+        return GeneralizedFRKRegressor(**roles, **options).fit(X, y) if y.min() >= 0 else None
+
+    return fit
+
+
+def reused(X, y, roles):
+    """The covariance is learnt on the same rows, with a little more noise."""
+    noisier = y + np.random.default_rng(0).normal(0, y.std() / 10, len(y))
+    learnt = FRKRegressor(**roles).fit(X, noisier).covariance_
+    return FRKRegressor(covariance=learnt, **roles).fit(X, y)
+
+
+class SecondVariable:
+    """Cokriging with a noisy copy of y that was read at every row, and y at all but one."""
+
+    def __init__(self, X, y, roles):
+        other = y + np.random.default_rng(0).normal(0, y.std() / 2, len(y))
+        Y = np.column_stack([other, np.append(np.nan, y[1:])])
+        self.model = CokrigingRegressor(FRKRegressor(**roles)).fit(X, Y)
+
+    def predict(self, X):
+        return self.model.predict(X)[:, 1]
+
+    def predict_quantiles(self, X, quantiles, include_noise):
+        mean, std = self.model.predict(X, return_std=True, include_noise=include_noise)
+        return mean[:, 1:] + std[:, 1:] * ndtri(quantiles)
+
+
+OPTIONS = {
+    "default": plain(),
+    "forest": plain(mean=forest()),
+    "boosting": plain(mean=HistGradientBoostingRegressor(max_iter=40)),
+    "robust": plain(robust=True),
+    "variogram": plain(covariance=Variogram()),
+    "reused": reused,
+    "cokriging": SecondVariable,
+    "box-cox": of_amounts(family="box_cox"),
+    "box-cox-forest": of_amounts(family="box_cox", mean=forest()),
+    "tweedie": of_amounts(family="tweedie"),
+}
+
+
+def trial(design, option, seed):
+    """The mean squared error, the coverage, and whether anything warned; None if inapplicable."""
+    X, y, roles = DESIGNS[design](np.random.default_rng(seed))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        if (model := OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)) is None:
+            return None
+        new, truth = X[-N_NEW:], y[-N_NEW:]
+        low, high = model.predict_quantiles(new, [0.025, 0.975], include_noise=True).T
+        error = np.mean((model.predict(new) - truth) ** 2)
+    return error, np.mean((low <= truth) & (truth <= high)), bool(caught)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--options", nargs="+", choices=OPTIONS, default=list(OPTIONS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--all", action="store_true", help="list the sound combinations too")
+    args = parser.parse_args()
+    options = list(dict.fromkeys(["default", *args.options]))
+    keys = list(product(args.designs, options, range(args.seeds)))
+    with ProcessPoolExecutor(args.jobs, initializer=load_compiled_code) as pool:
+        found = dict(zip(keys, pool.map(trial, *zip(*keys, strict=True)), strict=True))
+    rows, n_wrong = [], 0
+    for design, option in product(args.designs, options):
+        own = {seed: found[design, option, seed] for seed in range(args.seeds)}
+        if not (silent := [seed for seed, scores in own.items() if scores and not scores[2]]):
+            continue
+        error, coverage, _ = np.mean([own[seed] for seed in silent], axis=0)
+        ratio = np.sqrt(error / np.mean([found[design, "default", seed][0] for seed in silent]))
+        n_wrong += (is_wrong := coverage < LEAST_COVERAGE or ratio > MOST_RMSE)
+        if is_wrong or args.all:
+            scores = {"coverage": f"{coverage:.2f}", "RMSE over the default's": f"{ratio:.2f}"}
+            rows.append({"design": design, "option": option, "silent seeds": len(silent)} | scores)
+    print(f"{n_wrong} combination(s) went wrong in silence.")
+    if rows:
+        Report("sweep").add("Awkward designs, crossed with the options", rows)
+
+
+if __name__ == "__main__":
+    main()

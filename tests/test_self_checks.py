@@ -1,0 +1,188 @@
+"""Designs on which an automatic choice, or a given covariance, would be wrong in silence."""
+
+import warnings
+
+import dask.array as da
+import geopandas
+import numpy as np
+import pytest
+import shapely
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.ensemble import RandomForestRegressor
+
+from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
+from sklearn_frk.diagnostics import quantile_residuals
+
+from cases import wave_field
+
+GROSS = "gross errors"
+
+
+def survey(seed=0, n=300, noise=0.1):
+    rng = np.random.default_rng(seed)
+    field, X = wave_field(rng, 40, 2.5, n_waves=300), rng.uniform(0, 100, (n, 2))
+    return rng, field, X, field(X) + rng.normal(0, noise, n)
+
+
+def rmse(found, truth):
+    return np.sqrt(np.mean((found - truth) ** 2))
+
+
+def test_rows_beyond_a_threshold_support_each_other_but_not_a_mistake_among_them():
+    rng, _, X, y = survey(n=500)
+    wet = rng.normal(size=500)
+    X, y = np.column_stack([X, wet]), y + 4 * (wet > 1.8)
+    assert not len(FRKRegressor().fit(X, y).outliers_)
+    y[wet.argmax()] = 300
+    with pytest.warns(UserWarning, match=GROSS):
+        assert FRKRegressor().fit(X, y).outliers_.tolist() == [wet.argmax()]
+
+
+def test_a_jump_that_only_the_learner_explains_is_kept():
+    rng, _, X, y = survey(n=800)
+    a, b = rng.uniform(size=(2, 800))
+    X, y = np.column_stack([X, a, b]), y + 5 * ((np.abs(a - 0.5) < 0.1) & (b > 0.8))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{GROSS}")
+        model = FRKRegressor(mean=RandomForestRegressor(20)).fit(X, y)
+    assert len(model.outliers_) < np.sum(y > 3) / 3
+
+
+def test_a_few_summits_are_kept():
+    rng, _, X, y = survey(n=150, noise=0.4)
+    height = np.append(rng.uniform(2000, 3000, 4), 400 + rng.gamma(2, 130, 146))
+    y += 0.008 * np.minimum(height, 1200) - 0.0065 * np.maximum(height - 1200, 0)
+    assert not len(FRKRegressor().fit(np.column_stack([X, height]), y).outliers_)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.3])
+@pytest.mark.mostly_slow
+def test_a_station_does_not_vouch_for_itself(jitter):
+    rng, field, places, _ = survey(n=40)
+    station, day = np.indices((40, 8)).reshape(2, -1)
+    X = np.column_stack([places[station], day + rng.uniform(0, 1, 320) * jitter])
+    y = 20 + 3 * field(X[:, :2]) + np.sin(X[:, 2]) + rng.normal(0, 0.5, 320)
+    y[station == 7] += 280
+    with pytest.warns(UserWarning, match=GROSS):
+        assert_array_equal(FRKRegressor(time=2).fit(X, y).outliers_, np.flatnonzero(station == 7))
+
+
+@pytest.mark.filterwarnings("ignore:.*gross errors", "ignore:y is never negative")
+def test_gross_errors_depend_on_neither_the_sign_nor_the_origin_of_y():
+    _, _, X, z = survey(noise=0.5)
+    y = np.exp(1.2 * z)
+    y[5] = 1e4
+    fits = [FRKRegressor().fit(X, moved) for moved in (y, -y, y - 50)]
+    assert [fit.outliers_.tolist() for fit in fits] == [[5]] * 3
+    assert_allclose(-fits[1].predict(X), fits[0].predict(X), atol=1e-3)
+
+
+def test_a_suspect_that_the_fit_explains_is_put_back(monkeypatch):
+    monkeypatch.setattr("sklearn_frk._fitting.choices.error_search.GROSS", 2.5)
+    _, _, X, y = survey()
+    y[3] += 9
+    with pytest.warns(UserWarning, match="1 row"):
+        assert FRKRegressor(robust=True).fit(X, y).outliers_.tolist() == [3]
+
+
+@pytest.fixture(scope="module")
+def with_height():
+    rng, field, X, y = survey(n=400)
+    height = wave_field(rng, 8, 2.5, n_waves=300)(X)
+    model = FRKRegressor().fit(np.column_stack([X, height]), y / 2 + np.sin(2 * height))
+    assert "also varies along" in model.summary()
+    return model, field, X
+
+
+def test_a_training_site_is_predicted_at_another_height(with_height):
+    model, field, X = with_height
+    rows = np.column_stack([X, np.full(400, 0.7)])
+    mean, std = model.predict(rows, return_std=True)
+    assert_allclose([mean, std], model.predict(rows + [1e-5, 0, 0], return_std=True), atol=1e-3)
+    assert np.mean(np.abs(mean - field(X) / 2 - np.sin(1.4)) < 1.96 * std) > 0.85
+    assert_allclose(model.sample_y(rows[:30], 2000).std(axis=1), std[:30], rtol=0.1)
+
+
+def test_polygons_borrow_the_relief_and_are_warned_of(with_height):
+    model, field, X = with_height
+    square = geopandas.GeoDataFrame({"height": [0.7]}, geometry=[shapely.box(0, 0, 100, 100)])
+    with pytest.warns(UserWarning, match="not linear in the covariate 2"):
+        mean = model.predict(square)
+    # Heights vary with unit variance, so the mean of sin(2 h) is exp(−2) sin(1.4), not sin(1.4).
+    assert mean == pytest.approx(field(X).mean() / 2 + np.exp(-2) * np.sin(1.4), abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("variogram", "cause"),
+    [
+        (Variogram(1, 0.5, 2.5, 0.01), "range is probably too short"),
+        (Variogram(0.01, 40, 2.5, 0.0001), "too narrow"),
+        (Variogram(100, 40, 2.5, 1), "too wide"),
+        (Variogram(1, 40, 2.5, 0), "nugget is probably too small"),
+    ],
+)
+def test_a_variogram_that_the_data_deny_is_warned_of(variogram, cause):
+    _, _, X, y = survey()
+    with pytest.warns(UserWarning, match=cause):
+        FRKRegressor(covariance=variogram).fit(X, y)
+
+
+def test_a_range_in_degrees_is_warned_of_for_counts_too():
+    rng, _, X, y = survey()
+    model = GeneralizedFRKRegressor(covariance=Variogram(1, 4, 2.5), metric="great_circle")
+    with pytest.warns(UserWarning, match="range is in km"):
+        model.fit(X / 10, rng.poisson(np.exp(1 + y)))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_a_reused_covariance_in_other_units_is_warned_of(wrap):
+    _, _, X, y = survey()
+    model = FRKRegressor(covariance=FRKRegressor().fit(X, y).covariance_).fit(wrap(X), wrap(y))
+    for rows, values in (X, 10 * y), (X / 1000, y):
+        with pytest.warns(UserWarning, match="given covariance does not fit"):
+            model.fit(wrap(rows), wrap(values))
+
+
+@pytest.mark.slow
+def test_true_models_are_seldom_warned_of():
+    n_warned = 0
+    for seed in range(100):
+        _, _, X, y = survey(seed, n=(40, 100, 300, 600)[seed % 4])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            FRKRegressor(covariance=Variogram(1, 40, 2.5, 0.01)).fit(X, y)
+        n_warned += any("No spatial signal" not in str(each.message) for each in caught)
+    assert n_warned < 2
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal", "ignore:.*gross errors")
+@pytest.mark.parametrize("n_plots", [1, 4])
+def test_rare_amounts_keep_their_total(n_plots):
+    rng, field, X, _ = survey()
+    y = ((rng.logistic(field(X)) > 3) * rng.gamma(2, 5, 300)).repeat(n_plots)
+    plots = X.repeat(n_plots, axis=0) + rng.normal(0, 0.05, (len(y), 2))
+    model = GeneralizedFRKRegressor(family="box_cox").fit(plots, y * rng.uniform(0.8, 1.2, len(y)))
+    assert model.predict(rng.uniform(0, 100, (1000, 2))).mean() == pytest.approx(y.mean(), rel=0.3)
+    assert model.predict(plots).max() < 1.5 * y.max()
+
+
+def test_the_residuals_of_box_cox_follow_each_rows_weight():
+    rng, field, X, _ = survey()
+    weight = np.resize([1, 25], 300)
+    y = np.exp(field(X) + rng.normal(0, 0.6 / np.sqrt(weight)))
+    model = GeneralizedFRKRegressor(family="box_cox", power=0).fit(X, y, weight)
+    assert quantile_residuals(model, y).reshape(-1, 2).std(axis=0) == pytest.approx(1, abs=0.2)
+
+
+def test_cokriging_across_separate_regions_is_kriging_alone():
+    rng, field, west, _ = survey()
+    west, east = west / [3, 1], rng.uniform([80, 0], 100, (80, 2))
+    X, Y = np.vstack([west, east]), np.full((380, 2), np.nan)
+    Y[:300, 0], Y[300:, 1] = field(west), 2 * field(east)
+    Y += rng.normal(0, 0.1, Y.shape)
+    with pytest.warns(UserWarning, match="relation cannot be learnt"):
+        model = CokrigingRegressor().fit(X, Y)
+    with pytest.warns(UserWarning, match="far outside the data of column 1"):
+        mean = model.predict(west)[:, 1]
+    with pytest.warns(UserWarning, match="far outside"):
+        assert_allclose(mean, FRKRegressor().fit(east, Y[300:, 1]).predict(west), atol=1e-3)

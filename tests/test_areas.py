@@ -188,6 +188,7 @@ def test_a_shrinking_polygon_tends_to_its_point(fine_scale):
 
 
 @pytest.mark.parametrize("options", [{}, {"fine_scale": "white"}, {"covariance": "unstructured"}])
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_without_noise_the_training_areas_get_their_values_back(options):
     shapes, y, _ = survey(noise=0)
     model = FRKRegressor(noise_variance=0, **options).fit(shapes, y)

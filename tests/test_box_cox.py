@@ -155,6 +155,7 @@ def test_the_mean_follows_a_local_variance():
     assert_allclose(model.predict([[1, np.pi], [8, np.pi]]), np.exp([0.02, 0.405]), rtol=0.12)
 
 
+@pytest.mark.filterwarnings("ignore:.*copies of one reading")
 def test_on_dask(scheduler):
     X, y, new, _ = amounts("rain")
     y = np.random.default_rng(0).poisson(1 + y) ** 2.0  # noisy, so that δ is white

@@ -9,6 +9,7 @@ import pytest
 from geopandas import GeoDataFrame, GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import ExtraTreesRegressor
@@ -55,10 +56,13 @@ def test_a_learner_finds_a_curved_effect_with_honest_intervals(model):
 def test_it_is_kriging_on_the_cross_fitted_prediction(model):
     learner = model._posterior.design.columns.learner
     each = np.transpose([member.predict(X) for member in learner.members])
-    folds = learner.fold_of(X[:500, :2])
+    folds = learner.folds.of_places(X[:500])
     assert_array_equal(np.bincount(folds), [100] * 5)
     assert all(m.estimators_[0].tree_.n_node_samples[0] == 400 for m in learner.members)
-    whole = np.c_[X, np.r_[each[np.arange(500), folds], each[500:].mean(axis=1)]]
+    distances = cdist(X[500:, :2], X[:500, :2])
+    weights = np.transpose([distances[:, folds == fold].min(axis=1) ** -2 for fold in range(5)])
+    elsewhere = np.average(each[500:], axis=1, weights=weights)
+    whole = np.c_[X, np.r_[each[np.arange(500), folds], elsewhere]]
     plain = clone(model).set_params(mean=None).fit(whole[:500], Y[:500])
     assert_allclose(model.predict(X, True), plain.predict(whole, True), atol=1e-8)
 

@@ -31,6 +31,7 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor, Variogram]
 )
+@pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_each_estimators_example(estimator):
     (example,) = doctest.DocTestFinder(recurse=False).find(estimator, globs={})
     assert example.examples

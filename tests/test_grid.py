@@ -23,6 +23,7 @@ def model(request):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Covariates lie far")
 def test_values_sit_at_their_coordinates_and_survive_netcdf(model, tmp_path):
     elev = np.arange(20.0).reshape(4, 5)
     grid = model.predict_grid(REGION, shape=(4, 5), covariates={"elev": elev})
@@ -50,6 +51,7 @@ def test_a_labelled_covariate_is_matched_by_label(model, names):
     xr.testing.assert_allclose(grid, model.predict_grid(REGION, spacing=1, covariates=values))
 
 
+@pytest.mark.filterwarnings("ignore:Covariates lie far")
 def test_a_labelled_covariate_may_count_longitude_the_other_way():
     X, y, options = make_case("region")
     model = FRKRegressor(n_knots=60, **options).fit(X, y)
@@ -195,6 +197,7 @@ def test_single_precision_labels_lose_no_edge(spherical):
 
 @pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
 @pytest.mark.parametrize("n_fields", [None, 2])
+@pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
 def test_gdal_places_the_netcdf(metric, n_fields, tmp_path):
     y = Y - 2 * X[:, 2] if n_fields is None else np.column_stack([Y, -Y])
     model = FRKRegressor(n_knots=60, metric=metric).fit(X[:, :2], y)

@@ -56,7 +56,7 @@ def test_the_map_does_not_jump_at_a_training_place():
     model = FRKRegressor(mean=DecisionTreeRegressor(max_depth=3), noise_variance=1, **QUICK)
     with pytest.warns(UserWarning, match="noise_variance"):
         learner = model.fit(X, y)._posterior.design.columns.learner
-    assert_allclose(learner(X.to_numpy() + [1e-7, 0, 0]), learner(X.to_numpy()), atol=1e-6)
+    assert_allclose(learner(X.to_numpy() + 1e-7), learner(X.to_numpy()), atol=1e-6)
 
 
 def test_the_learner_gets_shuffled_rows_with_their_names_and_types():

@@ -75,6 +75,7 @@ def test_fill_values_are_named(model, fill, shown):
         (np.where(PATCH, -9999, Y), ~PATCH),
     ],
 )
+@pytest.mark.filterwarnings("ignore:y is never negative")
 def test_honest_ties_raise_no_alarm(model, y, weight):
     assert model.fit(X, y, weight).converged_
 

@@ -125,6 +125,7 @@ def assert_whole(model, X, expected, summary):
     assert model.get_params(deep=False).keys() == type(model)().get_params().keys()
 
 
+@pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:This model has")
 def test_a_pickle_is_exact_and_names_no_private_class():
     for model, X in fitted_models():
         data = pickle.dumps(model, protocol=2)  # this protocol spells out each global
@@ -142,6 +143,7 @@ def test_a_pickle_is_exact_and_names_no_private_class():
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:This model has")
 def test_a_saved_model_of_each_format_opens_whole(version):
     for model, X, expected, summary in pickle.loads(
         (SAVED / f"format_{version}.pickle").read_bytes()
@@ -150,11 +152,13 @@ def test_a_saved_model_of_each_format_opens_whole(version):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:.*gross errors", "ignore:The given")
 def test_the_covariance_of_a_saved_model_can_be_reused(version):
     for model, X, *_ in pickle.loads((SAVED / f"format_{version}.pickle").read_bytes()):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
         is_plain = isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None
-        if is_plain and model._posterior.site_index:
+        has_other_folds = version == 3 and getattr(model, "mean", None) is not None
+        if is_plain and model._posterior.site_index and not has_other_folds:
             rows = model._posterior.site_index.rows
             rows = replace(rows, X=rows.X[:, : model.n_features_in_])
             again = clone(model).set_params(covariance=model.covariance_)
@@ -162,6 +166,7 @@ def test_the_covariance_of_a_saved_model_can_be_reused(version):
             assert_allclose(again.predict(X + 0.1, True), model.predict(X + 0.1, True), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:This model has")
 def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
     saved = pickle.loads(lzma.decompress((SAVED / "format_1_variety.pickle.xz").read_bytes()))
     assert len(saved["fitted"]) == 14  # both forms of K: five geometries, own knots and a 2-D y

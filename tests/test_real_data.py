@@ -48,6 +48,7 @@ def test_the_default(stations):
 @pytest.mark.parametrize(
     ("model", "most"), [(FRKRegressor(), 80), (GeneralizedFRKRegressor(family="box_cox"), 77)]
 )
+@pytest.mark.filterwarnings("ignore:.*identical to another", "ignore:.*gross errors")
 def test_spikes_of_lead_do_not_spoil_the_map(data_folder, model, most):
     table = pd.read_csv(data_folder / "geochem_pb.csv.gz")
     X, y, is_train = table.loc[:, :"pb"].iloc[:, :-1], table["pb"], table["split"] == "train"

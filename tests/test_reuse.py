@@ -107,6 +107,7 @@ def test_later_days_and_new_stations_get_effects_of_their_own():
     assert np.std(one_day.predict(X[::20]) - y[::20]) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The given")
 def test_it_is_a_value_that_can_be_searched_over():
     X, y, _ = make_case()
     good = FRKRegressor().fit(X, y).covariance_

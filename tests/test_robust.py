@@ -150,6 +150,7 @@ def test_v_fine_says_how_far_off_a_row_may_be():
     assert not len(FRKRegressor(n_knots=60).fit(X, y, v_fine=v_fine).outliers_)
 
 
+@pytest.mark.filterwarnings("ignore:These look like fill")
 def test_a_long_tail_is_kept_and_gets_advice_but_an_error_in_it_is_found():
     X, y, _ = survey(noise=0.7)
     amounts = np.exp(1.3 * y)
@@ -243,7 +244,7 @@ def test_a_given_covariance_is_robust_too_but_not_the_papers_model():
     assert_allclose(again.predict(X + 0.1), model.predict(X + 0.1), atol=1e-6)
     assert_array_equal(discounted(X, typed, covariance=Variogram()), model.outliers_)
     for options in ({"covariance": "unstructured"}, {"knots": square_knots(6, 6, 10, 10)}):
-        for robust, expected in (("auto", []), (True, model.outliers_)):
+        for robust, expected in (("auto", []), (True, wrong[1:])):  # its noise hides one
             papers = FRKRegressor(method="em", robust=robust, **options).fit(X, typed)
             assert_array_equal(papers.outliers_, expected)
 

@@ -98,7 +98,7 @@ def test_a_training_site_is_predicted_at_another_height(with_height):
     model, field, X = with_height
     rows = np.column_stack([X, np.full(400, 0.7)])
     mean, std = model.predict(rows, return_std=True)
-    assert_allclose([mean, std], model.predict(rows + [1e-5, 0, 0], return_std=True), atol=1e-3)
+    assert_allclose([mean, std], model.predict(rows + 1e-5, return_std=True), atol=1e-3)
     assert np.mean(np.abs(mean - field(X) / 2 - np.sin(1.4)) < 1.96 * std) > 0.85
     assert_allclose(model.sample_y(rows[:30], 2000).std(axis=1), std[:30], rtol=0.1)
 
@@ -121,6 +121,7 @@ def test_polygons_borrow_the_relief_and_are_warned_of(with_height):
         (Variogram(1, 40, 2.5, 0), "nugget is probably too small"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:noise_variance=1 is far")
 def test_a_variogram_that_the_data_deny_is_warned_of(variogram, cause):
     _, _, X, y = survey()
     with pytest.warns(UserWarning, match=cause):

@@ -162,6 +162,8 @@ def test_too_few_neighbours_are_warned_of(monkeypatch):
         FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])
 
 
+@pytest.mark.filterwarnings("ignore:The given")
+@pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_polygons_grids_plots_searches_and_pickles():
     X, y, new = drawn(VARIOGRAMS[1], 150)
     grid = {"covariance": [Variogram(2, length, 0.5, 0.5) for length in (0.01, 2)]}
@@ -213,6 +215,7 @@ def test_arguments_that_contradict_it_are_refused(options, message):
         FRKRegressor(**{"covariance": VARIOGRAMS[1]} | options).fit(*make_case(n=50)[:2])
 
 
+@pytest.mark.filterwarnings("ignore:The given")
 def test_on_dask():
     X, y, _ = make_case(n=50)
     model = FRKRegressor(covariance=VARIOGRAMS[1])

@@ -14,6 +14,7 @@ from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 from scipy.special import bdtrc, ndtri
 
+from ..._data.sites import first_of_runs
 from ..._geometry.folds import distinct_rows
 from ..._utils.typing import Array
 from .nearest import NearestKriging, long_tail, usual_size
@@ -100,11 +101,12 @@ class ErrorSearch:
         return gross
 
     def _across_places(self, values: Array, least_std: float) -> tuple[Deviations, Deviations]:
-        """Compare the rows of repeated places with the median of seven other places nearby.
+        """Compare the rows of stations, read thrice or more, with the median of seven others.
 
         Return the rows that are over three standard errors out, and those that are gross errors.
         """
-        rows = np.flatnonzero(np.bincount(self.places)[self.places] > 2)
+        n_times = np.bincount(self.places, first_of_runs(self.all_rows.points))
+        rows = np.flatnonzero(n_times[self.places] > 2)
         if not len(rows) or self.places.max() + 1 < _FEWEST_PLACES:
             return (Deviations(rows[:0], values[:0], values[:0]),) * 2
         probes = rows[:: 1 + len(rows) // 400]

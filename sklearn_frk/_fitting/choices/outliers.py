@@ -114,7 +114,8 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Suspect]:
     order = columns.keys(rows)[first].argsort(kind="stable")
     rows, fingerprints = replace(rows.take(first[order]), weight=weight[order]), fingerprints[order]
     all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
-    places, y = distinct_rows(columns.in_space(rows.X)[:, :2])[1], design.y(rows)
+    without_time = columns.as_arguments()["coords"]
+    places, y = distinct_rows(rows.X[:, without_time])[1], design.y(rows)
     search = ErrorSearch(all_rows, places, columns.covariate_values(rows), design.table(rows), y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)

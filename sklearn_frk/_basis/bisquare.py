@@ -44,6 +44,21 @@ class Resolution:
         return KDTree(self.points)
 
 
+class Reach(NamedTuple):
+    """A ball in space for each of some columns of S, outside which the column is zero.
+
+    A radius is infinite for a column that may be nonzero anywhere. It is NaN for one whose links to
+    other columns are too many and too scattered for the sparse factor, which then leaves them out.
+    """
+
+    centres: Array
+    radii: Array
+
+    @classmethod
+    def everywhere(cls, count: int) -> "Reach":
+        return cls(np.zeros((count, 1)), np.full(count, np.inf))
+
+
 @dataclass(frozen=True)
 class Knots:
     """The knots of all resolutions. If normalised, each one's part of a row of S sums to 1."""
@@ -52,7 +67,18 @@ class Knots:
     resolutions: list[Resolution]
     normalised: bool
     effects: list[Effect] = field(default_factory=list)  # their columns follow the bisquares
-    row_widths: tuple[int, ...] = ()  # the number of columns of each row term, which come last
+    reaches: tuple[Reach, ...] = ()  # of the row terms, whose columns come last
+
+    @property
+    def row_widths(self) -> list[int]:
+        """The number of columns of each row term."""
+        return [len(reach.radii) for reach in self.reaches]
+
+    @cached_property
+    def is_unlinked(self) -> Array:
+        """Whether the sparse factor leaves out each column's links to the others."""
+        radii = np.concatenate([np.zeros(self.n_of_sites), *(own.radii for own in self.reaches)])
+        return np.asarray(np.isnan(radii))
 
     @cached_property
     def runs(self) -> list[slice]:
@@ -190,8 +216,6 @@ class Basis:
         margin = float(geometry.distance(margin))
         trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
         radii, along_axes = list(self.radii + margin), []
-        if knots.row_widths:  # a row may have any level or value, wherever it lies
-            along_axes.append(np.arange(knots.n_of_sites, len(knots), dtype=np.int32))
         for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
             if (balls := effect.balls) is None:
                 along_axes.append(np.arange(run.start, run.stop, dtype=np.int32))
@@ -211,6 +235,12 @@ class Basis:
                     found = tree.sparse_distance_matrix(other, chord, output_type="ndarray")
                     first, second = found["i"], found["j"]
                 pairs.append(np.array([first + runs[i].start, second + runs[j].start], np.int32))
+        if knots.reaches:
+            pairs += self._row_term_overlaps(centres, chords, geometry.chord(margin))
+            is_anywhere = (
+                np.isinf(chords[knots.n_of_sites :]) & ~knots.is_unlinked[knots.n_of_sites :]
+            )
+            along_axes.insert(0, knots.n_of_sites + np.flatnonzero(is_anywhere).astype(np.int32))
         linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
         for own in along_axes:
             pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
@@ -222,4 +252,33 @@ class Basis:
             pairs += [np.array([own[lag:], own[:-lag]]) for lag in range(1, band)]
             linked = np.append(linked, own)
         first, second = np.concatenate(pairs, axis=1)
+        unlinked = np.flatnonzero(knots.is_unlinked)  # these may lie anywhere, so spread them out
+        centres[unlinked], chords[unlinked] = np.resize(centres[linked], centres[unlinked].shape), 0
         return Overlaps(first, second, centres, chords)
+
+    def _row_term_overlaps(self, centres: Array, chords: Array, margin: float) -> list[Array]:
+        """Fill in the balls of the row terms' columns, and return all their overlaps."""
+        knots, pairs = self.knots, []
+        earlier = [run for run in knots.runs + knots.effect_runs if run.stop <= knots.n_of_sites]
+        for reach, run in zip(knots.reaches, knots.effect_runs[len(knots.effects) :], strict=True):
+            own = run.start + np.flatnonzero(is_local := np.isfinite(reach.radii))
+            centres[own], chords[own] = reach.centres[is_local], reach.radii[is_local] + margin
+            earlier.append(run)
+            for other in earlier if len(own) else ():
+                if len(theirs := other.start + np.flatnonzero(np.isfinite(chords[other]))):
+                    pairs += [
+                        _meeting(centres, chords, *both) for both in ((own, theirs), (theirs, own))
+                    ]
+        return pairs
+
+
+def _meeting(centres: Array, radii: Array, larger: Array, smaller: Array) -> Array:
+    """The pairs of balls that meet, one from each set, in which the first is at least as large."""
+    if radii[larger].max() < radii[smaller].min():
+        return np.zeros((2, 0), np.int32)
+    reach = radii[larger] + np.minimum(radii[larger], radii[smaller].max())
+    found = KDTree(centres[smaller]).query_ball_point(centres[larger], reach, return_sorted=False)
+    first, second = larger.repeat(list(map(len, found))), smaller[np.concatenate(found).astype(int)]
+    distances = np.linalg.norm(centres[first] - centres[second], axis=1)
+    is_kept = (distances <= radii[first] + radii[second]) & (radii[first] >= radii[second])
+    return np.array([first[is_kept], second[is_kept]], np.int32)

@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from scipy import sparse
 
+from .._basis.bisquare import Reach
 from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array, Sparse
@@ -24,10 +25,10 @@ class RowTerm(Protocol):
     @property
     def column(self) -> int: ...
 
-    def __len__(self) -> int: ...
+    @property
+    def reach(self) -> Reach: ...
 
-    def matrix(self, rows: Rows) -> Sparse:
-        """The term's columns of S at some dense rows."""
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse: ...
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,28 @@ class Columns:
     crs: str | None = None  # of the coordinates, as WKT
     quadrature: Quadrature | None = None  # None if all training rows are points
     learner: Learner | None = None  # whose prediction is one more covariate, after the others
-    row_terms: tuple[RowTerm, ...] = ()
-    layout: Layout = field(default_factory=lambda: Layout(None, []))  # as the user had the columns
+    effects: tuple[tuple[int, str], ...] = ()  # the columns that are not linear, with their kinds
+    row_terms: tuple[RowTerm, ...] = ()  # of those effects, once the fit has made them
+    incomplete: tuple[int, ...] = ()  # columns with gaps, which only the learner reads
+    layout: Layout = field(
+        default_factory=lambda: Layout(None, [], [])
+    )  # as the user had the columns
 
     def __len__(self) -> int:
-        others = len(self.row_terms) + (self.exposure is not None)
-        return len(self.coordinates) + len(self.covariates) + others
+        roles = {*self.coordinates, *self.covariates, *self.may_be_missing}
+        return len(roles) + (self.exposure is not None)
+
+    @property
+    def groups(self) -> list[int]:
+        """The columns whose values are the levels of a group."""
+        return [column for column, kind in self.effects if kind == "group"]
+
+    @property
+    def may_be_missing(self) -> list[int]:
+        """The columns in which NaN is allowed."""
+        return [
+            column for column in (*self.groups, *self.incomplete) if column not in self.coordinates
+        ]
 
     @property
     def n_covariates(self) -> int:
@@ -60,9 +77,10 @@ class Columns:
         return 1 + np.arange(len(self.coordinates) if self.trend == "linear" else 0)
 
     def as_arguments(self) -> dict[str, Any]:
-        """Return the ``coords`` and ``time`` that select the same columns of an unnamed X."""
+        """The ``coords``, ``time`` and ``effects`` that give an unnamed X the same roles."""
         coords = self.coordinates.tolist()
-        return {"time": None if self.time_kind is None else coords.pop(), "coords": coords}
+        time = None if self.time_kind is None else coords.pop()
+        return {"time": time, "coords": coords, "effects": dict(self.effects) or None}
 
     def with_learnt(self, rows: Rows) -> Rows:
         """The rows, which need not be dense, with the prediction of any learner."""
@@ -71,7 +89,9 @@ class Columns:
         learnt = np.empty(len(rows))
         for run in chunks_of(*rows.X.shape):
             X = read(rows.X, run)
-            X = np.where(np.isfinite(X), X, 0)  # screening refuses these rows afterwards
+            is_valid = np.isfinite(X)
+            is_valid[:, self.may_be_missing] |= np.isnan(X[:, self.may_be_missing])
+            X = np.where(is_valid, X, 0)  # screening refuses these rows afterwards
             learnt[run] = self.learner(X)
         return replace(rows, learnt=learnt)
 
@@ -98,7 +118,9 @@ class Columns:
         """The columns of S that belong to the row terms, if there are any."""
         if not self.row_terms:
             return None
-        return sparse.hstack([term.matrix(rows) for term in self.row_terms], "csr")
+        nodes = Nodes.of(self.points(rows), self.supports(rows))
+        parts = [term.matrix(rows.X[:, term.column], nodes) for term in self.row_terms]
+        return sparse.hstack(parts, "csr")
 
     def keys(self, rows: Rows) -> Array:
         """The key of each row's site. The last bits tell apart shapes that share a centre."""

@@ -1,6 +1,6 @@
 """The design matrix of the mean, and its map to and from the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +59,7 @@ class Design:
     covariates: CovariateRange | None = None
     # For each training shape, the link of its mean rate less its mean linear predictor.
     areal_offsets: Array | None = None
+    regressor_means: Array = field(default_factory=lambda: np.zeros(0))  # weighted, in user's units
 
     @classmethod
     def from_triangle(
@@ -88,7 +89,8 @@ class Design:
         least_squares += (X @ rotation).T @ (y - X @ rotation @ least_squares)  # refine once
         residual = y - X @ rotation @ least_squares
         variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
-        return cls(columns, observation, rotation, least_squares, log_volume, float(variance))
+        fitted = rotation, least_squares, log_volume, float(variance)
+        return cls(columns, observation, *fitted, regressor_means=X[0])
 
     @property
     def rank(self) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.typing import Array
+from .levels import level_codes
 
 
 @dataclass(frozen=True)
@@ -16,19 +17,38 @@ class Layout:
 
     names: list[str] | None  # None if the columns had none
     dtypes: list[str]  # as NumPy or pandas spells them
+    labels: list[list[Any] | None]  # the levels of each group that did not hold numbers
 
     def select(self, columns: Array) -> "Layout":
         names = self.names and [self.names[column] for column in columns]
-        return Layout(names, [self.dtypes[column] for column in columns])
+        return Layout(names, [self.dtypes[i] for i in columns], [self.labels[i] for i in columns])
+
+    def decoded(self, column: int, codes: Array) -> Array:
+        """The labels of a group's codes. Those that are unseen or missing give NaN."""
+        if (labels := self.labels[column]) is None:
+            return codes
+        known = level_codes(np.array(labels, dtype=object))
+        order = known.argsort()
+        found = order.take(known[order].searchsorted(codes), mode="clip")
+        return np.array([*labels, np.nan], dtype=object)[np.where(known[found] == codes, found, -1)]
 
     def table(self, X: Array) -> Any:
         """A pandas frame if the columns had names, or else an array, in the original types."""
         if self.names is None or find_spec("pandas") is None:
+            if any(self.labels):
+                return np.column_stack(list(map(self.decoded, range(X.shape[1]), X.T)))
             return _cast(X, self.dtypes[0]) if len(set(self.dtypes)) == 1 else X
         import pandas
 
-        columns = map(_cast, map(pandas.Series, X.T), self.dtypes)
-        return pandas.DataFrame(dict(zip(self.names, columns, strict=True)))
+        def column(index: int) -> Any:
+            values, dtype = pandas.Series(self.decoded(index, X[:, index])), self.dtypes[index]
+            if (labels := self.labels[index]) is None:
+                return _cast(values, dtype)
+            if dtype == "category":
+                return values.astype(pandas.CategoricalDtype(labels))
+            return values.astype(dtype) if dtype.startswith("str") else values
+
+        return pandas.DataFrame({name: column(index) for index, name in enumerate(self.names)})
 
 
 def _cast(values: Any, dtype: str) -> Any:

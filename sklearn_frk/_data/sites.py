@@ -120,7 +120,7 @@ def merge(
         sites = replace(sites, row_basis=means)
         basis_deviation = each.row_basis[repeated] - means[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
-    of_terms = rows.X[:, [term.column for term in columns.row_terms]]
+    of_terms = np.nan_to_num(rows.X[:, [*dict(columns.effects), *columns.incomplete]], nan=np.inf)
     covariates = columns.covariate_values(rows)
     identity = np.column_stack([site_of, of_terms, covariates, rows.y])[repeated]
     order = np.lexsort(identity.T)

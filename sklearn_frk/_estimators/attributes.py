@@ -13,6 +13,7 @@ from .._model.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.matern import MaternFineScale
 from .._model.model import BANDWIDTHS, Model
 from .._model.observation.models import BOX_COX, BoxCox, Gaussian, Generalized, ObservationModel
+from .._model.terms.effects import ColumnEffect, RandomIntercept, VaryingSlope
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.term import Unstructured
 from .._model.variogram import Variogram
@@ -196,7 +197,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     form = "unstructured" if terms and isinstance(terms[0], Unstructured) else "matern"
     title = f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
     if terms:
-        tables.append(_resolutions(model, posterior))
+        tables += [_effects(posterior, labels), _resolutions(model, posterior)]
     else:
         title = "Kriging with one Matérn variogram"
         others = [row for row in fit if row[0].split()[0] not in _IN_VARIOGRAM]
@@ -234,6 +235,21 @@ def _mean(posterior: Posterior, labels: list[str]) -> list[list[str]]:
         for term, estimate, error in zip(terms, column, errors, strict=True):
             label = f"y{field}: {term}" if several else term
             table.append([label, f"{estimate:.5g}", f"{error:.3g}" if error else "(no effect)"])
+    return table
+
+
+def _effects(posterior: Posterior, labels: list[str]) -> list[list[str]]:
+    """A line for each group, smooth effect and varying slope, with its standard deviation."""
+    model, table = posterior.model, [["column", "effect", "std. deviation", ""]]
+    for term in model.terms:
+        if isinstance(term, ColumnEffect):
+            deviation, remark = np.sqrt(model[f"{term.name}.variance"]), "about a straight line"
+            if isinstance(term, RandomIntercept):
+                remark = f"among {len(term):,} levels"
+            if isinstance(term, VaryingSlope):
+                deviation /= term.scale
+                remark = f"of the slope, with a range of {model[f'{term.name}.range']:.4g}"
+            table.append([labels[term.column], term.kind, f"{deviation:.4g}", remark])
     return table
 
 

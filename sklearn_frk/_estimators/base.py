@@ -20,11 +20,15 @@ from .._geometry import Sphere
 from .._geometry.outlines import Outlines
 from .._grids.grid import Grid, with_quantiles
 from .._input import dask
-from .._input.arguments import ConflictError
+from .._input.arguments import ConflictError, column_index
 from .._input.arrays import finite_numbers, multipliers, probabilities, row_shape, thresholds
-from .._input.features import column_names, features
-from .._input.geometries import as_polygons, coordinate_labels, locate
-from .._input.screening import screen_for_prediction, warn_of_areal_covariates
+from .._input.features import column_names, column_of, features
+from .._input.geometries import COORDINATE_NAMES, as_polygons, coordinate_labels, locate
+from .._input.screening import (
+    screen_for_prediction,
+    warn_of_areal_covariates,
+    warn_of_unseen_levels,
+)
 from .._input.times import grid_axis
 from .._input.training import read_table, read_training
 from .._kriging.pointwise import require_room
@@ -128,7 +132,10 @@ class BaseFRK(BaseEstimator):
         nodes = self._grid(region, spacing, shape, times, covariates)
         self._require_room(math.prod(nodes.shape), 0 if levels is None else 2 * len(levels))
         X, shown = nodes.rows(covariates, max_distance)
-        predictive = self._at_rows(self._rows(X, may_be_unexposed=True))
+        rows, named = self._rows(X, may_be_unexposed=True), column_names(self)
+        layers = covariates if isinstance(covariates, Mapping) else {}
+        self._warn_of_levels(rows, {named.index(name): layer for name, layer in layers.items()})
+        predictive = self._at_rows(rows)
         n_fields = math.prod(self._field_shape)
         mean, std = (part.reshape(len(X), n_fields) for part in predictive.moments())
         dataset = nodes.dataset(shown, mean, std**2)
@@ -137,6 +144,50 @@ class BaseFRK(BaseEstimator):
             values = values.reshape(*mean.shape, len(levels))
             dataset = with_quantiles(dataset, shown, levels, values)
         return dataset if self._field_shape else dataset.squeeze("field")
+
+    def predict_effect(self, X: Any, column: int | str, return_std: bool = False) -> Any:
+        """Return one column's part of the linear predictor, with nothing of the spatial field.
+
+        It is centred on the training rows, and is on the scale of any link or transform. For a
+        "varying" column it is instead the slope at each row's place.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dask collection of shape (N, n_features)
+            Whole rows, as for ``predict``.
+        column : int or str
+            The name or the position of a covariate, or of any column in ``effects``.
+        return_std : bool, default=False
+            Whether to return the standard error.
+
+        Returns
+        -------
+        effect : ndarray of shape (N,) or (N, n_fields)
+            The effect, or the slope.
+        std : ndarray of the same shape
+            Only with ``return_std``.
+        """
+        position = self._effect_column(column, X)
+        return self._predict(X, lambda at: at.effect(position)[: 1 + return_std])
+
+    def _effect_column(self, column: int | str, X: Any = None) -> int:
+        """The position of a column whose effect can be told apart from the rest."""
+        check_is_fitted(self)
+        names, columns = column_names(self), self._posterior.design.columns
+        if not isinstance(column, str) and names[:2] == COORDINATE_NAMES and hasattr(X, "columns"):
+            column = str(X.columns[column_index("column", column, list(X.columns))])
+        position = column_index("column", column, names)
+        if columns.learner is not None and position in columns.learner.inputs:
+            raise ValueError(
+                f"The regressor in `mean` reads the column {names[position]!r}, and holds an "
+                "unknown part of its effect. Give it a kind in `effects`, to keep it from there."
+            )
+        if position not in (*columns.covariates, *dict(columns.effects)):
+            raise ValueError(
+                f"The column {names[position]!r} is a coordinate or the exposure, and has no "
+                "effect of its own. Name a covariate, or give this column a kind in `effects`."
+            )
+        return position
 
     @property
     def covariance_(self) -> FittedCovariance:
@@ -206,11 +257,15 @@ class BaseFRK(BaseEstimator):
         screen_for_prediction(rows, design, column_names(self), may_be_unexposed)
         return rows
 
+    def _warn_of_levels(self, rows: Rows, labels: Mapping[int, Any]) -> None:
+        warn_of_unseen_levels(rows, self._posterior.design.columns, column_names(self), labels)
+
     def _at(self, X: Any, v_fine: Any = None, v_noise: Any = None) -> Any:
         """The predictive distribution at the user's X, which is gathered if it is on Dask."""
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self)
-        rows = self._rows(features(located.X, self))
+        rows, groups = self._rows(features(located.X, self)), self._posterior.design.columns.groups
+        self._warn_of_levels(rows, {column: column_of(located.X, column) for column in groups})
         if v_fine is not None:
             rows = replace(rows, v_fine=multipliers("v_fine", v_fine, len(rows)))
         if v_noise is not None:

@@ -37,7 +37,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         The parts that the columns of X play, as in `FRKRegressor`.
     mean : scikit-learn regressor, default=None
         As in `FRKRegressor`. It learns the rate or the probability, whose link is the covariate.
-    tol, max_iter, n_jobs, verbose
+    effects, tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
     Attributes

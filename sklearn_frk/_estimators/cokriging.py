@@ -233,6 +233,8 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         """Fit a variable on the earlier ones, without any whose slope its rows cannot tell."""
         first, width = self.estimators_[0], X.shape[1]
         positions = first._posterior.design.columns.as_arguments()
+        if first._posterior.design.columns.learner and hasattr(first, "feature_names_in_"):
+            del positions["effects"]  # the table keeps its names and its text
         model: FRKRegressor = clone(template).set_params(metric=first.metric_, **positions)
         whole, _, is_read = self._with_variables(X)
         # A few shared rows could not tell what a reading adds.
@@ -265,7 +267,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         dtypes = [*layout.dtypes, *["float64"] * len(added)]
         if columns.time_kind is not None:
             dtypes[columns.coordinates[-1]] = "float64"
-        return Layout([*layout.names, *added], dtypes).table(X)
+        return Layout([*layout.names, *added], dtypes, layout.labels + [None] * len(added)).table(X)
 
     def _added_names(self) -> list[str]:
         labels = map(self._label, range(len(self.order_)))
@@ -369,6 +371,7 @@ def _is_extrapolated(
     That is, beyond what the first ``width`` columns explain, the covariate spreads thrice as widely
     there as in the fit's own rows, and the slope's error there is over a quarter of y's deviation.
     """
+    own, elsewhere = np.nan_to_num(own), np.nan_to_num(elsewhere)
     line = make_pipeline(StandardScaler(), LinearRegression()).fit(own[:, :width], own[:, column])
     own_spread, spread = (
         np.sqrt(np.mean((rows[:, column] - line.predict(rows[:, :width])) ** 2))

@@ -22,13 +22,14 @@ class FittedCovariance:
     __slots__ = ("_covariates", "_labels", "_model")
     _model: Model
     _labels: tuple[str, ...]  # of the coordinates, if they had names
-    _covariates: tuple[Any, ...]  # their names or positions, if δ varies along one of them
+    _covariates: tuple[Any, ...]  # their names or positions, if δ or a term reads one of them
 
     def __init__(
         self, model: Model, labels: Sequence[str] = (), covariates: Sequence[Any] = ()
     ) -> None:
         correlation = model.errors.correlation
         is_needed = correlation is not None and correlation.height is not None
+        is_needed = is_needed or bool(model.knots.reaches)
         object.__setattr__(self, "_model", model)
         object.__setattr__(self, "_labels", tuple(labels))
         object.__setattr__(self, "_covariates", tuple(covariates) if is_needed else ())

@@ -57,7 +57,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         The parts that the columns of X play, as in `FRKRegressor`.
     mean : scikit-learn regressor, default=None
         As in `FRKRegressor`. It learns the rate or the probability, whose link is the covariate.
-    tol, max_iter, n_jobs, verbose
+    effects, tol, max_iter, n_jobs, verbose
         As in `FRKRegressor`.
 
     Attributes
@@ -115,6 +115,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         time: int | str | None = None,
         trend: str | None = "linear",
         mean: Any = None,
+        effects: dict[Any, str] | None = None,
         tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
@@ -134,6 +135,7 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             time=time,
             trend=trend,
             mean=mean,
+            effects=effects,
             tol=tol,
             max_iter=max_iter,
             n_jobs=n_jobs,

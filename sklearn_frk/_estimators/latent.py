@@ -35,6 +35,7 @@ class LatentFRK(BaseFRK):
         time: int | str | None = None,
         trend: str | None = "linear",
         mean: Any = None,
+        effects: dict[Any, str] | None = None,
         tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
@@ -53,6 +54,7 @@ class LatentFRK(BaseFRK):
         self.time = time
         self.trend = trend
         self.mean = mean
+        self.effects = effects
         self.tol = tol
         self.max_iter = max_iter
         self.n_jobs = n_jobs

@@ -62,6 +62,8 @@ def _migrated(version: int, attributes: Saved) -> Saved:
             attributes = covariance_attributes(attributes["_posterior"].model) | attributes
     if version < 3:
         attributes["mean"] = None
+    if "n_knots" in attributes:
+        attributes["effects"] = None
     if version < 3 and "family" in attributes:
         attributes["power"] = "auto"
     return _from_format_1(attributes) if version == 1 else attributes
@@ -107,7 +109,8 @@ def _learner_from_format_3(columns: Saved) -> Saved:
     learner: Saved = columns["learner"]
     dimension = from_records(columns["geometry"]).space.dimension
     folds = {"columns": columns["coordinates"][:dimension], "place_hashes": learner["places"]}
-    layout = {"names": learner["names"], "dtypes": ["float64"] * len(learner["inputs"])}
+    count = len(learner["inputs"])
+    layout = {"names": learner["names"], "dtypes": ["float64"] * count, "labels": [None] * count}
     return learner | {
         "folds": folds | {"record": "hashed_folds", "folds": learner["folds"]},
         "layout": layout | {"record": "layout"},

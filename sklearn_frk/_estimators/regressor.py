@@ -28,7 +28,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
     functions with random coefficients ``η ~ N(0, K)``, fine-scale variation δ, and measurement
-    error ε. Every column of X that is not a coordinate is a covariate of the mean.
+    error ε. Every column of X that is not a coordinate is a covariate of the mean, or
+    a group if it holds text or categories.
 
     X may be a GeoDataFrame or a GeoSeries, here and in every method. A polygon or a line then
     stands for the mean of the process over it, and its covariates for their means.
@@ -85,6 +86,11 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         For covariates that do not act linearly. Copies of it are fitted, each without one fold of
         the places. Their prediction at places that they have not seen is one more covariate.
         They read all of X; with ``time``, only the covariates. Their errors count as noise.
+    effects : dict, default=None
+        The kind of effect of some columns, by name or position. "group" gives each level a random
+        intercept, and is the default for a data frame's text and categories. "smooth" is a
+        penalised spline. "varying" is a slope that varies over the map. Numbers are by default
+        "linear". A column that is named here is kept from the regressor in ``mean``.
     noise_variance : float or "auto", default="auto"
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
@@ -204,6 +210,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         time: int | str | None = None,
         trend: str | None = "linear",
         mean: Any = None,
+        effects: dict[Any, str] | None = None,
         noise_variance: float | str = "auto",
         tol: float = 1e-3,
         max_iter: int = 500,
@@ -225,6 +232,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.time = time
         self.trend = trend
         self.mean = mean
+        self.effects = effects
         self.noise_variance = noise_variance
         self.tol = tol
         self.max_iter = max_iter

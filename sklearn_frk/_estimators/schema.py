@@ -30,8 +30,9 @@ from .._model.model import Domain, Model
 from .._model.observation.models import BoxCox, Gaussian, Generalized
 from .._model.parameters import Parameter
 from .._model.terms.axis_effect import AxisEffect
-from .._model.terms.intercepts import RandomIntercept, Stations
+from .._model.terms.effects import RandomIntercept, Spline, VaryingSlope
 from .._model.terms.mesh_field import MeshField
+from .._model.terms.stations import Stations
 from .._model.terms.term import Unstructured
 from .._solver.solution import Prior
 
@@ -57,23 +58,24 @@ RECORDS = {
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns,
-        "geometry coordinates covariates trend time_kind exposure crs quadrature learner row_terms "
-        "layout",
+        "geometry coordinates covariates trend time_kind exposure crs quadrature learner effects "
+        "row_terms incomplete layout",
     ),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
     "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
-    "layout": _record(Layout, "names dtypes"),
+    "layout": _record(Layout, "names dtypes labels"),
     "learner": _record(Learner, "members inputs layout folds link centre transform"),
     "row_folds": _record(RowFolds, "space columns points folds time period_ends"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "design": _record(
         Design,
-        "columns observation rotation least_squares log_volume variance covariates areal_offsets",
+        "columns observation rotation least_squares log_volume variance covariates areal_offsets "
+        "regressor_means",
     ),
     "extended": _record(Extended, "space further starts ends scales"),
     "gaussian": _record(Gaussian, "degrees"),
-    "knots": _record(Knots, "geometry resolutions normalised effects row_widths"),
+    "knots": _record(Knots, "geometry resolutions normalised effects reaches"),
     "family": _record(Generalized, "name mean_y is_all_zero is_binary deflation"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
@@ -91,7 +93,9 @@ RECORDS = {
     ),
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
-    "random_intercept": _record(RandomIntercept, "column levels"),
+    "random_intercept": _record(RandomIntercept, "column mean_value mean_row levels centres radii"),
+    "spline": _record(Spline, "column mean_value mean_row knots"),
+    "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),
     "rows": _record(Rows, "X y weight v_fine learnt shapes"),
     "sites": _record(Sites, "keys points table weight v_fine row_basis"),

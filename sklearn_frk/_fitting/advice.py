@@ -16,6 +16,7 @@ from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
+from .choices.effects import less_effects
 from .choices.nearest import FEWEST_ROWS, NearestKriging, long_tail
 from .choices.semivariogram import ShortLags, near_pairs
 from .estimate import Objective
@@ -147,7 +148,7 @@ def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) 
             ConvergenceWarning,
         )
     if posterior.model.observation.is_normal:
-        _on_residuals(posterior, observations, settings)
+        _on_residuals(posterior, less_effects(observations), settings)
 
 
 def _on_residuals(posterior: Posterior, observations: Observations, settings: Settings) -> None:

@@ -15,6 +15,7 @@ from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
 from .choices.axis_scales import observe_in_learnt_scales
+from .choices.effects import less_effects, with_effects
 from .choices.first_model import first_model, without_unproven_noise
 from .choices.given import from_variogram, transferred, with_enough_neighbours
 from .choices.learner import with_learner
@@ -59,7 +60,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
         posterior, objective = fit_model(data, settings)
     warn_of_gross_errors(errors, training)
     warn_of_fit(posterior, objective, settings)
-    warn_of_given_covariance(posterior, data, settings)
+    warn_of_given_covariance(posterior, objective.observations, settings)
     return Fit(posterior, objective.history, objective.converged, data.training.outliers)
 
 
@@ -73,7 +74,7 @@ def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Posterior, Objective]:
     """Choose a model, estimate its parameters, and condition on the data."""
-    objective = Objective(data, settings.tol, settings.max_iter)
+    objective = Objective(with_effects(data, settings), settings.tol, settings.max_iter)
     if settings.covariance == "unstructured":
         model = estimate_as_in_the_paper(objective, settings)
     else:
@@ -93,7 +94,7 @@ def choose_model(objective: Objective, settings: Settings) -> Model:
     if isinstance(settings.covariance, Variogram):
         model = from_variogram(settings.covariance, data, settings)
     else:  # pilot fits choose any height axis, the kind of δ, its smoothness, and the knots
-        model = first_model(data, settings)
+        model = first_model(less_effects(data), settings)
     if not model.free():
         return model
     sample = on_a_sample(model, objective)

@@ -31,6 +31,7 @@ class Settings:
     max_iter: int
     learner: Any  # the regressor in ``mean``, or None
     layout: Layout  # of the columns of X
+    named_effects: tuple[int, ...] = ()  # the columns that the argument ``effects`` names
 
     @property
     def names(self) -> list[Any]:

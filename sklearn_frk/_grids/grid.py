@@ -89,10 +89,12 @@ class Grid:
 
     def rows(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
         """Return the rows of X at which to predict, and a mask of the nodes that they are."""
+        columns = self.posterior.design.columns
         names = [*(axis.label for axis in self.axes), *self.layers]
+        groups = [self.names[column] for column in columns.groups]
         values = [
             *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True),
-            *covariates_on_grid(covariates, self.layers, self.axes, self.posterior.design.columns),
+            *covariates_on_grid(covariates, self.layers, self.axes, columns, groups),
         ]
         X = np.empty((*self.shape, len(self.names)))
         for name, column in zip(names, values, strict=True):
@@ -102,6 +104,8 @@ class Grid:
         inside = np.broadcast_to(self.is_inside, self.shape).reshape(maps.shape)
         _keep(maps, inside, "no node lies inside region. Use a finer spacing.")
         for name in self.layers:  # a covariate's gaps, the sea for instance, stay blank
+            if name in groups and isinstance(covariates, Mapping) and covariates[name] is None:
+                continue  # a map for no level in particular
             reason = (
                 f"covariates[{name!r}] has no value at any node that is left. Check that it covers "
                 "the times and the region, which is (west, east, south, north), that it has its "

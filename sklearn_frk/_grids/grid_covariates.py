@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.columns import Columns
+from .._data.levels import level_codes
 from .._utils.typing import Array
 from .._utils.warning import warn
 from . import georeference
@@ -35,7 +36,7 @@ class Axis(NamedTuple):
 
 
 def covariates_on_grid(
-    given: Any, names: Sequence[Any], axes: list[Axis], columns: Columns
+    given: Any, names: Sequence[Any], axes: list[Axis], columns: Columns, groups: Sequence[Any]
 ) -> list[Array]:
     """Return each named covariate as an array that broadcasts to the grid, with NaN in the gaps."""
     shape = tuple(len(axis.nodes) for axis in axes)
@@ -49,6 +50,8 @@ def covariates_on_grid(
     layers: list[Array] = []
     for name in names:
         values = by_name[name]
+        if name in groups and not getattr(values, "dims", ()):
+            values = level_codes(values)
         if getattr(values, "dims", ()):  # a DataArray
             values = _sampled(values, name, axes, columns)
         elif isinstance(values, str | PathLike):

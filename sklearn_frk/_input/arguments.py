@@ -38,11 +38,16 @@ class ConflictError(ValueError, RuntimeError):
 
 
 def split_columns(
-    parameters: dict[str, Any], time: int | None, exposure: int | None, names: Sequence[Any]
+    parameters: dict[str, Any],
+    time: int | None,
+    exposure: int | None,
+    names: Sequence[Any],
+    effects: dict[int, str],
 ) -> tuple[Array, Array, list[str]]:
     """The indices of the coordinates and of the covariates, and the names of the further axes."""
     coords, metric = parameters["coords"], parameters["metric"]
-    others = [index for index in range(len(names)) if index not in (time, exposure)]
+    groups = [column for column, kind in effects.items() if kind == "group"]
+    others = [index for index in range(len(names)) if index not in (time, exposure, *groups)]
     chosen = np.ravel(np.array(others[:2] if coords is None else coords, dtype=object))
     indices = [column_index("coords", column, list(names)) for column in chosen]
     if not 1 <= len(indices) == len(set(indices)) <= 3:
@@ -61,10 +66,15 @@ def split_columns(
         raise ValueError(
             f"time and exposure both name the column {names[time]!r}. Give each its own."
         )
+    if exposure in effects:
+        raise ValueError(f"exposure and effects both name {names[exposure]!r}. Copy that column.")
     further = ["z"] * (metric == "great_circle" and len(indices) == 3)
     if time is not None:
         indices, further = [*indices, time], [*further, "time"]
-    return np.array(indices), np.setdiff1d(others, indices).astype(int), further
+    covariates = np.setdiff1d(others, indices)
+    if parameters.get("trend") != "linear":  # a curve or a varying slope needs a line in the mean
+        covariates = np.union1d(covariates, np.setdiff1d(list(effects), groups))
+    return np.array(indices), covariates.astype(int), further
 
 
 def checked_settings(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
+from .._data.levels import is_na
 from .._data.rows import Rows
 from .._utils.typing import Array, Matrix, Sparse
 
@@ -131,10 +132,6 @@ def refuse(count: Any, name: str, kind: str) -> None:
         raise ValueError(
             f"{name} contains {count} values that are {kind}. Drop or correct those rows."
         )
-
-
-def is_na(item: Any) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
 def _number(name: str, item: Any) -> float:

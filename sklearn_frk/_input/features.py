@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._data.layout import Layout
+from .._data.levels import distinct_labels, level_codes
 from .._utils.typing import Array, Matrix
 from . import times
 from .arguments import column_index
 from .arrays import ANY_NUMBERS, unmasked
 
-_ENCODE = "Drop them, or encode them first, for instance with OneHotEncoder in a ColumnTransformer."
+_ENCODE = "Drop them, or fit with them as groups, as in effects={column: 'group'}."
 _REFUSALS = {
     "times": "hold times, which have no unit of their own. Name the column in `time`, or "
     "convert them to numbers first, for instance to days since a fixed date.",
@@ -37,8 +39,8 @@ def column_names(model: Any) -> list[Any]:
     return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
 
 
-def layout_of(X: Any, names: list[Any]) -> Layout:
-    """The names and the types of the columns of X, as it was given."""
+def layout_of(X: Any, names: list[Any], labels: dict[int, list[Any] | None]) -> Layout:
+    """The names and the types of the columns of X as it was given, with the groups' labels."""
     if hasattr(X, "iloc"):
         dtypes = list(X.dtypes)
     elif hasattr(X, "columns"):
@@ -46,7 +48,11 @@ def layout_of(X: Any, names: list[Any]) -> Layout:
     else:
         dtypes = [getattr(X, "dtype", "float64")] * len(names)
     texts = ["float64" if dtype == "object" else str(dtype) for dtype in dtypes]
-    return Layout(names if isinstance(names[0], str) else None, texts)
+    return Layout(
+        names if isinstance(names[0], str) else None,
+        texts,
+        list(map(labels.get, range(len(names)))),
+    )
 
 
 class TimeColumn(NamedTuple):
@@ -62,24 +68,34 @@ def time_column(X: Any, time: Any) -> TimeColumn | None:
         return None
     names = names_of(X)
     position = column_index("time", time, names)
-    return TimeColumn(position, times.kind_of(_column(X, position)))
+    return TimeColumn(position, times.kind_of(column_of(X, position)))
 
 
 def features(
-    X: Any, model: Any = None, reset: bool = False, time: TimeColumn | None = None
+    X: Any,
+    model: Any = None,
+    reset: bool = False,
+    time: TimeColumn | None = None,
+    groups: Sequence[int] = (),
 ) -> Matrix:
     """X as a two-dimensional array or a CSR matrix, in its own type.
 
     Its columns must be those that ``model`` knows; with ``reset``, they are noted there instead.
+    The labels in the columns ``groups`` become codes.
     """
     if model is not None and not reset:
         columns = model._posterior.design.columns
+        groups = columns.groups
         if columns.time_kind is not None:
             time = TimeColumn(int(columns.coordinates[-1]), columns.time_kind)
-            if len(names_of(X)) != model.n_features_in_ or isinstance(names_of(X)[0], str):
-                validate_data(model, _with_visible_names(X), reset=False, skip_check_array=True)
+        names = names_of(X) if time is not None or groups else []
+        if names and (len(names) != model.n_features_in_ or isinstance(names[0], str)):
+            validate_data(model, _with_visible_names(X), reset=False, skip_check_array=True)
     if time is not None:
         X = _with_numeric_times(X, time)
+    for position in groups:
+        if not _holds_numbers(column := column_of(X, position)):
+            X = _with_column(X, position, level_codes(column))
     _refuse_other_than_numbers(X)
     table, options = _with_visible_names(unmasked(X)), {"accept_sparse": "csr", **ANY_NUMBERS}
     if model is None:
@@ -99,7 +115,7 @@ def names_of(X: Any) -> list[Any]:
     return list(range(shape[1]))
 
 
-def _column(X: Any, position: int) -> Any:
+def column_of(X: Any, position: int) -> Any:
     if hasattr(X, "columns"):
         return _columns(X)[position][1]
     if sparse.issparse(X):
@@ -109,22 +125,56 @@ def _column(X: Any, position: int) -> Any:
 
 def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
     """X with numbers in place of its datetimes. The caller's X is not changed."""
-    column = _column(X, time.position)
+    column = column_of(X, time.position)
     values = times.read_times(column, time.kind, "X")
-    if time.kind == times.NUMBERS:
-        return X
+    return X if time.kind == times.NUMBERS else _with_column(X, time.position, values)
+
+
+def _with_column(X: Any, position: int, values: Array) -> Any:
     if hasattr(X, "isetitem"):  # pandas
         X = X.copy(deep=False)
-        X.isetitem(time.position, values)
+        X.isetitem(position, values)
         return X
-    name = names_of(X)[time.position]
+    name = names_of(X)[position]
     if hasattr(X, "with_columns"):  # polars
         return X.with_columns(**{name: values})
     if hasattr(X, "set_column"):  # PyArrow
-        return X.set_column(time.position, name, [values])
+        return X.set_column(position, name, [values])
     X = np.array(X, dtype=object)
-    X[:, time.position] = values
+    X[:, position] = values
     return X
+
+
+def label_columns(X: Any) -> list[int]:
+    """The positions of a data frame's columns of text or categories."""
+    columns = _columns(X) if hasattr(X, "columns") else []
+    return [
+        i
+        for i, (_, own) in enumerate(columns)
+        if _kind(own) in ("text", "categories") or _is_digits(own)
+    ]
+
+
+def labels_in(X: Any, position: int) -> list[Any] | None:
+    """The distinct labels in a column, or None if it holds numbers."""
+    if _holds_numbers(column := column_of(X, position)):
+        return None
+    column = column.drop_duplicates() if hasattr(column, "drop_duplicates") else column
+    return distinct_labels(np.asarray(column, dtype=object).tolist())
+
+
+def _holds_numbers(column: Any) -> bool:
+    if hasattr(column, "dtype") and hasattr(column.dtype, "kind"):
+        return column.dtype.kind in "biuf"
+    return np.asarray(column[:1]).dtype.kind in "biuf"
+
+
+def _is_digits(column: Any) -> bool:
+    """Whether a column is text of whole numbers, as postcodes and serial numbers are."""
+    if _holds_numbers(column):
+        return False
+    texts = [label for label in np.asarray(column, dtype=object) if isinstance(label, str)]
+    return bool(texts) and all(map(str.isdigit, texts))
 
 
 def _refuse_other_than_numbers(X: Any) -> None:

@@ -1,6 +1,6 @@
 """Input with a geometry column, which is replaced by two columns of coordinates and a CRS."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,8 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         for name in ("time", "exposure")
         if parameters.get(name) is not None
     }
+    if isinstance(effects := parameters.get("effects"), Mapping):
+        resolved["effects"] = {named("effects", column): kind for column, kind in effects.items()}
     coords = parameters["coords"]
     chosen = np.ravel(np.array([] if coords is None else coords, dtype=object))
     first, *further = [named("coords", column) for column in chosen] or [str(series.name)]

@@ -92,7 +92,7 @@ def require_same_covariates(covariance: Any, names: list[Any]) -> None:
     """Refuse a fitted covariance whose δ varies along a covariate that may have changed column."""
     if covariance._covariates not in ((), tuple(names)):
         raise ValueError(
-            f"The covariance varies along one of the covariates {list(covariance._covariates)}, "
+            f"The covariance depends on the covariates {list(covariance._covariates)}, "
             f"but this fit has {names}. Give the same ones, or learn it with anisotropy=False."
         )
 

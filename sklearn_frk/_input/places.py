@@ -11,7 +11,7 @@ from .._utils.typing import Array
 from . import dask
 from .arguments import check_option, split_columns
 from .arrays import finite_numbers
-from .features import features, names_of
+from .features import features, label_columns, names_of
 from .geometries import locate_training
 
 
@@ -19,11 +19,10 @@ def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, 
     """The first one or two coordinates of X and of any targets, and the metric that they have."""
     check_option("metric", metric, ("auto", *GEOMETRIES))
     located, parameters = locate_training(X, {"coords": coords, "metric": metric})
-    names, metric = (
-        names_of(dask.header(X) if dask.is_collection(X) else located.X),
-        parameters["metric"],
-    )
-    columns = split_columns(parameters, None, None, names)[0]
+    header = dask.header(X) if dask.is_collection(X) else located.X
+    names, metric = names_of(header), parameters["metric"]
+    groups = dict.fromkeys(label_columns(header) if coords is None else (), "group")
+    columns = split_columns(parameters, None, None, names, groups)[0]
     places = _coordinates("X", located.X, columns[:2], metric)
     if targets is None:
         return places, None, metric

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from .._data.levels import is_na
 from .._data.rows import Rows
 from .._data.sources import RowSource
 from .._fitting.settings import Settings
@@ -18,7 +19,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from . import dask
 from .arguments import check_option, column_index
-from .arrays import MISSING, is_na, refuse, unmasked
+from .arrays import MISSING, refuse, unmasked
 from .geometries import Located
 from .shapes import refuse_rows
 

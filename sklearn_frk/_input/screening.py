@@ -2,8 +2,8 @@
 
 import operator
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from .._data.columns import Columns
 from .._data.design import Design
-from .._data.rows import Rows, chunks_of
+from .._data.levels import distinct_labels, level_codes
+from .._data.rows import Rows, chunks_of, read
+from .._model.terms.effects import RandomIntercept
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arrays import MISSING, count_outside, refuse
@@ -30,6 +32,7 @@ class Screening:
 
     n_rows: int
     missing: Array  # how many values are not finite
+    infinite: Array
     bad_multipliers: Array  # how many of sample_weight, and of v_fine
     suspects: Counter[tuple[int, float]]  # extreme values that could be fills, by column
     lower: Array  # the range of the other values, in rows of positive weight
@@ -58,17 +61,26 @@ class Screening:
                 suspects[column, float(ends[end, column])] += int(equal.sum())
                 counted[column] &= ~equal
         bad = np.array([count_outside(rows.weight, True), count_outside(rows.v_fine, False)])
-        return cls(len(rows), len(rows) - is_finite.sum(axis=1), bad, suspects, lower, upper)
+        missing = len(rows) - is_finite.sum(axis=1)
+        infinite = np.isinf(columns).sum(axis=1) if missing.any() else missing
+        return cls(len(rows), missing, infinite, bad, suspects, lower, upper)
 
     def __add__(self, other: "Screening") -> "Screening":
         return Screening(
             self.n_rows + other.n_rows,
             self.missing + other.missing,
+            self.infinite + other.infinite,
             self.bad_multipliers + other.bad_multipliers,
             self.suspects + other.suspects,
             np.minimum(self.lower, other.lower),
             np.maximum(self.upper, other.upper),
         )
+
+    def allowing_gaps(self, columns: Array) -> "Screening":
+        """A copy that does not count NaN in these columns."""
+        missing = self.missing.copy()
+        missing[columns] = self.infinite[columns]
+        return replace(self, missing=missing)
 
     def refuse_bad_values(self, names: Sequence[Any]) -> None:
         """Raise an error that names the first argument with missing or invalid values."""
@@ -77,14 +89,15 @@ class Screening:
         refuse(self.bad_multipliers[0], "sample_weight", f"negative, {MISSING}")
         refuse(self.bad_multipliers[1], "v_fine", f"zero, negative, {MISSING}")
 
-    def warn_of_fill_values(self, names: Sequence[Any]) -> None:
+    def warn_of_fill_values(self, names: Sequence[Any], groups: list[int]) -> None:
         """Warn of each common fill value that lies far outside the rest of its column."""
         found = []
         for (column, value), count in sorted(self.suspects.items()):
             lower, upper = self.lower[column], self.upper[column]
             # A small code, or a single value, could more easily be an honest reading.
             apart = 0.25 if count > 1 and abs(value) > 255 else 1.0
-            if lower < upper and max(lower - value, value - upper) > apart * (upper - lower):
+            is_apart = max(lower - value, value - upper) > apart * (upper - lower)
+            if lower < upper and is_apart and column not in groups:
                 where = f"column {names[column]!r} of X" if column < len(names) else "y"
                 found.append(f"{value:.10g} in {count} rows of {where}")
         if found:
@@ -112,7 +125,9 @@ def screen_for_prediction(
     unseen = np.zeros(columns.n_covariates, dtype=np.int64)
     for run in chunks_of(*rows.X.shape):
         chunk = rows.take(run)
-        if not (is_finite := np.isfinite(chunk.X)).all():
+        is_finite = np.isfinite(chunk.X)
+        is_finite[:, columns.may_be_missing] |= np.isnan(chunk.X[:, columns.may_be_missing])
+        if not is_finite.all():
             missing += np.count_nonzero(~is_finite, axis=0)
             continue
         geometry.check(chunk.X[:, columns.coordinates], "X")
@@ -139,9 +154,29 @@ def screen_for_prediction(
         )
 
 
+def warn_of_unseen_levels(
+    rows: Rows, columns: Columns, names: Sequence[Any], given: Mapping[int, Any]
+) -> None:
+    """Name the levels that no training row had. ``given`` has each group's column of labels."""
+    for term in columns.row_terms:
+        if isinstance(term, RandomIntercept):
+            codes = read(rows.X[:, [term.column]], slice(None))[:, 0]
+            if (is_unseen := ~term.is_known(codes) & ~np.isnan(codes)).any():
+                labels = np.asarray(given.get(term.column, codes), dtype=object).ravel()
+                own = distinct_labels(
+                    labels[np.isin(level_codes(labels), codes[is_unseen])].tolist()
+                )
+                warn(
+                    f"The column {names[term.column]!r} has {len(own):,} level(s) that no "
+                    f"training row had, such as {own[:5]}. They get no effect, and wider "
+                    "intervals. Check their spelling and their type."
+                )
+
+
 def warn_of_areal_covariates(columns: Columns, height: int | None, names: Sequence[Any]) -> None:
     """Warn if a model of points is not linear in a covariate, of which areas give only means."""
     is_learnt = columns.learner is not None and len(columns.covariates)
+    is_learnt = is_learnt or "smooth" in dict(columns.effects).values()
     if columns.quadrature is None and (is_learnt or height is not None):
         which = "its covariates" if height is None else f"the covariate {names[height]!r}"
         warn(
@@ -155,7 +190,8 @@ def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
     if counts.any():
         raise ValueError(
             f"X contains NaN or inf: {_by_column(counts, names)}. Drop those rows, or impute the "
-            "covariates first."
+            "covariates first, as SimpleImputer does. A learner in `mean` that accepts NaN can take "
+            "the columns that have gaps in the training rows."
         )
 
 

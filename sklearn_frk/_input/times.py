@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._data.columns import Columns
+from .._data.levels import is_na
 from .._grids.grid_covariates import Axis
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .arrays import is_na, numbers
+from .arrays import numbers
 
 NUMBERS, DURATIONS = "numbers", "durations"
 NAIVE, AWARE = "datetimes without a time zone", "datetimes with a time zone"

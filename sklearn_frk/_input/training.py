@@ -3,6 +3,7 @@
 import math
 import operator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,14 @@ from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
 from .._model.observation.models import BOX_COX
-from .._model.terms.intercepts import RandomIntercept
 from .._utils.memory import require_memory
 from .._utils.typing import Matrix
 from .._utils.workers import Workers
 from . import dask
 from .arguments import check_mean, checked_settings, split_columns
 from .arrays import row_shape, training_rows
-from .features import TimeColumn, column_names, features, layout_of, time_column
+from .effects import read_effects, require_mesh
+from .features import TimeColumn, column_names, features, labels_in, layout_of, time_column
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_covariates, require_same_scale, require_same_space
 from .response import exposure_column, observation_model, require_points
@@ -40,6 +41,8 @@ class Table(NamedTuple):
     time: TimeColumn | None
     names: list[Any]
     layout: Layout
+    effects: dict[int, str]  # the kind of each column that is not linear
+    named_effects: dict[int, str]  # those that the user has named
     noted: dict[str, Any]  # n_features_in_ and any feature_names_in_
 
 
@@ -58,10 +61,19 @@ def read_table(model: Any, X: Any) -> Table:
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
     given = dask.header(X) if dask.is_collection(X) else located.X
     time = time_column(given, parameters["time"])
-    numbers = features(given, blank, reset=True, time=time)
+    effects, named = read_effects(given, parameters)
+    groups = [column for column, kind in effects.items() if kind == "group"]
+    numbers = features(given, blank, reset=True, time=time, groups=groups)
+    labels = {column: labels_in(given, column) for column in groups}
+    if dask.is_frame(X):
+        labels = {
+            i: labels[i] and labels_in(X.iloc[:, [i]].drop_duplicates().compute(), 0)
+            for i in groups
+        }
     noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
     names = column_names(blank)
-    return Table(located, numbers, parameters, time, names, layout_of(given, names), noted)
+    layout = layout_of(given, names, labels)
+    return Table(located, numbers, parameters, time, names, layout, effects, named, noted)
 
 
 def read_training(
@@ -71,8 +83,12 @@ def read_training(
     parameters, names, located = table.parameters, table.names, table.located
     time, time_kind = table.time or (None, None)
     exposure = exposure_column(parameters, names)
-    coordinates, covariates, further = split_columns(parameters, time, exposure, names)
+    coordinates, covariates, further = split_columns(
+        parameters, time, exposure, names, table.effects
+    )
     settings = checked_settings(parameters, table.layout, len(coordinates) - len(further), further)
+    settings = replace(settings, named_effects=tuple(table.named_effects))
+    require_mesh(table.effects, settings)
     if isinstance(settings.covariance, Model):
         labels = coordinate_labels(names, coordinates)
         axes = Axes(parameters["metric"], len(coordinates), tuple(further), time_kind, labels)
@@ -85,33 +101,47 @@ def read_training(
     # Passes are many, so only those of several chunks get a bar.
     workers = Workers(parameters["n_jobs"], bool(parameters["verbose"]), fewest_shown=2)
 
+    groups = [column for column, kind in table.effects.items() if kind == "group"]
     source: RowSource
     quadrature = None
     if dask.is_collection(located.X):
         _require_room(0, len(names), math.prod(row_shape(y)))
-        source = dask.DaskRows(located.X, y, sample_weight, v_fine, table.time)
-        n_fields = _screened(source.over_partitions(Screening.of, operator.add), names)
+        source = dask.DaskRows(
+            located.X, y, sample_weight, v_fine, partial(features, time=table.time, groups=groups)
+        )
+        screening = source.over_partitions(Screening.of, operator.add)
     else:
         rows = training_rows(table.numbers, y, sample_weight, v_fine)
         _require_room(len(rows), len(names), rows.y.shape[1])
-        n_fields = _screened(Screening.of(rows), names)
-        if located.outlines is not None:
-            rows, quadrature = _with_shapes(rows, located.outlines, settings)
+        screening = Screening.of(rows)
+        source = LocalRows(rows, workers)
+    for_learner = np.setdiff1d(covariates, [*table.effects, *table.named_effects]).astype(int)
+    incomplete = tuple(for_learner[screening.missing[for_learner] > 0].tolist())
+    incomplete = () if settings.learner is None else incomplete
+    may_be_missing = np.setdiff1d([*groups, *incomplete], coordinates).astype(int)
+    n_fields = _screened(screening.allowing_gaps(may_be_missing), names, groups)
+    if located.outlines is not None:
+        rows, quadrature = _with_shapes(rows, located.outlines, settings)
         source = LocalRows(rows, workers)
 
     observation = observation_model(settings, source, n_fields, exposure)
     geometry = enclose(source, GEOMETRIES[parameters["metric"]], coordinates, further, quadrature)
-    groups = parameters.get("groups", ())  # no public estimator offers these yet
-    terms = tuple(RandomIntercept.of(source, column) for column in groups)
-    roles = coordinates, np.setdiff1d(covariates, groups), parameters["trend"], time_kind, exposure
-    columns = Columns(geometry, *roles, located.crs, quadrature, None, terms, table.layout)
+    roles = (
+        coordinates,
+        np.setdiff1d(covariates, incomplete).astype(int),
+        parameters["trend"],
+        time_kind,
+        exposure,
+    )
+    columns = Columns(geometry, *roles, located.crs, quadrature, layout=table.layout)
+    columns = replace(columns, effects=tuple(table.effects.items()), incomplete=incomplete)
     return TrainingRows(source, columns, observation, n_fields, workers), settings
 
 
-def _screened(screening: Screening, names: list[Any]) -> int:
+def _screened(screening: Screening, names: list[Any], groups: list[int]) -> int:
     """Refuse bad values, and count the columns of y."""
     screening.refuse_bad_values(names)
-    screening.warn_of_fill_values(names)
+    screening.warn_of_fill_values(names, groups)
     n_fields = len(screening.missing) - len(names)
     _require_room(screening.n_rows, len(names), n_fields)  # Dask's rows are counted only now
     return n_fields
@@ -134,7 +164,7 @@ def _with_shapes(
     weighted = np.flatnonzero(rows.weight)
     if not len(weighted):  # they are about to be refused
         return rows, None
-    identities = np.column_stack([rows.X, outlines.tags])[weighted]
+    identities = np.column_stack([np.nan_to_num(rows.X), outlines.tags])[weighted]
     firsts = weighted[np.unique(identities, axis=0, return_index=True)[1]]
     is_counted = np.isin(np.arange(len(rows)), firsts)
     spacing = site_spacing(rows.X[is_counted, :2], outlines.latitudes is not None)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._data.rows import chunks_of
+from .._data.rows import CHUNK_ROWS, chunks_of
 from .._model.observation.distributions import (
     Distribution,
     InParts,
@@ -25,8 +25,9 @@ from .._model.observation.distributions import (
 from .._model.observation.models import Gaussian, LinearPredictor, NonlinearObservation
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
-from .._utils.workers import Workers
+from .._utils.workers import Workers, slices
 from . import joint
+from .effects import column_effect
 from .pointwise import Components, components
 from .targets import NodeRows, PredictionRows
 
@@ -91,6 +92,16 @@ class Predictive(Distribution):
 
     def exceedance(self, limits: Array) -> Array:
         return self._marginals.exceedance(limits)
+
+    def effect(self, column: int) -> tuple[Array, Array]:
+        """The mean and the standard deviation of one column's part of the linear predictor."""
+        rows, count = self._nodes.rows, self.posterior.beta.shape[1]
+        mean, variance = np.empty((2, len(rows), count))
+        for run in slices(len(rows), CHUNK_ROWS):
+            mean[run], own = column_effect(self.posterior, rows.take(run), column)
+            variance[run] = own[:, None]
+        shape = len(self), *self.field_shape
+        return self._nodes.mean(mean).reshape(shape), self._nodes.mean(variance**0.5).reshape(shape)
 
     @property
     @abstractmethod

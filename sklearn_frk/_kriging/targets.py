@@ -24,6 +24,7 @@ from .._data.supports import Nodes, Supports
 from .._geometry.outlines import Outlines
 from .._geometry.quadrature import STEPS_PER_SPACING, for_predicting
 from .._linalg import rows_from, scale_rows
+from .._linalg.matrices import added_to_last_columns
 from .._linalg.products import combine_rows
 from .._model.terms.term import RowsAt
 from .._utils.memory import require_memory
@@ -252,7 +253,7 @@ def _white(
     if own is not None and at.row_basis is not None:
         positions = own.targets, np.arange(len(share))
         shares = sparse.csr_array((share, positions), (len(f), len(share)))
-        on_eta = _plus_row_terms(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
+        on_eta = added_to_last_columns(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
     parts = at.beyond | {Sharing(tuple(range(design.columns.geometry.dimension)), True): variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
@@ -282,12 +283,6 @@ def _correlated(
     (on_eta,) = combine_rows(members.chosen, signed, members.nodes.matrices(posterior.basis))
     if own is not None and sites.row_basis is not None:
         change = sites.row_basis[site] - own.row_basis
-        on_eta = _plus_row_terms(on_eta, scale_rows(change, w[itself]))
+        on_eta = added_to_last_columns(on_eta, scale_rows(change, w[itself]))
     variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
     return table, on_eta, Remainder(variance, at.beyond, packed, near.sites, w, own_sites)
-
-
-def _plus_row_terms(on_eta: Sparse, added: Sparse) -> Sparse:
-    """``on_eta`` with ``added`` added to its last columns, which are the row terms'."""
-    others = sparse.csr_array((added.shape[0], on_eta.shape[1] - added.shape[1]))
-    return on_eta + sparse.hstack([others, added], "csr")

@@ -113,7 +113,7 @@ def _sums_for_prior(design: Design, family: Family, rows: Rows) -> Array:
     change of the covariates' units, and gives the effect of a rare category the spread that a
     common one has. That keeps it finite where the category holds one class alone, or only zeros.
     """
-    _, x, _, empirical, y, exposure, w, _ = Readings.of(design, None, rows)
+    _, x, _, empirical, y, exposure, w, *_ = Readings.of(design, None, rows)
     slopes = design.columns.slopes
     t = design.columns.regressors(rows)[:, slopes] @ design.rotation[slopes]
     information = w @ family.expected_log_density(y, exposure, empirical, 0 * y).weight

@@ -14,12 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from .._basis.bisquare import Basis
+from .._data.columns import Columns
 from .._data.design import Design
 from .._data.observations import Observations
-from .._data.rows import Rows
+from .._data.rows import Rows, row_identities
 from .._data.sites import Contrasts, Sites
 from .._data.sources import Combine, Result, SitesWithRows
 from .._data.supports import Nodes
+from .._linalg.matrices import added_to_last_columns, scale_rows
 from .._linalg.products import quadratic_forms
 from .._model.fine_scale.fine_scale import Summariser
 from .._model.model import Model
@@ -29,6 +31,37 @@ from .._utils.typing import Array, Sparse
 from .._utils.workers import fold
 
 _KEPT_ROWS = 2**18  # up to so many are held in this process, with S, between passes
+
+
+class Cells(NamedTuple):
+    """Sets of rows that have the same site, and the same values in the columns of any row terms."""
+
+    keys: Array
+    sites: Array  # the number of each one's site
+    row_basis: Sparse
+
+
+class Keys(NamedTuple):
+    """The sorted keys of all the sites, and of all the cells if a site may have several."""
+
+    of_sites: Array
+    of_cells: Array | None = None
+
+    def numbers(self, columns: Columns, rows: Rows) -> tuple[Array, Array]:
+        """The number of each row's site, and that of its cell."""
+        sites = self.of_sites.searchsorted(columns.keys(rows))
+        if self.of_cells is None:
+            return sites, sites
+        return sites, self.of_cells.searchsorted(_cell_keys(columns, sites, rows))
+
+
+def _cell_keys(columns: Columns, sites: Array, rows: Rows) -> Array:
+    return row_identities(np.column_stack([sites, rows.X[:, list(dict(columns.effects))]]))
+
+
+def _cells_of(columns: Columns, site_keys: Array, rows: Rows) -> list[Cells]:
+    sites = site_keys.searchsorted(columns.keys(rows))
+    return [Cells(_cell_keys(columns, sites, rows), sites, columns.row_basis(rows))]
 
 
 class Readings(NamedTuple):
@@ -42,10 +75,11 @@ class Readings(NamedTuple):
     exposure: Array
     weight: Array
     sites: Array  # the number of each row's site, if the model has a δ
+    cells: Array  # and likewise of its cell
 
     @classmethod
-    def of(cls, design: Design, keys: Array | None, rows: Rows) -> "Readings":
-        """The rows in the design's working units. ``keys`` are those of all the sites."""
+    def of(cls, design: Design, keys: Keys | None, rows: Rows) -> "Readings":
+        """The rows in the design's working units."""
         columns, regressors = design.columns, design.regressors(rows)
         return cls(
             columns.nodes(rows),
@@ -55,7 +89,7 @@ class Readings(NamedTuple):
             rows.y[:, 0],
             columns.exposures(rows),
             rows.weight,
-            np.zeros(0, int) if keys is None else keys.searchsorted(columns.keys(rows)),
+            *([np.zeros(0, int)] * 2 if keys is None else keys.numbers(columns, rows)),
         )
 
 
@@ -65,12 +99,26 @@ class ReadingSource:
     def __init__(self, observations: Observations, numbers_sites: bool) -> None:
         assert isinstance(observations.source, SitesWithRows)
         self.observations, self._source = observations, observations.source
-        self._keys = self.sites.keys if numbers_sites else None
+        self._keys = (
+            Keys(self.sites.keys, self.cells and self.cells.keys) if numbers_sites else None
+        )
         self._with_basis: tuple[Basis, list[list[Sparse]]] | None = None
 
     @cached_property
     def sites(self) -> Sites:
         return self.observations.gathered()
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """The cells, or None if they are just the sites."""
+        if not (columns := self.observations.design.columns).row_terms:
+            return None
+        parts = self._source.reduce_rows(partial(_cells_of, columns, self.sites.keys), operator.add)
+        keys, sites, row_basis = zip(*parts, strict=True)
+        distinct, first = np.unique(np.concatenate(keys), return_index=True)
+        if len(distinct) == len(self.sites):
+            return None
+        return Cells(distinct, np.concatenate(sites)[first], sparse.vstack(row_basis, "csr")[first])
 
     @cached_property
     def _kept(self) -> list[Readings] | None:
@@ -106,7 +154,7 @@ class ReadingSource:
 
 
 def _on_readings(
-    design: Design, keys: Array | None, function: Callable[[Readings], Result], rows: Rows
+    design: Design, keys: Keys | None, function: Callable[[Readings], Result], rows: Rows
 ) -> Result:
     return function(Readings.of(design, keys, rows))
 
@@ -136,17 +184,17 @@ class Mean(NamedTuple):
 class Variance(NamedTuple):
     """The posterior variance of f, in a form that can be sent to a worker.
 
-    The first two parts have a row for each site if the model has a δ, and otherwise for each knot.
+    The first two parts have a row for each cell if the model has a δ, and otherwise for each knot.
     """
 
-    given_beta: Any  # the variance at each site, or the covariance of η
+    given_beta: Any  # the variance in each cell, or the covariance of η
     coupling: Array  # minus the derivative in β of the conditional mean
     beta_root: Array
 
     def at(self, readings: Readings, S: Sparse) -> Array:
         """The variance of f at some rows."""
-        if len(sites := readings.sites):
-            own, coupling = self.given_beta[sites], self.coupling[sites]
+        if len(cells := readings.cells):
+            own, coupling = self.given_beta[cells], self.coupling[cells]
         else:
             own, coupling = quadratic_forms(S, self.given_beta).clip(min=0), S @ self.coupling
         loadings = (readings.regressors - coupling) @ self.beta_root
@@ -190,7 +238,7 @@ class WorkingRows:
         return Expansion(self.readings.observations, Statistics(moments, 0.0), sums)
 
     def listed(self, values: Evaluate) -> tuple[Array, ...]:
-        """Every row's site number, Z and weight, and then the total of the sums."""
+        """Every row's cell number, Z and weight, and then the total of the sums."""
         on_chunk = partial(_listed, values)
         chunks = self.readings.reduce_with_basis(self.model.basis, on_chunk, operator.add)
         *by_row, sums = zip(*chunks, strict=True)
@@ -212,12 +260,17 @@ class WorkingSites(WorkingRows):
     """The working model with a δ, whose values are merged by site and summarised as readings."""
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
-        site, Z, weight, sums = self.listed(values)
+        (cell, Z, weight, sums), cells = self.listed(values), self.readings.cells
+        site = cell if cells is None else cells.sites[cell]
         merging = sparse.csr_array((weight, (site, np.arange(len(site)))))
         total = merging.sum(axis=1)
         table = merging @ Z / total[:, None]
-        contrasts = Contrasts((Z - table[site]).T * weight @ (Z - table[site]))
-        sites = replace(self.readings.sites, table=table, weight=total)
+        sites, deviations = replace(self.readings.sites, table=table, weight=total), None
+        if cells is not None:  # the sites' means of the row terms' columns follow the weights
+            row_basis = cells.row_basis[cell]
+            means = scale_rows(merging @ row_basis, 1 / total)
+            sites, deviations = replace(sites, row_basis=means), row_basis - means[site]
+        contrasts = Contrasts.of(Z - table[site], deviations, weight)
         data = self.readings.observations.with_sites(sites, contrasts)
         self.last = self.model.summariser(data, self.last, with_slopes)
         statistics = self.last(self.model.errors)
@@ -229,7 +282,7 @@ class WorkingSites(WorkingRows):
         assert expansion.summariser is not None
         sites = expansion.observations.gathered()
         A = expansion.summariser.whitening(self.model.errors)
-        residual = (sites.table @ solution.residual - self._S @ solution.eta)[:, 0]
+        residual = (sites.table @ solution.residual - self._S(sites) @ solution.eta)[:, 0]
         whitened = A.T @ (A @ residual)
         delta = residual - whitened / sites.weight
         return Mean(solution.beta[:, 0], solution.eta[:, 0], delta), whitened
@@ -240,14 +293,25 @@ class WorkingSites(WorkingRows):
         A = expansion.summariser.whitening(self.model.errors, is_ordered=False)
         # W / weight, which maps the residuals δ + ε to the conditional mean of ε.
         to_noise = sparse.diags_array(A.diagonal() / sites.weight) @ A
-        on_eta, X = to_noise @ self._S, sites.table[:, :p]
+        on_eta, X = to_noise @ self._S(sites), sites.table[:, :p]
         own = (1 - to_noise.diagonal()).clip(min=0) / sites.weight
+        X = X - to_noise @ X
+        if (cells := self.readings.cells) is not None:
+            assert sites.row_basis is not None
+            deviations = cells.row_basis - sites.row_basis[cells.sites]
+            own, X = own[cells.sites], X[cells.sites]
+            on_eta = added_to_last_columns(on_eta[cells.sites], deviations)
         own += solution.factor.quadratic_forms(on_eta)
-        coupling = X - to_noise @ X + on_eta @ solution.smoothed[:, :p]
+        coupling = X + on_eta @ solution.smoothed[:, :p]
         return Variance(own, coupling, solution.beta_root)
 
+    def _S(self, sites: Sites) -> Sparse:
+        if self.readings.cells is None:
+            return self._unchanging_S
+        return sites.nodes.matrices(self.model.basis)[0]
+
     @cached_property
-    def _S(self) -> Sparse:
+    def _unchanging_S(self) -> Sparse:
         return self.readings.sites.nodes.matrices(self.model.basis)[0]
 
 
@@ -263,4 +327,4 @@ def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...
 
 
 def _listed(values: Evaluate, readings: Readings, matrices: list[Sparse]) -> list[Any]:
-    return [(readings.sites, *values(readings, matrices[0]))]
+    return [(readings.cells, *values(readings, matrices[0]))]

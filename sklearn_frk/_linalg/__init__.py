@@ -10,11 +10,13 @@ from .._utils.workers import SERIAL, Workers
 from .cholesky import DenseCholesky, SparseCholesky
 from .dissection import Dissection, PatternError, dissect
 from .matrices import assemble, block_diagonal, compact, entries, rows_from, scale_rows
+from .mean_field import MeanFieldFactor
 
 __all__ = [
     "Cholesky",
     "DenseCholesky",
     "Dissection",
+    "MeanFieldFactor",
     "PatternError",
     "SparseCholesky",
     "assemble",
@@ -27,7 +29,7 @@ __all__ = [
     "scale_rows",
 ]
 
-Cholesky: TypeAlias = DenseCholesky | SparseCholesky
+Cholesky: TypeAlias = DenseCholesky | SparseCholesky | MeanFieldFactor
 
 
 def factorise(

@@ -35,8 +35,8 @@ class DenseCholesky:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
-    def solve(self, right: Array) -> Array:
-        """Return A⁻¹ right."""
+    def solve(self, right: Array, tolerance: float = 0.0) -> Array:
+        """Return A⁻¹ right. An iterative factor may stop at this relative error."""
         return lapack.dpotrs(self._lower, right, lower=True)[0] if right.size else right
 
     def colour(self, white: Array) -> Array:
@@ -93,7 +93,7 @@ class SparseCholesky:
                 raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, tolerance: float = 0.0) -> Array:
         return self._triangular_solves(right, True, False)
 
     def colour(self, white: Array) -> Array:

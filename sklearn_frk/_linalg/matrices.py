@@ -76,3 +76,9 @@ def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
         np.concatenate(values),
         starts[-1],
     )
+
+
+def added_to_last_columns(matrix: Sparse, added: Sparse) -> Sparse:
+    """Return the sum of a matrix and a narrower one, which are aligned on the right."""
+    others = sparse.csr_array((added.shape[0], matrix.shape[1] - added.shape[1]))
+    return matrix + sparse.hstack([others, added], "csr")

@@ -14,6 +14,8 @@ import numpy as np
 from .._utils.typing import Array
 from .solution import Block, Solution
 
+_ROUGHLY = 3e-3  # the relative error that a solve for the information matrix may have
+
 
 class Derivatives(NamedTuple):
     """A gradient and an information matrix. A name that repeats has the sum of its entries."""
@@ -109,7 +111,7 @@ def _average_information(solution: Solution, blocks: Sequence[Block], errors: Er
         # would freeze b. The model makes the two alike, so the first stands in for it: through
         # its projection on S, and through what that projection leaves over.
         sd, dd = moments.ds.T @ on_d, moments.dd @ on_d
-        projection = solution.factor.solve(sd)
+        projection = solution.factor.solve(sd, _ROUGHLY)
         on_s = on_s + projection
         total += inner(on_d, dd) - inner(projection, 2 * sd - moments.ss @ projection)
         total += inner(on_d, dd + moments.dz @ on_z + 2 * dv) + inner(sd, on_s)
@@ -120,5 +122,5 @@ def _average_information(solution: Solution, blocks: Sequence[Block], errors: Er
     total += inner(sv, on_s) + inner(zv, on_z)
     p = len(solution.beta)
     xu = solution.beta_root.T @ (zu[:p] - solution.smoothed[:, :p].T @ su)
-    total += inner(on_s - solution.factor.solve(su), su) + inner(on_z, zu) - inner(xu, xu)
+    total += inner(on_s - solution.factor.solve(su, _ROUGHLY), su) + inner(on_z, zu) - inner(xu, xu)
     return np.asarray((total + total.T) / 4)

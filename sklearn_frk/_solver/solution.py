@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from scipy import sparse
 from .._basis.bisquare import Basis
 from .._data.observations import Observations
 from .._linalg import Cholesky, DenseCholesky, Dissection, PatternError, dissect, entries, factorise
+from .._linalg.mean_field import MeanFieldFactor
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers
 from .statistics import Moments, Statistics
@@ -58,6 +59,12 @@ class Sparsity:
         self._latest: tuple[Array, Dissection] | None = None
 
     def factorise(self, matrix: Matrix, basis: Basis, workers: Workers = SERIAL) -> Cholesky:
+        exact: Any = partial(self._exact, basis=basis, workers=workers)
+        if basis.knots.is_unlinked.any():
+            return MeanFieldFactor(matrix, basis.knots.is_unlinked, exact)
+        return cast(Cholesky, exact(matrix))
+
+    def _exact(self, matrix: Matrix, basis: Basis, workers: Workers) -> Cholesky:
         try:
             return factorise(matrix, partial(self.dissection, basis), workers)
         except PatternError:
@@ -139,7 +146,11 @@ class Solution:
         rows, columns, _ = entries(self.statistics.moments.ss)
         pointers = rows.searchsorted(np.arange(len(self.eta) + 1))
         values = self.factor.inverse_at(rows, columns)
-        return sparse.csr_array((values, columns, pointers), self.precision.shape)
+        inverse = sparse.csr_array((values, columns, pointers), self.precision.shape)
+        if self.basis.knots.is_unlinked.any():
+            inverse = inverse.copy()
+            inverse.eliminate_zeros()
+        return inverse
 
     def squared_errors(self, left: Array, right: Array) -> tuple[float, float]:
         """``expected_squares`` in the metrics W and fW."""

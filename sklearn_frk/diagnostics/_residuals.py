@@ -117,6 +117,8 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     robust = clone(model).set_params(robust=True, metric=model.metric_, **columns.as_arguments())
     robust.set_params(mean=None)
     X = rows.X if rows.learnt is None else np.column_stack([read(rows.X, slice(None)), rows.learnt])
+    if columns.incomplete:  # the learner's prediction stands in for them
+        X[:, list(columns.incomplete)] = 0
     if isinstance(model.covariance, FittedCovariance):  # it would miss the names and the dates
         robust.set_params(covariance="matern")
     with warnings.catch_warnings():

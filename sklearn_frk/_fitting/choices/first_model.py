@@ -15,13 +15,14 @@ from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.models import Gaussian
 from ..._model.parameters import Parameter, Scales
 from ..._model.terms.axis_effect import AxisEffect
-from ..._model.terms.intercepts import Stations
 from ..._model.terms.mesh_field import MeshField
+from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term, knots_of
 from ..._utils.memory import fits_in_memory, require_memory
 from ..._utils.warning import warn
 from ..estimate import Objective, estimate
 from ..settings import Settings
+from .effects import less_effects
 from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, neighbour_radius, require_basis_memory
 from .pilot import Pilot, PilotFit, possible_heights
 from .semivariogram import ShortLags
@@ -279,6 +280,7 @@ def without_unproven_noise(model: Model, objective: Objective, settings: Setting
     value = objective(noisy).evaluation.solved.value
     # With less noise a rougher δ may fit best, so the pilot fit is repeated.
     settings = replace(settings, noise_variance=noisy.errors.noise / 100)
-    guess = Pilot(data, settings, ShortLags(data)).best().model
+    plain = less_effects(data)
+    guess = Pilot(plain, settings, ShortLags(plain)).best().model
     exact = estimate(restarted(model, guess, data).given(settings.held), objective)
     return exact if objective(exact).evaluation.solved.value > value - _NOISE_GAIN else noisy

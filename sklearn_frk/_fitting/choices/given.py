@@ -1,7 +1,9 @@
 """The model under a covariance that the user gives: another fit's, or a Variogram."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +17,9 @@ from ..._model.fine_scale.ordering import NeighbourRule
 from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.models import BoxCox
-from ..._model.terms.intercepts import Stations
+from ..._model.terms.effects import ColumnEffect
+from ..._model.terms.stations import Stations
+from ..._model.terms.term import Term
 from ..._model.variogram import Variogram
 from ..._utils.warning import warn
 from ..estimate import Objective
@@ -45,11 +49,12 @@ def transferred(model: Model, data: Observations) -> Model:
                 "lines. Learn it from them, or with anisotropy=False."
             )
     _require_covered(model, data)
-    terms = list(model.terms)
+    terms = [term for term in model.terms if not isinstance(term, ColumnEffect)]
     n_columns = sum(len(level.points) for level in model.knots.resolutions)
     for index, term in reversed(list(enumerate(terms))):  # an axis is linked to the stations too
         terms[index] = term.for_data(data, n_columns)
         n_columns += len(found) if isinstance(found := terms[index], Stations) else 0
+    terms += cast(Sequence[Term], data.design.columns.row_terms)
     model = model.replace(domain=replace(model.domain, geometry=data.geometry), terms=tuple(terms))
     # The transform is made for the new readings. So is a plain y, if it has been transformed.
     if BoxCox in (type(model.observation), type(data.training.observation)):

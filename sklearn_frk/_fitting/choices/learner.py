@@ -14,7 +14,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from ..._data.columns import Columns
 from ..._data.folds import RowFolds
-from ..._data.layout import Layout
 from ..._data.learner import Learner
 from ..._data.observations import Observations
 from ..._data.rows import Rows
@@ -34,20 +33,41 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
         raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
     training, index = data.training, data.source.site_index
     assert index is not None
-    columns = replace(training.columns, learner=_fitted(settings.learner, data, settings.layout))
+    columns = replace(training.columns, learner=_accepted_fit(data, settings))
     source = LocalRows(columns.with_learnt(index.rows), data.workers)
     source = source.without(RowMatches(0, training.outliers))
     return observe_in_learnt_scales(replace(training, source=source, columns=columns), settings)
 
 
-def _fitted(regressor: Any, data: Observations, layout: Layout) -> Learner:
+def _accepted_fit(data: Observations, settings: Settings) -> Learner:
+    """Fit the learner on its columns; without the groups, if it cannot read those."""
+    regressor, columns = settings.learner, data.design.columns
+    inputs = _inputs(regressor, columns, settings)
+    try:
+        try:
+            return _fitted(regressor, data, inputs)
+        except (TypeError, ValueError):
+            if len(others := np.setdiff1d(inputs, columns.groups)) in (0, len(inputs)):
+                raise
+        return _fitted(regressor, data, others)
+    except ValueError as error:
+        if not columns.incomplete or "nan" not in str(error).lower():
+            raise
+        names = [settings.names[column] for column in columns.incomplete]
+        raise ValueError(
+            f"X contains NaN in the columns {names}, and the regressor in `mean` does not accept "
+            "that. Put a SimpleImputer before it, or use HistGradientBoostingRegressor."
+        ) from error
+
+
+def _fitted(regressor: Any, data: Observations, inputs: Array) -> Learner:
     """Fit a copy of the regressor without each fold, unless it is frozen.
 
     Its target is y on the scale of the linear predictor. For a family it is the rate y / exposure,
     since the link of a zero is infinite.
     """
     columns, rows = data.design.columns, _shuffled_rows(data)
-    inputs, exposure = _inputs(regressor, columns, layout), columns.exposures(rows)
+    layout, exposure = columns.layout, columns.exposures(rows)
     rates, weight = rows.y[:, 0] / exposure, rows.weight * exposure
     centre = float(max(np.average(rates, weights=weight), 1e-12))
     link = data.family.name if data.family else None
@@ -87,22 +107,29 @@ def _shuffled_rows(data: Observations) -> Rows:
     return rows.take(np.random.RandomState(0).permutation(order))
 
 
-def _inputs(regressor: Any, columns: Columns, layout: Layout) -> Array:
-    """The regressor's columns. With time it gets no coordinates, which would leak readings."""
+def _inputs(regressor: Any, columns: Columns, settings: Settings) -> Array:
+    """The regressor's columns, which are not those that were given an effect of their own.
+
+    With time it gets no coordinates, which would leak readings.
+    """
+    layout = columns.layout
     if isinstance(regressor, FrozenEstimator):
         known = list(getattr(regressor, "feature_names_in_", ()))
         if known and set(known) <= set(names := layout.names or []):
             return np.array([names.index(name) for name in known])
         if getattr(regressor, "n_features_in_", None) == len(layout.dtypes):
             return np.arange(len(layout.dtypes))
-    if columns.time_kind is None:
-        return np.union1d(columns.coordinates, columns.covariates)
-    if not len(columns.covariates):
+    inputs = {*columns.covariates, *columns.may_be_missing}
+    inputs = (
+        inputs - {*columns.coordinates} if columns.time_kind else inputs | {*columns.coordinates}
+    )
+    if not (inputs := inputs - {*settings.named_effects}):
         raise ValueError(
-            "With time, the regressor in `mean` reads only the covariates, and X has none. Add "
-            "some, such as the day of the year, or leave `mean` out."
+            "With time, the regressor in `mean` reads only the covariates, and X has none "
+            "without an effect of its own. Add some, "
+            "such as the day of the year, or leave `mean` out."
         )
-    return columns.covariates
+    return np.array(sorted(inputs))
 
 
 def _weight_argument(regressor: Any) -> str | None:

@@ -16,7 +16,7 @@ from ..settings import Settings
 from .semivariogram import ShortLags
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
-_LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
+MESH_LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
 # For each kind of δ: c in c √n knots, and the most knots on a line, in the plane and in a volume.
 # As n grows, a factorisation then costs less than a pass over the data.
 _KNOTS = {
@@ -44,14 +44,14 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
             f"Use a b of at least {SMALLEST_NORMALISED_B} (1.5 is usual)."
         )
     count = n_knots(data, settings, lags, fine_scale)
-    knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, _LAYOUT)
+    knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, MESH_LAYOUT)
     # δ's neighbours lie within a few spacings, which must span the gaps between survey lines.
     for _ in range(3 if fine_scale == "matern" and settings.n_knots is None else 0):
         ratio = knots.resolutions[-1].spacing / (2 * data.spatial_footprint.usual_distance + 1e-300)
         if ratio > 0.9:
             break
         count = max(int(count * ratio**data.geometry.space.dimension), _fewest(data, settings))
-        knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, _LAYOUT)
+        knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, MESH_LAYOUT)
     return knots
 
 

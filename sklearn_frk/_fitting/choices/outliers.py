@@ -116,7 +116,8 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Suspect]:
     all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
     without_time = columns.as_arguments()["coords"]
     places, y = distinct_rows(rows.X[:, without_time])[1], design.y(rows)
-    search = ErrorSearch(all_rows, places, columns.covariate_values(rows), design.table(rows), y)
+    covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
+    search = ErrorSearch(all_rows, places, np.nan_to_num(covariates), design.table(rows), y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]

@@ -174,8 +174,9 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     if is_plain or data.family or columns.quadrature or design.covariates is None:
         return []
     sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
-    # The likelihood would use an axis to set spikes apart, and not to predict.
-    if long_tail(design.values(sites.table)) * long_tail(sites.table[:, design.rank :]) > 0:
+    # Where the covariates leave y skewed, the likelihood would use an axis to set spikes apart.
+    residuals = sites.table[:, design.rank :] - sites.table[:, design.rank :].mean()
+    if long_tail(design.values(sites.table)) * np.mean(residuals**3) > residuals.std() ** 3:
         return []
     points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
     ranks = range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))
@@ -190,6 +191,7 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     widths = design.covariates.upper - design.covariates.lower
     varies = (widths > 0) & (steps > 1e-6 * widths)
     varies[-1] &= columns.learner is None
+    varies[: len(columns.covariates)] &= ~np.isin(columns.covariates, list(dict(columns.effects)))
     # Fix the sign by the skewness, so that height and depth give the same order of the sites.
     signs = np.copysign(1, np.mean((values - values.mean(axis=0)) ** 3, axis=0))
     scales = signs * steps / distances.mean()

@@ -29,9 +29,10 @@ from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..estimate import Objective, estimate
 from ..settings import Settings
+from .effects import less_effects
 from .semivariogram import ShortLags
 
-_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
+MESH_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
 _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
 _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
@@ -75,7 +76,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     observations = solved.solution.observations
     n_sites, footprint = observations.n_places, observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
-    knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
+    knots = lay_knots(footprint, count, _N_LATTICES, MESH_LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
     # Along survey lines, a block must be as long as the gaps that a map has to bridge.
     crowding = max(footprint.usual_distance / footprint.nearest, 1)
@@ -284,7 +285,7 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
     if model.fine_scale is not None:  # the likelihood has divided it
         return model
     solution, total = objective(model).evaluation.solved.solution, model.errors.noise
-    lags = ShortLags(objective.observations).scaled(model.local_variance)
+    lags = ShortLags(less_effects(objective.observations)).scaled(model.local_variance)
     noise = lags.noise_within(solution.beta, total)
     v_fine, v_noise = solution.observations.totals.usual_v
     fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)

@@ -23,7 +23,7 @@ def on_a_sample(model: Model, objective: Objective) -> Objective:
         return objective
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
-    count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * len(model.knots))
+    count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * model.knots.n_of_sites)
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample)
 

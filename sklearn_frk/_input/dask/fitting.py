@@ -18,10 +18,9 @@ from ..._data.sites import Contrasts, Sites
 from ..._data.sources import Combine, LocalRows, LocalSites, Result, RowMatches
 from ..._data.surface import VarianceSurface
 from ..._data.tiling import SiteCounts, Tiles, Tiling
-from ..._utils.typing import Array
+from ..._utils.typing import Array, Matrix
 from ..._utils.workers import SERIAL
 from ..arrays import training_rows
-from ..features import TimeColumn, features
 from .partitions import partitions
 from .tiles import DaskTiles, combined, shuffled, task
 
@@ -30,9 +29,9 @@ class DaskRows:
     """Rows that stay on the workers. Each pass reads them again, unless they were persisted."""
 
     def __init__(
-        self, X: Any, y: Any, sample_weight: Any, v_fine: Any, time: TimeColumn | None
+        self, X: Any, y: Any, sample_weight: Any, v_fine: Any, as_numbers: Callable[[Any], Matrix]
     ) -> None:
-        self._time, self._left_out = time, RowMatches().fingerprints
+        self._as_numbers, self._left_out = as_numbers, RowMatches().fingerprints
         self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
 
     def over_partitions(
@@ -66,7 +65,7 @@ class DaskRows:
         return fewer
 
     def _lazily(self, function: Callable[[Rows], Any]) -> list[Any]:
-        on_partition = task(partial(_on_partition, function, self._time, self._left_out))
+        on_partition = task(partial(_on_partition, function, self._as_numbers, self._left_out))
         return [on_partition(*part) for part in self._partitions]
 
 
@@ -100,7 +99,7 @@ class DaskSites:
 
 def _on_partition(
     function: Callable[[Rows], Result],
-    time: TimeColumn | None,
+    as_numbers: Callable[[Any], Matrix],
     left_out: Array,
     X: Any,
     y: Any,
@@ -114,7 +113,7 @@ def _on_partition(
             "X and y have inconsistent numbers of samples in a partition. Take both from one "
             "frame, after any filtering."
         )
-    rows = training_rows(features(X, time=time), y, sample_weight, v_fine)
+    rows = training_rows(as_numbers(X), y, sample_weight, v_fine)
     if len(left_out):
         rows = replace(rows, weight=np.array(rows.weight))
         rows.weight[_find(left_out, rows).positions] = 0

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
@@ -77,5 +78,8 @@ class MaternFineScale:
         ordered = last.ordered
         if last.observations is not observations:
             ordered = ordered._replace(sites=observations.gathered())
-        kept = last.kept if last.basis.is_same(basis) and last.with_slopes == with_slopes else {}
+        # A site's mean of the row terms' columns changes with the weights of its rows.
+        has_moved = sparse.issparse(observations.totals.contrasts.basis_squares)
+        is_same = last.basis.is_same(basis) and last.with_slopes == with_slopes
+        kept = last.kept if is_same and not (has_moved and observations.family) else {}
         return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)

@@ -74,7 +74,9 @@ def knots_of(geometry: Geometry, terms: Sequence[Term]) -> Knots:
     of_rows = [term for term in terms if isinstance(term, RowTerm)]
     effects = [cast(Effect, t) for t in terms if not (t.resolutions or isinstance(t, RowTerm))]
     is_normalised = any(term.is_normalised for term in terms)
-    return Knots(geometry, resolutions, is_normalised, effects, tuple(map(len, of_rows)))
+    return Knots(
+        geometry, resolutions, is_normalised, effects, tuple(term.reach for term in of_rows)
+    )
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Independent random intercepts: for the levels of a column, and for stations."""
+"""The lasting offsets of stations."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,54 +8,15 @@ from scipy.spatial import KDTree
 
 from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
-from ..._data.rows import Rows
 from ..._data.sites import Sites
-from ..._data.sources import RowSource
 from ..._data.surface import VarianceSurface
-from ..._linalg import rows_from
 from ..._solver.solution import Block
-from ..._utils.typing import Array, Sharing, Sparse, Tree, Variances
+from ..._utils.typing import Array, Sharing, Tree, Variances
 from ..parameters import Parameter, Scales, Values
 from .axis_effect import Autoregression
 from .term import RowsAt, Term
 
 _MOST_STATIONS = 10_000
-
-
-@dataclass(frozen=True)
-class RandomIntercept(Term):
-    """An independent N(0, σ²) effect for each level of a grouping column."""
-
-    column: int  # of X
-    levels: Array  # its distinct values in the training rows, sorted
-
-    @classmethod
-    def of(cls, rows: RowSource, column: int) -> "RandomIntercept":
-        return cls(column, rows.reduce(lambda chunk: np.unique(chunk.X[:, column]), np.union1d))
-
-    def __len__(self) -> int:
-        return len(self.levels)
-
-    @property
-    def name(self) -> str:
-        return f"group {self.column}"
-
-    def matrix(self, rows: Rows) -> Sparse:
-        """The indicators of the rows' levels. A level that no training row had has none."""
-        values = rows.X[:, [self.column]]
-        found = self.levels.searchsorted(values).clip(max=len(self) - 1).astype(np.int32)
-        return rows_from(found, (self.levels[found] == values).astype(float), len(self))
-
-    def parameters(self, scales: Scales) -> list[Parameter]:
-        return [Parameter.variance(self.name, scales.near / 2, scales.variance, scales.floor / 10)]
-
-    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
-        return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
-
-    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
-        """The variance of a new level's effect, which all the rows of that level share."""
-        is_new = 1 - self.matrix(at.rows).sum(axis=1)
-        return {Sharing((), column=self.column): values[f"{self.name}.variance"] * is_new}
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,52 @@
+"""The levels of groups, as numbers that every partition and every call agree on.
+
+A number stands for itself, a missing level is NaN, and any other label becomes a hash of its text.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array
+
+
+def level_codes(labels: Any) -> Array:
+    """The code of each label, in the shape of the labels."""
+    if hasattr(labels, "factorize"):  # pandas is far quicker
+        which, distinct = labels.factorize()
+        of_distinct = level_codes(np.asarray(distinct, dtype=object))
+        return np.asarray(np.append(of_distinct, np.nan)[which])
+    if np.ma.isMaskedArray(labels):
+        return np.where(np.ma.getmaskarray(labels), np.nan, level_codes(labels.data))
+    if (values := np.asarray(labels)).dtype.kind in "biuf":
+        return values.astype(float)
+    flat = values.ravel().tolist()
+    codes = {label: _code(label) for label in set(flat)}
+    return np.fromiter(map(codes.__getitem__, flat), float, len(flat)).reshape(values.shape)
+
+
+def distinct_labels(labels: Iterable[Any]) -> list[Any]:
+    """The labels that are not missing, in order, as plain numbers or text."""
+    known = {label for label in set(labels) if not np.isnan(_code(label))}
+    plain = (np.asarray(label).item() if _is_number(label) else str(label) for label in known)
+    return sorted(plain, key=lambda label: (isinstance(label, str), label))
+
+
+def _is_number(label: Any) -> bool:
+    return isinstance(label, Real | np.bool_)
+
+
+def _code(label: Any) -> float:
+    if is_na(label) or label != label:
+        return np.nan
+    if _is_number(label):
+        return float(label)
+    digest = hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest()
+    return float(2**52 + (int.from_bytes(digest, "little") >> 12))
+
+
+def is_na(item: Any) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType")

@@ -1,0 +1,178 @@
+"""The terms for the columns that are not linear: their levels, knots and meshes."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from ..._basis.layout import lay_knots
+from ..._data.columns import Columns
+from ..._data.observations import Observations, observe
+from ..._data.rows import Rows
+from ..._data.sites import Sites, first_of_runs
+from ..._model.model import Model
+from ..._model.parameters import Scales
+from ..._model.terms.effects import ColumnEffect, RandomIntercept, Spline, VaryingSlope
+from ..._model.terms.mesh_field import MeshField
+from ..._utils.typing import Array
+from ..._utils.warning import warn
+from ..settings import Settings
+from .mesh import MESH_LAYOUT
+from .power import some_readings
+from .starts import variance_floor
+
+_IDENTIFIER_SHARE = 0.9  # of the rows
+# So many levels may be linked to every knot. Of more, those within this share of the map are local.
+_MOST_WIDE_LEVELS, _LOCAL_SHARE = 500, 0.1
+_SPLINE_INTERVALS, _NARROWEST_INTERVAL = 24, 1 / 200
+_SLOPE_KNOTS, _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS = 10, 60, 2000  # the first times √places
+
+
+def with_effects(data: Observations, settings: Settings) -> Observations:
+    """The data with a term for each effect. A given covariance keeps its knots and meshes."""
+    columns, source = data.design.columns, data.training.source
+    if not columns.effects:
+        return data
+    given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
+    learnt = {term.column: term for term in given if isinstance(term, ColumnEffect)}
+    terms: list[ColumnEffect] = []
+    for column, kind in columns.effects:
+        name = settings.names[column]
+        if kind == "group":
+            term = _random_intercept(data, column, name)
+        else:
+            term = learnt.get(column) or _curve_or_slope(data, column, kind, name)
+        if kind != "varying":
+            total, value, row = source.reduce(partial(_sums, columns, term), operator.add)
+            term = replace(
+                term, mean_value=0.0 if kind == "group" else value / total, mean_row=row / total
+            )
+        terms.append(term)
+    columns = replace(data.training.columns, row_terms=tuple(terms))
+    return observe(replace(data.training, columns=columns), data.geometry)
+
+
+def less_effects(data: Observations) -> Observations:
+    """The samples less a rough estimate of the effects, for pilot fits and semivariograms.
+
+    Those know no terms, and would take the effects for noise. The estimate is a ridge regression
+    on the differences between successive sites, which are mostly neighbours, and within sites.
+    """
+    sites, p, contrasts = data.sample, data.design.rank, data.totals.contrasts
+    if sites.row_basis is None:
+        return data
+    scale, terms = sites.weight.mean(), cast(Sequence[ColumnEffect], data.design.columns.row_terms)
+    Z, Phi = np.diff(sites.table, axis=0), sites.row_basis[1:] - sites.row_basis[:-1]
+    zz = Z.T @ Z / 2 + contrasts.products / scale
+    sz = Phi.T @ Z / 2 + contrasts.basis_products / scale
+    ss = Phi.T @ Phi / 2 + contrasts.basis_squares / scale
+    variance, noise = data.design.variance, np.mean(Z[:, p:] ** 2) / 2 + variance_floor(data)
+    scales = Scales(variance, noise, variance_floor(data), data.spatial_footprint.diameter)
+    starts = [{own.name: own.value for own in term.parameters(scales)} for term in terms]
+    blocks = [term.block(own, None).precision for term, own in zip(terms, starts, strict=True)]
+    prior = sparse.block_diag(blocks)
+    system = sparse.bmat([[ss + noise * prior, sz[:, :p]], [sz[:, :p].T, zz[:p, :p] + np.eye(p)]])
+    jacobi, rights = sparse.diags_array(1 / system.diagonal()), np.vstack([sz, zz[:p]])[:, p:].T
+    solutions = [cg(system.tocsr(), right, M=jacobi, rtol=1e-8, maxiter=500)[0] for right in rights]
+    eta = np.pad(np.transpose(solutions)[: Phi.shape[1]], [(0, 0), (p, 0)])
+
+    def less(own: Sites) -> Sites:
+        return replace(own, table=own.table - own.row_basis @ eta)
+
+    if sparse.issparse(contrasts.basis_squares):
+        cross = eta.T @ contrasts.basis_products
+        products = contrasts.products - cross - cross.T + eta.T @ (contrasts.basis_squares @ eta)
+        contrasts = replace(contrasts, products=products)
+    totals = replace(data.totals, contrasts=contrasts)
+    other = replace(data, sample=less(sites), patches=less(data.patches), totals=totals)
+    vars(other).update(footprint=data.footprint, spatial_footprint=data.spatial_footprint)
+    return other
+
+
+def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:
+    """The weighted sums of 1, of the term's column of X, and of its columns of S."""
+    values, weight = rows.X[:, term.column], rows.weight
+    matrix = term.matrix(values, columns.nodes(rows))
+    return np.fromiter((weight.sum(), weight @ values, weight @ matrix), object)
+
+
+def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffect:
+    extents = partial(_level_extents, data.design.columns, column)
+    levels, corners = data.training.source.reduce(extents, _joined_extents)
+    if not len(levels):
+        raise ValueError(f"The column {name!r} of X has no level but missing ones. Drop it.")
+    if len(levels) > max(_IDENTIFIER_SHARE * data.totals.n_rows, 10):
+        warn(
+            f"The column {name!r} has {len(levels):,} levels in {data.totals.n_rows:,} rows, so it "
+            "is probably an identifier, whose effect cannot be told from the noise. Drop it, or if "
+            "it holds amounts, convert it to numbers."
+        )
+    negated_lower, upper = np.hsplit(corners, 2)
+    radii = np.linalg.norm(upper + negated_lower, axis=1) / 2
+    is_local = radii < _LOCAL_SHARE * data.spatial_footprint.diameter / 2
+    is_wide = ~is_local | (len(levels) <= _MOST_WIDE_LEVELS)
+    radii[is_wide] = np.inf if is_wide.sum() <= _MOST_WIDE_LEVELS else np.nan
+    return RandomIntercept(column, levels, (upper - negated_lower) / 2, radii)
+
+
+def _level_extents(columns: Columns, column: int, rows: Rows) -> tuple[Array, Array]:
+    """The levels in some rows, and the greatest of minus and plus each axis at their places."""
+    rows = rows.take(np.flatnonzero(~np.isnan(rows.X[:, column])))
+    places = columns.geometry.places(columns.points(rows))
+    radii = 0 if (supports := columns.supports(rows)) is None else supports.radii[:, None]
+    return _joined_extents((rows.X[:, column], np.hstack([-places, places]) + radii))
+
+
+def _joined_extents(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
+    values, corners = map(np.concatenate, zip(*parts, strict=True))
+    order = values.argsort()
+    starts = np.flatnonzero(first_of_runs(values[order]))
+    return values[order[starts]], np.maximum.reduceat(corners[order], starts)
+
+
+def _curve_or_slope(data: Observations, column: int, kind: str, name: Any) -> ColumnEffect:
+    source = data.training.source
+    negated_lowest, highest = source.reduce(partial(_extremes, column), _greater)
+    if highest == (lowest := -negated_lowest):
+        raise ValueError(
+            f"The column {name!r} of X is constant, so it has no {kind} effect. Drop it."
+        )
+    if kind == "smooth":
+        return Spline(column, _spline_knots(some_readings(data).X[:, column], lowest, highest))
+    total, first, second = source.reduce(partial(_moments, column, lowest), operator.add)
+    count = np.clip(_SLOPE_KNOTS * np.sqrt(data.n_places), _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS)
+    (field,) = MeshField.on(lay_knots(data.spatial_footprint, int(count), 1, MESH_LAYOUT))
+    scale = np.sqrt(second / total - (first / total) ** 2)
+    return VaryingSlope(column, field, float(scale), mean_value=float(lowest + first / total))
+
+
+def _extremes(column: int, rows: Rows) -> Array:
+    values = rows.X[:, column]
+    return np.asarray(np.max([-values, values], axis=1, initial=-np.inf))
+
+
+def _greater(first: Array, second: Array) -> Array:
+    return np.asarray(np.maximum(first, second))
+
+
+def _moments(column: int, origin: float, rows: Rows) -> Array:
+    return np.asarray(rows.weight @ (rows.X[:, [column]] - origin) ** np.arange(3))
+
+
+def _spline_knots(values: Array, lowest: float, highest: float) -> Array:
+    """Knots at the quantiles of the distinct values, without any that crowd together."""
+    levels = np.arange(1, _SPLINE_INTERVALS) / _SPLINE_INTERVALS
+    knots, gap = [lowest], _NARROWEST_INTERVAL * (highest - lowest)
+    for knot in np.quantile(np.unique(values), levels):
+        if knots[-1] + gap < knot < highest - gap:
+            knots.append(knot)
+    # A long tail has few quantiles, so its intervals are divided.
+    counts = np.ceil(np.diff(knots, append=highest) / (highest - lowest) * 7.9).astype(int)
+    ends = [*knots[1:], highest]
+    parts = map(partial(np.linspace, endpoint=False), knots, ends, counts)
+    return np.append(np.concatenate(list(parts)), highest)

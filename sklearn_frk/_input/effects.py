@@ -1,0 +1,69 @@
+"""The argument ``effects``: which columns are groups, smooth effects or varying slopes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._fitting.settings import Settings
+from .._model.terms.effects import ColumnEffect
+from .._model.variogram import Variogram
+from .arguments import check_option, column_index
+from .features import label_columns, names_of
+
+KINDS = ("linear", "group", "smooth", "varying")
+
+
+def read_effects(X: Any, parameters: dict[str, Any]) -> tuple[dict[int, str], dict[int, str]]:
+    """The kind of each column that is not linear, and the kinds that the user has named."""
+    given, labelled = parameters["effects"], label_columns(X)
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(
+            "effects must be None or a dict from columns to kinds, such as {'vessel': 'group', "
+            f"'depth': 'smooth'}}; got {given!r}."
+        )
+    learnt = _of_covariance(parameters["covariance"])
+    if not (given or labelled or learnt):
+        return {}, {}
+    names = names_of(X)
+    named: dict[int, str] = {}
+    for column, kind in (given or {}).items():
+        check_option(f"effects[{column!r}]", kind, KINDS)
+        if named.setdefault(column_index("effects", column, names), kind) != kind:
+            raise ValueError(f"effects gives the column {column!r} two kinds. Choose one.")
+    if given is None and learnt:
+        named = {i: kind for i, kind in learnt.items() if i not in labelled and i < len(names)}
+    others = [parameters.get("time"), parameters.get("exposure")]
+    others += (
+        []
+        if parameters["coords"] is None
+        else list(np.ravel(np.array(parameters["coords"], object)))
+    )
+    is_other = {index: index in others or names[index] in others for index in labelled}
+    kinds = {index: "group" for index in labelled if not is_other[index]} | named
+    kinds = {index: kinds[index] for index in sorted(kinds) if kinds[index] != "linear"}
+    if learnt is not None and kinds != learnt:
+        raise ValueError(
+            f"The covariance was learnt with the effects {learnt}, by the columns' positions, but "
+            f"this fit has {kinds}. Give it the same columns in the same order."
+        )
+    return kinds, named
+
+
+def require_mesh(effects: dict[int, str], settings: Settings) -> None:
+    """Refuse effects beside a covariance that has no room for further terms."""
+    if effects and (
+        settings.covariance == "unstructured" or isinstance(settings.covariance, Variogram)
+    ):
+        columns = [settings.names[column] for column in effects]
+        raise ValueError(
+            f"The columns {columns} are groups, smooth effects or varying slopes, which need "
+            "covariance='matern'. With a Variogram or the unstructured K, encode them first, for "
+            "instance with OneHotEncoder or SplineTransformer."
+        )
+
+
+def _of_covariance(covariance: Any) -> dict[int, str] | None:
+    if (model := getattr(covariance, "_model", None)) is None:
+        return None
+    return {term.column: term.kind for term in model.terms if isinstance(term, ColumnEffect)}

@@ -1,0 +1,213 @@
+"""The effects of single columns of X: random intercepts, penalised splines and varying slopes."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from ..._basis.bisquare import Basis, Reach
+from ..._data.supports import Nodes
+from ..._data.surface import VarianceSurface
+from ..._linalg import Cholesky
+from ..._linalg.matrices import assemble, entries, scale_rows
+from ..._solver.solution import Block
+from ..._utils.typing import Array, Matrix, Sharing, Sparse, Variances
+from ..parameters import Parameter, Scales, Values
+from .mesh_field import MaternField, MeshField
+from .term import RowsAt, Term, knots_of
+
+_DEGREE = 3
+_LINE_VARIANCE = 0.01  # any will do, since the mean has a line too
+
+
+@dataclass(frozen=True)
+class ColumnEffect(Term):
+    """A term whose columns of S are functions of one column of X, and perhaps of the place."""
+
+    column: int
+    mean_value: float = field(default=0.0, kw_only=True)  # of the column, over the training rows
+    mean_row: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # of S, likewise
+
+    kind: ClassVar[str]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.column}"
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse:
+        """The term's columns of S, at rows with these values of the column and these supports."""
+
+    @property
+    def reach(self) -> Reach:
+        """Where in space each of the term's columns can be nonzero."""
+        return Reach.everywhere(len(self))
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        start, floor = scales.variance / 4, scales.floor / 10
+        return [Parameter.variance(self.name, start, scales.variance, floor)]
+
+    @abstractmethod
+    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+        """The variance of the effect at some rows that its columns of S do not carry."""
+
+    def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
+        own, variance = at.rows.X[:, self.column], values[f"{self.name}.variance"]
+        return {Sharing((), column=self.column): self.missed_variance(own, at.points, variance)}
+
+
+@dataclass(frozen=True)
+class RandomIntercept(ColumnEffect):
+    """An independent N(0, σ²) effect for each level of a grouping column."""
+
+    levels: Array  # its distinct values in the training rows, sorted
+    centres: Array  # of each level's places
+    radii: Array  # about those centres, as ``Reach`` has them
+
+    kind = "group"
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def reach(self) -> Reach:
+        return Reach(self.centres, self.radii)
+
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse:
+        """The indicators of the rows' levels. An unseen or a missing level has none."""
+        rows = np.flatnonzero(self.is_known(values))
+        pointers = rows.searchsorted(np.arange(len(values) + 1)).astype(np.int32)
+        found = self.levels.searchsorted(values[rows]).astype(np.int32)
+        return sparse.csr_array((np.ones(len(rows)), found, pointers), (len(values), len(self)))
+
+    def is_known(self, values: Array) -> Array:
+        return np.asarray(self.levels.take(self.levels.searchsorted(values), mode="clip") == values)
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        return ScaledPrecision(sparse.eye_array(len(self), format="csr"), 0.0, self.name, values)
+
+    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+        return variance * ~self.is_known(values)
+
+
+@dataclass(frozen=True)
+class Spline(ColumnEffect):
+    """A cubic spline g with the log prior −∫ g''² / 2σ², which is linear beyond its knots.
+
+    The penalty is scaled so that σ² is the mean variance of g about a straight line.
+    """
+
+    knots: Array  # from the least training value to the greatest
+
+    kind = "smooth"
+
+    def __len__(self) -> int:
+        return len(self.knots) + _DEGREE - 1
+
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse:
+        inside, beyond = self._positions(values)
+        if not len(values):
+            return sparse.csr_array((0, len(self)))
+        matrix = BSpline.design_matrix(inside, self._splines.t, _DEGREE)
+        if beyond.any():
+            sides = sparse.csr_array(np.column_stack([beyond.clip(max=0), beyond.clip(min=0)]))
+            matrix = matrix + sides @ sparse.csr_array(self._splines([0.0, 1.0], nu=1))
+        return sparse.csr_array(matrix)
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        precision, _ = self._prior
+        return ScaledPrecision(precision, np.linalg.slogdet(precision)[1], self.name, values)
+
+    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+        """Beyond the knots, g goes on as an integrated Wiener process about its tangent."""
+        return np.asarray(variance * np.abs(self._positions(values)[1]) ** 3 / 3 / self._prior[1])
+
+    def _positions(self, values: Array) -> tuple[Array, Array]:
+        """The values on a scale of 0 to 1 over the knots: clipped, and the excess over that."""
+        scaled = (values - self.knots[0]) / np.ptp(self.knots)
+        return scaled.clip(0, 1), scaled - scaled.clip(0, 1)
+
+    @cached_property
+    def _splines(self) -> BSpline:
+        knots = np.pad(self._positions(self.knots)[0], _DEGREE, mode="edge")
+        return BSpline(knots, np.eye(len(self)), _DEGREE)
+
+    @cached_property
+    def _prior(self) -> tuple[Array, float]:
+        """The precision of the coefficients for σ² = 1, and the factor of ∫ g''² in it."""
+        knots = self._positions(self.knots)[0]
+        steps, at_knots = np.diff(knots), self._splines(knots)
+        gauss = knots[:-1] + np.outer(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), steps)
+        curvatures = self._splines(gauss.ravel(), nu=2)
+        penalty = curvatures.T * np.tile(steps / 2, 2) @ curvatures
+        # The penalty leaves a line free, so the spline's least-squares line is held near zero.
+        line = np.linalg.qr(np.vander(knots, 2))[0].T @ at_knots / np.sqrt(len(knots))
+        spread = at_knots @ np.linalg.solve(penalty + 1e8 * line.T @ line, at_knots.T)
+        factor = float(spread.diagonal().mean())
+        return factor * penalty + line.T @ line / _LINE_VARIANCE, factor
+
+
+@dataclass(frozen=True)
+class VaryingSlope(ColumnEffect):
+    """A Matérn field on a mesh of its own, times the standardised column."""
+
+    mesh_field: MeshField
+    scale: float  # the column's standard deviation
+
+    kind = "varying"
+
+    def __len__(self) -> int:
+        return len(self.mesh_field.resolution.points)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The bisquares of the slope, whose b stays at the usual 1.5."""
+        return Basis(knots_of(self.mesh_field.space, [self.mesh_field]), np.array([1.5]))
+
+    @property
+    def reach(self) -> Reach:
+        radius = 1.1 * self.basis.chords[0]
+        return Reach(self.mesh_field.resolution.points, np.full(len(self), radius))
+
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse:
+        return scale_rows(nodes.matrices(self.basis)[0], (values - self.mean_value) / self.scale)
+
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        length = next(p for p in self.mesh_field.parameters(scales) if p.matches("*.range"))
+        start = float(np.clip(scales.diameter / 3, length.lowest, length.highest))
+        length = replace(length, name=f"{self.name}.range", value=start, centre=start)
+        return [*super().parameters(scales), length]
+
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        return MaternField(self.mesh_field.mesh, self.name, values)
+
+    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+        standardised = (values - self.mean_value) / self.scale
+        return np.asarray(variance * self.basis.absence(0, points) * standardised**2)
+
+
+class ScaledPrecision:
+    """The block K⁻¹ = Q / σ², for a fixed matrix Q and a term's variance σ²."""
+
+    def __init__(self, Q: Matrix, log_determinant: float, term: str, values: Values) -> None:
+        self.names: tuple[str, ...] = (f"{term}.variance",)
+        rows, columns, of_q = entries(Q)
+        self.links, self._values = (rows, columns), of_q / values[self.names[0]]
+        self.precision = assemble(rows, columns, self._values, Q.shape[0])
+        self.log_determinant = float(Q.shape[0] * np.log(values[self.names[0]]) - log_determinant)
+
+    def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
+        rows, columns = self.links
+        moment = posterior.inverse_at(rows + offset, columns + offset)
+        moment = moment + np.einsum("ij,ij->i", left[rows], right[columns])
+        return np.array([(self._values @ moment - len(left)) / 2])
+
+    def responses(self, mean: Array) -> Array:
+        return mean[:, None]

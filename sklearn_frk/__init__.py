@@ -5,6 +5,7 @@ from ._estimators.cokriging import CokrigingRegressor
 from ._estimators.covariance import FittedCovariance
 from ._estimators.generalized import GeneralizedFRKRegressor
 from ._estimators.regressor import FRKRegressor
+from ._grids.predict import predict_grid
 from ._model.variogram import Variogram
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "FittedCovariance",
     "GeneralizedFRKRegressor",
     "Variogram",
+    "predict_grid",
 ]
 __version__ = "0.3.0"
 

@@ -23,11 +23,11 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.base import BaseFRK
 from ._estimators.latent import LatentFRK
-from ._estimators.unwrapping import unwrap
 from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
 from ._model.observation.distributions import Distribution, StudentT
 from ._utils.typing import Array
+from ._utils.unwrapping import unwrapped_with
 
 __all__ = [
     "coverage",
@@ -227,8 +227,7 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        unwrapped = unwrap(estimator)
-        model, X = unwrapped.estimator, unwrapped.transform(X)
+        model, X = unwrapped_with(estimator, X)
         if hasattr(model, "_mean_over_variables"):
             forecast = model.predict(X, return_std=True, include_noise=True)
             score = model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)

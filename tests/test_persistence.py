@@ -32,7 +32,9 @@ from sklearn_frk._model.parameters import Parameter
 
 from cases import make_case
 
-pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal", "ignore:This model has")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:No spatial signal", "ignore:This model has", "ignore:.*no training row had"
+)
 SAVED = Path(__file__).parent / "saved"
 
 
@@ -73,6 +75,9 @@ def fitted_models():
     learnt = FRKRegressor(n_knots=40).fit(X, y).covariance_
     yield FRKRegressor(covariance=learnt).fit(X[:30], y[:30]), X
     yield FRKRegressor(n_knots=40, mean=LinearRegression()).fit(X, y), X
+    kinds = np.column_stack([X, np.arange(60) % 4, np.cos(np.arange(60))])
+    effects = {2: "varying", 3: "group", 4: "smooth"}
+    yield FRKRegressor(n_knots=40, effects=effects).fit(kinds, y + kinds[:, 3]), kinds
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:

@@ -158,6 +158,9 @@ OPTIONS = {
     "robust": plain(robust=True),
     "variogram": plain(covariance=Variogram()),
     "reused": reused,
+    "group": plain(effects={"a_class": "group"}),
+    "smooth": plain(effects={"a": "smooth"}),
+    "varying": plain(effects={"a": "varying"}),
     "cokriging": SecondVariable,
     "box-cox": of_amounts(family="box_cox"),
     "box-cox-forest": of_amounts(family="box_cox", mean=forest()),
@@ -168,6 +171,8 @@ OPTIONS = {
 def trial(design, option, seed):
     """The mean squared error, the coverage, and whether anything warned; None if inapplicable."""
     X, y, roles = DESIGNS[design](np.random.default_rng(seed))
+    if option == "group":
+        X = X.assign(a_class=X["a"].round().clip(-1, 2))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if (model := OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)) is None:

@@ -1,7 +1,7 @@
 """What every estimator of the package has, whatever its likelihood."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import config_context, get_config
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,18 +18,17 @@ from .._data.rows import Rows
 from .._fitting.fit import fit
 from .._geometry import Sphere
 from .._geometry.outlines import Outlines
-from .._grids.grid import Grid, with_quantiles
+from .._grids.predict import GridMixin, name_of
 from .._input import dask
 from .._input.arguments import ConflictError, column_index
 from .._input.arrays import finite_numbers, multipliers, probabilities, row_shape, thresholds
 from .._input.features import column_names, column_of, features
-from .._input.geometries import COORDINATE_NAMES, as_polygons, coordinate_labels, locate
+from .._input.geometries import COORDINATE_NAMES, coordinate_labels, locate
 from .._input.screening import (
     screen_for_prediction,
     warn_of_areal_covariates,
     warn_of_unseen_levels,
 )
-from .._input.times import grid_axis
 from .._input.training import read_table, read_training
 from .._kriging.pointwise import require_room
 from .._kriging.posterior import Posterior
@@ -45,7 +44,7 @@ from .attributes import fitted_attributes, summary, variogram_of
 from .covariance import FittedCovariance
 
 
-class BaseFRK(BaseEstimator):
+class BaseFRK(GridMixin, BaseEstimator):
     """The base of the estimators that hold one posterior: input checks, prediction and pickling."""
 
     b: Any
@@ -66,84 +65,6 @@ class BaseFRK(BaseEstimator):
         """
         check_is_fitted(self)
         return summary(self, self._posterior, column_names(self))
-
-    @single_blas_thread()
-    def predict_grid(
-        self,
-        region: Any = None,
-        spacing: Any = None,
-        shape: Any = None,
-        covariates: Any = None,
-        *,
-        times: Any = None,
-        max_distance: float | None = None,
-        quantiles: ArrayLike | None = None,
-        include_noise: bool = False,
-    ) -> Any:
-        """Krige onto a regular grid. This needs xarray.
-
-        Parameters
-        ----------
-        region : sequence of floats, polygon, GeoSeries or GeoDataFrame, default=None
-            (west, east, south, north), or likewise for one or three coordinates. By default the
-            bounding box of the training data. Given polygons, the grid spans them, and nodes
-            outside them are NaN. A Shapely geometry is taken to be in the model's CRS.
-        spacing : float or (dy, dx), default=None
-            The distance between nodes, in the units of the coordinates.
-        shape : (ny, nx), default=None
-            The number of nodes, instead of ``spacing``. By default 200 along the longer side.
-        covariates : dict or array of shape (ny, nx, n_covariates), default=None
-            Needed if the model has covariates. A dict maps each one's name (its index, if X had no
-            names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat,
-            lon), which is interpolated to the nodes, whatever its own CRS. Where
-            one is NaN, so is the result. With time, each may have a time dimension first. A third
-            coordinate may be given here too, such as the ground's height: the grid is then a map
-            of that surface. An exposure is 1 unless it is given here, and may be 0. The first row
-            of a plain array is the southernmost, which is the reverse of a GeoTIFF's order.
-        times : time or array-like of times, default=None
-            For a model with ``time``; by default the last time of the training data. ``region``,
-            ``spacing`` and ``shape`` leave time out. If the training times had a zone, give these
-            one too: without it they are taken to be in UTC, with a warning.
-        max_distance : float, default=None
-            Nodes farther than this in space from every training site are NaN. In km on the sphere.
-        quantiles : float or array-like of shape (n_quantiles,), default=None
-            Probabilities whose quantiles are to be mapped too, as in ``predict_quantiles``.
-        include_noise : bool, default=False
-            Whether those quantiles are of a new reading. It does not change ``std``.
-
-        Returns
-        -------
-        grid : xarray.Dataset
-            ``mean`` and ``std``, over (y, x) or (lat, lon), with any ``time`` and ``z`` before
-            those, and ``field`` after them for a 2-D y. Any ``quantiles`` have the dimension
-            ``quantile`` first. Datetimes are in UTC. For a classifier
-            they are those of the second class's probability. The grid carries the model's CRS, and
-            its rows run from south to north. So with rioxarray, a north-up GeoTIFF is written by
-            ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
-        """
-        check_is_fitted(self)
-        if include_noise and (quantiles is None or is_classifier(self)):
-            raise ValueError(
-                "On a grid, include_noise applies to the quantiles of a regressor. Give quantiles, "
-                "such as [0.025, 0.975], or leave it out."
-            )
-        levels = None if quantiles is None else probabilities("quantiles", quantiles)
-        covariates = self._with_default_layers(covariates)
-        nodes = self._grid(region, spacing, shape, times, covariates)
-        self._require_room(math.prod(nodes.shape), 0 if levels is None else 2 * len(levels))
-        X, shown = nodes.rows(covariates, max_distance)
-        rows, named = self._rows(X, may_be_unexposed=True), column_names(self)
-        layers = covariates if isinstance(covariates, Mapping) else {}
-        self._warn_of_levels(rows, {named.index(name): layer for name, layer in layers.items()})
-        predictive = self._at_rows(rows)
-        n_fields = math.prod(self._field_shape)
-        mean, std = (part.reshape(len(X), n_fields) for part in predictive.moments())
-        dataset = nodes.dataset(shown, mean, std**2)
-        if levels is not None:
-            values = mean_response_or_readings(predictive, include_noise).quantile(levels)
-            values = values.reshape(*mean.shape, len(levels))
-            dataset = with_quantiles(dataset, shown, levels, values)
-        return dataset if self._field_shape else dataset.squeeze("field")
 
     def predict_effect(self, X: Any, column: int | str, return_std: bool = False) -> Any:
         """Return one column's part of the linear predictor, with nothing of the spatial field.
@@ -238,17 +159,11 @@ class BaseFRK(BaseEstimator):
         result = fit(*read_training(table, y, sample_weight, v_fine))
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
+        fitted["_y_name"] = name_of(y)
         if not result.posterior.model.terms:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
         return fitted | ({"outliers_": result.outliers} if hasattr(self, "robust") else {})
-
-    def _with_default_layers(self, covariates: Any) -> Any:
-        exposure = self._posterior.design.columns.exposure
-        is_named = covariates is None or isinstance(covariates, Mapping)
-        if exposure is None or not is_named:
-            return covariates
-        return {column_names(self)[exposure]: 1.0, **(covariates or {})}
 
     def _rows(self, X: Matrix, may_be_unexposed: bool = False) -> Rows:
         """Rows to predict, from a matrix of numbers, after a check of its values."""
@@ -257,15 +172,12 @@ class BaseFRK(BaseEstimator):
         screen_for_prediction(rows, design, column_names(self), may_be_unexposed)
         return rows
 
-    def _warn_of_levels(self, rows: Rows, labels: Mapping[int, Any]) -> None:
-        warn_of_unseen_levels(rows, self._posterior.design.columns, column_names(self), labels)
-
     def _at(self, X: Any, v_fine: Any = None, v_noise: Any = None) -> Any:
         """The predictive distribution at the user's X, which is gathered if it is on Dask."""
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self)
-        rows, groups = self._rows(features(located.X, self)), self._posterior.design.columns.groups
-        self._warn_of_levels(rows, {column: column_of(located.X, column) for column in groups})
+        rows, columns = self._rows(features(located.X, self)), self._posterior.design.columns
+        warn_of_unseen_levels(rows.X, columns, column_names(self), partial(column_of, located.X))
         if v_fine is not None:
             rows = replace(rows, v_fine=multipliers("v_fine", v_fine, len(rows)))
         if v_noise is not None:
@@ -279,6 +191,14 @@ class BaseFRK(BaseEstimator):
             height = None if wanted.terrain is None else wanted.terrain.column
             warn_of_areal_covariates(self._posterior.design.columns, height, column_names(self))
         return self._posterior.at(wanted, self._workers, self._field_shape)
+
+    def _at_nodes(self, X: Matrix) -> Predictive:
+        """The predictive distribution at the nodes of a grid, whose exposure may be zero."""
+        return self._at_rows(self._rows(X, may_be_unexposed=True))
+
+    @property
+    def _first_fit(self) -> "BaseFRK":
+        return self
 
     def _left_out(self) -> Any:
         """The distribution at each training row, given all the others."""
@@ -346,13 +266,6 @@ class BaseFRK(BaseEstimator):
     def _numeric_y(self, y: Any) -> Array:
         """Readings or labels, as the numbers that the observation model reads."""
         return finite_numbers("y", y)
-
-    def _grid(self, region: Any, spacing: Any, shape: Any, times: Any, covariates: Any) -> Grid:
-        check_is_fitted(self)
-        names = column_names(self)
-        time = grid_axis(times, self._posterior.design.columns, names)
-        polygons = as_polygons(region, self)
-        return Grid.of(self._posterior, names, region, spacing, shape, time, covariates, polygons)
 
     def _store(self, fitted: dict[str, Any]) -> None:
         """Replace all that an earlier fit left, at once."""

@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._grids.predict import name_of
 from .._input.arrays import refuse
 from .._input.response import checked_labels, encoded
 from .._input.training import require_y
@@ -91,7 +92,8 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         """
         require_y(self, y)
         classes, is_second = encoded(y)
-        self._store(self._fitted(X, is_second, sample_weight) | {"classes_": classes})
+        own = {"classes_": classes, "_y_name": name_of(y)}
+        self._store(self._fitted(X, is_second, sample_weight) | own)
         return self
 
     def decision_function(self, X: Any) -> Any:

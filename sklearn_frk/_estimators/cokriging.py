@@ -1,6 +1,7 @@
 """CokrigingRegressor: a chain of fits, from the best known variable to the least."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,16 +15,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
-from .._grids.grid import with_field_labels
+from .._grids.predict import GridMixin, name_of
 from .._input import dask
 from .._input.arrays import multipliers, numbers, refuse
-from .._input.features import column_names, features
+from .._input.features import column_names, column_of, features
 from .._input.geometries import locate
-from .._input.screening import screen_for_prediction
+from .._input.screening import screen_for_prediction, warn_of_unseen_levels
 from .._input.training import require_y
 from .._kriging.pointwise import krige
+from .._model.observation.distributions import StudentT
 from .._model.variogram import Variogram
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .._utils.workers import single_blas_thread
 from . import persistence
@@ -32,7 +34,7 @@ from .regressor import FRKRegressor
 _FEWEST_READINGS = 10
 
 
-class CokrigingRegressor(RegressorMixin, BaseEstimator):
+class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
     """Kriging of several variables, in which the well known ones inform the others.
 
     The variables are fitted in turn, from the most readings to the fewest, and each has all the
@@ -115,7 +117,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(chain), estimator=self.estimator, **noted)
-        self._field_shape = values.shape[1:]
+        self._field_shape, self._y_name = values.shape[1:], name_of(y)
         return self
 
     @single_blas_thread()
@@ -139,42 +141,11 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         check_is_fitted(self)
-        mean, variance = self._moments(self._numbers(X), return_std, include_noise)
+        mean, variance, noise = self._moments(self._numbers(X), return_std)
+        variance += include_noise * noise
         shape = len(mean), *self._field_shape
         mean, std = mean.reshape(shape), np.sqrt(variance).reshape(shape)
         return (mean, std) if return_std else mean
-
-    @single_blas_thread()
-    def predict_grid(
-        self,
-        region: Any = None,
-        spacing: Any = None,
-        shape: Any = None,
-        covariates: Any = None,
-        *,
-        times: Any = None,
-        max_distance: float | None = None,
-    ) -> Any:
-        """Map every variable on a regular grid. This needs xarray.
-
-        Parameters
-        ----------
-        region, spacing, shape, covariates, times, max_distance
-            As in `FRKRegressor.predict_grid`, with the sites of the best known variable.
-
-        Returns
-        -------
-        grid : xarray.Dataset
-            ``mean`` and ``std``, with a last dimension ``field`` that has the names of y's columns.
-        """
-        check_is_fitted(self)
-        nodes = self.estimators_[0]._grid(region, spacing, shape, times, covariates)
-        X, shown = nodes.rows(covariates, max_distance)
-        self.estimators_[0]._rows(X)
-        dataset = nodes.dataset(shown, *self._moments(X, True, False))
-        if self._labels is not None:
-            dataset = with_field_labels(dataset, self._labels)
-        return dataset if self._field_shape else dataset.squeeze("field")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean R² of the variables, each over the rows at which it was measured.
@@ -255,6 +226,14 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
                 model.fit(self._table(whole), y, weight)
         return model
 
+    @property
+    def _first_fit(self) -> FRKRegressor:
+        return self.estimators_[0]
+
+    def _at_nodes(self, X: Matrix) -> "_Normal":
+        self._first_fit._rows(X := read(X, slice(None)))
+        return _Normal(*self._moments(X, True))
+
     def _label(self, step: int) -> Any:
         return self.order_[step] if self._labels is None else self._labels[self.order_[step]]
 
@@ -284,6 +263,8 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
         X = read(features(located.X, first), slice(None))
         if is_screened:
             first._rows(X)
+            columns, labels_of = first._posterior.design.columns, partial(column_of, located.X)
+            warn_of_unseen_levels(X, columns, column_names(first), labels_of)
         return np.asarray(X)
 
     def _with_variables(self, X: Array) -> tuple[Array, Array, Array]:
@@ -296,8 +277,8 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             X = np.column_stack([X, means[-1], are_read[-1] * (readings[found] - means[-1])])
         return X, np.transpose(means), np.transpose(are_read)
 
-    def _moments(self, X: Array, with_variance: bool, with_noise: bool) -> tuple[Array, Array]:
-        """Return the means and variances, propagating the errors of the kriged covariates."""
+    def _moments(self, X: Array, with_variance: bool) -> tuple[Array, Array, Array]:
+        """The means, their variances and the noise's, with the errors of the kriged covariates."""
         width, (X, mean, is_read) = X.shape[1], self._with_variables(X)
         self._warn_of_extrapolation(X, width)
         own, hidden, noise = np.zeros((3, *mean.shape))
@@ -314,7 +295,7 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
             loadings.append(loading)
             hidden[:, step] = np.sum(loading**2 * own, axis=1)
         columns = self.order_.argsort()
-        return mean[:, columns], (hidden + with_noise * noise)[:, columns]
+        return mean[:, columns], hidden[:, columns], noise[:, columns]
 
     def _warn_of_extrapolation(self, X: Array, width: int) -> None:
         """Screen the rows for each later variable, as has been done for the first."""
@@ -349,6 +330,20 @@ class CokrigingRegressor(RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(persistence.restore(state))
+
+
+class _Normal(StudentT):
+    """Normal predictions, with the methods that a grid reads."""
+
+    def __init__(self, mean: Array, variance: Array, noise: Array) -> None:
+        super().__init__(mean, np.sqrt(variance))
+        self._noise = noise
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.mean, self.std
+
+    def readings(self) -> StudentT:
+        return StudentT(self.mean, np.sqrt(self.std**2 + self._noise))
 
 
 def _kriged(model: FRKRegressor, X: Array, with_variance: bool = False) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
+from .._grids.predict import name_of
 from .._input import dask
 from .._input.arrays import finite_numbers, one_column
 from .._input.training import require_y
@@ -163,7 +164,8 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             The fitted model. If fitting fails, the model is left as it was.
         """
         require_y(self, y)
-        self._store(self._fitted(X, y if dask.is_collection(y) else one_column(y), sample_weight))
+        readings = y if dask.is_collection(y) else one_column(y)
+        self._store(self._fitted(X, readings, sample_weight) | {"_y_name": name_of(y)})
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

@@ -1,5 +1,7 @@
 """A grid's CRS by the CF conventions, its nodes in a raster's CRS, and its mask of polygons."""
 
+import warnings
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
@@ -79,16 +81,72 @@ def crs_of(raster: Any, name: Any) -> Any:
     return None
 
 
+def shared_crs(layers: list[Any]) -> str | None:
+    """The CRS, as WKT, of the rasters that state one, if they agree and are in its units."""
+    rasters = [own for own in map(raster_of, layers) if hasattr(own, "coords")]
+    if find_spec("pyproj") is None:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a CRS that cannot be read is no loss here
+        stated = [(own, crs) for own in rasters if (crs := crs_of(own, "")) is not None]
+    if not stated or any(unit_of(own, crs) != 1 for own, crs in stated):
+        return None
+    if all(crs.equals(stated[0][1], ignore_axis_order=True) for _, crs in stated):
+        return str(stated[0][1].to_wkt())
+    warn(
+        "The rasters are in different CRSs, and the model has none, so they cannot be lined up. "
+        "Fit on a GeoDataFrame with a CRS, or reproject the rasters to that of the coordinates."
+    )
+    return None
+
+
+def raster_of(layer: Any) -> Any:
+    """A covariate, without any labels that its codes were paired with."""
+    is_pair = isinstance(layer, tuple) and len(layer) == 2 and isinstance(layer[1], Mapping)
+    return layer[0] if is_pair else layer
+
+
+def unit_of(raster: Any, crs: Any) -> float:
+    """The length in its CRS of a unit of a raster's labels, which may be in km."""
+    units = (str(raster[name].attrs.get("units")) for name in raster.dims if name in raster.coords)
+    is_in_km = not crs.is_geographic and any(own.startswith(("km", "kilomet")) for own in units)
+    return float(1000 / crs.axis_info[0].unit_conversion_factor) if is_in_km else 1.0
+
+
+def is_models(crs: Any, columns: Columns) -> bool:
+    """Whether coordinates in a CRS are the model's own."""
+    if columns.crs is not None:
+        return bool(crs.equals(columns.crs, ignore_axis_order=True))
+    if not isinstance(columns.geometry.space, Sphere):
+        return True
+    # The model's datum is a guess, so any degrees from Greenwich will do.
+    is_in_degrees = crs.is_geographic and _longitude_period(crs) == 360
+    return bool(is_in_degrees and not crs.is_derived and not crs.prime_meridian.longitude)
+
+
+def in_models_crs(coordinates: Array, crs: Any, columns: Columns) -> Array:
+    """Rows of (x, y) in the model's CRS. Those that have no place in it are infinite."""
+    import pyproj
+
+    transformer = pyproj.Transformer.from_crs(crs, columns.crs or 4326, always_xy=True)
+    return np.column_stack(transformer.transform(*coordinates.T))
+
+
+def transformed(polygons: Array, source: Any, target: Any) -> Array:
+    """Polygons in another CRS, with their edges cut up so that they keep their course."""
+    import geopandas
+
+    series = geopandas.GeoSeries(polygons, crs=source)
+    longest = np.ptp(series.total_bounds.reshape(2, 2), axis=0).max() / 200
+    return np.asarray(series.segmentize(longest).to_crs(target).array)
+
+
 def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Array, float | None]:
     """Return a grid's x and y in a raster's CRS, and the period of x if it is a longitude."""
     import pyproj
 
     period = _longitude_period(crs) if crs.is_geographic else None
-    if columns.crs is None:  # its datum is a guess, so any degrees from Greenwich will do
-        is_same = period == 360 and not crs.is_derived and not crs.prime_meridian.longitude
-    else:
-        is_same = crs.equals(columns.crs, ignore_axis_order=True)
-    if not is_same:
+    if not is_models(crs, columns):
         transformer = pyproj.Transformer.from_crs(columns.crs or 4326, crs, always_xy=True)
         x, y = np.broadcast_arrays(x, y)
         moved = np.array(transformer.transform(x, y))

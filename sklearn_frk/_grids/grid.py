@@ -1,24 +1,26 @@
 """Regular grids: their axes, and the xarray Dataset of a prediction on them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._data.rows import CHUNK_ROWS, Rows
+from .._data.rows import CHUNK_ROWS, read
 from .._geometry import Geometry, Sphere
+from .._input.geometries import as_polygons
+from .._input.times import grid_axis
 from .._kriging.pointwise import chunk_floats
-from .._kriging.posterior import Posterior
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
 from . import georeference
-from .grid_covariates import Axis, covariates_on_grid
+from .grid_covariates import Axis, Sampling, are_codes, covariates_on_grid, horizontal_template
+from .inputs import Inputs
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
 _CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
@@ -28,22 +30,22 @@ _CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
 class Grid:
     """The nodes of a grid for one model."""
 
-    posterior: Posterior
-    names: Sequence[Any]  # of the columns of X
+    inputs: Inputs
     axes: list[Axis]  # in the reverse order of the coordinates, as the rows and columns of a map
     is_inside: Array | bool = True  # of the region, for each row and column
+    crs: str | None = None  # of the axes, as WKT
+    template: Any = None  # the raster whose cells the nodes are, if they are
 
     @classmethod
     def of(
         cls,
-        posterior: Posterior,
-        names: Sequence[Any],
+        inputs: Inputs,
         region: Any,
         spacing: Any,
         shape: Any,
-        time: Axis | None,
+        times: Any,
         covariates: Any,
-        polygons: Array | None,
+        like: Any = None,
     ) -> "Grid":
         """Validate the arguments of ``predict_grid``, and lay the nodes.
 
@@ -51,32 +53,76 @@ class Grid:
         """
         if find_spec("xarray") is None:
             raise ImportError("predict_grid needs xarray: install it with `pip install xarray`.")
-        columns = posterior.design.columns
-        geometry, n_fields = columns.geometry, posterior.beta.shape[1]
+        columns, names = inputs.columns, inputs.names
+        time, geometry = grid_axis(times, columns, names), columns.geometry
         labels = [names[index] for index in columns.coordinates[: -1 if time else None]]
         if len(labels) == 3 and isinstance(covariates, Mapping) and labels[2] in covariates:
             labels.pop()
         whole, is_on_sphere = geometry.region[: len(labels)], isinstance(geometry.space, Sphere)
-        if polygons is not None:
+        rasters = list(covariates.values()) if isinstance(covariates, Mapping) else [covariates]
+        if columns.crs is None and not is_on_sphere:
+            columns = replace(columns, crs=georeference.shared_crs([like, *rasters]))
+            inputs = replace(inputs, columns=columns)
+        if (polygons := as_polygons(region, columns)) is not None:
             region = np.vstack([georeference.bounds(polygons, is_on_sphere), whole[2:]])
+        if like is not None:
+            if (
+                spacing is not None
+                or shape is not None
+                or (region is not None and polygons is None)
+            ):
+                raise ValueError(
+                    "like gives the cells, so leave out spacing, shape and any box as region."
+                )
+            return cls._like(inputs, like, labels, time)._within(polygons)
+        if region is None and np.isnan(whole).any():
+            raise ValueError(
+                "The Pipeline does not change the coordinates linearly. Give region or like."
+            )
         limits = _limits(whole if region is None else region, len(labels))
         geometry.check(limits.T, "region")
         counts, limits = _counts(limits, spacing, shape, _n_alike(geometry))
-        sizes = [len(time.nodes), *counts[::-1]] if time else counts[::-1]
-        count = math.prod(sizes)
-        require_memory(
-            count * (3 * len(names) + 4 * n_fields + 6) + chunk_floats(posterior, count),
-            f"A grid of {' × '.join(f'{size:,}' for size in sizes)} nodes",
-            "Use a wider spacing, or predict it in several regions.",
-        )
+        _require_room(inputs, [len(time.nodes), *counts[::-1]] if time else counts[::-1])
         nodes = map(np.linspace, limits[:, 0], limits[:, 1], counts)
         axes = list(map(Axis, geometry.axis_names, labels, nodes))[::-1]
         axes[-1] = axes[-1]._replace(turn=360 if is_on_sphere else None)
-        is_inside: Array | bool = True
-        if polygons is not None:
-            x, y = axes[-1].nodes, axes[-2].nodes
-            is_inside = georeference.is_inside(polygons, x, y, is_on_sphere)
-        return cls(posterior, names, [time, *axes] if time else axes, is_inside)
+        return cls(inputs, [time, *axes] if time else axes, crs=columns.crs)._within(polygons)
+
+    @classmethod
+    def _like(cls, inputs: Inputs, like: Any, labels: list[Any], time: Axis | None) -> "Grid":
+        """The grid of a raster's cells, in its order and its CRS."""
+        if len(labels) != 2:
+            raise ValueError(
+                "like needs a model with two coordinates in space. Give any third in covariates."
+            )
+        template, columns = horizontal_template(like, labels), inputs.columns
+        crs, is_on_sphere = (
+            georeference.crs_of(like, "like"),
+            isinstance(columns.geometry.space, Sphere),
+        )
+        is_own = crs is None or georeference.is_models(crs, columns)
+        y, x = (template[name].values.astype(float) for name in template.dims)
+        if not is_own:
+            x, y = (own * georeference.unit_of(template, crs) for own in (x, y))
+        turn = 360 if (is_on_sphere if is_own else crs.is_geographic) else None
+        axes = [Axis("y", labels[1], y), Axis("x", labels[0], x, turn=turn)]
+        axes = [time, *axes] if time else axes
+        _require_room(inputs, [len(axis.nodes) for axis in axes])
+        return cls(inputs, axes, True, columns.crs if is_own else crs.to_wkt(), template)
+
+    def _within(self, polygons: Array | None) -> "Grid":
+        if polygons is None:
+            return self
+        is_on_sphere = isinstance(self.inputs.columns.geometry.space, Sphere)
+        x, y = self.axes[-1].nodes, self.axes[-2].nodes
+        if self.crs != self.inputs.columns.crs:
+            source = self.inputs.columns.crs or 4326
+            polygons, is_on_sphere = georeference.transformed(polygons, source, self.crs), False
+        return replace(self, is_inside=georeference.is_inside(polygons, x, y, is_on_sphere))
+
+    @property
+    def names(self) -> list[Any]:
+        return self.inputs.names
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,19 +135,32 @@ class Grid:
 
     def rows(self, covariates: Any, max_distance: float | None) -> tuple[Array, Array]:
         """Return the rows of X at which to predict, and a mask of the nodes that they are."""
-        columns = self.posterior.design.columns
+        columns = self.inputs.columns
+        if covariates is None or isinstance(covariates, Mapping):
+            covariates = {**self.inputs.optional, **(covariates or {})}
         names = [*(axis.label for axis in self.axes), *self.layers]
         groups = [self.names[column] for column in columns.groups]
         values = [
             *np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij", sparse=True),
-            *covariates_on_grid(covariates, self.layers, self.axes, columns, groups),
+            *covariates_on_grid(
+                covariates,
+                self.layers,
+                self.axes,
+                replace(columns, crs=self.crs),
+                self._samplings(groups),
+            ),
         ]
         X = np.empty((*self.shape, len(self.names)))
         for name, column in zip(names, values, strict=True):
             X[..., self.names.index(name)] = column
         X, shown = X.reshape(-1, len(self.names)), np.ones(math.prod(self.shape), dtype=bool)
+        if self.crs != columns.crs:
+            X[:, columns.coordinates[:2]] = georeference.in_models_crs(
+                X[:, columns.coordinates[:2]], self.crs, columns
+            )
         maps = shown.reshape(self.shape[0] if self.axes[0].times is not None else 1, -1)
         inside = np.broadcast_to(self.is_inside, self.shape).reshape(maps.shape)
+        inside = inside & np.isfinite(X[:, columns.coordinates]).all(axis=1).reshape(maps.shape)
         _keep(maps, inside, "no node lies inside region. Use a finer spacing.")
         for name in self.layers:  # a covariate's gaps, the sea for instance, stay blank
             if name in groups and isinstance(covariates, Mapping) and covariates[name] is None:
@@ -109,44 +168,68 @@ class Grid:
             reason = (
                 f"covariates[{name!r}] has no value at any node that is left. Check that it covers "
                 "the times and the region, which is (west, east, south, north), that it has its "
-                "CRS, and that any valid_range is right."
+                "CRS, that its times have no long gap there, and that any valid_range is right."
             )
             _keep(maps, np.isfinite(X[:, self.names.index(name)]), reason)
         if max_distance is not None:
             is_near = shown.copy()
-            is_near[shown] = _near_data(self.posterior, X[shown], max_distance)
+            is_near[shown] = _near_data(self.inputs, X[shown], max_distance)
             _keep(maps, is_near, "no node that is left is within max_distance of a site.")
         return X[shown], shown
 
-    def local_variance(self, max_distance: float | None) -> Any:
-        """Map the local variance as a DataArray. This needs no covariates."""
-        posterior = self.posterior
-        X, shown = self.rows(dict.fromkeys(self.layers, 0.0), max_distance)
+    def _samplings(self, groups: list[Any]) -> dict[Any, Sampling]:
+        """How each layer is read. A group takes the value of its cell."""
+        index, is_like = self.inputs.fit._posterior.site_index, self.template is not None
+        may_be_codes = dict.fromkeys(self.layers, True)
+        if index is not None and not self.inputs.unwrapped.transformers:
+            X = read(index.rows.X, slice(None, None, 1 + len(index.rows) // 5000))
+            may_be_codes = dict(zip(self.names, map(are_codes, X.T), strict=True))
+        return {
+            name: Sampling(True, True)
+            if name in groups
+            else Sampling(False, is_like, may_be_codes[name])
+            for name in self.layers
+        }
+
+    def at_places(self, function: Callable[[Array], Array], max_distance: float | None) -> Any:
+        """Map a function of the estimator's rows, which reads only their coordinates."""
+        anything = {name: self.inputs.examples.get(name, 1.0) for name in self.layers}
+        X, shown = self.rows(anything, max_distance)
         values = np.empty(len(X))
         for run in slices(len(X), CHUNK_ROWS):
-            points = posterior.design.columns.points(Rows.to_predict(X[run]))
-            values[run] = posterior.local_variance(points)
+            values[run] = function(read(self.inputs.numbers(X[run]), slice(None)))
         return self.dataset(shown, values[:, None], values[:, None])["mean"].squeeze("field")
 
-    def dataset(self, shown: Array, mean: Array, variance: Array) -> Any:
+    def dataset(self, shown: Array, mean: Array, variance: Array, of: str = "") -> Any:
         """``mean`` and ``std`` by the CF conventions, from a column for each field.
 
-        One column of variances may serve them all.
+        One column of variances may serve them all. ``of`` ends their long names.
         """
         import xarray
 
-        columns, mapping = self.posterior.design.columns, {}
+        columns, mapping = replace(self.inputs.columns, crs=self.crs), {}
         horizontal = dict(zip("XY", georeference.horizontal_axes(columns), strict=True))
         coords: dict[str, Any] = {axis.name: _coordinate(axis, horizontal) for axis in self.axes}
+        dimensions = [axis.name for axis in self.axes]
+        if self.template is not None:
+            for name, own in zip(("y", "x"), self.template.dims, strict=True):
+                _, _, notes, encoding = coords.pop(name)
+                labels = self.template[own]
+                coords[own] = own, labels.values, notes | labels.attrs, encoding
+            dimensions[-2:] = self.template.dims
         if (crs := georeference.grid_mapping(columns)) is not None:
             coords["spatial_ref"], mapping = ((), np.int32(0), crs), {"grid_mapping": "spatial_ref"}
 
         def variable(values: Array, meaning: str) -> tuple[Any, ...]:
             full = np.full((len(shown), mean.shape[1]), np.nan)
             full[shown] = values
-            dimensions = *(axis.name for axis in self.axes), "field"
-            notes = {"long_name": meaning} | mapping
-            return dimensions, full.reshape(*self.shape, -1), notes, {"_FillValue": np.nan}
+            notes = {"long_name": meaning + of} | mapping
+            return (
+                (*dimensions, "field"),
+                full.reshape(*self.shape, -1),
+                notes,
+                {"_FillValue": np.nan},
+            )
 
         variables = {
             "mean": variable(mean, "kriging mean"),
@@ -155,15 +238,27 @@ class Grid:
         return xarray.Dataset(variables, coords, {"Conventions": "CF-1.8"})
 
 
-def with_quantiles(dataset: Any, shown: Array, levels: Array, values: Array) -> Any:
-    """Add quantiles of the nodes that are shown, given in shape (nodes, fields, levels)."""
-    mean = dataset["mean"]
-    full = np.full((len(levels), len(shown), mean.shape[-1]), np.nan)
-    full[:, shown] = np.moveaxis(values, -1, 0)
-    notes, dimensions = mean.attrs | {"long_name": "quantile"}, ("quantile", *mean.dims)
-    variable = dimensions, full.reshape(-1, *mean.shape), notes, mean.encoding
-    coordinate = "quantile", levels, {"long_name": "probability"}, {"_FillValue": None}
-    return dataset.assign(quantiles=variable).assign_coords(quantile=coordinate)
+def with_layers(
+    dataset: Any, shown: Array, name: str, meaning: str, axis: tuple[str, Array], values: Array
+) -> Any:
+    """Add a variable with a further axis, from values in shape (nodes shown, fields, that axis)."""
+    mean, (dimension, labels) = dataset["mean"], axis
+    full = np.full((len(labels), len(shown), mean.shape[-1]), np.nan)
+    full[:, shown] = np.moveaxis(values.reshape(len(values), mean.shape[-1], len(labels)), -1, 0)
+    notes, full = mean.attrs | {"long_name": meaning}, full.reshape(-1, *mean.shape)
+    coordinate = dimension, labels, {"long_name": dimension}, {"_FillValue": None}
+    variable = (dimension, *mean.dims), full, notes, mean.encoding
+    return dataset.assign({name: variable}).assign_coords({dimension: coordinate})
+
+
+def _require_room(inputs: Inputs, sizes: list[int]) -> None:
+    posterior, count = inputs.fit._posterior, math.prod(sizes)
+    width = 3 * max(len(inputs.names), inputs.fit.n_features_in_) + 4 * posterior.beta.shape[1]
+    require_memory(
+        count * (width + 6) + chunk_floats(posterior, count),
+        f"A grid of {' × '.join(f'{size:,}' for size in sizes)} nodes",
+        "Use a wider spacing, or predict it in several regions.",
+    )
 
 
 def with_field_labels(dataset: Any, labels: list[Any]) -> Any:
@@ -238,20 +333,20 @@ def _counts(limits: Array, spacing: Any, shape: Any, n_alike: int) -> tuple[list
     return [int(count) + 1 for count in intervals], trimmed
 
 
-def _near_data(posterior: Posterior, X: Array, max_distance: float) -> Array:
+def _near_data(inputs: Inputs, X: Array, max_distance: float) -> Array:
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
-    site_index = posterior.training_rows("max_distance")
-    columns = posterior.design.columns
+    posterior, columns = inputs.fit._posterior, inputs.columns
+    site_index, fitted = posterior.training_rows("max_distance"), posterior.design.columns
     space = columns.geometry.space.unscaled()
 
-    def places(rows: Array) -> Array:
-        return space.embed(columns.in_space(rows))
+    def places(run: slice) -> Array:
+        coordinates = fitted.in_space(site_index.take(site_index.order[run]).X)
+        return space.embed(inputs.coordinates(coordinates, "max_distance"))
 
-    runs = site_index.chunks()
-    sites = np.concatenate([places(site_index.take(site_index.order[run]).X) for run in runs])
+    sites = np.concatenate(list(map(places, site_index.chunks())))
     if columns.geometry.further:  # a tree of many equal points would be slow
         sites = np.unique(sites, axis=0)
     bound = float(space.chord(max_distance)) * (1 + 1e-12)
-    chords, _ = KDTree(sites).query(places(X), distance_upper_bound=bound)
+    chords, _ = KDTree(sites).query(space.embed(columns.in_space(X)), distance_upper_bound=bound)
     return np.asarray(np.isfinite(chords))

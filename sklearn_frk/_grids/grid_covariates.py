@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.columns import Columns
-from .._data.levels import level_codes
+from .._data.levels import distinct_labels, level_codes
 from .._utils.typing import Array
 from .._utils.warning import warn
 from . import georeference
@@ -22,6 +22,7 @@ _STANDARD_NAMES = {
     "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
     "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
 }
+_MOST_CODES, _MOST_STEPS_BRIDGED = 30, 3
 _CELLS_AT_ONCE, _NODES_AT_ONCE = 2**24, 2**20
 
 
@@ -35,8 +36,20 @@ class Axis(NamedTuple):
     turn: float | None = None  # the period of the nodes, if they are longitudes
 
 
+class Sampling(NamedTuple):
+    """How a raster is read between and beyond the centres of its cells."""
+
+    is_nearest: bool = False  # or else it is interpolated
+    to_edges: bool = False  # whether the outer cells serve to their edges
+    may_be_codes: bool = False  # whether to warn if its values look like the codes of classes
+
+
 def covariates_on_grid(
-    given: Any, names: Sequence[Any], axes: list[Axis], columns: Columns, groups: Sequence[Any]
+    given: Any,
+    names: Sequence[Any],
+    axes: list[Axis],
+    columns: Columns,
+    samplings: Mapping[Any, Sampling],
 ) -> list[Array]:
     """Return each named covariate as an array that broadcasts to the grid, with NaN in the gaps."""
     shape = tuple(len(axis.nodes) for axis in axes)
@@ -48,12 +61,22 @@ def covariates_on_grid(
             f"Pass covariates as a dict of numbers or arrays of shape {shape}."
         )
     layers: list[Array] = []
+    groups = [name for name in names if samplings[name].is_nearest]
+    layout = columns.layout
+    all_names = layout.names or range(len(layout.labels))
+    text_groups = [
+        name
+        for name, own in zip(all_names, layout.labels, strict=True)
+        if own and isinstance(own[-1], str)
+    ]
     for name in names:
-        values = by_name[name]
-        if name in groups and not getattr(values, "dims", ()):
-            values = level_codes(values)
+        values = georeference.raster_of(by_name[name])
         if getattr(values, "dims", ()):  # a DataArray
-            values = _sampled(values, name, axes, columns)
+            if name in groups and values.dtype.kind in "OUS":
+                values = values.copy(data=level_codes(values.values))
+            values = _sampled(values, name, axes, columns, samplings[name])
+        elif name in groups:
+            values = level_codes(values)
         elif isinstance(values, str | PathLike):
             raise ValueError(
                 f"covariates[{name!r}] is a path. Open it first, with rioxarray.open_rasterio or "
@@ -63,11 +86,72 @@ def covariates_on_grid(
             raise ValueError(
                 f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
             )
-        layers.append(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan))
+        values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        legend = legend_of(by_name[name])
+        has_text = name in groups and name in text_groups
+        is_paired = isinstance(by_name[name], tuple) and legend
+        layers.append(
+            _relabelled(values, legend, name) if is_paired or (legend and has_text) else values
+        )
     return layers
 
 
-def _sampled(raster: Any, name: Any, axes: list[Axis], columns: Columns) -> Array:
+def legend_of(layer: Any) -> Mapping[Any, Any]:
+    """The label of each code of a class raster: as paired with it, or from its CF flags."""
+    if georeference.raster_of(layer) is not layer:
+        return dict(layer[1])
+    notes = getattr(layer, "attrs", {})
+    if not {"flag_values", "flag_meanings"} <= notes.keys():
+        return {}
+    return dict(zip(np.ravel(notes["flag_values"]), notes["flag_meanings"].split(), strict=False))
+
+
+def labels_of(covariates: Any) -> dict[Any, list[Any]]:
+    """By name, the text that some covariates hold, or that their codes were paired with."""
+    labels = {}
+    for name, layer in covariates.items() if isinstance(covariates, Mapping) else ():
+        if georeference.raster_of(layer) is not layer:
+            labels[name] = distinct_labels(legend_of(layer).values())
+        elif isinstance(layer, str) or getattr(getattr(layer, "dtype", None), "kind", "f") in "OUS":
+            labels[name] = distinct_labels(np.ravel(layer).tolist())
+    return labels
+
+
+def _relabelled(values: Array, legend: Mapping[Any, Any], name: Any) -> Array:
+    """The codes of the labels that a raster's values stand for."""
+    distinct, which = np.unique(values, return_inverse=True)
+    if unknown := [own for own in distinct.tolist() if own not in legend and own == own]:
+        warn(
+            f"covariates[{name!r}] has codes without a label, such as {unknown[:5]}. They are NaN."
+        )
+    labels = np.array([legend.get(own) for own in distinct.tolist()], dtype=object)
+    return np.asarray(level_codes(labels)[which].reshape(values.shape))
+
+
+def horizontal_template(like: Any, labels: list[Any]) -> Any:
+    """An empty DataArray with a raster's labels along y and then x."""
+    import xarray
+
+    found = {
+        _direction(like[name]): name for name in getattr(like, "dims", ()) if name in like.coords
+    }
+    if not {"x", "y"} <= found.keys():
+        found = dict(zip("xy", labels, strict=True))
+    if not {found["x"], found["y"]} <= {*getattr(like, "dims", ())} & {
+        *getattr(like, "coords", ())
+    }:
+        raise ValueError(
+            "like must be a DataArray or a Dataset with labels along x and y, or lon and lat, as "
+            "rioxarray.open_rasterio gives for a raster that is not rotated."
+        )
+    coords = {name: like[name].variable for name in (found["y"], found["x"])}
+    cells = np.broadcast_to(0.0, [own.size for own in coords.values()])
+    return xarray.DataArray(cells, coords, list(coords))
+
+
+def _sampled(
+    raster: Any, name: Any, axes: list[Axis], columns: Columns, sampling: Sampling
+) -> Array:
     """Return a DataArray's values at the nodes, in a shape that broadcasts to the grid's."""
     raster = _squeezed(raster, name, axes)
     nodes = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij", sparse=True)
@@ -81,8 +165,24 @@ def _sampled(raster: Any, name: Any, axes: list[Axis], columns: Columns) -> Arra
     if min(raster.ndim, len(axes)) > 1 and axes[-2].name in ("y", "lat"):
         raster, axes = _in_one_crs(raster, name, axes, columns)
     raster = _in_grid_order(raster, axes, name)
-    along = [_positions(raster, *pair) for pair in zip(raster.dims, axes, strict=True)]
-    return _interpolated(raster, name, [order for order, _ in along], [at for _, at in along])
+    along = [_positions(raster, *pair, sampling) for pair in zip(raster.dims, axes, strict=True)]
+    orders, positions = [order for order, _ in along], [at for _, at in along]
+    values = _interpolated(raster, name, orders, positions)
+    if sampling.may_be_codes and np.any(values % 1 > 0):
+        nearest = _interpolated(raster, name, orders, list(map(np.rint, positions)))
+        if are_codes(nearest):
+            warn(
+                f"covariates[{name!r}] holds a few whole numbers, and is interpolated between "
+                "them. If they are classes, fit with that column as a 'group' in effects, and each "
+                "node will take the value of its cell."
+            )
+    return values
+
+
+def are_codes(values: Array) -> bool:
+    """Whether values are at most 30 different whole numbers, as the codes of classes are."""
+    values = values[np.isfinite(values)]
+    return not np.any(values % 1) and len(np.unique(values)) <= _MOST_CODES
 
 
 def _squeezed(raster: Any, name: Any, axes: list[Axis]) -> Any:
@@ -116,8 +216,7 @@ def _in_one_crs(
     if x_name not in raster.dims or y_name not in raster.dims:
         return raster, axes  # _in_grid_order will raise
     if x_name in raster.coords and y_name in raster.coords:
-        if not turn and str(raster[x_name].attrs.get("units")).startswith(("km", "kilomet")):
-            x, y = (nodes * crs.axis_info[0].unit_conversion_factor / 1000 for nodes in (x, y))
+        x, y = (nodes / georeference.unit_of(raster[x_name], crs) for nodes in (x, y))
     elif any("GeoTransform" in part.attrs for part in raster.coords.values()):
         raster, x, y = georeference.in_pixels(raster, x_name, y_name, x, y)
         turn = None
@@ -189,7 +288,8 @@ def _direction(coordinate: Any) -> str:
 
 def _overlaps(raster: Any, axes: list[Axis]) -> bool:
     return all(
-        dimension not in raster.coords or np.isfinite(_positions(raster, dimension, axis)[1]).any()
+        dimension not in raster.coords
+        or np.isfinite(_positions(raster, dimension, axis, Sampling(to_edges=True))[1]).any()
         for dimension, axis in zip(raster.dims, axes, strict=True)
     )
 
@@ -231,7 +331,7 @@ def _interpolated_in_halves(
     return np.concatenate(halves, axis)
 
 
-def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
+def _positions(raster: Any, dimension: Any, axis: Axis, sampling: Sampling) -> tuple[Array, Array]:
     """Return the order that sorts a raster's labels, and each node's fractional index in that.
 
     The index is NaN for a node beyond the labels.
@@ -257,13 +357,34 @@ def _positions(raster: Any, dimension: Any, axis: Axis) -> tuple[Array, Array]:
         order, labels = np.roll(order, -start), np.append(labels[start:], labels[:start] + turn)
         if len(gaps) > 2 and gaps.max() <= 1.01 * np.sort(gaps)[-2]:
             order, labels = np.append(order, order[0]), np.append(labels, labels[0] + turn)
+    first, last = labels[[0, -1]]
+    if sampling.to_edges and axis.times is None and len(steps):
+        first, last = first - steps[0] / 2 - tolerance, last + steps[-1] / 2 + tolerance
     if turn:
-        beyond = (nodes < labels[0] - tolerance) | (nodes > labels[-1] + tolerance)
-        nodes = nodes - turn * beyond * np.floor((nodes + tolerance - labels[0]) / turn)
+        beyond = (nodes < first - tolerance) | (nodes > last + tolerance)
+        nodes = nodes - turn * beyond * np.floor((nodes + tolerance - first) / turn)
     positions = np.interp(nodes, labels, np.arange(len(labels)))
     nearest = np.rint(np.nan_to_num(positions)).astype(np.intp)
-    positions[~((nodes >= labels[0]) & (nodes <= labels[-1]))] = np.nan
+    is_served = (nodes >= first) & (nodes <= last)
+    if axis.times is not None and len(steps):
+        is_served &= _is_between_close_times(labels, nodes, axis)
+    positions = np.where(is_served, nearest if sampling.is_nearest else positions, np.nan)
     return order, np.where(np.abs(nodes - labels[nearest]) <= tolerance, nearest, positions)
+
+
+def _is_between_close_times(labels: Array, nodes: Array, axis: Axis) -> Array:
+    """Whether each time lies in an interval of at most three of a raster's usual steps."""
+    steps = np.diff(labels)
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower")
+    after = labels.searchsorted(nodes).clip(1, len(steps))
+    is_daily = axis.times is not None and axis.times.dtype.kind == "M" and usual == 1
+    if is_daily and np.allclose((nodes - labels[0]) % 1, 0.5):
+        warn(
+            "A daily raster is stamped twelve hours from the grid's times, so each time gets the "
+            "mean of two days. If a stamp stands for its whole day, move it with "
+            "raster.assign_coords(time=raster.time.dt.floor('D'))."
+        )
+    return np.asarray(steps[after - 1] <= _MOST_STEPS_BRIDGED * usual)
 
 
 def _as_numbers(coordinate: Any, axis: Axis) -> tuple[Array, Array]:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.columns import Columns
 from .._geometry.outlines import Outlines
-from .._geometry.sphere import EARTH_RADIUS
+from .._geometry.sphere import EARTH_RADIUS, Sphere
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arguments import column_index
@@ -79,7 +80,7 @@ def locate(X: Any, model: Any) -> Located:
             )
         return Located(X)
     series, others, _ = found
-    series, columns = _in_crs_of(model, series, "X"), model._posterior.design.columns
+    series = _in_crs_of(columns := model._posterior.design.columns, series, "X")
     is_on_sphere = model.metric_ == "great_circle"
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
     positions = columns.coordinates[:2].tolist()
@@ -91,13 +92,13 @@ def locate(X: Any, model: Any) -> Located:
     return Located(table, outlines, columns.crs, series.index)
 
 
-def as_polygons(region: Any, model: Any) -> Array | None:
+def as_polygons(region: Any, columns: Columns) -> Array | None:
     """Return a region's polygons in the model's coordinates, or None if it is no geometry."""
     if (found := _split_off_geometry(region)) is not None:
-        series = _in_crs_of(model, found[0], "region")
+        series = _in_crs_of(columns, found[0], "region")
         geometries, labels = np.asarray(series.array), series.index
     elif hasattr(region, "geom_type"):  # Shapely's, which has no CRS, so the model's is meant
-        _require_plane(model, "region")
+        _require_plane(columns, "region")
         geometries, labels = np.array([region]), np.zeros(1, dtype=int)
     else:
         return None
@@ -106,7 +107,7 @@ def as_polygons(region: Any, model: Any) -> Array | None:
     if not len(geometries) or not np.all(shapely.get_dimensions(geometries) == 2):
         raise ValueError("A region must be made of polygons. Widen lines or points with buffer().")
     refuse_rows(shapely.is_empty(geometries), labels, "of region are empty", "Drop them.")
-    return checked_parts(geometries, labels, model.metric_ == "great_circle")[0]
+    return checked_parts(geometries, labels, isinstance(columns.geometry.space, Sphere))[0]
 
 
 def _split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
@@ -144,14 +145,19 @@ def _with_centres(others: Any, centres: Array, positions: list[int], names: list
     return table
 
 
-def _require_plane(model: Any, name: str) -> None:
-    if model._posterior.design.columns.geometry.space.dimension < 2:
+def _require_plane(columns: Columns, name: str) -> None:
+    if columns.geometry.space.dimension < 2:
         raise ValueError(f"{name} holds geometries, but the model has only one coordinate.")
 
 
-def _in_crs_of(model: Any, series: Any, name: str) -> Any:
-    _require_plane(model, name)
-    crs = model.crs_
+def _in_crs_of(columns: Columns, series: Any, name: str) -> Any:
+    from pyproj import CRS
+
+    _require_plane(columns, name)
+    crs = None if columns.crs is None else CRS(columns.crs)
+    is_on_sphere = isinstance(columns.geometry.space, Sphere)
+    if crs is None and is_on_sphere and series.crs is not None:
+        crs = CRS(4326)  # as its grids say
     if crs is None and series.crs is not None:
         raise ValueError(
             f"{name} has the CRS {series.crs.name!r}, but the model was fitted without one, so no "
@@ -165,7 +171,7 @@ def _in_crs_of(model: Any, series: Any, name: str) -> Any:
         )
     if crs is None or series.crs == crs:
         return series
-    return reprojected(series, crs, name, model.metric_ == "great_circle")
+    return reprojected(series, crs, name, is_on_sphere)
 
 
 def _warn_unless_on_earth(crs: Any) -> None:

@@ -1,8 +1,9 @@
 """One pass over all values, to refuse invalid ones and warn of likely fill values."""
 
 import operator
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -14,7 +15,7 @@ from .._data.design import Design
 from .._data.levels import distinct_labels, level_codes
 from .._data.rows import Rows, chunks_of, read
 from .._model.terms.effects import RandomIntercept
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .arrays import MISSING, count_outside, refuse
 from .response import refuse_exposures
@@ -24,6 +25,17 @@ _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999
 _ENDS = [255, 8888, 32767, 32768, 65535, 2**31, 2**32]
 _HUGE = [1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4e38, 3.402823e38, 1.797693e308]
 _FILL_VALUES = np.array([*_NINES, *_ENDS, *_HUGE])
+
+
+_AXIS_NAMES = [
+    re.compile(
+        rf"{word}|(^|[\W_])({short})$|(^|__){letter}(_?(coord|loc|utm))?$|utm_?{letter}$", re.I
+    )
+    for word, short, letter in [
+        ("longitude|easting", "lon|long|lng", "x"),
+        ("latitude|northing", "lat", "y"),
+    ]
+]
 
 
 @dataclass(frozen=True)
@@ -155,22 +167,32 @@ def screen_for_prediction(
 
 
 def warn_of_unseen_levels(
-    rows: Rows, columns: Columns, names: Sequence[Any], given: Mapping[int, Any]
+    X: Matrix, columns: Columns, names: Sequence[Any], labels_of: Callable[[int], Any]
 ) -> None:
-    """Name the levels that no training row had. ``given`` has each group's column of labels."""
+    """Name the levels that no training row had. ``labels_of`` gives a column's labels."""
     for term in columns.row_terms:
-        if isinstance(term, RandomIntercept):
-            codes = read(rows.X[:, [term.column]], slice(None))[:, 0]
-            if (is_unseen := ~term.is_known(codes) & ~np.isnan(codes)).any():
-                labels = np.asarray(given.get(term.column, codes), dtype=object).ravel()
-                own = distinct_labels(
-                    labels[np.isin(level_codes(labels), codes[is_unseen])].tolist()
-                )
-                warn(
-                    f"The column {names[term.column]!r} has {len(own):,} level(s) that no "
-                    f"training row had, such as {own[:5]}. They get no effect, and wider "
-                    "intervals. Check their spelling and their type."
-                )
+        if not isinstance(term, RandomIntercept):
+            continue
+        codes = read(X[:, [term.column]], slice(None))[:, 0]
+        if len(unseen := np.unique(codes[~term.is_known(codes) & ~np.isnan(codes)])):
+            labels = np.asarray(labels_of(term.column), dtype=object)
+            own = distinct_labels(labels[np.isin(level_codes(labels), unseen)].tolist())
+            warn(
+                f"The column {names[term.column]!r} has {len(unseen):,} level(s) that no training "
+                f"row had, such as {(own or unseen.tolist())[:5]}. They get no effect, and wider "
+                "intervals. Check their spelling and their type."
+            )
+
+
+def warn_of_other_coordinates(names: Sequence[Any], chosen: Array) -> None:
+    """Warn if the default coordinates are not the columns whose names say that they are."""
+    found = [[i for i, name in enumerate(names) if axis.search(str(name))] for axis in _AXIS_NAMES]
+    if all(found) and not all(set(own) & set(chosen.tolist()) for own in found):
+        taken, named = [names[i] for i in chosen[:2]], [names[own[0]] for own in found]
+        warn(
+            f"The columns {taken} are taken for the coordinates, since they come first, but X also "
+            f"has {named}. Give coords={named}, or give coords={taken} to keep them."
+        )
 
 
 def warn_of_areal_covariates(columns: Columns, height: int | None, names: Sequence[Any]) -> None:
@@ -190,8 +212,8 @@ def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
     if counts.any():
         raise ValueError(
             f"X contains NaN or inf: {_by_column(counts, names)}. Drop those rows, or impute the "
-            "covariates first, as SimpleImputer does. A learner in `mean` that accepts NaN can take "
-            "the columns that have gaps in the training rows."
+            "covariates first, as SimpleImputer does. A learner in `mean` that accepts NaN can "
+            "take the columns that have gaps in the training rows."
         )
 
 

@@ -68,13 +68,13 @@ def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"times must be one or more times, with none missing; got {times!r}.")
     label = names[columns.coordinates[-1]]
-    return Axis("time", label, values, _as_times(values, columns.time_kind))
+    return Axis("time", label, values, as_times(values, columns.time_kind))
 
 
 def as_text(*values: float, kind: str) -> list[str]:
     """Format numbers as the times that they stand for."""
     if kind in (NAIVE, AWARE):
-        return [str(time) for time in _as_times(np.array(values), kind).astype("datetime64[m]")]
+        return [str(time) for time in as_times(np.array(values), kind).astype("datetime64[m]")]
     return [f"{value:.10g}" + " days" * (kind == DURATIONS) for value in values]
 
 
@@ -99,7 +99,7 @@ def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
         raise ValueError(f"Times must be numbers or datetimes, and not text. {_REMEDY}") from error
 
 
-def _as_times(values: Array, kind: str) -> Array:
+def as_times(values: Array, kind: str) -> Array:
     """Convert numbers back to times of this kind, to the microsecond. Datetimes are in UTC."""
     if kind == NUMBERS:
         return values

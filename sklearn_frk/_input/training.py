@@ -29,7 +29,7 @@ from .features import TimeColumn, column_names, features, labels_in, layout_of, 
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_covariates, require_same_scale, require_same_space
 from .response import exposure_column, observation_model, require_points
-from .screening import Screening
+from .screening import Screening, warn_of_other_coordinates
 
 
 class Table(NamedTuple):
@@ -86,6 +86,8 @@ def read_training(
     coordinates, covariates, further = split_columns(
         parameters, time, exposure, names, table.effects
     )
+    if parameters["coords"] is None:
+        warn_of_other_coordinates(names, coordinates)
     settings = checked_settings(parameters, table.layout, len(coordinates) - len(further), further)
     settings = replace(settings, named_effects=tuple(table.named_effects))
     require_mesh(table.effects, settings)

@@ -8,12 +8,12 @@ from scipy.spatial.distance import pdist
 from sklearn.base import clone
 
 from .._data.rows import Rows
-from .._estimators.regressor import FRKRegressor
 from .._input.arguments import check_count
 from .._input.arrays import refuse
 from .._kriging.posterior import Posterior
 from .._model.observation.models import Generalized, ObservationModel
 from .._utils.typing import Array
+from .._utils.unwrapping import unwrapped_with
 from .._utils.workers import single_blas_thread, slices
 from ._residuals import predicted_readings
 
@@ -61,6 +61,7 @@ def semivariogram(
         For each bin that has pairs: the mean ``distance``, the ``empirical`` semivariance, the
         ``fitted`` one, and ``n_pairs``.
     """
+    model, X = unwrapped_with(model, X)
     predictive, readings = predicted_readings(model, X, y)
     if predictive.wanted.supports is not None or np.any(predictive.wanted.rows.shapes):
         raise ValueError(
@@ -142,7 +143,7 @@ def _require_possible(observation: ObservationModel, y: Array, exposure: Array) 
 
 
 def bandwidth_profile(
-    model: FRKRegressor, X: Any, y: ArrayLike, bandwidths: ArrayLike, **fit_params: Any
+    model: Any, X: Any, y: ArrayLike, bandwidths: ArrayLike, **fit_params: Any
 ) -> Array:
     """Refit the model at each of several fixed bandwidths.
 
@@ -162,6 +163,7 @@ def bandwidth_profile(
     log_likelihood : ndarray of shape (n_bandwidths,)
         The restricted log-likelihood at each.
     """
+    model, X = unwrapped_with(model, X)
     if not isinstance(getattr(model, "covariance", ""), str):
         raise ValueError("A given covariance leaves no b to vary. Use covariance='matern'.")
     held = clone(model).set_params(method="em")

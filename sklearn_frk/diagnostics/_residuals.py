@@ -17,7 +17,6 @@ from .._data.rows import CHUNK_ROWS, read
 from .._estimators.base import BaseFRK
 from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
-from .._estimators.regressor import FRKRegressor
 from .._fitting.choices.error_search import GROSS
 from .._fitting.choices.semivariogram import near_pairs
 from .._geometry import GEOMETRIES
@@ -28,6 +27,7 @@ from .._input.geometries import locate
 from .._kriging.predictive import Predictive
 from .._utils.memory import require_memory
 from .._utils.typing import Array
+from .._utils.unwrapping import unwrap, unwrapped_with
 from .._utils.workers import single_blas_thread, slices
 
 _SITES, _PARTNERS = 40, 4
@@ -58,6 +58,7 @@ def quantile_residuals(model: Any, y: Any, *, X: Any = None, random_state: Any =
         Except for "box_cox", a family's come from ranks among simulated readings,
         and so never pass ±4.
     """
+    model, X = unwrapped_with(model, X)
     if not isinstance(model, BaseFRK):
         mean, std = model.predict(X, return_std=True, include_noise=True)
         return np.asarray((_matching(finite_numbers("y", y), mean.shape, X) - mean) / std)
@@ -79,7 +80,7 @@ def _matching(y: Array, shape: tuple[int, ...], X: Any) -> Array:
     return y
 
 
-def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
+def find_outliers(model: Any, threshold: float = 5.0) -> Array:
     """Find the training rows that their neighbours contradict grossly.
 
     An outlier inflates the fitted variances, which hides others, and it makes its neighbours look
@@ -99,6 +100,7 @@ def find_outliers(model: FRKRegressor, threshold: float = 5.0) -> Array:
     rows : ndarray of ints
         Their positions in the training data, in rising order.
     """
+    model = unwrap(model).estimator
     if isinstance(model, LatentFRK):
         raise TypeError(
             f"find_outliers needs an FRKRegressor. To check a {type(model).__name__}, use "
@@ -213,7 +215,7 @@ class CoverageByRoughness(NamedTuple):
     n_rows: Array
 
 
-def local_scale(model: FRKRegressor, X: Any) -> Array:
+def local_scale(model: Any, X: Any) -> Array:
     """Return the local standard deviation, as a multiple of the stationary one.
 
     It multiplies the standard deviation of δ and, unless σε² was given, that of ε. The finest
@@ -233,6 +235,7 @@ def local_scale(model: FRKRegressor, X: Any) -> Array:
     scale : ndarray of shape (N,)
         The multiple at each place.
     """
+    model, X = unwrapped_with(model, X)
     check_is_fitted(model)
     posterior, X = model._posterior, features(locate(X, model).X, model)
     columns, variance = posterior.design.columns, np.empty(X.shape[0])
@@ -277,6 +280,7 @@ def coverage_by_roughness(
         From the smoothest group to the roughest: the mean ``roughness``, the ``coverage``, and
         ``n_rows``.
     """
+    model, X = unwrapped_with(model, X)
     check_is_fitted(model)
     posterior = model._posterior
     index, design = posterior.training_rows("coverage_by_roughness"), posterior.design

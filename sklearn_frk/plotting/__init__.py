@@ -1,7 +1,8 @@
 """Maps of a fitted model, and pictures that check it.
 
 This module needs matplotlib, and its maps need xarray too. Each function draws on ``ax``, or
-on a new figure, and returns the Axes. Restyle through them: for instance, a map's colours with
+on a new figure, and returns the Axes. A model may be a fitted Pipeline or search.
+Restyle through the Axes: for instance, a map's colours with
 ``ax.collections[-1].set(cmap="terrain", clim=(0, 1000))``.
 """
 
@@ -20,6 +21,7 @@ from ._checks import (
     plot_history,
     plot_semivariogram,
 )
+from ._effects import plot_effect
 from ._maps import plot_knots, plot_local_scale, plot_prediction, plot_std
 
 __all__ = [
@@ -27,6 +29,7 @@ __all__ = [
     "plot_calibration",
     "plot_covariance",
     "plot_coverage_by_roughness",
+    "plot_effect",
     "plot_history",
     "plot_knots",
     "plot_local_scale",

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from .. import FRKRegressor, diagnostics
+from .. import diagnostics
+from .._utils.unwrapping import unwrap, unwrapped_with
 from ._maps import add_colour_bar, axes_or_new, on_sphere, require_knots
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
-def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+def plot_covariance(model: Any, *, ax: Axes | None = None) -> Axes:
     """Show the matrix ``K_``, with lines between its resolutions.
 
     Parameters
@@ -31,6 +32,7 @@ def plot_covariance(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
+    model = unwrap(model).estimator
     K = model.K_
     require_knots(model)
     ax = axes_or_new(ax)
@@ -72,6 +74,7 @@ def plot_semivariogram(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
+    model, X = unwrapped_with(model, X)
     lags = diagnostics.semivariogram(model, X, y, n_bins, max_distance)
     ax = axes_or_new(ax)
     (dots,) = ax.plot(lags.distance, lags.empirical, "o", label="empirical")
@@ -82,7 +85,7 @@ def plot_semivariogram(
     return ax
 
 
-def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
+def plot_history(model: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the log-likelihood at each iteration of the fit.
 
     Parameters
@@ -97,6 +100,7 @@ def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
+    model = unwrap(model).estimator
     check_is_fitted(model)
     ax = axes_or_new(ax)
     ax.plot(np.arange(model.n_iter_) + 1, model.history_["log_likelihood"], marker=".")
@@ -106,7 +110,7 @@ def plot_history(model: FRKRegressor, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_bandwidth_profile(
-    model: FRKRegressor,
+    model: Any,
     X: Any,
     y: ArrayLike,
     bandwidths: ArrayLike,
@@ -134,6 +138,7 @@ def plot_bandwidth_profile(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
+    model, X = unwrapped_with(model, X)
     ordered = np.sort(np.ravel(bandwidths))
     profile = diagnostics.bandwidth_profile(model, X, y, ordered, **fit_params)
     ax = axes_or_new(ax)

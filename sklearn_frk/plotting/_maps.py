@@ -12,10 +12,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 from sklearn.base import is_classifier
-from sklearn.utils.validation import check_is_fitted
 
+from .._data.rows import Rows
 from .._estimators.base import BaseFRK
-from .._input.features import column_names
+from .._geometry.sphere import Sphere
+from .._grids.grid import Grid
+from .._grids.inputs import Inputs
+from .._grids.predict import predict_grid
 from .._input.geometries import COORDINATE_NAMES
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
@@ -25,7 +28,7 @@ _BAR_INCHES = 0.14
 
 
 def plot_prediction(
-    model: BaseFRK, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
+    model: Any, *, field: int = 0, ax: Axes | None = None, **grid_params: Any
 ) -> Axes:
     """Map the kriging mean; on a line, draw it with a 95% band for the hidden process.
 
@@ -47,13 +50,14 @@ def plot_prediction(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    grid = _grid(model, field, grid_params)
-    ax, mean, label = axes_or_new(ax), grid["mean"], _mean_label(model)
+    inputs = Inputs.of(model, grid_params.get("covariates"))
+    grid = _grid(model, inputs, field, grid_params)
+    ax, mean, label = axes_or_new(ax), grid["mean"], _mean_label(inputs)
     if mean.ndim == 2:
-        return _draw_map(model, mean, label, "viridis", ax)
-    line = _draw_curve(model, mean, label, ax)
+        return _draw_map(inputs, mean, label, "viridis", ax)
+    line = _draw_curve(inputs, mean, label, ax)
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
-    is_normal = not hasattr(model, "predict_latent")
+    is_normal = not hasattr(inputs.fit, "predict_latent")
     band = "95% interval" if is_normal else "± 1.96 standard errors"
     x, colour = line.get_xdata(), line.get_color()
     ax.fill_between(x, lower, upper, facecolor=colour, alpha=0.25, label=band)
@@ -61,7 +65,7 @@ def plot_prediction(
     return ax
 
 
-def plot_std(model: BaseFRK, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
+def plot_std(model: Any, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
     """Map the kriging standard error of the hidden process; on a line, draw its curve.
 
     Parameters
@@ -78,17 +82,18 @@ def plot_std(model: BaseFRK, *, ax: Axes | None = None, **grid_params: Any) -> A
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    std = _grid(model, 0, grid_params)["std"]  # the same for every field
+    inputs = Inputs.of(model, grid_params.get("covariates"))
+    std = _grid(model, inputs, 0, grid_params)["std"]  # the same for every field
     ax, label = axes_or_new(ax), "kriging standard error"
     if std.ndim == 2:
-        return _draw_map(model, std, label, "magma", ax)
-    _draw_curve(model, std, label, ax)
+        return _draw_map(inputs, std, label, "magma", ax)
+    _draw_curve(inputs, std, label, ax)
     ax.set_ylim(bottom=0)
     return ax
 
 
 def plot_local_scale(
-    model: BaseFRK,
+    model: Any,
     *,
     region: Any = None,
     spacing: Any = None,
@@ -112,15 +117,19 @@ def plot_local_scale(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_at_most_2d(model)
-    grid = model._grid(region, spacing, shape, None, dict.fromkeys(column_names(model)))
-    scale = _with_shifted_longitudes(model, np.sqrt(grid.local_variance(max_distance)), region)
-    scale = scale.isel(time=0, drop=True, missing_dims="ignore")  # constant in time
+    _require_at_most_2d(inputs := Inputs.of(model))
+    posterior = inputs.unwrapped.estimator._posterior
+
+    def local_scale(X: Any) -> Any:
+        points = posterior.design.columns.points(Rows.to_predict(X))
+        return np.sqrt(posterior.local_variance(points))
+
+    scale = _mapped(inputs, local_scale, region, spacing, shape, max_distance)
     ax, label = axes_or_new(ax), "local scale"
     if scale.ndim == 1:
-        _draw_curve(model, scale, label, ax)
+        _draw_curve(inputs, scale, label, ax)
         return ax
-    _draw_map(model, scale, label, "RdBu_r", ax)
+    _draw_map(inputs, scale, label, "RdBu_r", ax)
     widest = max(float(scale.max()), 1 / float(scale.min()), 1.5)
     ax.collections[-1].set_norm(LogNorm(1 / widest, widest))
     ticks = [t for t in (0.1, 0.2, 0.5, 0.7, 1, 1.5, 2, 5, 10) if 1 / widest <= t <= widest]
@@ -130,7 +139,7 @@ def plot_local_scale(
     return ax
 
 
-def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
+def plot_knots(model: Any, *, ax: Axes | None = None) -> Axes:
     """Mark the knots of each resolution; on a line, in one row for each.
 
     Parameters
@@ -146,84 +155,102 @@ def plot_knots(model: BaseFRK, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_at_most_2d(model)
+    _require_at_most_2d(inputs := Inputs.of(model))
     ax = axes_or_new(ax)
-    require_knots(model)
-    if _dimension(model) == 1:
-        _mark_knots_on_line(model, ax)
+    require_knots(inputs.fit)
+    if _dimension(inputs) == 1:
+        _mark_knots_on_line(inputs, ax)
     else:
-        _mark_knots_on_map(model, ax)
+        _mark_knots_on_map(inputs, ax)
     # Knots fill the frame, so the legend goes under it.
     legend = ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=2, fontsize="small"
     )
-    for handle in legend.legend_handles[-len(model.knots_) :]:
+    for handle in legend.legend_handles[-len(inputs.fit.knots_) :]:
         plt.setp(handle, sizes=[30])
     return ax
 
 
-def _dimension(model: BaseFRK) -> int:
-    return model._posterior.design.columns.geometry.space.dimension
+def _dimension(inputs: Inputs) -> int:
+    return inputs.columns.geometry.space.dimension
 
 
-def _require_at_most_2d(model: BaseFRK) -> None:
-    check_is_fitted(model)
-    if _dimension(model) > 2:
+def _require_at_most_2d(inputs: Inputs) -> None:
+    if _dimension(inputs) > 2:
         raise ValueError(
             "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
             "yourself, from knots_ or from diagnostics.local_scale."
         )
 
 
-def _grid(model: BaseFRK, field: int, grid_params: dict[str, Any]) -> Any:
+def _grid(model: Any, inputs: Inputs, field: int, grid_params: dict[str, Any]) -> Any:
     """Return one field of ``predict_grid``, at a single time."""
-    check_is_fitted(model)
-    columns, covariates = model._posterior.design.columns, grid_params.get("covariates")
+    columns, covariates = inputs.columns, grid_params.get("covariates")
     if columns.geometry.dimension - (columns.time_kind is not None) == 3:
-        third = column_names(model)[columns.coordinates[2]]
+        third = inputs.names[columns.coordinates[2]]
         if not isinstance(covariates, Mapping) or third not in covariates:
             raise ValueError(
                 "Only one or two coordinates can be mapped, and this model has three. Draw a slice "
                 f"instead, with the third as a number or a raster: covariates={{{third!r}: 0}}."
             )
-    n_fields = np.size(model.intercept_)
+    n_fields = int(np.prod(inputs.unwrapped.estimator._field_shape))
     if not (isinstance(field, Integral) and -n_fields <= field < n_fields):
         raise ValueError(f"field must be an integer from 0 to {n_fields - 1}; got {field!r}.")
-    grid = model.predict_grid(**grid_params).isel(field=field, missing_dims="ignore")
+    grid = predict_grid(model, **grid_params).isel(field=field, missing_dims="ignore")
     if grid.sizes.get("time", 1) > 1:
         raise ValueError("A map shows one time. Give times a single one, and draw a map for each.")
     grid = grid.isel(time=0, missing_dims="ignore")
-    return _with_shifted_longitudes(model, grid, grid_params.get("region"))
+    return _with_shifted_longitudes(
+        inputs, grid, grid_params.get("region", grid_params.get("like"))
+    )
 
 
-def _with_shifted_longitudes(model: BaseFRK, grid: Any, region: Any) -> Any:
+def _mapped(
+    inputs: Inputs, function: Any, region: Any, spacing: Any, shape: Any, max_distance: Any
+) -> Any:
+    """Map a function of the place alone, which is constant in time."""
+    grid = Grid.of(inputs, region, spacing, shape, None, dict.fromkeys(inputs.names))
+    values = _with_shifted_longitudes(inputs, grid.at_places(function, max_distance), region)
+    return values.isel(time=0, drop=True, missing_dims="ignore")
+
+
+def map_of_places(inputs: Inputs, function: Any, label: str, ax: Axes, *where: Any) -> Axes:
+    """Draw a function of the place alone, as a map, or as a curve on a line."""
+    values = _mapped(inputs, function, *where)
+    if values.ndim == 2:
+        return _draw_map(inputs, values, label, "viridis", ax)
+    _draw_curve(inputs, values, label, ax)
+    return ax
+
+
+def _with_shifted_longitudes(inputs: Inputs, grid: Any, region: Any) -> Any:
     """Shift a grid by a multiple of 360° to match ``plot_knots``, unless a region is given."""
-    if on_sphere(model) and region is None:
+    if _on_sphere(inputs) and region is None and "lon" in grid.dims:
         centre = grid["lon"].values.mean()
-        shift = _longitudes_near(_middle_longitude(model), centre) - centre
+        shift = _longitudes_near(_middle_longitude(inputs), centre) - centre
         return grid.assign_coords(lon=grid["lon"].values + shift)
     return grid
 
 
-def _mean_label(model: BaseFRK) -> str:
-    if is_classifier(model):
+def _mean_label(inputs: Inputs) -> str:
+    if is_classifier(inputs.fit):
         return "probability"
-    return "expected value" if hasattr(model, "predict_latent") else "kriging mean"
+    return "expected value" if hasattr(inputs.fit, "predict_latent") else "kriging mean"
 
 
-def _draw_curve(model: BaseFRK, values: Any, label: str, ax: Axes) -> Any:
+def _draw_curve(inputs: Inputs, values: Any, label: str, ax: Axes) -> Any:
     (line,) = ax.plot(values[values.dims[0]].values, values.values, label=label)
-    ax.set(xlabel=_coordinate_labels(model)[0], ylabel=label)
+    ax.set(xlabel=_coordinate_labels(inputs)[0], ylabel=label)
     _title_time(values, ax)
     return line
 
 
-def _draw_map(model: BaseFRK, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
+def _draw_map(inputs: Inputs, values: Any, label: str, cmap: str, ax: Axes) -> Axes:
     y, x = (values[name].values for name in values.dims)
     # Rasterised, or a PDF would hold a polygon for every node.
     mesh = ax.pcolormesh(x, y, values.values, shading="nearest", cmap=cmap, rasterized=True)
     add_colour_bar(mesh, ax, label)
-    _frame_map(model, ax)
+    _frame_map(inputs, ax)
     _title_time(values, ax)
     return ax
 
@@ -238,24 +265,24 @@ def _title_time(values: Any, ax: Axes) -> None:
             ax.set_title(f"time {number:g}")
 
 
-def _mark_knots_on_line(model: BaseFRK, ax: Axes) -> None:
+def _mark_knots_on_line(inputs: Inputs, ax: Axes) -> None:
     if ax.has_data():  # heights are shares of the frame, so that the curve there keeps its scale
         step, transform = 0.04, ax.get_xaxis_transform()
     else:
-        step, transform, n_rows = 1, ax.transData, len(model.knots_)
-        ax.set(xlabel=_coordinate_labels(model)[0], ylabel="resolution")
+        step, transform, n_rows = 1, ax.transData, len(_knots(inputs))
+        ax.set(xlabel=_coordinate_labels(inputs)[0], ylabel="resolution")
         ax.set(yticks=range(1, n_rows + 1), ylim=(0.5, n_rows + 0.5))
-    for resolution, knots in enumerate(model.knots_, 1):
+    for resolution, knots in enumerate(_knots(inputs), 1):
         heights = np.full(len(knots), resolution * step)
         ax.scatter(knots[:, 0], heights, transform=transform, **_knot_style(resolution, len(knots)))
 
 
-def _mark_knots_on_map(model: BaseFRK, ax: Axes) -> None:
-    middle = float(np.mean(ax.get_xlim())) if ax.has_data() else _middle_longitude(model)
-    for resolution, knots in enumerate(model.knots_, 1):
-        x = _longitudes_near(middle, knots[:, 0]) if on_sphere(model) else knots[:, 0]
+def _mark_knots_on_map(inputs: Inputs, ax: Axes) -> None:
+    middle = float(np.mean(ax.get_xlim())) if ax.has_data() else _middle_longitude(inputs)
+    for resolution, knots in enumerate(_knots(inputs), 1):
+        x = _longitudes_near(middle, knots[:, 0]) if _on_sphere(inputs) else knots[:, 0]
         ax.scatter(x, knots[:, 1], **_knot_style(resolution, len(knots)))
-    _frame_map(model, ax)
+    _frame_map(inputs, ax)
 
 
 def _knot_style(resolution: int, n_knots: int) -> dict[str, Any]:
@@ -270,29 +297,29 @@ def _knot_style(resolution: int, n_knots: int) -> dict[str, Any]:
     }
 
 
-def _frame_map(model: BaseFRK, ax: Axes) -> None:
+def _frame_map(inputs: Inputs, ax: Axes) -> None:
     """Label the axes, and give a distance the same length along both at the middle of the map."""
-    xlabel, ylabel = _coordinate_labels(model)
-    latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if on_sphere(model) else 0
-    is_alike = model._posterior.design.columns.geometry.space.has_alike_axes
+    xlabel, ylabel = _coordinate_labels(inputs)
+    latitude = np.mean(np.clip(ax.get_ylim(), -90, 90)) if _on_sphere(inputs) else 0
+    is_alike = inputs.columns.geometry.space.has_alike_axes
     aspect = 1 / np.cos(np.radians(latitude)) if is_alike else "auto"
     ax.set(xlabel=xlabel, ylabel=ylabel, aspect=aspect)
 
 
-def _coordinate_labels(model: BaseFRK) -> list[str]:
-    dimension = min(_dimension(model), 2)
-    if column_names(model)[0] in (0, COORDINATE_NAMES[0]):
-        return ["longitude (°E)", "latitude (°N)"] if on_sphere(model) else ["x", "y"][:dimension]
-    names = model.feature_names_in_[model._posterior.design.columns.coordinates[:dimension]]
+def _coordinate_labels(inputs: Inputs) -> list[str]:
+    dimension = min(_dimension(inputs), 2)
+    if inputs.names[0] in (0, COORDINATE_NAMES[0]):
+        return ["longitude (°E)", "latitude (°N)"] if _on_sphere(inputs) else ["x", "y"][:dimension]
+    names = np.array(inputs.names)[inputs.columns.coordinates[:dimension]]
     dollar = r"\$" if plt.rcParams["text.parse_math"] else "$"  # a pair would enclose a formula
     return [name.replace("$", dollar) for name in names]
 
 
-def _middle_longitude(model: BaseFRK) -> float:
+def _middle_longitude(inputs: Inputs) -> float:
     """Return the meridian opposite the widest gap in the finest knots, or 0 if none is wide."""
-    if not model.knots_:
-        return float(model._posterior.design.columns.geometry.region[0].mean())
-    longitudes = np.sort(model.knots_[-1][:, 0])
+    if not inputs.fit.knots_:
+        return float(inputs.columns.geometry.region[0].mean())
+    longitudes = np.sort(_knots(inputs)[-1][:, 0])
     gaps = np.diff(longitudes, append=longitudes[0] + 360)
     if gaps.max() <= _GLOBAL_GAP:
         return 0.0
@@ -304,6 +331,14 @@ def _middle_longitude(model: BaseFRK) -> float:
 def _longitudes_near(middle: float, longitudes: NDArray[np.float64]) -> NDArray[np.float64]:
     """Shift longitudes by multiples of 360° to within 180° of ``middle``."""
     return longitudes - 360 * np.round((longitudes - middle) / 360)
+
+
+def _knots(inputs: Inputs) -> list[NDArray[np.float64]]:
+    return [inputs.coordinates(level, "plot_knots") for level in inputs.fit.knots_]
+
+
+def _on_sphere(inputs: Inputs) -> bool:
+    return isinstance(inputs.columns.geometry.space, Sphere)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

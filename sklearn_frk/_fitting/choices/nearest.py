@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from ..._data.rows import chunks_of
+from ..._data.columns import Columns
+from ..._data.rows import Rows, chunks_of
 from ..._utils.typing import Array
 
 N_NEAREST, FEWEST_ROWS = 12, 30
@@ -29,6 +30,18 @@ def long_tail(y: Array) -> int:
     if low == high:
         return int(np.sign(np.sum(np.sign(y - middle))))
     return int(high - middle >= 2 * (middle - low)) - int(middle - low >= 2 * (high - middle))
+
+
+def level_indicators(columns: Columns, rows: Rows) -> Array:
+    """Standardised indicators of each group's 50 commonest levels, as further regressors."""
+    parts = [np.zeros((len(rows), 0))]
+    for column in columns.groups:
+        levels, counts = np.unique(rows.X[:, column], return_counts=True)
+        is_common = (counts > 2) & (counts < len(rows)) & ~np.isnan(levels)
+        order = np.argsort(-counts[is_common], kind="stable")[: min(50, len(rows) // 20)]
+        parts.append(rows.X[:, [column]] == levels[is_common][order])
+    indicators = np.hstack(parts)
+    return np.asarray((indicators - indicators.mean(axis=0)) / indicators.std(axis=0))
 
 
 def usual_size(errors: Array) -> float:

@@ -21,7 +21,7 @@ from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
 from .error_search import ErrorSearch
 from .learner import with_learner
-from .nearest import FEWEST_ROWS, NearestKriging
+from .nearest import FEWEST_ROWS, NearestKriging, level_indicators
 
 _MOST_SEARCHES = 3
 _EXPLAINED = 4.0  # standard errors of the fitted model, within which a suspect is put back
@@ -117,7 +117,8 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Suspect]:
     without_time = columns.as_arguments()["coords"]
     places, y = distinct_rows(rows.X[:, without_time])[1], design.y(rows)
     covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
-    search = ErrorSearch(all_rows, places, np.nan_to_num(covariates), design.table(rows), y)
+    table = np.hstack([level_indicators(columns, rows), design.table(rows)])
+    search = ErrorSearch(all_rows, places, np.nan_to_num(covariates), table, y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]

@@ -17,7 +17,7 @@ from ..._model.observation.models import BoxCox
 from ..._utils.typing import Array
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
-from .nearest import FEWEST_ROWS, NearestKriging
+from .nearest import FEWEST_ROWS, NearestKriging, level_indicators
 
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
 _GAPS = (0.5, 1.0, 2.0)  # below zero, in standard errors of a prediction
@@ -47,7 +47,8 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     rows = some_readings(data)
     if len(rows) < FEWEST_ROWS + data.design.rank:
         return start if power is None else replace(start, power=power)
-    y, regressors = rows.y, data.design.regressors(rows)
+    y, levels = rows.y, level_indicators(data.design.columns, rows)
+    regressors = np.hstack([levels, data.design.regressors(rows)])
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
     def judged(transform: BoxCox) -> _Scores:

@@ -27,7 +27,7 @@ def unwrap(model: Any) -> Unwrapped:
             model = model.estimator
         elif hasattr(model, "steps"):
             *steps, model = (step for _, step in model.steps)
-            transformers += [step for step in steps if hasattr(step, "transform")]
+            transformers += _flattened(steps)
         elif hasattr(model, "refit") and hasattr(model, "estimator"):
             if not model.refit:
                 raise ValueError("The search has refit=False, so it holds no fitted model.")
@@ -35,3 +35,16 @@ def unwrap(model: Any) -> Unwrapped:
             model = model.best_estimator_
         else:
             return Unwrapped(model, transformers)
+
+
+def unwrapped_with(model: Any, X: Any) -> tuple[Any, Any]:
+    """A model's last estimator, and any X as that receives it."""
+    unwrapped = unwrap(model)
+    return unwrapped.estimator, None if X is None else unwrapped.transform(X)
+
+
+def _flattened(steps: list[Any]) -> list[Any]:
+    nested = (
+        _flattened([own for _, own in s.steps]) if hasattr(s, "steps") else [s] for s in steps
+    )
+    return [step for own in nested for step in own if hasattr(step, "transform")]

@@ -1,0 +1,295 @@
+"""The columns that a fitted model takes, which a Pipeline may scale, reorder or encode.
+
+A Pipeline does not say which of its inputs become the coordinates. They are found by changing each
+input of one made-up row in turn, and watching the coordinates that reach the estimator.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from sklearn.compose import ColumnTransformer
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.columns import Columns
+from .._data.layout import Layout
+from .._data.levels import distinct_labels, level_codes
+from .._geometry import Extended, Geometry, Plane
+from .._input import times
+from .._input.features import column_names, column_of, features, names_of
+from .._input.geometries import COORDINATE_NAMES, locate
+from .._utils.typing import Array, Matrix
+from .._utils.unwrapping import Unwrapped, unwrap
+from .grid_covariates import labels_of
+
+_PROBES = 10.0 ** np.arange(-1, 8)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A fitted model's input columns. For a bare estimator they are its own."""
+
+    unwrapped: Unwrapped
+    names: list[Any]
+    columns: Columns  # their roles, with a geometry in the inputs' units
+    optional: Mapping[Any, Any] = field(
+        default_factory=dict
+    )  # values for those that may be left out
+    # The estimator's coordinates are offset + slopes @ the inputs', if the steps are linear.
+    offset: Array | float = 0.0
+    slopes: Array | None = None
+    examples: Mapping[Any, Any] = field(
+        default_factory=dict
+    )  # a valid level of each encoded column
+
+    @classmethod
+    def of(cls, model: Any, covariates: Any = None) -> "Inputs":
+        """Describe a model. The ``covariates`` of a grid show which columns hold text."""
+        unwrapped = unwrap(model)
+        check_is_fitted(unwrapped.estimator)
+        if not hasattr(unwrapped.estimator, "_first_fit"):
+            raise TypeError(f"The model must end in an estimator of sklearn_frk; got {model!r}.")
+        fit = unwrapped.estimator._first_fit
+        columns, names = fit._posterior.design.columns, column_names(fit)
+        if unwrapped.transformers:
+            return _Prober(unwrapped, labels_of(covariates)).inputs()
+        optional = {} if columns.exposure is None else {names[columns.exposure]: 1.0}
+        return cls(unwrapped, names, columns, optional, 0.0, np.eye(len(columns.coordinates)))
+
+    @property
+    def fit(self) -> Any:
+        """The estimator whose sites and coordinates the model has."""
+        return self.unwrapped.estimator._first_fit
+
+    def numbers(self, X: Array) -> Matrix:
+        """Rows of the inputs, with codes for any labels, as the estimator's matrix of numbers."""
+        if not self.unwrapped.transformers:
+            return X
+        if not len(X):
+            return np.empty((0, self.fit.n_features_in_))
+        transformed = self.unwrapped.transform(_table(self.columns, X))
+        return features(locate(transformed, self.fit).X, self.fit)
+
+    def coordinates(self, fitted: Array, purpose: str) -> Array:
+        """The estimator's spatial coordinates, in the inputs' units."""
+        if self.slopes is None:
+            raise ValueError(
+                f"{purpose} needs the coordinates in the Pipeline's input units, and its steps do "
+                "not change them linearly. Use the last step alone, on transformed rows."
+            )
+        count = fitted.shape[1]
+        offset = np.resize(self.offset, len(self.slopes))[:count]
+        return np.asarray((fitted - offset) @ np.linalg.inv(self.slopes[:count, :count]).T)
+
+
+def _table(columns: Columns, X: Array) -> Any:
+    """Rows of numbers as the table that the first step takes, with its labels, dates and points."""
+    table, layout = columns.layout.table(X), columns.layout
+    if layout.names is None:
+        return table
+    if columns.time_kind not in (None, times.NUMBERS):
+        name = layout.names[time := columns.coordinates[-1]]
+        table[name] = times.as_times(X[:, time], str(columns.time_kind))
+        if columns.time_kind == times.AWARE:
+            table[name] = table[name].dt.tz_localize("UTC")
+    if layout.names[:2] != COORDINATE_NAMES:
+        return table
+    import geopandas
+
+    points = geopandas.points_from_xy(*X[:, :2].T, crs=columns.crs)
+    table = table.assign(geometry=points)[layout.names[2:]]
+    return geopandas.GeoDataFrame(table, geometry="geometry")
+
+
+class _Prober:
+    """The search for the roles of a Pipeline's input columns."""
+
+    def __init__(self, unwrapped: Unwrapped, labels: Mapping[Any, list[Any]]) -> None:
+        self.unwrapped, self.fit = unwrapped, unwrapped.estimator._first_fit
+        self.fitted: Columns = self.fit._posterior.design.columns
+        first = unwrapped.transformers[0]
+        self.names = column_names(first)
+        self.unused = set(_dropped(first))
+        if column_names(self.fit)[:2] == COORDINATE_NAMES:
+            if "geometry" not in self.names:
+                raise ValueError("To map a Pipeline of geometries, name their column 'geometry'.")
+            self.names, self.unused = COORDINATE_NAMES + self.names, self.unused | {"geometry"}
+        known = dict(pair for step in unwrapped.transformers for pair in _categories(step))
+        self.levels = {
+            name: distinct_labels([*known.get(name, ()), *labels.get(name, ())])
+            for name in self.names
+            if name in known or name in labels
+        }
+        text = [
+            own if any(isinstance(x, str) for x in own or ()) else None
+            for own in map(self.levels.get, self.names)
+        ]
+        names = self.names if isinstance(self.names[0], str) else None
+        layout = Layout(names, ["float64"] * len(self.names), text)
+        self.row = np.array(
+            [
+                level_codes(np.array(self.levels.get(name) or [1.0], object))[0]
+                for name in self.names
+            ]
+        )
+        self.columns = replace(self.fitted, layout=layout, time_kind=None)
+
+    def inputs(self) -> Inputs:
+        base = self._first_row()
+        changes = {
+            i: self._changes(i, base)
+            for i, name in enumerate(self.names)
+            if name not in {*self.unused, *self.levels}
+        }
+        moves = {i: np.any(own[1] != 0, axis=0) for i, own in changes.items()}
+        coordinates = self._coordinates(moves)
+        steps, responses = zip(*(changes[i] for i in coordinates), strict=True)
+        wanted = self.fitted.coordinates
+        slopes = np.transpose(
+            [own[-1, wanted] / step[-1] for step, own in zip(steps, responses, strict=True)]
+        )
+        is_linear = all(
+            np.allclose(
+                np.outer(step, slope), own[:, wanted], 1e-5, 1e-9 * np.abs(base[wanted]).max()
+            )
+            for step, slope, own in zip(steps, slopes.T, responses, strict=True)
+        )
+        offset = base[wanted] - slopes @ self.row[coordinates]
+        inputs = Inputs(
+            self.unwrapped, self.names, self.columns, {}, offset, slopes if is_linear else None
+        )
+
+        examples = {name: levels[0] for name, levels in self.levels.items() if levels}
+        optional = {name: examples.get(name, 1.0) for name in self.unused}
+        if (exposure := self.fitted.exposure) is not None:
+            optional |= {
+                self.names[i]: 1.0 for i, own in moves.items() if own[exposure] and own.sum() == 1
+            }
+        groups = {self.names.index(name) for name in self.levels}
+        groups |= {i for i, own in moves.items() if own[self.fitted.groups].any()} - {*coordinates}
+        columns = replace(
+            self.columns,
+            coordinates=np.array(coordinates),
+            time_kind=self.columns.time_kind or self.fitted.time_kind,
+            effects=tuple((column, "group") for column in sorted(groups)),
+        )
+        return replace(
+            inputs,
+            columns=self._with_geometry(columns, inputs),
+            optional=optional,
+            examples=examples,
+        )
+
+    def _first_row(self) -> Array:
+        """The made-up row as the estimator gets it. One column may have to hold a date."""
+        dates = range(len(self.names)) if self.fitted.time_kind else ()
+        errors = []
+        for date in (None, *dates):
+            if date is not None:
+                self.columns = replace(
+                    self.columns, coordinates=np.array([date]), time_kind=times.NAIVE
+                )
+            try:
+                return np.asarray(self._transformed(self.row[None])[0])
+            except (AttributeError, TypeError, ValueError) as error:
+                errors.append(error)
+        raise ValueError(
+            "The Pipeline's steps failed on a made-up row, so its coordinates cannot be found. "
+            "Give every column of text in `covariates`, or map the last step alone."
+        ) from errors[0]
+
+    def _transformed(self, X: Array) -> Array:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            table = locate(self.unwrapped.transform(_table(self.columns, X)), self.fit).X
+        return _as_floats(table)
+
+    def _changes(self, column: int, base: Array) -> tuple[Array, Array]:
+        """Steps in one input, and the changes that they make in the estimator's columns."""
+        is_bounded = self.names[column] in COORDINATE_NAMES or self.columns.time_kind
+        for steps in (np.append(-_PROBES, _PROBES), _PROBES, _PROBES[:3])[2 * bool(is_bounded) :]:
+            rows = self.row + np.outer(steps, np.arange(len(self.row)) == column)
+            with suppress(TypeError, ValueError):  # a step may refuse some values
+                return steps, np.nan_to_num(self._transformed(rows) - base)
+        return np.ones(1), 0 * base[None]
+
+    def _coordinates(self, moves: dict[int, Array]) -> list[int]:
+        """The inputs that move the estimator's coordinates, in the order of those."""
+        wanted = self.fitted.coordinates
+        found = sorted(
+            (int(own[wanted].argmax()), i) for i, own in moves.items() if own[wanted].any()
+        )
+        if len(found) != len(wanted):
+            raise ValueError(
+                f"The estimator's {len(wanted)} coordinates come from the Pipeline's inputs "
+                f"{[self.names[i] for _, i in found]}, and a grid needs one for each. Check that "
+                "coords names the coordinates as they leave the last transformer."
+            )
+        return [column for _, column in found]
+
+    def _with_geometry(self, columns: Columns, inputs: Inputs) -> Columns:
+        """The estimator's own geometry if the steps keep the coordinates, and otherwise a box."""
+        geometry, count = self.fitted.geometry, len(self.fitted.coordinates)
+        if inputs.slopes is None:
+            lower = upper = np.full(count, np.nan)
+        elif np.allclose(inputs.slopes, np.eye(count)) and np.allclose(inputs.offset, 0):
+            return columns
+        else:
+            corners = inputs.coordinates(np.array(list(product(*geometry.region))), "A grid")
+            lower, upper = corners.min(axis=0), corners.max(axis=0)
+        n = count - (columns.time_kind is not None)
+        box: Geometry = Plane(lower[:n], upper[:n])
+        if columns.time_kind is not None:
+            box = Extended(Plane(lower[:n], upper[:n]), ["time"], lower[n:], upper[n:], np.ones(1))
+        return replace(columns, geometry=box, crs=None)
+
+
+def _as_floats(table: Any) -> Array:
+    """Any table as floats, with codes for its labels and days for its dates."""
+    if hasattr(table, "toarray"):
+        return np.asarray(table.toarray())
+    columns = (np.asarray(column_of(table, i)) for i in range(len(names_of(table))))
+    day = np.timedelta64(1, "D")
+    return np.column_stack(
+        [
+            (own - np.datetime64(0, "D")) / day if own.dtype.kind == "M" else level_codes(own)
+            for own in columns
+        ]
+    )
+
+
+def _parts(step: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """Each transformer of a ColumnTransformer, with the names of its columns."""
+    names = np.array(column_names(step), dtype=object)
+    for _, part, chosen in step.transformers_ if isinstance(step, ColumnTransformer) else ():
+        if isinstance(chosen, slice) and not all(
+            isinstance(end, int | None) for end in (chosen.start, chosen.stop)
+        ):
+            continue
+        is_named = not isinstance(chosen, slice) and np.asarray(chosen).dtype.kind in "OU"
+        yield part, list(np.ravel(chosen) if is_named else np.ravel(names[chosen]))
+
+
+def _dropped(step: Any) -> list[Any]:
+    """The columns that a ColumnTransformer drops."""
+    parts = list(_parts(step))
+    used = {
+        name for part, own in parts if not isinstance(part, str) or part != "drop" for name in own
+    }
+    return [name for part, own in parts for name in own if name not in used]
+
+
+def _categories(step: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """The columns that a step encodes, each with its categories."""
+    if not hasattr(step, "n_features_in_"):
+        return
+    for part, names in [(step, column_names(step)), *_parts(step)]:
+        for inner in [own for _, own in part.steps] if hasattr(part, "steps") else [part]:
+            if len(getattr(inner, "categories_", ())) == len(names):
+                yield from zip(
+                    names, (own.tolist() for own in getattr(inner, "categories_", ())), strict=True
+                )

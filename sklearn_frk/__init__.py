@@ -4,7 +4,9 @@ from ._estimators.classifier import FRKClassifier
 from ._estimators.cokriging import CokrigingRegressor
 from ._estimators.covariance import FittedCovariance
 from ._estimators.generalized import GeneralizedFRKRegressor
+from ._estimators.hurdle import HurdleRegressor
 from ._estimators.regressor import FRKRegressor
+from ._estimators.stacked import StackedFRKRegressor
 from ._grids.predict import predict_grid
 from ._model.variogram import Variogram
 
@@ -14,6 +16,8 @@ __all__ = [
     "FRKRegressor",
     "FittedCovariance",
     "GeneralizedFRKRegressor",
+    "HurdleRegressor",
+    "StackedFRKRegressor",
     "Variogram",
     "predict_grid",
 ]

@@ -21,8 +21,8 @@ from sklearn.base import is_classifier
 from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._estimators.base import BaseFRK
-from ._estimators.latent import LatentFRK
+from ._estimators.predictor import Predictor
+from ._estimators.regressor import FRKRegressor
 from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
 from ._model.observation.distributions import Distribution, StudentT
@@ -233,10 +233,12 @@ class _Scorer:
             score = model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
             return float(score)
         noise: dict[str, Any] = {}
-        if sample_weight is not None and not isinstance(model, LatentFRK):
+        if sample_weight is not None and (
+            isinstance(model, FRKRegressor) or not isinstance(model, Predictor)
+        ):
             weight = finite_numbers("sample_weight", sample_weight)
             noise["v_noise"] = 1 / np.where(weight > 0, weight, 1)  # the others do not count
-        if not isinstance(model, BaseFRK):
+        if not isinstance(model, Predictor):
             mean, std = model.predict(X, return_std=True, include_noise=True, **noise)
             return self._of_normal(y_true, mean, std, sample_weight)
         if is_classifier(model) and self._loss_of_class is None:

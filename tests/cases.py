@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
-from sklearn_frk._fitting.choices.effects import less_effects, with_effects
+from sklearn_frk._fitting.choices.effects import less_effects
 from sklearn_frk._fitting.choices.first_model import first_model
 from sklearn_frk._fitting.choices.outliers import without_suspects
 from sklearn_frk._fitting.estimate import Objective
@@ -65,7 +65,6 @@ def first_of(model, X, y, weight=None):
     """The model that estimation would start from, and the objective that it would climb."""
     training, settings = read_training(read_table(model, X), y, weight)
     data, _ = without_suspects(prepare_data(training, settings), settings)
-    data = with_effects(data, settings)
     return first_model(less_effects(data), settings), Objective(
         data, settings.tol, settings.max_iter
     )

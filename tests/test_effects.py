@@ -127,7 +127,7 @@ def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch):
     monkeypatch.setattr("sklearn_frk._likelihood.variational.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_deflation", lambda posterior, _: posterior)
+    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
     X, y, weight = repeated_sites()
     X, counts = np.c_[X, np.ones(len(X))], np.random.default_rng(0).poisson(np.exp(1 + y))
     model = GeneralizedFRKRegressor(effects={2: kind}, exposure=3, **options).fit(X, counts, weight)
@@ -324,3 +324,29 @@ def test_bad_effects_are_refused(arguments, message):
     X, y = survey(n=60)
     with pytest.raises(ValueError, match=message):
         FRKRegressor(**arguments).fit(X.assign(one=1), y)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_effect_hides_no_gross_error(kind):
+    X, _ = survey()
+    a, rng = (3 * X["depth"]).round() / 3, np.random.default_rng(1)
+    effect = (a - 5) * np.sin(X["y"] / 4) if kind == "varying" else 3 * np.sin(a)
+    y = (np.sin(X["x"] / 2) + effect + rng.normal(0, 0.1, 300)).to_numpy(copy=True)
+    y[[7, 50]] += 6
+    with pytest.warns(UserWarning, match="gross errors"):
+        model = FRKRegressor(effects={"a": kind}).fit(X[["x", "y"]].assign(a=a), y)
+    assert model.outliers_.tolist() == [7, 50]
+
+
+@pytest.mark.parametrize(
+    "labels", [["1.1", "3.1", "1.2"], ["-1", "7", "2"], 2**60 + np.array([0, 2, 1])]
+)
+def test_labels_that_look_like_numbers_stay_apart(labels):
+    X, y = survey(n=100)
+    named = X.assign(soil=X["soil"].map(dict(zip(["clay", "loam", "sand"], labels, strict=True))))
+    model = FRKRegressor(
+        n_knots=40, effects=None if isinstance(labels, list) else {"soil": "group"}
+    )
+    assert_allclose(
+        clone(model).fit(named, y).predict(named), model.fit(X, y).predict(X), atol=1e-6
+    )

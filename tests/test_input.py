@@ -367,7 +367,5 @@ def test_no_slope_is_fitted_to_the_rounding_of_a_straight_transect(model, decima
 def test_columns_that_are_not_numbers_are_named(model, library):
     day = np.arange(300).astype("datetime64[D]")
     frame = library.DataFrame({"x": X[:, 0], "soil": ["clay", "sand"] * 150, "day": day})
-    with pytest.raises(
-        ValueError, match=r"\['day'\].* times.*\['soil'\] of X are not .* OneHotEnc"
-    ):
+    with pytest.raises(ValueError, match=r"\['day'\] of X hold times"):
         model.fit(frame, Y)

@@ -99,7 +99,7 @@ def test_a_field_with_empty_places_and_no_peaks_keeps_its_total():
     sites, places = rng.uniform(0, 10, (2, 600, 2))
     field = wave_field(rng, 1.5, 1.5)
     model = GeneralizedFRKRegressor().fit(sites, y := rng.poisson(50 * (field(sites) > 0)))
-    assert model._posterior.model.observation.deflation > 0
+    assert model._posterior.model.observation.tilt < 0
     mean, draws = model.predict(places), model.sample_y(places[:50], 10_000)
     assert mean.mean() == pytest.approx(y.mean(), rel=0.2)
     assert_allclose(np.log(draws).mean(axis=1), model.predict_latent(places[:50]), atol=0.15)

@@ -196,7 +196,7 @@ def test_a_coarser_raster_serves_to_its_edges_and_polygons_still_mask(bare):
         bare.predict_grid(spacing=1, like=ELEVATION, covariates=layers)
     with pytest.warns(UserWarning, match="different CRSs"):
         bare.predict_grid(
-            shape=(2, 2), covariates=LAYERS | {"elev": ELEVATION.rio.write_crs(32633)}
+            shape=(3, 3), covariates=LAYERS | {"elev": ELEVATION.rio.write_crs(32633)}
         )
 
 
@@ -240,3 +240,40 @@ def test_cokriging_maps_exceedance():
     model = make_pipeline(StandardScaler(), CokrigingRegressor(FRKRegressor(**QUICK)))
     grid = predict_grid(model.fit(X[["x", "y"]], both), shape=(3, 3), exceedance=[5])
     assert_array_equal(grid["exceedance"][0] > 0.5, grid["mean"] > 5)
+
+
+def test_like_follows_the_names_of_coordinates_in_either_order():
+    model = FRKRegressor(**QUICK).fit(X[["y", "x", "elev"]], Y)
+    grid = model.predict_grid(like=ELEVATION, covariates={"elev": ELEVATION})
+    assert_allclose(grid["mean"].values.ravel(), model.predict(at_cells()[["y", "x", "elev"]]))
+
+
+def test_a_step_gets_the_times_in_their_own_zone():
+    hours = pd.date_range("2020-06-01", periods=6, freq="4h", tz="Asia/Tokyo")
+    table = X[["x", "y"]].assign(t=hours[np.arange(150) % 6])
+    step = FunctionTransformer(lambda rows: rows.assign(sun=np.cos(rows["t"].dt.hour * np.pi / 12)))
+    pipeline = make_pipeline(step, FRKRegressor(time="t", **QUICK))
+    pipeline.fit(table, Y + 3 * step.transform(table)["sun"])
+    grid = predict_grid(pipeline, (505, 505, 42, 42), shape=(1, 1), times=hours[3])
+    assert_allclose(
+        grid["mean"].item(), pipeline.predict(pd.DataFrame({"x": 505, "y": 42, "t": hours[3:4]}))
+    )
+
+
+def test_only_columns_that_reach_an_encoder_as_they_are_count_as_classes():
+    binned = make_pipeline(
+        FunctionTransformer(lambda rows: rows // 3), OneHotEncoder(sparse_output=False)
+    )
+    steps = (
+        ("passthrough", ["x", "y"]),
+        (binned, ["elev"]),
+        (OneHotEncoder(handle_unknown="ignore"), ["soil"]),
+    )
+    pipeline = make_pipeline(make_column_transformer(*steps), FRKRegressor(**QUICK)).fit(X, Y)
+    ramp = xr.DataArray([[0.5, 8.5]] * 2, {"y": [40, 50], "x": [500, 520]})
+    grid = predict_grid(pipeline, (510, 510, 45, 45), 1, covariates={"elev": ramp, "soil": "clay"})
+    assert_allclose(
+        grid["mean"].item(), pipeline.predict(X[:1].assign(x=510, y=45, elev=4.5, soil="clay"))
+    )
+    with pytest.warns(UserWarning, match="not among the Pipeline's categories"):
+        predict_grid(pipeline, like=CLASSES, covariates={"elev": 3, "soil": CLASSES})

@@ -232,6 +232,7 @@ def call(name, model, X, y, **options):
     arguments = {
         "plot_bandwidth_profile": (X, y, [1.5]),
         "plot_calibration": (y,),
+        "plot_effect": (2,),
         "plot_semivariogram": (X, y),
     }
     return getattr(plotting, name)(model, *arguments.get(name, ()), **options)

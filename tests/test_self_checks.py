@@ -128,6 +128,14 @@ def test_a_variogram_that_the_data_deny_is_warned_of(variogram, cause):
         FRKRegressor(covariance=variogram).fit(X, y)
 
 
+def test_replicates_do_not_hide_a_wrong_sill():
+    rng, _, X, y = survey(n=100)
+    with pytest.warns(UserWarning, match="too narrow"):
+        FRKRegressor(covariance=Variogram(0.03, 40, 2.5, 0.04)).fit(
+            X.repeat(3, axis=0), y.repeat(3) + rng.normal(0, 0.2, 300)
+        )
+
+
 def test_a_range_in_degrees_is_warned_of_for_counts_too():
     rng, _, X, y = survey()
     model = GeneralizedFRKRegressor(covariance=Variogram(1, 4, 2.5), metric="great_circle")

@@ -237,13 +237,13 @@ def test_the_tilt_keeps_the_total_of_amounts_whose_logs_are_not_normal():
 
 
 @pytest.mark.slow
-def test_deflation_keeps_the_total_of_counts_with_empty_places_and_no_peaks():
+def test_the_tilt_keeps_the_total_of_counts_with_empty_places_and_no_peaks():
     def share_of_total(rng):
         field, X, new = wave_field(rng, 15, 1.5), square(rng, 600), square(rng, 1000)
         model = GeneralizedFRKRegressor().fit(X, rng.poisson(50 * (field(X) > 0)))
         return model.predict(new).sum() / np.sum(50 * (field(new) > 0))
 
-    default, without = with_and_without("fit.with_deflation", share_of_total, 2)
+    default, without = with_and_without("fit.with_tilt", share_of_total, 2)
     assert default.mean() == pytest.approx(1, abs=0.25)
     assert without.mean() > 2
 

@@ -37,12 +37,12 @@ VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white"
 
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
-    """Without Vecchia's approximation or a deflation, and with q found to the last digits."""
+    """Without Vecchia's approximation or a tilt, and with q found to the last digits."""
     approximation = "sklearn_frk._likelihood.variational"
     monkeypatch.setattr(f"{approximation}.FINAL_TOLERANCE", 1e-16)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given._FIT_NEIGHBOURS", 200)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given._KRIGING_NEIGHBOURS", (200,))
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_deflation", lambda posterior, _: posterior)
+    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
 
 
 def variant_of(family, variant, monkeypatch):

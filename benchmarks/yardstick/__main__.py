@@ -57,7 +57,7 @@ WITHOUT = {
     "areal-noise": ("_fitting.fit.without_unproven_noise", unchanged),
     "local-variance": ("_fitting.fit.with_local_variance", unchanged),
     "allowance": ("_fitting.fit.allowing_for_estimation", unchanged),
-    "deflation": ("_fitting.fit.with_deflation", unchanged),
+    "tilt": ("_fitting.fit.with_tilt", unchanged),
     "tails": ("_fitting.fit.with_tails", unchanged),
 }
 

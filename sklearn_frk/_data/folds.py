@@ -30,7 +30,7 @@ class RowFolds:
     period_ends: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def of(cls, columns: Columns, X: Array) -> "RowFolds":
+    def of(cls, columns: Columns, X: Array, n_folds: int = _N_FOLDS) -> "RowFolds":
         """Folds of places that suit a map of the rows' convex hull."""
         space, horizontal = _horizontal(columns, X)
         coordinates, place = distinct_rows(X[:, horizontal])
@@ -39,7 +39,7 @@ class RowFolds:
         district = _districts(points, place, X[:, columns.covariates])
         sums = np.column_stack([np.bincount(district, axis) for axis in points.T])
         centres = sums / np.bincount(district)[:, None]
-        folds = spatial_folds(centres, targets, min(_N_FOLDS, len(centres)), random)
+        folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random)
         return cls(space, horizontal, points, folds[district].astype(np.int8))
 
     def with_periods(self, time: int, X: Array) -> "RowFolds":
@@ -56,6 +56,10 @@ class RowFolds:
     def of_places(self, X: Array) -> Array:
         """The fold of the training place that is nearest to each row."""
         return np.asarray(self._distances(X).argmin(axis=1))
+
+    def distances_to_others(self, X: Array) -> Array:
+        """The distances from each row to the nearest training place, and to one of another fold."""
+        return np.sort(self._distances(X), axis=1)[:, :2]
 
     def training_rows(self, X: Array) -> list[Array]:
         """For each pair of a fold of places and one of periods, the rows that are in neither."""

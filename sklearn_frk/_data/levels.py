@@ -5,12 +5,14 @@ A number stands for itself, a missing level is NaN, and any other label becomes 
 
 import hashlib
 from collections.abc import Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from .._utils.typing import Array
+
+_EXACT = 2**53
 
 
 def level_codes(labels: Any) -> Array:
@@ -21,11 +23,19 @@ def level_codes(labels: Any) -> Array:
         return np.asarray(np.append(of_distinct, np.nan)[which])
     if np.ma.isMaskedArray(labels):
         return np.where(np.ma.getmaskarray(labels), np.nan, level_codes(labels.data))
-    if (values := np.asarray(labels)).dtype.kind in "biuf":
+    if are_plain_numbers(values := np.asarray(labels)):
         return values.astype(float)
+    if values.dtype.kind == "M":  # as datetimes, whose text is that of pandas
+        values = values.astype("datetime64[us]")
     flat = values.ravel().tolist()
     codes = {label: _code(label) for label in set(flat)}
     return np.fromiter(map(codes.__getitem__, flat), float, len(flat)).reshape(values.shape)
+
+
+def are_plain_numbers(values: Array) -> bool:
+    """Whether values are numbers that floats hold exactly."""
+    is_long = values.dtype.kind in "iu" and np.abs(values).max(initial=0) > _EXACT
+    return values.dtype.kind in "biuf" and not is_long
 
 
 def distinct_labels(labels: Iterable[Any]) -> list[Any]:
@@ -42,7 +52,7 @@ def _is_number(label: Any) -> bool:
 def _code(label: Any) -> float:
     if is_na(label) or label != label:
         return np.nan
-    if _is_number(label):
+    if _is_number(label) and not (isinstance(label, Integral) and abs(int(label)) > _EXACT):
         return float(label)
     digest = hashlib.blake2b(str(label).encode(errors="replace"), digest_size=8).digest()
     return float(2**52 + (int.from_bytes(digest, "little") >> 12))

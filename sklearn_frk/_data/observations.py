@@ -113,6 +113,10 @@ class Observations:
         return observation if isinstance(observation, Generalized) else None
 
     @property
+    def is_censored(self) -> bool:
+        return (index := self.source.site_index) is not None and index.rows.censoring is not None
+
+    @property
     def geometry(self) -> Geometry:
         return self.design.columns.geometry
 
@@ -226,6 +230,13 @@ def observe(training: TrainingRows, geometry: Geometry) -> Observations:
         variance = max(variance, variance_of_y)
     design = replace(design, variance=float(variance))
     samples = _samples(source, geometry, totals.n_sites)
+    return Observations(training, design, source, totals, *samples)
+
+
+def of_sites(training: TrainingRows, design: Design, source: SiteSource) -> Observations:
+    """The totals and the samples of rows that are already merged under a design."""
+    totals = source.reduce(partial(Totals.of, training.n_fields), operator.add)
+    samples = _samples(source, design.columns.geometry, totals.n_sites)
     return Observations(training, design, source, totals, *samples)
 
 

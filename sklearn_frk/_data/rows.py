@@ -38,6 +38,7 @@ class Rows:
     v_fine: Array  # v_δ; in rows to predict, NaN asks for the usual value
     learnt: Array | None = None  # the prediction of the learner, if there is one
     shapes: Array | None = None  # each row's training shape, 0 being a point; None without any
+    censoring: Array | None = None  # −1 where the reading is below y, +1 above it, and 0 at it
 
     @classmethod
     def to_predict(cls, X: Matrix) -> "Rows":
@@ -72,7 +73,7 @@ class Rows:
 
     def fingerprints(self) -> Array:
         """A hash of each dense row, apart from its weight, its v_δ and any learner's prediction."""
-        return _hashes(self.X, self.shapes, self.y)
+        return _hashes(self.X, self.shapes, self.censoring, self.y)
 
     def checksums(self) -> Array:
         """A 16-bit hash of each dense row, including its weight and v_δ."""

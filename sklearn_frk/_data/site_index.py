@@ -40,7 +40,9 @@ class SiteIndex:
             keys, order = keys[weighted], order[weighted]
         index, columns = cls(rows, keys, order), design.columns
         # Equal counts are common and bias no σε², and areas may share a centre: seek no copies.
-        if not design.observation.is_normal or columns.quadrature is not None:
+        # Censored rows tie at their limit.
+        has_ties = not design.observation.is_normal or rows.censoring is not None
+        if has_ties or columns.quadrature is not None:
             return index
 
         def copies(run: slice) -> Array:

@@ -208,7 +208,7 @@ class TrainingRows:
         source, columns = self.source.without(outliers), self.columns
         space, further = type(columns.geometry.space), list(columns.geometry.further)
         geometry = enclose(source, space, columns.coordinates, further, columns.quadrature)
-        columns = replace(columns, geometry=geometry)
+        columns = replace(columns, geometry=geometry, row_terms=())
         return replace(self, source=source, columns=columns, outliers=outliers.positions)
 
 

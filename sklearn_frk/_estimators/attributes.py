@@ -179,6 +179,12 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if isinstance(observation, BoxCox):
         fit[2:2] = [["family", BOX_COX], ["power", f"{observation.power:g}"]]
         notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
+    if (totals := getattr(observation, "held_out", None)) is not None:
+        before, after, error = totals
+        fit.append(["held-out total over the readings'", f"{after:.2f} ± {after * error:.2f}"])
+        notes += [f"Before it was corrected, that ratio was {before:.2f}."] * (after != before)
+    if posterior.readings is not None and posterior.readings.censoring is not None:
+        fit.append(["censored rows", f"{np.count_nonzero(posterior.readings.censoring):,}"])
     if columns.learner is not None and observation.is_normal:
         notes.append(
             "The learner's errors count as noise, which only include_noise=True allows for."

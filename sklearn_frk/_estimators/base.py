@@ -1,6 +1,5 @@
 """What every estimator of the package has, whatever its likelihood."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,20 +7,20 @@ from operator import methodcaller
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from sklearn import config_context, get_config
-from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.folds import RowFolds
 from .._data.rows import Rows
 from .._fitting.fit import fit
+from .._fitting.held_out import at_held_out_places, normal_data, site_folds
 from .._geometry import Sphere
 from .._geometry.outlines import Outlines
-from .._grids.predict import GridMixin, name_of
+from .._grids.predict import name_of
 from .._input import dask
-from .._input.arguments import ConflictError, column_index
-from .._input.arrays import finite_numbers, multipliers, probabilities, row_shape, thresholds
+from .._input.arguments import column_index
+from .._input.arrays import multipliers, row_shape
 from .._input.features import column_names, column_of, features
 from .._input.geometries import COORDINATE_NAMES, coordinate_labels, locate
 from .._input.screening import (
@@ -30,21 +29,18 @@ from .._input.screening import (
     warn_of_unseen_levels,
 )
 from .._input.training import read_table, read_training
-from .._kriging.pointwise import require_room
 from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
-from .._model.observation.distributions import Distribution
 from .._model.variogram import Variogram
-from .._utils.memory import require_room_for_quantiles
-from .._utils.typing import Array, Matrix, Sparse
+from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
-from . import persistence
 from .attributes import fitted_attributes, summary, variogram_of
 from .covariance import FittedCovariance
+from .predictor import Predictor, as_tuple, read_off
 
 
-class BaseFRK(GridMixin, BaseEstimator):
+class BaseFRK(Predictor):
     """The base of the estimators that hold one posterior: input checks, prediction and pickling."""
 
     b: Any
@@ -52,7 +48,6 @@ class BaseFRK(GridMixin, BaseEstimator):
     n_jobs: int | None
     verbose: bool
     _posterior: Posterior
-    _field_shape: tuple[int, ...]  # of a row of y
 
     def summary(self) -> str:
         """Describe the fit, in your units.
@@ -153,10 +148,12 @@ class BaseFRK(GridMixin, BaseEstimator):
         return Workers(self.n_jobs, bool(self.verbose))
 
     @single_blas_thread()
-    def _fitted(self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None) -> dict[str, Any]:
+    def _fitted(
+        self, X: Any, y: Any, sample_weight: Any, v_fine: Any = None, masks: Any = (None, None)
+    ) -> dict[str, Any]:
         """Fit, and return the new attributes without changing the estimator."""
         table = read_table(self, X)
-        result = fit(*read_training(table, y, sample_weight, v_fine))
+        result = fit(*read_training(table, y, sample_weight, v_fine, masks))
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
         fitted["_y_name"] = name_of(y)
@@ -196,9 +193,15 @@ class BaseFRK(GridMixin, BaseEstimator):
         """The predictive distribution at the nodes of a grid, whose exposure may be zero."""
         return self._at_rows(self._rows(X, may_be_unexposed=True))
 
-    @property
-    def _first_fit(self) -> "BaseFRK":
-        return self
+    def _held_out(self, rows: Rows) -> tuple[Predictive, RowFolds] | None:
+        """The distribution at some training rows from ten folds of places, and those folds."""
+        data = normal_data(self._posterior, self._workers)
+        if (folds := site_folds(data, 10)) is None:
+            return None
+        predictive = self._at_rows(rows)
+        f = at_held_out_places(self._posterior, data, folds, rows)
+        predictive.kriged = f._replace(mean=f.mean[:, None])
+        return predictive, folds
 
     def _left_out(self) -> Any:
         """The distribution at each training row, given all the others."""
@@ -206,72 +209,33 @@ class BaseFRK(GridMixin, BaseEstimator):
         return self._posterior.left_out(self._workers, self._field_shape)
 
     def _predict(self, X: Any, read: Callable[..., Any], n_levels: int = 0, **per_row: Any) -> Any:
-        """Apply ``read`` to the predictive distribution at X, lazily if X is a Dask collection.
-
-        ``read`` takes the distribution, and then y if that is among the arguments for each row.
-        It returns so many quantiles or probabilities, if any, for each row.
-        """
-        if dask.is_collection(X):
-            query = self._query(read, list(per_row))
-            results = dask.predict_lazily(self, query, X, *per_row.values())
-        else:
-            self._require_room(X.shape[0] if len(getattr(X, "shape", ())) else 0, n_levels)
-            results = _read_off(read, self, X, **per_row)
+        """As for any estimator, but lazily if X is a Dask collection."""
+        if not dask.is_collection(X):
+            return super()._predict(X, read, n_levels, **per_row)
+        results = dask.predict_lazily(self, self._query(read, list(per_row)), X, *per_row.values())
         return results if len(results) > 1 else results[0]
-
-    def _require_room(self, n_rows: int, n_levels: int) -> None:
-        """Refuse a prediction that is too large, before any work on it."""
-        check_is_fitted(self)
-        require_room(self._posterior, n_rows)
-        require_room_for_quantiles(n_rows * math.prod(self._field_shape), n_levels)
 
     def _query(self, read: Callable[..., Any], names: list[str]) -> dask.Query:
         check_is_fitted(self)
         no_rows = self._at_rows(Rows.to_predict(np.empty((0, self.n_features_in_))))
         nothing = read(no_rows, *[no_rows.mean()] * ("y" in names))
-        return dask.Query(partial(_read_off_in, get_config(), read), names, _as_tuple(nothing))
+        return dask.Query(partial(_read_off_in, get_config(), read), names, as_tuple(nothing))
 
     def _scoring_arrays(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
-        """Return y, ``predict(X)`` and the weights, all in memory."""
         check_is_fitted(self)
-        if dask.is_collection(X):
-            query = self._query(self._point_prediction, [])
-            given = {"y": y, "sample_weight": sample_weight}
-            prediction, y, sample_weight = dask.gathered(self, query, X, **given)
-        else:
-            prediction = self.predict(X)
+        if not dask.is_collection(X):
+            return super()._scoring_arrays(X, y, sample_weight)
+        query, given = (
+            self._query(self._point_prediction, []),
+            {"y": y, "sample_weight": sample_weight},
+        )
+        prediction, y, sample_weight = dask.gathered(self, query, X, **given)
         return y, prediction, multipliers("sample_weight", sample_weight, len(prediction))
-
-    def _quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
-        levels = probabilities("quantiles", quantiles)
-
-        def read(predictive: Predictive) -> Array:
-            return mean_response_or_readings(predictive, include_noise).quantile(levels)
-
-        return self._predict(X, read, len(levels), **per_row)
-
-    def _exceedance(self, X: Any, limits: ArrayLike, include_noise: bool, **per_row: Any) -> Any:
-        values = thresholds("limits", limits)
-
-        def read(predictive: Predictive) -> Array:
-            return mean_response_or_readings(predictive, include_noise).exceedance(values)
-
-        return self._predict(X, read, 3 * len(values), **per_row)
 
     @property
     def _point_prediction(self) -> Callable[[Any], Array]:
         """The function that reads ``predict(X)`` off the predictive distribution."""
         return methodcaller("mean")
-
-    def _numeric_y(self, y: Any) -> Array:
-        """Readings or labels, as the numbers that the observation model reads."""
-        return finite_numbers("y", y)
-
-    def _store(self, fitted: dict[str, Any]) -> None:
-        """Replace all that an earlier fit left, at once."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        self.__dict__.update(fitted)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -282,50 +246,8 @@ class BaseFRK(GridMixin, BaseEstimator):
         # Whatever lists attributes, as a notebook does, also reads them, and K_ is costly.
         return [name for name in object.__dir__(self) if name != "K_" and hasattr(self, name)]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return persistence.save(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(persistence.restore(state))
-
-
-@single_blas_thread()
-def _read_off(
-    read: Callable[..., Any], model: BaseFRK, X: Any, **per_row: Any
-) -> tuple[Array, ...]:
-    y = [model._numeric_y(per_row.pop("y"))] if "y" in per_row else []
-    return _as_tuple(read(model._at(X, **per_row), *y))
-
 
 def _read_off_in(config: dict[str, Any], *arguments: Any, **per_row: Any) -> tuple[Array, ...]:
     """As ``_read_off``, on a worker, under the caller's configuration of scikit-learn."""
     with config_context(**config):
-        return _read_off(*arguments, **per_row)
-
-
-def _as_tuple(results: Any) -> tuple[Array, ...]:
-    return results if isinstance(results, tuple) else (results,)
-
-
-def mean_or_moments(return_std: bool) -> Callable[[Predictive], Any]:
-    """Return a function of a predictive distribution: its mean, or its mean and deviation."""
-    return methodcaller("moments" if return_std else "mean")
-
-
-def mean_response_or_readings(predictive: Predictive, include_noise: bool) -> Distribution:
-    """The distribution of new readings, or that of the mean response."""
-    return predictive.readings() if include_noise else predictive
-
-
-def summarise_blocks(
-    predictive: Predictive, weights: Sparse, return_std: bool, quantiles: Any
-) -> Any:
-    """Return the result of ``predict_blocks`` for these weighted sums of the rows."""
-    if quantiles is None:
-        return predictive.block_moments(weights) if return_std else predictive.block_mean(weights)
-    if return_std:
-        raise ConflictError("At most one of return_std and quantiles can be requested.")
-    levels = probabilities("quantiles", quantiles)
-    require_room_for_quantiles(weights.shape[0] * math.prod(predictive.field_shape), len(levels))
-    mean, distribution = predictive.blocks(weights)
-    return mean, distribution.quantile(levels)
+        return read_off(*arguments, **per_row)

@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
 from .._grids.predict import GridMixin, name_of
-from .._input import dask
 from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import column_names, column_of, features
 from .._input.geometries import locate
@@ -29,6 +28,7 @@ from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .._utils.workers import single_blas_thread
 from . import persistence
+from .predictor import require_in_memory
 from .regressor import FRKRegressor
 
 _FEWEST_READINGS = 10
@@ -101,7 +101,7 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
         if not isinstance(template, FRKRegressor):
             raise TypeError(f"estimator must be an FRKRegressor or None; got {template!r}.")
         _require_free_variances(template)
-        _require_in_memory(X, y)
+        require_in_memory("CokrigingRegressor", X, y)
         X, _ = indexable(X, values := numbers("y", y))
         Y, weight = _variables(values), multipliers("sample_weight", sample_weight, len(values))
         is_read = ~np.isnan(Y) & (weight[:, None] > 0)
@@ -216,7 +216,11 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
                 width + 2 * step,
                 self._with_variables(_some_rows(earlier, width))[0],
             )
-            if _is_extrapolated(model, whole, elsewhere, width, column):
+            variance = _kriged(earlier, whole[:, :column], with_variance=True)[1]
+            n_known = np.sum(variance < earlier._posterior.design.variance / 4)
+            if n_known < _FEWEST_READINGS and _is_extrapolated(
+                model, whole, elsewhere, width, column
+            ):
                 warn(
                     f"Column {label} of y was read where column {self._label(step)} is nearly "
                     "unknown or constant, so their relation cannot be learnt, and it is kriged "
@@ -253,7 +257,7 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
         return [f"{kind} of {label}" for label in labels for kind in ("kriging", "residual")]
 
     def _numbers(self, X: Any, is_screened: bool = True) -> Array:
-        _require_in_memory(X)
+        require_in_memory("CokrigingRegressor", X)
         located = locate(X, first := self.estimators_[0])
         if located.outlines is not None:
             raise ValueError(
@@ -408,8 +412,3 @@ def _require_enough(n_readings: int, n_rows: int, label: Any) -> None:
             f"Column {label} of y has {n_readings} readings that are not NaN or of weight zero, "
             f"and cokriging needs {_FEWEST_READINGS}. Drop it, or in a search shuffle the folds."
         )
-
-
-def _require_in_memory(*arguments: Any) -> None:
-    if any(map(dask.is_collection, arguments)):
-        raise ValueError("CokrigingRegressor works in memory. Compute the Dask collection first.")

@@ -1,23 +1,22 @@
 """GeneralizedFRKRegressor: counts, proportions and amounts."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from .._grids.predict import name_of
 from .._input import dask
-from .._input.arrays import finite_numbers, one_column
+from .._input.arrays import one_column
 from .._input.training import require_y
 from .._model.observation.models import BOX_COX
 from .._model.variogram import Variogram
-from .base import mean_or_moments
 from .covariance import FittedCovariance
 from .latent import LatentFRK
+from .mean_response import ExpectedAmounts
 
 
-class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
+class GeneralizedFRKRegressor(ExpectedAmounts, RegressorMixin, LatentFRK):
     """Fixed rank kriging of counts, proportions and amounts.
 
     The mean of y is the exposure times the inverse link of a latent field
@@ -95,8 +94,6 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
     True
     """
 
-    __metadata_request__predict: ClassVar = {"return_std": True}
-
     def __init__(
         self,
         n_resolutions: int = 2,
@@ -146,7 +143,15 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         self.power = power
         self.exposure = exposure
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "GeneralizedFRKRegressor":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        left_censored: Any = None,
+        right_censored: Any = None,
+    ) -> "GeneralizedFRKRegressor":
         """Estimate the model.
 
         Parameters
@@ -157,6 +162,9 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
             Counts or amounts as they were read, not divided by the exposure.
         sample_weight : array-like of shape (n,), default=None
             How many readings each row counts for.
+        left_censored, right_censored : array-like of bools of shape (n,), default=None
+            The rows whose reading is known only to lie below y, as a non-detect does, or above it.
+            They serve "box_cox" only.
 
         Returns
         -------
@@ -165,87 +173,9 @@ class GeneralizedFRKRegressor(RegressorMixin, LatentFRK):
         """
         require_y(self, y)
         readings = y if dask.is_collection(y) else one_column(y)
-        self._store(self._fitted(X, readings, sample_weight) | {"_y_name": name_of(y)})
+        masks = left_censored, right_censored
+        self._store(self._fitted(X, readings, sample_weight, None, masks) | {"_y_name": name_of(y)})
         return self
-
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Return the expected response at each row's exposure, averaged over the latent field.
-
-        Parameters
-        ----------
-        X : array-like, sparse matrix, data frame or Dask collection of shape (N, n_features)
-            Where to predict. A Dask collection gives lazy Dask arrays.
-        return_std : bool, default=False
-            Whether to return its standard error, which leaves out the scatter of a new reading.
-
-        Returns
-        -------
-        mean : ndarray of shape (N,)
-            The expected count or amount.
-        std : ndarray of shape (N,)
-            Only with ``return_std``.
-        """
-        return self._predict(X, mean_or_moments(return_std))
-
-    def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = False) -> Any:
-        """Return quantiles of the mean response, or of a new reading.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        quantiles : float or array-like of shape (n_quantiles,)
-            Probabilities, each strictly between 0 and 1.
-        include_noise : bool, default=False
-            Whether they are of a new reading. Except for "box_cox", those come from 8,192
-            simulated readings at each row, so levels beyond 0.001 and 0.999 are rough.
-
-        Returns
-        -------
-        values : ndarray of shape (N, n_quantiles)
-            In the order of ``quantiles``.
-        """
-        return self._quantiles(X, quantiles, include_noise)
-
-    def predict_exceedance(self, X: Any, limits: ArrayLike, include_noise: bool = False) -> Any:
-        """Return the probability that the mean response, or a new reading, exceeds each limit.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        limits : float or array-like of shape (n_limits,)
-            Values in the units of y, at each row's exposure.
-        include_noise : bool, default=False
-            Whether it is a new reading that is to exceed them. With a limit of 0, that is the
-            chance of any catch or any rain.
-
-        Returns
-        -------
-        probabilities : ndarray of shape (N, n_limits)
-            P(value > limit), under the distribution of ``predict_quantiles``.
-        """
-        return self._exceedance(X, limits, include_noise)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the expected response.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        y : array-like of shape (N,)
-            The true values.
-        sample_weight : array-like of shape (N,), default=None
-            Each row's weight in the score.
-
-        Returns
-        -------
-        score : float
-            R². To choose among models of skewed data, a deviance is the better guide.
-        """
-        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
-        return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
 
     @property
     def _implied_parameters(self) -> dict[str, Any]:

@@ -24,13 +24,13 @@ from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 Saved: TypeAlias = dict[str, Any]
 
+_AS_RECORDS = "_posterior", "_blend", "_folds"  # the attributes that hold private classes
+
 
 def save(attributes: Saved) -> Saved:
     """The state to pickle, from an estimator's attributes."""
     state = attributes | {"format_version": FORMAT_VERSION}
-    if "_posterior" in state:
-        state["_posterior"] = to_records(state["_posterior"])
-    return state
+    return state | {name: to_records(state[name]) for name in _AS_RECORDS if name in state}
 
 
 def restore(state: Saved) -> Saved:
@@ -39,9 +39,7 @@ def restore(state: Saved) -> Saved:
     require_readable(version := attributes.pop("format_version"))
     if version < FORMAT_VERSION:
         return _migrated(version, attributes)
-    if "_posterior" in attributes:
-        attributes["_posterior"] = from_records(attributes["_posterior"])
-    return attributes
+    return attributes | {name: from_records(state[name]) for name in _AS_RECORDS if name in state}
 
 
 def _migrated(version: int, attributes: Saved) -> Saved:
@@ -76,7 +74,7 @@ def model_from_format_3(model: Saved, columns: Saved | None = None) -> Saved:
     observation = {"record": "gaussian", "degrees": min(tails, default=np.inf)}
     if (response := model["likelihood"].get("response")) is not None:
         deflation = columns["response"]["deflation"] if columns else 0.0
-        observation = _family(response) | {"deflation": deflation}
+        observation = _family(response) | {"tilt": -deflation}
     observation = (columns or {}).get("transform") or observation
     return model | {"observation": observation, "parameters": parameters}
 

@@ -19,8 +19,9 @@ from .._kriging.predictive import LinearPredictive
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
-from .base import BaseFRK, mean_or_moments, summarise_blocks
+from .base import BaseFRK
 from .covariance import FittedCovariance
+from .predictor import mean_or_moments, summarise_blocks
 
 
 class FRKRegressor(RegressorMixin, BaseFRK):
@@ -239,7 +240,16 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, v_fine: Any = None) -> "FRKRegressor":
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        v_fine: Any = None,
+        *,
+        left_censored: Any = None,
+        right_censored: Any = None,
+    ) -> "FRKRegressor":
         """Estimate the model.
 
         Parameters
@@ -253,6 +263,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             1 / v_ε: a row's measurement error has variance ``noise_variance / sample_weight``.
         v_fine : array-like of shape (n,), default=None
             v_δ: a site's fine-scale variance is ``fine_scale_variance_ * v_fine``.
+        left_censored, right_censored : array-like of bools of shape (n,), default=None
+            The rows whose reading is known only to lie below y, as a non-detect does, or above it.
 
         Returns
         -------
@@ -262,7 +274,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         require_y(self, y)
         if self.mean is not None and row_shape(y) == (1,) and not dask.is_collection(y):
             y = one_column(y)
-        self._store(self._fitted(X, y, sample_weight, v_fine))
+        self._store(self._fitted(X, y, sample_weight, v_fine, (left_censored, right_censored)))
         return self
 
     @single_blas_thread()

@@ -35,6 +35,8 @@ from .._model.terms.mesh_field import MeshField
 from .._model.terms.stations import Stations
 from .._model.terms.term import Unstructured
 from .._solver.solution import Prior
+from .._stacking.blend import Blend
+from .._stacking.forest import QuantileForest
 
 FORMAT_VERSION = 4
 
@@ -54,7 +56,11 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
-    "box_cox": _record(BoxCox, "power shift largest gap v_noise tilt smearing", shift="offset"),
+    "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps"),
+    "quantile_forest": _record(QuantileForest, "forest leaf_values"),
+    "box_cox": _record(
+        BoxCox, "power shift largest gap v_noise tilt held_out smearing", shift="offset"
+    ),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
         Columns,
@@ -76,7 +82,7 @@ RECORDS = {
     "extended": _record(Extended, "space further starts ends scales"),
     "gaussian": _record(Gaussian, "degrees"),
     "knots": _record(Knots, "geometry resolutions normalised effects reaches"),
-    "family": _record(Generalized, "name mean_y is_all_zero is_binary deflation"),
+    "family": _record(Generalized, "name mean_y is_all_zero is_binary tilt held_out"),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(
@@ -88,7 +94,7 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept",
+        "n_unkept beta_precision readings",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),
@@ -97,7 +103,7 @@ RECORDS = {
     "spline": _record(Spline, "column mean_value mean_row knots"),
     "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),
-    "rows": _record(Rows, "X y weight v_fine learnt shapes"),
+    "rows": _record(Rows, "X y weight v_fine learnt shapes censoring"),
     "sites": _record(Sites, "keys points table weight v_fine row_basis"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),

@@ -36,6 +36,7 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
     _on_degrees(observations.design.columns, settings.names)
     _on_field_scales(observations)
     _on_stray_times(observations)
+    _on_detection_limit(observations)
     if n_copies := observations.n_copies:
         warn(
             f"{n_copies} rows repeat the value of a site right beside them, and are left out "
@@ -44,7 +45,11 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
         )
     contrasts = observations.totals.contrasts
     estimates_noise = observations.family is None and settings.noise_variance is None
-    if estimates_noise and 0 < contrasts.count < 10 * contrasts.n_ties:
+    if (
+        estimates_noise
+        and not observations.is_censored
+        and 0 < contrasts.count < 10 * contrasts.n_ties
+    ):
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
@@ -103,6 +108,23 @@ def _on_stray_times(observations: Observations) -> None:
         )
 
 
+def _on_detection_limit(observations: Observations) -> None:
+    """Warn if a tenth of the sites tie at the least positive y, thrice as many as at any other."""
+    design = observations.design
+    if observations.family or observations.is_censored or observations.n_fields > 1:
+        return
+    y = design.values(observations.sample.table)[:, 0]
+    if not y.any() or (y := np.round(y / np.abs(y).max(), 9)).min() < 0:
+        return
+    _, counts = np.unique(y[y > 0], return_counts=True)
+    if len(counts) > 5 and counts[0] >= max(0.1 * len(y), 5, 3 * counts[1:].max()):
+        warn(
+            f"{counts[0] / len(y):.0%} of the readings tie at the lowest positive value. If that "
+            "stands for a detection limit, put the limit in y, and mark those rows with "
+            "fit(X, y, left_censored=mask)."
+        )
+
+
 def _on_merged_times(model: Model, observations: Observations) -> None:
     points = observations.sample.points
     for effect in model.terms:
@@ -147,7 +169,7 @@ def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) 
             f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    if posterior.model.observation.is_normal:
+    if posterior.model.observation.is_normal and not observations.is_censored:
         _on_residuals(posterior, less_effects(observations), settings)
 
 

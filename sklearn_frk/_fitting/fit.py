@@ -10,10 +10,12 @@ from typing import NamedTuple
 from .._data.observations import Observations
 from .._data.sources import TrainingRows
 from .._kriging.posterior import Posterior
+from .._likelihood.propagation import StandIns
 from .._model.model import Model
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
+from .censored import propagate
 from .choices.axis_scales import observe_in_learnt_scales
 from .choices.effects import less_effects, with_effects
 from .choices.first_model import first_model, without_unproven_noise
@@ -21,7 +23,7 @@ from .choices.given import from_variogram, transferred, with_enough_neighbours
 from .choices.learner import with_learner
 from .choices.outliers import unexplained, warn_of_gross_errors, without_rows, without_suspects
 from .choices.power import with_best_power
-from .choices.totals import areal_offsets, with_deflation, with_tilt
+from .choices.totals import areal_offsets, with_tilt
 from .choices.variances import (
     allowing_for_estimation,
     residual_moments,
@@ -65,16 +67,18 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
 
 
 def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
-    """Learn the axes' scales, and fit any transform of y and any learner."""
+    """Learn the axes' scales, fit any transform of y and any learner, and lay the effects' knots."""
     data = observe_in_learnt_scales(training, settings)
     warn_of_data(data, settings)
     data = with_best_power(data, settings)
-    return with_learner(data, settings)
+    return with_effects(with_learner(data, settings), settings)
 
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Posterior, Objective]:
     """Choose a model, estimate its parameters, and condition on the data."""
-    objective = Objective(with_effects(data, settings), settings.tol, settings.max_iter)
+    objective = Objective(data, settings.tol, settings.max_iter)
+    if data.is_censored:
+        return fit_stand_ins(objective, settings)
     if settings.covariance == "unstructured":
         model = estimate_as_in_the_paper(objective, settings)
     else:
@@ -84,6 +88,20 @@ def fit_model(data: Observations, settings: Settings) -> tuple[Posterior, Object
     posterior, log_likelihood = condition_with_true_totals(model, objective)
     objective.history[-1:] = [Step.at(model, log_likelihood)]
     return posterior, objective
+
+
+def fit_stand_ins(objective: Objective, settings: Settings) -> tuple[Posterior, Objective]:
+    """The same stages for censored data, on normal stand-ins that are updated along the way."""
+    stand_ins, noise = StandIns.first(data := objective.observations)
+    objective = objective.on(stand_ins.observed(settings.noise_variance or noise))
+    model = choose_model(objective, settings)
+    model, objective, stand_ins, correction = propagate(model, objective, stand_ins)
+    if (calibrated := calibrate(model, objective, replace(settings, robust=False))) is not model:
+        model, objective, _, correction = propagate(calibrated.holding("*"), objective, stand_ins)
+    posterior, log_likelihood = condition(model, objective)
+    objective.history[-1:] = [Step.at(model, log_likelihood + correction)]
+    posterior = replace(posterior, readings=stand_ins.readings)
+    return posterior.with_observation(data.training.observation), objective
 
 
 def choose_model(objective: Objective, settings: Settings) -> Model:
@@ -97,11 +115,12 @@ def choose_model(objective: Objective, settings: Settings) -> Model:
         model = first_model(less_effects(data), settings)
     if not model.free():
         return model
-    sample = on_a_sample(model, objective)
+    sample = objective if data.is_censored else on_a_sample(model, objective)
     model = at_the_best_peak_in_b(model, sample)
     model = isotropic_unless_rejected(model, sample, settings)
     model = without_unproven_noise(model, sample, settings)
-    model = with_local_variance(model, sample, objective, settings)
+    if not data.is_censored:
+        model = with_local_variance(model, sample, objective, settings)
     return converged_on_sample(model, sample, objective)
 
 
@@ -126,5 +145,4 @@ def condition_with_true_totals(model: Model, objective: Objective) -> tuple[Post
         design = replace(data.design, areal_offsets=areal_offsets(posterior, data.workers))
         data = replace(data, design=design)
         posterior, log_likelihood = condition(model, objective.on(data))
-    posterior = with_tilt(posterior, objective)
-    return with_deflation(posterior, data), log_likelihood
+    return with_tilt(posterior, data), log_likelihood

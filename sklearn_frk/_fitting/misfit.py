@@ -1,4 +1,4 @@
-"""The check of a covariance that the user has given, by leave-one-out errors on a sample."""
+"""The check of a covariance that the user has given, by leaving out each site of a sample."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,6 +8,7 @@ from .._data.site_index import SiteIndex
 from .._geometry.sphere import Sphere
 from .._kriging.pointwise import leave_one_out
 from .._kriging.posterior import Posterior
+from .._model.observation.distributions import CensoredReadings
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.warning import warn
@@ -28,8 +29,9 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
     if isinstance(given, str) or is_free or (found := _errors(posterior, data)) is None:
         return
     points, z = found
+    n_sites = len(np.unique(points, axis=0))
     distances, nearest = _nearest_other_site(points)
-    size, chance = np.sqrt(np.mean(z**2)), _SIGNIFICANT / np.sqrt(z.size)
+    size, chance = np.sqrt(np.mean(z**2)), _SIGNIFICANT / np.sqrt(n_sites * z.shape[1])
     tame = np.clip(z, *np.quantile(z, [0.025, 0.975]))
     correlation = np.mean(tame * tame[nearest]) / (np.mean(tame**2) + 1e-300)
     units = "the units of y and of the coordinates"
@@ -60,6 +62,12 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
 def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | None:
     """The points and the standardised errors of some clusters of rows, if there are enough."""
     design, index = posterior.design, posterior.site_index
+    if index is not None and (given := posterior.readings) is not None:
+        left_out = posterior.left_out(data.workers).readings()
+        uniform = np.zeros(len(given))
+        uniform[index.order] = np.random.RandomState(0).random_sample(len(index.order))
+        scores = CensoredReadings(left_out, given.censoring).normal_scores(given.y[:, 0], uniform)
+        return design.columns.points(given)[index.order], scores[index.order, None]
     if index is not None:
         kept = np.flatnonzero(np.isin(index.keys, data.runs(_N_SITES).keys))
         rows = index.take(index.order[kept])
@@ -70,7 +78,9 @@ def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | N
     index = SiteIndex.of(rows, design, SERIAL)
     if len(np.unique(index.keys)) < 10 + design.rank:
         return None
-    mean, variance, noise = leave_one_out(posterior.on_sample(index), SERIAL, is_silent=True)
+    mean, variance, noise = leave_one_out(
+        posterior.on_sample(index), SERIAL, by_site=True, is_silent=True
+    )
     z = (design.y(rows) - mean) / np.sqrt(variance + noise / rows.weight + 1e-300)[:, None]
     return design.columns.points(rows), z
 

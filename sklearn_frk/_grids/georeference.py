@@ -81,14 +81,19 @@ def crs_of(raster: Any, name: Any) -> Any:
     return None
 
 
-def shared_crs(layers: list[Any]) -> str | None:
-    """The CRS, as WKT, of the rasters that state one, if they agree and are in its units."""
+def shared_crs(layers: list[Any], is_in_degrees: bool) -> str | None:
+    """The CRS, as WKT, of the rasters that state one, if they agree and are in its units.
+
+    Coordinates in degrees are taken to be in WGS 84 if a raster is projected.
+    """
     rasters = [own for own in map(raster_of, layers) if hasattr(own, "coords")]
     if find_spec("pyproj") is None:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a CRS that cannot be read is no loss here
         stated = [(own, crs) for own in rasters if (crs := crs_of(own, "")) is not None]
+    if is_in_degrees and not all(crs.is_geographic for _, crs in stated):
+        return str(_WGS_84["crs_wkt"])
     if not stated or any(unit_of(own, crs) != 1 for own, crs in stated):
         return None
     if all(crs.equals(stated[0][1], ignore_axis_order=True) for _, crs in stated):

@@ -19,7 +19,15 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
 from . import georeference
-from .grid_covariates import Axis, Sampling, are_codes, covariates_on_grid, horizontal_template
+from .grid_covariates import (
+    Axis,
+    Sampling,
+    are_codes,
+    are_degrees,
+    covariates_on_grid,
+    horizontal_template,
+    is_northing_first,
+)
 from .inputs import Inputs
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
@@ -61,7 +69,8 @@ class Grid:
         whole, is_on_sphere = geometry.region[: len(labels)], isinstance(geometry.space, Sphere)
         rasters = list(covariates.values()) if isinstance(covariates, Mapping) else [covariates]
         if columns.crs is None and not is_on_sphere:
-            columns = replace(columns, crs=georeference.shared_crs([like, *rasters]))
+            crs = georeference.shared_crs([like, *rasters], are_degrees(labels))
+            columns = replace(columns, crs=crs)
             inputs = replace(inputs, columns=columns)
         if (polygons := as_polygons(region, columns)) is not None:
             region = np.vstack([georeference.bounds(polygons, is_on_sphere), whole[2:]])
@@ -104,6 +113,8 @@ class Grid:
         y, x = (template[name].values.astype(float) for name in template.dims)
         if not is_own:
             x, y = (own * georeference.unit_of(template, crs) for own in (x, y))
+        if is_northing_first(labels) and not is_on_sphere:
+            labels = labels[::-1]
         turn = 360 if (is_on_sphere if is_own else crs.is_geographic) else None
         axes = [Axis("y", labels[1], y), Axis("x", labels[0], x, turn=turn)]
         axes = [time, *axes] if time else axes

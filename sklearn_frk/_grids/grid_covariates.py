@@ -273,6 +273,15 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     return orders[0]
 
 
+def is_northing_first(labels: list[Any]) -> bool:
+    return list(map(_canonical_name, labels)) == ["y", "x"]
+
+
+def are_degrees(labels: list[Any]) -> bool:
+    """Whether the names of the first two coordinates are those of longitude and latitude."""
+    return [str(label).lower()[:3] for label in labels[:2]] == ["lon", "lat"]
+
+
 def _canonical_name(name: Any) -> str:
     word = str(name).lower()
     return next((axis for axis, words in _SYNONYMS.items() if word in words), word)

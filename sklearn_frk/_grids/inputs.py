@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.compose import ColumnTransformer
+from sklearn.impute import SimpleImputer
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.columns import Columns
@@ -24,6 +25,7 @@ from .._input.features import column_names, column_of, features, names_of
 from .._input.geometries import COORDINATE_NAMES, locate
 from .._utils.typing import Array, Matrix
 from .._utils.unwrapping import Unwrapped, unwrap
+from .._utils.warning import warn
 from .grid_covariates import labels_of
 
 _PROBES = 10.0 ** np.arange(-1, 8)
@@ -45,10 +47,11 @@ class Inputs:
     examples: Mapping[Any, Any] = field(
         default_factory=dict
     )  # a valid level of each encoded column
+    categories: Mapping[Any, list[Any]] = field(default_factory=dict)  # that the encoders know
 
     @classmethod
-    def of(cls, model: Any, covariates: Any = None) -> "Inputs":
-        """Describe a model. The ``covariates`` of a grid show which columns hold text."""
+    def of(cls, model: Any, covariates: Any = None, dates: Any = None) -> "Inputs":
+        """Describe a model. A grid's ``covariates`` show its text, and its ``dates`` their zone."""
         unwrapped = unwrap(model)
         check_is_fitted(unwrapped.estimator)
         if not hasattr(unwrapped.estimator, "_first_fit"):
@@ -56,7 +59,7 @@ class Inputs:
         fit = unwrapped.estimator._first_fit
         columns, names = fit._posterior.design.columns, column_names(fit)
         if unwrapped.transformers:
-            return _Prober(unwrapped, labels_of(covariates)).inputs()
+            return _Prober(unwrapped, labels_of(covariates), dates).inputs()
         optional = {} if columns.exposure is None else {names[columns.exposure]: 1.0}
         return cls(unwrapped, names, columns, optional, 0.0, np.eye(len(columns.coordinates)))
 
@@ -71,6 +74,15 @@ class Inputs:
             return X
         if not len(X):
             return np.empty((0, self.fit.n_features_in_))
+        for name, known in self.categories.items():
+            codes = X[:, self.names.index(name)]
+            if np.any(
+                ~np.isin(codes, level_codes(np.array(known, dtype=object))) & ~np.isnan(codes)
+            ):
+                warn(
+                    f"covariates[{name!r}] has values that are not among the Pipeline's categories, "
+                    f"such as {known[:5]}. Pair a raster with its labels: (raster, {{1: 'clay'}})."
+                )
         transformed = self.unwrapped.transform(_table(self.columns, X))
         return features(locate(transformed, self.fit).X, self.fit)
 
@@ -95,7 +107,8 @@ def _table(columns: Columns, X: Array) -> Any:
         name = layout.names[time := columns.coordinates[-1]]
         table[name] = times.as_times(X[:, time], str(columns.time_kind))
         if columns.time_kind == times.AWARE:
-            table[name] = table[name].dt.tz_localize("UTC")
+            zone = layout.dtypes[time].partition(", ")[2][:-1] or "UTC"
+            table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
     if layout.names[:2] != COORDINATE_NAMES:
         return table
     import geopandas
@@ -108,7 +121,7 @@ def _table(columns: Columns, X: Array) -> Any:
 class _Prober:
     """The search for the roles of a Pipeline's input columns."""
 
-    def __init__(self, unwrapped: Unwrapped, labels: Mapping[Any, list[Any]]) -> None:
+    def __init__(self, unwrapped: Unwrapped, labels: Mapping[Any, list[Any]], dates: Any) -> None:
         self.unwrapped, self.fit = unwrapped, unwrapped.estimator._first_fit
         self.fitted: Columns = self.fit._posterior.design.columns
         first = unwrapped.transformers[0]
@@ -118,9 +131,10 @@ class _Prober:
             if "geometry" not in self.names:
                 raise ValueError("To map a Pipeline of geometries, name their column 'geometry'.")
             self.names, self.unused = COORDINATE_NAMES + self.names, self.unused | {"geometry"}
-        known = dict(pair for step in unwrapped.transformers for pair in _categories(step))
+        self.known = known = _encoded(unwrapped.transformers, column_names(first))
+        self.date_type = _date_type(self.fitted, dates)
         self.levels = {
-            name: distinct_labels([*known.get(name, ()), *labels.get(name, ())])
+            name: distinct_labels(known.get(name, ())) + labels.get(name, [])
             for name in self.names
             if name in known or name in labels
         }
@@ -129,7 +143,9 @@ class _Prober:
             for own in map(self.levels.get, self.names)
         ]
         names = self.names if isinstance(self.names[0], str) else None
-        layout = Layout(names, ["float64"] * len(self.names), text)
+        layout = Layout(
+            names, ["int64" if name in known else "float64" for name in self.names], text
+        )
         self.row = np.array(
             [
                 level_codes(np.array(self.levels.get(name) or [1.0], object))[0]
@@ -152,7 +168,7 @@ class _Prober:
         slopes = np.transpose(
             [own[-1, wanted] / step[-1] for step, own in zip(steps, responses, strict=True)]
         )
-        is_linear = all(
+        is_linear = np.isfinite(slopes).all() and all(
             np.allclose(
                 np.outer(step, slope), own[:, wanted], 1e-5, 1e-9 * np.abs(base[wanted]).max()
             )
@@ -184,6 +200,19 @@ class _Prober:
             examples=examples,
         )
 
+    def _final_layout(self, columns: Columns, changes: dict[int, tuple[Array, Array]]) -> Layout:
+        """The inputs' types, with those of the time and of the estimator's own groups."""
+        dtypes, labels = list(columns.layout.dtypes), list(columns.layout.labels)
+        if columns.time_kind not in (None, times.NUMBERS):
+            dtypes[columns.coordinates[-1]] = self.date_type
+        for group, column in product(self.fitted.groups, {*columns.groups} & {*changes}):
+            steps, responses = changes[column]
+            if np.allclose(responses[:, group], steps):  # it is passed through
+                labels[column] = self.fitted.layout.labels[group]
+            elif responses[:, group].any():
+                dtypes[column] = "int64"
+        return Layout(columns.layout.names, dtypes, labels)
+
     def _first_row(self) -> Array:
         """The made-up row as the estimator gets it. One column may have to hold a date."""
         dates = range(len(self.names)) if self.fitted.time_kind else ()
@@ -191,15 +220,18 @@ class _Prober:
         for date in (None, *dates):
             if date is not None:
                 self.columns = replace(
-                    self.columns, coordinates=np.array([date]), time_kind=times.NAIVE
+                    self.columns,
+                    coordinates=np.array([date]),
+                    time_kind=times.AWARE if ", " in self.date_type else times.NAIVE,
                 )
             try:
                 return np.asarray(self._transformed(self.row[None])[0])
             except (AttributeError, TypeError, ValueError) as error:
                 errors.append(error)
         raise ValueError(
-            "The Pipeline's steps failed on a made-up row, so its coordinates cannot be found. "
-            "Give every column of text in `covariates`, or map the last step alone."
+            "The Pipeline's steps failed on a made-up row, so its coordinates cannot be found: "
+            f"{errors[0]} They must take the coordinates as columns, and any text must be given in "
+            "`covariates`. Otherwise call predict on a table of the nodes."
         ) from errors[0]
 
     def _transformed(self, X: Array) -> Array:
@@ -214,7 +246,9 @@ class _Prober:
         for steps in (np.append(-_PROBES, _PROBES), _PROBES, _PROBES[:3])[2 * bool(is_bounded) :]:
             rows = self.row + np.outer(steps, np.arange(len(self.row)) == column)
             with suppress(TypeError, ValueError):  # a step may refuse some values
-                return steps, np.nan_to_num(self._transformed(rows) - base)
+                return steps, np.nan_to_num(
+                    self._transformed(rows) - base, posinf=1e30, neginf=-1e30
+                )
         return np.ones(1), 0 * base[None]
 
     def _coordinates(self, moves: dict[int, Array]) -> list[int]:
@@ -264,14 +298,16 @@ def _as_floats(table: Any) -> Array:
 
 def _parts(step: Any) -> Iterator[tuple[Any, list[Any]]]:
     """Each transformer of a ColumnTransformer, with the names of its columns."""
+    if not isinstance(step, ColumnTransformer):
+        return
     names = np.array(column_names(step), dtype=object)
-    for _, part, chosen in step.transformers_ if isinstance(step, ColumnTransformer) else ():
+    for _, part, chosen in step.transformers_:
         if isinstance(chosen, slice) and not all(
             isinstance(end, int | None) for end in (chosen.start, chosen.stop)
         ):
             continue
         is_named = not isinstance(chosen, slice) and np.asarray(chosen).dtype.kind in "OU"
-        yield part, list(np.ravel(chosen) if is_named else np.ravel(names[chosen]))
+        yield part, np.ravel(chosen if is_named else names[chosen]).tolist()
 
 
 def _dropped(step: Any) -> list[Any]:
@@ -283,13 +319,28 @@ def _dropped(step: Any) -> list[Any]:
     return [name for part, own in parts for name in own if name not in used]
 
 
-def _categories(step: Any) -> Iterator[tuple[Any, list[Any]]]:
-    """The columns that a step encodes, each with its categories."""
-    if not hasattr(step, "n_features_in_"):
-        return
-    for part, names in [(step, column_names(step)), *_parts(step)]:
-        for inner in [own for _, own in part.steps] if hasattr(part, "steps") else [part]:
-            if len(getattr(inner, "categories_", ())) == len(names):
-                yield from zip(
-                    names, (own.tolist() for own in getattr(inner, "categories_", ())), strict=True
-                )
+def _encoded(transformers: list[Any], names: list[Any]) -> dict[Any, list[Any]]:
+    """The categories of each input that reaches an encoder unchanged, but for imputation."""
+    found: dict[Any, list[Any]] = {}
+    is_unchanged = True
+    for step in transformers:
+        if not (is_unchanged or hasattr(step, "feature_names_in_")):
+            break
+        for part, chosen in _parts(step):
+            own = [names[name] if isinstance(name, int) else name for name in chosen]
+            found |= _encoded(
+                [inner for _, inner in part.steps] if hasattr(part, "steps") else [part], own
+            )
+        if is_unchanged and len(getattr(step, "categories_", ())) == len(names):
+            found |= dict(zip(names, (own.tolist() for own in step.categories_), strict=True))
+        is_unchanged = is_unchanged and isinstance(step, SimpleImputer)
+    return {name: own for name, own in found.items() if name in names}
+
+
+def _date_type(fitted: Columns, dates: Any) -> str:
+    """The type of the input's dates: as the estimator had them, or else as a grid's are given."""
+    if fitted.time_kind in (times.NAIVE, times.AWARE) and fitted.layout.dtypes:
+        own = fitted.layout.dtypes[fitted.coordinates[-1]]
+        return own if ", " in own or fitted.time_kind == times.NAIVE else "datetime64[ns, UTC]"
+    zone = getattr(dates, "tzinfo", None) or getattr(getattr(dates, "dtype", None), "tz", None)
+    return "datetime64[ns]" if zone is None else f"datetime64[ns, {zone}]"

@@ -82,7 +82,7 @@ def predict_grid(
         without ``like`` its rows run from south to north. A north-up GeoTIFF is then written by
         ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
     """
-    inputs = Inputs.of(model, covariates)
+    inputs = Inputs.of(model, covariates, times)
     estimator, fit = inputs.unwrapped.estimator, inputs.fit
     if include_noise and (quantiles is exceedance is None or is_classifier(estimator)):
         raise ValueError(

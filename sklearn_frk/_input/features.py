@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._data.layout import Layout
-from .._data.levels import distinct_labels, level_codes
+from .._data.levels import are_plain_numbers, distinct_labels, level_codes
 from .._utils.typing import Array, Matrix
 from . import times
 from .arguments import column_index
@@ -95,7 +95,7 @@ def features(
         X = _with_numeric_times(X, time)
     for position in groups:
         if not _holds_numbers(column := column_of(X, position)):
-            X = _with_column(X, position, level_codes(column))
+            X = with_column(X, position, level_codes(column))
     _refuse_other_than_numbers(X)
     table, options = _with_visible_names(unmasked(X)), {"accept_sparse": "csr", **ANY_NUMBERS}
     if model is None:
@@ -127,10 +127,10 @@ def _with_numeric_times(X: Any, time: TimeColumn) -> Any:
     """X with numbers in place of its datetimes. The caller's X is not changed."""
     column = column_of(X, time.position)
     values = times.read_times(column, time.kind, "X")
-    return X if time.kind == times.NUMBERS else _with_column(X, time.position, values)
+    return X if time.kind == times.NUMBERS else with_column(X, time.position, values)
 
 
-def _with_column(X: Any, position: int, values: Array) -> Any:
+def with_column(X: Any, position: int, values: Array) -> Any:
     if hasattr(X, "isetitem"):  # pandas
         X = X.copy(deep=False)
         X.isetitem(position, values)
@@ -140,7 +140,8 @@ def _with_column(X: Any, position: int, values: Array) -> Any:
         return X.with_columns(**{name: values})
     if hasattr(X, "set_column"):  # PyArrow
         return X.set_column(position, name, [values])
-    X = np.array(X, dtype=object)
+    X = X.toarray() if sparse.issparse(X) else X
+    X = np.array(X, dtype=float if getattr(X, "dtype", np.dtype(object)).kind in "biuf" else object)
     X[:, position] = values
     return X
 
@@ -151,7 +152,7 @@ def label_columns(X: Any) -> list[int]:
     return [
         i
         for i, (_, own) in enumerate(columns)
-        if _kind(own) in ("text", "categories") or _is_digits(own)
+        if _kind(own) in ("text", "categories") or _is_numbered(own)
     ]
 
 
@@ -164,17 +165,15 @@ def labels_in(X: Any, position: int) -> list[Any] | None:
 
 
 def _holds_numbers(column: Any) -> bool:
-    if hasattr(column, "dtype") and hasattr(column.dtype, "kind"):
-        return column.dtype.kind in "biuf"
-    return np.asarray(column[:1]).dtype.kind in "biuf"
+    return are_plain_numbers(np.asarray(column))
 
 
-def _is_digits(column: Any) -> bool:
-    """Whether a column is text of whole numbers, as postcodes and serial numbers are."""
-    if _holds_numbers(column):
+def _is_numbered(column: Any) -> bool:
+    """Whether a column is text that numbers its levels, and not amounts that were read as text."""
+    if getattr(getattr(column, "dtype", None), "kind", "O") in "biufmM" or _holds_numbers(column):
         return False
     texts = [label for label in np.asarray(column, dtype=object) if isinstance(label, str)]
-    return bool(texts) and all(map(str.isdigit, texts))
+    return bool(texts) and (all(map(str.isdigit, texts)) or 2 * len(set(texts)) <= len(texts))
 
 
 def _refuse_other_than_numbers(X: Any) -> None:

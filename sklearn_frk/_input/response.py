@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -155,3 +156,48 @@ def checked_labels(y: Any) -> Array:
         if are_text == {False}:  # such as nullable booleans and integers
             return np.array(labels.tolist())
     return labels
+
+
+def censoring_sides(left: Any, right: Any, count: int) -> Array:
+    """−1 for each row that is censored from the left, +1 from the right, and otherwise 0."""
+    masks = []
+    for name, given in {"left_censored": left, "right_censored": right}.items():
+        mask = np.zeros(count, bool) if given is None else np.asarray(unmasked(given))
+        if mask.dtype == object and all(isinstance(own, bool | np.bool_) for own in mask.flat):
+            mask = mask.astype(bool)
+        if mask.dtype != bool or mask.shape != (count,):
+            raise ValueError(
+                f"{name} must hold True or False for each of the {count} rows; got the type "
+                f"{mask.dtype} and the shape {mask.shape}. Make it as in flag == 1."
+            )
+        masks.append(mask)
+    if (both := np.flatnonzero(masks[0] & masks[1])).size:
+        raise ValueError(
+            f"{len(both)} row(s), such as {both[0]}, are both left_censored and right_censored. "
+            "A row has one limit, so mark it in one of them."
+        )
+    return np.asarray(masks[1].astype(float) - masks[0])
+
+
+def with_censoring(rows: Rows, left: Any, right: Any, settings: Settings) -> Rows:
+    """The rows with the sides of any that are censored, after checks that the model allows it."""
+    if left is None and right is None:
+        return rows
+    sides = censoring_sides(left, right, len(rows))
+    if not (used := sides[rows.weight > 0]).any():
+        return rows
+    if used.all():
+        raise ValueError(
+            "Every row is censored, which leaves the scale unknown. Add exact readings."
+        )
+    obstacles = {
+        f"family={settings.family!r}; use 'box_cox'": settings.family not in (None, BOX_COX),
+        "a y of several columns; fit each on its own": rows.y.shape[1] > 1,
+        "the unstructured K; use covariance='matern'": settings.covariance == "unstructured",
+        "local_variance=True; leave it out": settings.local_variance,
+        "a noise variance or a nugget of 0; give a small one": settings.noise_variance == 0,
+    }
+    for obstacle, applies in obstacles.items():
+        if applies:
+            raise ValueError(f"Censored rows cannot be fitted with {obstacle}.")
+    return replace(rows, censoring=sides)

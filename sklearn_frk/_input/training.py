@@ -28,7 +28,7 @@ from .effects import read_effects, require_mesh
 from .features import TimeColumn, column_names, features, labels_in, layout_of, time_column
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_covariates, require_same_scale, require_same_space
-from .response import exposure_column, observation_model, require_points
+from .response import exposure_column, observation_model, require_points, with_censoring
 from .screening import Screening, warn_of_other_coordinates
 
 
@@ -77,7 +77,11 @@ def read_table(model: Any, X: Any) -> Table:
 
 
 def read_training(
-    table: Table, y: Any, sample_weight: Any, v_fine: Any = None
+    table: Table,
+    y: Any,
+    sample_weight: Any,
+    v_fine: Any = None,
+    masks: tuple[Any, Any] = (None, None),
 ) -> tuple[TrainingRows, Settings]:
     """Check every parameter and then every value, and line the other arguments up with X."""
     parameters, names, located = table.parameters, table.names, table.located
@@ -107,6 +111,10 @@ def read_training(
     source: RowSource
     quadrature = None
     if dask.is_collection(located.X):
+        if any(mask is not None for mask in masks):
+            raise ValueError(
+                "Censored rows are fitted in memory. Compute the Dask collection first."
+            )
         _require_room(0, len(names), math.prod(row_shape(y)))
         source = dask.DaskRows(
             located.X, y, sample_weight, v_fine, partial(features, time=table.time, groups=groups)
@@ -115,7 +123,7 @@ def read_training(
     else:
         rows = training_rows(table.numbers, y, sample_weight, v_fine)
         _require_room(len(rows), len(names), rows.y.shape[1])
-        screening = Screening.of(rows)
+        screening, rows = Screening.of(rows), with_censoring(rows, *masks, settings)
         source = LocalRows(rows, workers)
     for_learner = np.setdiff1d(covariates, [*table.effects, *table.named_effects]).astype(int)
     incomplete = tuple(for_learner[screening.missing[for_learner] > 0].tolist())

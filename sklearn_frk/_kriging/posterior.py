@@ -52,6 +52,8 @@ class Posterior:
     kept_sites: Sites | None = None
     n_unkept: int = 0
     tiles: Tiles[Tile] | None = None  # these are not saved
+    beta_precision: Array | float = 0.0  # of a family's prior
+    readings: Rows | None = None  # as they were given, if ``site_index`` has stand-ins for some
 
     @property
     def basis(self) -> Basis:
@@ -91,14 +93,12 @@ class Posterior:
         kind = LinearPredictive if is_linear else NonlinearPredictive
         return kind(self, wanted, workers, field_shape)
 
-    def left_out(
-        self, workers: Workers, field_shape: tuple[int, ...] = (), by_site: bool = False
-    ) -> Predictive:
-        """The marginal distribution at each training row, given the other rows or sites."""
-        rows = self.training_rows("loo_predict").rows
+    def left_out(self, workers: Workers, field_shape: tuple[int, ...] = ()) -> Predictive:
+        """The marginal distribution at each training row, given the other rows."""
+        rows = self.readings or self.training_rows("loo_predict").rows
         rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
         predictive = self.at(PredictionRows(rows), workers, field_shape)
-        predictive.kriged = leave_one_out(self, workers, by_site, is_silent=by_site)
+        predictive.kriged = leave_one_out(self, workers)
         predictive.has_own_weights = True
         return predictive
 

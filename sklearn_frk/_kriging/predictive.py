@@ -186,7 +186,33 @@ class LinearPredictive(Predictive):
         return values[..., None].repeat(self.field_shape[0], -1) if self.field_shape else values
 
 
-class NonlinearPredictive(Predictive):
+class SimulatedBlocks(Predictive):
+    """A distribution whose weighted sums of rows come from 1,000 simulated fields."""
+
+    def block_mean(self, weights: Sparse) -> Array:
+        return np.asarray(weights @ self.mean())
+
+    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
+        # Running sums about the first draw avoid cancellation, and need no draw to be kept.
+        origin, total, squares = None, 0.0, 0.0
+        for draws in self._simulated_fields():
+            blocks = weights @ draws
+            origin = blocks[:, :1].copy() if origin is None else origin
+            blocks -= origin
+            total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
+        return self.block_mean(weights), np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
+
+    def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
+        require_room_for_quantiles(weights.shape[0], 3 * _N_FIELDS)
+        draws = np.hstack([weights @ draws for draws in self._simulated_fields()])
+        return self.block_mean(weights), Simulated(draws)
+
+    def _simulated_fields(self) -> Iterator[Array]:
+        for seed in range(_N_FIELDS // _FIELDS_AT_ONCE):
+            yield self.sample(_FIELDS_AT_ONCE, np.random.RandomState(seed))
+
+
+class NonlinearPredictive(SimulatedBlocks):
     """The predictions of exposure × g(f), or of its mean over an area."""
 
     def linear_predictor(self, with_variance: bool) -> LinearPredictor:
@@ -234,24 +260,6 @@ class NonlinearPredictive(Predictive):
             return observation.readings(f, self._exposure[index], parameters)
 
         return self._by_rows(at_points, partial(observation.areal_readings, parameters=parameters))
-
-    def block_mean(self, weights: Sparse) -> Array:
-        return np.asarray(weights @ self.mean())
-
-    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
-        # Running sums about the first draw avoid cancellation, and need no draw to be kept.
-        origin, total, squares = None, 0.0, 0.0
-        for draws in self._simulated_fields():
-            blocks = weights @ draws
-            origin = blocks[:, :1].copy() if origin is None else origin
-            blocks -= origin
-            total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
-        return self.block_mean(weights), np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
-
-    def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
-        require_room_for_quantiles(weights.shape[0], 3 * _N_FIELDS)
-        draws = np.hstack([weights @ draws for draws in self._simulated_fields()])
-        return self.block_mean(weights), Simulated(draws)
 
     @property
     def _observation(self) -> NonlinearObservation:
@@ -320,10 +328,6 @@ class NonlinearPredictive(Predictive):
                 yield index, over_areas(draws, self._exposure[index])
 
         return InParts(len(self), parts)
-
-    def _simulated_fields(self) -> Iterator[Array]:
-        for seed in range(_N_FIELDS // _FIELDS_AT_ONCE):
-            yield self.sample(_FIELDS_AT_ONCE, np.random.RandomState(seed))
 
     def _simulated_areas(self) -> Iterator[tuple[Array, Array]]:
         """Batches of the rows that are areas, with their mean response in each simulated field."""

@@ -37,6 +37,7 @@ class Parameter:
     spread: float = np.inf  # of a normal penalty on its log
     weight: float = 0.0  # of the penalty for a variance
     is_of_log: bool = False  # whether it is the variance of the logarithm of a rate
+    pull: float = 0.0  # the slope in its log of a further, linear term of the objective
 
     @classmethod
     def near(
@@ -103,8 +104,9 @@ def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:
     """The log penalty, with its gradient and diagonal curvature in the log parameters."""
     rows = [(np.log(p.value / p.centre), p.spread**-2.0, p.weight, *_ratio(p)) for p in parameters]
     offset, precision, weight, ratio, slope = np.reshape(rows, (-1, 5)).T
-    value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2
-    gradient = weight * (1 - ratio) * slope - precision * offset
+    pull = np.array([p.pull for p in parameters])
+    value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2 + pull @ offset
+    gradient = weight * (1 - ratio) * slope - precision * offset + pull
     # Near σ = 0, 1 − ratio adds the likelihood's curvature that the average information omits.
     curvature = weight * np.maximum(ratio * slope, 1 - ratio) * slope + precision
     return float(value), gradient, curvature

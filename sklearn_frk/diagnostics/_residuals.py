@@ -14,9 +14,9 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import CHUNK_ROWS, read
-from .._estimators.base import BaseFRK
 from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
+from .._estimators.predictor import Predictor
 from .._fitting.choices.error_search import GROSS
 from .._fitting.choices.semivariogram import near_pairs
 from .._geometry import GEOMETRIES
@@ -24,7 +24,9 @@ from .._input.arguments import check_count, check_level, check_option
 from .._input.arrays import finite_numbers
 from .._input.features import features
 from .._input.geometries import locate
+from .._input.response import censoring_sides
 from .._kriging.predictive import Predictive
+from .._model.observation.distributions import CensoredReadings, Distribution
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.unwrapping import unwrap, unwrapped_with
@@ -34,11 +36,20 @@ _SITES, _PARTNERS = 40, 4
 
 
 @single_blas_thread()
-def quantile_residuals(model: Any, y: Any, *, X: Any = None, random_state: Any = 0) -> Array:
+def quantile_residuals(
+    model: Any,
+    y: Any,
+    *,
+    X: Any = None,
+    random_state: Any = 0,
+    left_censored: Any = None,
+    right_censored: Any = None,
+) -> Array:
     """Return the randomised quantile residuals of Dunn and Smyth (1996).
 
-    Each is the normal score of a reading within its predictive distribution. A count or a zero
-    spans a range of scores, from which one is drawn. So under a right model they are standard
+    Each is the normal score of a reading within its predictive distribution. A count, a zero or a
+    censored reading spans a range of scores, from which one is drawn.
+    So under a right model they are standard
     normal, with no pattern. With normal errors, they are the errors over their deviations.
 
     Parameters
@@ -51,6 +62,8 @@ def quantile_residuals(model: Any, y: Any, *, X: Any = None, random_state: Any =
         Held-out rows. By default the training rows, each predicted from the others.
     random_state : int, RandomState or None, default=0
         The seed.
+    left_censored, right_censored : array-like of bools of shape (n,), default=None
+        The rows of X whose y is a limit. Those of the training rows are remembered.
 
     Returns
     -------
@@ -59,15 +72,25 @@ def quantile_residuals(model: Any, y: Any, *, X: Any = None, random_state: Any =
         and so never pass ±4.
     """
     model, X = unwrapped_with(model, X)
-    if not isinstance(model, BaseFRK):
+    if not isinstance(model, Predictor):
         mean, std = model.predict(X, return_std=True, include_noise=True)
         return np.asarray((_matching(finite_numbers("y", y), mean.shape, X) - mean) / std)
     predictive, readings = predicted_readings(model, X, y)
     uniform = check_random_state(random_state).random_sample(readings.shape)
-    return predictive.readings().normal_scores(readings, uniform)
+    return _judged(predictive, left_censored, right_censored).normal_scores(readings, uniform)
 
 
-def predicted_readings(model: BaseFRK, X: Any, y: Any) -> tuple[Predictive, Array]:
+def _judged(predictive: Predictive, left: Any = None, right: Any = None) -> Distribution:
+    """The distribution of the rows' readings, with any censoring."""
+    sides = predictive.wanted.rows.censoring
+    if left is not None or right is not None:
+        sides = censoring_sides(left, right, len(predictive))
+    return (
+        predictive.readings() if sides is None else CensoredReadings(predictive.readings(), sides)
+    )
+
+
+def predicted_readings(model: Predictor, X: Any, y: Any) -> tuple[Predictive, Array]:
     """The distribution at held-out rows, or at the training rows left out in turn, and their y."""
     predictive = model._left_out() if X is None else model._at(X)
     return predictive, _matching(model._numeric_y(y), (len(predictive), *model._field_shape), X)
@@ -109,7 +132,8 @@ def find_outliers(model: Any, threshold: float = 5.0) -> Array:
     check_is_fitted(model)
     if not (isinstance(threshold, Real) and threshold >= 2):
         raise ValueError(f"threshold must be a number of at least 2; got {threshold!r}.")
-    rows = model._posterior.training_rows("find_outliers").rows
+    rows = model._posterior.readings or model._posterior.training_rows("find_outliers").rows
+    sides = np.zeros(len(rows)) if rows.censoring is None else rows.censoring
     columns = model._posterior.design.columns
     if columns.quadrature is not None:
         raise ValueError(
@@ -125,11 +149,13 @@ def find_outliers(model: Any, threshold: float = 5.0) -> Array:
         robust.set_params(covariance="matern")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the user's own fit has given them
-        robust.fit(X, rows.y, rows.weight, rows.v_fine)
+        robust.fit(
+            X, rows.y, rows.weight, rows.v_fine, left_censored=sides < 0, right_censored=sides > 0
+        )
         mean, std = robust.loo_predict(return_std=True, include_noise=True)
     is_far = np.any(np.abs(rows.y - mean) > threshold * std + 1e-300, axis=1)
     is_far[robust.outliers_] |= threshold <= GROSS
-    return np.flatnonzero(is_far & (rows.weight > 0))
+    return np.flatnonzero(is_far & (rows.weight > 0) & (sides == 0))
 
 
 class MoransI(NamedTuple):
@@ -285,7 +311,7 @@ def coverage_by_roughness(
     posterior = model._posterior
     index, design = posterior.training_rows("coverage_by_roughness"), posterior.design
     if y is None and X is None and posterior.model.observation.is_normal:
-        y = index.rows.y.reshape(-1, *model._field_shape)
+        y = (posterior.readings or index.rows).y.reshape(-1, *model._field_shape)
     if y is None:
         raise ValueError(
             "Give both X and y of held-out data, or neither for leave-one-out. A model of counts, "
@@ -295,7 +321,7 @@ def coverage_by_roughness(
     kept = index.order if X is None else np.arange(len(readings))
     if check_count("n_groups", n_groups) > len(kept):
         raise ValueError(f"n_groups={n_groups} is more than the {len(kept)} rows. Use fewer.")
-    covered = predictive.readings().coverage(readings, check_level(level))[kept]
+    covered = _judged(predictive).coverage(readings, check_level(level))[kept]
 
     sites, points = index.gathered(design), design.columns.points(predictive.wanted.rows.take(kept))
     local = roughness(sites.points, sites.table, design.rank, points)

@@ -53,6 +53,8 @@ def plot_effect(
         The Axes drawn on.
     """
     estimator, ax = unwrap(model).estimator, axes_or_new(ax)
+    if not hasattr(estimator, "_effect_column"):
+        raise TypeError(f"A {type(estimator).__name__} holds several fits. Plot one of those.")
     position, posterior = estimator._effect_column(column), estimator._posterior
     name, columns = column_names(estimator)[position], posterior.design.columns
     name = name if isinstance(name, str) else f"column {name}"

@@ -35,7 +35,7 @@ _SLOPE_KNOTS, _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS = 10, 60, 2000  # the first
 
 def with_effects(data: Observations, settings: Settings) -> Observations:
     """The data with a term for each effect. A given covariance keeps its knots and meshes."""
-    columns, source = data.design.columns, data.training.source
+    columns, source = replace(data.design.columns, row_terms=()), data.training.source
     if not columns.effects:
         return data
     given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
@@ -57,15 +57,14 @@ def with_effects(data: Observations, settings: Settings) -> Observations:
     return observe(replace(data.training, columns=columns), data.geometry)
 
 
-def less_effects(data: Observations) -> Observations:
-    """The samples less a rough estimate of the effects, for pilot fits and semivariograms.
+def rough_coefficients(data: Observations) -> tuple[Array, Array]:
+    """Estimates of the row terms' η and of β, for the stages that come before a model.
 
-    Those know no terms, and would take the effects for noise. The estimate is a ridge regression
-    on the differences between successive sites, which are mostly neighbours, and within sites.
+    They are a ridge regression on the differences between successive sites, which are mostly
+    neighbours, and on those within sites.
     """
     sites, p, contrasts = data.sample, data.design.rank, data.totals.contrasts
-    if sites.row_basis is None:
-        return data
+    assert sites.row_basis is not None
     scale, terms = sites.weight.mean(), cast(Sequence[ColumnEffect], data.design.columns.row_terms)
     Z, Phi = np.diff(sites.table, axis=0), sites.row_basis[1:] - sites.row_basis[:-1]
     zz = Z.T @ Z / 2 + contrasts.products / scale
@@ -75,11 +74,20 @@ def less_effects(data: Observations) -> Observations:
     scales = Scales(variance, noise, variance_floor(data), data.spatial_footprint.diameter)
     starts = [{own.name: own.value for own in term.parameters(scales)} for term in terms]
     blocks = [term.block(own, None).precision for term, own in zip(terms, starts, strict=True)]
-    prior = sparse.block_diag(blocks)
+    prior = sparse.block_diag([sparse.csr_array(block) for block in blocks])
     system = sparse.bmat([[ss + noise * prior, sz[:, :p]], [sz[:, :p].T, zz[:p, :p] + np.eye(p)]])
     jacobi, rights = sparse.diags_array(1 / system.diagonal()), np.vstack([sz, zz[:p]])[:, p:].T
     solutions = [cg(system.tocsr(), right, M=jacobi, rtol=1e-8, maxiter=500)[0] for right in rights]
-    eta = np.pad(np.transpose(solutions)[: Phi.shape[1]], [(0, 0), (p, 0)])
+    eta, beta = np.split(np.transpose(solutions), [Phi.shape[1]])
+    return eta, beta
+
+
+def less_effects(data: Observations) -> Observations:
+    """The samples less a rough estimate of the effects, which pilot fits would take for noise."""
+    if data.sample.row_basis is None:
+        return data
+    eta = np.pad(rough_coefficients(data)[0], [(0, 0), (data.design.rank, 0)])
+    contrasts = data.totals.contrasts
 
     def less(own: Sites) -> Sites:
         return replace(own, table=own.table - own.row_basis @ eta)
@@ -89,9 +97,22 @@ def less_effects(data: Observations) -> Observations:
         products = contrasts.products - cross - cross.T + eta.T @ (contrasts.basis_squares @ eta)
         contrasts = replace(contrasts, products=products)
     totals = replace(data.totals, contrasts=contrasts)
-    other = replace(data, sample=less(sites), patches=less(data.patches), totals=totals)
+    other = replace(data, sample=less(data.sample), patches=less(data.patches), totals=totals)
     vars(other).update(footprint=data.footprint, spatial_footprint=data.spatial_footprint)
     return other
+
+
+def rough_effects(data: Observations, rows: Rows, chosen: list[int]) -> Array:
+    """A rough estimate of some columns' effects at some rows, linear parts included."""
+    design, (eta, beta) = data.design, rough_coefficients(data)
+    columns = design.columns
+    is_chosen = [
+        np.full(len(term.reach.radii), term.column in chosen) for term in columns.row_terms
+    ]
+    slopes = columns.by_column(design.rotation @ (design.least_squares + beta))[1][chosen]
+    linear = np.nan_to_num(rows.X[:, chosen]) @ slopes
+    curved = columns.row_basis(rows) @ (eta * np.concatenate(is_chosen)[:, None])
+    return np.asarray(curved + linear - linear.mean(axis=0))
 
 
 def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:

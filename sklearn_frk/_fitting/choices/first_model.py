@@ -136,7 +136,7 @@ def require_room_for_sites(data: Observations, request: str, remedy: str) -> Non
 def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     """Whether δ should be a Matérn field: knots of this spacing would miss too much detail."""
     data = pilot.observations
-    is_cheap = data.family and data.totals.n_sites <= _AFFORDABLE_SITES
+    is_cheap = (data.family or data.is_censored) and data.totals.n_sites <= _AFFORDABLE_SITES
     if is_cheap or _is_needed(data, pilot.settings):
         return True
     # Knots that follow survey lines may be close together, and still miss what lies between them.

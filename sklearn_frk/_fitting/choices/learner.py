@@ -23,6 +23,7 @@ from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
+from .effects import rough_effects, with_effects
 
 
 def with_learner(data: Observations, settings: Settings) -> Observations:
@@ -45,11 +46,11 @@ def _accepted_fit(data: Observations, settings: Settings) -> Learner:
     inputs = _inputs(regressor, columns, settings)
     try:
         try:
-            return _fitted(regressor, data, inputs)
+            return _fitted(data, settings, inputs)
         except (TypeError, ValueError):
             if len(others := np.setdiff1d(inputs, columns.groups)) in (0, len(inputs)):
                 raise
-        return _fitted(regressor, data, others)
+        return _fitted(data, settings, others)
     except ValueError as error:
         if not columns.incomplete or "nan" not in str(error).lower():
             raise
@@ -60,13 +61,13 @@ def _accepted_fit(data: Observations, settings: Settings) -> Learner:
         ) from error
 
 
-def _fitted(regressor: Any, data: Observations, inputs: Array) -> Learner:
+def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
     """Fit a copy of the regressor without each fold, unless it is frozen.
 
     Its target is y on the scale of the linear predictor. For a family it is the rate y / exposure,
     since the link of a zero is infinite.
     """
-    columns, rows = data.design.columns, _shuffled_rows(data)
+    regressor, columns, rows = settings.learner, data.design.columns, _shuffled_rows(data)
     layout, exposure = columns.layout, columns.exposures(rows)
     rates, weight = rows.y[:, 0] / exposure, rows.weight * exposure
     centre = float(max(np.average(rates, weights=weight), 1e-12))
@@ -77,6 +78,9 @@ def _fitted(regressor: Any, data: Observations, inputs: Array) -> Learner:
         return replace(learner, transform=observation if isinstance(observation, BoxCox) else None)
 
     y = rates if data.family else data.design.y(rows)[:, 0]
+    unread = [column for column, _ in columns.effects if column not in inputs]
+    if unread and not data.family:  # their effects would be noise to it
+        y = y - rough_effects(with_effects(data, settings), rows, unread)[:, 0]
     folds = RowFolds.of(columns, rows.X)
     if columns.time_kind is not None:
         crossed = folds.with_periods(int(columns.coordinates[-1]), rows.X)

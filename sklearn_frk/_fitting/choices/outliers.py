@@ -16,12 +16,14 @@ from ..._geometry.folds import distinct_rows
 from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
 from ..._model.observation.models import BoxCox
+from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
+from .effects import rough_coefficients, with_effects
 from .error_search import ErrorSearch
 from .learner import with_learner
-from .nearest import FEWEST_ROWS, NearestKriging, level_indicators
+from .nearest import FEWEST_ROWS, NearestKriging
 
 _MOST_SEARCHES = 3
 _EXPLAINED = 4.0  # standard errors of the fitted model, within which a suspect is put back
@@ -61,7 +63,7 @@ def without_suspects(data: Observations, settings: Settings) -> tuple[Observatio
 def without_rows(training: TrainingRows, rows: list[Suspect], settings: Settings) -> Observations:
     """The other rows, with the design, the axes' scales and any learner fitted anew."""
     data = observe_in_learnt_scales(training.without(_matches(training, rows)), settings)
-    return with_learner(data, settings)
+    return with_effects(with_learner(data, settings), settings)
 
 
 def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observations) -> list[Suspect]:
@@ -102,10 +104,13 @@ def _matches(training: TrainingRows, rows: list[Suspect]) -> RowMatches:
 
 def _suspects(data: Observations, is_forced: bool) -> list[Suspect]:
     assert isinstance(data.source, SitesWithRows)
-    return data.source.reduce_rows(partial(_in_chunk, data.design, is_forced), operator.add)
+    eta = rough_coefficients(data)[0] if data.design.columns.row_terms else None
+    return data.source.reduce_rows(partial(_in_chunk, data.design, eta, is_forced), operator.add)
 
 
-def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Suspect]:
+def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) -> list[Suspect]:
+    if rows.censoring is not None:  # a limit is no reading, to be judged or to judge by
+        rows = rows.take(np.flatnonzero(rows.censoring == 0))
     # Identical rows are one row with their weights summed, and so cannot support each other.
     fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
     if len(first) < FEWEST_ROWS + design.rank:
@@ -117,7 +122,9 @@ def _in_chunk(design: Design, is_forced: bool, rows: Rows) -> list[Suspect]:
     without_time = columns.as_arguments()["coords"]
     places, y = distinct_rows(rows.X[:, without_time])[1], design.y(rows)
     covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
-    table = np.hstack([level_indicators(columns, rows), design.table(rows)])
+    table = design.table(rows)
+    if eta is not None:
+        table[:, design.rank :] -= columns.row_basis(rows) @ eta
     search = ErrorSearch(all_rows, places, np.nan_to_num(covariates), table, y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)

@@ -171,7 +171,13 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     """List the covariates that could be an axis of δ: those with one value at each place."""
     design, columns = data.design, data.design.columns
     is_plain = settings.anisotropy is False or settings.knots is not None
-    if is_plain or data.family or columns.quadrature or design.covariates is None:
+    if (
+        is_plain
+        or data.family
+        or data.is_censored
+        or columns.quadrature
+        or design.covariates is None
+    ):
         return []
     sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
     # Where the covariates leave y skewed, the likelihood would use an axis to set spikes apart.

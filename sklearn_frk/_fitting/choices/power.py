@@ -3,7 +3,7 @@
 import operator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +13,8 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sites import first_of_runs
 from ..._data.sources import SitesWithRows
+from ..._likelihood.propagation import censored_sides
+from ..._model.observation.censoring import tobit
 from ..._model.observation.models import BoxCox
 from ..._utils.typing import Array
 from ..settings import Settings
@@ -47,6 +49,8 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     rows = some_readings(data)
     if len(rows) < FEWEST_ROWS + data.design.rank:
         return start if power is None else replace(start, power=power)
+    if rows.censoring is not None:
+        return _by_censored_likelihood(start, data, rows, _POWERS if power is None else [power])
     y, levels = rows.y, level_indicators(data.design.columns, rows)
     regressors = np.hstack([levels, data.design.regressors(rows)])
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
@@ -66,6 +70,19 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
 
     candidates = map(at_its_best_gap, _POWERS if power is None else [power])
     return min(candidates, key=operator.attrgetter("crps")).transform
+
+
+def _by_censored_likelihood(start: BoxCox, data: Observations, rows: Rows, powers: Any) -> BoxCox:
+    """The transform under which a censored regression, without a field, is likeliest."""
+    regressors = np.hstack([np.ones((len(rows), 1)), data.design.regressors(rows)])
+    y, sides = rows.y[:, 0], censored_sides(rows, start)
+
+    def likelihood(transform: BoxCox) -> float:
+        return tobit(regressors, transform(y), sides)[1] + float(
+            transform.log_slope(y[sides == 0]).sum()
+        )
+
+    return max((replace(start, power=power) for power in powers), key=likelihood)
 
 
 def some_readings(data: Observations, count: int = _MOST_ROWS) -> Rows:

@@ -4,26 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
-from ..._data.folds import RowFolds
 from ..._data.observations import Observations
-from ..._data.rows import Rows, read
+from ..._data.rows import Rows
 from ..._geometry.folds import distinct_rows
-from ..._kriging.pointwise import krige
+from ..._input.times import as_text
 from ..._kriging.posterior import Posterior
 from ..._kriging.targets import PredictionRows
-from ..._model.model import Model
 from ..._model.observation.families import Log
-from ..._model.observation.models import BoxCox, Generalized, LinearPredictor
+from ..._model.observation.models import BoxCox, Generalized
 from ..._utils.typing import Array
-from ..._utils.workers import SERIAL, Workers
-from ..estimate import Objective, condition
+from ..._utils.warning import warn
+from ..._utils.workers import Workers
+from ..held_out import at_held_out_places, normal_data, site_folds
 from .nearest import FEWEST_ROWS
 from .power import some_readings
 
-_LEAST_SCORE = 2.0  # standard errors, within which a bias is taken to be chance
-_MOST_TILT = 4.0  # usual standard deviations of z
-_FEWEST_PLACES = 10
+_N_FOLDS = 5
+_MOST_TIMES = 50  # that are checked one by one
+_CLEARLY_OFF, _CHANCE = np.log(1.25), 0.002  # of a total's log ratio, and of all tests together
 
 
 def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
@@ -45,79 +45,75 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     return offsets
 
 
-def with_tilt(posterior: Posterior, objective: Objective) -> Posterior:
-    """Shift z by t Var z in Box–Cox means, so that at held-out places they add up to the readings.
+def with_tilt(posterior: Posterior, data: Observations) -> Posterior:
+    """Shift f by t Var f, so that the means at held-out places add up to the readings there.
 
-    The log of the ratio of the two totals is first shrunk, as by James and Stein.
+    The log of the ratio of the two totals is first shrunk, as by James and Stein. This serves the
+    log link and the Box–Cox transform, whose means depend most on the tail of f.
     """
-    transform, data = posterior.model.observation, objective.observations
-    if not isinstance(transform, BoxCox) or len(rows := some_readings(data)) < FEWEST_ROWS:
+    observation = posterior.model.observation
+    is_log = isinstance(observation, Generalized) and isinstance(observation.link, Log)
+    is_kept = posterior.site_index is not None
+    if not (is_log and is_kept) and not isinstance(observation, BoxCox):
         return posterior
-    if not rows.y.any() or (f := at_held_out_places(posterior.model, objective, rows)) is None:
+    assert isinstance(observation, BoxCox | Generalized)
+    rows, normal = some_readings(data), normal_data(posterior, data.workers) if is_kept else data
+    if len(rows) < FEWEST_ROWS or not rows.y.any() or not (folds := site_folds(normal, _N_FOLDS)):
         return posterior
+    f = at_held_out_places(posterior, normal, folds, rows)
+    f = f._replace(mean=f.mean + posterior.design.offset(rows))
+    amounts, columns = rows.weight * rows.y[:, 0], data.design.columns
+    place = distinct_rows(columns.in_space(rows.X))[1]
 
     def expected(tilt: float) -> Array:
-        return np.asarray(rows.weight * replace(transform, tilt=tilt).moments(f, False)[0] + 1e-300)
-
-    amounts, plain = rows.weight * rows.y[:, 0], expected(0.0)
-    place = distinct_rows(data.design.columns.in_space(rows.X))[1]
-    error = np.linalg.norm(np.bincount(place, amounts / amounts.sum() - plain / plain.sum()))
-    if abs(log_ratio := np.log(amounts.sum() / plain.sum())) <= error:
-        return posterior
-    goal = plain.sum() * np.exp(log_ratio - error**2 / log_ratio)
-    tilt = np.sign(log_ratio) * _MOST_TILT / np.sqrt(np.mean(f.variance + f.noise))
-    if (expected(tilt).sum() - goal) * log_ratio > 0:
-        tilt = brentq(lambda tilt: expected(tilt).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
-    return posterior.with_observation(replace(transform, tilt=float(tilt)))
-
-
-def at_held_out_places(model: Model, objective: Objective, rows: Rows) -> LinearPredictor | None:
-    """Krige each row from the places in the other folds, unless the places are too few."""
-    data = objective.observations
-    columns, sites = data.design.columns, data.sample
-    X = np.zeros((len(sites), len(columns)))
-    X[:, columns.coordinates] = data.geometry.coordinates(sites.points)
-    folds = RowFolds.of(columns, X)
-    if len(folds.points) < _FEWEST_PLACES:
-        return None
-    of_sites, of_rows, parts = folds.of_places(X), folds.of_places(rows.X), np.empty((3, len(rows)))
-    for fold in np.unique(of_rows):
-        others = objective.on(data.among(sites[np.flatnonzero(of_sites != fold)]))
-        held_out = np.flatnonzero(of_rows == fold)
-        mean, *variances = krige(condition(model, others)[0], rows.take(held_out), True, SERIAL)
-        parts[:, held_out] = mean[:, 0], *variances
-    return LinearPredictor(*parts)
-
-
-def with_deflation(posterior: Posterior, data: Observations) -> Posterior:
-    """Multiply log-link means by exp(−d Var f), if leave-one-out means are significantly high.
-
-    Places with no events inflate the field's variance, and so the lognormal mean. The share d is at
-    most ½, at which the expected rate is the median.
-    """
-    family, index = posterior.model.observation, data.source.site_index
-    if not (isinstance(family, Generalized) and isinstance(family.link, Log) and index):
-        return posterior
-    left_out, rows = posterior.left_out(data.workers, by_site=True), index.rows
-    assert left_out.kriged is not None
-    y, means = read(rows.y, slice(None))[:, 0], left_out.mean()
-    variance = np.clip(left_out.kriged.variance, 0, Log.max_std**2)
-    sites = np.unique(index.keys, return_inverse=True)[1]
-
-    def misses(deflation: float) -> Array:
+        means = columns.exposures(rows) * replace(observation, tilt=tilt).corrected_mean(f)
         # A row with a wild covariate would otherwise decide alone.
-        expected = np.minimum(means * np.exp(-deflation * variance), y.max())
-        return np.bincount(sites, (rows.weight * (y - expected))[index.order])
+        return np.asarray(rows.weight * np.clip(means, 1e-300, rows.y.max()))
 
-    if (bias := _clear_bias(misses(0))) >= 0:
-        return posterior
-    goal, deflation = misses(0).sum() - bias, 0.5
-    if misses(deflation).sum() > goal:
-        deflation = brentq(lambda share: misses(share).sum() - goal, 0, deflation)
-    return posterior.with_observation(replace(family, deflation=deflation))
+    tilt, (log_ratio, error) = 0.0, _log_ratio(plain := expected(0.0), amounts, place)
+    if abs(log_ratio) > error:
+        goal = plain.sum() * np.exp(error**2 / log_ratio - log_ratio)
+        tilt = observation.tilt_limits(f)[int(log_ratio < 0)]
+        if (goal - expected(tilt).sum()) * log_ratio > 0:
+            tilt = brentq(lambda t: expected(t).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
+    corrected = expected(tilt)
+    _warn_of_totals(corrected, amounts, place, rows, data)
+    totals = (
+        float(plain.sum() / amounts.sum()),
+        float(corrected.sum() / amounts.sum()),
+        float(error),
+    )
+    return posterior.with_observation(replace(observation, tilt=float(tilt), held_out=totals))
 
 
-def _clear_bias(misses: Array) -> float:
-    """The sum b of the errors, shrunk to b − c² / b, or to 0 if |b| ≤ c = 2 standard errors."""
-    bias, chance = misses.sum(), _LEAST_SCORE * np.linalg.norm(misses)
-    return float(bias - chance**2 / bias) if abs(bias) > chance else 0.0
+def _log_ratio(expected: Array, amounts: Array, place: Array) -> tuple[float, float]:
+    """The log of the expected total over the readings', and its standard error over places."""
+    shares = np.bincount(place, amounts / amounts.sum() - expected / expected.sum())
+    return float(np.log(expected.sum() / amounts.sum())), float(np.linalg.norm(shares))
+
+
+def _warn_of_totals(
+    expected: Array, amounts: Array, place: Array, rows: Rows, data: Observations
+) -> None:
+    """Warn if a corrected total is significantly off by over a quarter, overall or at one time."""
+    columns, parts = data.design.columns, {"": np.ones(len(rows), bool)}
+    times = rows.X[:, columns.coordinates[-1]]
+    if columns.time_kind is not None and len(distinct := np.unique(times)) <= _MOST_TIMES:
+        texts = as_text(*distinct, kind=columns.time_kind)
+        parts |= {
+            f" at the time {text}": times == t for text, t in zip(texts, distinct, strict=True)
+        }
+    for when, own in parts.items():
+        if np.count_nonzero(amounts[own]) < FEWEST_ROWS:
+            continue
+        log_ratio, error = _log_ratio(expected[own], amounts[own], place[own])
+        if abs(log_ratio) > max(_CLEARLY_OFF, -ndtri(_CHANCE / len(parts)) * error):
+            other = "family='box_cox'" if data.family else "family='gamma'"
+            if not amounts.all():
+                other = "HurdleRegressor" if data.family else "family='tweedie', or HurdleRegressor"
+            warn(
+                f"At held-out places{when}, the expected values add up to {np.exp(log_ratio):.2f} "
+                f"times the readings, so totals are not to be trusted. Try {other}, and compare "
+                "the two with metrics.crps_scorer."
+            )
+            return

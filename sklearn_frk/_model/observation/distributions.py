@@ -5,6 +5,7 @@ An array of values has the shape of the rows. Quantiles and limits add a last ax
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -166,6 +167,23 @@ class TransformedNormal(Distribution):
         return np.asarray(ndtr(-standardised(self._backward(limits), self._mean, self._std)))
 
 
+class CensoredReadings(Distribution):
+    """Readings that are judged by their limits where the ``sides`` are −1 (below) or +1 (above)."""
+
+    def __init__(self, readings: Distribution, sides: Any) -> None:
+        self._readings, self._sides = readings, sides
+
+    def quantile(self, levels: Array) -> Array:
+        return self._readings.quantile(levels)
+
+    def cdf(self, limits: Array) -> Array:
+        return self._readings.cdf(limits)
+
+    def _levels_of(self, y: Array) -> Array:
+        (low, high), sides = super()._levels_of(y), np.reshape(self._sides, y.shape)
+        return np.array([np.where(sides < 0, 0, low), np.where(sides > 0, 1, high)])
+
+
 class InParts(Distribution):
     """Rows whose distributions are built a part at a time, to bound the memory.
 
@@ -178,7 +196,10 @@ class InParts(Distribution):
         self._count, self._parts = count, parts
 
     def quantile(self, levels: Array) -> Array:
-        return self._joined(lambda part, _: part.quantile(levels), len(levels))
+        def at(part: Distribution, rows: Array) -> Array:
+            return part.quantile(levels if levels.ndim == 1 else levels[rows])
+
+        return self._joined(at, levels.shape[-1])
 
     def cdf(self, limits: Array) -> Array:
         limits = np.broadcast_to(limits, (self._count, limits.shape[-1]))

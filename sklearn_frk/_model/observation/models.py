@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import stats
@@ -19,6 +19,10 @@ _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
 _LEAST_UNSHIFTED = 0.25  # a smaller power would put zeros far below all other readings
 DISPERSION, POWER_ODDS = "family.dispersion", "family.power odds"
 _N_READINGS = 8192  # simulated at each row
+
+
+# The held-out total over the readings': before the correction, after it, and its relative error.
+HeldOutTotals: TypeAlias = tuple[float, float, float]
 
 
 class LinearPredictor(NamedTuple):
@@ -72,6 +76,12 @@ class NonlinearObservation(ObservationModel):
         """The bias correction to the mean of f, at this variance of f."""
         return 0.0
 
+    def corrected_mean(self, f: LinearPredictor) -> Array:
+        """The mean of g(f), after the shift and the cap on the variance of f."""
+        variance = np.clip(f.variance, 0, self.max_std**2)
+        shifted = LinearPredictor(f.mean + self.shift(variance), variance, f.noise)
+        return self.moments(shifted, with_variance=False)[0]
+
     def at_weights(self, f: LinearPredictor, weight: Array) -> LinearPredictor:
         """F with the noise of readings of these weights, in place of that of a usual one."""
         return f
@@ -111,6 +121,7 @@ class BoxCox(NonlinearObservation):
     gap: float = 0.0
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
     tilt: float = 0.0  # a bias correction: in the mean response, z is raised by this times Var z
+    held_out: HeldOutTotals | None = None
     smearing: float = 1.0  # the correction of format 3, which multiplies the mean response
 
     def __call__(self, y: Array) -> Array:
@@ -177,6 +188,11 @@ class BoxCox(NonlinearObservation):
             "points. Leave it out, for the distribution of the mean over a polygon or a line."
         )
 
+    def tilt_limits(self, f: LinearPredictor) -> tuple[float, float]:
+        """At either, z is shifted by four of its usual standard deviations."""
+        most = 4 / float(np.sqrt(np.mean(f.variance + self.v_noise * f.noise)))
+        return -most, most
+
     def _lift(self, f: LinearPredictor) -> Array:
         return np.asarray(self.tilt * (f.variance + self.v_noise * f.noise))
 
@@ -225,7 +241,8 @@ class Generalized(NonlinearObservation):
     mean_y: float = 1.0  # of the training rows; or 1 if all are zero
     is_all_zero: bool = False
     is_binary: bool = False  # whether each row is a single trial
-    deflation: float = 0.0  # a bias correction: the mean of f is lowered by this times Var f
+    tilt: float = 0.0  # a bias correction: the mean of f is raised by this times Var f
+    held_out: HeldOutTotals | None = None
 
     is_normal: ClassVar = False
 
@@ -262,10 +279,14 @@ class Generalized(NonlinearObservation):
         return FAMILIES[self.name]().empirical_link(y, exposure, self.mean_y)
 
     def transferable(self) -> "Generalized":
-        return replace(self, deflation=0.0)
+        return replace(self, tilt=0.0, held_out=None)
 
     def shift(self, variance: Array) -> Array | float:
-        return -self.deflation * np.minimum(variance, self.max_std**2) if self.deflation else 0.0
+        return self.tilt * np.minimum(variance, self.max_std**2) if self.tilt else 0.0
+
+    def tilt_limits(self, f: LinearPredictor) -> tuple[float, float]:
+        """At the least, the expected rate is the median."""
+        return -0.5, 0.5
 
     def response(self, values: Array, f: LinearPredictor) -> Array:
         return self.link.inverse(values)
@@ -316,7 +337,10 @@ class _FamilyReadings(Distribution):
 
     def quantile(self, levels: Array) -> Array:
         ranks = np.ceil(levels * _N_READINGS).astype(np.intp) - 1
-        return np.array([draws[ranks] for draws in self._sorted_draws()])
+        ranks = np.broadcast_to(ranks, (len(self._exposure), levels.shape[-1]))
+        return np.array(
+            [draws[own] for draws, own in zip(self._sorted_draws(), ranks, strict=True)]
+        )
 
     def cdf(self, limits: Array) -> Array:
         limits = np.broadcast_to(limits, (len(self._exposure), limits.shape[-1]))

@@ -1,0 +1,215 @@
+"""HurdleRegressor: one model for presence, and one for the positive amount."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.folds import RowFolds
+from .._data.rows import Rows
+from .._grids.predict import name_of
+from .._input import dask
+from .._input.arguments import column_index
+from .._input.arrays import finite_numbers, multipliers, one_column, refuse
+from .._input.features import names_of, with_column
+from .._input.training import require_y
+from .._kriging.hurdle import HurdlePredictive
+from .._kriging.predictive import Predictive
+from .._model.observation.models import BOX_COX
+from .._utils.typing import Array, Matrix
+from .classifier import FRKClassifier
+from .generalized import GeneralizedFRKRegressor
+from .mean_response import ExpectedAmounts
+from .predictor import require_in_memory
+
+
+class HurdleRegressor(ExpectedAmounts, RegressorMixin):
+    """Kriging of amounts that are often exactly zero, as catches and rainfall are.
+
+    One model gives the chance that a reading is positive, and another its size if it is. The mean
+    response is their product. Each has its own field, so the places where there is something
+    need not be those where there is much.
+
+    Parameters
+    ----------
+    amount : GeneralizedFRKRegressor, default=None
+        The model of the positive readings, whose family is "gamma" or "box_cox". It says what the
+        columns of X are. None is a gamma model with the default arguments.
+    presence : FRKClassifier, default=None
+        The model of whether a reading is positive. None has the arguments of ``amount``, apart from
+        a given covariance. An exposure multiplies the amount, and has no effect on presence.
+
+    Attributes
+    ----------
+    amount_ : GeneralizedFRKRegressor
+        The fitted model of the amounts. The rows of zeros have a weight of 0 in it.
+    presence_ : FRKClassifier
+        The fitted model of presence. It takes X with any exposure set to 1.
+    n_features_in_, feature_names_in_
+        As in `FRKRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_frk import HurdleRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(0, 10, (400, 2))
+    >>> catch = (rng.logistic(X[:, 0] - 5) > 0) * rng.gamma(4, (1 + X[:, 1]) / 4)
+    >>> west, east = HurdleRegressor().fit(X, catch).predict([[0.5, 5], [9.5, 5]])
+    >>> bool(west < 0.5 and 5 < east < 7)
+    True
+    """
+
+    amount_: GeneralizedFRKRegressor
+    presence_: FRKClassifier
+
+    def __init__(
+        self, amount: GeneralizedFRKRegressor | None = None, presence: FRKClassifier | None = None
+    ) -> None:
+        self.amount = amount
+        self.presence = presence
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HurdleRegressor":
+        """Fit both parts.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n, n_features)
+            Coordinates, covariates and any exposure. Geometries must be points.
+        y : array-like of shape (n,)
+            Amounts, of which some are zero and some positive.
+        sample_weight : array-like of shape (n,), default=None
+            How many readings each row counts for.
+
+        Returns
+        -------
+        self : HurdleRegressor
+            The fitted model. If fitting fails, the model is left as it was.
+        """
+        require_y(self, y)
+        require_in_memory("HurdleRegressor", X, y)
+        amount, values = self._amount_template(), finite_numbers("y", one_column(y))
+        weight = multipliers("sample_weight", sample_weight, len(values))
+        refuse(np.count_nonzero(values < 0), "y", "negative, which an amount cannot be")
+        _require_both_kinds(values[weight > 0])
+        is_positive = values > 0
+        amount.fit(X, np.where(is_positive, values, 1), weight * is_positive)
+        _require_points(amount._posterior.design.columns.quadrature)
+        presence = self._presence_template(amount).fit(_unexposed(X, amount), is_positive, weight)
+        noted = {name: value for name, value in vars(amount).items() if name.endswith("_in_")}
+        self._store({"amount_": amount, "presence_": presence, "_y_name": name_of(y), **noted})
+        self._total = float(weight @ values), weight
+        return self
+
+    def summary(self) -> str:
+        """Describe both fits, and compare their left-out total with that of the readings.
+
+        Returns
+        -------
+        text : str
+            The summaries of ``presence_`` and of ``amount_``.
+        """
+        check_is_fitted(self)
+        total, weight = self._total
+        ratio = weight @ self.loo_predict() / total
+        parts = "PRESENCE", self.presence_.summary(), "POSITIVE AMOUNTS", self.amount_.summary()
+        return "\n\n".join(
+            [f"Hurdle: the held-out total over the readings' is {ratio:.2f}.", *parts]
+        )
+
+    def _amount_template(self) -> GeneralizedFRKRegressor:
+        if self.amount is None:
+            return GeneralizedFRKRegressor(family="gamma")
+        if getattr(self.amount, "family", None) not in ("gamma", BOX_COX):
+            raise ValueError(
+                "amount must be None, or a GeneralizedFRKRegressor with family='gamma' or "
+                f"'box_cox'; got {self.amount!r}."
+            )
+        amount: GeneralizedFRKRegressor = clone(self.amount)
+        return amount
+
+    def _presence_template(self, amount: GeneralizedFRKRegressor) -> FRKClassifier:
+        if self.presence is not None and not isinstance(self.presence, FRKClassifier):
+            raise TypeError(f"presence must be an FRKClassifier or None; got {self.presence!r}.")
+        shared = FRKClassifier().get_params().keys() - {"covariance"}
+        default = FRKClassifier(**{name: getattr(amount, name) for name in shared})
+        presence: FRKClassifier = clone(self.presence or default)
+        columns = amount._posterior.design.columns
+        coords = columns.as_arguments()["coords"]
+        if (
+            presence.coords is None
+            and columns.exposure is not None
+            and columns.exposure < max(coords)
+        ):
+            presence.set_params(coords=coords)  # by default the exposure would be one of them
+        return presence
+
+    @property
+    def _first_fit(self) -> GeneralizedFRKRegressor:
+        return self.amount_
+
+    def _at(self, X: Any) -> HurdlePredictive:
+        check_is_fitted(self)
+        X = X.compute() if dask.is_collection(X) else X
+        amount = self.amount_._at(X)
+        _require_points(amount.wanted.supports)
+        return HurdlePredictive(self._presence_at(amount.wanted.rows.X), amount)
+
+    def _at_nodes(self, X: Matrix) -> HurdlePredictive:
+        return HurdlePredictive(self._presence_at(X), self.amount_._at_nodes(X))
+
+    def _presence_at(self, X: Matrix) -> Predictive:
+        return self.presence_._at_rows(self._presence_rows(X))
+
+    def _presence_rows(self, X: Matrix) -> Rows:
+        """Rows for the classifier, from numbers that the amounts' model has screened."""
+        if (exposure := self.amount_._posterior.design.columns.exposure) is not None:
+            X = with_column(X, exposure, np.ones(X.shape[0]))
+        return self.presence_._posterior.design.columns.with_learnt(Rows.to_predict(X))
+
+    def _left_out(self) -> HurdlePredictive:
+        check_is_fitted(self)
+        return HurdlePredictive(self.presence_._left_out(), self.amount_._left_out())
+
+    def _held_out(self, rows: Rows) -> tuple[HurdlePredictive, RowFolds] | None:
+        presence, amount = (
+            self.presence_._held_out(self._presence_rows(rows.X)),
+            self.amount_._held_out(rows),
+        )
+        if presence is None or amount is None:
+            return None
+        return HurdlePredictive(presence[0], amount[0]), presence[1]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.positive_only = True
+        return tags
+
+
+def _unexposed(X: Any, amount: GeneralizedFRKRegressor) -> Any:
+    """X with an exposure of 1 throughout, which as a covariate has no effect."""
+    if amount.exposure is None:
+        return X
+    position = column_index("exposure", amount.exposure, names_of(X))
+    return with_column(X, position, np.ones(X.shape[0] if hasattr(X, "shape") else len(X)))
+
+
+def _require_both_kinds(values: Array) -> None:
+    if not values.any():
+        raise ValueError(
+            "y has no positive value of positive weight, so there is no amount to fit."
+        )
+    if values.all():
+        raise ValueError(
+            "y has no zeros, so there is no hurdle to fit. Use GeneralizedFRKRegressor, with "
+            "family='gamma' or 'box_cox'."
+        )
+
+
+def _require_points(areas: Any) -> None:
+    if areas is not None:
+        raise ValueError(
+            "A hurdle needs points, and X holds polygons or lines. Fit on their centroids, and for "
+            "a region use predict_blocks on points that fill it."
+        )

@@ -1,0 +1,79 @@
+"""The predictive distribution of a hurdle: a chance of presence times a positive amount."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._model.observation.distributions import Distribution, InParts, Simulated
+from .._utils.typing import Array
+from .._utils.workers import slices
+from .predictive import Predictive, SimulatedBlocks
+
+_NODES = np.linspace(-4, 4, 33)  # normal scores, between which the logs of quantiles are linear
+_N_PAIRS, _STRIDE = 2584, 1597  # a Fibonacci lattice of pairs of levels
+_ROWS_AT_ONCE = 1024
+
+
+class HurdlePredictive(SimulatedBlocks):
+    """The product of two mean responses, whose posteriors are independent."""
+
+    def __init__(self, presence: Predictive, amount: Predictive) -> None:
+        super().__init__(amount.posterior, amount.wanted, amount.workers)
+        self._presence, self._amount = presence, amount
+
+    def mean(self) -> Array:
+        return np.asarray(self._presence.mean() * self._amount.mean())
+
+    def moments(self) -> tuple[Array, Array]:
+        (p, p_std), (a, a_std) = self._presence.moments(), self._amount.moments()
+        return p * a, np.sqrt((p * a_std) ** 2 + (a * p_std) ** 2 + (p_std * a_std) ** 2)
+
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
+        draws = self._presence.sample(n_samples, random)
+        draws *= self._amount.sample(n_samples, random)
+        return draws
+
+    def readings(self) -> Distribution:
+        return _HurdleReadings(self._presence.mean(), self._amount.readings())
+
+    @property
+    def _marginals(self) -> Distribution:
+        """The products of the two parts' quantiles, at pairs of levels that fill the square."""
+        factors = self._presence, self._amount
+        logs = [np.log(np.maximum(part.quantile(ndtr(_NODES)), 1e-300)) for part in factors]
+        ranks = np.outer([1, _STRIDE], np.arange(_N_PAIRS)) % _N_PAIRS
+        hats = [
+            np.array([np.interp(scores, _NODES, unit) for unit in np.eye(len(_NODES))])
+            for scores in ndtri((ranks + 0.5) / _N_PAIRS)
+        ]
+
+        def parts() -> Iterator[tuple[Array, Distribution]]:
+            for run in slices(len(self), _ROWS_AT_ONCE):
+                draws = np.exp(logs[0][run] @ hats[0] + logs[1][run] @ hats[1])
+                yield np.arange(run.start, run.stop), Simulated(draws)
+
+        return InParts(len(self), parts)
+
+
+class _HurdleReadings(Distribution):
+    """Zero, or with the chance of presence a reading of the amount."""
+
+    def __init__(self, chance: Array, amounts: Distribution) -> None:
+        self._chance, self._amounts = chance.clip(1e-300, 1 - 1e-16)[:, None], amounts
+        self._tail = 1e-5
+
+    def quantile(self, levels: Array) -> Array:
+        within = 1 - (1 - levels) / self._chance
+        return np.where(within > 0, self._amounts.quantile(within.clip(1e-12, 1 - 1e-12)), 0)
+
+    def cdf(self, limits: Array) -> Array:
+        return np.where(
+            limits < 0, 0, 1 - self._chance * (1 - self._amounts.cdf(limits) * (limits > 0))
+        )
+
+    def log_density(self, y: Array) -> Array:
+        chance, positive = self._chance[:, 0], self._amounts.log_density(np.where(y > 0, y, 1))
+        return np.where(
+            y > 0, np.log(chance) + positive, np.where(y == 0, np.log1p(-chance), -np.inf)
+        )

@@ -1,0 +1,81 @@
+"""The distribution of a new reading under a stacked model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._model.observation.distributions import Distribution
+from .._utils.memory import require_room_for_quantiles
+from .._utils.typing import Array
+from .blend import LEVELS, Blend, interpolated, levels_below, moments_of_quantiles
+
+
+def features_of(own: Array, X: Array) -> Array:
+    """The forests' inputs: the kriging's mean, median and log spread, and all of X."""
+    low, median, high = interpolated(own, np.array([-1.0, 0, 2])).T
+    mean, _ = moments_of_quantiles(own)
+    spread = np.log(np.maximum(high - low, 1e-30))
+    return np.column_stack([mean, median, spread, X])
+
+
+class StackedReadings(Distribution):
+    """New readings, which are also all that a stacked model describes."""
+
+    field_shape = ()
+
+    def __init__(self, kriging: Any, blend: Blend, X: Array, is_novel: Array, most: Any) -> None:
+        """``most`` is the greatest value that each row can have."""
+        self._kriging, self._blend, self._X, self._is_novel, self._most = (
+            kriging,
+            blend,
+            X,
+            is_novel,
+            most,
+        )
+        self.wanted, self._own = kriging.wanted, kriging.readings()
+        self._is_own = blend.weights[0] == 1 and not np.isfinite(blend.bounds).any()
+
+    def __len__(self) -> int:
+        return len(self._X)
+
+    def readings(self) -> Distribution:
+        return self._own if self._is_own else self
+
+    def mean(self) -> Array:
+        return self.moments()[0] if self._blend.weights[0] < 1 else np.asarray(self._kriging.mean())
+
+    def moments(self) -> tuple[Array, Array]:
+        """The kriging's own mean, moved by as much as the forests move that of its quantiles."""
+        own, values = self._tables
+        (before, _), (after, std) = map(moments_of_quantiles, (own, values))
+        mean = self._kriging.mean()
+        if self._blend.weights[0] < 1:
+            mean = np.clip(mean + after - before, *self._blend.bounds)
+        return mean, getattr(self._own, "std", std) if self._is_own else std
+
+    def quantile(self, levels: Array) -> Array:
+        if self._blend.weights[0] == 1:
+            return np.asarray(np.clip(self._own.quantile(levels), *self._blend.bounds))
+        values = interpolated(self._tables[1], ndtri(levels))
+        return np.floor(values) if self._blend.is_whole else values
+
+    def cdf(self, limits: Array) -> Array:
+        if self._blend.weights[0] == 1:
+            low, high = self._blend.bounds
+            return np.where(limits < low, 0, np.where(limits >= high, 1, self._own.cdf(limits)))
+        if self._blend.is_whole:
+            return levels_below(self._tables[1], np.floor(limits) + 1, is_strict=True)
+        return levels_below(self._tables[1], limits)
+
+    def log_density(self, y: Array) -> Array:
+        raise TypeError("A stacked model has quantiles, but no density. Use crps_scorer.")
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """The kriging's quantiles at ``LEVELS``, and the blend's."""
+        require_room_for_quantiles(len(self), 4 * len(LEVELS))
+        own = self._own.quantile(LEVELS)
+        values = self._blend.quantiles(own, features_of(own, self._X), self._is_novel)
+        return own, np.minimum(values, np.reshape(self._most, (-1, 1)))

@@ -37,7 +37,7 @@ def censored_trial(seed, share, count):
 
 
 def censored():
-    """Log concentrations: with the mask, and with half the limit. CPU is over an uncensored fit's."""
+    """Logs with the mask, and with half the limit. CPU is over that of an uncensored fit."""
     load_compiled_code()
     for share, count, n_seeds in (0.3, 200, 10), (0.7, 200, 10), (0.7, 3000, 2):
         ours, half, plain = np.mean(

@@ -11,7 +11,7 @@ from .estimate import Objective, condition, estimate
 
 _MOST_ROUNDS = 60
 # The rounds end when stand-ins move by this many standard deviations, and a step gains this much.
-SETTLED, _LEAST_GAIN = 0.02, 0.02
+SETTLED, _LEAST_GAIN = 0.03, 0.05
 
 
 def propagate(

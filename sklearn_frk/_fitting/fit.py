@@ -67,7 +67,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
 
 
 def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
-    """Learn the axes' scales, fit any transform of y and any learner, and lay the effects' knots."""
+    """Learn the axes' scales, fit any transform of y and any learner, and make the effects."""
     data = observe_in_learnt_scales(training, settings)
     warn_of_data(data, settings)
     data = with_best_power(data, settings)

@@ -80,8 +80,9 @@ class Inputs:
                 ~np.isin(codes, level_codes(np.array(known, dtype=object))) & ~np.isnan(codes)
             ):
                 warn(
-                    f"covariates[{name!r}] has values that are not among the Pipeline's categories, "
-                    f"such as {known[:5]}. Pair a raster with its labels: (raster, {{1: 'clay'}})."
+                    f"covariates[{name!r}] has values that are not among the Pipeline's "
+                    f"categories, such as {known[:5]}. Pair a raster with the labels of its codes, "
+                    "as in (raster, {1: 'clay'})."
                 )
         transformed = self.unwrapped.transform(_table(self.columns, X))
         return features(locate(transformed, self.fit).X, self.fit)
@@ -193,8 +194,10 @@ class _Prober:
             time_kind=self.columns.time_kind or self.fitted.time_kind,
             effects=tuple((column, "group") for column in sorted(groups)),
         )
+        columns = replace(columns, layout=self._final_layout(columns, changes))
         return replace(
             inputs,
+            categories=self.known,
             columns=self._with_geometry(columns, inputs),
             optional=optional,
             examples=examples,

@@ -25,6 +25,8 @@ from sklearn_frk import (
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
+    HurdleRegressor,
+    StackedFRKRegressor,
     Variogram,
 )
 from sklearn_frk._estimators.schema import FORMAT_VERSION, RECORDS
@@ -78,6 +80,13 @@ def fitted_models():
     kinds = np.column_stack([X, np.arange(60) % 4, np.cos(np.arange(60))])
     effects = {2: "varying", 3: "group", 4: "smooth"}
     yield FRKRegressor(n_knots=40, effects=effects).fit(kinds, y + kinds[:, 3]), kinds
+    yield FRKRegressor(n_knots=40).fit(X, np.maximum(y, 2), left_censored=y < 2), X
+    yield HurdleRegressor(GeneralizedFRKRegressor(family="gamma", n_knots=40)).fit(X, amounts), X
+    wide = np.random.default_rng(0).uniform(0, 10, (200, 4))
+    jumps = np.sin(wide[:, 0]) + 4 * ((wide[:, 2] > 5) == (wide[:, 3] > 5)) * wide[:, 3]
+    stacked = StackedFRKRegressor(FRKRegressor(n_knots=40, robust=False)).fit(wide, jumps)
+    assert stacked.weights_[0] < 1
+    yield stacked, wide
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
@@ -96,8 +105,10 @@ def fitted_models():
 
 def answers(model, X):
     places = np.vstack([X[:5], X[:5] + 0.1, X[:1] + 4 * np.eye(1, X.shape[1])])
-    if isinstance(model, CokrigingRegressor):
+    if isinstance(model, CokrigingRegressor | StackedFRKRegressor):
         return model.predict(places, return_std=True, include_noise=True)
+    if isinstance(model, HurdleRegressor):
+        return model.predict(places, return_std=True)
     if model.crs_ is not None:
         shapes = GeoSeries.from_xy(*places[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
         places = GeoDataFrame({"cover": places[:, 2]}, geometry=shapes)
@@ -142,6 +153,7 @@ def test_a_pickle_is_exact_and_names_no_private_class():
         }
         given = getattr(model, "covariance", getattr(model, "estimator", ""))
         public = [model] if isinstance(given, str) else [model, given]
+        public += [model.amount_, model.presence_] if isinstance(model, HurdleRegressor) else []
         assert foreign == {f"sklearn_frk {type(value).__name__}" for value in public}
         for loaded, original in zip(answers(pickle.loads(data), X), answers(model, X), strict=True):
             assert_array_equal(loaded, original)
@@ -163,7 +175,8 @@ def test_the_covariance_of_a_saved_model_can_be_reused(version):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
         is_plain = isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None
         has_other_folds = version == 3 and getattr(model, "mean", None) is not None
-        if is_plain and model._posterior.site_index and not has_other_folds:
+        is_plain = is_plain and not has_other_folds and model._posterior.readings is None
+        if is_plain and model._posterior.site_index:
             rows = model._posterior.site_index.rows
             rows = replace(rows, X=rows.X[:, : model.n_features_in_])
             again = clone(model).set_params(covariance=model.covariance_)

@@ -22,6 +22,7 @@ from sklearn_frk import (
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
+    StackedFRKRegressor,
     metrics,
 )
 
@@ -41,6 +42,7 @@ def test_estimator_checks(estimator, check):
     + [FRKRegressor(method="em"), FRKRegressor(fine_scale="matern"), FRKRegressor(robust=True)]
     + [FRKClassifier(), GeneralizedFRKRegressor(), GeneralizedFRKRegressor(family="box_cox")]
     + [FRKRegressor(mean=DecisionTreeRegressor(max_depth=2)), CokrigingRegressor()]
+    + [StackedFRKRegressor()]
 )
 def test_estimator_checks_beyond_the_default(estimator, check, monkeypatch):
     if is_classifier(estimator) and "sample_weight_equivalence" in check.func.__name__:

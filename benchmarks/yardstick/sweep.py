@@ -18,7 +18,14 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from benchmarks import Report
 from benchmarks.measure import load_compiled_code
 from benchmarks.yardstick.simulated import matern, square
-from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
+from sklearn_frk import (
+    CokrigingRegressor,
+    FRKRegressor,
+    GeneralizedFRKRegressor,
+    HurdleRegressor,
+    StackedFRKRegressor,
+    Variogram,
+)
 
 LEAST_COVERAGE, MOST_RMSE = 0.85, 1.5
 N_NEW = 600
@@ -135,6 +142,17 @@ def reused(X, y, roles):
     return FRKRegressor(covariance=learnt, **roles).fit(X, y)
 
 
+def censored(X, y, roles):
+    """Three readings in ten are known only to be below a limit."""
+    limit = np.quantile(y, 0.3)
+    return FRKRegressor(**roles).fit(X, np.maximum(y, limit), left_censored=y < limit)
+
+
+def hurdle(X, y, roles):
+    amount = GeneralizedFRKRegressor(family="gamma", **roles)
+    return HurdleRegressor(amount).fit(X, y) if y.min() == 0 else None
+
+
 class SecondVariable:
     """Cokriging with a noisy copy of y that was read at every row, and y at all but one."""
 
@@ -165,6 +183,9 @@ OPTIONS = {
     "box-cox": of_amounts(family="box_cox"),
     "box-cox-forest": of_amounts(family="box_cox", mean=forest()),
     "tweedie": of_amounts(family="tweedie"),
+    "censored": censored,
+    "hurdle": hurdle,
+    "stacked": lambda X, y, roles: StackedFRKRegressor(FRKRegressor(**roles)).fit(X, y),
 }
 
 

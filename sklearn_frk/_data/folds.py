@@ -42,6 +42,16 @@ class RowFolds:
         folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random)
         return cls(space, horizontal, points, folds[district].astype(np.int8))
 
+    def half_scattered(self) -> "RowFolds":
+        """Half as many folds. Each keeps its blocks, and gains single places of the other half.
+
+        So some held-out places lie as far from the rest as a map's do, and some as near as
+        the data's own.
+        """
+        count = (self.folds.max() + 2) // 2
+        dealt = np.random.RandomState(0).permutation(len(self.folds)) % count
+        return replace(self, folds=np.where(self.folds < count, self.folds, dealt).astype(np.int8))
+
     def with_periods(self, time: int, X: Array) -> "RowFolds":
         """Also cut the times into up to 12 periods, which go to three folds in turn."""
         if len(times := np.unique(X[:, time])) < _N_TIME_FOLDS:

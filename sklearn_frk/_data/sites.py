@@ -122,7 +122,9 @@ def merge(
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
     of_terms = np.nan_to_num(rows.X[:, [*dict(columns.effects), *columns.incomplete]], nan=np.inf)
     covariates = columns.covariate_values(rows)
-    identity = np.column_stack([site_of, of_terms, covariates, rows.y])[repeated]
+    is_censored = 0 if rows.censoring is None else rows.censoring != 0  # equal limits are no ties
+    serial = np.arange(1, len(rows) + 1) * is_censored
+    identity = np.column_stack([site_of, serial, of_terms, covariates, rows.y])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
     distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)

@@ -196,8 +196,9 @@ class BaseFRK(Predictor):
     def _held_out(self, rows: Rows) -> tuple[Predictive, RowFolds] | None:
         """The distribution at some training rows from ten folds of places, and those folds."""
         data = normal_data(self._posterior, self._workers)
-        if (folds := site_folds(data, 10)) is None:
+        if (folds := site_folds(data, 20)) is None:
             return None
+        folds = folds.half_scattered()
         predictive = self._at_rows(rows)
         f = at_held_out_places(self._posterior, data, folds, rows)
         predictive.kriged = f._replace(mean=f.mean[:, None])

@@ -56,8 +56,8 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
     "basis": _record(Basis, "knots b"),
-    "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps"),
-    "quantile_forest": _record(QuantileForest, "forest leaf_values"),
+    "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds"),
+    "quantile_forest": _record(QuantileForest, "roots children features thresholds leaf_values"),
     "box_cox": _record(
         BoxCox, "power shift largest gap v_noise tilt held_out smearing", shift="offset"
     ),

@@ -203,7 +203,8 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
         return
     if len(np.unique((y / (y.max() or 1)).round(9))) < 3:  # presence and absence
         return
-    errors, _ = NearestKriging.of(sites.points, sites.weight).left_out(regressors, y)
+    kriging = NearestKriging.of(sites.points, sites.weight).fitted_to(regressors, y)
+    errors, _ = kriging.left_out(regressors, y)
     local = posterior.local_variance(sites.points)[:, None]
     share = np.mean(y - errors < 1.96 * np.sqrt(local * np.mean(errors**2 / local)))
     if share > 0.5:

@@ -6,6 +6,7 @@ is that of a forest of the level at which y falls in Q. Each is held at the same
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -36,6 +37,7 @@ class Blend:
     bounds: tuple[float, float]  # of y; infinite if there is none
     is_whole: bool  # whether y is a count
     crps: tuple[float, float] = (np.nan, np.nan)  # held out, of the kriging and of the blend
+    at_bounds: int = 0  # which of the three says how likely a reading is to lie at a bound
 
     def quantiles(self, own: Array, features: Array, is_novel: Array) -> Array:
         """The blend at ``LEVELS``. It fades to the kriging's ``own`` where rows are novel."""
@@ -49,7 +51,7 @@ class Blend:
         weights[0] += 1
         for run in slices(len(own), _ROWS_AT_ONCE):
             parts = self.parts(own[run], features[run], slice(None))
-            values[run] = self.mixed(parts, weights[:, run, None])
+            values[run] = self.mixed(parts, weights[:, run, None], trust[run, None] > 0.5)
         return values
 
     def parts(self, own: Array, features: Array, folds: slice) -> Array:
@@ -58,11 +60,11 @@ class Blend:
         parts = own, quantiles(self.of_y[folds], features, LEVELS), interpolated(own, scores)
         return np.clip(parts, *self.bounds)
 
-    def mixed(self, parts: Array, weights: Array) -> Array:
-        """Their weighted mean, or a bound where most of the weight is, as with exact zeros."""
+    def mixed(self, parts: Array, weights: Array, is_trusted: Any) -> Array:
+        """Their weighted mean, in which an exact zero or another bound keeps its probability."""
         values = np.sum(weights * parts, axis=0)
         for bound in filter(np.isfinite, self.bounds):
-            values[np.sum(weights * (parts == bound), axis=0) > 0.501] = bound
+            values[np.where(is_trusted, parts[self.at_bounds], parts[0]) == bound] = bound
         return np.asarray(np.rint(values) if self.is_whole else values)
 
 
@@ -92,26 +94,27 @@ def fitted_blend(
     for index, fold in enumerate(numbers):
         rows = folds == fold
         parts[:, rows] = blend.parts(own[rows], features[rows], slice(index, index + 1))
+    chances = np.isin(parts, blend.bounds) @ _SHARES
+    brier = (chances - np.isin(y, blend.bounds)) ** 2 @ weight
+    blend = replace(blend, at_bounds=int(brier.argmin()))
     blend = _with_best_weights(blend, parts, y, weight / weight.sum(), places)
     return replace(blend, of_y=[], of_levels=[]) if blend.weights[0] == 1 else blend
 
 
 def _with_best_weights(blend: Blend, parts: Array, y: Array, weight: Array, places: Array) -> Blend:
-    """The weights, in fifths, of least CRPS, if they clearly gain and spare the squared error."""
+    """The weights, in fifths, whose gain in CRPS has the highest lower confidence limit."""
 
     def losses(weights: Array) -> tuple[Array, float]:
-        errors = y[:, None] - blend.mixed(parts, weights[:, None, None])
+        errors = y[:, None] - blend.mixed(parts, weights[:, None, None], weights[0] < 1)
         crps = 2 * (errors * (LEVELS - (errors < 0))) @ _SHARES
         return crps, float(weight @ (y - weights @ (parts @ _SHARES)) ** 2)
 
     candidates = np.array([(5 - a - b, a, b) for a in range(6) for b in range(6 - a)]) / 5
     crps, squares = map(np.array, zip(*map(losses, candidates), strict=True))
-    best = int(
-        np.argmin(np.where(squares <= _MOST_SQUARED_ERROR * squares[0], crps @ weight, np.inf))
-    )
-    gains = crps[0] - crps[best]
-    error = np.linalg.norm(np.bincount(places, weight * (gains - weight @ gains)))
-    best *= bool(weight @ gains > _LEAST_SCORE * error)
+    gains = crps[0] - crps
+    errors = [np.linalg.norm(np.bincount(places, weight * (own - weight @ own))) for own in gains]
+    assured = gains @ weight - _LEAST_SCORE * np.array(errors)
+    best = int(np.argmax(np.where(squares <= _MOST_SQUARED_ERROR * squares[0], assured, -np.inf)))
     return replace(blend, weights=candidates[best], crps=tuple((crps[[0, best]] @ weight).tolist()))
 
 

@@ -1,7 +1,6 @@
 """Quantile regression forests (Meinshausen, 2006), grown fold by fold."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from sklearn.ensemble import RandomForestRegressor
@@ -13,10 +12,17 @@ _N_TREES, _N_KEPT = 20, 10  # in each fold's forest, and of the values in each l
 
 @dataclass(frozen=True)
 class QuantileForest:
-    """A forest, with a systematic sample of the training values in each of its leaves."""
+    """A forest, with a systematic sample of the training values in each of its leaves.
 
-    forest: Any
-    leaf_values: list[Array]  # for each tree, a row for each node
+    The trees are kept as arrays, which any later scikit-learn can load. The nodes of all the trees
+    are numbered together.
+    """
+
+    roots: Array
+    children: Array  # the left and the right one of each node; −1 at a leaf
+    features: Array  # that each node splits
+    thresholds: Array  # up to which a row goes left
+    leaf_values: Array  # a row for each node
 
     @classmethod
     def fit(
@@ -29,7 +35,7 @@ class QuantileForest:
             "random_state": seed,
         }
         forest = RandomForestRegressor(_N_TREES, min_samples_leaf=leaf_size // 2, **options)
-        forest.fit(features, values, weight if np.ptp(weight) else None)
+        forest.fit(features := _without_gaps(features), values, weight if np.ptp(weight) else None)
         rising, leaf_values = values.argsort(kind="stable"), []
         for number, leaves in enumerate(forest.apply(features[rising]).T):
             order = rising[leaves.argsort(kind="stable")]
@@ -38,12 +44,29 @@ class QuantileForest:
             wanted = np.cumsum(totals)[:, None] - totals[:, None] * shares
             found = np.cumsum(weight[order]).searchsorted(wanted)
             leaf_values.append(values[order.take(found, mode="clip")])
-        return cls(forest, leaf_values)
+        trees = [member.tree_ for member in forest]
+        roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
+        children = [np.column_stack([tree.children_left, tree.children_right]) for tree in trees]
+        children = [
+            np.where(own < 0, -1, own + root) for own, root in zip(children, roots, strict=True)
+        ]
+        splits = [tree.feature for tree in trees], [tree.threshold for tree in trees]
+        return cls(roots, *map(np.concatenate, (children, *splits, leaf_values)))
 
     def draws(self, features: Array) -> Array:
         """For each row, values that stand for its conditional distribution."""
-        leaves = self.forest.apply(features).T
-        return np.hstack([own[leaf] for own, leaf in zip(self.leaf_values, leaves, strict=True)])
+        features, nodes = _without_gaps(features), np.tile(self.roots, len(features))
+        moving = np.arange(len(nodes))
+        while len(moving := moving[self.children[nodes[moving], 0] >= 0]):
+            at = nodes[moving]
+            goes_right = features[moving // _N_TREES, self.features[at]] > self.thresholds[at]
+            nodes[moving] = self.children[at, goes_right.astype(np.intp)]
+        return np.asarray(self.leaf_values[nodes].reshape(len(features), -1))
+
+
+def _without_gaps(features: Array) -> Array:
+    """Features in the forests' single precision, with a missing value below all others."""
+    return np.nan_to_num(features, nan=-1e30).clip(-1e30, 1e30).astype(np.float32)
 
 
 def quantiles(forests: list[QuantileForest], features: Array, levels: Array) -> Array:

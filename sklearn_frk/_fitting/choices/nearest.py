@@ -112,10 +112,14 @@ class NearestKriging:
         errors, std = map(np.concatenate, zip(*parts, strict=True))
         return errors, std
 
+    def fitted_to(self, regressors: Array, y: Array) -> "NearestKriging":
+        """Return a copy whose nugget suits the residuals of y."""
+        return self.fitted(self.residuals(np.hstack([regressors, y]), regressors.shape[1]))
+
     def left_out(self, regressors: Array, y: Array) -> tuple[Array, Array]:
-        """Fit to y, and return every row's leave-one-out error and its standard error."""
+        """Return every row's leave-one-out error and its standard error."""
         values = self.residuals(np.hstack([regressors, y]), regressors.shape[1])
-        errors, std = self.fitted(values).errors(values, self.trusted)
+        errors, std = self.errors(values, self.trusted)
         return errors, std * np.sqrt(np.mean((errors / std) ** 2))
 
     @cached_property

@@ -55,9 +55,12 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     regressors = np.hstack([levels, data.design.regressors(rows)])
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
+    # All the powers get one nugget, since a change among its few values would outweigh theirs.
+    kriging = all_rows.fitted_to(regressors, start(y))
+
     def judged(transform: BoxCox) -> _Scores:
         z = transform(y)
-        errors, std = all_rows.left_out(regressors, z)
+        errors, std = kriging.left_out(regressors, z)
         quantiles = transform.inverse(z - errors + std * ndtri(_LEVELS))
         brier = np.mean((np.mean(quantiles > 0, axis=1, keepdims=True) - (y > 0)) ** 2)
         crps = 2 * np.mean((y - quantiles) * (_LEVELS - (y < quantiles)))

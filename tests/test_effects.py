@@ -125,6 +125,7 @@ def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
 
 @pytest.mark.filterwarnings("ignore:.*no training row had")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch):
     monkeypatch.setattr("sklearn_frk._likelihood.variational.FINAL_TOLERANCE", 1e-16)
     monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
@@ -141,6 +142,7 @@ def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch)
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_the_gradient_agrees_with_finite_differences(kind, options):
     start, objective = first_of(FRKRegressor(effects={2: kind}, **options), *repeated_sites())
     start = moved(start, np.random.default_rng(0).uniform(-0.15, 0.15, len(start.free())))
@@ -327,6 +329,7 @@ def test_bad_effects_are_refused(arguments, message):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_an_effect_hides_no_gross_error(kind):
     X, _ = survey()
     a, rng = (3 * X["depth"]).round() / 3, np.random.default_rng(1)

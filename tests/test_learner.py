@@ -111,6 +111,7 @@ def test_the_configuration_reaches_threads_and_dask():
 
 
 @pytest.mark.parametrize("family", [None, "box_cox", "gamma"])
+@pytest.mark.mostly_slow
 def test_a_frozen_learner_predicts_y(family):
     (X, y), (other, other_y), (new, truth) = table(), table(1, 2000), table(2)
     frozen = FrozenEstimator(KNeighborsRegressor(20).fit(other[["a", "x"]], np.exp(other_y)))

@@ -133,7 +133,7 @@ def test_a_geometry_column_is_told_to_give_coordinates(model):
 
 def test_integer_categories_are_not_given_a_slope(model):
     frame = pd.DataFrame(X, columns=list("xyz"))
-    with pytest.raises(ValueError, match=r"\['soil'\] of X are categorical.* OneHotEncoder"):
+    with pytest.raises(ValueError, match=r"\['soil'\] of X are categorical.* as groups"):
         model.fit(frame.assign(soil=pd.Categorical(np.arange(300) % 3)), Y)
     expected = model.fit(frame.assign(wet=PATCH * 1), Y).coef_
     assert_allclose(model.fit(frame.assign(wet=pd.Categorical(PATCH * 1)), Y).coef_, expected)

@@ -260,6 +260,7 @@ def test_a_step_gets_the_times_in_their_own_zone():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Covariates lie far")
 def test_only_columns_that_reach_an_encoder_as_they_are_count_as_classes():
     binned = make_pipeline(
         FunctionTransformer(lambda rows: rows // 3), OneHotEncoder(sparse_output=False)

@@ -229,10 +229,12 @@ def test_calibration_pools_the_leave_one_out_residuals_of_all_fields(two_fields)
 
 
 def call(name, model, X, y, **options):
+    if name == "plot_effect" and hasattr(model, "coef_"):
+        model = clone(model).set_params(effects={0: "smooth"}).fit(X, y)
     arguments = {
+        "plot_effect": (0,),
         "plot_bandwidth_profile": (X, y, [1.5]),
         "plot_calibration": (y,),
-        "plot_effect": (2,),
         "plot_semivariogram": (X, y),
     }
     return getattr(plotting, name)(model, *arguments.get(name, ()), **options)

@@ -127,6 +127,7 @@ def test_every_public_method_describes_one_distribution(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.mostly_slow
 def test_scorers_and_diagnostics_pass_a_true_model(kind):
     model, X, y = fitted(kind)
     train, test = (X[:N_TRAIN], y[:N_TRAIN]), (X[N_TRAIN:], y[N_TRAIN:])

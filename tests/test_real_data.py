@@ -19,6 +19,7 @@ def stations(data_folder):
 @pytest.mark.filterwarnings(
     "ignore:noise_variance=2.059", "error::sklearn.exceptions.ConvergenceWarning"
 )
+@pytest.mark.slow
 def test_the_papers_model(stations):
     X, y, folds = stations
     model = FRKRegressor(
@@ -36,6 +37,7 @@ def test_the_papers_model(stations):
     assert mspe.min() <= 0.81
 
 
+@pytest.mark.slow
 def test_the_default(stations):
     X, y, folds = stations
     scores = cross_validate(

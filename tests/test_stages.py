@@ -18,6 +18,8 @@ from sklearn_frk.simulation import bisquare_basis, matern_covariance
 
 from cases import square_knots, wave_field
 
+pytestmark = pytest.mark.slow
+
 
 def unchanged(first, *_):
     return first
@@ -116,7 +118,6 @@ def test_a_white_delta_maps_noisy_data_as_well_in_fewer_solves():
     assert solves_without.sum() > 1.5 * solves.sum()
 
 
-@pytest.mark.slow
 def test_the_smoothness_keeps_intervals_honest_between_survey_lines():
     default, without = with_and_without(
         "choices.pilot.Pilot.best",
@@ -128,7 +129,6 @@ def test_the_smoothness_keeps_intervals_honest_between_survey_lines():
     assert without.mean() < default.mean() - 0.02
 
 
-@pytest.mark.slow
 def test_survey_lines_give_an_isotropic_field_no_direction():
     def ratio_and_coverage(rng):
         model, share = survey_lines(rng, 2.5)
@@ -154,7 +154,6 @@ def test_small_samples_get_no_directions_by_chance():
     assert np.median(without) > 1.5
 
 
-@pytest.mark.slow
 def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
     frame = shapely.box(0, 0, 100, 100)
 
@@ -195,7 +194,6 @@ def test_the_local_variance_keeps_intervals_honest_in_smooth_and_rough_parts():
     assert rough.mean() < 0.87
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*[Nn]o spatial signal")
 def test_the_allowance_keeps_the_intervals_of_small_samples_honest():
     def share(rng):
@@ -236,7 +234,6 @@ def test_the_tilt_keeps_the_total_of_amounts_whose_logs_are_not_normal():
     assert without.mean() > 1.6
 
 
-@pytest.mark.slow
 def test_the_tilt_keeps_the_total_of_counts_with_empty_places_and_no_peaks():
     def share_of_total(rng):
         field, X, new = wave_field(rng, 15, 1.5), square(rng, 600), square(rng, 1000)

@@ -122,7 +122,8 @@ def _scores_of(y: Array, values: Array) -> Array:
     """The normal score of y among each row's quantiles. Where those tie at y, it is drawn."""
     low, high = (levels_below(values, y[:, None], is_strict)[:, 0] for is_strict in (True, False))
     levels = low + np.random.RandomState(0).random_sample(len(y)) * (high - low)
-    return np.asarray(ndtri(levels.clip(LEVELS[0], LEVELS[-1])))
+    # Rounded, or the last digits of a fit would decide between splits that are equally good.
+    return np.asarray(ndtri(levels.clip(LEVELS[0], LEVELS[-1])).round(2))
 
 
 def interpolated(values: Array, scores: Array) -> Array:

@@ -4,6 +4,8 @@ import re
 import sys
 from pathlib import Path
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from matplotlib import pyplot
 from PIL import Image, ImageOps
 
@@ -24,7 +26,8 @@ html_theme, html_title = "furo", f"sklearn-frk {release}"
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit
 templates_path = exclude_patterns = ["templates"]
 default_role = "py:obj"
-myst_heading_anchors = 3
+myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
+html_math_renderer = "mathml"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 numpydoc_show_class_members = False
 maximum_signature_line_length = 100
@@ -37,7 +40,11 @@ EXAMPLES = {
     "local_errors": 0,
     "gross_errors": 0,
     "rainfall": 0,
+    "contaminated_site": 1,
     "covariate_raster": 1,
+    "soil_geotiff": 0,
+    "depth_curve": 0,
+    "varying_slope": 0,
     "learnt_mean": 1,
     "height_axis": 0,
     "cokriging": 1,
@@ -45,11 +52,13 @@ EXAMPLES = {
     "whole_fields": 1,
     "checks": 1,
     "daily_stations": 1,
+    "season_netcdf": 1,
     "boreholes": 0,
     "county_means": 0,
     "footprints_and_stations": 0,
     "presence_map": 0,
     "disease_map": 1,
+    "yearly_index": 0,
     "dask_rows": 1,
     "bandwidth": 1,
     "replicated_fields": 2,
@@ -105,8 +114,18 @@ def skip_tuple_fields(app, what, name, member, skip, options):
     return skip or (member.__doc__ or "").startswith("Alias for field")
 
 
+def write_mathml(translator, node):
+    """Browsers typeset MathML themselves, so the site needs no script from the network."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext().strip(), is_block)
+    block = '<div style="margin: 1em 0; overflow-x: auto">{}</div>'
+    translator.body.append(block.format(mathml) if is_block else mathml)
+    raise nodes.SkipNode
+
+
 def setup(app):
     """Sphinx calls this."""
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("builder-inited", use_panels_as_thumbnails, priority=900)
     app.connect("source-read", link_within_the_site)

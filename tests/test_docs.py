@@ -10,7 +10,7 @@ import pytest
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
 
 ROOT = Path(__file__).parent.parent
-MODULES = ["datasets", "diagnostics", "metrics", "plotting", "simulation"]
+MODULES = ["datasets", "diagnostics", "metrics", "model_selection", "plotting", "simulation"]
 PAGES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

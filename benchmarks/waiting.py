@@ -6,18 +6,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.data import LOADERS
+from benchmarks.data import LOADERS, require_local
 from benchmarks.measure import THREAD_VARIABLES, load_compiled_code, measure
 from benchmarks.methods import predict_frk, predict_gpboost
 from benchmarks.peers import predict_every_split
 from benchmarks.scaling import MILLION, scattered
 from benchmarks.stages import dgemm_rate, factor_flops
 from benchmarks.tables import run_tables
-from sklearn_frk import FRKRegressor
+from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
 from sklearn_frk._linalg import SparseCholesky
 from sklearn_frk._utils.workers import Workers, single_blas_thread
 
@@ -50,6 +51,39 @@ def grid():
         return seconds(model.predict_grid, shape=(1000, 1000)), fit
 
     yield ratio("a million nodes with errors, over the satellite fit", pair)
+
+
+def totals():
+    hauls, cells = require_local("pcod.csv.gz"), require_local("pcod_grid.csv.gz")
+    X = hauls.loc[:, :"depth_scaled2"]
+    cells = cells.merge(hauls["year"].drop_duplicates(), how="cross")[list(X)]
+    model = GeneralizedFRKRegressor(family="tweedie", time="year").fit(X, hauls["density"])
+    yearly = partial(seconds, model.predict_blocks, cells, cells["year"], total=True)
+    name = "the errors of cod's yearly totals, over the totals alone"
+    yield ratio(name, lambda: (yearly(return_std=True), yearly()), repeats=1)
+
+
+def variogram():
+    X, y = scattered(12_000, noise=0.3)
+    new, covariances = scattered(12_000, seed=1)[0], (Variogram(1, 0.2, 2.5, 0.09), "matern")
+    given, default = (FRKRegressor(covariance=own).fit(X, y) for own in covariances)
+
+    def pair():
+        return seconds(given.predict, new[:200], True) / 200, seconds(
+            default.predict, new, True
+        ) / len(new)
+
+    yield ratio("a place with a Variogram on 12,000 noisy sites, over the default's", pair)
+
+
+def binary():
+    X, y = scattered(300_000)
+    labels = np.random.default_rng(0).logistic(y) > 0
+
+    def pair():
+        return seconds(FRKClassifier().fit, X, labels), seconds(FRKRegressor().fit, X, y)
+
+    yield ratio("300,000 binary rows, over as many Gaussian ones", pair, repeats=1)
 
 
 def compiling():
@@ -110,7 +144,7 @@ def gpboost():
 
 
 def main():
-    tables = (grid, compiling, jobs, factor, gpboost)
+    tables = (grid, totals, variogram, binary, compiling, jobs, factor, gpboost)
     run_tables("waiting", __doc__, {table.__name__: table for table in tables})
 
 

@@ -172,3 +172,20 @@ def test_bad_masks_are_refused():
             model.fit(X, np.exp(z), **masks)
     with pytest.raises(ValueError, match="in memory"):
         FRKRegressor().fit(da.from_array(X), z, left_censored=z < 0)
+
+
+def test_amounts_above_a_limit_keep_their_tail():
+    _, X, z = survey(300)
+    limit, high = np.exp(np.quantile(z, [0.65, 0.92]))
+    model = GeneralizedFRKRegressor(family="box_cox", power=0)
+    model.fit(X, np.minimum(np.exp(z), limit), right_censored=np.exp(z) > limit)
+    assert 0.04 < model.predict_exceedance(X, high, include_noise=True).mean() < 0.13
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_limits_that_say_nothing_leave_the_noise_as_it_is(seed):
+    rng = np.random.default_rng(seed)
+    X, is_vague = rng.uniform(0, 10, (300, 2)), rng.random(300) < 0.1
+    y = np.sin(X[:, 0]) * np.cos(X[:, 1] / 2) + rng.normal(0, 0.2, 300)
+    model = FRKRegressor().fit(X, np.where(is_vague, 20, y), left_censored=is_vague)
+    assert model.noise_variance_ == pytest.approx(0.04, rel=0.4)

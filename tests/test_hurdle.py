@@ -127,3 +127,20 @@ def test_a_total_that_is_off_at_one_time_is_warned_of():
     ):
         model = GeneralizedFRKRegressor(family="box_cox", power=0, time=2).fit(np.c_[X, year], y)
     assert "held-out total over the readings'" in model.summary()
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_places_and_levels_with_only_zeros_count_as_surveyed():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(0, 100, (300, 2)), columns=["x", "y"])
+    X["gear"] = rng.choice(["net", "line", "trap"], 300)
+    y = rng.gamma(4, 0.5, 300) * (X["x"] < 30) * (X["gear"] != "trap")
+    model = HurdleRegressor().fit(X, y)
+    assert model.predict(X)[X["x"] > 60].max() < 0.2  # and nothing warns
+    grid = model.predict_grid(shape=(5, 20), covariates={"gear": "trap"}, max_distance=20)
+    assert grid["x"].max() > 99
+    assert grid["mean"].notnull().all()
+    with pytest.warns(UserWarning, match="far outside"):
+        model.predict(X.assign(x=900))
+    with pytest.raises(ValueError, match="same coords"):
+        HurdleRegressor(presence=FRKClassifier(coords=["y", "x"])).fit(X, y)

@@ -132,3 +132,12 @@ def test_what_is_the_estimators_is_refused_in_words(model):
         model.predict_quantiles(X, 0.5, include_noise=False)
     with pytest.raises(ValueError, match="works in memory"):
         StackedFRKRegressor().fit(da.zeros((60, 2)), y)
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_counts_that_never_exceeded_one_are_not_bounded_there():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.uniform(0, 10, (300, 2)), np.ones(300)])
+    model = StackedFRKRegressor(GeneralizedFRKRegressor(exposure=2))
+    model.fit(X, 1 * (rng.random(300) < 0.05))
+    assert model.predict_exceedance([[5, 5, 500]], 5) > 0.8

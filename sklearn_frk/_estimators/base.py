@@ -162,11 +162,11 @@ class BaseFRK(Predictor):
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
         return fitted | ({"outliers_": result.outliers} if hasattr(self, "robust") else {})
 
-    def _rows(self, X: Matrix, may_be_unexposed: bool = False) -> Rows:
+    def _rows(self, X: Matrix, may_be_unexposed: bool = False, warns: bool = True) -> Rows:
         """Rows to predict, from a matrix of numbers, after a check of its values."""
         design = self._posterior.design
         rows = design.columns.with_learnt(Rows.to_predict(X))
-        screen_for_prediction(rows, design, column_names(self), may_be_unexposed)
+        screen_for_prediction(rows, design, column_names(self), may_be_unexposed, warns=warns)
         return rows
 
     def _at(self, X: Any, v_fine: Any = None, v_noise: Any = None) -> Any:

@@ -1,5 +1,6 @@
 """HurdleRegressor: one model for presence, and one for the positive amount."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from .._grids.predict import name_of
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import finite_numbers, multipliers, one_column, refuse
-from .._input.features import names_of, with_column
+from .._input.features import column_names, column_of, features, names_of, with_column
+from .._input.geometries import locate
+from .._input.screening import warn_of_unseen_levels
 from .._input.training import require_y
 from .._kriging.hurdle import HurdlePredictive
-from .._kriging.predictive import Predictive
 from .._model.observation.models import BOX_COX
 from .._utils.typing import Array, Matrix
 from .classifier import FRKClassifier
@@ -97,6 +99,7 @@ class HurdleRegressor(ExpectedAmounts, RegressorMixin):
         amount.fit(X, np.where(is_positive, values, 1), weight * is_positive)
         _require_points(amount._posterior.design.columns.quadrature)
         presence = self._presence_template(amount).fit(_unexposed(X, amount), is_positive, weight)
+        _require_same_places(presence, amount)
         noted = {name: value for name, value in vars(amount).items() if name.endswith("_in_")}
         self._store({"amount_": amount, "presence_": presence, "_y_name": name_of(y), **noted})
         self._total = float(weight @ values), weight
@@ -149,24 +152,33 @@ class HurdleRegressor(ExpectedAmounts, RegressorMixin):
     def _first_fit(self) -> GeneralizedFRKRegressor:
         return self.amount_
 
+    @property
+    def _surveyed(self) -> Any:
+        return self.presence_._posterior
+
     def _at(self, X: Any) -> HurdlePredictive:
         check_is_fitted(self)
-        X = X.compute() if dask.is_collection(X) else X
-        amount = self.amount_._at(X)
-        _require_points(amount.wanted.supports)
-        return HurdlePredictive(self._presence_at(amount.wanted.rows.X), amount)
+        located = locate(X.compute() if dask.is_collection(X) else X, self.amount_)
+        _require_points(located.outlines)
+        numbers, columns = features(located.X, self.amount_), self._surveyed.design.columns
+        predictive = self._at_numbers(numbers, may_be_unexposed=False)
+        labels = partial(column_of, located.X)
+        warn_of_unseen_levels(numbers, columns, column_names(self.amount_), labels)
+        return predictive
 
     def _at_nodes(self, X: Matrix) -> HurdlePredictive:
-        return HurdlePredictive(self._presence_at(X), self.amount_._at_nodes(X))
+        return self._at_numbers(X, may_be_unexposed=True)
 
-    def _presence_at(self, X: Matrix) -> Predictive:
-        return self.presence_._at_rows(self._presence_rows(X))
+    def _at_numbers(self, X: Matrix, may_be_unexposed: bool) -> HurdlePredictive:
+        # The amounts' model has not seen the zeros, so only the other can warn of extrapolation.
+        amount = self.amount_._at_rows(self.amount_._rows(X, may_be_unexposed, warns=False))
+        return HurdlePredictive(self.presence_._at_rows(self._presence_rows(X, True)), amount)
 
-    def _presence_rows(self, X: Matrix) -> Rows:
+    def _presence_rows(self, X: Matrix, warns: bool = False) -> Rows:
         """Rows for the classifier, from numbers that the amounts' model has screened."""
         if (exposure := self.amount_._posterior.design.columns.exposure) is not None:
             X = with_column(X, exposure, np.ones(X.shape[0]))
-        return self.presence_._posterior.design.columns.with_learnt(Rows.to_predict(X))
+        return self.presence_._rows(X, warns=warns)
 
     def _left_out(self) -> HurdlePredictive:
         check_is_fitted(self)
@@ -193,6 +205,18 @@ def _unexposed(X: Any, amount: GeneralizedFRKRegressor) -> Any:
         return X
     position = column_index("exposure", amount.exposure, names_of(X))
     return with_column(X, position, np.ones(X.shape[0] if hasattr(X, "shape") else len(X)))
+
+
+def _require_same_places(presence: FRKClassifier, amount: GeneralizedFRKRegressor) -> None:
+    own, other = (
+        (fit._posterior.design.columns.coordinates.tolist(), fit.metric_)
+        for fit in (presence, amount)
+    )
+    if own != other:
+        raise ValueError(
+            "presence and amount read the places differently. Give both the same coords, time and "
+            "metric."
+        )
 
 
 def _require_both_kinds(values: Array) -> None:

@@ -51,11 +51,6 @@ class Predictor(GridMixin, BaseEstimator):
         require_room(self._first_fit._posterior, n_rows)
         require_room_for_quantiles(n_rows * math.prod(self._field_shape), n_levels)
 
-    @property
-    def _first_fit(self) -> Any:
-        """The estimator with a posterior whose columns and sites this one has."""
-        return self
-
     def _scoring_arrays(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         """Return y, ``predict(X)`` and the weights, all in memory."""
         prediction = self.predict(X)

@@ -214,12 +214,12 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
         rows, y, weight = Rows.to_predict(index.take(chosen).X), y[chosen], weight[chosen]
         rows = posterior.design.columns.with_learnt(rows)
         family = getattr(self.estimator_, "family", None)
-        is_whole = family in ("poisson", "negative_binomial", "binomial") and not np.any(y % 1)
-        bounds = (
-            _bounds(y)
-            if isinstance(self.estimator_, FRKRegressor) or not y.all()
-            else (-np.inf, np.inf)
-        )
+        is_count = family in ("poisson", "negative_binomial", "binomial")
+        is_whole, bounds = is_count and not np.any(y % 1), (-np.inf, np.inf)
+        if isinstance(self.estimator_, FRKRegressor) or not y.all():
+            bounds = _bounds(y)
+        if is_count or posterior.design.columns.exposure is not None:  # then y is no share
+            bounds = bounds[0], np.inf
         self._blend = Blend(
             np.array([1.0, 0, 0]), [], [], np.zeros(0), np.zeros(0), bounds, is_whole
         )
@@ -250,6 +250,10 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
     @property
     def _first_fit(self) -> Any:
         return self.estimator_._first_fit
+
+    @property
+    def _surveyed(self) -> Any:
+        return self.estimator_._surveyed
 
     def _at(self, X: Any) -> StackedReadings:
         check_is_fitted(self)

@@ -347,7 +347,7 @@ def _counts(limits: Array, spacing: Any, shape: Any, n_alike: int) -> tuple[list
 def _near_data(inputs: Inputs, X: Array, max_distance: float) -> Array:
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
-    posterior, columns = inputs.fit._posterior, inputs.columns
+    posterior, columns = inputs.unwrapped.estimator._surveyed, inputs.columns
     site_index, fitted = posterior.training_rows("max_distance"), posterior.design.columns
     space = columns.geometry.space.unscaled()
 

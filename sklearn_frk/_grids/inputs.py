@@ -56,8 +56,7 @@ class Inputs:
         check_is_fitted(unwrapped.estimator)
         if not hasattr(unwrapped.estimator, "_first_fit"):
             raise TypeError(f"The model must end in an estimator of sklearn_frk; got {model!r}.")
-        fit = unwrapped.estimator._first_fit
-        columns, names = fit._posterior.design.columns, column_names(fit)
+        columns, names = _fitted_columns(unwrapped), column_names(unwrapped.estimator._first_fit)
         if unwrapped.transformers:
             return _Prober(unwrapped, labels_of(covariates), dates).inputs()
         optional = {} if columns.exposure is None else {names[columns.exposure]: 1.0}
@@ -99,6 +98,12 @@ class Inputs:
         return np.asarray((fitted - offset) @ np.linalg.inv(self.slopes[:count, :count]).T)
 
 
+def _fitted_columns(unwrapped: Unwrapped) -> Columns:
+    """The estimator's columns, with the extent of all its training sites."""
+    columns: Columns = unwrapped.estimator._first_fit._posterior.design.columns
+    return replace(columns, geometry=unwrapped.estimator._surveyed.design.columns.geometry)
+
+
 def _table(columns: Columns, X: Array) -> Any:
     """Rows of numbers as the table that the first step takes, with its labels, dates and points."""
     table, layout = columns.layout.table(X), columns.layout
@@ -124,7 +129,7 @@ class _Prober:
 
     def __init__(self, unwrapped: Unwrapped, labels: Mapping[Any, list[Any]], dates: Any) -> None:
         self.unwrapped, self.fit = unwrapped, unwrapped.estimator._first_fit
-        self.fitted: Columns = self.fit._posterior.design.columns
+        self.fitted = _fitted_columns(unwrapped)
         first = unwrapped.transformers[0]
         self.names = column_names(first)
         self.unused = set(_dropped(first))

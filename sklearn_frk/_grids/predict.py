@@ -96,7 +96,7 @@ def predict_grid(
     X, shown = grid.rows(covariates, max_distance)
     X = inputs.numbers(X)
     given = [label for own in labels_of(covariates).values() for label in own]
-    warn_of_unseen_levels(X, fit._posterior.design.columns, column_names(fit), lambda _: given)
+    warn_of_unseen_levels(X, estimator._surveyed.design.columns, column_names(fit), lambda _: given)
 
     predictive, n_fields = estimator._at_nodes(X), math.prod(estimator._field_shape)
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
@@ -115,9 +115,19 @@ def predict_grid(
 
 
 class GridMixin:
-    """``predict_grid`` as a method, for an estimator with ``_first_fit`` and ``_at_nodes``."""
+    """``predict_grid`` as a method, for an estimator with ``_at_nodes``."""
 
     _y_name: str | None = None
+
+    @property
+    def _first_fit(self) -> Any:
+        """The estimator with a posterior whose columns this one has."""
+        return self
+
+    @property
+    def _surveyed(self) -> Any:
+        """The posterior that has seen every training site and level."""
+        return self._first_fit._posterior
 
     def predict_grid(
         self,

@@ -125,6 +125,7 @@ def screen_for_prediction(
     names: Sequence[Any],
     may_be_unexposed: bool = False,
     subject: str = "the training data",
+    warns: bool = True,
 ) -> None:
     """Refuse rows at which nothing can be predicted, and warn of those far from the data."""
     columns, geometry = design.columns, design.columns.geometry
@@ -152,12 +153,12 @@ def screen_for_prediction(
             n_unexposed += count_outside(chunk.X[:, exposure], zero_allowed=may_be_unexposed)
     _refuse_missing(missing, names)
     refuse_exposures(n_unexposed, exposure, names)
-    if n_far:
+    if n_far and warns:
         warn(
             f"{n_far} points lie far outside {subject}, where a prediction is only the "
             "extrapolated trend. Check the order and the units of the coordinates."
         )
-    if unseen.any():
+    if unseen.any() and warns:
         warn(
             f"Covariates lie far outside those of {subject}: "
             f"{_by_column(unseen, columns.covariate_names(names), 5)}. "

@@ -1,6 +1,6 @@
 """The predictive distribution of a hurdle: a chance of presence times a positive amount."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -29,10 +29,10 @@ class HurdlePredictive(SimulatedBlocks):
         (p, p_std), (a, a_std) = self._presence.moments(), self._amount.moments()
         return p * a, np.sqrt((p * a_std) ** 2 + (a * p_std) ** 2 + (p_std * a_std) ** 2)
 
-    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
-        draws = self._presence.sample(n_samples, random)
-        draws *= self._amount.sample(n_samples, random)
-        return draws
+    def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
+        parts = (part.samples(n_samples, randoms) for part in (self._presence, self._amount))
+        for chances, amounts in zip(*parts, strict=True):
+            yield np.multiply(chances, amounts, out=chances)
 
     def readings(self) -> Distribution:
         return _HurdleReadings(self._presence.mean(), self._amount.readings())

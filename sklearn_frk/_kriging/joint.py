@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
 from .._model.observation.models import LinearPredictor
-from .._utils.memory import require_memory
+from .._utils.memory import fits_in_memory, require_memory
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers, fold, slices
 from .neighbourhoods import with_sites_near
@@ -82,42 +83,57 @@ def covariance(
     return targets.mean(posterior), half + half.T
 
 
-def sample(
+def samples(
     posterior: Posterior,
     wanted: PredictionRows,
     n_samples: int,
-    random: np.random.RandomState,
+    randoms: Sequence[np.random.RandomState],
     workers: Workers,
-) -> Array:
-    """Draws of the process, in shape (nodes, fields, samples): β, then η, then the remainders."""
+) -> Iterator[Array]:
+    """A batch of draws of the process from each generator, in shape (nodes, fields, samples).
+
+    The kriging weights and the remainders' factor are computed once for all the batches.
+    """
     rows = wanted.nodes(posterior.design.columns).rows
     (order, n_fields), count = posterior.eta.shape, len(rows)
     width = n_fields * n_samples
-    require_memory(
+    n_floats = (
         (count + 4 * order) * width
         + 4 * min(count * width, _SOLVE_FLOATS)
         + _remainder_floats(posterior, count)
-        + chunk_floats(posterior, count),
+        + chunk_floats(posterior, count)
+    )
+    require_memory(
+        n_floats,
         f"sample_y with n_samples={n_samples:,} on {count:,} points",
         "Draw them in batches, each with its own random_state.",
     )
     posterior = with_sites_near(posterior, rows)
-    white_beta = random.standard_normal((len(posterior.beta), width))
-    eta_errors = posterior.factor.colour(random.standard_normal((order, width)))
+    runs = slices(count, max(1, min(CHUNK_ROWS // posterior.breadth, _SOLVE_FLOATS // width)))
+    kept: dict[int, Targets] = {}
+    keeps = len(randoms) > 1 and fits_in_memory(
+        n_floats + len(runs) * chunk_floats(posterior, count)
+    )
 
-    draws = np.empty((count, n_fields, n_samples))
-    flat = draws.reshape(count, width)
-    rows_at_once = max(1, min(CHUNK_ROWS // posterior.breadth, _SOLVE_FLOATS // width))
-
-    def fill(run: slice) -> Remainder:
-        targets = targets_at(posterior, rows.take(run))
+    def fill(draws: Array, white_beta: Array, eta_errors: Array, run: slice) -> Remainder:
+        targets = kept.get(run.start) or targets_at(posterior, rows.take(run))
+        if keeps:
+            kept[run.start] = targets
+        flat = draws.reshape(count, width)
         flat[run] = targets.beta_loadings(posterior) @ white_beta + targets.on_eta @ eta_errors
         draws[run] += targets.mean(posterior)[:, :, None]
         return targets.remainder
 
-    parts = workers.map(fill, slices(count, rows_at_once), "predicting")
-    Remainders(posterior, wanted, parts).add_draws(flat, random)
-    return draws
+    remainders = None
+    for random in randoms:
+        white_beta = random.standard_normal((len(posterior.beta), width))
+        eta_errors = posterior.factor.colour(random.standard_normal((order, width)))
+        draws = np.empty((count, n_fields, n_samples))
+        parts = list(workers.map(partial(fill, draws, white_beta, eta_errors), runs, "predicting"))
+        remainders = remainders or Remainders(posterior, wanted, parts)
+        del parts
+        remainders.add_draws(draws.reshape(count, width), random)
+        yield draws
 
 
 def block_means(

@@ -206,9 +206,8 @@ class LocalKriging:
             delta = Averages.of(correlation, members.nodes)
             results = delta.kriging_weights(deviations, members.chosen, near.noise, near.fading)
             return *results, targets
-        results = np.zeros(near.sites.shape), np.empty(len(points))
-        kernels.fill_kriging_weights(
-            self.packed, targets, near.sites, near.noise, near.fading, correlation.degree, *results
+        results = correlation.kriging_weights(
+            self.packed, targets, near.sites, near.noise, near.fading
         )
         return *results, targets
 

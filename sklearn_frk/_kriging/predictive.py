@@ -7,7 +7,7 @@ itself, and all is exact. Otherwise points are exact, and areas and blocks are s
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -65,8 +65,12 @@ class Predictive(Distribution):
         """The mean and the standard deviation at each row."""
 
     @abstractmethod
+    def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
+        """A batch of joint draws at all the rows from each generator, along a last axis."""
+
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
-        """Joint draws at all the rows, along a last axis."""
+        """One such batch."""
+        return next(self.samples(n_samples, [random]))
 
     @abstractmethod
     def readings(self) -> Distribution:
@@ -130,15 +134,15 @@ class LinearPredictive(Predictive):
         marginals = self._marginals
         return marginals.mean, marginals.std
 
-    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
-        draws = joint.sample(self.posterior, self.wanted, n_samples, random, self.workers)
-        draws = self._nodes.mean(draws)
-        if (degrees := self._degrees(of_readings=False)) < np.inf:
-            mean = self._krige(with_variance=False).mean[:, :, None]
-            draws -= mean
-            draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
-            draws += mean
-        return draws.reshape(len(draws), *self.field_shape, n_samples)
+    def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
+        batches = joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers)
+        for draws, random in zip(map(self._nodes.mean, batches), randoms, strict=True):
+            if (degrees := self._degrees(of_readings=False)) < np.inf:
+                mean = self._krige(with_variance=False).mean[:, :, None]
+                draws -= mean
+                draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
+                draws += mean
+            yield draws.reshape(len(draws), *self.field_shape, n_samples)
 
     def readings(self) -> StudentT:
         mean, variance, noise = self._krige(with_variance=True)
@@ -208,8 +212,8 @@ class SimulatedBlocks(Predictive):
         return self.block_mean(weights), Simulated(draws)
 
     def _simulated_fields(self) -> Iterator[Array]:
-        for seed in range(_N_FIELDS // _FIELDS_AT_ONCE):
-            yield self.sample(_FIELDS_AT_ONCE, np.random.RandomState(seed))
+        seeds = range(_N_FIELDS // _FIELDS_AT_ONCE)
+        return self.samples(_FIELDS_AT_ONCE, list(map(np.random.RandomState, seeds)))
 
 
 class NonlinearPredictive(SimulatedBlocks):
@@ -241,8 +245,12 @@ class NonlinearPredictive(SimulatedBlocks):
         both = np.where(f.mean > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
         return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
 
-    def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
-        draws = joint.sample(self.posterior, self.wanted, n_samples, random, self.workers)[:, 0]
+    def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
+        for draws in joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers):
+            yield self._mean_responses(draws[:, 0])
+
+    def _mean_responses(self, draws: Array) -> Array:
+        """The mean response at each row, for each draw of f at the nodes."""
         f, kriged = self._at_nodes, self._of_nodes._krige(with_variance=True)
         share = np.maximum(kriged.variance / self._observation.max_std**2, 1)[:, None] ** -0.5
         exposure = self._exposure[self._nodes.owners, None]

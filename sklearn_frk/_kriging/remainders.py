@@ -8,6 +8,7 @@ blocks involve too many points for that, so there each point is conditioned on i
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -77,7 +78,7 @@ class Remainders:
     def add_draws(self, draws: Array, random: np.random.RandomState) -> None:
         """Add an independent draw to each column."""
         count = self._independent.shape[1]
-        root = None if self._field is None else self._field.root()
+        root = None if self._field is None else self._field.root
         for run in slices(draws.shape[1], max(1, _DRAWN_FLOATS // max(count, len(draws)))):
             width = run.stop - run.start
             draws[:, run] += self._independent @ random.standard_normal((width, count)).T
@@ -147,6 +148,7 @@ class _CorrelatedPart:
                 between = own @ self._correlation.covariances(own_packed, their_packed)
                 matrix[np.ix_(others, tile - run.start)] += theirs @ between.T
 
+    @cached_property
     def root(self) -> tuple[Ordering, Array]:
         """The ordering and the A for which A⁻¹ times standard normals is δ at the points."""
         return _root(self._correlation, self._packed, self._packed[:, COORDINATES:], np.inf)
@@ -166,7 +168,7 @@ class _CorrelatedPart:
     def covariances(self, averaging: Sparse) -> Array:
         loadings, packed = (averaging @ self._on_members @ self._members).tocsc(), self._packed
         if len(packed) > _SUMMED_POINTS:
-            ordering, A = self.root()
+            ordering, A = self.root
             solved = ordering.solve(A, loadings.T.toarray(), transposed=True)
             return np.asarray(solved.T @ solved)
         matrix = np.zeros((loadings.shape[0],) * 2)

@@ -37,10 +37,13 @@ class StandIns:
         used = readings.take(index.order)
         z[index.order], sides = design.y(used)[:, 0], censored_sides(used, design.observation)
         censored, _ = tobit(design.regressors(used), z[index.order], sides)
-        found = index.order[sides != 0], censored.side, *censored.stand_in()
-        return cls(data, readings, z, *found), float(
-            _FIRST_NOISE * censored.std**2 * used.weight.mean()
-        )
+        values, variances = censored.stand_in()
+        # Weights near zero would mislead the starting values and the penalty of σε².
+        is_vague = variances > censored.std**2
+        values = np.where(is_vague, censored.moments()[0], values)
+        found = index.order[sides != 0], censored.side, values, variances.clip(max=censored.std**2)
+        noise = float(_FIRST_NOISE * censored.std**2 * used.weight.mean())
+        return cls(data, readings, z, *found), noise
 
     def observed(self, noise: float) -> Observations:
         """The normal data. A stand-in's variance is added to that of ε, through its weight."""

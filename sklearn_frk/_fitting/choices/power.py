@@ -47,10 +47,14 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
     start = replace(start, v_noise=data.totals.n_rows / float(total_weight))
     rows = some_readings(data)
-    if len(rows) < FEWEST_ROWS + data.design.rank:
-        return start if power is None else replace(start, power=power)
+    is_small = len(rows) < FEWEST_ROWS + data.design.rank
+    if is_small and power is None:
+        power = start.power
+    powers = _POWERS if power is None else [power]
     if rows.censoring is not None:
-        return _by_censored_likelihood(start, data, rows, _POWERS if power is None else [power])
+        return _by_censored_likelihood(start, data, rows, powers)
+    if is_small:
+        return replace(start, power=powers[0])
     y, levels = rows.y, level_indicators(data.design.columns, rows)
     regressors = np.hstack([levels, data.design.regressors(rows)])
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
@@ -71,7 +75,7 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
         gaps = (replace(plain.transform, gap=gap * plain.std) for gap in _GAPS)
         return min(map(judged, gaps), key=operator.attrgetter("brier")) if np.any(y == 0) else plain
 
-    candidates = map(at_its_best_gap, _POWERS if power is None else [power])
+    candidates = map(at_its_best_gap, powers)
     return min(candidates, key=operator.attrgetter("crps")).transform
 
 
@@ -85,7 +89,13 @@ def _by_censored_likelihood(start: BoxCox, data: Observations, rows: Rows, power
             transform.log_slope(y[sides == 0]).sum()
         )
 
-    return max((replace(start, power=power) for power in powers), key=likelihood)
+    best = max((replace(start, power=power) for power in powers), key=likelihood)
+    if not (is_above := sides[sides != 0] > 0).any():
+        return best
+    # The inverse is linear beyond the largest reading, which is hidden above a limit.
+    tops = tobit(regressors, best(y), sides)[0].outer_quantile(1 / (1 + is_above.sum()))
+    largest = replace(best, largest=1e6 * best.largest).inverse(np.median(tops[is_above]))
+    return replace(best, largest=max(best.largest, float(largest)))
 
 
 def some_readings(data: Observations, count: int = _MOST_ROWS) -> Rows:

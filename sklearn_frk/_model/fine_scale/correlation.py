@@ -1,9 +1,11 @@
 """The Matérn correlation of δ, at points and averaged over areas, with Vecchia's conditionals."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from ..._data.design import Design
 from ..._data.supports import Nodes
@@ -16,6 +18,7 @@ from .kernels import COORDINATES, DEVIATION, NOISE
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 _FLOATS_AT_ONCE = 2**19
+_WIDEST_BATCHED = 64  # a batch of wider systems would not fit in the processor's cache
 _RIDGE = 1 - kernels.MOST_CORRELATION  # since a district's mean may follow from its wards'
 
 
@@ -111,6 +114,37 @@ class Correlation:
         slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
         kernels.fill_conditionals(packed, neighbours, self.degree, stretches, rows, slopes)
         return rows, slopes
+
+    def kriging_weights(
+        self, packed: Array, targets: Array, neighbours: Array, noise: Array, fading: Array
+    ) -> tuple[Array, Array]:
+        """The weights and the variances of ``kernels.fill_kriging_weights``."""
+        weights, variances = np.zeros(neighbours.shape), np.empty(len(targets))
+        if neighbours.shape[1] > _WIDEST_BATCHED:
+            with suppress(np.linalg.LinAlgError):  # the kernel guards its pivots against rounding
+                for row, is_in in enumerate(np.isfinite(noise)):
+                    near = packed[neighbours[row, is_in]], noise[row, is_in], fading[row, is_in]
+                    weights[row, is_in], variances[row] = self._kriged(targets[[row]], *near)
+                return weights, variances
+        kernels.fill_kriging_weights(
+            packed, targets, neighbours, noise, fading, self.degree, weights, variances
+        )
+        return weights, variances
+
+    def _kriged(
+        self, target: Array, sites: Array, noise: Array, fading: Array
+    ) -> tuple[Array, float]:
+        """One target's weights and variance, by LAPACK."""
+        deviation, own = target[0, DEVIATION], sites[:, DEVIATION]
+        if not len(sites):
+            return own, deviation**2
+        system, (with_target,) = self.covariances(sites, sites), self.covariances(target, sites)
+        correlation = with_target / (own * deviation + 1e-300)
+        added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
+        np.fill_diagonal(system, own**2 + noise + added)
+        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+        w = cho_solve(factor, with_target, check_finite=False)
+        return w, max(deviation**2 - w @ (with_target + added * w), 0.0)
 
     @cached_property
     def _inverse_root(self) -> Array:

@@ -8,7 +8,7 @@ reading of z, chosen so that the posterior of z has the mean and the variance th
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri_exp
 from scipy.stats import norm
 
 from ..._utils.typing import Array
@@ -33,6 +33,11 @@ class Truncated(NamedTuple):
         """The mean and the variance."""
         ratio, shrinkage = self._terms
         return self.mean + self.side * self.std * ratio, self.std**2 * (1 - shrinkage)
+
+    def outer_quantile(self, share: float) -> Array:
+        """The value that has this share of the distribution beyond it, away from the limit."""
+        scores = ndtri_exp(self.log_probability + np.log(share))
+        return np.asarray(self.mean - self.side * self.std * scores)
 
     def stand_in(self) -> tuple[Array, Array]:
         """The value and the variance of the normal reading that has the same effect on those."""

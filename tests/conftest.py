@@ -64,6 +64,7 @@ def cluster():
     from distributed import LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # any free port
     # A worker that is down again when an earlier loss times out would be closed for good.
     patience = {"distributed.deploy.lost-worker-timeout": "1h"}
     quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}

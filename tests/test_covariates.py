@@ -116,6 +116,7 @@ def test_the_other_estimators(family):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These look like fill")
 def test_named_columns_of_polygons_reach_the_learner_with_weights_and_without_gross_errors():
     square = make_column_transformer((PolynomialFeatures(), ["depth"]))
     model = FRKRegressor(mean=make_pipeline(square, LinearRegression()), n_knots=100)
@@ -173,7 +174,7 @@ def test_delta_finds_the_covariate_along_which_it_varies():
 
     reusing = FRKRegressor(covariance=pickle.loads(pickle.dumps(model.covariance_)))
     assert_allclose(reusing.fit(table[:600], y[:600]).predict(table[600:]), mean, atol=1e-6)
-    with pytest.raises(ValueError, match="varies along one of the covariates"):
+    with pytest.raises(ValueError, match="depends on the covariates"):
         reusing.fit(table.drop(columns="cover"), y)
     changed = (table * [1, 1, 3, -0.01] + [0, 0, 5, 7]).iloc[::-1]
     model.fit(changed[300:], y[599::-1])

@@ -3,11 +3,19 @@
 import doctest
 import importlib
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
-from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
+from sklearn_frk import (
+    FRKClassifier,
+    FRKRegressor,
+    GeneralizedFRKRegressor,
+    HurdleRegressor,
+    StackedFRKRegressor,
+    Variogram,
+)
 
 ROOT = Path(__file__).parent.parent
 MODULES = ["datasets", "diagnostics", "metrics", "model_selection", "plotting", "simulation"]
@@ -24,12 +32,21 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in PAGES[page]:
-        exec(compile(block, page, "exec"), namespace)
-    assert namespace["model"].converged_
+        with pytest.warns(UserWarning, match="gross") if "# warns" in block else nullcontext():
+            exec(compile(block, page, "exec"), namespace)
+    assert getattr(model := namespace["model"], "estimator_", model).converged_
 
 
 @pytest.mark.parametrize(
-    "estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor, Variogram]
+    "estimator",
+    [
+        FRKRegressor,
+        FRKClassifier,
+        GeneralizedFRKRegressor,
+        HurdleRegressor,
+        StackedFRKRegressor,
+        Variogram,
+    ],
 )
 @pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_each_estimators_example(estimator):

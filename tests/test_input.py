@@ -134,6 +134,7 @@ def test_a_target_that_the_mean_explains(model, y):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["few sites", "spikes", "faint", "covariate", "trend"])
 @pytest.mark.mostly_slow
+@pytest.mark.filterwarnings("ignore:.*gross errors")
 def test_a_signal_is_not_denied(kind, seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(0, 10, ({"few sites": 30, "faint": 20_000}.get(kind, 300), 2))

@@ -38,7 +38,7 @@ def fit(request):
     data = uneven(request.param)
     model = FRKRegressor().fit(*data[:2])
     assert (model.fine_scale_, model.local_variance_) == (request.param, True)
-    return model, FRKRegressor(local_variance=False).fit(*data[:2]), *data
+    return model, FRKRegressor(local_variance=False, robust=False).fit(*data[:2]), *data
 
 
 @pytest.mark.parametrize("variant", [*GEOMETRIES, "known noise", "fields", "own knots", "equal"])
@@ -173,6 +173,7 @@ UNTIDY = {
 
 @pytest.mark.parametrize("kind", UNTIDY)
 @pytest.mark.mostly_slow
+@pytest.mark.filterwarnings("ignore:.*tie at the lowest", "ignore:y is never negative")
 def test_the_local_variance_does_not_spoil_the_mean(kind):
     ratios = []
     for seed in range(3):
@@ -276,6 +277,7 @@ def test_the_semivariogram_compares_like_with_like_where_roughness_varies(fit):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("sizes", [np.full(10, 9), np.geomspace(9, 3000, 10)])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*gross errors")
 def test_ten_gross_outliers_in_a_thousand_rows_are_all_found(kind, sizes):
     X, y, _, _ = uneven(kind, n=1000)
     X[1] = X[0] + 0.01  # two of them are neighbours

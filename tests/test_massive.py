@@ -49,8 +49,8 @@ def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
         ("sources._KEPT_BYTES", 0),
         ("sources.CHUNK_ROWS", 4000),
         ("site_index.CHUNK_ROWS", 4000),
-        ("selection.SAMPLE_SITES", 2000),
-        ("selection.PATCH_SITES", 1000),
+        ("observations.SAMPLE_SITES", 2000),
+        ("observations.PATCH_SITES", 1000),
     ]:
         monkeypatch.setattr(f"sklearn_frk._data.{name}", value)
     rng = np.random.default_rng(0)

@@ -49,6 +49,7 @@ def started(X, y, weight=None, smoothness=None, **options):
 )
 @pytest.mark.parametrize("is_white", [True, False])
 @pytest.mark.mostly_slow
+@pytest.mark.filterwarnings("ignore:The columns of y share")
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":

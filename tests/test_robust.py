@@ -98,6 +98,7 @@ def test_in_every_geometry_with_a_covariate(geometry):
 
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e30])
 @pytest.mark.mostly_slow
+@pytest.mark.filterwarnings("ignore:These look like fill")
 def test_an_enormous_error_hides_no_other_and_blames_no_neighbour(size):
     X, y, _ = survey()
     typed, wrong = mistyped(y, 6)

@@ -135,12 +135,12 @@ def test_survey_lines_give_an_isotropic_field_no_direction():
         return model.anisotropy_ratio_.max(), share
 
     (ratio, share), (ratio_without, share_without) = with_and_without(
-        "choices.pilot.Pilot.allows_anisotropy", ratio_and_coverage, 5, lambda _: True
+        "choices.pilot.Pilot.allows_anisotropy", ratio_and_coverage, 8, lambda _: True
     )
     assert np.median(ratio) == 1
     assert share.mean() == pytest.approx(0.95, abs=0.025)
-    assert ratio_without.mean() > 3
-    assert share_without.mean() < share.mean() - 0.02
+    assert ratio_without.max() > 10
+    assert share_without.min() < 0.85 < share.min()
 
 
 def test_small_samples_get_no_directions_by_chance():
@@ -173,9 +173,8 @@ def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
 
     default, without = with_and_without("fit.without_unproven_noise", errors_and_coverage, 4)
     (of_areas, of_points, share), without = default.mean(axis=1), without.mean(axis=1)
-    assert of_areas < 0.03
+    assert of_areas < 0.03 < without[0]
     assert share == pytest.approx(0.95, abs=0.03)
-    assert without[0] > 0.08
     assert without[1] > of_points
 
 

@@ -221,9 +221,9 @@ def test_skewed_amounts_in_time_from_a_frame(monkeypatch):
     mean = model.predict(dd.from_pandas(new, 2)).compute()
     assert np.median(np.abs(mean - expected[0]) / expected[1]) < 0.1
     saved = pickle.loads(pickle.dumps(model))
-    with pytest.warns(UserWarning, match="power=model.power_"):
+    with pytest.warns(UserWarning, match="covariance=model.covariance_"):
         saved.predict(new)
-    saved.set_params(covariance=saved.covariance_, power=saved.power_)
+    saved.set_params(covariance=saved.covariance_)
     assert_allclose(saved.fit(dd.from_pandas(table, 4), y).predict(new), mean, rtol=1e-6)
 
 

@@ -368,6 +368,7 @@ def test_plots_and_diagnostics(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*gross errors")
 def test_outliers_and_local_variance_in_time():
     X, y, _ = network(60, 20)
     y[[50, 400]] += 12

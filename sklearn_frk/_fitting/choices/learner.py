@@ -94,8 +94,12 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
             "its set_fit_request(sample_weight=True)."
         )
 
+    # With a short mantissa, whole weights add up exactly, and trees break ties as for copied rows.
+    mantissa, exponent = np.frexp(1 / weight.mean())
+    factor = np.ldexp(float(np.float32(mantissa)), exponent)
+
     def member(kept: Array) -> Any:
-        options = {argument: weight[kept] / weight.mean()} if argument else {}
+        options = {argument: weight[kept] * factor} if argument else {}
         return clone(seeded).fit(learner.table(rows.X[kept]), y[kept], **options)
 
     members = data.workers.map(member, folds.training_rows(rows.X), "learning")

@@ -353,3 +353,15 @@ def test_labels_that_look_like_numbers_stay_apart(labels):
     assert_allclose(
         clone(model).fit(named, y).predict(named), model.fit(X, y).predict(X), atol=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_a_curve_in_what_districts_share_asks_for_their_group():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(0, 5, (300, 2)), columns=["x", "y"])
+    district, (income, luck) = (X // 1 @ [1, 5]).astype(int), rng.normal(size=(2, 25))
+    X["income"], y = income[district], (income + luck)[district] + rng.normal(0, 0.3, 300)
+    model = FRKRegressor(effects={"income": "smooth"}, n_knots=60)
+    with pytest.warns(UserWarning, match="one value in each of 25 districts"):
+        model.fit(X, y)
+    model.fit(X.assign(district=district.astype(str)), y)

@@ -124,6 +124,14 @@ def _horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
     return Plane(space.lower[pair], space.upper[pair], space.units[pair]), columns.coordinates[pair]
 
 
+def count_districts(columns: Columns, X: Array, column: int) -> int:
+    """The number of districts that each share one value of a column, or 0 if there are none."""
+    space, horizontal = _horizontal(columns, X)
+    coordinates, place = distinct_rows(X[:, horizontal])
+    count = int(_districts(space.embed(coordinates), place, X[:, [column]]).max()) + 1
+    return count if count < len(coordinates) else 0
+
+
 def _districts(points: Array, place: Array, covariates: Array) -> Array:
     """The number of each place's district, or of the place itself if there are no districts.
 

@@ -174,6 +174,25 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
         """
         return self._exceedance(X, limits, _require_noise(include_noise))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the mean. To judge the whole distribution, use `metrics.crps_scorer`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (N, n_features)
+            Where to predict.
+        y : array-like of shape (N,)
+            The true values.
+        sample_weight : array-like of shape (N,), default=None
+            Each row's weight in the score.
+
+        Returns
+        -------
+        score : float
+            R².
+        """
+        return float(super().score(X, y, sample_weight))
+
     def summary(self) -> str:
         """Describe the weights, and then the estimator's fit.
 

@@ -9,6 +9,7 @@ from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.columns import Columns
+from .._data.folds import count_districts
 from .._data.observations import Observations
 from .._input.times import as_text
 from .._kriging.posterior import Posterior
@@ -18,6 +19,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .choices.effects import less_effects
 from .choices.nearest import FEWEST_ROWS, NearestKriging, long_tail
+from .choices.power import some_readings
 from .choices.semivariogram import ShortLags, near_pairs
 from .estimate import Objective
 from .settings import Settings
@@ -37,6 +39,7 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
     _on_field_scales(observations)
     _on_stray_times(observations)
     _on_detection_limit(observations)
+    _on_district_covariates(observations, settings.names)
     if n_copies := observations.n_copies:
         warn(
             f"{n_copies} rows repeat the value of a site right beside them, and are left out "
@@ -78,6 +81,20 @@ def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
             f"The coordinates {labels} look like longitude and latitude over a wide area, but "
             "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
         )
+
+
+def _on_district_covariates(observations: Observations, names: Sequence[Any]) -> None:
+    columns = observations.design.columns
+    if columns.groups or not columns.effects:
+        return
+    X = some_readings(observations).X
+    for column, kind in columns.effects:
+        if count := count_districts(columns, X, column):
+            warn(
+                f"The column {names[column]!r} has one value in each of {count} districts. Its "
+                f"{kind} effect would take up whatever else sets them apart, and intervals in "
+                "other districts would be too narrow. Add the district's name to X, as a group."
+            )
 
 
 def _on_field_scales(observations: Observations) -> None:

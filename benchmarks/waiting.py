@@ -68,10 +68,11 @@ def variogram():
     new, covariances = scattered(12_000, seed=1)[0], (Variogram(1, 0.2, 2.5, 0.09), "matern")
     given, default = (FRKRegressor(covariance=own).fit(X, y) for own in covariances)
 
+    def each(model, places):
+        return seconds(model.predict, places, return_std=True) / len(places)
+
     def pair():
-        return seconds(given.predict, new[:200], True) / 200, seconds(
-            default.predict, new, True
-        ) / len(new)
+        return each(given, new[:200]), each(default, new)
 
     yield ratio("a place with a Variogram on 12,000 noisy sites, over the default's", pair)
 
@@ -100,17 +101,24 @@ def compiling():
 
 
 def jobs():
-    X, y = scattered(MILLION)
+    satellite = LOADERS["satellite"]()
+    train = satellite.splits[0][0]
+    sets = {
+        "the satellite fit": (satellite.X[train], satellite.y[train]),
+        "5,000 of its rows": (satellite.X[train][::21], satellite.y[train][::21]),
+        "a million rows": scattered(MILLION),
+    }
     A = np.random.default_rng(0).random((600, 600))
 
     @single_blas_thread()
     def products(n_jobs):
         list(Workers(n_jobs).map(lambda _: A @ A, range(200), ""))
 
-    def fits():
+    def fits(X, y):
         return [seconds(FRKRegressor(n_jobs=n_jobs).fit, X, y) for n_jobs in (1, 2)]
 
-    yield ratio("a million rows, one job over two", fits)
+    for name, (X, y) in sets.items():
+        yield ratio(f"{name}, one job over two", partial(fits, X, y))
     yield ratio("dense products, likewise", lambda: [seconds(products, n) for n in (1, 2)])
 
 

@@ -80,7 +80,8 @@ def test_the_default_region_and_distances_are_in_the_inputs_units(search):
     layers = {"elev": 3, "soil": "clay"}
     grid = predict_grid(search, shape=(9, 9), covariates=layers, max_distance=0.5)
     assert_allclose(grid["x"][[0, -1]], [X["x"].min(), X["x"].max()])
-    nearest = np.hypot(grid["x"] - X["x"].to_xarray(), grid["y"] - X["y"].to_xarray()).min("index")
+    x, y = (xr.DataArray(X[name].to_numpy(), dims="site") for name in "xy")
+    nearest = np.hypot(grid["x"] - x, grid["y"] - y).min("site")
     assert_array_equal(grid["mean"].notnull(), nearest.T <= 0.5)
 
 

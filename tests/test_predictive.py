@@ -121,7 +121,7 @@ def test_every_public_method_describes_one_distribution(kind):
         quantiles = model.predict_quantiles(X, LEVELS, include_noise=True)
         above, not_below = (
             exceedance_at_own(model, X, limits, include_noise=True)
-            for limits in (quantiles, quantiles - 1e-9)
+            for limits in (quantiles + 1e-9, quantiles - 1e-9)  # either side of any jump
         )
         assert np.all((above < 1 - LEVELS + 1e-6) & (not_below > 1 - LEVELS - 1e-6))
 

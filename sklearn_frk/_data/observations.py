@@ -12,12 +12,15 @@ import numpy as np
 from .._basis.layout import Footprint
 from .._geometry import Geometry
 from .._model.observation.models import Generalized
+from .._utils.memory import fits_in_memory
 from .._utils.typing import Array
 from .._utils.workers import Workers
+from .columns import Columns
 from .design import Design, merge_triangles, triangle_of
 from .keys import coarsened, site_hash, site_keys
+from .rows import Rows
 from .sites import Contrasts, Sites, first_of_runs
-from .sources import RowSource, SampledSites, SiteSource, TrainingRows
+from .sources import LocalRows, RowSource, SampledSites, SiteSource, SitesWithRows, TrainingRows
 from .surface import VarianceSurface
 
 _MAX_STRATA = 12
@@ -188,7 +191,18 @@ class Observations:
         is_poor = share >= 0.5 or len(sites) < count / 4  # sites may crowd into one hash cell
         if is_poor and not (with_patches and self.is_tiled):  # tiles give δ no derivatives
             return self
-        return self.among(union(sites, self.patches) if with_patches else sites)
+        sites = union(sites, self.patches) if with_patches else sites
+        return self._with_rows_at(sites) if self.family else self.among(sites)
+
+    def _with_rows_at(self, sites: Sites) -> "Observations":
+        """Keep the unmerged rows of these sites, which a family needs; or all, if they are many."""
+        assert isinstance(self.source, SitesWithRows)
+        n_rows = self.source.reduce_rows(len, operator.add) * len(sites) / self.totals.n_sites
+        if not fits_in_memory(4 * n_rows * (len(self.design.columns) + 10)):
+            return self
+        at_sites = partial(_rows_at, self.design.columns, sites.keys)
+        rows = Rows.joined(self.source.reduce_rows(at_sites, operator.add))
+        return self._of(LocalRows(rows, self.workers).sites(self.design), None)
 
     def runs(self, count: int) -> Sites:
         """Return up to about ``count`` sites, in clusters of neighbours spread over the data."""
@@ -293,6 +307,10 @@ def _join(
 def _one_per_cell(geometry: Geometry, sites: Sites) -> Sites:
     cells = coarsened(geometry, sites.keys, _CELL_BITS)
     return replace(sites, table=sites.table[:, :0])[np.flatnonzero(first_of_runs(cells))]
+
+
+def _rows_at(columns: Columns, keys: Array, rows: Rows) -> list[Rows]:
+    return [rows.take(np.flatnonzero(np.isin(columns.keys(rows), keys)))]
 
 
 def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -> Sites:

@@ -12,7 +12,7 @@ from .._geometry.plane import Reducer
 from .._geometry.quadrature import Quadrature
 from .._model.observation.models import ObservationModel
 from .._utils.typing import Array
-from .._utils.workers import Workers, fold, slices
+from .._utils.workers import Workers, fold, paired_slices, slices
 from .columns import Columns
 from .design import Design
 from .rows import CHUNK_ROWS, Rows
@@ -147,7 +147,7 @@ class LocalSites:
     def reduce_rows(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
         index = self.site_index
         count = len(index.order)
-        runs = slices(count, -(-count // -(-count // CHUNK_ROWS)))  # even, so that none is small
+        runs = paired_slices(count, CHUNK_ROWS)
         parts = self._workers.map(lambda run: function(index.take(index.order[run])), runs, "pass")
         return fold(parts, combine)
 

@@ -26,6 +26,7 @@ from .._utils.typing import Array, Matrix
 
 _SECANTS = 3  # recent steps whose BFGS updates correct the information matrix
 _FLATTEST, _STEEPEST = 0.25, 20  # the factors by which one update may change the curvature
+_FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expected to make
 _PROBES = 16
 
 
@@ -171,11 +172,12 @@ def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> 
 def ascend(
     evaluate: Callable[[Array], Point], point: Point, bounds: Array, max_steps: Array, enough: float
 ) -> Iterator[Point]:
-    """Yield improving points, until a step's predicted and actual gains are at most ``enough``.
+    """Yield improving points, until the next step is expected to gain at most ``enough``.
 
+    That gain is extrapolated from the last two, which spares an evaluation and its derivatives.
     No parameter moves more than its entry of ``max_steps`` in one step.
     """
-    radius = 1.0
+    radius, last_gain = 1.0, 0.0
     secants: list[tuple[Array, Array]] = []
     gradient, curvature = point.derivatives
     while True:
@@ -192,8 +194,12 @@ def ascend(
         if gain > 0:
             step, point = candidate.parameters - point.parameters, candidate
             yield point
-        if max(promise, gain) <= max(enough, 1e-9) or radius < 1e-6:
+        expected = max(promise, gain)
+        if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
+            expected *= max(gain / last_gain, _FASTEST_RATE)
+        if expected <= max(enough, 1e-9) or radius < 1e-6:
             return
+        last_gain = gain
         if gain > 0:
             previous, (gradient, curvature) = gradient, point.derivatives
             secants = [*secants, (step, previous - gradient)][-_SECANTS:]

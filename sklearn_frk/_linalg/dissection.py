@@ -119,7 +119,7 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     own = np.arange(count, dtype=np.int32)
     rows = np.concatenate([first, second, own], dtype=np.int32)
     columns = np.concatenate([second, first, own], dtype=np.int32)
-    pattern = sparse.csr_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
+    pattern = _symmetric_pattern(rows, columns)
     front_of = np.arange(len(parents), dtype=np.int64).repeat(np.diff(starts))
 
     def find_boundaries(fronts: Fronts) -> Array:
@@ -147,6 +147,15 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     find_boundaries(fronts)
     np.maximum(pattern.data, pattern.T.tocsr().data, out=pattern.data)
     return Dissection(order, rank, fronts, parents, pattern)
+
+
+def _symmetric_pattern(rows: Array, columns: Array) -> Sparse:
+    """Zeros at these entries, in canonical CSR format. A transposition sorts in linear time."""
+    entries = sparse.coo_array((np.zeros(len(rows), dtype=np.int32), (rows, columns)))
+    entries.has_canonical_format = True  # or SciPy would sort each row by comparisons
+    pattern = entries.tocsr().T.tocsr()
+    pattern.sum_duplicates()
+    return pattern
 
 
 def _schedule(fronts: Fronts, parents: Array, threaded_depth: int) -> Schedule:

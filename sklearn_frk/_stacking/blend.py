@@ -80,11 +80,13 @@ def fitted_blend(
 ) -> Blend:
     """Grow the forests without each fold in turn, and weight them by their CRPS in that fold."""
     folds, scores = folds % _N_FOLDS, _scores_of(y, own)
+    # Trees split by means, so they see a change of spread only in the size of the scores.
+    responses = y[:, None], np.column_stack([scores, np.abs(scores)])
 
     def grown(task: tuple[int, int]) -> QuantileForest:
         kind, kept = task[0], folds != task[1]
         return QuantileForest.fit(
-            features[kept], (y, scores)[kind][kept], weight[kept], _LEAF_SIZES[kind], task[1]
+            features[kept], responses[kind][kept], weight[kept], _LEAF_SIZES[kind], task[1]
         )
 
     numbers = np.unique(folds).tolist()

@@ -26,16 +26,21 @@ class QuantileForest:
 
     @classmethod
     def fit(
-        cls, features: Array, values: Array, weight: Array, leaf_size: int, seed: int
+        cls, features: Array, responses: Array, weight: Array, leaf_size: int, seed: int
     ) -> "QuantileForest":
-        """Each tree is grown on half of the rows, and its leaves are filled with them all."""
+        """Each tree is grown on half of the rows, and its leaves are filled with them all.
+
+        The splits separate the means of all the ``responses``. The leaves hold the first one.
+        """
+        values, features = responses[:, 0], _without_gaps(features)
         options = {
             "max_features": 0.5,
             "max_samples": max(len(values) // 2, 1),
             "random_state": seed,
         }
         forest = RandomForestRegressor(_N_TREES, min_samples_leaf=leaf_size // 2, **options)
-        forest.fit(features := _without_gaps(features), values, weight if np.ptp(weight) else None)
+        responses = responses if responses.shape[1] > 1 else values
+        forest.fit(features, responses, weight if np.ptp(weight) else None)
         rising, leaf_values = values.argsort(kind="stable"), []
         for number, leaves in enumerate(forest.apply(features[rising]).T):
             order = rising[leaves.argsort(kind="stable")]

@@ -1,5 +1,6 @@
 """Parallel work on chunks: a thread pool, a limit of one thread for BLAS, and progress bars."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -85,6 +86,12 @@ def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -
 def slices(length: int, size: int) -> list[slice]:
     """Cut ``range(length)`` into runs of at most ``size``."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def paired_slices(length: int, size: int) -> list[slice]:
+    """Equal runs of at most ``size``: one, or an even number, which keeps two threads busy."""
+    count = 1 if length <= size else 2 * math.ceil(length / (2 * size))
+    return slices(length, max(math.ceil(length / count), 1))
 
 
 def batches(items: Array, sizes: Array, size: int) -> list[Array]:

@@ -72,8 +72,15 @@ class Pilot:
         return self._fits[smoothness]
 
     def plausible_smoothnesses(self, tolerance: float) -> list[float]:
-        """List the ν whose log-likelihood is within ``tolerance`` of the best, best first."""
-        ranked = sorted(SMOOTHNESSES, key=lambda nu: -self.fit(nu).value)
+        """List the ν whose log-likelihood is within ``tolerance`` of the best, best first.
+
+        The likelihood is taken to have one peak in ν. So the smoothest is not fitted if the second
+        is already implausible.
+        """
+        rough, usual, smooth = SMOOTHNESSES
+        if self.fit(usual).value < self.fit(rough).value - tolerance:
+            return [rough]
+        ranked = sorted((rough, usual, smooth), key=lambda nu: -self.fit(nu).value)
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:

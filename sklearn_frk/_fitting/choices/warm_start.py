@@ -19,8 +19,6 @@ _TEST_LEVEL = 0.01
 
 def on_a_sample(model: Model, objective: Objective) -> Objective:
     """Return the objective on a sample of 25,000 sites or more, or itself for smaller data."""
-    if not model.observation.is_normal:
-        return objective
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
     count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * model.knots.n_of_sites)
@@ -34,6 +32,8 @@ def converged_on_sample(model: Model, sample: Objective, objective: Objective) -
         return model
     model = estimate(model, sample)
     objective.take_over(sample)
+    if not model.observation.is_normal:  # a sample may hold few events, so it gives only a start
+        return model
     if model.errors.correlation is not None:
         # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
         return model.holding("delta.*", "noise.*", BANDWIDTHS)

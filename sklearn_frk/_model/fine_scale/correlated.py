@@ -24,7 +24,7 @@ from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
 from ..._solver.statistics import Statistics, contrast_moments, from_sparse
 from ..._utils.typing import Array, Sparse
-from ..._utils.workers import fold, slices
+from ..._utils.workers import fold, paired_slices
 from .correlation import Averages
 from .fine_scale import ERROR_VARIANCES, ErrorCovariance, OnWhitened, Whitened
 from .ordering import NeighbourRule, Ordering
@@ -56,7 +56,7 @@ OnChunk: TypeAlias = Callable[[Chunk, Sites, list[Sparse]], Result]
 
 def in_chunks(neighbours: Array) -> list[Chunk]:
     """Cut some sites into chunks, given a row of neighbours for each."""
-    return [Chunk.of(run, neighbours[run]) for run in slices(len(neighbours), CHUNK_SITES)]
+    return [Chunk.of(run, neighbours[run]) for run in paired_slices(len(neighbours), CHUNK_SITES)]
 
 
 class OrderedSites(NamedTuple):

@@ -91,15 +91,16 @@ class Correlation:
     def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
         """Rows of (deviation of δ, variance of ε, scaled coordinates), as the kernels take."""
         packed = np.zeros((len(points), kernels.COORDINATES + len(self._scaling)))
-        for axis, row in zip(points.T, self._scaling, strict=True):  # equal points round equally
-            packed[:, kernels.COORDINATES :] += axis[:, None] * row
+        # Axis by axis, and not by BLAS, so that equal points round equally.
+        for column, scales in enumerate(self._scaling.T, COORDINATES):
+            packed[:, column] = sum(map(np.multiply, points.T, scales))
         packed[:, kernels.DEVIATION], packed[:, kernels.NOISE] = np.sqrt(variance), noise
         return packed
 
     def covariances(self, first: Array, second: Array) -> Array:
         """The covariance matrix of δ between two sets of packed rows."""
         matrix = np.empty((len(first), len(second)))
-        kernels.fill_covariances(first, second, self.degree, matrix)
+        kernels.fill_covariances(first, second, self.degree, False, matrix)
         return matrix
 
     def conditionals(
@@ -138,11 +139,12 @@ class Correlation:
         deviation, own = target[0, DEVIATION], sites[:, DEVIATION]
         if not len(sites):
             return own, deviation**2
-        system, (with_target,) = self.covariances(sites, sites), self.covariances(target, sites)
+        system, (with_target,) = np.empty((len(sites),) * 2), self.covariances(target, sites)
+        kernels.fill_covariances(sites, sites, self.degree, True, system)
         correlation = with_target / (own * deviation + 1e-300)
         added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
         np.fill_diagonal(system, own**2 + noise + added)
-        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+        factor = cho_factor(system.T, lower=False, overwrite_a=True, check_finite=False)
         w = cho_solve(factor, with_target, check_finite=False)
         return w, max(deviation**2 - w @ (with_target + added * w), 0.0)
 

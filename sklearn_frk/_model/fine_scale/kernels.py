@@ -52,53 +52,61 @@ def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slope
 @inner
 def _factorise(matrix: Array) -> None:
     """Overwrite each lower triangle with its Cholesky factor L, with 1 / Lᵢᵢ on the diagonal."""
-    total = np.empty(matrix.shape[2])
+    total = np.empty(_BATCH)
     for i in range(len(matrix)):
         for j in range(i + 1):
-            for s in range(len(total)):
+            for s in range(_BATCH):
                 total[s] = matrix[i, j, s]
             for k in range(j % 4):
-                for s in range(len(total)):
+                for s in range(_BATCH):
                     total[s] -= matrix[i, k, s] * matrix[j, k, s]
             for k in range(j % 4, j, 4):  # four terms at a time spare the stores
-                for s in range(len(total)):
+                for s in range(_BATCH):
                     for term in range(4):
                         column = np.uint64(k + term)
                         total[s] -= matrix[i, column, s] * matrix[j, column, s]
             if j < i:
-                for s in range(len(total)):
+                for s in range(_BATCH):
                     matrix[i, j, s] = total[s] * matrix[j, j, s]
-        for s in range(len(total)):
+        for s in range(_BATCH):
             matrix[i, i, s] = 1 / sqrt(max(total[s], 1e-13 * matrix[i, i, s]))
 
 
 @inner
 def _solve(factor: Array, vector: Array) -> None:
     """Overwrite each vector v with (LL')⁻¹v."""
-    size, total = len(vector), np.empty(vector.shape[1])
+    size, total = len(vector), np.empty(_BATCH)
     for step in range(2 * size):  # down with the factor, and back up with its transpose
         is_down = step < size
         i = step if is_down else 2 * size - 1 - step
-        for s in range(len(total)):
+        for s in range(_BATCH):
             total[s] = vector[i, s]
         for k in range(0 if is_down else i + 1, i if is_down else size):
             row, column = max(i, k), min(i, k)
-            for s in range(len(total)):
+            for s in range(_BATCH):
                 total[s] -= factor[row, column, s] * vector[k, s]
-        for s in range(len(total)):
+        for s in range(_BATCH):
             vector[i, s] = total[s] * factor[i, i, s]
 
 
 @compiled
-def fill_covariances(first: Array, second: Array, degree: int, out: Array) -> None:
-    """Fill ``out[i, j]`` with the covariance of δ between ``first[i]`` and ``second[j]``."""
+def fill_covariances(first: Array, second: Array, degree: int, is_lower: bool, out: Array) -> None:
+    """Fill ``out[i, j]`` with the covariance of δ between ``first[i]`` and ``second[j]``.
+
+    With ``is_lower``, only the entries with j ≤ i are filled.
+    """
     batch, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
+    for column in range(first.shape[1]):
+        for s in range(len(second)):
+            batch[1, column, s] = second[s, column]
     for i in range(len(first)):
+        count = i + 1 if is_lower else len(second)
         for column in range(first.shape[1]):
-            for s in range(len(second)):
-                batch[0, column, s], batch[1, column, s] = first[i, column], second[s, column]
+            value = first[i, column]
+            for s in range(count):
+                batch[0, column, s] = value
         # Literal indices would have the function compiled a second time.
-        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i], unused)
+        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i, :count], unused)
 
 
 @inner
@@ -159,20 +167,20 @@ def fill_summed_covariances(
 @inner
 def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Array) -> None:
     """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
-    slope = np.empty(a.shape[1])
+    slope = np.empty(_BATCH)
     for i in range(len(a)):
         for j in range(i):
-            for s in range(len(slope)):
+            for s in range(_BATCH):
                 slope[s] = 0
             for p in range(COORDINATES, batch.shape[1]):
                 for q in range(COORDINATES, p + 1):
                     weight = G[p - COORDINATES, q - COORDINATES] * (1 + (q < p))
-                    for s in range(len(slope) if weight else 0):
+                    for s in range(_BATCH if weight else 0):
                         form = (batch[i, p, s] - batch[j, p, s]) * (batch[i, q, s] - batch[j, q, s])
                         slope[s] += weight * form * dC_dr2[i, j, s]
-            for s in range(len(slope)):
+            for s in range(_BATCH):
                 change[i, s] += slope[s] * a[j, s]
-            for s in range(len(slope)):
+            for s in range(_BATCH):
                 change[j, s] += slope[s] * a[i, s]
 
 

@@ -17,13 +17,12 @@ from ..._data.sites import Sites
 from ..._utils.compiled import compiled
 from ..._utils.hashing import row_hashes
 from ..._utils.typing import Array
-from ..._utils.workers import SERIAL, Workers, slices
+from ..._utils.workers import SERIAL, Workers, paired_slices
 from .correlation import Correlation
 from .search import Limit, NeighbourSearch
 
-KRIGING_RADIUS_FACTOR = (
-    1.5  # the search radius in prediction over that in the fit, which factors M many times
-)
+# The search radius in prediction over that in the fit, which factors M many times.
+KRIGING_RADIUS_FACTOR = 1.5
 _SEARCH_ROWS = 2**15
 
 
@@ -84,7 +83,7 @@ class Ordering:
             found, _ = search.nearest(points[run], width, np.inf, ranks[run], Limit(radius, n_axes))
             np.copyto(neighbours[run, 1:], found, where=found >= 0)
 
-        list(workers.map(fill, slices(count, _SEARCH_ROWS), "finding neighbours"))
+        list(workers.map(fill, paired_slices(count, _SEARCH_ROWS), "finding neighbours"))
         return cls(order, widths, radius, neighbours, points, n_axes)
 
     @cached_property
@@ -163,14 +162,19 @@ def _levels(points: Array) -> Array:
 def _substitute(
     order: Array, neighbours: Array, coefficients: Array, transposed: bool, values: Array
 ) -> None:
+    own = np.empty(values.shape[1])  # a copy of the point's row, so that the loops vectorise
     for step in range(len(order)):
-        point = order[len(order) - 1 - step] if transposed else order[step]
+        point = np.uint32(order[len(order) - 1 - step] if transposed else order[step])
+        scale = 1 / coefficients[point, 0]
+        for column in range(len(own)):
+            own[column] = values[point, column] * scale
         for slot in range(1, neighbours.shape[1]):
-            other, factor = neighbours[point, slot], coefficients[point, slot]
+            other, factor = np.uint32(neighbours[point, slot]), coefficients[point, slot]
             if transposed:
-                factor /= coefficients[point, 0]
-            target, source = (other, point) if transposed else (point, other)
-            for column in range(values.shape[1]):
-                values[target, column] -= factor * values[source, column]
-        for column in range(values.shape[1]):
-            values[point, column] /= coefficients[point, 0]
+                for column in range(len(own)):
+                    values[other, column] -= factor * own[column]
+            else:
+                for column in range(len(own)):
+                    own[column] -= factor * scale * values[other, column]
+        for column in range(len(own)):
+            values[point, column] = own[column]

@@ -21,7 +21,7 @@ __all__ = [
     "Variogram",
     "predict_grid",
 ]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Pickles name a class by its module, and the private one may move.
 for _name in __all__:

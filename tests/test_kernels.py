@@ -190,3 +190,21 @@ def test_turning_compiling_off_is_named_as_the_cause():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert b"NUMBA_DISABLE_JIT turns compiling off" in done.stderr
+
+
+@pytest.mark.parametrize("count", [20, 100], ids=["batched", "by LAPACK"])
+def test_kriging_weights_against_a_dense_solve(count):
+    rng = np.random.default_rng(0)
+    points, (variance, noise, fading) = rng.random((count + 1, 2)), rng.random((3, count + 1))
+    correlation = Correlation(0.3, 1.5, np.zeros(0), np.eye(2))
+    packed, noise[-1] = correlation.pack(points, variance), np.inf  # the last site is left out
+    near = np.arange(1, count + 1, dtype=np.int32)[None], noise[None, 1:], fading[None, 1:]
+    (weights,), (error,) = correlation.kriging_weights(packed, packed[:1], *near)
+
+    R = matern(cdist(points, points) / 0.3, 1.5)
+    C, used = np.sqrt(np.outer(variance, variance)) * R, slice(1, -1)
+    system = C[used, used] + np.diag(noise[used])
+    added = (fading * (variance * (1 - R[0]) + noise))[used]
+    expected = np.linalg.solve(system + np.diag(added), C[0, used])
+    assert_allclose(weights, [*expected, 0], atol=1e-8)
+    assert_allclose(error, C[0, 0] - 2 * expected @ C[0, used] + expected @ system @ expected)

@@ -16,6 +16,7 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 
 from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, diagnostics, metrics, plotting
+from sklearn_frk._data.observations import Observations
 
 from cases import FAMILIES, make_readings, readings
 
@@ -335,3 +336,27 @@ def test_labels_in_a_shuffled_dask_frame():
     plain = dd.from_pandas(FRAME[columns], npartitions=3)
     assert_allclose(lazy.predict_proba(plain).compute(), eager.predict_proba(FRAME[columns]), 1e-6)
     assert_array_equal(lazy.predict(plain).compute(), eager.predict(FRAME[columns]))
+
+
+@pytest.mark.parametrize("way", ["plain", "rare", "groups", "matern", "dask"])
+@pytest.mark.mostly_slow
+def test_a_start_on_a_sample_leads_to_the_estimate_of_all_the_rows(way, monkeypatch):
+    rng = np.random.default_rng(0)
+    n = 45_000 if way == "matern" else 4000
+    places = np.c_[rng.random((n, 2)), rng.integers(0, 8, n)]
+    odds = 2 * np.sin(6 * places[:, :2]).sum(axis=1) + np.cos(places[:, 2]) - 7 * (way == "rare")
+    labels = rng.logistic(odds) > 0
+    model = FRKClassifier(n_knots=80, fine_scale="matern" if way == "matern" else "white")
+    model.set_params(method="em", anisotropy=False, tol=1e-4)  # the bound has several peaks in b
+    model.set_params(effects={2: "group"} if way == "groups" else None)
+    expected = clone(model).fit(places, labels)
+
+    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 600)
+    sizes, usual = [], Observations._with_rows_at
+    monkeypatch.setattr(
+        Observations, "_with_rows_at", lambda *given: sizes.append(len(given[1])) or usual(*given)
+    )
+    model.fit(da.from_array(places, chunks=(1500, -1)) if way == "dask" else places, labels)
+    assert 0 < sizes[0] < 0.6 * n
+    assert model.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=0.5)
+    assert_allclose(*(fit.predict_proba(places[:200]) for fit in (model, expected)), atol=0.02)

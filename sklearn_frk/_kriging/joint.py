@@ -110,18 +110,22 @@ def samples(
     )
     posterior = with_sites_near(posterior, rows)
     runs = slices(count, max(1, min(CHUNK_ROWS // posterior.breadth, _SOLVE_FLOATS // width)))
-    kept: dict[int, Targets] = {}
+    kept: dict[int, tuple[Targets, Array, Array]] = {}
     keeps = len(randoms) > 1 and fits_in_memory(
         n_floats + len(runs) * chunk_floats(posterior, count)
     )
 
+    def prepared(run: slice) -> tuple[Targets, Array, Array]:
+        targets = targets_at(posterior, rows.take(run))
+        return targets, targets.mean(posterior), targets.beta_loadings(posterior)
+
     def fill(draws: Array, white_beta: Array, eta_errors: Array, run: slice) -> Remainder:
-        targets = kept.get(run.start) or targets_at(posterior, rows.take(run))
+        targets, mean, on_beta = kept.get(run.start) or prepared(run)
         if keeps:
-            kept[run.start] = targets
+            kept[run.start] = targets, mean, on_beta
         flat = draws.reshape(count, width)
-        flat[run] = targets.beta_loadings(posterior) @ white_beta + targets.on_eta @ eta_errors
-        draws[run] += targets.mean(posterior)[:, :, None]
+        flat[run] = on_beta @ white_beta + targets.on_eta @ eta_errors
+        draws[run] += mean[:, :, None]
         return targets.remainder
 
     remainders = None

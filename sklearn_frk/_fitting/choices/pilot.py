@@ -26,7 +26,7 @@ from .warm_start import rejects_isotropy
 
 _MOST_SITES = 6000
 _MOST_AREAS = 600  # each costs as much as a hundred points
-_MOST_STEPS, _LEAST_GAIN = 20, 0.3
+_MOST_STEPS, _LEAST_GAIN = 20, 1.0  # the choices below ask for gains of 2 and more
 # In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
 _ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
 _SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5

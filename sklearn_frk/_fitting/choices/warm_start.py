@@ -21,7 +21,8 @@ def on_a_sample(model: Model, objective: Objective) -> Objective:
     """Return the objective on a sample of 25,000 sites or more, or itself for smaller data."""
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
-    count = max(_SAMPLE_SITES, (3 if is_correlated else 10) * model.knots.n_of_sites)
+    per_knot = 3 if is_correlated or not model.observation.is_normal else 10
+    count = max(_SAMPLE_SITES, per_knot * model.knots.n_of_sites)
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample)
 

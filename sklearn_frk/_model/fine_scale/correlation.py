@@ -144,7 +144,7 @@ class Correlation:
         correlation = with_target / (own * deviation + 1e-300)
         added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
         np.fill_diagonal(system, own**2 + noise + added)
-        factor = cho_factor(system.T, lower=False, overwrite_a=True, check_finite=False)
+        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
         w = cho_solve(factor, with_target, check_finite=False)
         return w, max(deviation**2 - w @ (with_target + added * w), 0.0)
 

@@ -90,23 +90,20 @@ def _solve(factor: Array, vector: Array) -> None:
 
 
 @compiled
-def fill_covariances(first: Array, second: Array, degree: int, is_lower: bool, out: Array) -> None:
+def fill_covariances(first: Array, second: Array, degree: int, is_upper: bool, out: Array) -> None:
     """Fill ``out[i, j]`` with the covariance of δ between ``first[i]`` and ``second[j]``.
 
-    With ``is_lower``, only the entries with j ≤ i are filled.
+    With ``is_upper``, only the entries with j ≥ i are filled.
     """
     batch, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
-    for column in range(first.shape[1]):
-        for s in range(len(second)):
-            batch[1, column, s] = second[s, column]
     for i in range(len(first)):
-        count = i + 1 if is_lower else len(second)
+        start = i * is_upper
         for column in range(first.shape[1]):
             value = first[i, column]
-            for s in range(count):
-                batch[0, column, s] = value
+            for s in range(len(second) - start):
+                batch[0, column, s], batch[1, column, s] = value, second[start + s, column]
         # Literal indices would have the function compiled a second time.
-        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i, :count], unused)
+        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i, start:], unused)
 
 
 @inner

@@ -10,6 +10,8 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from unittest.mock import patch
 
@@ -69,10 +71,10 @@ def prepare(without):
         patch(f"sklearn_frk.{target}", replacement).start()
 
 
-def score_set(name):
+def score_set(name, most_trials=None):
     warnings.simplefilter("ignore", UserWarning)
     try:
-        return score(SETS[name]())
+        return score(islice(SETS[name](), most_trials))
     except DataUnavailableError as reason:
         print(f"Skipping {name}: {reason}.", file=sys.stderr)
         return None
@@ -110,11 +112,12 @@ def main():
     parser.add_argument("--save", type=Path, help="where to keep this run, for a later --against")
     parser.add_argument("--jobs", type=int, default=1, help="how many sets run side by side")
     parser.add_argument("--without", choices=WITHOUT, help="a stage of the fit to leave out")
+    parser.add_argument("--trials", type=int, help="the most folds or simulations of each set")
     args = parser.parse_args()
     earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
     with ProcessPoolExecutor(args.jobs, initializer=prepare, initargs=[args.without]) as pool:
-        found = zip(args.data, pool.map(score_set, args.data), strict=True)
-        scores = {name: own for name, own in found if own}
+        found = pool.map(partial(score_set, most_trials=args.trials), args.data)
+        scores = {name: own for name, own in zip(args.data, found, strict=True) if own}
     Report("yardstick").add(
         "The defaults, with ratios to the earlier run", compared(scores, earlier)
     )

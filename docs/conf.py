@@ -28,6 +28,7 @@ templates_path = exclude_patterns = ["templates"]
 default_role = "py:obj"
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 html_math_renderer = "mathml"
+MATH_FONTS = "Latin Modern Math, STIX Two Math, Cambria Math, DejaVu Math TeX Gyre, math"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 numpydoc_show_class_members = False
 maximum_signature_line_length = 100
@@ -46,6 +47,7 @@ EXAMPLES = {
     "depth_curve": 0,
     "varying_slope": 0,
     "learnt_mean": 1,
+    "stacked_intervals": 1,
     "height_axis": 0,
     "cokriging": 1,
     "globe": 0,
@@ -118,7 +120,8 @@ def write_mathml(translator, node):
     """Browsers typeset MathML themselves, so the site needs no script from the network."""
     is_block = isinstance(node, nodes.math_block)
     mathml = tex2mathml(node.astext().strip(), is_block)
-    block = '<div style="margin: 1em 0; overflow-x: auto">{}</div>'
+    mathml = mathml.replace("<math ", f'<math style="font-family: {MATH_FONTS}" ', 1)
+    block = '<div style="margin: 0.6em 0; padding: 0.4em 0; overflow: auto hidden">{}</div>'
     translator.body.append(block.format(mathml) if is_block else mathml)
     raise nodes.SkipNode
 

@@ -1,6 +1,8 @@
 """Compile the numerical loops ahead of their first use: ``python -m sklearn_frk.compile``."""
 
+import argparse
 import logging
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +11,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from . import FRKClassifier, FRKRegressor, Variogram
+from ._basis.rows import fill_rows
+from ._utils.compiled import cache_folder
 from ._utils.typing import Array
 
 __all__: list[str] = []
@@ -40,10 +44,14 @@ def _small_jobs() -> list[Callable[[], None]]:
 
 
 def _main() -> None:
+    argparse.ArgumentParser("python -m sklearn_frk.compile", description=__doc__).parse_args()
+    if (folder := cache_folder(fill_rows)) is None:
+        sys.exit("No folder can keep the compiled loops. Point NUMBA_CACHE_DIR at a writable one.")
     logging.getLogger("sklearn_frk").setLevel(logging.ERROR)  # the bar says as much
     warnings.simplefilter("ignore", UserWarning)
     for job in tqdm(_small_jobs(), "compiling sklearn_frk"):
         job()
+    print(f"The compiled loops are kept in {folder} and the folders like it.")
 
 
 if __name__ == "__main__":

@@ -189,3 +189,12 @@ def test_limits_that_say_nothing_leave_the_noise_as_it_is(seed):
     y = np.sin(X[:, 0]) * np.cos(X[:, 1] / 2) + rng.normal(0, 0.2, 300)
     model = FRKRegressor().fit(X, np.where(is_vague, 20, y), left_censored=is_vague)
     assert model.noise_variance_ == pytest.approx(0.04, rel=0.4)
+
+
+@pytest.mark.parametrize("code", [0, -1, np.nan])
+def test_a_non_detect_without_its_limit_is_refused(code):
+    rng = np.random.default_rng(0)
+    places, amounts = rng.random((50, 2)), rng.lognormal(size=50)
+    model, is_below = GeneralizedFRKRegressor(family="box_cox"), amounts < 0.5
+    with pytest.raises(ValueError, match="put each one's limit in y"):
+        model.fit(places, np.where(is_below, code, amounts), left_censored=is_below)

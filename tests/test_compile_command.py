@@ -20,5 +20,5 @@ print(len(loops) > 10, [own.py_func.__name__ for own in loops if not own.signatu
 @pytest.mark.slow
 def test_the_command_reaches_every_compiled_loop():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
-    assert done.stdout.strip() == "True []", done.stderr
+    assert done.stdout.splitlines()[-1] == "True []", done.stderr
     assert "100%" in done.stderr

@@ -78,8 +78,24 @@ def test_quantiles_rise_from_exact_zeros_and_agree_with_all_else(model):
 @pytest.mark.parametrize("change", [{"x": 125}, {"wet": 120}, {"soil": "peat"}])
 def test_beyond_the_data_the_estimator_takes_over(model, change):
     X = survey()[0][800:900].assign(**change)
-    own = model.estimator_.predict_quantiles(X, [0.05, 0.95], include_noise=True).clip(min=0)
-    assert_allclose(model.predict_quantiles(X, [0.05, 0.95]), own, rtol=0.01, atol=0.05)
+    levels = [0.05, 0.5, 0.95]
+    own = model.estimator_.predict_quantiles(X, levels, include_noise=True).clip(min=0)
+    found = model.predict_quantiles(X, levels)
+    assert_allclose(found[:, 1], own[:, 1], rtol=0.01, atol=0.05)
+    assert np.all((found - own)[:, [0, 2]] * [-1, 1] > -0.05)
+
+
+def test_intervals_do_not_shrink_beyond_the_range_of_a_covariate():
+    rng = np.random.default_rng(0)
+    X = rng.random((1000, 3))
+    y = np.sin(5 * X[:, 0]) + (0.1 + X[:, 2]) * rng.normal(size=1000)
+    model = StackedFRKRegressor(FRKRegressor(robust=False)).fit(X, y)
+    calm, edge, beyond = (
+        np.ptp(model.predict_quantiles(np.c_[X[:100, :2], [z] * 100], [0.05, 0.95]), axis=1).mean()
+        for z in (0.1, 0.99, 1.2)
+    )
+    assert beyond > 0.97 * edge > 1.5 * calm
+    assert "new reading" in model.predict_grid(shape=(2, 2), covariates={2: 0.5})["std"].long_name
 
 
 def test_on_a_gaussian_field_the_answer_is_the_estimators_own():

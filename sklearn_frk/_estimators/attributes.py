@@ -182,7 +182,9 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if (totals := getattr(observation, "held_out", None)) is not None:
         before, after, error = totals
         fit.append(["held-out total over the readings'", f"{after:.2f} ± {after * error:.2f}"])
-        notes += [f"Before it was corrected, that ratio was {before:.2f}."] * (after != before)
+        notes += [
+            f"Before its correction, the held-out total was {before:.2f} of the readings'."
+        ] * (after != before)
     if posterior.readings is not None and posterior.readings.censoring is not None:
         fit.append(["censored rows", f"{np.count_nonzero(posterior.readings.censoring):,}"])
     if columns.learner is not None and observation.is_normal:
@@ -286,7 +288,9 @@ def _axes(model: Any, labels: list[str]) -> list[list[str]]:
     for name in ("range", "variance"):
         if (row := getattr(model, f"course_{name}_", None)) is not None:
             blanks = [""] * (len(labels) - len(row))
-            table.append([f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)])
+            table.append(
+                [f"{name} of the shared effect", *blanks, *(f"{value:.4g}" for value in row)]
+            )
     return table
 
 

@@ -70,6 +70,8 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
 
     __metadata_request__predict: ClassVar = {"return_std": True, "include_noise": True}
 
+    _describes_readings = True
+
     estimator_: Any
     weights_: Array
     _blend: Blend

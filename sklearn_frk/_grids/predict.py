@@ -102,6 +102,8 @@ def predict_grid(
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
     of = "" if estimator._y_name is None else f" of {estimator._y_name}"
     dataset = grid.dataset(shown, mean, std**2, of)
+    if estimator._describes_readings:
+        dataset["std"].attrs["long_name"] = f"standard deviation of a new reading{of}"
     values = predictive.readings() if include_noise else predictive
     if len(levels):
         found, axis = values.quantile(levels), ("quantile", levels)
@@ -118,6 +120,7 @@ class GridMixin:
     """``predict_grid`` as a method, for an estimator with ``_at_nodes``."""
 
     _y_name: str | None = None
+    _describes_readings = False  # whether every layer includes the noise
 
     @property
     def _first_fit(self) -> Any:
@@ -152,7 +155,8 @@ class GridMixin:
         covariates, times
             The values of the other columns of X there.
         quantiles, exceedance, include_noise
-            What to map beside the mean and its standard error.
+            What to map beside the mean and its standard error. In a stacked model all of these
+            describe a new reading, whatever ``include_noise`` is.
 
         Returns
         -------

@@ -63,8 +63,8 @@ def _square_root(rows: RowSource) -> BoxCox:
     if n_negative:
         raise ValueError(
             f"y has {n_negative:.0f} negative value(s), which family='box_cox' does not allow. "
-            "Drop any that stand for missing data, set those below a detection limit to 0, or use "
-            "FRKRegressor."
+            "Drop any that stand for missing data, give non-detects their limit and left_censored, "
+            "or use FRKRegressor."
         )
     largest = rows.reduce(_largest, max) or 1.0
     return BoxCox(0.5, _SHIFT * float(total / weight if total else 1) * bool(n_zeros), largest)
@@ -189,6 +189,13 @@ def with_censoring(rows: Rows, left: Any, right: Any, settings: Settings) -> Row
     if used.all():
         raise ValueError(
             "Every row is censored, which leaves the scale unknown. Add exact readings."
+        )
+    limits = rows.take(np.flatnonzero((sides != 0) & (rows.weight > 0)))
+    is_amount = settings.family == BOX_COX
+    if count := np.count_nonzero(np.isnan(limits.y) | (is_amount & (limits.y <= 0))):
+        raise ValueError(
+            f"y is missing{', zero or negative' * is_amount} in {count} censored row(s). Keep "
+            "those rows, and put each one's limit in y, such as the laboratory's detection limit."
         )
     obstacles = {
         f"family={settings.family!r}; use 'box_cox'": settings.family not in (None, BOX_COX),

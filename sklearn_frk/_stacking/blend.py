@@ -40,19 +40,28 @@ class Blend:
     at_bounds: int = 0  # which of the three says how likely a reading is to lie at a bound
 
     def quantiles(self, own: Array, features: Array, is_novel: Array) -> Array:
-        """The blend at ``LEVELS``. It fades to the kriging's ``own`` where rows are novel."""
+        """The blend at ``LEVELS``. It fades to the kriging's ``own`` where rows are novel.
+
+        Beyond the range of a feature, it keeps the spread of the range's edge if that is wider.
+        """
         values = np.clip(own, *self.bounds)
         if self.weights[0] == 1:
             return values
         outside = np.nan_to_num(np.maximum(self.lower - features, features - self.upper))
         novelty = np.max(outside / (_FADING * (self.upper - self.lower) + 1e-300), axis=1)
-        trust = 1 - np.maximum(novelty, is_novel).clip(0, 1)
-        weights = np.outer(self.weights - [1, 0, 0], trust)
-        weights[0] += 1
         for run in slices(len(own), _ROWS_AT_ONCE):
             parts = self.parts(own[run], features[run], slice(None))
-            values[run] = self.mixed(parts, weights[:, run, None], trust[run, None] > 0.5)
-        return values
+            faded = self._faded(parts, np.maximum(novelty[run], is_novel[run]))
+            widened = _as_wide_as(faded, self._faded(parts, is_novel[run])).clip(*self.bounds)
+            values[run] = np.where(novelty[run, None] > 0, widened, faded)
+        return np.asarray(values)
+
+    def _faded(self, parts: Array, novelty: Array) -> Array:
+        """The blend, in which the forests' weights fall to zero at a novelty of 1."""
+        trust = 1 - novelty.clip(0, 1)
+        weights = np.outer(self.weights - [1, 0, 0], trust)
+        weights[0] += 1
+        return self.mixed(parts, weights[:, :, None], trust[:, None] > 0.5)
 
     def parts(self, own: Array, features: Array, folds: slice) -> Array:
         """The three quantile functions, from the forests of some folds."""
@@ -66,6 +75,13 @@ class Blend:
         for bound in filter(np.isfinite, self.bounds):
             values[np.where(is_trusted, parts[self.at_bounds], parts[0]) == bound] = bound
         return np.asarray(np.rint(values) if self.is_whole else values)
+
+
+def _as_wide_as(values: Array, others: Array) -> Array:
+    """Quantiles with the same median, each at least as far from it as the other is from its own."""
+    median, their_median = (part[:, [len(SCORES) // 2]] for part in (values, others))
+    moved = others - their_median + median
+    return np.asarray(np.where(SCORES < 0, np.minimum(values, moved), np.maximum(values, moved)))
 
 
 def fitted_blend(

@@ -47,6 +47,11 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def cache_folder(loop: Any) -> str | None:
+    """The folder in which a compiled loop is kept, or None if no folder can be written to."""
+    return str(loop._cache.cache_path) if isinstance(loop._cache, _TolerantCache) else None
+
+
 @contextmanager
 def _one_process_at_a_time(folder: str) -> Iterator[None]:
     """Wait for any process that is compiling, since it leaves its result in the cache."""

@@ -54,10 +54,13 @@ def plot_effect(
     """
     estimator, ax = unwrap(model).estimator, axes_or_new(ax)
     if not hasattr(estimator, "_effect_column"):
-        raise TypeError(f"A {type(estimator).__name__} holds several fits. Plot one of those.")
+        names = "presence_", "amount_", "estimator_", "estimators_"
+        fits = " or ".join(f"model.{name}" for name in names if hasattr(estimator, name))
+        raise TypeError(f"A {type(estimator).__name__} holds several fits. Plot {fits}.")
     position, posterior = estimator._effect_column(column), estimator._posterior
     name, columns = column_names(estimator)[position], posterior.design.columns
     name = name if isinstance(name, str) else f"column {name}"
+    label = "effect" if posterior.model.observation.is_normal else "effect on the link scale"
     term = next((term for term in columns.row_terms if term.column == position), None)
 
     def effect(X: Array) -> tuple[Array, Array]:
@@ -77,13 +80,13 @@ def plot_effect(
     mean, margin = effect(X)
     if isinstance(term, RandomIntercept):
         _draw_levels(columns.layout.decoded(position, values), mean, margin, ax)
-        ax.set(xlabel="effect", ylabel=name)
+        ax.set(xlabel=label, ylabel=name)
     else:
         (line,) = ax.plot(values, mean)
         ax.fill_between(
             values, mean - margin, mean + margin, facecolor=line.get_color(), alpha=0.25
         )
-        ax.set(xlabel=name, ylabel="effect")
+        ax.set(xlabel=name, ylabel=label)
     return ax
 
 

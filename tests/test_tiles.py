@@ -266,7 +266,7 @@ def test_tiles_outlive_the_workers_but_not_the_cluster(cluster, eager, monkeypat
         client.restart_workers(list(client.nthreads()))
         assert_allclose(model.predict(lazy(NEW)).compute(), expected, atol=1e-8)
         client.restart()
-        with pytest.warns(UserWarning, match="its cluster has closed"):
+        with pytest.warns(UserWarning, match="its cluster or its temporary files have gone"):
             without_tiles = model.predict(NEW)
-    with pytest.warns(UserWarning, match="its cluster has closed"):
+    with pytest.warns(UserWarning, match="its cluster or its temporary files have gone"):
         assert_array_equal(model.predict(NEW), without_tiles)

@@ -159,7 +159,9 @@ def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> 
     bounds = np.log([(parameter.lowest, parameter.highest) for parameter in free])
     max_steps = np.array([parameter.max_step for parameter in free])
     enough = objective.least_gain(model)
-    steps = ascend(evaluate, objective.settle(model), bounds, max_steps, enough)
+    # A family's information is only approximate, so its gains may go on falling slowly.
+    fastest_rate = _FASTEST_RATE if model.observation.is_normal else 1.0
+    steps = ascend(evaluate, objective.settle(model), bounds, max_steps, enough, fastest_rate)
     n_left = max(objective.max_iter - len(objective.history), 0)
     allowed = islice(steps, min(n_left, n_steps or n_left))
     for point in objective.observations.workers.progress(allowed, "REML"):
@@ -170,11 +172,16 @@ def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> 
 
 
 def ascend(
-    evaluate: Callable[[Array], Point], point: Point, bounds: Array, max_steps: Array, enough: float
+    evaluate: Callable[[Array], Point],
+    point: Point,
+    bounds: Array,
+    max_steps: Array,
+    enough: float,
+    fastest_rate: float = 1.0,
 ) -> Iterator[Point]:
     """Yield improving points, until the next step is expected to gain at most ``enough``.
 
-    That gain is extrapolated from the last two, which spares an evaluation and its derivatives.
+    That gain is extrapolated from the last two, as at least ``fastest_rate`` times the last one.
     No parameter moves more than its entry of ``max_steps`` in one step.
     """
     radius, last_gain = 1.0, 0.0
@@ -196,7 +203,7 @@ def ascend(
             yield point
         expected = max(promise, gain)
         if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
-            expected *= max(gain / last_gain, _FASTEST_RATE)
+            expected *= max(gain / last_gain, fastest_rate)
         if expected <= max(enough, 1e-9) or radius < 1e-6:
             return
         last_gain = gain

@@ -284,7 +284,7 @@ def test_time_gives_a_shared_course():
     latent = 1 + np.sin(frame["east"].to_numpy()) / 2 + rng.normal(0, 0.7, 30)[day]
     model = GeneralizedFRKRegressor(time="day").fit(frame, rng.poisson(np.exp(latent)))
     assert np.std(model.predict_latent(frame) - latent) < 0.2
-    assert "variance of the shared effect" in model.summary()
+    assert "variance of the course" in model.summary()
     assert model.predict_grid(shape=(3, 3), times=frame["day"][:1]).sizes["time"] == 1
 
 

@@ -289,7 +289,7 @@ def _axes(model: Any, labels: list[str]) -> list[list[str]]:
         if (row := getattr(model, f"course_{name}_", None)) is not None:
             blanks = [""] * (len(labels) - len(row))
             table.append(
-                [f"{name} of the shared effect", *blanks, *(f"{value:.4g}" for value in row)]
+                [f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)]
             )
     return table
 

@@ -1,6 +1,7 @@
 """HurdleRegressor, and the check of totals at held-out places."""
 
 import pickle
+import re
 from functools import cache
 
 import numpy as np
@@ -117,16 +118,16 @@ def test_bad_data_and_parts_are_refused():
             model.fit(X[["x", "y"]], values)
 
 
+@pytest.mark.filterwarnings("ignore:.*gross errors")
 def test_a_total_that_is_off_at_one_time_is_warned_of():
     rng = np.random.default_rng(0)
     X, year = rng.uniform(0, 100, (600, 2)), np.arange(600) % 2
     # The years' logs have one mean, but in the second they scatter far more.
     y = np.exp(np.sin(X[:, 0] / 20) / 2 + rng.normal(0, np.where(year, 1.3, 0.1)))
-    with pytest.warns(
-        UserWarning, match="at the time 0, the expected values add up to 1.[3-9]|gross"
-    ):
+    with pytest.warns(UserWarning, match="at the time 0, the expected values add up to 1.[3-9]"):
         model = GeneralizedFRKRegressor(family="box_cox", power=0, time=2).fit(np.c_[X, year], y)
     assert "held-out total over the readings'" in model.summary()
+    assert re.search("most clearly off at the time 0, where it is 1.[3-9]", model.summary())
 
 
 @pytest.mark.filterwarnings("ignore:No spatial signal")

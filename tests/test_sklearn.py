@@ -22,6 +22,7 @@ from sklearn_frk import (
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
+    HurdleRegressor,
     StackedFRKRegressor,
     metrics,
 )
@@ -32,6 +33,25 @@ from cases import make_case
 @pytest.mark.filterwarnings("ignore::UserWarning")  # their data are not spatial
 @parametrize_with_checks([FRKRegressor()])
 def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+UNFIT_FOR_A_HURDLE = {
+    "check_sample_weights_pandas_series": "its y has no zeros",
+    "check_sample_weights_not_an_array": "its y has no zeros",
+    "check_sample_weights_shape": "its y is positive at only two places",
+    "check_sample_weights_not_overwritten": "its y is positive at only two places",
+    "check_fit2d_1sample": "its y has no positive value",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@parametrize_with_checks([HurdleRegressor()], expected_failed_checks=lambda _: UNFIT_FOR_A_HURDLE)
+def test_estimator_checks_of_a_hurdle(estimator, check, monkeypatch):
+    # scikit-learn makes y positive throughout, and a hurdle needs some zeros.
+    helper = "sklearn.utils.estimator_checks._enforce_estimator_tags_y"
+    monkeypatch.setattr(helper, lambda _, y: y - np.nan_to_num(y.min(), posinf=0))
     check(estimator)
 
 
@@ -56,6 +76,13 @@ def test_estimator_checks_beyond_the_default(estimator, check, monkeypatch):
 def test_no_allowance_is_claimed():
     assert is_regressor(FRKRegressor())
     assert not get_tags(FRKRegressor()).regressor_tags.poor_score
+
+
+@pytest.mark.parametrize(
+    "kind", [GeneralizedFRKRegressor, HurdleRegressor, CokrigingRegressor, StackedFRKRegressor]
+)
+def test_each_regressor_is_known_as_one(kind):
+    assert is_regressor(kind())
 
 
 @pytest.fixture

@@ -180,11 +180,17 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         fit[2:2] = [["family", BOX_COX], ["power", f"{observation.power:g}"]]
         notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
     if (totals := getattr(observation, "held_out", None)) is not None:
-        before, after, error = totals
+        before, after, error, worst_time = totals
         fit.append(["held-out total over the readings'", f"{after:.2f} ± {after * error:.2f}"])
         notes += [
             f"Before its correction, the held-out total was {before:.2f} of the readings'."
         ] * (after != before)
+        if worst_time is not None:
+            time, ratio, error = worst_time
+            notes.append(
+                f"The held-out total is most clearly off at the time {time}, where it is "
+                f"{ratio:.2f} ± {ratio * error:.2f} of the readings'."
+            )
     if posterior.readings is not None and posterior.readings.censoring is not None:
         fit.append(["censored rows", f"{np.count_nonzero(posterior.readings.censoring):,}"])
     if columns.learner is not None and observation.is_normal:
@@ -288,9 +294,7 @@ def _axes(model: Any, labels: list[str]) -> list[list[str]]:
     for name in ("range", "variance"):
         if (row := getattr(model, f"course_{name}_", None)) is not None:
             blanks = [""] * (len(labels) - len(row))
-            table.append(
-                [f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)]
-            )
+            table.append([f"{name} of the course", *blanks, *(f"{value:.4g}" for value in row)])
     return table
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 
 from .._grids.predict import name_of
 from .._input import dask
@@ -16,7 +15,7 @@ from .latent import LatentFRK
 from .mean_response import ExpectedAmounts
 
 
-class GeneralizedFRKRegressor(ExpectedAmounts, RegressorMixin, LatentFRK):
+class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
     """Fixed rank kriging of counts, proportions and amounts.
 
     The mean of y is the exposure times the inverse link of a latent field

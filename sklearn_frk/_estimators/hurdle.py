@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import RegressorMixin, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.folds import RowFolds
@@ -26,7 +26,7 @@ from .mean_response import ExpectedAmounts
 from .predictor import require_in_memory
 
 
-class HurdleRegressor(ExpectedAmounts, RegressorMixin):
+class HurdleRegressor(ExpectedAmounts):
     """Kriging of amounts that are often exactly zero, as catches and rainfall are.
 
     One model gives the chance that a reading is positive, and another its size if it is. The mean
@@ -220,6 +220,8 @@ def _require_same_places(presence: FRKClassifier, amount: GeneralizedFRKRegresso
 
 
 def _require_both_kinds(values: Array) -> None:
+    if not len(values):
+        raise ValueError("No row has a weight above zero, so there is nothing to fit.")
     if not values.any():
         raise ValueError(
             "y has no positive value of positive weight, so there is no amount to fit."

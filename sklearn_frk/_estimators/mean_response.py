@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_random_state
 
@@ -107,7 +108,7 @@ class MeanResponse(Predictor):
         return finite_numbers("y", one_column(y))
 
 
-class ExpectedAmounts(MeanResponse):
+class ExpectedAmounts(RegressorMixin, MeanResponse):
     """The predictions of a regressor of counts or amounts."""
 
     __metadata_request__predict: ClassVar = {"return_std": True}

@@ -1,6 +1,7 @@
 """Corrections that keep expected totals right, where the link or the transform is not linear."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
@@ -24,6 +25,9 @@ from .power import some_readings
 _N_FOLDS = 5
 _MOST_TIMES = 50  # that are checked one by one
 _CLEARLY_OFF, _CHANCE = np.log(1.25), 0.002  # of a total's log ratio, and of all tests together
+
+# The log ratio of a total and its standard error, by the time as text. The key "" is for all times.
+_LogRatios: TypeAlias = dict[str, tuple[float, float]]
 
 
 def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
@@ -77,12 +81,10 @@ def with_tilt(posterior: Posterior, data: Observations) -> Posterior:
         if (goal - expected(tilt).sum()) * log_ratio > 0:
             tilt = brentq(lambda t: expected(t).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
     corrected = expected(tilt)
-    _warn_of_totals(corrected, amounts, place, rows, data)
-    totals = (
-        float(plain.sum() / amounts.sum()),
-        float(corrected.sum() / amounts.sum()),
-        float(error),
-    )
+    by_time = _log_ratios_by_time(corrected, amounts, place, rows, data)
+    _warn_of_totals(by_time, data, has_zeros=not amounts.all())
+    before, after = (float(means.sum() / amounts.sum()) for means in (plain, corrected))
+    totals = before, after, float(error), _furthest_off(by_time)
     return posterior.with_observation(replace(observation, tilt=float(tilt), held_out=totals))
 
 
@@ -92,24 +94,38 @@ def _log_ratio(expected: Array, amounts: Array, place: Array) -> tuple[float, fl
     return float(np.log(expected.sum() / amounts.sum())), float(np.linalg.norm(shares))
 
 
-def _warn_of_totals(
+def _log_ratios_by_time(
     expected: Array, amounts: Array, place: Array, rows: Rows, data: Observations
-) -> None:
-    """Warn if a corrected total is significantly off by over a quarter, overall or at one time."""
+) -> _LogRatios:
+    """`_log_ratio` of all the rows, and of each time that has enough positive amounts."""
     columns, parts = data.design.columns, {"": np.ones(len(rows), bool)}
     times = rows.X[:, columns.coordinates[-1]]
     if columns.time_kind is not None and len(distinct := np.unique(times)) <= _MOST_TIMES:
         texts = as_text(*distinct, kind=columns.time_kind)
-        parts |= {
-            f" at the time {text}": times == t for text, t in zip(texts, distinct, strict=True)
-        }
-    for when, own in parts.items():
-        if np.count_nonzero(amounts[own]) < FEWEST_ROWS:
-            continue
-        log_ratio, error = _log_ratio(expected[own], amounts[own], place[own])
-        if abs(log_ratio) > max(_CLEARLY_OFF, -ndtri(_CHANCE / len(parts)) * error):
+        parts |= {text: times == t for text, t in zip(texts, distinct, strict=True)}
+    return {
+        time: _log_ratio(expected[own], amounts[own], place[own])
+        for time, own in parts.items()
+        if np.count_nonzero(amounts[own]) >= FEWEST_ROWS
+    }
+
+
+def _furthest_off(by_time: _LogRatios) -> tuple[str, float, float] | None:
+    """The time whose total is off by the most standard errors, its ratio, and its log's error."""
+    known = [(time, *found) for time, found in by_time.items() if time and found[1] > 0]
+    if len(known) < 2:
+        return None
+    time, log_ratio, error = max(known, key=lambda each: abs(each[1]) / each[2])
+    return time, float(np.exp(log_ratio)), error
+
+
+def _warn_of_totals(by_time: _LogRatios, data: Observations, has_zeros: bool) -> None:
+    """Warn if a corrected total is significantly off by over a quarter, overall or at one time."""
+    for time, (log_ratio, error) in by_time.items():
+        if abs(log_ratio) > max(_CLEARLY_OFF, -ndtri(_CHANCE / len(by_time)) * error):
+            when = f" at the time {time}" if time else ""
             other = "family='box_cox'" if data.family else "family='gamma'"
-            if not amounts.all():
+            if has_zeros:
                 other = "HurdleRegressor" if data.family else "family='tweedie', or HurdleRegressor"
             warn(
                 f"At held-out places{when}, the expected values add up to {np.exp(log_ratio):.2f} "

@@ -22,7 +22,8 @@ _N_READINGS = 8192  # simulated at each row
 
 
 # The held-out total over the readings': before the correction, after it, and its relative error.
-HeldOutTotals: TypeAlias = tuple[float, float, float]
+# Last comes the time at which it is most clearly off, with that time's ratio and relative error.
+HeldOutTotals: TypeAlias = tuple[float, float, float, tuple[str, float, float] | None]
 
 
 class LinearPredictor(NamedTuple):

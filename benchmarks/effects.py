@@ -12,7 +12,7 @@ from benchmarks.tables import run_tables
 from benchmarks.yardstick.simulated import matern, square
 from sklearn_frk import FRKRegressor
 
-N_ROWS, N_NEW, N_SEEDS, NOISE = 600, 400, 12, 0.3
+N_ROWS, N_NEW, N_SEEDS, NOISE = 600, 400, 60, 0.3
 
 
 def matern_kernel(points, length):

@@ -182,9 +182,10 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if (totals := getattr(observation, "held_out", None)) is not None:
         before, after, error, worst_time = totals
         fit.append(["held-out total over the readings'", f"{after:.2f} ± {after * error:.2f}"])
-        notes += [
-            f"Before its correction, the held-out total was {before:.2f} of the readings'."
-        ] * (after != before)
+        if after != before:
+            notes.append(
+                f"Before its correction, the held-out total was {before:.2f} of the readings'."
+            )
         if worst_time is not None:
             time, ratio, error = worst_time
             notes.append(

@@ -249,6 +249,6 @@ class BaseFRK(Predictor):
 
 
 def _read_off_in(config: dict[str, Any], *arguments: Any, **per_row: Any) -> tuple[Array, ...]:
-    """As ``_read_off``, on a worker, under the caller's configuration of scikit-learn."""
+    """As ``read_off``, on a worker, under the caller's configuration of scikit-learn."""
     with config_context(**config):
         return read_off(*arguments, **per_row)

@@ -212,15 +212,12 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
         whole[:, width + 1 :: 2] *= is_read.sum(axis=0) >= _FEWEST_READINGS
         model.fit(self._table(whole), y, weight)
         for step, earlier in enumerate(self.estimators_):
-            column, elsewhere = (
-                width + 2 * step,
-                self._with_variables(_some_rows(earlier, width))[0],
-            )
+            column = width + 2 * step
             variance = _kriged(earlier, whole[:, :column], with_variance=True)[1]
-            n_known = np.sum(variance < earlier._posterior.design.variance / 4)
-            if n_known < _FEWEST_READINGS and _is_extrapolated(
-                model, whole, elsewhere, width, column
-            ):
+            if np.sum(variance < earlier._posterior.design.variance / 4) >= _FEWEST_READINGS:
+                continue
+            elsewhere = self._with_variables(_some_rows(earlier, width))[0]
+            if _is_extrapolated(model, whole, elsewhere, width, column):
                 warn(
                     f"Column {label} of y was read where column {self._label(step)} is nearly "
                     "unknown or constant, so their relation cannot be learnt, and it is kriged "

@@ -40,7 +40,7 @@ BURN_IN = np.log(np.array([1.5, 0.5, 0.75, 1.0, 1.25, 2.0, 2.5]) / 1.5)  # steps
 _OUTWARDS = np.log(1.5)
 _TIE = 1e-6  # on a plateau, rounding errors must not move b
 WEAK_TOLERANCE = 0.08  # half the bracket's width in log b at which golden section ends
-MESH_LAYOUT = LayoutRule(separation=2.0, widest_margin=0.75, is_mesh=False)
+_LAYOUT = LayoutRule(separation=2.0, widest_margin=0.75, is_mesh=False)
 _B_LIMITS = (0.1, 5.0)
 _BURN_IN_ITERATIONS = 6
 _QUADRATIC_ROUNDS = 8
@@ -208,7 +208,7 @@ def _knots(observations: Observations, settings: Settings) -> Knots:
         return given_knots(observations.footprint, settings.knots)
     fewest = 3 * settings.n_resolutions * observations.geometry.dimension
     count = settings.n_knots or max(min(observations.totals.n_sites // 10, 400), fewest)
-    return lay_knots(observations.footprint, count, settings.n_resolutions, MESH_LAYOUT)
+    return lay_knots(observations.footprint, count, settings.n_resolutions, _LAYOUT)
 
 
 def _estimated(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:

@@ -97,7 +97,10 @@ def _log_ratio(expected: Array, amounts: Array, place: Array) -> tuple[float, fl
 def _log_ratios_by_time(
     expected: Array, amounts: Array, place: Array, rows: Rows, data: Observations
 ) -> _LogRatios:
-    """`_log_ratio` of all the rows, and of each time that has enough positive amounts."""
+    """The log of the expected total over the readings', overall and at each time.
+
+    A time with few positive amounts is left out.
+    """
     columns, parts = data.design.columns, {"": np.ones(len(rows), bool)}
     times = rows.X[:, columns.coordinates[-1]]
     if columns.time_kind is not None and len(distinct := np.unique(times)) <= _MOST_TIMES:

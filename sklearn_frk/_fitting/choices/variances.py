@@ -32,7 +32,7 @@ from ..settings import Settings
 from .effects import less_effects
 from .semivariogram import ShortLags
 
-MESH_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
+_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
 _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
 _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
@@ -76,7 +76,7 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     observations = solved.solution.observations
     n_sites, footprint = observations.n_places, observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
-    knots = lay_knots(footprint, count, _N_LATTICES, MESH_LAYOUT)
+    knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
     # Along survey lines, a block must be as long as the gaps that a map has to bridge.
     crowding = max(footprint.usual_distance / footprint.nearest, 1)

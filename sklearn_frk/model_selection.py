@@ -8,12 +8,15 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_random_state
 
 from ._geometry import GEOMETRIES
-from ._geometry.folds import distinct_rows, map_points, spatial_folds
+from ._geometry.folds import Folds, distinct_rows, map_points, spatial_folds
 from ._input.arguments import check_count
 from ._input.places import read_places
 from ._utils.typing import Array
+from ._utils.warning import warn
 
 __all__ = ["SpatialKFold"]
+
+_MOST_DISTANCE_RATIO = 2
 
 
 class SpatialKFold(BaseCrossValidator):
@@ -23,7 +26,7 @@ class SpatialKFold(BaseCrossValidator):
     since each held-out row then has a closer neighbour than a place on the map would. This splitter
     holds out blocks of places, of the smallest size that makes the two distances alike. Evenly
     spread places need no blocks, and get random folds. The rows of one place, at any time or depth,
-    always share a fold.
+    always share a fold. `split` warns if no blocks give even half of the map's distance.
 
     Parameters
     ----------
@@ -36,7 +39,7 @@ class SpatialKFold(BaseCrossValidator):
         As in `FRKRegressor`.
     targets : array-like, data frame or geometries, default=None
         The places at which you will predict: rows like those of X, or their coordinates alone. By
-        default they fill the convex hull of the data evenly.
+        default they fill the convex hull of the data evenly, leaving out a few stray places.
     random_state : int, RandomState or None, default=0
         The seed. With an integer, the folds depend on the places alone, and not on their order.
 
@@ -112,6 +115,18 @@ class SpatialKFold(BaseCrossValidator):
         ones, random = np.ones(len(coordinates)), check_random_state(self.random_state)
         space = GEOMETRIES[metric].enclosing(lambda function, _: function(coordinates, ones, ones))
         points = map_points(space, coordinates, random) if targets is None else space.embed(targets)
-        folds = spatial_folds(space.embed(coordinates), points, self.n_splits, random)[place]
+        folds = spatial_folds(space.embed(coordinates), points, self.n_splits, random)
+        _warn_if_too_near(folds)
+        of_rows = folds.of_places[place]
         for fold in range(self.n_splits):
-            yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            yield np.flatnonzero(of_rows != fold), np.flatnonzero(of_rows == fold)
+
+
+def _warn_if_too_near(folds: Folds) -> None:
+    if (ratio := folds.target_distance / folds.held_out_distance) > _MOST_DISTANCE_RATIO:
+        warn(
+            f"The places to be mapped lie {ratio:.3g} times as far from the data as held-out "
+            "places can lie from the other folds, so the scores will flatter the map. If you will "
+            "not predict everywhere in the data's convex hull, say where with `targets`. If most "
+            "places crowd into a small area, thin them there."
+        )

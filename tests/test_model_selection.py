@@ -67,6 +67,31 @@ def test_farms_stay_whole_across_the_date_line():
     assert np.ptp(folds_of(X, metric="great_circle").reshape(60, 8), axis=1).astype(bool).sum() < 3
 
 
+@pytest.mark.parametrize("longitude", [-100, 175])
+def test_distances_on_the_sphere_do_not_depend_on_the_longitude(longitude):
+    X = farms()
+    degrees = X / 10 + [longitude, -5]
+    degrees[:, 0] = (degrees[:, 0] + 180) % 360 - 180
+    on_sphere = held_out_distance(X, folds_of(degrees, metric="great_circle"))
+    assert on_sphere == pytest.approx(held_out_distance(X, folds_of(X)), rel=0.2)
+
+
+def test_a_stray_place_changes_neither_the_distances_nor_the_sizes():
+    X = np.vstack([np.random.default_rng(0).uniform(0, 100, (500, 2)), [5000, 5000]])
+    folds = folds_of(X)
+    assert np.ptp(np.bincount(folds)) < 10
+    assert held_out_distance(X, folds) < 1.2 * held_out_distance(X[:-1], folds_of(X[:-1]))
+
+
+def test_distances_that_cannot_be_matched_are_warned_of():
+    rng = np.random.default_rng(0)
+    town = rng.normal(50, 1, (900, 2))
+    X = np.vstack([town, rng.uniform(0, 100, (40, 2))])
+    with pytest.warns(UserWarning, match="scores will flatter the map"):
+        assert np.bincount(folds_of(X)).min() > 18
+    assert held_out_distance(X, folds_of(X, targets=town + 0.02)) < 0.1
+
+
 def test_a_search_needs_no_groups():
     X = farms()[::3]
     search = GridSearchCV(FRKRegressor(), {"n_knots": [30]}, cv=SpatialKFold(2))

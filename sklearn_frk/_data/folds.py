@@ -39,7 +39,7 @@ class RowFolds:
         district = _districts(points, place, X[:, columns.covariates])
         sums = np.column_stack([np.bincount(district, axis) for axis in points.T])
         centres = sums / np.bincount(district)[:, None]
-        folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random)
+        folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random).of_places
         return cls(space, horizontal, points, folds[district].astype(np.int8))
 
     def half_scattered(self) -> "RowFolds":

@@ -5,6 +5,8 @@ whole blocks are dealt to the folds, and the blocks are the smallest that give t
 Distances are compared by the mean of their logarithms, to which a few very close neighbours matter.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
@@ -14,6 +16,8 @@ from .sphere import Sphere
 
 _N_PROBES = 2000  # places at which a mean distance is measured
 _N_BISECTIONS = 6
+_LEAST_SHARE = 0.1  # of an equal part of the places, that a fold must hold
+_MOST_STRAYS, _STRAY_WIDTHS = 3, 2  # at each end of an axis, and beyond the range of the rest
 
 
 def distinct_rows(values: Array) -> tuple[Array, Array]:
@@ -26,8 +30,10 @@ def distinct_rows(values: Array) -> tuple[Array, Array]:
 
 
 def map_points(space: Plane | Sphere, coordinates: Array, random: np.random.RandomState) -> Array:
-    """Points that are spread evenly over the convex hull of some coordinates."""
-    flat = space.unwrap(coordinates)
+    """Points that are spread evenly over the convex hull of some places, but for strays."""
+    flat = _without_strays(space.unwrap(coordinates))
+    if isinstance(space, Sphere):  # true longitudes again, but with no jump among the places
+        flat[:, 0] += space.meridian
     extent = np.where(np.ptp(flat, axis=0) > 0, np.ptp(flat, axis=0), 1)
     try:
         corners = flat[ConvexHull((flat - flat.min(axis=0)) / extent).vertices]
@@ -46,36 +52,55 @@ def map_points(space: Plane | Sphere, coordinates: Array, random: np.random.Rand
     return space.embed(drawn[:_N_PROBES])
 
 
+def _without_strays(flat: Array) -> Array:
+    """Drop the few places that lie far beyond all the others, as a mistyped coordinate does."""
+    count = min(_MOST_STRAYS, len(flat) // 20)
+    low, high = np.partition(flat, [count, -1 - count], axis=0)[[count, -1 - count]]
+    margin = _STRAY_WIDTHS * np.max(high - low)
+    return np.asarray(flat[np.all((low - margin <= flat) & (flat <= high + margin), axis=1)])
+
+
+class Folds(NamedTuple):
+    """The fold of each place, and the geometric means of two distances to the nearest place."""
+
+    of_places: Array
+    held_out_distance: float  # from a place to those of the other folds
+    target_distance: float
+
+
 def spatial_folds(
     places: Array, targets: Array, n_folds: int, random: np.random.RandomState
-) -> Array:
-    """The fold of each of some distinct places, to suit predictions at some target points."""
+) -> Folds:
+    """Folds of some distinct places, to suit predictions at some target points."""
     alone, extent = np.arange(len(places)), float(np.linalg.norm(np.ptp(places, axis=0)))
     tree, probes = KDTree(places, balanced_tree=False), random.permutation(len(places))[:_N_PROBES]
     nearest = tree.query(places[probes], 2)[0][:, 1]
     least = max(nearest.min(), 1e-9 * extent)
-    goal = np.log(np.maximum(tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0], least))
 
-    def is_far_enough(folds: Array) -> bool:
+    def usual(distances: Array) -> float:
+        return float(np.exp(np.log(np.maximum(distances, least)).mean()))
+
+    def measured(folds: Array) -> Folds:
         distances = distances_to_folds(places, folds, places[probes])
         distances[np.arange(len(probes)), folds[probes]] = np.inf
-        return bool(np.log(np.maximum(distances.min(axis=1), least)).mean() >= goal.mean())
+        return Folds(folds, usual(distances.min(axis=1)), goal)
 
-    best = dealt(alone, n_folds, random)
-    if is_far_enough(best):
-        return best
-    low, high, is_met = np.log(np.median(nearest) + least), np.log(extent), False
+    goal = usual(tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0])
+    tried = [measured(dealt(alone, n_folds, random))]
+    if tried[0].held_out_distance >= goal:
+        return tried[0]
+    low, high = np.log(np.median(nearest) + least), np.log(extent)
     for _ in range(_N_BISECTIONS):
         middle = (low + high) / 2
-        folds = dealt(_blocks_of_width(places, np.exp(middle), random), n_folds, random)
-        sizes = np.bincount(folds, minlength=n_folds)
-        if sizes.min() == 0 or sizes.max() > len(places) * (1 + 1 / n_folds) / 2:
-            high = middle  # the folds would be too uneven
-        elif is_far_enough(folds):
-            best, high, is_met = folds, middle, True
-        else:
-            best, low = best if is_met else folds, middle
-    return best
+        folds = dealt(blocks_of_width(places, np.exp(middle), random), n_folds, random)
+        shares = np.bincount(folds, minlength=n_folds) / len(places)
+        is_even = shares.min() >= _LEAST_SHARE / n_folds and shares.max() <= (1 + 1 / n_folds) / 2
+        if is_even:
+            tried.append(measured(folds))
+        is_too_near = is_even and tried[-1].held_out_distance < goal
+        low, high = (middle, high) if is_too_near else (low, middle)
+    tried.sort(key=lambda each: each.held_out_distance)
+    return next((each for each in tried if each.held_out_distance >= goal), tried[-1])
 
 
 def dealt(blocks: Array, n_folds: int, random: np.random.RandomState) -> Array:
@@ -98,7 +123,7 @@ def distances_to_folds(places: Array, folds: Array, points: Array) -> Array:
     return np.column_stack([tree.query(points)[0] for tree in trees])
 
 
-def _blocks_of_width(places: Array, width: float, random: np.random.RandomState) -> Array:
+def blocks_of_width(places: Array, width: float, random: np.random.RandomState) -> Array:
     """The number of each place's nearest centre, among some that lie at least half a width apart.
 
     Unlike the cells of a grid, such blocks seldom cut through a tight cluster.

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from sklearn_frk import FRKRegressor, Variogram
+from sklearn_frk._fitting.choices.between_stations import BetweenStations
 from sklearn_frk._fitting.choices.nearest import NearestKriging
 
 from cases import GEOMETRIES, first_of, make_case, square_knots, wave_field
@@ -50,6 +51,21 @@ def test_kriging_from_the_nearest_rows_is_ordinary_kriging():
         solved = np.linalg.solve(system, right)
         assert_allclose(errors[row], values[row] - solved[:-1] @ values[near], atol=1e-6)
         assert std[row, 0] ** 2 == pytest.approx(C[row, row] - solved @ right, rel=1e-6)
+
+
+def test_between_stations_a_row_gets_the_closest_row_of_each_nearest_other_station():
+    rng = np.random.default_rng(0)
+    centres, stations = rng.random((20, 2)), rng.permutation(100) % 20
+    points = np.column_stack([rng.random(100), centres[stations]])
+    distrusted = np.union1d(np.flatnonzero(stations == 3), [0, 1])
+    kriging = BetweenStations.like(NearestKriging.of(points, np.ones(100)), centres, stations)
+    found = kriging.without(distrusted).nearest(np.arange(100))
+    distances = cdist(points, points)
+    distances[:, distrusted] = np.inf
+    for row, own in enumerate(stations):
+        near = [k for k in cdist(centres, centres)[own].argsort() if k not in (own, 3)][:12]
+        expected = [np.where(stations == k, distances[row], np.inf).argmin() for k in near]
+        assert found[row].tolist() == expected
 
 
 def test_the_fit_is_the_dense_model_of_the_other_rows():
@@ -184,24 +200,26 @@ def test_a_weight_says_how_far_off_a_row_may_be():
     assert not len(discounted(X, y, weight))
 
 
-def test_repeated_sites_bear_each_other_out_but_copies_do_not():
+def test_neither_replicates_nor_copies_bear_each_other_out():
     X, y, _ = survey(300)
     y[7] += 6
     X, y = X.repeat(3, axis=0), y.repeat(3) + np.random.default_rng(0).normal(0, 0.05, 900)
     y[100] += 4
-    assert discounted(X, y).tolist() == [100]
+    assert discounted(X, y).tolist() == [21, 22, 23, 100]
     copied = np.append(np.arange(900), [100, 100])
-    assert discounted(X[copied], y[copied]).tolist() == [100, 900, 901]
+    assert discounted(X[copied], y[copied]).tolist() == [21, 22, 23, 100, 900, 901]
 
 
-def test_with_time_and_a_station_that_is_always_high():
+@pytest.mark.parametrize(("offset", "is_faulty"), [(1.5, False), (8, True)])
+def test_with_time_and_a_station_that_is_always_high(offset, is_faulty):
     rng = np.random.default_rng(0)
     places, y, _ = survey(40)
     X = np.column_stack([np.tile(places, (30, 1)), np.arange(30).repeat(40)])
-    y[0] += 4
+    y[0] += offset
     y = np.tile(y, 30) + np.sin(X[:, 2] / 4 + X[:, 0] / 5) + rng.normal(0, 0.1, 1200)
     typed, wrong = mistyped(y, 8)
     found = FRKRegressor(time=2, n_knots=60).fit(X, typed).outliers_
+    wrong = np.setxor1d(wrong, np.arange(0, 1200 * is_faulty, 40))  # one mistake cancels the 8
     assert set(wrong[X[wrong, 2] > 0]) <= set(found) <= set(wrong)  # day 0 has no day before it
 
 

@@ -5,6 +5,7 @@ import warnings
 import dask.array as da
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
@@ -65,6 +66,55 @@ def test_a_station_does_not_vouch_for_itself(jitter):
     y[station == 7] += 280
     with pytest.warns(UserWarning, match=GROSS):
         assert_array_equal(FRKRegressor(time=2).fit(X, y).outliers_, np.flatnonzero(station == 7))
+
+
+def network(n_stations=60, n_rows=6, seed=0):
+    rng, field, places, _ = survey(seed, n_stations)
+    station, step = np.indices((n_stations, n_rows)).reshape(2, -1)
+    X = pd.DataFrame(places[station], columns=["x", "y"]).assign(step=step)
+    return rng, X, field(places)[station] + rng.normal(0, 0.2, len(X)), station
+
+
+@pytest.mark.parametrize("scatter", [0, 0.01])
+@pytest.mark.parametrize("layout", ["replicates", "days", "depths", "named"])
+@pytest.mark.mostly_slow
+def test_a_faulty_station_is_found_however_its_rows_are_laid_out(layout, scatter):
+    rng, X, y, station = network()
+    X[["x", "y"]] += rng.normal(0, scatter, (len(X), 2))
+    X, roles = {
+        "replicates": (X[["x", "y"]], {}),
+        "days": (X, {"time": "step"}),
+        "depths": (X, {"coords": ["x", "y", "step"]}),
+        "named": (X.assign(name=station.astype(str)), {"time": "step"}),
+    }[layout]
+    assert not len(FRKRegressor(**roles).fit(X, y).outliers_)
+    with pytest.warns(UserWarning, match=GROSS):
+        model = FRKRegressor(**roles).fit(X, y + 10 * (station == 7))
+    assert_array_equal(model.outliers_, np.flatnonzero(station == 7))
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_a_faulty_station_is_found_among_ten():
+    _, X, y, station = network(10)
+    with pytest.warns(UserWarning, match=GROSS):
+        model = FRKRegressor(time="step").fit(X, y + 280 * (station == 7))
+    assert_array_equal(model.outliers_, np.flatnonzero(station == 7))
+
+
+def test_a_spell_of_wrong_days_is_a_fault_but_a_layer_in_one_borehole_is_not():
+    _, X, y, station = network(n_rows=12)
+    is_odd = (station == 7) & X["step"].between(4, 8).to_numpy()
+    X, y = X.assign(step=X["step"] / 10), y + np.sin(X["step"] / 2) + 10 * is_odd
+    with pytest.warns(UserWarning, match=GROSS):
+        assert_array_equal(FRKRegressor(time="step").fit(X, y).outliers_, np.flatnonzero(is_odd))
+    assert not len(FRKRegressor(coords=["x", "y", "step"]).fit(X, y).outliers_)
+
+
+def test_stations_on_summits_support_each_other():
+    rng, X, y, station = network(120)
+    height = np.append(rng.uniform(2000, 3000, 5), 400 + rng.gamma(2, 130, 115))[station]
+    y += 0.008 * np.minimum(height, 1200) - 0.0065 * np.maximum(height - 1200, 0)
+    assert not len(FRKRegressor(time="step").fit(X.assign(height=height), y).outliers_)
 
 
 @pytest.mark.filterwarnings("ignore:.*gross errors", "ignore:y is never negative")

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations, pairwise, product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._geometry import Plane, Space
-from .._geometry.folds import distinct_rows, map_points, spatial_folds
+from .._geometry import Space
+from .._geometry.folds import centres_of, distinct_rows, map_points, spatial_folds
 from .._utils.typing import Array
 from .columns import Columns
+from .stations import horizontal
 
 _N_FOLDS = 5
 _N_TIME_FOLDS, _N_PERIODS = 3, 12
@@ -32,15 +33,14 @@ class RowFolds:
     @classmethod
     def of(cls, columns: Columns, X: Array, n_folds: int = _N_FOLDS) -> "RowFolds":
         """Folds of places that suit a map of the rows' convex hull."""
-        space, horizontal = _horizontal(columns, X)
-        coordinates, place = distinct_rows(X[:, horizontal])
+        space, chosen = horizontal(columns, X)
+        coordinates, place = distinct_rows(X[:, chosen])
         random, points = np.random.RandomState(0), space.embed(coordinates)
         targets = map_points(space, coordinates, random)
         district = _districts(points, place, X[:, columns.covariates])
-        sums = np.column_stack([np.bincount(district, axis) for axis in points.T])
-        centres = sums / np.bincount(district)[:, None]
+        centres = centres_of(points, district)
         folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random).of_places
-        return cls(space, horizontal, points, folds[district].astype(np.int8))
+        return cls(space, chosen, points, folds[district].astype(np.int8))
 
     def half_scattered(self) -> "RowFolds":
         """Half as many folds. Each keeps its blocks, and gains single places of the other half.
@@ -111,23 +111,10 @@ class RowFolds:
         return np.column_stack([tree.query(points)[0] for tree in self._trees])
 
 
-def _horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
-    """The space and the columns of the places. In a volume they are the pair that repeats most."""
-    space = columns.geometry.space
-    if not isinstance(space, Plane) or space.dimension < 3:
-        return space, columns.coordinates[: space.dimension]
-    pairs = [list(pair) for pair in combinations(range(3), 2)]
-    counts = [len(distinct_rows(X[:, columns.coordinates[pair]])[0]) for pair in pairs]
-    pair = pairs[np.argmin([count if count > _N_FOLDS else np.inf for count in counts])]
-    if counts[pairs.index(pair)] < 2:  # one borehole
-        pair = pairs[np.argmax(counts)]
-    return Plane(space.lower[pair], space.upper[pair], space.units[pair]), columns.coordinates[pair]
-
-
 def count_districts(columns: Columns, X: Array, column: int) -> int:
     """The number of districts that each share one value of a column, or 0 if there are none."""
-    space, horizontal = _horizontal(columns, X)
-    coordinates, place = distinct_rows(X[:, horizontal])
+    space, chosen = horizontal(columns, X)
+    coordinates, place = distinct_rows(X[:, chosen])
     count = int(_districts(space.embed(coordinates), place, X[:, [column]]).max()) + 1
     return count if count < len(coordinates) else 0
 
@@ -142,12 +129,12 @@ def _districts(points: Array, place: Array, covariates: Array) -> Array:
     for column in covariates.T:
         at_places = np.empty(len(points))
         at_places[place] = column
-        values, district, sizes = np.unique(at_places, return_inverse=True, return_counts=True)
+        values, district = np.unique(at_places, return_inverse=True)
         is_coarser = _FEWEST_DISTRICTS <= len(values) <= min(len(points) / 2, best.max())
         if not is_coarser or not np.array_equal(at_places[place], column):
             continue
         is_code = np.all(values % 1 == 0) and np.ptp(values) < 2 * len(values)
-        means = np.column_stack([np.bincount(district, axis) / sizes for axis in points.T])
+        means = centres_of(points, district)
         within = np.sum((points - means[district]) ** 2) / (len(points) - len(values))
         if not is_code and within < _WITHIN_DISTRICTS * spread:
             best = district

@@ -29,6 +29,12 @@ def distinct_rows(values: Array) -> tuple[Array, Array]:
     return values[order[opens]], which
 
 
+def centres_of(points: Array, group: Array) -> Array:
+    """The mean of the points in each group."""
+    sums = np.column_stack([np.bincount(group, axis) for axis in points.T])
+    return np.asarray(sums / np.bincount(group)[:, None])
+
+
 def map_points(space: Plane | Sphere, coordinates: Array, random: np.random.RandomState) -> Array:
     """Points that are spread evenly over the convex hull of some places, but for strays."""
     flat = _without_strays(space.unwrap(coordinates))
@@ -130,7 +136,7 @@ def blocks_of_width(places: Array, width: float, random: np.random.RandomState) 
     """
     cells = np.floor((places - places.min(axis=0)) / width + 0.382).astype(np.int64)
     _, cell = np.unique(cells @ (cells.max() + 1) ** np.arange(cells.shape[1]), return_inverse=True)
-    centres = np.column_stack([np.bincount(cell, axis) / np.bincount(cell) for axis in places.T])
+    centres = centres_of(places, cell)
     centres = centres[random.permutation(len(centres))]
     too_close = KDTree(centres).query_pairs(width / 2, output_type="ndarray")[:, 1]
     nearest = KDTree(np.delete(centres, too_close, axis=0)).query(places)[1]

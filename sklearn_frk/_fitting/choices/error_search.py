@@ -2,7 +2,7 @@
 
 A reading is taken to be either a draw from the field, or a mistake that is independent of it. A
 suspect is cleared if enough others deviate likewise: its neighbours, or the rows that are like it
-in a covariate. The rows of one place are also judged by other places alone.
+in a covariate. The rows of a station are also judged by other stations alone.
 """
 
 from dataclasses import dataclass, replace
@@ -10,13 +10,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
-from scipy.spatial import KDTree
 from scipy.special import bdtrc, ndtri
 
-from ..._data.sites import first_of_runs
 from ..._geometry.folds import distinct_rows
 from ..._utils.typing import Array
+from .between_stations import FEWEST_AT_A_STATION, BetweenStations
 from .nearest import NearestKriging, long_tail, usual_size
 
 GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
@@ -30,7 +28,7 @@ _SUPPORT_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may
 _CHANCE_GROUPS = 0.05  # the expected number of mistakes that are supported by chance
 # "auto" acts if gross errors add this share to the mean squared z-score, or one has this z-score.
 _SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * GROSS
-_N_OTHER_PLACES, _FEWEST_PLACES = 7, 10
+_FEWEST_STATIONS = 10
 # The numbers of rows below and above a suspect, in the order of a covariate, that are consulted.
 _WINDOWS = [(below, size - below) for size in (2, 4, 10) for below in (0, size // 2, size)]
 
@@ -56,7 +54,8 @@ class ErrorSearch:
     """Distinct rows in the order of their sites, with what is needed to judge them."""
 
     all_rows: NearestKriging
-    places: Array  # the number of each row's place
+    between_stations: BetweenStations
+    has_time: bool
     covariates: Array
     table: Array  # the regressors, and then y less any multiple of them
     y: Array
@@ -86,12 +85,12 @@ class ErrorSearch:
         """Repeat the search without the errors that have been found, since they mask others."""
         gross = Deviations(np.zeros(0, int), self.y[:0], self.y[:0])
         for _ in range(0 if is_spared.all() else _MOST_ROUNDS):
-            search, earlier = _Round(self.all_rows, gross.rows, self.table, self.y), gross.rows
-            deviant, alone = search.deviations()
-            deviant_places, alone_places = self._across_places(search.values, search.least_std)
-            alone = alone.where(alone.sizes.max(axis=1) > GROSS).joined(alone_places)
+            earlier = gross.rows
+            deviant, alone = _Round(self.all_rows, gross.rows, self.table, self.y).deviations()
+            deviant_stations, alone_stations = self._of_stations(gross.rows)
+            alone = alone.where(alone.sizes.max(axis=1) > GROSS).joined(alone_stations)
             alone = alone.where(~is_spared[alone.rows])
-            gross = alone.where(~self._is_supported(alone, deviant_places.joined(deviant)))
+            gross = alone.where(~self._is_supported(alone, deviant_stations.joined(deviant)))
             worst = gross.sizes.max(axis=1)
             is_harmful = np.sum(worst**2) > _SPOILING_SHARE * self.y.size
             if not (is_forced or is_harmful or np.any(worst > _SPOILING_SIZE)):
@@ -100,63 +99,52 @@ class ErrorSearch:
                 break
         return gross
 
-    def _across_places(self, values: Array, least_std: float) -> tuple[Deviations, Deviations]:
-        """Compare the rows of stations, read thrice or more, with the median of seven others.
+    def _of_stations(self, gross: Array) -> tuple[Deviations, Deviations]:
+        """Rows that are three standard errors from other stations, and those that are gross errors.
 
-        Return the rows that are over three standard errors out, and those that are gross errors.
+        If most of a station's rows are gross errors, so are all those that deviate. Without time
+        nothing less counts, since a few depths of a borehole may well differ from all others.
         """
-        n_times = np.bincount(self.places, first_of_runs(self.all_rows.points))
-        rows = np.flatnonzero(n_times[self.places] > 2)
-        if not len(rows) or self.places.max() + 1 < _FEWEST_PLACES:
-            return (Deviations(rows[:0], values[:0], values[:0]),) * 2
-        probes = rows[:: 1 + len(rows) // 400]
-        usual = values[probes] - np.median(values[self._at_other_places(probes)], axis=1)
-        scale = max(usual_size(usual), least_std)
-        steps = values[rows] - values[self._at_other_places(rows, 1)[:, 0]]
-        rows = rows[np.abs(steps).max(axis=1) > GROSS / 2 * scale]
-        others = values[self._at_other_places(rows)]
-        errors = values[rows] - (centre := np.median(others, axis=1))
-        spread = np.median(np.abs(others - centre[:, None]), axis=1) / ndtri(0.75)
-        found = Deviations(rows, errors, np.abs(errors) / np.maximum(spread, scale))
-        shortfalls = np.sign(errors[:, None]) * (values[rows, None] - others)
-        is_alone = np.sum(shortfalls < _SUPPORT_SHORTFALL * np.abs(errors[:, None]), axis=1) < 2
-        is_gross = np.any(is_alone & (found.sizes > GROSS), axis=1)
-        return found.where(found.sizes.max(axis=1) > GROSS / 2), found.where(is_gross)
-
-    def _at_other_places(self, rows: Array, count: int = _N_OTHER_PLACES) -> Array:
-        """For each row, the nearest row in each of so many sets of places other than its own."""
-        found = np.empty((len(rows), count), np.intp)
-        sets = (self.places[rows, None] + 1 + np.arange(count)) % len(self._place_sets)
-        for number, (members, tree) in enumerate(self._place_sets):
-            asking, column = np.nonzero(sets == number)
-            found[asking, column] = members[tree.query(self.all_rows.points[rows[asking]])[1]]
-        return found
+        others, stations = self.between_stations, self.between_stations.stations
+        sizes = np.bincount(stations)
+        if sizes.max() < FEWEST_AT_A_STATION or len(sizes) < _FEWEST_STATIONS:
+            return (Deviations(gross[:0], self.y[:0], self.y[:0]),) * 2
+        distrusted = np.union1d(gross, self._far_from_other_stations)
+        deviant, alone = _Round(others, distrusted, self.table, self.y).deviations()
+        alone = alone.where(alone.sizes.max(axis=1) > GROSS)
+        n_alone = np.bincount(stations[alone.rows], minlength=len(sizes))
+        is_faulty = (2 * n_alone > sizes) & (sizes >= FEWEST_AT_A_STATION)
+        alone = alone.where(is_faulty[stations[alone.rows]] | self.has_time)
+        return deviant, alone.joined(deviant.where(is_faulty[stations[deviant.rows]]))
 
     @cached_property
-    def _place_sets(self) -> list[tuple[Array, KDTree]]:
-        count, points = _N_OTHER_PLACES + 1, self.all_rows.points
-        sets = (np.flatnonzero(self.places % count == number) for number in range(count))
-        return [(members, KDTree(points[members], balanced_tree=False)) for members in sets]
+    def _far_from_other_stations(self) -> Array:
+        """Rows that are plainly out, which in a small network would spoil trend and scale."""
+        others = self.between_stations
+        usual = usual_size(others.from_median(self.y, others.probes())) or np.inf
+        return np.flatnonzero(np.abs(others.rough_errors(self.y)).max(axis=1) > GROSS * usual)
 
     def _is_supported(self, suspects: Deviations, deviant: Deviations) -> Array:
         """Whether the rows next to each suspect in some covariate deviate likewise too often.
 
-        The rows of a place that share a value count once, and never support their own place.
+        The rows of a station that share a value count once, and never support their own station.
         """
         is_supported = np.zeros(len(suspects.rows), bool)
         if not len(is_supported):
             return is_supported
+        stations = self.between_stations.stations
         field = suspects.sizes.argmax(axis=1)[:, None]
         error = np.take_along_axis(suspects.errors, field, axis=1)
-        n_tests = len(error) * self.covariates.shape[1] * len(_WINDOWS)
+        n_suspects = len(np.unique(stations[suspects.rows]))
+        n_tests = n_suspects * self.covariates.shape[1] * len(_WINDOWS)
         offsets = np.arange(-_N_CONSULTED, _N_CONSULTED + 1)
         for values in self.covariates.T:
-            pairs, rank = distinct_rows(np.column_stack([values, self.places]))
+            pairs, rank = distinct_rows(np.column_stack([values, stations]))
             errors = np.zeros((len(pairs), self.y.shape[1]))
             errors[rank[deviant.rows]] = deviant.errors
             near = rank[suspects.rows, None] + offsets
             is_inside, near = (near >= 0) & (near < len(pairs)), near.clip(0, len(pairs) - 1)
-            is_other = is_inside & (pairs[near, 1] != self.places[suspects.rows, None])
+            is_other = is_inside & (pairs[near, 1] != stations[suspects.rows, None])
             supports = is_other & (errors[near, field] / error > _SUPPORT_SHORTFALL)
             rate = max(int(errors.any(axis=1).sum()) - 1, 1) / len(pairs)
             for below, above in _WINDOWS:
@@ -172,14 +160,14 @@ class _Round:
     def __init__(self, all_rows: NearestKriging, gross: Array, table: Array, y: Array) -> None:
         kriging = all_rows.without(gross)
         self._all_rows, self._gross = all_rows, gross
-        self.values = kriging.residuals(table, table.shape[1] - y.shape[1])
-        self._kriging = kriging.fitted(self.values)
-        errors, std = self._kriging.errors(self.values, kriging.probes())
+        self._values = kriging.residuals(table, table.shape[1] - y.shape[1])
+        self._kriging = kriging.fitted(self._values)
+        errors, std = self._kriging.errors(self._values, kriging.probes())
         # Rounded readings can tie by the dozen, and then differ by a whole step.
         steps = np.diff(np.unique(y))
-        self.least_std = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
+        self._least_std = max(steps.min() / 2, 1e-13 * np.abs(y).max()) if len(steps) else np.inf
         self._scale = usual_size(errors / std)
-        self._usual_error = max(usual_size(errors), self.least_std)
+        self._usual_error = max(usual_size(errors), self._least_std)
         # In a very smooth field, errors grow faster with a row's isolation than the variogram says.
         self._median_std, high = np.quantile(std, [0.5, 0.9])
         is_isolated = std[:, 0] >= np.quantile(std, 0.8)
@@ -189,8 +177,7 @@ class _Round:
 
     def deviations(self) -> tuple[Deviations, Deviations]:
         """The rows that are over three standard errors out, and the suspects among them."""
-        # Successive rows are mostly neighbours, and one that is like them needs no kriging.
-        steps = self.values - median_filter(self.values, (5, 1), mode="mirror")
+        steps = self._all_rows.rough_errors(self._values)  # if small, they spare us the kriging
         rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual_error)
         errors, z = self._standardised(self._kriging, rows)
         sizes = np.abs(z).max(axis=1)
@@ -203,7 +190,7 @@ class _Round:
         """Return the suspects' errors and local |z|, which is 0 if neighbours support them."""
         around = self._all_rows.nearest(suspects, _N_AROUND)
         rows, where = np.unique(np.column_stack([suspects, around]), return_inverse=True)
-        where = where.reshape(len(suspects), 1 + _N_AROUND)
+        where = where.reshape(len(suspects), 1 + around.shape[1])
         errors, z = self._standardised(self._kriging.without(suspects), rows)
         errors, z = errors[where], z[where]
         local_scale = np.median(np.abs(z[:, 1:]), axis=1, keepdims=True) / ndtri(0.75)
@@ -211,7 +198,7 @@ class _Round:
         error, size, sign = errors[:, :1], np.abs(z[:, :1]), np.sign(z[:, :1])
         # A supporter has an error of the same sign or, as on top of a cliff, a similar value.
         errs_alike = sign * z[:, 1:] > np.maximum(_SUPPORT_SIZE, _SUPPORT_SHARE * size)
-        shortfalls = self.values[suspects, None] - self.values[around]
+        shortfalls = self._values[suspects, None] - self._values[around]
         reads_alike = sign * shortfalls < _SUPPORT_SHORTFALL * np.abs(error)
         n_supporters = np.sum((errs_alike | reads_alike)[:, :_N_CONSULTED], axis=1)
         sizes, is_alone = size[:, 0], n_supporters < self._n_needed()
@@ -220,14 +207,14 @@ class _Round:
 
     def _n_needed(self) -> int:
         """The supporters that clear a suspect: two, or more if mistakes would cluster by chance."""
-        counts, rate = np.arange(2, _N_CONSULTED + 1), len(self._gross) / len(self.values) / 2
+        counts, rate = np.arange(2, _N_CONSULTED + 1), len(self._gross) / len(self._values) / 2
         by_chance = len(self._gross) * bdtrc(counts - 1, _N_CONSULTED, rate)
         return int(counts[np.argmax(by_chance < _CHANCE_GROUPS)])
 
     def _standardised(self, kriging: NearestKriging, rows: Array) -> tuple[Array, Array]:
-        errors, std = kriging.errors(self.values, rows)
+        errors, std = kriging.errors(self._values, rows)
         std = std * np.maximum(std / self._median_std, 1) ** self._isolation_power
-        return errors, errors / np.maximum(self._scale * std, self.least_std)
+        return errors, errors / np.maximum(self._scale * std, self._least_std)
 
     def _std_from_slope(self, rows: Array) -> Array:
         """A lower bound on the standard error of rows that extrapolate their neighbours' slope."""
@@ -237,7 +224,7 @@ class _Round:
             np.median(np.linalg.norm(part - centre, axis=2), axis=1, keepdims=True)
             for part in (points[rows, None], points[near])
         )
-        values = self.values[near]
+        values = self._values[near]
         spread = np.median(np.abs(values - np.median(values, axis=1, keepdims=True)), axis=1)
         width = 2 * radius + self._kriging.unit / 50
-        return np.asarray(spread * offset / width + self.least_std)
+        return np.asarray(spread * offset / width + self._least_std)

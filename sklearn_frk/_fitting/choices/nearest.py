@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
@@ -18,7 +19,7 @@ from ..._utils.typing import Array
 N_NEAREST, FEWEST_ROWS = 12, 30
 _EXPONENT = 1.5  # between that of a rough field and that of a smooth one
 _NUGGETS = (0.003, 0.05, 0.7, 10.0)  # over the semivariance at a usual neighbour's distance
-_PROBES = 400
+N_PROBES = 400
 
 
 def long_tail(y: Array) -> int:
@@ -69,7 +70,7 @@ class NearestKriging:
         """Remove some rows from the trusted ones."""
         return replace(self, trusted=np.setdiff1d(self.trusted, rows)) if len(rows) else self
 
-    def probes(self, count: int = _PROBES) -> Array:
+    def probes(self, count: int = N_PROBES) -> Array:
         """Return about ``count`` trusted rows, evenly spaced in their order."""
         return self.trusted[:: 1 + len(self.trusted) // count]
 
@@ -78,9 +79,13 @@ class NearestKriging:
         itself_last = np.argsort(near == rows[:, None], axis=1, kind="stable")
         return np.take_along_axis(near, itself_last[:, :count], axis=1)
 
+    def rough_errors(self, values: Array) -> Array:
+        """Each row less the median of five successive rows, which are mostly neighbours."""
+        return np.asarray(values - median_filter(values, (5, 1), mode="mirror"))
+
     def residuals(self, table: Array, n_regressors: int) -> Array:
         """Return y − Xβ, with β fitted by least absolute differences between neighbours."""
-        probes = self.probes(_PROBES + 2 * n_regressors)
+        probes = self.probes(N_PROBES + 2 * n_regressors)
         differences = table[probes] - table[self.nearest(probes, 4)].mean(axis=1)
         X, y = np.hsplit(differences, [n_regressors])
         # The ridge leaves what barely varies between neighbours at least squares.
@@ -134,7 +139,7 @@ class NearestKriging:
         gamma = np.asarray(squares) ** (_EXPONENT / 2)
         noise = self.nugget * self.v_noise[members]
         C = gamma[:, :1, 1:] + gamma[:, 1:, :1] - gamma[:, 1:, 1:] + noise[:, :1, None]
-        C += (noise[:, 1:, None] + 1e-10 * C) * np.eye(N_NEAREST)
+        C += (noise[:, 1:, None] + 1e-10 * C) * np.eye(near.shape[1])
         weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])
         differences = values[members[:, 1:]] - values[near[:, :1]]
         variance = C[:, -1, -1:] - np.sum(weights * C[:, :-1, -1:], axis=1)

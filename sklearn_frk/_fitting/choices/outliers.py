@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.columns import Columns
 from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sources import RowMatches, SitesWithRows, TrainingRows
+from ..._data.stations import stations_of
 from ..._geometry.folds import distinct_rows
 from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
@@ -20,6 +22,7 @@ from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
+from .between_stations import BetweenStations
 from .effects import rough_coefficients, with_effects
 from .error_search import ErrorSearch
 from .learner import with_learner
@@ -119,13 +122,14 @@ def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) ->
     order = columns.keys(rows)[first].argsort(kind="stable")
     rows, fingerprints = replace(rows.take(first[order]), weight=weight[order]), fingerprints[order]
     all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
-    without_time = columns.as_arguments()["coords"]
-    places, y = distinct_rows(rows.X[:, without_time])[1], design.y(rows)
+    others = BetweenStations.like(all_rows, *stations_of(columns, rows.X))
     covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
-    table = design.table(rows)
+    table, y = design.table(rows), design.y(rows)
     if eta is not None:
-        table[:, design.rank :] -= columns.row_basis(rows) @ eta
-    search = ErrorSearch(all_rows, places, np.nan_to_num(covariates), table, y)
+        shared = _with_shared_levels(columns, rows, others.stations)
+        table[:, design.rank :] -= columns.row_basis(shared) @ eta
+    has_time = columns.time_kind is not None
+    search = ErrorSearch(all_rows, others, has_time, np.nan_to_num(covariates), table, y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]
@@ -133,3 +137,13 @@ def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) ->
         expected = design.observation.inverse(expected)
     fields = sizes[worst], fingerprints[gross], rows.y[gross][worst], expected
     return list(map(Suspect, *(field.tolist() for field in fields), map(rows.take, gross[:, None])))
+
+
+def _with_shared_levels(columns: Columns, rows: Rows, stations: Array) -> Rows:
+    """The rows without the levels that only one station has, whose effects would hide its fault."""
+    X = rows.X.copy()
+    for column in columns.groups:
+        _, level = np.unique(X[:, column], return_inverse=True)
+        pairs, _ = distinct_rows(np.column_stack([level, stations]))
+        X[np.bincount(pairs[:, 0])[level] < 2, column] = np.nan
+    return replace(rows, X=X)

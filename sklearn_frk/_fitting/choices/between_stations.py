@@ -1,0 +1,73 @@
+"""Robust kriging of each row from other stations, so that a station cannot confirm itself."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._geometry.folds import centres_of
+from ..._utils.typing import Array
+from .nearest import N_NEAREST, N_PROBES, NearestKriging
+
+FEWEST_AT_A_STATION = 3  # rows, which are enough to confirm each other
+
+
+@dataclass(frozen=True)
+class BetweenStations(NearestKriging):
+    """A row's neighbours are a row of each nearby station, the closest in time or depth."""
+
+    centres: Array = field(kw_only=True)
+    stations: Array = field(kw_only=True)  # the number of each row's
+
+    @classmethod
+    def like(cls, kriging: NearestKriging, centres: Array, stations: Array) -> "BetweenStations":
+        parts = kriging.points, kriging.v_noise, kriging.v_fine, kriging.trusted
+        return cls(*parts, centres=centres, stations=stations)
+
+    def probes(self, count: int = N_PROBES) -> Array:
+        """Return ``count`` trusted rows, of which each station has an equal share."""
+        rows, stations = self._in_order, self.stations[self._in_order]
+        ends = np.cumsum(1 / np.bincount(stations)[stations])
+        return np.asarray(rows[ends.searchsorted(ends[-1] * (np.arange(count) + 0.5) / count)])
+
+    def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
+        count = min(count, len(self._known) - 1)
+        own, which = np.unique(self.stations[rows], return_inverse=True)
+        near = self._known[self._tree.query(self.centres[own], count + 1)[1]]
+        itself_last = np.argsort(near == own[:, None], axis=1, kind="stable")
+        near = np.take_along_axis(near, itself_last[:, :count], axis=1)[which]
+        keys = self._keys[self._in_order]
+        wanted = near + (self._keys[rows] - self.stations[rows])[:, None]
+        return np.asarray(self._in_order[((keys[1:] + keys[:-1]) / 2).searchsorted(wanted)])
+
+    def rough_errors(self, values: Array) -> Array:
+        """Each row less the median of its neighbours, or 0 if its station has very few rows."""
+        errors = np.zeros(values.shape)
+        rows = np.flatnonzero(np.bincount(self.stations)[self.stations] >= FEWEST_AT_A_STATION)
+        errors[rows] = self.from_median(values, rows)
+        return errors
+
+    def from_median(self, values: Array, rows: Array) -> Array:
+        """Some rows less the median of the three nearest other stations."""
+        return np.asarray(values[rows] - np.median(values[self.nearest(rows, 3)], axis=1))
+
+    @cached_property
+    def _keys(self) -> Array:
+        """A row's station plus, within 0 to 1/4, the coordinate that varies most at a station."""
+        within = self.points - centres_of(self.points, self.stations)[self.stations]
+        along = self.points[:, within.var(axis=0).argmax()]
+        return np.asarray(self.stations + (along - along.min()) / (4 * np.ptp(along) or 1))
+
+    @cached_property
+    def _in_order(self) -> Array:
+        return np.asarray(self.trusted[self._keys[self.trusted].argsort(kind="stable")])
+
+    @cached_property
+    def _known(self) -> Array:
+        """The stations that have a trusted row."""
+        return np.flatnonzero(np.bincount(self.stations[self.trusted]))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.centres[self._known], balanced_tree=False)

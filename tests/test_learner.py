@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks.yardstick import sweep
@@ -49,6 +49,61 @@ def members(model):
 def test_a_forest_leaves_intervals_as_honest_as_they_were(design):
     with_forest, without = (sweep.trial(design, option, 0) for option in ("forest", "default"))
     assert with_forest[1] > min(without[1], 0.93) - 0.03
+
+
+@pytest.mark.parametrize("decimals", [8, 1])
+@pytest.mark.mostly_slow
+def test_a_forest_does_not_recognise_days_that_have_no_date(decimals):
+    X, y, _ = sweep.undated_days(np.random.default_rng(0))
+    X = (5 * X).round(decimals)
+
+    def coverage(model):
+        model.fit(X[:500], y[:500])
+        low, high = model.predict_quantiles(X[500:], [0.025, 0.975], include_noise=True).T
+        return np.mean((low < y[500:]) & (y[500:] < high))
+
+    with pytest.warns(UserWarning, match="sets of rows that differ as a whole"):
+        with_forest = coverage(FRKRegressor(mean=RandomForestRegressor(20)))
+    # One more coefficient, fitted on 25 days, costs about 0.02. Recognising the days costs 0.18.
+    assert with_forest > coverage(FRKRegressor()) - 0.06
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_whole_numbers_are_classes_and_a_new_one_is_warned_of():
+    X, y = table(n=400)
+    rng = np.random.default_rng(1)
+    code = rng.integers(12, size=400)
+    X, y = X.assign(a=7 * code), y - np.abs(X["a"] - 5) / 3 + rng.normal(0, 2, 12)[code]
+    model = FRKRegressor(mean=RandomForestRegressor(20), **QUICK).fit(X[:300], y[:300])
+    assert model.score(X[300:], y[300:]) > 0.9
+    with pytest.warns(UserWarning, match=r"1 row\(s\) have a new value"):
+        model.predict(X[:1].assign(a=8))
+
+
+@pytest.mark.parametrize("effect", [np.sin, np.abs, np.sign])
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_a_rounded_covariate_marks_no_sets(effect):
+    X, y = table(n=500)
+    rounded = (2 * X["a"]).round() / 2 - 5.1
+    y += 2 * effect(rounded) - np.abs(X["a"] - 5) / 3
+    model = FRKRegressor(mean=DecisionTreeRegressor(), **QUICK).fit(X.assign(a=rounded), y)
+    assert len(members(model)) == 5
+
+
+def test_a_learner_that_reads_a_group_leaves_its_variance_to_the_group():
+    X, y = table(n=600)
+    rng = np.random.default_rng(1)
+    batch = np.append(np.arange(400) % 20, 20 + np.arange(200))
+    X, y = X.assign(batch=batch.astype(str)), y + rng.normal(size=220)[batch]
+    encoder = make_column_transformer(
+        (OneHotEncoder(handle_unknown="ignore"), ["batch"]), remainder="passthrough"
+    )
+    forest, widths = make_pipeline(encoder, RandomForestRegressor(20)), []
+    for mean in (None, forest):
+        model = FRKRegressor(mean=mean).fit(X[:400], y[:400])
+        with pytest.warns(UserWarning, match="no training row had"):
+            widths.append(model.predict(X[400:], return_std=True)[1].mean())
+    assert widths[1] == pytest.approx(widths[0], rel=0.15)
 
 
 def test_the_map_does_not_jump_at_a_training_place():

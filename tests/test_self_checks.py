@@ -186,6 +186,25 @@ def test_replicates_do_not_hide_a_wrong_sill():
         )
 
 
+def crowded(layout, seed=0):
+    rng, field, places, _ = survey(seed, n=40)
+    X = {
+        "clusters": places.repeat(10, axis=0) + rng.normal(0, 0.3, (400, 2)),
+        "town": np.vstack([places, rng.normal(50, 1, (360, 2))]),
+    }[layout]
+    return X, field(X) + rng.normal(0, 0.2, 400)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.parametrize("layout", ["clusters", "town"])
+@pytest.mark.mostly_slow
+def test_close_neighbours_do_not_hide_a_wrong_sill(layout, wrap):
+    X, y = map(wrap, crowded(layout))
+    FRKRegressor(covariance=Variogram(1, 40, 2.5, 0.04)).fit(X, y)
+    with pytest.warns(UserWarning, match="at held-out places .* too narrow"):
+        FRKRegressor(covariance=Variogram(0.15, 40, 2.5, 0.04)).fit(X, y)
+
+
 def test_a_range_in_degrees_is_warned_of_for_counts_too():
     rng, _, X, y = survey()
     model = GeneralizedFRKRegressor(covariance=Variogram(1, 4, 2.5), metric="great_circle")
@@ -211,6 +230,19 @@ def test_true_models_are_seldom_warned_of():
             warnings.simplefilter("always")
             FRKRegressor(covariance=Variogram(1, 40, 2.5, 0.01)).fit(X, y)
         n_warned += any("No spatial signal" not in str(each.message) for each in caught)
+    assert n_warned < 2
+
+
+@pytest.mark.slow
+def test_true_models_of_crowded_sites_are_seldom_warned_of(monkeypatch):
+    monkeypatch.setattr("sklearn_frk._fitting.choices.given._KRIGING_NEIGHBOURS", (32,))
+    n_warned = 0
+    for seed in range(100):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            X, y = crowded(("clusters", "town")[seed % 2], seed)
+            FRKRegressor(covariance=Variogram(1, 40, 2.5, 0.04)).fit(X, y)
+        n_warned += any("is kriged from 32" not in str(each.message) for each in caught)
     assert n_warned < 2
 
 

@@ -72,6 +72,20 @@ def shared_by_days(rng):
     return Survey(X, y, {"time": "day"})
 
 
+def undated_days(rng):
+    """Scattered rows of 25 days share three covariates, and X does not say which day it was."""
+    day = np.append(rng.integers(0, 25, 500), rng.integers(25, 200, N_NEW))
+    places, weather, luck = square(rng, len(day)), rng.normal(size=(200, 3)), rng.normal(size=200)
+    y = field(rng, 30, 30)(places) + (weather[:, 0] + 0.7 * luck)[day]
+    y += rng.normal(0, 0.2, len(day))
+    return Survey(pd.DataFrame(np.hstack([places, weather[day]]), columns=list("xyabc")), y, {})
+
+
+def town(rng):
+    """Nine places in ten crowd into one town."""
+    return soil(rng, np.vstack([rng.normal(50, 1, (360, 2)), square(rng, 40 + N_NEW)]))
+
+
 def shared_by_districts(rng):
     """Half of 100 square districts are surveyed, and the others are predicted."""
     surveyed, others = np.split(rng.permutation(100), 2)
@@ -111,6 +125,8 @@ DESIGNS = {
         clusters,
         boreholes,
         shared_by_days,
+        undated_days,
+        town,
         shared_by_districts,
         rare_positives,
         skewed_clusters,
@@ -140,6 +156,17 @@ def reused(X, y, roles):
     noisier = y + np.random.default_rng(0).normal(0, y.std() / 10, len(y))
     learnt = FRKRegressor(**roles).fit(X, noisier).covariance_
     return FRKRegressor(covariance=learnt, **roles).fit(X, y)
+
+
+def small_sill(X, y, roles):
+    """A variogram with a fiftieth of the variance, whose nugget is estimated."""
+    return FRKRegressor(covariance=Variogram(y.var() / 50, 40, 1.5), **roles).fit(X, y)
+
+
+def faulty_station(X, y, roles):
+    """All the rows at or right beside one place read twenty standard deviations too high."""
+    is_faulty = np.hypot(X["x"] - X["x"].iloc[-1], X["y"] - X["y"].iloc[-1]).to_numpy() < 0.3
+    return FRKRegressor(**roles).fit(X, y + 20 * y.std() * is_faulty)
 
 
 def censored(X, y, roles):
@@ -176,6 +203,8 @@ OPTIONS = {
     "robust": plain(robust=True),
     "variogram": plain(covariance=Variogram()),
     "reused": reused,
+    "small-sill": small_sill,
+    "faulty-station": faulty_station,
     "group": plain(effects={"a_class": "group"}),
     "smooth": plain(effects={"a": "smooth"}),
     "varying": plain(effects={"a": "varying"}),

@@ -14,21 +14,21 @@ from .columns import Columns
 from .stations import horizontal
 
 _N_FOLDS = 5
-_N_TIME_FOLDS, _N_PERIODS = 3, 12
+_N_CROSSED_FOLDS = 3
 _FEWEST_DISTRICTS = 2 * _N_FOLDS
 _WITHIN_DISTRICTS = 0.2  # the most that they may hold of the variance of the positions
 
 
 @dataclass(frozen=True)
 class RowFolds:
-    """A fold for each training place, which may be crossed with folds of periods of time."""
+    """A fold for each training place, which may be crossed with folds of another column."""
 
     space: Space  # of one or two dimensions
     columns: Array  # of X, that hold the places
     points: Array  # the distinct training places
     folds: Array  # of each
-    time: int | None = None  # the column of X, if periods are held out too
-    period_ends: Array = field(default_factory=lambda: np.zeros(0))
+    crossed: int | None = None  # a column of X, such as the time, whose values are held out too
+    cuts: Array = field(default_factory=lambda: np.zeros(0))  # between the runs of its values
 
     @classmethod
     def of(cls, columns: Columns, X: Array, n_folds: int = _N_FOLDS) -> "RowFolds":
@@ -52,16 +52,18 @@ class RowFolds:
         dealt = np.random.RandomState(0).permutation(len(self.folds)) % count
         return replace(self, folds=np.where(self.folds < count, self.folds, dealt).astype(np.int8))
 
-    def with_periods(self, time: int, X: Array) -> "RowFolds":
-        """Also cut the times into up to 12 periods, which go to three folds in turn."""
-        if len(times := np.unique(X[:, time])) < _N_TIME_FOLDS:
+    def crossed_with(self, column: int, X: Array, most_runs: int) -> "RowFolds":
+        """Also cut a column's values into runs, which go to three folds in turn, if rows allow."""
+        values = np.unique(X[~np.isnan(X[:, column]), column])
+        if len(values) < _N_CROSSED_FOLDS:
             return self
-        periods = np.array_split(times, min(len(times), _N_PERIODS))
-        ends = [(before[-1] + after[0]) / 2 for before, after in pairwise(periods)]
-        return replace(self, time=time, period_ends=np.array(ends))
+        runs = np.array_split(values, min(len(values), most_runs))
+        cuts = [(before[-1] + after[0]) / 2 for before, after in pairwise(runs)]
+        folds = replace(self, crossed=column, cuts=np.array(cuts))
+        return folds if min(map(len, folds.training_rows(X))) > 1 else self
 
     def __len__(self) -> int:
-        return len(self._trees) * self._n_time_folds
+        return len(self._trees) * self._n_crossed_folds
 
     def of_places(self, X: Array) -> Array:
         """The fold of the training place that is nearest to each row."""
@@ -72,12 +74,12 @@ class RowFolds:
         return np.sort(self._distances(X), axis=1)[:, :2]
 
     def training_rows(self, X: Array) -> list[Array]:
-        """For each pair of a fold of places and one of periods, the rows that are in neither."""
-        places, periods = self.of_places(X), self._of_periods(X)
-        pairs = product(range(len(self._trees)), range(self._n_time_folds))
+        """For each pair of a fold of places and a crossed one, the rows that are in neither."""
+        places, crossed = self.of_places(X), self._of_values(X)
+        pairs = product(range(len(self._trees)), range(self._n_crossed_folds))
         return [
-            np.flatnonzero((places != place) & ((periods != period) | (self.time is None)))
-            for place, period in pairs
+            np.flatnonzero((places != place) & ((crossed != other) | (self.crossed is None)))
+            for place, other in pairs
         ]
 
     def shares(self, X: Array) -> Array:
@@ -90,17 +92,17 @@ class RowFolds:
         weights = np.divide(least, squares, np.ones(squares.shape), where=squares > least)
         weights[weights < 1e-12] = 0
         weights /= weights.sum(axis=1, keepdims=True)
-        periods = np.eye(self._n_time_folds)[self._of_periods(X)]
-        return np.asarray(weights[:, :, None] * periods[:, None]).reshape(len(X), len(self))
+        crossed = np.eye(self._n_crossed_folds)[self._of_values(X)]
+        return np.asarray(weights[:, :, None] * crossed[:, None]).reshape(len(X), len(self))
 
     @property
-    def _n_time_folds(self) -> int:
-        return 1 if self.time is None else _N_TIME_FOLDS
+    def _n_crossed_folds(self) -> int:
+        return 1 if self.crossed is None else _N_CROSSED_FOLDS
 
-    def _of_periods(self, X: Array) -> Array:
-        if self.time is None:
+    def _of_values(self, X: Array) -> Array:
+        if self.crossed is None:
             return np.zeros(len(X), np.intp)
-        return self.period_ends.searchsorted(X[:, self.time]) % _N_TIME_FOLDS
+        return self.cuts.searchsorted(X[:, self.crossed]) % _N_CROSSED_FOLDS
 
     @cached_property
     def _trees(self) -> list[KDTree]:

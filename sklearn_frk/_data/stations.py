@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._geometry import Plane, Space
-from .._geometry.folds import blocks_of_width, centres_of, distinct_rows
+from .._geometry.folds import blocks_of_width, centres_of, distinct_rows, map_points
 from .._utils.typing import Array
 from .columns import Columns
 
@@ -40,6 +40,17 @@ def stations_of(columns: Columns, X: Array) -> tuple[Array, Array]:
         return points, place
     station = blocks_of_width(points, width, np.random.RandomState(0))
     return centres_of(points, station), station[place]
+
+
+def usual_distances(columns: Columns, X: Array) -> tuple[float, float]:
+    """The median distances to the nearest row's place: from another row, and from the map."""
+    space, chosen = horizontal(columns, X)
+    coordinates, place = distinct_rows(X[:, chosen])
+    points, probes = space.embed(coordinates), place[:: 1 + len(place) // _N_PROBES]
+    tree, targets = KDTree(points), map_points(space, coordinates, np.random.RandomState(0))
+    is_alone = np.bincount(place)[probes] == 1
+    between = np.where(is_alone, tree.query(points[probes], [2])[0][:, 0], 0)
+    return float(np.median(between)), float(np.median(tree.query(targets)[0]))
 
 
 def _station_width(points: Array) -> float | None:

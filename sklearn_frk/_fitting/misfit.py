@@ -1,22 +1,30 @@
-"""The check of a covariance that the user has given, by leaving out each site of a sample."""
+"""The check of a covariance that the user has given, by leaving out sites and blocks of places."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._data.folds import RowFolds
 from .._data.observations import Observations
 from .._data.site_index import SiteIndex
+from .._data.stations import horizontal, usual_distances
+from .._geometry.folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.pointwise import leave_one_out
-from .._kriging.posterior import Posterior
+from .._kriging.posterior import Posterior, with_default_neighbours
 from .._model.observation.distributions import CensoredReadings
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from .choices.power import some_readings
+from .held_out import FEWEST_PLACES, as_rows, at_held_out_places, normal_data
 from .settings import Settings
 
 _N_SITES = 1000
+_N_KNOWN_SITES, _N_BLOCKS, _N_FOLDS = 10_000, 300, 3
+_CLUSTERED = 2  # the map's distance from the sites, over theirs from each other
 _TOO_LARGE, _TOO_SMALL = 1.35, 0.5  # root mean squares; at the first, 95% intervals hold 85%
 _TOO_ALIKE = 0.2  # a correlation of neighbours' errors, which under a true model is below zero
 _SIGNIFICANT = 3.5  # standard errors
@@ -26,37 +34,64 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
     """Warn if standardised errors are too large, too small, or alike among neighbours."""
     given = settings.covariance
     is_free = isinstance(given, Variogram) and given.sill is given.range is given.nugget is None
-    if isinstance(given, str) or is_free or (found := _errors(posterior, data)) is None:
+    if isinstance(given, str) or is_free:
         return
-    points, z = found
-    n_sites = len(np.unique(points, axis=0))
-    distances, nearest = _nearest_other_site(points)
-    size, chance = np.sqrt(np.mean(z**2)), _SIGNIFICANT / np.sqrt(n_sites * z.shape[1])
-    tame = np.clip(z, *np.quantile(z, [0.025, 0.975]))
-    correlation = np.mean(tame * tame[nearest]) / (np.mean(tame**2) + 1e-300)
+    if not (finding := _at_single_sites(posterior, data) or _at_far_places(posterior, data)):
+        return
     units = "the units of y and of the coordinates"
     if isinstance(given, Variogram) and isinstance(data.geometry.space, Sphere):
         units = "the units of y, and that the range is in km, of which a degree has 111"
-    if correlation > max(_TOO_ALIKE, chance):
-        finding = f"have a correlation of {correlation:.2f} between neighbours"
-        cause = "the map is too flat. The range is probably too short, or the nugget too large"
-    elif size > max(_TOO_LARGE, 1 + chance):
-        finding, cause = f"are {size:.3g} times their standard errors", "intervals are too narrow. "
-        is_close = distances <= np.quantile(distances, 0.2)
-        if np.sum(z[is_close] ** 2) > 2 * is_close.mean() * np.sum(z**2):
-            cause += "Close sites differ most, so the nugget is probably too small"
-        else:
-            cause += "The sill or the nugget is probably too small, or the range too long"
-    elif size < min(_TOO_SMALL, np.exp(-chance)) and data.family is None:
-        finding = f"are {size:.2g} times their standard errors"
-        cause = "intervals are too wide. The variances are probably too large, or the range short"
-    else:
-        return
     kind = "variogram" if isinstance(given, Variogram) else "covariance"
     warn(
-        f"The given {kind} does not fit these data: leave-one-out errors {finding}, so {cause}. "
+        f"The given {kind} does not fit these data: {finding}. "
         f"Check {units}, or leave the {kind} out to estimate it."
     )
+
+
+def _at_single_sites(posterior: Posterior, data: Observations) -> str | None:
+    """What is wrong with the errors when each site is left out, if anything is."""
+    if (found := _errors(posterior, data)) is None:
+        return None
+    points, z = found
+    count = len(np.unique(points, axis=0)) * z.shape[1]
+    distances, nearest = _nearest_other_site(points)
+    tame = np.clip(z, *np.quantile(z, [0.025, 0.975]))
+    correlation = np.mean(tame * tame[nearest]) / (np.mean(tame**2) + 1e-300)
+    if correlation > max(_TOO_ALIKE, _SIGNIFICANT / np.sqrt(count)):
+        return (
+            f"leave-one-out errors have a correlation of {correlation:.2f} between neighbours, so "
+            "the map is too flat. The range is probably too short, or the nugget too large"
+        )
+    is_close = distances <= np.quantile(distances, 0.2)
+    cause = "The sill or the nugget is probably too small, or the range too long"
+    if np.sum(z[is_close] ** 2) > 2 * is_close.mean() * np.sum(z**2):
+        cause = "Close sites differ most, so the nugget is probably too small"
+    return _of_wrong_size("leave-one-out errors", z, count, cause, data)
+
+
+def _at_far_places(posterior: Posterior, data: Observations) -> str | None:
+    """The same at places as far from the rest as the map's, if sites have closer neighbours.
+
+    Within a cluster or at a station, leaving out a site tests little but the nugget.
+    """
+    if (found := _held_out_errors(posterior, data)) is None:
+        return None
+    cause = "The sill is probably too small, or the range too long"
+    # These errors are nearly independent, so their root mean square has a variance of 1 / 2n.
+    return _of_wrong_size("errors at held-out places", found, 2 * found.size, cause, data)
+
+
+def _of_wrong_size(
+    errors: str, z: Array, count: float, if_large: str, data: Observations
+) -> str | None:
+    """A description of standardised errors that are too large or small, given so many draws."""
+    size, chance = np.sqrt(np.mean(z**2)), _SIGNIFICANT / np.sqrt(count)
+    finding = f"{errors} are {size:.3g} times their standard errors, so intervals are too"
+    if size > max(_TOO_LARGE, 1 + chance):
+        return f"{finding} narrow. {if_large}"
+    if size < min(_TOO_SMALL, np.exp(-chance)) and data.family is None:
+        return f"{finding} wide. The variances are probably too large, or the range short"
+    return None
 
 
 def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | None:
@@ -83,6 +118,34 @@ def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | N
     )
     z = (design.y(rows) - mean) / np.sqrt(variance + noise / rows.weight + 1e-300)[:, None]
     return design.columns.points(rows), z
+
+
+def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
+    """Standardised errors from the other folds of places, at one row in each block of the map."""
+    index, columns = posterior.site_index, data.design.columns
+    between_sites, to_map = usual_distances(columns, as_rows(data))
+    if to_map <= _CLUSTERED * between_sites or (index is None and data.family):
+        return None
+    data = normal_data(posterior, data.workers) if data.family else data
+    data = replace(data, sample=data.sample[:: 1 + len(data.sample) // _N_KNOWN_SITES])
+    if index is None:
+        rows = some_readings(data, _N_KNOWN_SITES)
+    else:
+        rows = index.take(index.order[:: 1 + len(index.order) // _N_KNOWN_SITES])
+    space, chosen = horizontal(columns, rows.X)
+    random = np.random.RandomState(0)
+    rows = rows.take(random.permutation(len(rows)))
+    blocks = blocks_of_width(space.embed(rows.X[:, chosen]), 2 * to_map, random)
+    rows = rows.take(np.unique(blocks, return_index=True)[1])
+    if len(rows) < FEWEST_PLACES:
+        return None
+    # Folds of these rows, not of all the sites, share out the map however the sites crowd.
+    folds = RowFolds.of(columns, rows.X, _N_FOLDS)
+    rows = rows.take(random.permutation(len(rows))[:_N_BLOCKS])
+    quick = replace(posterior, model=with_default_neighbours(posterior.model))
+    mean, variance, noise = at_held_out_places(quick, data, folds, rows)
+    errors = posterior.design.y(rows)[:, 0] - mean
+    return np.asarray(errors / np.sqrt(variance + noise / rows.weight + 1e-300))
 
 
 def _nearest_other_site(points: Array) -> tuple[Array, Array]:

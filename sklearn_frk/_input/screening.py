@@ -183,6 +183,15 @@ def warn_of_unseen_levels(
                 f"row had, such as {(own or unseen.tolist())[:5]}. They get no effect, and wider "
                 "intervals. Check their spelling and their type."
             )
+    for column, known in columns.learner.classes if columns.learner else ():
+        codes = read(X[:, [column]], slice(None))[:, 0]
+        if count := np.sum(~np.isin(codes, known) & ~np.isnan(codes)):
+            name = repr(names[column])
+            warn(
+                f"The regressor in `mean` has learnt an effect for each value of the column {name}"
+                f", but {count:,} row(s) have a new value, so their intervals are too narrow. Fit "
+                f"with effects={{{name}: 'group'}}, or give a day as `time`."
+            )
 
 
 def warn_of_other_coordinates(names: Sequence[Any], chosen: Array) -> None:

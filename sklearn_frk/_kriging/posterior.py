@@ -116,9 +116,8 @@ class Posterior:
 
     def on_sample(self, index: SiteIndex) -> "Posterior":
         """A copy that kriges δ from only these training rows, with the default neighbours."""
-        model, spans = self.model, np.full(len(np.unique(index.keys)), np.inf, np.float32)
-        if isinstance(delta := model.fine_scale, MaternFineScale):
-            model = model.replace(fine_scale=replace(delta, n_kriging=KRIGING_NEIGHBOURS))
+        model = with_default_neighbours(self.model)
+        spans = np.full(len(np.unique(index.keys)), np.inf, np.float32)
         other = replace(self, model=model, site_index=index, spans=spans, kept_sites=None)
         other = replace(other, n_unkept=0, tiles=None)
         vars(other)["factor"] = self.factor
@@ -223,3 +222,10 @@ class Posterior:
                 "Fit on NumPy or memory-mapped arrays instead."
             )
         return self.site_index
+
+
+def with_default_neighbours(model: Model) -> Model:
+    """The model with no more kriging neighbours than usual, where a Variogram may have hundreds."""
+    if isinstance(delta := model.fine_scale, MaternFineScale):
+        return model.replace(fine_scale=replace(delta, n_kriging=KRIGING_NEIGHBOURS))
+    return model

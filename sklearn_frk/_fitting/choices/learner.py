@@ -1,5 +1,6 @@
 """The cross-fitting of the regressor in ``mean``, by scikit-learn's conventions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_objec
 from sklearn.utils.validation import has_fit_parameter
 
 from ..._data.columns import Columns
+from ..._data.design import Design
 from ..._data.folds import RowFolds
 from ..._data.learner import Learner
 from ..._data.observations import Observations
@@ -24,6 +26,9 @@ from ..._utils.warning import warn
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
 from .effects import rough_effects, with_effects
+from .shared_values import columns_of_sets
+
+_N_PERIODS = 12
 
 
 def with_learner(data: Observations, settings: Settings) -> Observations:
@@ -78,13 +83,12 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         return replace(learner, transform=observation if isinstance(observation, BoxCox) else None)
 
     y = rates if data.family else data.design.y(rows)[:, 0]
-    unread = [column for column, _ in columns.effects if column not in inputs]
-    if unread and not data.family:  # their effects would be noise to it
-        y = y - rough_effects(with_effects(data, settings), rows, unread)[:, 0]
-    folds = RowFolds.of(columns, rows.X)
-    if columns.time_kind is not None:
-        crossed = folds.with_periods(int(columns.coordinates[-1]), rows.X)
-        folds = crossed if min(map(len, crossed.training_rows(rows.X))) > 1 else folds
+    # What it does not read would be noise to it, and a group's effect would hide its variance.
+    modelled = [c for c, kind in columns.effects if kind == "group" or c not in inputs]
+    if modelled and not data.family:
+        y = y - rough_effects(with_effects(data, settings), rows, modelled)[:, 0]
+    candidates = np.setdiff1d(inputs, [*columns.coordinates, *([] if data.family else modelled)])
+    folds, classes = _folds_and_classes(data.design, rows, y, candidates, settings.names)
     seeded, argument = clone(regressor), _weight_argument(regressor) if np.ptp(weight) else None
     _seed(seeded)
     if np.ptp(weight) and argument is None:
@@ -103,7 +107,33 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         return clone(seeded).fit(learner.table(rows.X[kept]), y[kept], **options)
 
     members = data.workers.map(member, folds.training_rows(rows.X), "learning")
-    return replace(learner, members=list(members), folds=folds)
+    return replace(learner, members=list(members), folds=folds, classes=tuple(classes.items()))
+
+
+def _folds_and_classes(
+    design: Design, rows: Rows, y: Array, candidates: Array, names: Sequence[Any]
+) -> tuple[RowFolds, dict[int, Array]]:
+    """Folds of places, crossed with periods, or with any sets of rows that share a measurement.
+
+    Sets with a whole number or a level in common are taken for classes that the map has too.
+    """
+    columns = design.columns
+    folds = RowFolds.of(columns, rows.X)
+    if columns.time_kind is not None:
+        return folds.crossed_with(int(columns.coordinates[-1]), rows.X, _N_PERIODS), {}
+    sets = columns_of_sets(design, rows, y, folds, candidates)
+    measured = [c for c, values in sets.items() if c not in columns.groups and np.any(values % 1)]
+    if not measured:
+        return folds, sets
+    coarsest = min(measured, key=lambda column: len(sets[column]))
+    if not columns.groups:
+        warn(
+            f"The column {names[coarsest]!r} has one value in each of {len(sets[coarsest]):,} sets "
+            "of rows that differ as a whole, as days or batches do. The regressor in `mean` is "
+            "kept from learning their own effects, which new sets would not share. To model those, "
+            "add the set's name to X as a group, or give the day as `time`."
+        )
+    return folds.crossed_with(coarsest, rows.X, len(rows)), {}
 
 
 def _shuffled_rows(data: Observations) -> Rows:

@@ -1,0 +1,89 @@
+"""Columns by whose values a learner could recognise sets of rows that differ as a whole.
+
+Such a set may be a day, a batch or a class. The learner then learns each set's own effect, which
+flatters it wherever the sets are new.
+"""
+
+import numpy as np
+from scipy.special import bdtrc
+
+from ..._data.design import Design
+from ..._data.folds import RowFolds
+from ..._data.rows import Rows
+from ..._geometry.folds import distinct_rows
+from ..._utils.typing import Array
+from .nearest import N_NEAREST, NearestKriging
+
+_MOST_ROWS, _FEWEST_VALUES = 20_000, 6
+_LEVEL = 0.001
+_HARMFUL_SHARE = 0.1  # of the errors' variance, at which 95% intervals would hold 93.7%
+
+
+def columns_of_sets(
+    design: Design, rows: Rows, y: Array, folds: RowFolds, candidates: Array
+) -> dict[int, Array]:
+    """The distinct values of those columns that mark such sets. The rows are in a random order."""
+    values = {int(column): _distinct(rows.X[:, column]) for column in candidates}
+    tied = [column for column, own in values.items() if _FEWEST_VALUES <= len(own) <= len(y) / 2]
+    if not tied:
+        return {}
+    rows, y = rows.take(slice(_MOST_ROWS)), y[:_MOST_ROWS]
+    fold = folds.of_places(rows.X)
+    if len(y) - np.bincount(fold).max() <= N_NEAREST:
+        return {}
+    errors = _held_out_errors(design, rows, y, fold)
+    return {column: values[column] for column in tied if _has_sets(rows.X[:, column], fold, errors)}
+
+
+def _distinct(values: Array) -> Array:
+    return np.unique(values[~np.isnan(values)])
+
+
+def _held_out_errors(design: Design, rows: Rows, y: Array, fold: Array) -> Array:
+    """The errors of kriging y from the other folds of places, with linear covariates."""
+    kriging = NearestKriging.of(design.columns.points(rows), rows.weight)
+    table = np.column_stack([design.table(rows)[:, : design.rank], y])
+    residuals, errors = kriging.residuals(table, design.rank), np.empty(len(y))
+    kriging = kriging.fitted(residuals)
+    for number in np.unique(fold):
+        own = np.flatnonzero(fold == number)
+        errors[own] = kriging.without(own).errors(residuals, own)[0][:, 0]
+    return errors
+
+
+def _has_sets(column: Array, fold: Array, errors: Array) -> bool:
+    """Whether the mean errors of successive values zigzag by more than their scatter explains.
+
+    A curve or a step in the column does not: it moves few values off the line between their two
+    neighbours, or moves successive ones the same way.
+    """
+    values, means, variances, counts = _means_by_value(column, fold, errors)
+    if len(values) < _FEWEST_VALUES:
+        return False
+    below = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
+    weights = np.column_stack([-below, np.ones(len(below)), below - 1])
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    triples = np.arange(len(below))[:, None] + np.arange(3)
+    bends = np.sum(weights * means[triples], axis=1)
+    own, pooled = (
+        np.sum(weights**2 * (variance / counts)[triples], axis=1)
+        for variance in (variances, np.average(variances, weights=counts - 1))
+    )
+    n_large = np.sum(bends**2 > 1.96**2 * np.maximum(own, pooled))
+    is_significant = bdtrc(n_large - 1, len(bends), 0.05) < _LEVEL
+    is_harmful = np.mean(bends**2 - own) > _HARMFUL_SHARE * errors.var()
+    return bool(is_significant and is_harmful and bends[1:] @ bends[:-1] < 0)
+
+
+def _means_by_value(column: Array, fold: Array, errors: Array) -> tuple[Array, ...]:
+    """The values that occur in several folds, with the mean, variance and count of their errors.
+
+    Each fold gives a value one mean error, since the rows of a plot are alike in any case.
+    """
+    is_given = ~np.isnan(column)
+    cells, cell = distinct_rows(np.column_stack([column, fold])[is_given])
+    cell_means = np.bincount(cell, errors[is_given]) / np.bincount(cell)
+    values, value, counts = np.unique(cells[:, 0], return_inverse=True, return_counts=True)
+    means = np.bincount(value, cell_means) / counts
+    variances = np.bincount(value, (cell_means - means[value]) ** 2) / np.maximum(counts - 1, 1)
+    return tuple(part[counts > 1] for part in (values, means, variances, counts))

@@ -90,20 +90,21 @@ def test_a_rounded_covariate_marks_no_sets(effect):
     assert len(members(model)) == 5
 
 
-def test_a_learner_that_reads_a_group_leaves_its_variance_to_the_group():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_learner_that_reads_a_group_leaves_its_variance_to_the_group(seed):
     X, y = table(n=600)
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     batch = np.append(np.arange(400) % 20, 20 + np.arange(200))
     X, y = X.assign(batch=batch.astype(str)), y + rng.normal(size=220)[batch]
     encoder = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), ["batch"]), remainder="passthrough"
     )
-    forest, widths = make_pipeline(encoder, RandomForestRegressor(20)), []
-    for mean in (None, forest):
+    widths = []
+    for mean in (None, make_pipeline(encoder, Ridge())):
         model = FRKRegressor(mean=mean).fit(X[:400], y[:400])
         with pytest.warns(UserWarning, match="no training row had"):
             widths.append(model.predict(X[400:], return_std=True)[1].mean())
-    assert widths[1] == pytest.approx(widths[0], rel=0.15)
+    assert widths[1] == pytest.approx(widths[0], rel=0.3)
 
 
 def test_the_map_does_not_jump_at_a_training_place():

@@ -11,6 +11,7 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import RandomForestRegressor
 
+from benchmarks.yardstick import sweep
 from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
 from sklearn_frk.diagnostics import quantile_residuals
 
@@ -133,6 +134,12 @@ def test_a_suspect_that_the_fit_explains_is_put_back(monkeypatch):
     y[3] += 9
     with pytest.warns(UserWarning, match="1 row"):
         assert FRKRegressor(robust=True).fit(X, y).outliers_.tolist() == [3]
+
+
+def test_a_curve_in_a_covariate_that_days_share_is_warned_of():
+    X, y, _ = sweep.undated_days(np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="each of 25 sets of rows"):
+        FRKRegressor(effects={"a": "smooth"}).fit(X[:500], y[:500])
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,7 @@ from .choices.effects import less_effects
 from .choices.nearest import FEWEST_ROWS, NearestKriging, long_tail
 from .choices.power import some_readings
 from .choices.semivariogram import ShortLags, near_pairs
+from .choices.shared_values import columns_of_sets
 from .estimate import Objective
 from .settings import Settings
 
@@ -39,7 +40,7 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
     _on_field_scales(observations)
     _on_stray_times(observations)
     _on_detection_limit(observations)
-    _on_district_covariates(observations, settings.names)
+    _on_shared_covariates(observations, settings.names)
     if n_copies := observations.n_copies:
         warn(
             f"{n_copies} rows repeat the value of a site right beside them, and are left out "
@@ -83,18 +84,25 @@ def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
         )
 
 
-def _on_district_covariates(observations: Observations, names: Sequence[Any]) -> None:
+def _on_shared_covariates(observations: Observations, names: Sequence[Any]) -> None:
     columns = observations.design.columns
     if columns.groups or not columns.effects:
         return
-    X = some_readings(observations).X
+    design, rows = observations.design, some_readings(observations)
+    y = rows.y[:, 0] / columns.exposures(rows) if observations.family else design.y(rows)[:, 0]
+    sets = columns_of_sets(design, rows, y, np.array([column for column, _ in columns.effects]))
     for column, kind in columns.effects:
-        if count := count_districts(columns, X, column):
-            warn(
-                f"The column {names[column]!r} has one value in each of {count} districts. Its "
-                f"{kind} effect would take up whatever else sets them apart, and intervals in "
-                "other districts would be too narrow. Add the district's name to X, as a group."
-            )
+        if count := count_districts(columns, rows.X, column):
+            units = f"{count} districts"
+        elif column in sets:
+            units = f"{len(sets[column])} sets of rows that differ as a whole, as days may"
+        else:
+            continue
+        warn(
+            f"The column {names[column]!r} has one value in each of {units}. Its {kind} effect "
+            "would take up whatever else sets them apart, and intervals in new ones would be too "
+            "narrow. Add their names to X, as a group."
+        )
 
 
 def _on_field_scales(observations: Observations) -> None:

@@ -121,7 +121,7 @@ def _folds_and_classes(
     folds = RowFolds.of(columns, rows.X)
     if columns.time_kind is not None:
         return folds.crossed_with(int(columns.coordinates[-1]), rows.X, _N_PERIODS), {}
-    sets = columns_of_sets(design, rows, y, folds, candidates)
+    sets = columns_of_sets(design, rows, y, candidates)
     measured = [c for c, values in sets.items() if c not in columns.groups and np.any(values % 1)]
     if not measured:
         return folds, sets

@@ -1,7 +1,6 @@
-"""Columns by whose values a learner could recognise sets of rows that differ as a whole.
+"""Columns whose values mark sets of rows that differ as a whole, such as days, batches or classes.
 
-Such a set may be a day, a batch or a class. The learner then learns each set's own effect, which
-flatters it wherever the sets are new.
+A learner or a curve in such a column learns each set's own effect, which new sets do not share.
 """
 
 import numpy as np
@@ -19,16 +18,15 @@ _LEVEL = 0.001
 _HARMFUL_SHARE = 0.1  # of the errors' variance, at which 95% intervals would hold 93.7%
 
 
-def columns_of_sets(
-    design: Design, rows: Rows, y: Array, folds: RowFolds, candidates: Array
-) -> dict[int, Array]:
-    """The distinct values of those columns that mark such sets. The rows are in a random order."""
+def columns_of_sets(design: Design, rows: Rows, y: Array, candidates: Array) -> dict[int, Array]:
+    """The distinct values of those columns that mark such sets."""
     values = {int(column): _distinct(rows.X[:, column]) for column in candidates}
     tied = [column for column, own in values.items() if _FEWEST_VALUES <= len(own) <= len(y) / 2]
     if not tied:
         return {}
-    rows, y = rows.take(slice(_MOST_ROWS)), y[:_MOST_ROWS]
-    fold = folds.of_places(rows.X)
+    kept = np.random.RandomState(0).permutation(len(y))[:_MOST_ROWS]
+    rows, y = rows.take(kept), y[kept]
+    fold = RowFolds.of(design.columns, rows.X).of_places(rows.X)
     if len(y) - np.bincount(fold).max() <= N_NEAREST:
         return {}
     errors = _held_out_errors(design, rows, y, fold)

@@ -34,7 +34,7 @@ class SpatialKFold(BaseCrossValidator):
         The number of folds.
     coords : list of int or str, default=None
         The columns of X that hold the coordinates; by default the first two, or any geometry. A
-        third is taken to be a height or a depth. The other columns may hold anything.
+        third, which must come last, is a height or a depth. The other columns may hold anything.
     metric : {"auto", "euclidean", "great_circle"}, default="auto"
         As in `FRKRegressor`.
     targets : array-like, data frame or geometries, default=None

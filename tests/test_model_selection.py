@@ -49,6 +49,13 @@ def test_targets_set_the_distance():
     assert held_out_distance(even, folds_of(even, targets=even / 20 + [103, 50])) > 4
 
 
+def test_some_targets_at_the_datas_own_places_do_not_hide_the_others():
+    X = farms()
+    targets = np.vstack([X[:300], np.random.default_rng(0).uniform(0, 100, (700, 2))])
+    goal = np.median(KDTree(X).query(targets)[0])
+    assert held_out_distance(X, folds_of(X, targets=targets)) > 0.7 * goal
+
+
 def test_any_table_in_any_order_gets_the_same_folds_and_places_stay_whole():
     X = farms()[::4].repeat(3, axis=0)
     expected, order = folds_of(X), np.random.default_rng(0).permutation(len(X))

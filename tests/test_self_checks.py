@@ -76,7 +76,7 @@ def network(n_stations=60, n_rows=6, seed=0):
     return rng, X, field(places)[station] + rng.normal(0, 0.2, len(X)), station
 
 
-@pytest.mark.parametrize("scatter", [0, 0.01])
+@pytest.mark.parametrize("scatter", [0, 0.01, 0.15])
 @pytest.mark.parametrize("layout", ["replicates", "days", "depths", "named"])
 @pytest.mark.mostly_slow
 def test_a_faulty_station_is_found_however_its_rows_are_laid_out(layout, scatter):
@@ -95,11 +95,27 @@ def test_a_faulty_station_is_found_however_its_rows_are_laid_out(layout, scatter
 
 
 @pytest.mark.filterwarnings("ignore:No spatial signal")
-def test_a_faulty_station_is_found_among_ten():
-    _, X, y, station = network(10)
+@pytest.mark.parametrize(("n_stations", "n_rows"), [(10, 6), (14, 6), (60, 2)])
+def test_a_faulty_station_is_found_in_a_small_network(n_stations, n_rows):
+    _, X, y, station = network(n_stations, n_rows)
     with pytest.warns(UserWarning, match=GROSS):
-        model = FRKRegressor(time="step").fit(X, y + 280 * (station == 7))
+        model = FRKRegressor().fit(X[["x", "y"]], y + 30 * (station == 7))
     assert_array_equal(model.outliers_, np.flatnonzero(station == 7))
+
+
+def test_a_faulty_station_is_found_among_the_stations_of_its_town():
+    rng, field, towns, _ = survey(n=8)
+    X = (towns.repeat(5, axis=0) + rng.normal(0, 0.1, (40, 2))).repeat(6, axis=0)
+    y = field(X) + rng.normal(0, 0.2, 240) + 30 * (np.arange(240) < 6)
+    with pytest.warns(UserWarning, match=GROSS):
+        assert FRKRegressor().fit(X, y).outliers_.tolist() == list(range(6))
+
+
+@pytest.mark.parametrize("n_rows", [1, 6])
+def test_the_two_stations_of_a_rare_class_support_each_other(n_rows):
+    _, X, y, station = network(n_rows=n_rows)
+    X = X[["x", "y"]].assign(kind=np.where(station < 2, "road", "rural"))
+    assert not len(FRKRegressor().fit(X, y + 15 * (station < 2)).outliers_)
 
 
 def test_a_spell_of_wrong_days_is_a_fault_but_a_layer_in_one_borehole_is_not():

@@ -12,7 +12,7 @@ from .columns import Columns
 
 _FEWEST_BOREHOLES = 6
 _N_PROBES = 200
-_GAP, _MOST_GROWTH = 4, 1.1  # over such a factor of distance, a station gains few more places
+_MOST_GROWTH = 1.25  # of the pairs within a distance, when it doubles; along a line it is over 4/3
 
 
 def horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
@@ -28,18 +28,18 @@ def horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
     return Plane(space.lower[pair], space.upper[pair], space.units[pair]), columns.coordinates[pair]
 
 
-def stations_of(columns: Columns, X: Array) -> tuple[Array, Array]:
-    """The centre of each station, and the number of each row's station.
+def station_groupings(columns: Columns, X: Array) -> list[tuple[Array, Array]]:
+    """Ways to group the rows, from fine to coarse: the stations' centres, and each row's station.
 
-    Places are one station if they differ by far less than the stations do, as GPS fixes may.
+    The first is by exact places. Others join tight groups of places, such as a station's GPS fixes.
     """
     space, chosen = horizontal(columns, X)
     coordinates, place = distinct_rows(X[:, chosen])
-    points = space.embed(coordinates)
-    if (width := _station_width(points)) is None:
-        return points, place
-    station = blocks_of_width(points, width, np.random.RandomState(0))
-    return centres_of(points, station), station[place]
+    groupings = [(points := space.embed(coordinates), place)]
+    for radius in _group_radii(points):
+        station = blocks_of_width(points, 2 * radius, np.random.RandomState(0))
+        groupings.append((centres_of(points, station), station[place]))
+    return groupings
 
 
 def usual_distances(columns: Columns, X: Array) -> tuple[float, float]:
@@ -53,11 +53,10 @@ def usual_distances(columns: Columns, X: Array) -> tuple[float, float]:
     return float(np.median(between)), float(np.median(tree.query(targets)[0]))
 
 
-def _station_width(points: Array) -> float | None:
-    """A distance that holds whole stations, at which Ripley's K has risen and levelled off."""
+def _group_radii(points: Array) -> Array:
+    """The distances that hold tight groups: those at which Ripley's K has risen and levels off."""
     probes = points[np.random.RandomState(0).permutation(len(points))[:_N_PROBES]]
     radii = np.linalg.norm(np.ptp(points, axis=0)) * 2.0 ** np.arange(-30, -3)
     pairs = KDTree(probes).count_neighbors(KDTree(points, balanced_tree=False), radii)
-    inner, outer = pairs[:-2] / len(probes), pairs[2:] / len(probes)
-    is_level = (inner > 1.5) & (outer < _MOST_GROWTH * inner)
-    return float(_GAP * radii[is_level.argmax()]) if is_level.any() else None
+    is_level = (pairs[:-1] > 1.5 * len(probes)) & (pairs[1:] < _MOST_GROWTH * pairs[:-1])
+    return np.asarray(radii[1:][is_level & ~np.append(False, is_level[:-1])])

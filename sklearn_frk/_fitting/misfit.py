@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.stats import chi2, norm
 
 from .._data.folds import RowFolds
 from .._data.observations import Observations
@@ -19,7 +20,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from .choices.power import some_readings
-from .held_out import FEWEST_PLACES, as_rows, at_held_out_places, normal_data
+from .held_out import as_rows, at_held_out_places, normal_data
 from .settings import Settings
 
 _N_SITES = 1000
@@ -66,7 +67,7 @@ def _at_single_sites(posterior: Posterior, data: Observations) -> str | None:
     cause = "The sill or the nugget is probably too small, or the range too long"
     if np.sum(z[is_close] ** 2) > 2 * is_close.mean() * np.sum(z**2):
         cause = "Close sites differ most, so the nugget is probably too small"
-    return _of_wrong_size("leave-one-out errors", z, count, cause, data)
+    return _of_wrong_size("leave-one-out errors", z, count / 2, cause, data)
 
 
 def _at_far_places(posterior: Posterior, data: Observations) -> str | None:
@@ -77,19 +78,22 @@ def _at_far_places(posterior: Posterior, data: Observations) -> str | None:
     if (found := _held_out_errors(posterior, data)) is None:
         return None
     cause = "The sill is probably too small, or the range too long"
-    # These errors are nearly independent, so their root mean square has a variance of 1 / 2n.
-    return _of_wrong_size("errors at held-out places", found, 2 * found.size, cause, data)
+    return _of_wrong_size("errors at held-out places", found, found.size * 2 / 3, cause, data)
 
 
 def _of_wrong_size(
-    errors: str, z: Array, count: float, if_large: str, data: Observations
+    errors: str, z: Array, degrees: float, if_large: str, data: Observations
 ) -> str | None:
-    """A description of standardised errors that are too large or small, given so many draws."""
-    size, chance = np.sqrt(np.mean(z**2)), _SIGNIFICANT / np.sqrt(count)
+    """What is wrong with the size of standardised errors, by a χ² test, if anything is.
+
+    Errors that share neighbours are correlated, and so have fewer degrees of freedom than values.
+    """
+    size = np.sqrt(np.mean(z**2))
+    least, most = np.sqrt(chi2.ppf(norm.cdf([-_SIGNIFICANT, _SIGNIFICANT]), degrees) / degrees)
     finding = f"{errors} are {size:.3g} times their standard errors, so intervals are too"
-    if size > max(_TOO_LARGE, 1 + chance):
+    if size > max(_TOO_LARGE, most):
         return f"{finding} narrow. {if_large}"
-    if size < min(_TOO_SMALL, np.exp(-chance)) and data.family is None:
+    if size < min(_TOO_SMALL, least) and data.family is None:
         return f"{finding} wide. The variances are probably too large, or the range short"
     return None
 
@@ -137,7 +141,7 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     rows = rows.take(random.permutation(len(rows)))
     blocks = blocks_of_width(space.embed(rows.X[:, chosen]), 2 * to_map, random)
     rows = rows.take(np.unique(blocks, return_index=True)[1])
-    if len(rows) < FEWEST_PLACES:
+    if len(rows) < 2 * _N_FOLDS:
         return None
     # Folds of these rows, not of all the sites, share out the map however the sites crowd.
     folds = RowFolds.of(columns, rows.X, _N_FOLDS)

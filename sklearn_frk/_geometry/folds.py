@@ -91,7 +91,9 @@ def spatial_folds(
         distances[np.arange(len(probes)), folds[probes]] = np.inf
         return Folds(folds, usual(distances.min(axis=1)), goal)
 
-    goal = usual(tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0])
+    to_targets = tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0]
+    # A few targets at the data's own places must not draw the mean logarithm down without limit.
+    goal = usual(np.maximum(to_targets, np.median(to_targets) / 4))
     tried = [measured(dealt(alone, n_folds, random))]
     if tried[0].held_out_distance >= goal:
         return tried[0]

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from ..._geometry.folds import centres_of
 from ..._utils.typing import Array
-from .nearest import N_NEAREST, N_PROBES, NearestKriging
+from .nearest import N_NEAREST, N_PROBES, NearestKriging, usual_size
 
-FEWEST_AT_A_STATION = 3  # rows, which are enough to confirm each other
+_FEWEST_STATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,26 @@ class BetweenStations(NearestKriging):
     def like(cls, kriging: NearestKriging, centres: Array, stations: Array) -> "BetweenStations":
         parts = kriging.points, kriging.v_noise, kriging.v_fine, kriging.trusted
         return cls(*parts, centres=centres, stations=stations)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows at each station."""
+        return np.bincount(self.stations)
+
+    @property
+    def is_network(self) -> bool:
+        """Whether some station has several rows, and there are enough others to judge it by."""
+        return len(self.sizes) >= _FEWEST_STATIONS and self.sizes.max() > 1
+
+    def has_most_among(self, rows: Array) -> Array:
+        """Whether each row's station has several rows, of which most are among these."""
+        counts = np.bincount(self.stations[rows], minlength=len(self.sizes))
+        return np.asarray((2 * counts > self.sizes) & (self.sizes > 1))[self.stations]
+
+    def far_out(self, values: Array, multiple: float) -> Array:
+        """The rows whose rough errors are over a multiple of the usual size."""
+        usual = usual_size(self._from_median(values, self.probes())) or np.inf
+        return np.flatnonzero(np.abs(self.rough_errors(values)).max(axis=1) > multiple * usual)
 
     def probes(self, count: int = N_PROBES) -> Array:
         """Return ``count`` trusted rows, of which each station has an equal share."""
@@ -42,13 +62,13 @@ class BetweenStations(NearestKriging):
         return np.asarray(self._in_order[((keys[1:] + keys[:-1]) / 2).searchsorted(wanted)])
 
     def rough_errors(self, values: Array) -> Array:
-        """Each row less the median of its neighbours, or 0 if its station has very few rows."""
+        """Each row less the median of its neighbours, or 0 if its station has no other row."""
         errors = np.zeros(values.shape)
-        rows = np.flatnonzero(np.bincount(self.stations)[self.stations] >= FEWEST_AT_A_STATION)
-        errors[rows] = self.from_median(values, rows)
+        rows = np.flatnonzero(self.sizes[self.stations] > 1)
+        errors[rows] = self._from_median(values, rows)
         return errors
 
-    def from_median(self, values: Array, rows: Array) -> Array:
+    def _from_median(self, values: Array, rows: Array) -> Array:
         """Some rows less the median of the three nearest other stations."""
         return np.asarray(values[rows] - np.median(values[self.nearest(rows, 3)], axis=1))
 

@@ -14,7 +14,7 @@ from scipy.special import bdtrc, ndtri
 
 from ..._geometry.folds import distinct_rows
 from ..._utils.typing import Array
-from .between_stations import FEWEST_AT_A_STATION, BetweenStations
+from .between_stations import BetweenStations
 from .nearest import NearestKriging, long_tail, usual_size
 
 GROSS = 6.0  # standard errors, which normal data do not reach in a hundred million rows
@@ -28,7 +28,6 @@ _SUPPORT_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may
 _CHANCE_GROUPS = 0.05  # the expected number of mistakes that are supported by chance
 # "auto" acts if gross errors add this share to the mean squared z-score, or one has this z-score.
 _SPOILING_SHARE, _SPOILING_SIZE = 0.1, 4 * GROSS
-_FEWEST_STATIONS = 10
 # The numbers of rows below and above a suspect, in the order of a covariate, that are consulted.
 _WINDOWS = [(below, size - below) for size in (2, 4, 10) for below in (0, size // 2, size)]
 
@@ -54,7 +53,7 @@ class ErrorSearch:
     """Distinct rows in the order of their sites, with what is needed to judge them."""
 
     all_rows: NearestKriging
-    between_stations: BetweenStations
+    groupings: list[BetweenStations]  # of the rows into stations, from fine to coarse
     has_time: bool
     covariates: Array
     table: Array  # the regressors, and then y less any multiple of them
@@ -67,7 +66,10 @@ class ErrorSearch:
 
     def _is_in_long_tail(self) -> Array:
         """Whether each row of a skewed y is no outlier, in the log of its distance from the end."""
-        if not (sign := long_tail(self.y)):
+        is_ordinary = np.ones(len(self.y), bool)
+        for network, far_out in self._networks:  # a faulty station makes no tail
+            is_ordinary &= ~network.has_most_among(far_out)
+        if not (sign := long_tail(self.y[is_ordinary])):
             return np.zeros(len(self.y), bool)
         low, median = np.quantile(sign * self.y, [0.05, 0.5])
         amounts, floor = sign * self.y - low + (median - low) / 4, (median - low) / 4
@@ -87,10 +89,11 @@ class ErrorSearch:
         for _ in range(0 if is_spared.all() else _MOST_ROUNDS):
             earlier = gross.rows
             deviant, alone = _Round(self.all_rows, gross.rows, self.table, self.y).deviations()
-            deviant_stations, alone_stations = self._of_stations(gross.rows)
-            alone = alone.where(alone.sizes.max(axis=1) > GROSS).joined(alone_stations)
+            for network, far_out in self._networks:
+                more = self._of_stations(network, np.union1d(gross.rows, far_out))
+                deviant, alone = more[0].joined(deviant), alone.joined(more[1])
             alone = alone.where(~is_spared[alone.rows])
-            gross = alone.where(~self._is_supported(alone, deviant_stations.joined(deviant)))
+            gross = alone.where(~self._is_supported(alone, deviant))
             worst = gross.sizes.max(axis=1)
             is_harmful = np.sum(worst**2) > _SPOILING_SHARE * self.y.size
             if not (is_forced or is_harmful or np.any(worst > _SPOILING_SIZE)):
@@ -99,30 +102,24 @@ class ErrorSearch:
                 break
         return gross
 
-    def _of_stations(self, gross: Array) -> tuple[Deviations, Deviations]:
+    def _of_stations(self, network: BetweenStations, distrusted: Array) -> tuple[Deviations, ...]:
         """Rows that are three standard errors from other stations, and those that are gross errors.
 
         If most of a station's rows are gross errors, so are all those that deviate. Without time
         nothing less counts, since a few depths of a borehole may well differ from all others.
         """
-        others, stations = self.between_stations, self.between_stations.stations
-        sizes = np.bincount(stations)
-        if sizes.max() < FEWEST_AT_A_STATION or len(sizes) < _FEWEST_STATIONS:
-            return (Deviations(gross[:0], self.y[:0], self.y[:0]),) * 2
-        distrusted = np.union1d(gross, self._far_from_other_stations)
-        deviant, alone = _Round(others, distrusted, self.table, self.y).deviations()
-        alone = alone.where(alone.sizes.max(axis=1) > GROSS)
-        n_alone = np.bincount(stations[alone.rows], minlength=len(sizes))
-        is_faulty = (2 * n_alone > sizes) & (sizes >= FEWEST_AT_A_STATION)
-        alone = alone.where(is_faulty[stations[alone.rows]] | self.has_time)
-        return deviant, alone.joined(deviant.where(is_faulty[stations[deviant.rows]]))
+        deviant, alone = _Round(network, distrusted, self.table, self.y).deviations()
+        is_faulty = network.has_most_among(alone.rows)
+        alone = alone.where(is_faulty[alone.rows] | self.has_time)
+        return deviant, alone.joined(deviant.where(is_faulty[deviant.rows]))
 
     @cached_property
-    def _far_from_other_stations(self) -> Array:
-        """Rows that are plainly out, which in a small network would spoil trend and scale."""
-        others = self.between_stations
-        usual = usual_size(others.from_median(self.y, others.probes())) or np.inf
-        return np.flatnonzero(np.abs(others.rough_errors(self.y)).max(axis=1) > GROSS * usual)
+    def _networks(self) -> list[tuple[BetweenStations, Array]]:
+        """The groupings that can be judged, each with its rows that are plainly out.
+
+        In a small network, those would spoil the trend and the scale of the errors.
+        """
+        return [(each, each.far_out(self.y, GROSS)) for each in self.groupings if each.is_network]
 
     def _is_supported(self, suspects: Deviations, deviant: Deviations) -> Array:
         """Whether the rows next to each suspect in some covariate deviate likewise too often.
@@ -132,7 +129,7 @@ class ErrorSearch:
         is_supported = np.zeros(len(suspects.rows), bool)
         if not len(is_supported):
             return is_supported
-        stations = self.between_stations.stations
+        stations = (self._networks[-1][0] if self._networks else self.groupings[0]).stations
         field = suspects.sizes.argmax(axis=1)[:, None]
         error = np.take_along_axis(suspects.errors, field, axis=1)
         n_suspects = len(np.unique(stations[suspects.rows]))
@@ -146,6 +143,9 @@ class ErrorSearch:
             is_inside, near = (near >= 0) & (near < len(pairs)), near.clip(0, len(pairs) - 1)
             is_other = is_inside & (pairs[near, 1] != stations[suspects.rows, None])
             supports = is_other & (errors[near, field] / error > _SUPPORT_SHORTFALL)
+            is_alike = is_other & (pairs[near, 0] == values[suspects.rows, None])
+            # All the stations of a rare class may agree, and yet be too few for the test below.
+            is_supported |= is_alike.any(axis=1) & np.all(supports | ~is_alike, axis=1)
             rate = max(int(errors.any(axis=1).sum()) - 1, 1) / len(pairs)
             for below, above in _WINDOWS:
                 count = supports[:, (offsets >= -below) & (offsets <= above)].sum(axis=1)
@@ -176,7 +176,7 @@ class _Round:
         self._isolation_power = min(power, _MOST_ISOLATION_POWER)
 
     def deviations(self) -> tuple[Deviations, Deviations]:
-        """The rows that are over three standard errors out, and the suspects among them."""
+        """The rows that are over three standard errors out, and those over six that are alone."""
         steps = self._all_rows.rough_errors(self._values)  # if small, they spare us the kriging
         rows = np.flatnonzero(np.abs(steps).max(axis=1) > GROSS / 2 * self._usual_error)
         errors, z = self._standardised(self._kriging, rows)
@@ -184,7 +184,8 @@ class _Round:
         worst = np.argsort(-sizes)[: int(_MOST_SUSPECTS * len(steps))]
         suspects = np.union1d(rows[worst[sizes[worst] > GROSS]], self._gross)
         deviant = Deviations(rows, errors, np.abs(z)).where(sizes > GROSS / 2)
-        return deviant, Deviations(suspects, *self._errors_and_sizes(suspects))
+        judged = Deviations(suspects, *self._errors_and_sizes(suspects))
+        return deviant, judged.where(judged.sizes.max(axis=1) > GROSS)
 
     def _errors_and_sizes(self, suspects: Array) -> tuple[Array, Array]:
         """Return the suspects' errors and local |z|, which is 0 if neighbours support them."""

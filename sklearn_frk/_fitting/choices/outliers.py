@@ -13,7 +13,7 @@ from ..._data.design import Design
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.sources import RowMatches, SitesWithRows, TrainingRows
-from ..._data.stations import stations_of
+from ..._data.stations import station_groupings
 from ..._geometry.folds import distinct_rows
 from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
@@ -122,14 +122,14 @@ def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) ->
     order = columns.keys(rows)[first].argsort(kind="stable")
     rows, fingerprints = replace(rows.take(first[order]), weight=weight[order]), fingerprints[order]
     all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
-    others = BetweenStations.like(all_rows, *stations_of(columns, rows.X))
+    groupings = [BetweenStations.like(all_rows, *way) for way in station_groupings(columns, rows.X)]
     covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
     table, y = design.table(rows), design.y(rows)
     if eta is not None:
-        shared = _with_shared_levels(columns, rows, others.stations)
+        shared = _with_shared_levels(columns, rows, groupings[-1].stations)
         table[:, design.rank :] -= columns.row_basis(shared) @ eta
     has_time = columns.time_kind is not None
-    search = ErrorSearch(all_rows, others, has_time, np.nan_to_num(covariates), table, y)
+    search = ErrorSearch(all_rows, groupings, has_time, np.nan_to_num(covariates), table, y)
     gross, errors, sizes = search.gross_errors(is_forced)
     worst = np.arange(len(gross)), sizes.argmax(axis=1)
     expected = (y[gross] - errors)[worst]

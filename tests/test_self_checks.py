@@ -120,7 +120,7 @@ def test_the_two_stations_of_a_rare_class_support_each_other(n_rows):
 
 def test_a_spell_of_wrong_days_is_a_fault_but_a_layer_in_one_borehole_is_not():
     _, X, y, station = network(n_rows=12)
-    is_odd = (station == 7) & X["step"].between(4, 8).to_numpy()
+    is_odd = (station == 7) & X["step"].between(4, 11).to_numpy()
     X, y = X.assign(step=X["step"] / 10), y + np.sin(X["step"] / 2) + 10 * is_odd
     with pytest.warns(UserWarning, match=GROSS):
         assert_array_equal(FRKRegressor(time="step").fit(X, y).outliers_, np.flatnonzero(is_odd))

@@ -35,10 +35,10 @@ class BetweenStations(NearestKriging):
         """Whether some station has several rows, and there are enough others to judge it by."""
         return len(self.sizes) >= _FEWEST_STATIONS and self.sizes.max() > 1
 
-    def has_most_among(self, rows: Array) -> Array:
-        """Whether each row's station has several rows, of which most are among these."""
+    def has_most_among(self, rows: Array, share: float = 0.5) -> Array:
+        """Whether each row's station has several rows, of which over a share are among these."""
         counts = np.bincount(self.stations[rows], minlength=len(self.sizes))
-        return np.asarray((2 * counts > self.sizes) & (self.sizes > 1))[self.stations]
+        return np.asarray((counts > share * self.sizes) & (self.sizes > 1))[self.stations]
 
     def far_out(self, values: Array, multiple: float) -> Array:
         """The rows whose rough errors are over a multiple of the usual size."""

@@ -22,6 +22,7 @@ _MOST_ROUNDS, _MOST_SUSPECTS = 4, 0.3
 _MANY_AT_THE_FLOOR = 0.1
 _MOST_ISOLATION_POWER = 1.5
 _N_AROUND, _N_CONSULTED = 24, 10
+_NEARLY_ALL = 0.9
 # A neighbour supports a suspect if it errs the same way by these standard errors and this share.
 _SUPPORT_SIZE, _SUPPORT_SHARE = 2.5, 0.1
 _SUPPORT_SHORTFALL = 0.25  # of the suspect's error, by which a like reading may be less extreme
@@ -105,11 +106,12 @@ class ErrorSearch:
     def _of_stations(self, network: BetweenStations, distrusted: Array) -> tuple[Deviations, ...]:
         """Rows that are three standard errors from other stations, and those that are gross errors.
 
-        If most of a station's rows are gross errors, so are all those that deviate. Without time
-        nothing less counts, since a few depths of a borehole may well differ from all others.
+        A station is faulty if most of its rows are gross errors, and nearly all deviate. Without
+        time nothing less counts, since one borehole may well strike a layer that the others miss.
         """
         deviant, alone = _Round(network, distrusted, self.table, self.y).deviations()
         is_faulty = network.has_most_among(alone.rows)
+        is_faulty &= network.has_most_among(alone.joined(deviant).rows, _NEARLY_ALL)
         alone = alone.where(is_faulty[alone.rows] | self.has_time)
         return deviant, alone.joined(deviant.where(is_faulty[deviant.rows]))
 

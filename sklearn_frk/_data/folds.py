@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._geometry import Space
-from .._geometry.folds import centres_of, distinct_rows, map_points, spatial_folds
+from .._geometry.folds import centres_of, spatial_folds
 from .._utils.typing import Array
 from .columns import Columns
-from .stations import horizontal
+from .stations import Places
 
 _N_FOLDS = 5
 _N_CROSSED_FOLDS = 3
@@ -33,14 +33,12 @@ class RowFolds:
     @classmethod
     def of(cls, columns: Columns, X: Array, n_folds: int = _N_FOLDS) -> "RowFolds":
         """Folds of places that suit a map of the rows' convex hull."""
-        space, chosen = horizontal(columns, X)
-        coordinates, place = distinct_rows(X[:, chosen])
-        random, points = np.random.RandomState(0), space.embed(coordinates)
-        targets = map_points(space, coordinates, random)
-        district = _districts(points, place, X[:, columns.covariates])
-        centres = centres_of(points, district)
+        places, random = Places.of(columns, X), np.random.RandomState(0)
+        targets = places.map_points(random)
+        district = _districts(places.points, places.of_rows, X[:, columns.covariates])
+        centres = centres_of(places.points, district)
         folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random).of_places
-        return cls(space, chosen, points, folds[district].astype(np.int8))
+        return cls(places.space, places.columns, places.points, folds[district].astype(np.int8))
 
     def half_scattered(self) -> "RowFolds":
         """Half as many folds. Each keeps its blocks, and gains single places of the other half.
@@ -115,10 +113,9 @@ class RowFolds:
 
 def count_districts(columns: Columns, X: Array, column: int) -> int:
     """The number of districts that each share one value of a column, or 0 if there are none."""
-    space, chosen = horizontal(columns, X)
-    coordinates, place = distinct_rows(X[:, chosen])
-    count = int(_districts(space.embed(coordinates), place, X[:, [column]]).max()) + 1
-    return count if count < len(coordinates) else 0
+    places = Places.of(columns, X)
+    count = int(_districts(places.points, places.of_rows, X[:, [column]]).max()) + 1
+    return count if count < len(places.points) else 0
 
 
 def _districts(points: Array, place: Array, covariates: Array) -> Array:

@@ -1,6 +1,7 @@
 """Stations: the rows that were read at one place, at any time or depth."""
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,7 +16,27 @@ _N_PROBES = 200
 _MOST_GROWTH = 1.25  # of the pairs within a distance, when it doubles; along a line it is over 4/3
 
 
-def horizontal(columns: Columns, X: Array) -> tuple[Space, Array]:
+class Places(NamedTuple):
+    """The distinct horizontal positions of some rows."""
+
+    space: Space  # of one or two dimensions
+    columns: Array  # of X, that hold the positions
+    coordinates: Array
+    points: Array  # those coordinates, embedded
+    of_rows: Array  # the number of each row's place
+
+    @classmethod
+    def of(cls, columns: Columns, X: Array) -> "Places":
+        space, chosen = horizontal_axes(columns, X)
+        coordinates, of_rows = distinct_rows(X[:, chosen])
+        return cls(space, chosen, coordinates, space.embed(coordinates), of_rows)
+
+    def map_points(self, random: np.random.RandomState) -> Array:
+        """Points that are spread evenly over the places' convex hull."""
+        return map_points(self.space, self.coordinates, random)
+
+
+def horizontal_axes(columns: Columns, X: Array) -> tuple[Space, Array]:
     """The space and the columns of the places. In a volume they are the pair that repeats most."""
     space = columns.geometry.space
     if not isinstance(space, Plane) or space.dimension < 3:
@@ -33,22 +54,20 @@ def station_groupings(columns: Columns, X: Array) -> list[tuple[Array, Array]]:
 
     The first is by exact places. Others join tight groups of places, such as a station's GPS fixes.
     """
-    space, chosen = horizontal(columns, X)
-    coordinates, place = distinct_rows(X[:, chosen])
-    groupings = [(points := space.embed(coordinates), place)]
+    places = Places.of(columns, X)
+    groupings = [(points := places.points, places.of_rows)]
     for radius in _group_radii(points):
         station = blocks_of_width(points, 2 * radius, np.random.RandomState(0))
-        groupings.append((centres_of(points, station), station[place]))
+        groupings.append((centres_of(points, station), station[places.of_rows]))
     return groupings
 
 
 def usual_distances(columns: Columns, X: Array) -> tuple[float, float]:
-    """The median distances to the nearest row's place: from another row, and from the map."""
-    space, chosen = horizontal(columns, X)
-    coordinates, place = distinct_rows(X[:, chosen])
-    points, probes = space.embed(coordinates), place[:: 1 + len(place) // _N_PROBES]
-    tree, targets = KDTree(points), map_points(space, coordinates, np.random.RandomState(0))
-    is_alone = np.bincount(place)[probes] == 1
+    """The median horizontal distance to the nearest row: from the rows, and from the map."""
+    places = Places.of(columns, X)
+    points, probes = places.points, places.of_rows[:: 1 + len(X) // _N_PROBES]
+    tree, targets = KDTree(points), places.map_points(np.random.RandomState(0))
+    is_alone = np.bincount(places.of_rows)[probes] == 1
     between = np.where(is_alone, tree.query(points[probes], [2])[0][:, 0], 0)
     return float(np.median(between)), float(np.median(tree.query(targets)[0]))
 

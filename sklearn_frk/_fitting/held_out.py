@@ -30,7 +30,7 @@ def normal_data(posterior: Posterior, workers: Workers) -> Observations:
 
 def site_folds(data: Observations, n_folds: int) -> RowFolds | None:
     """Folds of the sample's places, unless those are too few."""
-    folds = RowFolds.of(data.design.columns, as_rows(data), n_folds)
+    folds = RowFolds.of(data.design.columns, sites_as_rows(data), n_folds)
     return folds if len(folds.points) >= FEWEST_PLACES else None
 
 
@@ -42,7 +42,7 @@ def at_held_out_places(
     if not model.observation.is_normal:  # the working weights are precisions
         parameters = *model.without("family.*").parameters, Parameter("noise.variance", 1.0)
         model = model.replace(observation=Gaussian(), parameters=parameters)
-    site_fold, of_rows = folds.of_places(as_rows(data)), folds.of_places(rows.X)
+    site_fold, of_rows = folds.of_places(sites_as_rows(data)), folds.of_places(rows.X)
     parts, objective = np.empty((3, len(rows))), Objective(data, 0.0, 0)
     for fold in np.unique(of_rows):
         others = data.among(data.sample[np.flatnonzero(site_fold != fold)])
@@ -54,7 +54,7 @@ def at_held_out_places(
     return LinearPredictor(*parts)
 
 
-def as_rows(data: Observations) -> Array:
+def sites_as_rows(data: Observations) -> Array:
     """The sample's sites as rows of X, in which only the coordinates are filled in."""
     columns, sites = data.design.columns, data.sample
     X = np.zeros((len(sites), len(columns)))

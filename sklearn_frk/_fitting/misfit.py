@@ -9,7 +9,7 @@ from scipy.stats import chi2, norm
 from .._data.folds import RowFolds
 from .._data.observations import Observations
 from .._data.site_index import SiteIndex
-from .._data.stations import horizontal, usual_distances
+from .._data.stations import horizontal_axes, usual_distances
 from .._geometry.folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.pointwise import leave_one_out
@@ -20,7 +20,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from .choices.power import some_readings
-from .held_out import as_rows, at_held_out_places, normal_data
+from .held_out import at_held_out_places, normal_data, sites_as_rows
 from .settings import Settings
 
 _N_SITES = 1000
@@ -51,7 +51,7 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
 
 def _at_single_sites(posterior: Posterior, data: Observations) -> str | None:
     """What is wrong with the errors when each site is left out, if anything is."""
-    if (found := _errors(posterior, data)) is None:
+    if (found := _left_out_errors(posterior, data)) is None:
         return None
     points, z = found
     count = len(np.unique(points, axis=0)) * z.shape[1]
@@ -71,7 +71,7 @@ def _at_single_sites(posterior: Posterior, data: Observations) -> str | None:
 
 
 def _at_far_places(posterior: Posterior, data: Observations) -> str | None:
-    """The same at places as far from the rest as the map's, if sites have closer neighbours.
+    """What is wrong with the errors at places as far from the data as the map's, if anything is.
 
     Within a cluster or at a station, leaving out a site tests little but the nugget.
     """
@@ -98,7 +98,7 @@ def _of_wrong_size(
     return None
 
 
-def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | None:
+def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | None:
     """The points and the standardised errors of some clusters of rows, if there are enough."""
     design, index = posterior.design, posterior.site_index
     if index is not None and (given := posterior.readings) is not None:
@@ -127,7 +127,7 @@ def _errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | N
 def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     """Standardised errors from the other folds of places, at one row in each block of the map."""
     index, columns = posterior.site_index, data.design.columns
-    between_sites, to_map = usual_distances(columns, as_rows(data))
+    between_sites, to_map = usual_distances(columns, sites_as_rows(data))
     if to_map <= _CLUSTERED * between_sites or (index is None and data.family):
         return None
     data = normal_data(posterior, data.workers) if data.family else data
@@ -136,7 +136,7 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
         rows = some_readings(data, _N_KNOWN_SITES)
     else:
         rows = index.take(index.order[:: 1 + len(index.order) // _N_KNOWN_SITES])
-    space, chosen = horizontal(columns, rows.X)
+    space, chosen = horizontal_axes(columns, rows.X)
     random = np.random.RandomState(0)
     rows = rows.take(random.permutation(len(rows)))
     blocks = blocks_of_width(space.embed(rows.X[:, chosen]), 2 * to_map, random)

@@ -8,17 +8,17 @@ from scipy.spatial import KDTree
 
 from ..._geometry.folds import centres_of
 from ..._utils.typing import Array
-from .nearest import N_NEAREST, N_PROBES, NearestKriging, usual_size
+from .nearest import N_NEAREST, N_PROBES, NearestKriging, other_than, usual_size
 
 _FEWEST_STATIONS = 10
 
 
 @dataclass(frozen=True)
 class BetweenStations(NearestKriging):
-    """A row's neighbours are a row of each nearby station, the closest in time or depth."""
+    """Kriging from one row of each nearby station, the closest in time or depth."""
 
     centres: Array = field(kw_only=True)
-    stations: Array = field(kw_only=True)  # the number of each row's
+    stations: Array = field(kw_only=True)  # the number of each row's station
 
     @classmethod
     def like(cls, kriging: NearestKriging, centres: Array, stations: Array) -> "BetweenStations":
@@ -55,8 +55,7 @@ class BetweenStations(NearestKriging):
         count = min(count, len(self._known) - 1)
         own, which = np.unique(self.stations[rows], return_inverse=True)
         near = self._known[self._tree.query(self.centres[own], count + 1)[1]]
-        itself_last = np.argsort(near == own[:, None], axis=1, kind="stable")
-        near = np.take_along_axis(near, itself_last[:, :count], axis=1)[which]
+        near = other_than(own, near)[which]
         keys = self._keys[self._in_order]
         wanted = near + (self._keys[rows] - self.stations[rows])[:, None]
         return np.asarray(self._in_order[((keys[1:] + keys[:-1]) / 2).searchsorted(wanted)])

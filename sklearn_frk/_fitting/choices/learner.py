@@ -83,7 +83,8 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         return replace(learner, transform=observation if isinstance(observation, BoxCox) else None)
 
     y = rates if data.family else data.design.y(rows)[:, 0]
-    # What it does not read would be noise to it, and a group's effect would hide its variance.
+    # The effects of columns that the learner does not read would be noise to it. If it learnt a
+    # group's effects, the model would find no variance between the levels.
     modelled = [c for c, kind in columns.effects if kind == "group" or c not in inputs]
     if modelled and not data.family:
         y = y - rough_effects(with_effects(data, settings), rows, modelled)[:, 0]

@@ -50,6 +50,12 @@ def usual_size(errors: Array) -> float:
     return float(np.quantile(np.abs(errors), 0.8) / ndtri(0.9))
 
 
+def other_than(own: Array, neighbours: Array) -> Array:
+    """Each list of neighbours without its own point, or without the farthest if that is absent."""
+    itself_last = np.argsort(neighbours == own[:, None], axis=1, kind="stable")
+    return np.take_along_axis(neighbours, itself_last[:, :-1], axis=1)
+
+
 @dataclass(frozen=True)
 class NearestKriging:
     """Ordinary kriging among some rows, of which only the trusted ones predict others."""
@@ -76,8 +82,7 @@ class NearestKriging:
 
     def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
         near = self.trusted[self._tree.query(self.points[rows], count + 1)[1]]
-        itself_last = np.argsort(near == rows[:, None], axis=1, kind="stable")
-        return np.take_along_axis(near, itself_last[:, :count], axis=1)
+        return other_than(rows, near)
 
     def rough_errors(self, values: Array) -> Array:
         """Each row less the median of five successive rows, which are mostly neighbours."""

@@ -19,7 +19,7 @@ _HARMFUL_SHARE = 0.1  # of the errors' variance, at which 95% intervals would ho
 
 
 def columns_of_sets(design: Design, rows: Rows, y: Array, candidates: Array) -> dict[int, Array]:
-    """The distinct values of those columns that mark such sets."""
+    """The candidate columns whose tied rows share a random effect, with their distinct values."""
     values = {int(column): _distinct(rows.X[:, column]) for column in candidates}
     tied = [column for column, own in values.items() if _FEWEST_VALUES <= len(own) <= len(y) / 2]
     if not tied:

@@ -10,6 +10,9 @@ import numpy as np
 from .._utils.typing import Array
 from .levels import level_codes
 
+CATEGORY = "category"
+ORDERED_CATEGORY = "ordered category"
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -17,7 +20,7 @@ class Layout:
 
     names: list[str] | None  # None if the columns had none
     dtypes: list[str]  # as NumPy or pandas spells them
-    labels: list[list[Any] | None]  # the levels of each group that did not hold numbers
+    labels: list[list[Any] | None]  # of each group that is not plain numbers, in the user's order
 
     def select(self, columns: Array) -> "Layout":
         names = self.names and [self.names[column] for column in columns]
@@ -25,7 +28,7 @@ class Layout:
 
     def decoded(self, column: int, codes: Array) -> Array:
         """The labels of a group's codes. Those that are unseen or missing give NaN."""
-        if (labels := self.labels[column]) is None:
+        if not (labels := self.labels[column]):
             return codes
         known = level_codes(np.array(labels, dtype=object))
         order = known.argsort()
@@ -44,8 +47,8 @@ class Layout:
             values, dtype = pandas.Series(self.decoded(index, X[:, index])), self.dtypes[index]
             if (labels := self.labels[index]) is None:
                 return _cast(values, dtype)
-            if dtype == "category":
-                return values.astype(pandas.CategoricalDtype(labels))
+            if dtype in (CATEGORY, ORDERED_CATEGORY):
+                return values.astype(pandas.CategoricalDtype(labels, dtype == ORDERED_CATEGORY))
             return values.astype(dtype) if dtype.startswith("str") else values
 
         return pandas.DataFrame({name: column(index) for index, name in enumerate(self.names)})

@@ -5,7 +5,7 @@ A number stands for itself, a missing level is NaN, and any other label becomes 
 
 import hashlib
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,13 @@ def are_plain_numbers(values: Array) -> bool:
 
 def distinct_labels(labels: Iterable[Any]) -> list[Any]:
     """The labels that are not missing, in order, as plain numbers or text."""
-    known = {label for label in set(labels) if not np.isnan(_code(label))}
-    plain = (np.asarray(label).item() if _is_number(label) else str(label) for label in known)
+    plain = {plain_label(label) for label in set(labels) if not is_missing(label)}
     return sorted(plain, key=lambda label: (isinstance(label, str), label))
+
+
+def plain_label(label: Any) -> Any:
+    """A label as a Python number or as text, with the same code."""
+    return np.asarray(label).item() if _is_number(label) else str(label)
 
 
 def _is_number(label: Any) -> bool:
@@ -50,7 +54,7 @@ def _is_number(label: Any) -> bool:
 
 
 def _code(label: Any) -> float:
-    if is_na(label) or label != label:
+    if is_missing(label):
         return np.nan
     if _is_number(label) and not (isinstance(label, Integral) and abs(int(label)) > _EXACT):
         return float(label)
@@ -58,5 +62,8 @@ def _code(label: Any) -> float:
     return float(2**52 + (int.from_bytes(digest, "little") >> 12))
 
 
-def is_na(item: Any) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType")
+def is_missing(item: Any) -> bool:
+    """Whether an item is None, NaN, NaT or the NA of pandas."""
+    if item is None or type(item).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(item, Number | np.generic) and bool(item != item)

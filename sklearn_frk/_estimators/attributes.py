@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._data.columns import Columns
 from .._fitting.fit import Fit
-from .._geometry import Extended
+from .._geometry import Extended, Sphere
 from .._input.times import NUMBERS
 from .._kriging.posterior import Posterior
 from .._model.anisotropy import along_axes, exponential, ratio_and_direction
@@ -156,6 +157,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     ]
     labels = [name if isinstance(name, str) else f"x{name}" for name in names]
     notes = [f"Spacings and ranges are in {columns.geometry.space.unit}."]
+    notes.append(_on_coordinates(columns, labels))
     if not columns.geometry.has_one_unit:
         in_days = "" if columns.time_kind in (None, NUMBERS) else ", and time in days"
         notes.append(f"Along an axis they are in its own unit{in_days}.")
@@ -198,6 +200,10 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
         notes.append(
             "The learner's errors count as noise, which only include_noise=True allows for."
         )
+    if columns.learner is not None:
+        unread = [labels[i] for i in columns.groups if i not in columns.learner.inputs]
+        if unread:
+            notes.append(f"The learner does not read {', '.join(unread)}, which only have levels.")
     if isinstance(observation, Gaussian) and observation.degrees < np.inf:
         fit.append(["degrees of freedom of errors", f"{observation.degrees:.2g}"])
     if len(outliers := getattr(model, "outliers_", ())):
@@ -222,6 +228,14 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     if terms and not columns.geometry.has_one_unit:
         tables.append(_axes(model, [labels[index] for index in columns.coordinates]))
     return "\n\n".join([title, *(_aligned(table) for table in tables if len(table) > 1), *notes])
+
+
+def _on_coordinates(columns: Columns, labels: list[str]) -> str:
+    space = columns.geometry.space
+    taken = ", ".join(labels[index] for index in columns.coordinates[: space.dimension])
+    if isinstance(space, Sphere):
+        return f"The coordinates are ({taken}), as longitude and latitude on the sphere."
+    return f"The coordinates are ({taken}), with Euclidean distances."
 
 
 def _errors(model: Any, observation: ObservationModel) -> list[list[str]]:

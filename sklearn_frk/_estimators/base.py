@@ -21,7 +21,8 @@ from .._grids.predict import name_of
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import multipliers, row_shape
-from .._input.features import column_names, column_of, features
+from .._input.features import column_names, features
+from .._input.frames import column_of
 from .._input.geometries import COORDINATE_NAMES, coordinate_labels, locate
 from .._input.screening import (
     screen_for_prediction,

@@ -17,7 +17,8 @@ from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
 from .._grids.predict import GridMixin, name_of
 from .._input.arrays import multipliers, numbers, refuse
-from .._input.features import column_names, column_of, features
+from .._input.features import column_names, features
+from .._input.frames import column_of
 from .._input.geometries import locate
 from .._input.screening import screen_for_prediction, warn_of_unseen_levels
 from .._input.training import require_y

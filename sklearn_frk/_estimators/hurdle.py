@@ -13,7 +13,8 @@ from .._grids.predict import name_of
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import finite_numbers, multipliers, one_column, refuse
-from .._input.features import column_names, column_of, features, names_of, with_column
+from .._input.features import column_names, features
+from .._input.frames import column_of, names_of, with_column
 from .._input.geometries import locate
 from .._input.screening import warn_of_unseen_levels
 from .._input.training import require_y

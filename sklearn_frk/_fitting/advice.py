@@ -1,6 +1,5 @@
 """Warnings about data that the model will misread, and about fits that are doubtful."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.columns import Columns
 from .._data.folds import count_districts
 from .._data.observations import Observations
 from .._input.times import as_text
@@ -25,9 +23,6 @@ from .choices.shared_values import columns_of_sets
 from .estimate import Objective
 from .settings import Settings
 
-_LONGITUDE = re.compile(r"(^|[\W_])(lon|long|lng|longitude)($|[\W_])", re.IGNORECASE)
-_LATITUDE = re.compile(r"(^|[\W_])(lat|latitude)($|[\W_])", re.IGNORECASE)
-_WIDE_DEGREES = 10
 _UNLIKE_SCALES = 5
 _STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
 _SKEW_SITES = 2000
@@ -36,7 +31,6 @@ _NEIGHBOURHOODS = (2, 10)
 
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
-    _on_degrees(observations.design.columns, settings.names)
     _on_field_scales(observations)
     _on_stray_times(observations)
     _on_detection_limit(observations)
@@ -58,29 +52,6 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
             "be too high: give noise_variance. If they are copies of one reading, drop them."
-        )
-
-
-def _on_degrees(columns: Columns, names: Sequence[Any]) -> None:
-    labels = [str(names[index]) for index in columns.coordinates]
-    found = [
-        index
-        for pattern in (_LONGITUDE, _LATITUDE)
-        for index, label in enumerate(labels)
-        if pattern.search(label)
-    ]
-    region = columns.geometry.region[found]
-    may_be_degrees = len(set(found)) >= 2 and np.abs(region).max() <= 360
-    if columns.geometry.axis_names[:2] == ("lon", "lat"):
-        if found == [1, 0]:
-            warn(
-                f"metric='great_circle' reads the coordinates {labels} as (longitude, latitude), "
-                f"in that order. Use coords={labels[::-1]}."
-            )
-    elif may_be_degrees and np.ptp(region, axis=1).max() > _WIDE_DEGREES:
-        warn(
-            f"The coordinates {labels} look like longitude and latitude over a wide area, but "
-            "metric='euclidean' treats degrees as planar. Use metric='great_circle'."
         )
 
 

@@ -21,7 +21,8 @@ from .._data.layout import Layout
 from .._data.levels import distinct_labels, level_codes
 from .._geometry import Extended, Geometry, Plane
 from .._input import times
-from .._input.features import column_names, column_of, features, names_of
+from .._input.features import column_names, features
+from .._input.frames import column_of, names_of
 from .._input.geometries import COORDINATE_NAMES, locate
 from .._utils.typing import Array, Matrix
 from .._utils.unwrapping import Unwrapped, unwrap

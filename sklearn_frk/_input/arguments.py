@@ -19,6 +19,7 @@ from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .arrays import unmasked
 from .given import implied_by
+from .text import examples, spelling_key
 
 _MOST_RESOLUTIONS = 12
 _FORMS = ("matern", "unstructured")
@@ -48,10 +49,10 @@ def split_columns(
     coords, metric = parameters["coords"], parameters["metric"]
     groups = [column for column, kind in effects.items() if kind == "group"]
     others = [index for index in range(len(names)) if index not in (time, exposure, *groups)]
-    chosen = np.ravel(np.array(others[:2] if coords is None else coords, dtype=object))
-    indices = [column_index("coords", column, list(names)) for column in chosen]
+    indices = others[:2] if coords is None else column_indices("coords", coords, list(names))
     if not 1 <= len(indices) == len(set(indices)) <= 3:
-        raise ValueError(f"coords must name one, two or three different columns; got {coords!r}.")
+        listed = examples(names[index] for index in indices) or "none"
+        raise ValueError(f"coords must name one, two or three different columns; got {listed}.")
     if metric == "great_circle" and len(indices) < 2:
         raise ValueError(
             "metric='great_circle' needs two coordinates, longitude and latitude, but coords "
@@ -206,13 +207,23 @@ def column_index(parameter: str, column: Any, names: list[Any]) -> int:
             f"{parameter} must name a column of X, and not hold its values. Put them in X, and "
             "give that column's name or index."
         )
-    known = f"columns {names}"
-    if not isinstance(names[0], str):
+    if isinstance(names[0], str):
+        by_key = {spelling_key(name): name for name in names}
+        near = get_close_matches(spelling_key(column), by_key, 1)
+        known = f"the columns {examples(names, 8)}"
+        known += f". The nearest is {by_key[near[0]]!r}" if near else ""
+    else:
         known = (
             f"{len(names)} unnamed columns; give indices, or pass a data frame (in a Pipeline, "
             "with set_output(transform='pandas'))"
         )
     raise ValueError(f"{parameter} names the column {column!r}, but X has {known}.")
+
+
+def column_indices(parameter: str, columns: Any, names: list[Any]) -> list[int]:
+    """Return the indices of the one or more columns that a parameter gives."""
+    given = np.ravel(np.array(columns, dtype=object))
+    return [column_index(parameter, column, names) for column in given]
 
 
 def _is_auto(value: Any) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
-from .._data.levels import is_na
+from .._data.levels import is_missing
 from .._data.rows import Rows
 from .._utils.typing import Array, Matrix, Sparse
 
@@ -136,7 +136,7 @@ def refuse(count: Any, name: str, kind: str) -> None:
 
 def _number(name: str, item: Any) -> float:
     is_blank = isinstance(item, str | bytes) and not item.strip()
-    if is_blank or is_na(item):
+    if is_blank or is_missing(item):
         return np.nan
     try:
         return float(item)

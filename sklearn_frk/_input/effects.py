@@ -3,44 +3,45 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .._fitting.settings import Settings
 from .._model.terms.effects import ColumnEffect
 from .._model.variogram import Variogram
-from .arguments import check_option, column_index
-from .features import label_columns, names_of
+from . import dask
+from .arguments import check_option, column_index, column_indices
+from .frames import names_of
+from .labels import label_columns
+from .text import examples
 
 KINDS = ("linear", "group", "smooth", "varying")
 
 
 def read_effects(X: Any, parameters: dict[str, Any]) -> tuple[dict[int, str], dict[int, str]]:
     """The kind of each column that is not linear, and the kinds that the user has named."""
-    given, labelled = parameters["effects"], label_columns(X)
+    given = parameters["effects"]
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(
             "effects must be None or a dict from columns to kinds, such as {'vessel': 'group', "
             f"'depth': 'smooth'}}; got {given!r}."
         )
     learnt = _of_covariance(parameters["covariance"])
-    if not (given or labelled or learnt):
+    if not (given or learnt or hasattr(X, "columns")):
         return {}, {}
-    names = names_of(X)
+    names = names_of(dask.header(X) if dask.is_collection(X) else X)
     named: dict[int, str] = {}
     for column, kind in (given or {}).items():
         check_option(f"effects[{column!r}]", kind, KINDS)
         if named.setdefault(column_index("effects", column, names), kind) != kind:
             raise ValueError(f"effects gives the column {column!r} two kinds. Choose one.")
+    settled = set(named)
+    if parameters["coords"] is not None:
+        settled.update(column_indices("coords", parameters["coords"], names))
+    for role in ("time", "exposure"):
+        if parameters.get(role) is not None:
+            settled.add(column_index(role, parameters[role], names))
+    labelled = label_columns(X, settled)
     if given is None and learnt:
         named = {i: kind for i, kind in learnt.items() if i not in labelled and i < len(names)}
-    others = [parameters.get("time"), parameters.get("exposure")]
-    others += (
-        []
-        if parameters["coords"] is None
-        else list(np.ravel(np.array(parameters["coords"], object)))
-    )
-    is_other = {index: index in others or names[index] in others for index in labelled}
-    kinds = {index: "group" for index in labelled if not is_other[index]} | named
+    kinds = dict.fromkeys(labelled, "group") | named
     kinds = {index: kinds[index] for index in sorted(kinds) if kinds[index] != "linear"}
     if learnt is not None and kinds != learnt:
         raise ValueError(
@@ -57,9 +58,9 @@ def require_mesh(effects: dict[int, str], settings: Settings) -> None:
     ):
         columns = [settings.names[column] for column in effects]
         raise ValueError(
-            f"The columns {columns} are groups, smooth effects or varying slopes, which need "
-            "covariance='matern'. With a Variogram or the unstructured K, encode them first, for "
-            "instance with OneHotEncoder or SplineTransformer."
+            f"The columns [{examples(columns)}] are groups, smooth effects or varying slopes, "
+            "which need covariance='matern'. With a Variogram or the unstructured K, encode them "
+            "first, for instance with OneHotEncoder or SplineTransformer."
         )
 
 

@@ -11,6 +11,7 @@ from .._geometry.sphere import EARTH_RADIUS, Sphere
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arguments import column_index
+from .coordinates import coordinates_by_name
 from .features import column_names
 from .shapes import centres_and_outlines, checked_parts, refuse_rows, reprojected
 
@@ -31,7 +32,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
     metric, found = parameters["metric"], _split_off_geometry(X)
     is_auto = isinstance(metric, str) and metric == "auto"
     if found is None:
-        return Located(X), parameters | {"metric": "euclidean" if is_auto else metric}
+        return Located(X), parameters | coordinates_by_name(X, parameters)
     series, others, names = found
     crs = series.crs
     if is_auto:

@@ -11,8 +11,10 @@ from .._utils.typing import Array
 from . import dask
 from .arguments import check_option, split_columns
 from .arrays import finite_numbers
-from .features import features, label_columns, names_of
+from .features import as_matrix
+from .frames import names_of
 from .geometries import locate_training
+from .labels import label_columns
 
 
 def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, Array | None, str]:
@@ -21,7 +23,7 @@ def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, 
     located, parameters = locate_training(X, {"coords": coords, "metric": metric})
     header = dask.header(X) if dask.is_collection(X) else located.X
     names, metric = names_of(header), parameters["metric"]
-    groups = dict.fromkeys(label_columns(header) if coords is None else (), "group")
+    groups = dict.fromkeys(label_columns(located.X) if coords is None else (), "group")
     columns = split_columns(parameters, None, None, names, groups)[0]
     places = _coordinates("X", located.X, columns[:2], metric)
     if targets is None:
@@ -54,6 +56,6 @@ def _coordinates(name: str, table: Any, columns: Array, metric: str) -> Array:
         table = _safe_indexing(
             table.tocsr() if hasattr(table, "tocsr") else table, columns.tolist(), axis=1
         )
-    coordinates = finite_numbers(name, read(features(table), slice(None)))
+    coordinates = finite_numbers(name, read(as_matrix(table), slice(None)))
     GEOMETRIES[metric].check(coordinates, name)
     return coordinates

@@ -10,14 +10,13 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._data.levels import is_na
+from .._data.levels import is_missing
 from .._data.rows import Rows
 from .._data.sources import RowSource
 from .._fitting.settings import Settings
 from .._model.observation.families import FAMILIES
 from .._model.observation.models import BOX_COX, BoxCox, Gaussian, Generalized, ObservationModel
 from .._utils.typing import Array
-from .._utils.warning import warn
 from . import dask
 from .arguments import check_option, column_index
 from .arrays import MISSING, refuse, unmasked
@@ -77,9 +76,10 @@ def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[A
     family = FAMILIES[name]
     refuse(int(n_outside), "y", f"{family.outside}, which family={name!r} does not allow")
     if n_fractional and family.is_discrete and exposure is not None:
-        warn(
-            f"{n_fractional:.0f} values of y are not whole numbers. If they are rates or "
-            "proportions, multiply them by the exposure: y is to hold the counts."
+        raise ValueError(
+            f"{n_fractional:.0f} values of y are not whole numbers, but y is to hold the counts "
+            f"when the column {names[exposure]!r} holds their exposure or trials. If they are "
+            "rates or proportions, multiply them by it and round. If they are counts, round them."
         )
     mean_y = float(total / weight) if total else 1.0
     is_binary = name == "binomial" and not n_of_several
@@ -115,7 +115,8 @@ def _sums_of_amounts(rows: Rows) -> Array:
 def _sums(name: str, column: int | None, rows: Rows) -> Array:
     y, exposure = rows.y[:, 0], np.ones(len(rows)) if column is None else rows.X[:, column]
     is_outside = FAMILIES[name]().is_outside(y, exposure)
-    is_fractional = np.abs(y - np.rint(y)) > 1e-6
+    # With an exposure of 1, a rate and a count are the same.
+    is_fractional = ~np.isclose(y, np.rint(y), rtol=1e-6, atol=1e-6) & (exposure != 1)
     counts = np.sum([exposure <= 0, is_outside, is_fractional, exposure > 1], axis=1)
     return np.array([*counts, rows.weight @ y, rows.weight.sum()])
 
@@ -149,7 +150,7 @@ def checked_labels(y: Any) -> Array:
     if labels.dtype.kind == "f":
         refuse(np.count_nonzero(~np.isfinite(labels)), "y", MISSING)
     elif labels.dtype == object:
-        refuse(sum(is_na(label) or label != label for label in labels), "y", MISSING)
+        refuse(sum(map(is_missing, labels)), "y", MISSING)
         are_text = {isinstance(label, str) for label in labels}
         if len(are_text) > 1:
             raise ValueError("y mixes text and numbers. Convert all the labels to one type.")

@@ -1,7 +1,6 @@
-"""One pass over all values, to refuse invalid ones and warn of likely fill values."""
+"""One pass over all values, to refuse invalid ones and fill codes."""
 
 import operator
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,24 +17,9 @@ from .._model.terms.effects import RandomIntercept
 from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .arrays import MISSING, count_outside, refuse
+from .fill_codes import could_be_true, is_fill_code, lies_apart
 from .response import refuse_exposures
-
-# What files use for "no data": rows of nines, the ends of integer types, and NetCDF's defaults.
-_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
-_ENDS = [255, 8888, 32767, 32768, 65535, 2**31, 2**32]
-_HUGE = [1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4e38, 3.402823e38, 1.797693e308]
-_FILL_VALUES = np.array([*_NINES, *_ENDS, *_HUGE])
-
-
-_AXIS_NAMES = [
-    re.compile(
-        rf"{word}|(^|[\W_])({short})$|(^|__){letter}(_?(coord|loc|utm))?$|utm_?{letter}$", re.I
-    )
-    for word, short, letter in [
-        ("longitude|easting", "lon|long|lng", "x"),
-        ("latitude|northing", "lat", "y"),
-    ]
-]
+from .text import spelling_key
 
 
 @dataclass(frozen=True)
@@ -60,12 +44,14 @@ class Screening:
         columns = np.vstack([rows.X.T, rows.y.T])
         is_finite = np.isfinite(columns)
         counted = is_finite & (rows.weight > 0)
+        if rows.censoring is not None:  # a limit may well be a round number far from the readings
+            counted[-1] &= rows.censoring == 0
         suspects: Counter[tuple[int, float]] = Counter()
         while True:
             lower = columns.min(axis=1, where=counted, initial=np.inf)
             upper = columns.max(axis=1, where=counted, initial=-np.inf)
             ends = np.array([lower, upper])
-            like_fills = np.isclose(np.abs(ends)[..., None], _FILL_VALUES, 2e-7, 0).any(axis=2)
+            like_fills = is_fill_code(ends)
             if not like_fills.any():
                 break
             for end, column in np.argwhere(like_fills).tolist():
@@ -101,22 +87,31 @@ class Screening:
         refuse(self.bad_multipliers[0], "sample_weight", f"negative, {MISSING}")
         refuse(self.bad_multipliers[1], "v_fine", f"zero, negative, {MISSING}")
 
-    def warn_of_fill_values(self, names: Sequence[Any], groups: list[int]) -> None:
-        """Warn of each common fill value that lies far outside the rest of its column."""
-        found = []
-        for (column, value), count in sorted(self.suspects.items()):
-            lower, upper = self.lower[column], self.upper[column]
-            # A small code, or a single value, could more easily be an honest reading.
-            apart = 0.25 if count > 1 and abs(value) > 255 else 1.0
-            is_apart = max(lower - value, value - upper) > apart * (upper - lower)
-            if lower < upper and is_apart and column not in groups:
-                where = f"column {names[column]!r} of X" if column < len(names) else "y"
-                found.append(f"{value:.10g} in {count} rows of {where}")
-        if found:
+    def refuse_fill_codes(self, names: Sequence[Any], groups: list[int]) -> None:
+        """Refuse each common fill code that lies far outside the rest of its column."""
+        certain: list[str] = []
+        doubtful: list[str] = []
+        for (column, code), count in sorted(self.suspects.items()):
+            if column in groups or not lies_apart(code, count, *self._others(column, code)):
+                continue
+            where = f"column {names[column]!r} of X" if column < len(names) else "y"
+            found = doubtful if could_be_true(code) else certain
+            found.append(f"{code:.10g} in {count} rows of {where}")
+        _refuse_fill_codes(certain)
+        if doubtful:
             warn(
-                f"These look like fill values, far from all the others: {'; '.join(found[:5])}. If "
-                "they stand for missing data, drop those rows."
+                f"These lie far from all other values, and are taken as read: "
+                f"{'; '.join(doubtful[:3])}. If they are fill values, drop those rows."
             )
+
+    def _others(self, column: int, code: float) -> tuple[float, float]:
+        """The range of a column's other values, with the lesser codes that may be readings."""
+        lesser = [
+            value
+            for own, value in self.suspects
+            if own == column and could_be_true(value) and value != code
+        ]
+        return min([self.lower[column], *lesser]), max([self.upper[column], *lesser])
 
 
 def screen_for_prediction(
@@ -143,6 +138,7 @@ def screen_for_prediction(
         if not is_finite.all():
             missing += np.count_nonzero(~is_finite, axis=0)
             continue
+        _refuse_fill_codes(_fill_codes_in_covariates(chunk.X, design, names))
         geometry.check(chunk.X[:, columns.coordinates], "X")
         unwrapped = geometry.unwrap(chunk.X[:, columns.coordinates])
         outside = (unwrapped < geometry.lower - far) | (unwrapped > geometry.upper + far)
@@ -161,9 +157,9 @@ def screen_for_prediction(
     if unseen.any() and warns:
         warn(
             f"Covariates lie far outside those of {subject}: "
-            f"{_by_column(unseen, columns.covariate_names(names), 5)}. "
+            f"{_by_column(unseen, columns.covariate_names(names))}. "
             "Their effect there is unknown, and standard errors are too small. Check for a "
-            "category that no training row had, for other units, and for fill values."
+            "category that no training row had, and for other units."
         )
 
 
@@ -178,10 +174,12 @@ def warn_of_unseen_levels(
         if len(unseen := np.unique(codes[~term.is_known(codes) & ~np.isnan(codes)])):
             labels = np.asarray(labels_of(term.column), dtype=object)
             own = distinct_labels(labels[np.isin(level_codes(labels), unseen)].tolist())
+            known = columns.layout.labels[term.column] or term.levels.tolist()
+            _refuse_misspelt_levels(names[term.column], own, known)
             warn(
                 f"The column {names[term.column]!r} has {len(unseen):,} level(s) that no training "
                 f"row had, such as {(own or unseen.tolist())[:5]}. They get no effect, and wider "
-                "intervals. Check their spelling and their type."
+                "intervals. Check their spelling."
             )
     for column, known in columns.learner.classes if columns.learner else ():
         codes = read(X[:, [column]], slice(None))[:, 0]
@@ -194,15 +192,16 @@ def warn_of_unseen_levels(
             )
 
 
-def warn_of_other_coordinates(names: Sequence[Any], chosen: Array) -> None:
-    """Warn if the default coordinates are not the columns whose names say that they are."""
-    found = [[i for i, name in enumerate(names) if axis.search(str(name))] for axis in _AXIS_NAMES]
-    if all(found) and not all(set(own) & set(chosen.tolist()) for own in found):
-        taken, named = [names[i] for i in chosen[:2]], [names[own[0]] for own in found]
-        warn(
-            f"The columns {taken} are taken for the coordinates, since they come first, but X also "
-            f"has {named}. Give coords={named}, or give coords={taken} to keep them."
-        )
+def _refuse_misspelt_levels(name: Any, unseen: list[Any], known: list[Any]) -> None:
+    by_key = {spelling_key(label): label for label in known}
+    if len(by_key) < len(known):  # the training levels differ in such ways too
+        return
+    for label in unseen:
+        if (twin := by_key.get(spelling_key(label), label)) != label:
+            raise ValueError(
+                f"The column {name!r} has the level {label!r}, where the training rows had "
+                f"{twin!r}. Give it the same case, spaces and type."
+            )
 
 
 def warn_of_areal_covariates(columns: Columns, height: int | None, names: Sequence[Any]) -> None:
@@ -227,6 +226,32 @@ def _refuse_missing(counts: Array, names: Sequence[Any]) -> None:
         )
 
 
-def _by_column(counts: Array, names: Sequence[Any], most: int | None = None) -> str:
-    listed = np.flatnonzero(counts)[:most].tolist()
-    return ", ".join(f"{counts[i]} in column {names[i]!r}" for i in listed)
+def _refuse_fill_codes(found: list[str]) -> None:
+    if found:
+        raise ValueError(
+            f"These are fill values, far from all the others: {'; '.join(found[:3])}. Drop those "
+            "rows, or make them NaN and impute them. If they are true readings, give them in "
+            "other units; if they are a sensor's limit, mark their rows as censored."
+        )
+
+
+def _fill_codes_in_covariates(X: Array, design: Design, names: Sequence[Any]) -> list[str]:
+    """Describe the fill codes in some rows that lie far outside the training rows' range."""
+    if (seen := design.covariates) is None:
+        return []
+    covariates = design.columns.covariates
+    ends = np.array([X.min(axis=0), X.max(axis=0)])[:, covariates]
+    found = []
+    for end, index in np.argwhere(is_fill_code(ends)):
+        code = ends[end, index]
+        count = int(np.sum(X[:, covariates[index]] == code))
+        is_apart = lies_apart(code, count, seen.lower[index], seen.upper[index])
+        if is_apart and not could_be_true(code):
+            found.append(f"{code:.10g} in column {names[covariates[index]]!r} of X")
+    return found
+
+
+def _by_column(counts: Array, names: Sequence[Any], most: int = 5) -> str:
+    columns = np.flatnonzero(counts).tolist()
+    listed = ", ".join(f"{counts[i]} in column {names[i]!r}" for i in columns[:most])
+    return listed if len(columns) <= most else f"{listed}, and more in {len(columns) - most} others"

@@ -5,10 +5,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._data.columns import Columns
-from .._data.levels import is_na
+from .._data.levels import is_missing
 from .._grids.grid_covariates import Axis
 from .._utils.typing import Array
 from .._utils.warning import warn
@@ -21,7 +22,12 @@ _ISO_8601 = re.compile(
     r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d*)?))?)?"
     r" ?(?:(Z)|([+-]\d\d):?(\d\d)?)?)?"
 )
-_DATE_AS_DIGITS = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){,3})?")
+_YEAR = r"(1[89]|2[01])\d\d"
+_DATES_AS_DIGITS = [
+    re.compile(rf"{_YEAR}(0[1-9]|1[0-2])(([0-2]\d|3[01])([0-5]\d){{,3}})?"),  # 202403, 20240331
+    re.compile(rf"{_YEAR}([0-2]\d\d|3[0-6]\d)"),  # 2024091, with the day of the year
+    re.compile(r"[1-3]?\d[0-3]\d(19|20)\d\d"),  # 31032024, 3312024
+]
 _REMEDY = "Parse them first, for instance with pandas.to_datetime."
 
 
@@ -29,14 +35,24 @@ def kind_of(column: Any) -> str:
     """Return the kind of the times in a training column: NUMBERS, DURATIONS, NAIVE or AWARE."""
     values, kind = _as_numbers(column, may_parse=False)
     if kind == NUMBERS and _are_dates_as_digits(values):
-        problem = (
-            f"The time column holds dates such as {np.nanmax(values):.0f}, which as numbers jump "
-            f"at the end of each day, month or year. {_REMEDY}"
+        raise ValueError(
+            f"The time column holds dates as digits, such as {np.nanmax(values):.0f}, which as "
+            "numbers jump at the end of each day, month or year. Parse them first, as in "
+            "pandas.to_datetime(column, format='%Y%m%d'). If they are no dates, shift them."
         )
-        if _holds_text(column):
-            raise ValueError(problem)
-        warn(problem)
     return kind
+
+
+def have_a_zone(column: Any) -> bool:
+    """Whether a data frame's column is of a type of datetimes with a time zone."""
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    dtype = series.dtype if isinstance(series, nw.Series) else None
+    return isinstance(dtype, nw.Datetime) and dtype.time_zone is not None
+
+
+def instants(column: Any) -> Array:
+    """Datetimes, or their text in ISO 8601, as days since 1970. Those without a zone are in UTC."""
+    return _as_numbers(column, may_parse=True)[0]
 
 
 def read_times(column: Any, fitted: str, name: str, may_assume_utc: bool = False) -> Array:
@@ -80,10 +96,8 @@ def as_text(*values: float, kind: str) -> list[str]:
 
 def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
     """Return the times as numbers, with NaN where one is missing, and their kind."""
-    dtype = getattr(column, "dtype", None) or getattr(column, "type", None)
-    has_zone = bool(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
-    if has_zone and hasattr(dtype, "unit") and hasattr(dtype, "kind"):  # or pandas makes objects
-        column = np.asarray(column, dtype=f"datetime64[{dtype.unit}]")  # type: ignore[union-attr]
+    if has_zone := have_a_zone(column):
+        column = nw.from_native(column, series_only=True).to_numpy()  # in UTC
     values = np.atleast_1d(column)
     if values.dtype.kind in "OU":
         values, has_zone = _from_objects(values, may_parse)
@@ -114,7 +128,7 @@ def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:
     """Return objects as NumPy times if they are times, and whether they had a time zone."""
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in values.flat]
     items = [_parsed(item) if may_parse and isinstance(item, str) else item for item in items]
-    items = [None if is_na(item) or item != item else item for item in items]
+    items = [None if is_missing(item) else item for item in items]
     present = [item for item in items if item is not None]
     if present and type(present[0]).__module__.startswith("cftime"):
         raise ValueError(
@@ -154,8 +168,10 @@ def _holds_text(column: Any) -> bool:
 
 
 def _are_dates_as_digits(values: Array) -> bool:
-    """Whether numbers all read as dates, such as 20240331, that differ before their last field."""
-    if not len(values) or not _DATE_AS_DIGITS.fullmatch(f"{np.fmax.reduce(values):.15g}"):
+    """Whether numbers all read as dates of one form, such as 20240331."""
+    greatest = f"{np.fmax.reduce(values):.15g}" if len(values) else ""
+    forms = [form for form in _DATES_AS_DIGITS if form.fullmatch(greatest)]
+    if not forms:
         return False  # without sorting a long column
     written = [f"{value:.15g}" for value in np.unique(values[~np.isnan(values)])]
-    return all(map(_DATE_AS_DIGITS.fullmatch, written)) and written[0][:-2] != written[-1][:-2]
+    return any(all(map(form.fullmatch, written)) for form in forms)

@@ -25,11 +25,12 @@ from . import dask
 from .arguments import check_mean, checked_settings, split_columns
 from .arrays import row_shape, training_rows
 from .effects import read_effects, require_mesh
-from .features import TimeColumn, column_names, features, labels_in, layout_of, time_column
+from .features import TimeColumn, as_matrix, check_columns, column_names, time_column
 from .geometries import Located, coordinate_labels, locate_training
 from .given import Axes, require_same_covariates, require_same_scale, require_same_space
+from .labels import layout_of, refuse_columns_without_a_header
 from .response import exposure_column, observation_model, require_points, with_censoring
-from .screening import Screening, warn_of_other_coordinates
+from .screening import Screening
 
 
 class Table(NamedTuple):
@@ -61,18 +62,14 @@ def read_table(model: Any, X: Any) -> Table:
     blank = type(model)()  # takes what validation notes, until the fit has succeeded
     given = dask.header(X) if dask.is_collection(X) else located.X
     time = time_column(given, parameters["time"])
-    effects, named = read_effects(given, parameters)
+    effects, named = read_effects(located.X, parameters)
     groups = [column for column, kind in effects.items() if kind == "group"]
-    numbers = features(given, blank, reset=True, time=time, groups=groups)
-    labels = {column: labels_in(given, column) for column in groups}
-    if dask.is_frame(X):
-        labels = {
-            i: labels[i] and labels_in(X.iloc[:, [i]].drop_duplicates().compute(), 0)
-            for i in groups
-        }
+    numbers = as_matrix(given, time, groups, blank)
+    check_columns(blank, given, reset=True)
     noted = {name: value for name, value in vars(blank).items() if name.endswith("_")}
     names = column_names(blank)
-    layout = layout_of(given, names, labels)
+    refuse_columns_without_a_header(names)
+    layout = layout_of(located.X, names, groups)
     return Table(located, numbers, parameters, time, names, layout, effects, named, noted)
 
 
@@ -90,8 +87,6 @@ def read_training(
     coordinates, covariates, further = split_columns(
         parameters, time, exposure, names, table.effects
     )
-    if parameters["coords"] is None:
-        warn_of_other_coordinates(names, coordinates)
     settings = checked_settings(parameters, table.layout, len(coordinates) - len(further), further)
     settings = replace(settings, named_effects=tuple(table.named_effects))
     require_mesh(table.effects, settings)
@@ -117,13 +112,14 @@ def read_training(
             )
         _require_room(0, len(names), math.prod(row_shape(y)))
         source = dask.DaskRows(
-            located.X, y, sample_weight, v_fine, partial(features, time=table.time, groups=groups)
+            located.X, y, sample_weight, v_fine, partial(as_matrix, time=table.time, groups=groups)
         )
         screening = source.over_partitions(Screening.of, operator.add)
     else:
         rows = training_rows(table.numbers, y, sample_weight, v_fine)
         _require_room(len(rows), len(names), rows.y.shape[1])
-        screening, rows = Screening.of(rows), with_censoring(rows, *masks, settings)
+        rows = with_censoring(rows, *masks, settings)
+        screening = Screening.of(rows)
         source = LocalRows(rows, workers)
     for_learner = np.setdiff1d(covariates, [*table.effects, *table.named_effects]).astype(int)
     incomplete = tuple(for_learner[screening.missing[for_learner] > 0].tolist())
@@ -151,7 +147,7 @@ def read_training(
 def _screened(screening: Screening, names: list[Any], groups: list[int]) -> int:
     """Refuse bad values, and count the columns of y."""
     screening.refuse_bad_values(names)
-    screening.warn_of_fill_values(names, groups)
+    screening.refuse_fill_codes(names, groups)
     n_fields = len(screening.missing) - len(names)
     _require_room(screening.n_rows, len(names), n_fields)  # Dask's rows are counted only now
     return n_fields

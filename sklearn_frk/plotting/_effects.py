@@ -103,11 +103,17 @@ def _values(design: Design, column: int, term: Any) -> Array:
     )
 
 
+def _level_name(label: Any) -> str:
+    if isinstance(label, str):
+        return label
+    return "(missing)" if np.isnan(label) else f"{label:.12g}"
+
+
 def _draw_levels(labels: Array, mean: Array, margin: Array, ax: Axes) -> None:
     order, heights = mean.argsort(), np.arange(len(mean))
     is_few = len(mean) <= _MOST_LABELS
     ax.errorbar(mean[order], heights, xerr=margin[order], fmt="o" if is_few else ",", elinewidth=1)
     ax.axvline(0, color="0.4", linestyle="--", linewidth=1)
     if is_few:
-        texts = [own if isinstance(own, str) else f"{own:.12g}" for own in labels[order]]
+        texts = [_level_name(label) for label in labels[order]]
         ax.set_yticks(heights, texts, parse_math=False)

@@ -14,7 +14,7 @@ from ..._basis.layout import lay_knots
 from ..._data.columns import Columns
 from ..._data.observations import Observations, observe
 from ..._data.rows import Rows
-from ..._data.sites import Sites, first_of_runs
+from ..._data.sites import Sites
 from ..._model.model import Model
 from ..._model.parameters import Scales
 from ..._model.terms.effects import ColumnEffect, RandomIntercept, Spline, VaryingSlope
@@ -125,7 +125,7 @@ def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:
 def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffect:
     extents = partial(_level_extents, data.design.columns, column)
     levels, corners = data.training.source.reduce(extents, _joined_extents)
-    if not len(levels):
+    if np.isnan(levels).all():
         raise ValueError(f"The column {name!r} of X has no level but missing ones. Drop it.")
     if len(levels) > max(_IDENTIFIER_SHARE * data.totals.n_rows, 10):
         warn(
@@ -143,7 +143,6 @@ def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffec
 
 def _level_extents(columns: Columns, column: int, rows: Rows) -> tuple[Array, Array]:
     """The levels in some rows, and the greatest of minus and plus each axis at their places."""
-    rows = rows.take(np.flatnonzero(~np.isnan(rows.X[:, column])))
     places = columns.geometry.places(columns.points(rows))
     radii = 0 if (supports := columns.supports(rows)) is None else supports.radii[:, None]
     return _joined_extents((rows.X[:, column], np.hstack([-places, places]) + radii))
@@ -152,8 +151,8 @@ def _level_extents(columns: Columns, column: int, rows: Rows) -> tuple[Array, Ar
 def _joined_extents(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
     values, corners = map(np.concatenate, zip(*parts, strict=True))
     order = values.argsort()
-    starts = np.flatnonzero(first_of_runs(values[order]))
-    return values[order[starts]], np.maximum.reduceat(corners[order], starts)
+    levels, starts = np.unique(values[order], return_index=True)
+    return levels, np.maximum.reduceat(corners[order], starts)
 
 
 def _curve_or_slope(data: Observations, column: int, kind: str, name: Any) -> ColumnEffect:

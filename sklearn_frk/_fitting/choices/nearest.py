@@ -37,10 +37,10 @@ def level_indicators(columns: Columns, rows: Rows) -> Array:
     """Standardised indicators of each group's 50 commonest levels, as further regressors."""
     parts = [np.zeros((len(rows), 0))]
     for column in columns.groups:
-        levels, counts = np.unique(rows.X[:, column], return_counts=True)
-        is_common = (counts > 2) & (counts < len(rows)) & ~np.isnan(levels)
+        _, levels, counts = np.unique(rows.X[:, column], return_inverse=True, return_counts=True)
+        is_common = (counts > 2) & (counts < len(rows))
         order = np.argsort(-counts[is_common], kind="stable")[: min(50, len(rows) // 20)]
-        parts.append(rows.X[:, [column]] == levels[is_common][order])
+        parts.append(levels[:, None] == np.flatnonzero(is_common)[order])
     indicators = np.hstack(parts)
     return np.asarray((indicators - indicators.mean(axis=0)) / indicators.std(axis=0))
 

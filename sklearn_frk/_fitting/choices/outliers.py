@@ -145,5 +145,5 @@ def _with_shared_levels(columns: Columns, rows: Rows, stations: Array) -> Rows:
     for column in columns.groups:
         _, level = np.unique(X[:, column], return_inverse=True)
         pairs, _ = distinct_rows(np.column_stack([level, stations]))
-        X[np.bincount(pairs[:, 0])[level] < 2, column] = np.nan
+        X[np.bincount(pairs[:, 0])[level] < 2, column] = np.inf  # an unseen level
     return replace(rows, X=X)

@@ -67,7 +67,7 @@ class ColumnEffect(Term):
 class RandomIntercept(ColumnEffect):
     """An independent N(0, σ²) effect for each level of a grouping column."""
 
-    levels: Array  # its distinct values in the training rows, sorted
+    levels: Array  # its distinct values in the training rows, sorted, with any NaN last
     centres: Array  # of each level's places
     radii: Array  # about those centres, as ``Reach`` has them
 
@@ -81,14 +81,15 @@ class RandomIntercept(ColumnEffect):
         return Reach(self.centres, self.radii)
 
     def matrix(self, values: Array, nodes: Nodes) -> Sparse:
-        """The indicators of the rows' levels. An unseen or a missing level has none."""
+        """The indicators of the rows' levels. An unseen level has none."""
         rows = np.flatnonzero(self.is_known(values))
         pointers = rows.searchsorted(np.arange(len(values) + 1)).astype(np.int32)
         found = self.levels.searchsorted(values[rows]).astype(np.int32)
         return sparse.csr_array((np.ones(len(rows)), found, pointers), (len(values), len(self)))
 
     def is_known(self, values: Array) -> Array:
-        return np.asarray(self.levels.take(self.levels.searchsorted(values), mode="clip") == values)
+        nearest = self.levels.take(self.levels.searchsorted(values), mode="clip")
+        return np.asarray((nearest == values) | (np.isnan(nearest) & np.isnan(values)))
 
     def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return ScaledPrecision(sparse.eye_array(len(self), format="csr"), 0.0, self.name, values)

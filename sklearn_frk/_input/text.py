@@ -1,0 +1,72 @@
+"""Columns of text, which may hold the labels of a group, or numbers, or a mistake."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+_DIGITS = r"(\d+|\d{1,3}([ ,.'’\u00a0\u202f]\d{3})+)"  # perhaps in thousands
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_WRITTEN_NUMBER = re.compile(
+    rf"[-+−–($€£]* ?({_DIGITS}([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)? ?[-)%°$€£]?"
+    rf"|[-+−]?{_DIGITS}[.,]\d+ ?[^\W\d][\w/²³%]*|[-+−]?\d+([.,]\d+)?°.+"  # with a unit
+)
+_CODE = re.compile(r"[A-Z\d]*\d[A-Z\d]*")
+_BOUNDS = "<>≤≥=~ "
+
+
+def holds_labels(name: Any, counts: Counter[Any]) -> bool:
+    """Whether a column of text is a group, and not numbers. Refuse one that could be either."""
+    cells = sorted({str(cell).strip() for cell in counts} - {""})
+    n_numbers = sum(bool(_WRITTEN_NUMBER.fullmatch(cell.lstrip(_BOUNDS))) for cell in cells)
+    has_a_number = any(map(_WRITTEN_NUMBER.fullmatch, cells))
+    if not has_a_number or 2 * n_numbers < len(cells) or _are_codes(cells):
+        _refuse_twins(name, counts)
+        return True
+    remedy = f"If it is a group, give it a categorical dtype, or effects={{{name!r}: 'group'}}."
+    if others := [cell for cell in cells if not _PLAIN_NUMBER.fullmatch(cell)]:
+        raise ValueError(
+            f"The column {name!r} of X has numbers, but {examples(others)} cannot be read as "
+            "such. Correct or drop those cells and convert it with pandas.to_numeric, or read the "
+            f"file with na_values, decimal or thousands. {remedy}"
+        )
+    are_whole = all(map(str.isdigit, cells))
+    are_repeated = 2 * len(cells) <= counts.total()
+    if are_whole != are_repeated:
+        raise ValueError(
+            f"The column {name!r} of X holds numbers as text, such as {examples(cells)}. If they "
+            f"are amounts, convert them with pandas.to_numeric. {remedy}"
+        )
+    return are_whole
+
+
+def spelling_key(label: Any) -> str:
+    """What the ways to type a label have in common: not its case, its spaces or its type."""
+    text = f"{label:.17g}" if isinstance(label, float) else str(label)
+    return "".join(text.casefold().split())
+
+
+def examples(values: Iterable[Any], most: int = 4) -> str:
+    """The first few values, for a message."""
+    values = list(values)
+    shown = ", ".join(repr(value)[:40] for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def _are_codes(cells: list[str]) -> bool:
+    """Whether cells are written as postcodes are: all of one width, or padded with zeros."""
+    is_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
+    has_one_width = len(set(map(len, cells))) == 1 and all(map(_CODE.fullmatch, cells))
+    return is_padded or has_one_width
+
+
+def _refuse_twins(name: Any, labels: Iterable[Any]) -> None:
+    spellings: dict[str, Any] = {}
+    for label in sorted(labels, key=repr):
+        twin = spellings.setdefault(spelling_key(label), label)
+        if twin != label:
+            raise ValueError(
+                f"The column {name!r} of X has the labels {twin!r} and {label!r}, which differ in "
+                "case, spaces or type alone. Spell them alike, as str.strip does. If they "
+                f"are two levels, give it a categorical dtype, or effects={{{name!r}: 'group'}}."
+            )

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_random_state
 
-from ._geometry import GEOMETRIES
+from ._geometry import GEOMETRIES, Plane, Sphere
 from ._geometry.folds import Folds, distinct_rows, map_points, spatial_folds
 from ._input.arguments import check_count
 from ._input.places import read_places
@@ -17,6 +17,7 @@ from ._utils.warning import warn
 __all__ = ["SpatialKFold"]
 
 _MOST_DISTANCE_RATIO = 2
+_MOST_CLASSES = 20  # a y with more distinct values is taken for a quantity
 
 
 class SpatialKFold(BaseCrossValidator):
@@ -28,6 +29,9 @@ class SpatialKFold(BaseCrossValidator):
     spread places need no blocks, and get random folds. The rows of one place, at any time or depth,
     always share a fold. `split` warns if no blocks give even half of the map's distance.
 
+    If y holds classes and a fold lacks one, the folds exchange blocks, so that a score such as the
+    AUC exists in each. A class stays in fewer folds if it is seen in too small an area.
+
     Parameters
     ----------
     n_splits : int, default=5
@@ -38,10 +42,12 @@ class SpatialKFold(BaseCrossValidator):
     metric : {"auto", "euclidean", "great_circle"}, default="auto"
         As in `FRKRegressor`.
     targets : array-like, data frame or geometries, default=None
-        The places at which you will predict: rows like those of X, or their coordinates alone. By
-        default they fill the convex hull of the data evenly, leaving out a few stray places.
+        The places at which you will predict: rows like those of X, or their coordinates alone.
+        Polygons, such as a study area, are filled evenly, and so are lines. Geometries without a
+        CRS are taken to have that of X. By default the targets fill the convex hull of the data,
+        leaving out a few stray places.
     random_state : int, RandomState or None, default=0
-        The seed. With an integer, the folds depend on the places alone, and not on their order.
+        The seed. With an integer, the folds do not depend on the order of the rows.
 
     References
     ----------
@@ -97,8 +103,11 @@ class SpatialKFold(BaseCrossValidator):
         ----------
         X : array-like, sparse matrix, data frame or geometries of shape (n, n_features)
             The rows, as an estimator would take them. A polygon counts as its centroid.
-        y, groups
-            They are ignored.
+        y : array-like of shape (n,), default=None
+            With at most 20 distinct values, these are classes to spread over the folds. Any other
+            y is ignored.
+        groups : object, default=None
+            It is ignored.
 
         Yields
         ------
@@ -106,24 +115,50 @@ class SpatialKFold(BaseCrossValidator):
             The positions of the rows.
         """
         coordinates, targets, metric = read_places(X, self.targets, self.coords, self.metric)
-        coordinates, place = distinct_rows(coordinates)
+        coordinates, place_of_row = distinct_rows(coordinates)
         if len(coordinates) < self.n_splits:
             raise ValueError(
                 f"X has {len(coordinates)} distinct place(s), too few for n_splits={self.n_splits}"
                 ". Use fewer folds, or check that coords names the coordinates."
             )
-        ones, random = np.ones(len(coordinates)), check_random_state(self.random_state)
-        space = GEOMETRIES[metric].enclosing(lambda function, _: function(coordinates, ones, ones))
-        points = map_points(space, coordinates, random) if targets is None else space.embed(targets)
-        folds = spatial_folds(space.embed(coordinates), points, self.n_splits, random)
+        random = check_random_state(self.random_state)
+        space = _space_around(coordinates, metric)
+        if targets is None:
+            target_points = map_points(space, coordinates, random)
+        else:
+            target_points = space.embed(targets)
+        has_class = _classes_at_places(y, place_of_row)
+        places = space.embed(coordinates)
+        folds = spatial_folds(places, target_points, self.n_splits, random, has_class)
         _warn_if_too_near(folds)
-        of_rows = folds.of_places[place]
+        fold_of_row = folds.of_places[place_of_row]
         for fold in range(self.n_splits):
-            yield np.flatnonzero(of_rows != fold), np.flatnonzero(of_rows == fold)
+            yield np.flatnonzero(fold_of_row != fold), np.flatnonzero(fold_of_row == fold)
+
+
+def _space_around(coordinates: Array, metric: str) -> Plane | Sphere:
+    ones = np.ones(len(coordinates))  # as the weights and the readings
+    return GEOMETRIES[metric].enclosing(lambda summarise, _: summarise(coordinates, ones, ones))
+
+
+def _classes_at_places(y: Any, place_of_row: Array) -> Array | None:
+    """Return whether each place has each class, or None if y is not one column of classes."""
+    labels = np.squeeze(np.asarray(y))
+    if labels.shape != place_of_row.shape:
+        return None
+    if labels.dtype == object:  # text and missing values cannot be sorted together
+        labels = labels.astype(str)
+    classes, class_of_row = np.unique(labels, return_inverse=True)
+    if len(classes) > _MOST_CLASSES:
+        return None
+    has_class = np.zeros((place_of_row.max() + 1, len(classes)), dtype=bool)
+    has_class[place_of_row, class_of_row] = True
+    return has_class
 
 
 def _warn_if_too_near(folds: Folds) -> None:
-    if (ratio := folds.target_distance / folds.held_out_distance) > _MOST_DISTANCE_RATIO:
+    ratio = folds.target_distance / folds.held_out_distance
+    if ratio > _MOST_DISTANCE_RATIO:
         warn(
             f"The places to be mapped lie {ratio:.3g} times as far from the data as held-out "
             "places can lie from the other folds, so the scores will flatter the map. If you will "

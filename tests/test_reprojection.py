@@ -10,7 +10,7 @@ from shapely import LineString, MultiPoint, MultiPolygon, Point, Polygon, box
 from sklearn_frk import FRKRegressor
 from sklearn_frk._input.shapes import checked_parts, reprojected
 
-pytestmark = pytest.mark.filterwarnings("error:.*of longitude", "ignore:No spatial signal")
+pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 ALBERS, PACIFIC, ARCTIC, EQUAL_EARTH = 5070, 3832, 3413, 8857
 QUICK = {"n_knots": 40, "method": "em"}
 
@@ -118,18 +118,28 @@ def on_sphere(shape):
     return checked_parts(np.array([shape]), np.arange(1), True)[0][0]
 
 
-def test_edges_of_more_than_half_a_turn():
-    band = box(-179.9, -60, 179.9, 60)
-    with pytest.warns(UserWarning, match="taken to go the long way round"):
-        assert on_sphere(band).equals(band)
-    with pytest.warns(UserWarning, match="taken to go across the date line"):
-        assert on_sphere(box(170, -60, -170, 60)).area == 20 * 120
-    with pytest.warns(UserWarning, match="taken to go the long way round"):
-        (part,) = parts_in(3857, LineString([(-100, 0), (100, 0)]))
+@pytest.mark.parametrize(
+    "shape", [box(-179.9, -60, 179.9, 60), box(170, -60, -170, 60), box(-100, 0, 100, 5)]
+)
+def test_a_polygon_that_could_go_either_way_round_is_refused(shape):
+    with pytest.raises(ValueError, match=r"more than 180°.*segmentize"):
+        on_sphere(shape)
+    with pytest.raises(ValueError, match=r"more than 180°.*segmentize"):
+        parts_in(PACIFIC, shape)
+    assert on_sphere(shape.segmentize(90)).equals(shape)
+
+
+def test_a_long_edge_is_refused_on_a_map_that_ends_at_the_date_line():
+    line = LineString([(-100, 0), (100, 0)])
+    with pytest.raises(ValueError, match="more than 180°"):
+        parts_in(3857, line)
+    (part,) = parts_in(3857, line.segmentize(90))
     assert_allclose(part.length, np.radians(200) * 6378137)
+    halves = shapely.MultiLineString([[(100, 0), (180, 0)], [(-180, 0), (-100, 0)]])
+    assert_allclose(shapely.length(parts_in(3857, halves)).sum(), np.radians(160) * 6378137)
 
 
-def test_what_is_plainly_meant_draws_no_warning():
+def test_what_is_plainly_meant_is_accepted():
     assert on_sphere(box(-179, 10, 179, 12)).area == 4
     ocean = box(-170, -60, 170, 60) - box(0, 0, 10, 10)
     assert on_sphere(ocean).equals(ocean)
@@ -140,8 +150,11 @@ def test_what_is_plainly_meant_draws_no_warning():
     assert on_sphere(continent).equals(continent)
 
 
-def test_the_moon_is_not_taken_for_the_earth_in_silence():
+def test_the_moon_is_not_taken_for_the_earth():
     lon, lat = np.random.default_rng(0).uniform(0, 10, (2, 60))
     craters = GeoSeries.from_xy(lon, lat, crs="+proj=longlat +R=1737400")
-    with pytest.warns(UserWarning, match="not of the Earth.* 0.2727"):
+    with pytest.raises(ValueError, match=r"not of the Earth.* 0\.2727 km"):
         FRKRegressor(**QUICK).fit(craters, np.sin(lon))
+    craters = craters.set_crs(None, allow_override=True)
+    model = FRKRegressor(metric="great_circle", **QUICK).fit(craters, np.sin(lon))
+    assert model.score(craters, np.sin(lon)) > 0.9

@@ -1,8 +1,8 @@
 """Folds of places, in which a held-out place is as far from the rest as the map's places are.
 
 The aim is that of Linnenbrink, Milà, Ludwig and Meyer (2024). Places are gathered into blocks,
-whole blocks are dealt to the folds, and the blocks are the smallest that give that distance.
-Distances are compared by the mean of their logarithms, to which a few very close neighbours matter.
+whole blocks are assigned to the folds, and the blocks are the smallest that give that distance.
+Distances are compared by their geometric mean, to which a few very close neighbours matter.
 """
 
 from typing import NamedTuple
@@ -13,133 +13,218 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from .._utils.typing import Array
 from .plane import Plane
 from .sphere import Sphere
+from .stratification import count_absences, spread_classes
 
 _N_PROBES = 2000  # places at which a mean distance is measured
 _N_BISECTIONS = 6
+_N_LARGE_BLOCKS = 2000  # that are assigned one by one
 _LEAST_SHARE = 0.1  # of an equal part of the places, that a fold must hold
-_MOST_STRAYS, _STRAY_WIDTHS = 3, 2  # at each end of an axis, and beyond the range of the rest
+_MOST_STRAYS = 3  # at each end of an axis
+_STRAY_WIDTHS = 2  # how far a stray lies beyond the other places, over their range
+_GRID_OFFSET = 0.382  # of a cell; it keeps the cells' borders off regularly spaced places
+_STRATIFIED_DISTANCE_RATIO = 1.5  # the most by which spreading classes may change the distance
 
 
 def distinct_rows(values: Array) -> tuple[Array, Array]:
-    """The distinct rows in lexical order, and which of them each row is."""
+    """Return the distinct rows in lexical order, and the index among them of each row.
+
+    This is ``np.unique(values, axis=0, return_inverse=True)``, but several times quicker.
+    """
     order = np.lexsort(values.T[::-1])
-    opens = np.append(True, np.any(np.diff(values[order], axis=0) != 0, axis=1))
-    which = np.empty(len(order), dtype=np.int64)
-    which[order] = np.cumsum(opens) - 1
-    return values[order[opens]], which
+    is_new = np.append(True, np.any(np.diff(values[order], axis=0) != 0, axis=1))
+    inverse = np.empty(len(order), dtype=np.int64)
+    inverse[order] = np.cumsum(is_new) - 1
+    return values[order[is_new]], inverse
 
 
 def centres_of(points: Array, group: Array) -> Array:
-    """The mean of the points in each group."""
+    """Return the mean of the points in each group."""
     sums = np.column_stack([np.bincount(group, axis) for axis in points.T])
     return np.asarray(sums / np.bincount(group)[:, None])
 
 
 def map_points(space: Plane | Sphere, coordinates: Array, random: np.random.RandomState) -> Array:
-    """Points that are spread evenly over the convex hull of some places, but for strays."""
-    flat = _without_strays(space.unwrap(coordinates))
+    """Draw points uniformly from the convex hull of some places, leaving out stray places."""
+    places = _without_strays(space.unwrap(coordinates))
     if isinstance(space, Sphere):  # true longitudes again, but with no jump among the places
-        flat[:, 0] += space.meridian
-    extent = np.where(np.ptp(flat, axis=0) > 0, np.ptp(flat, axis=0), 1)
+        places[:, 0] += space.meridian
     try:
-        corners = flat[ConvexHull((flat - flat.min(axis=0)) / extent).vertices]
+        corners = _hull_corners(places)
     except (QhullError, ValueError):  # the places lie on a line
-        ends = flat[np.lexsort(flat.T)[[0, -1]]]
-        return space.embed(ends[0] + random.random_sample((_N_PROBES, 1)) * (ends[1] - ends[0]))
-    corners = np.roll(corners, -np.lexsort(corners.T)[0], axis=0)  # Qhull may start at any
-    first, second = corners[1:-1] - corners[0], corners[2:] - corners[0]
-    areas = np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
-    triangle = random.choice(len(areas), 2 * _N_PROBES, p=areas / areas.sum())
-    shares = random.dirichlet(np.ones(3), len(triangle))
-    drawn = corners[0] + shares[:, :1] * first[triangle] + shares[:, 1:2] * second[triangle]
+        start, end = places[np.lexsort(places.T)[[0, -1]]]
+        return space.embed(start + random.random_sample((_N_PROBES, 1)) * (end - start))
+    drawn = _sample_convex_polygon(corners, 2 * _N_PROBES, random)
     if isinstance(space, Sphere):  # a square degree shrinks towards the poles
         cosines = np.cos(np.radians(drawn[:, 1]))
         drawn = drawn[random.random_sample(len(drawn)) * cosines.max() <= cosines]
     return space.embed(drawn[:_N_PROBES])
 
 
-def _without_strays(flat: Array) -> Array:
+def _without_strays(places: Array) -> Array:
     """Drop the few places that lie far beyond all the others, as a mistyped coordinate does."""
-    count = min(_MOST_STRAYS, len(flat) // 20)
-    low, high = np.partition(flat, [count, -1 - count], axis=0)[[count, -1 - count]]
+    count = min(_MOST_STRAYS, len(places) // 20)
+    ranks = [count, -1 - count]
+    low, high = np.partition(places, ranks, axis=0)[ranks]
     margin = _STRAY_WIDTHS * np.max(high - low)
-    return np.asarray(flat[np.all((low - margin <= flat) & (flat <= high + margin), axis=1)])
+    is_near = (low - margin <= places) & (places <= high + margin)
+    return np.asarray(places[is_near.all(axis=1)])
+
+
+def _hull_corners(places: Array) -> Array:
+    extent = np.ptp(places, axis=0)
+    scaled = (places - places.min(axis=0)) / np.where(extent > 0, extent, 1)
+    corners = places[ConvexHull(scaled).vertices]
+    lowest = np.lexsort(corners.T)[0]
+    return np.asarray(np.roll(corners, -lowest, axis=0))  # Qhull may start at any corner
+
+
+def _sample_convex_polygon(corners: Array, count: int, random: np.random.RandomState) -> Array:
+    """Draw points uniformly, from a fan of triangles about the first corner."""
+    first_sides = corners[1:-1] - corners[0]
+    second_sides = corners[2:] - corners[0]
+    areas = np.abs(first_sides[:, 0] * second_sides[:, 1] - first_sides[:, 1] * second_sides[:, 0])
+    triangle = random.choice(len(areas), count, p=areas / areas.sum())
+    weights = random.dirichlet(np.ones(3), count)
+    along_first = weights[:, [0]] * first_sides[triangle]
+    along_second = weights[:, [1]] * second_sides[triangle]
+    return np.asarray(corners[0] + along_first + along_second)
 
 
 class Folds(NamedTuple):
-    """The fold of each place, and the geometric means of two distances to the nearest place."""
+    """The fold and block of each place, and the geometric means of two distances."""
 
     of_places: Array
-    held_out_distance: float  # from a place to those of the other folds
-    target_distance: float
+    blocks: Array
+    held_out_distance: float  # from a place to the nearest of another fold
+    target_distance: float  # from a target to the nearest place
+
+
+class _Distances:
+    """Nearest-neighbour distances, measured at a sample of the places and of the targets."""
+
+    def __init__(self, places: Array, targets: Array, random: np.random.RandomState) -> None:
+        self.places = places
+        self.probes = random.permutation(len(places))[:_N_PROBES]
+        self.extent = float(np.linalg.norm(np.ptp(places, axis=0)))
+        tree = KDTree(places, balanced_tree=False)
+        self.to_neighbours = tree.query(places[self.probes], 2)[0][:, 1]
+        self.shortest = max(self.to_neighbours.min(), 1e-9 * self.extent)
+        from_targets = tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0]
+        # A few targets at the data's own places must not draw the mean down without limit.
+        floor = np.median(from_targets) / 4
+        self.target_distance = self._geometric_mean(np.maximum(from_targets, floor))
+
+    def measure(self, folds: Array, blocks: Array) -> Folds:
+        """Return the folds with their held-out distance."""
+        nearest = np.full(len(self.probes), np.inf)
+        for fold in range(folds.max() + 1):
+            tree = KDTree(self.places[folds == fold], balanced_tree=False)
+            is_outside = folds[self.probes] != fold
+            distances = tree.query(self.places[self.probes[is_outside]])[0]
+            nearest[is_outside] = np.minimum(nearest[is_outside], distances)
+        return Folds(folds, blocks, self._geometric_mean(nearest), self.target_distance)
+
+    def _geometric_mean(self, distances: Array) -> float:
+        return float(np.exp(np.log(np.maximum(distances, self.shortest)).mean()))
 
 
 def spatial_folds(
-    places: Array, targets: Array, n_folds: int, random: np.random.RandomState
+    places: Array,
+    targets: Array,
+    n_folds: int,
+    random: np.random.RandomState,
+    has_class: Array | None = None,
 ) -> Folds:
-    """Folds of some distinct places, to suit predictions at some target points."""
-    alone, extent = np.arange(len(places)), float(np.linalg.norm(np.ptp(places, axis=0)))
-    tree, probes = KDTree(places, balanced_tree=False), random.permutation(len(places))[:_N_PROBES]
-    nearest = tree.query(places[probes], 2)[0][:, 1]
-    least = max(nearest.min(), 1e-9 * extent)
+    """Return folds of some distinct places, to suit predictions at some target points.
 
-    def usual(distances: Array) -> float:
-        return float(np.exp(np.log(np.maximum(distances, least)).mean()))
+    ``has_class``, in shape (places, classes), says which classes were seen at each place. Each is
+    then put in as many folds as the distance allows.
+    """
+    distances = _Distances(places, targets, random)
+    candidates = _search_block_widths(distances, n_folds, random)
+    candidates.sort(key=lambda folds: folds.held_out_distance)
+    best = next(filter(_is_far_enough, candidates), candidates[-1])
+    if has_class is None or not count_absences(best.of_places, has_class):
+        return best
 
-    def measured(folds: Array) -> Folds:
-        distances = distances_to_folds(places, folds, places[probes])
-        distances[np.arange(len(probes)), folds[probes]] = np.inf
-        return Folds(folds, usual(distances.min(axis=1)), goal)
+    def mismatch(folds: Folds) -> float:
+        return float(abs(np.log(folds.held_out_distance / best.held_out_distance)))
 
-    to_targets = tree.query(targets[:: 1 + len(targets) // _N_PROBES])[0]
-    # A few targets at the data's own places must not draw the mean logarithm down without limit.
-    goal = usual(np.maximum(to_targets, np.median(to_targets) / 4))
-    tried = [measured(dealt(alone, n_folds, random))]
-    if tried[0].held_out_distance >= goal:
-        return tried[0]
-    low, high = np.log(np.median(nearest) + least), np.log(extent)
+    # The best blocks may hold a class in too few of them, so the other widths are tried too.
+    stratified = [best]
+    for candidate in candidates:
+        of_places = spread_classes(candidate.of_places, candidate.blocks, has_class)
+        folds = distances.measure(of_places, candidate.blocks)
+        if _is_balanced(of_places, n_folds) and mismatch(folds) < np.log(
+            _STRATIFIED_DISTANCE_RATIO
+        ):
+            stratified.append(folds)
+    stratified.sort(key=mismatch)
+    return min(stratified, key=lambda folds: count_absences(folds.of_places, has_class))
+
+
+def _search_block_widths(
+    distances: _Distances, n_folds: int, random: np.random.RandomState
+) -> list[Folds]:
+    """Return random folds, and the balanced ones that a bisection of the blocks' width meets."""
+    places = distances.places
+    single_places = np.arange(len(places))
+    candidates = [distances.measure(_assign_folds(single_places, n_folds, random), single_places)]
+    if _is_far_enough(candidates[0]):
+        return candidates
+    log_narrow = np.log(np.median(distances.to_neighbours) + distances.shortest)
+    log_wide = np.log(distances.extent)
     for _ in range(_N_BISECTIONS):
-        middle = (low + high) / 2
-        folds = dealt(blocks_of_width(places, np.exp(middle), random), n_folds, random)
-        shares = np.bincount(folds, minlength=n_folds) / len(places)
-        is_even = shares.min() >= _LEAST_SHARE / n_folds and shares.max() <= (1 + 1 / n_folds) / 2
-        if is_even:
-            tried.append(measured(folds))
-        is_too_near = is_even and tried[-1].held_out_distance < goal
-        low, high = (middle, high) if is_too_near else (low, middle)
-    tried.sort(key=lambda each: each.held_out_distance)
-    return next((each for each in tried if each.held_out_distance >= goal), tried[-1])
+        log_width = (log_narrow + log_wide) / 2
+        blocks = blocks_of_width(places, np.exp(log_width), random)
+        of_places = _assign_folds(blocks, n_folds, random)
+        if not _is_balanced(of_places, n_folds):
+            log_wide = log_width
+            continue
+        candidates.append(distances.measure(of_places, blocks))
+        if _is_far_enough(candidates[-1]):
+            log_wide = log_width
+        else:
+            log_narrow = log_width
+    return candidates
 
 
-def dealt(blocks: Array, n_folds: int, random: np.random.RandomState) -> Array:
-    """The fold of each place. Blocks go whole, from the largest down, to the emptiest fold."""
+def _is_far_enough(folds: Folds) -> bool:
+    return folds.held_out_distance >= folds.target_distance
+
+
+def _is_balanced(folds: Array, n_folds: int) -> bool:
+    """Whether no fold is nearly empty, and none is nearer to all the places than to its share."""
+    shares = np.bincount(folds, minlength=n_folds) / len(folds)
+    return bool(shares.min() >= _LEAST_SHARE / n_folds and shares.max() <= (1 + 1 / n_folds) / 2)
+
+
+def _assign_folds(blocks: Array, n_folds: int, random: np.random.RandomState) -> Array:
+    """Return each place's fold. Blocks go whole, from the largest down, to the emptiest fold."""
     sizes = np.bincount(blocks)
     order = random.permutation(len(sizes))
     order = order[np.argsort(-sizes[order], kind="stable")]
-    folds, totals = np.empty(len(sizes), np.int64), np.zeros(n_folds)
-    for block in order[:_N_PROBES]:
-        folds[block] = totals.argmin()
-        totals[folds[block]] += sizes[block]
-    rest = order[_N_PROBES:]  # these are small, so they may go in turn
-    folds[rest] = np.arange(len(rest)) % n_folds
-    return np.asarray(folds[blocks])
-
-
-def distances_to_folds(places: Array, folds: Array, points: Array) -> Array:
-    """The distance from each point to the nearest place of each fold."""
-    trees = (KDTree(places[folds == fold], balanced_tree=False) for fold in range(folds.max() + 1))
-    return np.column_stack([tree.query(points)[0] for tree in trees])
+    fold_of_block = np.empty(len(sizes), np.int64)
+    totals = np.zeros(n_folds)
+    for block in order[:_N_LARGE_BLOCKS]:
+        emptiest = totals.argmin()
+        fold_of_block[block] = emptiest
+        totals[emptiest] += sizes[block]
+    small_blocks = order[_N_LARGE_BLOCKS:]
+    fold_of_block[small_blocks] = np.arange(len(small_blocks)) % n_folds
+    return np.asarray(fold_of_block[blocks])
 
 
 def blocks_of_width(places: Array, width: float, random: np.random.RandomState) -> Array:
-    """The number of each place's nearest centre, among some that lie at least half a width apart.
+    """Return each place's Voronoi cell, about centres that lie at least half a width apart.
 
     Unlike the cells of a grid, such blocks seldom cut through a tight cluster.
     """
-    cells = np.floor((places - places.min(axis=0)) / width + 0.382).astype(np.int64)
-    _, cell = np.unique(cells @ (cells.max() + 1) ** np.arange(cells.shape[1]), return_inverse=True)
-    centres = centres_of(places, cell)
+    cells = np.floor((places - places.min(axis=0)) / width + _GRID_OFFSET).astype(np.int64)
+    strides = (cells.max() + 1) ** np.arange(cells.shape[1])
+    _, cell_of_place = np.unique(cells @ strides, return_inverse=True)
+    centres = centres_of(places, cell_of_place)
     centres = centres[random.permutation(len(centres))]
     too_close = KDTree(centres).query_pairs(width / 2, output_type="ndarray")[:, 1]
-    nearest = KDTree(np.delete(centres, too_close, axis=0)).query(places)[1]
+    _, nearest = KDTree(np.delete(centres, too_close, axis=0)).query(places)
     return np.unique(nearest, return_inverse=True)[1]

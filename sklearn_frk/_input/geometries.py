@@ -9,7 +9,6 @@ from .._data.columns import Columns
 from .._geometry.outlines import Outlines
 from .._geometry.sphere import EARTH_RADIUS, Sphere
 from .._utils.typing import Array
-from .._utils.warning import warn
 from .arguments import column_index
 from .features import column_names
 from .shapes import centres_and_outlines, checked_parts, refuse_rows, reprojected
@@ -38,7 +37,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         metric = "great_circle" if crs is not None and crs.is_geographic else "euclidean"
     is_on_sphere = metric == "great_circle"
     if is_on_sphere and crs is not None:
-        _warn_unless_on_earth(crs)
+        _require_earth(crs)
         if crs.axis_info[0].unit_name.lower() != "degree":
             series = reprojected(series, "EPSG:4326", "X", is_on_sphere)
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
@@ -174,13 +173,14 @@ def _in_crs_of(columns: Columns, series: Any, name: str) -> Any:
     return reprojected(series, crs, name, is_on_sphere)
 
 
-def _warn_unless_on_earth(crs: Any) -> None:
+def _require_earth(crs: Any) -> None:
     radius = crs.ellipsoid.semi_major_metre / 1000 if crs.ellipsoid else EARTH_RADIUS
     if abs(radius / EARTH_RADIUS - 1) > 0.01:
-        warn(
+        raise ValueError(
             f"The CRS {crs.name!r} is not of the Earth, but great-circle distances are in km of "
-            f"the Earth. Multiply ranges by {radius / EARTH_RADIUS:.4g}, and divide max_distance "
-            "by that, or use a projected CRS."
+            "the Earth. Use a projected CRS with metric='euclidean'. Or give longitudes and "
+            "latitudes without a CRS, by set_crs(None, allow_override=True), with "
+            f"metric='great_circle': the unit of distance is then {radius / EARTH_RADIUS:.4g} km."
         )
 
 

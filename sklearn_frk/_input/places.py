@@ -13,6 +13,7 @@ from .arguments import check_option, split_columns
 from .arrays import finite_numbers
 from .features import features, label_columns, names_of
 from .geometries import locate_training
+from .study_area import fill_shapes
 
 
 def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, Array | None, str]:
@@ -27,6 +28,7 @@ def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, 
     if targets is None:
         return places, None, metric
     crs = located.crs or (4326 if metric == "great_circle" else None)
+    targets = fill_shapes(targets, crs, metric == "great_circle")
     if crs is not None and getattr(targets, "crs", None) is not None:
         targets = targets.to_crs(crs)
     table = locate_training(targets, {"coords": None, "metric": "euclidean"})[0].X

@@ -9,7 +9,6 @@ from .._data.columns import Columns
 from .._geometry.outlines import Outlines
 from .._geometry.sphere import EARTH_RADIUS, Sphere
 from .._utils.typing import Array
-from .._utils.warning import warn
 from .arguments import column_index
 from .coordinates import coordinates_by_name
 from .features import column_names
@@ -29,7 +28,7 @@ class Located(NamedTuple):
 
 def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[str, Any]]:
     """Return X located, and the parameters with column names and ``metric="auto"`` resolved."""
-    metric, found = parameters["metric"], _split_off_geometry(X)
+    metric, found = parameters["metric"], split_off_geometry(X)
     is_auto = isinstance(metric, str) and metric == "auto"
     if found is None:
         return Located(X), parameters | coordinates_by_name(X, parameters)
@@ -39,7 +38,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         metric = "great_circle" if crs is not None and crs.is_geographic else "euclidean"
     is_on_sphere = metric == "great_circle"
     if is_on_sphere and crs is not None:
-        _warn_unless_on_earth(crs)
+        _require_earth(crs)
         if crs.axis_info[0].unit_name.lower() != "degree":
             series = reprojected(series, "EPSG:4326", "X", is_on_sphere)
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
@@ -70,7 +69,7 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
 
 def locate(X: Any, model: Any) -> Located:
     """Return X located for prediction: in the fitted model's CRS, and with its columns."""
-    found, names = _split_off_geometry(X), column_names(model)
+    found, names = split_off_geometry(X), column_names(model)
     if found is None:
         if names[:2] == COORDINATE_NAMES and COORDINATE_NAMES[0] not in getattr(
             X, "columns", COORDINATE_NAMES
@@ -95,7 +94,7 @@ def locate(X: Any, model: Any) -> Located:
 
 def as_polygons(region: Any, columns: Columns) -> Array | None:
     """Return a region's polygons in the model's coordinates, or None if it is no geometry."""
-    if (found := _split_off_geometry(region)) is not None:
+    if (found := split_off_geometry(region)) is not None:
         series = _in_crs_of(columns, found[0], "region")
         geometries, labels = np.asarray(series.array), series.index
     elif hasattr(region, "geom_type"):  # Shapely's, which has no CRS, so the model's is meant
@@ -111,7 +110,7 @@ def as_polygons(region: Any, columns: Columns) -> Array | None:
     return checked_parts(geometries, labels, isinstance(columns.geometry.space, Sphere))[0]
 
 
-def _split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
+def split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
     """Return X's GeoSeries, its other columns, and all columns' names; None without geometries."""
     if _is_geometry(X) and not hasattr(X, "compute"):
         import geopandas
@@ -175,13 +174,14 @@ def _in_crs_of(columns: Columns, series: Any, name: str) -> Any:
     return reprojected(series, crs, name, is_on_sphere)
 
 
-def _warn_unless_on_earth(crs: Any) -> None:
+def _require_earth(crs: Any) -> None:
     radius = crs.ellipsoid.semi_major_metre / 1000 if crs.ellipsoid else EARTH_RADIUS
     if abs(radius / EARTH_RADIUS - 1) > 0.01:
-        warn(
+        raise ValueError(
             f"The CRS {crs.name!r} is not of the Earth, but great-circle distances are in km of "
-            f"the Earth. Multiply ranges by {radius / EARTH_RADIUS:.4g}, and divide max_distance "
-            "by that, or use a projected CRS."
+            "the Earth. Use a projected CRS with metric='euclidean'. Or give longitudes and "
+            "latitudes without a CRS, by set_crs(None, allow_override=True), with "
+            f"metric='great_circle': the unit of distance is then {radius / EARTH_RADIUS:.4g} km."
         )
 
 

@@ -12,50 +12,75 @@ from . import dask
 from .arguments import check_option, split_columns
 from .arrays import finite_numbers
 from .features import as_matrix
-from .frames import names_of
-from .geometries import locate_training
+from .frames import contents_of, names_of
+from .geometries import locate_training, split_off_geometry
 from .labels import label_columns
+from .names import named_pairs
+from .study_area import fill_shapes
 
 
 def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, Array | None, str]:
     """The first one or two coordinates of X and of any targets, and the metric that they have."""
     check_option("metric", metric, ("auto", *GEOMETRIES))
     located, parameters = locate_training(X, {"coords": coords, "metric": metric})
-    header = dask.header(X) if dask.is_collection(X) else located.X
-    names, metric = names_of(header), parameters["metric"]
-    groups = dict.fromkeys(label_columns(located.X) if coords is None else (), "group")
-    columns = split_columns(parameters, None, None, names, groups)[0]
-    places = _coordinates("X", located.X, columns[:2], metric)
+    names = names_of(_header(located.X))
+    metric = parameters["metric"]
+    groups = _leading_groups(located.X) if parameters["coords"] is None else []
+    columns = split_columns(parameters, None, None, names, dict.fromkeys(groups, "group"))[0]
+    places = _coordinates("X", located.X, columns[:2].tolist(), metric)
     if targets is None:
         return places, None, metric
-    crs = located.crs or (4326 if metric == "great_circle" else None)
+
+    is_on_sphere = metric == "great_circle"
+    crs = located.crs or (4326 if is_on_sphere else None)
+    targets = fill_shapes(targets, crs, is_on_sphere)
     if crs is not None and getattr(targets, "crs", None) is not None:
         targets = targets.to_crs(crs)
-    table = locate_training(targets, {"coords": None, "metric": "euclidean"})[0].X
-    own = names_of(dask.header(table) if dask.is_collection(table) else table)
+    if split_off_geometry(targets) is None:
+        own = _columns_of_targets(names_of(_header(targets)), names, columns.tolist())
+    else:
+        targets = locate_training(targets, {"coords": None, "metric": "euclidean"})[0].X
+        own = list(range(places.shape[1]))
+    return places, _coordinates("targets", targets, own, metric), metric
+
+
+def _header(table: Any) -> Any:
+    return dask.header(table) if dask.is_collection(table) else table
+
+
+def _leading_groups(X: Any) -> list[int]:
+    """The groups that come before the second column of numbers."""
+    header = _header(X)
+    n_columns = len(names_of(header))
+    numeric = np.setdiff1d(np.arange(n_columns), list(contents_of(header)))
+    later = range(numeric[1], n_columns) if len(numeric) > 1 else ()
+    return label_columns(X, settled=later)
+
+
+def _columns_of_targets(own: list[Any], names: list[Any], columns: list[int]) -> list[int]:
+    """Where targets, with their ``own`` names, have the first coordinates among X's ``columns``."""
     wanted = [names[index] for index in columns[:2]]
     if isinstance(wanted[0], str) and set(wanted) <= set(own):
-        columns = np.array([own.index(name) for name in wanted])
-    elif table is not targets or (
-        len(own) != len(names) and len(own) in (len(wanted), len(columns))
-    ):
-        columns = np.arange(len(wanted))
-    elif len(own) != len(names):
-        raise ValueError(
-            f"targets must have the {len(names)} columns of X, or its {len(wanted)} coordinate(s) "
-            f"alone; got {len(own)} column(s)."
-        )
-    return places, _coordinates("targets", table, columns[:2], metric), metric
+        return [own.index(name) for name in wanted]
+    pairs = named_pairs(own, range(len(own)))
+    if len(pairs) == 1 and len(wanted) == 2:
+        return [pairs[0].east, pairs[0].north]
+    if len(own) == len(names):
+        return columns[:2]
+    if len(own) in (len(wanted), len(columns)):
+        return list(range(len(wanted)))
+    raise ValueError(
+        f"targets must have the {len(names)} columns of X, or its {len(wanted)} coordinate(s) "
+        f"alone; got {len(own)} column(s)."
+    )
 
 
-def _coordinates(name: str, table: Any, columns: Array, metric: str) -> Array:
+def _coordinates(name: str, table: Any, columns: list[int], metric: str) -> Array:
     if dask.is_collection(table):
-        table = (table.iloc if dask.is_frame(table) else table)[:, columns.tolist()].compute()
+        table = (table.iloc if dask.is_frame(table) else table)[:, columns].compute()
     else:
         table = np.array(table, dtype=object) if isinstance(table, list | tuple) else table
-        table = _safe_indexing(
-            table.tocsr() if hasattr(table, "tocsr") else table, columns.tolist(), axis=1
-        )
+        table = _safe_indexing(table.tocsr() if hasattr(table, "tocsr") else table, columns, axis=1)
     coordinates = finite_numbers(name, read(as_matrix(table), slice(None)))
     GEOMETRIES[metric].check(coordinates, name)
     return coordinates

@@ -6,7 +6,14 @@ import rioxarray
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
+from sklearn_frk import (
+    CokrigingRegressor,
+    FRKClassifier,
+    FRKRegressor,
+    GeneralizedFRKRegressor,
+    HurdleRegressor,
+    StackedFRKRegressor,
+)
 
 from cases import FORMS, make_case
 from dense import distances
@@ -236,3 +243,51 @@ def test_a_path_is_no_covariate():
     model = FRKRegressor(n_knots=40).fit(X, np.sin(X[:, 0]))
     with pytest.raises(ValueError, match=r"is a path\. Open it first"):
         model.predict_grid(covariates={2: "height.tif"})
+
+
+@pytest.mark.parametrize("code", [-9999, -32768, 255, np.finfo("f4").min, 9.96921e36])
+def test_an_untagged_fill_code_is_a_gap(planar, code):
+    values = np.full((4, 9), 0.5, dtype="f4")
+    values[1, 2] = code
+    raster = xr.DataArray(values, [("y", np.arange(2, 6)), ("x", np.arange(1, 10))])
+    for layer in (raster, values):
+        used = covariate_used(planar, layer, REGION, spacing=1)
+        assert_allclose(used, np.where(values == 0.5, 0.5, np.nan))
+    between = covariate_used(planar, raster, (2.5, 4.5, 3, 3), spacing=1)
+    assert_allclose(between, [[np.nan, np.nan, 0.5]])
+
+
+def test_values_that_resemble_fill_codes_are_kept_among_their_like():
+    heights = np.column_stack([X[:, :2], np.linspace(0, 1200, len(X))])
+    model = FRKRegressor(n_knots=60).fit(heights, Y + heights[:, 2] / 100)
+    values = np.array([[99, 255, 999]])
+    assert_allclose(covariate_used(model, values, REGION, shape=(1, 3)), values)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        FRKRegressor(n_knots=30),
+        GeneralizedFRKRegressor(family="poisson", n_knots=30),
+        HurdleRegressor(),
+        StackedFRKRegressor(FRKRegressor(n_knots=30)),
+        CokrigingRegressor(FRKRegressor(n_knots=30)),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+@pytest.mark.mostly_slow
+@pytest.mark.filterwarnings("ignore:y is never negative")
+def test_maps_carry_the_units_of_y(estimator):
+    rain = np.random.default_rng(0).poisson(np.exp(1 + np.sin(X[:, 0] / 2)))
+    estimator.fit(X[:, :2], xr.DataArray(rain, attrs={"units": "mm"}))
+    grid = estimator.predict_grid(shape=(2, 2), quantiles=[0.5], exceedance=[2])
+    assert {grid[name].units for name in ("mean", "std", "quantiles", "limit")} == {"mm"}
+    assert grid["exceedance"].units == "1"
+
+
+def test_a_probability_and_a_refit_to_plain_numbers_have_no_units():
+    readings = xr.DataArray(Y - 2 * X[:, 2], attrs={"units": "K"})
+    refitted = FRKRegressor(n_knots=30).fit(X[:, :2], readings).fit(X[:, :2], readings.values)
+    is_warm = readings.copy(data=readings.values > np.median(readings))
+    for model in (refitted, FRKClassifier(n_knots=30).fit(X[:, :2], is_warm)):
+        assert "units" not in model.predict_grid(shape=(2, 2))["mean"].attrs

@@ -1,16 +1,20 @@
 """Maps, plots and diagnostics of Pipelines and searches, and maps on a raster's own cells."""
 
+from functools import partial
+
 import geopandas
 import numpy as np
 import pandas as pd
 import pytest
-import rioxarray  # noqa: F401
+import rioxarray
 import shapely
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import Transformer
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
@@ -176,16 +180,64 @@ def test_a_class_raster_gives_the_value_of_the_cell_under_any_legend(bare):
         )
         rows = cells.to_dataframe("soil").reset_index().assign(elev=3)[["x", "y", "elev", "soil"]]
         assert_allclose(grid["mean"].values.ravel(), bare.predict(rows))
-    with pytest.warns(UserWarning, match="no training row had"):
+    with pytest.raises(ValueError, match="Pair the raster"):
         bare.predict_grid(like=CLASSES, covariates={"elev": 3, "soil": CLASSES})
 
 
-def test_codes_that_would_be_interpolated_are_warned_of():
-    codes = X["soil"].map({label: code for code, label in SOILS.items()})
-    model = FRKRegressor(**QUICK).fit(X[["x", "y"]].assign(soil=codes), Y)
-    model.predict_grid(like=CLASSES, covariates={"soil": CLASSES})
-    with pytest.warns(UserWarning, match="a few whole numbers"):
-        model.predict_grid(shape=(9, 9), covariates={"soil": CLASSES})
+def test_the_flags_of_a_geotiff_are_its_legend(bare, tmp_path):
+    flags = {"flag_values": np.uint8([*SOILS]), "flag_meanings": " ".join(SOILS.values())}
+    CLASSES.astype("u1").assign_attrs(flags).rio.to_raster(tmp_path / "soil.tif")
+    with rioxarray.open_rasterio(tmp_path / "soil.tif") as soil:
+        grid = bare.predict_grid(like=ELEVATION, covariates=LAYERS | {"soil": soil})
+    assert_allclose(
+        grid["mean"].values.ravel(), bare.predict(at_cells()[["x", "y", "elev", "soil"]])
+    )
+
+
+def with_one_covariate(kind, values):
+    """A model that is fitted to the column "c", bare or behind a step."""
+    scale = make_column_transformer(("passthrough", ["x", "y"]), (StandardScaler(), ["c"]))
+    bend = FunctionTransformer(lambda rows: rows.assign(c=np.cbrt(rows["c"])))
+    forest = RandomForestRegressor(5, random_state=0)
+    model = {
+        "linear": FRKRegressor(**QUICK),
+        "forest": FRKRegressor(mean=forest, **QUICK),
+        "scaled": make_pipeline(scale, FRKRegressor(**QUICK)),
+        "bent": make_pipeline(bend, FRKRegressor(**QUICK)),
+    }[kind]
+    return model.fit(X[["x", "y"]].assign(c=values), Y + values / values.std())
+
+
+def assert_read_as(model, raster, sample):
+    """The map from a raster is the prediction at the values that sample takes from it."""
+    grid = predict_grid(model, (500.7, 519.2, 40.7, 49.2), shape=(7, 9), covariates={"c": raster})
+    values = sample(x=grid["x"].values, y=grid["y"].values)
+    rows = pd.DataFrame({"x": np.tile(grid["x"], 7), "y": np.repeat(grid["y"].values, 9)})
+    rows = rows.assign(c=values.values.ravel()).dropna()
+    assert_array_equal(grid["mean"].notnull(), values.notnull())
+    assert_allclose(grid["mean"].values.ravel()[rows.index], model.predict(rows))
+
+
+@pytest.mark.parametrize("kind", ["linear", "forest", "scaled", "bent"])
+def test_a_raster_of_codes_gives_each_node_its_cells_value(kind):
+    model = with_one_covariate(kind, np.resize([1, 2, 5], 150))
+    assert_read_as(model, CLASSES, partial(CLASSES.sel, method="nearest"))
+    masked = CLASSES.where(CLASSES["x"] < 512)
+    assert_read_as(model, masked.fillna(-9999), partial(masked.sel, method="nearest"))
+
+
+@pytest.mark.parametrize("kind", ["linear", "scaled"])
+def test_whole_numbers_of_an_amount_are_interpolated(kind):
+    rounded = ELEVATION.round()
+    assert_read_as(with_one_covariate(kind, X["elev"]), rounded, rounded.interp)
+
+
+@pytest.mark.parametrize("kind", ["linear", "scaled", "bent"])
+@pytest.mark.filterwarnings("ignore:These look like fill values")
+def test_a_class_may_have_the_code_99(kind):
+    classes = CLASSES.where(CLASSES < 5, 99)
+    model = with_one_covariate(kind, np.resize([1, 2, 99], 150))
+    assert_read_as(model, classes, partial(classes.sel, method="nearest"))
 
 
 def test_a_coarser_raster_serves_to_its_edges_and_polygons_still_mask(bare):
@@ -195,10 +247,36 @@ def test_a_coarser_raster_serves_to_its_edges_and_polygons_still_mask(bare):
     assert_array_equal(masked["mean"].notnull().all("y"), CELLS["x"] < 510)
     with pytest.raises(ValueError, match="like gives the cells"):
         bare.predict_grid(spacing=1, like=ELEVATION, covariates=layers)
-    with pytest.warns(UserWarning, match="different CRSs"):
-        bare.predict_grid(
-            shape=(3, 3), covariates=LAYERS | {"elev": ELEVATION.rio.write_crs(32633)}
-        )
+
+
+def test_a_model_without_a_crs_refuses_rasters_that_disagree(bare):
+    with pytest.raises(ValueError, match=r"different CRSs.*33N"):
+        bare.predict_grid(covariates=LAYERS | {"elev": ELEVATION.rio.write_crs(32633)})
+    with pytest.raises(ValueError, match="different CRSs"):
+        bare.predict_grid(like=ELEVATION.rio.write_crs(32633), covariates=LAYERS)
+    in_km = {name: (name, cells / 1000, {"units": "km"}) for name, cells in CELLS.items()}
+    with pytest.raises(ValueError, match="in km"):
+        bare.predict_grid(covariates=LAYERS | {"elev": ELEVATION.assign_coords(in_km)})
+
+
+class AddSquare(TransformerMixin, BaseEstimator):
+    """A step that records nothing of its input."""
+
+    def fit(self, X, y=None):
+        return self
+
+    def transform(self, X):
+        if isinstance(X, np.ndarray):
+            return np.column_stack([X, X[:, 2] ** 2])
+        return X.assign(square=X["elev"] ** 2)
+
+
+@pytest.mark.parametrize(("form", "name"), [(pd.DataFrame, "elev"), (np.asarray, 2)])
+def test_a_first_step_need_not_record_its_columns(form, name):
+    columns = ["x", "y", "elev"]
+    pipeline = make_pipeline(AddSquare(), FRKRegressor(**QUICK)).fit(form(X[columns]), Y)
+    grid = predict_grid(pipeline, like=ELEVATION, covariates={name: ELEVATION})
+    assert_allclose(grid["mean"].values.ravel(), pipeline.predict(form(at_cells()[columns])))
 
 
 def test_a_long_hole_in_time_is_not_bridged_and_noon_is_warned_of():
@@ -249,9 +327,12 @@ def test_like_follows_the_names_of_coordinates_in_either_order():
     assert_allclose(grid["mean"].values.ravel(), model.predict(at_cells()[["y", "x", "elev"]]))
 
 
-def test_a_step_gets_the_times_in_their_own_zone():
+@pytest.mark.parametrize(
+    "dtype", ["datetime64[us, Asia/Tokyo]", "timestamp[us, tz=Asia/Tokyo][pyarrow]"]
+)
+def test_a_step_gets_the_times_in_their_own_zone(dtype):
     hours = pd.date_range("2020-06-01", periods=6, freq="4h", tz="Asia/Tokyo")
-    table = X[["x", "y"]].assign(t=hours[np.arange(150) % 6])
+    table = X[["x", "y"]].assign(t=hours[np.arange(150) % 6]).astype({"t": dtype})
     step = FunctionTransformer(lambda rows: rows.assign(sun=np.cos(rows["t"].dt.hour * np.pi / 12)))
     pipeline = make_pipeline(step, FRKRegressor(time="t", **QUICK))
     pipeline.fit(table, Y + 3 * step.transform(table)["sun"])
@@ -277,5 +358,9 @@ def test_only_columns_that_reach_an_encoder_as_they_are_count_as_classes():
     assert_allclose(
         grid["mean"].item(), pipeline.predict(X[:1].assign(x=510, y=45, elev=4.5, soil="clay"))
     )
-    with pytest.warns(UserWarning, match="not among the Pipeline's categories"):
-        predict_grid(pipeline, like=CLASSES, covariates={"elev": 3, "soil": CLASSES})
+    for soil in (CLASSES, "Clay"):
+        with pytest.raises(ValueError, match=r"Pair the raster|none of the Pipeline's categories"):
+            predict_grid(pipeline, like=CLASSES, covariates={"elev": 3, "soil": soil})
+    with_peat = (CLASSES, SOILS | {5: "peat"})
+    grid = predict_grid(pipeline, like=CLASSES, covariates={"elev": 3, "soil": with_peat})
+    assert_array_equal(grid["mean"].isnull(), CLASSES == 5)

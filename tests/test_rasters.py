@@ -173,20 +173,102 @@ def test_times_in_another_crs(timed):
         used_and_true(timed, raster_in(4326) * series, times=DAYS[2:])
 
 
-def test_a_single_time_lasts(timed):
-    raster = raster_in(UTM).expand_dims(time=DAYS[:1])
-    used_and_true(timed, raster, times=DAYS[0])
-    with pytest.warns(UserWarning, match="single time 2022-05-01"):
-        used, true = used_and_true(timed, raster, times=DAYS[1:3])
+@pytest.mark.parametrize("dimension", ["time", "valid_time"])
+def test_a_single_time_lasts_only_once_it_is_squeezed(timed, dimension):
+    raster = raster_in(UTM).expand_dims({dimension: DAYS[:1]})
+    used, true = used_and_true(timed, raster, times=DAYS[0])
+    assert_allclose(used, [true], atol=3)
+    with pytest.raises(ValueError, match="single time 2022-05-01"):
+        used_and_true(timed, raster, times=DAYS[1:3])
+    used, true = used_and_true(timed, raster.squeeze(), times=DAYS[1:3])
     assert_allclose(used, [true, true], atol=3)
 
 
-def test_a_crs_that_was_left_in_the_file_or_is_unreadable(model, tmp_path):
-    raster_in(UTM).to_dataset().to_netcdf(tmp_path / "h.nc")
-    with pytest.warns(UserWarning, match="does not hold it.*decode_coords"):
-        assert_read(model, xr.load_dataset(tmp_path / "h.nc")["h"])
-    with pytest.warns(UserWarning, match="cannot be read"):
-        assert_read(model, bare(raster_in(UTM)).assign_attrs(crs="see the manual"))
+def test_a_model_without_a_zone_refuses_times_with_one(timed):
+    with pytest.raises(ValueError, match="with a time zone"):
+        used_and_true(timed, 0, times="2022-05-02 12:00+02:00")
+    series = xr.DataArray([0.5, 1, 2, 3], {"time": DAYS.tz_localize("Europe/Zurich")})
+    if getattr(series["time"].dtype, "tz", None):  # older releases of xarray hold no zone
+        with pytest.raises(ValueError, match="have a time zone"):
+            used_and_true(timed, series, times=DAYS[1])
+
+
+def test_a_crs_that_was_left_in_the_file_or_is_unreadable_is_refused(model, tmp_path):
+    raster = raster_in(UTM, n=9)
+    raster.to_dataset().to_netcdf(tmp_path / "h.nc")
+    unknown = raster.assign_coords(spatial_ref=((), 0, {"grid_mapping_name": "my own"}))
+    for faulty, cause in [
+        (xr.load_dataset(tmp_path / "h.nc")["h"], "does not hold it.*decode_coords"),
+        (bare(raster).assign_attrs(crs="see the manual"), "cannot be read"),
+        (unknown, "cannot be read"),
+    ]:
+        with pytest.raises(ValueError, match=f"covariates.*{cause}"):
+            model.predict_grid(shape=(2, 2), covariates={"h": faulty})
+        with pytest.raises(ValueError, match=f"like.*{cause}"):
+            model.predict_grid(like=faulty, covariates={"h": 0})
+
+
+def mean_like(model, like, region=None):
+    return model.predict_grid(region, like=like, covariates={"h": 0})["mean"]
+
+
+def test_like_may_be_a_dataset_whose_mapping_is_a_variable(model, tmp_path):
+    raster = raster_in(3035, n=5)
+    raster.to_dataset().to_netcdf(tmp_path / "h.nc")
+    mean = mean_like(model, xr.load_dataset(tmp_path / "h.nc"))
+    assert_allclose(mean, mean_like(model, raster))
+    assert mean.rio.crs == raster.rio.crs
+
+
+def test_a_dataset_in_two_crss_is_refused(model):
+    raster = bare(raster_in(UTM, n=5))
+    layers = {"a": raster.assign_attrs(crs=UTM), "b": raster.assign_attrs(crs=32633)}
+    with pytest.raises(ValueError, match="more than one CRS"):
+        mean_like(model, xr.Dataset(layers))
+
+
+@pytest.mark.parametrize(
+    ("crs", "form"), [(UTM, xr.DataArray.copy), (UTM, bare), (3035, xr.DataArray.copy)]
+)
+def test_like_may_be_in_kilometres(model, crs, form):
+    metres = raster_in(crs, n=5)
+    kilometres = form(in_km(metres))
+    mean = model.predict_grid(like=kilometres, covariates={"h": kilometres})["mean"]
+    assert_allclose(mean, model.predict_grid(like=metres, covariates={"h": metres})["mean"])
+    assert mean.notnull().all()
+    assert_array_equal(mean["x"], kilometres["x"])
+    assert mean["x"].units == "km"
+
+
+def test_like_gives_its_datum_and_no_dangling_bounds():
+    like = raster_in(4258, n=5)
+    like["x"].attrs["bounds"] = "x_bounds"
+    mean = mean_like(fitted(None), like)
+    assert mean.rio.crs.to_epsg() == 4258
+    assert "bounds" not in mean["x"].attrs
+    assert like["x"].bounds == "x_bounds"
+
+
+@pytest.mark.parametrize("turns", [0, 1, -1])
+def test_a_region_masks_longitudes_of_any_turn(model, turns):
+    like = raster_in(4326, n=8)
+    region = GeoDataFrame(geometry=[shapely.box(8.1, 46.1, 8.7, 46.9)], crs=4326)
+    mean = mean_like(model, like.assign_coords(x=like["x"] + 360 * turns), region)
+    expected = (abs(like["y"] - 46.5) < 0.4) & (abs(like["x"] - 8.4) < 0.3)
+    assert_array_equal(mean.notnull(), expected)
+
+
+def test_columns_with_the_northing_first_read_a_raster_with_a_crs():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(0, 10, (80, 3)), columns=["north", "east", "h"])
+    model = FRKRegressor(coords=["north", "east"], n_knots=30).fit(X, X["h"] + np.sin(X["east"]))
+    eastward = xr.DataArray([[0.0, 10]] * 2, {"y": [0, 10], "x": [0, 10]}).rio.write_crs(UTM)
+    grid = model.predict_grid((2, 2, 7, 7), 1, covariates={"h": eastward})
+    expected = model.predict(pd.DataFrame({"north": [2], "east": [7], "h": [7]}))
+    assert_allclose(grid["mean"].item(), expected)
+    assert_allclose(
+        mean_like(model, grid), model.predict_grid((2, 2, 7, 7), 1, None, {"h": 0})["mean"].T
+    )
 
 
 @pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier])
@@ -264,11 +346,21 @@ def test_limits_of_the_unpacked_type_are_in_unpacked_units(model, tmp_path):
     assert_blank_in_the_east(model, raster)
 
 
-def test_a_range_that_arithmetic_has_outdated_blanks_nothing(model, tmp_path):
+def test_a_range_that_arithmetic_has_outdated_is_refused(model, tmp_path):
     raster = through_netcdf(packed(**LIMITS["range"]), tmp_path)
-    with xr.set_options(keep_attrs=True), pytest.warns(UserWarning, match="They are used"):
-        used, _ = used_and_true(model, (10 * raster).drop_encoding())
-    assert_allclose(used, 6000, atol=1.1)
+    with xr.set_options(keep_attrs=True):
+        computed = (10 * raster).drop_encoding()
+    with pytest.raises(ValueError, match="outside its valid range"):
+        used_and_true(model, computed)
+    del computed.attrs["valid_range"]
+    assert_allclose(used_and_true(model, computed)[0], 6000, atol=1.1)
+
+
+@pytest.mark.parametrize("reader", ["in memory", "xarray", "GeoTIFF, unpacked"])
+def test_a_packed_fill_code_needs_no_tag(model, reader, tmp_path):
+    raster = packed()
+    raster.values[raster.values > 5000] = 32767
+    assert_blank_in_the_east(model, READERS[reader](raster, tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -259,16 +259,16 @@ def test_text_means_the_same_time_in_predict_and_on_a_grid(small):
         model.predict_grid(times="04/01/2021")
 
 
-def test_a_grid_does_not_guess_the_time_zone_in_silence(small, recwarn):
+def test_a_grid_does_not_guess_the_time_zone(small):
     X, y, _ = small
     model = FRKRegressor(time="when", n_knots=60).fit(zoned(dated(X), "America/Lima"), y)
-    recwarn.clear()
     grid = model.predict_grid(shape=(2, 2), times="2021-03-25 19:00-05:00")
     assert grid["time"] == np.datetime64("2021-03-26")
-    assert not [warning for warning in recwarn if "zone" in str(warning.message)]
+    again = grid.indexes["time"].tz_localize("UTC")
+    assert model.predict_grid(shape=(2, 2), times=again).identical(grid)
     for times in ("2021-03-26", grid["time"], datetime.date(2021, 3, 26)):
-        with pytest.warns(UserWarning, match="taken to be in UTC"):
-            assert model.predict_grid(shape=(2, 2), times=times).identical(grid)
+        with pytest.raises(ValueError, match="without a time zone"):
+            model.predict_grid(shape=(2, 2), times=times)
 
 
 def test_dates_do_not_pass_for_numbers(small):

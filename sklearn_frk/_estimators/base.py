@@ -17,7 +17,7 @@ from .._fitting.fit import fit
 from .._fitting.held_out import at_held_out_places, normal_data, site_folds
 from .._geometry import Sphere
 from .._geometry.outlines import Outlines
-from .._grids.predict import name_of
+from .._grids.predict import name_and_units
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import multipliers, row_shape
@@ -156,7 +156,7 @@ class BaseFRK(Predictor):
         result = fit(*read_training(table, y, sample_weight, v_fine, masks))
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
-        fitted["_y_name"] = name_of(y)
+        fitted |= name_and_units(y)
         if not result.posterior.model.terms:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
-from .._grids.predict import GridMixin, name_of
+from .._grids.predict import GridMixin, name_and_units
 from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import column_names, column_of, features
 from .._input.geometries import locate
@@ -117,7 +117,8 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
         noted = {k: v for k, v in vars(chain.estimators_[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(vars(chain), estimator=self.estimator, **noted)
-        self._field_shape, self._y_name = values.shape[1:], name_of(y)
+        self.__dict__.update(name_and_units(y))
+        self._field_shape = values.shape[1:]
         return self
 
     @single_blas_thread()

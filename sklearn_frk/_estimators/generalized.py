@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._grids.predict import name_of
+from .._grids.predict import name_and_units
 from .._input import dask
 from .._input.arrays import one_column
 from .._input.training import require_y
@@ -173,7 +173,7 @@ class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
         require_y(self, y)
         readings = y if dask.is_collection(y) else one_column(y)
         masks = left_censored, right_censored
-        self._store(self._fitted(X, readings, sample_weight, None, masks) | {"_y_name": name_of(y)})
+        self._store(self._fitted(X, readings, sample_weight, None, masks) | name_and_units(y))
         return self
 
     @property

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.folds import RowFolds
 from .._data.rows import Rows
-from .._grids.predict import name_of
+from .._grids.predict import name_and_units
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import finite_numbers, multipliers, one_column, refuse
@@ -101,7 +101,7 @@ class HurdleRegressor(ExpectedAmounts):
         presence = self._presence_template(amount).fit(_unexposed(X, amount), is_positive, weight)
         _require_same_places(presence, amount)
         noted = {name: value for name, value in vars(amount).items() if name.endswith("_in_")}
-        self._store({"amount_": amount, "presence_": presence, "_y_name": name_of(y), **noted})
+        self._store({"amount_": amount, "presence_": presence, **name_and_units(y), **noted})
         self._total = float(weight @ values), weight
         return self
 

@@ -13,7 +13,7 @@ from .._data.folds import RowFolds
 from .._data.rows import CHUNK_ROWS, Rows, read, row_identities
 from .._fitting.choices.nearest import long_tail
 from .._geometry.folds import distinct_rows
-from .._grids.predict import name_of
+from .._grids.predict import name_and_units
 from .._input.arrays import finite_numbers, multipliers, one_column
 from .._input.training import require_y
 from .._kriging.predictive import Predictive
@@ -113,7 +113,7 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
         stack.estimator_ = estimator.fit(X, values, sample_weight)
         stack._fit_forests(values, multipliers("sample_weight", sample_weight, len(values)))
         noted = {name: value for name, value in vars(estimator).items() if name.endswith("_in_")}
-        self._store(vars(stack) | noted | {"estimator": self.estimator, "_y_name": name_of(y)})
+        self._store(vars(stack) | noted | {"estimator": self.estimator} | name_and_units(y))
         return self
 
     def predict(self, X: Any, return_std: bool = False, include_noise: bool = True) -> Any:

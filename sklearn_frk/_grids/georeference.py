@@ -1,8 +1,6 @@
 """A grid's CRS by the CF conventions, its nodes in a raster's CRS, and its mask of polygons."""
 
-import warnings
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,15 +8,9 @@ import numpy as np
 from .._data.columns import Columns
 from .._geometry import Sphere
 from .._utils.typing import Array
-from .._utils.warning import warn
+from .directions import direction
 
-_WGS_84 = {
-    "grid_mapping_name": "latitude_longitude",
-    "semi_major_axis": 6378137.0,
-    "inverse_flattening": 298.257223563,
-    "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
-    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]',
-}
+_WGS_84 = "EPSG:4326"
 _CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}  # any of which marks a grid mapping
 _PLANAR_AXES = [{"standard_name": f"projection_{axis}_coordinate"} for axis in "xy"]
 _GEOGRAPHIC_AXES = [
@@ -27,22 +19,19 @@ _GEOGRAPHIC_AXES = [
 ]
 
 
-def grid_mapping(columns: Columns) -> dict[str, Any] | None:
-    """Return the CF attributes of the model's CRS. Degrees without a CRS are taken as WGS 84."""
-    if columns.crs is None:
-        return _WGS_84 if isinstance(columns.geometry.space, Sphere) else None
+def model_crs(columns: Columns) -> Any:
+    """The model's ``pyproj.CRS``, or None. A sphere without a CRS is taken as WGS 84."""
     import pyproj
 
-    return dict(pyproj.CRS(columns.crs).to_cf())
+    if columns.crs is None and not isinstance(columns.geometry.space, Sphere):
+        return None
+    return pyproj.CRS(columns.crs or _WGS_84)
 
 
-def horizontal_axes(columns: Columns) -> list[dict[str, str]]:
+def horizontal_axes(crs: Any) -> list[dict[str, str]]:
     """Return the CF attributes of the first two coordinates."""
-    if columns.crs is None:
-        return _GEOGRAPHIC_AXES if isinstance(columns.geometry.space, Sphere) else _PLANAR_AXES
-    import pyproj
-
-    crs = pyproj.CRS(columns.crs)
+    if crs is None:
+        return _PLANAR_AXES
     if not crs.is_geographic:  # the CRS's own axes may be in any order, or point south and west
         return [axis | {"units": crs.cs_to_cf()[0]["units"]} for axis in _PLANAR_AXES]
     names = [axis["standard_name"] for axis in _GEOGRAPHIC_AXES]
@@ -53,56 +42,67 @@ def horizontal_axes(columns: Columns) -> list[dict[str, str]]:
     return _GEOGRAPHIC_AXES
 
 
-def crs_of(raster: Any, name: Any) -> Any:
-    """Return the ``pyproj.CRS`` that a DataArray states in any way rioxarray reads, or None."""
-    named = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping"))
-    # Arithmetic drops the mapping's name from the encoding, but leaves the coordinate.
-    keys = sorted(raster.coords, key=lambda key: key != (named or "spatial_ref"))
-    mappings = [raster[key].attrs for key in keys if _CRS_KEYS & raster[key].attrs.keys()]
-    attributes = mappings[0] if mappings else {}
-    text = attributes.get("crs_wkt") or attributes.get("spatial_ref") or raster.attrs.get("crs")
-    problem = f"names the grid mapping {named!r}, but does not hold it" if named else None
-    if attributes or text is not None:
-        if find_spec("pyproj") is None:  # then the model has no CRS, and is in degrees
-            if str(text or attributes.get("grid_mapping_name")).startswith(("GEO", "latitude")):
-                return None
-            raise ImportError(f"covariates[{name!r}] has a CRS. To read it, `pip install pyproj`.")
-        import pyproj
+def crs_of(raster: Any, subject: str) -> Any:
+    """The ``pyproj.CRS`` that a DataArray or a Dataset states, or None if it states none."""
+    import pyproj
 
-        try:
-            return pyproj.CRS.from_cf(attributes) if attributes else pyproj.CRS(text)
-        except (pyproj.exceptions.CRSError, KeyError) as error:
-            problem = f"has a CRS that cannot be read ({error})"
-    if problem:
-        warn(
-            f"covariates[{name!r}] {problem}, so it is taken to be in the model's CRS. Open its "
-            "file with decode_coords='all', or state its CRS with .rio.write_crs(...)."
+    # rioxarray's .crs is None where a mapping is unreadable, absent or no longer named.
+    variables = getattr(raster, "variables", raster.coords)
+    layers = getattr(raster, "data_vars", {}).values() or [raster]
+    named = {(layer.attrs | layer.encoding).get("grid_mapping") for layer in layers} - {None}
+    held = {name for name, own in variables.items() if _CRS_KEYS & own.attrs.keys()}
+    mappings = held & (named or {"spatial_ref"}) or held
+    texts = [own.attrs["crs"] for own in (raster, *layers) if own.attrs.get("crs") is not None]
+    remedy = "State its CRS with .rio.write_crs(...)."
+    try:
+        found = [pyproj.CRS.from_cf(variables[name].attrs) for name in sorted(mappings)]
+        found = found or [pyproj.CRS(text) for text in texts]
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        raise ValueError(f"{subject} has a CRS that cannot be read ({error}). {remedy}") from error
+    if named and not found:
+        raise ValueError(
+            f"{subject} names the grid mapping {min(named)!r}, but does not hold it, so its CRS is "
+            "unknown. Open its file with decode_coords='all', or use .rio.write_crs(...)."
         )
-    return None
+    if not _are_alike(found):
+        raise ValueError(f"{subject} holds more than one CRS. Select one variable. {remedy}")
+    return found[0] if found else None
 
 
-def shared_crs(layers: list[Any], is_in_degrees: bool) -> str | None:
-    """The CRS, as WKT, of the rasters that state one, if they agree and are in its units.
+def shared_crs(layers: Mapping[str, Any], is_in_degrees: bool) -> str | None:
+    """The CRS, as WKT, that rasters lend to a planar model without one.
 
-    Coordinates in degrees are taken to be in WGS 84 if a raster is projected.
+    Degrees can be lined up with any raster, as WGS 84. Other coordinates must be the rasters' own.
     """
-    rasters = [own for own in map(raster_of, layers) if hasattr(own, "coords")]
-    if find_spec("pyproj") is None:
+    import pyproj
+
+    systems = {}
+    units = set()
+    for subject, layer in layers.items():
+        raster = raster_of(layer)
+        if len(getattr(raster, "dims", ())) > 1 and (crs := crs_of(raster, subject)) is not None:
+            systems[subject] = crs
+            units.add(unit_of(raster, crs))
+    if not systems:
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a CRS that cannot be read is no loss here
-        stated = [(own, crs) for own in rasters if (crs := crs_of(own, "")) is not None]
-    if is_in_degrees and not all(crs.is_geographic for _, crs in stated):
-        return str(_WGS_84["crs_wkt"])
-    if not stated or any(unit_of(own, crs) != 1 for own, crs in stated):
-        return None
-    if all(crs.equals(stated[0][1], ignore_axis_order=True) for _, crs in stated):
-        return str(stated[0][1].to_wkt())
-    warn(
-        "The rasters are in different CRSs, and the model has none, so they cannot be lined up. "
-        "Fit on a GeoDataFrame with a CRS, or reproject the rasters to that of the coordinates."
-    )
-    return None
+    stated = list(systems.values())
+    if is_in_degrees and not (_are_alike(stated) and _is_in_greenwich_degrees(stated[0])):
+        return pyproj.CRS(_WGS_84).to_wkt()
+    remedy = "Fit on a GeoDataFrame with a CRS, or bring the rasters to the model's coordinates."
+    if not _are_alike(stated):
+        listed = "; ".join(f"{subject} is in {crs.name}" for subject, crs in systems.items())
+        raise ValueError(
+            f"The rasters are in different CRSs, and the model has none: {listed}. {remedy}"
+        )
+    if len(units) > 1:
+        raise ValueError(
+            f"Only some of the rasters are labelled in km, and the model has no CRS. {remedy}"
+        )
+    return str(stated[0].to_wkt()) if units == {1} else None
+
+
+def _are_alike(systems: list[Any]) -> bool:
+    return all(crs.equals(systems[0], ignore_axis_order=True) for crs in systems[1:])
 
 
 def raster_of(layer: Any) -> Any:
@@ -113,7 +113,9 @@ def raster_of(layer: Any) -> Any:
 
 def unit_of(raster: Any, crs: Any) -> float:
     """The length in its CRS of a unit of a raster's labels, which may be in km."""
-    units = (str(raster[name].attrs.get("units")) for name in raster.dims if name in raster.coords)
+    labels = [raster[name] for name in raster.dims if name in raster.coords]
+    horizontal = [own for own in labels if direction(own) in ("x", "y")] or labels
+    units = [str(own.attrs.get("units")).lower() for own in horizontal]
     is_in_km = not crs.is_geographic and any(own.startswith(("km", "kilomet")) for own in units)
     return float(1000 / crs.axis_info[0].unit_conversion_factor) if is_in_km else 1.0
 
@@ -124,7 +126,10 @@ def is_models(crs: Any, columns: Columns) -> bool:
         return bool(crs.equals(columns.crs, ignore_axis_order=True))
     if not isinstance(columns.geometry.space, Sphere):
         return True
-    # The model's datum is a guess, so any degrees from Greenwich will do.
+    return _is_in_greenwich_degrees(crs)  # the model's datum is a guess, so any will do
+
+
+def _is_in_greenwich_degrees(crs: Any) -> bool:
     is_in_degrees = crs.is_geographic and _longitude_period(crs) == 360
     return bool(is_in_degrees and not crs.is_derived and not crs.prime_meridian.longitude)
 
@@ -133,17 +138,8 @@ def in_models_crs(coordinates: Array, crs: Any, columns: Columns) -> Array:
     """Rows of (x, y) in the model's CRS. Those that have no place in it are infinite."""
     import pyproj
 
-    transformer = pyproj.Transformer.from_crs(crs, columns.crs or 4326, always_xy=True)
+    transformer = pyproj.Transformer.from_crs(crs, model_crs(columns), always_xy=True)
     return np.column_stack(transformer.transform(*coordinates.T))
-
-
-def transformed(polygons: Array, source: Any, target: Any) -> Array:
-    """Polygons in another CRS, with their edges cut up so that they keep their course."""
-    import geopandas
-
-    series = geopandas.GeoSeries(polygons, crs=source)
-    longest = np.ptp(series.total_bounds.reshape(2, 2), axis=0).max() / 200
-    return np.asarray(series.segmentize(longest).to_crs(target).array)
 
 
 def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Array, float | None]:
@@ -152,7 +148,7 @@ def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Arr
 
     period = _longitude_period(crs) if crs.is_geographic else None
     if not is_models(crs, columns):
-        transformer = pyproj.Transformer.from_crs(columns.crs or 4326, crs, always_xy=True)
+        transformer = pyproj.Transformer.from_crs(model_crs(columns), crs, always_xy=True)
         x, y = np.broadcast_arrays(x, y)
         moved = np.array(transformer.transform(x, y))
         x, y = np.where(np.isfinite(moved), moved, np.nan)
@@ -190,14 +186,20 @@ def bounds(polygons: Array, is_on_sphere: bool) -> Array:
     return np.array([[west.min(), east.max()], [south.min(), north.max()]])
 
 
-def is_inside(polygons: Array, x: Array, y: Array, is_on_sphere: bool) -> Array:
-    """Return a mask, in shape (y, x), of the nodes inside polygons or on their boundary."""
+def is_inside(polygons: Array, nodes: Array, is_on_sphere: bool) -> Array:
+    """Return a mask of the rows of (x, y) that lie inside polygons or on their boundary."""
     import shapely
 
-    inside = np.zeros((len(y), len(x)), dtype=bool)
-    for polygon, (west, south, east, north) in zip(polygons, shapely.bounds(polygons), strict=True):
-        own = x - 360 * np.floor((x - west) / 360) if is_on_sphere else x
-        rows, columns = np.ix_((y >= south) & (y <= north), (own >= west) & (own <= east))
-        shapely.prepare(polygon)
-        inside[rows, columns] |= shapely.intersects_xy(polygon, own[columns], y[rows])
+    region = shapely.union_all(polygons)
+    shapely.prepare(region)
+    west, _, east, _ = region.bounds
+    is_placed = np.isfinite(nodes).all(axis=1)
+    x, y = nodes[is_placed].T
+    n_turns = 1
+    if is_on_sphere:
+        x = x - 360 * np.floor((x - west) / 360)
+        n_turns += int((east - west) // 360)
+    inside = np.zeros(len(nodes), dtype=bool)
+    for turn in range(n_turns):
+        inside[is_placed] |= shapely.intersects_xy(region, x + 360 * turn, y)
     return inside

@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._data.columns import Columns
+from .._data.levels import level_codes
 from .._data.rows import CHUNK_ROWS, read
 from .._geometry import Geometry, Sphere
 from .._input.geometries import as_polygons
-from .._input.times import grid_axis
+from .._input.times import AWARE, as_times, read_times
 from .._kriging.pointwise import chunk_floats
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
 from . import georeference
+from .directions import are_degrees, is_northing_first
 from .grid_covariates import (
     Axis,
     Sampling,
     are_codes,
-    are_degrees,
     covariates_on_grid,
     horizontal_template,
-    is_northing_first,
 )
 from .inputs import Inputs
 
@@ -43,6 +44,7 @@ class Grid:
     is_inside: Array | bool = True  # of the region, for each row and column
     crs: str | None = None  # of the axes, as WKT
     template: Any = None  # the raster whose cells the nodes are, if they are
+    template_crs: Any = None  # as that raster states it
 
     @classmethod
     def of(
@@ -59,17 +61,20 @@ class Grid:
 
         A third coordinate that is given among the covariates is a surface to map, and not an axis.
         """
-        if find_spec("xarray") is None:
-            raise ImportError("predict_grid needs xarray: install it with `pip install xarray`.")
+        if not (find_spec("xarray") and find_spec("pyproj")):
+            raise ImportError("predict_grid needs xarray and pyproj: `pip install xarray pyproj`.")
         columns, names = inputs.columns, inputs.names
-        time, geometry = grid_axis(times, columns, names), columns.geometry
+        time = _time_axis(times, columns, names)
+        geometry = columns.geometry
         labels = [names[index] for index in columns.coordinates[: -1 if time else None]]
         if len(labels) == 3 and isinstance(covariates, Mapping) and labels[2] in covariates:
             labels.pop()
         whole, is_on_sphere = geometry.region[: len(labels)], isinstance(geometry.space, Sphere)
-        rasters = list(covariates.values()) if isinstance(covariates, Mapping) else [covariates]
         if columns.crs is None and not is_on_sphere:
-            crs = georeference.shared_crs([like, *rasters], are_degrees(labels))
+            rasters = {"like": like, "covariates": covariates}
+            if isinstance(covariates, Mapping):
+                rasters |= {f"covariates[{name!r}]": own for name, own in covariates.items()}
+            crs = georeference.shared_crs(rasters, are_degrees(labels))
             columns = replace(columns, crs=crs)
             inputs = replace(inputs, columns=columns)
         if (polygons := as_polygons(region, columns)) is not None:
@@ -105,31 +110,31 @@ class Grid:
                 "like needs a model with two coordinates in space. Give any third in covariates."
             )
         template, columns = horizontal_template(like, labels), inputs.columns
-        crs, is_on_sphere = (
-            georeference.crs_of(like, "like"),
-            isinstance(columns.geometry.space, Sphere),
-        )
+        crs = georeference.crs_of(like, "like")
+        is_on_sphere = isinstance(columns.geometry.space, Sphere)
         is_own = crs is None or georeference.is_models(crs, columns)
         y, x = (template[name].values.astype(float) for name in template.dims)
-        if not is_own:
-            x, y = (own * georeference.unit_of(template, crs) for own in (x, y))
+        if (fitted_crs := georeference.model_crs(columns)) is not None:
+            unit = georeference.unit_of(template, crs or fitted_crs)
+            x = x * unit
+            y = y * unit
         if is_northing_first(labels) and not is_on_sphere:
             labels = labels[::-1]
         turn = 360 if (is_on_sphere if is_own else crs.is_geographic) else None
         axes = [Axis("y", labels[1], y), Axis("x", labels[0], x, turn=turn)]
         axes = [time, *axes] if time else axes
         _require_room(inputs, [len(axis.nodes) for axis in axes])
-        return cls(inputs, axes, True, columns.crs if is_own else crs.to_wkt(), template)
+        return cls(inputs, axes, True, columns.crs if is_own else crs.to_wkt(), template, crs)
 
     def _within(self, polygons: Array | None) -> "Grid":
         if polygons is None:
             return self
-        is_on_sphere = isinstance(self.inputs.columns.geometry.space, Sphere)
-        x, y = self.axes[-1].nodes, self.axes[-2].nodes
-        if self.crs != self.inputs.columns.crs:
-            source = self.inputs.columns.crs or 4326
-            polygons, is_on_sphere = georeference.transformed(polygons, source, self.crs), False
-        return replace(self, is_inside=georeference.is_inside(polygons, x, y, is_on_sphere))
+        columns = self.inputs.columns
+        nodes = np.dstack(np.meshgrid(self.axes[-1].nodes, self.axes[-2].nodes)).reshape(-1, 2)
+        if self.crs != columns.crs:
+            nodes = georeference.in_models_crs(nodes, self.crs, columns)
+        inside = georeference.is_inside(polygons, nodes, isinstance(columns.geometry.space, Sphere))
+        return replace(self, is_inside=inside.reshape(self.shape[-2:]))
 
     @property
     def names(self) -> list[Any]:
@@ -163,7 +168,7 @@ class Grid:
         ]
         X = np.empty((*self.shape, len(self.names)))
         for name, column in zip(names, values, strict=True):
-            X[..., self.names.index(name)] = column
+            X[..., self.names.index(name)] = self._within_categories(name, column)
         X, shown = X.reshape(-1, len(self.names)), np.ones(math.prod(self.shape), dtype=bool)
         if self.crs != columns.crs:
             X[:, columns.coordinates[:2]] = georeference.in_models_crs(
@@ -188,19 +193,30 @@ class Grid:
             _keep(maps, is_near, "no node that is left is within max_distance of a site.")
         return X[shown], shown
 
+    def _within_categories(self, name: Any, codes: Array) -> Array:
+        """An input's codes, with NaN for those that the Pipeline's encoder has not learnt."""
+        if (categories := self.inputs.categories.get(name)) is None:
+            return codes
+        is_known = np.isin(codes, level_codes(np.array(categories, dtype=object)))
+        if not is_known.any() and not np.isnan(codes).all():
+            raise ValueError(
+                f"covariates[{name!r}] has none of the Pipeline's categories, such as "
+                f"{categories[:5]}. Check their spelling and their type."
+            )
+        return np.where(is_known, codes, np.nan)
+
     def _samplings(self, groups: list[Any]) -> dict[Any, Sampling]:
         """How each layer is read. A group takes the value of its cell."""
-        index, is_like = self.inputs.fit._posterior.site_index, self.template is not None
-        may_be_codes = dict.fromkeys(self.layers, True)
-        if index is not None and not self.inputs.unwrapped.transformers:
-            X = read(index.rows.X, slice(None, None, 1 + len(index.rows) // 5000))
-            may_be_codes = dict(zip(self.names, map(are_codes, X.T), strict=True))
-        return {
-            name: Sampling(True, True)
-            if name in groups
-            else Sampling(False, is_like, may_be_codes[name])
-            for name in self.layers
-        }
+        samplings = {}
+        for name in self.layers:
+            seen = self.inputs.training_values(name)
+            samplings[name] = Sampling(
+                is_nearest=name in groups,
+                to_edges=name in groups or self.template is not None,
+                may_be_codes=seen is None or _are_classes(seen),
+                seen=seen,
+            )
+        return samplings
 
     def at_places(self, function: Callable[[Array], Array], max_distance: float | None) -> Any:
         """Map a function of the estimator's rows, which reads only their coordinates."""
@@ -211,30 +227,39 @@ class Grid:
             values[run] = function(read(self.inputs.numbers(X[run]), slice(None)))
         return self.dataset(shown, values[:, None], values[:, None])["mean"].squeeze("field")
 
-    def dataset(self, shown: Array, mean: Array, variance: Array, of: str = "") -> Any:
+    def dataset(
+        self, shown: Array, mean: Array, variance: Array, of: str = "", units: str | None = None
+    ) -> Any:
         """``mean`` and ``std`` by the CF conventions, from a column for each field.
 
         One column of variances may serve them all. ``of`` ends their long names.
         """
         import xarray
 
-        columns, mapping = replace(self.inputs.columns, crs=self.crs), {}
-        horizontal = dict(zip("XY", georeference.horizontal_axes(columns), strict=True))
+        crs = self.template_crs or georeference.model_crs(self.inputs.columns)
+        labels = {axis.name: axis.label for axis in self.axes}
+        if self.template is None and is_northing_first([labels.get("x"), labels.get("y")]):
+            crs = None  # a GIS would take x for the easting
+        shared = {} if units is None else {"units": units}
+        horizontal = dict(zip("XY", georeference.horizontal_axes(crs), strict=True))
         coords: dict[str, Any] = {axis.name: _coordinate(axis, horizontal) for axis in self.axes}
         dimensions = [axis.name for axis in self.axes]
         if self.template is not None:
             for name, own in zip(("y", "x"), self.template.dims, strict=True):
                 _, _, notes, encoding = coords.pop(name)
-                labels = self.template[own]
-                coords[own] = own, labels.values, notes | labels.attrs, encoding
+                cells = self.template[own]
+                notes = notes | cells.attrs
+                notes.pop("bounds", None)  # it names a variable that the map lacks
+                coords[own] = own, cells.values, notes, encoding
             dimensions[-2:] = self.template.dims
-        if (crs := georeference.grid_mapping(columns)) is not None:
-            coords["spatial_ref"], mapping = ((), np.int32(0), crs), {"grid_mapping": "spatial_ref"}
+        if crs is not None:
+            coords["spatial_ref"] = (), np.int32(0), crs.to_cf()
+            shared["grid_mapping"] = "spatial_ref"
 
         def variable(values: Array, meaning: str) -> tuple[Any, ...]:
             full = np.full((len(shown), mean.shape[1]), np.nan)
             full[shown] = values
-            notes = {"long_name": meaning + of} | mapping
+            notes = {"long_name": meaning + of} | shared
             return (
                 (*dimensions, "field"),
                 full.reshape(*self.shape, -1),
@@ -260,6 +285,27 @@ def with_layers(
     coordinate = dimension, labels, {"long_name": dimension}, {"_FillValue": None}
     variable = (dimension, *mean.dims), full, notes, mean.encoding
     return dataset.assign({name: variable}).assign_coords({dimension: coordinate})
+
+
+def _time_axis(times: Any, columns: Columns, names: list[Any]) -> Axis | None:
+    """Return a grid's time axis; by default at the last training time. None if there is no time."""
+    if columns.time_kind is None:
+        if times is not None:
+            raise ValueError("This model has no time. Leave times out, or fit with time=.")
+        return None
+    values = columns.geometry.upper[-1:]
+    if times is not None:
+        values = read_times(times, columns.time_kind, "times").astype(float)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"times must be one or more times, with none missing; got {times!r}.")
+    label = names[columns.coordinates[-1]]
+    has_zone = columns.time_kind == AWARE
+    return Axis("time", label, values, as_times(values, columns.time_kind), has_zone=has_zone)
+
+
+def _are_classes(seen: Array) -> bool:
+    """Whether the sites' values are codes that they share, unlike a few sites' whole heights."""
+    return are_codes(seen) and 2 * len(np.unique(seen)) <= len(seen)
 
 
 def _require_room(inputs: Inputs, sizes: list[int]) -> None:

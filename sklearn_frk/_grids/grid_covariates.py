@@ -1,7 +1,7 @@
 """Covariates at the nodes of a grid, from numbers, arrays or DataArrays."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -12,18 +12,13 @@ from .._data.levels import distinct_labels, level_codes
 from .._utils.typing import Array
 from .._utils.warning import warn
 from . import georeference
-from .packing import decoded
+from .directions import canonical_name, direction, is_northing_first
+from .packing import attribute_numbers, decoded, without_fill_codes
 
-_SYNONYMS = {
-    "x": {"lon", "long", "lng", "longitude", "easting", "east"},
-    "y": {"lat", "latitude", "northing", "north"},
-}
-_STANDARD_NAMES = {
-    "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
-    "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
-}
-_MOST_CODES, _MOST_STEPS_BRIDGED = 30, 3
+_MOST_CODES = 64
+_MOST_STEPS_BRIDGED = 3
 _CELLS_AT_ONCE, _NODES_AT_ONCE = 2**24, 2**20
+_CellReader = Callable[[list[Array]], Array]  # from the indices along each dimension
 
 
 class Axis(NamedTuple):
@@ -34,6 +29,7 @@ class Axis(NamedTuple):
     nodes: Array
     times: Array | None = None  # the nodes as the user counts time, if this is the time
     turn: float | None = None  # the period of the nodes, if they are longitudes
+    has_zone: bool = False  # whether the model's times had one
 
 
 class Sampling(NamedTuple):
@@ -41,7 +37,8 @@ class Sampling(NamedTuple):
 
     is_nearest: bool = False  # or else it is interpolated
     to_edges: bool = False  # whether the outer cells serve to their edges
-    may_be_codes: bool = False  # whether to warn if its values look like the codes of classes
+    may_be_codes: bool = False  # whether the training values allow that it is a class raster
+    seen: Array | None = None  # the covariate's values at training sites, if they are known
 
 
 def covariates_on_grid(
@@ -61,39 +58,53 @@ def covariates_on_grid(
             f"Pass covariates as a dict of numbers or arrays of shape {shape}."
         )
     layers: list[Array] = []
-    groups = [name for name in names if samplings[name].is_nearest]
     layout = columns.layout
     all_names = layout.names or range(len(layout.labels))
-    text_groups = [
-        name
-        for name, own in zip(all_names, layout.labels, strict=True)
-        if own and isinstance(own[-1], str)
-    ]
+    levels = dict(zip(all_names, layout.labels, strict=False))
     for name in names:
-        values = georeference.raster_of(by_name[name])
-        if getattr(values, "dims", ()):  # a DataArray
-            if name in groups and values.dtype.kind in "OUS":
-                values = values.copy(data=level_codes(values.values))
-            values = _sampled(values, name, axes, columns, samplings[name])
-        elif name in groups:
-            values = level_codes(values)
-        elif isinstance(values, str | PathLike):
+        layer = by_name[name]
+        is_text = [isinstance(level, str) for level in levels.get(name) or ()]
+        is_paired = georeference.raster_of(layer) is not layer
+        legend = legend_of(layer) if is_paired or any(is_text) else {}
+        sampling = samplings[name]
+        if legend:
+            sampling = Sampling(True, True, seen=np.array([*legend], dtype=float))
+        values = georeference.raster_of(layer)
+        is_numeric_raster = getattr(values, "dims", ()) and values.dtype.kind not in "OUS"
+        if is_numeric_raster and is_text and all(is_text) and not legend:
             raise ValueError(
-                f"covariates[{name!r}] is a path. Open it first, with rioxarray.open_rasterio or "
-                "xarray.open_dataarray."
+                f"covariates[{name!r}] holds numbers, but the training rows held text. Pair the "
+                "raster with the labels of its codes, as in (raster, {1: 'clay'})."
             )
-        elif np.shape(values) not in ((), shape, spatial_shape):
-            raise ValueError(
-                f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
-            )
-        values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-        legend = legend_of(by_name[name])
-        has_text = name in groups and name in text_groups
-        is_paired = isinstance(by_name[name], tuple) and legend
-        layers.append(
-            _relabelled(values, legend, name) if is_paired or (legend and has_text) else values
-        )
+        values = _on_grid(values, name, axes, columns, sampling)
+        if legend:
+            values = _relabelled(values, legend, name)
+        layers.append(values)
     return layers
+
+
+def _on_grid(
+    values: Any, name: Any, axes: list[Axis], columns: Columns, sampling: Sampling
+) -> Array:
+    """One covariate as floats, from a number, a label, an array or a DataArray."""
+    if getattr(values, "dims", ()):
+        if sampling.is_nearest and values.dtype.kind in "OUS":
+            values = values.copy(data=level_codes(values.values))
+        return _sampled(values, name, axes, columns, sampling)
+    shape = tuple(len(axis.nodes) for axis in axes)
+    if sampling.is_nearest:
+        values = level_codes(values)
+    elif isinstance(values, str | PathLike):
+        raise ValueError(
+            f"covariates[{name!r}] is a path. Open it first, with rioxarray.open_rasterio or "
+            "xarray.open_dataarray."
+        )
+    elif np.shape(values) not in ((), shape, shape[axes[0].times is not None :]):
+        raise ValueError(
+            f"covariates[{name!r}] has shape {np.shape(values)}, not the grid's {shape}."
+        )
+    numbers: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    return without_fill_codes(numbers, sampling.seen, numbers) if numbers.ndim else numbers
 
 
 def legend_of(layer: Any) -> Mapping[Any, Any]:
@@ -103,7 +114,8 @@ def legend_of(layer: Any) -> Mapping[Any, Any]:
     notes = getattr(layer, "attrs", {})
     if not {"flag_values", "flag_meanings"} <= notes.keys():
         return {}
-    return dict(zip(np.ravel(notes["flag_values"]), notes["flag_meanings"].split(), strict=False))
+    codes = attribute_numbers(notes["flag_values"])
+    return dict(zip(codes, notes["flag_meanings"].split(), strict=False))
 
 
 def labels_of(covariates: Any) -> dict[Any, list[Any]]:
@@ -133,7 +145,7 @@ def horizontal_template(like: Any, labels: list[Any]) -> Any:
     import xarray
 
     found = {
-        _direction(like[name]): name for name in getattr(like, "dims", ()) if name in like.coords
+        direction(like[name]): name for name in getattr(like, "dims", ()) if name in like.coords
     }
     if not {"x", "y"} <= found.keys():
         found = dict(zip("xy", labels, strict=True))
@@ -165,22 +177,26 @@ def _sampled(
     if min(raster.ndim, len(axes)) > 1 and axes[-2].name in ("y", "lat"):
         raster, axes = _in_one_crs(raster, name, axes, columns)
     raster = _in_grid_order(raster, axes, name)
+    if sampling.may_be_codes and not sampling.is_nearest:
+        cells = _read(raster, name, axes, sampling._replace(is_nearest=True, to_edges=True))
+        if are_codes(cells):
+            return cells
+    return _read(raster, name, axes, sampling)
+
+
+def _read(raster: Any, name: Any, axes: list[Axis], sampling: Sampling) -> Array:
+    """The values at the nodes, of a raster whose dimensions are in the order of the axes."""
     along = [_positions(raster, *pair, sampling) for pair in zip(raster.dims, axes, strict=True)]
-    orders, positions = [order for order, _ in along], [at for _, at in along]
-    values = _interpolated(raster, name, orders, positions)
-    if sampling.may_be_codes and np.any(values % 1 > 0):
-        nearest = _interpolated(raster, name, orders, list(map(np.rint, positions)))
-        if are_codes(nearest):
-            warn(
-                f"covariates[{name!r}] holds a few whole numbers, and is interpolated between "
-                "them. If they are classes, fit with that column as a 'group' in effects, and each "
-                "node will take the value of its cell."
-            )
-    return values
+
+    def cells(indices: list[Array]) -> Array:
+        window = raster.isel(dict(zip(raster.dims, indices, strict=True)))
+        return decoded(window, name, sampling.seen)
+
+    return _interpolated(cells, [order for order, _ in along], [at for _, at in along])
 
 
 def are_codes(values: Array) -> bool:
-    """Whether values are at most 30 different whole numbers, as the codes of classes are."""
+    """Whether values are a few different whole numbers, as the codes of classes are."""
     values = values[np.isfinite(values)]
     return not np.any(values % 1) and len(np.unique(values)) <= _MOST_CODES
 
@@ -188,13 +204,15 @@ def are_codes(values: Array) -> bool:
 def _squeezed(raster: Any, name: Any, axes: list[Axis]) -> Any:
     """Drop the raster's non-spatial dimensions of length 1, such as a band or a single time."""
     time, space = axes[0], axes[axes[0].times is not None :]
-    kept = {*"xyz", *(_canonical_name(axis.label) for axis in space)}
-    lone = [d for d in raster.dims if raster.sizes[d] == 1 and _canonical_name(d) not in kept]
-    for dimension in {"time", time.label} & {*lone} & {*raster.coords}:
-        if time.times is not None and (raster[dimension].values != time.times).any():
-            warn(
-                f"covariates[{name!r}] has the single time {raster[dimension].values[0]}, and is "
-                "used at other times too. If it does not change, say so with .squeeze()."
+    kept = {*"xyz", *(canonical_name(axis.label) for axis in space)}
+    lone = [d for d in raster.dims if raster.sizes[d] == 1 and canonical_name(d) not in kept]
+    for dimension in {*lone} & {*raster.coords} if time.times is not None else ():
+        labels = _labels(raster[dimension], time)
+        is_time = dimension in ("time", time.label) or labels.dtype.kind == "M"
+        if is_time and np.any(labels != time.times):
+            raise ValueError(
+                f"covariates[{name!r}] has the single time {labels[0]}, and the grid has others. "
+                "If it does not change with time, say so with .squeeze()."
             )
     return raster.squeeze(lone)
 
@@ -203,13 +221,15 @@ def _in_one_crs(
     raster: Any, name: Any, axes: list[Axis], columns: Columns
 ) -> tuple[Any, list[Axis]]:
     """Return the raster, and the axes with their nodes transformed to its CRS if both have one."""
-    if columns.crs is None and axes[-1].turn is None:
+    if georeference.model_crs(columns) is None:
         return raster, axes
-    if (crs := georeference.crs_of(raster, name)) is None:
-        return raster, axes
+    crs = georeference.crs_of(raster, f"covariates[{name!r}]") or georeference.model_crs(columns)
     *others, y_axis, x_axis = axes
+    if x_axis.turn is None and is_northing_first([x_axis.label, y_axis.label]):
+        x_axis = axes[-2]._replace(name="x")
+        y_axis = axes[-1]._replace(name="y")
     x, y, turn = georeference.nodes_in(crs, columns, x_axis.nodes, y_axis.nodes)
-    found = {_direction(raster[dimension]): dimension for dimension in raster.dims}
+    found = {direction(raster[dimension]): dimension for dimension in raster.dims}
     if not {"x", "y"} <= found.keys():  # they may yet have the names of the model's columns
         found = {"x": x_axis.label, "y": y_axis.label}
     x_name, y_name = found["x"], found["y"]
@@ -226,7 +246,8 @@ def _in_one_crs(
             f"{x_name!r} and {y_name!r}. Give it them with assign_coords."
         )
     y_axis = y_axis._replace(label=y_name, nodes=y)
-    return raster, [*others, y_axis, x_axis._replace(label=x_name, nodes=x, turn=turn)]
+    x_axis = x_axis._replace(label=x_name, nodes=x, turn=turn)
+    return raster, [*others, y_axis, x_axis]
 
 
 def _by_name(
@@ -249,11 +270,11 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     """Transpose a DataArray to the grid's order of dimensions, which are matched by name."""
     # A grid of this package says in long_name which column each of its dimensions is.
     own = [str(raster[d].attrs.get("long_name", d)) for d in raster.dims]
-    canonical, labels = list(map(_canonical_name, raster.dims)), [str(axis.label) for axis in axes]
+    canonical, labels = list(map(canonical_name, raster.dims)), [str(axis.label) for axis in axes]
     names, orders = tuple(axis.name for axis in axes), []
     for found, wanted in [
         (own, labels),
-        *((canonical, [*map(_canonical_name, to)]) for to in (labels, names)),
+        *((canonical, [*map(canonical_name, to)]) for to in (labels, names)),
     ]:
         if sorted(found) == sorted(set(wanted)) and len(found) == len(axes):
             orders.append(raster.transpose(*(raster.dims[found.index(word)] for word in wanted)))
@@ -273,28 +294,6 @@ def _in_grid_order(raster: Any, axes: list[Axis], name: Any) -> Any:
     return orders[0]
 
 
-def is_northing_first(labels: list[Any]) -> bool:
-    return list(map(_canonical_name, labels)) == ["y", "x"]
-
-
-def are_degrees(labels: list[Any]) -> bool:
-    """Whether the names of the first two coordinates are those of longitude and latitude."""
-    return [str(label).lower()[:3] for label in labels[:2]] == ["lon", "lat"]
-
-
-def _canonical_name(name: Any) -> str:
-    word = str(name).lower()
-    return next((axis for axis, words in _SYNONYMS.items() if word in words), word)
-
-
-def _direction(coordinate: Any) -> str:
-    """Return "x" or "y" for a horizontal coordinate, by its name or else by its CF attributes."""
-    if (word := _canonical_name(coordinate.name)) in _SYNONYMS:
-        return word
-    standard, axis = coordinate.attrs.get("standard_name"), coordinate.attrs.get("axis", "")
-    return next((key for key, names in _STANDARD_NAMES.items() if standard in names), axis.lower())
-
-
 def _overlaps(raster: Any, axes: list[Axis]) -> bool:
     return all(
         dimension not in raster.coords
@@ -303,13 +302,13 @@ def _overlaps(raster: Any, axes: list[Axis]) -> bool:
     )
 
 
-def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[Array]) -> Array:
+def _interpolated(read: _CellReader, orders: list[Array], positions: list[Array]) -> Array:
     """Interpolate a raster multilinearly, with NaN beyond its labels and next to missing cells."""
     shape = np.broadcast_shapes(*(at.shape for at in positions))
     if any(np.isnan(at).all() for at in positions):
         return np.full(shape, np.nan)
     if math.prod(shape) > _NODES_AT_ONCE:
-        return _interpolated_in_halves(raster, name, orders, positions, shape)
+        return _interpolated_in_halves(read, orders, positions, shape)
     needed, sides = [], []
     for order, at in zip(orders, positions, strict=True):
         known = np.nan_to_num(at, nan=np.nanmin(at))
@@ -319,11 +318,11 @@ def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[A
         sides.append(which.reshape(2, *at.shape))
     # The raster may be large and on disk, and GDAL reads the whole window round what is needed.
     if math.prod(shape) > 1 and math.prod(np.ptp(cells) + 1.0 for cells in needed) > _CELLS_AT_ONCE:
-        return _interpolated_in_halves(raster, name, orders, positions, shape)
-    values = decoded(raster.isel(dict(zip(raster.dims, needed, strict=True))), name)
+        return _interpolated_in_halves(read, orders, positions, shape)
+    values = read(needed)
 
     def blend(*corner: Array) -> Array:
-        if (index := len(corner)) == raster.ndim:
+        if (index := len(corner)) == len(orders):
             return np.asarray(values[corner])
         below, above = (blend(*corner, side) for side in sides[index])
         return np.asarray(below + positions[index] % 1 * (above - below))
@@ -332,11 +331,11 @@ def _interpolated(raster: Any, name: Any, orders: list[Array], positions: list[A
 
 
 def _interpolated_in_halves(
-    raster: Any, name: Any, orders: list[Array], positions: list[Array], shape: tuple[int, ...]
+    read: _CellReader, orders: list[Array], positions: list[Array], shape: tuple[int, ...]
 ) -> Array:
     axis = int(np.argmax(shape))
     cut = [np.array_split(at, 2, axis) if at.shape[axis] > 1 else [at, at] for at in positions]
-    halves = [_interpolated(raster, name, orders, list(half)) for half in zip(*cut, strict=True)]
+    halves = [_interpolated(read, orders, list(half)) for half in zip(*cut, strict=True)]
     return np.concatenate(halves, axis)
 
 
@@ -396,10 +395,21 @@ def _is_between_close_times(labels: Array, nodes: Array, axis: Axis) -> Array:
     return np.asarray(steps[after - 1] <= _MOST_STEPS_BRIDGED * usual)
 
 
+def _labels(coordinate: Any, axis: Axis) -> Array:
+    """A raster's labels. Its times are in UTC unless they have a zone, as CF prescribes."""
+    if getattr(coordinate.dtype, "tz", None) is None:
+        return np.asarray(coordinate)
+    if not axis.has_zone:
+        raise ValueError(
+            "A covariate's times have a time zone, and the model's have none. Fit on times with "
+            "their zone, or give the raster local times without one."
+        )
+    return np.asarray(coordinate.to_index().tz_convert(None))
+
+
 def _as_numbers(coordinate: Any, axis: Axis) -> tuple[Array, Array]:
     """Return a raster's labels and the grid's nodes as numbers on one scale."""
-    has_zone = getattr(coordinate.dtype, "tz", None) is not None
-    labels = np.asarray(coordinate.to_index().tz_convert(None) if has_zone else coordinate)
+    labels = _labels(coordinate, axis)
     if axis.times is None or axis.times.dtype.kind == "f":
         if labels.dtype.kind not in "mMO":
             return labels.astype(float), axis.nodes

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.compose import ColumnTransformer
@@ -19,16 +19,25 @@ from sklearn.utils.validation import check_is_fitted
 from .._data.columns import Columns
 from .._data.layout import Layout
 from .._data.levels import distinct_labels, level_codes
+from .._data.rows import read
 from .._geometry import Extended, Geometry, Plane
 from .._input import times
 from .._input.features import column_names, column_of, features, names_of
 from .._input.geometries import COORDINATE_NAMES, locate
 from .._utils.typing import Array, Matrix
 from .._utils.unwrapping import Unwrapped, unwrap
-from .._utils.warning import warn
 from .grid_covariates import labels_of
 
 _PROBES = 10.0 ** np.arange(-1, 8)
+_SAMPLED_ROWS = 5000
+
+
+class Rescaling(NamedTuple):
+    """A column of the estimator that is ``offset + slope *`` one of the inputs."""
+
+    column: int
+    offset: float = 0.0
+    slope: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,7 @@ class Inputs:
         default_factory=dict
     )  # a valid level of each encoded column
     categories: Mapping[Any, list[Any]] = field(default_factory=dict)  # that the encoders know
+    rescalings: Mapping[Any, Rescaling] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Any, covariates: Any = None, dates: Any = None) -> "Inputs":
@@ -58,9 +68,11 @@ class Inputs:
             raise TypeError(f"The model must end in an estimator of sklearn_frk; got {model!r}.")
         columns, names = _fitted_columns(unwrapped), column_names(unwrapped.estimator._first_fit)
         if unwrapped.transformers:
-            return _Prober(unwrapped, labels_of(covariates), dates).inputs()
+            return _Prober(unwrapped, covariates, dates).inputs()
         optional = {} if columns.exposure is None else {names[columns.exposure]: 1.0}
-        return cls(unwrapped, names, columns, optional, 0.0, np.eye(len(columns.coordinates)))
+        slopes = np.eye(len(columns.coordinates))
+        rescalings = {name: Rescaling(column) for column, name in enumerate(names)}
+        return cls(unwrapped, names, columns, optional, 0.0, slopes, rescalings=rescalings)
 
     @property
     def fit(self) -> Any:
@@ -73,18 +85,33 @@ class Inputs:
             return X
         if not len(X):
             return np.empty((0, self.fit.n_features_in_))
-        for name, known in self.categories.items():
-            codes = X[:, self.names.index(name)]
-            if np.any(
-                ~np.isin(codes, level_codes(np.array(known, dtype=object))) & ~np.isnan(codes)
-            ):
-                warn(
-                    f"covariates[{name!r}] has values that are not among the Pipeline's "
-                    f"categories, such as {known[:5]}. Pair a raster with the labels of its codes, "
-                    "as in (raster, {1: 'clay'})."
-                )
         transformed = self.unwrapped.transform(_table(self.columns, X))
         return features(locate(transformed, self.fit).X, self.fit)
+
+    def training_values(self, name: Any) -> Array | None:
+        """An input's extremes in training, and its values at a sample of the sites.
+
+        None if the model holds no rows, or if a Pipeline's steps cannot be undone.
+        """
+        if name in self.categories:
+            codes = level_codes(np.array(self.categories[name], dtype=object))
+            return np.asarray(codes[~np.isnan(codes)])
+        posterior = self.unwrapped.estimator._surveyed
+        if posterior.site_index is None or name not in self.rescalings:
+            return None
+        rows = posterior.site_index.rows
+        column, offset, slope = self.rescalings[name]
+        fitted = read(rows.X[:, [column]], slice(None))[:, 0]
+        is_used = np.isfinite(fitted) & (rows.weight > 0)
+        if not is_used.any():
+            return None
+        used = np.flatnonzero(is_used)
+        extremes = used[[fitted[used].argmin(), fitted[used].argmax()]]
+        sample = np.append(used[:: 1 + len(used) // _SAMPLED_ROWS], extremes)
+        sites = posterior.design.columns.in_space(read(rows.X[sample], slice(None)))
+        once_a_site = np.unique(np.column_stack([sites, fitted[sample]]), axis=0)[:, -1]
+        values = (once_a_site - offset) / slope
+        return np.asarray(values.round(4))  # whole numbers are whole again
 
     def coordinates(self, fitted: Array, purpose: str) -> Array:
         """The estimator's spatial coordinates, in the inputs' units."""
@@ -106,15 +133,13 @@ def _fitted_columns(unwrapped: Unwrapped) -> Columns:
 
 def _table(columns: Columns, X: Array) -> Any:
     """Rows of numbers as the table that the first step takes, with its labels, dates and points."""
-    table, layout = columns.layout.table(X), columns.layout
+    layout = columns.layout
     if layout.names is None:
-        return table
-    if columns.time_kind not in (None, times.NUMBERS):
-        name = layout.names[time := columns.coordinates[-1]]
-        table[name] = times.as_times(X[:, time], str(columns.time_kind))
-        if columns.time_kind == times.AWARE:
-            zone = layout.dtypes[time].partition(", ")[2][:-1] or "UTC"
-            table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+        return layout.table(X)
+    if columns.time_kind in (None, times.NUMBERS):
+        table = layout.table(X)
+    else:
+        table = _dated_table(layout, X, columns.coordinates[-1], str(columns.time_kind))
     if layout.names[:2] != COORDINATE_NAMES:
         return table
     import geopandas
@@ -124,20 +149,50 @@ def _table(columns: Columns, X: Array) -> Any:
     return geopandas.GeoDataFrame(table, geometry="geometry")
 
 
+def _dated_table(layout: Layout, X: Array, time: int, kind: str) -> Any:
+    """A pandas frame whose column at ``time`` holds times, in their own zone if they had one."""
+    import pandas
+
+    dtypes = list(layout.dtypes)
+    dtypes[time] = "float64"
+    table = replace(layout, dtypes=dtypes).table(X)
+    stamps = pandas.Series(times.as_times(X[:, time], kind))
+    if kind == times.AWARE:
+        zone = pandas.Series(dtype=layout.dtypes[time]).dt.tz
+        stamps = stamps.dt.tz_localize("UTC").dt.tz_convert(zone)
+    table[table.columns[time]] = stamps
+    return table
+
+
+def _input_names(unwrapped: Unwrapped, covariates: Any) -> list[Any]:
+    """The columns of the first step. If it does not record them, a later step's stand in."""
+    steps = [*unwrapped.transformers, unwrapped.estimator._first_fit]
+    recorder = next(step for step in steps if hasattr(step, "n_features_in_"))
+    names = column_names(recorder)
+    if recorder is steps[0]:
+        return names
+    given = list(covariates) if isinstance(covariates, Mapping) else []
+    if isinstance(names[0], str):
+        return names + [name for name in given if name not in names]
+    return list(range(len(_fitted_columns(unwrapped).coordinates) + len(given)))
+
+
 class _Prober:
     """The search for the roles of a Pipeline's input columns."""
 
-    def __init__(self, unwrapped: Unwrapped, labels: Mapping[Any, list[Any]], dates: Any) -> None:
+    def __init__(self, unwrapped: Unwrapped, covariates: Any, dates: Any) -> None:
         self.unwrapped, self.fit = unwrapped, unwrapped.estimator._first_fit
         self.fitted = _fitted_columns(unwrapped)
         first = unwrapped.transformers[0]
-        self.names = column_names(first)
+        labels = labels_of(covariates)
+        self.names = input_names = _input_names(unwrapped, covariates)
+        self.are_names_guessed = not hasattr(first, "n_features_in_")
         self.unused = set(_dropped(first))
         if column_names(self.fit)[:2] == COORDINATE_NAMES:
             if "geometry" not in self.names:
                 raise ValueError("To map a Pipeline of geometries, name their column 'geometry'.")
             self.names, self.unused = COORDINATE_NAMES + self.names, self.unused | {"geometry"}
-        self.known = known = _encoded(unwrapped.transformers, column_names(first))
+        self.known = known = _encoded(unwrapped.transformers, input_names)
         self.date_type = _date_type(self.fitted, dates)
         self.levels = {
             name: distinct_labels(known.get(name, ())) + labels.get(name, [])
@@ -187,6 +242,8 @@ class _Prober:
 
         examples = {name: levels[0] for name, levels in self.levels.items() if levels}
         optional = {name: examples.get(name, 1.0) for name in self.unused}
+        if self.are_names_guessed:  # the steps make some of those columns themselves
+            optional |= {self.names[i]: 1.0 for i, own in moves.items() if not own.any()}
         if (exposure := self.fitted.exposure) is not None:
             optional |= {
                 self.names[i]: 1.0 for i, own in moves.items() if own[exposure] and own.sum() == 1
@@ -206,7 +263,22 @@ class _Prober:
             columns=self._with_geometry(columns, inputs),
             optional=optional,
             examples=examples,
+            rescalings=self._rescalings(base, changes),
         )
+
+    def _rescalings(
+        self, base: Array, changes: dict[int, tuple[Array, Array]]
+    ) -> dict[Any, Rescaling]:
+        """For each input that has one, a column of the estimator that is linear in it alone."""
+        n_sources = sum(responses.any(axis=0).astype(int) for _, responses in changes.values())
+        found = {}
+        for i, (steps, responses) in changes.items():
+            slopes = responses[-1] / steps[-1]
+            is_linear = np.isclose(responses, np.outer(steps, slopes), 1e-5, 0).all(axis=0)
+            for column in np.flatnonzero(is_linear & (slopes != 0) & (n_sources == 1))[:1]:
+                offset = base[column] - slopes[column] * self.row[i]
+                found[self.names[i]] = Rescaling(int(column), offset, slopes[column])
+        return found
 
     def _final_layout(self, columns: Columns, changes: dict[int, tuple[Array, Array]]) -> Layout:
         """The inputs' types, with those of the time and of the estimator's own groups."""
@@ -224,17 +296,21 @@ class _Prober:
     def _first_row(self) -> Array:
         """The made-up row as the estimator gets it. One column may have to hold a date."""
         dates = range(len(self.names)) if self.fitted.time_kind else ()
+        layout = self.columns.layout
         errors = []
         for date in (None, *dates):
             if date is not None:
+                dtypes = list(layout.dtypes)
+                dtypes[date] = self.date_type
                 self.columns = replace(
                     self.columns,
+                    layout=replace(layout, dtypes=dtypes),
                     coordinates=np.array([date]),
                     time_kind=times.AWARE if ", " in self.date_type else times.NAIVE,
                 )
             try:
                 return np.asarray(self._transformed(self.row[None])[0])
-            except (AttributeError, TypeError, ValueError) as error:
+            except (AttributeError, LookupError, TypeError, ValueError) as error:
                 errors.append(error)
         raise ValueError(
             "The Pipeline's steps failed on a made-up row, so its coordinates cannot be found: "

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from .._input.screening import _FILL_VALUES
 from .._utils.typing import Array
-from .._utils.warning import warn
+
+_LARGEST_SMALL_CODE = 255  # such codes as 99 are often true values
 
 
-def decoded(raster: Any, name: Any) -> Array:
+def decoded(raster: Any, name: Any, seen: Array | None) -> Array:
     """Return a DataArray's unpacked values, with NaN at fill values and outside the valid range."""
     stored, attributes = np.asarray(raster), raster.attrs
     in_file = raster.encoding.get("rasterio_dtype", raster.encoding.get("dtype"))
     on_disk = stored.dtype if in_file is None else np.dtype(in_file)
     values, rounding = stored.astype(float), 1e-7 * (stored.dtype.kind == "f")
     for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
-        for fill in _numbers(attributes.get(key, ())):
+        for fill in attribute_numbers(attributes.get(key, ())):
             values[np.isclose(values, fill, rtol=rounding, atol=0)] = np.nan
     if str(attributes.get("_Unsigned")).lower() == "true":
         values[values < 0] += 2.0 ** (8 * on_disk.itemsize)
@@ -24,12 +26,45 @@ def decoded(raster: Any, name: Any) -> Array:
     if stored.dtype.kind in "iu" or in_file is not None:
         values[is_invalid] = np.nan
     elif is_invalid.any():  # arithmetic drops the encoding, and may keep the attributes
-        warn(
-            f"covariates[{name!r}] has values outside its valid range. They are used, since it is "
-            "not as it was read from a file, and may have other units by now. Blank them with "
+        raise ValueError(
+            f"covariates[{name!r}] has values outside its valid range. It is no longer as it was "
+            "read from a file, so the range may be in other units. Blank them with "
             ".where(...), or delete valid_range, valid_min and valid_max from its attrs."
         )
-    return np.asarray(values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0))
+    unpacked = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    return without_fill_codes(np.asarray(unpacked), seen, _as_on_disk(values, raster, on_disk))
+
+
+def without_fill_codes(values: Array, seen: Array | None, packed: Array) -> Array:
+    """Values with NaN for each customary fill code that lies far from all the others.
+
+    The others include those ``seen`` in training. The codes are sought among the ``packed`` values.
+    """
+    is_small = np.abs(packed) <= _LARGEST_SMALL_CODE
+    is_suspect = _is_fill_code(packed)
+    if seen is None:
+        is_suspect &= ~is_small
+    others = np.append(values[~is_suspect & np.isfinite(values)], () if seen is None else seen)
+    if not len(others):
+        return np.where(is_suspect, np.nan, values)
+    margin = np.ptp(others) * np.where(is_small, 1, 0.25)
+    is_apart = (values < others.min() - margin) | (values > others.max() + margin)
+    return np.where(is_suspect & is_apart, np.nan, values)
+
+
+def _is_fill_code(values: Array) -> Array:
+    sizes = np.abs(values)
+    found = np.zeros(values.shape, dtype=bool)
+    for code in _FILL_VALUES:
+        found |= np.abs(sizes - code) <= 2e-7 * code  # single precision
+    return found
+
+
+def _as_on_disk(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
+    """Undo any unpacking that the raster's reader has done."""
+    encoding = raster.encoding
+    packed = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+    return np.asarray(np.rint(packed) if on_disk.kind in "iu" else packed)
 
 
 def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
@@ -41,7 +76,7 @@ def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> 
     limits = np.array([-np.inf, np.inf])
     for key in keys:
         ends = {"valid_min": [0], "valid_max": [1]}.get(key, [0, 1])
-        limits[ends] = _numbers(attributes[key])
+        limits[ends] = attribute_numbers(attributes[key])
     if on_disk.kind == "i" and limits[1] < limits[0]:  # an unsigned limit in a signed type
         limits[1] += 2.0 ** (8 * on_disk.itemsize)
     # Limits of the unpacked type are in unpacked units; but GDAL's tags do not keep their type.
@@ -50,13 +85,12 @@ def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> 
     if on_disk.kind in "iu" and are_floats and not is_untyped and raster.dtype.kind == "f":
         values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
     else:
-        values = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-        values = np.rint(values) if on_disk.kind in "iu" else values
+        values = _as_on_disk(values, raster, on_disk)
     slack = 1e-7 * np.abs(values)  # single precision
     return np.asarray((values < limits[0] - slack) | (values > limits[1] + slack))
 
 
-def _numbers(attribute: Any) -> Array:
+def attribute_numbers(attribute: Any) -> Array:
     """Return an attribute as a vector. A GeoTIFF stores one as text, such as "[0 10000]"."""
     if isinstance(attribute, str):
         attribute = re.findall(r"[^\s,;()\[\]{}]+", re.sub(r"np\.\w+", "", attribute))

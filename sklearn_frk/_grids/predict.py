@@ -31,7 +31,7 @@ def predict_grid(
     include_noise: bool = False,
     like: Any = None,
 ) -> Any:
-    """Krige onto a regular grid. This needs xarray.
+    """Krige onto a regular grid. This needs the extra ``grid``.
 
     Parameters
     ----------
@@ -54,12 +54,12 @@ def predict_grid(
         coordinate may be given here too, such as the ground's height: the grid is then a map
         of that surface. An exposure is 1 unless it is given here, and may be 0. The first row
         of a plain array is the southernmost, which is the reverse of a GeoTIFF's order. A
-        group takes a label, or the value of a raster's cell. ``(raster, {1: "clay"})`` gives the
-        labels of a raster's codes.
+        group takes a label. A raster of a group, or of codes, gives each node its cell's value,
+        and ``(raster, {1: "clay"})`` gives the labels of its codes.
     times : time or array-like of times, default=None
         For a model with ``time``; by default the last time of the training data. ``region``,
-        ``spacing`` and ``shape`` leave time out. If the training times had a zone, give these
-        one too: without it they are taken to be in UTC, with a warning.
+        ``spacing`` and ``shape`` leave time out. If the training times had a zone, these must
+        have one too.
     max_distance : float, default=None
         Nodes farther than this in space from every training site are NaN. In km on the sphere.
     quantiles : float or array-like of shape (n_quantiles,), default=None
@@ -101,7 +101,7 @@ def predict_grid(
     predictive, n_fields = estimator._at_nodes(X), math.prod(estimator._field_shape)
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
     of = "" if estimator._y_name is None else f" of {estimator._y_name}"
-    dataset = grid.dataset(shown, mean, std**2, of)
+    dataset = grid.dataset(shown, mean, std**2, of, estimator._y_units)
     if estimator._describes_readings:
         dataset["std"].attrs["long_name"] = f"standard deviation of a new reading{of}"
     values = predictive.readings() if include_noise else predictive
@@ -111,6 +111,9 @@ def predict_grid(
     if len(limits):
         found, meaning = values.exceedance(limits), f"probability of exceedance{of}"
         dataset = with_layers(dataset, shown, "exceedance", meaning, ("limit", limits), found)
+        if estimator._y_units is not None:
+            dataset["exceedance"].attrs["units"] = "1"
+            dataset["limit"].attrs["units"] = estimator._y_units
     if (field_labels := getattr(estimator, "_labels", None)) is not None:
         dataset = with_field_labels(dataset, field_labels)
     return dataset if estimator._field_shape else dataset.squeeze("field")
@@ -120,6 +123,7 @@ class GridMixin:
     """``predict_grid`` as a method, for an estimator with ``_at_nodes``."""
 
     _y_name: str | None = None
+    _y_units: str | None = None
     _describes_readings = False  # whether every layer includes the noise
 
     @property
@@ -146,7 +150,7 @@ class GridMixin:
         include_noise: bool = False,
         like: Any = None,
     ) -> Any:
-        """Krige onto a regular grid. This needs xarray.
+        """Krige onto a regular grid. This needs the extra ``grid``.
 
         Parameters
         ----------
@@ -176,6 +180,12 @@ class GridMixin:
             include_noise=include_noise,
             like=like,
         )
+
+
+def name_and_units(y: Any) -> dict[str, str | None]:
+    """The attributes in which an estimator keeps what its maps say of y."""
+    units = getattr(y, "attrs", {}).get("units")
+    return {"_y_name": name_of(y), "_y_units": units if isinstance(units, str) else None}
 
 
 def name_of(y: Any) -> str | None:

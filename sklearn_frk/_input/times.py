@@ -2,14 +2,11 @@
 
 import datetime
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._data.columns import Columns
 from .._data.levels import is_na
-from .._grids.grid_covariates import Axis
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .arrays import numbers
@@ -39,36 +36,18 @@ def kind_of(column: Any) -> str:
     return kind
 
 
-def read_times(column: Any, fitted: str, name: str, may_assume_utc: bool = False) -> Array:
+def read_times(column: Any, fitted: str, name: str) -> Array:
     """Return times as numbers, and check that they are of the kind that the model was fitted to."""
     values, found = _as_numbers(column, may_parse=fitted in (NAIVE, AWARE))
     if found == fitted or np.isnan(values).all():
         return values
     problem = f"The model was fitted to times that are {fitted}, but {name} holds {found}."
-    lacks_one_zone = {found, fitted} == {NAIVE, AWARE}
-    if not (may_assume_utc and lacks_one_zone and (found == NAIVE or _holds_text(column))):
-        raise ValueError(f"{problem} Convert them to the same kind.")
-    warn(
-        f"{problem} Those without a zone are taken to be in UTC, and not local time. Give both a "
-        "zone, as in '2024-03-10 19:00-07:00', or neither."
-    )
-    return values
-
-
-def grid_axis(times: Any, columns: Columns, names: Sequence[Any]) -> Axis | None:
-    """Return a grid's time axis; by default at the last training time. None if there is no time."""
-    if columns.time_kind is None:
-        if times is not None:
-            raise ValueError("This model has no time. Leave times out, or fit with time=.")
-        return None
-    values = columns.geometry.upper[-1:]
-    if times is not None:
-        # A grid's own times are in UTC and have no zone, and they may be asked for again.
-        values = read_times(times, columns.time_kind, "times", may_assume_utc=True).astype(float)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ValueError(f"times must be one or more times, with none missing; got {times!r}.")
-    label = names[columns.coordinates[-1]]
-    return Axis("time", label, values, as_times(values, columns.time_kind))
+    if (fitted, found) == (AWARE, NAIVE):
+        raise ValueError(
+            f"{problem} Give them their zone, as in '2024-03-10 19:00-07:00' or with pandas's "
+            "tz_localize. The times of a grid are in UTC."
+        )
+    raise ValueError(f"{problem} Convert them to the same kind.")
 
 
 def as_text(*values: float, kind: str) -> list[str]:

@@ -1,0 +1,40 @@
+"""Which way a column or a raster's dimension runs, by its name or its CF attributes."""
+
+from typing import Any
+
+_SYNONYMS = {
+    "x": {"lon", "long", "lng", "longitude", "easting", "east"},
+    "y": {"lat", "latitude", "northing", "north"},
+}
+_STANDARD_NAMES = {
+    "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
+    "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
+}
+
+
+def canonical_name(name: Any) -> str:
+    """Return "x" or "y" for any name of a horizontal axis, and other names in lower case."""
+    word = str(name).lower()
+    return next((axis for axis, words in _SYNONYMS.items() if word in words), word)
+
+
+def are_degrees(labels: list[Any]) -> bool:
+    """Whether the names of the first two coordinates are those of longitude and latitude."""
+    return [str(label).lower()[:3] for label in labels[:2]] == ["lon", "lat"]
+
+
+def is_northing_first(labels: list[Any]) -> bool:
+    return list(map(canonical_name, labels)) == ["y", "x"]
+
+
+def direction(coordinate: Any) -> str:
+    """Return "x" or "y" for a horizontal coordinate, by its names or else by its CF attributes."""
+    notes = coordinate.attrs
+    # The x of a map is the model's first column, which long_name names, and may be a northing.
+    for name in (notes.get("long_name"), coordinate.name):
+        if (word := canonical_name(name)) in ("x", "y"):
+            return word
+    for axis, names in _STANDARD_NAMES.items():
+        if notes.get("standard_name") in names:
+            return axis
+    return str(notes.get("axis", "")).lower()

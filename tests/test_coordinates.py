@@ -62,10 +62,9 @@ def test_a_named_pair_is_taken_wherever_it_stands(expected, east, north, metric)
 
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.table, lambda X: dd.from_pandas(X, 2)])
-def test_every_library_has_its_names_read(expected, convert):
-    assert_allclose(
-        predictions(convert(shuffled("lon", "lat"))), expected["great_circle"], atol=1e-6
-    )
+def test_every_library_has_its_names_read(convert):
+    unnamed = predictions(convert(shuffled("a", "b")), coords=["a", "b"], metric="great_circle")
+    assert_allclose(predictions(convert(shuffled("lon", "lat"))), unnamed)
 
 
 @pytest.mark.parametrize("coords", [None, ["lon", "lat"], ["lat", "lon"]])

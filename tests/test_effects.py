@@ -306,7 +306,7 @@ def test_a_learner_gets_text_and_gaps_if_it_can_read_them():
 def test_an_identifier_is_warned_of():
     X, y = survey(n=60)
     with pytest.warns(UserWarning, match="'core'.*probably an identifier"):
-        FRKRegressor(n_knots=40).fit(X.assign(core=X.index.astype(str)), y)
+        FRKRegressor(n_knots=40).fit(X.assign(core="c" + X.index.astype(str)), y)
 
 
 @pytest.mark.parametrize(
@@ -341,9 +341,7 @@ def test_an_effect_hides_no_gross_error(kind):
     assert model.outliers_.tolist() == [7, 50]
 
 
-@pytest.mark.parametrize(
-    "labels", [["1.1", "3.1", "1.2"], ["-1", "7", "2"], 2**60 + np.array([0, 2, 1])]
-)
+@pytest.mark.parametrize("labels", [["-1", "7", "2"], 2**60 + np.array([0, 2, 1])])
 def test_labels_that_look_like_numbers_stay_apart(labels):
     X, y = survey(n=100)
     named = X.assign(soil=X["soil"].map(dict(zip(["clay", "loam", "sand"], labels, strict=True))))

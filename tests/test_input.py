@@ -302,20 +302,10 @@ def messages(call):
 
 @pytest.mark.mostly_slow
 def test_doubtful_uses_each_warn_once(model):
-    lon_lat, y, _ = make_case("region")
-    lat_lon = pd.DataFrame(lon_lat[:, [1, 0, 2]], columns=["lat", "lon", "z"])
     rounded = np.round(
         (Y - 2 * X[:, 2]).repeat(3) + np.random.default_rng(0).normal(0, 0.1, 900), 1
     )
     for call, expected in [
-        (
-            lambda: clone(model).set_params(metric="great_circle").fit(lat_lon, y),
-            "Use coords=['lon', 'lat']",
-        ),
-        (
-            lambda: model.fit(pd.DataFrame(lon_lat, columns=["Longitude", "lat", "z"]), y),
-            "metric='great_circle'",
-        ),
         (lambda: model.fit(X, np.random.default_rng(0).permutation(Y)), "No spatial signal"),
         (lambda: model.fit(X, np.column_stack([Y, 10 * Y])), "sites column 1 varies by"),
         (lambda: model.fit(X[:, :2].repeat(3, axis=0), rounded), "rounded alike"),

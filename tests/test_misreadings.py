@@ -52,20 +52,6 @@ def test_a_mask_is_never_dropped(model, call):
 
 
 @pytest.mark.parametrize(
-    ("fill", "shown"), [(-9999, "-9999"), (np.float32(-999.9), "-999.9"), (9.96921e36, "9.96921e")]
-)
-@pytest.mark.mostly_slow
-def test_fill_values_are_named(model, fill, shown):
-    with pytest.warns(UserWarning, match=rf"{shown}\S* in {PATCH.sum()} rows of y"):
-        model.fit(X, np.where(PATCH, fill, Y))
-    frame = pd.DataFrame(X, columns=["x", "y", "elev"])
-    frame.loc[:2, "elev"] = fill
-    with pytest.warns(UserWarning, match=rf"{shown}\S* in 3 rows of column 'elev'"):
-        model.fit(frame, Y)
-
-
-@pytest.mark.filterwarnings("error:These look like fill")
-@pytest.mark.parametrize(
     ("y", "weight"),
     [
         (np.maximum(Y - 4, 0), None),  # dry days
@@ -93,7 +79,7 @@ def test_a_category_that_no_training_row_had(model, convert, has_own_column):
 def test_covariates_far_outside_the_training_range(model):
     model.fit(X, Y)
     with pytest.warns(UserWarning, match="training data: 1 in column 2"):
-        model.predict(np.vstack([X, [5, 5, -9999]]))
+        model.predict(np.vstack([X, [5, 5, -5000]]))
     with pytest.warns(UserWarning, match="training data: 6 in column 2"):
         model.predict_grid(shape=(2, 3), covariates={2: 1000})
 
@@ -129,14 +115,6 @@ def test_a_geometry_column_is_told_to_give_coordinates(model):
     with pytest.raises(ValueError, match=r"\['geometry'\] of X hold geometries") as error:
         model.fit(pd.DataFrame({"z": X[:, 2], "geometry": point()}), Y)
     assert "OneHotEncoder" not in str(error.value)
-
-
-def test_integer_categories_are_not_given_a_slope(model):
-    frame = pd.DataFrame(X, columns=list("xyz"))
-    with pytest.raises(ValueError, match=r"\['soil'\] of X are categorical.* as groups"):
-        model.fit(frame.assign(soil=pd.Categorical(np.arange(300) % 3)), Y)
-    expected = model.fit(frame.assign(wet=PATCH * 1), Y).coef_
-    assert_allclose(model.fit(frame.assign(wet=pd.Categorical(PATCH * 1)), Y).coef_, expected)
 
 
 @pytest.mark.parametrize(

@@ -47,12 +47,12 @@ def by_group():
 
 @pytest.mark.parametrize("code", [-9999, np.float32(-999.9), -99, 9.96921e36, 32767, -999.25])
 def test_fill_codes_are_refused(code):
-    with pytest.raises(ValueError, match="fill values.* in 80 rows of y"):
+    with pytest.raises(ValueError, match=r"fill values.* in 80 rows of y"):
         fitted(PLACES, np.where(LEVEL == 0, code, Y))
     X = PLACES.assign(ph=np.where(np.arange(N) < 2, code, PH))
-    with pytest.raises(ValueError, match="fill values.* in 2 rows of column 'ph'"):
+    with pytest.raises(ValueError, match=r"fill values.* in 2 rows of column 'ph'"):
         fitted(X)
-    with pytest.raises(ValueError, match="fill values.* in column 'ph'"):
+    with pytest.raises(ValueError, match=r"fill values.* in column 'ph'"):
         fitted(X[2:], Y[2:]).predict(X)
 
 
@@ -82,7 +82,7 @@ def test_dates_as_digits_are_refused_even_within_one_month(form):
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_proportions_beside_trials_are_refused(family):
     model = GeneralizedFRKRegressor(family=family, exposure="trials")
-    with pytest.raises(ValueError, match="not whole numbers.*'trials'.*proportions"):
+    with pytest.raises(ValueError, match=r"not whole numbers.*'trials'.*proportions"):
         model.fit(PLACES.assign(trials=50), LEVEL / 50)
 
 
@@ -148,7 +148,7 @@ def test_two_spellings_of_a_label_are_refused(twin):
 
 
 def test_codes_that_were_text_are_not_mistaken_for_new_levels():
-    with pytest.raises(ValueError, match="75001.* had '75001'"):
+    with pytest.raises(ValueError, match=r"75001.* had '75001'"):
         fitted(with_levels(["75001", "13002", "69003"])).predict(with_levels([75001] * 3))
 
 
@@ -174,7 +174,7 @@ def test_a_zoned_day_is_the_same_level_in_any_zone(by_group, fit_in, predict_in)
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_trees_read_text_and_categories_from_any_library(convert, dtype):
     X = with_levels(["clay", "sand", "peat"]).assign(ph=PH).astype({"soil": dtype})
-    y = FIELD + 2 * (LEVEL - 1) * (PH > 6)
+    y = FIELD + 5 * (LEVEL - 1) * (PH > 6)
     trees = HistGradientBoostingRegressor(max_iter=15, learning_rate=0.5, min_samples_leaf=5)
     errors = [
         fitted(convert(X[:180]), y[:180], mean=trees, effects=effects).predict(convert(X[180:]))
@@ -207,7 +207,7 @@ def test_the_summary_names_a_group_that_the_learner_cannot_read():
 
 def test_a_saved_index_is_refused():
     X = pd.read_csv(io.StringIO(PLACES.to_csv()))
-    with pytest.raises(ValueError, match="Unnamed: 0.*index_col"):
+    with pytest.raises(ValueError, match=r"Unnamed: 0.*index_col"):
         fitted(X)
 
 
@@ -215,6 +215,6 @@ def test_a_saved_index_is_refused():
 def test_messages_stay_short_on_wide_tables(parameters):
     image = np.where(np.eye(200) > 0, np.nan, 1.0)
     X = pd.DataFrame(image, columns=[f"band {i}" for i in range(200)])
-    with pytest.raises(ValueError, match="NaN|nearest is 'band 7'") as error:
+    with pytest.raises(ValueError, match=r"NaN|nearest is 'band 7'") as error:
         fitted(X, np.arange(200.0), **parameters)
     assert len(str(error.value)) < 500

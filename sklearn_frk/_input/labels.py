@@ -73,8 +73,14 @@ def _dtypes(X: Any, n_columns: int) -> list[str]:
     elif frame.implementation.is_pandas_like():
         dtypes = list(X.dtypes)
     else:
-        dtypes = [column.to_numpy().dtype for column in frame.head(1).iter_columns()]
+        dtypes = [_dtype_in_pandas(column) for column in frame.head(1).iter_columns()]
     return ["float64" if dtype == "object" else str(dtype) for dtype in dtypes]
+
+
+def _dtype_in_pandas(column: nw.Series[Any]) -> Any:
+    if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone is not None:
+        return f"datetime64[{column.dtype.time_unit}, {column.dtype.time_zone}]"
+    return column.to_numpy().dtype
 
 
 def _categories(X: Any, position: int) -> tuple[str, list[Any]]:

@@ -14,8 +14,9 @@ _AXIS_WORDS = [
 ]
 _N_UNMISTAKABLE = 2  # the later words also name the parts of a vector, as in wind_x
 _QUALIFIERS = (
-    "k?m|met(?:er|re)s|ft|feet|d?dd|deg|degrees?|dec|decimal|wgs|nad|etrs|epsg|utm|gps|geo|"
-    r"geometry|proj|coord|coords|coordinate|point|loc|location|pos|position|centroid|site|\d+[ns]?"
+    "k?m|met(?:er|re)s|ft|feet|d?dd|deg|degrees?|dec|decimal|"  # units
+    r"(?:wgs|nad|etrs|epsg|utm)\d*[ns]?|\d{4,5}|gps|geo|proj|"  # reference systems
+    "geometry|coord|coords|coordinate|point|loc|location|pos|position|centroid|site"
 )
 _DIRECTIONS = "x|e|east", "y|n|north"  # as in "Longitude (°E)"
 _TOKEN = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")

@@ -30,7 +30,7 @@ def holds_labels(name: Any, counts: Counter[Any]) -> bool:
             "such. Correct or drop those cells and convert it with pandas.to_numeric, or read the "
             f"file with na_values, decimal or thousands. {remedy}"
         )
-    are_whole = all(map(str.isdigit, cells))
+    are_whole = all(cell.lstrip("+-").isdigit() for cell in cells)
     are_repeated = 2 * len(cells) <= counts.total()
     if are_whole != are_repeated:
         raise ValueError(

@@ -37,7 +37,7 @@ class SpatialKFold(BaseCrossValidator):
     n_splits : int, default=5
         The number of folds.
     coords : list of int or str, default=None
-        The columns of X that hold the coordinates; by default the first two, or any geometry. A
+        The columns of X that hold the coordinates; by default as in `FRKRegressor`. A
         third, which must come last, is a height or a depth. The other columns may hold anything.
     metric : {"auto", "euclidean", "great_circle"}, default="auto"
         As in `FRKRegressor`.

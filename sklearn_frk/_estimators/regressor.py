@@ -74,10 +74,12 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     metric : {"auto", "euclidean", "great_circle"}, default="auto"
         With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
         in km. A third coordinate is then height or depth, in any unit. "auto" is "great_circle"
-        for geometries with a geographic CRS, and otherwise "euclidean".
+        for columns of degrees with names such as lon and lat, and for geometries with a geographic
+        CRS. Otherwise it is "euclidean".
     coords : list of int or str, default=None
-        The one to three columns that hold coordinates. By default the first two beside ``time``,
-        or the only one. A geometry column gives two, and ``["geometry", "depth"]`` adds a third.
+        The one to three columns that hold coordinates. By default the pair that a data frame's
+        names point to, such as lon and lat or x and y, or else the first two beside ``time``. A
+        geometry column gives two, and ``["geometry", "depth"]`` adds a third.
     time : int or str, default=None
         The column that holds the time, as numbers or datetimes. The model then has a lasting
         pattern, a temporal effect that all places share, variation in both, and station offsets.

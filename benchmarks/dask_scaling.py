@@ -6,7 +6,6 @@ import pickle
 import tempfile
 import threading
 import time
-import warnings
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -73,12 +72,6 @@ def scores(model, X, y):
     return f"{np.sqrt(np.mean(errors**2)):.4g}, {np.mean(np.abs(errors) < 1.96 * std):.3f}"
 
 
-def saved_scores(model, X, y):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This model has")
-        return scores(pickle.loads(pickle.dumps(model)), X, y)
-
-
 def at_scale(client, n):
     """Fit n rows, and predict a tenth as many new ones."""
     with tempfile.TemporaryDirectory() as name:
@@ -90,7 +83,6 @@ def at_scale(client, n):
             fitted = time.perf_counter()
             accuracy = scores(model, X, y)
             predicted = time.perf_counter()
-    few = detailed(20_000, 2 * MILLION)
     return {
         "rows": f"{n:,}",
         "δ": model.fine_scale_,
@@ -101,7 +93,6 @@ def at_scale(client, n):
         "worker peak MB": round(peaks[:-1].max()),
         "client peak MB": round(peaks[-1]),
         "RMSE, coverage": accuracy,
-        "once saved": saved_scores(model, few[["x", "y"]], few["value"]),
     }
 
 
@@ -122,7 +113,7 @@ def terrain():
         {
             "fit": name,
             "RMSE, coverage": scores(model, *new),
-            "once saved": saved_scores(model, *new),
+            "once saved": scores(pickle.loads(pickle.dumps(model)), *new),
         }
         for name, model in models.items()
     ]

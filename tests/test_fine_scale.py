@@ -259,12 +259,6 @@ def test_the_noise_of_a_precise_survey_does_not_grow_with_its_size(monkeypatch):
     assert model.fit(X, y).noise_variance_ == expected < 2e-5
 
 
-def test_too_many_sites_for_memory(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.fits_in_memory", lambda _: False)
-    with pytest.warns(UserWarning, match="too many for a correlated fine scale"):
-        assert FRKRegressor(n_knots=100).fit(*survey(1000)[:2]).fine_scale_ == "white"
-
-
 def test_the_unit_of_v_fine_does_not_move_a_prediction_that_is_given_none():
     X, y, _ = survey(700)
     v_fine = np.exp(X[:600, 0] / 10)

@@ -8,11 +8,14 @@ import pytest
 from scipy import sparse
 
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
+from sklearn_frk._fitting.choices import first_model
+from sklearn_frk._input.arrays import training_rows
 from sklearn_frk.diagnostics import morans_i
 
-from cases import make_case
+from cases import make_case, wave_field
 
 X, Y, _ = make_case()
+BUDGET = "SKLEARN_FRK_MEMORY_GIB"
 
 
 @pytest.mark.parametrize(
@@ -87,9 +90,67 @@ def test_too_many_columns_are_refused_before_their_values_are_read(X, y, monkeyp
 
 def test_a_K_too_large_to_show_is_refused(monkeypatch):
     model = FRKRegressor(n_knots=300).fit(X, Y)
-    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", 10**5)
+    monkeypatch.setenv(BUDGET, "0.0001")
     with pytest.raises(ValueError, match=r"K_ as a dense.* range_"):
         _ = model.K_
+    monkeypatch.setenv(BUDGET, "1")
+    assert model.K_.shape == (len(model.knots_[0]),) * 2
+
+
+@pytest.mark.parametrize("text", ["8 GB", "0", "-1", "nan"])
+def test_a_budget_that_is_no_positive_number_is_refused(text, monkeypatch):
+    monkeypatch.setenv(BUDGET, text)
+    with pytest.raises(ValueError, match=f"{BUDGET} must be a positive number"):
+        FRKRegressor().fit(X, Y)
+
+
+def test_rows_too_large_to_copy_must_be_mapped():
+    rows = np.broadcast_to(X[0], (400_000_000, 3))
+    with pytest.raises(ValueError, match=f"own copy.*{BUDGET}.*read-only memory maps"):
+        training_rows(rows, np.broadcast_to(np.int8(0), len(rows)), None, None)
+
+
+@pytest.fixture
+def countless_sites(monkeypatch):
+    """The choice of δ sees a budget that no δ fits in, and the rest of the fit has room."""
+
+    def under_no_budget(function):
+        def call(*arguments):
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setenv(BUDGET, "1e-9")
+                return function(*arguments)
+
+        return call
+
+    for name in ("fits_in_memory", "require_memory"):
+        monkeypatch.setattr(first_model, name, under_no_budget(getattr(first_model, name)))
+
+
+@pytest.mark.usefixtures("countless_sites")
+@pytest.mark.parametrize("lost", ["detail", "interaction", "overdispersion"])
+@pytest.mark.filterwarnings("ignore:An effect of each site", "ignore:No spatial signal")
+def test_a_simpler_model_needs_consent(lost):
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(0, 10, (1000, 2))
+    y = rng.poisson(np.exp(rng.normal(1, 0.5, 1000)))
+    model = GeneralizedFRKRegressor(n_knots=100)
+    if lost == "detail":
+        y = wave_field(rng, 0.8, 1.5)(rows) + rng.normal(0, 0.05, 1000)
+        model = FRKRegressor(n_knots=100)
+    if lost == "interaction":
+        rows = np.column_stack([rows, np.arange(1000) % 5])
+        model.set_params(time=2)
+    with pytest.raises(ValueError, match=f"{BUDGET}.*fine_scale='white'"):
+        model.fit(rows, y)
+    assert model.set_params(fine_scale="white").fit(rows, y).fine_scale_ == "white"
+
+
+@pytest.mark.usefixtures("countless_sites")
+def test_a_white_delta_that_loses_nothing_needs_no_consent():
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(0, 10, (2000, 2))
+    y = np.sin(rows[:, 0] / 3) + rng.normal(0, 1, 2000)
+    assert FRKRegressor().fit(rows, y).fine_scale_ == "white"
 
 
 @pytest.mark.parametrize("method", ["predict", "predict_components"])
@@ -125,6 +186,6 @@ def test_no_estimate_is_below_the_measured_peak(call, n_fields, fine_scale, monk
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    monkeypatch.setattr("sklearn_frk._utils.memory.MEMORY_BUDGET", peak)
+    monkeypatch.setenv(BUDGET, str(peak / 2**30))
     with pytest.raises(MemoryError):
         call(model, many)

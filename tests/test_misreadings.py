@@ -152,24 +152,6 @@ def test_text_in_y_is_shown(model):
         model.fit(X, ["trace", *Y[1:]])
 
 
-@pytest.mark.parametrize("overwritten", range(3))
-def test_overwriting_what_was_kept_by_reference_is_noticed(model, overwritten, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.site_index._COPIED_BYTES", 0)
-    data = X.copy(), Y.copy(), np.ones(300)
-    expected = model.fit(*data).predict(X)
-    assert_allclose(pickle.loads(pickle.dumps(model)).predict(X), expected)
-    model.fit(*data)
-    data[overwritten][7] *= 2
-    for call in (
-        lambda: model.predict(X),
-        model.loo_predict,
-        lambda: model.predict_grid(covariates={2: 0}, max_distance=1),
-        lambda: pickle.loads(pickle.dumps(model)).predict(X),
-    ):
-        with pytest.raises(ValueError, match=r"overwritten since the fit.* on a copy"):
-            call()
-
-
 def test_the_advice_on_identical_rows_is_safe_for_copies_and_for_replicates(model):
     rounded = np.round(Y.repeat(3) + np.random.default_rng(0).normal(0, 0.1, 900), 1)
     with pytest.warns(UserWarning, match=r"give noise_variance.* copies.* drop them") as caught:

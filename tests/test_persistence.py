@@ -92,7 +92,7 @@ def fitted_models():
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
         patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 40)
         on_dask = FRKRegressor(n_knots=40, fine_scale="matern").fit(da.from_array(X), y)
-    yield copy(on_dask), X  # which has lost its tiles
+    yield copy(on_dask), X  # which has gathered its tiles
     X, y, options = make_case("date line", n=60)
     yield FRKRegressor(n_knots=40, fine_scale="matern", **options).fit(X, y), X
     yield (

@@ -90,6 +90,60 @@ def test_sites_outside_the_old_box_stay_distinct():
     assert_allclose(there.predict(X - 100.1, True), here.predict(X - 0.1, True), atol=1e-3)
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
+@pytest.mark.parametrize("fine_scale", ["white", "matern"])
+@pytest.mark.filterwarnings("error:The given")
+def test_rows_beside_the_old_ones_are_mapped_as_well_as_by_their_own_fit(metric, fine_scale):
+    rng = np.random.default_rng(0)
+    field = wave_field(rng, 3, 1.5)
+    old = rng.uniform(0, 10, (1000, 2))
+    new = rng.uniform([6, 0], [16, 10], (1400, 2))
+    model = FRKRegressor(metric=metric, fine_scale=fine_scale)
+    learnt = clone(model).fit(old, field(old) + rng.normal(0, 0.2, 1000))
+    y = field(new) + rng.normal(0, 0.2, 1400)
+    reused = clone(model).set_params(covariance=learnt.covariance_).fit(new[:1000], y[:1000])
+    mean, std = reused.predict(new[1000:], return_std=True, include_noise=True)
+    own = model.fit(new[:1000], y[:1000]).predict(new[1000:])
+    assert np.std(mean - y[1000:]) < 1.05 * np.std(own - y[1000:])
+    assert 0.91 < metrics.coverage(y[1000:], mean, std) < 0.98
+    assert_allclose(reused.range_, learnt.range_)
+
+
+def test_knots_that_are_no_lattice_serve_only_their_own_region():
+    X, y, _ = make_case()
+    covariance = FRKRegressor(covariance="unstructured").fit(X, y).covariance_
+    with pytest.raises(ValueError, match="lie beyond the knots"):
+        FRKRegressor(covariance=covariance).fit(X + np.array([6, 0, 0]), y)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+@pytest.mark.filterwarnings("error:The given")
+def test_precise_readings_in_a_remote_corner_raise_no_false_alarm(wrap):
+    """In a sample of the rows, such a reading seems to settle the trend on its own."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (5000, 2))
+    weight = np.where(X.sum(axis=1) > 17, 1e4, 1.0) * rng.lognormal(0, 2, 5000)
+    weight[np.argmin(X.sum(axis=1))] = weight.sum() / 3
+    y = wave_field(rng, 1, 0.5)(X) + rng.normal(0, weight**-0.5)
+    fitted = FRKRegressor(n_knots=150, fine_scale="matern", robust=False).fit(X, y, weight)
+    again = FRKRegressor(covariance=fitted.covariance_, robust=False).fit(wrap(X), y, weight)
+    assert_allclose(again.predict(X[:50] + 0.01), fitted.predict(X[:50] + 0.01), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["time", "group"])
+def test_it_does_not_tell_where_the_stations_are(kind):
+    X, y = network(np.random.default_rng(0), 25, np.arange(12))
+    model = FRKRegressor(time=2)
+    if kind == "group":
+        X[:, 2] = np.arange(300) // 12
+        model = FRKRegressor(effects={2: "group"})
+    buffers = []
+    data = pickle.dumps(model.fit(X, y).covariance_, protocol=5, buffer_callback=buffers.append)
+    assert (25, 2) not in [memoryview(array).shape for array in buffers]
+    again = clone(model).set_params(covariance=pickle.loads(data, buffers=buffers)).fit(X, y)
+    assert_allclose(again.predict(X), model.predict(X), atol=1e-6)
+
+
 def test_later_days_and_new_stations_get_effects_of_their_own():
     rng = np.random.default_rng(0)
     fitted = FRKRegressor(time=2).fit(*network(rng, 60, np.arange(20)))
@@ -127,7 +181,7 @@ def test_what_it_cannot_serve_is_refused():
     y = wave_field(rng, 4, 1.5, n_waves=100)(X.to_numpy()[:, :2])
     covariance = FRKRegressor(fine_scale="matern").fit(X, y).covariance_
     for options, rows, message in [
-        ({}, X + np.array([20, 0, 0]), "of the sites lie beyond the knots"),
+        ({}, X + np.array([20, 0, 0]), "of the sites lie far beyond the knots"),
         ({"metric": "great_circle"}, X, "learnt with metric='euclidean'"),
         ({"coords": [0, 1, 2]}, X, "learnt on 2 coordinate.*has 3"),
         ({"coords": ["north", "east"]}, X, "in the same order"),

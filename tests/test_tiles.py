@@ -177,16 +177,27 @@ def test_every_kind_of_prediction_draws_on_the_tiles(tiled, whole):
     assert abs((grids[0]["mean"] - grids[1]["mean"]) / grids[1]["std"]).max() < 0.01
 
 
-def test_a_saved_model_has_honest_errors_and_gets_its_rows_again(tiled, monkeypatch):
+def test_a_saved_model_predicts_as_its_tiles_do(tiled):
     saved = pickle.loads(pickle.dumps(tiled))
     assert saved.summary() == tiled.summary()
-    with pytest.warns(UserWarning, match=r"of the 3,000 sites.*covariance=model.covariance_\).fit"):
-        error, share = rmse(saved), coverage(saved)
-    assert rmse(tiled) < error < 3 * rmse(tiled)
-    assert 0.93 < share < 0.98
+    rows = np.vstack([NEW, X[:50]])
+    expected = tiled.predict(rows, return_std=True)
+    found = saved.predict(rows, return_std=True)
+    assert_allclose(np.subtract(found, expected) / expected[1], 0, atol=0.01)
+    assert_allclose(saved.predict(lazy(rows)).compute(), found[0], atol=1e-10)
+
+
+def test_sites_beyond_the_budget_are_refused_when_saved_but_still_predict(tiled, monkeypatch):
+    expected = tiled.predict(NEW[:5])
+    monkeypatch.setenv("SKLEARN_FRK_MEMORY_GIB", "0.0003")
+    with pytest.raises(ValueError, match=r"3,000 sites.*SKLEARN_FRK_MEMORY_GIB.*covariance_"):
+        pickle.dumps(tiled)
+    assert_allclose(tiled.predict(lazy(NEW[:5])).compute(), expected)
+    covariance = pickle.loads(pickle.dumps(tiled.covariance_))
+    monkeypatch.undo()
     in_tiles(monkeypatch)
-    saved.set_params(covariance=saved.covariance_).fit(lazy(X, 2), Y)
-    assert_allclose(saved.predict(NEW, True), tiled.predict(NEW, True), atol=1e-8)
+    again = clone(tiled).set_params(covariance=covariance).fit(lazy(X, 2), Y)
+    assert_allclose(again.predict(NEW, True), tiled.predict(NEW, True), atol=1e-8)
 
 
 def test_arrays_need_no_data_frames(tiled, monkeypatch):
@@ -197,7 +208,6 @@ def test_arrays_need_no_data_frames(tiled, monkeypatch):
     assert_allclose(model.predict(lazy(NEW)).compute(), expected, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("error:This model has")
 @pytest.mark.usefixtures("scheduler")
 def test_few_sites_give_the_fit_in_memory_and_are_all_saved(eager, monkeypatch):
     monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 600)
@@ -221,8 +231,7 @@ def test_skewed_amounts_in_time_from_a_frame(monkeypatch):
     mean = model.predict(dd.from_pandas(new, 2)).compute()
     assert np.median(np.abs(mean - expected[0]) / expected[1]) < 0.1
     saved = pickle.loads(pickle.dumps(model))
-    with pytest.warns(UserWarning, match="covariance=model.covariance_"):
-        saved.predict(new)
+    assert_allclose((saved.predict(new) - mean) / expected[1], 0, atol=0.01)
     saved.set_params(covariance=saved.covariance_)
     assert_allclose(saved.fit(dd.from_pandas(table, 4), y).predict(new), mean, rtol=1e-6)
 
@@ -265,8 +274,10 @@ def test_tiles_outlive_the_workers_but_not_the_cluster(cluster, eager, monkeypat
         client.wait_for_workers(2, timeout=60)
         client.restart_workers(list(client.nthreads()))
         assert_allclose(model.predict(lazy(NEW)).compute(), expected, atol=1e-8)
+        saved = pickle.dumps(model)
         client.restart()
-        with pytest.warns(UserWarning, match="its cluster or its temporary files have gone"):
-            without_tiles = model.predict(NEW)
-    with pytest.warns(UserWarning, match="its cluster or its temporary files have gone"):
-        assert_array_equal(model.predict(NEW), without_tiles)
+        with pytest.raises(ValueError, match="before its cluster closes"):
+            model.predict(NEW)
+    with pytest.raises(ValueError, match="before its cluster closes"):
+        pickle.dumps(model)
+    assert_allclose(pickle.loads(saved).predict(NEW), expected, atol=1e-3)

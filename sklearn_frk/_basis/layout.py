@@ -116,6 +116,19 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
     return Knots(geometry, resolutions, normalised=rule.is_mesh)
 
 
+def extended(level: Resolution, footprint: Footprint, margin: float) -> Resolution:
+    """Return a lattice of the same spacing, over its own region and a margin around a footprint."""
+    geometry = footprint.geometry.space
+    added = geometry.lattice(footprint.tree, margin * level.spacing, level.spacing)
+    region = KDTree(np.concatenate([level.points, added]))
+    points = geometry.lattice(region, level.interior, level.spacing)
+    # On the sphere, the closest knots are nearer than the spacing that is asked for.
+    nominal = level.spacing**2 / _nearest_distances(geometry, points).min()
+    points = geometry.lattice(region, COVERING_RADIUS * nominal, nominal)
+    spacing = float(_nearest_distances(geometry, points).min())
+    return Resolution(points, spacing, COVERING_RADIUS * spacing)
+
+
 def _nearest_distances(geometry: Space, points: Array) -> Array:
     return np.asarray(geometry.distance(KDTree(points).query(points, [2])[0].ravel()))
 

@@ -1,6 +1,7 @@
 """Rows of the user's data, read as float64 one chunk at a time."""
 
-from dataclasses import dataclass
+import mmap
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,24 @@ def read(X: Matrix, index: slice | Array) -> Array:
     else:
         part = X.take(index, axis=0)  # faster, but it would copy any other layout whole
     return np.asarray(part, dtype=float)
+
+
+def is_read_only_map(values: Matrix) -> bool:
+    """Whether an array is a view of a file that was mapped for reading only."""
+    owner = values
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, mmap.mmap) and memoryview(owner).readonly
+
+
+def _is_one_number(values: Matrix) -> bool:
+    return not sparse.issparse(values) and values.strides == (0,)
+
+
+def _owned(values: Matrix) -> Matrix:
+    if _is_one_number(values):
+        return np.broadcast_to(values[0], values.shape)
+    return values if is_read_only_map(values) else values.copy()
 
 
 @dataclass(frozen=True)
@@ -70,6 +89,28 @@ class Rows:
         is_kept = rows.weight > 0
         is_kept[left_out[(left_out >= run.start) & (left_out < run.stop)] - run.start] = False
         return rows if is_kept.all() else rows.take(np.flatnonzero(is_kept))
+
+    def owned(self) -> "Rows":
+        """A copy that shares no array with the caller, except for read-only memory maps."""
+        return Rows(**{name: _owned(values) for name, values in self.fields.items()})
+
+    @property
+    def owned_bytes(self) -> int:
+        """The memory that ``owned`` allocates."""
+        arrays = [part.data if sparse.issparse(part) else part for part in self.fields.values()]
+        return sum(
+            part.nbytes for part in arrays if not (_is_one_number(part) or is_read_only_map(part))
+        )
+
+    def overwritten(self, positions: Array, source: int, exposure: int | None) -> "Rows":
+        """A copy in which some rows repeat another, but for their weights and their exposures."""
+        index = np.arange(len(self))
+        index[positions] = source
+        rows = Rows(**{name: values[index] for name, values in self.fields.items()})
+        if exposure is not None:
+            rows = replace(rows, X=read(rows.X, slice(None)))
+            rows.X[positions, exposure] = read(self.X, positions)[:, exposure]
+        return replace(rows, weight=self.weight)
 
     def fingerprints(self) -> Array:
         """A hash of each dense row, apart from its weight, its v_δ and any learner's prediction."""

@@ -5,19 +5,17 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from .._geometry import Geometry
-from .._utils.typing import Array, Matrix
+from .._utils.typing import Array
 from .._utils.workers import Workers, fold, slices
 from .design import Design
 from .keys import coarsened
-from .rows import CHUNK_ROWS, Rows, chunks_of, read
+from .rows import CHUNK_ROWS, Rows, chunks_of, is_read_only_map, read
 from .sites import Contrasts, Sites, first_of_runs, merge
 from .surface import VarianceSurface
 
 _REGION_BITS = 6
-_COPIED_BYTES = 2**24  # larger arrays than this are referred to
 _CLOSE = 0.05  # of the usual step between sites that differ
 _CLOSEST_PAIRS, _ROUNDING_STEPS = 20, 2.5
 
@@ -29,7 +27,7 @@ class SiteIndex:
     rows: Rows
     keys: Array  # sorted; without rows of weight zero, copies and outliers
     order: Array  # the row that each key belongs to
-    checksums: Array | None = None  # of each row, where the caller can still overwrite it
+    checksums: Array | None = None  # of each row, if it lies in a file that could change
 
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: Workers) -> "SiteIndex":
@@ -63,24 +61,40 @@ class SiteIndex:
         is_kept = ~np.isin(self.order, rows)
         return replace(self, keys=self.keys[is_kept], order=self.order[is_kept])
 
-    def detached(self) -> "SiteIndex":
-        """Copy the arrays of up to 16 MiB, and keep checksums if any larger one is shared."""
-        given, checksums = self.rows.fields, None
-        rows = Rows(**{name: _copy_if_small(values) for name, values in given.items()})
-        if any(map(operator.is_, rows.fields.values(), given.values())):
-            runs = chunks_of(len(rows), rows.X.shape[1] + rows.y.shape[1])
-            checksums = np.concatenate([rows.take(run).checksums() for run in runs])
+    def owned(self) -> "SiteIndex":
+        """A copy with its own rows. Those that stay in a read-only memory map get checksums."""
+        rows = self.rows.owned()
+        if not any(map(is_read_only_map, rows.fields.values())):
+            return replace(self, rows=rows)
+        checksums = np.concatenate([rows.take(run).checksums() for run in self._runs()])
         return replace(self, rows=rows, checksums=checksums)
 
-    def take(self, index: Array) -> Rows:
-        """Return the indexed rows. Raise if the caller has overwritten them since the fit."""
+    def verified(self) -> "SiteIndex":
+        """A copy without checksums, once every row has been found to match its own."""
+        if self.checksums is None:
+            return self
+        for run in self._runs():
+            self.take(run)
+        return replace(self, checksums=None)
+
+    def take(self, index: slice | Array) -> Rows:
+        """Return the indexed rows. Raise if their file has been overwritten since the fit."""
         rows = self.rows.take(index)
         if self.checksums is not None and np.any(rows.checksums() != self.checksums[index]):
             raise ValueError(
-                "The training data have been overwritten since the fit. Arrays of more than 16 MiB "
-                "are kept by reference: fit again, on a copy if you mean to change them."
+                "The training data have been overwritten since the fit. A read-only memory map is "
+                "kept by reference: fit again, on a copy if you mean to change its file."
             )
         return rows
+
+    def unweighted(self) -> Array:
+        """The positions of the rows of weight zero."""
+        is_unweighted = self.rows.weight == 0
+        is_unweighted[self.order] = False  # a family's working weight may underflow
+        return np.flatnonzero(is_unweighted)
+
+    def _runs(self) -> list[slice]:
+        return chunks_of(len(self.rows), self.rows.X.shape[1] + self.rows.y.shape[1])
 
     def chunks(self) -> list[slice]:
         """Slices of ``order``, of about ``CHUNK_ROWS`` rows, that never split a site."""
@@ -108,13 +122,6 @@ class SiteIndex:
         counts = self.keys.searchsorted(distinct, side="right") - starts
         index = np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
         return observed, self.merged(design, index)[0][which]
-
-
-def _copy_if_small(part: Matrix) -> Matrix:
-    if not sparse.issparse(part) and part.strides == (0,):  # one number for all rows
-        return np.broadcast_to(part[0], part.shape)
-    size = part.data.nbytes if sparse.issparse(part) else part.nbytes
-    return part.copy() if size <= _COPIED_BYTES else part
 
 
 def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Array]:

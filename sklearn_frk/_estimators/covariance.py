@@ -2,11 +2,16 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._basis.bisquare import Reach
 from .._model.model import BANDWIDTHS, Model
+from .._model.terms.effects import RandomIntercept
+from .._model.terms.stations import Stations
+from .._model.terms.term import Term
 from .attributes import covariance_attributes
 from .persistence import model_from_format_3
 from .schema import FORMAT_VERSION, from_records, require_readable, to_records
@@ -16,7 +21,8 @@ class FittedCovariance:
     """All that a fit has learnt apart from β. It is an estimator's ``covariance_``.
 
     Give it as the ``covariance`` of another, which then estimates nothing but β. It cannot be
-    changed, holds no readings, and can be pickled on its own.
+    changed, and can be pickled on its own. It holds no reading and no station's place, though its
+    bounding box and its knots show the region.
     """
 
     __slots__ = ("_covariates", "_labels", "_model")
@@ -30,7 +36,7 @@ class FittedCovariance:
         correlation = model.errors.correlation
         is_needed = correlation is not None and correlation.height is not None
         is_needed = is_needed or bool(model.knots.reaches)
-        object.__setattr__(self, "_model", model)
+        object.__setattr__(self, "_model", _without_places(model))
         object.__setattr__(self, "_labels", tuple(labels))
         object.__setattr__(self, "_covariates", tuple(covariates) if is_needed else ())
 
@@ -70,6 +76,20 @@ class FittedCovariance:
 
     def _digest(self) -> bytes:
         return hashlib.sha256(b"|".join(_leaves(self.__getstate__()))).digest()
+
+
+def _without_places(model: Model) -> Model:
+    """The model without the places of its stations and groups, which each fit finds anew."""
+    return model.replace(terms=tuple(map(_unplaced, model.terms)))
+
+
+def _unplaced(term: Term) -> Term:
+    if isinstance(term, Stations):
+        return replace(term, points=term.points[:0].copy())
+    if isinstance(term, RandomIntercept):
+        anywhere = Reach.everywhere(len(term))
+        return replace(term, centres=anywhere.centres, radii=anywhere.radii)
+    return term
 
 
 _OF_TERMS = "variance", "range", "course_variance", "course_range", "station_variance"

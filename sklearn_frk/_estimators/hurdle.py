@@ -102,7 +102,7 @@ class HurdleRegressor(ExpectedAmounts):
         _require_same_places(presence, amount)
         noted = {name: value for name, value in vars(amount).items() if name.endswith("_in_")}
         self._store({"amount_": amount, "presence_": presence, "_y_name": name_of(y), **noted})
-        self._total = float(weight @ values), weight
+        self._total = float(weight @ values), weight.copy()
         return self
 
     def summary(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.observations import with_covariate_range
 from .._data.sources import LocalRows
+from .._kriging.saving import for_saving
 from .._model.anisotropy import logarithm
 from .._model.fine_scale.fine_scale import FineScale, WhiteFineScale
 from .._model.fine_scale.matern import MaternFineScale
@@ -30,6 +31,8 @@ _AS_RECORDS = "_posterior", "_blend", "_folds"  # the attributes that hold priva
 def save(attributes: Saved) -> Saved:
     """The state to pickle, from an estimator's attributes."""
     state = attributes | {"format_version": FORMAT_VERSION}
+    if "_posterior" in state:
+        state["_posterior"] = for_saving(state["_posterior"])
     return state | {name: to_records(state[name]) for name in _AS_RECORDS if name in state}
 
 
@@ -37,13 +40,14 @@ def restore(state: Saved) -> Saved:
     """An estimator's attributes, from a pickled state of any format."""
     attributes = dict(state)
     require_readable(version := attributes.pop("format_version"))
-    if version < FORMAT_VERSION:
+    if version < 4:
         return _migrated(version, attributes)
+    # Format 4 lacks only entries whose defaults describe it.
     return attributes | {name: from_records(state[name]) for name in _AS_RECORDS if name in state}
 
 
 def _migrated(version: int, attributes: Saved) -> Saved:
-    """An estimator's attributes with its posterior restored, from a state of an earlier format."""
+    """An estimator's attributes with its posterior restored, from a state of formats 1 to 3."""
     if (saved := attributes.get("_posterior")) is not None:
         posterior = _data_from_format_3(saved)
         if version < 3:

@@ -255,8 +255,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         Parameters
         ----------
         X : array-like, sparse matrix, data frame or Dask collection of shape (n, n_features)
-            Coordinates and covariates. An array of more than 16 MiB is kept by reference, as are
-            the other arguments. A prediction that needs rows which have changed since is refused.
+            Coordinates and covariates. The model keeps a copy of this and of the other arguments,
+            except for a read-only memory map, whose file must then stay as it is.
         y : array-like of shape (n,) or (n, n_fields)
             Several fields share K, b and the variances, and each has its own β.
         sample_weight : array-like of shape (n,), default=None

@@ -38,7 +38,7 @@ from .._solver.solution import Prior
 from .._stacking.blend import Blend
 from .._stacking.forest import QuantileForest
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Record(NamedTuple):
@@ -94,7 +94,7 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept beta_precision readings",
+        "n_unkept beta_precision readings at_unweighted",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),

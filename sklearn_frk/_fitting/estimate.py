@@ -258,7 +258,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         solution.eta,
         solution.smoothed[:, : len(solution.beta)].copy(),
         solution.precision,
-        None if site_index is None else site_index.detached(),
+        site_index,
         beta_precision=solution.observations.beta_precision,
     )
     if model.errors.correlation is None:  # otherwise prediction needs a wider pattern

@@ -63,6 +63,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
     warn_of_gross_errors(errors, training)
     warn_of_fit(posterior, objective, settings)
     warn_of_given_covariance(posterior, objective.observations, settings)
+    posterior = posterior.owning_rows()
     return Fit(posterior, objective.history, objective.converged, data.training.outliers)
 
 

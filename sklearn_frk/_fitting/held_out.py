@@ -7,9 +7,11 @@ import numpy as np
 from .._data.folds import RowFolds
 from .._data.observations import Observations, of_sites
 from .._data.rows import Rows
+from .._data.site_index import SiteIndex
 from .._data.sources import LocalRows, LocalSites, TrainingRows
 from .._kriging.pointwise import krige
-from .._kriging.posterior import Posterior
+from .._kriging.posterior import Posterior, with_default_neighbours
+from .._model.model import Model
 from .._model.observation.models import Gaussian, LinearPredictor
 from .._model.parameters import Parameter
 from .._utils.typing import Array
@@ -38,10 +40,7 @@ def at_held_out_places(
     posterior: Posterior, data: Observations, folds: RowFolds, rows: Rows
 ) -> LinearPredictor:
     """Krige each row from the sites of the other folds, with β and η estimated from those."""
-    model = posterior.model
-    if not model.observation.is_normal:  # the working weights are precisions
-        parameters = *model.without("family.*").parameters, Parameter("noise.variance", 1.0)
-        model = model.replace(observation=Gaussian(), parameters=parameters)
+    model = _normal_model(posterior.model)
     site_fold, of_rows = folds.of_places(sites_as_rows(data)), folds.of_places(rows.X)
     parts, objective = np.empty((3, len(rows))), Objective(data, 0.0, 0)
     for fold in np.unique(of_rows):
@@ -52,6 +51,25 @@ def at_held_out_places(
         mean, *variances = krige(condition(model, objective)[0], rows.take(held_out), True, SERIAL)
         parts[:, held_out] = mean[:, 0], *variances
     return LinearPredictor(*parts)
+
+
+def given_only(posterior: Posterior, data: Observations, index: SiteIndex) -> Posterior:
+    """The posterior under the same covariance, given only some of the training rows."""
+    data = normal_data(posterior, data.workers) if data.family else data
+    sites, contrasts = index.merged(posterior.design, slice(None))
+    prior = data.among(sites).beta_precision + data.beta_precision
+    own = replace(data.with_sites(sites, contrasts), beta_precision=prior)
+    model = with_default_neighbours(_normal_model(posterior.model))
+    conditioned, _ = condition(model, Objective(own, 0.0, 0))
+    return replace(conditioned, site_index=index, kept_sites=None)
+
+
+def _normal_model(model: Model) -> Model:
+    """The model, or for a family that of its working values, whose weights are precisions."""
+    if model.observation.is_normal:
+        return model
+    parameters = *model.without("family.*").parameters, Parameter("noise.variance", 1.0)
+    return model.replace(observation=Gaussian(), parameters=parameters)
 
 
 def sites_as_rows(data: Observations) -> Array:

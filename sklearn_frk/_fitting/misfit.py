@@ -20,7 +20,7 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from .choices.power import some_readings
-from .held_out import at_held_out_places, normal_data, sites_as_rows
+from .held_out import at_held_out_places, given_only, normal_data, sites_as_rows
 from .settings import Settings
 
 _N_SITES = 1000
@@ -117,9 +117,9 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
     index = SiteIndex.of(rows, design, SERIAL)
     if len(np.unique(index.keys)) < 10 + design.rank:
         return None
-    mean, variance, noise = leave_one_out(
-        posterior.on_sample(index), SERIAL, by_site=True, is_silent=True
-    )
+    # Leverages are right only if β, η and δ are all conditioned on the same rows.
+    sample = given_only(posterior, data, index)
+    mean, variance, noise = leave_one_out(sample, SERIAL, by_site=True, is_sample=True)
     z = (design.y(rows) - mean) / np.sqrt(variance + noise / rows.weight + 1e-300)[:, None]
     return design.columns.points(rows), z
 

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from .._data.levels import is_na
 from .._data.rows import Rows
+from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Sparse
 
 ANY_NUMBERS: dict[str, Any] = {"dtype": "numeric", "ensure_all_finite": False}
@@ -156,4 +157,10 @@ def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
         )
     weight = per_row("sample_weight", sample_weight, count)
     v_fine = per_row("v_fine", v_fine, count)
-    return Rows(X, y[:, None] if y.ndim == 1 else y, weight, v_fine)
+    rows = Rows(X, y[:, None] if y.ndim == 1 else y, weight, v_fine)
+    require_memory(
+        rows.owned_bytes / 8,
+        f"The model's own copy of {count:,} rows",
+        "Pass read-only memory maps, as numpy.load(path, mmap_mode='r') gives, or Dask arrays.",
+    )
+    return rows

@@ -34,6 +34,9 @@ _SPAN = 4  # a site's span, in widths of the cell that it stands for
 _RANGES = 4  # the search radius over space and time together, in ranges
 # Beyond this share of the neighbourhood's radius, a site is given extra noise of this strength.
 _FADING_FROM, _FADING = 0.7, 0.1
+_REFIT = (
+    "To give it all its rows again, call model.set_params(covariance=model.covariance_).fit(X, y)."
+)
 
 
 @dataclass(frozen=True)
@@ -212,20 +215,27 @@ class LocalKriging:
         return *results, targets
 
 
+def require_available(tiles: Tiles[Tile]) -> None:
+    if not tiles.is_available:
+        raise ValueError(
+            "This model was fitted on Dask, and the cluster or the temporary files that held its "
+            "sites have gone. Pickle a model before its cluster closes, and use the loaded one. "
+            f"{_REFIT}"
+        )
+
+
 def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
-    """The posterior's tiles, or None. Warn if it had tiles that have been lost."""
-    if posterior.tiles is not None and posterior.tiles.is_available:
-        return posterior.tiles
-    if posterior.n_unkept:
+    """The posterior's tiles, if it has any. Refuse to go on if they have been lost."""
+    if posterior.tiles is not None:
+        require_available(posterior.tiles)
+    elif posterior.n_unkept:
         n_kept = len(posterior.sites)
         warn(
             f"This model has {n_kept:,} of the {n_kept + posterior.n_unkept:,} sites that it was "
-            "fitted to on Dask, since it was saved or copied, or its cluster or its temporary "
-            "files have gone. So its maps lack the finest detail, and the standard errors allow "
-            "for that. To give it all its rows again, call "
-            "model.set_params(covariance=model.covariance_).fit(X, y)."
+            "fitted to on Dask, since an earlier release saved it. So its maps lack the finest "
+            f"detail, and the standard errors allow for that. {_REFIT}"
         )
-    return None
+    return posterior.tiles
 
 
 def by_tile(posterior: Posterior, rows: Rows) -> list[tuple[Posterior, Array | slice]]:

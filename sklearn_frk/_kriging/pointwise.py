@@ -122,14 +122,15 @@ def _for_each_chunk(
 
 
 def leave_one_out(
-    posterior: Posterior, workers: Workers, by_site: bool = False, is_silent: bool = False
+    posterior: Posterior, workers: Workers, by_site: bool = False, is_sample: bool = False
 ) -> LinearPredictor:
     """The linear predictor at each training row, given all the others.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
     family's rows are their working values, and the others' stay as they were fitted. With
-    ``by_site``, all the rows of a site go together.
+    ``by_site``, all the rows of a site go together. With ``is_sample``, the posterior has only some
+    of the rows that its design was made for.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training = site_index.rows
@@ -171,7 +172,8 @@ def leave_one_out(
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows) ** 2, axis=1) * rows.weight / total_weight
-        if posterior.model.observation.is_normal:  # a family's β has a prior
+        # A family's β has a prior, and the regressors are orthonormal only over all the rows.
+        if posterior.model.observation.is_normal and not is_sample:
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = y - residual / kept[:, None]
         variance[index], unit_noise[index] = smooth / kept + remainder, targets.noise
@@ -183,7 +185,7 @@ def leave_one_out(
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if indispensable and not is_silent:
+    if indispensable and not is_sample:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
             "only member of a category does, so their leave-one-out predictions mean nothing."
@@ -191,6 +193,10 @@ def leave_one_out(
 
     is_used = np.zeros(len(training), dtype=bool)
     is_used[site_index.order] = True
+    if posterior.at_unweighted is not None:
+        index = site_index.unweighted()
+        mean[index], variance[index], unit_noise[index] = posterior.at_unweighted
+        is_used[index] = True
     unused = np.flatnonzero(~is_used)  # these were left out from the start
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]

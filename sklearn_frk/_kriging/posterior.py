@@ -48,12 +48,14 @@ class Posterior:
     precision: Matrix
     site_index: SiteIndex | None  # the training rows, which inform δ
     spans: Array | None = None  # of the sites, for the search for a correlated δ's neighbours
-    # Without the rows, a correlated δ keeps the coarsest sites, and the tiles have them all.
+    # Without the rows, a correlated δ keeps its sites; or if tiles have them all, the coarsest.
     kept_sites: Sites | None = None
     n_unkept: int = 0
-    tiles: Tiles[Tile] | None = None  # these are not saved
+    tiles: Tiles[Tile] | None = None  # a saved model has their sites instead
     beta_precision: Array | float = 0.0  # of a family's prior
     readings: Rows | None = None  # as they were given, if ``site_index`` has stand-ins for some
+    # A saved model lacks its rows of weight zero, and has the ``LinearPredictor`` at them instead.
+    at_unweighted: list[Array] | None = None
 
     @property
     def basis(self) -> Basis:
@@ -108,19 +110,19 @@ class Posterior:
         vars(other)["model"] = self.model.replace(observation=observation)
         return other
 
+    def owning_rows(self) -> "Posterior":
+        """A copy that later changes to the caller's arrays cannot reach. It keeps the caches."""
+        other = copy(self)
+        if self.site_index is not None:
+            vars(other)["site_index"] = self.site_index.owned()
+        if self.readings is not None:
+            vars(other)["readings"] = self.readings.owned()
+        return other
+
     def among(self, sites: Sites, widths: Array) -> "Posterior":
         """A copy that kriges δ from these sites, which stand for cells of these widths."""
         other = replace(self, spans=spans_of(sites, widths), n_unkept=0, tiles=None)
         vars(other).update(sites=sites, factor=self.factor)
-        return other
-
-    def on_sample(self, index: SiteIndex) -> "Posterior":
-        """A copy that kriges δ from only these training rows, with the default neighbours."""
-        model = with_default_neighbours(self.model)
-        spans = np.full(len(np.unique(index.keys)), np.inf, np.float32)
-        other = replace(self, model=model, site_index=index, spans=spans, kept_sites=None)
-        other = replace(other, n_unkept=0, tiles=None)
-        vars(other)["factor"] = self.factor
         return other
 
     def prior_factor(self) -> Cholesky:

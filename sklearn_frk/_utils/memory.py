@@ -1,24 +1,42 @@
 """Refusal of requests that would exhaust memory."""
 
-# A fixed budget, so that a script behaves alike on every machine.
-MEMORY_BUDGET = 8 * 2**30
+import math
+import os
+
+BUDGET_VARIABLE = "SKLEARN_FRK_MEMORY_GIB"
+_DEFAULT_GIB = "8"  # not the machine's memory, so that a script behaves alike everywhere
 
 
 class TooLargeError(ValueError, MemoryError):
     """A request was refused before anything was allocated for it."""
 
 
+def budget_in_gib() -> float:
+    """The memory that one request may take, as the environment sets it now."""
+    text = os.environ.get(BUDGET_VARIABLE) or _DEFAULT_GIB
+    try:
+        budget = float(text)
+    except ValueError:
+        budget = math.nan
+    if not budget > 0:
+        raise ValueError(
+            f"{BUDGET_VARIABLE} must be a positive number of GiB, such as 32; got {text!r}."
+        )
+    return budget
+
+
 def fits_in_memory(n_floats: float) -> bool:
     """Whether so many double-precision numbers fit in the budget."""
-    return 8 * n_floats <= MEMORY_BUDGET
+    return 8 * n_floats <= budget_in_gib() * 2**30
 
 
 def require_memory(n_floats: float, request: str, alternative: str) -> None:
     """Raise unless ``n_floats`` double-precision numbers fit in the budget."""
     if not fits_in_memory(n_floats):
         raise TooLargeError(
-            f"{request} would need about {8 * n_floats / 2**30:,.1f} GiB of memory, above the "
-            f"limit of {MEMORY_BUDGET // 2**30} GiB. {alternative}"
+            f"{request} would need about {8 * n_floats / 2**30:,.4g} GiB of memory, above the "
+            f"limit of {budget_in_gib():g} GiB, which the environment variable {BUDGET_VARIABLE} "
+            f"sets. {alternative}"
         )
 
 

@@ -18,7 +18,7 @@ from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term, knots_of
-from ..._utils.memory import fits_in_memory, require_memory
+from ..._utils.memory import BUDGET_VARIABLE, fits_in_memory, require_memory
 from ..._utils.warning import warn
 from ..estimate import Objective, estimate
 from ..settings import Settings
@@ -41,6 +41,7 @@ _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas a
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
 _FEW_AREAS = 1_000
 _NOISE_GAIN = 1.35  # in log-likelihood: a test at the 5% level, of a variance against 0
+_WITHOUT_DETAIL = "Give fine_scale='white' to count the detail that the knots miss as noise"
 
 
 def first_model(data: Observations, settings: Settings) -> Model:
@@ -113,18 +114,9 @@ def may_be_correlated(data: Observations, settings: Settings) -> bool:
     """Whether δ can be correlated. Refuse data that need it to be, where it cannot."""
     if settings.has_white_delta:
         return False
-    is_left_to_family = data.family and settings.fine_scale is None
-    if is_left_to_family and not fits_in_memory(_n_floats(data)):
-        if _is_needed(data, settings):
-            warn(
-                "These rows cannot be kept in memory, so the field gets a lasting pattern and an "
-                "effect of time or height, but no interaction of the two. Fit fewer "
-                "rows, or accept this with fine_scale='white'."
-            )
-        return False
     if not _is_needed(data, settings):
         return (settings.n_knots or 0) <= _MOST_KNOTS[data.geometry.dimension]
-    require_room_for_sites(data, "fine_scale='matern'", "Use fine_scale='white'")
+    require_room_for_sites(data, "A correlated fine scale", _WITHOUT_DETAIL)
     return True
 
 
@@ -137,7 +129,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
     """Whether δ should be a Matérn field: knots of this spacing would miss too much detail."""
     data = pilot.observations
     is_cheap = (data.family or data.is_censored) and data.totals.n_sites <= _AFFORDABLE_SITES
-    if is_cheap or _is_needed(data, pilot.settings):
+    if (is_cheap and fits_in_memory(_n_floats(data))) or _is_needed(data, pilot.settings):
         return True
     # Knots that follow survey lines may be close together, and still miss what lies between them.
     spacing = max(white_spacing, 2 * data.footprint.usual_distance)
@@ -153,13 +145,7 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
         best = pilot.fit(max(pilot.plausible_smoothnesses(_FIELD_GAIN)))
         if not is_missed(best, _AT_BEST) or pilot.gain_over_white(best) < _FIELD_GAIN:
             return False
-    if not fits_in_memory(_n_floats(data)):
-        warn(
-            f"The data have detail finer than the knots, but {data.totals.n_sites:,} sites are too "
-            "many for a correlated fine scale, so it counts as noise. To keep it, "
-            f"{_for_more_sites(data)}."
-        )
-        return False
+    require_room_for_sites(data, "The detail that is finer than the knots", _WITHOUT_DETAIL)
     return True
 
 
@@ -203,12 +189,20 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
         if not has_overdispersion(data):
             return Start(None, [], scales)
         n_rows = data.totals.n_rows
-        if not fits_in_memory(n_rows * (12 + 4 * data.sample.table.shape[1])):
+        n_floats = n_rows * (12 + 4 * data.sample.table.shape[1])
+        if settings.fine_scale == "white" and not fits_in_memory(n_floats):
             warn(
-                f"{n_rows:,} rows are too many for an effect of each site, so counts must scatter "
-                "as the family says. Use family='negative_binomial', or fit regions separately."
+                f"An effect of each site on {n_rows:,} rows would exceed {BUDGET_VARIABLE}, so "
+                "counts must scatter as the family says. Raise it, or use "
+                "family='negative_binomial'."
             )
             return Start(None, [], scales)
+        require_memory(
+            n_floats,
+            f"An effect of each site, for the overdispersion of {n_rows:,} rows,",
+            "Use family='negative_binomial', or fit regions separately. If the counts scatter no "
+            "more than the family says, give fine_scale='white'.",
+        )
         return Start(WhiteFineScale(), error_variances(data, size, size), scales)
     if settings.noise_variance is not None:
         fine = max(size - settings.noise_variance * v_noise, size / 10) / v_fine

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import NoReturn, cast
 
 import numpy as np
 
+from ..._basis.layout import extended
 from ..._data.observations import Observations
 from ..._geometry import Extended, Geometry
 from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
@@ -18,19 +19,22 @@ from ..._model.fine_scale.tiles import TiledSummariser
 from ..._model.model import ANISOTROPY, Model
 from ..._model.observation.models import BoxCox
 from ..._model.terms.effects import ColumnEffect
+from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.stations import Stations
 from ..._model.terms.term import Term
 from ..._model.variogram import Variogram
+from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..estimate import Objective
 from ..settings import Settings
 from .first_model import require_room_for_sites
-from .mesh import require_basis_memory
+from .mesh import MESH_LAYOUT, require_basis_memory, require_mesh_memory
 from .pilot import Pilot
 from .semivariogram import ShortLags
 from .starts import with_observation
 
 _MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
+_FARTHEST = 0.5  # of the mesh's diameter; a site farther from it suggests other coordinates
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
 _FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
 _KRIGING_NEIGHBOURS = (32, 64, 128, 256, 512)
@@ -39,7 +43,7 @@ _PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
 
 
 def transferred(model: Model, data: Observations) -> Model:
-    """Return a fitted model for new data: the same parameters, with new times and stations."""
+    """Return a fitted model for new data: the same parameters, with its own times and stations."""
     if model.errors.correlation is not None:
         remedy = "Learn one with fine_scale='white'"
         require_room_for_sites(data, "A covariance with a correlated δ", remedy)
@@ -48,7 +52,7 @@ def transferred(model: Model, data: Observations) -> Model:
                 "The covariance varies along a covariate, which is not known within polygons or "
                 "lines. Learn it from them, or with anisotropy=False."
             )
-    _require_covered(model, data)
+    model = _covering(model, data)
     terms = [term for term in model.terms if not isinstance(term, ColumnEffect)]
     n_columns = sum(len(level.points) for level in model.knots.resolutions)
     for index, term in reversed(list(enumerate(terms))):  # an axis is linked to the stations too
@@ -63,20 +67,43 @@ def transferred(model: Model, data: Observations) -> Model:
     return model
 
 
-def _require_covered(model: Model, data: Observations) -> None:
-    """Refuse sites beyond the knots, where over 25% of the finest field's variance is absent."""
-    if not (n_levels := len(model.knots.resolutions)):
-        return
-    points = data.spatial_footprint.points
-    is_beyond = model.basis.absence(n_levels - 1, points) > _MOST_ABSENT
-    if is_beyond.any():
-        first = data.geometry.space.coordinates(points[is_beyond])[0]
-        place = ", ".join(f"{value:.6g}" for value in first)
-        raise ValueError(
-            f"{is_beyond.mean():.1%} of the sites lie beyond the knots of the covariance, such as "
-            f"the one at ({place}). Check the units and the order of the coordinates. Otherwise "
-            "drop those rows, learn the covariance from rows that span them, or give a Variogram."
-        )
+def _covering(model: Model, data: Observations) -> Model:
+    """Return the model with its lattices extended over any sites that lie beyond them.
+
+    A Matérn field's parameters hold wherever its mesh is laid, but other knots cannot be added to.
+    """
+    if not (levels := model.knots.resolutions):
+        return model
+    footprint = data.spatial_footprint
+    points = footprint.points
+    beyond = points[model.basis.absence(len(levels) - 1, points) > _MOST_ABSENT]
+    if not len(beyond):
+        return model
+    if not model.knots.normalised:
+        _refuse_sites(data, beyond, "beyond the knots of the covariance")
+    tree = levels[-1].tree
+    is_far = tree.query(beyond)[0] > _FARTHEST * np.linalg.norm(tree.maxes - tree.mins)
+    if is_far.any():
+        _refuse_sites(data, beyond[is_far], "far beyond the knots of the covariance")
+    terms = [
+        replace(term, resolution=extended(term.resolution, footprint, MESH_LAYOUT.widest_margin))
+        if isinstance(term, MeshField)
+        else term
+        for term in model.terms
+    ]
+    model = model.replace(terms=tuple(terms))
+    n_knots = sum(len(level.points) for level in model.knots.resolutions)
+    require_mesh_memory(n_knots, data.geometry.space.dimension)
+    return model
+
+
+def _refuse_sites(data: Observations, points: Array, where: str) -> NoReturn:
+    place = ", ".join(f"{value:.6g}" for value in data.geometry.space.coordinates(points)[0])
+    raise ValueError(
+        f"Some of the sites lie {where}, such as the one at ({place}). Check the units and the "
+        "order of the coordinates. Otherwise drop those rows, learn the covariance from rows that "
+        "span them, or give a Variogram."
+    )
 
 
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:

@@ -67,14 +67,15 @@ def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any
     """Return the lazy result of a query on each partition, from the model's tiles if it has any."""
     from dask.delayed import delayed
 
-    if (tiles := available_tiles(model._posterior)) is None:
-        if model._posterior.n_unkept:  # the user has been warned, so the tasks need not warn again
-            model = _with_posterior(model, replace(model._posterior, n_unkept=0))
-        shared = as_task_argument(model)
+    tiles = available_tiles(model._posterior)
+    # The tasks get no tiles, which sending the model would gather, and they repeat no warning.
+    sent = _with_posterior(model, replace(model._posterior, tiles=None, n_unkept=0))
+    shared = as_task_argument(sent)
+    if tiles is None:
         on_partition = task(partial(_on_partition, query))
         return [on_partition(shared, *part) for part in parts]
     assert isinstance(tiles, DaskTiles)
-    shared, n_tiles = as_task_argument(model), tiles.tiling.n_tiles
+    n_tiles = tiles.tiling.n_tiles
     results: list[Any] = []
     send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, query.names))
     answer = tiles.lazily(partial(_on_tile, query))

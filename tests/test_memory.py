@@ -94,7 +94,7 @@ def test_a_K_too_large_to_show_is_refused(monkeypatch):
     with pytest.raises(ValueError, match=r"K_ as a dense.* range_"):
         _ = model.K_
     monkeypatch.setenv(BUDGET, "1")
-    assert model.K_.shape == (len(model.knots_[0]),) * 2
+    assert model.K_.shape == (sum(map(len, model.knots_)),) * 2
 
 
 @pytest.mark.parametrize("text", ["8 GB", "0", "-1", "nan"])

@@ -31,14 +31,15 @@ def mapped(values, path, mode):
 
 
 @pytest.mark.parametrize("container", ["array", "writable map"])
+@pytest.mark.mostly_slow
 def test_a_large_buffer_can_be_reused(container, tmp_path):
     rng = np.random.default_rng(0)
-    rows = rng.random((45_000, 50))
+    rows = rng.random((110_000, 20))
     if container == "writable map":
         rows = mapped(rows, tmp_path / "X.npy", "r+")
     y = np.sin(4 * rows[:, 0]) + rng.normal(0, 0.1, len(rows))
     model = FRKRegressor(n_knots=40, fine_scale="white", robust=False, local_variance=False)
-    saved = pickle.dumps(model.fit(rows, y))
+    saved = pickle.dumps(model.set_params(anisotropy=False).fit(rows, y))
     rows[:] = 0
     y[:] = 0
     assert pickle.dumps(model) == saved

@@ -119,7 +119,7 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
         return None
     # Leverages are right only if β, η and δ are all conditioned on the same rows.
     sample = given_only(posterior, data, index)
-    mean, variance, noise = leave_one_out(sample, SERIAL, by_site=True, is_sample=True)
+    mean, variance, noise = leave_one_out(sample, SERIAL, by_site=True, is_silent=True)
     z = (design.y(rows) - mean) / np.sqrt(variance + noise / rows.weight + 1e-300)[:, None]
     return design.columns.points(rows), z
 

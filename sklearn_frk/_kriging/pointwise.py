@@ -122,15 +122,14 @@ def _for_each_chunk(
 
 
 def leave_one_out(
-    posterior: Posterior, workers: Workers, by_site: bool = False, is_sample: bool = False
+    posterior: Posterior, workers: Workers, by_site: bool = False, is_silent: bool = False
 ) -> LinearPredictor:
     """The linear predictor at each training row, given all the others.
 
     Given the other rows at and near its site, a row is one more independent measurement of a linear
     function of β and η. Removing it divides the residual and the variance by 1 − leverage. A
     family's rows are their working values, and the others' stay as they were fitted. With
-    ``by_site``, all the rows of a site go together. With ``is_sample``, the posterior has only some
-    of the rows that its design was made for.
+    ``by_site``, all the rows of a site go together.
     """
     site_index, design = posterior.training_rows("loo_predict"), posterior.design
     training = site_index.rows
@@ -172,8 +171,8 @@ def leave_one_out(
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows) ** 2, axis=1) * rows.weight / total_weight
-        # A family's β has a prior, and the regressors are orthonormal only over all the rows.
-        if posterior.model.observation.is_normal and not is_sample:
+        # That holds only for a flat prior on β, which neither a family nor a sample of rows has.
+        if posterior.model.observation.is_normal and not np.any(posterior.beta_precision):
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = y - residual / kept[:, None]
         variance[index], unit_noise[index] = smooth / kept + remainder, targets.noise
@@ -185,7 +184,7 @@ def leave_one_out(
         return int(np.count_nonzero(kept == _FULL_LEVERAGE))
 
     indispensable = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if indispensable and not is_sample:
+    if indispensable and not is_silent:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
             "only member of a category does, so their leave-one-out predictions mean nothing."

@@ -30,7 +30,7 @@ _AS_RECORDS = "_posterior", "_blend", "_folds"  # the attributes that hold priva
 
 def save(attributes: Saved) -> Saved:
     """The state to pickle, from an estimator's attributes."""
-    state = attributes | {"format_version": FORMAT_VERSION}
+    state: Saved = attributes | {"format_version": FORMAT_VERSION}
     if "_posterior" in state:
         state["_posterior"] = for_saving(state["_posterior"])
     return state | {name: to_records(state[name]) for name in _AS_RECORDS if name in state}

@@ -109,6 +109,18 @@ def test_rows_beside_the_old_ones_are_mapped_as_well_as_by_their_own_fit(metric,
     assert_allclose(reused.range_, learnt.range_)
 
 
+def test_a_varying_slope_is_learnt_beside_the_old_rows_too():
+    rng = np.random.default_rng(0)
+    old = rng.uniform([0, 0, -1], [10, 10, 1], (600, 3))
+    new = old + np.array([7, 0, 0])
+    noise = np.sin(old[:, 1]) + rng.normal(0, 0.1, 600)
+    model = FRKRegressor(effects={2: "varying"}, n_knots=200)
+    model.fit(old, np.sin(old[:, 0] / 2) * old[:, 2] + noise)
+    model.set_params(covariance=model.covariance_)
+    model.fit(new, np.sin(new[:, 0] / 2) * new[:, 2] + noise)
+    assert np.std(model.predict_effect(new, 2) - np.sin(new[:, 0] / 2)) < 0.1
+
+
 def test_knots_that_are_no_lattice_serve_only_their_own_region():
     X, y, _ = make_case()
     covariance = FRKRegressor(covariance="unstructured").fit(X, y).covariance_

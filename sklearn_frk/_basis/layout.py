@@ -24,6 +24,10 @@ class LayoutRule:
     widest_margin: float  # how far the knots reach beyond the data, in spacings
     is_mesh: bool  # a mesh spans the gaps in the data, and its basis is normalised
 
+    def margin(self, knots_per_axis: float) -> float:
+        """How far a lattice of this size reaches beyond the data, in spacings."""
+        return min(max(knots_per_axis / 8, 1), self.widest_margin)
+
 
 class Footprint:
     """A set of points that covers the data, with its k-d tree and its typical distances."""
@@ -81,7 +85,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
     geometry = footprint.geometry.space
     knots_per_axis = count ** (1 / geometry.dimension)
     # The finest resolution holds most of the knots, so its margin is kept narrow.
-    margins = np.full(n_resolutions, min(max(knots_per_axis / 8, 1), rule.widest_margin))
+    margins = np.full(n_resolutions, rule.margin(knots_per_axis))
     if n_resolutions > 1:
         margins[-1] = min(margins[-1], 2)
     trees = [footprint.tree] * n_resolutions
@@ -116,9 +120,10 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
     return Knots(geometry, resolutions, normalised=rule.is_mesh)
 
 
-def extended(level: Resolution, footprint: Footprint, margin: float) -> Resolution:
-    """Return a lattice of the same spacing, over its own region and a margin around a footprint."""
+def extended(level: Resolution, footprint: Footprint, rule: LayoutRule) -> Resolution:
+    """Return a lattice of the same spacing, over both its own region and a footprint."""
     geometry = footprint.geometry.space
+    margin = rule.margin(len(level.points) ** (1 / geometry.dimension))
     added = geometry.lattice(footprint.tree, margin * level.spacing, level.spacing)
     region = KDTree(np.concatenate([level.points, added]))
     points = geometry.lattice(region, level.interior, level.spacing)

@@ -22,7 +22,7 @@ from ..._model.terms.mesh_field import MeshField
 from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
-from .mesh import MESH_LAYOUT
+from .mesh import MESH_LAYOUT, extended_over, sites_beyond
 from .power import some_readings
 from .starts import variance_floor
 
@@ -47,6 +47,8 @@ def with_effects(data: Observations, settings: Settings) -> Observations:
             term = _random_intercept(data, column, name)
         else:
             term = learnt.get(column) or _curve_or_slope(data, column, kind, name)
+        if isinstance(term, VaryingSlope) and len(sites_beyond(term.basis, data)):
+            term = replace(term, mesh_field=extended_over(term.mesh_field, data))
         if kind != "varying":
             total, value, row = source.reduce(partial(_sums, columns, term), operator.add)
             term = replace(

@@ -7,7 +7,6 @@ from typing import NoReturn, cast
 
 import numpy as np
 
-from ..._basis.layout import extended
 from ..._data.observations import Observations
 from ..._geometry import Extended, Geometry
 from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
@@ -28,12 +27,11 @@ from ..._utils.warning import warn
 from ..estimate import Objective
 from ..settings import Settings
 from .first_model import require_room_for_sites
-from .mesh import MESH_LAYOUT, require_basis_memory, require_mesh_memory
+from .mesh import extended_over, require_basis_memory, sites_beyond
 from .pilot import Pilot
 from .semivariogram import ShortLags
 from .starts import with_observation
 
-_MOST_ABSENT = 0.25  # of the finest resolution's variance, at any site
 _FARTHEST = 0.5  # of the mesh's diameter; a site farther from it suggests other coordinates
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
 _FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
@@ -68,16 +66,9 @@ def transferred(model: Model, data: Observations) -> Model:
 
 
 def _covering(model: Model, data: Observations) -> Model:
-    """Return the model with its lattices extended over any sites that lie beyond them.
-
-    A Matérn field's parameters hold wherever its mesh is laid, but other knots cannot be added to.
-    """
-    if not (levels := model.knots.resolutions):
-        return model
-    footprint = data.spatial_footprint
-    points = footprint.points
-    beyond = points[model.basis.absence(len(levels) - 1, points) > _MOST_ABSENT]
-    if not len(beyond):
+    """Extend the lattices over any sites beyond them. Other knots cannot be added to."""
+    levels = model.knots.resolutions
+    if not levels or not len(beyond := sites_beyond(model.basis, data)):
         return model
     if not model.knots.normalised:
         _refuse_sites(data, beyond, "beyond the knots of the covariance")
@@ -86,15 +77,9 @@ def _covering(model: Model, data: Observations) -> Model:
     if is_far.any():
         _refuse_sites(data, beyond[is_far], "far beyond the knots of the covariance")
     terms = [
-        replace(term, resolution=extended(term.resolution, footprint, MESH_LAYOUT.widest_margin))
-        if isinstance(term, MeshField)
-        else term
-        for term in model.terms
+        extended_over(term, data) if isinstance(term, MeshField) else term for term in model.terms
     ]
-    model = model.replace(terms=tuple(terms))
-    n_knots = sum(len(level.points) for level in model.knots.resolutions)
-    require_mesh_memory(n_knots, data.geometry.space.dimension)
-    return model
+    return model.replace(terms=tuple(terms))
 
 
 def _refuse_sites(data: Observations, points: Array, where: str) -> NoReturn:

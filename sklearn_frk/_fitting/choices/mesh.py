@@ -1,16 +1,19 @@
 """How many knots there are and where they lie, and checks that they cover the data and fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..._basis.bisquare import COVERING_RADIUS, Basis, Knots
-from ..._basis.layout import LayoutRule, given_knots, lay_knots
+from ..._basis.layout import LayoutRule, extended, given_knots, lay_knots
 from ..._data.observations import Observations
 from ..._data.rows import CHUNK_ROWS
 from ..._geometry import Geometry
+from ..._model.terms.mesh_field import MeshField
 from ..._model.terms.term import Term
 from ..._utils.memory import require_memory
+from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..settings import Settings
 from .semivariogram import ShortLags
@@ -25,6 +28,7 @@ _KNOTS = {
     "none": (128, (4_000, 40_000, 3_000)),
 }
 _WIDE_KNOTS = 500
+_MOST_ABSENT = 0.25
 
 
 def require_mesh_memory(n_knots: int, dimension: int) -> None:
@@ -80,6 +84,20 @@ def neighbour_radius(terms: Sequence[Term], geometry: Geometry) -> float:
     # Further axes have no mesh, so δ needs a larger radius there.
     spacings = 160 / root if geometry.further else min(80 / root, 3)
     return float(max(spacings, 1.25) * levels[-1].interior / COVERING_RADIUS)
+
+
+def sites_beyond(basis: Basis, data: Observations) -> Array:
+    """Return the places at which the basis lacks over 25% of the finest field's variance."""
+    points = data.spatial_footprint.points
+    finest = len(basis.knots.resolutions) - 1
+    return np.asarray(points[basis.absence(finest, points) > _MOST_ABSENT])
+
+
+def extended_over(field: MeshField, data: Observations) -> MeshField:
+    """Return a field whose lattice covers the data too. Its parameters hold wherever it is laid."""
+    resolution = extended(field.resolution, data.spatial_footprint, MESH_LAYOUT)
+    require_mesh_memory(len(resolution.points), field.space.dimension)
+    return replace(field, resolution=resolution)
 
 
 def check_support(observations: Observations, basis: Basis, settings: Settings) -> None:

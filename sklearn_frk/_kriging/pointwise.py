@@ -171,7 +171,8 @@ def leave_one_out(
         kept = np.maximum(1 - smooth / error, _FULL_LEVERAGE)
         # With a correlated δ the leverage is approximate, but least squares can tell a full one.
         in_mean = np.sum(design.regressors(rows) ** 2, axis=1) * rows.weight / total_weight
-        if posterior.model.observation.is_normal:  # a family's β has a prior
+        # That holds only for a flat prior on β, which neither a family nor a sample of rows has.
+        if posterior.model.observation.is_normal and not np.any(posterior.beta_precision):
             kept[in_mean > 1 - 1e-9] = _FULL_LEVERAGE
         mean[index] = y - residual / kept[:, None]
         variance[index], unit_noise[index] = smooth / kept + remainder, targets.noise
@@ -191,6 +192,10 @@ def leave_one_out(
 
     is_used = np.zeros(len(training), dtype=bool)
     is_used[site_index.order] = True
+    if posterior.at_unweighted is not None:
+        index = site_index.unweighted()
+        mean[index], variance[index], unit_noise[index] = posterior.at_unweighted
+        is_used[index] = True
     unused = np.flatnonzero(~is_used)  # these were left out from the start
     for run in slices(len(unused), CHUNK_ROWS):
         index = unused[run]

@@ -45,6 +45,12 @@ def expected():
         (" Longitude (°E)", "Latitude (°N) ", "great_circle"),
         ("decimalLongitude", "decimalLatitude", "great_circle"),
         ("haul_lng", "haul_lat", "great_circle"),
+        ("Longitude (°W)", "Latitude (°N)", "great_circle"),
+        ("XLONG", "XLAT", "great_circle"),
+        ("INTPTLON", "INTPTLAT", "great_circle"),
+        ("LONDD83", "LATDD83", "great_circle"),
+        ("lon_km", "lat_km", "euclidean"),
+        ("Y (Easting)", "X (Northing)", "euclidean"),
         ("X_m", "Y_m", "euclidean"),
         ("POINT_X", "POINT_Y", "euclidean"),
         ("E", "N", "euclidean"),
@@ -117,6 +123,9 @@ def test_covariates_with_similar_names_are_no_rivals(others):
         ["lon", "lat", "x", "y"],
         ["start_lon", "start_lat", "end_lon", "end_lat"],
         ["id", "depth", "plot_x", "plot_y"],
+        ["haul_lon", "haul_lat", "centroid_lon", "centroid_lat"],
+        ["plot_x", "plot_y", "curv_long", "curv_lat"],
+        ["lon_deg", "lat_deg", "lon_min", "lat_min"],
     ],
 )
 def test_rival_pairs_are_refused(names):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 from scipy import sparse
 
 from sklearn_frk import FRKRegressor, diagnostics, metrics

@@ -45,7 +45,9 @@ def by_group():
     return predictions(with_levels(["a", "b", "c"]))
 
 
-@pytest.mark.parametrize("code", [-9999, np.float32(-999.9), -99, 9.96921e36, 32767, -999.25])
+@pytest.mark.parametrize(
+    "code", [-9999, np.float32(-999.9), -99, 9.96921e36, 32767, -999.25, -3.40282e38, -9998]
+)
 def test_fill_codes_are_refused(code):
     with pytest.raises(ValueError, match=r"fill values.* in 80 rows of y"):
         fitted(PLACES, np.where(LEVEL == 0, code, Y))
@@ -54,6 +56,17 @@ def test_fill_codes_are_refused(code):
         fitted(X)
     with pytest.raises(ValueError, match=r"fill values.* in column 'ph'"):
         fitted(X[2:], Y[2:]).predict(X)
+
+
+@pytest.mark.parametrize("codes", [[-99, -99], [-999, -888]])
+def test_negative_codes_are_refused_however_wide_the_range(codes):
+    with pytest.raises(ValueError, match=f"fill values.*{codes[0]} in"):
+        fitted(PLACES.assign(height=[*codes, *np.linspace(-3, 6000, N - 2)]))
+
+
+def test_a_longitude_of_minus_99_is_a_longitude():
+    X = pd.DataFrame({"lon": [-99, *(PLACES["x"][1:] - 85)], "lat": PLACES["y"]})
+    assert fitted(X, FIELD).score(X, FIELD) > 0.8
 
 
 @pytest.mark.parametrize("value", [99, 255])
@@ -79,6 +92,12 @@ def test_dates_as_digits_are_refused_even_within_one_month(form):
         fitted(PLACES.assign(date=dates.strftime(form).astype(int)), time="date")
 
 
+def test_short_dates_are_refused_once_they_span_months():
+    dates = pd.Timestamp("2023-12-20") + pd.to_timedelta(np.arange(N) % 20, "D")
+    with pytest.raises(ValueError, match="dates as digits"):
+        fitted(PLACES.assign(date=dates.strftime("%y%m%d").astype(int)), time="date")
+
+
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_proportions_beside_trials_are_refused(family):
     model = GeneralizedFRKRegressor(family=family, exposure="trials")
@@ -93,6 +112,21 @@ def test_numbers_with_some_text_are_refused(cell, convert):
     with pytest.raises(ValueError, match=r"'ph' .* categorical dtype") as error:
         fitted(convert(X))
     assert repr(cell) in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [" ", *map(str, range(1001, 1000 + N))],
+        [f" {1000 + LEVEL[row]}" for row in range(N)],
+        ["05", "<4", *map(str, PH[2:])],
+        ["****", *(f"{row:04}" for row in range(1, N))],
+        [f"{100 + row} m" for row in range(N)],
+    ],
+)
+def test_amounts_do_not_pass_for_codes(cells):
+    with pytest.raises(ValueError, match="'height' of X"):
+        fitted(PLACES.assign(height=cells))
 
 
 def test_decimal_commas_throughout_are_refused():
@@ -148,8 +182,8 @@ def test_two_spellings_of_a_label_are_refused(twin):
 
 
 def test_codes_that_were_text_are_not_mistaken_for_new_levels():
-    with pytest.raises(ValueError, match=r"75001.* had '75001'"):
-        fitted(with_levels(["75001", "13002", "69003"])).predict(with_levels([75001] * 3))
+    with pytest.raises(ValueError, match=r"1400.* had '01400'"):
+        fitted(with_levels(["01400", "13002", "69003"])).predict(with_levels([1400] * 3))
 
 
 @pytest.mark.parametrize("convert", LIBRARIES)
@@ -172,6 +206,7 @@ def test_a_zoned_day_is_the_same_level_in_any_zone(by_group, fit_in, predict_in)
 
 @pytest.mark.parametrize("convert", LIBRARIES[:3])
 @pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_trees_read_text_and_categories_from_any_library(convert, dtype):
     X = with_levels(["clay", "sand", "peat"]).assign(ph=PH).astype({"soil": dtype})
     y = FIELD + 5 * (LEVEL - 1) * (PH > 6)

@@ -13,7 +13,7 @@ _STANDARD_NAMES = {
 def canonical_name(name: Any) -> str:
     """Return "x" or "y" for any name of a horizontal axis, and other names in lower case."""
     reading = axis_name(name)
-    if reading is None or reading.certainty == Certainty.POSSIBLE:
+    if reading is None or reading.certainty != Certainty.SURE:
         return str(name).lower()
     return "xy"[reading.axis]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input.fill_codes import GREATEST_BYTE, is_fill_code
+from .._input.fill_codes import GREATEST_BYTE, is_fill_code, lies_apart
 from .._utils.typing import Array
 
 
@@ -45,8 +45,9 @@ def without_fill_codes(values: Array, seen: Array | None, packed: Array) -> Arra
     others = np.append(values[~is_suspect & np.isfinite(values)], () if seen is None else seen)
     if not len(others):
         return np.where(is_suspect, np.nan, values)
-    margin = np.ptp(others) * np.where(is_small, 1, 0.25)
-    is_apart = (values < others.min() - margin) | (values > others.max() + margin)
+    lower = others.min()
+    upper = others.max()
+    is_apart = lies_apart(values, lower, upper, is_small) if lower < upper else values != lower
     return np.where(is_suspect & is_apart, np.nan, values)
 
 

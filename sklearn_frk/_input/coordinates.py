@@ -11,7 +11,7 @@ from . import dask
 from .arguments import column_index, column_indices
 from .arrays import numbers
 from .frames import Content, column_of, contents_of, names_of
-from .names import Certainty, NamedPair, named_pairs
+from .names import NamedPair, named_pairs
 from .text import examples
 
 _MOST_DEGREES = 360
@@ -70,13 +70,15 @@ def _default_pair(X: Any, parameters: dict[str, Any]) -> list[int]:
     pairs = named_pairs(names, free)
     if not pairs:
         return []
-    candidates = [[names[pair.east], names[pair.north]] for pair in pairs]
-    if pairs[0].certainty == Certainty.POSSIBLE:
-        contents = contents_of(X)
-        first = [i for i in free if contents.get(i, Content.NUMBERS) == Content.NUMBERS][:2]
-        pairs = [pair for pair in pairs if {pair.east, pair.north} == set(first)]
-        candidates.append([names[position] for position in first])
+    contents = contents_of(X)
+    leading = [i for i in free if contents.get(i, Content.NUMBERS) == Content.NUMBERS][:2]
+    # A doubtful pair counts only where it would be the coordinates without its names.
+    doubtful = [pair for pair in pairs if pair.is_doubtful]
+    pairs = [p for p in pairs if not p.is_doubtful or {p.east, p.north} == set(leading)]
     if len(pairs) != 1:
+        rivals = [[pair.east, pair.north] for pair in pairs or doubtful]
+        rivals = rivals if pairs else [leading, *rivals]
+        candidates = [[names[position] for position in rival] for rival in rivals]
         raise ValueError(
             f"Several pairs of columns of X could be the coordinates: {examples(candidates)}. "
             f"Choose one, as in coords={candidates[0]}, and drop the others unless they are "

@@ -1,24 +1,27 @@
 """The numbers that files use for "no data"."""
 
+from typing import Any
+
 import numpy as np
 
 from .._utils.typing import Array
 
-_NINES = [99, 99.9, 99.99, 999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9]
-_MORE_NINES = [999999, 999999.9, 9999999, 99999999]
-_INTEGER_ENDS = [255, 8888, 32767, 32768, 65535, 2**31, 2**32]
-_HUGE = [1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 1.70141e38, 3.4e38, 3.402823e38]
-_FILL_CODES = np.array([*_NINES, *_MORE_NINES, *_INTEGER_ENDS, *_HUGE, 1.797693e308])
+_NINES = [10**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
+_BESIDE_NINES = [777, 888, 999.25, 6999, 7777, 8888, 9997, 9998, 88888, 99998, 9.99e8]
+_INTEGER_ENDS = [255, 32766, 32767, 32768, 65534, 65535, 2**31, 2**32, 2**63]
+_POWERS = [10.0**exponent for exponent in (10, 20, *range(30, 36))]
+_FILL_CODES = np.sort([*_NINES, *_BESIDE_NINES, *_INTEGER_ENDS, *_POWERS])
+_HUGE = 0.99e36  # the defaults of NetCDF and of single precision lie above
+_ROUNDING = 2e-7  # of single precision
 GREATEST_BYTE = 255
 
 
 def is_fill_code(values: Array) -> Array:
-    """Whether each value is a common code, of either sign, in single or in double precision."""
+    """Whether each value is a common code, of either sign."""
     sizes = np.abs(values)
-    found = np.zeros(sizes.shape, dtype=bool)
-    for code in _FILL_CODES:
-        found |= np.abs(sizes - code) <= 2e-7 * code
-    return found
+    nearest = _FILL_CODES.take(_FILL_CODES.searchsorted(sizes * (1 - _ROUNDING)), mode="clip")
+    is_huge = (sizes > _HUGE) & np.isfinite(sizes)
+    return np.asarray((np.abs(sizes - nearest) <= _ROUNDING * nearest) | is_huge)
 
 
 def could_be_true(code: float) -> bool:
@@ -26,10 +29,14 @@ def could_be_true(code: float) -> bool:
     return 0 < code <= GREATEST_BYTE
 
 
-def lies_apart(code: float, count: int, lower: float, upper: float) -> bool:
-    """Whether a code that occurs so often lies far from the range of all the other values."""
+def lies_apart(codes: Any, lower: float, upper: float, is_weak: Any) -> Any:
+    """Whether codes lie far from the range of all the other values.
+
+    A weak one, such as a small code or a single one, could more easily be a reading in a long tail.
+    """
+    is_far_below = (codes < 0) & (codes / 2 < lower)  # however far up the others go
     if lower >= upper:  # a mask may have just two values
-        return code < 0 and not lower < 0
-    # A small code, or a single one, could more easily be a reading in a long tail.
-    widths = 0.25 if count > 1 and abs(code) > GREATEST_BYTE else 1.0
-    return bool(max(lower - code, code - upper) > widths * (upper - lower))
+        return is_far_below
+    margin = np.where(is_weak, 1, 0.25) * (upper - lower)
+    is_outside = (codes < lower - margin) | (codes > upper + margin)
+    return is_far_below | (is_outside & ((codes > 0) | (codes < -GREATEST_BYTE)))

@@ -14,7 +14,7 @@ from . import dask, frames
 from .frames import Content, column_of, contents_of, frame_of, names_of
 from .text import examples, holds_labels
 
-_NO_HEADER = re.compile(r"(.*__)?Unnamed: \d+")
+_NO_HEADER = re.compile(r"(.*__)?Unnamed: \d+|")
 
 
 def label_columns(X: Any, settled: Collection[int] = ()) -> list[int]:
@@ -33,7 +33,7 @@ def label_columns(X: Any, settled: Collection[int] = ()) -> list[int]:
 
 
 def refuse_columns_without_a_header(names: list[Any]) -> None:
-    """Refuse the columns that pandas has had to name itself, since they are not meant as data."""
+    """Refuse the columns that had no name in their file, since they are not meant as data."""
     if unnamed := [name for name in names if _NO_HEADER.fullmatch(str(name))]:
         raise ValueError(
             f"The columns [{examples(unnamed)}] of X had no header in their file. Drop or rename "
@@ -77,7 +77,7 @@ def _dtypes(X: Any, n_columns: int) -> list[str]:
     return ["float64" if dtype == "object" else str(dtype) for dtype in dtypes]
 
 
-def _dtype_in_pandas(column: nw.Series[Any]) -> Any:
+def _dtype_in_pandas(column: Any) -> Any:
     if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone is not None:
         return f"datetime64[{column.dtype.time_unit}, {column.dtype.time_zone}]"
     return column.to_numpy().dtype

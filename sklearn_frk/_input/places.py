@@ -62,7 +62,7 @@ def _columns_of_targets(own: list[Any], names: list[Any], columns: list[int]) ->
     wanted = [names[index] for index in columns[:2]]
     if isinstance(wanted[0], str) and set(wanted) <= set(own):
         return [own.index(name) for name in wanted]
-    pairs = named_pairs(own, range(len(own)))
+    pairs = [pair for pair in named_pairs(own, range(len(own))) if not pair.is_doubtful]
     if len(pairs) == 1 and len(wanted) == 2:
         return [pairs[0].east, pairs[0].north]
     if len(own) == len(names):

@@ -22,6 +22,7 @@ from .arguments import check_option, column_index
 from .arrays import MISSING, refuse, unmasked
 from .geometries import Located
 from .shapes import refuse_rows
+from .text import examples
 
 _SHIFT = 0.01  # of the mean, which is added before a low power if some readings are zero
 
@@ -133,7 +134,8 @@ def encoded(y: Any) -> tuple[Array, Any]:
     classes = np.unique(labels)
     if len(classes) > 2:
         raise ValueError(
-            f"Only binary classification is supported. y has {len(classes)} classes: wrap "
+            f"Only binary classification is supported. y has {len(classes)} classes: "
+            f"{examples(classes.tolist())}. Drop any that stand for missing data, or wrap "
             "FRKClassifier in sklearn.multiclass.OneVsRestClassifier."
         )
     if len(classes) < 2:

@@ -92,7 +92,8 @@ class Screening:
         certain: list[str] = []
         doubtful: list[str] = []
         for (column, code), count in sorted(self.suspects.items()):
-            if column in groups or not lies_apart(code, count, *self._others(column, code)):
+            is_weak = count == 1 or could_be_true(code)
+            if column in groups or not lies_apart(code, *self._others(column, code), is_weak):
                 continue
             where = f"column {names[column]!r} of X" if column < len(names) else "y"
             found = doubtful if could_be_true(code) else certain
@@ -230,8 +231,8 @@ def _refuse_fill_codes(found: list[str]) -> None:
     if found:
         raise ValueError(
             f"These are fill values, far from all the others: {'; '.join(found[:3])}. Drop those "
-            "rows, or make them NaN and impute them. If they are true readings, give them in "
-            "other units; if they are a sensor's limit, mark their rows as censored."
+            "rows, or make them NaN and impute them. If they are a sensor's limit, mark their "
+            "rows as censored. If they are true, move them off the code by a factor of 1.00001."
         )
 
 
@@ -244,8 +245,8 @@ def _fill_codes_in_covariates(X: Array, design: Design, names: Sequence[Any]) ->
     found = []
     for end, index in np.argwhere(is_fill_code(ends)):
         code = ends[end, index]
-        count = int(np.sum(X[:, covariates[index]] == code))
-        is_apart = lies_apart(code, count, seen.lower[index], seen.upper[index])
+        is_single = np.sum(X[:, covariates[index]] == code) == 1
+        is_apart = lies_apart(code, seen.lower[index], seen.upper[index], is_single)
         if is_apart and not could_be_true(code):
             found.append(f"{code:.10g} in column {names[covariates[index]]!r} of X")
     return found

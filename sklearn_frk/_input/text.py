@@ -1,6 +1,7 @@
 """Columns of text, which may hold the labels of a group, or numbers, or a mistake."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,7 @@ _WRITTEN_NUMBER = re.compile(
     rf"[-+−–($€£]* ?({_DIGITS}([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)? ?[-)%°$€£]?"
     rf"|[-+−]?{_DIGITS}[.,]\d+ ?[^\W\d][\w/²³%]*|[-+−]?\d+([.,]\d+)?°.+"  # with a unit
 )
+_WITH_UNIT = re.compile(r"[-+−]?\d+ ?[^\W\d][^\d]*")  # or a label, such as "10 cm" or "2a"
 _CODE = re.compile(r"[A-Z\d]*\d[A-Z\d]*")
 _BOUNDS = "<>≤≥=~ "
 
@@ -18,9 +20,10 @@ _BOUNDS = "<>≤≥=~ "
 def holds_labels(name: Any, counts: Counter[Any]) -> bool:
     """Whether a column of text is a group, and not numbers. Refuse one that could be either."""
     cells = sorted({str(cell).strip() for cell in counts} - {""})
-    n_numbers = sum(bool(_WRITTEN_NUMBER.fullmatch(cell.lstrip(_BOUNDS))) for cell in cells)
-    has_a_number = any(map(_WRITTEN_NUMBER.fullmatch, cells))
-    if not has_a_number or 2 * n_numbers < len(cells) or _are_codes(cells):
+    are_repeated = 2 * len(cells) <= counts.total()
+    # Stray spaces make a file's reader take numbers for text.
+    has_spaces = any(str(cell) != str(cell).strip() for cell in counts)
+    if not _are_mostly_numbers(cells, are_repeated) or (_are_codes(cells) and not has_spaces):
         _refuse_twins(name, counts)
         return True
     remedy = f"If it is a group, give it a categorical dtype, or effects={{{name!r}: 'group'}}."
@@ -31,19 +34,22 @@ def holds_labels(name: Any, counts: Counter[Any]) -> bool:
             f"file with na_values, decimal or thousands. {remedy}"
         )
     are_whole = all(cell.lstrip("+-").isdigit() for cell in cells)
-    are_repeated = 2 * len(cells) <= counts.total()
-    if are_whole != are_repeated:
-        raise ValueError(
-            f"The column {name!r} of X holds numbers as text, such as {examples(cells)}. If they "
-            f"are amounts, convert them with pandas.to_numeric. {remedy}"
-        )
-    return are_whole
+    if are_whole and are_repeated and not has_spaces:
+        return True
+    if not are_whole and not are_repeated:
+        return False
+    raise ValueError(
+        f"The column {name!r} of X holds numbers as text, such as {examples(cells)}. If they are "
+        f"amounts, convert them with pandas.to_numeric. {remedy}"
+    )
 
 
 def spelling_key(label: Any) -> str:
     """What the ways to type a label have in common: not its case, its spaces or its type."""
     text = f"{label:.17g}" if isinstance(label, float) else str(label)
-    return "".join(text.casefold().split())
+    text = unicodedata.normalize("NFKC", text).casefold()
+    text = "".join(filter(str.isprintable, "".join(text.split())))
+    return re.sub(r"^0+(?=\d+$)", "", text)
 
 
 def examples(values: Iterable[Any], most: int = 4) -> str:
@@ -53,11 +59,23 @@ def examples(values: Iterable[Any], most: int = 4) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def _are_mostly_numbers(cells: list[str], are_repeated: bool) -> bool:
+    """Whether half of the distinct cells are written as numbers, some of them perhaps as bounds."""
+
+    def is_number(cell: str) -> bool:
+        has_unit = not are_repeated and _WITH_UNIT.fullmatch(cell)
+        return bool(has_unit or _WRITTEN_NUMBER.fullmatch(cell))
+
+    count = sum(is_number(cell.lstrip(_BOUNDS)) for cell in cells)
+    return 2 * count >= len(cells) and any(map(is_number, cells))
+
+
 def _are_codes(cells: list[str]) -> bool:
     """Whether cells are written as postcodes are: all of one width, or padded with zeros."""
-    is_padded = any(re.fullmatch(r"0\d+", cell) for cell in cells)
-    has_one_width = len(set(map(len, cells))) == 1 and all(map(_CODE.fullmatch, cells))
-    return is_padded or has_one_width
+    if all(map(_CODE.fullmatch, cells)) and len(set(map(len, cells))) == 1:
+        return True
+    is_padded = any(re.fullmatch(r"0\d\d+", cell) for cell in cells)
+    return is_padded and all(map(str.isalnum, cells))
 
 
 def _refuse_twins(name: Any, labels: Iterable[Any]) -> None:

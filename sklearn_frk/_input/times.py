@@ -24,6 +24,7 @@ _DATES_AS_DIGITS = [
     re.compile(rf"{_YEAR}([0-2]\d\d|3[0-6]\d)"),  # 2024091, with the day of the year
     re.compile(r"[1-3]?\d[0-3]\d(19|20)\d\d"),  # 31032024, 3312024
 ]
+_SHORT_DATE = re.compile(r"\d\d?(0[1-9]|1[0-2])([0-2]\d|3[01])")  # 240331, or any number by chance
 _REMEDY = "Parse them first, for instance with pandas.to_datetime."
 
 
@@ -33,8 +34,8 @@ def kind_of(column: Any) -> str:
     if kind == NUMBERS and _are_dates_as_digits(values):
         raise ValueError(
             f"The time column holds dates as digits, such as {np.nanmax(values):.0f}, which as "
-            "numbers jump at the end of each day, month or year. Parse them first, as in "
-            "pandas.to_datetime(column, format='%Y%m%d'). Shift any that are not dates."
+            "numbers jump at the end of each day, month or year. Parse them first with "
+            "pandas.to_datetime, with their format. Shift any that are not dates."
         )
     return kind
 
@@ -147,9 +148,12 @@ def _holds_text(column: Any) -> bool:
 
 def _are_dates_as_digits(values: Array) -> bool:
     """Whether numbers all read as dates of one form, such as 20240331."""
-    greatest = f"{np.fmax.reduce(values):.15g}" if len(values) else ""
-    forms = [form for form in _DATES_AS_DIGITS if form.fullmatch(greatest)]
-    if not forms:
+    days = np.floor(values)
+    greatest = f"{np.fmax.reduce(days):.15g}" if len(days) else ""
+    if not any(form.fullmatch(greatest) for form in [*_DATES_AS_DIGITS, _SHORT_DATE]):
         return False  # without sorting a long column
-    written = [f"{value:.15g}" for value in np.unique(values[~np.isnan(values)])]
+    written = [f"{day:.15g}" for day in np.unique(days[~np.isnan(days)])]
+    # Short dates show only by many days in several months.
+    spans_months = len(written) >= 10 and written[0][:-2] != written[-1][:-2]
+    forms = [*_DATES_AS_DIGITS, _SHORT_DATE] if spans_months else _DATES_AS_DIGITS
     return any(all(map(form.fullmatch, written)) for form in forms)

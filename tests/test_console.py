@@ -17,8 +17,9 @@ ROOT = Path(__file__).parent.parent
 
 def test_a_report_is_printed_and_saved_whole(tmp_path):
     script = (
-        "import pathlib, sys, benchmarks; benchmarks.OUTPUT = pathlib.Path(sys.argv[1]);"
-        r"benchmarks.Report('greek').add('Title', [{'\u03c3': 1.25}])"
+        "import pathlib, sys; from benchmarks.common import report;"
+        "report.OUTPUT = pathlib.Path(sys.argv[1]);"
+        r"report.Report('greek').add('Title', [{'\u03c3': 1.25}])"
     )
     printed = subprocess.check_output(
         [sys.executable, "-c", script, tmp_path],

@@ -6,8 +6,8 @@ from geopandas import GeoSeries
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from benchmarks import data
-from benchmarks.yardstick import Trial
+from benchmarks.common import data
+from benchmarks.common.scoring import Trial
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 N_FOLDS = 5

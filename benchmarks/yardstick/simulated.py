@@ -5,22 +5,11 @@ import shapely
 from geopandas import GeoSeries
 from scipy.special import expit
 
-from benchmarks.yardstick import Trial
+from benchmarks.common.fields import matern, square
+from benchmarks.common.scoring import Trial
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 N_HELD_OUT = 2000
-
-
-def matern(rng, ranges, smoothness, n_waves=1000):
-    """A field of unit variance, as a function of the coordinates."""
-    sizes = np.sqrt(8 * smoothness / rng.chisquare(2 * smoothness, (n_waves, 1)))
-    waves = sizes * rng.normal(size=(n_waves, len(ranges))) / ranges
-    phases = rng.uniform(0, 2 * np.pi, n_waves)
-    return lambda X: np.sqrt(2 / n_waves) * np.cos(X @ waves.T + phases).sum(axis=1)
-
-
-def square(rng, count):
-    return rng.uniform(0, 100, (count, 2))
 
 
 def read(rng, field, X, new, noise, transform=lambda y: y, **options):

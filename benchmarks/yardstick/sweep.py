@@ -1,13 +1,6 @@
-"""Cross awkward simulated designs with the options, and list the fits that go wrong in silence.
+"""The sweep's awkward designs and options, and the trial of one with another."""
 
-A combination is listed if, over the seeds on which nothing warned, its 95% intervals for new
-readings cover under 0.85, or its RMSE is over 1.5 times that of the plain default.
-"""
-
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from benchmarks import Report
-from benchmarks.measure import load_compiled_code
-from benchmarks.yardstick.simulated import matern, square
+from benchmarks.common.fields import matern, square
 from sklearn_frk import (
     CokrigingRegressor,
     FRKRegressor,
@@ -27,7 +18,6 @@ from sklearn_frk import (
     Variogram,
 )
 
-LEAST_COVERAGE, MOST_RMSE = 0.85, 1.5
 N_NEW = 600
 
 
@@ -218,48 +208,23 @@ OPTIONS = {
 }
 
 
+class Outcome(NamedTuple):
+    squared_error: float
+    coverage: float
+    warned: bool
+
+
 def trial(design, option, seed):
-    """The mean squared error, the coverage, and whether anything warned; None if inapplicable."""
+    """The outcome on the held-out rows, or None if the option does not apply to the design."""
     X, y, roles = DESIGNS[design](np.random.default_rng(seed))
     if option == "group":
         X = X.assign(a_class=X["a"].round().clip(-1, 2))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        if (model := OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)) is None:
+        model = OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)
+        if model is None:
             return None
         new, truth = X[-N_NEW:], y[-N_NEW:]
         low, high = model.predict_quantiles(new, [0.025, 0.975], include_noise=True).T
         error = np.mean((model.predict(new) - truth) ** 2)
-    return error, np.mean((low <= truth) & (truth <= high)), bool(caught)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--options", nargs="+", choices=OPTIONS, default=list(OPTIONS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--all", action="store_true", help="list the sound combinations too")
-    args = parser.parse_args()
-    options = list(dict.fromkeys(["default", *args.options]))
-    keys = list(product(args.designs, options, range(args.seeds)))
-    with ProcessPoolExecutor(args.jobs, initializer=load_compiled_code) as pool:
-        found = dict(zip(keys, pool.map(trial, *zip(*keys, strict=True)), strict=True))
-    rows, n_wrong = [], 0
-    for design, option in product(args.designs, options):
-        own = {seed: found[design, option, seed] for seed in range(args.seeds)}
-        if not (silent := [seed for seed, scores in own.items() if scores and not scores[2]]):
-            continue
-        error, coverage, _ = np.mean([own[seed] for seed in silent], axis=0)
-        ratio = np.sqrt(error / np.mean([found[design, "default", seed][0] for seed in silent]))
-        n_wrong += (is_wrong := coverage < LEAST_COVERAGE or ratio > MOST_RMSE)
-        if is_wrong or args.all:
-            scores = {"coverage": f"{coverage:.2f}", "RMSE over the default's": f"{ratio:.2f}"}
-            rows.append({"design": design, "option": option, "silent seeds": len(silent)} | scores)
-    print(f"{n_wrong} combination(s) went wrong in silence.")
-    if rows:
-        Report("sweep").add("Awkward designs, crossed with the options", rows)
-
-
-if __name__ == "__main__":
-    main()
+    return Outcome(error, np.mean((low <= truth) & (truth <= high)), bool(caught))

@@ -1,0 +1,1 @@
+"""Errors and coverage on held-out data, beside other methods."""

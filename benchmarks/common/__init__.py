@@ -1,0 +1,1 @@
+"""What the benchmarks share: data sets, simulated fields, peers, scores and reports."""

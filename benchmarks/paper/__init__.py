@@ -1,0 +1,1 @@
+"""The studies of Pazdernik and Maitra, repeated beside their published figures."""

@@ -1,0 +1,107 @@
+"""Score the default arguments on every real and simulated set, against an earlier run.
+
+Scores are of held-out readings, and coverage is that of 95% intervals. CPU is for fitting and for
+predicting with standard errors, so it compares only with a run on the same machine.
+"""
+
+import json
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.common.data import DataUnavailableError
+from benchmarks.common.measure import load_compiled_code
+from benchmarks.common.report import Report
+from benchmarks.common.scoring import score
+from benchmarks.yardstick.sets import SETS
+
+RATIOS = ("RMSE", "CRPS", "CPU s")
+
+
+def unchanged(model, *_, **__):
+    return model
+
+
+# What to put in the place of each stage, to see what it buys.
+WITHOUT = {
+    "axis-scales": ("_fitting.choices.axis_scales._learnt", lambda data, _: data.geometry),
+    "gross-errors": ("_fitting.fit.without_suspects", lambda data, _: (data, [])),
+    "height": ("_fitting.choices.first_model.possible_heights", lambda *_: []),
+    "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
+    "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
+    "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
+    "isotropy-test": ("_fitting.fit.isotropic_unless_rejected", unchanged),
+    "areal-noise": ("_fitting.fit.without_unproven_noise", unchanged),
+    "local-variance": ("_fitting.fit.with_local_variance", unchanged),
+    "allowance": ("_fitting.fit.allowing_for_estimation", unchanged),
+    "tilt": ("_fitting.fit.with_tilt", unchanged),
+    "tails": ("_fitting.fit.with_tails", unchanged),
+}
+
+
+def prepare(without):
+    load_compiled_code()
+    if without:
+        target, replacement = WITHOUT[without]
+        patch(f"sklearn_frk.{target}", replacement).start()
+
+
+def score_set(name, most_trials=None):
+    warnings.simplefilter("ignore", UserWarning)
+    try:
+        return score(islice(SETS[name](), most_trials))
+    except DataUnavailableError as reason:
+        print(f"Skipping {name}: {reason}.", file=sys.stderr)
+        return None
+
+
+def compared(scores, earlier):
+    """A row for each set, then the geometric mean and the worst of the ratios to an earlier run."""
+    ratios = {
+        name: {key: own[key] / earlier[name][key] for key in RATIOS}
+        for name, own in scores.items()
+        if name in earlier
+    }
+    rows = []
+    for name, own in scores.items():
+        rows.append({"set": name} | {key: f"{value:#.4g}" for key, value in own.items()})
+        for key, ratio in ratios.get(name, {}).items():
+            rows[-1][key] += f" ({ratio:.3f})"
+        if name in earlier:
+            rows[-1]["coverage"] += f" (was {earlier[name]['coverage']:.3f})"
+    if ratios:
+        means, worst = {"set": "geometric mean ratio"}, {"set": "worst ratio"}
+        for key in RATIOS:
+            column = {name: ratios[name][key] for name in ratios}
+            means[key] = f"{np.exp(np.mean(np.log(list(column.values())))):.4f}"
+            worst[key] = f"{max(column.values()):.3f} ({max(column, key=column.get)})"
+        means["coverage"] = f"{np.mean([own['coverage'] for own in scores.values()]):.4f} (mean)"
+        rows += [means, worst]
+    return rows
+
+
+def add_arguments(parser):
+    parser.add_argument("--data", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--against", type=Path, default=Path(__file__).with_name("scores.json"))
+    parser.add_argument("--save", type=Path, help="where to keep this run, for a later --against")
+    parser.add_argument("--jobs", type=int, default=1, help="how many sets run side by side")
+    parser.add_argument("--without", choices=WITHOUT, help="a stage of the fit to leave out")
+    parser.add_argument("--trials", type=int, help="the most folds or simulations of each set")
+
+
+def main(args):
+    earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
+    with ProcessPoolExecutor(args.jobs, initializer=prepare, initargs=[args.without]) as pool:
+        found = pool.map(partial(score_set, most_trials=args.trials), args.data)
+        scores = {name: own for name, own in zip(args.data, found, strict=True) if own}
+    Report("yardstick").add(
+        "The defaults, with ratios to the earlier run", compared(scores, earlier)
+    )
+    if args.save:
+        args.save.write_text(json.dumps(scores, indent=1) + "\n")

@@ -13,9 +13,11 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk.plotting import plot_bandwidth_profile, plot_prediction
 from sklearn_frk.simulation import draw_field, matern_covariance
 
-knots, line = np.linspace(0.5, 256.5, 5)[:, None], np.arange(1.0, 257)[:, None]
+knots = np.linspace(0.5, 256.5, 5)[:, None]
+line = np.arange(1.0, 257)[:, None]
 field = draw_field(line, [knots], matern_covariance(knots), b=0.5, random_state=3)
-X, y = line[::4], field.y[::4]
+X = line[::4]
+y = field.y[::4]
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 for ax, method in zip(axes, ["em", "aecm"], strict=False):

@@ -13,12 +13,14 @@ import pandas as pd
 from sklearn_frk import CokrigingRegressor, FRKRegressor
 
 rng = np.random.default_rng(0)
-waves, phases = rng.normal(0, 1.1, (2, 60)), rng.uniform(0, 7, 60)
+waves = rng.normal(0, 1.1, (2, 60))
+phases = rng.uniform(0, 7, 60)
 sites = rng.uniform(0, 10, (750, 2))
 ore = np.cos(sites @ waves + phases).sum(axis=1) / 5.5
 metals = pd.DataFrame({"gold": ore + np.sin(sites[:, 0] / 2) / 2, "zinc": ore})
 metals += rng.normal(0, 0.15, metals.shape)
-metals.loc[50:, "gold"] = metals.loc[:49, "zinc"] = np.nan
+metals.loc[50:, "gold"] = np.nan
+metals.loc[:49, "zinc"] = np.nan
 
 area = (0, 10, 0, 10)
 maps = {

@@ -27,9 +27,8 @@ with warnings.catch_warnings():
     halved.fit(X, np.where(is_below, 0.25, cadmium))
 
 figure, panels = plt.subplots(1, 2, figsize=(9, 4), layout="compressed")
-for ax, model, title in zip(
-    panels, (halved, censored), ("Half the limit", "Censored"), strict=True
-):
+models = {"Half the limit": halved, "Censored": censored}
+for ax, (title, model) in zip(panels, models.items(), strict=True):
     chance = model.predict_grid(spacing=3, exceedance=[0.5])["exceedance"][0]
     image = ax.pcolormesh(chance["x"], chance["y"], chance, vmin=0, vmax=1, cmap="Reds")
     ax.scatter(*X.T, s=8, c=np.where(is_below, "white", "black"), edgecolors="black", lw=0.4)

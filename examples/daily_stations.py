@@ -14,7 +14,9 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk.metrics import coverage
 from sklearn_frk.plotting import plot_prediction
 
-N_STATIONS, N_DAYS, N_FORECAST = 120, 60, 5
+N_STATIONS = 120
+N_DAYS = 60
+N_FORECAST = 5
 
 rng = np.random.default_rng(0)
 station, day = np.indices((N_STATIONS, N_DAYS)).reshape(2, -1)
@@ -38,7 +40,8 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained"
 plot_prediction(model, times="2024-07-15", ax=left)
 left.plot(lon[day == 0], lat[day == 0], "w.", markersize=3)
 own = (station == 0) & (day >= 30)
-dates, width = X["date"][own], 1.96 * std[own]
+dates = X["date"][own]
+width = 1.96 * std[own]
 right.fill_between(dates, mean[own] - width, mean[own] + width, alpha=0.3, label="95% interval")
 right.plot(dates, mean[own])
 right.plot(X["date"][own & is_read], y[own & is_read], "k.", label="read")

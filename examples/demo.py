@@ -21,10 +21,13 @@ from sklearn_frk.metrics import coverage, crps_scorer
 from sklearn_frk.plotting import plot_prediction, plot_std
 
 PIXEL = np.array([0.0744, 0.0927])  # km, east and north
-CELL, HIGH = 14, 600  # pixels along a cell's side, and metres
+CELL = 14  # pixels along a cell's side
+HIGH = 600  # metres
 
 elevation = get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-1][:336, :392].astype(float)
-X, y = np.indices(elevation.shape).reshape(2, -1)[::-1].T * PIXEL, elevation.ravel()
+row, column = np.indices(elevation.shape).reshape(2, -1)
+X = np.column_stack([column, row]) * PIXEL
+y = elevation.ravel()
 
 # %%
 # The survey misses a disc, where the standard error should own up to it. Cross-validation
@@ -38,7 +41,8 @@ print("Kriging 6,000 heights.")
 search = GridSearchCV(FRKRegressor(), {"n_resolutions": [1, 2, 3]}, scoring=crps_scorer, cv=3)
 model = search.fit(X[train], y[train]).best_estimator_
 mean, std = model.predict(X[test], return_std=True, include_noise=True)
-error, covered = rmse(y[test], mean), coverage(y[test], mean, std)
+error = rmse(y[test], mean)
+covered = coverage(y[test], mean, std)
 print(f"\n{model.summary()}\n")
 print(f"Held-out RMSE: {error:.1f} m, where heights vary by {y[test].std():.0f} m (SD)")
 print(f"Held-out coverage of 95% intervals: {covered:.1%}")
@@ -47,7 +51,8 @@ print(f"Held-out coverage of 95% intervals: {covered:.1%}")
 # A polygon stands for the mean over it, and a classifier maps a probability.
 
 means = elevation.reshape(-1, CELL, elevation.shape[1] // CELL, CELL).mean(axis=(1, 3))
-centres = (np.indices(means.shape).reshape(2, -1)[::-1].T * CELL + (CELL - 1) / 2) * PIXEL
+cell_row, cell_column = np.indices(means.shape).reshape(2, -1)
+centres = (np.column_stack([cell_column, cell_row]) * CELL + (CELL - 1) / 2) * PIXEL
 cells = GeoSeries.from_xy(*centres.T).buffer(CELL / 2, cap_style="square").scale(*PIXEL)
 from_cells = FRKRegressor().fit(cells, means.ravel())
 cell_error = rmse(y[test], from_cells.predict(GeoSeries.from_xy(*X[test].T)))
@@ -63,7 +68,7 @@ axes[0, 0].set_title("6,000 surveyed heights")
 plot_prediction(model, spacing=0.1, ax=axes[0, 1]).set_title(f"Their map: RMSE {error:.0f} m")
 plot_std(model, spacing=0.1, ax=axes[0, 2]).set_title(f"95% intervals cover {covered:.1%}")
 axes[0, 2].collections[0].set_clim(0, None)
-axes[1, 0].pcolormesh(*map(np.unique, centres.T), means)
+axes[1, 0].pcolormesh(np.unique(centres[:, 0]), np.unique(centres[:, 1]), means)
 axes[1, 0].set_title(f"The mean heights of {len(cells)} cells")
 plot_prediction(from_cells, ax=axes[1, 1]).set_title(f"Their map: RMSE {cell_error:.0f} m")
 plot_prediction(classifier, ax=axes[1, 2]).set_title(f"Above {HIGH} m? From 2,000 answers")

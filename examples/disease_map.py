@@ -18,7 +18,8 @@ THRESHOLD = 0.2
 
 rng = np.random.default_rng(1)
 places = rng.uniform([8, 3], [15, 7], (250, 2))
-waves, phases = rng.normal(0, 1.3, (2, 60)), rng.uniform(0, 7, 60)
+waves = rng.normal(0, 1.3, (2, 60))
+phases = rng.uniform(0, 7, 60)
 prevalence = expit(np.cos(places @ waves + phases).sum(axis=1) / 5 - 2)
 villages = pd.DataFrame(places, columns=["lon", "lat"]).assign(examined=rng.integers(20, 200, 250))
 infected = rng.binomial(villages["examined"], prevalence)

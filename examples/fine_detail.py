@@ -15,7 +15,8 @@ from sklearn.metrics import root_mean_squared_error as rmse
 from sklearn_frk import FRKRegressor
 
 truth = get_sample_data("jacksboro_fault_dem.npz")["elevation"][100:260, 60:220].astype(float)
-X, y = np.indices(truth.shape).reshape(2, -1).T, truth.ravel()
+X = np.indices(truth.shape).reshape(2, -1).T
+y = truth.ravel()
 is_read = np.random.default_rng(0).random(len(y)) < 0.15
 
 maps = {"The terrain": y}

@@ -16,7 +16,8 @@ from sklearn.metrics import root_mean_squared_error as rmse
 from sklearn_frk import FRKRegressor
 
 rng = np.random.default_rng(0)
-waves, phases = rng.standard_t(4, (2, 200)) / 1.5, rng.uniform(0, 7, 200)
+waves = rng.standard_t(4, (2, 200)) / 1.5
+phases = rng.uniform(0, 7, 200)
 
 
 def mean_over_square(centres, side):
@@ -24,7 +25,8 @@ def mean_over_square(centres, side):
     return np.cos(centres @ waves + phases) @ damping / 10
 
 
-centres, sites = np.mgrid[1.25:20:2.5, 1.25:20:2.5].reshape(2, -1).T, rng.uniform(0, 20, (80, 2))
+centres = np.mgrid[1.25:20:2.5, 1.25:20:2.5].reshape(2, -1).T
+sites = rng.uniform(0, 20, (80, 2))
 squares = gpd.GeoSeries.from_xy(*centres.T).buffer(1.25, cap_style="square")
 footprints = gpd.GeoDataFrame(
     {"value": mean_over_square(centres, 2.5), "sd": 0.15}, geometry=squares
@@ -34,13 +36,16 @@ stations = gpd.GeoDataFrame({"value": mean_over_square(sites, 0), "sd": 0.05}, g
 for table in (footprints, stations):
     table["value"] += rng.normal(0, table["sd"])
 
-nodes = np.mgrid[0:20:100j, 0:20:100j].reshape(2, -1)[::-1].T
+east, north = np.meshgrid(np.linspace(0, 20, 100), np.linspace(0, 20, 100))
+nodes = np.column_stack([east.ravel(), north.ravel()])
 truth = mean_over_square(nodes, 0)
 maps = {"The truth": truth}
 sources = {"Footprints": [footprints], "Stations": [stations], "Both": [footprints, stations]}
 for name, tables in sources.items():
     data = pd.concat(tables)
-    model = FRKRegressor(noise_variance=1).fit(data.geometry, data["value"], data["sd"] ** -2)
+    model = FRKRegressor(noise_variance=1).fit(
+        data.geometry, data["value"], sample_weight=data["sd"] ** -2
+    )
     mean = model.predict(gpd.GeoSeries.from_xy(*nodes.T))
     maps[f"{name}: RMSE {rmse(truth, mean):.2f}"] = mean
 

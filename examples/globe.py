@@ -13,7 +13,8 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk.plotting import plot_prediction, plot_std
 
 rng = np.random.default_rng(0)
-angle, tilt = np.linspace(0, 2 * np.pi * 14, 6000), np.radians(66)
+angle = np.linspace(0, 2 * np.pi * 14, 6000)
+tilt = np.radians(66)
 lat = np.arcsin(np.sin(tilt) * np.sin(angle))
 lon = np.arctan2(np.cos(tilt) * np.sin(angle), np.cos(angle)) - angle / 14
 points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

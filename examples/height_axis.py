@@ -20,15 +20,12 @@ truth = 12 - 0.0065 * height - pooling * np.exp(-(((height - 400) / 150) ** 2))
 
 table = xr.Dataset({"height": height, "air": truth}).to_dataframe().reset_index()
 stations = table.sample(500, random_state=0)
-X, y = (
-    stations[["x", "y", "height"]],
-    stations["air"] + np.random.default_rng(0).normal(0, 0.1, 500),
-)
+X = stations[["x", "y", "height"]]
+y = stations["air"] + np.random.default_rng(0).normal(0, 0.1, 500)
 
 figure, panels = plt.subplots(1, 2, figsize=(10, 4), layout="compressed")
-for ax, (title, anisotropy) in zip(
-    panels, {"Flat": False, "The default": "auto"}.items(), strict=True
-):
+anisotropies = {"Flat": False, "The default": "auto"}
+for ax, (title, anisotropy) in zip(panels, anisotropies.items(), strict=True):
     model = FRKRegressor(anisotropy=anisotropy).fit(X, y)
     errors = (model.predict(table[X.columns]) - table["air"]).to_numpy().reshape(relief.shape)
     image = ax.pcolormesh(errors, vmin=-2, vmax=2, cmap="RdBu_r")

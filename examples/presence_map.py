@@ -20,7 +20,8 @@ def elevation(x, y):
 
 rng = np.random.default_rng(0)
 x, y = rng.uniform(0, [100, 60], (3000, 2)).T
-waves, phases = rng.normal(0, 0.15, (2, 60)), rng.uniform(0, 7, 60)
+waves = rng.normal(0, 0.15, (2, 60))
+phases = rng.uniform(0, 7, 60)
 patches = np.cos(np.column_stack([x, y]) @ waves + phases).sum(axis=1) / 3
 found = rng.logistic(patches - (elevation(x, y) - 500) / 150) > 0
 X = np.column_stack([x, y, elevation(x, y)])

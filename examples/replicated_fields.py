@@ -12,7 +12,8 @@ import numpy as np
 from sklearn_frk import FRKRegressor
 from sklearn_frk.simulation import draw_field, matern_covariance
 
-knots, X = np.linspace(0, 256, 12)[:, None], np.arange(1.0, 257)[:, None]
+knots = np.linspace(0, 256, 12)[:, None]
+X = np.arange(1.0, 257)[:, None]
 spread = np.linspace(0.4, 1.6, 12)  # the variance grows along the line
 K = matern_covariance(knots) * np.outer(spread, spread)
 Y = draw_field(X, [knots], K, n_replicates=300, random_state=0).y

@@ -22,7 +22,8 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_frk import FRKRegressor, predict_grid
 
-folder, rng = Path(tempfile.mkdtemp()), np.random.default_rng(0)
+folder = Path(tempfile.mkdtemp())
+rng = np.random.default_rng(0)
 days = pd.date_range("2024-06-01", "2024-08-31")
 cells = xr.Dataset(
     coords={"time": days, "lat": np.arange(48, 44, -0.2), "lon": np.arange(5, 11, 0.2)}

@@ -20,7 +20,8 @@ import xarray as xr
 
 from sklearn_frk import GeneralizedFRKRegressor
 
-folder, rng = Path(tempfile.mkdtemp()), np.random.default_rng(0)
+folder = Path(tempfile.mkdtemp())
+rng = np.random.default_rng(0)
 cells = xr.Dataset(coords={"y": 5_400_000 - 50.0 * np.arange(80), "x": 50.0 * np.arange(100) + 4e5})
 cells["height"] = 200 + 40 * np.sin(cells["y"] / 700) * np.cos(cells["x"] / 900)
 cells["soil"] = (2 + np.sin(cells["y"] / 500 + cells["x"] / 800).round()).astype("uint8")

@@ -30,7 +30,8 @@ os.environ["PYTHONWARNINGS"] = ",".join(
 
 # Longitude and latitude are the coordinates, so the third column, elevation, is a covariate.
 april = fetch_us_temperature(1990, 4)
-X, y = april.data, april.target
+X = april.data
+y = april.target
 fold = np.random.default_rng(1990).permutation(len(y)) % 5  # the paper's are not published
 
 search = GridSearchCV(

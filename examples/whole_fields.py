@@ -15,12 +15,22 @@ from sklearn_frk import FRKRegressor
 LIMIT = 1.0
 
 rng = np.random.default_rng(0)
-waves, phases = rng.standard_t(3, (2, 200)), rng.uniform(0, 7, 200)
-X, nodes = rng.uniform(0, 10, (200, 2)), np.mgrid[0:10:70j, 0:10:70j].reshape(2, -1).T
-y, truth = (np.cos(places @ waves + phases).sum(axis=1) / 10 for places in (X, nodes))
+waves = rng.standard_t(3, (2, 200))
+phases = rng.uniform(0, 7, 200)
 
-model = FRKRegressor().fit(X, y + rng.normal(0, 0.1, len(y)))
-mean, fields = model.predict(nodes), model.sample_y(nodes, n_samples=300)
+
+def pollution(places):
+    return np.cos(places @ waves + phases).sum(axis=1) / 10
+
+
+X = rng.uniform(0, 10, (200, 2))
+nodes = np.mgrid[0:10:70j, 0:10:70j].reshape(2, -1).T
+y = pollution(X) + rng.normal(0, 0.1, len(X))
+truth = pollution(nodes)
+
+model = FRKRegressor().fit(X, y)
+mean = model.predict(nodes)
+fields = model.sample_y(nodes, n_samples=300)
 
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
 for ax, title, values in zip(axes, ["The mean", "One field"], [mean, fields[:, 0]], strict=False):

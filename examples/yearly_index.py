@@ -13,7 +13,8 @@ from scipy.special import expit
 
 from sklearn_frk import GeneralizedFRKRegressor, HurdleRegressor
 
-rng, years = np.random.default_rng(0), np.arange(2015, 2021)
+rng = np.random.default_rng(0)
+years = np.arange(2015, 2021)
 
 
 def chance_and_amount(rows):
@@ -29,10 +30,12 @@ density = rng.binomial(1, chance) * rng.gamma(1.5, amount / 1.5)  # in kg per km
 model = HurdleRegressor(GeneralizedFRKRegressor(family="gamma", time="year")).fit(hauls, density)
 
 centres = np.arange(2.5, 100, 5)
-cells = pd.MultiIndex.from_product([centres, centres, years], names=list(hauls)).to_frame(False)
+combinations = pd.MultiIndex.from_product([centres, centres, years], names=["x", "y", "year"])
+cells = combinations.to_frame(index=False)
 area = np.full(len(cells), 25 / 1000)  # km², over the kg in a tonne
 total, ends = model.predict_blocks(cells, cells["year"], area, quantiles=[0.025, 0.975], total=True)
-truth = (area * np.multiply(*chance_and_amount(cells))).groupby(cells["year"]).sum()
+cell_chance, cell_amount = chance_and_amount(cells)
+truth = (area * cell_chance * cell_amount).groupby(cells["year"]).sum()
 
 plt.errorbar(
     years, total, np.abs(ends.T - total), fmt="o", capsize=3, label="estimate, 95% interval"

@@ -15,6 +15,7 @@ from benchmarks.common.data import require_local
 from benchmarks.common.measure import best_setting, load_compiled_code, measure
 from benchmarks.common.methods import gpboost_covariances
 from benchmarks.common.report import Report
+from benchmarks.common.scoring import rms
 from sklearn_frk import FRKRegressor
 from sklearn_frk.metrics import coverage, crps
 
@@ -23,7 +24,8 @@ BLOCK = 5  # pixels along a footprint's side
 
 def boston():
     table = require_local("boston_towns_to_tracts.csv.gz")
-    shapes, is_town = GeoSeries.from_wkt(table["wkt"]), table["split"] == "train"
+    shapes = GeoSeries.from_wkt(table["wkt"])
+    is_town = table["split"] == "train"
     y = table["log_value"].to_numpy()
     return shapes[is_town], y[is_town], shapes[~is_town], y[~is_town]
 
@@ -31,7 +33,8 @@ def boston():
 def satellite():
     """The blocks that have no missing pixel, in units of pixels."""
     table = require_local("heaton_satellite.csv.gz")
-    table["x"], table["y"] = (table[name].rank(method="dense") - 1 for name in ("lon", "lat"))
+    table["x"] = table["lon"].rank(method="dense") - 1
+    table["y"] = table["lat"].rank(method="dense") - 1
     blocks = table.groupby([table["x"] // BLOCK, table["y"] // BLOCK])
     table = table[blocks["temp"].transform("count") == BLOCK**2]
     means = blocks[["x", "y", "temp"]].mean()[blocks["temp"].count() == BLOCK**2]
@@ -42,15 +45,19 @@ def satellite():
 
 def swaths(count=100_000, n_waves=200):
     """Quadrilaterals, no two alike, with the exact means of a rough field plus noise."""
-    rng, side = np.random.default_rng(0), round(count**0.5) + 1
+    rng = np.random.default_rng(0)
+    side = round(count**0.5) + 1
     centres = np.column_stack(np.divmod(np.arange(count), side)) + rng.normal(0, 0.1, (count, 2))
     angle = 0.3 + centres[:, 0] / side / 2
     along = np.column_stack([np.cos(angle), np.sin(angle)]) * rng.uniform(0.5, 0.7, (count, 1))
     across = np.column_stack([-np.sin(angle), np.cos(angle)]) * rng.uniform(0.4, 0.5, (count, 1))
     corners = [centres + a * along + b * across for a, b in [(-1, -1), (1, -1), (1, 1), (-1, 1)]]
     waves = rng.normal(size=(n_waves, 2)) * np.geomspace(0.01, 3, n_waves)[:, None]
-    sizes, phases = np.geomspace(0.25, 0.03, n_waves), rng.uniform(0, 2 * np.pi, n_waves)
-    places, y, truth = rng.uniform(1, side - 3, (20_000, 2)), rng.normal(0, 0.1, count), 0
+    sizes = np.geomspace(0.25, 0.03, n_waves)
+    phases = rng.uniform(0, 2 * np.pi, n_waves)
+    places = rng.uniform(1, side - 3, (20_000, 2))
+    y = rng.normal(0, 0.1, count)
+    truth = 0
     for wave, size, phase in zip(waves, sizes, phases, strict=True):
         damping = np.sinc(along @ wave / np.pi) * np.sinc(across @ wave / np.pi)
         y += size * damping * np.cos(centres @ wave + phase)
@@ -59,25 +66,34 @@ def swaths(count=100_000, n_waves=200):
     return footprints, y, GeoSeries.from_xy(*places.T), truth + rng.normal(0, 0.1, len(places))
 
 
-def frk(train, y, test):
+def predict_frk(train, y, test):
     start = time.process_time()
     model = FRKRegressor().fit(train, y)
     seconds = time.process_time() - start
-    return *model.predict(test, return_std=True, include_noise=True), seconds
+    mean, std = model.predict(test, return_std=True, include_noise=True)
+    return mean, std, seconds
 
 
-def gpboost_on(train, y, test, **covariance):
-    start, sites = time.process_time(), [shapely.get_coordinates(part) for part in (train, test)]
-    designs = [np.c_[np.ones(len(s)), (s - sites[0].mean(0)) / sites[0].std(0)] for s in sites]
-    model = gpboost.GPModel(gp_coords=sites[0], gp_approx="vecchia", **covariance)
-    model.fit(y=y, X=designs[0])
+def predict_gpboost(train, y, test, **covariance):
+    start = time.process_time()
+    sites = shapely.get_coordinates(train)
+    targets = shapely.get_coordinates(test)
+
+    def linear_trend(places):
+        standardised = (places - sites.mean(axis=0)) / sites.std(axis=0)
+        return np.column_stack([np.ones(len(places)), standardised])
+
+    model = gpboost.GPModel(gp_coords=sites, gp_approx="vecchia", **covariance)
+    model.fit(y=y, X=linear_trend(sites))
     seconds = time.process_time() - start
-    found = model.predict(gp_coords_pred=sites[1], X_pred=designs[1], predict_var=True)
-    return found["mu"], np.sqrt(found["var"]), seconds
+    prediction = model.predict(
+        gp_coords_pred=targets, X_pred=linear_trend(targets), predict_var=True
+    )
+    return prediction["mu"], np.sqrt(prediction["var"]), seconds
 
 
 def gpboost_error(centres, truth, **covariance):
-    return np.mean((gpboost_on(*centres, **covariance)[0] - truth) ** 2)
+    return np.mean((predict_gpboost(*centres, **covariance)[0] - truth) ** 2)
 
 
 def warm_up():
@@ -89,18 +105,20 @@ def warm_up():
 def compare(train, y, test, truth):
     centres = train.centroid, y, test.centroid
     runs = {
-        "FRKRegressor, polygons": measure(frk, train, y, test, warm_up=warm_up),
-        "FRKRegressor, centroids": measure(frk, *centres, warm_up=warm_up),
+        "FRKRegressor, polygons": measure(predict_frk, train, y, test, warm_up=warm_up),
+        "FRKRegressor, centroids": measure(predict_frk, *centres, warm_up=warm_up),
     }
     if len(train) < 10_000:
         covariances = gpboost_covariances()
         best = best_setting(partial(gpboost_error, centres, truth), covariances)
-        runs[f"GPBoost, centroids, {best}"] = measure(gpboost_on, *centres, **covariances[best])
+        runs[f"GPBoost, centroids, {best}"] = measure(
+            predict_gpboost, *centres, **covariances[best]
+        )
     for method, run in runs.items():
         mean, std, fit_seconds = run.result
         yield {
             "method": method,
-            "RMSE": f"{np.sqrt(np.mean((mean - truth) ** 2)):.3f}",
+            "RMSE": f"{rms(mean - truth):.3f}",
             "CRPS": f"{crps(truth, mean, std):.3f}",
             "coverage": f"{coverage(truth, mean, std):.3f}",
             "fit, CPU s": f"{fit_seconds:.1f}",

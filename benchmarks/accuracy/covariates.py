@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from benchmarks.common import data
+from benchmarks.common.data import SPHERE
 from benchmarks.common.fields import survey_matern
-from benchmarks.common.scoring import score
+from benchmarks.common.scoring import mean_scores, rms, score
 from benchmarks.common.tables import add_tables_option, run_tables
 from sklearn_frk import CokrigingRegressor, FRKRegressor
 
-SPHERE = {"metric": "great_circle"}
 WITH_COVARIATES = {
     "lucas": ("log_price", {}),
     "carson_clay": ("CLYPPT", {}),
@@ -29,8 +29,10 @@ LEARNERS = {
 
 def learners():
     for name, (response, options) in WITH_COVARIATES.items():
-        table, row = data.require_local(f"{name}.csv.gz"), {"data": name}
-        X, y = table.iloc[:, : table.columns.get_loc(response)], table[response].to_numpy()
+        table = data.require_local(f"{name}.csv.gz")
+        row = {"data": name}
+        X = data.columns_before(table, response)
+        y = table[response].to_numpy()
         train = table["split"] == "train"
         for label, mean in LEARNERS.items():
             model = FRKRegressor(mean=mean, **options)
@@ -43,7 +45,9 @@ def height():
     """Over the five folds, beside the default fit when it is offered no axis."""
     for name in ("us", "us-july"):
         dataset = data.LOADERS[name]()
-        X, y, model = dataset.X, dataset.y, FRKRegressor(**dataset.options)
+        X = dataset.X
+        y = dataset.y
+        model = FRKRegressor(**dataset.options)
         trials = [(model, X[train], y[train], X[test], y[test]) for train, test in dataset.splits]
         with patch("sklearn_frk._fitting.choices.first_model.possible_heights", return_value=[]):
             flat = score(trials)
@@ -56,51 +60,55 @@ def height():
 def jura():
     """Log Cd, with log Zn read at the targets too."""
     table = data.require_local("jura_metals.csv")
-    X, Y, test = table[["Xloc", "Yloc"]], np.log(table[["Cd", "Zn"]]), table["split"] == "test"
+    X = table[["Xloc", "Yloc"]]
+    Y = np.log(table[["Cd", "Zn"]])
+    test = table["split"] == "test"
     alone = FRKRegressor().fit(X[~test], Y["Cd"][~test]).predict(X[test])
     both = CokrigingRegressor().fit(X, Y.assign(Cd=Y["Cd"].mask(test))).predict(X[test])[:, 0]
-    yield {"alone": f"{_rms(alone - Y['Cd'][test]):.3f}"} | {
-        "cokriged": f"{_rms(both - Y['Cd'][test]):.3f}"
-    }
+    truth = Y["Cd"][test]
+    yield {"alone": f"{rms(alone - truth):.3f}", "cokriged": f"{rms(both - truth):.3f}"}
 
 
-def pair(seed, correlation, n_shared):
+def score_pair(seed, correlation, n_shared):
     """A variable at 80 sites, of which some are among the 600 of a cheaper one."""
     rng = np.random.default_rng(seed)
-    cheap, own = (survey_matern(rng, [20, 20], 1.5) for _ in range(2))
+    cheap = survey_matern(rng, [20, 20], 1.5)
+    own = survey_matern(rng, [20, 20], 1.5)
 
     def costly(X):
         return correlation * cheap(X) + np.sqrt(1 - correlation**2) * own(X)
 
-    X, places = rng.uniform(0, 100, (680 - n_shared, 2)), rng.uniform(0, 100, (500, 2))
+    X = rng.uniform(0, 100, (680 - n_shared, 2))
+    places = rng.uniform(0, 100, (500, 2))
     Y = np.column_stack([costly(X), cheap(X)]) + rng.normal(0, 0.2, (len(X), 2))
-    Y[:-80, 0] = Y[600:, 1] = np.nan
-    model, truth = CokrigingRegressor().fit(X, Y), costly(places)
+    Y[:-80, 0] = np.nan
+    Y[600:, 1] = np.nan
+    model = CokrigingRegressor().fit(X, Y)
+    truth = costly(places)
     mean, std = model.predict(places, return_std=True)
-    noisy, error = model.predict(places, True, True)[1][:, 0], mean[:, 0] - truth
-    return (
-        np.mean(error**2),
-        np.mean((FRKRegressor().fit(X[-80:], Y[-80:, 0]).predict(places) - truth) ** 2),
-        np.mean(np.abs(error) < 1.96 * std[:, 0]),
-        np.mean(np.abs(error + rng.normal(0, 0.2, 500)) < 1.96 * noisy),
-    )
+    _, reading_std = model.predict(places, return_std=True, include_noise=True)
+    alone = FRKRegressor().fit(X[-80:], Y[-80:, 0]).predict(places)
+    error = mean[:, 0] - truth
+    reading_error = error + rng.normal(0, 0.2, 500)
+    return {
+        "MSE": np.mean(error**2),
+        "MSE alone": np.mean((alone - truth) ** 2),
+        "field covered": np.mean(np.abs(error) < 1.96 * std[:, 0]),
+        "readings covered": np.mean(np.abs(reading_error) < 1.96 * reading_std[:, 0]),
+    }
 
 
 def pairs():
     for correlation in (0.9, 0.6, 0):
         for n_shared in (80, 40, 0):
-            means = np.mean([pair(seed, correlation, n_shared) for seed in range(20)], axis=0)
+            means = mean_scores([score_pair(seed, correlation, n_shared) for seed in range(20)])
             yield {
                 "correlation": correlation,
                 "shared sites": n_shared,
-                "RMSE over that alone": f"{np.sqrt(means[0] / means[1]):.3f}",
-                "coverage of the field": f"{means[2]:.3f}",
-                "of readings": f"{means[3]:.3f}",
+                "RMSE over that alone": f"{np.sqrt(means['MSE'] / means['MSE alone']):.3f}",
+                "coverage of the field": f"{means['field covered']:.3f}",
+                "of readings": f"{means['readings covered']:.3f}",
             }
-
-
-def _rms(errors):
-    return np.sqrt(np.mean(errors**2))
 
 
 TABLES = {"learners": learners, "height": height, "jura": jura, "pairs": pairs}

@@ -13,11 +13,12 @@ import pandas as pd
 from sklearn.metrics import mean_tweedie_deviance
 from sklearn.model_selection import PredefinedSplit
 
-from benchmarks.common.data import named_split, require_local
+from benchmarks.common.data import SPHERE, columns_before, named_split, require_local
 from benchmarks.common.fields import MILLION, scattered, surface
 from benchmarks.common.measure import best_setting, load_compiled_code, measure
 from benchmarks.common.methods import gpboost_covariances
 from benchmarks.common.report import Report
+from benchmarks.common.scoring import rms
 from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor
 
 
@@ -31,7 +32,8 @@ class Survey:
     metric: str = "euclidean"
 
     def loss(self, mean):
-        y, trials = self.y[self.test], self.X[self.test, -1]
+        y = self.y[self.test]
+        trials = self.X[self.test, -1]
         if self.family != "binomial":
             return mean_tweedie_deviance(y, mean, power=1.5 if self.family == "tweedie" else 1)
         chance = mean / trials
@@ -39,8 +41,10 @@ class Survey:
 
 
 def _survey(family, table, columns, response, **options):
-    X, y = table[columns].to_numpy(float), table[response].to_numpy(float)
-    return Survey(family, X, y, *named_split(table["split"])[0], **options)
+    X = table[columns].to_numpy(float)
+    y = table[response].to_numpy(float)
+    train, test = named_split(table["split"])[0]
+    return Survey(family, X, y, train, test, **options)
 
 
 def clouds():
@@ -49,15 +53,17 @@ def clouds():
 
 
 def loaloa():
-    table, columns = require_local("loaloa.csv.gz"), ["lon", "lat", "elev", "ndvi_max", "examined"]
+    table = require_local("loaloa.csv.gz")
+    columns = ["lon", "lat", "elev", "ndvi_max", "examined"]
     return _survey("binomial", table, columns, "infected", metric="great_circle")
 
 
 def fish(name, family, effort, response):
-    """With log depth, its square and the year as covariates."""
+    """With the year, log depth and its square as covariates."""
     table = require_local(f"{name}.csv.gz")
-    covariates = pd.get_dummies(table["year"], drop_first=True).assign(log=np.log(table["depth"]))
-    covariates["square"] = covariates["log"] ** 2
+    covariates = pd.get_dummies(table["year"], drop_first=True)
+    covariates["log depth"] = np.log(table["depth"])
+    covariates["its square"] = covariates["log depth"] ** 2
     return _survey(family, table.join(covariates), ["x", "y", *covariates, effort], response)
 
 
@@ -75,15 +81,25 @@ def predict_frk(data):
 
 
 def predict_gpboost(data, **covariance):
-    train, test = data.train, data.test
-    sites, covariates, exposure = np.hsplit(data.X, [2, -1])
-    exposure, standardised = exposure[:, 0], (covariates - covariates.mean(0)) / covariates.std(0)
-    design, options = np.column_stack([np.ones(len(sites)), standardised]), {}
-    likelihood, y, offset = data.family, data.y, np.log(exposure)
+    train = data.train
+    test = data.test
+    sites = data.X[:, :2]
+    covariates = data.X[:, 2:-1]
+    exposure = data.X[:, -1]
+    standardised = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+    design = np.column_stack([np.ones(len(sites)), standardised])
+    options = {}
     if data.family == "binomial":
-        likelihood, y, offset = "bernoulli_logit", y / exposure, 0 * offset
+        likelihood = "bernoulli_logit"
+        y = data.y / exposure
+        offset = np.zeros(len(y))
         if exposure.max() > 1:
-            likelihood, options = "binomial_logit", {"weights": exposure[train]}
+            likelihood = "binomial_logit"
+            options["weights"] = exposure[train]
+    else:
+        likelihood = data.family
+        y = data.y
+        offset = np.log(exposure)
     model = gpboost.GPModel(
         likelihood, gp_coords=sites[train], gp_approx="vecchia", **covariance, **options
     )
@@ -98,19 +114,24 @@ def gpboost_loss(data, **covariance):
 
 def over_time():
     """Tweedie fits in space and time, on published folds."""
-    rain, cod = require_local("catalonia.csv.gz"), require_local("pcod.csv.gz")
+    rain = require_local("catalonia.csv.gz")
+    cod = require_local("pcod.csv.gz")
     for name, table, response, splits, options in [
-        ("Catalonia", rain, "prcp", named_split(rain["split"]), {"metric": "great_circle"}),
+        ("Catalonia", rain, "prcp", named_split(rain["split"]), SPHERE),
         ("Pacific cod", cod, "density", PredefinedSplit(cod["fold"]).split(), {}),
     ]:
-        X, y = table.iloc[:, : table.columns.get_loc(response)], table[response].to_numpy()
-        model, mean = GeneralizedFRKRegressor(family="tweedie", time=2, **options), np.nan * y
+        X = columns_before(table, response)
+        y = table[response].to_numpy()
+        model = GeneralizedFRKRegressor(family="tweedie", time=2, **options)
+        mean = np.full(len(y), np.nan)
         for train, test in splits:
             mean[test] = model.fit(X.iloc[train], y[train]).predict(X.iloc[test])
-        y, mean = y[~np.isnan(mean)], mean[~np.isnan(mean)]
+        is_tested = ~np.isnan(mean)
+        y = y[is_tested]
+        mean = mean[is_tested]
         yield {
             "data": name,
-            "RMSE": f"{np.sqrt(np.mean((y - mean) ** 2)):#.4g}",
+            "RMSE": f"{rms(y - mean):#.4g}",
             "deviance": f"{mean_tweedie_deviance(y, mean, power=1.5):#.4g}",
             "mean over the readings'": f"{mean.mean() / y.mean():.3f}",
         }
@@ -124,13 +145,15 @@ def a_million_binary_rows():
     errors = mean - surface(places)
     return {
         "knots": sum(map(len, model.knots_)),
-        "latent RMSE": f"{np.sqrt(np.mean(errors**2)):.3f}",
+        "latent RMSE": f"{rms(errors):.3f}",
         "latent coverage": f"{np.mean(np.abs(errors) < 1.96 * std):.3f}",
     }
 
 
 def main(args):
-    report, rows, covariances = Report("families"), [], gpboost_covariances()
+    report = Report("families")
+    rows = []
+    covariances = gpboost_covariances()
     for name, load in SURVEYS.items():
         data = load()
         ours = measure(predict_frk, data, warm_up=load_compiled_code)

@@ -11,6 +11,7 @@ from pykrige.rk import RegressionKriging
 from sklearn.ensemble import RandomForestRegressor
 
 from benchmarks.common import data
+from benchmarks.common.scoring import rms
 from benchmarks.common.tables import add_tables_option, run_tables
 from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
 
@@ -25,10 +26,6 @@ g <- fit.lmc(variogram(g), g, vgm(1, "Sph", 1, 1))
 g <- gstat(g, "Zn", log(Zn) ~ 1, rows, locations = ~ Xloc + Yloc, model = g$model$Zn)
 cat(predict(g, rows[rows$split == "test", ], debug.level = 0)$Cd.pred, fill = 1)
 """
-
-
-def rms(errors):
-    return f"{np.sqrt(np.mean(np.square(errors))):#.3g}"
 
 
 def meuse():
@@ -67,26 +64,38 @@ def transform():
 
 def regression():
     for dataset in (data.LOADERS["carson"](), data.LOADERS["lucas"]()):
-        (train, test), X, y = dataset.splits[0], dataset.X, dataset.y
-        train, forest = train[:3000], RandomForestRegressor(min_samples_leaf=3, random_state=0)
+        train, test = dataset.splits[0]
+        X = dataset.X
+        y = dataset.y
+        train = train[:3000]
+        forest = RandomForestRegressor(min_samples_leaf=3, random_state=0)
         ours = FRKRegressor(mean=forest).fit(X[train], y[train]).predict(X[test])
-        theirs = RegressionKriging(forest, variogram_model="exponential", pseudo_inv=True)
+        peer = RegressionKriging(forest, variogram_model="exponential", pseudo_inv=True)
         # It cannot solve for two readings at one place, unless they are moved apart.
         sites = X[:, :2] + np.random.default_rng(0).normal(0, 1, (len(X), 2))
-        theirs.fit(X[train], sites[train], y[train])
-        errors = ours - y[test], theirs.predict(X[test], sites[test]) - y[test]
-        yield {"data": dataset.title, "our RMSE": rms(errors[0]), "PyKrige's": rms(errors[1])}
+        peer.fit(X[train], sites[train], y[train])
+        theirs = peer.predict(X[test], sites[test])
+        yield {
+            "data": dataset.title,
+            "our RMSE": f"{rms(ours - y[test]):#.3g}",
+            "PyKrige's": f"{rms(theirs - y[test]):#.3g}",
+        }
 
 
 def cokriging():
     if not shutil.which("Rscript"):
         raise data.DataUnavailableError("it needs R, with the package gstat")
     table = data.require_local("jura_metals.csv")
-    X, Y, test = table[["Xloc", "Yloc"]], np.log(table[["Cd", "Zn"]]), table["split"] == "test"
+    X = table[["Xloc", "Yloc"]]
+    Y = np.log(table[["Cd", "Zn"]])
+    test = table["split"] == "test"
     ours = CokrigingRegressor().fit(X, Y.assign(Cd=Y["Cd"].mask(test))).predict(X[test])[:, 0]
-    options = {"input": table.to_csv(), "text": True, "capture_output": True, "check": True}
-    theirs = np.loadtxt(io.StringIO(subprocess.run(["Rscript", "-e", GSTAT], **options).stdout))
-    yield {"our RMSE": rms(ours - Y["Cd"][test]), "gstat's": rms(theirs - Y["Cd"][test])}
+    gstat = subprocess.run(
+        ["Rscript", "-e", GSTAT], input=table.to_csv(), text=True, capture_output=True, check=True
+    )
+    theirs = np.loadtxt(io.StringIO(gstat.stdout))
+    truth = Y["Cd"][test]
+    yield {"our RMSE": f"{rms(ours - truth):#.3g}", "gstat's": f"{rms(theirs - truth):#.3g}"}
 
 
 TABLES = {

@@ -14,14 +14,14 @@ import numpy as np
 from benchmarks.common.data import LOADERS, DataUnavailableError
 from benchmarks.common.measure import best_setting, measure
 from benchmarks.common.methods import (
-    NAMES,
+    METHOD_NAMES,
     design_matrix,
     methods_for,
     predict_every_split,
     unit_vectors,
 )
 from benchmarks.common.report import Report
-from benchmarks.common.scoring import LEVELS
+from benchmarks.common.scoring import is_covered, quantile_crps, rms
 from sklearn_frk.diagnostics._residuals import roughness
 from sklearn_frk.metrics import coverage, crps
 
@@ -50,9 +50,9 @@ def trial_of(data, n_rows):
         return replace(data, splits=data.splits[: max(n_rows // len(train), 1)])
     sites = data.X[:, :2]
     column, row = (TILES * (sites - sites.min(0)) / np.ptp(sites, axis=0) / 1.001).astype(int).T
-    turn = np.random.default_rng(0).permutation(TILES**2)[TILES * row + column]
-    last = np.sort(turn[train])[n_rows]
-    return replace(data, splits=[(train[turn[train] <= last], test[turn[test] <= last])])
+    tile_rank = np.random.default_rng(0).permutation(TILES**2)[TILES * row + column]
+    last = np.sort(tile_rank[train])[n_rows]
+    return replace(data, splits=[(train[tile_rank[train] <= last], test[tile_rank[test] <= last])])
 
 
 def held_out(data):
@@ -83,29 +83,26 @@ def evaluate(method, data, groups, trial_rows):
     run = measure(
         predict_every_split, method.predict, data, warm_up=method.warm_up, **method.settings[name]
     )
-    y, mean, std = scored = np.vstack([held_out(data), run.result[:2]])
-    row = {
-        "method": method.label,
-        "setting": name,
-        "RMSE": f"{np.mean((y - mean) ** 2) ** 0.5:#.4g}",
-    }
-    if len(errors := y - run.result[2:]):  # from quantiles
-        row["CRPS"] = f"{2 * np.mean(errors.T * (LEVELS - (errors.T < 0))):#.4g}"
-        row["95%"] = f"{np.mean((errors[1] >= 0) & (errors[-2] <= 0)):.3f}"
+    y = held_out(data)
+    mean = run.result[0]
+    std = run.result[1]
+    quantiles = run.result[2:].T
+    row = {"method": method.label, "setting": name, "RMSE": f"{rms(y - mean):#.4g}"}
+    if quantiles.size:
+        row["CRPS"] = f"{np.mean(quantile_crps(y, quantiles)):#.4g}"
+        row["95%"] = f"{np.mean(is_covered(y, quantiles)):.3f}"
     elif not np.isnan(std).all():
-        row |= {
-            "CRPS": f"{crps(*scored):#.4g}",
-            "50%": f"{coverage(*scored, level=0.5):.3f}",
-            "95%": f"{coverage(*scored):.3f}",
-            "smoothest fifth": f"{coverage(*scored[:, groups[0]]):.3f}",
-            "roughest fifth": f"{coverage(*scored[:, groups[-1]]):.3f}",
-        }
+        row["CRPS"] = f"{crps(y, mean, std):#.4g}"
+        row["50%"] = f"{coverage(y, mean, std, level=0.5):.3f}"
+        row["95%"] = f"{coverage(y, mean, std):.3f}"
+        for heading, rows in [("smoothest fifth", groups[0]), ("roughest fifth", groups[-1])]:
+            row[heading] = f"{coverage(y[rows], mean[rows], std[rows]):.3f}"
     return row | {"CPU s": f"{run.cpu_seconds:.2f}", "peak MB": f"{run.peak_mb:.0f}"}
 
 
 def add_arguments(parser):
     parser.add_argument("--data", nargs="+", choices=LOADERS, default=list(LOADERS))
-    parser.add_argument("--methods", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--methods", nargs="+", choices=METHOD_NAMES, default=METHOD_NAMES)
     parser.add_argument(
         "--trial-rows",
         type=int,
@@ -123,13 +120,15 @@ def main(args):
             print(f"Skipping {name}: {reason}.", file=sys.stderr)
             continue
         methods = methods_for(data)
-        if (best := BEST_ON_THE_WHOLE.get(name)) and needs_tiles(data, args.trial_rows):
+        if name in BEST_ON_THE_WHOLE and needs_tiles(data, args.trial_rows):
+            best = BEST_ON_THE_WHOLE[name]
             peer = methods["gpboost"]
             methods["gpboost"] = replace(peer, settings={best: peer.settings[best]})
         chosen = [method for key, method in methods.items() if key in args.methods]
-        groups, (n_train, n_test) = fifths(data), map(len, data.splits[0])
+        groups = fifths(data)
+        train, test = data.splits[0]
         rows = [evaluate(method, data, groups, args.trial_rows) for method in chosen]
-        note = f"{len(data.splits)} × ({n_train:,} training rows, {n_test:,} test rows)."
+        note = f"{len(data.splits)} × ({len(train):,} training rows, {len(test):,} test rows)."
         report.add(data.title, rows, note)
         if name == "satellite":
             report.add(

@@ -1,18 +1,20 @@
 """StackedFRKRegressor beside the estimator that it wraps."""
 
-import numpy as np
+from itertools import islice
+
+from scipy.stats import gmean
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from benchmarks.common import data
-from benchmarks.common.measure import load_compiled_code
+from benchmarks.common.data import SPHERE
 from benchmarks.common.scoring import score
 from benchmarks.common.tables import add_tables_option, run_tables
 from benchmarks.yardstick.sets import SETS
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor, StackedFRKRegressor
 
-SPHERE = {"metric": "great_circle"}
-BOOSTING, FOREST = HistGradientBoostingRegressor(), RandomForestRegressor(max_features=1 / 3)
+BOOSTING = HistGradientBoostingRegressor()
+FOREST = RandomForestRegressor(max_features=1 / 3)
 # The response, the roles of the columns, and the family and the learner that the guide advises.
 RESPONSES = {
     "geochem_pb": ("pb", SPHERE, "box_cox", None),
@@ -31,58 +33,54 @@ RESPONSES = {
 }
 
 
-def geometric_mean(values):
-    return f"{np.exp(np.mean(np.log(values), axis=0)):.3f}"
+def crps_on_folds(model, table, response):
+    X = data.columns_before(table, response)
+    y = table[response].to_numpy(float)
+    trials = [(model, X[~out], y[~out], X[out], y[out]) for out in data.held_out_masks(table)]
+    return score(trials)["CRPS"]
 
 
-def tables(names=RESPONSES):
+def tables():
     """CRPS on the published splits. The stacked models have no learner, and show their ratios."""
-    ratios = []
-    for name in names:
-        response, roles, family, learner = RESPONSES[name]
+    family_ratios = []
+    default_ratios = []
+    for name, (response, roles, family, learner) in RESPONSES.items():
         table = data.require_local(f"{name}.csv.gz")
-        X, y = table.loc[:, :response].iloc[:, :-1], table[response].to_numpy(float)
-        folds = (
-            [table["fold"] == k for k in range(5)]
-            if "fold" in table
-            else [table["split"] == "test"]
-        )
         plain = FRKRegressor(**roles)
         advised = GeneralizedFRKRegressor(family=family, **roles) if family else plain
-        models = (
-            clone(advised).set_params(mean=learner),
-            *map(StackedFRKRegressor, [advised, plain][: 1 + bool(family)]),
+        own = crps_on_folds(clone(advised).set_params(mean=learner), table, response)
+        on_family = crps_on_folds(StackedFRKRegressor(advised), table, response)
+        on_default = (
+            crps_on_folds(StackedFRKRegressor(plain), table, response) if family else on_family
         )
-        own, *stacked = (
-            score([(model, X[~out], y[~out], X[out], y[out]) for out in folds])["CRPS"]
-            for model in models
-        )
-        ratios.append([stacked[0] / own, stacked[-1] / own])
-        on = {
-            "stacked on its family": f"{ratios[-1][0]:.3f}",
-            "on the default": f"{ratios[-1][1]:.3f}",
+        family_ratios.append(on_family / own)
+        default_ratios.append(on_default / own)
+        yield {
+            "data": name,
+            "the advised call": f"{own:#.4g}",
+            "stacked on its family": f"{on_family / own:.3f}",
+            "on the default": f"{on_default / own:.3f}",
         }
-        yield {"data": name, "the advised call": f"{own:#.4g}"} | on
-    yield {"data": "geometric mean"} | dict(
-        zip(on, map(geometric_mean, np.transpose(ratios)), strict=True)
-    )
+    yield {
+        "data": "geometric mean",
+        "stacked on its family": f"{gmean(family_ratios):.3f}",
+        "on the default": f"{gmean(default_ratios):.3f}",
+    }
 
 
-def yardstick(names=SETS, most_trials=3):
+def yardstick(most_trials=3):
     """Ratios to the estimator's own scores, on the first trials of each set of points."""
-    load_compiled_code()
-    for name in names:
+    for name, make_trials in SETS.items():
         if name in ("boston", "districts"):
             continue
-        trials = [trial for trial, _ in zip(SETS[name](), range(most_trials), strict=False)]
+        trials = list(islice(make_trials(), most_trials))
         own = score(trials)
-        stacked = score([(StackedFRKRegressor(model), *rest) for model, *rest in trials])
-        ratios = {key: f"{stacked[key] / own[key]:.3f}" for key in ("CRPS", "RMSE", "CPU s")}
-        yield (
-            {"set": name}
-            | ratios
-            | {"coverage": f"{stacked['coverage']:.3f} ({own['coverage']:.3f})"}
+        stacked = score(
+            [trial._replace(model=StackedFRKRegressor(trial.model)) for trial in trials]
         )
+        ratios = {key: f"{stacked[key] / own[key]:.3f}" for key in ("CRPS", "RMSE", "CPU s")}
+        coverages = f"{stacked['coverage']:.3f} ({own['coverage']:.3f})"
+        yield {"set": name, **ratios, "coverage": coverages}
 
 
 TABLES = {"tables": tables, "yardstick": yardstick}

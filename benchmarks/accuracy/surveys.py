@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from benchmarks.common.fields import survey_matern
 from benchmarks.common.report import Report
+from benchmarks.common.scoring import mean_scores, rms
 from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 
 GRID = (np.indices((20, 20)).reshape(2, -1).T + 0.5) * 5  # over a square of side 100
@@ -51,25 +52,30 @@ def readings(design, rate, rng):
         return rng.binomial(design.exposure, rate)
     if design.family == "tweedie":  # with p = 1.5 and φ = 2
         return rng.gamma(rng.poisson(rate**0.5), rate**0.5)
-    return rng.poisson(rate * (1 if design.family == "poisson" else rng.gamma(1, 1, len(rate))))
+    if design.family == "negative_binomial":
+        return rng.poisson(rate * rng.gamma(1, 1, len(rate)))
+    return rng.poisson(rate)
 
 
 def survey(design, seed, **options):
     """Score one survey. The regions are the square and its four quarters."""
     rng = np.random.default_rng([seed, design.n_sites])
-    field, sites = survey_matern(rng, [30, 30], design.smoothness), rng.random((design.n_sites, 2))
-    at_sites, truth = (design.level + design.spread * field(at) for at in (100 * sites, GRID))
+    field = survey_matern(rng, [30, 30], design.smoothness)
+    sites = rng.random((design.n_sites, 2))
+    at_sites = design.level + design.spread * field(100 * sites)
+    truth = design.level + design.spread * field(GRID)
     model = GeneralizedFRKRegressor(family=design.family, exposure=2, **options)
     X = np.insert(100 * sites, 2, design.exposure, axis=1)
     model.fit(X, readings(design, rate_of(design, at_sites), rng))
 
     places = np.insert(GRID, 2, 1, axis=1)
     mean, std = model.predict_latent(places, return_std=True)
-    regions = np.vstack([np.ones(len(GRID)), np.arange(4)[:, None] == (GRID // 50) @ [1, 2]])
+    quarter = GRID[:, 0] // 50 + 2 * (GRID[:, 1] // 50)
+    regions = np.vstack([np.ones(len(GRID)), np.arange(4)[:, None] == quarter])
     low, high = np.quantile(regions @ model.sample_y(places, 400), [0.025, 0.975], axis=1)
     totals = regions @ rate_of(design, truth)
     return {
-        "latent RMSE": _rmse(mean, truth),
+        "latent RMSE": rms(mean - truth),
         "latent coverage": np.mean(np.abs(mean - truth) < 1.96 * std),
         "totals' coverage": np.mean((low < totals) & (totals < high)),
         "total over the truth": model.predict(places).sum() / totals[0],
@@ -79,7 +85,8 @@ def survey(design, seed, **options):
 def outbreak(seed):
     """Count cases at 80 clinics for 20 weeks, while an outbreak crosses the square."""
     rng = np.random.default_rng(seed)
-    lasting, clinics = survey_matern(rng, [50, 50], 1.5), rng.uniform(0, 100, (80, 2))
+    lasting = survey_matern(rng, [50, 50], 1.5)
+    clinics = rng.uniform(0, 100, (80, 2))
 
     def log_rate(X):
         centre = np.column_stack([15 + 3.5 * X[:, 2], 30 + 2 * X[:, 2]])
@@ -87,10 +94,11 @@ def outbreak(seed):
         return 0.5 * lasting(X[:, :2]) + 3 * nearness
 
     X = np.column_stack([np.tile(clinics, (20, 1)), np.arange(20).repeat(80)])
-    y, places = rng.poisson(np.exp(log_rate(X))), np.column_stack([GRID, rng.integers(0, 20, 400)])
+    y = rng.poisson(np.exp(log_rate(X)))
+    places = np.column_stack([GRID, rng.integers(0, 20, 400)])
     counts = GeneralizedFRKRegressor(time=2).fit(X, y).predict_latent(places)
     logs = FRKRegressor(time=2).fit(X, np.log(y + 0.5)).predict(places)
-    return {"ours": _rmse(counts, log_rate(places)), "plain": _rmse(logs, log_rate(places))}
+    return {"ours": rms(counts - log_rate(places)), "plain": rms(logs - log_rate(places))}
 
 
 def districts(seed):
@@ -99,28 +107,26 @@ def districts(seed):
     import shapely
 
     rng = np.random.default_rng(seed)
-    field, square = survey_matern(rng, [40, 40], 1.5), shapely.box(0, 0, 100, 100)
+    field = survey_matern(rng, [40, 40], 1.5)
+    square = shapely.box(0, 0, 100, 100)
     cells = shapely.voronoi_polygons(shapely.multipoints(rng.uniform(0, 100, (80, 2))))
     shapes = shapely.intersection(shapely.get_parts(cells), square)
     points = (np.indices((80, 80)).reshape(2, -1).T + 0.5) * 1.25
     district = shapely.STRtree(shapes).nearest(shapely.points(points))
-    log_rate, people = 0.7 * field(points) - 6, rng.lognormal(10, 0.7, len(shapes))
+    log_rate = 0.7 * field(points) - 6
+    people = rng.lognormal(10, 0.7, len(shapes))
     cases = rng.poisson(people * np.bincount(district, np.exp(log_rate)) / np.bincount(district))
 
     model = GeneralizedFRKRegressor(exposure="people")
     model.fit(gpd.GeoDataFrame({"people": people}, geometry=shapes), cases)
     places = gpd.GeoDataFrame({"people": np.ones(len(points))}, geometry=shapely.points(points))
     flat = np.log((cases + 0.5) / people)[district]
-    return {"ours": _rmse(model.predict_latent(places), log_rate), "plain": _rmse(flat, log_rate)}
+    return {"ours": rms(model.predict_latent(places) - log_rate), "plain": rms(flat - log_rate)}
 
 
-def _rmse(estimate, truth):
-    return np.sqrt(np.mean((estimate - truth) ** 2))
-
-
-def _means(runs, n_jobs):
-    scores = Parallel(n_jobs)(runs)
-    return {name: f"{np.mean([score[name] for score in scores]):.3f}" for name in scores[0]}
+def mean_cells(runs, n_jobs):
+    means = mean_scores(Parallel(n_jobs)(runs))
+    return {name: f"{mean:.3f}" for name, mean in means.items()}
 
 
 def add_arguments(parser):
@@ -130,15 +136,16 @@ def add_arguments(parser):
 
 def main(args):
     report = Report("surveys")
-    seeds, n_jobs = range(args.seeds), args.jobs
+    seeds = range(args.seeds)
+    n_jobs = args.jobs
     rows = [
         {"survey": f"{name} ({design.n_sites:,})"}
-        | _means((delayed(survey)(design, seed) for seed in seeds), n_jobs)
+        | mean_cells((delayed(survey)(design, seed) for seed in seeds), n_jobs)
         for name, design in DESIGNS.items()
     ]
     report.add("95% intervals in simulated surveys", rows)
     rows = [
-        {"data": run.__name__} | _means((delayed(run)(seed) for seed in range(6)), n_jobs)
+        {"data": run.__name__} | mean_cells((delayed(run)(seed) for seed in range(6)), n_jobs)
         for run in (outbreak, districts)
     ]
     note = "The plain maps are FRKRegressor on log(y + ½), and each district's own rate."

@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.common import data
+from benchmarks.common.scoring import rms
 from benchmarks.common.tables import add_tables_option, run_tables
 from sklearn_frk import FRKRegressor
 
@@ -29,7 +30,7 @@ def gross_errors():
                 start = time.process_time()
                 model = FRKRegressor(robust=robust, **dataset.options).fit(dataset.X[train], y)
                 errors = model.predict(dataset.X[test]) - dataset.y[test]
-                row[f"RMSE, {robust}"] = f"{np.mean(errors**2) ** 0.5:#.4g}"
+                row[f"RMSE, {robust}"] = f"{rms(errors):#.4g}"
                 row[f"CPU s, {robust}"] = f"{time.process_time() - start:.1f}"
             found = np.isin(model.outliers_, wrong)
             yield row | {"found": found.sum(), "others discounted": (~found).sum()}
@@ -44,11 +45,15 @@ def tails():
         for robust in (False, "auto"):
             model = FRKRegressor(robust=robust, **dataset.options)
             model.fit(dataset.X[train], dataset.y[train])
+            truth = dataset.y[test, None]
             ends = np.append(1 - levels, 1 + levels) / 2
-            low, high = np.hsplit(model.predict_quantiles(dataset.X[test], ends, True), 2)
-            shares = np.mean((low <= dataset.y[test, None]) & (dataset.y[test, None] <= high), 0)
+            quantiles = model.predict_quantiles(dataset.X[test], ends, include_noise=True)
+            low, high = np.hsplit(quantiles, 2)
+            shares = np.mean((low <= truth) & (truth <= high), axis=0)
             row = {"data": dataset.title, "robust": robust}
-            yield row | {f"{100 * p:g}%": f"{q:.3f}" for p, q in zip(levels, shares, strict=True)}
+            for level, share in zip(levels, shares, strict=True):
+                row[f"{100 * level:g}%"] = f"{share:.3f}"
+            yield row
 
 
 TABLES = {"errors": gross_errors, "tails": tails}

@@ -26,6 +26,8 @@ SHA256 = {
     "AIRS_05_2003.rda": "4b3ecfeb40ab2db942a17d6da7f328656ca2ba74248f242c7513ee608dcf05aa",
 }
 
+SPHERE = {"metric": "great_circle"}  # the options for longitudes and latitudes
+
 
 class DataUnavailableError(Exception):
     """A data set has no pinned upstream, and SKLEARN_FRK_DATA is not set."""
@@ -74,7 +76,8 @@ def airs():
     if table is None:
         table = _read_upstream(AIRS_URL, "AIRS_05_2003.rda").rename(columns={"co2avgret": "co2"})
         table = table[table["day"] <= 3]
-    X, y = table[["lon", "lat"]].to_numpy(), table["co2"].to_numpy()
+    X = table[["lon", "lat"]].to_numpy()
+    y = table["co2"].to_numpy()
     splits = _five_folds(len(y), seed=3)[:1]
     return Dataset("AIRS CO2", X, y, splits, metric="great_circle", trend="constant")
 
@@ -82,7 +85,8 @@ def airs():
 def meuse():
     """Log zinc in 155 soil samples: so few that the folds are drawn five times over."""
     table = require_local("meuse.csv")
-    X, y = table[["x", "y"]].to_numpy(float), np.log(table["zinc"].to_numpy())
+    X = table[["x", "y"]].to_numpy(float)
+    y = np.log(table["zinc"].to_numpy())
     splits = list(RepeatedKFold(n_splits=5, n_repeats=5, random_state=0).split(X))
     return Dataset("Meuse, log zinc", X, y, splits)
 
@@ -95,7 +99,8 @@ def terrain(n_train, n_test=10_000):
     # Test pixels come first, so that they are the same for every training size.
     pixels = np.random.default_rng(0).permutation(elevation.size)[: n_test + n_train]
     row, column = np.unravel_index(pixels, elevation.shape)
-    X, y = np.column_stack([column, row]).astype(float), elevation[row, column].astype(float)
+    X = np.column_stack([column, row]).astype(float)
+    y = elevation[row, column].astype(float)
     test, train = np.split(np.arange(len(y)), [n_test])
     return Dataset(f"Terrain, {n_train:,} pixels", X, y, [(train, test)], is_dense=True)
 
@@ -110,28 +115,31 @@ def satellite_pixels():
 def rio(column, held_out):
     """An airborne magnetic survey: close readings along flight lines."""
     table = require_local("rio_magnetic.csv.gz")
-    X, y = table[["lon", "lat"]].to_numpy(), table["anomaly_nt"].to_numpy()
+    X = table[["lon", "lat"]].to_numpy()
+    y = table["anomaly_nt"].to_numpy()
     return Dataset(f"Rio, {held_out}", X, y, named_split(table[column]), metric="great_circle")
 
 
 def gravity():
     """Ground stations along the roads of southern Africa, tested on whole blocks."""
     table = require_local("africa_gravity.csv.gz")
-    X, y = table[["lon", "lat", "elev"]].to_numpy(), table["free_air_mgal"].to_numpy()
+    X = table[["lon", "lat", "elev"]].to_numpy()
+    y = table["free_air_mgal"].to_numpy()
     return Dataset("African gravity", X, y, named_split(table["split"]), metric="great_circle")
 
 
 def over_time(title, name, response):
     """Places and days. The file's split holds out whole stations, or stretches of a track."""
     table = require_local(name)
-    X, y = table[["lon", "lat", "day"]].to_numpy(float), table[response].to_numpy()
+    X = table[["lon", "lat", "day"]].to_numpy(float)
+    y = table[response].to_numpy()
     return Dataset(title, X, y, named_split(table["split"]), "great_circle", has_time=True)
 
 
 def untidy(name, response, advice, metric="euclidean", has_time=False):
     """Skewed, zero-heavy or rich in covariates. X is every column before the response."""
     table = require_local(f"{name}.csv.gz")
-    X = table.iloc[:, : table.columns.get_loc(response)].to_numpy(float)
+    X = columns_before(table, response).to_numpy(float)
     is_folded = "fold" in table
     splits = PredefinedSplit(table["fold"]).split() if is_folded else named_split(table["split"])
     y = table[response].to_numpy(float)
@@ -196,7 +204,27 @@ def _heaton(local_name, upstream_name):
 
 
 def named_split(labels):
-    return [tuple(np.flatnonzero(labels == part) for part in ("train", "test"))]
+    return [(np.flatnonzero(labels == "train"), np.flatnonzero(labels == "test"))]
+
+
+def columns_before(table, response):
+    """The tables list their coordinates and covariates first, and then the response."""
+    return table.iloc[:, : table.columns.get_loc(response)]
+
+
+def held_out_masks(table):
+    """A mask for each published fold, or else the one mask of the test rows."""
+    if "fold" in table:
+        return [table["fold"] == fold for fold in np.unique(table["fold"])]
+    return [table["split"] == "test"]
+
+
+def trawl_columns(table, effort):
+    """X for a fish survey: the place, log depth and its square, the year, and the effort."""
+    log_depth = np.log(table["depth"])
+    years = pd.get_dummies(table["year"], drop_first=True)
+    columns = [table[["x", "y"]], log_depth, log_depth**2, years, table[effort]]
+    return np.column_stack(columns).astype(float)
 
 
 def _five_folds(n_rows, seed):
@@ -209,7 +237,8 @@ def _read_local(name):
 
 
 def require_local(name):
-    if (table := _read_local(name)) is None:
+    table = _read_local(name)
+    if table is None:
         raise DataUnavailableError(f"it needs {name} in the folder that SKLEARN_FRK_DATA names")
     return table
 

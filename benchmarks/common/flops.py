@@ -8,8 +8,9 @@ from scipy.linalg.blas import dgemm
 
 def factor_flops(dissection):
     """To factor and invert each diagonal block, and for the two products below it."""
-    w, b = np.diff(dissection.fronts.starts), np.diff(dissection.fronts.pointers)
-    return float(np.sum(2 * w**3 / 3 + w**2 * b + w * b**2))
+    width = np.diff(dissection.fronts.starts)
+    border = np.diff(dissection.fronts.pointers)
+    return float(np.sum(2 * width**3 / 3 + width**2 * border + width * border**2))
 
 
 def dgemm_rate(order=1000, repeats=20):

@@ -78,9 +78,11 @@ def _measure_here(function, args, kwargs, warm_up):
     if warm_up is not None:
         warm_up()
     start_bytes = psutil.Process().memory_info().rss
-    cpu, wall = time.process_time(), time.perf_counter()
+    cpu_start = time.process_time()
+    wall_start = time.perf_counter()
     result = function(*args, **kwargs)
-    cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+    cpu = time.process_time() - cpu_start
+    wall = time.perf_counter() - wall_start
     return Measurement(result, cpu, wall, _peak_bytes() / 1e6, start_bytes / 1e6)
 
 

@@ -41,16 +41,20 @@ def predict_advised(data, train, test):
     if data.advice == "learner":
         return predict_frk(data, train, test, mean=HistGradientBoostingRegressor())
     model = GeneralizedFRKRegressor(family=data.advice, **data.options)
-    moments = model.fit(data.X[train], data.y[train]).predict(data.X[test], return_std=True)
-    return *moments, *model.predict_quantiles(data.X[test], LEVELS, include_noise=True).T
+    model.fit(data.X[train], data.y[train])
+    mean, std = model.predict(data.X[test], return_std=True)
+    quantiles = model.predict_quantiles(data.X[test], LEVELS, include_noise=True)
+    return mean, std, *quantiles.T
 
 
 def predict_forest(data, train, test, **options):
     """As in a quantile forest, each tree also draws one of the readings in a row's leaf."""
     forest = RandomForestRegressor(300, random_state=0, **options).fit(data.X[train], data.y[train])
-    rng, draws = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    draws = []
     for tree in forest.estimators_:
-        by_leaf, rows = np.zeros(tree.tree_.node_count), rng.permutation(train)
+        by_leaf = np.zeros(tree.tree_.node_count)
+        rows = rng.permutation(train)
         by_leaf[tree.apply(data.X[rows])] = data.y[rows]
         draws.append(by_leaf[tree.apply(data.X[test])])
     return forest.predict(data.X[test]), np.std(draws, axis=0), *np.quantile(draws, LEVELS, axis=0)
@@ -125,6 +129,7 @@ def predict_griddata(data, train, test):
 
 
 def predict_every_split(predict, data, **setting):
+    """Rows of means, standard errors and any quantiles, with a column for each test row."""
     return np.hstack([predict(data, train, test, **setting) for train, test in data.splits])
 
 
@@ -153,12 +158,27 @@ def frk(label="FRKRegressor", **options):
     return Method(label, partial(predict_frk, **options), warm_up=load_compiled_code)
 
 
-NAMES = ["frk", "advised", "stationary", "height", "gpboost", "trees", "forest"]
-NAMES += ["pykrige", "gpr", "griddata"]
+METHOD_NAMES = [
+    "frk",
+    "advised",
+    "stationary",
+    "height",
+    "gpboost",
+    "trees",
+    "forest",
+    "pykrige",
+    "gpr",
+    "griddata",
+]
 
 
 def methods_for_untidy(data):
-    covariances = dict(list(gpboost_covariances(usual_covariance(data)).items())[:2])
+    usual = usual_covariance(data)
+    covariances = {
+        name: setting
+        for name, setting in gpboost_covariances(usual).items()
+        if setting["cov_function"] == usual
+    }
     trees = {
         f"rate {rate}, {leaves} leaves": {"learning_rate": rate, "num_leaves": leaves}
         for rate in (0.05, 0.2)
@@ -186,7 +206,7 @@ def methods_for_untidy(data):
 
 
 def methods_for(data):
-    """Those of `NAMES` that suit a data set."""
+    """Those of `METHOD_NAMES` that suit a data set."""
     if data.advice:
         return methods_for_untidy(data)
     methods = {"frk": frk(), "stationary": frk("local_variance=False", local_variance=False)}

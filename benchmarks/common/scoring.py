@@ -18,20 +18,43 @@ class Trial(NamedTuple):
     y_held_out: Any
 
 
+def quantile_crps(truth, quantiles):
+    """Each reading's CRPS, as twice its mean pinball loss over the quantiles at `LEVELS`."""
+    errors = truth[:, None] - quantiles
+    return 2 * np.mean(errors * (LEVELS - (errors < 0)), axis=1)
+
+
+def is_covered(truth, quantiles):
+    """Whether each reading is in the 95% interval of the quantiles at `LEVELS`."""
+    return (quantiles[:, 1] <= truth) & (truth <= quantiles[:, -2])
+
+
 def score(trials):
-    """CRPS comes from quantiles, so that every family has it."""
-    squares, losses, covered, seconds = [], [], [], 0.0
+    """Pool the held-out rows of the trials. CRPS comes from quantiles, which every family has."""
+    squares = []
+    losses = []
+    covered = []
+    seconds = 0.0
     for model, X, y, new, truth in trials:
         start = time.process_time()
         mean, _ = model.fit(X, y).predict(new, return_std=True)
         seconds += time.process_time() - start
-        errors = truth[:, None] - model.predict_quantiles(new, LEVELS, include_noise=True)
+        quantiles = model.predict_quantiles(new, LEVELS, include_noise=True)
         squares.extend((truth - mean) ** 2)
-        losses.extend(2 * np.mean(errors * (LEVELS - (errors < 0)), axis=1))
-        covered.extend((errors[:, 1] >= 0) & (errors[:, -2] <= 0))
-    rmse, crps, coverage = np.mean(squares) ** 0.5, np.mean(losses), np.mean(covered)
-    return {"RMSE": rmse, "CRPS": crps, "coverage": coverage, "CPU s": seconds}
+        losses.extend(quantile_crps(truth, quantiles))
+        covered.extend(is_covered(truth, quantiles))
+    return {
+        "RMSE": np.mean(squares) ** 0.5,
+        "CRPS": np.mean(losses),
+        "coverage": np.mean(covered),
+        "CPU s": seconds,
+    }
 
 
 def rms(errors):
     return np.sqrt(np.mean(errors**2))
+
+
+def mean_scores(runs):
+    """The mean of each score over runs, each of which is a dict."""
+    return {name: np.mean([run[name] for run in runs]) for name in runs[0]}

@@ -32,14 +32,16 @@ def fit_seconds(X, y, **options):
 
 def iteration_milliseconds(X, y):
     """From two fits that differ only in their number of iterations."""
-    short, long = (fit_seconds(X, y, method="em", tol=0, max_iter=n) for n in (10, 410))
+    short = fit_seconds(X, y, method="em", tol=0, max_iter=10)
+    long = fit_seconds(X, y, method="em", tol=0, max_iter=410)
     return 1000 * (long - short) / 400
 
 
 def main(args):
     stations = data.LOADERS["us"]()
     train, _ = stations.splits[0]
-    X, y = stations.X[train], stations.y[train]
+    X = stations.X[train]
+    y = stations.y[train]
     report = Report("paper_speed")
     rows = [{"resolutions": count} for count in (1, 2, 3, 4)]
     for row, method in itertools.product(rows, ("em", "aecm")):
@@ -48,13 +50,12 @@ def main(args):
     report.add(f"CPU seconds for one fit to {len(y):,} stations", rows)
 
     rng = np.random.default_rng(0)
-    many = (
-        X.repeat(100, axis=0) + rng.normal(0, 0.02, (100 * len(X), 3)),
-        y.repeat(100) + rng.normal(0, 1, 100 * len(y)),
-    )
-    few_ms, many_ms = (measure(iteration_milliseconds, *sample).result for sample in ((X, y), many))
+    many_X = X.repeat(100, axis=0) + rng.normal(0, 0.02, (100 * len(X), 3))
+    many_y = y.repeat(100) + rng.normal(0, 1, 100 * len(y))
+    few_ms = measure(iteration_milliseconds, X, y).result
+    many_ms = measure(iteration_milliseconds, many_X, many_y).result
     rows = [
-        {"rows": f"{n:,}", "ms": f"{ms:.2f}"}
-        for n, ms in ((len(y), few_ms), (100 * len(y), many_ms))
+        {"rows": f"{len(y):,}", "ms": f"{few_ms:.2f}"},
+        {"rows": f"{len(many_y):,}", "ms": f"{many_ms:.2f}"},
     ]
     report.add("One EM iteration", rows, f"The ratio is {many_ms / few_ms:.2f}.")

@@ -1,4 +1,4 @@
-"""The settings, and one replicate drawn, fitted and scored."""
+"""The simulation study's settings, and one replicate drawn, fitted and scored."""
 
 import itertools
 import time
@@ -12,7 +12,8 @@ from sklearn_frk.diagnostics import morans_i
 
 DOMAIN = np.arange(1.0, 257.0)[:, None]
 KNOTS = np.linspace(0.5, 256.5, 5)[:, None]
-INTERCEPT, SLOPE = 5.0, 0.08
+INTERCEPT = 5.0
+SLOPE = 0.08
 Z_95 = 1.959964
 
 FACTORS = {
@@ -58,12 +59,14 @@ class Parameters(NamedTuple):
 
     def distribution(self, sites):
         """Mean and covariance of observations at distinct sites."""
-        S, nugget = self.basis(sites), self.fine_scale + self.noise
+        S = self.basis(sites)
+        nugget = self.fine_scale + self.noise
         return self.mean(sites), S @ self.K @ S.T + nugget * np.eye(len(sites))
 
     def simple_kriging(self, observed, y):
         """The prediction and its KSE on the whole domain, with β taken as known."""
-        S, (mean, covariance) = self.basis(DOMAIN), self.distribution(DOMAIN[observed])
+        S = self.basis(DOMAIN)
+        mean, covariance = self.distribution(DOMAIN[observed])
         cross_covariance = S[observed] @ self.K @ S.T
         cross_covariance[np.arange(len(y)), observed] += self.fine_scale
         weights = np.linalg.solve(covariance, cross_covariance)
@@ -113,8 +116,9 @@ def score_prediction(replicate, prediction, kse):
 
 def run_true_parameters(replicate):
     """Dense simple kriging, and a test for spatial structure in the data themselves."""
-    truth, observed, y, *_ = replicate
-    prediction, kse = truth.simple_kriging(observed, y)
+    observed = replicate.observed
+    y = replicate.y
+    prediction, kse = replicate.truth.simple_kriging(observed, y)
     x = DOMAIN[observed, 0]
     residuals = y - np.polyval(np.polyfit(x, y, deg=1), x)
     moran = morans_i(DOMAIN[observed], residuals)
@@ -122,7 +126,8 @@ def run_true_parameters(replicate):
 
 
 def run_estimator(replicate, options):
-    truth, sites = replicate.truth, DOMAIN[replicate.observed]
+    truth = replicate.truth
+    sites = DOMAIN[replicate.observed]
     model = FRKRegressor(knots=[KNOTS], noise_variance=truth.noise, **options)
     with warnings.catch_warnings():
         # Many settings have next to no signal, by design. Non-convergence is counted instead.

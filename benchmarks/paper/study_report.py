@@ -1,4 +1,4 @@
-"""Tables and plots of the stored results, beside the paper's Table 1."""
+"""Tables and plots of the simulation study, beside the paper's Table 1."""
 
 from collections import defaultdict
 
@@ -48,8 +48,11 @@ def comparison_rows(medians, quantities, spec, paper):
             cell = f"{ours[column]:{spec}}"
             if column in paper:
                 theirs = paper.loc[key, column]
-                cell += f" ({theirs:{spec}})" + " †" * bool(abs(ours[column] / theirs - 1) > 0.25)
-            row[f"{column[0]} {LABELS[column[1]]}"] = cell
+                cell += f" ({theirs:{spec}})"
+                if abs(ours[column] / theirs - 1) > 0.25:
+                    cell += " †"
+            quantity, method = column
+            row[f"{quantity} {LABELS[method]}"] = cell
         rows.append(row)
     return rows
 
@@ -61,7 +64,8 @@ def stopping_rows(medians, paper):
         row = dict(zip(HEADINGS.values(), key, strict=True))
         for method in ("em", "em_long"):
             for variant in ("", ", β known"):
-                rkse, pic = ours["rKSE" + variant, method], ours["PIC" + variant, method]
+                rkse = ours["rKSE" + variant, method]
+                pic = ours["PIC" + variant, method]
                 row[LABELS[method] + variant] = f"{rkse:.2f} / {pic:.2f}"
         theirs = paper.loc[key]
         rows.append(row | {"the paper": f"{theirs['rKSE', 'em']:.2f} / {theirs['PIC', 'em']:.2f}"})
@@ -105,7 +109,8 @@ def bandwidth_rows(estimates):
 def plot_bandwidths(estimates, label, path):
     from matplotlib.figure import Figure
 
-    n_kinds, n_noises = estimates["kind"].nunique(), estimates["noise"].nunique()
+    n_kinds = estimates["kind"].nunique()
+    n_noises = estimates["noise"].nunique()
     figure = Figure(figsize=(1 + 3 * n_noises, 1 + 2.4 * n_kinds), layout="constrained")
     axes = figure.subplots(n_kinds, n_noises, sharex=True, sharey=True, squeeze=False)
     styles = {True: (-0.09, "C0", "Moran's I significant"), False: (0.09, "C1", "not significant")}
@@ -136,7 +141,8 @@ def plot_bandwidths(estimates, label, path):
 
 def write_report(settings, estimators, n_replicates, average_mspe):
     methods = ["true", *estimators]
-    summaries, mspes = {}, defaultdict(list)
+    summaries = {}
+    mspes = defaultdict(list)
     bandwidths = {method: [] for method in estimators if not method.startswith("em")}
     for setting in settings:
         results = load(setting, n_replicates)

@@ -1,4 +1,7 @@
-"""Results on disk, a file for each setting: results[method][quantity] has a row per replicate."""
+"""The simulation study's results on disk, in a file for each setting.
+
+``results[method][quantity]`` has a row for each replicate.
+"""
 
 import numpy as np
 
@@ -52,9 +55,15 @@ def load(setting, n_replicates=None):
 def save(setting, results):
     STORE.mkdir(parents=True, exist_ok=True)
     draft = path_of(setting).with_suffix(".draft.npz")  # a stopped run leaves no half-file
-    np.savez(draft, **{f"{m}.{key}": array for m in results for key, array in results[m].items()})
+    arrays = {
+        f"{method}.{quantity}": array
+        for method, quantities in results.items()
+        for quantity, array in quantities.items()
+    }
+    np.savez(draft, **arrays)
     draft.replace(path_of(setting))
 
 
 def forget(setting, methods):
-    save(setting, {m: arrays for m, arrays in load(setting).items() if m not in methods})
+    kept = {method: arrays for method, arrays in load(setting).items() if method not in methods}
+    save(setting, kept)

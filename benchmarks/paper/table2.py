@@ -134,7 +134,9 @@ def variant_rows(data, mean):
 
 
 def add_arguments(parser):
-    means, resolutions, methods = ["spline", "linear"], [1, 2, 3, 4], ["em", "aecm"]
+    means = ["spline", "linear"]
+    resolutions = [1, 2, 3, 4]
+    methods = ["em", "aecm"]
     parser.add_argument("--means", nargs="+", choices=means, default=means)
     parser.add_argument(
         "--resolutions", nargs="+", type=int, choices=resolutions, default=resolutions
@@ -143,7 +145,8 @@ def add_arguments(parser):
 
 
 def main(args):
-    data, report = us_temperature(), Report("table2")
+    data = us_temperature()
+    report = Report("table2")
     # The paper's σε² is too high, and a run of fixed length does not converge: both are meant.
     warnings.filterwarnings("ignore", "noise_variance=2.059|The fit did not converge")
     for mean in args.means:

@@ -1,6 +1,7 @@
 """Default fits on a local Dask cluster of two single-threaded workers of 2 GB each."""
 
 import logging
+import math
 import pickle
 import tempfile
 import threading
@@ -22,13 +23,15 @@ from benchmarks.common.data import LOADERS
 from benchmarks.common.fields import MILLION, surface
 from benchmarks.common.measure import load_compiled_code
 from benchmarks.common.report import Report
+from benchmarks.common.scoring import rms
 from sklearn_frk import FRKRegressor
 
 ROWS_PER_FILE = MILLION // 2
-MOST_CYCLES, NOISE = 2000, 2e-4  # far finer than any mesh, and read precisely
+MOST_CYCLES = 2000  # far finer than any mesh
+NOISE = 2e-4  # so that this detail can be read
 
 
-def detailed(n, seed):
+def detailed_field(n, seed):
     rng = np.random.default_rng([seed, 1])
     X = rng.random((n, 2))
     value = surface(X, MOST_CYCLES) + rng.normal(0, NOISE, n)
@@ -36,13 +39,13 @@ def detailed(n, seed):
 
 
 def write_file(path, n, seed):
-    detailed(n, seed).to_parquet(path)
+    detailed_field(n, seed).to_parquet(path)
 
 
 def from_parquet(client, folder, n, first_seed):
     """Each file has rows from all over the square."""
     folder.mkdir()
-    seeds = range(first_seed, first_seed + -(-n // ROWS_PER_FILE))
+    seeds = range(first_seed, first_seed + math.ceil(n / ROWS_PER_FILE))
     paths = [folder / f"{seed:07}.parquet" for seed in seeds]
     client.gather(client.map(write_file, paths, [n // len(seeds)] * len(seeds), seeds))
     frame = dd.read_parquet(folder)
@@ -53,7 +56,8 @@ def from_parquet(client, folder, n, first_seed):
 def watched_memory(client):
     """Give the most resident memory so far of each worker and then of this process, in MB."""
     workers = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
-    peaks, done = np.zeros(len(workers) + 1), threading.Event()
+    peaks = np.zeros(len(workers) + 1)
+    done = threading.Event()
 
     def watch():
         while not done.wait(0.1):
@@ -69,7 +73,7 @@ def watched_memory(client):
 def scores(model, X, y):
     mean, std = dask.compute(*model.predict(X, return_std=True, include_noise=True))
     errors = np.asarray(y) - mean
-    return f"{np.sqrt(np.mean(errors**2)):.4g}, {np.mean(np.abs(errors) < 1.96 * std):.3f}"
+    return f"{rms(errors):.4g}, {np.mean(np.abs(errors) < 1.96 * std):.3f}"
 
 
 def saved_scores(model, X, y):
@@ -89,7 +93,7 @@ def at_scale(client, n):
             fitted = time.perf_counter()
             accuracy = scores(model, X, y)
             predicted = time.perf_counter()
-    few = detailed(20_000, 2 * MILLION)
+    few = detailed_field(20_000, 2 * MILLION)
     return {
         "rows": f"{n:,}",
         "δ": model.fine_scale_,
@@ -109,7 +113,9 @@ def terrain():
     data = LOADERS["terrain"]()
     train, test = data.splits[0]
     train = np.random.default_rng(0).permutation(train)
-    X, y, new = data.X[train], data.y[train], (data.X[test], data.y[test])
+    X = data.X[train]
+    y = data.y[train]
+    new = (data.X[test], data.y[test])
     lazy = da.from_array(X, chunks=(len(X) // 8 + 1, -1))
     models = {"in memory": FRKRegressor().fit(X, y), "on Dask": FRKRegressor().fit(lazy, y)}
     with (

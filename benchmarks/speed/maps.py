@@ -38,8 +38,10 @@ def main(args):
     satellite = data.LOADERS["satellite"]()
     train, _ = satellite.splits[0]
     saved = pickle.dumps(FRKRegressor().fit(satellite.X[train], satellite.y[train]))
-    lon, lat = zip(satellite.X.min(axis=0), satellite.X.max(axis=0), strict=True)
-    pixels = np.dstack(np.meshgrid(np.linspace(*lon, 500), np.linspace(*lat, 300))).reshape(-1, 2)
+    west, south = satellite.X.min(axis=0)
+    east, north = satellite.X.max(axis=0)
+    lon, lat = np.meshgrid(np.linspace(west, east, 500), np.linspace(south, north, 300))
+    pixels = np.column_stack([lon.ravel(), lat.ravel()])
     rows = []
     for name, task in TASKS.items():
         run = measure(task, saved, pixels)

@@ -12,7 +12,8 @@ from sklearn_frk import FRKRegressor
 
 def timed_fit(X, y, **options):
     start = time.process_time()
-    return FRKRegressor(**options).fit(X, y), time.process_time() - start
+    model = FRKRegressor(**options).fit(X, y)
+    return model, time.process_time() - start
 
 
 def main(args):
@@ -21,7 +22,9 @@ def main(args):
     for name in ("meuse", "us", "terrain-10k", "airs", "noaa", "satellite"):
         data = LOADERS[name]()
         train, test = data.splits[0]
-        X, y, new = data.X[train], data.y[train], data.X[test]
+        X = data.X[train]
+        y = data.y[train]
+        new = data.X[test]
         first, cost = timed_fit(X, y, **data.options)
         again, reused = timed_fit(X, y, covariance=first.covariance_, **data.options)
         change = np.abs(again.predict(new) - first.predict(new)).max()

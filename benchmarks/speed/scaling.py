@@ -13,13 +13,14 @@ import psutil
 from benchmarks.common.fields import MILLION, NOISE, scattered, surface
 from benchmarks.common.measure import load_compiled_code, measure
 from benchmarks.common.report import OUTPUT, Report
+from benchmarks.common.scoring import rms
 from sklearn_frk import FRKRegressor
 from sklearn_frk.metrics import coverage
 
 
-def error(model):
+def rmse(model):
     X, _ = scattered(20_000, seed=10**6)
-    return float(np.sqrt(np.mean((model.predict(X) - surface(X)) ** 2)))
+    return float(rms(model.predict(X) - surface(X)))
 
 
 def stolen_seconds():
@@ -28,11 +29,12 @@ def stolen_seconds():
 
 
 def fit_from_files(folder, **options):
-    X, y = np.load(folder / "X.npy"), np.load(folder / "y.npy")
+    X = np.load(folder / "X.npy")
+    y = np.load(folder / "y.npy")
     model = FRKRegressor(**options).fit(X, y)
     return {
         "knots": sum(map(len, model.knots_)),
-        "error": error(model),
+        "error": rmse(model),
         "δ": model.fine_scale_,
         "inputs": (X.nbytes + y.nbytes) / 1e6,
     }
@@ -41,8 +43,9 @@ def fit_from_files(folder, **options):
 def measure_fit(n, noise=NOISE, **options):
     # Through files, so that making the data counts towards neither time nor memory.
     with tempfile.TemporaryDirectory() as name:
-        for label, array in zip("Xy", scattered(n, noise=noise), strict=True):
-            np.save(Path(name) / label, array)
+        X, y = scattered(n, noise=noise)
+        np.save(Path(name) / "X.npy", X)
+        np.save(Path(name) / "y.npy", y)
         before = stolen_seconds()
         run = measure(fit_from_files, Path(name), warm_up=load_compiled_code, **options)
     return {
@@ -92,7 +95,7 @@ def fit_station_year():
     return {
         "rows": int(np.sum(~lost)),
         "fit, s": round(seconds, 1),
-        "RMSE": f"{np.sqrt(np.mean((mean - y[lost][::10]) ** 2)):.3f}",
+        "RMSE": f"{rms(mean - y[lost][::10]):.3f}",
         "coverage": f"{coverage(y[lost][::10], mean, std):.3f}",
     }
 
@@ -152,8 +155,12 @@ def main(args):
     report.add("Two jobs", in_parallel)
     report.add(f"Predicting at {most // 2:,} points", measure(prediction_seconds, most // 2).result)
 
-    by_knots = [by_rows[-2], *(measure_fit(most // 10, n_knots=m) for m in (10_000, 200_000))]
-    by_knots.insert(2, measure_fit(most // 10))
+    by_knots = [
+        by_rows[-2],
+        measure_fit(most // 10, n_knots=10_000),
+        measure_fit(most // 10),
+        measure_fit(most // 10, n_knots=200_000),
+    ]
     report.add("Against the number of knots", by_knots, "The third line has all defaults.")
     plot(by_rows, by_knots)
     precise = [measure_fit(most // 10, noise=NOISE / 1000)]

@@ -54,14 +54,15 @@ STAGES = {
 
 def timed_fit(X, y, options):
     """Each stage's share, without that of the stages inside it."""
-    seconds, inner, flops, running = Counter(), [0.0], [], []
+    seconds = Counter()
+    flops = []
+    running = []  # the stages that have begun and not ended, the innermost last
 
     def timed(function, stage):
         @wraps(function)
         def wrapper(*args, **kwargs):
             if "pilot fits" in running:  # they use the same machinery, and count whole
                 return function(*args, **kwargs)
-            inner.append(0.0)
             running.append(stage)
             start = time.process_time()
             try:
@@ -69,8 +70,9 @@ def timed_fit(X, y, options):
             finally:
                 running.pop()
                 spent = time.process_time() - start
-                seconds[stage] += spent - inner.pop()
-                inner[-1] += spent
+                seconds[stage] += spent
+                if running:
+                    seconds[running[-1]] -= spent
                 if stage == "sparse factors":
                     flops.append(factor_flops(args[2]))
 
@@ -93,8 +95,9 @@ def main(args):
     for name in ("us", "airs", "satellite"):
         data = LOADERS[name]()
         train, _ = data.splits[0]
-        fits[data.title] = data.X[train], data.y[train], data.options
-    fits["A million rows"] = *scattered(MILLION), {}
+        fits[data.title] = (data.X[train], data.y[train], data.options)
+    X, y = scattered(MILLION)
+    fits["A million rows"] = (X, y, {})
     columns = {
         title: measure(timed_fit, *arguments, warm_up=load_compiled_code).result
         for title, arguments in fits.items()

@@ -43,7 +43,8 @@ def ratio(name, pair, repeats=REPEATS):
 
 def grid():
     data = LOADERS["satellite"]()
-    train, model = data.splits[0][0], FRKRegressor()
+    train = data.splits[0][0]
+    model = FRKRegressor()
 
     def pair():
         fit = seconds(model.fit, data.X[train], data.y[train])
@@ -53,7 +54,8 @@ def grid():
 
 
 def totals():
-    hauls, cells = require_local("pcod.csv.gz"), require_local("pcod_grid.csv.gz")
+    hauls = require_local("pcod.csv.gz")
+    cells = require_local("pcod_grid.csv.gz")
     X = hauls.loc[:, :"depth_scaled2"]
     cells = cells.merge(hauls["year"].drop_duplicates(), how="cross")[list(X)]
     model = GeneralizedFRKRegressor(family="tweedie", time="year").fit(X, hauls["density"])
@@ -64,14 +66,15 @@ def totals():
 
 def variogram():
     X, y = scattered(12_000, noise=0.3)
-    new, covariances = scattered(12_000, seed=1)[0], (Variogram(1, 0.2, 2.5, 0.09), "matern")
-    given, default = (FRKRegressor(covariance=own).fit(X, y) for own in covariances)
+    new, _ = scattered(12_000, seed=1)
+    given = FRKRegressor(covariance=Variogram(1, 0.2, 2.5, 0.09)).fit(X, y)
+    default = FRKRegressor(covariance="matern").fit(X, y)
 
-    def each(model, places):
+    def seconds_per_place(model, places):
         return seconds(model.predict, places, return_std=True) / len(places)
 
     def pair():
-        return each(given, new[:200]), each(default, new)
+        return seconds_per_place(given, new[:200]), seconds_per_place(default, new)
 
     yield ratio("a place with a Variogram on 12,000 noisy sites, over the default's", pair)
 
@@ -93,8 +96,11 @@ def compiling():
     def pair():
         with tempfile.TemporaryDirectory() as cache:
             limits = dict.fromkeys(THREAD_VARIABLES, "1")
-            options = {"env": os.environ | limits | {"NUMBA_CACHE_DIR": cache}, "check": True}
-            return [seconds(subprocess.run, command, capture_output=True, **options) for _ in "12"]
+            environment = os.environ | limits | {"NUMBA_CACHE_DIR": cache}
+            run = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
+            first = seconds(run)
+            second = seconds(run)
+        return first, second
 
     yield ratio("the README's example, the first run over the second", pair, repeats=1)
 
@@ -126,18 +132,21 @@ def factor():
     for n_knots in (10_000, 40_000, 100_000):
         model = FRKRegressor(n_knots=n_knots, method="em", tol=10, local_variance=False)
         posterior = model.fit(*scattered(5 * n_knots))._posterior
-        given = posterior.precision, posterior.factor._dissection
-        least = min(seconds(SparseCholesky, *given) for _ in range(REPEATS))
+        dissection = posterior.factor._dissection
+        least = min(
+            seconds(SparseCholesky, posterior.precision, dissection) for _ in range(REPEATS)
+        )
         yield {
             "knots": len(posterior.eta),
-            "Gflop/s, with its assembly": round(factor_flops(given[1]) / least / 1e9),
+            "Gflop/s, with its assembly": round(factor_flops(dissection) / least / 1e9),
             "dgemm's": round(dgemm_rate()),
         }
 
 
 def gpboost():
     """Its second setting has a range for each axis, of which the height is one."""
-    us, meuse = LOADERS["us"](), LOADERS["meuse"]()
+    us = LOADERS["us"]()
+    meuse = LOADERS["meuse"]()
     for data, function in [(us, "matern"), (us, "matern_ard"), (meuse, "matern")]:
 
         def pair(data=data, function=function):

@@ -45,7 +45,7 @@ WITHOUT = {
 }
 
 
-def prepare(without):
+def start_worker(without):
     load_compiled_code()
     if without:
         target, replacement = WITHOUT[without]
@@ -61,7 +61,7 @@ def score_set(name, most_trials=None):
         return None
 
 
-def compared(scores, earlier):
+def comparison_rows(scores, earlier):
     """A row for each set, then the geometric mean and the worst of the ratios to an earlier run."""
     ratios = {
         name: {key: own[key] / earlier[name][key] for key in RATIOS}
@@ -70,13 +70,15 @@ def compared(scores, earlier):
     }
     rows = []
     for name, own in scores.items():
-        rows.append({"set": name} | {key: f"{value:#.4g}" for key, value in own.items()})
-        for key, ratio in ratios.get(name, {}).items():
-            rows[-1][key] += f" ({ratio:.3f})"
+        row = {"set": name} | {key: f"{value:#.4g}" for key, value in own.items()}
         if name in earlier:
-            rows[-1]["coverage"] += f" (was {earlier[name]['coverage']:.3f})"
+            for key, ratio in ratios[name].items():
+                row[key] += f" ({ratio:.3f})"
+            row["coverage"] += f" (was {earlier[name]['coverage']:.3f})"
+        rows.append(row)
     if ratios:
-        means, worst = {"set": "geometric mean ratio"}, {"set": "worst ratio"}
+        means = {"set": "geometric mean ratio"}
+        worst = {"set": "worst ratio"}
         for key in RATIOS:
             column = {name: ratios[name][key] for name in ratios}
             means[key] = f"{np.exp(np.mean(np.log(list(column.values())))):.4f}"
@@ -97,11 +99,11 @@ def add_arguments(parser):
 
 def main(args):
     earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
-    with ProcessPoolExecutor(args.jobs, initializer=prepare, initargs=[args.without]) as pool:
+    with ProcessPoolExecutor(args.jobs, initializer=start_worker, initargs=[args.without]) as pool:
         found = pool.map(partial(score_set, most_trials=args.trials), args.data)
         scores = {name: own for name, own in zip(args.data, found, strict=True) if own}
     Report("yardstick").add(
-        "The defaults, with ratios to the earlier run", compared(scores, earlier)
+        "The defaults, with ratios to the earlier run", comparison_rows(scores, earlier)
     )
     if args.save:
         args.save.write_text(json.dumps(scores, indent=1) + "\n")

@@ -12,25 +12,29 @@ from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor
 N_HELD_OUT = 2000
 
 
-def read(rng, field, X, new, noise, transform=lambda y: y, **options):
-    y, held_out = (transform(field(at) + rng.normal(0, noise, len(at))) for at in (X, new))
-    return Trial(FRKRegressor(coords=list(range(X.shape[1])), **options), X, y, new, held_out)
+def read_field(rng, field, X, new, noise, transform=lambda y: y, **options):
+    """A trial on noisy readings of a field, at the places X and at the held-out ones."""
+    y = transform(field(X) + rng.normal(0, noise, len(X)))
+    y_held_out = transform(field(new) + rng.normal(0, noise, len(new)))
+    model = FRKRegressor(coords=list(range(X.shape[1])), **options)
+    return Trial(model, X, y, new, y_held_out)
 
 
 def scattered(rng, n, smoothness, noise, ranges=(30, 30), **options):
     field = matern(rng, ranges, smoothness)
-    return read(rng, field, square(rng, n), square(rng, N_HELD_OUT), noise, **options)
+    return read_field(rng, field, square(rng, n), square(rng, N_HELD_OUT), noise, **options)
 
 
 def clustered(rng):
     towns = square(rng, 12)[rng.integers(12, size=900)] + rng.normal(0, 2, (900, 2))
     X = rng.permutation(np.vstack([towns, square(rng, 700)]))
-    return read(rng, matern(rng, (20, 20), 1.0), X[:800], X[800:], 0.2)
+    return read_field(rng, matern(rng, (20, 20), 1.0), X[:800], X[800:], 0.2)
 
 
 def uneven(rng):
     """The detail and the noise are five times as large in some places as in others."""
-    X, broad = square(rng, 2000 + N_HELD_OUT), matern(rng, (60, 60), 2.5)
+    X = square(rng, 2000 + N_HELD_OUT)
+    broad = matern(rng, (60, 60), 2.5)
     detail = matern(rng, (8, 8), 1.0)(X) + rng.normal(0, 0.3, len(X))
     y = broad(X) + detail * np.exp(0.8 * np.sin(X[:, 0] / 15) * np.cos(X[:, 1] / 20)) / 2
     return Trial(FRKRegressor(), X[:2000], y[:2000], X[2000:], y[2000:])
@@ -40,7 +44,7 @@ def lines(rng, smoothness):
     along = np.linspace(0, 100, 150)
     sways = 0.3 * np.sin(along * rng.uniform(0.03, 0.1, (12, 1)) + rng.uniform(0, 6, (12, 1)))
     X = np.column_stack([(np.linspace(0, 100, 12)[:, None] + sways).ravel(), np.tile(along, 12)])
-    return read(rng, matern(rng, (12, 12), smoothness), X, square(rng, N_HELD_OUT), 0.02)
+    return read_field(rng, matern(rng, (12, 12), smoothness), X, square(rng, N_HELD_OUT), 0.02)
 
 
 def profiles(rng, smoothness, n_profiles, dimension):
@@ -52,50 +56,56 @@ def profiles(rng, smoothness, n_profiles, dimension):
 
     ranges = [500 * (dimension - 1)] * (dimension - 1) + [15]
     field = matern(rng, ranges, smoothness)
-    return read(rng, field, layout(n_profiles, 50), layout(100, 15), 0.05)
+    return read_field(rng, field, layout(n_profiles, 50), layout(100, 15), 0.05)
 
 
 def stations(rng):
     def layout(count):
         return np.column_stack([square(rng, count).repeat(40, axis=0), np.tile(range(40), count)])
 
-    moving, lasting, shared = (matern(rng, r, 1.5) for r in [(60, 60, 4), (40, 40), (6,)])
+    moving = matern(rng, (60, 60, 4), 1.5)
+    lasting = matern(rng, (40, 40), 1.5)
+    shared = matern(rng, (6,), 1.5)
 
     def field(X):
         return moving(X) + lasting(X[:, :2]) + shared(X[:, 2:])
 
-    return read(rng, field, layout(40), layout(30), 0.2)._replace(model=FRKRegressor(time=2))
+    trial = read_field(rng, field, layout(40), layout(30), 0.2)
+    return trial._replace(model=FRKRegressor(time=2))
 
 
 def shower(rng):
     def field(X):
         return 30.0 * (np.hypot(*(X - [60, 35]).T) < 12)
 
-    return read(rng, field, square(rng, 400), square(rng, N_HELD_OUT), 0)
+    return read_field(rng, field, square(rng, 400), square(rng, N_HELD_OUT), 0)
 
 
 def hot_spots(rng):
     """A low background with a few narrow peaks, as pollutants have."""
-    centres, heights = square(rng, 8), rng.lognormal(2, 1, 8)
+    centres = square(rng, 8)
+    heights = rng.lognormal(2, 1, 8)
 
     def field(X):
         return np.exp(-np.sum((X[:, None] - centres) ** 2, axis=2) / 8) @ heights
 
-    return read(rng, field, square(rng, 1000), square(rng, N_HELD_OUT), 0.1)
+    return read_field(rng, field, square(rng, 1000), square(rng, N_HELD_OUT), 0.1)
 
 
 def districts(rng):
     """Means over a hundred cells of uneven size are taken down to points."""
-    field, nodes = matern(rng, (25, 25), 1.0), square(rng, 10_000)
+    field = matern(rng, (25, 25), 1.0)
+    nodes = square(rng, 10_000)
     frame = shapely.box(0, 0, 100, 100)
     cells = shapely.voronoi_polygons(shapely.multipoints(square(rng, 100)), extend_to=frame)
-    cells, values = shapely.intersection(shapely.get_parts(cells), frame), field(nodes)
+    cells = shapely.intersection(shapely.get_parts(cells), frame)
+    values = field(nodes)
     y = np.array([values[shapely.contains_xy(cell, *nodes.T)].mean() for cell in cells])
     new = square(rng, 500)
     return Trial(FRKRegressor(), GeoSeries(cells), y, GeoSeries.from_xy(*new.T), field(new))
 
 
-def counted(rng, family):
+def counts_or_presence(rng, family):
     X = square(rng, 1500)
     latent = matern(rng, (30, 30), 1.0)(X)
     y = rng.poisson(np.exp(1 + latent)) if family == "poisson" else rng.binomial(1, expit(latent))
@@ -131,6 +141,6 @@ SIMULATED = {
     "shower": seeds(8, shower),
     "hot-spots": seeds(8, hot_spots),
     "districts": seeds(6, districts),
-    "counts": seeds(6, counted, "poisson"),
-    "presence": seeds(6, counted, "binomial"),
+    "counts": seeds(6, counts_or_presence, "poisson"),
+    "presence": seeds(6, counts_or_presence, "binomial"),
 }

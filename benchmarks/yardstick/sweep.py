@@ -29,15 +29,16 @@ class Survey(NamedTuple):
     roles: dict[str, Any]
 
 
-def field(rng, *ranges):
+def smooth_field(rng, *ranges):
     return matern(rng, ranges, 1.5, n_waves=200)
 
 
 def soil(rng, places, local=2, **roles):
     """A field, a smaller one, and the effects of two covariates of which one is not linear."""
-    a, b = (field(rng, reach, reach)(places[:, :2]) for reach in (8, 15))
-    y = a + np.abs(b) + 0.7 * field(rng, 40, 40)(places[:, :2])
-    y += 0.7 * field(rng, local, local)(places[:, :2]) + rng.normal(0, 0.3, len(y))
+    a = smooth_field(rng, 8, 8)(places[:, :2])
+    b = smooth_field(rng, 15, 15)(places[:, :2])
+    y = a + np.abs(b) + 0.7 * smooth_field(rng, 40, 40)(places[:, :2])
+    y += 0.7 * smooth_field(rng, local, local)(places[:, :2]) + rng.normal(0, 0.3, len(y))
     return Survey(pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "a": a, "b": b}), y, roles)
 
 
@@ -56,8 +57,14 @@ def boreholes(rng):
 def shared_by_days(rng):
     """Twenty stations are read on 45 days, and predicted on 30 others."""
     day, station = np.indices((75, 20)).reshape(2, -1)
-    places, dates, (wind, luck) = square(rng, 20), rng.permutation(75), rng.normal(size=(2, 75))
-    y = field(rng, 40, 40)(places)[station] + (wind + luck)[day] + rng.normal(0, 0.2, len(day))
+    places = square(rng, 20)
+    dates = rng.permutation(75)
+    wind, luck = rng.normal(size=(2, 75))
+    y = (
+        smooth_field(rng, 40, 40)(places)[station]
+        + (wind + luck)[day]
+        + rng.normal(0, 0.2, len(day))
+    )
     X = pd.DataFrame(places[station], columns=["x", "y"]).assign(day=dates[day], a=wind[day])
     return Survey(X, y, {"time": "day"})
 
@@ -65,8 +72,10 @@ def shared_by_days(rng):
 def undated_days(rng):
     """Scattered rows of 25 days share three covariates, and X does not say which day it was."""
     day = np.append(rng.integers(0, 25, 500), rng.integers(25, 200, N_NEW))
-    places, weather, luck = square(rng, len(day)), rng.normal(size=(200, 3)), rng.normal(size=200)
-    y = field(rng, 30, 30)(places) + (weather[:, 0] + 0.7 * luck)[day]
+    places = square(rng, len(day))
+    weather = rng.normal(size=(200, 3))
+    luck = rng.normal(size=200)
+    y = smooth_field(rng, 30, 30)(places) + (weather[:, 0] + 0.7 * luck)[day]
     y += rng.normal(0, 0.2, len(day))
     return Survey(pd.DataFrame(np.hstack([places, weather[day]]), columns=list("xyabc")), y, {})
 
@@ -82,7 +91,11 @@ def shared_by_districts(rng):
     district = np.append(rng.choice(surveyed, 400), rng.choice(others, N_NEW))
     places = 10 * np.column_stack(np.divmod(district, 10)) + square(rng, len(district)) / 10
     income, luck = rng.normal(size=(2, 100))
-    y = (income + luck)[district] + field(rng, 40, 40)(places) + rng.normal(0, 0.3, len(places))
+    y = (
+        (income + luck)[district]
+        + smooth_field(rng, 40, 40)(places)
+        + rng.normal(0, 0.3, len(places))
+    )
     return Survey(pd.DataFrame(places, columns=["x", "y"]).assign(a=income[district]), y, {})
 
 
@@ -130,7 +143,7 @@ def forest():
     return RandomForestRegressor(20)
 
 
-def plain(**options):
+def gaussian(**options):
     return lambda X, y, roles: FRKRegressor(**roles, **options).fit(X, y)
 
 
@@ -141,7 +154,7 @@ def of_amounts(**options):
     return fit
 
 
-def reused(X, y, roles):
+def reused_covariance(X, y, roles):
     """The covariance is learnt on the same rows, with a little more noise."""
     noisier = y + np.random.default_rng(0).normal(0, y.std() / 10, len(y))
     learnt = FRKRegressor(**roles).fit(X, noisier).covariance_
@@ -187,17 +200,17 @@ class SecondVariable:
 
 
 OPTIONS = {
-    "default": plain(),
-    "forest": plain(mean=forest()),
-    "boosting": plain(mean=HistGradientBoostingRegressor(max_iter=40)),
-    "robust": plain(robust=True),
-    "variogram": plain(covariance=Variogram()),
-    "reused": reused,
+    "default": gaussian(),
+    "forest": gaussian(mean=forest()),
+    "boosting": gaussian(mean=HistGradientBoostingRegressor(max_iter=40)),
+    "robust": gaussian(robust=True),
+    "variogram": gaussian(covariance=Variogram()),
+    "reused": reused_covariance,
     "small-sill": small_sill,
     "faulty-station": faulty_station,
-    "group": plain(effects={"a_class": "group"}),
-    "smooth": plain(effects={"a": "smooth"}),
-    "varying": plain(effects={"a": "varying"}),
+    "group": gaussian(effects={"a_class": "group"}),
+    "smooth": gaussian(effects={"a": "smooth"}),
+    "varying": gaussian(effects={"a": "varying"}),
     "cokriging": SecondVariable,
     "box-cox": of_amounts(family="box_cox"),
     "box-cox-forest": of_amounts(family="box_cox", mean=forest()),
@@ -224,7 +237,8 @@ def trial(design, option, seed):
         model = OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)
         if model is None:
             return None
-        new, truth = X[-N_NEW:], y[-N_NEW:]
+        new = X[-N_NEW:]
+        truth = y[-N_NEW:]
         low, high = model.predict_quantiles(new, [0.025, 0.975], include_noise=True).T
         error = np.mean((model.predict(new) - truth) ** 2)
     return Outcome(error, np.mean((low <= truth) & (truth <= high)), bool(caught))

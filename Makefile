@@ -31,7 +31,7 @@ test-oldest: $(VENV)/test.installed
 	$(BIN)/python .ci/oldest.py > $(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install --quiet --editable ".[test]" "pytest<10" "pyarrow<26" \
 		-r $(OLDEST)/pins.txt
-	$(OLDEST)/bin/python -m pytest -n 2 --dist loadgroup --quiet $(OLDEST_TESTS:%=tests/test_%.py)
+	$(OLDEST)/bin/python -m pytest -n 2 --dist loadgroup --quiet $(OLDEST_TESTS:%=tests/*/test_%.py)
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from . import FRKClassifier, FRKRegressor, Variogram
-from ._basis.rows import fill_rows
+from ._basis.bisquare_loop import fill_rows
 from ._utils.compiled import cache_folder
 from ._utils.typing import Array
 

@@ -25,7 +25,7 @@ from ._estimators.predictor import Predictor
 from ._estimators.regressor import FRKRegressor
 from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
-from ._model.observation.distributions import Distribution, StudentT
+from ._observation.distributions import Distribution, StudentT
 from ._utils.typing import Array
 from ._utils.unwrapping import unwrapped_with
 

@@ -8,11 +8,12 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils.validation import check_random_state
 
 from ._geometry import GEOMETRIES, Plane, Sphere
-from ._geometry.folds import Folds, distinct_rows, map_points, spatial_folds
+from ._geometry.spatial_folds import Folds, distinct_rows, map_points, spatial_folds
 from ._input.arguments import check_count
 from ._input.places import read_places
 from ._utils.typing import Array
 from ._utils.warning import warn
+from .exceptions import ExtrapolationWarning
 
 __all__ = ["SpatialKFold"]
 
@@ -163,5 +164,6 @@ def _warn_if_too_near(folds: Folds) -> None:
             f"The places to be mapped lie {ratio:.3g} times as far from the data as held-out "
             "places can lie from the other folds, so the scores will flatter the map. If you will "
             "not predict everywhere in the data's convex hull, say where with `targets`. If most "
-            "places crowd into a small area, thin them there."
+            "places crowd into a small area, thin them there.",
+            ExtrapolationWarning,
         )

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
-from sklearn_frk._fitting.choices.effects import less_effects
+from sklearn_frk._fitting.choices.effect_terms import less_effects
 from sklearn_frk._fitting.choices.first_model import first_model
-from sklearn_frk._fitting.choices.outliers import without_suspects
 from sklearn_frk._fitting.estimate import Objective
 from sklearn_frk._fitting.fit import prepare_data
+from sklearn_frk._fitting.gross_errors.suspects import without_suspects
 from sklearn_frk._input.training import read_table, read_training
 
 FORMS = ["matern", "unstructured"]

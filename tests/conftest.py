@@ -40,13 +40,13 @@ def form(request):
 @pytest.fixture
 def all_neighbours(monkeypatch):
     for name in ("FIT_NEIGHBOURS", "KRIGING_NEIGHBOURS"):
-        monkeypatch.setattr(f"sklearn_frk._model.fine_scale.matern.{name}", 200)
+        monkeypatch.setattr(f"sklearn_frk._model.fine_scale.correlated_delta.{name}", 200)
     monkeypatch.setattr("sklearn_frk._kriging.neighbourhoods.KRIGING_NEIGHBOURS", 200)
     monkeypatch.setattr("sklearn_frk._kriging.remainders.JOINT_NEIGHBOURS", 200)
     for name in ("_SPAN", "_RANGES"):
         monkeypatch.setattr(f"sklearn_frk._kriging.neighbourhoods.{name}", np.inf)
     monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.neighbour_radius", lambda *_: 1e8)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.correlated.CHUNK_SITES", 30)
+    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia.CHUNK_SITES", 30)
     monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
 
 

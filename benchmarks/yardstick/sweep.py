@@ -1,13 +1,6 @@
-"""Cross awkward simulated designs with the options, and list the fits that go wrong in silence.
+"""The sweep's awkward designs and options, and the trial of one with another."""
 
-A combination is listed if, over the seeds on which nothing warned, its 95% intervals for new
-readings cover under 0.85, or its RMSE is over 1.5 times that of the plain default.
-"""
-
-import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from benchmarks import Report
-from benchmarks.measure import load_compiled_code
-from benchmarks.yardstick.simulated import matern, square
+from benchmarks.common.fields import matern, square
 from sklearn_frk import (
     CokrigingRegressor,
     FRKRegressor,
@@ -27,7 +18,6 @@ from sklearn_frk import (
     Variogram,
 )
 
-LEAST_COVERAGE, MOST_RMSE = 0.85, 1.5
 N_NEW = 600
 
 
@@ -39,15 +29,16 @@ class Survey(NamedTuple):
     roles: dict[str, Any]
 
 
-def field(rng, *ranges):
+def smooth_field(rng, *ranges):
     return matern(rng, ranges, 1.5, n_waves=200)
 
 
 def soil(rng, places, local=2, **roles):
     """A field, a smaller one, and the effects of two covariates of which one is not linear."""
-    a, b = (field(rng, reach, reach)(places[:, :2]) for reach in (8, 15))
-    y = a + np.abs(b) + 0.7 * field(rng, 40, 40)(places[:, :2])
-    y += 0.7 * field(rng, local, local)(places[:, :2]) + rng.normal(0, 0.3, len(y))
+    a = smooth_field(rng, 8, 8)(places[:, :2])
+    b = smooth_field(rng, 15, 15)(places[:, :2])
+    y = a + np.abs(b) + 0.7 * smooth_field(rng, 40, 40)(places[:, :2])
+    y += 0.7 * smooth_field(rng, local, local)(places[:, :2]) + rng.normal(0, 0.3, len(y))
     return Survey(pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "a": a, "b": b}), y, roles)
 
 
@@ -66,8 +57,14 @@ def boreholes(rng):
 def shared_by_days(rng):
     """Twenty stations are read on 45 days, and predicted on 30 others."""
     day, station = np.indices((75, 20)).reshape(2, -1)
-    places, dates, (wind, luck) = square(rng, 20), rng.permutation(75), rng.normal(size=(2, 75))
-    y = field(rng, 40, 40)(places)[station] + (wind + luck)[day] + rng.normal(0, 0.2, len(day))
+    places = square(rng, 20)
+    dates = rng.permutation(75)
+    wind, luck = rng.normal(size=(2, 75))
+    y = (
+        smooth_field(rng, 40, 40)(places)[station]
+        + (wind + luck)[day]
+        + rng.normal(0, 0.2, len(day))
+    )
     X = pd.DataFrame(places[station], columns=["x", "y"]).assign(day=dates[day], a=wind[day])
     return Survey(X, y, {"time": "day"})
 
@@ -75,8 +72,10 @@ def shared_by_days(rng):
 def undated_days(rng):
     """Scattered rows of 25 days share three covariates, and X does not say which day it was."""
     day = np.append(rng.integers(0, 25, 500), rng.integers(25, 200, N_NEW))
-    places, weather, luck = square(rng, len(day)), rng.normal(size=(200, 3)), rng.normal(size=200)
-    y = field(rng, 30, 30)(places) + (weather[:, 0] + 0.7 * luck)[day]
+    places = square(rng, len(day))
+    weather = rng.normal(size=(200, 3))
+    luck = rng.normal(size=200)
+    y = smooth_field(rng, 30, 30)(places) + (weather[:, 0] + 0.7 * luck)[day]
     y += rng.normal(0, 0.2, len(day))
     return Survey(pd.DataFrame(np.hstack([places, weather[day]]), columns=list("xyabc")), y, {})
 
@@ -92,7 +91,11 @@ def shared_by_districts(rng):
     district = np.append(rng.choice(surveyed, 400), rng.choice(others, N_NEW))
     places = 10 * np.column_stack(np.divmod(district, 10)) + square(rng, len(district)) / 10
     income, luck = rng.normal(size=(2, 100))
-    y = (income + luck)[district] + field(rng, 40, 40)(places) + rng.normal(0, 0.3, len(places))
+    y = (
+        (income + luck)[district]
+        + smooth_field(rng, 40, 40)(places)
+        + rng.normal(0, 0.3, len(places))
+    )
     return Survey(pd.DataFrame(places, columns=["x", "y"]).assign(a=income[district]), y, {})
 
 
@@ -140,7 +143,7 @@ def forest():
     return RandomForestRegressor(20)
 
 
-def plain(**options):
+def gaussian(**options):
     return lambda X, y, roles: FRKRegressor(**roles, **options).fit(X, y)
 
 
@@ -151,7 +154,7 @@ def of_amounts(**options):
     return fit
 
 
-def reused(X, y, roles):
+def reused_covariance(X, y, roles):
     """The covariance is learnt on the same rows, with a little more noise."""
     noisier = y + np.random.default_rng(0).normal(0, y.std() / 10, len(y))
     learnt = FRKRegressor(**roles).fit(X, noisier).covariance_
@@ -197,17 +200,17 @@ class SecondVariable:
 
 
 OPTIONS = {
-    "default": plain(),
-    "forest": plain(mean=forest()),
-    "boosting": plain(mean=HistGradientBoostingRegressor(max_iter=40)),
-    "robust": plain(robust=True),
-    "variogram": plain(covariance=Variogram()),
-    "reused": reused,
+    "default": gaussian(),
+    "forest": gaussian(mean=forest()),
+    "boosting": gaussian(mean=HistGradientBoostingRegressor(max_iter=40)),
+    "robust": gaussian(robust=True),
+    "variogram": gaussian(covariance=Variogram()),
+    "reused": reused_covariance,
     "small-sill": small_sill,
     "faulty-station": faulty_station,
-    "group": plain(effects={"a_class": "group"}),
-    "smooth": plain(effects={"a": "smooth"}),
-    "varying": plain(effects={"a": "varying"}),
+    "group": gaussian(effects={"a_class": "group"}),
+    "smooth": gaussian(effects={"a": "smooth"}),
+    "varying": gaussian(effects={"a": "varying"}),
     "cokriging": SecondVariable,
     "box-cox": of_amounts(family="box_cox"),
     "box-cox-forest": of_amounts(family="box_cox", mean=forest()),
@@ -218,48 +221,24 @@ OPTIONS = {
 }
 
 
+class Outcome(NamedTuple):
+    squared_error: float
+    coverage: float
+    warned: bool
+
+
 def trial(design, option, seed):
-    """The mean squared error, the coverage, and whether anything warned; None if inapplicable."""
+    """The outcome on the held-out rows, or None if the option does not apply to the design."""
     X, y, roles = DESIGNS[design](np.random.default_rng(seed))
     if option == "group":
         X = X.assign(a_class=X["a"].round().clip(-1, 2))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        if (model := OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)) is None:
+        model = OPTIONS[option](X[:-N_NEW], y[:-N_NEW], roles)
+        if model is None:
             return None
-        new, truth = X[-N_NEW:], y[-N_NEW:]
+        new = X[-N_NEW:]
+        truth = y[-N_NEW:]
         low, high = model.predict_quantiles(new, [0.025, 0.975], include_noise=True).T
         error = np.mean((model.predict(new) - truth) ** 2)
-    return error, np.mean((low <= truth) & (truth <= high)), bool(caught)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--options", nargs="+", choices=OPTIONS, default=list(OPTIONS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--all", action="store_true", help="list the sound combinations too")
-    args = parser.parse_args()
-    options = list(dict.fromkeys(["default", *args.options]))
-    keys = list(product(args.designs, options, range(args.seeds)))
-    with ProcessPoolExecutor(args.jobs, initializer=load_compiled_code) as pool:
-        found = dict(zip(keys, pool.map(trial, *zip(*keys, strict=True)), strict=True))
-    rows, n_wrong = [], 0
-    for design, option in product(args.designs, options):
-        own = {seed: found[design, option, seed] for seed in range(args.seeds)}
-        if not (silent := [seed for seed, scores in own.items() if scores and not scores[2]]):
-            continue
-        error, coverage, _ = np.mean([own[seed] for seed in silent], axis=0)
-        ratio = np.sqrt(error / np.mean([found[design, "default", seed][0] for seed in silent]))
-        n_wrong += (is_wrong := coverage < LEAST_COVERAGE or ratio > MOST_RMSE)
-        if is_wrong or args.all:
-            scores = {"coverage": f"{coverage:.2f}", "RMSE over the default's": f"{ratio:.2f}"}
-            rows.append({"design": design, "option": option, "silent seeds": len(silent)} | scores)
-    print(f"{n_wrong} combination(s) went wrong in silence.")
-    if rows:
-        Report("sweep").add("Awkward designs, crossed with the options", rows)
-
-
-if __name__ == "__main__":
-    main()
+    return Outcome(error, np.mean((low <= truth) & (truth <= high)), bool(caught))

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
-from .rows import KnotTrees, fill_rows, in_three_dimensions
+from .bisquare_loop import KnotTrees, fill_rows, in_three_dimensions
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8

@@ -12,10 +12,10 @@ from .._geometry import Geometry
 from .._geometry.quadrature import Quadrature
 from .._utils.typing import Array, Sparse
 from .keys import site_keys
-from .layout import Layout
 from .learner import Learner
 from .rows import Rows, chunks_of, read
 from .supports import Nodes, Supports
+from .table_layout import Layout
 
 
 @runtime_checkable

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._model.observation.models import ObservationModel
+from .._observation.observation_models import ObservationModel
 from .._utils.typing import Array
 from .columns import Columns
 from .rows import Rows

@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._model.observation.families import FAMILIES
-from .._model.observation.models import BoxCox
+from .._observation.families import FAMILIES
+from .._observation.observation_models import BoxCox
 from .._utils.typing import Array
-from .layout import Layout
 from .rows import row_identities
+from .table_layout import Layout
 
 _SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
 

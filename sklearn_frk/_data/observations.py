@@ -9,9 +9,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._basis.layout import Footprint
+from .._basis.knot_layout import Footprint
 from .._geometry import Geometry
-from .._model.observation.models import Generalized
+from .._observation.observation_models import Generalized
 from .._utils.memory import fits_in_memory
 from .._utils.typing import Array
 from .._utils.workers import Workers

@@ -10,7 +10,7 @@ import numpy as np
 from .._geometry import Extended, Geometry, Plane, Space
 from .._geometry.plane import Reducer
 from .._geometry.quadrature import Quadrature
-from .._model.observation.models import ObservationModel
+from .._observation.observation_models import ObservationModel
 from .._utils.typing import Array
 from .._utils.workers import Workers, fold, paired_slices, slices
 from .columns import Columns

@@ -11,7 +11,7 @@ from sklearn import config_context, get_config
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.folds import RowFolds
+from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._fitting.fit import fit
 from .._fitting.held_out import at_held_out_places, normal_data, site_folds
@@ -34,9 +34,10 @@ from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
 from .._model.variogram import Variogram
+from .._report.attributes import fitted_attributes, variogram_of
+from .._report.summary import summary
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
-from .attributes import fitted_attributes, summary, variogram_of
 from .covariance import FittedCovariance
 from .predictor import Predictor, as_tuple, read_off
 

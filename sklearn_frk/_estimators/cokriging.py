@@ -13,8 +13,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.layout import Layout
 from .._data.rows import Rows, read, row_identities
+from .._data.table_layout import Layout
 from .._grids.predict import GridMixin, name_and_units
 from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import column_names, features
@@ -23,12 +23,13 @@ from .._input.geometries import locate
 from .._input.screening import screen_for_prediction, warn_of_unseen_levels
 from .._input.training import require_y
 from .._kriging.pointwise import krige
-from .._model.observation.distributions import StudentT
 from .._model.variogram import Variogram
+from .._observation.distributions import StudentT
+from .._saved.state import restore, save
 from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .._utils.workers import single_blas_thread
-from . import persistence
+from ..exceptions import ExtrapolationWarning
 from .predictor import require_in_memory
 from .regressor import FRKRegressor
 
@@ -223,7 +224,8 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
                 warn(
                     f"Column {label} of y was read where column {self._label(step)} is nearly "
                     "unknown or constant, so their relation cannot be learnt, and it is kriged "
-                    "without that one. To use it, read both in some common region."
+                    "without that one. To use it, read both in some common region.",
+                    ExtrapolationWarning,
                 )
                 whole[:, column : column + 2] = 0
                 model.fit(self._table(whole), y, weight)
@@ -329,10 +331,10 @@ class CokrigingRegressor(RegressorMixin, GridMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return persistence.save(self.__dict__)
+        return save(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(persistence.restore(state))
+        self.__dict__.update(restore(state))
 
 
 class _Normal(StudentT):

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._basis.bisquare import Reach
 from .._model.model import BANDWIDTHS, Model
-from .._model.terms.effects import RandomIntercept
-from .._model.terms.stations import Stations
+from .._model.terms.column_effects import RandomIntercept
+from .._model.terms.station_offsets import Stations
 from .._model.terms.term import Term
-from .attributes import covariance_attributes
-from .persistence import model_from_format_3
-from .schema import FORMAT_VERSION, from_records, require_readable, to_records
+from .._report.attributes import covariance_attributes
+from .._saved.migrations import model_from_format_3
+from .._saved.schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 
 class FittedCovariance:

@@ -8,8 +8,8 @@ from .._grids.predict import name_and_units
 from .._input import dask
 from .._input.arrays import one_column
 from .._input.training import require_y
-from .._model.observation.models import BOX_COX
 from .._model.variogram import Variogram
+from .._observation.observation_models import BOX_COX
 from .covariance import FittedCovariance
 from .latent import LatentFRK
 from .mean_response import ExpectedAmounts

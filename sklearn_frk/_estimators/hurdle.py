@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.folds import RowFolds
+from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._grids.predict import name_and_units
 from .._input import dask
@@ -18,8 +18,8 @@ from .._input.frames import column_of, names_of, with_column
 from .._input.geometries import locate
 from .._input.screening import warn_of_unseen_levels
 from .._input.training import require_y
-from .._kriging.hurdle import HurdlePredictive
-from .._model.observation.models import BOX_COX
+from .._kriging.hurdle_predictive import HurdlePredictive
+from .._observation.observation_models import BOX_COX
 from .._utils.typing import Array, Matrix
 from .classifier import FRKClassifier
 from .generalized import GeneralizedFRKRegressor

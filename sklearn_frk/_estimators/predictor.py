@@ -15,11 +15,11 @@ from .._input.arguments import ConflictError
 from .._input.arrays import finite_numbers, multipliers, probabilities, thresholds
 from .._kriging.pointwise import require_room
 from .._kriging.predictive import Predictive
-from .._model.observation.distributions import Distribution
+from .._observation.distributions import Distribution
+from .._saved.state import restore, save
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import single_blas_thread
-from . import persistence
 
 
 class Predictor(GridMixin, BaseEstimator):
@@ -83,10 +83,10 @@ class Predictor(GridMixin, BaseEstimator):
         self.__dict__.update(fitted)
 
     def __getstate__(self) -> dict[str, Any]:
-        return persistence.save(self.__dict__)
+        return save(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(persistence.restore(state))
+        self.__dict__.update(restore(state))
 
 
 @single_blas_thread()

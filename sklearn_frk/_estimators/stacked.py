@@ -9,15 +9,15 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.folds import RowFolds
+from .._data.row_folds import RowFolds
 from .._data.rows import CHUNK_ROWS, Rows, read, row_identities
-from .._fitting.choices.nearest import long_tail
-from .._geometry.folds import distinct_rows
+from .._fitting.nearest_kriging import long_tail
+from .._geometry.spatial_folds import distinct_rows
 from .._grids.predict import name_and_units
 from .._input.arrays import finite_numbers, multipliers, one_column
 from .._input.training import require_y
 from .._kriging.predictive import Predictive
-from .._model.terms.effects import RandomIntercept
+from .._model.terms.column_effects import RandomIntercept
 from .._stacking.blend import LEVELS, Blend, fitted_blend
 from .._stacking.distribution import StackedReadings, features_of
 from .._utils.typing import Array, Matrix

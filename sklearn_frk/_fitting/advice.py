@@ -7,20 +7,21 @@ import numpy as np
 from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.folds import count_districts
 from .._data.observations import Observations
-from .._input.times import as_text
+from .._data.row_folds import count_districts
+from .._data.time_kinds import as_text
 from .._kriging.posterior import Posterior
 from .._model.model import Model
 from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .choices.effects import less_effects
-from .choices.nearest import FEWEST_ROWS, NearestKriging, long_tail
+from ..exceptions import DataWarning, ModelWarning
+from .choices.effect_terms import less_effects
 from .choices.power import some_readings
 from .choices.semivariogram import ShortLags, near_pairs
 from .choices.shared_values import columns_of_sets
 from .estimate import Objective
+from .nearest_kriging import FEWEST_ROWS, NearestKriging, long_tail
 from .settings import Settings
 
 _UNLIKE_SCALES = 5
@@ -39,7 +40,8 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
         warn(
             f"{n_copies} rows repeat the value of a site right beside them, and are left out "
             "as copies of one reading: they would pass as proof that there is no noise. If they "
-            "are separate readings, give them that site's coordinates."
+            "are separate readings, give them that site's coordinates.",
+            DataWarning,
         )
     contrasts = observations.totals.contrasts
     estimates_noise = observations.family is None and settings.noise_variance is None
@@ -51,7 +53,8 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
         warn(
             f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
             "than as replicates. If they are separate readings that were rounded alike, σε² will "
-            "be too high: give noise_variance. If they are copies of one reading, drop them."
+            "be too high: give noise_variance. If they are copies of one reading, drop them.",
+            DataWarning,
         )
 
 
@@ -72,7 +75,8 @@ def _on_shared_covariates(observations: Observations, names: Sequence[Any]) -> N
         warn(
             f"The column {names[column]!r} has one value in each of {units}. Its {kind} effect "
             "would take up whatever else sets them apart, and intervals in new ones would be too "
-            "narrow. Add their names to X, as a group."
+            "narrow. Add their names to X, as a group.",
+            ModelWarning,
         )
 
 
@@ -84,7 +88,8 @@ def _on_field_scales(observations: Observations) -> None:
             "The columns of y share one covariance, but between neighbouring sites column "
             f"{spreads.argmax()} varies by {spreads.max():.3g} and column {spreads.argmin()} by "
             f"{spreads.min():.3g}, so their standard errors will be wrong. Scale the columns "
-            "alike, or fit each on its own."
+            "alike, or fit each on its own.",
+            ModelWarning,
         )
 
 
@@ -100,7 +105,8 @@ def _on_stray_times(observations: Observations) -> None:
         warn(
             f"A few times, such as {stray}, lie far from the rest, which run from about {first} to "
             f"{last}. They are taken as given, and have a large say in the trend. If they are "
-            "mistakes or stand for missing times, drop those rows."
+            "mistakes or stand for missing times, drop those rows.",
+            DataWarning,
         )
 
 
@@ -117,7 +123,8 @@ def _on_detection_limit(observations: Observations) -> None:
         warn(
             f"{counts[0] / len(y):.0%} of the readings tie at the lowest positive value. If that "
             "stands for a detection limit, put the limit in y, and mark those rows with "
-            "fit(X, y, left_censored=mask)."
+            "fit(X, y, left_censored=mask).",
+            DataWarning,
         )
 
 
@@ -130,7 +137,8 @@ def _on_merged_times(model: Model, observations: Observations) -> None:
                 warn(
                     f"The rows share {len(distinct):,} times or heights, but the effect that all "
                     f"places have in common can afford only {len(effect):,} knots, and misses "
-                    "faster changes. Fit shorter periods separately, or use a smaller n_knots."
+                    "faster changes. Fit shorter periods separately, or use a smaller n_knots.",
+                    ModelWarning,
                 )
 
 
@@ -153,7 +161,8 @@ def _on_signal(observations: Observations) -> None:
     )
     warn(
         "No spatial signal was found: neighbouring values are not significantly alike, so "
-        f"predictions add little to the trend and covariates. {remedy}"
+        f"predictions add little to the trend and covariates. {remedy}",
+        ModelWarning,
     )
 
 
@@ -174,7 +183,8 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
     if totals.n_rows <= design.rank:
         warn(
             f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
-            "spatial signal to estimate, and standard errors are guesses. Use fewer covariates."
+            "spatial signal to estimate, and standard errors are guesses. Use fewer covariates.",
+            ModelWarning,
         )
         return
     _on_signal(observations)
@@ -186,7 +196,8 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
             warn(
                 f"noise_variance={settings.noise_variance:g} is far above the {allowed:.3g} that "
                 "differences between neighbouring sites allow, so the map will be too smooth. It, "
-                "or a nugget, is a variance in the squared units of y. Lower it, or leave it out."
+                "or a nugget, is a variance in the squared units of y. Lower it, or leave it out.",
+                ModelWarning,
             )
 
 
@@ -206,7 +217,8 @@ def _on_skew(posterior: Posterior, observations: Observations) -> None:
     if share > 0.5:
         warn(
             f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
-            "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox')."
+            "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox').",
+            ModelWarning,
         )
 
 

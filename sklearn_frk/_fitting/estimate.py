@@ -15,11 +15,11 @@ from .._kriging.posterior import Posterior
 from .._likelihood.likelihood import GaussianSolver, Solved, Solver
 from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
-from .._model.fine_scale.correlated import CorrelatedSummariser
-from .._model.fine_scale.fine_scale import Summariser
-from .._model.fine_scale.tiles import TiledSummariser
+from .._model.fine_scale.delta import Summariser
+from .._model.fine_scale.vecchia import CorrelatedSummariser
+from .._model.fine_scale.vecchia_in_tiles import TiledSummariser
 from .._model.model import Model
-from .._model.parameters import Parameter, penalty
+from .._parameters import Parameter, penalty
 from .._solver.derivatives import Derivatives
 from .._solver.solution import Block, Prior, Sparsity
 from .._utils.typing import Array, Matrix

@@ -1,7 +1,7 @@
 """The stages of a fit in their order, with every automatic choice.
 
 A stage returns what it was given if it does not apply. docs/method.md says what each one prevents,
-and tests/test_stages.py shows it.
+and tests/fitting/test_stages.py shows it.
 """
 
 from dataclasses import replace
@@ -15,13 +15,12 @@ from .._model.model import Model
 from .._model.variogram import Variogram
 from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
-from .censored import propagate
+from .censored_fit import propagate
 from .choices.axis_scales import observe_in_learnt_scales
-from .choices.effects import less_effects, with_effects
+from .choices.cross_fitting import with_learner
+from .choices.effect_terms import less_effects, with_effects
 from .choices.first_model import first_model, without_unproven_noise
-from .choices.given import from_variogram, transferred, with_enough_neighbours
-from .choices.learner import with_learner
-from .choices.outliers import unexplained, warn_of_gross_errors, without_rows, without_suspects
+from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.power import with_best_power
 from .choices.totals import areal_offsets, with_tilt
 from .choices.variances import (
@@ -38,6 +37,7 @@ from .choices.warm_start import (
     on_a_sample,
 )
 from .estimate import Objective, Step, condition, estimate
+from .gross_errors.suspects import unexplained, warn_of_gross_errors, without_rows, without_suspects
 from .misfit import warn_of_given_covariance
 from .paper import estimate_as_in_the_paper
 from .settings import Settings

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.folds import RowFolds
 from .._data.observations import Observations, of_sites
+from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sources import LocalRows, LocalSites, TrainingRows
 from .._kriging.pointwise import krige
 from .._kriging.posterior import Posterior, with_default_neighbours
 from .._model.model import Model
-from .._model.observation.models import Gaussian, LinearPredictor
-from .._model.parameters import Parameter
+from .._observation.observation_models import Gaussian, LinearPredictor
+from .._parameters import Parameter
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
 from .estimate import Objective, condition

@@ -6,19 +6,20 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import chi2, norm
 
-from .._data.folds import RowFolds
 from .._data.observations import Observations
+from .._data.row_folds import RowFolds
 from .._data.site_index import SiteIndex
-from .._data.stations import horizontal_axes, usual_distances
-from .._geometry.folds import blocks_of_width
+from .._data.station_groupings import horizontal_axes, usual_distances
+from .._geometry.spatial_folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.pointwise import leave_one_out
 from .._kriging.posterior import Posterior, with_default_neighbours
-from .._model.observation.distributions import CensoredReadings
 from .._model.variogram import Variogram
+from .._observation.distributions import CensoredReadings
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
+from ..exceptions import ModelWarning
 from .choices.power import some_readings
 from .held_out import at_held_out_places, given_only, normal_data, sites_as_rows
 from .settings import Settings
@@ -45,7 +46,8 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
     kind = "variogram" if isinstance(given, Variogram) else "covariance"
     warn(
         f"The given {kind} does not fit these data: {finding}. "
-        f"Check {units}, or leave the {kind} out to estimate it."
+        f"Check {units}, or leave the {kind} out to estimate it.",
+        ModelWarning,
     )
 
 

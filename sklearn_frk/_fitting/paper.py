@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._basis.bisquare import Basis, Knots
-from .._basis.layout import LayoutRule, given_knots, lay_knots
+from .._basis.knot_layout import LayoutRule, given_knots, lay_knots
 from .._data.observations import Observations
 from .._likelihood.likelihood import GaussianSolved
 from .._linalg import DenseCholesky
-from .._model.fine_scale.fine_scale import (
+from .._model.fine_scale.delta import (
     ERROR_VARIANCES,
     ErrorCovariance,
     Summariser,
@@ -22,14 +22,14 @@ from .._model.fine_scale.fine_scale import (
     WhiteSummariser,
 )
 from .._model.model import Model, named_bandwidths
-from .._model.observation.models import Gaussian
-from .._model.parameters import Parameter
 from .._model.terms.term import Unstructured
+from .._observation.observation_models import Gaussian
+from .._parameters import Parameter
 from .._solver.solution import Prior, Solution
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
-from .choices.mesh import check_support, require_basis_memory
+from .choices.knot_count import check_support, require_basis_memory
 from .choices.semivariogram import ShortLags
 from .choices.starts import LEAST_VARIANCE, domain_of
 from .estimate import Evaluation, Objective, Step

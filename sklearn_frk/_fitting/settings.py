@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._data.layout import Layout
+from .._data.table_layout import Layout
 from .._model.model import Model, named_bandwidths
-from .._model.observation.models import POWER_ODDS
 from .._model.variogram import Variogram
+from .._observation.observation_models import POWER_ODDS
 from .._utils.typing import Array
 
 

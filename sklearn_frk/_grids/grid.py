@@ -12,24 +12,26 @@ from scipy.spatial import KDTree
 from .._data.columns import Columns
 from .._data.levels import level_codes
 from .._data.rows import CHUNK_ROWS, read
+from .._data.time_kinds import AWARE, as_times
 from .._geometry import Geometry, Sphere
 from .._input.geometries import as_polygons
-from .._input.times import AWARE, as_times, read_times
+from .._input.times import read_times
 from .._kriging.pointwise import chunk_floats
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import slices
+from ..exceptions import DataWarning
 from . import georeference
 from .directions import are_degrees, is_northing_first
-from .grid_covariates import (
+from .model_inputs import Inputs
+from .rasters import (
     Axis,
     Sampling,
     are_codes,
     covariates_on_grid,
     horizontal_template,
 )
-from .inputs import Inputs
 
 _DEFAULT_NODES = 200  # along the longest side; a quarter of that in three dimensions
 _CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
@@ -332,7 +334,7 @@ def _keep(maps: Array, is_kept: Array, reason: str) -> None:
     maps &= is_kept.reshape(maps.shape)
     if n_blank := before - maps.any(axis=1).sum():
         when = f" at {n_blank} of its {len(maps)} times" * (len(maps) > 1)
-        warn(f"The map is all NaN{when}: {reason}")
+        warn(f"The map is all NaN{when}: {reason}", DataWarning)
 
 
 def _coordinate(axis: Axis, horizontal: dict[str, dict[str, str]]) -> tuple[Any, ...]:

@@ -12,8 +12,8 @@ from .._input.features import column_names
 from .._input.screening import warn_of_unseen_levels
 from .._utils.workers import single_blas_thread
 from .grid import Grid, with_field_labels, with_layers
-from .grid_covariates import labels_of
-from .inputs import Inputs
+from .model_inputs import Inputs
+from .rasters import labels_of
 
 
 @single_blas_thread()

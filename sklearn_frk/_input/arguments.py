@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
 
-from .._data.layout import Layout
-from .._fitting.choices.mesh import require_mesh_memory
+from .._data.table_layout import Layout
+from .._fitting.choices.knot_count import require_mesh_memory
 from .._fitting.paper import require_dense_memory
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._model.model import Model
-from .._model.observation.models import BOX_COX
 from .._model.variogram import Variogram
+from .._observation.observation_models import BOX_COX
 from .._utils.typing import Array
 from .arrays import unmasked
-from .given import implied_by
+from .given_covariance import implied_by
 from .text import examples, spelling_key
 
 _MOST_RESOLUTIONS = 12

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
+from .._data import time_kinds
 from .._data.levels import are_plain_numbers, level_codes
 from .._utils.typing import Array, Matrix
 from . import times
@@ -68,7 +69,7 @@ def as_matrix(
     """X as a two-dimensional array or a CSR matrix, with days for times and codes for labels."""
     if time is not None:
         values = times.read_times(column_of(X, time.position), time.kind, "X")
-        if time.kind != times.NUMBERS:
+        if time.kind != time_kinds.NUMBERS:
             X = with_column(X, time.position, values)
     for position in groups:
         column = column_of(X, position)

@@ -8,8 +8,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._data.layout import CATEGORY, ORDERED_CATEGORY, Layout
 from .._data.levels import are_plain_numbers, distinct_labels, plain_label
+from .._data.table_layout import CATEGORY, ORDERED_CATEGORY, Layout
 from . import dask, frames
 from .frames import Content, column_of, contents_of, frame_of, names_of
 from .text import examples, holds_labels

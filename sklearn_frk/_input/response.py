@@ -14,8 +14,14 @@ from .._data.levels import is_missing
 from .._data.rows import Rows
 from .._data.sources import RowSource
 from .._fitting.settings import Settings
-from .._model.observation.families import FAMILIES
-from .._model.observation.models import BOX_COX, BoxCox, Gaussian, Generalized, ObservationModel
+from .._observation.families import FAMILIES
+from .._observation.observation_models import (
+    BOX_COX,
+    BoxCox,
+    Gaussian,
+    Generalized,
+    ObservationModel,
+)
 from .._utils.typing import Array
 from . import dask
 from .arguments import check_option, column_index

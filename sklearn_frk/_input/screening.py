@@ -13,9 +13,10 @@ from .._data.columns import Columns
 from .._data.design import Design
 from .._data.levels import distinct_labels, level_codes
 from .._data.rows import Rows, chunks_of, read
-from .._model.terms.effects import RandomIntercept
+from .._model.terms.column_effects import RandomIntercept
 from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
+from ..exceptions import DataWarning, ExtrapolationWarning, ModelWarning
 from .arrays import MISSING, count_outside, refuse
 from .fill_codes import could_be_true, is_fill_code, lies_apart
 from .response import refuse_exposures
@@ -102,7 +103,8 @@ class Screening:
         if doubtful:
             warn(
                 f"These lie far from all other values, and are taken as read: "
-                f"{'; '.join(doubtful[:3])}. If they are fill values, drop those rows."
+                f"{'; '.join(doubtful[:3])}. If they are fill values, drop those rows.",
+                DataWarning,
             )
 
     def _others(self, column: int, code: float) -> tuple[float, float]:
@@ -153,14 +155,16 @@ def screen_for_prediction(
     if n_far and warns:
         warn(
             f"{n_far} points lie far outside {subject}, where a prediction is only the "
-            "extrapolated trend. Check the order and the units of the coordinates."
+            "extrapolated trend. Check the order and the units of the coordinates.",
+            ExtrapolationWarning,
         )
     if unseen.any() and warns:
         warn(
             f"Covariates lie far outside those of {subject}: "
             f"{_by_column(unseen, columns.covariate_names(names))}. "
             "Their effect there is unknown, and standard errors are too small. Check for a "
-            "category that no training row had, and for other units."
+            "category that no training row had, and for other units.",
+            ExtrapolationWarning,
         )
 
 
@@ -180,7 +184,8 @@ def warn_of_unseen_levels(
             warn(
                 f"The column {names[term.column]!r} has {len(unseen):,} level(s) that no training "
                 f"row had, such as {(own or unseen.tolist())[:5]}. They get no effect, and wider "
-                "intervals. Check their spelling."
+                "intervals. Check their spelling.",
+                ExtrapolationWarning,
             )
     for column, known in columns.learner.classes if columns.learner else ():
         codes = read(X[:, [column]], slice(None))[:, 0]
@@ -189,7 +194,8 @@ def warn_of_unseen_levels(
             warn(
                 f"The regressor in `mean` has learnt an effect for each value of the column {name}"
                 f", but {count:,} row(s) have a new value, so their intervals are too narrow. Fit "
-                f"with effects={{{name}: 'group'}}, or give a day as `time`."
+                f"with effects={{{name}: 'group'}}, or give a day as `time`.",
+                ExtrapolationWarning,
             )
 
 
@@ -214,7 +220,8 @@ def warn_of_areal_covariates(columns: Columns, height: int | None, names: Sequen
         warn(
             f"The model is not linear in {which}, and a polygon or a line gives only the mean of "
             "that. If it varies within them, their means are less sure than the standard errors "
-            "say. Use predict_blocks on points that fill them, each with its own covariates."
+            "say. Use predict_blocks on points that fill them, each with its own covariates.",
+            ModelWarning,
         )
 
 

@@ -8,11 +8,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._data.levels import is_missing
+from .._data.time_kinds import AWARE, DURATIONS, NAIVE, NUMBERS
 from .._utils.typing import Array
 from .arrays import numbers
 
-NUMBERS, DURATIONS = "numbers", "durations"
-NAIVE, AWARE = "datetimes without a time zone", "datetimes with a time zone"
 _DAY = np.timedelta64(1, "D")
 _ISO_8601 = re.compile(
     r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d*)?))?)?"
@@ -66,13 +65,6 @@ def read_times(column: Any, fitted: str, name: str) -> Array:
     raise ValueError(f"{problem} Convert them to the same kind.")
 
 
-def as_text(*values: float, kind: str) -> list[str]:
-    """Format numbers as the times that they stand for."""
-    if kind in (NAIVE, AWARE):
-        return [str(time) for time in as_times(np.array(values), kind).astype("datetime64[m]")]
-    return [f"{value:.10g}" + " days" * (kind == DURATIONS) for value in values]
-
-
 def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
     """Return the times as numbers, with NaN where one is missing, and their kind."""
     if has_zone := have_a_zone(column):
@@ -90,17 +82,6 @@ def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
         return numbers("time", values), NUMBERS
     except ValueError as error:
         raise ValueError(f"Times must be numbers or datetimes, and not text. {_REMEDY}") from error
-
-
-def as_times(values: Array, kind: str) -> Array:
-    """Convert numbers back to times of this kind, to the microsecond. Datetimes are in UTC."""
-    if kind == NUMBERS:
-        return values
-    days, fraction = np.divmod(values, 1)
-    spans = days.astype("timedelta64[D]") + np.rint(fraction * 864e8).astype("timedelta64[us]")
-    times: Array = spans if kind == DURATIONS else np.datetime64(0, "us") + spans
-    # Older releases of xarray hold nanoseconds only, which reach 292 years from 1970.
-    return times.astype(f"{times.dtype.kind}8[ns]") if np.abs(days).max() < 1e5 else times
 
 
 def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:

@@ -9,25 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.columns import Columns
-from .._data.layout import Layout
 from .._data.rows import Rows
 from .._data.sources import LocalRows, RowSource, TrainingRows, enclose
+from .._data.table_layout import Layout
 from .._fitting.settings import Settings
 from .._geometry import GEOMETRIES
 from .._geometry.outlines import Outlines
 from .._geometry.quadrature import Quadrature, for_fitting, site_spacing
 from .._model.model import Model
-from .._model.observation.models import BOX_COX
+from .._observation.observation_models import BOX_COX
 from .._utils.memory import require_memory
 from .._utils.typing import Matrix
 from .._utils.workers import Workers
 from . import dask
 from .arguments import check_mean, checked_settings, split_columns
 from .arrays import row_shape, training_rows
-from .effects import read_effects, require_mesh
+from .effect_kinds import read_effects, require_mesh
 from .features import TimeColumn, as_matrix, check_columns, column_names, time_column
 from .geometries import Located, coordinate_labels, locate_training
-from .given import Axes, require_same_covariates, require_same_scale, require_same_space
+from .given_covariance import Axes, require_same_covariates, require_same_scale, require_same_space
 from .labels import layout_of, refuse_columns_without_a_header
 from .response import exposure_column, observation_model, require_points, with_censoring
 from .screening import Screening

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._data.rows import CHUNK_ROWS
-from .._model.observation.models import LinearPredictor
+from .._observation.observation_models import LinearPredictor
 from .._utils.memory import fits_in_memory, require_memory
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers, fold, slices

@@ -16,16 +16,17 @@ from .._data.supports import Nodes, Supports, joined, stacked
 from .._data.surface import VarianceSurface
 from .._data.tiling import Tiles
 from .._linalg.matrices import renumbered
-from .._model.fine_scale import kernels
-from .._model.fine_scale.correlation import Averages, Correlation
-from .._model.fine_scale.fine_scale import ErrorCovariance
-from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.conditional_loops import DEVIATION, NOISE
+from .._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.delta import ErrorCovariance
+from .._model.fine_scale.matern_correlation import Averages, Correlation
+from .._model.fine_scale.neighbour_search import Limit, NeighbourSearch
 from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
-from .._model.fine_scale.search import Limit, NeighbourSearch
-from .._model.fine_scale.tiles import Tile
+from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
 from .._utils.workers import fold, slices
+from ..exceptions import ModelWarning
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -166,7 +167,7 @@ class LocalKriging:
         is_in = (found >= 0) & (outwards < 1)
         excess = np.maximum(outwards - _FADING_FROM, 0)
         fading = _FADING * np.square(excess / np.where(is_in, 1 - outwards, 1))
-        noise = np.where(is_in, self.packed[found, kernels.NOISE], np.inf)
+        noise = np.where(is_in, self.packed[found, NOISE], np.inf)
         return Neighbourhoods(np.maximum(found, 0), distances, noise, fading)
 
     def usual_v_fine(self, near: Neighbourhoods) -> Array:
@@ -205,7 +206,7 @@ class LocalKriging:
         correlation = self.field.correlation
         targets = correlation.pack(points, self._fine * v_fine)
         if members.nodes.averaging is not None:
-            deviations = np.vstack([self.packed[members.sites], targets])[:, kernels.DEVIATION]
+            deviations = np.vstack([self.packed[members.sites], targets])[:, DEVIATION]
             delta = Averages.of(correlation, members.nodes)
             results = delta.kriging_weights(deviations, members.chosen, near.noise, near.fading)
             return *results, targets
@@ -233,7 +234,8 @@ def available_tiles(posterior: Posterior) -> Tiles[Tile] | None:
         warn(
             f"This model has {n_kept:,} of the {n_kept + posterior.n_unkept:,} sites that it was "
             "fitted to on Dask, since an earlier release saved it. So its maps lack the finest "
-            f"detail, and the standard errors allow for that. {_REFIT}"
+            f"detail, and the standard errors allow for that. {_REFIT}",
+            ModelWarning,
         )
     return posterior.tiles
 

@@ -13,13 +13,14 @@ from scipy import sparse
 from .._data.rows import CHUNK_ROWS, Rows
 from .._data.site_index import sorted_keys
 from .._linalg import scale_rows
-from .._model.fine_scale.correlated import whitening
-from .._model.fine_scale.matern import MaternFineScale
-from .._model.observation.models import LinearPredictor
+from .._model.fine_scale.correlated_delta import MaternFineScale
+from .._model.fine_scale.vecchia import whitening
+from .._observation.observation_models import LinearPredictor
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
 from .._utils.warning import warn
 from .._utils.workers import SERIAL, Workers, slices
+from ..exceptions import ExtrapolationWarning
 from .neighbourhoods import by_tile
 from .targets import OwnSites, Remainder, Targets, targets_at
 
@@ -187,7 +188,8 @@ def leave_one_out(
     if indispensable and not is_silent:
         warn(
             f"{indispensable} rows each determine a coefficient of the mean on their own, as the "
-            "only member of a category does, so their leave-one-out predictions mean nothing."
+            "only member of a category does, so their leave-one-out predictions mean nothing.",
+            ExtrapolationWarning,
         )
 
     is_used = np.zeros(len(training), dtype=bool)

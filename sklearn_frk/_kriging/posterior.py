@@ -16,11 +16,11 @@ from .._data.tiling import Tiles
 from .._geometry import Sphere
 from .._geometry.quadrature import site_spacing
 from .._linalg import Cholesky, DenseCholesky, entries
-from .._model.fine_scale.matern import KRIGING_NEIGHBOURS, MaternFineScale
-from .._model.fine_scale.tiles import Tile
+from .._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._model.model import Model
-from .._model.observation.models import Gaussian, ObservationModel
 from .._model.terms.term import RowsAt
+from .._observation.observation_models import Gaussian, ObservationModel
 from .._solver.solution import Prior, Sparsity
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._data.rows import CHUNK_ROWS, chunks_of
-from .._model.observation.distributions import (
+from .._observation.distributions import (
     Distribution,
     InParts,
     Simulated,
@@ -22,12 +22,12 @@ from .._model.observation.distributions import (
     TransformedNormal,
     standardised,
 )
-from .._model.observation.models import Gaussian, LinearPredictor, NonlinearObservation
+from .._observation.observation_models import Gaussian, LinearPredictor, NonlinearObservation
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers, slices
 from . import joint
-from .effects import column_effect
+from .partial_effect import column_effect
 from .pointwise import Components, components
 from .targets import NodeRows, PredictionRows
 

@@ -9,7 +9,7 @@ from .._data.design import Design
 from .._data.rows import CHUNK_ROWS, Rows
 from .._data.sites import Sites
 from .._data.tiling import Tiles
-from .._model.fine_scale.tiles import Tile
+from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, fold, single_blas_thread, slices

@@ -7,7 +7,7 @@ from .._data.design import Design
 from .._data.observations import Observations
 from .._data.site_index import SiteIndex
 from .._linalg import Cholesky, DenseCholesky
-from .._model.fine_scale.fine_scale import ErrorCovariance, Summariser
+from .._model.fine_scale.delta import ErrorCovariance, Summariser
 from .._model.model import Model
 from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution

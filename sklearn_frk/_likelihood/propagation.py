@@ -8,8 +8,8 @@ from scipy.stats import norm
 from .._data.observations import Observations, observe
 from .._data.rows import Rows
 from .._data.sources import LocalRows, RowMatches
-from .._model.observation.censoring import Truncated, tobit
-from .._model.observation.models import BoxCox, Gaussian, LinearPredictor, ObservationModel
+from .._observation.censoring import Truncated, tobit
+from .._observation.observation_models import BoxCox, Gaussian, LinearPredictor, ObservationModel
 from .._utils.typing import Array
 
 _DAMPING = 0.75  # all stand-ins move at once, and neighbours would overshoot together

@@ -19,10 +19,10 @@ from .._data.observations import Observations
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sources import SitesWithRows
-from .._model.fine_scale.fine_scale import Summariser
+from .._model.fine_scale.delta import Summariser
 from .._model.model import Model
-from .._model.observation.families import Family
-from .._model.observation.models import Gaussian, Generalized
+from .._observation.families import Family
+from .._observation.observation_models import Gaussian, Generalized
 from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
 from .._utils.typing import Array, Sparse

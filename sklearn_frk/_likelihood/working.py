@@ -23,7 +23,7 @@ from .._data.sources import Combine, Result, SitesWithRows
 from .._data.supports import Nodes
 from .._linalg.matrices import added_to_last_columns, scale_rows
 from .._linalg.products import quadratic_forms
-from .._model.fine_scale.fine_scale import Summariser
+from .._model.fine_scale.delta import Summariser
 from .._model.model import Model
 from .._solver.solution import Solution
 from .._solver.statistics import Moments, Statistics, from_sparse

@@ -10,11 +10,11 @@ from .._basis.bisquare import Basis, Knots
 from .._data.observations import Observations
 from .._data.surface import VarianceSurface
 from .._geometry import Geometry
+from .._observation.observation_models import ObservationModel
+from .._parameters import Parameter, Values
 from .._solver.solution import Block
 from .._utils.typing import Array
-from .fine_scale.fine_scale import ErrorCovariance, FineScale, Summariser, WhiteFineScale
-from .observation.models import ObservationModel
-from .parameters import Parameter, Values
+from .fine_scale.delta import ErrorCovariance, FineScale, Summariser, WhiteFineScale
 from .terms.term import Term, knots_of
 
 ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"

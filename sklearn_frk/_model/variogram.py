@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .fine_scale.correlation import SMOOTHNESSES
+from .fine_scale.matern_correlation import SMOOTHNESSES
 
 
 @dataclass(frozen=True)

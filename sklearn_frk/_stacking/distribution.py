@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._model.observation.distributions import Distribution
+from .._observation.distributions import Distribution
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
 from .blend import LEVELS, Blend, interpolated, levels_below, moments_of_quantiles

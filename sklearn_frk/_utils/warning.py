@@ -9,7 +9,7 @@ from types import FrameType
 _INTERNAL_PATHS = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn, from the first frame outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1

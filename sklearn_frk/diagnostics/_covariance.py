@@ -11,7 +11,7 @@ from .._data.rows import Rows
 from .._input.arguments import check_count
 from .._input.arrays import refuse
 from .._kriging.posterior import Posterior
-from .._model.observation.models import Generalized, ObservationModel
+from .._observation.observation_models import Generalized, ObservationModel
 from .._utils.typing import Array
 from .._utils.unwrapping import unwrapped_with
 from .._utils.workers import single_blas_thread, slices

@@ -17,8 +17,8 @@ from .._data.rows import CHUNK_ROWS, read
 from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
 from .._estimators.predictor import Predictor
-from .._fitting.choices.error_search import GROSS
 from .._fitting.choices.semivariogram import near_pairs
+from .._fitting.gross_errors.search import GROSS
 from .._geometry import GEOMETRIES
 from .._input.arguments import check_count, check_level, check_option
 from .._input.arrays import finite_numbers
@@ -26,7 +26,7 @@ from .._input.features import features
 from .._input.geometries import locate
 from .._input.response import censoring_sides
 from .._kriging.predictive import Predictive
-from .._model.observation.distributions import CensoredReadings, Distribution
+from .._observation.distributions import CensoredReadings, Distribution
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.unwrapping import unwrap, unwrapped_with

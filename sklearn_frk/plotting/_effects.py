@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from .._data.design import Design
 from .._data.rows import Rows
-from .._grids.inputs import Inputs
+from .._grids.model_inputs import Inputs
 from .._input.features import column_names
-from .._kriging.effects import column_effect
-from .._model.terms.effects import RandomIntercept, Spline, VaryingSlope
+from .._kriging.partial_effect import column_effect
+from .._model.terms.column_effects import RandomIntercept, Spline, VaryingSlope
 from .._utils.typing import Array
 from .._utils.unwrapping import unwrap
 from .._utils.workers import single_blas_thread

@@ -17,7 +17,7 @@ from .._data.rows import Rows
 from .._estimators.base import BaseFRK
 from .._geometry.sphere import Sphere
 from .._grids.grid import Grid
-from .._grids.inputs import Inputs
+from .._grids.model_inputs import Inputs
 from .._grids.predict import predict_grid
 from .._input.geometries import COORDINATE_NAMES
 

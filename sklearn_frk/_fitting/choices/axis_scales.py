@@ -12,7 +12,7 @@ from ..._data.observations import Observations, observe, union
 from ..._data.sources import TrainingRows
 from ..._geometry import Extended, Geometry, Plane, Sphere
 from ..._geometry.plane import SAME_UNIT_RATIO
-from ..._model.fine_scale.search import NeighbourSearch
+from ..._model.fine_scale.neighbour_search import NeighbourSearch
 from ..._model.model import Model
 from ..._model.variogram import Variogram
 from ..._utils.typing import Array

@@ -8,22 +8,29 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
-from ..._model.fine_scale.fine_scale import ErrorCovariance, FineScale, WhiteFineScale
-from ..._model.fine_scale.matern import MaternFineScale
+from ..._model.fine_scale.correlated_delta import MaternFineScale
+from ..._model.fine_scale.delta import ErrorCovariance, FineScale, WhiteFineScale
 from ..._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.models import Gaussian
-from ..._model.parameters import Parameter, Scales
 from ..._model.terms.axis_effect import AxisEffect
 from ..._model.terms.mesh_field import MeshField
-from ..._model.terms.stations import Stations
+from ..._model.terms.station_offsets import Stations
 from ..._model.terms.term import Term, knots_of
+from ..._observation.observation_models import Gaussian
+from ..._parameters import Parameter, Scales
 from ..._utils.memory import BUDGET_VARIABLE, fits_in_memory, require_memory
 from ..._utils.warning import warn
+from ...exceptions import ModelWarning
 from ..estimate import Objective, estimate
 from ..settings import Settings
-from .effects import less_effects
-from .mesh import SMALLEST_NORMALISED_B, lay_out, n_knots, neighbour_radius, require_basis_memory
+from .effect_terms import less_effects
+from .knot_count import (
+    SMALLEST_NORMALISED_B,
+    lay_out,
+    n_knots,
+    neighbour_radius,
+    require_basis_memory,
+)
 from .pilot import Pilot, PilotFit, possible_heights
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances, latent_scales, variance_floor, with_observation
@@ -194,7 +201,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
             warn(
                 f"An effect of each site on {n_rows:,} rows would exceed {BUDGET_VARIABLE}, so "
                 "counts must scatter as the family says. Raise it, or use "
-                "family='negative_binomial'."
+                "family='negative_binomial'.",
+                ModelWarning,
             )
             return Start(None, [], scales)
         require_memory(

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._data.observations import Observations
-from ..._model.fine_scale.correlation import SMOOTHNESSES, Correlation, Height
-from ..._model.fine_scale.fine_scale import WhiteFineScale
-from ..._model.fine_scale.matern import MaternFineScale
+from ..._model.fine_scale.correlated_delta import MaternFineScale
+from ..._model.fine_scale.delta import WhiteFineScale
+from ..._model.fine_scale.matern_correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.model import ANISOTROPY, Model
-from ..._model.observation.models import Gaussian
+from ..._observation.observation_models import Gaussian
 from ..estimate import Objective, estimate
+from ..nearest_kriging import long_tail
 from ..settings import Settings
-from .nearest import long_tail
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
 from .warm_start import rejects_isotropy

@@ -14,12 +14,12 @@ from ..._data.rows import Rows
 from ..._data.sites import first_of_runs
 from ..._data.sources import SitesWithRows
 from ..._likelihood.propagation import censored_sides
-from ..._model.observation.censoring import tobit
-from ..._model.observation.models import BoxCox
+from ..._observation.censoring import tobit
+from ..._observation.observation_models import BoxCox
 from ..._utils.typing import Array
+from ..nearest_kriging import FEWEST_ROWS, NearestKriging, level_indicators
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
-from .nearest import FEWEST_ROWS, NearestKriging, level_indicators
 
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
 _GAPS = (0.5, 1.0, 2.0)  # below zero, in standard errors of a prediction

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import bdtrc
 
 from ..._data.design import Design
-from ..._data.folds import RowFolds
+from ..._data.row_folds import RowFolds
 from ..._data.rows import Rows
-from ..._geometry.folds import distinct_rows
+from ..._geometry.spatial_folds import distinct_rows
 from ..._utils.typing import Array
-from .nearest import N_NEAREST, NearestKriging
+from ..nearest_kriging import N_NEAREST, NearestKriging
 
 _MOST_ROWS, _FEWEST_VALUES = 20_000, 6
 _LEVEL = 0.001

@@ -2,8 +2,8 @@
 
 from ..._data.observations import Observations
 from ..._model.model import VARIANCES, Domain, Model
-from ..._model.observation.families import Log
-from ..._model.parameters import Parameter, Scales
+from ..._observation.families import Log
+from ..._parameters import Parameter, Scales
 from ..settings import Settings
 
 LEAST_VARIANCE = 1e-8  # of that of y, so that D⁻¹ exists for noise-free data

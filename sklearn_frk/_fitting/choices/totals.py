@@ -9,17 +9,18 @@ from scipy.special import ndtri
 
 from ..._data.observations import Observations
 from ..._data.rows import Rows
-from ..._geometry.folds import distinct_rows
-from ..._input.times import as_text
+from ..._data.time_kinds import as_text
+from ..._geometry.spatial_folds import distinct_rows
 from ..._kriging.posterior import Posterior
 from ..._kriging.targets import PredictionRows
-from ..._model.observation.families import Log
-from ..._model.observation.models import BoxCox, Generalized
+from ..._observation.families import Log
+from ..._observation.observation_models import BoxCox, Generalized
 from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ..._utils.workers import Workers
+from ...exceptions import ModelWarning
 from ..held_out import at_held_out_places, normal_data, site_folds
-from .nearest import FEWEST_ROWS
+from ..nearest_kriging import FEWEST_ROWS
 from .power import some_readings
 
 _N_FOLDS = 5
@@ -133,6 +134,7 @@ def _warn_of_totals(by_time: _LogRatios, data: Observations, has_zeros: bool) ->
             warn(
                 f"At held-out places{when}, the expected values add up to {np.exp(log_ratio):.2f} "
                 f"times the readings, so totals are not to be trusted. Try {other}, and compare "
-                "the two with metrics.crps_scorer."
+                "the two with metrics.crps_scorer.",
+                ModelWarning,
             )
             return

@@ -14,22 +14,22 @@ import numpy as np
 from scipy.special import beta
 
 from ..._basis.bisquare import Basis, Resolution
-from ..._basis.layout import LayoutRule, lay_knots
+from ..._basis.knot_layout import LayoutRule, lay_knots
 from ..._data.observations import Observations
 from ..._data.sites import Contrasts
 from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
 from ..._geometry import Geometry
 from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg.products import quadratic_forms
-from ..._model.fine_scale.fine_scale import WhiteFineScale, Whitened
+from ..._model.fine_scale.delta import WhiteFineScale, Whitened
 from ..._model.model import ANISOTROPY, VARIANCES, Model
-from ..._model.observation.models import Gaussian
-from ..._model.parameters import Parameter
+from ..._observation.observation_models import Gaussian
+from ..._parameters import Parameter
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..estimate import Objective, estimate
 from ..settings import Settings
-from .effects import less_effects
+from .effect_terms import less_effects
 from .semivariogram import ShortLags
 
 _LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8

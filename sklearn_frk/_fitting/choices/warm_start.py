@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..._model.model import ANISOTROPY, BANDWIDTHS, Model
-from ..._model.parameters import penalty
+from ..._parameters import penalty
 from ..._utils.typing import Array
 from ..estimate import Objective, Point, estimate
 from ..paper import BURN_IN, directions, leading_peaks

@@ -12,7 +12,7 @@ from ..._data.rows import Rows, read
 from ..._data.tiling import Tiling
 from ..._kriging.neighbourhoods import available_tiles
 from ..._kriging.posterior import Posterior
-from ..._model.fine_scale.tiles import Tile
+from ..._model.fine_scale.vecchia_in_tiles import Tile
 from ..._utils.typing import Array
 from ..._utils.workers import slices
 from ..arrays import per_row

@@ -18,8 +18,8 @@ from ..._utils.compiled import compiled
 from ..._utils.hashing import row_hashes
 from ..._utils.typing import Array
 from ..._utils.workers import SERIAL, Workers, paired_slices
-from .correlation import Correlation
-from .search import Limit, NeighbourSearch
+from .matern_correlation import Correlation
+from .neighbour_search import Limit, NeighbourSearch
 
 # The search radius in prediction over that in the fit, which factors M many times.
 KRIGING_RADIUS_FACTOR = 1.5

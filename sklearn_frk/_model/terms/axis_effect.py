@@ -9,8 +9,8 @@ from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._linalg import Cholesky, assemble
+from ..._parameters import Parameter, Scales, Values
 from ..._utils.typing import Array, Matrix, Sharing, Variances
-from ..parameters import Parameter, Scales, Values
 from .term import RowsAt, Term
 
 # Each knot of an axis is linked to every other column of S. These bound the number of such links.

@@ -19,11 +19,11 @@ from ..._basis.bisquare import Basis, Knots, Resolution
 from ..._basis.mesh import Mesh
 from ..._data.surface import VarianceSurface
 from ..._geometry import Space
+from ..._geometry.anisotropy import exponential
 from ..._linalg import Cholesky, assemble, factorise
+from ..._parameters import Parameter, Scales, Values, anisotropy_parameters, stretch_names
 from ..._solver.solution import Block
 from ..._utils.typing import Array, Matrix, Sharing, Variances
-from ..anisotropy import exponential
-from ..parameters import Parameter, Scales, Values, anisotropy_parameters, stretch_names
 from .term import RowsAt, Term
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the edge then has about the stationary variance

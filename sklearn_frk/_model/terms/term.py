@@ -11,9 +11,9 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.surface import VarianceSurface
 from ..._geometry import Geometry
+from ..._parameters import Parameter, Scales, Values
 from ..._solver.solution import Block, Prior
 from ..._utils.typing import Array, Variances
-from ..parameters import Parameter, Scales, Values
 
 
 class RowsAt(NamedTuple):

@@ -1,0 +1,1 @@
+"""The search for gross errors: rows that their neighbours contradict."""

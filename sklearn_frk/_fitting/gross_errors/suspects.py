@@ -1,0 +1,151 @@
+"""Gross errors: rows that their neighbours contradict, and then the fitted model too."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.columns import Columns
+from ..._data.design import Design
+from ..._data.observations import Observations
+from ..._data.rows import Rows
+from ..._data.sources import RowMatches, SitesWithRows, TrainingRows
+from ..._data.station_groupings import station_groupings
+from ..._geometry.spatial_folds import distinct_rows
+from ..._kriging.pointwise import krige
+from ..._kriging.posterior import Posterior
+from ..._observation.observation_models import BoxCox
+from ..._utils.typing import Array
+from ..._utils.warning import warn
+from ...exceptions import DataWarning
+from ..choices.axis_scales import observe_in_learnt_scales
+from ..choices.cross_fitting import with_learner
+from ..choices.effect_terms import rough_coefficients, with_effects
+from ..nearest_kriging import FEWEST_ROWS, NearestKriging
+from ..settings import Settings
+from .between_stations import BetweenStations
+from .search import ErrorSearch
+
+_MOST_SEARCHES = 3
+_EXPLAINED = 4.0  # standard errors of the fitted model, within which a suspect is put back
+
+
+class Suspect(NamedTuple):
+    """One row, with the column of y in which it is the farthest out."""
+
+    size: float  # in standard errors
+    fingerprint: int
+    value: float
+    expected: float
+    row: Rows
+
+
+def without_suspects(data: Observations, settings: Settings) -> tuple[Observations, list[Suspect]]:
+    """Return the data without the rows that look like gross errors, and those rows."""
+    training = data.training
+    if settings.robust and training.columns.quadrature is not None:
+        raise ValueError(
+            "robust=True needs rows that are points. For polygons or lines, use robust='auto', and "
+            "compare y with loo_predict(return_std=True, include_noise=True)."
+        )
+    if training.columns.quadrature is not None:
+        return data, []
+    if _are_kept(training):
+        return data, _suspects(data, is_forced=False)
+    suspects: list[Suspect] = []
+    for _ in range(0 if settings.robust is False else _MOST_SEARCHES):
+        if not (more := _suspects(data, bool(settings.robust))):
+            break
+        suspects += more
+        data = without_rows(training, suspects, settings)
+    return data, suspects
+
+
+def without_rows(training: TrainingRows, rows: list[Suspect], settings: Settings) -> Observations:
+    """The other rows, with the design, the axes' scales and any learner fitted anew."""
+    data = observe_in_learnt_scales(training.without(_matches(training, rows)), settings)
+    return with_effects(with_learner(data, settings), settings)
+
+
+def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observations) -> list[Suspect]:
+    """The suspects that are over four standard errors from the fit that was made without them."""
+    if not suspects or _are_kept(data.training):
+        return suspects
+    rows = posterior.design.columns.with_learnt(Rows.joined([each.row for each in suspects]))
+    mean, variance, noise = krige(posterior, rows, True, data.workers)
+    errors = np.abs(rows.y - mean).max(axis=1)
+    return list(compress(suspects, errors > _EXPLAINED * np.sqrt(variance + noise / rows.weight)))
+
+
+def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
+    if not errors:
+        return
+    worst, found = max(errors, key=lambda each: each[:2]), _matches(training, errors)
+    position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
+    fate = (
+        f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
+        if _are_kept(training)
+        else "They are discounted, and outliers_ lists them. To keep them, fit with robust=False."
+    )
+    warn(
+        f"{len(found.positions):,} row(s) look like gross errors. The worst, at position "
+        f"{position}, reads {worst.value:.6g} where its neighbours suggest {worst.expected:.4g}. "
+        + fate,
+        DataWarning,
+    )
+
+
+def _are_kept(training: TrainingRows) -> bool:
+    """Whether gross errors are only reported: the estimator of "box_cox" has no ``robust``."""
+    return isinstance(training.observation, BoxCox)
+
+
+def _matches(training: TrainingRows, rows: list[Suspect]) -> RowMatches:
+    return training.source.find(np.array([row.fingerprint for row in rows], np.uint64))
+
+
+def _suspects(data: Observations, is_forced: bool) -> list[Suspect]:
+    assert isinstance(data.source, SitesWithRows)
+    eta = rough_coefficients(data)[0] if data.design.columns.row_terms else None
+    return data.source.reduce_rows(partial(_in_chunk, data.design, eta, is_forced), operator.add)
+
+
+def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) -> list[Suspect]:
+    if rows.censoring is not None:  # a limit is no reading, to be judged or to judge by
+        rows = rows.take(np.flatnonzero(rows.censoring == 0))
+    # Identical rows are one row with their weights summed, and so cannot support each other.
+    fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
+    if len(first) < FEWEST_ROWS + design.rank:
+        return []
+    columns, weight = design.columns, np.bincount(which, rows.weight)
+    order = columns.keys(rows)[first].argsort(kind="stable")
+    rows, fingerprints = replace(rows.take(first[order]), weight=weight[order]), fingerprints[order]
+    all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
+    groupings = [BetweenStations.like(all_rows, *way) for way in station_groupings(columns, rows.X)]
+    covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
+    table, y = design.table(rows), design.y(rows)
+    if eta is not None:
+        shared = _with_shared_levels(columns, rows, groupings[-1].stations)
+        table[:, design.rank :] -= columns.row_basis(shared) @ eta
+    has_time = columns.time_kind is not None
+    search = ErrorSearch(all_rows, groupings, has_time, np.nan_to_num(covariates), table, y)
+    gross, errors, sizes = search.gross_errors(is_forced)
+    worst = np.arange(len(gross)), sizes.argmax(axis=1)
+    expected = (y[gross] - errors)[worst]
+    if isinstance(design.observation, BoxCox):
+        expected = design.observation.inverse(expected)
+    fields = sizes[worst], fingerprints[gross], rows.y[gross][worst], expected
+    return list(map(Suspect, *(field.tolist() for field in fields), map(rows.take, gross[:, None])))
+
+
+def _with_shared_levels(columns: Columns, rows: Rows, stations: Array) -> Rows:
+    """The rows without the levels that only one station has, whose effects would hide its fault."""
+    X = rows.X.copy()
+    for column in columns.groups:
+        _, level = np.unique(X[:, column], return_inverse=True)
+        pairs, _ = distinct_rows(np.column_stack([level, stations]))
+        X[np.bincount(pairs[:, 0])[level] < 2, column] = np.inf  # an unseen level
+    return replace(rows, X=X)

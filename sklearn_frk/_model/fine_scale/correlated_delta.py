@@ -1,0 +1,85 @@
+"""A δ that is a Matérn field, in Vecchia's approximation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..._basis.bisquare import Basis
+from ..._data.observations import Observations
+from ..._parameters import Parameter, Values, anisotropy_parameters
+from ..._utils.typing import Array
+from .delta import Summariser, serves
+from .matern_correlation import Correlation
+from .ordering import NeighbourRule
+from .vecchia import CorrelatedSummariser, OrderedSites
+from .vecchia_in_tiles import TiledSummariser
+
+FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
+_ELONGATIONS = np.exp(-5), np.exp(5)
+
+
+@dataclass(frozen=True)
+class MaternFineScale:
+    """A Matérn δ, with a variance, a range, an elongation for each further axis, and log H."""
+
+    smoothness: float
+    axes: Array  # the directions in which H is given, as columns
+    neighbours: NeighbourRule
+    n_kriging: int  # the number of sites that δ is kriged from at a target
+    azimuth: float = 0.0  # the degrees by which the first two of those directions are turned
+
+    @classmethod
+    def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
+        """A δ with this correlation's smoothness and axes, and the default neighbour counts."""
+        neighbours = NeighbourRule(correlation, radius, FIT_NEIGHBOURS)
+        return cls(correlation.smoothness, correlation.axes, neighbours, KRIGING_NEIGHBOURS)
+
+    @property
+    def radius(self) -> float:
+        return self.neighbours.radius
+
+    @property
+    def turning(self) -> Array:
+        """The matrix that rotates ``axes`` by the azimuth."""
+        turning, angle = np.eye(self.axes.shape[1]), np.radians(self.azimuth)
+        if angle and len(turning) > 1:
+            turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+        return turning
+
+    def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
+        """The parameters of the correlation, with the range starting at ``length``."""
+        further = range(len(self.neighbours.scales.elongations))
+        return [
+            Parameter.near("delta.range", length, bounds, spread=1.2),
+            *(Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATIONS, 2.0) for i in further),
+            *anisotropy_parameters("delta", self.axes.shape[1]),
+        ]
+
+    def correlation(self, values: Values) -> Correlation:
+        stretch, elongations = (
+            np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
+            for kind in ("stretch", "elongation")
+        )
+        axes = self.axes @ self.turning
+        length, height = values["delta.range"], self.neighbours.scales.height
+        return Correlation(length, self.smoothness, stretch, axes, elongations, height)
+
+    def summariser(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
+    ) -> Summariser:
+        if observations.is_tiled:
+            return TiledSummariser.of(observations, self.neighbours, basis, with_slopes, last)
+        if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
+            ordered = OrderedSites.of(observations, self.neighbours)
+            return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
+        if serves(last, observations, basis, with_slopes):
+            return last
+        ordered = last.ordered
+        if last.observations is not observations:
+            ordered = ordered._replace(sites=observations.gathered())
+        # A site's mean of the row terms' columns changes with the weights of its rows.
+        has_moved = sparse.issparse(observations.totals.contrasts.basis_squares)
+        is_same = last.basis.is_same(basis) and last.with_slopes == with_slopes
+        kept = last.kept if is_same and not (has_moved and observations.family) else {}
+        return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)

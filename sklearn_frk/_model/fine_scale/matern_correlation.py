@@ -1,0 +1,266 @@
+"""The Matérn correlation of δ, at points and averaged over areas, with Vecchia's conditionals."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ..._data.design import Design
+from ..._data.supports import Nodes
+from ..._geometry.anisotropy import exponential
+from ..._parameters import stretch_names
+from ..._utils.typing import Array, Sparse
+from ..._utils.workers import slices
+from . import conditional_loops
+from .conditional_loops import COORDINATES, DEVIATION, NOISE
+
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+_FLOATS_AT_ONCE = 2**19
+_WIDEST_BATCHED = 64  # a batch of wider systems would not fit in the processor's cache
+_RIDGE = (
+    1 - conditional_loops.MOST_CORRELATION
+)  # since a district's mean may follow from its wards'
+
+
+@dataclass(frozen=True)
+class Height:
+    """A covariate along which δ also varies, as it often does with the height of the ground."""
+
+    covariate: int  # its index among the covariates
+    scale: float  # how much of it counts as a unit of distance
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """A Matérn function of the chord, which falls to about 0.13 at the range."""
+
+    range: float
+    smoothness: float
+    stretch: Array  # the coordinates of log H, where |H| = 1; none if isotropic
+    axes: Array  # the directions in which H is given, as columns
+    # For each further axis, the log of the range along it over that in space.
+    elongations: Array = field(default_factory=lambda: np.zeros(0))
+    height: Height | None = None  # the last of those axes, if it is a covariate
+
+    def __eq__(self, other: object) -> bool:
+        pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self))
+        return isinstance(other, Correlation) and all(np.array_equal(*pair) for pair in pairs)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters of the correlation, in the order of its derivatives."""
+        elongations = (f"delta.elongation {i}" for i in range(len(self.elongations)))
+        return "delta.range", *elongations, *stretch_names("delta", len(self.stretch))
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial that multiplies the exponential."""
+        return int(self.smoothness)
+
+    @property
+    def anisotropy(self) -> Array:
+        """The anisotropy matrix H."""
+        return exponential(self.stretch, self.axes.shape[1])[0]
+
+    @property
+    def n_limited(self) -> int:
+        """The number of spatial coordinates, to which the search radius applies; 0 if all are."""
+        return len(self.axes) * bool(len(self.elongations))
+
+    @property
+    def steepest(self) -> float:
+        """The largest ratio of a distance in packed coordinates to one in the search's."""
+        in_space = self._scaling[: len(self.axes), : len(self.axes)]
+        return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
+
+    def points(self, design: Design, points: Array, table: Array) -> Array:
+        """The points with any height appended, from a table that begins with the regressors."""
+        if self.height is None:
+            return points
+        heights = table[:, : design.rank] @ design.to_covariates[:, self.height.covariate]
+        return np.column_stack([points, heights / self.height.scale])
+
+    def for_search(self, points: Array, is_stretched: bool = False) -> Array:
+        """Scale the further axes of points to the range in space, and undo H too if asked."""
+        if is_stretched:
+            return np.asarray(points @ self._scaling * (self.range / np.sqrt(8 * self.smoothness)))
+        if not len(self.elongations):
+            return points
+        return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
+
+    def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
+        """Rows of (deviation of δ, variance of ε, scaled coordinates), as the loops take."""
+        packed = np.zeros((len(points), conditional_loops.COORDINATES + len(self._scaling)))
+        # Axis by axis, and not by BLAS, so that equal points round equally.
+        for column, scales in enumerate(self._scaling.T, COORDINATES):
+            packed[:, column] = sum(map(np.multiply, points.T, scales))
+        packed[:, conditional_loops.DEVIATION], packed[:, conditional_loops.NOISE] = (
+            np.sqrt(variance),
+            noise,
+        )
+        return packed
+
+    def covariances(self, first: Array, second: Array) -> Array:
+        """The covariance matrix of δ between two sets of packed rows."""
+        matrix = np.empty((len(first), len(second)))
+        conditional_loops.fill_covariances(first, second, self.degree, False, matrix)
+        return matrix
+
+    def conditionals(
+        self, packed: Array, neighbours: Array, with_slopes: bool = False
+    ) -> tuple[Array, Array]:
+        """The coefficients of A on the neighbours, and their derivatives if asked for.
+
+        The derivatives are in log σδ², log σε² and then the logs of ``parameter_names``.
+        """
+        stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
+        rows = np.zeros(neighbours.shape)
+        slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
+        conditional_loops.fill_conditionals(
+            packed, neighbours, self.degree, stretches, rows, slopes
+        )
+        return rows, slopes
+
+    def kriging_weights(
+        self, packed: Array, targets: Array, neighbours: Array, noise: Array, fading: Array
+    ) -> tuple[Array, Array]:
+        """The weights and the variances of ``conditional_loops.fill_kriging_weights``."""
+        weights, variances = np.zeros(neighbours.shape), np.empty(len(targets))
+        if neighbours.shape[1] > _WIDEST_BATCHED:
+            with suppress(np.linalg.LinAlgError):  # the kernel guards its pivots against rounding
+                for row, is_in in enumerate(np.isfinite(noise)):
+                    near = packed[neighbours[row, is_in]], noise[row, is_in], fading[row, is_in]
+                    weights[row, is_in], variances[row] = self._kriged(targets[[row]], *near)
+                return weights, variances
+        conditional_loops.fill_kriging_weights(
+            packed, targets, neighbours, noise, fading, self.degree, weights, variances
+        )
+        return weights, variances
+
+    def _kriged(
+        self, target: Array, sites: Array, noise: Array, fading: Array
+    ) -> tuple[Array, float]:
+        """One target's weights and variance, by LAPACK."""
+        deviation, own = target[0, DEVIATION], sites[:, DEVIATION]
+        if not len(sites):
+            return own, deviation**2
+        system, (with_target,) = np.empty((len(sites),) * 2), self.covariances(target, sites)
+        conditional_loops.fill_covariances(sites, sites, self.degree, True, system)
+        correlation = with_target / (own * deviation + 1e-300)
+        added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
+        np.fill_diagonal(system, own**2 + noise + added)
+        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
+        w = cho_solve(factor, with_target, check_finite=False)
+        return w, max(deviation**2 - w @ (with_target + added * w), 0.0)
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        """The matrix H^(−1/2)."""
+        return exponential(-self.stretch / 2, self.axes.shape[1])[0]
+
+    @cached_property
+    def _scaling(self) -> Array:
+        change = self.axes @ (self._inverse_root - np.eye(len(self._inverse_root))) @ self.axes.T
+        shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
+        shape[: len(change), : len(change)] += change
+        return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
+
+    @cached_property
+    def stretches(self) -> Array:
+        """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
+        _, slopes = exponential(self.stretch, self.axes.shape[1])
+        units = np.eye(len(self._scaling))
+        frame = units[:, : len(self.axes)] @ self.axes @ self._inverse_root
+        further = units[len(self.axes) :, :, None] * units[len(self.axes) :, None, :]
+        return np.concatenate([-2 * units[None], -2 * further, -frame @ slopes @ frame.T])
+
+
+class Averages:
+    """Weighted sums of a δ of unit variance. Each is a row of ``loadings`` on the packed rows."""
+
+    def __init__(self, correlation: Correlation, packed: Array, loadings: Sparse) -> None:
+        self._correlation, self._pointers = correlation, loadings.indptr.astype(np.int64)
+        self._nodes = np.ascontiguousarray(packed[loadings.indices].T)
+        self._nodes[DEVIATION] = loadings.data
+
+    @classmethod
+    def of(cls, correlation: Correlation, nodes: Nodes) -> "Averages":
+        """The means of δ over the supports that these nodes cover."""
+        return cls(correlation, correlation.pack(nodes.points, 1.0), nodes.averaging)
+
+    def covariances(self, first: Array, second: Array, with_slopes: bool = False) -> Array:
+        """The covariance of each pair of sums, followed on a last axis by any derivatives."""
+        n_axes = (len(self._nodes) - COORDINATES) * with_slopes
+        found = np.zeros((first.size, 1 + n_axes**2))
+        low, high = (f(first, second, dtype=np.int64).ravel() for f in (np.minimum, np.maximum))
+        degree = self._correlation.degree
+        conditional_loops.fill_summed_covariances(
+            self._nodes, self._pointers, low, high, degree, found
+        )
+        if with_slopes:
+            forms = self._correlation.stretches.reshape(-1, n_axes**2)
+            found = np.hstack([found[:, :1], found[:, 1:] @ forms.T])
+        return found.reshape(*first.shape, found.shape[1])
+
+    def conditionals(
+        self, packed: Array, neighbours: Array, with_slopes: bool = False
+    ) -> tuple[Array, Array]:
+        """As ``Correlation.conditionals``, where ``packed`` has each sum's variances."""
+        rows = np.empty(neighbours.shape)
+        slopes = np.empty((with_slopes * (2 + len(self._correlation.stretches)), *rows.shape))
+        for run in _batches(neighbours):
+            chosen = neighbours[run]
+            is_padding = (chosen == chosen[:, :1]) & (np.arange(chosen.shape[1]) > 0)
+            deviation = np.where(is_padding, 0, packed[chosen, DEVIATION])
+            noise = np.where(is_padding, 1, packed[chosen, NOISE])
+            C, *changes = self._matrices(chosen, deviation, with_slopes)
+            inverse = np.linalg.inv(_with_diagonal(C, noise))
+            rows[run] = a = inverse[:, 0] / np.sqrt(inverse[:, 0, :1])
+            if with_slopes:
+                by_shape = ((part @ a[:, :, None])[..., 0] for part in changes)
+                change = np.stack([noise * a, *by_shape])
+                solved = (change.swapaxes(0, 1) @ inverse).swapaxes(0, 1)
+                slopes[1:, run] = np.sum(a * change, axis=2, keepdims=True) * a / 2 - solved
+                slopes[0, run] = -a / 2 - slopes[1, run]
+        return rows, slopes
+
+    def kriging_weights(
+        self, deviations: Array, chosen: Array, noise: Array, fading: Array
+    ) -> tuple[Array, Array]:
+        """As ``fill_kriging_weights``. A row of ``chosen`` is a target and its sites."""
+        weights, variances = np.empty(noise.shape), np.empty(len(noise))
+        order = chosen[:, 1].argsort(kind="stable")  # near targets share their pairs of sites
+        for run in _batches(chosen):
+            index = order[run]
+            is_out, deviation = np.isinf(noise[index]), deviations[chosen[index]]
+            deviation[:, 1:][is_out] = 0
+            (C,) = self._matrices(chosen[index], deviation, False)
+            error, with_target = np.where(is_out, 1, noise[index]), C[:, 0, 1:]
+            target, own = np.hsplit(C.diagonal(axis1=1, axis2=2), [1])
+            correlation = with_target / (np.sqrt(own * target) + 1e-300)
+            added = fading[index] * (own * np.maximum(1 - correlation, 0) + error)
+            system = _with_diagonal(C[:, 1:, 1:], error + added)
+            weights[index] = w = np.linalg.solve(system, with_target[:, :, None])[:, :, 0]
+            variances[index] = target[:, 0] - np.sum(w * (with_target + added * w), axis=1)
+        return weights, np.maximum(variances, 0)
+
+    def _matrices(self, chosen: Array, deviation: Array, with_slopes: bool) -> Array:
+        """The covariance matrix of the sums in each row of ``chosen``, then its derivatives."""
+        rows, columns = np.tril_indices(chosen.shape[1])
+        values = self.covariances(chosen[:, rows], chosen[:, columns], with_slopes)
+        values *= (deviation[:, rows] * deviation[:, columns])[:, :, None]
+        positions = np.empty((chosen.shape[1],) * 2, dtype=np.intp)
+        positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+        return np.moveaxis(values, 2, 0).take(positions, axis=2)
+
+
+def _batches(chosen: Array) -> list[slice]:
+    return slices(len(chosen), 1 + _FLOATS_AT_ONCE // chosen.shape[1] ** 2)
+
+
+def _with_diagonal(matrices: Array, added: Array) -> Array:
+    own, matrices = np.arange(added.shape[1]), matrices.copy()
+    matrices[:, own, own] = matrices[:, own, own] * (1 + _RIDGE) + added
+    return matrices

@@ -1,0 +1,1 @@
+"""The saved format, and the reading of the formats of earlier releases."""

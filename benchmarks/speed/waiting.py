@@ -130,7 +130,7 @@ def jobs():
 @single_blas_thread()
 def factor():
     for n_knots in (10_000, 40_000, 100_000):
-        model = FRKRegressor(n_knots=n_knots, method="em", tol=10, local_variance=False)
+        model = FRKRegressor(n_knots=n_knots, b_bounds="fixed", tol=10, local_variance=False)
         posterior = model.fit(*scattered(5 * n_knots))._posterior
         dissection = posterior.factor._dissection
         least = min(

@@ -35,7 +35,7 @@ from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
 from .._model.variogram import Variogram
 from .._report.attributes import fitted_attributes, variogram_of
-from .._report.summary import summary
+from .._report.summary import algorithm_name, summary
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
 from .covariance import FittedCovariance
@@ -155,10 +155,14 @@ class BaseFRK(Predictor):
     ) -> dict[str, Any]:
         """Fit, and return the new attributes without changing the estimator."""
         table = read_table(self, X)
-        result = fit(*read_training(table, y, sample_weight, v_fine, masks))
+        training, settings = read_training(table, y, sample_weight, v_fine, masks)
+        result = fit(training, settings)
         field_shape = row_shape(y) if get_tags(self).target_tags.multi_output else ()
         fitted = fitted_attributes(result, field_shape, np.ndim(self.b) == 0) | table.noted
         fitted |= name_and_units(y)
+        fitted["_algorithm"] = algorithm_name(
+            settings.covariance, settings.estimate_b, settings.family
+        )
         if not result.posterior.model.terms:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)

@@ -30,7 +30,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
 
     Parameters
     ----------
-    n_resolutions, n_knots, knots, method, b, anisotropy
+    n_resolutions, n_knots, knots, b, b_bounds, anisotropy
         The mesh and its covariance, as in `FRKRegressor`.
     covariance, fine_scale
         As in `GeneralizedFRKRegressor`.

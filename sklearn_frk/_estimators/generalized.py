@@ -42,9 +42,9 @@ class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
         The column of X that holds the effort, area or population, or the binomial trials. It is
         neither a coordinate nor a covariate. By default every row has an exposure of 1. "box_cox"
         takes none.
-    n_resolutions, n_knots, knots, method, b, anisotropy
+    n_resolutions, n_knots, knots, b, b_bounds, anisotropy
         The mesh and its covariance, as in `FRKRegressor`.
-    covariance : "matern", Variogram or FittedCovariance, default="matern"
+    covariance : {"auto", "matern"}, Variogram or FittedCovariance, default="auto"
         Of the latent field, as in `FRKRegressor`. A ``covariance_`` must be of the same family,
         whose dispersion and power it carries. A nugget is for "box_cox" only, which with a
         `Variogram` also needs ``power``.
@@ -102,9 +102,9 @@ class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
         exposure: int | str | None = None,
         n_knots: int | str = "auto",
         knots: list[ArrayLike] | None = None,
-        method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
-        covariance: str | Variogram | FittedCovariance = "matern",
+        b_bounds: str | tuple[float, float] = "auto",
+        covariance: str | Variogram | FittedCovariance = "auto",
         fine_scale: str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "auto",
@@ -122,8 +122,8 @@ class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
             n_resolutions,
             n_knots=n_knots,
             knots=knots,
-            method=method,
             b=b,
+            b_bounds=b_bounds,
             covariance=covariance,
             fine_scale=fine_scale,
             anisotropy=anisotropy,

@@ -21,9 +21,9 @@ class LatentFRK(MeanResponse, BaseFRK):
         *,
         n_knots: int | str = "auto",
         knots: list[ArrayLike] | None = None,
-        method: str = "aecm",
         b: float | tuple[float, ...] = 1.5,
-        covariance: str | Variogram | FittedCovariance = "matern",
+        b_bounds: str | tuple[float, float] = "auto",
+        covariance: str | Variogram | FittedCovariance = "auto",
         fine_scale: str = "auto",
         anisotropy: bool | str = "auto",
         metric: str = "auto",
@@ -40,8 +40,8 @@ class LatentFRK(MeanResponse, BaseFRK):
         self.n_resolutions = n_resolutions
         self.n_knots = n_knots
         self.knots = knots
-        self.method = method
         self.b = b
+        self.b_bounds = b_bounds
         self.covariance = covariance
         self.fine_scale = fine_scale
         self.anisotropy = anisotropy
@@ -82,4 +82,9 @@ class LatentFRK(MeanResponse, BaseFRK):
 
     @property
     def _implied_parameters(self) -> dict[str, Any]:
-        return {"noise_variance": "auto", "robust": False, "local_variance": False}
+        return {
+            "method": "auto",
+            "noise_variance": "auto",
+            "robust": False,
+            "local_variance": False,
+        }

@@ -43,12 +43,18 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         The total over all resolutions, met to within 10%. "auto" chooses from the training data.
     knots : list of arrays of shape (m_l, d), default=None
         Your own knots, one array for each resolution. They override the two parameters above.
-    method : {"aecm", "em"}, default="aecm"
-        "aecm" estimates the bandwidth b, and "em" holds it fixed.
+    method : {"auto", "reml", "aecm", "em"}, default="auto"
+        "em" and "aecm" are the algorithms of Pazdernik and Maitra, on their model with an
+        unstructured K. EM holds the bandwidth b, and AECM learns it. "reml" maximises the
+        restricted likelihood of a Matérn covariance by Newton's method. "auto" is "aecm" for
+        ``covariance="unstructured"``, and otherwise "reml".
     b : float or tuple of floats, default=1.5
         The radius of a basis function over the least distance between its resolution's knots:
         the fixed or the starting value. A tuple gives each resolution its own.
-    covariance : {"matern", "unstructured"}, Variogram or FittedCovariance, default="matern"
+    b_bounds : "auto", "fixed" or pair of floats, default="auto"
+        The least and the greatest b that may be learnt. "fixed" holds b at its given value.
+    covariance : {"auto", "matern", "unstructured"}, Variogram or FittedCovariance, default="auto"
+        "auto" is "unstructured" under "em" and "aecm", and otherwise "matern".
         "matern" makes each resolution's coefficients a Matérn field with a sparse precision.
         "unstructured" is the free K of Pazdernik and Maitra; its standard errors are too small
         unless y holds many fields. A `Variogram` is one stationary field without knots. With
@@ -158,7 +164,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     log_likelihood_ : float
         The restricted log-likelihood, with its constant.
     history_ : structured ndarray of shape (``n_iter_``,)
-        ``"log_likelihood"``, ``"fine_scale_variance"`` and ``"b"`` at each iteration.
+        ``"log_likelihood"``, ``"fine_scale_variance"``, ``"b"`` and ``"stage"`` at each iteration.
+        Log-likelihoods can be compared only within a stage.
     n_iter_ : int
         The number of iterations.
     converged_ : bool
@@ -201,9 +208,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         *,
         n_knots: int | str = "auto",
         knots: list[ArrayLike] | None = None,
-        method: str = "aecm",
+        method: str = "auto",
         b: float | tuple[float, ...] = 1.5,
-        covariance: str | Variogram | FittedCovariance = "matern",
+        b_bounds: str | tuple[float, float] = "auto",
+        covariance: str | Variogram | FittedCovariance = "auto",
         fine_scale: str = "auto",
         local_variance: bool | str = "auto",
         robust: bool | str = "auto",
@@ -225,6 +233,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         self.knots = knots
         self.method = method
         self.b = b
+        self.b_bounds = b_bounds
         self.covariance = covariance
         self.fine_scale = fine_scale
         self.local_variance = local_variance

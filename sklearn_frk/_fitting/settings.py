@@ -24,6 +24,7 @@ class Settings:
     local_variance: bool | None
     robust: bool | None
     b: Array  # one value for all resolutions, or one for each
+    b_bounds: tuple[float, float] | None  # None leaves them to the fit
     estimate_b: bool
     family: str | None  # None for a Gaussian y
     power: float | None  # of the family; None stands for "auto"

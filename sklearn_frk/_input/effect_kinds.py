@@ -3,14 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._fitting.settings import Settings
 from .._model.terms.column_effects import ColumnEffect
-from .._model.variogram import Variogram
 from . import dask
 from .arguments import check_option, column_index, column_indices
 from .frames import names_of
 from .labels import label_columns
-from .text import examples
 
 KINDS = ("linear", "group", "smooth", "varying")
 
@@ -49,19 +46,6 @@ def read_effects(X: Any, parameters: dict[str, Any]) -> tuple[dict[int, str], di
             f"this fit has {kinds}. Give it the same columns in the same order."
         )
     return kinds, named
-
-
-def require_mesh(effects: dict[int, str], settings: Settings) -> None:
-    """Refuse effects beside a covariance that has no room for further terms."""
-    if effects and (
-        settings.covariance == "unstructured" or isinstance(settings.covariance, Variogram)
-    ):
-        columns = [settings.names[column] for column in effects]
-        raise ValueError(
-            f"The columns [{examples(columns)}] are groups, smooth effects or varying slopes, "
-            "which need covariance='matern'. With a Variogram or the unstructured K, encode them "
-            "first, for instance with OneHotEncoder or SplineTransformer."
-        )
 
 
 def _of_covariance(covariance: Any) -> dict[int, str] | None:

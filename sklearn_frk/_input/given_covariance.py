@@ -23,7 +23,8 @@ class Axes(NamedTuple):
 
     def __str__(self) -> str:
         time = f", of which the last is a time in {self.time_kind}" if self.time_kind else ""
-        return f"{self.dimension} coordinate(s){f' {list(self.labels)}' * bool(self.labels)}{time}"
+        labels = f" {list(self.labels)}" if self.labels else ""
+        return f"{self.dimension} coordinate(s){labels}{time}"
 
 
 def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -31,7 +32,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
     settled: dict[str, Any]
     implied: dict[str, Any]
     if isinstance(covariance, Variogram):
-        request, model = "A Variogram is one stationary field without knots", covariance
+        request = "A Variogram is one stationary field without knots"
+        model = covariance
         if covariance.nugget is not None and not _is_default(parameters["noise_variance"]):
             raise ValueError(
                 "The nugget of a Variogram is the noise_variance. Give only one of them."
@@ -40,7 +42,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         settled |= {"knots": None, "n_knots": "auto"}
         implied = {} if covariance.nugget is None else {"noise_variance": covariance.nugget}
     else:
-        request, model = "Nothing but β is estimated under a fitted covariance", covariance._model
+        request = "Nothing but β is estimated under a fitted covariance"
+        model = covariance._model
         settled = {
             "fine_scale": "white" if model.errors.correlation is None else "matern",
             "local_variance": model.local_variance is not None,
@@ -51,7 +54,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         if isinstance(model.observation, BoxCox) and parameters.get("family") == BOX_COX:
             settled["power"] = model.observation.power
         if POWER_ODDS in model.values("family.*") and parameters.get("family") == "tweedie":
-            power, learnt = parameters["power"], 2 - 1 / (1 + model[POWER_ODDS])
+            power = parameters["power"]
+            learnt = 2 - 1 / (1 + model[POWER_ODDS])
             if isinstance(power, Real) and not np.isclose(float(power), learnt):
                 raise ValueError(
                     f"The covariance was learnt with power={learnt:.6g}. Leave power out."
@@ -64,7 +68,8 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
 
 def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
     """Refuse a fitted covariance whose distances would mean something else in these coordinates."""
-    domain, geometry = covariance._model.domain, covariance._model.domain.geometry
+    domain = covariance._model.domain
+    geometry = domain.geometry
     metric = next(name for name, kind in GEOMETRIES.items() if isinstance(geometry.space, kind))
     further = tuple(geometry.further)
     own = Axes(metric, geometry.dimension, further, domain.time_kind, covariance._labels)
@@ -99,24 +104,18 @@ def require_same_covariates(covariance: Any, names: list[Any]) -> None:
 
 def require_same_scale(settings: Settings) -> None:
     """Refuse a covariance that is not one of this family's latent field."""
-    covariance, family = settings.covariance, settings.family
+    covariance = settings.covariance
+    family = settings.family
     is_linked = family not in (None, BOX_COX)
-    if family is not None and covariance == "unstructured":
-        raise ValueError(
-            "The paper's unstructured K needs an FRKRegressor. Use covariance='matern'."
-        )
-    if family == BOX_COX and covariance != "matern" and settings.power is None:
+    if family == BOX_COX and not isinstance(covariance, str) and settings.power is None:
         raise ValueError(
             "With family='box_cox', a covariance is that of one power of y. Give power."
-        )
-    if isinstance(covariance, Variogram) and is_linked and covariance.nugget:
-        raise ValueError(
-            "The family says how readings scatter, so the Variogram takes no nugget. Leave it out."
         )
     if isinstance(covariance, Model):
         observation = covariance.observation
         learnt = observation.name if isinstance(observation, Generalized) else "normal"
-        if learnt != (own := family if is_linked else "normal"):
+        own = family if is_linked else "normal"
+        if learnt != own:
             raise ValueError(
                 f"The covariance was learnt from {learnt} readings, but this fit has {own} ones. "
                 "Give the same family, or a Variogram."

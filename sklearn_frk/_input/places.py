@@ -9,13 +9,14 @@ from .._data.rows import read
 from .._geometry import GEOMETRIES
 from .._utils.typing import Array
 from . import dask
-from .arguments import check_option, split_columns
+from .arguments import check_option
 from .arrays import finite_numbers
 from .features import as_matrix
 from .frames import contents_of, names_of
 from .geometries import locate_training, split_off_geometry
 from .labels import label_columns
 from .names import named_pairs
+from .roles import split_columns
 from .study_area import fill_shapes
 
 

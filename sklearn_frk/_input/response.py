@@ -26,8 +26,6 @@ from .._utils.typing import Array
 from . import dask
 from .arguments import check_option, column_index
 from .arrays import MISSING, refuse, unmasked
-from .geometries import Located
-from .shapes import refuse_rows
 from .text import examples
 
 _SHIFT = 0.01  # of the mean, which is added before a low power if some readings are zero
@@ -37,27 +35,17 @@ def exposure_column(parameters: dict[str, Any], names: list[Any]) -> int | None:
     """The column that the parameter ``exposure`` names, after a check of ``family``."""
     if "family" not in parameters:
         return None
-    check_option("family", family := parameters["family"], (*FAMILIES, BOX_COX))
-    if (exposure := parameters["exposure"]) is None:
-        return None
-    if family == BOX_COX:
-        raise ValueError(
-            "family='box_cox' takes no exposure. Divide y by it and drop its column, or use "
-            "family='tweedie'."
-        )
-    return column_index("exposure", exposure, names)
+    check_option("family", parameters["family"], (*FAMILIES, BOX_COX))
+    exposure = parameters["exposure"]
+    return None if exposure is None else column_index("exposure", exposure, names)
 
 
 def observation_model(
-    settings: Settings, rows: RowSource, n_fields: int, exposure: int | None
+    settings: Settings, rows: RowSource, exposure: int | None
 ) -> ObservationModel:
     """Return the model that ``family`` names, and refuse readings outside its support."""
     if settings.family is None:
         return Gaussian()
-    if n_fields > 1:
-        raise ValueError(
-            f"y should be a 1d array, but has {n_fields} columns. Fit each on its own."
-        )
     if settings.family == BOX_COX:
         return _square_root(rows)
     return _generalized(settings.family, rows, exposure, settings.names)
@@ -73,7 +61,8 @@ def _square_root(rows: RowSource) -> BoxCox:
             "or use FRKRegressor."
         )
     largest = rows.reduce(_largest, max) or 1.0
-    return BoxCox(0.5, _SHIFT * float(total / weight if total else 1) * bool(n_zeros), largest)
+    mean = float(total / weight) if total else 1.0
+    return BoxCox(0.5, _SHIFT * mean if n_zeros else 0.0, largest)
 
 
 def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[Any]) -> Generalized:
@@ -93,18 +82,6 @@ def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[A
     return Generalized(name, mean_y=mean_y, is_all_zero=not total, is_binary=is_binary)
 
 
-def require_points(located: Located) -> None:
-    """Refuse polygons and lines as the training rows of a transformed amount."""
-    if located.outlines is not None:
-        refuse_rows(
-            located.outlines.radii > 0,
-            located.labels,
-            "of X are polygons or lines, on which family='box_cox' cannot be fitted",
-            "Use family='gamma' or 'tweedie', or fit on the centroids, with "
-            "X.set_geometry(X.centroid); it can still predict over polygons.",
-        )
-
-
 def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> None:
     if column is not None:
         refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
@@ -120,7 +97,9 @@ def _sums_of_amounts(rows: Rows) -> Array:
 
 
 def _sums(name: str, column: int | None, rows: Rows) -> Array:
-    y, exposure = rows.y[:, 0], np.ones(len(rows)) if column is None else rows.X[:, column]
+    """Count the unexposed, invalid, fractional and multi-trial rows, and sum y and the weights."""
+    y = rows.y[:, 0]
+    exposure = np.ones(len(rows)) if column is None else rows.X[:, column]
     is_outside = FAMILIES[name]().is_outside(y, exposure)
     # With an exposure of 1, a rate and a count are the same.
     is_fractional = ~np.isclose(y, np.rint(y), rtol=1e-6, atol=1e-6) & (exposure != 1)
@@ -189,7 +168,7 @@ def censoring_sides(left: Any, right: Any, count: int) -> Array:
 
 
 def with_censoring(rows: Rows, left: Any, right: Any, settings: Settings) -> Rows:
-    """The rows with the sides of any that are censored, after checks that the model allows it."""
+    """The rows with the sides of any that are censored, after checks of their limits."""
     if left is None and right is None:
         return rows
     sides = censoring_sides(left, right, len(rows))
@@ -202,18 +181,9 @@ def with_censoring(rows: Rows, left: Any, right: Any, settings: Settings) -> Row
     limits = rows.take(np.flatnonzero((sides != 0) & (rows.weight > 0)))
     is_amount = settings.family == BOX_COX
     if count := np.count_nonzero(np.isnan(limits.y) | (is_amount & (limits.y <= 0))):
+        fault = "missing, zero or negative" if is_amount else "missing"
         raise ValueError(
-            f"y is missing{', zero or negative' * is_amount} in {count} censored row(s). Keep "
+            f"y is {fault} in {count} censored row(s). Keep "
             "those rows, and put each one's limit in y, such as the laboratory's detection limit."
         )
-    obstacles = {
-        f"family={settings.family!r}; use 'box_cox'": settings.family not in (None, BOX_COX),
-        "a y of several columns; fit each on its own": rows.y.shape[1] > 1,
-        "the unstructured K; use covariance='matern'": settings.covariance == "unstructured",
-        "local_variance=True; leave it out": settings.local_variance,
-        "a noise variance or a nugget of 0; give a small one": settings.noise_variance == 0,
-    }
-    for obstacle, applies in obstacles.items():
-        if applies:
-            raise ValueError(f"Censored rows cannot be fitted with {obstacle}.")
     return replace(rows, censoring=sides)

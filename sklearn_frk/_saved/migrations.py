@@ -18,11 +18,48 @@ from .._model.terms.term import Term, Unstructured
 from .._observation.observation_models import DISPERSION, POWER_ODDS
 from .._parameters import Parameter
 from .._report.attributes import covariance_attributes
+from .._report.summary import algorithm_name
 from .._utils.typing import Array
 from .._utils.workers import SERIAL
 from .schema import from_records
 
 Saved: TypeAlias = dict[str, Any]
+
+
+def from_format_4(attributes: Saved, version: int) -> Saved:
+    """The attributes with what format 5 adds: ``b_bounds``, the algorithm, and the stages."""
+    if "_posterior" in attributes:
+        family = attributes.get("family", None if "noise_variance" in attributes else "binomial")
+        learns_b = attributes["method"] == "aecm"
+        algorithm = algorithm_name(attributes.get("covariance", "matern"), learns_b, family)
+        if version < 3 and family is not None:
+            algorithm = "Laplace"
+        history = _with_stage(attributes["history_"], algorithm)
+        attributes = attributes | {"_algorithm": algorithm, "history_": history}
+    return _with_b_bounds(attributes)
+
+
+def _with_stage(history: Array, stage: str) -> Array:
+    """A history with the field "stage", which is the same at every iteration."""
+    names = history.dtype.names or ()
+    fields = [(name, history.dtype[name]) for name in names]
+    staged = np.empty(len(history), [*fields, ("stage", f"U{len(stage)}")])
+    for name in names:
+        staged[name] = history[name]
+    staged["stage"] = stage
+    return staged
+
+
+def _with_b_bounds(attributes: Saved) -> Saved:
+    """Up to format 4, ``method`` only said whether b was held, except for an unstructured K."""
+    if "method" not in attributes:
+        return attributes
+    if attributes.get("covariance") == "unstructured":
+        return attributes | {"b_bounds": "auto"}
+    others = {name: value for name, value in attributes.items() if name != "method"}
+    others["b_bounds"] = "fixed" if attributes["method"] == "em" else "auto"
+    is_regressor = "noise_variance" in attributes
+    return others | {"method": "auto"} if is_regressor else others
 
 
 def migrated(version: int, attributes: Saved) -> Saved:

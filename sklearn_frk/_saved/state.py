@@ -1,7 +1,7 @@
 """An estimator's pickled state."""
 
 from .._kriging.saving import for_saving
-from .migrations import Saved, migrated
+from .migrations import Saved, from_format_4, migrated
 from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 _AS_RECORDS = "_posterior", "_blend", "_folds"  # the attributes that hold private classes
@@ -20,7 +20,9 @@ def restore(state: Saved) -> Saved:
     attributes = dict(state)
     version = attributes.pop("format_version")
     require_readable(version)
+    if version < 5:
+        attributes = from_format_4(attributes, version)
     if version < 4:
         return migrated(version, attributes)
-    # Format 4 lacks only entries whose defaults describe it.
+    # The records of format 4 lack only entries whose defaults describe it.
     return attributes | {name: from_records(state[name]) for name in _AS_RECORDS if name in state}

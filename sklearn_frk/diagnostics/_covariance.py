@@ -166,6 +166,6 @@ def bandwidth_profile(
     model, X = unwrapped_with(model, X)
     if not isinstance(getattr(model, "covariance", ""), str):
         raise ValueError("A given covariance leaves no b to vary. Use covariance='matern'.")
-    held = clone(model).set_params(method="em")
+    held = clone(model).set_params(b_bounds="fixed")
     fits = (held.set_params(b=b).fit(X, y, **fit_params) for b in np.ravel(bandwidths))
     return np.array([fit.log_likelihood_ for fit in fits])

@@ -347,7 +347,7 @@ def test_a_start_on_a_sample_leads_to_the_estimate_of_all_the_rows(way, monkeypa
     odds = 2 * np.sin(6 * places[:, :2]).sum(axis=1) + np.cos(places[:, 2]) - 7 * (way == "rare")
     labels = rng.logistic(odds) > 0
     model = FRKClassifier(n_knots=80, fine_scale="matern" if way == "matern" else "white")
-    model.set_params(method="em", n_resolutions=1, anisotropy=False, tol=1e-4)  # for one peak
+    model.set_params(b_bounds="fixed", n_resolutions=1, anisotropy=False, tol=1e-4)  # for one peak
     model.set_params(effects={2: "group"} if way == "groups" else None)
     expected = clone(model).fit(places, labels)
 

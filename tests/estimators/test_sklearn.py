@@ -59,7 +59,7 @@ def test_estimator_checks_of_a_hurdle(estimator, check, monkeypatch):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
     [FRKRegressor(covariance="unstructured", method=method) for method in ("aecm", "em")]
-    + [FRKRegressor(method="em"), FRKRegressor(fine_scale="matern"), FRKRegressor(robust=True)]
+    + [FRKRegressor(b_bounds="fixed"), FRKRegressor(fine_scale="matern"), FRKRegressor(robust=True)]
     + [FRKClassifier(), GeneralizedFRKRegressor(), GeneralizedFRKRegressor(family="box_cox")]
     + [FRKRegressor(mean=DecisionTreeRegressor(max_depth=2)), CokrigingRegressor()]
     + [StackedFRKRegressor()]

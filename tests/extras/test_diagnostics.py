@@ -62,7 +62,7 @@ def test_bandwidth_profile_refits_on_the_same_knots(form):
     X, y, _ = make_case()
     model = FRKRegressor(covariance=form, n_knots=60)
     expected = [
-        FRKRegressor(covariance=form, n_knots=60, method="em", b=b).fit(X, y).log_likelihood_
+        FRKRegressor(covariance=form, n_knots=60, b_bounds="fixed", b=b).fit(X, y).log_likelihood_
         for b in (1.2, 2)
     ]
     assert_allclose(bandwidth_profile(model, X, y, [1.2, 2]), expected)

@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn_frk import FRKRegressor, diagnostics, plotting
 
 MAPS = {"mean": plotting.plot_prediction, "std": plotting.plot_std}
-small_model = partial(FRKRegressor, n_knots=150, method="em")
+small_model = partial(FRKRegressor, n_knots=150, b_bounds="fixed")
 
 
 def waves(lower, upper, n=300):

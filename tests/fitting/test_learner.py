@@ -20,7 +20,7 @@ from sklearn.tree import DecisionTreeRegressor
 from benchmarks.yardstick import sweep
 from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, metrics
 
-QUICK = {"n_knots": 40, "method": "em", "fine_scale": "white", "local_variance": False}
+QUICK = {"n_knots": 40, "b_bounds": "fixed", "fine_scale": "white", "local_variance": False}
 
 
 class Recorder(RegressorMixin, BaseEstimator):

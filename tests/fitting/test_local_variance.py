@@ -193,7 +193,7 @@ def test_the_papers_model_has_none():
     X, y, _, _ = uneven("white", n=800)
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):
         model, plain = (
-            FRKRegressor(method="em", local_variance=v, **options).fit(X, y)
+            FRKRegressor(b_bounds="fixed", local_variance=v, **options).fit(X, y)
             for v in ("auto", False)
         )
         assert_array_equal(model.predict(X, True), plain.predict(X, True))

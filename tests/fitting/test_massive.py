@@ -59,7 +59,7 @@ def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
     y = np.sin(5 * X[:, 0]) + X[:, 5] + rng.normal(0, 0.1, len(X)).astype(np.float32)
     tracemalloc.start()
     try:
-        model = FRKRegressor(n_knots=60, method="em", fine_scale="white").fit(X, y)
+        model = FRKRegressor(n_knots=60, b_bounds="fixed", fine_scale="white").fit(X, y)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -71,5 +71,5 @@ def test_the_knots_reach_a_site_that_the_sample_misses(monkeypatch):
     monkeypatch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 100)
     X, y, _ = make_case(n=5000)
     X[0, :2] = 30
-    knots = FRKRegressor(n_knots=200, method="em").fit(X, y).knots_[-1]
+    knots = FRKRegressor(n_knots=200, b_bounds="fixed").fit(X, y).knots_[-1]
     assert np.linalg.norm(knots - 30, axis=1).min() < 1

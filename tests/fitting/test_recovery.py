@@ -44,7 +44,7 @@ def test_one_b_for_each_resolution(form):
 
 def test_em_holds_b(form):
     X, y, _ = make_case()
-    model = FRKRegressor(covariance=form, method="em", b=1.37, n_knots=60).fit(X, y)
+    model = FRKRegressor(covariance=form, b_bounds="fixed", b=1.37, n_knots=60).fit(X, y)
     assert model.b_ == 1.37
     assert set(model.history_["b"]) == {1.37}
     assert len(model.history_) == model.n_iter_
@@ -94,7 +94,7 @@ def test_noise_variance_from_the_semivariogram(form, weighted):
     X, hidden, _ = make_case(n=4000, noise=0)
     rng = np.random.default_rng(5)
     weight = rng.uniform(0.2, 5, 4000) if weighted else np.ones(4000)
-    model = FRKRegressor(covariance=form, method="em", n_knots=150)
+    model = FRKRegressor(covariance=form, b_bounds="fixed", n_knots=150)
     model.fit(X, hidden + rng.normal(0, 0.5 / np.sqrt(weight)), weight)
     assert model.noise_variance_ == pytest.approx(0.25, rel=0.12)
 
@@ -124,7 +124,7 @@ def test_a_free_K_approaches_the_truth_as_replicates_grow():
         y = simulation.draw_field(sites, knots, K, n_replicates=n_fields, random_state=0).y
         model = FRKRegressor(
             covariance="unstructured",
-            method="em",
+            b_bounds="fixed",
             knots=knots,
             trend=None,
             noise_variance=1,

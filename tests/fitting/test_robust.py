@@ -264,7 +264,7 @@ def test_a_given_covariance_is_robust_too_but_not_the_papers_model():
     assert_array_equal(discounted(X, typed, covariance=Variogram()), model.outliers_)
     for options in ({"covariance": "unstructured"}, {"knots": square_knots(6, 6, 10, 10)}):
         for robust, expected in (("auto", []), (True, wrong[1:])):  # its noise hides one
-            papers = FRKRegressor(method="em", robust=robust, **options).fit(X, typed)
+            papers = FRKRegressor(b_bounds="fixed", robust=robust, **options).fit(X, typed)
             assert_array_equal(papers.outliers_, expected)
 
 

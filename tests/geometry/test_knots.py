@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 
 def knots_for(X, y, **options):
-    return FRKRegressor(method="em", max_iter=1, **options).fit(X, y).knots_
+    return FRKRegressor(b_bounds="fixed", max_iter=1, **options).fit(X, y).knots_
 
 
 def nearest(knots, metric="euclidean"):

@@ -29,7 +29,7 @@ from sklearn_frk import (
 )
 from sklearn_frk._kriging import joint
 
-QUICK = {"n_knots": 40, "method": "em", "fine_scale": "white"}
+QUICK = {"n_knots": 40, "b_bounds": "fixed", "fine_scale": "white"}
 SOILS = {1: "clay", 2: "loam", 5: "sand"}
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.uniform([0, 40, 500], [9, 50, 520], (150, 3)), columns=["elev", "y", "x"])

@@ -42,7 +42,7 @@ def fitted(crs, west=8, estimator=FRKRegressor, **options):
     if "time" in options:
         X["day"] = DAYS[np.arange(80) % 4]
     y = y > 2 if estimator is FRKClassifier else y
-    return estimator(n_knots=30, method="em", **options).fit(X, y)
+    return estimator(n_knots=30, b_bounds="fixed", **options).fit(X, y)
 
 
 @pytest.fixture(scope="module")

@@ -69,7 +69,7 @@ def test_a_frame_on_the_sphere_with_weights_and_idle_partitions():
 
 def test_several_fields_from_memory_beside_a_lazy_X():
     fields = np.column_stack([Y, Y + np.sin(X[:, 0])])
-    model = FRKRegressor(n_knots=60, method="em", fine_scale="white")
+    model = FRKRegressor(n_knots=60, b_bounds="fixed", fine_scale="white")
     assert_allclose(
         kriged(model, da.from_array(X, chunks=(500, 3)), fields),
         kriged(model, X, fields),
@@ -80,7 +80,7 @@ def test_several_fields_from_memory_beside_a_lazy_X():
 @pytest.mark.slow
 def test_samples_and_patches_do_not_depend_on_the_partitions():
     X, y, _ = make_case(n=160_000, seed=1)
-    model = FRKRegressor(n_knots=60, method="em", fine_scale="white")
+    model = FRKRegressor(n_knots=60, b_bounds="fixed", fine_scale="white")
     assert_allclose(
         kriged(model, da.from_array(X, chunks=(35_000, 3)), y), kriged(model, X, y), atol=1e-7
     )
@@ -98,7 +98,7 @@ def test_sites_that_repeat_across_partitions_merge(model, monkeypatch):
 def test_frames_cut_differently_and_their_score():
     frame, y = pd.DataFrame(X, columns=list("abc")), pd.Series(Y)
     lazy = dd.from_pandas(frame, chunksize=600), dd.from_pandas(y, chunksize=700)
-    model = FRKRegressor(n_knots=60, method="em", fine_scale="white")
+    model = FRKRegressor(n_knots=60, b_bounds="fixed", fine_scale="white")
     assert_allclose(
         kriged(model, *lazy, places=frame + 0.01),
         kriged(clone(model), frame, y, places=frame + 0.01),
@@ -126,7 +126,7 @@ def test_prediction_is_lazy(model, tmp_path):
 @pytest.mark.slow
 def test_a_large_model_travels_outside_the_graph_and_outlives_the_workers(client):
     X, y, _ = make_case(n=300_000)
-    model = FRKRegressor(n_knots=30, method="em", tol=0.1, fine_scale="white").fit(X, y)
+    model = FRKRegressor(n_knots=30, b_bounds="fixed", tol=0.1, fine_scale="white").fit(X, y)
     assert len(pickle.dumps(model)) > 10**7
     places = np.vstack([X[:50], NEW])
     expected = model.predict(places, return_std=True)
@@ -173,7 +173,7 @@ def test_joblibs_dask_backend_starts_no_threads_in_a_fit(client):
 def test_errors_are_as_plain_as_in_memory():
     holed = X.copy()
     holed[[3, 900], 2] = np.nan
-    model = FRKRegressor(n_knots=60, method="em", fine_scale="white")
+    model = FRKRegressor(n_knots=60, b_bounds="fixed", fine_scale="white")
     with pytest.raises(ValueError, match="2 in column 2"):
         model.fit(da.from_array(holed, chunks=(400, 3)), Y)
     with pytest.raises(ValueError, match="inconsistent numbers of samples"):
@@ -187,7 +187,7 @@ def test_fill_values_and_times_are_named_across_partitions():
     table = pd.DataFrame(X, columns=list("abc")).assign(y=np.where(X[:, 0] < 1, -9999, Y), k=1)
     frame = dd.from_pandas(table, npartitions=4)
     with pytest.warns(UserWarning, match=f"-9999 in {np.sum(X[:, 0] < 1)} rows of y"):
-        FRKRegressor(n_knots=60, method="em", tol=1, fine_scale="white").fit(
+        FRKRegressor(n_knots=60, b_bounds="fixed", tol=1, fine_scale="white").fit(
             frame[list("abc")], frame["y"]
         )
     with pytest.raises(ValueError, match="hold times"):

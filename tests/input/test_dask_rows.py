@@ -56,7 +56,7 @@ def folder(tmp_path_factory):
 
 
 def new_model():
-    return FRKRegressor(n_knots=40, method="em", tol=0.1, fine_scale="white")
+    return FRKRegressor(n_knots=40, b_bounds="fixed", tol=0.1, fine_scale="white")
 
 
 def paired(X, y):

@@ -22,7 +22,7 @@ PATCH = X[:, 0] < 2
 
 @pytest.fixture
 def model():
-    return FRKRegressor(n_knots=60, method="em")
+    return FRKRegressor(n_knots=60, b_bounds="fixed")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from sklearn_frk._input.shapes import checked_parts, reprojected
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 ALBERS, PACIFIC, ARCTIC, EQUAL_EARTH = 5070, 3832, 3413, 8857
-QUICK = {"n_knots": 40, "method": "em"}
+QUICK = {"n_knots": 40, "b_bounds": "fixed"}
 
 
 def parts_in(target, shape, source=4326):

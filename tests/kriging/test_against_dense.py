@@ -131,7 +131,7 @@ def test_each_em_update(layout):
     fits = [
         FRKRegressor(
             covariance="unstructured",
-            method="em",
+            b_bounds="fixed",
             n_knots=40,
             noise_variance=0.05,
             tol=0,

@@ -247,7 +247,9 @@ def test_plain_noise_in_the_means_of_areas_is_found():
 def test_a_polygon_over_the_whole_mesh_warns_and_is_still_right():
     shapes, y, _ = survey()
     shapes, y = GeoSeries([*shapes, box(0, 0, 10, 10)]), np.append(y, y[:16].mean() + 0.01)
-    model = FRKRegressor(n_knots=900, fine_scale="white", noise_variance=0, method="em", tol=0.1)
+    model = FRKRegressor(
+        n_knots=900, fine_scale="white", noise_variance=0, b_bounds="fixed", tol=0.1
+    )
     with pytest.warns(UserWarning, match=r"positions \[33\].*factor dense"):
         model.fit(shapes, y)
     assert_allclose(model.predict(shapes), y, atol=1e-6)

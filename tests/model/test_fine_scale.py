@@ -240,7 +240,7 @@ def test_auto_leaves_noisy_data_and_the_papers_model_white():
     assert_array_equal(FRKRegressor().fit(X, y).predict(X, return_std=True), expected)
     X, y, _ = survey(1000)
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):
-        model = FRKRegressor(method="em", **options).fit(X, y)
+        model = FRKRegressor(b_bounds="fixed", **options).fit(X, y)
         assert (model.fine_scale_, model.fine_scale_range_) == ("white", 0)
     with pytest.raises(ValueError, match="fine_scale='matern' needs covariance='matern'"):
         FRKRegressor(covariance="unstructured", fine_scale="matern").fit(X, y)

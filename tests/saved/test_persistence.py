@@ -47,7 +47,7 @@ def fitted_models():
     """Between them, every kind of record that a pickle can hold."""
     X, y, _ = make_case(n=60)
     yield (
-        FRKRegressor(n_knots=215, b=(1.2, 1.2), method="em").fit(
+        FRKRegressor(n_knots=215, b=(1.2, 1.2), b_bounds="fixed").fit(
             sparse.csr_array(X), y, np.arange(60) % 3
         ),
         X,

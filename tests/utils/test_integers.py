@@ -60,7 +60,7 @@ def test_site_keys_and_predictions(geometry):
     X, y, options = make_case(geometry)
 
     def fitted():
-        return FRKRegressor(n_knots=250, method="em", tol=0.1, **options).fit(X, y)
+        return FRKRegressor(n_knots=250, b_bounds="fixed", tol=0.1, **options).fit(X, y)
 
     space = fitted()._posterior.design.columns.geometry
     assert_same_on_windows(lambda: keys.site_keys(space, X[:, :-1]))

@@ -53,7 +53,7 @@ def test_what_would_exhaust_memory_is_refused_before_allocating(call, message):
 
 @pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
 def test_many_rows_times_many_quantiles(estimator):
-    model = estimator(n_knots=30, method="em").fit(X, (np.median(Y) < Y) * 1)
+    model = estimator(n_knots=30, b_bounds="fixed").fit(X, (np.median(Y) < Y) * 1)
     rows, levels = np.broadcast_to(X[0], (11_000, 3)), np.linspace(0.1, 0.9, 10**5)
     with pytest.raises(ValueError, match=r"100,000 quantiles of each of 11,000.* fewer"):
         model.predict_quantiles(rows, levels)
@@ -62,7 +62,7 @@ def test_many_rows_times_many_quantiles(estimator):
 
 
 def test_the_errors_of_blocks_keep_no_simulated_fields():
-    model = FRKClassifier(n_knots=30, method="em").fit(X, np.median(Y) < Y)
+    model = FRKClassifier(n_knots=30, b_bounds="fixed").fit(X, np.median(Y) < Y)
     rows = np.tile(X, (10, 1))
     tracemalloc.start()
     try:
@@ -156,7 +156,7 @@ def test_a_white_delta_that_loses_nothing_needs_no_consent():
 @pytest.mark.parametrize("method", ["predict", "predict_components"])
 @pytest.mark.mostly_slow
 def test_many_points_times_many_fields(method):
-    model = FRKRegressor(n_knots=30, method="em", tol=1, fine_scale="white").fit(
+    model = FRKRegressor(n_knots=30, b_bounds="fixed", tol=1, fine_scale="white").fit(
         X, Y[:, None] + np.arange(500)
     )
     with pytest.raises(ValueError, match=r"500 field.* 2,500,000 points.* in batches"):
@@ -175,7 +175,7 @@ def test_many_points_times_many_fields(method):
 )
 @pytest.mark.slow
 def test_no_estimate_is_below_the_measured_peak(call, n_fields, fine_scale, monkeypatch):
-    model = FRKRegressor(n_knots=300, method="em", tol=1, fine_scale=fine_scale).fit(
+    model = FRKRegressor(n_knots=300, b_bounds="fixed", tol=1, fine_scale=fine_scale).fit(
         X, Y[:, None] + np.arange(n_fields)
     )
     many = np.random.default_rng(0).uniform(0, [10, 7, 1], (100_000, 3))

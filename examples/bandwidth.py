@@ -21,7 +21,7 @@ y = field.y[::4]
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 for ax, method in zip(axes, ["em", "aecm"], strict=False):
-    model = FRKRegressor(covariance="unstructured", knots=[knots], method=method, noise_variance=1)
+    model = FRKRegressor(knots=[knots], method=method, noise_variance=1)
     plot_prediction(model.fit(X, y), ax=ax).set_title(f"{method.upper()}: b = {model.b_:.2f}")
     ax.plot(line, field.process, "k--", linewidth=1)
     ax.plot(X, y, "k.", markersize=3)

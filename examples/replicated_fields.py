@@ -18,7 +18,7 @@ spread = np.linspace(0.4, 1.6, 12)  # the variance grows along the line
 K = matern_covariance(knots) * np.outer(spread, spread)
 Y = draw_field(X, [knots], K, n_replicates=300, random_state=0).y
 
-model = FRKRegressor(covariance="unstructured", knots=[knots], method="em", trend=None, tol=0.05)
+model = FRKRegressor(knots=[knots], method="em", trend=None, tol=0.05)
 matrices = {
     "The true K": K,
     "From one field": model.fit(X, Y[:, 0]).K_,

@@ -44,7 +44,8 @@ class Layout:
         import pandas
 
         def column(index: int) -> Any:
-            values, dtype = pandas.Series(self.decoded(index, X[:, index])), self.dtypes[index]
+            values = pandas.Series(self.decoded(index, X[:, index]))
+            dtype = self.dtypes[index]
             if (labels := self.labels[index]) is None:
                 return _cast(values, dtype)
             if dtype in (CATEGORY, ORDERED_CATEGORY):

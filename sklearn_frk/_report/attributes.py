@@ -17,16 +17,29 @@ from .._utils.typing import Array
 
 def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) -> dict[str, Any]:
     """Return the attributes that a fit adds to the estimator, by name."""
-    posterior, model = fit.posterior, fit.posterior.model
+    posterior = fit.posterior
+    model = fit.posterior.model
     intercept, slopes = posterior.design.columns.by_column(posterior.coefficients()[0])
     shared_b = shared_b and len(model.values(BANDWIDTHS)) < 2
 
     def shown(b: Array) -> Any:
-        return float(b[0] if len(b) else np.nan) if shared_b else b.copy()
+        """The bandwidths as the user gave them: one number, or one for each resolution."""
+        if not shared_b:
+            return b.copy()
+        return float(b[0]) if len(b) else np.nan
 
     b = shown(model.basis.b)
-    line = [("log_likelihood", float), ("fine_scale_variance", float), ("b", float, np.shape(b))]
-    history = np.array([(*step[:2], shown(step.b)) for step in fit.history], dtype=line)
+    steps = [(*step[:2], shown(step.b), step.stage) for step in fit.history]
+    longest_stage = max(len(step.stage) for step in fit.history)
+    fields = [
+        ("log_likelihood", float),
+        ("fine_scale_variance", float),
+        ("b", float, np.shape(b)),
+        ("stage", f"U{longest_stage}"),
+    ]
+    history = np.array(steps, dtype=fields)
+    if not model.observation.is_normal:
+        history = history[["log_likelihood", "b", "stage"]]
     space = model.domain.geometry.space
     return {
         "_posterior": posterior,
@@ -36,7 +49,7 @@ def fitted_attributes(fit: Fit, field_shape: tuple[int, ...], shared_b: bool) ->
         "coef_": slopes.T.reshape(*field_shape, -1),
         "intercept_": intercept if field_shape else float(intercept[0]),
         "log_likelihood_": fit.history[-1].log_likelihood,
-        "history_": history if model.observation.is_normal else history[["log_likelihood", "b"]],
+        "history_": history,
         "n_iter_": len(fit.history),
         "converged_": fit.converged,
         **covariance_attributes(model),
@@ -52,19 +65,23 @@ def covariance_attributes(model: Model) -> dict[str, Any]:
         family = model.observation.family(model.values("family.*"))
         del attributes["noise_variance_"], attributes["local_variance_"]
         attributes["dispersion_"] = family.dispersion
-        attributes |= {"power_": family.power} if family.n_parameters > 1 else {}
+        if family.n_parameters > 1:
+            attributes["power_"] = family.power
     return attributes | _of_mesh_fields(model) | _of_effects(model)
 
 
 def variogram_of(model: Model, given: Variogram) -> Variogram:
     """Return the Variogram of a model without terms. A given tuple of ranges is kept exactly."""
-    delta, geometry, attributes = model.fine_scale, model.domain.geometry, _of_errors(model)
+    delta = model.fine_scale
+    geometry = model.domain.geometry
+    attributes = _of_errors(model)
     assert isinstance(delta, MaternFineScale)
     correlation = delta.correlation(model.values("delta.*"))
-    ranges, azimuth = attributes["fine_scale_axis_ranges_"], delta.azimuth
+    ranges = attributes["fine_scale_axis_ranges_"]
+    azimuth = delta.azimuth
     if correlation.stretch.any():
         squares = correlation.range**2 * correlation.anisotropy
-        squares *= np.outer(*[geometry.space.units] * 2)
+        squares *= np.outer(geometry.space.units, geometry.space.units)
         ranges[: len(squares)] = np.sqrt(squares.diagonal())
         if correlation.stretch[0]:
             eigenvalues, directions = np.linalg.eigh(squares[:2, :2])
@@ -79,11 +96,14 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
 
 def _of_errors(model: Model) -> dict[str, Any]:
     """The attributes of δ and ε. A white δ has a range and a smoothness of 0."""
-    (fine, noise, correlation), geometry = model.errors, model.domain.geometry
-    units, ranges = np.ones(geometry.space.dimension), np.zeros(geometry.dimension)
+    (fine, noise, correlation) = model.errors
+    geometry = model.domain.geometry
+    units = np.ones(geometry.space.dimension)
+    ranges = np.zeros(geometry.dimension)
     H = np.eye(len(units))
     if correlation is not None:
-        delta, units = model.fine_scale, geometry.space.units
+        delta = model.fine_scale
+        units = geometry.space.units
         assert isinstance(delta, MaternFineScale)
         if correlation.stretch.any():
             H = delta.turning @ correlation.anisotropy @ delta.turning.T
@@ -91,7 +111,7 @@ def _of_errors(model: Model) -> dict[str, Any]:
         along_further = np.exp(correlation.elongations[: len(further)]) * further
         ranges = correlation.range * np.append(along_axes(H) * units, along_further)
     (ratio,), (direction,) = ratio_and_direction(H[None], units)
-    return {
+    attributes = {
         "noise_variance_": noise,
         "fine_scale_variance_": fine,
         "local_variance_": model.local_variance is not None,
@@ -101,7 +121,10 @@ def _of_errors(model: Model) -> dict[str, Any]:
         "fine_scale_smoothness_": 0.0 if correlation is None else correlation.smoothness,
         "fine_scale_anisotropy_ratio_": float(ratio),
         "fine_scale_anisotropy_direction_": direction,
-    } | ({"time_range_": float(ranges[-1])} if "time" in geometry.further else {})
+    }
+    if "time" in geometry.further:
+        attributes["time_range_"] = float(ranges[-1])
+    return attributes
 
 
 def _of_mesh_fields(model: Model) -> dict[str, Any]:
@@ -123,7 +146,9 @@ def _of_mesh_fields(model: Model) -> dict[str, Any]:
 
 
 def _of_effects(model: Model) -> dict[str, Any]:
-    geometry, ranges = model.domain.geometry, list(model.values("axis *.range").values())
+    """The attributes of the effects along time and height that all places share."""
+    geometry = model.domain.geometry
+    ranges = list(model.values("axis *.range").values())
     if not (ranges and isinstance(geometry, Extended)):
         return {}
     attributes: dict[str, Any] = {

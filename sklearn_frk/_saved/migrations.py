@@ -64,7 +64,8 @@ def _with_b_bounds(attributes: Saved) -> Saved:
 
 def migrated(version: int, attributes: Saved) -> Saved:
     """An estimator's attributes with its posterior restored, from a state of formats 1 to 3."""
-    if (saved := attributes.get("_posterior")) is not None:
+    saved = attributes.get("_posterior")
+    if saved is not None:
         posterior = _data_from_format_3(saved)
         if version < 3:
             posterior = _from_format_2(posterior, attributes)
@@ -92,7 +93,8 @@ def model_from_format_3(model: Saved, columns: Saved | None = None) -> Saved:
     tails = [p["value"] for p in model["parameters"] if p["name"] == "errors.degrees"]
     parameters = tuple(p for p in model["parameters"] if p["name"] != "errors.degrees")
     observation = {"record": "gaussian", "degrees": min(tails, default=np.inf)}
-    if (response := model["likelihood"].get("response")) is not None:
+    response = model["likelihood"].get("response")
+    if response is not None:
         deflation = columns["response"]["deflation"] if columns else 0.0
         observation = _family(response) | {"tilt": -deflation}
     observation = (columns or {}).get("transform") or observation
@@ -105,12 +107,14 @@ def _family(response: Saved) -> Saved:
 
 def _data_from_format_3(posterior: Saved) -> Saved:
     """Up to format 3, a learner's prediction and the shapes were further columns of X."""
-    columns, index = dict(posterior["design"]["columns"]), posterior["catalogue"]
+    columns = dict(posterior["design"]["columns"])
+    index = posterior["catalogue"]
     response = columns.get("response") or {}
     observation = columns.get("transform") or {"record": "gaussian"}
     if response and not response.get("has_working_rows"):
         observation = _family(response)
-    columns["exposure"], rows = response.get("exposure"), index and dict(index["rows"])
+    columns["exposure"] = response.get("exposure")
+    rows = index and dict(index["rows"])
     if columns.get("quadrature") is not None:
         rows |= {"X": rows["X"][:, :-1], "shapes": rows["X"][:, -1].astype(np.int64)}
     if columns.get("learner") is not None:
@@ -138,7 +142,8 @@ def _learner_from_format_3(columns: Saved) -> Saved:
 def _from_format_1(attributes: Saved) -> Saved:
     """Format 1 had a white δ and stationary variances, and kept no range of the covariates."""
     attributes |= {"fine_scale": "white", "local_variance": False, "time": None}
-    if (posterior := attributes.get("_posterior")) is None:
+    posterior = attributes.get("_posterior")
+    if posterior is None:
         return attributes
     if posterior.site_index is not None:
         rows = LocalRows(posterior.site_index.rows, SERIAL)
@@ -148,9 +153,12 @@ def _from_format_1(attributes: Saved) -> Saved:
 
 def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     """Formats 1 and 2 kept the model's parts in the posterior, and its parameters in arrays."""
-    design, basis = from_records(posterior["design"]), posterior["basis"]
-    columns, observation = design.columns, design.observation
-    K, field = posterior["covariance"], posterior.get("fine_field")
+    design = from_records(posterior["design"])
+    basis = posterior["basis"]
+    columns = design.columns
+    observation = design.observation
+    K = posterior["covariance"]
+    field = posterior.get("fine_field")
     terms, values = _terms(basis["knots"], K)
     values |= named_bandwidths(basis["b"][: np.size(attributes["b_"])])
     fine_scale: FineScale | None = None
@@ -195,7 +203,8 @@ def _terms(saved: Saved, K: Saved) -> tuple[tuple[Term, ...], dict[str, float]]:
         values |= _named(f"{term.name}.stretch", logarithm(K["anisotropies"][level]))
     effects = zip(saved.get("effects", ()), K.get("effects", ()), strict=True)
     for effect, (variance, length) in effects:
-        if is_along_axis := effect["record"] == "course":  # its knots were even
+        is_along_axis = effect["record"] == "course"
+        if is_along_axis:  # its knots were even
             even = effect["start"] + effect["spacing"] * np.arange(effect["count"])
             effect = effect | {"record": "axis_effect", "knots": even}
         terms.append(from_records(effect))

@@ -128,7 +128,8 @@ def require_readable(version: int) -> None:
 
 def to_records(value: Any) -> Any:
     """Turn a value into records."""
-    if name := _NAMES.get(type(value)):
+    name = _NAMES.get(type(value))
+    if name is not None:
         attributes = RECORDS[name].attributes
         return {"record": name} | {
             entry: to_records(getattr(value, attribute)) for entry, attribute in attributes.items()

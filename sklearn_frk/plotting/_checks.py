@@ -86,7 +86,10 @@ def plot_semivariogram(
 
 
 def plot_history(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw the log-likelihood at each iteration of the fit.
+    """Draw the log-likelihood at each iteration of the fit, with a curve for each stage.
+
+    The stages maximise different functions, such as the likelihood of a sample and that of all the
+    sites. So the values can be compared within a stage, but not between two.
 
     Parameters
     ----------
@@ -103,7 +106,12 @@ def plot_history(model: Any, *, ax: Axes | None = None) -> Axes:
     model = unwrap(model).estimator
     check_is_fitted(model)
     ax = axes_or_new(ax)
-    ax.plot(np.arange(model.n_iter_) + 1, model.history_["log_likelihood"], marker=".")
+    history = model.history_
+    starts = 1 + np.flatnonzero(history["stage"][1:] != history["stage"][:-1])
+    for steps in np.split(np.arange(len(history)), starts):
+        stage = history[steps]
+        ax.plot(steps + 1, stage["log_likelihood"], marker=".", label=stage["stage"][0])
+    ax.legend(title="stage")
     ax.set(xlabel="iteration", ylabel="log-likelihood")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     return ax
@@ -220,7 +228,8 @@ def plot_coverage_by_roughness(
     """
     groups = diagnostics.coverage_by_roughness(model, X, y, level=level, n_groups=n_groups)
     margin = 2 * np.sqrt(groups.coverage * (1 - groups.coverage) / groups.n_rows)
-    ax, label = axes_or_new(ax), "leave-one-out" if X is None else "held out"
+    ax = axes_or_new(ax)
+    label = "leave-one-out" if X is None else "held out"
     ax.errorbar(groups.roughness, groups.coverage, margin, marker="o", capsize=3, label=label)
     ax.axhline(level, label="calibrated", **_GUIDE)
     ax.set(xlabel="mean difference between neighbouring sites", ylabel="observed coverage")

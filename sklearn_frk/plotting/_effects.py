@@ -17,7 +17,8 @@ from .._utils.unwrapping import unwrap
 from .._utils.workers import single_blas_thread
 from ._maps import axes_or_new, map_of_places
 
-_MOST_LABELS, _CURVE_POINTS = 40, 200
+_MOST_LABELS = 40
+_CURVE_POINTS = 200
 
 
 @single_blas_thread()
@@ -52,13 +53,16 @@ def plot_effect(
     ax : matplotlib Axes
         The Axes drawn on.
     """
-    estimator, ax = unwrap(model).estimator, axes_or_new(ax)
+    estimator = unwrap(model).estimator
+    ax = axes_or_new(ax)
     if not hasattr(estimator, "_effect_column"):
         names = "presence_", "amount_", "estimator_", "estimators_"
         fits = " or ".join(f"model.{name}" for name in names if hasattr(estimator, name))
         raise TypeError(f"A {type(estimator).__name__} holds several fits. Plot {fits}.")
-    position, posterior = estimator._effect_column(column), estimator._posterior
-    name, columns = column_names(estimator)[position], posterior.design.columns
+    position = estimator._effect_column(column)
+    posterior = estimator._posterior
+    name = column_names(estimator)[position]
+    columns = posterior.design.columns
     name = name if isinstance(name, str) else f"column {name}"
     label = "effect" if posterior.model.observation.is_normal else "effect on the link scale"
     term = next((term for term in columns.row_terms if term.column == position), None)
@@ -110,7 +114,8 @@ def _level_name(label: Any) -> str:
 
 
 def _draw_levels(labels: Array, mean: Array, margin: Array, ax: Axes) -> None:
-    order, heights = mean.argsort(), np.arange(len(mean))
+    order = mean.argsort()
+    heights = np.arange(len(mean))
     is_few = len(mean) <= _MOST_LABELS
     ax.errorbar(mean[order], heights, xerr=margin[order], fmt="o" if is_few else ",", elinewidth=1)
     ax.axvline(0, color="0.4", linestyle="--", linewidth=1)

@@ -52,14 +52,17 @@ def plot_prediction(
     """
     inputs = Inputs.of(model, grid_params.get("covariates"))
     grid = _grid(model, inputs, field, grid_params)
-    ax, mean, label = axes_or_new(ax), grid["mean"], _mean_label(inputs)
+    ax = axes_or_new(ax)
+    mean = grid["mean"]
+    label = _mean_label(inputs)
     if mean.ndim == 2:
         return _draw_map(inputs, mean, label, "viridis", ax)
     line = _draw_curve(inputs, mean, label, ax)
     lower, upper = (mean + z * grid["std"] for z in (-_Z_95, _Z_95))
     is_normal = not hasattr(inputs.fit, "predict_latent")
     band = "95% interval" if is_normal else "± 1.96 standard errors"
-    x, colour = line.get_xdata(), line.get_color()
+    x = line.get_xdata()
+    colour = line.get_color()
     ax.fill_between(x, lower, upper, facecolor=colour, alpha=0.25, label=band)
     ax.legend()
     return ax
@@ -84,7 +87,8 @@ def plot_std(model: Any, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
     """
     inputs = Inputs.of(model, grid_params.get("covariates"))
     std = _grid(model, inputs, 0, grid_params)["std"]  # the same for every field
-    ax, label = axes_or_new(ax), "kriging standard error"
+    ax = axes_or_new(ax)
+    label = "kriging standard error"
     if std.ndim == 2:
         return _draw_map(inputs, std, label, "magma", ax)
     _draw_curve(inputs, std, label, ax)
@@ -117,7 +121,8 @@ def plot_local_scale(
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_at_most_2d(inputs := Inputs.of(model))
+    inputs = Inputs.of(model)
+    _require_at_most_2d(inputs)
     posterior = inputs.unwrapped.estimator._posterior
 
     def local_scale(X: Any) -> Any:
@@ -125,7 +130,8 @@ def plot_local_scale(
         return np.sqrt(posterior.local_variance(points))
 
     scale = _mapped(inputs, local_scale, region, spacing, shape, max_distance)
-    ax, label = axes_or_new(ax), "local scale"
+    ax = axes_or_new(ax)
+    label = "local scale"
     if scale.ndim == 1:
         _draw_curve(inputs, scale, label, ax)
         return ax
@@ -133,7 +139,8 @@ def plot_local_scale(
     widest = max(float(scale.max()), 1 / float(scale.min()), 1.5)
     ax.collections[-1].set_norm(LogNorm(1 / widest, widest))
     ticks = [t for t in (0.1, 0.2, 0.5, 0.7, 1, 1.5, 2, 5, 10) if 1 / widest <= t <= widest]
-    if (bar := ax.collections[-1].colorbar) is not None:
+    bar = ax.collections[-1].colorbar
+    if bar is not None:
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         bar.minorticks_off()
     return ax
@@ -155,7 +162,8 @@ def plot_knots(model: Any, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes
         The Axes drawn on.
     """
-    _require_at_most_2d(inputs := Inputs.of(model))
+    inputs = Inputs.of(model)
+    _require_at_most_2d(inputs)
     ax = axes_or_new(ax)
     require_knots(inputs.fit)
     if _dimension(inputs) == 1:
@@ -185,7 +193,8 @@ def _require_at_most_2d(inputs: Inputs) -> None:
 
 def _grid(model: Any, inputs: Inputs, field: int, grid_params: dict[str, Any]) -> Any:
     """Return one field of ``predict_grid``, at a single time."""
-    columns, covariates = inputs.columns, grid_params.get("covariates")
+    columns = inputs.columns
+    covariates = grid_params.get("covariates")
     if columns.geometry.dimension - (columns.time_kind is not None) == 3:
         third = inputs.names[columns.coordinates[2]]
         if not isinstance(covariates, Mapping) or third not in covariates:
@@ -267,9 +276,12 @@ def _title_time(values: Any, ax: Axes) -> None:
 
 def _mark_knots_on_line(inputs: Inputs, ax: Axes) -> None:
     if ax.has_data():  # heights are shares of the frame, so that the curve there keeps its scale
-        step, transform = 0.04, ax.get_xaxis_transform()
+        step = 0.04
+        transform = ax.get_xaxis_transform()
     else:
-        step, transform, n_rows = 1, ax.transData, len(_knots(inputs))
+        step = 1
+        transform = ax.transData
+        n_rows = len(_knots(inputs))
         ax.set(xlabel=_coordinate_labels(inputs)[0], ylabel="resolution")
         ax.set(yticks=range(1, n_rows + 1), ylim=(0.5, n_rows + 0.5))
     for resolution, knots in enumerate(_knots(inputs), 1):
@@ -364,7 +376,8 @@ class _ColourBarLocator:
         ax = self._ax
         ax.apply_aspect()
         bar.set_box_aspect(None)  # a constrained layout sets one again each time
-        frame, room = ax.get_position(), ax.get_position(original=True)
+        frame = ax.get_position()
+        room = ax.get_position(original=True)
         gap = bar.get_position(original=True).x0 - room.x1
         width = _BAR_INCHES * ax.figure.dpi / ax.figure.bbox.width
         return Bbox.from_bounds(frame.x1 + gap, frame.y0, width, frame.height)

@@ -2,20 +2,15 @@
 
 import doctest
 import importlib
+import pkgutil
 import re
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
-from sklearn_frk import (
-    FRKClassifier,
-    FRKRegressor,
-    GeneralizedFRKRegressor,
-    HurdleRegressor,
-    StackedFRKRegressor,
-    Variogram,
-)
+import sklearn_frk
+from sklearn_frk._input.combinations import CONFLICTS
 
 ROOT = Path(__file__).parents[2]
 MODULES = [
@@ -45,21 +40,20 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     assert getattr(model := namespace["model"], "estimator_", model).converged_
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [
-        FRKRegressor,
-        FRKClassifier,
-        GeneralizedFRKRegressor,
-        HurdleRegressor,
-        StackedFRKRegressor,
-        Variogram,
-    ],
-)
+def examples():
+    """The docstrings with examples, of all the modules and of all that they define or export."""
+    found = {}
+    names = [module.name for module in pkgutil.walk_packages(sklearn_frk.__path__, "sklearn_frk.")]
+    for module in [sklearn_frk, *map(importlib.import_module, names)]:
+        for docstring in doctest.DocTestFinder().find(module, globs={}):
+            if docstring.examples:
+                found[docstring.docstring] = docstring
+    return list(found.values())
+
+
+@pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
 @pytest.mark.filterwarnings("ignore:No spatial signal")
-def test_each_estimators_example(estimator):
-    (example,) = doctest.DocTestFinder(recurse=False).find(estimator, globs={})
-    assert example.examples
+def test_each_docstrings_example_runs(example):
     assert not doctest.DocTestRunner().run(example).failed
 
 
@@ -68,3 +62,9 @@ def test_every_public_function_has_a_docstring_and_a_page(module):
     assert f"   {module}" in (ROOT / "docs" / "api.rst").read_text("utf-8").splitlines()
     public = importlib.import_module(f"sklearn_frk.{module}")
     assert [name for name in public.__all__ if not getattr(public, name).__doc__] == []
+
+
+def test_the_limits_list_all_that_cannot_be_combined():
+    page = (ROOT / "docs" / "limits.md").read_text("utf-8")
+    for feature, excluded in CONFLICTS.items():
+        assert f"| {feature.value} | {'; '.join(other.value for other in excluded)} |" in page

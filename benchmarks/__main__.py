@@ -31,6 +31,7 @@ SCRIPTS = {
     "reuse": "speed.reuse",
     "scaling": "speed.scaling",
     "stages": "speed.stages",
+    "versus": "speed.versus",
     "waiting": "speed.waiting",
 }
 

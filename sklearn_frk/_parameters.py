@@ -17,6 +17,7 @@ from ._utils.typing import Array
 
 _MOST_VARIANCE = 1e6  # times that of y
 _MOST_OF_LOG = 50.0  # for the variance of the logarithm of a rate
+_MOST_LOG_STRETCH = 3  # the bound on each coordinate of log H
 
 Values: TypeAlias = Mapping[str, float]  # of parameters, by name
 
@@ -49,8 +50,9 @@ class Parameter:
         max_step: float = 1,
     ) -> "Parameter":
         """A free parameter whose log has a normal penalty, centred on the start."""
-        lowest, highest = min(bounds[0], start), max(bounds[1], start)
-        return cls(name, start, max_step, lowest, highest, start, spread)
+        lowest = min(bounds[0], start)
+        highest = max(bounds[1], start)
+        return cls(name, start, max_step, lowest, highest, centre=start, spread=spread)
 
     @classmethod
     def variance(
@@ -59,7 +61,15 @@ class Parameter:
         """A term's variance σ², with the penalty weight × (log(σ/s) − σ/s), where s² = scale."""
         highest = _MOST_VARIANCE * scale
         start = min(max(start, floor), highest)
-        return cls(f"{term}.variance", start, 2.0, floor, highest, scale, np.inf, weight)
+        return cls(
+            f"{term}.variance",
+            start,
+            max_step=2.0,
+            lowest=floor,
+            highest=highest,
+            centre=scale,
+            weight=weight,
+        )
 
     def of_log(self) -> "Parameter":
         """A copy whose penalty is on the rate's coefficient of variation, √(exp σ² − 1)."""
@@ -88,11 +98,17 @@ class Scales(NamedTuple):
     floor: float  # below this variance, rounding errors would swamp the likelihood
     diameter: float  # of the region
 
+    @property
+    def term_floor(self) -> float:
+        """The least variance of a term of Sη."""
+        return self.floor / 10
+
 
 def anisotropy_parameters(term: str, dimension: int) -> list[Parameter]:
     """A parameter for each coordinate of a term's log H, starting from isotropy."""
-    count, bounds = len(stretches(dimension)), (np.exp(-3), np.exp(3))
-    return [Parameter.near(name, 1.0, bounds, 1.0, 0.6) for name in stretch_names(term, count)]
+    names = stretch_names(term, len(stretches(dimension)))
+    bounds = (np.exp(-_MOST_LOG_STRETCH), np.exp(_MOST_LOG_STRETCH))
+    return [Parameter.near(name, 1.0, bounds, spread=1.0, max_step=0.6) for name in names]
 
 
 def stretch_names(term: str, count: int) -> list[str]:

@@ -1,9 +1,9 @@
 """The multi-resolution bisquare basis S, and its derivative in log b."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,8 @@ from .bisquare_loop import KnotTrees, fill_rows, in_three_dimensions
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
 _BAND = 48  # knots in time that a row of S usually links, at most
+_LONG_RECORD = 8 * _BAND  # knots in time
+_COUNTING_PROBES = 16  # about so many knots have their neighbours counted
 
 
 class Effect(Protocol):
@@ -106,6 +108,7 @@ class Knots:
 
 
 def _runs(start: int, lengths: list[int]) -> list[slice]:
+    """Consecutive slices of these lengths, from ``start`` on."""
     return [slice(*run) for run in pairwise(accumulate(lengths, initial=start))]
 
 
@@ -144,7 +147,7 @@ class Basis:
         """About the most knots that lie within a multiple of their radius from one point."""
         total = 0
         for level, radius in zip(self.knots.resolutions, self.radii, strict=True):
-            probes = level.points[:: 1 + len(level.points) // 16]
+            probes = level.points[:: 1 + len(level.points) // _COUNTING_PROBES]
             chord = float(self.knots.geometry.chord(multiple * radius))
             total += int(level.tree.query_ball_point(probes, chord, return_length=True).max()) + 2
         return total
@@ -164,32 +167,41 @@ class Basis:
 
     def matrices(self, points: Array, with_slopes: bool) -> list[Sparse]:
         """S without the columns of any row terms, and then ∂S/∂log b if asked for."""
-        knots, count = self.knots, len(points)
+        knots = self.knots
+        count = len(points)
+        n_matrices = 2 if with_slopes else 1
         if not knots.n_of_sites:
-            return [sparse.csr_array((count, 0))] * (1 + with_slopes)
-        others = [(np.zeros((0, count), np.int32), np.zeros((0, count)))]
+            return [sparse.csr_array((count, 0))] * n_matrices
+        effect_columns = [np.zeros((0, count), np.int32)]
+        effect_values = [np.zeros((0, count))]
         for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
-            met, shares = effect.entries(points)
-            others.append(((met + run.start).astype(np.int32), shares))
-        arguments: tuple[Any, ...] = (
+            columns, values = effect.entries(points)
+            effect_columns.append((columns + run.start).astype(np.int32))
+            effect_values.append(values)
+        fill = partial(
+            fill_rows,
             knots.trees,
             self.radii,
             self.chords,
             np.array([level.interior for level in knots.resolutions if knots.normalised]),
             knots.geometry.space.diameter,
             in_three_dimensions(knots.geometry.places(points)),
-            *map(np.concatenate, zip(*others, strict=True)),
+            np.concatenate(effect_columns),
+            np.concatenate(effect_values),
         )
-        pointers, size = np.empty(count + 1, np.int32), (count + 10) * self._usual_entries
+        pointers = np.empty(count + 1, np.int32)
+        size = (count + 10) * self._usual_entries  # a first guess
         while True:
-            columns, parts = np.empty(size, np.int32), (np.empty(size), np.empty(size))
-            if fill_rows(*arguments, *[pointers, columns, *parts]):
+            columns = np.empty(size, np.int32)
+            values = np.empty(size)
+            slopes = np.empty(size)
+            if fill(pointers, columns, values, slopes):
                 break
             size *= 2
-        used, shape = slice(pointers[-1]), (count, knots.n_of_sites)
+        used = slice(pointers[-1])
         return [
-            sparse.csr_array((part[used], columns[used], pointers), shape)
-            for part in parts[: 1 + with_slopes]
+            sparse.csr_array((part[used], columns[used], pointers), (count, knots.n_of_sites))
+            for part in (values, slopes)[:n_matrices]
         ]
 
     @property
@@ -202,7 +214,8 @@ class Basis:
 
     def absence(self, level: int, points: Array) -> Array:
         """The share of a resolution's variance that S loses at points beyond its knots."""
-        geometry, resolution = self.knots.geometry, self.knots.resolutions[level]
+        geometry = self.knots.geometry
+        resolution = self.knots.resolutions[level]
         interior = resolution.interior
         width = self.radii[level] - interior if self.knots.normalised else interior / 2
         bound = float(geometry.chord(interior + width))
@@ -212,63 +225,90 @@ class Basis:
 
     def overlaps(self, margin: float) -> Overlaps:
         """The pairs of columns that a combination of rows of S within a chord ``margin`` links."""
-        knots, geometry = self.knots, self.knots.geometry
-        margin = float(geometry.distance(margin))
-        trees, runs = [level.tree for level in knots.resolutions], list(knots.runs)
-        radii, along_axes = list(self.radii + margin), []
-        for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
-            if (balls := effect.balls) is None:
-                along_axes.append(np.arange(run.start, run.stop, dtype=np.int32))
-            else:
-                trees.append(KDTree(geometry.places(balls[0])))
-                runs.append(run)
-                radii.append(1.02 * margin + 2 * balls[1])
+        knots = self.knots
+        margin = float(knots.geometry.distance(margin))
+        centres, chords, pairs = self._site_overlaps(margin)
+        # Groups of columns that have no ball, and so are linked to every column that has one.
+        unbounded = [
+            np.arange(run.start, run.stop, dtype=np.int32)
+            for effect, run in zip(knots.effects, knots.effect_runs, strict=False)
+            if effect.balls is None
+        ]
+        if knots.reaches:
+            pairs += self._row_term_overlaps(centres, chords, knots.geometry.chord(margin))
+            of_row_terms = slice(knots.n_of_sites, None)
+            is_anywhere = np.isinf(chords[of_row_terms]) & ~knots.is_unlinked[of_row_terms]
+            unbounded.insert(0, knots.n_of_sites + np.flatnonzero(is_anywhere).astype(np.int32))
+        linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
+        for own in unbounded:
+            pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
+            band = len(own)
+            is_long = len(own) > max(len(linked), _LONG_RECORD)
+            if is_long and own is unbounded[-1] and own[0] < knots.n_of_sites:
+                # A long record is cheaper to cut along time, with all the rest as the separator.
+                band = _BAND
+                centres[:] = 0
+                chords[:] = np.inf
+                centres[own, 0] = np.arange(len(own))
+                chords[own] = _BAND / 2
+            pairs += [np.array([own[lag:], own[:-lag]]) for lag in range(1, band)]
+            linked = np.append(linked, own)
+        first, second = np.concatenate(pairs, axis=1)
+        unlinked = np.flatnonzero(knots.is_unlinked)  # these may lie anywhere, so spread them out
+        centres[unlinked] = np.resize(centres[linked], centres[unlinked].shape)
+        chords[unlinked] = 0
+        return Overlaps(first, second, centres, chords)
 
-        centres, chords, pairs = np.zeros((len(knots), trees[0].m)), np.full(len(knots), np.inf), []
+    def _site_overlaps(self, margin: float) -> tuple[Array, Array, list[Array]]:
+        """The centres, chords and overlapping pairs of the balls of the bisquares and the effects.
+
+        Each ball is widened by the distance ``margin``. Every other column has an infinite chord.
+        """
+        knots = self.knots
+        geometry = knots.geometry
+        trees = [level.tree for level in knots.resolutions]
+        runs = list(knots.runs)
+        radii = list(self.radii + margin)
+        for effect, run in zip(knots.effects, knots.effect_runs, strict=False):
+            if effect.balls is not None:
+                points, radius = effect.balls
+                trees.append(KDTree(geometry.places(points)))
+                runs.append(run)
+                radii.append(1.02 * margin + 2 * radius)  # with some slack
+
+        centres = np.zeros((len(knots), trees[0].m))
+        chords = np.full(len(knots), np.inf)
+        pairs = []
         for i, tree in enumerate(trees):
-            centres[runs[i]], chords[runs[i]] = tree.data, geometry.chord(radii[i])
+            centres[runs[i]] = tree.data
+            chords[runs[i]] = geometry.chord(radii[i])
             for j, other in enumerate(trees[: i + 1]):
                 chord = float(geometry.chord(radii[i] + radii[j]))
                 if i == j:
                     first, second = tree.query_pairs(chord, output_type="ndarray").T
                 else:
                     found = tree.sparse_distance_matrix(other, chord, output_type="ndarray")
-                    first, second = found["i"], found["j"]
+                    first = found["i"]
+                    second = found["j"]
                 pairs.append(np.array([first + runs[i].start, second + runs[j].start], np.int32))
-        if knots.reaches:
-            pairs += self._row_term_overlaps(centres, chords, geometry.chord(margin))
-            is_anywhere = (
-                np.isinf(chords[knots.n_of_sites :]) & ~knots.is_unlinked[knots.n_of_sites :]
-            )
-            along_axes.insert(0, knots.n_of_sites + np.flatnonzero(is_anywhere).astype(np.int32))
-        linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
-        for own in along_axes:
-            pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
-            band, is_long = len(own), len(own) > max(len(linked), 8 * _BAND)
-            if is_long and own is along_axes[-1] and own[0] < knots.n_of_sites:
-                # A long record is cheaper to cut along time, with all the rest as the separator.
-                band, centres[:], chords[:] = _BAND, 0, np.inf
-                centres[own, 0], chords[own] = np.arange(len(own)), _BAND / 2
-            pairs += [np.array([own[lag:], own[:-lag]]) for lag in range(1, band)]
-            linked = np.append(linked, own)
-        first, second = np.concatenate(pairs, axis=1)
-        unlinked = np.flatnonzero(knots.is_unlinked)  # these may lie anywhere, so spread them out
-        centres[unlinked], chords[unlinked] = np.resize(centres[linked], centres[unlinked].shape), 0
-        return Overlaps(first, second, centres, chords)
+        return centres, chords, pairs
 
     def _row_term_overlaps(self, centres: Array, chords: Array, margin: float) -> list[Array]:
         """Fill in the balls of the row terms' columns, and return all their overlaps."""
-        knots, pairs = self.knots, []
+        knots = self.knots
+        pairs = []
         earlier = [run for run in knots.runs + knots.effect_runs if run.stop <= knots.n_of_sites]
         for reach, run in zip(knots.reaches, knots.effect_runs[len(knots.effects) :], strict=True):
-            own = run.start + np.flatnonzero(is_local := np.isfinite(reach.radii))
-            centres[own], chords[own] = reach.centres[is_local], reach.radii[is_local] + margin
+            is_local = np.isfinite(reach.radii)
+            own = run.start + np.flatnonzero(is_local)
+            centres[own] = reach.centres[is_local]
+            chords[own] = reach.radii[is_local] + margin
             earlier.append(run)
-            for other in earlier if len(own) else ():
-                if len(theirs := other.start + np.flatnonzero(np.isfinite(chords[other]))):
-                    pairs += [
-                        _meeting(centres, chords, *both) for both in ((own, theirs), (theirs, own))
-                    ]
+            for other in earlier:
+                theirs = other.start + np.flatnonzero(np.isfinite(chords[other]))
+                if len(own) and len(theirs):
+                    pairs.append(_meeting(centres, chords, own, theirs))
+                    pairs.append(_meeting(centres, chords, theirs, own))
         return pairs
 
 
@@ -278,7 +318,8 @@ def _meeting(centres: Array, radii: Array, larger: Array, smaller: Array) -> Arr
         return np.zeros((2, 0), np.int32)
     reach = radii[larger] + np.minimum(radii[larger], radii[smaller].max())
     found = KDTree(centres[smaller]).query_ball_point(centres[larger], reach, return_sorted=False)
-    first, second = larger.repeat(list(map(len, found))), smaller[np.concatenate(found).astype(int)]
+    first = larger.repeat(list(map(len, found)))
+    second = smaller[np.concatenate(found).astype(int)]
     distances = np.linalg.norm(centres[first] - centres[second], axis=1)
     is_kept = (distances <= radii[first] + radii[second]) & (radii[first] >= radii[second])
     return np.array([first[is_kept], second[is_kept]], np.int32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._geometry.box_tree import box_tree
 from .._utils.compiled import compiled, inner
+from .._utils.floats import TINY
 from .._utils.typing import Array
 
 _LEAF_KNOTS = 8
@@ -49,12 +50,15 @@ def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Arr
 
     The list is written to ``found``, from the index of the resolution's first knot onwards.
     """
-    end, root = trees.starts[level, 0], trees.starts[level, 1]
-    first_leaf, box = (trees.starts[level + 1, 1] - root) // 2, 0
+    end = trees.starts[level, 0]
+    root = trees.starts[level, 1]
+    first_leaf = (trees.starts[level + 1, 1] - root) // 2
+    box = 0
     while True:
         square = 0.0
         for axis in range(3):
-            x, bounds = point[axis], root + box
+            x = point[axis]
+            bounds = root + box
             gap = max(trees.boxes[bounds, axis] - x, x + trees.boxes[bounds, 3 + axis], 0.0)
             square += gap * gap
         if square < chord * chord:
@@ -68,7 +72,7 @@ def _search(trees: KnotTrees, level: int, point: Array, chord: float, found: Arr
                     gap = trees.points[knot, axis] - point[axis]
                     square += gap * gap
                 found[end] = knot
-                end += square < chord * chord
+                end += square < chord * chord  # keeps a near knot; a branch would be mispredicted
         while box and box % 2 == 0:  # up from second children, and on to a sibling
             box = box // 2 - 1
         if not box:
@@ -97,16 +101,20 @@ def fill_rows(
     ``diameter`` is that of the sphere, or 0. If ``interiors`` are given, each resolution's values
     sum to one within that distance of a knot, and taper to zero beyond it.
     """
-    found, ends = np.empty(len(trees.points), np.int32), np.empty(len(radii), np.int64)
-    searched, used = np.zeros(len(radii), np.int64), 0  # the point of each resolution's last search
+    found = np.empty(len(trees.points), np.int32)
+    ends = np.empty(len(radii), np.int64)
+    searched = np.zeros(len(radii), np.int64)  # the point of each resolution's last search
+    used = 0
     for row in range(len(points)):
         pointers[row] = used
         for level in range(len(radii)):
-            moved, radius, chord = 0.0, radii[level], chords[level]
+            moved = 0.0
+            radius = radii[level]
+            chord = chords[level]
             for axis in range(3):
                 gap = points[row, axis] - points[searched[level], axis]
                 moved += gap * gap
-            if not row or moved > _REUSE * _REUSE * chord * chord:
+            if row == 0 or moved > _REUSE * _REUSE * chord * chord:
                 ends[level] = _search(trees, level, points[row], (1 + _REUSE) * chord, found)
                 searched[level] = row
             if used + ends[level] - trees.starts[level, 0] + len(other_values) > len(columns):
@@ -114,21 +122,27 @@ def fill_rows(
 
             first = used
             for candidate in range(trees.starts[level, 0], ends[level]):
-                knot, square = np.uint32(found[np.uint64(candidate)]), 0.0
+                knot = np.uint32(found[np.uint64(candidate)])
+                square = 0.0
                 for axis in range(3):
                     gap = trees.points[knot, axis] - points[row, axis]
                     square += gap * gap
-                columns[np.uint64(used)], values[np.uint64(used)] = trees.columns[knot], square
-                used += square < chord * chord
-            total, total_slope, nearest = 1e-300, 0.0, np.inf
+                columns[np.uint64(used)] = trees.columns[knot]
+                values[np.uint64(used)] = square
+                used += square < chord * chord  # keeps a near knot, without a branch
+            total = TINY
+            total_slope = 0.0
+            nearest = np.inf
             for entry in range(np.uint64(first), np.uint64(used)):
                 square = values[entry]
                 if diameter:
                     square = diameter * asin(min(sqrt(square) / diameter, 1.0))
                     square *= square
                 u = max(1 - square * (1 / (radius * radius)), 0.0)  # 1 − d²
-                values[entry], slopes[entry] = u * u, 4 * u * (1 - u)
-                total, total_slope = total + values[entry], total_slope + slopes[entry]
+                values[entry] = u * u
+                slopes[entry] = 4 * u * (1 - u)
+                total += values[entry]
+                total_slope += slopes[entry]
                 nearest = min(nearest, square)
             if len(interiors):
                 width = radius - interiors[level]
@@ -136,15 +150,15 @@ def fill_rows(
                 taper = max(1 - beyond * beyond, 0.0)
                 scale = taper * taper / total
                 # The derivative of log scale in log b.
-                log_slope = (
-                    4 * (1 - taper) * radius / width / (taper + 1e-300) - total_slope / total
-                )
+                log_slope = 4 * (1 - taper) * radius / width / (taper + TINY) - total_slope / total
                 for entry in range(np.uint64(first), np.uint64(used)):
                     values[entry] *= scale
                     slopes[entry] = slopes[entry] * scale + values[entry] * log_slope
         for other in range(len(other_values)):
-            columns[used], values[used] = other_columns[other, row], other_values[other, row]
+            columns[used] = other_columns[other, row]
+            values[used] = other_values[other, row]
             slopes[used] = 0
-            used += other_values[other, row] > 0
+            if other_values[other, row] > 0:
+                used += 1
     pointers[len(points)] = used
     return True

@@ -13,7 +13,17 @@ from .bisquare import COVERING_RADIUS, Knots, Resolution
 
 # For the number of knots over the number asked for: the tolerance about 1, and the accepted range.
 _COUNT_TOLERANCE = 0.0301
-_LEAST_RATIO, _GREATEST_RATIO = 0.92, 1.09
+_LEAST_RATIO = 0.92
+_GREATEST_RATIO = 1.09
+_SHORTFALL_PENALTY = 10  # so that any surplus, which can be trimmed, is preferred to too few knots
+_MOST_SPACINGS_TRIED = 40
+_NARROWEST_BRACKET = 1.003  # the ratio of two spacings between which the search stops
+_FIRST_SPACING = 0.7  # of the region's diameter over the knots per axis
+_LEAST_SEPARATION = 1.5  # the ratio of successive spacings that even a small region allows
+_FINEST_MARGIN = 2  # in spacings; that resolution holds most of the knots, so it is kept narrow
+_SAME_KNOT = 1e-10  # of the region's diameter
+_NEIGHBOUR_PROBES = 1000  # about so many sites are asked for their nearest neighbours
+_GAP_PROBES = 2000  # points amid the sites
 
 
 @dataclass(frozen=True)
@@ -36,26 +46,27 @@ class Footprint:
         self, geometry: Geometry, sample: Array, cell_sites: Array, closest: float = 0.0
     ) -> None:
         self.geometry = geometry
-        self.points = points = np.concatenate([sample, cell_sites])
-        self.tree = KDTree(points)
+        self.points = np.concatenate([sample, cell_sites])
+        self.tree = KDTree(self.points)
         self.diameter = float(geometry.distance(np.linalg.norm(self.tree.maxes - self.tree.mins)))
         # Distances are measured within the sample, whose points ``cell_sites`` may repeat.
         sample_tree = KDTree(sample) if len(cell_sites) else self.tree
-        chords, _ = sample_tree.query(sample[:: 1 + len(sample) // 1000], [2, min(4, len(sample))])
+        probes = sample[:: 1 + len(sample) // _NEIGHBOUR_PROBES]
+        chords, _ = sample_tree.query(probes, [2, min(4, len(sample))])
         self.nearest = max(float(np.median(chords[:, 0])), closest)  # to the nearest site
         self.gap = float(np.quantile(chords[:, 1], 0.75))  # to the third nearest site
 
     def points_between_sites(self, count: int) -> Array:
         """Draw points between random pairs of sites; not midway, where a grid has another site."""
-        first, second = self.points[
-            np.random.RandomState(0).randint(len(self.points), size=(2, count))
-        ]
-        return self.geometry.embed(self.geometry.coordinates(0.382 * first + 0.618 * second))
+        pairs = np.random.RandomState(0).randint(len(self.points), size=(2, count))
+        first, second = self.points[pairs]
+        golden_sections = 0.382 * first + 0.618 * second
+        return self.geometry.embed(self.geometry.coordinates(golden_sections))
 
     @cached_property
     def usual_distance(self) -> float:
         """The median distance from a point amid the data to the nearest site, outside wide gaps."""
-        chords, _ = self.tree.query(self.points_between_sites(2000))
+        chords, _ = self.tree.query(self.points_between_sites(_GAP_PROBES))
         return float(np.median(chords[chords <= max(self.diameter / 16, chords.min())]))
 
 
@@ -67,7 +78,7 @@ def given_knots(footprint: Footprint, coordinates: Sequence[Array]) -> Knots:
         geometry.check(level, f"knots[{index}]")
         points = geometry.embed(level)
         nearest = _nearest_distances(geometry, points)
-        repeated = np.count_nonzero(nearest <= 1e-10 * max(footprint.diameter, nearest.max()))
+        repeated = np.count_nonzero(nearest <= _SAME_KNOT * max(footprint.diameter, nearest.max()))
         if repeated:
             raise ValueError(
                 f"knots[{index}] has {repeated} repeated knots, which would make the radius of "
@@ -84,17 +95,17 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
     """Return about ``count`` knots in all, on lattices from the coarsest to the finest."""
     geometry = footprint.geometry.space
     knots_per_axis = count ** (1 / geometry.dimension)
-    # The finest resolution holds most of the knots, so its margin is kept narrow.
     margins = np.full(n_resolutions, rule.margin(knots_per_axis))
     if n_resolutions > 1:
-        margins[-1] = min(margins[-1], 2)
+        margins[-1] = min(margins[-1], _FINEST_MARGIN)
     trees = [footprint.tree] * n_resolutions
 
     def spacings(finest: float) -> Array:
         coarsest = finest * rule.separation ** (n_resolutions - 1)
         if rule.is_mesh:  # coarse enough that a few knots span the gaps between distant clusters
             coarsest = max(coarsest, 2 * footprint.diameter / knots_per_axis)
-        coarsest = min(coarsest, max(footprint.diameter / 3, finest * 1.5 ** (n_resolutions - 1)))
+        widest = max(footprint.diameter / 3, finest * _LEAST_SEPARATION ** (n_resolutions - 1))
+        coarsest = min(coarsest, widest)
         return np.geomspace(finest, coarsest, n_resolutions)[::-1]
 
     def lattices(finest: float) -> list[Array]:
@@ -103,7 +114,7 @@ def lay_knots(footprint: Footprint, count: int, n_resolutions: int, rule: Layout
             for tree, spacing, margin in zip(trees, spacings(finest), margins, strict=True)
         ]
 
-    finest = 0.7 * footprint.diameter / knots_per_axis
+    finest = _FIRST_SPACING * footprint.diameter / knots_per_axis
     finest, levels = _match_count(lattices, count, finest, geometry.dimension)
     if rule.is_mesh:
         trees = [
@@ -135,6 +146,7 @@ def extended(level: Resolution, footprint: Footprint, rule: LayoutRule) -> Resol
 
 
 def _nearest_distances(geometry: Space, points: Array) -> Array:
+    """Return the distance from each point to the nearest other one."""
     return np.asarray(geometry.distance(KDTree(points).query(points, [2])[0].ravel()))
 
 
@@ -142,22 +154,30 @@ def _match_count(
     lattices: Callable[[float], list[Array]], count: int, spacing: float, dimension: int
 ) -> tuple[float, list[Array]]:
     """Return the finest lattice's spacing, and the lattices, for ``count`` knots or a few more."""
-    too_fine, too_coarse = 0.0, np.inf
-    best: tuple[float, float, list[Array]] = (np.inf, spacing, [])
-    for _ in range(40):
+    too_fine = 0.0
+    too_coarse = np.inf
+    least_miss = np.inf
+    best: tuple[float, list[Array]] = (spacing, [])
+    for _ in range(_MOST_SPACINGS_TRIED):
         levels = lattices(spacing)
         ratio = max(sum(map(len, levels)), 1) / count
-        miss = abs(ratio - 1) + (10 if ratio < _LEAST_RATIO else 0)  # a surplus can be trimmed
-        if miss < best[0]:
-            best = (miss, spacing, levels)
-        too_fine, too_coarse = (spacing, too_coarse) if ratio > 1 else (too_fine, spacing)
-        if miss < _COUNT_TOLERANCE or too_coarse < 1.003 * too_fine:
+        miss = abs(ratio - 1)
+        if ratio < _LEAST_RATIO:
+            miss += _SHORTFALL_PENALTY
+        if miss < least_miss:
+            least_miss = miss
+            best = (spacing, levels)
+        if ratio > 1:
+            too_fine = spacing
+        else:
+            too_coarse = spacing
+        if miss < _COUNT_TOLERANCE or too_coarse < _NARROWEST_BRACKET * too_fine:
             break
         spacing *= ratio ** (1 / dimension)
         if too_fine > 0 and too_coarse < np.inf:  # the count jumps, so keep well inside the bracket
             inner = too_fine**0.8 * too_coarse**0.2, too_fine**0.2 * too_coarse**0.8
             spacing = float(np.clip(spacing, *inner))
-    return best[1:]
+    return best
 
 
 def _with_gaps_filled(footprint: Footprint, spacing: float, margin: float, budget: float) -> Tree:
@@ -165,7 +185,8 @@ def _with_gaps_filled(footprint: Footprint, spacing: float, margin: float, budge
 
     This is a morphological closing: it adds what a large ball rolling round the data cannot enter.
     """
-    geometry, stride = footprint.geometry.space, 1.2 * margin * spacing
+    geometry = footprint.geometry.space
+    stride = 1.2 * margin * spacing
     # On a line, even the widest gap is cheap to look across. In a volume, only narrow ones are.
     widest = {1: max(32, budget), 2: 32, 3: 10}[geometry.dimension]
     ball = min(spacing * widest, footprint.diameter)

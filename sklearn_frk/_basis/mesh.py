@@ -11,6 +11,11 @@ from .._linalg import Dissection, assemble, dissect, entries
 from .._utils.typing import Array, Matrix
 from .bisquare import Resolution
 
+_SLIVER_VOLUME = 1e-5  # of a cube on the simplex's longest edge
+# A simplex with a longer edge spans a bay or a hole.
+_LONGEST_LATTICE_EDGE = 1.55  # in spacings
+_LONGEST_GIVEN_EDGE = 4.1  # in medians of the simplices' longest edges, for the user's knots
+
 
 class Mesh:
     """The lumped mass and the stiffness of a mesh on a line, a plane, a volume or the sphere."""
@@ -25,7 +30,8 @@ class Mesh:
     stiffness: Array  # ∫ ∇φᵢ ∇φⱼ' for each link, whose inner product with H is ∫ ∇φᵢ' H ∇φⱼ
 
     def __init__(self, geometry: Space, resolution: Resolution, is_lattice: bool) -> None:
-        self.points, self.spacing = resolution.points, resolution.spacing
+        self.points = resolution.points
+        self.spacing = resolution.spacing
         count = len(self.points)
         simplices = self._well_shaped(geometry.triangulate(self.points), is_lattice)
         corners = simplices.shape[1]
@@ -81,14 +87,19 @@ class Mesh:
         pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
         edges = self.points[simplices[:, pairs[:, 0]]] - self.points[simplices[:, pairs[:, 1]]]
         longest = np.linalg.norm(edges, axis=2).max(axis=1)
-        has_volume = _volumes(self.points, simplices) > 1e-5 * longest ** (simplices.shape[1] - 1)
+        cubes = longest ** (simplices.shape[1] - 1)
+        has_volume = _volumes(self.points, simplices) > _SLIVER_VOLUME * cubes
         if not has_volume.any():
             return simplices[:0]
-        limit = 1.55 * self.spacing if is_lattice else 4.1 * np.median(longest[has_volume])
+        if is_lattice:
+            limit = _LONGEST_LATTICE_EDGE * self.spacing
+        else:
+            limit = _LONGEST_GIVEN_EDGE * np.median(longest[has_volume])
         return np.asarray(simplices[has_volume & (longest < limit)])
 
 
 def _volumes(points: Array, simplices: Array) -> Array:
+    """Return the length, area or volume of each simplex, from its Gram determinant."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     squared = np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))
     return np.asarray(np.sqrt(squared) / factorial(simplices.shape[1] - 1))

@@ -25,7 +25,7 @@ def exponential(coordinates: Array, dimension: int) -> tuple[Array, Array]:
     if not coordinates.any():
         return np.eye(dimension), directions
     logs, axes = np.linalg.eigh(np.tensordot(coordinates, directions, 1))
-    half_gap = np.abs(logs[:, None] - logs) / 2 + 1e-150
+    half_gap = np.abs(logs[:, None] - logs) / 2 + 1e-150  # so that sinh(x) / x is 1 at no gap
     divided_differences = np.exp((logs[:, None] + logs) / 2) * np.sinh(half_gap) / half_gap
     slopes = axes @ (axes.T @ directions @ axes * divided_differences) @ axes.T
     return axes * np.exp(logs) @ axes.T, slopes

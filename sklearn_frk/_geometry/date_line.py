@@ -10,6 +10,7 @@ _POLAR_LATITUDE = 89.9  # an edge beyond this runs along a pole
 _CONVEX_SHARE = 0.999  # of its convex hull, that a convex ring fills
 _LARGEST_CELL = 10  # degrees
 _SLIVER_RATIO = 10  # of height to width
+_ROUNDING = 1e-9  # degrees
 
 
 def find_jumps(parts: Array) -> tuple[Array, Array]:
@@ -45,10 +46,11 @@ def _jumps_of_shortest_edges(chains: Chains) -> Array:
     """Take each edge the shorter way round, unless it spans 360°, as in a band of latitude."""
     lon, lat = chains.vertices.T
     steps = chains.differences(lon)
-    is_whole_turn = np.abs(steps) >= 360 - 1e-9
+    is_whole_turn = np.abs(steps) >= 360 - _ROUNDING
     # A track may stop at the date line, and go on from the other edge of the map.
     resumes = (chains.dimension_of_vertex != POLYGONS) & (steps * np.roll(steps, 1) < 0)
-    jumps = np.sign(steps) * ((np.abs(steps) > 180) & (~is_whole_turn | resumes))
+    crosses = (np.abs(steps) > 180) & (~is_whole_turn | resumes)
+    jumps = np.where(crosses, np.sign(steps), 0)
 
     # A ring that is closed along a pole stays closed, even if its corners fall short of ±180°.
     is_along_pole = np.minimum(np.abs(lat), np.abs(np.roll(lat, 1))) > _POLAR_LATITUDE

@@ -16,6 +16,10 @@ _GENERATORS = {
 }
 _EDGE_ANGLE = np.arctan(2)  # of the icosahedron, seen from its centre
 _SHEAR = np.eye(3) + 1e-4 * np.triu(np.sqrt(np.arange(2, 11)).reshape(3, 3), 1)
+# In lattice steps. Off-centre, so that symmetric data cause no ties and resolutions share no node.
+_ORIGIN = np.array([0.47, 0.29, 0.17])
+_FLAT_SPREAD = 1e-6  # of the greatest spread; points with less in some direction do not span it
+_UNPRUNED_BLOCKS = 64  # so few blocks are not worth a search for distant ones
 
 
 def flat_lattice(
@@ -31,8 +35,7 @@ def flat_lattice(
     Those points lie within ``radius`` of the origin. ``chart`` maps the lattice into their space.
     """
     generators = spacing * _GENERATORS[dimension]
-    # Off-centre, so that symmetric data cause no ties and resolutions share no node.
-    origin = np.array([0.47, 0.29, 0.17])[:dimension]
+    origin = _ORIGIN[:dimension]
 
     def position(index: Array) -> Array:
         return chart((index + origin) @ generators)
@@ -49,11 +52,13 @@ def icosahedral_lattice(near: Tree, margin: float, spacing: float, radius: float
     ks = np.arange(min(12, int(np.sqrt(wanted / 3)) + 2))
     hs = np.maximum(1, np.rint(np.sqrt(np.maximum(wanted - 0.75 * ks**2, 0)) - ks / 2))
     best = np.abs(hs**2 + hs * ks + ks**2 - wanted).argmin()
-    h, k = int(hs[best]), int(ks[best])
+    h = int(hs[best])
+    k = int(ks[best])
     total = h * h + h * k + k * k
 
     def barycentric(index: Array) -> Array:
-        second, third = index @ (h + k, k), index @ (-k, h)
+        second = index @ (h + k, k)
+        third = index @ (-k, h)
         return np.column_stack([total - second - third, second, third]) / total
 
     nodes = []
@@ -109,7 +114,7 @@ def _indices_near(
         blocks = (blocks[:, None] + size * halves).reshape(-1, dimension)
         if allowed is not None:
             blocks = blocks[allowed(blocks + (size - 1) / 2, size)]
-        if size == 1 or len(blocks) > 64:
+        if size == 1 or len(blocks) > _UNPRUNED_BLOCKS:
             bound = margin + 1.5 * (size - 1) * spacing
             distance, _ = near.query(position(blocks + (size - 1) / 2), distance_upper_bound=bound)
             blocks = blocks[np.isfinite(distance)]
@@ -120,7 +125,7 @@ def delaunay(points: Array) -> Array:
     """Return the Delaunay simplices within the line, plane or volume that the points span."""
     points = points - points.mean(axis=0)
     _, spread, axes = np.linalg.svd(points, full_matrices=False)
-    rank = int(np.sum(spread > 1e-6 * spread[0]))
+    rank = int(np.sum(spread > _FLAT_SPREAD * spread[0]))
     if rank == 1:
         order = np.argsort(points @ axes[0])
         return np.column_stack([order[:-1], order[1:]])

@@ -5,12 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
+from .._utils.floats import TINY
 from .._utils.hashing import powers, row_hashes, scrambled
 from .._utils.typing import Array
 from .sphere import EARTH_RADIUS
 
-POINTS, LINES, POLYGONS = 0, 1, 2
+# The dimensions of shapes.
+POINTS = 0
+LINES = 1
+POLYGONS = 2
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+_LEAST_COS_LATITUDE = 0.01  # so that a shape at a pole has a width
+_TAG_STEPS = 1e5  # to which a shape's size is resolved in its hash
+_TAG_OFFSET = 0.371  # of a step; it keeps round numbers away from where the rounding changes
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Outlines:
         """The distance that a unit of each coordinate spans at each shape's centre."""
         if self.latitudes is None:
             return np.ones((len(self), 2))
-        across = np.maximum(np.cos(np.radians(self.latitudes)), 0.01)
+        across = np.maximum(np.cos(np.radians(self.latitudes)), _LEAST_COS_LATITUDE)
         return np.asarray(KM_PER_DEGREE * np.column_stack([across, np.ones(len(self))]))
 
     @cached_property
@@ -67,7 +74,7 @@ class Outlines:
     def areas(self) -> Array:
         """The area of each shape: zero unless it is a polygon."""
         signed = self._sum_by_shape(triangle_areas(self.edges)) * self.units.prod(axis=1)
-        return np.asarray(np.abs(signed) * (self.dimensions == POLYGONS))
+        return np.where(self.dimensions == POLYGONS, np.abs(signed), 0)
 
     @cached_property
     def boxed_areas(self) -> Array:
@@ -78,7 +85,8 @@ class Outlines:
     def perimeters(self) -> Array:
         """The perimeter of each shape. That of a line is twice its length."""
         steps = (self.edges[:, 1] - self.edges[:, 0]) * self.units[self.owners[self.parts]]
-        return np.asarray(self._sum_by_shape(np.hypot(*steps.T)) * (1 + (self.dimensions == LINES)))
+        lengths = self._sum_by_shape(np.hypot(*steps.T))
+        return np.where(self.dimensions == LINES, 2 * lengths, lengths)
 
     @cached_property
     def lengths(self) -> Array:
@@ -89,13 +97,13 @@ class Outlines:
     @cached_property
     def tags(self) -> Array:
         """An odd hash of each shape, equal for shapes that differ by a shift or by rounding."""
-        shapes, size = self.owners[self.parts], np.abs(self.corners).max(axis=(1, 2)) + 1e-300
+        shapes = self.owners[self.parts]
+        size = np.abs(self.corners).max(axis=(1, 2)) + TINY
         latitudes = np.zeros(len(self)) if self.latitudes is None else self.latitudes
         values = np.column_stack(
             [self.edges.reshape(-1, 4) / size[shapes, None], np.c_[np.log(size), latitudes][shapes]]
         )
-        # The offset keeps round numbers away from where the rounding changes.
-        rounded = np.floor(1e5 * values + 0.371).astype(np.int64).view(np.uint64)
+        rounded = np.floor(_TAG_STEPS * values + _TAG_OFFSET).astype(np.int64).view(np.uint64)
         mixed = scrambled(row_hashes(rounded), powers(2))
         tags = np.add.reduceat(mixed, shapes.searchsorted(np.arange(len(self))))
         return np.asarray((tags + 2 * self.dimensions.astype(np.uint64)) | np.uint64(1))
@@ -114,6 +122,7 @@ def triangle_areas(edges: Array) -> Array:
 
 
 def _bounding_boxes(pairs: Array, groups: Array) -> Array:
+    """Return the lower and upper corner of each group of pairs of points. Groups are runs."""
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
     lower = np.minimum.reduceat(np.minimum(pairs[:, 0], pairs[:, 1]), starts)
     upper = np.maximum.reduceat(np.maximum(pairs[:, 0], pairs[:, 1]), starts)

@@ -27,9 +27,9 @@ def bounding_box(reduce: Reducer, unwrap: Callable[[Array], Array]) -> tuple[Arr
 
     def extremes(coordinates: Array, *_: Array) -> Array:
         axes = unwrap(coordinates).T
-        return np.array(
-            [[np.max(sign * axis, initial=-np.inf) for axis in axes] for sign in (-1, 1)]
-        )
+        negated_lower = [-np.min(axis, initial=np.inf) for axis in axes]
+        upper = [np.max(axis, initial=-np.inf) for axis in axes]
+        return np.array([negated_lower, upper])  # so that one maximum combines both
 
     negated_lower, upper = reduce(extremes, np.maximum)
     return -negated_lower, upper

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._utils.floats import TINY
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
 from .outlines import KM_PER_DEGREE, POINTS, POLYGONS, Outlines, triangle_areas
@@ -21,9 +22,18 @@ STEPS_PER_SPACING = 3  # steps between nodes, per spacing of the sites or knots
 _POINT_RADIUS = 1e-4  # in site spacings: a smaller shape is treated as a point
 _WHITE_RADIUS = 0.25  # in site spacings: a white δ counts as constant over a disc of this radius
 # A covariance between two areas visits every pair of their nodes, so a fit limits those pairs.
-_PAIRS, _PAIRS_PER_SHAPE, _FEWEST_NODES = 5e5, 200, (9, 36)
-_TARGET_NODES = 16, 2**17  # the fewest and the most for an area that is predicted
+_LEAST_PAIR_BUDGET = 5e5  # for all shapes together
+_PAIRS_PER_SHAPE = 200
+_STEP_GROWTH = 1.1  # from one try to the next, until the pairs are within the budget
+_FLOOR_BOUNDS = (9, 36)  # on the fewest nodes of a training area, which are more if areas are few
+_FEWEST_TARGET_NODES = 16  # for an area that is predicted
+_MOST_NODES = 2**17  # for any one area
 _THINNEST_POLYGON = 1e-9  # area / perimeter²: a thinner polygon is treated as its outline
+_CELL_SLACK = 0.313  # in cells; not round, since gridded shapes would meet that up to rounding
+_SPACING_PROBES = 5000  # about so many places are asked for their nearest neighbours
+# The floats of working memory.
+_FLOATS_PER_NODE = 30
+_FLOATS_PER_EDGE = 50
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,8 @@ class Quadrature:
         """
         counts = np.diff(self.pointers)[shapes]
         owners, within_shape = _run_indices(counts)
-        chosen, nodes = self.pointers[shapes][owners] + within_shape, coordinates[owners]
+        chosen = self.pointers[shapes][owners] + within_shape
+        nodes = coordinates[owners]
         nodes[:, :2] += self.offsets[chosen]
         arrays = self.weights[chosen], np.arange(len(nodes)), np.append(0, np.cumsum(counts))
         return nodes, sparse.csr_array(arrays, (len(shapes), len(nodes)))
@@ -66,30 +77,33 @@ def for_fitting(
     If ``limits_pairs``, the step between nodes grows until the ``counted`` rows have few enough
     pairs of nodes.
     """
-    n_sites, counted = counted.sum(), counted & (outlines.radii > _POINT_RADIUS * spacing)
+    n_sites = counted.sum()
+    counted = counted & (outlines.radii > _POINT_RADIUS * spacing)
     n_shapes = max(int(counted.sum()), 1)
-    fewest = int(np.clip(np.sqrt(_PAIRS / n_shapes) / 2, *_FEWEST_NODES) ** 0.5) ** 2
+    affordable = np.clip(np.sqrt(_LEAST_PAIR_BUDGET / n_shapes) / 2, *_FLOOR_BOUNDS)
+    fewest = int(affordable**0.5) ** 2  # a square number
     # The user may ask for far more knots than there are sites.
     of_knots = spacing * np.sqrt(n_sites / n_knots) if n_knots else np.inf
     step = min(spacing, of_knots) / STEPS_PER_SPACING
-    budget = max(_PAIRS, _PAIRS_PER_SHAPE * n_shapes)
+    budget = max(_LEAST_PAIR_BUDGET, _PAIRS_PER_SHAPE * n_shapes)
     while limits_pairs and np.sum(_n_nodes(outlines, step)[counted].clip(fewest) ** 2) > budget:
-        step *= 1.1
-    return _quadrature(outlines, step, (fewest, _TARGET_NODES[1]), spacing)
+        step *= _STEP_GROWTH
+    return _quadrature(outlines, step, (fewest, _MOST_NODES), spacing)
 
 
 def for_predicting(outlines: Outlines, step: float, spacing: float) -> tuple[Quadrature, Array]:
     """Return the quadrature of targets, and each one's shape. Nodes depend on no other target."""
-    return _quadrature(outlines, step, _TARGET_NODES, spacing)
+    return _quadrature(outlines, step, (_FEWEST_TARGET_NODES, _MOST_NODES), spacing)
 
 
 def site_spacing(coordinates: Array, is_on_sphere: bool) -> float:
     """Return the median distance from a place to its fourth nearest: a square grid's step."""
     points = np.degrees(unit_vectors(coordinates)) * KM_PER_DEGREE if is_on_sphere else coordinates
     points = points - points.min(axis=0)
-    least = 1e-9 * points.max() + 1e-300  # concentric shapes' centres differ by rounding
+    least = 1e-9 * points.max() + TINY  # concentric shapes' centres differ by rounding
     points = np.unique(np.rint(points / least), axis=0) * least
-    distances, _ = KDTree(points).query(points[:: 1 + len(points) // 5000], [min(5, len(points))])
+    probes = points[:: 1 + len(points) // _SPACING_PROBES]
+    distances, _ = KDTree(points).query(probes, [min(5, len(points))])
     return float(np.median(distances))
 
 
@@ -105,8 +119,9 @@ def _quadrature(
 
     The step is adjusted for each shape, so that its number of nodes is about within ``limits``.
     """
-    tags = outlines.tags * (outlines.radii > _POINT_RADIUS * spacing)
-    _, firsts, which = np.unique(np.append(np.uint64(0), tags), True, True)
+    tags = np.where(outlines.radii > _POINT_RADIUS * spacing, outlines.tags, np.uint64(0))
+    with_point = np.append(np.uint64(0), tags)  # shape 0 is a point, whose tag is 0
+    _, firsts, which = np.unique(with_point, return_index=True, return_inverse=True)
     is_first = np.isin(np.arange(len(outlines)), firsts - 1)
     shapes = np.append(0, np.cumsum(is_first))[firsts[which[1:]]]
     outlines = outlines[is_first]
@@ -115,7 +130,7 @@ def _quadrature(
     widest, narrowest = (np.maximum(np.sqrt(areas / n), outlines.lengths / n) for n in limits)
     steps = np.where(widest > 0, np.clip(step, narrowest, widest), step)
     require_memory(
-        30 * _n_nodes(outlines, steps).sum() + 50 * len(outlines.edges),
+        _FLOATS_PER_NODE * _n_nodes(outlines, steps).sum() + _FLOATS_PER_EDGE * len(outlines.edges),
         f"Averaging over {len(outlines):,} polygons or lines",
         "Take fewer of them at a time.",
     )
@@ -147,9 +162,10 @@ class _Cells(NamedTuple):
 
 def _cell_nodes(outlines: Outlines, steps: Array) -> _Cells:
     """Return each shape's nodes, with weights that sum to 1, from cells about its step wide."""
-    owners, (lower, upper) = outlines.owners, outlines.part_corners.swapaxes(0, 1)
-    # 0.313 avoids round numbers, which gridded shapes would meet up to rounding error.
-    counts = np.ceil((upper - lower) * outlines.units[owners] / steps[owners, None] - 0.313).clip(1)
+    owners = outlines.owners
+    lower, upper = outlines.part_corners.swapaxes(0, 1)
+    sides = (upper - lower) * outlines.units[owners] / steps[owners, None]  # in steps
+    counts = np.ceil(sides - _CELL_SLACK).clip(1)
     widths = np.where(upper > lower, (upper - lower) / counts, 1)
     in_cells = (outlines.edges - lower[outlines.parts, None]) / widths[outlines.parts, None]
     segments, edges = _split_at_grid_lines(in_cells)
@@ -167,7 +183,8 @@ def _cell_nodes(outlines: Outlines, steps: Array) -> _Cells:
     dx, dy = ((segments[:, 1] - segments[:, 0]) * widths[parts]).T
     lengths = np.hypot(dx * cos_latitude(segments.mean(axis=1), parts), dy)
     lengths[outlines.dimensions[owners[parts]] == POINTS] = 1
-    solid, thin = has_area[parts], ~has_area[parts]
+    solid = has_area[parts]
+    thin = ~has_area[parts]
     inside = _polygon_cells(segments[solid], parts[solid], cells[solid])
     along = _line_cells(segments[thin], parts[thin], cells[thin], lengths[thin])
     found = _Cells(*map(np.concatenate, zip(inside, along, strict=True)))
@@ -176,12 +193,14 @@ def _cell_nodes(outlines: Outlines, steps: Array) -> _Cells:
     start, end = segments.swapaxes(0, 1)
     factors = np.where(solid, triangle_areas(segments) / 6, lengths / 3)
     squares = _group_sums(parts, factors[:, None] * (start**2 + start * end + end**2), len(owners))
-    parts, points = found.groups, _with_second_moments(found, squares)
+    parts = found.groups
+    points = _with_second_moments(found, squares)
     scale = widths[parts].prod(axis=1) * cos_latitude(points, parts)
     masses = found.masses * np.where(has_area[parts], scale, 1)
 
     order = np.argsort(parts, kind="stable")
-    shapes, masses = owners[parts[order]], masses[order]
+    shapes = owners[parts[order]]
+    masses = masses[order]
     offsets = (lower[parts] + points * widths[parts])[order]
     return _Cells(shapes, offsets, masses / np.bincount(shapes, masses)[shapes])
 
@@ -194,17 +213,21 @@ def _run_indices(counts: Array) -> tuple[Array, Array]:
 
 def _split_at_grid_lines(edges: Array) -> tuple[Array, Array]:
     """Return segments that each lie within one cell, and the edge that each is a piece of."""
-    start, change = edges[:, 0], edges[:, 1] - edges[:, 0]
-    which, fractions = [np.arange(len(edges))], [np.zeros(len(edges))]
+    start = edges[:, 0]
+    change = edges[:, 1] - edges[:, 0]
+    which = [np.arange(len(edges))]
+    fractions = [np.zeros(len(edges))]
     for axis in range(2):
         first = np.floor(edges[:, :, axis].min(axis=1)) + 1
         crossings = (np.ceil(edges[:, :, axis].max(axis=1)) - first).clip(0).astype(np.int64)
         edge, line = _run_indices(crossings)
         which.append(edge)
         fractions.append((first[edge] + line - start[edge, axis]) / change[edge, axis])
-    edge, fraction = np.concatenate(which), np.concatenate(fractions)
+    edge = np.concatenate(which)
+    fraction = np.concatenate(fractions)
     order = np.lexsort([fraction, edge])
-    edge, fraction = edge[order], fraction[order]
+    edge = edge[order]
+    fraction = fraction[order]
     until = np.where(np.diff(edge, append=-1) == 0, np.roll(fraction, -1), 1)
     ends = np.column_stack([fraction, until])[:, :, None]
     return start[edge, None] + ends * change[edge, None], edge
@@ -219,6 +242,7 @@ def _cell_sums(parts: Array, cells: Array, values: Array) -> tuple[Array, Array,
 
 
 def _line_cells(segments: Array, parts: Array, cells: Array, lengths: Array) -> _Cells:
+    """Return the length and the centroid of each line's part in each cell."""
     moments = lengths[:, None] * np.column_stack([np.ones(len(parts)), segments.mean(axis=1)])
     parts, _, sums = _cell_sums(parts, cells, moments)
     kept = sums[:, 0] > 0
@@ -241,6 +265,7 @@ def _polygon_cells(segments: Array, parts: Array, cells: Array) -> _Cells:
     parts, cells, sums = _cell_sums(parts, cells, moments)
     from_above = np.cumsum(sums[:, 3:], axis=0)  # it returns to zero at the foot of each column
     sums = sums[:, :3] + from_above - sums[:, 3:]
+    # A cell that holds only rounding error is dropped.
     kept = sums[:, 0] > 1e-7 * np.bincount(parts, sums[:, 0])[parts].clip(1e-6, 1)
     centroids = cells[kept] + (sums[kept, 1:] / sums[kept, :1]).clip(0, 1)
 
@@ -259,10 +284,11 @@ def _with_second_moments(cells: _Cells, squares: Array) -> Array:
     parts, points, masses = cells
     terms = masses[:, None] * np.column_stack([np.ones(len(parts)), points, points**2])
     total, *sums = np.hsplit(_group_sums(parts, terms, len(squares)), [1, 3])
-    mean, of_centroids, exact = (part / (total + 1e-300) for part in (*sums, squares))
+    mean, of_centroids, exact = (part / (total + TINY) for part in (*sums, squares))
     ratio = (exact - mean**2) / np.maximum(of_centroids - mean**2, 1e-9)
     return np.asarray(mean[parts] + (points - mean[parts]) * np.sqrt(ratio.clip(1, 4 / 3))[parts])
 
 
 def _group_sums(groups: Array, values: Array, count: int) -> Array:
+    """Return the sum of the rows of ``values`` in each of ``count`` groups."""
     return np.column_stack([np.bincount(groups, column, count) for column in values.T])

@@ -20,6 +20,7 @@ _N_BISECTIONS = 6
 _N_LARGE_BLOCKS = 2000  # that are assigned one by one
 _LEAST_SHARE = 0.1  # of an equal part of the places, that a fold must hold
 _MOST_STRAYS = 3  # at each end of an axis
+_PLACES_PER_STRAY = 20  # at least
 _STRAY_WIDTHS = 2  # how far a stray lies beyond the other places, over their range
 _GRID_OFFSET = 0.382  # of a cell; it keeps the cells' borders off regularly spaced places
 _STRATIFIED_DISTANCE_RATIO = 1.5  # the most by which spreading classes may change the distance
@@ -62,7 +63,7 @@ def map_points(space: Plane | Sphere, coordinates: Array, random: np.random.Rand
 
 def _without_strays(places: Array) -> Array:
     """Drop the few places that lie far beyond all the others, as a mistyped coordinate does."""
-    count = min(_MOST_STRAYS, len(places) // 20)
+    count = min(_MOST_STRAYS, len(places) // _PLACES_PER_STRAY)
     ranks = [count, -1 - count]
     low, high = np.partition(places, ranks, axis=0)[ranks]
     margin = _STRAY_WIDTHS * np.max(high - low)
@@ -71,6 +72,7 @@ def _without_strays(places: Array) -> Array:
 
 
 def _hull_corners(places: Array) -> Array:
+    """Return the corners of the places' convex hull, in order from the lowest."""
     extent = np.ptp(places, axis=0)
     scaled = (places - places.min(axis=0)) / np.where(extent > 0, extent, 1)
     corners = places[ConvexHull(scaled).vertices]
@@ -155,9 +157,8 @@ def spatial_folds(
     for candidate in candidates:
         of_places = spread_classes(candidate.of_places, candidate.blocks, has_class)
         folds = distances.measure(of_places, candidate.blocks)
-        if _is_balanced(of_places, n_folds) and mismatch(folds) < np.log(
-            _STRATIFIED_DISTANCE_RATIO
-        ):
+        is_close = mismatch(folds) < np.log(_STRATIFIED_DISTANCE_RATIO)
+        if is_close and _is_balanced(of_places, n_folds):
             stratified.append(folds)
     stratified.sort(key=mismatch)
     return min(stratified, key=lambda folds: count_absences(folds.of_places, has_class))

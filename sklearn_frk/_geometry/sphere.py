@@ -13,6 +13,12 @@ from .plane import Reducer, bounding_box
 EARTH_RADIUS = 6371.0088  # km, the mean radius
 _SEAM = 180.000_123  # degrees west of the meridian; no regular grid has a column there
 _WIDEST_CAP = np.radians(70)  # beyond this, one flat chart distorts a lattice too much
+_GLOBAL_WIDTH = 330  # degrees of longitude; wider data are taken to go round the globe
+_LONGITUDE_SLACK = 30  # degrees between the plain and the circular mean of longitudes that agree
+_ROUNDING = 1e-7  # a shorter mean of unit vectors has no direction
+# The limits of a region, in degrees. Gridded data would meet round ones up to rounding error.
+_WIDEST_REGION = 180.001
+_HIGHEST_REGIONAL_LATITUDE = 89.001
 
 
 @dataclass(frozen=True)
@@ -31,13 +37,16 @@ class Sphere:
     dimension = 2
     further = ()
     diameter = 2 * EARTH_RADIUS
-    has_one_unit = has_alike_axes = True
+    has_one_unit = True
+    has_alike_axes = True
     units = np.ones(2)
 
     @classmethod
     def enclosing(cls, reduce: Reducer) -> "Sphere":
+        """Return the sphere with the data's central meridian and bounding box."""
 
         def totals(coordinates: Array, weight: Array, values: Array) -> Array:
+            """The sums of x, y, longitude and mass; a row for each of two choices of mass."""
             cls.check(coordinates, "X")
             terms = np.column_stack([unit_vectors(coordinates)[:, :2], coordinates[:, 0]])
             return np.array(
@@ -46,9 +55,10 @@ class Sphere:
 
         sums = reduce(totals, np.add)
         # The circular mean of longitude. If that is undefined, weight it by the values too.
-        centres = [np.arctan2(y, x) for x, y, _, mass in sums if np.hypot(x, y) > 1e-7 * mass]
+        centres = [np.arctan2(y, x) for x, y, _, mass in sums if np.hypot(x, y) > _ROUNDING * mass]
         meridian = float(np.degrees(centres[0])) if centres else 0.0
-        if abs(sums[0, 2] - (meridian + 360) * sums[0, 3]) < 30 * sums[0, 3]:
+        _, _, longitude_sum, weight_sum = sums[0]
+        if abs(longitude_sum - (meridian + 360) * weight_sum) < _LONGITUDE_SLACK * weight_sum:
             meridian += 360  # the user counts from 0 to 360, and intercept_ should too
         return cls(meridian, *bounding_box(reduce, lambda lon_lat: _unwrap(lon_lat, meridian)))
 
@@ -71,9 +81,11 @@ class Sphere:
 
     def with_box_of(self, other: Any) -> "Sphere":
         shift = np.array([(other.meridian - self.meridian + 180) % 360 - 180, 0])
-        lower, upper = other.lower + shift, other.upper + shift
+        lower = other.lower + shift
+        upper = other.upper + shift
         if lower[0] < -_SEAM or upper[0] > 360 - _SEAM:
-            lower[0], upper[0] = -_SEAM, 360 - _SEAM
+            lower[0] = -_SEAM
+            upper[0] = 360 - _SEAM
         return Sphere(self.meridian, lower, upper)
 
     def unscaled(self) -> "Sphere":
@@ -85,7 +97,7 @@ class Sphere:
     @property
     def region(self) -> Array:
         region = np.column_stack([self.lower, self.upper])
-        region[0] = (-180, 180) if np.ptp(region[0]) > 330 else region[0] + self.meridian
+        region[0] = (-180, 180) if np.ptp(region[0]) > _GLOBAL_WIDTH else region[0] + self.meridian
         return region
 
     def unwrap(self, coordinates: Array) -> Array:
@@ -124,9 +136,10 @@ class Sphere:
 
     @property
     def _is_regional(self) -> bool:
-        # The limits avoid round numbers, which gridded data would meet up to rounding error.
-        width, poleward = self.upper[0] - self.lower[0], max(self.upper[1], -self.lower[1])
-        return bool(width < 180.001 and poleward < 89.001)
+        """Whether the data lie within half the longitudes, and away from the poles."""
+        width = self.upper[0] - self.lower[0]
+        poleward = max(self.upper[1], -self.lower[1])
+        return bool(width < _WIDEST_REGION and poleward < _HIGHEST_REGIONAL_LATITUDE)
 
     def frames(self, points: Array) -> Array:
         """Return the unit vectors east and north at each point, as columns."""
@@ -138,7 +151,8 @@ class Sphere:
     def common_frame(self, points: Array) -> Array:
         """Return east and north at the points' centre, or no vectors if they are too far apart."""
         centre, angle = _enclosing_cap(points)
-        return np.asarray(self.frames(centre[None])[0, :, : 2 * (angle < _WIDEST_CAP)])
+        n_vectors = 2 if angle < _WIDEST_CAP else 0
+        return np.asarray(self.frames(centre[None])[0, :, :n_vectors])
 
     def lattice(self, near: Tree, margin: float, spacing: float) -> Array:
         centre, angle = _enclosing_cap(near.data)
@@ -164,6 +178,7 @@ class Sphere:
 
 
 def _unwrap(coordinates: Array, meridian: float) -> Array:
+    """Return coordinates with longitudes counted from the meridian, and as 0 at the poles."""
     lon, lat = coordinates.T
     lon = (lon - meridian + _SEAM) % 360 - _SEAM
     return np.column_stack([np.where(np.abs(lat) >= 90, 0, lon), lat])
@@ -187,7 +202,7 @@ def _enclosing_cap(points: Array) -> tuple[Array, float]:
     if np.linalg.norm(centre) < 1e-3:
         return np.array([1.0, 0.0, 0.0]), np.pi
     centre /= np.linalg.norm(centre)
-    if np.hypot(*centre[:2]) < 1e-7:  # at a pole, rounding errors must not choose the east
+    if np.hypot(*centre[:2]) < _ROUNDING:  # at a pole, rounding errors must not choose the east
         centre = np.array([0.0, 0.0, np.sign(centre[2])])
     chord = np.linalg.norm(points / EARTH_RADIUS - centre, axis=1).max()
     return centre, 2 * float(np.arcsin(min(chord / 2, 1)))

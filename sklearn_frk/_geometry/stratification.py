@@ -20,7 +20,10 @@ def spread_classes(folds: Array, blocks: Array, has_class: Array) -> Array:
     fold_of_block = np.empty(len(sizes), np.int64)
     fold_of_block[blocks] = folds
     for fold in range(folds.max() + 1):
-        while (gains := _gains(fold_of_block, in_block, fold)).max() > 0:
+        while True:
+            gains = _gains(fold_of_block, in_block, fold)
+            if gains.max() <= 0:
+                break
             most_useful = np.flatnonzero(gains == gains.max())
             block = most_useful[sizes[most_useful].argmin()]
             donor = fold_of_block[block]

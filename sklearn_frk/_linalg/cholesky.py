@@ -4,10 +4,13 @@ The sparse factor works front by front (see ``Fronts``), and LAPACK does the den
 is stored by rows, and only lower triangles count. Fortran sees the transpose: an upper triangle,
 and beside it a column for each unknown of the boundary. A factor's panel holds the inverse of L's
 diagonal block above L's block below it, so that all later work is products.
+
+In the compiled loops, a front has w unknowns of its own and b in its boundary, and a solve has k
+right-hand sides.
 """
 
 import threading
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +24,7 @@ from .lapack import LEFT, PLAIN, RIGHT, TRANSPOSED, UPPER, call
 from .matrices import entries
 from .products import dense_quadratic_forms, quadratic_forms
 
-_SOLVE_FLOATS = 2**22
+_SOLVE_FLOATS = 2**22  # in the right-hand sides of one solve
 _INVERSE_LOCK = threading.Lock()  # or each predicting thread would compute the same inverse
 
 
@@ -29,10 +32,12 @@ class DenseCholesky:
     """A = LL' for a positive definite A, which may be empty. Only its lower triangle is read."""
 
     def __init__(self, matrix: Array) -> None:
-        self._lower: Array
-        self._lower, failed = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
-        if failed:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self._lower: Array = matrix
+        self._inverse: Array | None = None
+        if matrix.size:
+            self._lower, failed = lapack.dpotrf(matrix, lower=True)
+            if failed:
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
         self.log_determinant = 2 * float(np.log(self._lower.diagonal()).sum())
 
     def solve(self, right: Array, tolerance: float = 0.0) -> Array:
@@ -43,9 +48,16 @@ class DenseCholesky:
         """Return L'⁻¹ white, whose columns have covariance A⁻¹ if those of white have I."""
         return lapack.dtrtrs(self._lower, white, lower=True, trans=1)[0] if white.size else white
 
-    @cached_property
+    @property
     def inverse(self) -> Array:
-        """The matrix A⁻¹."""
+        """The matrix A⁻¹, which is kept until ``forget_inverse`` is called."""
+        inverse = self._inverse  # read once, since another thread may forget it
+        if inverse is None:
+            inverse = self._inverted()
+            self._inverse = inverse
+        return inverse
+
+    def _inverted(self) -> Array:
         if not self._lower.size:
             return self._lower
         triangle = lapack.dpotri(self._lower, lower=True)[0]
@@ -64,7 +76,7 @@ class DenseCholesky:
 
     def forget_inverse(self) -> None:
         """Free the cached inverse."""
-        vars(self).pop("inverse", None)
+        self._inverse = None
 
     def quadratic_forms(self, rows: Sparse) -> Array:
         """Return s'A⁻¹s for each row s."""
@@ -78,10 +90,13 @@ class SparseCholesky:
     """
 
     def __init__(self, matrix: Sparse, dissection: Dissection, workers: Workers = SERIAL) -> None:
-        self._dissection, self._workers = dissection, Workers(workers.count)
-        self._schedule = stages, offsets, size = dissection.schedule(workers.count)
+        self._dissection = dissection
+        self._workers = Workers(workers.count)
+        self._schedule = dissection.schedule(workers.count)
         self._inverse: Sparse | None = None
-        self._panels, squares = np.zeros(dissection.size), np.empty(size)
+        self._panels = np.zeros(dissection.size)
+        stages, offsets, size = self._schedule
+        squares = np.empty(size)
         scatter = partial(dissection.scatter, matrix.tocsr(), self._panels)
         list(self._workers.map(scatter, self._parallel_slices(matrix.shape[0]), "assembly"))
 
@@ -94,18 +109,21 @@ class SparseCholesky:
         self.log_determinant = -2 * float(np.log(self._panels[dissection.diagonal]).sum())
 
     def solve(self, right: Array, tolerance: float = 0.0) -> Array:
-        return self._triangular_solves(right, True, False)
+        return self._triangular_solves(right, forward=True, backward=True)
 
     def colour(self, white: Array) -> Array:
-        return self._triangular_solves(white, False)
+        return self._triangular_solves(white, forward=False, backward=True)
 
     @property
     def inverse(self) -> Sparse:
-        if (inverse := self._inverse) is None:
-            with _INVERSE_LOCK:
-                inverse = self._inverse = (
-                    self._inverted() if self._inverse is None else self._inverse
-                )
+        inverse = self._inverse  # read once, since another thread may forget it
+        if inverse is not None:
+            return inverse
+        with _INVERSE_LOCK:
+            inverse = self._inverse
+            if inverse is None:
+                inverse = self._inverted()
+                self._inverse = inverse
         return inverse
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
@@ -129,24 +147,32 @@ class SparseCholesky:
         unlinked = np.flatnonzero(np.isnan(forms))
         for run in slices(len(unlinked), 1 + _SOLVE_FLOATS // rows.shape[1]):
             right = rows[unlinked[run]].T.toarray(order="C")
-            forms[unlinked[run]] = np.square(self._triangular_solves(right, True)).sum(axis=0)
+            whitened = self._triangular_solves(right, forward=True, backward=False)
+            forms[unlinked[run]] = np.square(whitened).sum(axis=0)
         return forms
 
     def _parallel_slices(self, length: int) -> list[slice]:
         """Cut ``range(length)`` into one slice for each subtree that is worked in parallel."""
         return slices(length, 1 + length // len(self._schedule.stages[0]))
 
-    def _triangular_solves(self, right: Array, *directions: bool) -> Array:
+    def _triangular_solves(self, right: Array, *, forward: bool, backward: bool) -> Array:
+        """Return ``right`` multiplied by L⁻¹ if ``forward``, and then by L'⁻¹ if ``backward``."""
         dissection = self._dissection
         values = np.ascontiguousarray(right[dissection.order], float).reshape(len(right), -1)
         scratch = np.empty((dissection.longest_boundary, values.shape[1]))
-        for upwards in directions if values.size else ():
-            _substitute(dissection.fronts, self._panels, values, scratch, upwards)
+        if forward and values.size:
+            _substitute(dissection.fronts, self._panels, values, scratch, upwards=True)
+        if backward and values.size:
+            _substitute(dissection.fronts, self._panels, values, scratch, upwards=False)
         return np.asarray(values.take(dissection.rank, axis=0).reshape(right.shape))
 
     def _inverted(self) -> Sparse:
-        (stages, offsets, size), dissection = self._schedule, self._dissection
-        panels, squares, pattern = np.empty(dissection.size), np.empty(size), dissection.pattern
+        """Return the entries of A⁻¹ in the dissected pattern: the selected inverse."""
+        stages, offsets, size = self._schedule
+        dissection = self._dissection
+        panels = np.empty(dissection.size)
+        squares = np.empty(size)
+        pattern = dissection.pattern
         values = np.empty(pattern.nnz)
 
         def invert(run: tuple[int, int]) -> None:
@@ -166,7 +192,7 @@ class SparseCholesky:
 
 @inner
 def _exchange_with_children(
-    fronts: Fronts, front: int, panel: Array, squares: Array, offsets: Array, upwards: bool
+    fronts: Fronts, front: int, panel: Array, squares: Array, offsets: Array, upwards: np.bool_
 ) -> None:
     """Add the children's squares to a front (extend-add), or else copy them out of it.
 
@@ -179,9 +205,12 @@ def _exchange_with_children(
         slots = fronts.slots[fronts.pointers[child] : fronts.pointers[child + 1]]
         in_panel = 0  # how many of the child's columns fall in the panel
         for i in range(len(slots)):
-            row, source = slots[i], offsets[child] + i * len(slots)
-            in_panel += row < width
-            of_panel, of_square = row * width, offsets[front] + (row - width) * rest - width
+            row = slots[i]
+            source = offsets[child] + i * len(slots)
+            if row < width:
+                in_panel += 1
+            of_panel = row * width
+            of_square = offsets[front] + (row - width) * rest - width
             if upwards:
                 for j in range(in_panel):
                     panel[np.uint64(of_panel + slots[j])] += squares[np.uint64(source + j)]
@@ -201,14 +230,16 @@ def _eliminate(
 ) -> bool:
     """Factor the fronts from start to stop in place. Return False unless positive definite."""
     failed = np.zeros(1, np.int32)
+    upwards = np.bool_(True)  # with literals, each direction would be compiled apart
     for front in range(start, stop):
         w = fronts.starts[front + 1] - fronts.starts[front]
         b = fronts.pointers[front + 1] - fronts.pointers[front]
-        panel, square = panels[fronts.panels[front] :], squares[offsets[front] :]
+        panel = panels[fronts.panels[front] :]
+        square = squares[offsets[front] :]
         for i in range(b):
             for j in range(i + 1):
                 square[np.uint64(i * b + j)] = 0
-        _exchange_with_children(fronts, front, panel, squares, offsets, w > 0)
+        _exchange_with_children(fronts, front, panel, squares, offsets, upwards)
         call("dpotrf", UPPER, w, panel, w, failed)
         if failed[0]:
             return False
@@ -232,10 +263,12 @@ def _invert(
 ) -> None:
     """Turn these fronts' panels of the factor into those of A⁻¹, by Takahashi's recursion."""
     failed = np.zeros(1, np.int32)
+    upwards = np.bool_(False)  # with literals, each direction would be compiled apart
     for front in range(stop - 1, start - 1, -1):
         w = fronts.starts[front + 1] - fronts.starts[front]
         b = fronts.pointers[front + 1] - fronts.pointers[front]
-        panel, square = panels[fronts.panels[front] :], squares[offsets[front] :]
+        panel = panels[fronts.panels[front] :]
+        square = squares[offsets[front] :]
         below = panel[w * w :]
         for entry in range(w * b):
             scratch[entry] = below[entry]
@@ -244,7 +277,7 @@ def _invert(
         if b:
             call("dsymm", RIGHT, UPPER, w, b, -1.0, square, b, scratch, w, 0.0, below, w)
             call("dgemm", PLAIN, TRANSPOSED, w, w, b, -1.0, scratch, w, below, w, 1.0, panel, w)
-        _exchange_with_children(fronts, front, panel, squares, offsets, w < 0)
+        _exchange_with_children(fronts, front, panel, squares, offsets, upwards)
 
 
 @compiled
@@ -252,12 +285,15 @@ def _substitute(
     fronts: Fronts, panels: Array, values: Array, scratch: Array, upwards: bool
 ) -> None:
     """Multiply ``values`` in place by L⁻¹ if ``upwards``, or else by L'⁻¹."""
-    count, k = len(fronts.first), values.shape[1]
+    count = len(fronts.first)
+    k = values.shape[1]
     for step in range(count):
         front = step if upwards else count - 1 - step
         w = fronts.starts[front + 1] - fronts.starts[front]
         boundary = fronts.boundaries[fronts.pointers[front] : fronts.pointers[front + 1]]
-        panel, own, b = panels[fronts.panels[front] :], values[fronts.starts[front]], len(boundary)
+        panel = panels[fronts.panels[front] :]
+        own = values[fronts.starts[front]]
+        b = len(boundary)
         below = panel[w * w :]
         if upwards:
             call("dtrmm", RIGHT, UPPER, PLAIN, PLAIN, k, w, 1.0, panel, w, own, k)

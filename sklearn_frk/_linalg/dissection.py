@@ -12,13 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._utils.compiled import compiled
+from .._utils.compiled import compiled, inner
+from .._utils.floats import TINY
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sparse
 
 _THREADED_SIZE = 300_000  # a smaller factor takes about as long as starting threads does
 _LEAF_SIZE = 48  # smaller fronts would save arithmetic, but LAPACK is slow on them
 _CUTS = 64  # cutting planes tried in each direction
+_LEAST_SIDES_SHARE = 0.25  # of the unknowns; a cut must leave more than this outside its separator
+# Where an unknown's ball lies from a cutting plane, in the order of elimination.
+_LEFT = 0
+_RIGHT = 1
+_SEPARATOR = 2
 
 
 class PatternError(IndexError):
@@ -84,7 +90,9 @@ class Dissection:
 
     def scatter(self, matrix: Sparse, panels: Array, run: slice) -> None:
         """Put the lower triangle of some rows of a symmetric CSR matrix into the panels."""
-        pointers, columns, values = matrix.indptr, matrix.indices, matrix.data
+        pointers = matrix.indptr
+        columns = matrix.indices
+        values = matrix.data
         span = slice(pointers[run.start], pointers[run.stop])
         counts = np.diff(pointers[run.start : run.stop + 1])
         rows = np.arange(run.start, run.stop, dtype=np.int32).repeat(counts)
@@ -107,7 +115,8 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
     Unknown i sits at ``points[i]``, in a ball of radius ``radii[i]``. The balls are widened until
     linked ones meet; then those that cross a plane separate the unknowns on its two sides.
     """
-    count, extents = len(points), np.zeros(len(points)) + radii
+    count = len(points)
+    extents = np.zeros(len(points)) + radii
     length = np.sqrt(sum((axis.take(first) - axis.take(second)) ** 2 for axis in points.T))
     apart = length > extents.take(first) + extents.take(second)
     for end in (first, second):
@@ -128,15 +137,16 @@ def dissect(points: Array, first: Array, second: Array, radii: Array | float = 0
         _find_boundaries(fronts, parents, front_of, order, rank, *parts, lengths)
         return lengths
 
-    leftmost, unfilled = np.arange(len(parents), dtype=np.int64), np.zeros(0, dtype=np.int32)
+    leftmost = np.arange(len(parents), dtype=np.int64)
     for front, parent in enumerate(parents.tolist()):
         if parent >= 0:
             leftmost[parent] = min(leftmost[parent], leftmost[front])
+    # A first pass, with fronts that have no room, only counts the boundaries.
+    unfilled = np.zeros(0, dtype=np.int32)
     lengths = find_boundaries(Fronts(starts, leftmost, starts, unfilled, unfilled, starts[:0]))
     widths = np.diff(starts)
-    pointers, panels = (
-        np.append(0, np.cumsum(part)) for part in (lengths, widths * (widths + lengths))
-    )
+    pointers = np.append(0, np.cumsum(lengths))
+    panels = np.append(0, np.cumsum(widths * (widths + lengths)))
     # The last factor, the next one and an inverse are alive at once.
     n_floats = 3 * int(panels[-1]) + 3 * int((widths + lengths).max()) ** 2
     require_memory(
@@ -166,10 +176,12 @@ def _schedule(fronts: Fronts, parents: Array, threaded_depth: int) -> Schedule:
     children: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # the roots come last
     for front, parent in enumerate(parents.tolist()):
         children[parent].append(front)
-    sizes, offsets = (np.diff(fronts.pointers) ** 2).tolist(), np.zeros(len(parents), np.int64)
+    sizes = (np.diff(fronts.pointers) ** 2).tolist()
+    offsets = np.zeros(len(parents), np.int64)
     stages: list[list[tuple[int, int]]] = [[] for _ in range(threaded_depth + 1)]
 
     def allocate(siblings: list[int], start: int, depth: int) -> int:
+        """Place the squares of some subtrees from ``start`` on, and return where they end."""
         end = start
         for front in siblings:
             offsets[front] = start
@@ -200,25 +212,32 @@ def _find_boundaries(
 
     An unknown is in the boundary of each front from an earlier neighbour's front up to its own.
     """
-    latest, rows = np.zeros(len(parents), np.int32), np.zeros(len(parents), np.int32)
-    path, starts = np.zeros(len(parents), np.int32), fronts.starts
+    latest = np.zeros(len(parents), np.int32)  # one more than the last unknown that met each front
+    rows = np.zeros(len(parents), np.int32)  # that unknown's row in the front's panel
+    path = np.zeros(len(parents), np.int32)
+    starts = fronts.starts
     for unknown in range(len(order)):
         own = front_of[unknown]
-        latest[own], rows[own] = unknown + 1, unknown - starts[own]
+        latest[own] = unknown + 1
+        rows[own] = unknown - starts[own]
         for entry in range(pointers[order[unknown]], pointers[order[unknown] + 1]):
             other = rank[columns[entry]]
             if other > unknown:
                 continue
-            front, n_steps = front_of[other], 0
+            front = front_of[other]
+            n_steps = 0
             while latest[front] <= unknown:
                 latest[front] = unknown + 1
                 rows[front] = starts[front + 1] - starts[front] + lengths[front]
                 lengths[front] += 1
-                path[n_steps], n_steps, front = front, n_steps + 1, parents[front]
+                path[n_steps] = front
+                n_steps += 1
+                front = parents[front]
             if len(fronts.panels):
                 for front in path[:n_steps]:
                     at = fronts.pointers[front] + lengths[front] - 1
-                    fronts.boundaries[at], fronts.slots[at] = unknown, rows[parents[front]]
+                    fronts.boundaries[at] = unknown
+                    fronts.slots[at] = rows[parents[front]]
                 front = front_of[other]
                 width = starts[front + 1] - starts[front]
                 indices[entry] = fronts.panels[front] + rows[front] * width + other - starts[front]
@@ -226,13 +245,16 @@ def _find_boundaries(
 
 @compiled
 def _locate(pointers: Array, columns: Array, rows: Array, wanted: Array, found: Array) -> bool:
-    entries, row = np.zeros(len(pointers), np.int32), -1
+    """Fill in the CSR index of each entry (rows[i], wanted[i]). Return False if one is absent."""
+    entries = np.zeros(len(pointers), np.int32)  # of the present row, by column
+    row = -1
     for i in range(len(rows)):
         if rows[i] != row:
             row = rows[i]
             for entry in range(pointers[row], pointers[row + 1]):
                 entries[np.uint32(columns[np.uint32(entry)])] = entry
-        found[i] = entry = entries[np.uint32(wanted[i])]
+        entry = entries[np.uint32(wanted[i])]
+        found[i] = entry
         if not pointers[row] <= entry < pointers[row + 1] or columns[np.uint32(entry)] != wanted[i]:
             return False
     return True
@@ -248,7 +270,8 @@ def _nested_order(points: Array, radii: Array) -> tuple[Array, Array, Array]:
     positions = np.ascontiguousarray(_directions(points.shape[1]) @ points.T)
     count = _bisect(positions, radii, order, starts, parents)
     # The fronts were found from the roots down, and from right to left.
-    starts, parents = starts[:count][::-1], parents[:count][::-1]
+    starts = starts[:count][::-1]
+    parents = parents[:count][::-1]
     return order, np.append(starts, len(points)), np.where(parents < 0, -1, count - 1 - parents)
 
 
@@ -262,49 +285,112 @@ def _directions(dimension: int) -> Array:
     return np.vstack([axes, *(np.array([u + v, u - v]) / np.sqrt(2) for u, v in pairs)])
 
 
+@inner
+def _best_cut(positions: Array, radii: Array, members: Array) -> tuple[int, float]:
+    """Return the direction and the position of the best cutting plane; direction −1 if none.
+
+    The best plane minimises separator / (left × right), in numbers of unknowns.
+    """
+    size = len(members)
+    least_cost = np.inf
+    best_direction = -1
+    cut = 0.0
+    ends = np.empty(_CUTS + 2, np.int64)  # how many balls end between each two planes
+    begins = np.empty(_CUTS + 2, np.int64)
+    for direction in range(len(positions)):
+        along = positions[direction]
+        lower = np.inf
+        upper = -np.inf
+        for i in members:
+            lower = min(lower, along[i])
+            upper = max(upper, along[i])
+        step = (upper - lower) / _CUTS + TINY
+        for k in range(len(ends)):
+            ends[k] = 0
+            begins[k] = 0
+        for i in members:
+            ends[int(min((along[i] - lower + radii[i]) / step, _CUTS + 1.0))] += 1
+            begins[int(max((along[i] - lower - radii[i]) / step, 0.0))] += 1
+        n_left = 0
+        n_right = size
+        for k in range(_CUTS - 1):
+            n_left += ends[k]
+            n_right -= begins[k]
+            cost = (size - n_left - n_right + 1) / (n_left * n_right)
+            if cost < least_cost and n_left + n_right > _LEAST_SIDES_SHARE * size:
+                least_cost = cost
+                best_direction = direction
+                cut = lower + (k + 1) * step
+    return best_direction, cut
+
+
+@inner
+def _partition(along: Array, radii: Array, cut: float, members: Array) -> tuple[int, int]:
+    """Sort the members by their side of a cut, and return where the right and the separator start.
+
+    If rounding has put them all on one side, they count as a separator.
+    """
+    grouped = np.empty(len(members), np.int32)
+    side_starts = np.empty(3, np.int64)
+    filled = 0
+    for side in range(len(side_starts)):
+        side_starts[side] = filled
+        for i in members:
+            offset = along[i] - cut
+            own_side = _SEPARATOR
+            if offset < -radii[i]:
+                own_side = _LEFT
+            elif offset > radii[i]:
+                own_side = _RIGHT
+            if own_side == side:
+                grouped[filled] = i
+                filled += 1
+    right = side_starts[_RIGHT]
+    separator = side_starts[_SEPARATOR]
+    if max(right, separator - right) == len(members):
+        return 0, 0
+    for k in range(len(members)):
+        members[k] = grouped[k]
+    return right, separator
+
+
 @compiled
 def _bisect(positions: Array, radii: Array, order: Array, starts: Array, parents: Array) -> int:
-    pending, members = np.empty((len(order) + 1, 3), np.int64), np.empty(len(order), np.int32)
-    ends, begins = np.empty(_CUTS + 2, np.int64), np.empty(_CUTS + 2, np.int64)
-    pending[0, 0], pending[0, 1], pending[0, 2] = 0, len(order), -1
-    top, count = 1, 0
+    """Permute ``order`` by nested dissection, and return the number of fronts.
+
+    ``positions`` has a row for each direction. The fronts' ``starts`` and ``parents`` are filled in
+    from the roots down.
+    """
+    pending = np.empty((len(order) + 1, 3), np.int64)  # a stack of runs: start, stop, parent front
+    pending[0, 0] = 0
+    pending[0, 1] = len(order)
+    pending[0, 2] = -1
+    top = 1
+    n_fronts = 0
     while top:
         top -= 1
-        low, high, parent = pending[top, 0], pending[top, 1], pending[top, 2]
-        size, least, best, cut = high - low, np.inf, -1, 0.0
-        for direction in range(len(positions) if size > _LEAF_SIZE else 0):
-            along, lower, upper = positions[direction], np.inf, -np.inf
-            for i in order[low:high]:
-                lower, upper = min(lower, along[i]), max(upper, along[i])
-            step = (upper - lower) / _CUTS + 1e-300
-            for k in range(len(ends)):
-                ends[k] = begins[k] = 0
-            for i in order[low:high]:
-                ends[int(min((along[i] - lower + radii[i]) / step, _CUTS + 1.0))] += 1
-                begins[int(max((along[i] - lower - radii[i]) / step, 0.0))] += 1
-            left, right = 0, size  # the best cut minimises separator / (left × right)
-            for k in range(_CUTS - 1):
-                left, right = left + ends[k], right - begins[k]
-                cost = (size - left - right + 1) / (left * right)
-                if cost < least and 4 * (left + right) > size:
-                    least, best, cut = cost, direction, lower + (k + 1) * step
-
-        left = right = filled = low
-        for side in range(3 if best >= 0 else 0):  # left, right, and the separator
-            left, right = right, filled
-            for i in order[low:high]:
-                offset = positions[best, i] - cut
-                if side == (0 if offset < -radii[i] else 1 if offset > radii[i] else 2):
-                    members[filled] = i
-                    filled += 1
-        if max(left - low, right - left) == high - low:  # rounding has undone the cut
-            left = right = low
-        for k in range(low, high if right > low else low):
-            order[k] = members[k]
-        if right < high:
-            starts[count], parents[count], parent = right, parent, count
-            count += 1
-        for first, last in ((low, left), (left, right)):
-            pending[top, 0], pending[top, 1], pending[top, 2] = first, last, parent
-            top += first < last
-    return count
+        start = pending[top, 0]
+        stop = pending[top, 1]
+        parent = pending[top, 2]
+        members = order[start:stop]
+        # A run that is not cut is one front, like a separator with nothing on its sides.
+        right = start
+        separator = start
+        if len(members) > _LEAF_SIZE:
+            direction, cut = _best_cut(positions, radii, members)
+            if direction >= 0:
+                to_right, to_separator = _partition(positions[direction], radii, cut, members)
+                right += to_right
+                separator += to_separator
+        if separator < stop:
+            starts[n_fronts] = separator
+            parents[n_fronts] = parent
+            parent = n_fronts
+            n_fronts += 1
+        for side_start, side_stop in ((start, right), (right, separator)):
+            if side_start < side_stop:
+                pending[top, 0] = side_start
+                pending[top, 1] = side_stop
+                pending[top, 2] = parent
+                top += 1
+    return n_fronts

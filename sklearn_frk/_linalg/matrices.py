@@ -41,8 +41,10 @@ def renumbered(indices: Array) -> tuple[Array, Array]:
     """Return ``np.unique(indices, return_inverse=True)``, computed without sorting."""
     least = indices.min()
     is_used = np.zeros(indices.max() - least + 1, bool)
-    is_used[offsets := (indices - least).astype(np.intp)] = True
-    used, positions = np.flatnonzero(is_used), np.empty(len(is_used), np.int32)
+    offsets = (indices - least).astype(np.intp)
+    is_used[offsets] = True
+    used = np.flatnonzero(is_used)
+    positions = np.empty(len(is_used), np.int32)
     positions[used] = np.arange(len(used))
     return used + least, positions.take(offsets)
 
@@ -65,6 +67,7 @@ def entries(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 
 def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    """Return the block diagonal matrix of some square blocks."""
     if len(blocks) < 2:
         return blocks[0] if blocks else np.zeros((0, 0))
     starts = np.cumsum([0] + [block.shape[0] for block in blocks])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from .._utils.floats import TINY
 from .._utils.typing import Array, Sparse
 from .cholesky import DenseCholesky, SparseCholesky
 from .matrices import entries
@@ -26,33 +27,38 @@ class MeanFieldFactor:
         is_unlinked: Array,
         factorise: Callable[[Sparse], DenseCholesky | SparseCholesky],
     ) -> None:
-        self._matrix, self._is_unlinked = matrix.tocsr(), is_unlinked
+        self._matrix = matrix.tocsr()
+        self._is_unlinked = is_unlinked
         self._factor = factorise(self._without_links(self._matrix))
-        self._variances = is_unlinked / self._matrix.diagonal()
+        self._variances = np.where(is_unlinked, 1 / self._matrix.diagonal(), 0)
         self.log_determinant = self._factor.log_determinant
 
     def solve(self, right: Array, tolerance: float = 1e-8) -> Array:
         """Return A⁻¹ right, by conjugate gradients on all columns at once."""
         residual = np.array(right, float).reshape(len(right), -1)
-        solution, direction = np.zeros(residual.shape), self._factor.solve(residual)
-        size = first_size = np.einsum("ij,ij->j", residual, direction)
+        solution = np.zeros(residual.shape)
+        direction = self._factor.solve(residual)
+        square = np.einsum("ij,ij->j", residual, direction)  # in the preconditioner's norm
+        small_enough = tolerance**2 * square
         for _ in range(_MOST_ITERATIONS):
-            if np.all(size <= tolerance**2 * first_size):
+            if np.all(square <= small_enough):
                 return solution.reshape(right.shape)
             change = self._matrix @ direction
-            step = size / (np.einsum("ij,ij->j", direction, change) + 1e-300)
+            step = square / (np.einsum("ij,ij->j", direction, change) + TINY)
             solution += step * direction
             residual -= step * change
-            smoothed, last = self._factor.solve(residual), size
-            size = np.einsum("ij,ij->j", residual, smoothed)
-            direction = smoothed + size / (last + 1e-300) * direction
+            preconditioned = self._factor.solve(residual)
+            last_square = square
+            square = np.einsum("ij,ij->j", residual, preconditioned)
+            direction = preconditioned + square / (last_square + TINY) * direction
         raise np.linalg.LinAlgError("The matrix is too near to singular.")
 
     def colour(self, white: Array) -> Array:
         return self._factor.colour(white)
 
     def inverse_at(self, rows: Array, columns: Array) -> Array:
-        values, kept = np.zeros(len(rows)), np.flatnonzero(self._is_kept(rows, columns))
+        values = np.zeros(len(rows))
+        kept = np.flatnonzero(self._is_kept(rows, columns))
         values[kept] = self._factor.inverse_at(rows[kept], columns[kept])
         return values
 
@@ -71,6 +77,7 @@ class MeanFieldFactor:
         return np.asarray(own + self._factor.quadratic_forms(rows))
 
     def _is_kept(self, rows: Array, columns: Array) -> Array:
+        """Whether each entry is on the diagonal, or between two unknowns that keep their links."""
         return np.asarray(
             (rows == columns) | ~(self._is_unlinked[rows] | self._is_unlinked[columns])
         )

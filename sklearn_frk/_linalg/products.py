@@ -1,7 +1,8 @@
 """Products of sparse matrices that SciPy would do several times over, or not at all.
 
 S is a sparse matrix, D another with the same pattern (in practice its derivative), and W a diagonal
-matrix of weights. Indices are unsigned inside the loops, which spares a test for negative ones.
+matrix of weights. In the compiled loops, ``rows`` is S, and ``second`` holds the values of D, or
+those of S again if there is no D. Indices are unsigned there, to spare a test for negative ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,21 +45,23 @@ def mix_rows(mixing: Sparse, matrices: Sequence[Sparse]) -> list[Sparse]:
 
 
 def _combined(mixing: CsrRows, matrices: Sequence[Sparse]) -> list[Sparse]:
-    rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
+    rows = CsrRows.of(matrices[0])
+    count, order = matrices[0].shape
     arguments = (mixing, rows, _floats(matrices[-1].data), order)
     n_rows = len(mixing.pointers) - 1
-    size = order + 3 * n_rows * (1 + len(rows.columns) // max(count, 1))
+    size = order + 3 * n_rows * (1 + len(rows.columns) // max(count, 1))  # a first guess
     return _filled(_combine_rows, arguments, (n_rows, order), size, len(matrices))
 
 
 def cross_products(matrices: Sequence[Sparse], weight: Array) -> list[Sparse]:
     """Return [S'WS] from [S], or [S'WS, D'WS, D'WD] from [S, D]."""
-    rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
+    rows = CsrRows.of(matrices[0])
+    count, order = matrices[0].shape
     by_column = _by_column(rows, order)
     arguments = rows, _floats(matrices[-1].data), _floats(weight), by_column
     n_used = np.count_nonzero(np.diff(by_column.pointers))
     width = len(rows.columns) // max(count, 1)
-    size = order + int(n_used) * min(6 * width + 6, order)
+    size = order + int(n_used) * min(6 * width + 6, order)  # a first guess
     return _filled(_cross_products, arguments, (order, order), size, 2 * len(matrices) - 1)
 
 
@@ -67,7 +70,8 @@ def product_on_pattern(rows: Sparse, symmetric: Sparse, absent: float = 0.0) -> 
 
     An entry that ``symmetric`` does not store counts as ``absent``.
     """
-    own, found = CsrRows.of(rows), np.empty(rows.nnz)
+    own = CsrRows.of(rows)
+    found = np.empty(rows.nnz)
     _product_on_pattern(own, _by_column(own, rows.shape[1]), CsrRows.of(symmetric), absent, found)
     return sparse.csr_array((found, rows.indices, rows.indptr), rows.shape)
 
@@ -88,7 +92,8 @@ def dense_quadratic_forms(rows: Sparse, symmetric: Array) -> Array:
 
 def chosen_inner_products(rows: Sparse, chosen: Array, others: Sparse) -> Array:
     """Return the array whose entry (i, j) is ``rows[i] @ others[chosen[i, j]]``."""
-    found, dense = np.empty(chosen.shape), np.zeros(rows.shape[1])
+    found = np.empty(chosen.shape)
+    dense = np.zeros(rows.shape[1])
     _chosen_inner_products(CsrRows.of(rows), _indices(chosen), CsrRows.of(others), dense, found)
     return found
 
@@ -118,9 +123,11 @@ def _filled(
 ) -> list[Sparse]:
     """Return the matrices that ``fill`` writes, doubling its buffers until it returns True."""
     pointers = np.zeros(shape[0] + 1, np.int32)
-    while not fill(
-        *arguments, pointers, columns := np.empty(size, np.int32), values := np.empty((count, size))
-    ):
+    while True:
+        columns = np.empty(size, np.int32)
+        values = np.empty((count, size))
+        if fill(*arguments, pointers, columns, values):
+            break
         size *= 2
     used = slice(pointers[-1])
     return [sparse.csr_array((part[used], columns[used], pointers), shape) for part in values]
@@ -136,18 +143,22 @@ def _combine_rows(
     found: Array,
     results: Array,
 ) -> bool:
-    sums, seen, used = np.zeros((order, 2)), np.zeros(order, np.int32), 0
+    """Write ``mixing`` times S and D as CSR arrays. Return False if the arrays are too short."""
+    sums = np.zeros((order, 2))
+    seen = np.zeros(order, np.int32)  # one more than the last row that had each column
+    used = 0
     for row in range(len(starts) - 1):
         if used + order >= len(found):
             return False
         for term in range(mixing.pointers[row], mixing.pointers[row + 1]):
-            weight, source = mixing.values[term], mixing.columns[term]
+            weight = mixing.values[term]
+            source = mixing.columns[term]
             if weight == 0:
                 continue
             for entry in range(rows.pointers[source], rows.pointers[source + np.uint32(1)]):
                 column = rows.columns[entry]
                 found[np.uint64(used)] = column
-                used += seen[column] <= row
+                used += seen[column] <= row  # keeps a new column; a branch would be mispredicted
                 seen[column] = row + 1
                 sums[column, 0] += weight * rows.values[entry]
                 sums[column, 1] += weight * second[entry]
@@ -155,7 +166,8 @@ def _combine_rows(
             column = np.uint32(found[slot])
             results[-1, slot] = sums[column, 1]
             results[0, slot] = sums[column, 0]
-            sums[column, 0] = sums[column, 1] = 0
+            sums[column, 0] = 0
+            sums[column, 1] = 0
         starts[row + 1] = used
     return True
 
@@ -170,18 +182,25 @@ def _cross_products(
     found: Array,
     products: Array,
 ) -> bool:
-    order, used = len(starts) - 1, 0
-    sums, seen = np.zeros((order, 3)), np.zeros(order, np.int32)
+    """Write S'WS, and any D'WS and D'WD, as CSR arrays. Return False if those are too short."""
+    order = len(starts) - 1
+    used = 0
+    sums = np.zeros((order, 3))
+    seen = np.zeros(order, np.int32)
     for column in range(order):
         if used + order > len(found):
             return False
         for member in range(by_column.pointers[column], by_column.pointers[column + 1]):
-            row, position = by_column.columns[member], by_column.values[member]
-            s, d = weight[row] * rows.values[position], weight[row] * second[position]
+            row = by_column.columns[member]
+            position = by_column.values[member]
+            s = weight[row] * rows.values[position]
+            d = weight[row] * second[position]
             for entry in range(rows.pointers[row], rows.pointers[row + np.uint32(1)]):
-                other, value = rows.columns[entry], rows.values[entry]
+                other = rows.columns[entry]
+                value = rows.values[entry]
                 if seen[other] <= column:
-                    seen[other], found[used] = column + 1, other
+                    seen[other] = column + 1
+                    found[used] = other
                     used += 1
                 sums[other, 0] += s * value
                 if len(products) > 1:
@@ -190,7 +209,8 @@ def _cross_products(
         for slot in range(np.uint64(starts[column]), np.uint64(used)):
             other = np.uint32(found[slot])
             for part in range(len(products)):
-                products[part, slot], sums[other, part] = sums[other, part], 0
+                products[part, slot] = sums[other, part]
+                sums[other, part] = 0
         starts[column + 1] = used
     return True
 
@@ -206,7 +226,8 @@ def _product_on_pattern(
         for entry in range(symmetric.pointers[column], symmetric.pointers[column + 1]):
             dense[symmetric.columns[entry]] = symmetric.values[entry]
         for member in range(by_column.pointers[column], by_column.pointers[column + 1]):
-            row, total = by_column.columns[member], 0.0
+            row = by_column.columns[member]
+            total = 0.0
             for entry in range(rows.pointers[row], rows.pointers[row + np.uint32(1)]):
                 total += rows.values[entry] * dense[rows.columns[entry]]
             found[by_column.values[member]] = total
@@ -222,7 +243,8 @@ def _chosen_inner_products(
         for entry in range(rows.pointers[row], rows.pointers[row + 1]):
             dense[rows.columns[entry]] = rows.values[entry]
         for j in range(chosen.shape[1]):
-            other, total = chosen[row, j], 0.0
+            other = chosen[row, j]
+            total = 0.0
             for entry in range(others.pointers[other], others.pointers[other + np.uint32(1)]):
                 total += others.values[entry] * dense[others.columns[entry]]
             found[row, j] = total
@@ -249,8 +271,11 @@ def blocked_cross_products(
 
     Return None if the rows are too few, for the number of columns that they use, to gain by it.
     """
-    rows, (count, order) = CsrRows.of(matrices[0]), matrices[0].shape
-    n_parts, k, is_used = len(matrices), Z.shape[1], np.zeros(order, bool)
+    rows = CsrRows.of(matrices[0])
+    count, order = matrices[0].shape
+    n_parts = len(matrices)
+    k = Z.shape[1]
+    is_used = np.zeros(order, bool)
     is_used[matrices[0].indices] = True
     used = np.flatnonzero(is_used).astype(np.int32)
     size = k + n_parts * len(used)
@@ -289,12 +314,15 @@ def _add_blocks(
     square: Array,
 ) -> None:
     """Add the cross-products of each block of rows to ``gram``, in one triangle or the other."""
-    (count, k), size = Z.shape, len(gram)
-    slots, targets = np.zeros(len(in_gram), np.int32), np.zeros(size, np.int32)
+    count, k = Z.shape
+    size = len(gram)
+    slots = np.zeros(len(in_gram), np.int32)  # the column of the block for each column of S
+    targets = np.zeros(size, np.int32)  # the column of ``gram`` for each column of the block
     for column in range(k):
         targets[column] = column
     for start in range(0, count, len(block)):
-        height, width = min(len(block), count - start), k
+        height = min(len(block), count - start)
+        width = k
         for i in range(height):
             row = start + i
             for column in range(k):
@@ -304,7 +332,8 @@ def _add_blocks(
                 if slots[source] >= width or targets[np.uint32(slots[source])] != in_gram[source]:
                     slots[source] = width
                     for part in range(n_parts):
-                        targets[width], width = in_gram[source] + part, width + 1
+                        targets[width] = in_gram[source] + part
+                        width += 1
                 block[i, np.uint32(slots[source] + n_parts - 1)] = root_weight[row] * second[entry]
                 block[i, np.uint32(slots[source])] = root_weight[row] * rows.values[entry]
         call("dsyrk", UPPER, PLAIN, width, height, 1.0, block, size, 0.0, square, size)

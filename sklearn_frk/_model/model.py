@@ -1,6 +1,6 @@
 """The model as one immutable value: link(E y) = x'β + S(b)'η + δ, where η ~ N(0, K)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,10 @@ from .._utils.typing import Array
 from .fine_scale.delta import ErrorCovariance, FineScale, Summariser, WhiteFineScale
 from .terms.term import Term, knots_of
 
-ANISOTROPY, BANDWIDTHS, VARIANCES = "*.stretch*", "basis.b*", "*.variance"
+# Shell patterns that match the names of parameters.
+ANISOTROPY = "*.stretch*"
+BANDWIDTHS = "basis.b*"
+VARIANCES = "*.variance"
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Model:
     observation: ObservationModel
     parameters: tuple[Parameter, ...]
     local_variance: VarianceSurface | None = None
+    # The knots of the model that this one was copied from. Only ``replace`` sets them.
+    _inherited_knots: Knots | None = field(default=None, repr=False, compare=False)
 
     def __getitem__(self, name: str) -> float:
         return next(parameter.value for parameter in self.parameters if parameter.name == name)
@@ -54,7 +59,8 @@ class Model:
 
     def free(self, *patterns: str) -> list[Parameter]:
         """The parameters to be estimated, or those of them that match any of the patterns."""
-        return [p for p in self.parameters if p.is_free and p.matches(*patterns or "*")]
+        patterns = patterns or ("*",)
+        return [p for p in self.parameters if p.is_free and p.matches(*patterns)]
 
     def at(self, values: Values) -> "Model":
         """A copy with the named free parameters at these values, clipped to their bounds."""
@@ -84,15 +90,21 @@ class Model:
         return self.given(self.values(*patterns))
 
     def replace(self, **changes: Any) -> "Model":
-        """A copy with some fields replaced. Unchanged terms keep their cached knots."""
-        model = replace(self, **changes)
-        if model.terms is self.terms and model.domain is self.domain:
-            vars(model)["knots"] = self.knots
-        return model
+        """A copy with some fields replaced.
+
+        With the same terms and domain, it has the very same ``knots``. Their search trees, and any
+        rows of S that a summariser has kept for them, are then not computed again.
+        """
+        has_same_terms = changes.get("terms", self.terms) is self.terms
+        has_same_domain = changes.get("domain", self.domain) is self.domain
+        knots = self.knots if has_same_terms and has_same_domain else None
+        return replace(self, **changes, _inherited_knots=knots)
 
     @cached_property
     def knots(self) -> Knots:
         """The columns of S, in the order of the terms."""
+        if self._inherited_knots is not None:
+            return self._inherited_knots
         return knots_of(self.domain.geometry, self.terms)
 
     @property
@@ -103,7 +115,9 @@ class Model:
     def bandwidth_names(self) -> list[str]:
         """The name of each resolution's b. They may all share one."""
         names = sorted(self.values(BANDWIDTHS), key=lambda name: int(name.split()[-1]))
-        return names * len(self.knots.resolutions) if len(names) == 1 else names
+        if len(names) == 1:
+            return [names[0] for _ in self.knots.resolutions]
+        return names
 
     @cached_property
     def basis(self) -> Basis:

@@ -54,12 +54,13 @@ class Variogram:
         rules: dict[str, tuple[Callable[[float], bool], str]] = {
             "sill": (lambda value: value > 0, "a positive number"),
             "range": (lambda value: value > 0, "a positive number, or one for each axis"),
-            "smoothness": (SMOOTHNESSES.__contains__, "0.5 (exponential), 1.5 or 2.5"),
+            "smoothness": (lambda value: value in SMOOTHNESSES, "0.5 (exponential), 1.5 or 2.5"),
             "nugget": (lambda value: value >= 0, "a finite number, zero or more"),
             "azimuth": (lambda _: True, "a finite number of degrees"),
         }
         for name, (is_valid, expected) in rules.items():
-            if (given := getattr(self, name)) is None:
+            given = getattr(self, name)
+            if given is None:
                 continue
             is_list = (
                 name == "range"

@@ -16,6 +16,10 @@ from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers
 from .statistics import Moments, Statistics
 
+# A pattern is analysed for the next b above on a grid, which lies just above round values of b.
+_GRID_STEPS_PER_UNIT = 10
+_GRID_OFFSET = 0.001
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -59,6 +63,7 @@ class Sparsity:
         self._latest: tuple[Array, Dissection] | None = None
 
     def factorise(self, matrix: Matrix, basis: Basis, workers: Workers = SERIAL) -> Cholesky:
+        """The matrix's Cholesky factor, or its mean-field one if the basis has unlinked columns."""
         exact: Any = partial(self._exact, basis=basis, workers=workers)
         if basis.knots.is_unlinked.any():
             return MeanFieldFactor(matrix, basis.knots.is_unlinked, exact)
@@ -74,13 +79,19 @@ class Sparsity:
 
     def dissection(self, basis: Basis, *further: tuple[Array, Array]) -> Dissection:
         """The nested dissection of a pattern that links every two overlapping functions."""
-        b = np.ceil((basis.b - 0.001) * 10) / 10 + 0.001  # just above round values of b
+        steps = np.ceil((basis.b - _GRID_OFFSET) * _GRID_STEPS_PER_UNIT)
+        b = steps / _GRID_STEPS_PER_UNIT + _GRID_OFFSET
         latest = self._latest  # read once: threads may be trying other values of b
-        if further or latest is None or not np.array_equal(latest[0], b):
-            found = Basis(basis.knots, b).overlaps(self.margin)
-            first, second = map(np.concatenate, zip(found[:2], self._links, *further, strict=True))
-            latest = self._latest = b, dissect(found.centres, first, second, found.chords)
-        return latest[1]
+        if latest is not None and not further:
+            latest_b, dissection = latest
+            if np.array_equal(latest_b, b):
+                return dissection
+        overlaps = Basis(basis.knots, b).overlaps(self.margin)
+        links = [(overlaps.first, overlaps.second), self._links, *further]
+        first, second = map(np.concatenate, zip(*links, strict=True))
+        dissection = dissect(overlaps.centres, first, second, overlaps.chords)
+        self._latest = (b, dissection)
+        return dissection
 
 
 class Solution:
@@ -106,9 +117,12 @@ class Solution:
         prior: Prior,
         factorise: Callable[[Matrix], Cholesky] = DenseCholesky,
     ) -> None:
-        self.observations, self.basis = observations, basis
-        self.statistics, self.prior = statistics, prior
-        moments, design = statistics.moments, observations.design
+        self.observations = observations
+        self.basis = basis
+        self.statistics = statistics
+        self.prior = prior
+        moments = statistics.moments
+        design = observations.design
         p, n_fields = design.least_squares.shape
 
         self.precision = prior.precision + moments.ss
@@ -118,7 +132,8 @@ class Solution:
         self._gls = DenseCholesky(self.whitened[:p, :p] + observations.beta_precision)
         self.beta_root = self._gls.colour(np.eye(p))
         self.residual = self.residual_of(slice(-n_fields, None))
-        self.beta, self.eta = -self.residual[:p], self.smoothed @ self.residual
+        self.beta = -self.residual[:p]
+        self.eta = self.smoothed @ self.residual
 
         misfit = np.vdot(self.whitened[:, -n_fields:], self.residual)
         log_determinant = (  # of Σ, by Sylvester
@@ -132,7 +147,8 @@ class Solution:
         # REML averages over β, so each direction of its uncertainty counts as a further residual.
         uncertainty = np.eye(len(moments.zz), p) @ (np.sqrt(n_fields) * self.beta_root)
         # Gradients are linear in the symmetric matrix left right'.
-        self.left = self.right = np.hstack([uncertainty, self.residual])
+        self.left = np.hstack([uncertainty, self.residual])
+        self.right = self.left
 
     def residual_of(self, columns: slice) -> Array:
         """The matrix r for which Z r is the GLS residual of some columns of Z."""
@@ -155,7 +171,8 @@ class Solution:
     def squared_errors(self, left: Array, right: Array) -> tuple[float, float]:
         """``expected_squares`` in the metrics W and fW."""
         total = self.expected_squares(self.statistics.moments, left, right)
-        if isinstance(fine := self.statistics.fine_moments, Moments):
+        fine = self.statistics.fine_moments
+        if isinstance(fine, Moments):
             return total, self.expected_squares(fine, left, right)
         return total, fine * total
 
@@ -164,9 +181,11 @@ class Solution:
 
         With ``residual`` on both sides, this is the expected misfit of δ + ε.
         """
-        misfit, n_fields = np.vdot(left, moments.zz @ right), self.beta.shape[1]
+        misfit = np.vdot(left, moments.zz @ right)
+        n_fields = self.beta.shape[1]
         if isinstance(moments.ss, float):  # S has no part in them
             return float(misfit / n_fields)
-        on_left, on_right = self.smoothed @ left, self.smoothed @ right
+        on_left = self.smoothed @ left
+        on_right = self.smoothed @ right
         misfit -= np.vdot(on_left, 2 * moments.sz @ right - moments.ss @ on_right)
         return float(misfit / n_fields + self.factor.trace_terms(moments.ss).sum())

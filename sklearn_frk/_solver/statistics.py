@@ -46,7 +46,8 @@ class Moments:
 
 def contrast_moments(contrasts: Contrasts, basis: Basis) -> Moments:
     """The moments of the contrasts within sites, in which only the row terms' columns of S vary."""
-    knots, Z = basis.knots, contrasts.products
+    knots = basis.knots
+    Z = contrasts.products
     if not (knots.row_widths and sparse.issparse(contrasts.basis_squares)):
         return Moments(0.0, 0.0, Z)
     rows, columns, values = entries(contrasts.basis_squares)
@@ -60,19 +61,23 @@ def moments_of(
 ) -> list[Moments]:
     """The sites' moments under each of the weights, with those of Ṡ under the first only."""
     matrices = sites.nodes.matrices(basis, with_slopes)
+    first, *others = weights
     return [
-        from_sparse(sites.table, matrices[: 1 if index else 2], weight)
-        for index, weight in enumerate(weights)
+        from_sparse(sites.table, matrices, first),
+        *(from_sparse(sites.table, matrices[:1], weight) for weight in others),
     ]
 
 
 def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
     """The weighted moments of rows of Z and of ``matrices``, which are S and perhaps Ṡ."""
     weighted = Z * weight[:, None]
-    squares, (sz, *dz) = blocked_cross_products(matrices, Z, weight) or (
-        cross_products(matrices, weight),
-        [matrix.T @ weighted for matrix in matrices],
-    )
+    blocked = blocked_cross_products(matrices, Z, weight)
+    if blocked is None:
+        squares = cross_products(matrices, weight)
+        with_z = [matrix.T @ weighted for matrix in matrices]
+    else:
+        squares, with_z = blocked
+    sz, *dz = with_z
     ss, *slopes = map(compact, squares)
     return Moments(ss, sz, Z.T @ weighted, *slopes, *dz)
 

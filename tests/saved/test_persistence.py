@@ -209,7 +209,8 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
 
 def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
     for cls, attributes in RECORDS.values():
-        unsaved = {part.name for part in fields(cls)} - set(attributes.values())
+        public = {part.name for part in fields(cls) if not part.name.startswith("_")}
+        unsaved = public - set(attributes.values())
         assert unsaved <= {"tiles", "supports"} or cls is Parameter  # Dask has no areas
 
 

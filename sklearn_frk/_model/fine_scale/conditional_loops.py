@@ -1,8 +1,11 @@
-"""Compiled loops for the small dense Matérn systems of one point and its neighbours.
+"""Compiled loops for Matérn covariances, Vecchia's conditionals and local kriging weights.
 
-A point (a row of ``places``) holds the standard deviation of δ there; the variance of its
-measurement error; and coordinates, scaled so that the correlation is a function of their Euclidean
-distance. The smoothness is ν = ``degree`` + 1/2.
+They are called through the classes of ``matern_correlation``. Each conditional, and each set of
+weights, comes from the small dense system of one point and its neighbours.
+
+A point (a *packed* row) holds the standard deviation of δ there; the variance of its measurement
+error; and coordinates, scaled so that the correlation is a function of their Euclidean distance.
+The smoothness is ν = ``degree`` + 1/2.
 
 One such system is too small to keep a processor busy. So a batch of them is solved together, along
 the last axis of every array, which lets the innermost loops use vector instructions.
@@ -13,19 +16,35 @@ from math import sqrt
 import numpy as np
 
 from ..._utils.compiled import compiled, inner
+from ..._utils.floats import TINY
 from ..._utils.typing import Array
 
-DEVIATION, NOISE, COORDINATES = 0, 1, 2
+# The columns of a packed row.
+DEVIATION = 0
+NOISE = 1
+COORDINATES = 2  # the first of them
 # The cap on the correlation of distinct points, which keeps every system positive definite.
 MOST_CORRELATION = 1 - 1e-11
-_BATCH = 64
-_BLOCK_NODES, _CACHED_PAIRS = 128, 2**17
+_BATCH = 64  # systems that are solved together
+_BLOCK_NODES = 128  # pairs of quadrature nodes that are evaluated together, at least
+_CACHED_PAIRS = 2**17  # of areas
+_HASH_MULTIPLIER = 40503  # 2¹⁶ over the golden ratio, as in Fibonacci hashing
+_FARTHEST = 200.0  # a longer scaled distance is clipped, so that its exponential stays finite
+_NEAREST = 1e-100  # is added to a scaled distance, so that it can be divided by
+_LEAST_PIVOT = 1e-13  # over the diagonal entry; rounding may leave less
+# The order of the derivatives.
+_BY_DELTA = 0
+_BY_NOISE = 1
+_FIRST_STRETCH = 2
 
 
 @inner
 def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
     """Store δ's covariance between points i and j, and its derivative in their squared distance."""
-    linear, square = 1.0 * (degree > 0), (degree > 1) / 3
+    # The correlation at the distance x is (1 + linear x + square x²) exp(−x).
+    linear = 1.0 if degree > 0 else 0.0
+    square = 1 / 3 if degree > 1 else 0.0
+    # At first, ``slopes`` holds the squared distances.
     for s in range(len(values)):
         slopes[s] = 0
     for axis in range(COORDINATES, batch.shape[1]):
@@ -33,9 +52,10 @@ def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slope
             offset = batch[i, axis, s] - batch[j, axis, s]
             slopes[s] += offset * offset
     for s in range(len(values)):
-        x, scale = sqrt(slopes[s]), batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
+        x = sqrt(slopes[s])
+        scale = batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
         # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
-        t = min(x, 200.0) / 32
+        t = min(x, _FARTHEST) / 32
         t2 = t * t
         low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
         middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
@@ -43,8 +63,8 @@ def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slope
         e = low + t2 * t2 * (middle + t2 * t2 * high)
         for _ in range(5):
             e *= e
-        decay_over_x = MOST_CORRELATION * scale / (e * (x + 1e-100))
-        decay = decay_over_x * (x + 1e-100)
+        decay_over_x = MOST_CORRELATION * scale / (e * (x + _NEAREST))
+        decay = decay_over_x * (x + _NEAREST)
         values[s] = (1 + x * (linear + square * x)) * decay if x > 0 else scale
         slopes[s] = -(decay_over_x * (1 - linear) + decay * (linear + square * (x - 2))) / 2
 
@@ -69,20 +89,26 @@ def _factorise(matrix: Array) -> None:
                 for s in range(_BATCH):
                     matrix[i, j, s] = total[s] * matrix[j, j, s]
         for s in range(_BATCH):
-            matrix[i, i, s] = 1 / sqrt(max(total[s], 1e-13 * matrix[i, i, s]))
+            matrix[i, i, s] = 1 / sqrt(max(total[s], _LEAST_PIVOT * matrix[i, i, s]))
 
 
 @inner
 def _solve(factor: Array, vector: Array) -> None:
     """Overwrite each vector v with (LL')⁻¹v."""
-    size, total = len(vector), np.empty(_BATCH)
+    size = len(vector)
+    total = np.empty(_BATCH)
     for step in range(2 * size):  # down with the factor, and back up with its transpose
-        is_down = step < size
-        i = step if is_down else 2 * size - 1 - step
+        if step < size:
+            i = step
+            solved = range(0, i)
+        else:
+            i = 2 * size - 1 - step
+            solved = range(i + 1, size)
         for s in range(_BATCH):
             total[s] = vector[i, s]
-        for k in range(0 if is_down else i + 1, i if is_down else size):
-            row, column = max(i, k), min(i, k)
+        for k in solved:
+            row = max(i, k)
+            column = min(i, k)
             for s in range(_BATCH):
                 total[s] -= factor[row, column, s] * vector[k, s]
         for s in range(_BATCH):
@@ -95,13 +121,15 @@ def fill_covariances(first: Array, second: Array, degree: int, is_upper: bool, o
 
     With ``is_upper``, only the entries with j ≥ i are filled.
     """
-    batch, unused = np.empty((2, first.shape[1], len(second))), np.empty(len(second))
+    batch = np.empty((2, first.shape[1], len(second)))
+    unused = np.empty(len(second))
     for i in range(len(first)):
-        start = i * is_upper
+        start = i if is_upper else 0
         for column in range(first.shape[1]):
             value = first[i, column]
             for s in range(len(second) - start):
-                batch[0, column, s], batch[1, column, s] = value, second[start + s, column]
+                batch[0, column, s] = value
+                batch[1, column, s] = second[start + s, column]
         # Literal indices would have the function compiled a second time.
         _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i, start:], unused)
 
@@ -110,16 +138,22 @@ def fill_covariances(first: Array, second: Array, degree: int, is_upper: bool, o
 def _add_batch(batch: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
     """Add Σ C(d) over offsets d to ``sums[0]``, and Σ dd' ∂C/∂|d|² to any further entries."""
     _covariances(batch, len(batch) - 1, len(batch) - 2, degree, values, slopes)
-    total, n_axes = 0.0, batch.shape[1] - COORDINATES
+    total = 0.0
+    n_axes = batch.shape[1] - COORDINATES
     for s in range(len(values)):
         total += values[s]
     sums[0] += total
-    for p in range(n_axes if len(sums) > 1 else 0):
+    if len(sums) == 1:
+        return
+    for p in range(n_axes):
         for q in range(p + 1):
-            total, one, other = 0.0, COORDINATES + p, COORDINATES + q
+            one = COORDINATES + p
+            other = COORDINATES + q
+            total = 0.0
             for s in range(len(values)):
                 total += batch[0, one, s] * batch[0, other, s] * slopes[s]
-            sums[1 + p * n_axes + q] += total * (1 + (q < p))
+            multiplicity = 2 if q < p else 1  # an entry below the diagonal has a mirror image
+            sums[1 + p * n_axes + q] += total * multiplicity
 
 
 @compiled
@@ -132,22 +166,29 @@ def fill_summed_covariances(
     where each area's nodes start. Any further columns of ``out`` are as in ``_add_batch``.
     """
     # A pair of nodes is stored as their offset, and a point of unit variance at the origin.
-    batch, values = np.zeros((2, len(nodes), 2 * _BLOCK_NODES)), np.empty((2, 2 * _BLOCK_NODES))
+    batch = np.zeros((2, len(nodes), 2 * _BLOCK_NODES))
+    values = np.empty(2 * _BLOCK_NODES)
+    slopes = np.empty(2 * _BLOCK_NODES)
     for slot in range(2 * _BLOCK_NODES):
         batch[1, DEVIATION, slot] = 1
     latest = np.zeros(_CACHED_PAIRS, np.int64)  # neighbourhoods overlap, so most pairs come again
     for pair in range(len(first)):
-        a, b, filled = first[pair], second[pair], 0
-        slot = (a * 40503 + b) % _CACHED_PAIRS
-        before, latest[slot] = latest[slot], pair
+        a = first[pair]
+        b = second[pair]
+        slot = (a * _HASH_MULTIPLIER + b) % _CACHED_PAIRS
+        before = latest[slot]
+        latest[slot] = pair
         if before < pair and first[before] == a and second[before] == b:
             for column in range(out.shape[1]):
                 out[pair, column] = out[before, column]
             continue
+        filled = 0
         for start in range(pointers[b], pointers[b + 1], _BLOCK_NODES):
-            count, other = np.uint64(min(_BLOCK_NODES, pointers[b + 1] - start)), np.uint64(start)
+            count = np.uint64(min(_BLOCK_NODES, pointers[b + 1] - start))
+            other = np.uint64(start)
             for node in range(pointers[a], pointers[a + 1]):
-                at, weight = np.uint64(filled), nodes[DEVIATION, node]
+                at = np.uint64(filled)
+                weight = nodes[DEVIATION, node]
                 for s in range(count):
                     batch[0, DEVIATION, at + s] = weight * nodes[DEVIATION, other + s]
                 for axis in range(COORDINATES, len(nodes)):
@@ -156,9 +197,9 @@ def fill_summed_covariances(
                         batch[0, axis, at + s] = own - nodes[axis, other + s]
                 filled += min(_BLOCK_NODES, pointers[b + 1] - start)
                 if filled >= _BLOCK_NODES:
-                    _add_batch(batch, degree, values[0, :filled], values[1], out[pair])
+                    _add_batch(batch, degree, values[:filled], slopes, out[pair])
                     filled = 0
-        _add_batch(batch, degree, values[0, :filled], values[1], out[pair])
+        _add_batch(batch, degree, values[:filled], slopes, out[pair])
 
 
 @inner
@@ -171,8 +212,11 @@ def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Arr
                 slope[s] = 0
             for p in range(COORDINATES, batch.shape[1]):
                 for q in range(COORDINATES, p + 1):
-                    weight = G[p - COORDINATES, q - COORDINATES] * (1 + (q < p))
-                    for s in range(_BATCH if weight else 0):
+                    multiplicity = 2 if q < p else 1  # G is symmetric
+                    weight = G[p - COORDINATES, q - COORDINATES] * multiplicity
+                    if weight == 0:
+                        continue
+                    for s in range(_BATCH):
                         form = (batch[i, p, s] - batch[j, p, s]) * (batch[i, q, s] - batch[j, q, s])
                         slope[s] += weight * form * dC_dr2[i, j, s]
             for s in range(_BATCH):
@@ -195,18 +239,23 @@ def fill_conditionals(
     each of the ``stretches``.
     """
     count, width = neighbours.shape
-    factor, dC_dr2 = np.empty((width, width, _BATCH)), np.empty((width, width, _BATCH))
-    batch, quadratic_form = np.empty((width, packed.shape[1], _BATCH)), np.empty(_BATCH)
-    a, change = np.empty((width, _BATCH)), np.empty((width, _BATCH))
+    factor = np.empty((width, width, _BATCH))
+    dC_dr2 = np.empty((width, width, _BATCH))
+    batch = np.empty((width, packed.shape[1], _BATCH))
+    quadratic_form = np.empty(_BATCH)
+    a = np.empty((width, _BATCH))
+    change = np.empty((width, _BATCH))
     for start in range(0, count, _BATCH):
         for i in range(width):
             for s in range(_BATCH):
                 row = min(start + s, count - 1)
                 for column in range(packed.shape[1]):
                     batch[i, column, s] = packed[neighbours[row, i], column]
-                if i and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
-                    batch[i, DEVIATION, s], batch[i, NOISE, s] = 0.0, 1.0
-                factor[i, i, s], a[i, s] = batch[i, DEVIATION, s] ** 2 + batch[i, NOISE, s], i == 0
+                if i > 0 and neighbours[row, i] == neighbours[row, 0]:  # padding is pure noise
+                    batch[i, DEVIATION, s] = 0.0
+                    batch[i, NOISE, s] = 1.0
+                factor[i, i, s] = batch[i, DEVIATION, s] ** 2 + batch[i, NOISE, s]
+                a[i, s] = 1.0 if i == 0 else 0.0  # e₁
             for j in range(i):
                 _covariances(batch, i, j, degree, factor[i, j], dC_dr2[i, j])
         _factorise(factor)
@@ -214,24 +263,27 @@ def fill_conditionals(
         for s in range(min(_BATCH, count - start)):
             deviation = 1 / sqrt(a[0, s])
             for i in range(width):
-                rows[start + s, i] = a[i, s] = a[i, s] * deviation
+                a[i, s] *= deviation
+                rows[start + s, i] = a[i, s]
 
-        for parameter in range(1, len(slopes)):
+        for parameter in range(_BY_NOISE, len(slopes)):
+            is_noise = parameter == _BY_NOISE
             for i in range(width):
                 for s in range(_BATCH):
-                    change[i, s] = batch[i, NOISE, s] * a[i, s] * (parameter == 1)
-            if parameter > 1:
-                _add_derivative(batch, dC_dr2, stretches[parameter - 2], a, change)
+                    change[i, s] = batch[i, NOISE, s] * a[i, s] if is_noise else 0.0
+            if not is_noise:
+                _add_derivative(batch, dC_dr2, stretches[parameter - _FIRST_STRETCH], a, change)
             for s in range(_BATCH):
                 quadratic_form[s] = 0
                 for i in range(width):
                     quadratic_form[s] += a[i, s] * change[i, s]
             _solve(factor, change)
             for s in range(min(_BATCH, count - start)):
+                site = start + s
                 for i in range(width):
-                    slopes[parameter, start + s, i] = quadratic_form[s] * a[i, s] / 2 - change[i, s]
-                    if parameter == 1:  # scaling both variances alike only scales the row
-                        slopes[0, start + s, i] = -a[i, s] / 2 - slopes[1, start + s, i]
+                    slopes[parameter, site, i] = quadratic_form[s] * a[i, s] / 2 - change[i, s]
+                    if is_noise:  # scaling both variances alike only scales the row
+                        slopes[_BY_DELTA, site, i] = -a[i, s] / 2 - slopes[_BY_NOISE, site, i]
 
 
 @compiled
@@ -252,9 +304,12 @@ def fill_kriging_weights(
     has gone to zero by the time that it leaves a moving neighbourhood.
     """
     count, width = neighbours.shape
-    factor, batch = np.empty((width, width, _BATCH)), np.empty((width + 1, packed.shape[1], _BATCH))
-    with_target, added = np.empty((width, _BATCH)), np.empty((width, _BATCH))
-    w, unused = np.empty((width, _BATCH)), np.empty(_BATCH)
+    factor = np.empty((width, width, _BATCH))
+    batch = np.empty((width + 1, packed.shape[1], _BATCH))
+    with_target = np.empty((width, _BATCH))
+    added = np.empty((width, _BATCH))
+    w = np.empty((width, _BATCH))
+    unused = np.empty(_BATCH)
     for start in range(0, count, _BATCH):
         for s in range(_BATCH):
             row = min(start + s, count - 1)
@@ -263,16 +318,19 @@ def fill_kriging_weights(
                 for i in range(width):
                     batch[i, column, s] = packed[neighbours[row, i], column]
             for i in range(width):
-                batch[i, NOISE, s], added[i, s] = noise[row, i], fading[row, i]
+                batch[i, NOISE, s] = noise[row, i]
+                added[i, s] = fading[row, i]
                 if noise[row, i] == np.inf:
-                    batch[i, DEVIATION, s], batch[i, NOISE, s] = 0.0, 1.0
+                    batch[i, DEVIATION, s] = 0.0
+                    batch[i, NOISE, s] = 1.0
         for i in range(width):
             for j in range(i):
                 _covariances(batch, i, j, degree, factor[i, j], unused)
             _covariances(batch, i, width, degree, with_target[i], unused)
             for s in range(_BATCH):
-                own, w[i, s] = batch[i, DEVIATION, s], with_target[i, s]
-                correlation = w[i, s] / (own * batch[width, DEVIATION, s] + 1e-300)
+                own = batch[i, DEVIATION, s]
+                w[i, s] = with_target[i, s]
+                correlation = w[i, s] / (own * batch[width, DEVIATION, s] + TINY)
                 added[i, s] *= own * own * max(1 - correlation, 0.0) + batch[i, NOISE, s]
                 factor[i, i, s] = own * own + batch[i, NOISE, s] + added[i, s]
         _factorise(factor)

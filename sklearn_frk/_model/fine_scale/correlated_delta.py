@@ -1,4 +1,7 @@
-"""A δ that is a Matérn field, in Vecchia's approximation."""
+"""The Matérn δ as a part of the model: its parameters, and the summariser that suits the data.
+
+The correlation function itself is in ``matern_correlation``, and the likelihood in ``vecchia``.
+"""
 
 from dataclasses import dataclass
 
@@ -15,8 +18,9 @@ from .ordering import NeighbourRule
 from .vecchia import CorrelatedSummariser, OrderedSites
 from .vecchia_in_tiles import TiledSummariser
 
-FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
-_ELONGATIONS = np.exp(-5), np.exp(5)
+FIT_NEIGHBOURS = 10  # that a site is conditioned on
+KRIGING_NEIGHBOURS = 32  # that δ is kriged from at a target
+_ELONGATION_BOUNDS = (np.exp(-5), np.exp(5))
 
 
 @dataclass(frozen=True)
@@ -42,27 +46,30 @@ class MaternFineScale:
     @property
     def turning(self) -> Array:
         """The matrix that rotates ``axes`` by the azimuth."""
-        turning, angle = np.eye(self.axes.shape[1]), np.radians(self.azimuth)
+        turning = np.eye(self.axes.shape[1])
+        angle = np.radians(self.azimuth)
         if angle and len(turning) > 1:
             turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
         return turning
 
     def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
         """The parameters of the correlation, with the range starting at ``length``."""
-        further = range(len(self.neighbours.scales.elongations))
+        elongations = [
+            Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATION_BOUNDS, spread=2.0)
+            for i in range(len(self.neighbours.scales.elongations))
+        ]
         return [
             Parameter.near("delta.range", length, bounds, spread=1.2),
-            *(Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATIONS, 2.0) for i in further),
+            *elongations,
             *anisotropy_parameters("delta", self.axes.shape[1]),
         ]
 
     def correlation(self, values: Values) -> Correlation:
-        stretch, elongations = (
-            np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
-            for kind in ("stretch", "elongation")
-        )
+        stretch = _logs(values, "delta.stretch")
+        elongations = _logs(values, "delta.elongation")
         axes = self.axes @ self.turning
-        length, height = values["delta.range"], self.neighbours.scales.height
+        length = values["delta.range"]
+        height = self.neighbours.scales.height
         return Correlation(length, self.smoothness, stretch, axes, elongations, height)
 
     def summariser(
@@ -79,7 +86,13 @@ class MaternFineScale:
         if last.observations is not observations:
             ordered = ordered._replace(sites=observations.gathered())
         # A site's mean of the row terms' columns changes with the weights of its rows.
-        has_moved = sparse.issparse(observations.totals.contrasts.basis_squares)
+        has_row_terms = sparse.issparse(observations.totals.contrasts.basis_squares)
+        may_have_moved = has_row_terms and observations.family
         is_same = last.basis.is_same(basis) and last.with_slopes == with_slopes
-        kept = last.kept if is_same and not (has_moved and observations.family) else {}
+        kept = last.kept if is_same and not may_have_moved else {}
         return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)
+
+
+def _logs(values: Values, prefix: str) -> Array:
+    """The logarithms of the parameters whose names have a prefix, in the order of the names."""
+    return np.log([values[name] for name in sorted(values) if name.startswith(prefix)])

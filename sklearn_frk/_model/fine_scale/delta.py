@@ -1,4 +1,4 @@
-"""The interface of the fine-scale variation δ, and the paper's white δ.
+"""The interfaces that every kind of δ implements, and the paper's white δ with its summariser.
 
 W is the inverse covariance of δ + ε at the sites, and is diagonal for a white δ. The sites' values
 may be readings, or the working values of a family.
@@ -96,7 +96,7 @@ def serves(
 ) -> bool:
     """Whether a summariser was made for these very data and this basis, with any slopes needed."""
     is_same = summariser.observations is observations and summariser.basis.is_same(basis)
-    return is_same and summariser.with_slopes >= with_slopes
+    return is_same and (summariser.with_slopes or not with_slopes)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,9 @@ class WhiteSummariser:
     """
 
     def __init__(self, observations: Observations, basis: Basis, with_slopes: bool = False) -> None:
-        self.observations, self.basis, self.with_slopes = observations, basis, with_slopes
+        self.observations = observations
+        self.basis = basis
+        self.with_slopes = with_slopes
         self._strata: list[tuple[int, Moments]] | None = None
         ratios = observations.totals.ratios
         if observations.totals.is_stratified:
@@ -152,7 +154,8 @@ class WhiteSummariser:
         return total.with_contrasts(contrasts, errors.noise, self.basis)
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
-        statistics, n_rows = solution.statistics, self.observations.totals.n_rows
+        statistics = solution.statistics
+        n_rows = self.observations.totals.n_rows
         misfit, fine_misfit = solution.squared_errors(solution.left, solution.right)
         by_fine = (fine_misfit - statistics.sum_f) / 2
         # u for the two variances is f e and (1 − f) e. The mean of f gives multiples of e; what
@@ -179,6 +182,7 @@ class WhiteSummariser:
 
 
 def _variances(errors: ErrorCovariance, sites: Sites) -> Array:
+    """The variance of δ + ε at each site."""
     return errors.fine * sites.v_fine + errors.noise / sites.weight
 
 
@@ -190,13 +194,15 @@ def _on_whitened(
     return function(Whitened(sites, root[:, None] * sites.table, S, np.zeros(len(sites))))
 
 
-Strata = dict[int, tuple[int, Moments]]
+Strata = dict[int, tuple[int, Moments]]  # the number of sites in each stratum, and their moments
 
 
 def _by_stratum(
     basis: Basis, with_slopes: bool, ratios: Array, sites: Sites, _: Contrasts
 ) -> Strata:
-    labels = np.sqrt(ratios[1:] * ratios[:-1]).searchsorted(1 / (sites.weight * sites.v_fine))
+    """A chunk's strata, where each site joins that of the nearest of the ``ratios`` v_ε / v_δ."""
+    borders = np.sqrt(ratios[1:] * ratios[:-1])
+    labels = borders.searchsorted(1 / (sites.weight * sites.v_fine))
     strata = {}
     for label in np.flatnonzero(np.bincount(labels)).tolist():
         members = sites[labels == label] if len(ratios) > 1 else sites
@@ -208,13 +214,16 @@ def _by_stratum(
 def _add_strata(first: Strata, second: Strata) -> Strata:
     total = first | second
     for label in first.keys() & second.keys():
-        total[label] = (first[label][0] + second[label][0], first[label][1] + second[label][1])
+        first_count, first_moments = first[label]
+        second_count, second_moments = second[label]
+        total[label] = (first_count + second_count, first_moments + second_moments)
     return total
 
 
 def _by_site(
     basis: Basis, with_slopes: bool, errors: ErrorCovariance, sites: Sites, _: Contrasts
 ) -> Statistics:
+    """A chunk's statistics, with each site weighted by its own variance."""
     variance = _variances(errors, sites)
     f = errors.fine * sites.v_fine / variance
     moments, fine = moments_of(basis, with_slopes, sites, [1 / variance, f / variance])

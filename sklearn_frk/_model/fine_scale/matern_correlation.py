@@ -1,4 +1,7 @@
-"""The Matérn correlation of δ, at points and averaged over areas, with Vecchia's conditionals."""
+"""The Matérn correlation function of δ: ``Correlation`` at points, and ``Averages`` over areas.
+
+Both give covariances, Vecchia's conditionals and kriging weights, through ``conditional_loops``.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
@@ -11,17 +14,16 @@ from ..._data.design import Design
 from ..._data.supports import Nodes
 from ..._geometry.anisotropy import exponential
 from ..._parameters import stretch_names
+from ..._utils.floats import TINY
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import slices
 from . import conditional_loops
-from .conditional_loops import COORDINATES, DEVIATION, NOISE
+from .conditional_loops import COORDINATES, DEVIATION, MOST_CORRELATION, NOISE
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 _FLOATS_AT_ONCE = 2**19
 _WIDEST_BATCHED = 64  # a batch of wider systems would not fit in the processor's cache
-_RIDGE = (
-    1 - conditional_loops.MOST_CORRELATION
-)  # since a district's mean may follow from its wards'
+_RIDGE = 1 - MOST_CORRELATION  # since a district's mean may follow from its wards'
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Correlation:
     @property
     def n_limited(self) -> int:
         """The number of spatial coordinates, to which the search radius applies; 0 if all are."""
-        return len(self.axes) * bool(len(self.elongations))
+        return len(self.axes) if len(self.elongations) else 0
 
     @property
     def steepest(self) -> float:
@@ -92,14 +94,12 @@ class Correlation:
 
     def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
         """Rows of (deviation of δ, variance of ε, scaled coordinates), as the loops take."""
-        packed = np.zeros((len(points), conditional_loops.COORDINATES + len(self._scaling)))
+        packed = np.zeros((len(points), COORDINATES + len(self._scaling)))
         # Axis by axis, and not by BLAS, so that equal points round equally.
         for column, scales in enumerate(self._scaling.T, COORDINATES):
             packed[:, column] = sum(map(np.multiply, points.T, scales))
-        packed[:, conditional_loops.DEVIATION], packed[:, conditional_loops.NOISE] = (
-            np.sqrt(variance),
-            noise,
-        )
+        packed[:, DEVIATION] = np.sqrt(variance)
+        packed[:, NOISE] = noise
         return packed
 
     def covariances(self, first: Array, second: Array) -> Array:
@@ -117,7 +117,8 @@ class Correlation:
         """
         stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
-        slopes = np.zeros((with_slopes * (2 + len(stretches)), *rows.shape))
+        n_slopes = 2 + len(stretches) if with_slopes else 0
+        slopes = np.zeros((n_slopes, *rows.shape))
         conditional_loops.fill_conditionals(
             packed, neighbours, self.degree, stretches, rows, slopes
         )
@@ -126,29 +127,37 @@ class Correlation:
     def kriging_weights(
         self, packed: Array, targets: Array, neighbours: Array, noise: Array, fading: Array
     ) -> tuple[Array, Array]:
-        """The weights and the variances of ``conditional_loops.fill_kriging_weights``."""
-        weights, variances = np.zeros(neighbours.shape), np.empty(len(targets))
+        """The simple kriging weights of δ at each target, and the variance of the error.
+
+        ``conditional_loops.fill_kriging_weights`` describes the arguments.
+        """
+        weights = np.zeros(neighbours.shape)
+        variances = np.empty(len(targets))
         if neighbours.shape[1] > _WIDEST_BATCHED:
-            with suppress(np.linalg.LinAlgError):  # the kernel guards its pivots against rounding
+            with suppress(np.linalg.LinAlgError):  # the compiled loop below guards its pivots
                 for row, is_in in enumerate(np.isfinite(noise)):
-                    near = packed[neighbours[row, is_in]], noise[row, is_in], fading[row, is_in]
-                    weights[row, is_in], variances[row] = self._kriged(targets[[row]], *near)
+                    sites = packed[neighbours[row, is_in]]
+                    weights[row, is_in], variances[row] = self._krige_one(
+                        targets[[row]], sites, noise[row, is_in], fading[row, is_in]
+                    )
                 return weights, variances
         conditional_loops.fill_kriging_weights(
             packed, targets, neighbours, noise, fading, self.degree, weights, variances
         )
         return weights, variances
 
-    def _kriged(
+    def _krige_one(
         self, target: Array, sites: Array, noise: Array, fading: Array
     ) -> tuple[Array, float]:
         """One target's weights and variance, by LAPACK."""
-        deviation, own = target[0, DEVIATION], sites[:, DEVIATION]
+        deviation = target[0, DEVIATION]
+        own = sites[:, DEVIATION]
         if not len(sites):
-            return own, deviation**2
-        system, (with_target,) = np.empty((len(sites),) * 2), self.covariances(target, sites)
+            return np.zeros(0), deviation**2
+        with_target = self.covariances(target, sites)[0]
+        system = np.empty((len(sites), len(sites)))
         conditional_loops.fill_covariances(sites, sites, self.degree, True, system)
-        correlation = with_target / (own * deviation + 1e-300)
+        correlation = with_target / (own * deviation + TINY)
         added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
         np.fill_diagonal(system, own**2 + noise + added)
         factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
@@ -162,6 +171,7 @@ class Correlation:
 
     @cached_property
     def _scaling(self) -> Array:
+        """The matrix that turns points into the scaled coordinates of packed rows."""
         change = self.axes @ (self._inverse_root - np.eye(len(self._inverse_root))) @ self.axes.T
         shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
         shape[: len(change), : len(change)] += change
@@ -181,7 +191,8 @@ class Averages:
     """Weighted sums of a δ of unit variance. Each is a row of ``loadings`` on the packed rows."""
 
     def __init__(self, correlation: Correlation, packed: Array, loadings: Sparse) -> None:
-        self._correlation, self._pointers = correlation, loadings.indptr.astype(np.int64)
+        self._correlation = correlation
+        self._pointers = loadings.indptr.astype(np.int64)
         self._nodes = np.ascontiguousarray(packed[loadings.indices].T)
         self._nodes[DEVIATION] = loadings.data
 
@@ -192,9 +203,10 @@ class Averages:
 
     def covariances(self, first: Array, second: Array, with_slopes: bool = False) -> Array:
         """The covariance of each pair of sums, followed on a last axis by any derivatives."""
-        n_axes = (len(self._nodes) - COORDINATES) * with_slopes
+        n_axes = len(self._nodes) - COORDINATES if with_slopes else 0
         found = np.zeros((first.size, 1 + n_axes**2))
-        low, high = (f(first, second, dtype=np.int64).ravel() for f in (np.minimum, np.maximum))
+        low = np.minimum(first, second, dtype=np.int64).ravel()
+        high = np.maximum(first, second, dtype=np.int64).ravel()
         degree = self._correlation.degree
         conditional_loops.fill_summed_covariances(
             self._nodes, self._pointers, low, high, degree, found
@@ -209,7 +221,8 @@ class Averages:
     ) -> tuple[Array, Array]:
         """As ``Correlation.conditionals``, where ``packed`` has each sum's variances."""
         rows = np.empty(neighbours.shape)
-        slopes = np.empty((with_slopes * (2 + len(self._correlation.stretches)), *rows.shape))
+        n_slopes = 2 + len(self._correlation.stretches) if with_slopes else 0
+        slopes = np.empty((n_slopes, *rows.shape))
         for run in _batches(neighbours):
             chosen = neighbours[run]
             is_padding = (chosen == chosen[:, :1]) & (np.arange(chosen.shape[1]) > 0)
@@ -217,7 +230,8 @@ class Averages:
             noise = np.where(is_padding, 1, packed[chosen, NOISE])
             C, *changes = self._matrices(chosen, deviation, with_slopes)
             inverse = np.linalg.inv(_with_diagonal(C, noise))
-            rows[run] = a = inverse[:, 0] / np.sqrt(inverse[:, 0, :1])
+            a = inverse[:, 0] / np.sqrt(inverse[:, 0, :1])
+            rows[run] = a
             if with_slopes:
                 by_shape = ((part @ a[:, :, None])[..., 0] for part in changes)
                 change = np.stack([noise * a, *by_shape])
@@ -229,20 +243,24 @@ class Averages:
     def kriging_weights(
         self, deviations: Array, chosen: Array, noise: Array, fading: Array
     ) -> tuple[Array, Array]:
-        """As ``fill_kriging_weights``. A row of ``chosen`` is a target and its sites."""
-        weights, variances = np.empty(noise.shape), np.empty(len(noise))
+        """As ``Correlation.kriging_weights``. A row of ``chosen`` is a target and its sites."""
+        weights = np.empty(noise.shape)
+        variances = np.empty(len(noise))
         order = chosen[:, 1].argsort(kind="stable")  # near targets share their pairs of sites
         for run in _batches(chosen):
             index = order[run]
-            is_out, deviation = np.isinf(noise[index]), deviations[chosen[index]]
+            is_out = np.isinf(noise[index])
+            deviation = deviations[chosen[index]]
             deviation[:, 1:][is_out] = 0
             (C,) = self._matrices(chosen[index], deviation, False)
-            error, with_target = np.where(is_out, 1, noise[index]), C[:, 0, 1:]
+            error = np.where(is_out, 1, noise[index])
+            with_target = C[:, 0, 1:]
             target, own = np.hsplit(C.diagonal(axis1=1, axis2=2), [1])
-            correlation = with_target / (np.sqrt(own * target) + 1e-300)
+            correlation = with_target / (np.sqrt(own * target) + TINY)
             added = fading[index] * (own * np.maximum(1 - correlation, 0) + error)
             system = _with_diagonal(C[:, 1:, 1:], error + added)
-            weights[index] = w = np.linalg.solve(system, with_target[:, :, None])[:, :, 0]
+            w = np.linalg.solve(system, with_target[:, :, None])[:, :, 0]
+            weights[index] = w
             variances[index] = target[:, 0] - np.sum(w * (with_target + added * w), axis=1)
         return weights, np.maximum(variances, 0)
 
@@ -251,16 +269,20 @@ class Averages:
         rows, columns = np.tril_indices(chosen.shape[1])
         values = self.covariances(chosen[:, rows], chosen[:, columns], with_slopes)
         values *= (deviation[:, rows] * deviation[:, columns])[:, :, None]
-        positions = np.empty((chosen.shape[1],) * 2, dtype=np.intp)
-        positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+        positions = np.empty((chosen.shape[1], chosen.shape[1]), dtype=np.intp)
+        positions[rows, columns] = np.arange(len(rows))
+        positions[columns, rows] = np.arange(len(rows))
         return np.moveaxis(values, 2, 0).take(positions, axis=2)
 
 
 def _batches(chosen: Array) -> list[slice]:
+    """Runs of the rows of ``chosen``, so short that their covariance matrices fit in memory."""
     return slices(len(chosen), 1 + _FLOATS_AT_ONCE // chosen.shape[1] ** 2)
 
 
 def _with_diagonal(matrices: Array, added: Array) -> Array:
-    own, matrices = np.arange(added.shape[1]), matrices.copy()
-    matrices[:, own, own] = matrices[:, own, own] * (1 + _RIDGE) + added
+    """Copies of some matrices, with a ridge and a row of ``added`` on the diagonal of each."""
+    matrices = matrices.copy()
+    diagonal = np.arange(added.shape[1])
+    matrices[:, diagonal, diagonal] = matrices[:, diagonal, diagonal] * (1 + _RIDGE) + added
     return matrices

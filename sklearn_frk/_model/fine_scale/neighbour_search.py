@@ -1,4 +1,4 @@
-"""Nearest neighbours among the earlier points of an order, or by a distance with a penalty."""
+"""A compiled search for nearest neighbours, among earlier points or by a penalised distance."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,12 @@ from ..._utils.compiled import compiled, inner
 from ..._utils.typing import Array
 
 _LEAF_POINTS = 16
-_SPAN, _RANK, _COORDINATES = 0, 1, 2  # columns of points and boxes: 1 / span², rank, coordinates
+_MOST_PENDING = 64  # boxes that wait to be visited; there is at most one for each level of the tree
+_LAST_NEIGHBOURS = -1  # stands in for a box, and holds the neighbours of the previous target
+# The columns of the tree's points and boxes.
+_SPAN = 0  # 1 / span²
+_RANK = 1
+_COORDINATES = 2  # the first of them
 
 
 class Limit(NamedTuple):
@@ -45,9 +50,8 @@ class NeighbourSearch:
         """
         radius, n_axes = limit or Limit(np.inf)
         found = np.full((len(targets), count), -1, dtype=np.int32)
-        squares = np.full(
-            (len(targets), count), float(within if n_axes else min(within, radius)) ** 2
-        )
+        search_radius = float(within if n_axes else min(within, radius))
+        squares = np.full((len(targets), count), search_radius**2)
         ranks = np.full(len(targets), before, dtype=float)
         targets = np.require(targets, float, ["C", "W"])
         points, indices, boxes, leaf_starts = self._tree
@@ -76,14 +80,28 @@ def _search(
     found: Array,
     squares: Array,
 ) -> None:
-    first_leaf, last, dimension = len(boxes) // 2, found.shape[1] - 1, targets.shape[1]
-    pending, gaps = np.empty(64, np.int64), np.empty(64)  # boxes to visit, and their distances
+    """Fill each target's row of ``found`` and ``squares``, by a depth-first search of the tree.
+
+    ``found`` takes positions in ``points``, and ``squares`` the squared penalised distances.
+    """
+    first_leaf = len(boxes) // 2
+    last = found.shape[1] - 1
+    dimension = targets.shape[1]
+    pending = np.empty(_MOST_PENDING, np.int64)  # a stack of boxes to visit
+    gaps = np.empty(_MOST_PENDING)  # their squared distances from the target
     tried = np.zeros(len(points), np.int32)  # one more than the last target that each was tried for
+    one = np.uint64(1)  # unsigned indices spare a test for negative ones
     for row in range(len(targets)):
+        pending[0] = 0  # the root
+        gaps[0] = 0.0
+        top = 1
         # Successive targets tend to be close. So the last one's neighbours are tried first, as if
         # they were a leaf. They need hardly any sorting, and then rule out most boxes.
-        pending[0], pending[1], gaps[0], gaps[1] = 0, -1, 0.0, 0.0
-        top, count = 1 + (row > 0), 0
+        if row > 0:
+            pending[1] = _LAST_NEIGHBOURS
+            gaps[1] = 0.0
+            top = 2
+        count = 0
         while top:
             top -= 1
             box = pending[top]
@@ -91,9 +109,11 @@ def _search(
                 continue
             if 0 <= box < first_leaf:
                 for child in range(2 * box + 1, 2 * box + 3):
-                    square = limited = 0.0
+                    square = 0.0
+                    limited = 0.0  # the part of the square in the limited axes
                     for axis in range(dimension):
-                        x, column = targets[row, axis], _COORDINATES + axis
+                        x = targets[row, axis]
+                        column = _COORDINATES + axis
                         gap = max(boxes[child, column] - x, x + boxes[child, column + dimension], 0)
                         square += gap * gap
                         limited = square if axis < n_limited else limited
@@ -106,14 +126,20 @@ def _search(
                     pending[top - 1], pending[top - 2] = pending[top - 2], pending[top - 1]
                     gaps[top - 1], gaps[top - 2] = gaps[top - 2], gaps[top - 1]
                 continue
-            leaf = max(box - first_leaf, 0)
-            start, stop = (0, last + 1) if box < 0 else (leaf_starts[leaf], leaf_starts[leaf + 1])
+            if box == _LAST_NEIGHBOURS:
+                start = 0
+                stop = last + 1
+            else:
+                start = leaf_starts[box - first_leaf]
+                stop = leaf_starts[box - first_leaf + 1]
             for member in range(start, stop):
-                point = found[row - 1, member] if box < 0 else member
+                point = found[row - 1, member] if box == _LAST_NEIGHBOURS else member
                 at = np.uint64(point)
                 if point < 0 or tried[at] > row or points[at, _RANK] >= before[row]:
                     continue
-                tried[at], square, limited = row + 1, 0.0, 0.0
+                tried[at] = row + 1
+                square = 0.0
+                limited = 0.0
                 for axis in range(dimension):
                     gap = points[at, _COORDINATES + axis] - targets[row, axis]
                     square += gap * gap
@@ -124,11 +150,14 @@ def _search(
                     square == squares[row, last] and point > found[row, last]
                 ):
                     continue
-                slot, count, one = np.uint64(min(count, last)), count + 1, np.uint64(1)
+                # Insert the point into the sorted row.
+                slot = np.uint64(min(count, last))
+                count += 1
                 while slot and squares[row, slot - one] >= square:
                     if squares[row, slot - one] == square and found[row, slot - one] < point:
                         break
                     squares[row, slot] = squares[row, slot - one]
                     found[row, slot] = found[row, slot - one]
                     slot -= one
-                squares[row, slot], found[row, slot] = square, point
+                squares[row, slot] = square
+                found[row, slot] = point

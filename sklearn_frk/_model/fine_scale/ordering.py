@@ -24,6 +24,11 @@ from .neighbour_search import Limit, NeighbourSearch
 # The search radius in prediction over that in the fit, which factors M many times.
 KRIGING_RADIUS_FACTOR = 1.5
 _SEARCH_ROWS = 2**15
+_JITTER = 1e-3  # in widths of the finest cells
+_SPACING_PROBES = 2000  # about so many points are asked for their nearest neighbour
+# Odd numbers, which keep the edges of cells off the points of a regular grid.
+_CELL_STRETCH = 1.0371
+_CELL_OFFSET = 0.37
 
 
 class Ranking(NamedTuple):
@@ -36,9 +41,10 @@ class Ranking(NamedTuple):
     @classmethod
     def of(cls, points: Array) -> "Ranking":
         """Rank distinct points by falling width, and at random among those of one width."""
-        random, finest = np.random.RandomState(0), _finest_width(points)
+        random = np.random.RandomState(0)
+        finest = _finest_width(points)
         # On a grid, distances tie. A fixed jitter breaks the ties, so that rounding does not.
-        points = points + random.uniform(-1e-3, 1e-3, points.shape) * finest
+        points = points + random.uniform(-_JITTER, _JITTER, points.shape) * finest
         levels = _levels(points / finest)
         sort_keys = random.random_sample(len(points)) - levels - np.log2(finest)
         return cls(points, finest * 2.0**levels, sort_keys)
@@ -72,11 +78,13 @@ class Ordering:
         If ``n_axes`` is not 0, the radius applies only to the first ``n_axes`` coordinates.
         """
         points, widths, sort_keys = points if isinstance(points, Ranking) else Ranking.of(points)
-        count, order = len(points), np.argsort(sort_keys).astype(np.int32)
+        count = len(points)
+        order = np.argsort(sort_keys).astype(np.int32)
         ranks = np.empty(count, dtype=np.int32)
         ranks[order] = np.arange(count)
 
-        search, width = NeighbourSearch(points, ranks), max(min(n_neighbours, count - 1), 1)
+        search = NeighbourSearch(points, ranks)
+        width = max(min(n_neighbours, count - 1), 1)
         neighbours = np.arange(count, dtype=np.int32)[:, None].repeat(1 + width, axis=1)
 
         def fill(run: slice) -> None:
@@ -89,7 +97,8 @@ class Ordering:
     @cached_property
     def all_neighbours(self) -> Array:
         """A table like ``neighbours``, of each point's nearest points, whether earlier or later."""
-        own, limit = self.neighbours[:, :1], Limit(self.radius, self.n_axes)
+        own = self.neighbours[:, :1]
+        limit = Limit(self.radius, self.n_axes)
         count = self.neighbours.shape[1]
         found, _ = NeighbourSearch(self.points).nearest(self.points, count, np.inf, limit=limit)
         return np.hstack([own, np.where(found < 0, own, found)[:, 1:]])
@@ -111,6 +120,7 @@ class NeighbourRule:
     is_stretched: bool = False  # whether distances follow H; a mesh needs the radius to be round
 
     def ranking(self, design: Design, sites: Sites) -> Ranking:
+        """The sites' ranking from coarse to fine, in the coordinates of the search."""
         points = self.scales.points(design, sites.points, sites.table)
         return Ranking.of(self.scales.for_search(points, self.is_stretched))
 
@@ -129,15 +139,13 @@ class NeighbourRule:
 
 
 def _finest_width(points: Array) -> float:
-    """Return 1.0371 × the lower quartile of the nearest-neighbour distances.
-
-    The odd factor keeps the edges of cells off the points of a regular grid.
-    """
+    """Return the width of the finest cells: about the lower quartile of the points' spacings."""
     if len(points) < 2:
         return 1.0
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances, _ = tree.query(points[:: 1 + len(points) // 2000], [2])
-    return float(max(1.0371 * np.quantile(distances, 0.25), 1e-12 * np.abs(points).max()))
+    distances, _ = tree.query(points[:: 1 + len(points) // _SPACING_PROBES], [2])
+    above_rounding = 1e-12 * np.abs(points).max()
+    return float(max(_CELL_STRETCH * np.quantile(distances, 0.25), above_rounding))
 
 
 def _levels(points: Array) -> Array:
@@ -145,15 +153,17 @@ def _levels(points: Array) -> Array:
 
     Each round doubles the width of a grid's cells, and keeps the point nearest each cell's middle.
     """
-    levels, members = np.zeros(len(points), dtype=np.uint8), np.arange(len(points))
+    levels = np.zeros(len(points), dtype=np.uint8)
+    members = np.arange(len(points))
     points = points - points.min(axis=0)
     while len(members) > 1:
         points = points / 2
-        cells, within = np.divmod(points + 0.37, 1)
+        cells, within = np.divmod(points + _CELL_OFFSET, 1)
         cell_hashes = row_hashes(cells.astype(np.uint64))
         by_distance = np.square(within - 0.5).sum(axis=1).argsort()
         kept = by_distance[np.unique(cell_hashes[by_distance], return_index=True)[1]]
-        members, points = members[kept], points[kept]
+        members = members[kept]
+        points = points[kept]
         levels[members] += 1
     return levels
 
@@ -162,6 +172,7 @@ def _levels(points: Array) -> Array:
 def _substitute(
     order: Array, neighbours: Array, coefficients: Array, transposed: bool, values: Array
 ) -> None:
+    """Overwrite ``values`` with A⁻¹ values by forward substitution, or with A'⁻¹ values by back."""
     own = np.empty(values.shape[1])  # a copy of the point's row, so that the loops vectorise
     for step in range(len(order)):
         point = np.uint32(order[len(order) - 1 - step] if transposed else order[step])
@@ -169,7 +180,8 @@ def _substitute(
         for column in range(len(own)):
             own[column] = values[point, column] * scale
         for slot in range(1, neighbours.shape[1]):
-            other, factor = np.uint32(neighbours[point, slot]), coefficients[point, slot]
+            other = np.uint32(neighbours[point, slot])
+            factor = coefficients[point, slot]
             if transposed:
                 for column in range(len(own)):
                     values[other, column] -= factor * own[column]

@@ -1,7 +1,8 @@
 """The sufficient statistics and the derivatives for a correlated δ, in Vecchia's approximation.
 
 W = A'A, where a row of A gives a site's standardised residual given its neighbours. So the
-statistics are those of a white δ, on the rows of AS and AZ.
+statistics are those of a white δ, on the rows of AS and AZ. ``VecchiaSummariser`` computes them
+chunk by chunk, and ``CorrelatedSummariser`` is its form for sites that are all in this process.
 """
 
 import operator
@@ -80,22 +81,31 @@ class VecchiaSummariser(ABC):
     def __init__(
         self, observations: Observations, rule: NeighbourRule, basis: Basis, with_slopes: bool
     ) -> None:
-        self.observations, self.rule = observations, rule
-        self.basis, self.with_slopes = basis, with_slopes
+        self.observations = observations
+        self.rule = rule
+        self.basis = basis
+        self.with_slopes = with_slopes
         self._latest: tuple[ErrorCovariance, Statistics] | None = None
 
     def __call__(self, errors: ErrorCovariance) -> Statistics:
-        latest, data = self._latest, self.observations
-        if latest is None or latest[0] != errors:
-            total = self.reduce(partial(_statistics, data.design, errors), operator.add)
-            total = total.with_contrasts(data.totals.contrasts, errors.noise, self.basis)
-            latest = self._latest = errors, total
-        return latest[1]
+        latest = self._latest  # read once, since another thread may replace it
+        if latest is not None:
+            latest_errors, latest_statistics = latest
+            if latest_errors == errors:
+                return latest_statistics
+        data = self.observations
+        statistics: Statistics = self.reduce(
+            partial(_statistics, data.design, errors), operator.add
+        )
+        statistics = statistics.with_contrasts(data.totals.contrasts, errors.noise, self.basis)
+        self._latest = (errors, statistics)
+        return statistics
 
     def reduce_whitened(
         self, errors: ErrorCovariance, function: OnWhitened[Result], combine: Combine[Result]
     ) -> Result:
-        design, radius = self.observations.design, self.rule.radius
+        design = self.observations.design
+        radius = self.rule.radius
         return self.reduce(partial(_on_whitened, design, errors, radius, function), combine)
 
     @abstractmethod
@@ -115,7 +125,8 @@ class CorrelatedSummariser(VecchiaSummariser):
         kept: dict[int, list[Sparse]],
     ) -> None:
         super().__init__(observations, ordered.rule, basis, with_slopes)
-        self.ordered, self.kept = ordered, kept  # S and perhaps Ṡ are kept by chunk
+        self.ordered = ordered
+        self.kept = kept  # S and perhaps Ṡ, by the first site of each chunk
 
     def score(self, solution: Solution, errors: ErrorCovariance) -> ErrorScore:
         gradient, A, responses = self._gradient_and_responses(solution, errors)
@@ -143,25 +154,29 @@ class CorrelatedSummariser(VecchiaSummariser):
         self, solution: Solution, errors: ErrorCovariance
     ) -> tuple[Array, ...]:
         """The gradient of Σ log Aᵢᵢ − ½ E ‖Ae‖², A's coefficients, and Au = −∂Aê − A'⁻¹∂A'Aê."""
-        n_fields, inverse = solution.beta.shape[1], solution.linked_inverse()
+        n_fields = solution.beta.shape[1]
+        inverse = solution.linked_inverse()
         design = self.observations.design
         columns = solution.left, solution.right, solution.residual
         smoothed = [solution.smoothed @ part for part in columns]
 
         def terms(chunk: Chunk, sites: Sites, matrices: list[Sparse]) -> tuple[Array, ...]:
-            S, neighbours = matrices[0], chunk.neighbours
+            S = matrices[0]
+            neighbours = chunk.neighbours
             A, slopes = conditionals(design, errors, sites, neighbours, with_slopes=True)
             left, right, residuals = (
                 sites.table @ on_z - S @ on_s for on_z, on_s in zip(columns, smoothed, strict=True)
             )
             # E (Ae)ᵢ eⱼ for each neighbour j: from η's posterior covariance, and from the mean.
-            (AS,), whitening = combine_rows(neighbours, A, [S]), chunk.matrix(A)
+            (AS,) = combine_rows(neighbours, A, [S])
+            whitening = chunk.matrix(A)
             expected = chosen_inner_products(product_on_pattern(AS, inverse), neighbours, S)
             for error, white in zip(left.T, (whitening @ right).T, strict=True):
                 expected += error.take(neighbours) * (white / n_fields)[:, None]
             expected[:, 0] -= 1 / A[:, 0]
 
-            changes, whitened = list(map(chunk.matrix, slopes)), whitening @ residuals
+            changes = list(map(chunk.matrix, slopes))
+            whitened = whitening @ residuals
             forward = np.stack([change @ residuals for change in changes], axis=1)
             backward = np.hstack([change.T @ whitened for change in changes])
             return -np.tensordot(slopes, expected, 2), A, forward, backward
@@ -184,10 +199,13 @@ class CorrelatedSummariser(VecchiaSummariser):
         return fold(self.map(function), combine)
 
     def map(self, function: OnChunk[Result]) -> Iterable[Result]:
+        """Apply a function to each chunk, and yield the results in order."""
 
         def apply(chunk: Chunk) -> Result:
-            sites, matrices = self.ordered.sites[chunk.members], self.kept.get(chunk.run.start)
-            matrices = matrices or sites.nodes.matrices(self.basis, self.with_slopes)
+            sites = self.ordered.sites[chunk.members]
+            matrices = self.kept.get(chunk.run.start)
+            if matrices is None:
+                matrices = sites.nodes.matrices(self.basis, self.with_slopes)
             if len(self.ordered.sites) <= _KEPT_SITES:
                 self.kept[chunk.run.start] = matrices
             return function(chunk, sites, matrices)
@@ -236,7 +254,8 @@ def _on_whitened(
 ) -> Result:
     A, _ = conditionals(design, errors, sites, chunk.neighbours)
     (S,) = combine_rows(chunk.neighbours, A, matrices[:1])
-    own, nearest = sites[chunk.neighbours[:, 0]], sites.points[chunk.neighbours[:, 1]]
+    own = sites[chunk.neighbours[:, 0]]
+    nearest = sites.points[chunk.neighbours[:, 1]]
     lags = np.linalg.norm(own.points - nearest, axis=1)
     lags[lags == 0] = radius  # it has no neighbour
     return function(Whitened(own, chunk.matrix(A) @ sites.table, S, lags))

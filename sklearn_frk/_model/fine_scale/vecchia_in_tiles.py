@@ -1,4 +1,4 @@
-"""The sufficient statistics for a correlated δ, over sites that are kept tile by tile.
+"""Vecchia's sufficient statistics, as in ``vecchia``, for sites that Dask keeps tile by tile.
 
 Each site is ranked in its own tile, which gives it a width: that of the cell it stands for. It is
 copied to the *rim* of every other tile within a few such widths. So a rim is dense at the border
@@ -73,7 +73,8 @@ class TiledSummariser(VecchiaSummariser):
         last: Summariser | None,
     ) -> "TiledSummariser":
         """A summariser whose tiles have their rims and neighbours, from ``last`` if possible."""
-        summariser, rows = cls(observations, rule, basis, with_slopes), observations.source.tiles
+        summariser = cls(observations, rule, basis, with_slopes)
+        rows = observations.source.tiles
         assert rows is not None
         if isinstance(last, TiledSummariser) and last.rule is rule:
             summariser.tiles = last.tiles
@@ -106,7 +107,8 @@ def _rims(
 ) -> dict[int, _Ranked]:
     """Return, by the number of each other tile, the sites of this tile that lie in its rim."""
     ranked = _Ranked.of(design, rule, index)
-    points, reach = ranked.sites.points, rule.reach(_RIM_WIDTHS * ranked.ranking.widths)
+    points = ranked.sites.points
+    reach = rule.reach(_RIM_WIDTHS * ranked.ranking.widths)
     own = next(iter(tiling.members(points[:1])))
     near = tiling.members(points, reach)
     return {tile: ranked.take(members) for tile, members in near.items() if tile != own}
@@ -117,7 +119,8 @@ def _tile(design: Design, rule: NeighbourRule, index: SiteIndex, rims: list[_Ran
     ranked = _Ranked.of(design, rule, index)  # again, which is cheaper than to keep it
     both = ranked.joined(fold(rims, _Ranked.joined)) if rims else ranked
     order = both.sites.keys.argsort()
-    (sites, ranking), own = both.take(order), np.flatnonzero(order < len(ranked.sites))
+    sites, ranking = both.take(order)
+    own = np.flatnonzero(order < len(ranked.sites))
     chunks = in_chunks(rule.ordering(ranking, SERIAL).neighbours[own])
     return Tile(sites, ranking.widths, own, ranking.sort_keys[own], chunks)
 
@@ -130,6 +133,8 @@ def _over_chunks(
     combine: Combine[Result],
     tile: Tile,
 ) -> Result:
+    """Apply a function to each chunk of a tile, and combine the results."""
+
     def apply(chunk: Chunk) -> Result:
         sites = tile.sites[chunk.members].scaled(surface)
         return function(chunk, sites, sites.nodes.matrices(basis, with_slopes))
@@ -138,9 +143,11 @@ def _over_chunks(
 
 
 def _of_own_sites(function: Callable[[_Ranked], _Ranked], tile: Tile) -> _Ranked:
+    """Apply a function to a tile's ranked sites, without its rim."""
     sites = tile.sites[tile.own]
     return function(_Ranked(sites, Ranking(sites.points, tile.widths[tile.own], tile.sort_keys)))
 
 
 def _earliest(count: int, ranked: _Ranked) -> _Ranked:
+    """Return the first ``count`` sites in the order from coarse to fine."""
     return ranked.take(np.lexsort([ranked.sites.keys, ranked.ranking.sort_keys])[:count])

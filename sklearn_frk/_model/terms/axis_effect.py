@@ -14,11 +14,32 @@ from ..._utils.typing import Array, Matrix, Sharing, Variances
 from .term import RowsAt, Term
 
 # Each knot of an axis is linked to every other column of S. These bound the number of such links.
-_LINKS_PER_SITE, _MOST_LINKS = 64, 10_000_000
+_LINKS_PER_SITE = 64
+_MOST_LINKS = 10_000_000
 _MOST_HEIGHT_KNOTS = 512  # beside a time, these are all linked to each other as well
-_GAP_WIDTH = 2.6  # in spacings; a wider interval between knots is a gap in the readings
-# The distances, in spacings, from the last reading to the knots in a gap or beyond an end.
+_LEAST_BUDGET = 4  # so many knots are always allowed
+
+# The readings are thinned to one in each cell, and the cells widen until the knots are few enough.
+_FIRST_CELLS_PER_STEP = 1e3  # in the usual step between readings; so narrow as to thin hardly any
+_LATER_CELLS_PER_STEP = 8  # at most, once the first cells have given too many knots
+_CELL_GROWTH = 1.13  # from one try to the next
+_CELL_STRETCH = 1.0000371  # so that no round multiple of the usual step lies on a cell's edge
+
+# Distances in spacings. Regular readings would meet round limits up to rounding error.
+_READING_GAP = 1.51  # a wider interval between readings gets knots of its own
+_KNOT_GAP = 2.6  # in a wider interval between knots, interpolation misses some variance
+_MIDDLE_CLEARANCE = 0.51  # between the knot in the middle of a gap and the others in it
+_SAME_KNOT = 1e-4  # closer knots are merged
+# From the last reading to the knots in a gap or beyond an end: 1, 2, 3, 4, 7, 12, 20, ...
 _STEPS_OUTWARDS = np.append([1, 2, 3], np.round(4 * 1.7 ** np.arange(60)))
+_FEWEST_OUTER_KNOTS = 4  # beyond each end
+_SPAN_OVER_MARGIN = 2.01  # any further outer knots lie within about half the readings' span
+
+_SHORTEST_RANGE = 0.3  # in spacings
+_LONGEST_RANGE = 5  # in spans of the knots
+_STARTING_RANGES_PER_SPAN = 5
+_STARTING_SHARE = 0.25  # of the variance of y
+_MOST_DECAY = 300  # the greatest −log ρ between successive knots, which are then independent
 
 
 @dataclass(frozen=True)
@@ -36,9 +57,11 @@ class AxisEffect(Term):
     def of(cls, observations: Observations, axis: int, n_columns: int) -> "AxisEffect":
         """The effect with as many knots as its links to ``n_columns`` other columns allow."""
         n_sites = observations.totals.n_sites
-        most = min(min(_LINKS_PER_SITE * n_sites, _MOST_LINKS) / n_columns, n_sites / 2)
-        if axis < -1:
+        if axis < -1:  # a height, with a time after it
             most = min(2 * np.sqrt(n_sites), _MOST_HEIGHT_KNOTS)
+        else:
+            most_links = min(_LINKS_PER_SITE * n_sites, _MOST_LINKS)
+            most = min(most_links / n_columns, n_sites / 2)
         return _along(axis, np.unique(observations.sample.points[:, axis]), most)
 
     def __len__(self) -> int:
@@ -49,14 +72,17 @@ class AxisEffect(Term):
         return f"axis {self.axis}"
 
     def entries(self, points: Array) -> tuple[Array, Array]:
-        below, onwards, kept = self._locate(points)
-        return np.array([below, below + 1]), np.array([1 - onwards, onwards]) * kept
+        below, fraction, taper = self._locate(points)
+        return np.array([below, below + 1]), np.array([1 - fraction, fraction]) * taper
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        bounds = 0.3 * self.spacing, 5 * float(np.ptp(self.knots))
+        variance = _STARTING_SHARE * scales.variance
+        length = len(self) * self.spacing / _STARTING_RANGES_PER_SPAN
+        shortest = _SHORTEST_RANGE * self.spacing
+        longest = _LONGEST_RANGE * float(np.ptp(self.knots))
         return [
-            Parameter.variance(self.name, scales.variance / 4, scales.variance, scales.floor / 10),
-            Parameter.near(f"{self.name}.range", len(self) * self.spacing / 5, bounds, spread=1.5),
+            Parameter.variance(self.name, variance, scales.variance, scales.term_floor),
+            Parameter.near(f"{self.name}.range", length, (shortest, longest), spread=1.5),
         ]
 
     def block(self, values: Values, local_variance: VarianceSurface | None) -> "Autoregression":
@@ -64,11 +90,13 @@ class AxisEffect(Term):
 
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance that interpolation misses, beyond the knots and in gaps between them."""
-        below, onwards, kept = self._locate(at.points)
-        variance, length = values[f"{self.name}.variance"], values[f"{self.name}.range"]
+        below, fraction, taper = self._locate(at.points)
+        variance = values[f"{self.name}.variance"]
+        length = values[f"{self.name}.range"]
         steps = np.diff(self.knots)[below]
-        unshared = -np.expm1(-2 * steps / length) * (steps > _GAP_WIDTH * self.spacing)
-        share = 1 - kept**2 + 2 * onwards * (1 - onwards) * unshared
+        is_in_gap = steps > _KNOT_GAP * self.spacing
+        uncorrelated = np.where(is_in_gap, -np.expm1(-2 * steps / length), 0)  # 1 − ρ across it
+        share = 1 - taper**2 + 2 * fraction * (1 - fraction) * uncorrelated
         return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
 
     def for_data(self, observations: Observations, n_columns: int) -> "AxisEffect":
@@ -79,37 +107,42 @@ class AxisEffect(Term):
         values = points[:, self.axis]
         position = np.interp(values, self.knots, np.arange(len(self)))
         below = np.minimum(position.astype(np.int32), len(self) - 2)
-        beyond = np.abs(values - values.clip(*self.knots[[0, -1]])) / self.spacing
+        beyond = np.abs(values - values.clip(self.knots[0], self.knots[-1])) / self.spacing
         return below, position - below, np.maximum(1 - beyond / self.margin, 0)
 
 
 def _along(axis: int, distinct: Array, most: float) -> AxisEffect:
-    """A knot at each distinct value, or at the first in each cell if those are too many."""
-    usual = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 1.0
-    width = usual / 1e3
+    """The effect with a knot at each distinct value, thinned if they are more than ``most``.
+
+    Further knots are added beyond both ends, at growing steps.
+    """
+    usual_step = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 1.0
+    cell_width = usual_step / _FIRST_CELLS_PER_STEP
     while True:
-        spacing = max(width, usual)
-        # No round multiple of the usual step lies on a cell's edge.
-        _, firsts = np.unique((distinct - distinct[0]) / width // 1.0000371, return_index=True)
-        knots = _across_gaps(distinct, distinct[firsts], spacing)
-        if len(knots) <= max(most, 4):
+        spacing = max(cell_width, usual_step)
+        cells = (distinct - distinct[0]) / cell_width // _CELL_STRETCH
+        _, firsts = np.unique(cells, return_index=True)
+        knots = _with_knots_in_gaps(distinct, distinct[firsts], spacing)
+        if len(knots) <= max(most, _LEAST_BUDGET):
             break
-        width = max(1.13 * width, usual / 8)
+        cell_width = max(_CELL_GROWTH * cell_width, usual_step / _LATER_CELLS_PER_STEP)
     span = np.ptp(knots) / spacing
-    beyond = spacing * _STEPS_OUTWARDS[: max(_STEPS_OUTWARDS.searchsorted(span / 2.01), 4)]
+    n_outer = max(_STEPS_OUTWARDS.searchsorted(span / _SPAN_OVER_MARGIN), _FEWEST_OUTER_KNOTS)
+    beyond = spacing * _STEPS_OUTWARDS[:n_outer]
     knots = np.concatenate([knots[0] - beyond[::-1], knots, knots[-1] + beyond])
     return AxisEffect(axis, knots, spacing, float(beyond[-1] / spacing))
 
 
-def _across_gaps(distinct: Array, knots: Array, spacing: float) -> Array:
+def _with_knots_in_gaps(distinct: Array, knots: Array, spacing: float) -> Array:
     """The knots, with more at the ends of each gap in the values and at growing steps into it."""
-    gaps = np.flatnonzero(np.diff(distinct) > 1.51 * spacing)
-    starts, ends = distinct[gaps, None], distinct[gaps + 1, None]
+    gaps = np.flatnonzero(np.diff(distinct) > _READING_GAP * spacing)
+    starts = distinct[gaps, None]
+    ends = distinct[gaps + 1, None]
     steps = spacing * _STEPS_OUTWARDS
-    fits = steps < (ends - starts) / 2 - 0.51 * spacing
-    inside = (starts + steps)[fits], (ends - steps)[fits], (starts + ends) / 2
+    fits = steps < (ends - starts) / 2 - _MIDDLE_CLEARANCE * spacing
+    inside = [(starts + steps)[fits], (ends - steps)[fits], (starts + ends) / 2]
     knots = np.unique(np.concatenate([knots, distinct[-1:], starts, ends, *inside], axis=None))
-    return np.asarray(knots[np.append(True, np.diff(knots) > 1e-4 * spacing)])
+    return np.asarray(knots[np.append(True, np.diff(knots) > _SAME_KNOT * spacing)])
 
 
 class Autoregression:
@@ -120,25 +153,37 @@ class Autoregression:
     """
 
     def __init__(self, steps: Array, term: str, values: Values) -> None:
-        self.names: tuple[str, ...] = (f"{term}.variance", f"{term}.range")[: len(values)]
-        parameters = np.log([values[name] for name in self.names])
-        count, self.variance = len(steps) + 1, float(np.exp(parameters[0]))
-        self.range = float(np.exp(parameters[1:]).sum())
-        decay = np.minimum(2 * steps / self.range, 300) if self.range else np.full(len(steps), 300)
-        rho, rest = np.exp(-decay), -np.expm1(-2 * decay)  # 1 − ρ²
-        self._bands = self._in_bands(rho**2 / rest, -rho / rest)
+        has_range = f"{term}.range" in values
+        self.names: tuple[str, ...] = (f"{term}.variance",)
+        if has_range:
+            self.names += (f"{term}.range",)
+        logs = np.log([values[name] for name in self.names])
+        count = len(steps) + 1
+        self.variance = float(np.exp(logs[0]))
+        self.range = float(np.exp(logs[1])) if has_range else 0.0
+        decay = np.full(len(steps), _MOST_DECAY)  # −log ρ over each step
+        if has_range:
+            decay = np.minimum(2 * steps / self.range, decay)
+        rho = np.exp(-decay)
+        innovation = -np.expm1(-2 * decay)  # 1 − ρ²
+        self._bands = self._in_bands(rho**2 / innovation, -rho / innovation)
         self._bands[0] += 1 / self.variance
-        self.log_determinant = float(count * parameters[0] + np.log(rest).sum())
+        self.log_determinant = float(count * logs[0] + np.log(innovation).sum())
 
         # The derivatives of the bands of K⁻¹, and of log |K|, in each parameter.
-        change = rho * decay / rest**2
-        by_range = self._in_bands(2 * rho * change, -(1 + rho**2) * change)
-        self._slopes = [-self._bands, by_range][: len(parameters)]
-        of_determinant = [count, -2 * np.sum(rho**2 * decay / rest)]
-        self._determinant_slopes = np.array(of_determinant[: len(parameters)])
+        self._slopes = [-self._bands]
+        determinant_slopes = [count]
+        if has_range:
+            change = rho * decay / innovation**2
+            self._slopes.append(self._in_bands(2 * rho * change, -(1 + rho**2) * change))
+            determinant_slopes.append(-2 * np.sum(rho**2 * decay / innovation))
+        self._determinant_slopes = np.array(determinant_slopes)
 
-        own, later = np.arange(count), np.arange(1, count if self.range else 0)
-        self.links = np.r_[own, later, later - 1], np.r_[own, later - 1, later]
+        diagonal = np.arange(count)
+        later = diagonal[1:] if has_range else diagonal[:0]  # those linked to the one before
+        rows = np.concatenate([diagonal, later, later - 1])
+        columns = np.concatenate([diagonal, later - 1, later])
+        self.links = (rows, columns)
         self.precision = self._matrix(self._bands)
 
     def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
@@ -158,8 +203,9 @@ class Autoregression:
         return np.asarray(np.array([diagonal, np.append(between, 0)]) / self.variance)
 
     def _on_links(self, bands: Array) -> Array:
-        band, column = np.abs(np.subtract(*self.links)), np.minimum(*self.links)
-        return np.asarray(bands[band, column])
+        """The entries, at ``links``, of the symmetric matrix that has these lower bands."""
+        rows, columns = self.links
+        return np.asarray(bands[np.abs(rows - columns), np.minimum(rows, columns)])
 
     def _matrix(self, bands: Array) -> Matrix:
         return assemble(*self.links, self._on_links(bands), bands.shape[1])

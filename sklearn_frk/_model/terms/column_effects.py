@@ -22,6 +22,9 @@ from .term import RowsAt, Term, knots_of
 
 _DEGREE = 3
 _LINE_VARIANCE = 0.01  # any will do, since the mean has a line too
+_LINE_PENALTY = 1e8  # so large as to hold a spline's least-squares line at zero
+_STARTING_SHARE = 0.25  # of the variance of y
+_SLOPE_B = 1.5  # the usual b, which is not estimated for a varying slope
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,17 @@ class ColumnEffect(Term):
         return Reach.everywhere(len(self))
 
     def parameters(self, scales: Scales) -> list[Parameter]:
-        start, floor = scales.variance / 4, scales.floor / 10
-        return [Parameter.variance(self.name, start, scales.variance, floor)]
+        start = _STARTING_SHARE * scales.variance
+        return [Parameter.variance(self.name, start, scales.variance, scales.term_floor)]
 
     @abstractmethod
     def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
         """The variance of the effect at some rows that its columns of S do not carry."""
 
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
-        own, variance = at.rows.X[:, self.column], values[f"{self.name}.variance"]
-        return {Sharing((), column=self.column): self.missed_variance(own, at.points, variance)}
+        variance = values[f"{self.name}.variance"]
+        missed = self.missed_variance(at.rows.X[:, self.column], at.points, variance)
+        return {Sharing((), column=self.column): missed}
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,7 @@ class RandomIntercept(ColumnEffect):
         return sparse.csr_array((np.ones(len(rows)), found, pointers), (len(values), len(self)))
 
     def is_known(self, values: Array) -> Array:
+        """Whether each value is a level of the training rows."""
         nearest = self.levels.take(self.levels.searchsorted(values), mode="clip")
         return np.asarray((nearest == values) | (np.isnan(nearest) & np.isnan(values)))
 
@@ -95,7 +100,7 @@ class RandomIntercept(ColumnEffect):
         return ScaledPrecision(sparse.eye_array(len(self), format="csr"), 0.0, self.name, values)
 
     def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
-        return variance * ~self.is_known(values)
+        return np.where(self.is_known(values), 0.0, variance)
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,9 @@ class Spline(ColumnEffect):
 
     def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
         """Beyond the knots, g goes on as an integrated Wiener process about its tangent."""
-        return np.asarray(variance * np.abs(self._positions(values)[1]) ** 3 / 3 / self._prior[1])
+        _, beyond = self._positions(values)
+        _, penalty_factor = self._prior
+        return np.asarray(variance * np.abs(beyond) ** 3 / 3 / penalty_factor)
 
     def _positions(self, values: Array) -> tuple[Array, Array]:
         """The values on a scale of 0 to 1 over the knots: clipped, and the excess over that."""
@@ -144,14 +151,17 @@ class Spline(ColumnEffect):
     def _prior(self) -> tuple[Array, float]:
         """The precision of the coefficients for σ² = 1, and the factor of ∫ g''² in it."""
         knots = self._positions(self.knots)[0]
-        steps, at_knots = np.diff(knots), self._splines(knots)
-        gauss = knots[:-1] + np.outer(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), steps)
-        curvatures = self._splines(gauss.ravel(), nu=2)
+        steps = np.diff(knots)
+        at_knots = self._splines(knots)
+        # Gauss's rule with two nodes in each interval is exact, since g''² is quadratic there.
+        nodes = knots[:-1] + np.outer(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), steps)
+        curvatures = self._splines(nodes.ravel(), nu=2)
         penalty = curvatures.T * np.tile(steps / 2, 2) @ curvatures
         # The penalty leaves a line free, so the spline's least-squares line is held near zero.
         line = np.linalg.qr(np.vander(knots, 2))[0].T @ at_knots / np.sqrt(len(knots))
-        spread = at_knots @ np.linalg.solve(penalty + 1e8 * line.T @ line, at_knots.T)
-        factor = float(spread.diagonal().mean())
+        held_penalty = penalty + _LINE_PENALTY * line.T @ line
+        covariance = at_knots @ np.linalg.solve(held_penalty, at_knots.T)
+        factor = float(covariance.diagonal().mean())
         return factor * penalty + line.T @ line / _LINE_VARIANCE, factor
 
 
@@ -169,8 +179,8 @@ class VaryingSlope(ColumnEffect):
 
     @cached_property
     def basis(self) -> Basis:
-        """The bisquares of the slope, whose b stays at the usual 1.5."""
-        return Basis(knots_of(self.mesh_field.space, [self.mesh_field]), np.array([1.5]))
+        """The bisquares of the slope."""
+        return Basis(knots_of(self.mesh_field.space, [self.mesh_field]), np.array([_SLOPE_B]))
 
     @property
     def reach(self) -> Reach:
@@ -199,10 +209,12 @@ class ScaledPrecision:
 
     def __init__(self, Q: Matrix, log_determinant: float, term: str, values: Values) -> None:
         self.names: tuple[str, ...] = (f"{term}.variance",)
+        variance = values[f"{term}.variance"]
         rows, columns, of_q = entries(Q)
-        self.links, self._values = (rows, columns), of_q / values[self.names[0]]
+        self.links = (rows, columns)
+        self._values = of_q / variance
         self.precision = assemble(rows, columns, self._values, Q.shape[0])
-        self.log_determinant = float(Q.shape[0] * np.log(values[self.names[0]]) - log_determinant)
+        self.log_determinant = float(Q.shape[0] * np.log(variance) - log_determinant)
 
     def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
         rows, columns = self.links

@@ -27,6 +27,10 @@ from ..._utils.typing import Array, Matrix, Sharing, Variances
 from .term import RowsAt, Term
 
 _ROBIN = {1: 0.4, 2: 0.7, 3: 1.0}  # λ by dimension: the edge then has about the stationary variance
+_STARTING_RANGE_CELLS = 5
+# Longer ranges are confounded with the trend, and would ruin the conditioning.
+_LONGEST_RANGE_DIAMETERS = 3
+_LONGEST_RANGE_CELLS = 300
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,10 @@ class MeshField(Term):
     @classmethod
     def on(cls, knots: Knots) -> list["MeshField"]:
         """A field for each resolution of the knots."""
-        space, last = knots.geometry.space, len(knots.resolutions) - 1
+        space = knots.geometry.space
+        finest = len(knots.resolutions) - 1
         return [
-            cls(space, level, resolution, knots.normalised, float(level == last))
+            cls(space, level, resolution, knots.normalised, 1.0 if level == finest else 0.0)
             for level, resolution in enumerate(knots.resolutions)
         ]
 
@@ -68,18 +73,19 @@ class MeshField(Term):
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         """Start the coarsest field with all the variance, and others with that of near pairs."""
-        mesh, variance = self.mesh, scales.variance
+        mesh = self.mesh
+        variance = scales.variance
         start = min(variance, 2 * scales.near) if self.level else variance
         # A lattice cannot carry a range under two spacings: the estimate would describe its
         # aliasing. The user's knots are no discretisation, and may be as good as independent.
         shortest = mesh.spacing * (2 if self.is_lattice else 0.5)
-        width = mesh.cell ** (1 / mesh.dimension)
-        # Longer ranges are confounded with the trend, and would ruin the conditioning.
-        bounds = shortest, max(min(3 * scales.diameter, 300 * width), 2 * shortest)
-        length = float(np.clip(min(5 * width, scales.diameter), *bounds))
+        cell_width = mesh.cell ** (1 / mesh.dimension)
+        longest = min(_LONGEST_RANGE_DIAMETERS * scales.diameter, _LONGEST_RANGE_CELLS * cell_width)
+        bounds = (shortest, max(longest, 2 * shortest))
+        length = float(np.clip(min(_STARTING_RANGE_CELLS * cell_width, scales.diameter), *bounds))
         fills_space = mesh.dimension == self.space.dimension
         return [
-            Parameter.variance(self.name, start, variance, scales.floor / 10),
+            Parameter.variance(self.name, start, variance, scales.term_floor),
             Parameter.near(f"{self.name}.range", length, bounds, spread=1.2),
             *anisotropy_parameters(self.name, mesh.dimension if fills_space else 1),
         ]
@@ -111,7 +117,8 @@ class MaternField:
     def __init__(self, mesh: Mesh, term: str, values: Values, local: Array | float = 1.0) -> None:
         self.names = f"{term}.variance", f"{term}.range", *stretch_names(term, len(values) - 2)
         parameters = np.log([values[name] for name in self.names])
-        self._mesh, self._driving = mesh, mesh.mass * local  # CV
+        self._mesh = mesh
+        self._driving = mesh.mass * local  # CV
         self.variance, self.range = np.exp(parameters[:2])
         nu = 2 - mesh.dimension / 2
         kappa = sqrt(8 * nu) / self.range

@@ -17,6 +17,10 @@ from .axis_effect import Autoregression
 from .term import RowsAt, Term
 
 _MOST_STATIONS = 10_000
+# Shares of the sites whose place is read more than once.
+_LEAST_REPEATED_SHARE = 0.1  # up to this, there are no stations
+_NETWORK_SHARE = 0.5  # from this on, a place that is read only once is a station too
+_SAME_PLACE = 1e-6  # of the region's width
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,11 @@ class Stations(Term):
         points = _point_places(sites)
         distinct, counts = np.unique(points, axis=0, return_counts=True)
         share = counts[counts > 1].sum() / max(len(points), 1)
-        if share < 0.5 or len(distinct) > _MOST_STATIONS:
+        if share < _NETWORK_SHARE or len(distinct) > _MOST_STATIONS:
             distinct = distinct[counts > 1]
-        if share <= 0.1 or not 2 < len(distinct) <= _MOST_STATIONS:
+        if share <= _LEAST_REPEATED_SHARE or not 2 < len(distinct) <= _MOST_STATIONS:
             return None
-        return cls(distinct, 1e-6 * float(np.ptp(sites.points[:, :-1], axis=0).max()))
+        return cls(distinct, _SAME_PLACE * float(np.ptp(sites.points[:, :-1], axis=0).max()))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -57,7 +61,7 @@ class Stations(Term):
 
     def parameters(self, scales: Scales) -> list[Parameter]:
         start = min(scales.variance, scales.near) / 10
-        return [Parameter.variance(self.name, start, scales.variance, scales.floor / 10)]
+        return [Parameter.variance(self.name, start, scales.variance, scales.term_floor)]
 
     def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return Autoregression(np.full(len(self) - 1, np.inf), self.name, values)
@@ -65,11 +69,13 @@ class Stations(Term):
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance of the offset at a place that is not a station."""
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
-        return {shared: values["stations.variance"] * (1 - self.entries(at.points)[1][0])}
+        _, (is_station,) = self.entries(at.points)
+        return {shared: values["stations.variance"] * (1 - is_station)}
 
     def for_data(self, observations: Observations, n_columns: int) -> "Stations":
         """The new data's stations. If too few places repeat, every place is taken for one."""
-        if (found := Stations.of(observations.sample)) is not None:
+        found = Stations.of(observations.sample)
+        if found is not None:
             return found
         distinct = np.unique(_point_places(observations.sample), axis=0)
         if not 1 < len(distinct) <= _MOST_STATIONS:
@@ -82,4 +88,7 @@ class Stations(Term):
 
 def _point_places(sites: Sites) -> Array:
     """The places of the sites that are points, not areas."""
-    return sites.points[slice(None) if sites.supports is None else sites.supports.shapes == 0, :-1]
+    places = sites.points[:, :-1]
+    if sites.supports is None:
+        return places
+    return np.asarray(places[sites.supports.shapes == 0])

@@ -47,13 +47,17 @@ class Columns:
     effects: tuple[tuple[int, str], ...] = ()  # the columns that are not linear, with their kinds
     row_terms: tuple[RowTerm, ...] = ()  # of those effects, once the fit has made them
     incomplete: tuple[int, ...] = ()  # columns with gaps, which only the learner reads
-    layout: Layout = field(
-        default_factory=lambda: Layout(None, [], [])
-    )  # as the user had the columns
+    # The names and types that the columns had in the user's table.
+    layout: Layout = field(default_factory=lambda: Layout(None, [], []))
 
     def __len__(self) -> int:
         roles = {*self.coordinates, *self.covariates, *self.may_be_missing}
-        return len(roles) + (self.exposure is not None)
+        return len(roles) if self.exposure is None else len(roles) + 1
+
+    @property
+    def with_effects(self) -> list[int]:
+        """The columns that have an effect other than a linear one."""
+        return [column for column, _ in self.effects]
 
     @property
     def groups(self) -> list[int]:
@@ -69,7 +73,8 @@ class Columns:
 
     @property
     def n_covariates(self) -> int:
-        return len(self.covariates) + (self.learner is not None)
+        """The number of covariates, of which any learner's prediction is one."""
+        return len(self.covariates) if self.learner is None else len(self.covariates) + 1
 
     @property
     def slopes(self) -> Array:
@@ -125,7 +130,8 @@ class Columns:
     def keys(self, rows: Rows) -> Array:
         """The key of each row's site. The last bits tell apart shapes that share a centre."""
         keys = site_keys(self.geometry, rows.X[:, self.coordinates])
-        if (supports := self.supports(rows)) is not None:
+        supports = self.supports(rows)
+        if supports is not None:
             keys ^= supports.quadrature.tags[supports.shapes] >> np.uint64(48)
         return keys
 
@@ -142,7 +148,8 @@ class Columns:
 
     def regressors(self, rows: Rows) -> Array:
         """The intercept, the trend and the covariates, in the user's units."""
-        parts = [np.ones((len(rows), int(self.trend is not None)))]
+        n_intercepts = 0 if self.trend is None else 1
+        parts = [np.ones((len(rows), n_intercepts))]
         if self.trend == "linear":
             parts.append(self._mean_trend(rows))
         return np.hstack([*parts, self.covariate_values(rows)])
@@ -158,16 +165,23 @@ class Columns:
         return names + self.covariate_names(labels)
 
     def by_column(self, values: Array) -> tuple[Array, Array]:
-        """Split a row for each regressor into the intercept's and one for each column of X."""
+        """Rearrange values that have a row for each regressor, such as coefficients.
+
+        Return the intercept's row, and a row for each column of X, which is zero if it has none.
+        """
         columns = np.zeros((len(self), *values.shape[1:]))
-        columns[self.covariates] = values[len(values) - self.n_covariates :][: len(self.covariates)]
+        first = len(values) - self.n_covariates
+        columns[self.covariates] = values[first : first + len(self.covariates)]
         if self.trend == "linear":
             columns[self.coordinates] = values[self.slopes]
-        return values[0] if self.trend else np.zeros(values.shape[1:]), columns
+        intercept = values[0] if self.trend else np.zeros(values.shape[1:])
+        return intercept, columns
 
     def _mean_trend(self, rows: Rows) -> Array:
+        """The trend's regressors, averaged over each row's support."""
         coordinates = rows.X[:, self.coordinates]
-        if (supports := self.supports(rows)) is None:
+        supports = self.supports(rows)
+        if supports is None:
             return self.geometry.trend(coordinates)
         nodes, averaging = supports.quadrature.spread(coordinates, supports.shapes)
         return np.asarray(averaging @ self.geometry.trend(nodes))

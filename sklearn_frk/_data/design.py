@@ -14,7 +14,9 @@ from .rows import Rows
 _RANK_TOLERANCE = 1e-7
 # The tolerance among the coordinates alone: a slope across a thinner transect would fit rounding.
 _THINNEST = 1e-3
-_WIDTHS_BEYOND = 2
+_CONSTANT = 1e-13  # a column whose spread is less than this share of its size is constant
+_WIDTHS_BEYOND = 2  # a covariate so many widths outside its training range is extrapolated
+_BROKEN_RELATION = 1e-3  # the least departure from a linear relation that counts, in widths
 
 
 def triangle_of(columns: Columns, observation: ObservationModel, rows: Rows) -> Array:
@@ -39,8 +41,9 @@ class CovariateRange:
     loadings: Array  # weighted sums of the regressors times themselves and the covariates
 
     def __add__(self, other: "CovariateRange") -> "CovariateRange":
-        ends = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
-        return CovariateRange(*ends, self.loadings + other.loadings)
+        lower = np.minimum(self.lower, other.lower)
+        upper = np.maximum(self.upper, other.upper)
+        return CovariateRange(lower, upper, self.loadings + other.loadings)
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,14 @@ class Design:
         # Weighted means of products of the table's columns are inner products of these columns,
         # and the first row holds the columns' means.
         triangle = triangle / triangle[0, 0]
-        X, y = triangle[:, 1:-n_fields], triangle[:, -n_fields:]
+        X = triangle[:, 1:-n_fields]
+        y = triangle[:, -n_fields:]
 
         centring = np.eye(X.shape[1])
         if columns.trend is not None:
             centring[0, 1:] = -X[0, 1:]
         spread = np.linalg.norm(X @ centring, axis=0)
-        varies = spread > 1e-13 * np.linalg.norm(X, axis=0)
+        varies = spread > _CONSTANT * np.linalg.norm(X, axis=0)
         scaling = centring[:, varies] / spread[varies]
         slopes = np.isin(np.flatnonzero(varies), columns.slopes)
         scaling[:, slopes] = scaling[:, slopes] @ _onto_thick_directions(X @ scaling[:, slopes])
@@ -88,9 +92,17 @@ class Design:
         least_squares = (X @ rotation).T @ y
         least_squares += (X @ rotation).T @ (y - X @ rotation @ least_squares)  # refine once
         residual = y - X @ rotation @ least_squares
+        # The floors keep the variance positive where the mean fits y exactly.
         variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
-        fitted = rotation, least_squares, log_volume, float(variance)
-        return cls(columns, observation, *fitted, regressor_means=X[0])
+        return cls(
+            columns,
+            observation,
+            rotation,
+            least_squares,
+            log_volume,
+            float(variance),
+            regressor_means=X[0],
+        )
 
     @property
     def rank(self) -> int:
@@ -121,8 +133,10 @@ class Design:
         return np.asarray(residuals + regressors @ self.least_squares)
 
     def covariate_range(self, rows: Rows) -> CovariateRange:
-        values, regressors = self.columns.covariate_values(rows), self.regressors(rows)
-        lower, upper = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+        values = self.columns.covariate_values(rows)
+        regressors = self.regressors(rows)
+        lower = values.min(axis=0, initial=np.inf)
+        upper = values.max(axis=0, initial=-np.inf)
         loadings = (regressors.T * rows.weight) @ np.hstack([regressors, values])
         return CovariateRange(lower, upper, loadings)
 
@@ -130,7 +144,8 @@ class Design:
     def to_covariates(self) -> Array:
         """The map from the orthonormal regressors back to the covariates."""
         assert self.covariates is not None
-        return np.asarray(np.linalg.solve(*np.hsplit(self.covariates.loadings, [self.rank])))
+        squares, products = np.hsplit(self.covariates.loadings, [self.rank])
+        return np.asarray(np.linalg.solve(squares, products))
 
     def count_unseen(self, rows: Rows) -> Array:
         """Count, for each covariate, the rows at which its effect would be extrapolated.
@@ -138,13 +153,15 @@ class Design:
         Such a row lies beyond the training range by more than twice its width, or breaks a linear
         relation that held in every training row, as a new category does.
         """
-        values, seen = self.columns.covariate_values(rows), self.covariates
+        values = self.columns.covariate_values(rows)
+        seen = self.covariates
         if seen is None:
             return np.zeros(values.shape[1], dtype=np.int64)
         width = seen.upper - seen.lower + 1e-6 * np.abs(seen.upper)
         unseen = np.abs(values - values.clip(seen.lower, seen.upper)) > _WIDTHS_BEYOND * width
         if 0 < self.rank < len(self.rotation):
-            unseen |= np.abs(values - self.regressors(rows) @ self.to_covariates) > 1e-3 * width
+            implied = self.regressors(rows) @ self.to_covariates
+            unseen |= np.abs(values - implied) > _BROKEN_RELATION * width
         return np.asarray(unseen.sum(axis=0))
 
 

@@ -10,20 +10,28 @@ from .._utils.typing import Array
 
 _BITS = {1: 44, 2: 32, 3: 21, 4: 28}  # for each coordinate
 _MIXERS = np.array([GOLDEN, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+_MOST_ELONGATION = 64  # of a cell, if all the axes have one unit
+_LEAST_RELATIVE_EXTENT = 1e-9  # of an axis in a unit of its own, as a share of its values
 
 
 def cells(geometry: Geometry, coordinates: Array) -> Array:
     """Round coordinates to a very fine grid. Rows in the same cell are one site."""
     extent = geometry.upper - geometry.lower
-    least = extent.max() / 64 if geometry.has_one_unit else 1e-9 * np.abs(geometry.upper) + 1e-200
-    step = np.maximum(extent, least) / (3 * 2 ** (_BITS[geometry.dimension] - 2))
+    if geometry.has_one_unit:
+        least_extent = extent.max() / _MOST_ELONGATION
+    else:
+        least_extent = _LEAST_RELATIVE_EXTENT * np.abs(geometry.upper) + 1e-200  # never zero
+    n_cells = 3 * 2 ** (_BITS[geometry.dimension] - 2)  # leaves room for points outside the box
+    step = np.maximum(extent, least_extent) / n_cells
     return np.asarray(np.rint((geometry.unwrap(coordinates) - geometry.lower) / step))
 
 
 def site_keys(geometry: Geometry, coordinates: Array) -> Array:
     """Morton codes. A point outside the data's bounding box never has the key of one inside."""
     dimension = geometry.dimension
-    grid = cells(geometry, coordinates) + (2**16 + 64 if dimension == 4 else 1)
+    # The data start after the first cell, which is left to the points below the box.
+    margin = 2**16 + 64 if dimension == 4 else 1
+    grid = cells(geometry, coordinates) + margin
     grid = grid.clip(0, 2 ** _BITS[dimension] - 1).astype(np.int64)
     if dimension == 1:
         return grid.ravel().view(np.uint64)

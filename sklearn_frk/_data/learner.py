@@ -43,7 +43,8 @@ class Learner:
         shares = np.ones((len(X), 1)) if self.folds is None else self.folds.shares(X)
         values = np.zeros(len(X))
         for member, share in zip(self.members, shares.T, strict=True):
-            if len(rows := np.flatnonzero(share)):
+            rows = np.flatnonzero(share)
+            if len(rows):
                 values[rows] += share[rows] * np.ravel(member.predict(self.table(X[rows])))
         if not np.isfinite(values).all():
             raise ValueError(
@@ -66,7 +67,8 @@ class HashedFolds:
 
     def shares(self, X: Array) -> Array:
         """At a training place, all goes to the member that lacked it; elsewhere they are equal."""
-        own, count = row_identities(X[:, self.columns]), self.folds.max() + 1
+        own = row_identities(X[:, self.columns])
+        count = self.folds.max() + 1
         found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
         is_known = self.place_hashes[found] == own
         return np.asarray(np.where(is_known[:, None], np.eye(count)[self.folds[found]], 1 / count))

@@ -3,15 +3,17 @@
 The samples are the same however the rows are ordered or partitioned.
 """
 
+import math
 import operator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from .._basis.knot_layout import Footprint
 from .._geometry import Geometry
 from .._observation.observation_models import Generalized
+from .._utils.cache import Cache
 from .._utils.memory import fits_in_memory
 from .._utils.typing import Array
 from .._utils.workers import Workers
@@ -24,7 +26,8 @@ from .sources import LocalRows, RowSource, SampledSites, SiteSource, SitesWithRo
 from .surface import VarianceSurface
 
 _MAX_STRATA = 12
-_N_RUNS = 24
+_N_RUNS = 24  # the number of clusters that ``Observations.runs`` aims at
+_CRESSIE_HAWKINS = 0.457  # (E √|z|)⁴ for a standard normal z
 SAMPLE_SITES = 150_000
 PATCH_SITES = 20_000
 _SITES_PER_PATCH = 128
@@ -44,10 +47,11 @@ class Totals:
 
     @classmethod
     def of(cls, n_fields: int, sites: Sites, contrasts: Contrasts) -> "Totals":
-        log_v = float(np.log(sites.v_fine).sum()), -float(np.log(sites.weight).sum())
+        log_v_fine = float(np.log(sites.v_fine).sum())
+        log_v_noise = -float(np.log(sites.weight).sum())
         root_residual = float(np.sqrt(np.abs(sites.table[:, -n_fields:])).sum()) / n_fields
         ratios = _distinct(1 / (sites.weight * sites.v_fine))
-        return cls(len(sites), contrasts, *log_v, root_residual, ratios)
+        return cls(len(sites), contrasts, log_v_fine, log_v_noise, root_residual, ratios)
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
@@ -72,7 +76,7 @@ class Totals:
     @property
     def robust_variance(self) -> float:
         """Cressie and Hawkins's variance of the least-squares residuals, unweighted."""
-        return (self.root_residual / self.n_sites) ** 4 / 0.457
+        return (self.root_residual / self.n_sites) ** 4 / _CRESSIE_HAWKINS
 
     @property
     def is_stratified(self) -> bool:
@@ -86,6 +90,7 @@ class Totals:
 
 
 def _distinct(ratios: Array) -> Array:
+    """The values that differ by more than rounding, up to one more than there may be strata."""
     ratios = np.unique(ratios)
     differs = np.append(True, ratios[1:] > ratios[:-1] * (1 + 1e-12))
     return np.asarray(ratios[differs][: _MAX_STRATA + 1])
@@ -104,6 +109,7 @@ class Observations:
     patches: Sites  # clusters of neighbouring sites, for estimates at short lags
     surface: VarianceSurface | None = None  # applied to the source, but not to the samples
     beta_precision: Array | float = 0.0  # of a prior on β, in working units
+    _cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
     @property
     def workers(self) -> Workers:
@@ -117,7 +123,8 @@ class Observations:
 
     @property
     def is_censored(self) -> bool:
-        return (index := self.source.site_index) is not None and index.rows.censoring is not None
+        index = self.source.site_index
+        return index is not None and index.rows.censoring is not None
 
     @property
     def geometry(self) -> Geometry:
@@ -127,8 +134,12 @@ class Observations:
     def n_fields(self) -> int:
         return int(self.design.least_squares.shape[1])
 
-    @cached_property
+    @property
     def footprint(self) -> Footprint:
+        """Points that cover the sites, with their typical distances."""
+        return self._cache.get("footprint", self._find_footprint)
+
+    def _find_footprint(self) -> Footprint:
         return Footprint(self.geometry, self.sample.points, self.cell_sites, self.area_spacing / 2)
 
     @property
@@ -136,9 +147,16 @@ class Observations:
         """The usual distance between sites if some are areas, whose centres may coincide; or 0."""
         return 0.0 if self.sample.supports is None else self.sample.supports.quadrature.spacing
 
-    @cached_property
+    @property
     def spatial_footprint(self) -> Footprint:
         """The footprint of the places, which ignores time and any height on the sphere."""
+        return self._cache.get("spatial_footprint", self._find_spatial_footprint)
+
+    def share_footprints(self, other: "Observations") -> None:
+        """Reuse the footprints of observations whose samples lie at the same points."""
+        self._cache.put(footprint=other.footprint, spatial_footprint=other.spatial_footprint)
+
+    def _find_spatial_footprint(self) -> Footprint:
         if not self.geometry.further:
             return self.footprint
         sample = np.unique(self.geometry.places(self.sample.points), axis=0)
@@ -164,7 +182,8 @@ class Observations:
     @property
     def n_copies(self) -> int:
         """The number of rows left out as copies of a neighbouring site's reading."""
-        index, tiles = self.source.site_index, self.source.tiles
+        index = self.source.site_index
+        tiles = self.source.tiles
         if tiles is not None:
             return int(tiles.reduce(operator.attrgetter("n_copies"), operator.add))
         return 0 if index is None else index.n_copies
@@ -178,18 +197,21 @@ class Observations:
         return replace(self, design=design, sample=sample, patches=patches, cell_sites=cell_sites)
 
     def gathered(self) -> Sites:
+        """All the sites in this process, in the order of their keys."""
         sites: Sites = self.source.reduce(lambda sites, _: sites, operator.add)
         return sites if self.source.tiles is None else sites[sites.keys.argsort()]
 
     def scaled(self, surface: VarianceSurface) -> "Observations":
-        return self._of(self.source.scaled(surface), surface)
+        """A copy whose source has its variances multiplied by a local variance."""
+        return self._with_source(self.source.scaled(surface), surface)
 
     def thinned(self, count: int, with_patches: bool = False) -> "Observations":
         """Keep about ``count`` sites, or return ``self`` if that is at least half of them."""
         share = count / self.totals.n_sites
         sites = self.sample[site_hash(self.geometry, self.sample.keys) < share]
         is_poor = share >= 0.5 or len(sites) < count / 4  # sites may crowd into one hash cell
-        if is_poor and not (with_patches and self.is_tiled):  # tiles give δ no derivatives
+        needs_sample = with_patches and self.is_tiled  # tiles give δ no derivatives
+        if is_poor and not needs_sample:
             return self
         sites = union(sites, self.patches) if with_patches else sites
         return self._with_rows_at(sites) if self.family else self.among(sites)
@@ -202,12 +224,13 @@ class Observations:
             return self
         at_sites = partial(_rows_at, self.design.columns, sites.keys)
         rows = Rows.joined(self.source.reduce_rows(at_sites, operator.add))
-        return self._of(LocalRows(rows, self.workers).sites(self.design), None)
+        return self._with_source(LocalRows(rows, self.workers).sites(self.design), None)
 
     def runs(self, count: int) -> Sites:
         """Return up to about ``count`` sites, in clusters of neighbours spread over the data."""
         run = np.arange(len(self.patches)) // (count // _N_RUNS)
-        return self.patches[run % -(-len(self.patches) // count) == 0]
+        period = math.ceil(len(self.patches) / count)
+        return self.patches[run % period == 0]
 
     def among(self, sites: Sites) -> "Observations":
         """Keep only these sites, with a proportional share of the within-site contrasts."""
@@ -218,18 +241,20 @@ class Observations:
 
     def with_sites(self, sites: Sites, contrasts: Contrasts) -> "Observations":
         """Replace the source by sites that are held in this process."""
-        return self._of(SampledSites(sites, contrasts, self.workers), None)
+        return self._with_source(SampledSites(sites, contrasts, self.workers), None)
 
-    def _of(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
+    def _with_source(self, source: SiteSource, surface: VarianceSurface | None) -> "Observations":
         totals = source.reduce(partial(Totals.of, self.n_fields), operator.add)
         other = replace(self, source=source, totals=totals, surface=surface)
-        vars(other).update(footprint=self.footprint, spatial_footprint=self.spatial_footprint)
+        other.share_footprints(self)
         return other
 
 
 def observe(training: TrainingRows, geometry: Geometry) -> Observations:
     """Find the design, merge the rows into sites in a geometry, and draw the samples of those."""
-    rows, observation, n_fields = training.source, training.observation, training.n_fields
+    rows = training.source
+    observation = training.observation
+    n_fields = training.n_fields
     columns = replace(training.columns, geometry=geometry)
     triangle = rows.reduce(partial(triangle_of, columns, observation), merge_triangles)
     design = Design.from_triangle(columns, observation, triangle, n_fields)
@@ -255,6 +280,7 @@ def of_sites(training: TrainingRows, design: Design, source: SiteSource) -> Obse
 
 
 def with_covariate_range(design: Design, rows: RowSource) -> Design:
+    """The design, with the range of its covariates over these rows."""
     if not design.columns.n_covariates:
         return design
     return replace(design, covariates=rows.reduce(design.covariate_range, operator.add))
@@ -285,26 +311,33 @@ def _samples(source: SiteSource, geometry: Geometry, n_sites: int) -> tuple[Site
     in_patches = partial(_in_patches, starts, period)
     patches = in_patches(sample, None) if share >= 1 else source.reduce(in_patches, union)
     is_whole = share >= 1 and sample.supports is None
-    return sample, cell_sites.points[: 0 if is_whole else None], patches
+    if is_whole:  # the sample misses nothing
+        cell_sites = cell_sites[:0]
+    return sample, cell_sites.points, patches
 
 
 def _draw(geometry: Geometry, share: float, sites: Sites, _: Contrasts) -> tuple[Sites, Sites]:
+    """A share of a chunk's sites, chosen by their hashes, and one site in each coarse cell."""
     sample = sites[np.flatnonzero(site_hash(geometry, sites.keys) <= share)]
     if sites.supports is not None:  # the knots must cover more than the centres
         points = sites.nodes.points
-        keys, first = np.unique(site_keys(geometry, geometry.coordinates(points)), True)
-        sites = Sites(keys, points[first], np.ones((len(keys), 0)), *np.ones((2, len(keys))))
+        keys = site_keys(geometry, geometry.coordinates(points))
+        keys, first = np.unique(keys, return_index=True)
+        ones = np.ones(len(keys))
+        sites = Sites(keys, points[first], np.empty((len(keys), 0)), weight=ones, v_fine=ones)
     return sample, _one_per_cell(geometry, sites)
 
 
 def _join(
     geometry: Geometry, first: tuple[Sites, Sites], second: tuple[Sites, Sites]
 ) -> tuple[Sites, Sites]:
+    """Combine what ``_draw`` has returned for two chunks."""
     sample, cell_sites = map(union, first, second)
     return sample, _one_per_cell(geometry, cell_sites)
 
 
 def _one_per_cell(geometry: Geometry, sites: Sites) -> Sites:
+    """The first site in each cell of a coarse grid, without its table."""
     cells = coarsened(geometry, sites.keys, _CELL_BITS)
     return replace(sites, table=sites.table[:, :0])[np.flatnonzero(first_of_runs(cells))]
 
@@ -314,7 +347,9 @@ def _rows_at(columns: Columns, keys: Array, rows: Rows) -> list[Rows]:
 
 
 def _in_patches(starts: Array, period: int, sites: Sites, _: Contrasts | None) -> Sites:
-    return sites[np.flatnonzero(starts.searchsorted(sites.keys, side="right") % period == 0)]
+    """The sites in one of every ``period`` runs of keys, which begin at ``starts``."""
+    run = starts.searchsorted(sites.keys, side="right")
+    return sites[np.flatnonzero(run % period == 0)]
 
 
 def union(first: Sites, second: Sites) -> Sites:

@@ -1,5 +1,6 @@
 """The folds in which a fit holds out its own training rows."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product
@@ -33,7 +34,8 @@ class RowFolds:
     @classmethod
     def of(cls, columns: Columns, X: Array, n_folds: int = _N_FOLDS) -> "RowFolds":
         """Folds of places that suit a map of the rows' convex hull."""
-        places, random = Places.of(columns, X), np.random.RandomState(0)
+        places = Places.of(columns, X)
+        random = np.random.RandomState(0)
         targets = places.map_points(random)
         district = _districts(places.points, places.of_rows, X[:, columns.covariates])
         centres = centres_of(places.points, district)
@@ -41,17 +43,24 @@ class RowFolds:
         return cls(places.space, places.columns, places.points, folds[district].astype(np.int8))
 
     def half_scattered(self) -> "RowFolds":
-        """Half as many folds. Each keeps its blocks, and gains single places of the other half.
+        """Folds that hold out both whole blocks and single places.
 
-        So some held-out places lie as far from the rest as a map's do, and some as near as
+        The first half of the folds remain, and the places of the others are shared among them at
+        random. So some held-out places lie as far from the rest as a map's do, and some as near as
         the data's own.
         """
-        count = (self.folds.max() + 2) // 2
-        dealt = np.random.RandomState(0).permutation(len(self.folds)) % count
-        return replace(self, folds=np.where(self.folds < count, self.folds, dealt).astype(np.int8))
+        n_folds = int(self.folds.max()) + 1
+        n_kept = math.ceil(n_folds / 2)
+        random_folds = np.random.RandomState(0).permutation(len(self.folds)) % n_kept
+        folds = np.where(self.folds < n_kept, self.folds, random_folds)
+        return replace(self, folds=folds.astype(np.int8))
 
     def crossed_with(self, column: int, X: Array, most_runs: int) -> "RowFolds":
-        """Also cut a column's values into runs, which go to three folds in turn, if rows allow."""
+        """Folds that hold out values of a column too, such as periods of time.
+
+        The sorted values are cut into runs, which go to three folds in turn. Return ``self`` if
+        there are too few values, or if a fold would leave fewer than two training rows.
+        """
         values = np.unique(X[~np.isnan(X[:, column]), column])
         if len(values) < _N_CROSSED_FOLDS:
             return self
@@ -72,16 +81,22 @@ class RowFolds:
         return np.sort(self._distances(X), axis=1)[:, :2]
 
     def training_rows(self, X: Array) -> list[Array]:
-        """For each pair of a fold of places and a crossed one, the rows that are in neither."""
-        places, crossed = self.of_places(X), self._of_values(X)
-        pairs = product(range(len(self._trees)), range(self._n_crossed_folds))
+        """The positions of the rows that remain when each fold is held out.
+
+        A crossed fold is a pair of a fold of places and one of values, and holds out both.
+        """
+        of_places = self.of_places(X)
+        place_folds = range(len(self._trees))
+        if self.crossed is None:
+            return [np.flatnonzero(of_places != fold) for fold in place_folds]
+        of_values = self._of_values(X)
         return [
-            np.flatnonzero((places != place) & ((crossed != other) | (self.crossed is None)))
-            for place, other in pairs
+            np.flatnonzero((of_places != place_fold) & (of_values != value_fold))
+            for place_fold, value_fold in product(place_folds, range(_N_CROSSED_FOLDS))
         ]
 
     def shares(self, X: Array) -> Array:
-        """Weights of those pairs at each row, by the inverse squared distance to the fold.
+        """Weights of the folds' models at each row, by inverse squared distance to the fold.
 
         So a row at or beside a training place is given to the model that has not seen that place.
         """
@@ -98,6 +113,7 @@ class RowFolds:
         return 1 if self.crossed is None else _N_CROSSED_FOLDS
 
     def _of_values(self, X: Array) -> Array:
+        """The fold of each row's value in the crossed column."""
         if self.crossed is None:
             return np.zeros(len(X), np.intp)
         return self.cuts.searchsorted(X[:, self.crossed]) % _N_CROSSED_FOLDS
@@ -107,6 +123,7 @@ class RowFolds:
         return [KDTree(self.points[self.folds == fold]) for fold in np.unique(self.folds)]
 
     def _distances(self, X: Array) -> Array:
+        """The distance from each row to the nearest place of each fold."""
         points = self.space.embed(X[:, self.columns])
         return np.column_stack([tree.query(points)[0] for tree in self._trees])
 
@@ -124,7 +141,8 @@ def _districts(points: Array, place: Array, covariates: Array) -> Array:
     A district is a compact group of places with one value of a covariate, by which a learner could
     recognise it. Codes that count upwards are taken for classes, which a map will have too.
     """
-    best, spread = np.arange(len(points)), points.var(axis=0).sum()
+    best = np.arange(len(points))
+    spread = points.var(axis=0).sum()
     for column in covariates.T:
         at_places = np.empty(len(points))
         at_places[place] = column

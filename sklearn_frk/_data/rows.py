@@ -11,11 +11,12 @@ from .._utils.typing import Array, Matrix
 from .._utils.workers import slices
 
 CHUNK_ROWS = 2**16
+_CHUNK_VALUES = 2**19
 
 
 def chunks_of(n_rows: int, n_columns: int) -> list[slice]:
     """Slices of rows that hold at most about 2¹⁹ values each."""
-    return slices(n_rows, min(CHUNK_ROWS, 1 + 2**19 // n_columns))
+    return slices(n_rows, min(CHUNK_ROWS, 1 + _CHUNK_VALUES // n_columns))
 
 
 def read(X: Matrix, index: slice | Array) -> Array:
@@ -38,6 +39,7 @@ def is_read_only_map(values: Matrix) -> bool:
 
 
 def _is_one_number(values: Matrix) -> bool:
+    """Whether an array is one number, broadcast to all the rows."""
     return not sparse.issparse(values) and values.strides == (0,)
 
 
@@ -63,19 +65,24 @@ class Rows:
     def to_predict(cls, X: Matrix) -> "Rows":
         """Rows without readings, of weight 1 and the usual v_δ."""
         count = X.shape[0]
-        weight, v_fine = np.broadcast_to(1.0, count), np.broadcast_to(np.nan, count)
+        weight = np.broadcast_to(1.0, count)
+        v_fine = np.broadcast_to(np.nan, count)
         return cls(X, np.empty((count, 0)), weight, v_fine)
 
     @classmethod
     def joined(cls, parts: list["Rows"]) -> "Rows":
+        """Concatenate dense rows."""
         names = parts[0].fields
-        return cls(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
+        return cls(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        )
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
     def fields(self) -> dict[str, Matrix]:
+        """The arrays that these rows have, by name."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     def take(self, index: slice | Array) -> "Rows":
@@ -124,7 +131,8 @@ class Rows:
 
 def row_identities(X: Array) -> Array:
     """Hash each row of floats, so that equal rows can be looked up."""
-    return row_hashes(scrambled(np.ascontiguousarray(X + 0.0).view(np.uint64), powers(3)))
+    words = np.ascontiguousarray(X + 0.0).view(np.uint64)  # adding zero turns −0.0 into 0.0
+    return row_hashes(scrambled(words, powers(3)))
 
 
 def _hashes(*columns: Array | None) -> Array:

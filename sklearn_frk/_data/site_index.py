@@ -17,7 +17,9 @@ from .surface import VarianceSurface
 
 _REGION_BITS = 6
 _CLOSE = 0.05  # of the usual step between sites that differ
-_CLOSEST_PAIRS, _ROUNDING_STEPS = 20, 2.5
+# Rounding explains ties if the values of the closest pairs of sites differ by few last digits.
+_CLOSEST_PAIRS = 20
+_ROUNDING_STEPS = 2.5
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,10 @@ class SiteIndex:
         keys, order = sorted_keys(design, rows, workers)
         if not rows.weight.all():
             weighted = rows.weight[order] > 0
-            keys, order = keys[weighted], order[weighted]
-        index, columns = cls(rows, keys, order), design.columns
+            keys = keys[weighted]
+            order = order[weighted]
+        index = cls(rows, keys, order)
+        columns = design.columns
         # Equal counts are common and bias no σε², and areas may share a centre: seek no copies.
         # Censored rows tie at their limit.
         has_ties = not design.observation.is_normal or rows.censoring is not None
@@ -44,7 +48,8 @@ class SiteIndex:
             return index
 
         def copies(run: slice) -> Array:
-            X, y = read(rows.X, order[run]), read(rows.y, order[run])
+            X = read(rows.X, order[run])
+            y = read(rows.y, order[run])
             return is_copy(columns.geometry, keys[run], X[:, columns.coordinates], y)
 
         kept = ~np.concatenate(list(workers.map(copies, index.chunks(), "finding copies")))
@@ -56,6 +61,7 @@ class SiteIndex:
         return int(np.count_nonzero(self.rows.weight)) - len(self.order)
 
     def without(self, rows: Array) -> "SiteIndex":
+        """A copy that leaves the rows at these positions out of the index."""
         if not len(rows):
             return self
         is_kept = ~np.isin(self.order, rows)
@@ -108,9 +114,11 @@ class SiteIndex:
         return merge(design, self.keys[index], self.take(self.order[index]), surface)
 
     def gathered(self, design: Design) -> Sites:
+        """All the rows, merged into sites."""
         return fold((self.merged(design, run)[0] for run in self.chunks()), operator.add)
 
     def holds(self, keys: Array) -> Array:
+        """Whether each key is that of a training site."""
         return np.asarray(self.keys.take(self.keys.searchsorted(keys), mode="clip") == keys)
 
     def find(self, design: Design, rows: Rows) -> tuple[Array, Sites]:
@@ -120,8 +128,10 @@ class SiteIndex:
         distinct, which = np.unique(keys[observed], return_inverse=True)
         starts = self.keys.searchsorted(distinct)
         counts = self.keys.searchsorted(distinct, side="right") - starts
+        # The ranges from each start, of each count, one after another.
         index = np.arange(counts.sum()) + (starts + counts - np.cumsum(counts)).repeat(counts)
-        return observed, self.merged(design, index)[0][which]
+        sites, _ = self.merged(design, index)
+        return observed, sites[which]
 
 
 def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Array]:
@@ -143,7 +153,8 @@ def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Ar
     def sort(run: slice) -> None:
         unsorted = keys.take(order[run])
         rising = unsorted.argsort()
-        in_order[run], order[run] = unsorted.take(rising), order[run].take(rising)
+        in_order[run] = unsorted.take(rising)
+        order[run] = order[run].take(rising)
 
     runs = [slice(*run) for run in pairwise(ends)] if len(keys) > CHUNK_ROWS else [slice(None)]
     list(workers.map(sort, runs, "sorting sites"))
@@ -153,24 +164,26 @@ def sorted_keys(design: Design, rows: Rows, workers: Workers) -> tuple[Array, Ar
 def is_copy(geometry: Geometry, keys: Array, coordinates: Array, y: Array) -> Array:
     """For rows in the order of their keys, whether each one's site copies an earlier site."""
     opens = first_of_runs(keys)
-    starts, none = np.flatnonzero(opens), np.zeros(len(keys), dtype=bool)
-    ends = np.hstack([extreme.reduceat(y, starts) for extreme in (np.minimum, np.maximum)])
-    ties = ~first_of_runs(ends)[1:]
+    starts = np.flatnonzero(opens)
+    no_copies = np.zeros(len(keys), dtype=bool)
+    extremes = np.hstack([np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)])
+    ties = ~first_of_runs(extremes)[1:]  # whether each site has the values of the one before
     if ties.all() or not ties.any():
-        return none
+        return no_copies
     points = geometry.embed(coordinates[starts])
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
     limit = _CLOSE * np.median(steps[~ties])
     close = steps < limit
     # Real ties, such as days without rain, occur at any distance; copies only at short ones.
     if not close.any() or ties[close].mean() <= max(0.5, 2 * ties[~close].mean()):
-        return none
-    if _rounding_explains_ties(ends[:, 0], steps):
-        return none
+        return no_copies
+    if _rounding_explains_ties(extremes[:, 0], steps):
+        return no_copies
     # Sort by value, since copies need not be adjacent in the order of the keys.
-    order, copies = np.lexsort(ends.T), np.zeros(len(starts), dtype=bool)
+    order = np.lexsort(extremes.T)
+    copies = np.zeros(len(starts), dtype=bool)
     steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
-    copies[order[1:]] = ~first_of_runs(ends[order])[1:] & (steps < limit)
+    copies[order[1:]] = ~first_of_runs(extremes[order])[1:] & (steps < limit)
     return np.asarray(copies[np.cumsum(opens) - 1])
 
 

@@ -5,15 +5,14 @@ about it whose only error is ε. With Φ the columns of S that belong to row ter
 y are those of Xβ + Φη + ε.
 """
 
-import operator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._linalg import scale_rows
 from .._utils.typing import Array, Matrix, Sparse
+from .columns import Columns
 from .design import Design
 from .rows import Rows
 from .supports import Nodes, Supports, joined, stacked
@@ -33,6 +32,7 @@ class Contrasts:
 
     @classmethod
     def of(cls, Z: Array, row_basis: Sparse | None, weight: Array) -> "Contrasts":
+        """The weighted cross-products of the deviations of Z, and of any of Φ."""
         weighted = Z * weight[:, None]
         if row_basis is None:
             return cls(Z.T @ weighted)
@@ -40,14 +40,26 @@ class Contrasts:
         return cls(Z.T @ weighted, basis_products=row_basis.T @ weighted, basis_squares=squares)
 
     def __add__(self, other: "Contrasts") -> "Contrasts":
-        return Contrasts(*map(operator.add, vars(self).values(), vars(other).values()))
+        return Contrasts(
+            self.products + other.products,
+            self.count + other.count,
+            self.log_determinant + other.log_determinant,
+            self.n_ties + other.n_ties,
+            self.basis_products + other.basis_products,
+            self.basis_squares + other.basis_squares,
+        )
 
     def times(self, factor: float) -> "Contrasts":
         """Multiply every cross-product by a factor."""
-        names = "products", "basis_products", "basis_squares"
-        return replace(self, **{name: getattr(self, name) * factor for name in names})
+        return replace(
+            self,
+            products=self.products * factor,
+            basis_products=self.basis_products * factor,
+            basis_squares=self.basis_squares * factor,
+        )
 
     def in_part(self, share: float) -> "Contrasts":
+        """The statistics scaled down to a share of their degrees of freedom."""
         count = round(share * self.count)
         share = count / self.count if self.count else 0.0
         log_determinant = share * self.log_determinant
@@ -78,13 +90,26 @@ class Sites:
         return len(self.keys)
 
     def __getitem__(self, index: slice | Array) -> "Sites":
-        parts: list[Any] = [None if part is None else part[index] for part in vars(self).values()]
-        return Sites(*parts)
+        return Sites(
+            self.keys[index],
+            self.points[index],
+            self.table[index],
+            self.weight[index],
+            self.v_fine[index],
+            None if self.supports is None else self.supports[index],
+            None if self.row_basis is None else self.row_basis[index],
+        )
 
     def __add__(self, other: "Sites") -> "Sites":
-        parts: list[Any] = list(map(np.concatenate, zip(self.arrays, other.arrays, strict=True)))
-        parts += joined(self.supports, other.supports), stacked(self.row_basis, other.row_basis)
-        return Sites(*parts)
+        return Sites(
+            np.concatenate([self.keys, other.keys]),
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.table, other.table]),
+            np.concatenate([self.weight, other.weight]),
+            np.concatenate([self.v_fine, other.v_fine]),
+            joined(self.supports, other.supports),
+            stacked(self.row_basis, other.row_basis),
+        )
 
     def scaled(self, surface: VarianceSurface | None) -> "Sites":
         """Multiply v_δ, and v_ε if the surface scales the noise, by the local variance."""
@@ -101,39 +126,50 @@ def merge(
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
     arrays = keys, columns.points(rows), design.table(rows), rows.weight, rows.v_fine
-    each = Sites(*arrays, columns.supports(rows), columns.row_basis(rows)).scaled(surface)
+    unmerged = Sites(*arrays, columns.supports(rows), columns.row_basis(rows)).scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():
-        return each, Contrasts(np.zeros((each.table.shape[1],) * 2))
+        n_columns = unmerged.table.shape[1]
+        return unmerged, Contrasts(np.zeros((n_columns, n_columns)))
 
-    starts, site_of = np.flatnonzero(opens), np.cumsum(opens) - 1
-    weight = np.add.reduceat(each.weight, starts)
-    share = each.weight / weight[site_of]
-    table = np.add.reduceat(share[:, None] * each.table, starts)
-    v_fine = np.add.reduceat(share * each.v_fine, starts)
-    sites = replace(each[starts], table=table, weight=weight, v_fine=v_fine)
+    starts = np.flatnonzero(opens)
+    site_of = np.cumsum(opens) - 1
+    weight = np.add.reduceat(unmerged.weight, starts)
+    share = unmerged.weight / weight[site_of]
+    table = np.add.reduceat(share[:, None] * unmerged.table, starts)
+    v_fine = np.add.reduceat(share * unmerged.v_fine, starts)
+    sites = replace(unmerged[starts], table=table, weight=weight, v_fine=v_fine)
 
     repeated = np.flatnonzero(np.bincount(site_of)[site_of] > 1)
-    deviation, basis_deviation = each.table[repeated] - sites.table[site_of[repeated]], None
-    if each.row_basis is not None:
-        means = sparse.csr_array((share, (site_of, np.arange(len(keys))))) @ each.row_basis
+    deviation = unmerged.table[repeated] - sites.table[site_of[repeated]]
+    basis_deviation = None
+    if unmerged.row_basis is not None:
+        means = sparse.csr_array((share, (site_of, np.arange(len(keys))))) @ unmerged.row_basis
         sites = replace(sites, row_basis=means)
-        basis_deviation = each.row_basis[repeated] - means[site_of[repeated]]
+        basis_deviation = unmerged.row_basis[repeated] - means[site_of[repeated]]
     # Identical rows are one observation with their weights summed, as scikit-learn expects.
-    of_terms = np.nan_to_num(rows.X[:, [*dict(columns.effects), *columns.incomplete]], nan=np.inf)
-    covariates = columns.covariate_values(rows)
-    is_censored = 0 if rows.censoring is None else rows.censoring != 0  # equal limits are no ties
-    serial = np.arange(1, len(rows) + 1) * is_censored
-    identity = np.column_stack([site_of, serial, of_terms, covariates, rows.y])[repeated]
+    identity = np.column_stack([site_of, _distinguishing_values(columns, rows)])[repeated]
     order = np.lexsort(identity.T)
     distinct = np.flatnonzero(first_of_runs(identity[order]))
-    distinct_weight = np.add.reduceat(each.weight[repeated[order]], distinct)
+    distinct_weight = np.add.reduceat(unmerged.weight[repeated[order]], distinct)
     site_weight = weight[np.unique(site_of[repeated])]
     count = len(distinct) - len(site_weight)
-    contrasts = Contrasts.of(deviation, basis_deviation, each.weight[repeated] * (count > 0))
+    # Identical rows deviate from their mean only by rounding.
+    deviation_weight = unmerged.weight[repeated] if count else np.zeros(len(repeated))
+    contrasts = Contrasts.of(deviation, basis_deviation, deviation_weight)
     log_determinant = float(np.log(site_weight).sum() - np.log(distinct_weight).sum())
     n_ties = len(repeated) - len(distinct)
     return sites, replace(contrasts, count=count, log_determinant=log_determinant, n_ties=n_ties)
+
+
+def _distinguishing_values(columns: Columns, rows: Rows) -> Array:
+    """The values in which two rows at one site must all agree to be one observation."""
+    serial = np.zeros(len(rows))
+    if rows.censoring is not None:  # equal limits are no ties, so censored rows are numbered
+        serial = np.where(rows.censoring != 0, np.arange(1, len(rows) + 1), 0)
+    others = rows.X[:, [*columns.with_effects, *columns.incomplete]]
+    others = np.nan_to_num(others, nan=np.inf)  # so that missing values equal each other
+    return np.column_stack([serial, others, columns.covariate_values(rows), rows.y])
 
 
 def first_of_runs(values: Array) -> Array:

@@ -97,7 +97,8 @@ class LocalRows:
     """Rows in memory or memory-mapped, mapped by threads."""
 
     def __init__(self, rows: Rows, workers: Workers) -> None:
-        self._rows, self._workers = rows, workers
+        self._rows = rows
+        self._workers = workers
         self._left_out = RowMatches().positions
 
     def reduce(self, function: Callable[[Rows], Result], combine: Combine[Result]) -> Result:
@@ -133,7 +134,9 @@ class LocalSites:
         workers: Workers,
         surface: VarianceSurface | None = None,
     ) -> None:
-        self.site_index, self._design, self._workers = site_index, design, workers
+        self.site_index = site_index
+        self._design = design
+        self._workers = workers
         self._surface = surface
         self._kept: dict[int, tuple[Sites, Contrasts]] = {}
         self._chunks = site_index.chunks()
@@ -157,8 +160,10 @@ class LocalSites:
 
     def _merged(self, run: slice) -> tuple[Sites, Contrasts]:
         merged = self._kept.get(run.start)
-        merged = merged or self.site_index.merged(self._design, run, self._surface)
-        size = sum(part.nbytes for part in merged[0].arrays)
+        if merged is None:
+            merged = self.site_index.merged(self._design, run, self._surface)
+        sites, _ = merged
+        size = sum(part.nbytes for part in sites.arrays)
         if size * len(self._chunks) <= _KEPT_BYTES:
             self._kept[run.start] = merged
         return merged
@@ -167,10 +172,13 @@ class LocalSites:
 class SampledSites:
     """A sample of the sites, held in this process, for pilot fits and first estimates."""
 
-    site_index = tiles = None
+    site_index = None
+    tiles = None
 
     def __init__(self, sites: Sites, contrasts: Contrasts, workers: Workers) -> None:
-        self._sites, self._contrasts, self._workers = sites, contrasts, workers
+        self._sites = sites
+        self._contrasts = contrasts
+        self._workers = workers
 
     def reduce(
         self, function: Callable[[Sites, Contrasts], Result], combine: Combine[Result]
@@ -178,13 +186,15 @@ class SampledSites:
         runs = slices(len(self._sites), max(len(self._sites) // 4 + 1, _FEWEST_IN_A_RUN))
 
         def apply(run: slice) -> Result:
-            contrasts = self._contrasts.in_part(0) if run.start else self._contrasts
+            # The first run carries all the contrasts.
+            contrasts = self._contrasts if run.start == 0 else self._contrasts.in_part(0)
             return function(self._sites[run], contrasts)
 
         return fold(self._workers.map(apply, runs, "pass"), combine)
 
     def scaled(self, surface: VarianceSurface) -> "SampledSites":
-        sites, contrasts = self._sites.scaled(surface), self._contrasts
+        sites = self._sites.scaled(surface)
+        contrasts = self._contrasts
         # Which sites the contrasts came from is not known, so they take the usual scale.
         log_scale = np.mean(np.log(self._sites.weight / sites.weight))
         log_determinant = contrasts.log_determinant + contrasts.count * log_scale
@@ -205,8 +215,10 @@ class TrainingRows:
 
     def without(self, outliers: RowMatches) -> "TrainingRows":
         """Return a copy whose ``outliers`` are these rows alone, with a new bounding box."""
-        source, columns = self.source.without(outliers), self.columns
-        space, further = type(columns.geometry.space), list(columns.geometry.further)
+        source = self.source.without(outliers)
+        columns = self.columns
+        space = type(columns.geometry.space)
+        further = list(columns.geometry.further)
         geometry = enclose(source, space, columns.coordinates, further, columns.quadrature)
         columns = replace(columns, geometry=geometry, row_terms=())
         return replace(self, source=source, columns=columns, outliers=outliers.positions)

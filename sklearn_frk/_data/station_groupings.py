@@ -13,6 +13,7 @@ from .columns import Columns
 
 _FEWEST_BOREHOLES = 6
 _N_PROBES = 200
+_FEWEST_IN_GROUP = 1.5  # the mean number of places within a group's radius of a place
 _MOST_GROWTH = 1.25  # of the pairs within a distance, when it doubles; along a line it is over 4/3
 
 
@@ -37,7 +38,10 @@ class Places(NamedTuple):
 
 
 def horizontal_axes(columns: Columns, X: Array) -> tuple[Space, Array]:
-    """The space and the columns of the places. In a volume they are the pair that repeats most."""
+    """The space of the horizontal positions, and the columns of X that hold them.
+
+    In a volume they are the pair of coordinates with the fewest distinct values, as of boreholes.
+    """
     space = columns.geometry.space
     if not isinstance(space, Plane) or space.dimension < 3:
         return space, columns.coordinates[: space.dimension]
@@ -55,7 +59,8 @@ def station_groupings(columns: Columns, X: Array) -> list[tuple[Array, Array]]:
     The first is by exact places. Others join tight groups of places, such as a station's GPS fixes.
     """
     places = Places.of(columns, X)
-    groupings = [(points := places.points, places.of_rows)]
+    points = places.points
+    groupings = [(points, places.of_rows)]
     for radius in _group_radii(points):
         station = blocks_of_width(points, 2 * radius, np.random.RandomState(0))
         groupings.append((centres_of(points, station), station[places.of_rows]))
@@ -65,11 +70,15 @@ def station_groupings(columns: Columns, X: Array) -> list[tuple[Array, Array]]:
 def usual_distances(columns: Columns, X: Array) -> tuple[float, float]:
     """The median horizontal distance to the nearest row: from the rows, and from the map."""
     places = Places.of(columns, X)
-    points, probes = places.points, places.of_rows[:: 1 + len(X) // _N_PROBES]
-    tree, targets = KDTree(points), places.map_points(np.random.RandomState(0))
+    points = places.points
+    probes = places.of_rows[:: 1 + len(X) // _N_PROBES]
+    tree = KDTree(points)
+    targets = places.map_points(np.random.RandomState(0))
     is_alone = np.bincount(places.of_rows)[probes] == 1
-    between = np.where(is_alone, tree.query(points[probes], [2])[0][:, 0], 0)
-    return float(np.median(between)), float(np.median(tree.query(targets)[0]))
+    to_other_place, _ = tree.query(points[probes], k=[2])
+    from_rows = np.where(is_alone, to_other_place[:, 0], 0)
+    from_map, _ = tree.query(targets)
+    return float(np.median(from_rows)), float(np.median(from_map))
 
 
 def _group_radii(points: Array) -> Array:
@@ -77,5 +86,8 @@ def _group_radii(points: Array) -> Array:
     probes = points[np.random.RandomState(0).permutation(len(points))[:_N_PROBES]]
     radii = np.linalg.norm(np.ptp(points, axis=0)) * 2.0 ** np.arange(-30, -3)
     pairs = KDTree(probes).count_neighbors(KDTree(points, balanced_tree=False), radii)
-    is_level = (pairs[:-1] > 1.5 * len(probes)) & (pairs[1:] < _MOST_GROWTH * pairs[:-1])
-    return np.asarray(radii[1:][is_level & ~np.append(False, is_level[:-1])])
+    is_level = (pairs[:-1] > _FEWEST_IN_GROUP * len(probes)) & (
+        pairs[1:] < _MOST_GROWTH * pairs[:-1]
+    )
+    starts_plateau = is_level & ~np.append(False, is_level[:-1])
+    return np.asarray(radii[1:][starts_plateau])

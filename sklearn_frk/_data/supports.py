@@ -51,21 +51,24 @@ class Nodes(NamedTuple):
         """Lay the nodes of supports whose centres are these points."""
         if supports is None:
             return cls(centres, None, row_basis)
-        geometry, quadrature = supports.geometry, supports.quadrature
+        geometry = supports.geometry
+        quadrature = supports.quadrature
         nodes, averaging = quadrature.spread(geometry.coordinates(centres), supports.shapes)
         return cls(geometry.embed(nodes), averaging, row_basis)
 
     def matrices(self, basis: Basis, with_slopes: bool = False) -> list[Sparse]:
         """The mean of S over each support, and then that of ∂S/∂log b if asked for."""
-        matrices = self._of_sites(basis, with_slopes)
+        matrices = self._spatial_matrices(basis, with_slopes)
         if not basis.knots.row_widths:
             return matrices
         assert self.row_basis is not None
         own = self.row_basis, multiple(self.row_basis, 0.0)  # S and its slope share a pattern
         return [sparse.hstack(parts, "csr") for parts in zip(matrices, own, strict=False)]
 
-    def _of_sites(self, basis: Basis, with_slopes: bool) -> list[Sparse]:
-        if (averaging := self.averaging) is None:
+    def _spatial_matrices(self, basis: Basis, with_slopes: bool) -> list[Sparse]:
+        """As ``matrices``, without the columns of the row terms."""
+        averaging = self.averaging
+        if averaging is None:
             return basis.matrices(self.points, with_slopes)
         parts = []
         for run in slices(averaging.shape[0], _ROWS_AT_ONCE):

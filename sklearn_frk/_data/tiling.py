@@ -1,7 +1,8 @@
 """Space cut into boxes with about as many rows each, for rows that one process cannot hold."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -15,7 +16,9 @@ from .rows import Rows
 Content = TypeVar("Content", covariant=True)
 Result = TypeVar("Result")
 
-TILE_ROWS, _TILE_FLOATS = 2**18, 2**22
+TILE_ROWS = 2**18
+_TILE_FLOATS = 2**22  # which limits the rows of a wide table,
+_FEWEST_TILE_ROWS = 1000  # though not below this
 _COUNTED_SITES = 2**17
 
 
@@ -32,20 +35,28 @@ class SiteCounts:
 
     @classmethod
     def of(cls, columns: Columns, rows: Rows) -> "SiteCounts":
-        found = columns.keys(rows), columns.points(rows), np.ones(len(rows))
-        return cls(columns.geometry, *found, len(rows), len(columns) + rows.y.shape[1])._bounded()
+        keys = columns.keys(rows)
+        points = columns.points(rows)
+        n_columns = len(columns) + rows.y.shape[1]
+        counts = cls(columns.geometry, keys, points, np.ones(len(rows)), len(rows), n_columns)
+        return counts._merged_and_sampled()
 
     def __add__(self, other: "SiteCounts") -> "SiteCounts":
-        mine, theirs = ((part.keys, part.points, part.counts) for part in (self, other))
-        keys, points, counts = map(np.concatenate, zip(mine, theirs, strict=True))
-        n_rows = self.n_rows + other.n_rows
-        return SiteCounts(self.geometry, keys, points, counts, n_rows, self.n_columns)._bounded()
+        both = replace(
+            self,
+            keys=np.concatenate([self.keys, other.keys]),
+            points=np.concatenate([self.points, other.points]),
+            counts=np.concatenate([self.counts, other.counts]),
+            n_rows=self.n_rows + other.n_rows,
+        )
+        return both._merged_and_sampled()
 
-    def _bounded(self) -> "SiteCounts":
+    def _merged_and_sampled(self) -> "SiteCounts":
+        """Add up the counts of each site, and keep the sites of least hash."""
         keys, first, site = np.unique(self.keys, return_index=True, return_inverse=True)
+        counts = np.bincount(site, self.counts)
         kept = site_hash(self.geometry, keys).argsort(kind="stable")[:_COUNTED_SITES]
-        found = keys[kept], self.points[first[kept]], np.bincount(site, self.counts)[kept]
-        return SiteCounts(self.geometry, *found, self.n_rows, self.n_columns)
+        return replace(self, keys=keys[kept], points=self.points[first[kept]], counts=counts[kept])
 
 
 class _Cut(NamedTuple):
@@ -62,17 +73,21 @@ class Tiling:
 
     def __init__(self, counted: SiteCounts) -> None:
         self.n_tiles = 0
-        tile_rows = min(TILE_ROWS, max(_TILE_FLOATS // counted.n_columns, 1000))
-        self._root = self._divided(counted.points, counted.counts, -(-counted.n_rows // tile_rows))
+        tile_rows = min(TILE_ROWS, max(_TILE_FLOATS // counted.n_columns, _FEWEST_TILE_ROWS))
+        n_wanted = math.ceil(counted.n_rows / tile_rows)
+        self._root = self._divided(counted.points, counted.counts, n_wanted)
 
     def members(self, points: Array, reach: Array | None = None) -> dict[int, Array]:
         """Find the points in each tile, or those within their own reach of it along every axis."""
-        found, pending = {}, [(self._root, np.arange(len(points)))]
+        found = {}
+        pending = [(self._root, np.arange(len(points)))]
         while pending:
             node, index = pending.pop()
-            if len(index) and isinstance(node, int):
+            if not len(index):
+                continue
+            if isinstance(node, int):
                 found[node] = index
-            elif len(index) and isinstance(node, _Cut):
+            else:
                 offset = points[index, node.axis] - node.position
                 margin = 0.0 if reach is None else reach[index, node.axis]
                 pending.append((node.above, index[offset >= -margin]))
@@ -80,15 +95,18 @@ class Tiling:
         return found
 
     def _divided(self, points: Array, counts: Array, n_tiles: int) -> _Cut | int:
+        """Split the points into about ``n_tiles`` tiles of equal counts, and number the tiles."""
         extents = np.ptp(points, axis=0) * (1 + 1e-3 * np.arange(points.shape[1]))  # breaks ties
         if n_tiles < 2 or not extents.any():
             self.n_tiles += 1
             return self.n_tiles - 1
-        axis, n_below = int(extents.argmax()), n_tiles // 2
+        axis = int(extents.argmax())
+        n_below = n_tiles // 2
         # Round, so that a cut never splits one site or one line of a grid.
         values, level = np.unique(np.round(points[:, axis] / extents[axis], 7), return_inverse=True)
         shares = np.cumsum(np.bincount(level, counts))[:-1] / counts.sum()
         last = int(np.abs(shares - n_below / n_tiles).argmin())
+        # The cut is not quite midway, where a finer grid would have a line.
         position = float(0.53 * values[last] + 0.47 * values[last + 1]) * extents[axis]
         n_below = int(np.clip(round(shares[last] * n_tiles), 1, n_tiles - 1))
         is_below = level <= last

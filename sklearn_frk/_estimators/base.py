@@ -30,6 +30,7 @@ from .._input.screening import (
     warn_of_unseen_levels,
 )
 from .._input.training import read_table, read_training
+from .._kriging.distributions import predictive_at, predictive_left_out
 from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
@@ -189,7 +190,7 @@ class BaseFRK(Predictor):
         if wanted.supports is not None:
             height = None if wanted.terrain is None else wanted.terrain.column
             warn_of_areal_covariates(self._posterior.design.columns, height, column_names(self))
-        return self._posterior.at(wanted, self._workers, self._field_shape)
+        return predictive_at(self._posterior, wanted, self._workers, self._field_shape)
 
     def _at_nodes(self, X: Matrix) -> Predictive:
         """The predictive distribution at the nodes of a grid, whose exposure may be zero."""
@@ -209,7 +210,7 @@ class BaseFRK(Predictor):
     def _left_out(self) -> Any:
         """The distribution at each training row, given all the others."""
         check_is_fitted(self)
-        return self._posterior.left_out(self._workers, self._field_shape)
+        return predictive_left_out(self._posterior, self._workers, self._field_shape)
 
     def _predict(self, X: Any, read: Callable[..., Any], n_levels: int = 0, **per_row: Any) -> Any:
         """As for any estimator, but lazily if X is a Dask collection."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kriging.pointwise import leave_one_out
+from .._kriging.leave_one_out import leave_one_out
 from .._likelihood.propagation import StandIns
 from .._model.model import Model
 from .estimate import Objective, condition, estimate

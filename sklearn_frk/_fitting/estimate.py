@@ -262,7 +262,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         beta_precision=solution.observations.beta_precision,
     )
     if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
-        vars(posterior)["factor"] = solution.factor
+        posterior.cache.put(factor=solution.factor)
         return posterior, solved.value
     return _with_sites(posterior, solved.summariser, objective), solved.value
 

@@ -12,7 +12,8 @@ from .._data.site_index import SiteIndex
 from .._data.station_groupings import horizontal_axes, usual_distances
 from .._geometry.spatial_folds import blocks_of_width
 from .._geometry.sphere import Sphere
-from .._kriging.pointwise import leave_one_out
+from .._kriging.distributions import predictive_left_out
+from .._kriging.leave_one_out import leave_one_out
 from .._kriging.posterior import Posterior, with_default_neighbours
 from .._model.variogram import Variogram
 from .._observation.distributions import CensoredReadings
@@ -104,7 +105,7 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
     """The points and the standardised errors of some clusters of rows, if there are enough."""
     design, index = posterior.design, posterior.site_index
     if index is not None and (given := posterior.readings) is not None:
-        left_out = posterior.left_out(data.workers).readings()
+        left_out = predictive_left_out(posterior, data.workers).readings()
         uniform = np.zeros(len(given))
         uniform[index.order] = np.random.RandomState(0).random_sample(len(index.order))
         scores = CensoredReadings(left_out, given.censoring).normal_scores(given.y[:, 0], uniform)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
@@ -12,11 +10,10 @@ from .._data.supports import Nodes
 from .._model.terms.column_effects import ColumnEffect, RandomIntercept, VaryingSlope
 from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from .posterior import Posterior
 
 _MOST_DENSE = 500  # up to so many columns of S, a term's whole covariance is solved for
+_COLUMNS_AT_ONCE = 50
 
 
 def column_effect(posterior: Posterior, rows: Rows, column: int) -> tuple[Array, Array]:
@@ -24,46 +21,59 @@ def column_effect(posterior: Posterior, rows: Rows, column: int) -> tuple[Array,
 
     For a varying slope they are those of the slope itself.
     """
-    design, columns = posterior.design, posterior.design.columns
-    slope = columns.by_column(design.rotation)[1][column]  # on the working β
-    values, terms = rows.X[:, column], posterior.model.terms
+    design = posterior.design
+    _, slopes = design.columns.by_column(design.rotation)
+    slope = slopes[column]  # the column's slope is this combination of the working β
     knots = posterior.basis.knots
-    runs = zip(terms, knots.runs + knots.effect_runs, strict=False)
-    own = [(term, run) for term, run in runs if getattr(term, "column", None) == column]
-    if not own:
-        on_beta = np.outer(values - _training_mean(posterior, column), slope)
-        mean = on_beta @ (design.least_squares + posterior.beta)
-        return mean, np.sum((on_beta @ posterior.beta_root) ** 2, axis=1)
+    for term, run in zip(posterior.model.terms, knots.runs + knots.effect_runs, strict=False):
+        if isinstance(term, ColumnEffect) and term.column == column:
+            return _term_effect(posterior, rows, term, run, slope)
+    on_beta = np.outer(rows.X[:, column] - _training_mean(posterior, column), slope)
+    mean = on_beta @ (design.least_squares + posterior.beta)
+    return mean, np.sum((on_beta @ posterior.beta_root) ** 2, axis=1)
 
-    ((term, run),) = own
-    assert isinstance(term, ColumnEffect)
-    nodes, centre = Nodes.of(columns.points(rows), columns.supports(rows)), term.mean_row
+
+def _term_effect(
+    posterior: Posterior, rows: Rows, term: ColumnEffect, run: slice, slope: Array
+) -> tuple[Array, Array]:
+    """The mean and the variance of a term, whose part of η is ``run``, plus its linear part."""
+    design = posterior.design
+    points = design.columns.points(rows)
     if isinstance(term, VaryingSlope):  # the slope is the effect of a step of 1 from the mean
-        values, centre = np.full(len(rows), term.mean_value + 1), np.zeros(len(term))
-    steps = 0 * rows.weight if isinstance(term, RandomIntercept) else values - term.mean_value
-    on_beta, on_eta = np.outer(steps, slope), term.matrix(values, nodes)
-    eta, coupling = posterior.eta[run], posterior.coupling[run]
+        values = np.full(len(rows), term.mean_value + 1)
+        centre = np.zeros(len(term))
+    else:
+        values = rows.X[:, term.column]
+        centre = term.mean_row
+    steps = np.zeros(len(rows)) if isinstance(term, RandomIntercept) else values - term.mean_value
+    on_beta = np.outer(steps, slope)
+    on_eta = term.matrix(values, Nodes.of(points, design.columns.supports(rows)))
+    eta = posterior.eta[run]
     mean = on_beta @ (design.least_squares + posterior.beta) + on_eta @ eta - centre @ eta
+
+    coupling = posterior.coupling[run]
     loadings = (on_beta - on_eta @ coupling + centre @ coupling) @ posterior.beta_root
-    missed = term.missed_variance(
-        values, columns.points(rows), posterior.model[f"{term.name}.variance"]
-    )
+    missed = term.missed_variance(values, points, posterior.model[f"{term.name}.variance"])
     given_beta = _centred_forms(posterior, on_eta, centre, run)
     return mean, given_beta + np.sum(loadings**2, axis=1) + missed
 
 
 def _centred_forms(posterior: Posterior, rows: Sparse, centre: Array, run: slice) -> Array:
     """(s − c)' M⁻¹ (s − c) for each row s of one term's columns, and their mean row c."""
-    factor, order, count = posterior.factor, len(posterior.eta), len(centre)
+    factor = posterior.factor
+    order = len(posterior.eta)
+    count = len(centre)
     if count <= _MOST_DENSE:
-        units = (
+        unit_vectors = (
             np.eye(order, part.stop - part.start, -run.start - part.start)
-            for part in slices(count, 50)
+            for part in slices(count, _COLUMNS_AT_ONCE)
         )
-        covariance = np.hstack([factor.solve(part)[run] for part in units])
-        forms, with_centre = rows.multiply(rows @ covariance).sum(axis=1), covariance @ centre
+        covariance = np.hstack([factor.solve(part)[run] for part in unit_vectors])
+        forms = rows.multiply(rows @ covariance).sum(axis=1)
+        with_centre = covariance @ centre
     else:
-        forms = factor.quadratic_forms((rows @ sparse.eye_array(count, order, k=run.start)).tocsr())
+        padded_rows = rows @ sparse.eye_array(count, order, k=run.start)
+        forms = factor.quadratic_forms(padded_rows.tocsr())
         with_centre = factor.solve(np.pad(centre, (run.start, order - run.stop)))[run]
     return np.asarray(np.maximum(forms - 2 * (rows @ with_centre) + centre @ with_centre, 0))
 

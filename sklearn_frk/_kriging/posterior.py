@@ -1,7 +1,6 @@
 """The immutable result of a fit, which holds all that kriging needs."""
 
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,15 +19,17 @@ from .._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineS
 from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._model.model import Model
 from .._model.terms.term import RowsAt
-from .._observation.observation_models import Gaussian, ObservationModel
+from .._observation.observation_models import ObservationModel
 from .._solver.solution import Prior, Sparsity
+from .._utils.cache import Cache
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
-from .._utils.workers import Workers, slices
+from .._utils.workers import slices
 from .neighbourhoods import FineField, LocalKriging, spans_of
-from .pointwise import leave_one_out
-from .predictive import LinearPredictive, NonlinearPredictive, Predictive
-from .targets import PredictionRows
+
+_SPACING_RUN_ROWS = 2**13  # the spacing of sites is measured in runs of so many rows,
+_SPACING_RUNS = 16  # and in at most so many runs
+_COLUMNS_AT_ONCE = 512  # of the dense K
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class Posterior:
     n_unkept: int = 0
     tiles: Tiles[Tile] | None = None  # a saved model has their sites instead
     beta_precision: Array | float = 0.0  # of a family's prior
-    readings: Rows | None = None  # as they were given, if ``site_index`` has stand-ins for some
+    readings: Rows | None = None  # as given, if ``site_index`` has replaced the censored ones
     # A saved model lacks its rows of weight zero, and has the ``LinearPredictor`` at them instead.
     at_unweighted: list[Array] | None = None
+    fetched_sites: Sites | None = None  # from the tiles, for the targets at hand
+    cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
     @property
     def basis(self) -> Basis:
@@ -69,60 +72,53 @@ class Posterior:
     @cached_property
     def fine_field(self) -> FineField | None:
         """The fitted δ, if it is correlated."""
-        if not isinstance(delta := self.model.fine_scale, MaternFineScale):
+        delta = self.model.fine_scale
+        if not isinstance(delta, MaternFineScale):
             return None
         return FineField.of(delta, self.model.errors, self.spans)
 
     @property
-    def breadth(self) -> int:
-        """The work space of a prediction, as a multiple of that with the default neighbours."""
-        return 1 if self.fine_field is None else self.fine_field.breadth
+    def neighbour_multiple(self) -> int:
+        """The number of kriging neighbours, and so the work space, as a multiple of the default."""
+        return 1 if self.fine_field is None else self.fine_field.neighbour_multiple
 
-    @cached_property
+    @property
     def factor(self) -> Cholesky:
         """The Cholesky factor of the precision, which is not saved but computed on first use."""
-        margin, quadrature = 0.0, self.design.columns.quadrature
-        if self.fine_field is not None:
-            usual_radius = 0.0 if quadrature is None else float(np.median(quadrature.radii[1:]))
-            margin = self.fine_field.radius + min(usual_radius, self.fine_field.radius)
-        return self._factorise(self.precision, margin)
+        return self.cache.get(
+            "factor", lambda: self._factorise(self.precision, self._kriging_reach())
+        )
 
-    def at(
-        self, wanted: PredictionRows, workers: Workers, field_shape: tuple[int, ...] = ()
-    ) -> Predictive:
-        """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
-        is_linear = isinstance(self.model.observation, Gaussian)
-        kind = LinearPredictive if is_linear else NonlinearPredictive
-        return kind(self, wanted, workers, field_shape)
-
-    def left_out(self, workers: Workers, field_shape: tuple[int, ...] = ()) -> Predictive:
-        """The marginal distribution at each training row, given the other rows."""
-        rows = self.readings or self.training_rows("loo_predict").rows
-        rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
-        predictive = self.at(PredictionRows(rows), workers, field_shape)
-        predictive.kriged = leave_one_out(self, workers)
-        predictive.has_own_weights = True
-        return predictive
+    def _kriging_reach(self) -> float:
+        """The distance from a target within which its neighbours' basis functions are evaluated."""
+        if self.fine_field is None:
+            return 0.0
+        radius = self.fine_field.radius
+        quadrature = self.design.columns.quadrature
+        if quadrature is None:
+            return radius
+        area_radius = float(np.median(quadrature.radii[1:]))  # the first shape is the point
+        return radius + min(area_radius, radius)
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":
-        """A copy with another observation model, which keeps the cached factor and sites."""
-        other = copy(self)
-        vars(other)["model"] = self.model.replace(observation=observation)
+        """A copy with another observation model, which keeps the cached values."""
+        other = replace(self, model=self.model.replace(observation=observation))
+        other.cache.fill_from(self.cache)
         return other
 
     def owning_rows(self) -> "Posterior":
-        """A copy that later changes to the caller's arrays cannot reach. It keeps the caches."""
-        other = copy(self)
-        if self.site_index is not None:
-            vars(other)["site_index"] = self.site_index.owned()
-        if self.readings is not None:
-            vars(other)["readings"] = self.readings.owned()
+        """A copy that later changes to the caller's arrays cannot reach. It keeps the cache."""
+        site_index = None if self.site_index is None else self.site_index.owned()
+        readings = None if self.readings is None else self.readings.owned()
+        other = replace(self, site_index=site_index, readings=readings)
+        other.cache.fill_from(self.cache)
         return other
 
     def among(self, sites: Sites, widths: Array) -> "Posterior":
         """A copy that kriges δ from these sites, which stand for cells of these widths."""
-        other = replace(self, spans=spans_of(sites, widths), n_unkept=0, tiles=None)
-        vars(other).update(sites=sites, factor=self.factor)
+        spans = spans_of(sites, widths)
+        other = replace(self, fetched_sites=sites, spans=spans, n_unkept=0, tiles=None)
+        other.cache.put(factor=self.factor)
         return other
 
     def prior_factor(self) -> Cholesky:
@@ -137,19 +133,36 @@ class Posterior:
     def _factorise(self, matrix: Matrix, margin: float) -> Cholesky:
         if isinstance(matrix, np.ndarray):
             return DenseCholesky(matrix)
-        return Sparsity(*entries(self.prior.precision)[:2], margin).factorise(matrix, self.basis)
+        rows, columns, _ = entries(self.prior.precision)
+        return Sparsity(rows, columns, margin).factorise(matrix, self.basis)
 
-    @cached_property
+    @property
     def sites(self) -> Sites:
-        """The training sites, gathered on first use."""
-        return self.kept_sites or self.training_rows("A correlated δ").gathered(self.design)
+        """The training sites from which a correlated δ is kriged, gathered on first use."""
+        if self.fetched_sites is not None:
+            return self.fetched_sites
+        if self.kept_sites is not None:
+            return self.kept_sites
+        site_index = self.training_rows("A correlated δ")
+        return self.cache.get("sites", lambda: site_index.gathered(self.design))
 
-    @cached_property
+    @property
     def local_kriging(self) -> LocalKriging:
         """The kriging of a correlated δ from the training sites."""
+        return self.cache.get("local_kriging", self._build_local_kriging)
+
+    def _build_local_kriging(self) -> LocalKriging:
         assert self.fine_field is not None
-        given = self.fine_field, self.design, self.sites, *self.model.errors[:2], self.surface
-        return LocalKriging(*given, typical=self.kept_sites)
+        errors = self.model.errors
+        return LocalKriging(
+            self.fine_field,
+            self.design,
+            self.sites,
+            errors.fine,
+            errors.noise,
+            self.surface,
+            typical=self.kept_sites,
+        )
 
     def unrepresented(self, at: RowsAt) -> Variances:
         """The variance that the terms have at some rows, but that Sη lacks there."""
@@ -166,15 +179,20 @@ class Posterior:
         levels = self.basis.knots.resolutions
         return levels[-1].spacing if levels else self.model["delta.range"] / 4
 
-    @cached_property
+    @property
     def site_spacing(self) -> float:
         """The usual distance between training sites; or if those are not kept, between knots."""
-        columns, index = self.design.columns, self.site_index
+        return self.cache.get("site_spacing", self._measure_site_spacing)
+
+    def _measure_site_spacing(self) -> float:
+        columns = self.design.columns
+        index = self.site_index
         if columns.quadrature is not None:
             return columns.quadrature.spacing
         if index is not None:
-            runs = slices(len(index.order), 2**13)  # each is compact in space
-            rows = np.concatenate([index.order[run] for run in runs[:: 1 + len(runs) // 16]])
+            runs = slices(len(index.order), _SPACING_RUN_ROWS)  # each is compact in space
+            sampled_runs = runs[:: 1 + len(runs) // _SPACING_RUNS]
+            rows = np.concatenate([index.order[run] for run in sampled_runs])
             coordinates = index.take(rows).X[:, columns.coordinates]
         elif self.kept_sites is not None:
             coordinates = columns.geometry.coordinates(self.kept_sites.points)
@@ -185,8 +203,10 @@ class Posterior:
 
     def noise_at(self, rows: Rows) -> Array:
         """The variance of ε at some rows, if they had a weight of 1."""
-        points = (self.design.columns.points(rows.take(run)) for run in chunks_of(*rows.X.shape))
-        return self.local_noise(np.concatenate([[], *map(self.local_variance, points)]))
+        local_variance = np.empty(len(rows))
+        for run in chunks_of(*rows.X.shape):
+            local_variance[run] = self.local_variance(self.design.columns.points(rows.take(run)))
+        return self.local_noise(local_variance)
 
     def local_variance(self, points: Array) -> Array:
         """The factor by which σδ² is multiplied at each point."""
@@ -194,8 +214,10 @@ class Posterior:
 
     def local_noise(self, local_variance: Array) -> Array:
         """The variance of ε in a row of weight 1, at points of that local variance."""
-        scales_noise = self.surface is not None and self.surface.scales_noise
-        return np.asarray(self.model.errors.noise * local_variance**scales_noise)
+        noise = self.model.errors.noise
+        if self.surface is not None and self.surface.scales_noise:
+            return np.asarray(noise * local_variance)
+        return np.full(local_variance.shape, noise, dtype=float)
 
     def coefficients(self) -> tuple[Array, Array]:
         """β in the user's units, and its standard errors."""
@@ -204,6 +226,7 @@ class Posterior:
         return rotation @ (self.design.least_squares + self.beta), errors
 
     def dense_K(self) -> Array:
+        """The prior covariance K of the knots' coefficients η, as a dense matrix."""
         order = len(self.basis.knots)
         require_memory(
             2 * order**2,
@@ -212,9 +235,10 @@ class Posterior:
         )
         factor = self.prior_factor()
         K = np.empty((order, order))
-        for run in slices(order, 512):
-            K[run] = factor.solve(np.eye(order, run.stop - run.start, -run.start)).T / 2
-        return np.asarray(K + K.T)
+        for run in slices(order, _COLUMNS_AT_ONCE):
+            K[run] = factor.solve(np.eye(order, run.stop - run.start, -run.start)).T
+        K /= 2
+        return np.asarray(K + K.T)  # exactly symmetric
 
     def training_rows(self, purpose: str) -> SiteIndex:
         """The indexed training rows. If they were not kept, raise an error naming ``purpose``."""
@@ -228,6 +252,7 @@ class Posterior:
 
 def with_default_neighbours(model: Model) -> Model:
     """The model with no more kriging neighbours than usual, where a Variogram may have hundreds."""
-    if isinstance(delta := model.fine_scale, MaternFineScale):
+    delta = model.fine_scale
+    if isinstance(delta, MaternFineScale):
         return model.replace(fine_scale=replace(delta, n_kriging=KRIGING_NEIGHBOURS))
     return model

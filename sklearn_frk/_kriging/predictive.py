@@ -9,7 +9,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,10 +28,8 @@ from .._utils.workers import Workers, slices
 from . import joint
 from .partial_effect import column_effect
 from .pointwise import Components, components
+from .posterior import Posterior
 from .targets import NodeRows, PredictionRows
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
 
 _N_FIELDS, _FIELDS_AT_ONCE = 1000, 50  # simulated for areas and blocks
 _NODES_AT_ONCE = 2**16

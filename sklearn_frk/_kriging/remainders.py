@@ -7,14 +7,14 @@ blocks involve too many points for that, so there each point is conditioned on i
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from .._data.columns import Columns
 from .._data.keys import cells
 from .._data.rows import read
 from .._data.sites import first_of_runs
@@ -23,19 +23,21 @@ from .._linalg.products import quadratic_forms
 from .._model.fine_scale.conditional_loops import COORDINATES, DEVIATION, NOISE
 from .._model.fine_scale.matern_correlation import Averages, Correlation
 from .._model.fine_scale.ordering import Ordering
-from .._utils.typing import Array, Sharing, Sparse
+from .._utils.typing import Array, Sparse, Variances
 from .._utils.workers import batches, slices
+from .posterior import Posterior
 from .targets import PredictionRows, Remainder
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
 
 JOINT_NEIGHBOURS = 45  # that each point of a draw or of a large block is conditioned on
 _DRAWN_FLOATS = 2**23
 _BLOCK_POINTS = 2**17
 # Up to so many in a block, or in all blocks, a sum over all pairs is cheaper than conditioning.
-_SUMMED_TARGETS, _SUMMED_SITES, _SUMMED_POINTS = 3_000, 500, 15_000
-_SUMMED_PAIRS = 2**21
+_SUMMED_TARGETS = 3_000
+_SUMMED_SITES = 500
+_SUMMED_POINTS = 15_000
+_SUMMED_PAIRS = 2**21  # in one batch of blocks
+_GROUP_TARGETS = 64  # so many nearby targets share one search for those that they correlate with
+_COLUMNS_AT_ONCE = 256  # of a dense matrix of covariances
 _UNCORRELATED = 25.0  # a scaled distance at which every smoothness gives less than 1e-8
 
 
@@ -46,25 +48,11 @@ class Remainders:
         self, posterior: Posterior, wanted: PredictionRows, parts: Iterable[Remainder]
     ) -> None:
         """``parts`` has a target for each node. An area's nodes share their independent parts."""
-        _, independent, *local = zip(*parts, strict=True)
-        columns, supports = posterior.design.columns, wanted.supports
-        rounded = cells(columns.geometry, read(wanted.rows.X[:, columns.coordinates], slice(None)))
-        shares = np.ones(1)
-        if supports is not None:
-            shares = supports.quadrature.shares[supports.shapes].repeat(wanted.n_nodes)
-        by_sharers: dict[Sharing, Array] = {}
-        for shared in independent[0]:
-            variance = np.concatenate([part[shared] for part in independent])
-            key = shared._replace(is_white=False)
-            by_sharers[key] = by_sharers.get(key, 0) + variance * shares**shared.is_white
-        blocks = []
-        for (axes, _, column), variance in by_sharers.items():
-            levels = read(wanted.rows.X[:, [] if column is None else [column]], slice(None))
-            group = _distinct(np.hstack([rounded[:, axes], levels]))[1].repeat(wanted.n_nodes)
-            blocks.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
+        _, independent, *correlated = zip(*parts, strict=True)
+        blocks = _independent_loadings(posterior.design.columns, wanted, independent)
         self._field: _CorrelatedPart | None = None
         if posterior.fine_field is not None:
-            self._field = _CorrelatedPart(posterior, *map(np.concatenate, local))
+            self._field = _CorrelatedPart(posterior, *map(np.concatenate, correlated))
             blocks.append(self._field.on_noise)
         self._independent = sparse.hstack(blocks, "csr")
 
@@ -99,6 +87,32 @@ class Remainders:
         return matrix if self._field is None else matrix + self._field.covariances(averaging)
 
 
+def _independent_loadings(
+    columns: Columns, wanted: PredictionRows, parts: Sequence[Variances]
+) -> list[Sparse]:
+    """The nodes' loadings on standard normals, with a matrix for each way of sharing those."""
+    variances: Variances = {}
+    for sharing in parts[0]:
+        variance = np.concatenate([part[sharing] for part in parts])
+        if sharing.is_white and wanted.supports is not None:  # it averages out over an area
+            shares = wanted.supports.quadrature.shares[wanted.supports.shapes]
+            variance = variance * shares.repeat(wanted.n_nodes)
+        key = sharing._replace(is_white=False)
+        variances[key] = variances.get(key, 0) + variance
+
+    X = wanted.rows.X
+    rounded = cells(columns.geometry, read(X[:, columns.coordinates], slice(None)))
+    loadings = []
+    for sharing, variance in variances.items():
+        in_common = rounded[:, sharing.axes]
+        if sharing.column is not None:
+            in_common = np.hstack([in_common, read(X[:, [sharing.column]], slice(None))])
+        _, group = _distinct(in_common)
+        group = group.repeat(wanted.n_nodes)
+        loadings.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
+    return loadings
+
+
 class _CorrelatedPart:
     """The part of the remainders that is due to δ, at the distinct points that they involve."""
 
@@ -106,9 +120,11 @@ class _CorrelatedPart:
         self, posterior: Posterior, targets: Array, sites: Array, weights: Array, own_sites: Array
     ) -> None:
         local = posterior.local_kriging
-        self._correlation, self._targets = local.field.correlation, targets[:, COORDINATES:]
+        self._correlation = local.field.correlation
+        self._targets = targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
-        sites, neighbours = sites.reshape(weights.shape), local.packed[used]
+        sites = sites.reshape(weights.shape)
+        neighbours = local.packed[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
         # The members are the targets and then the sites, of which some may be means over nodes.
@@ -126,9 +142,11 @@ class _CorrelatedPart:
         self._packed = np.column_stack([np.ones(len(points)), np.zeros(len(points)), points])
         self._members = rows_from(which[:, None], np.ones((len(which), 1)), len(points))
         reach = local.field.farthest
-        if (supports := local.sites.supports) is not None:
+        supports = local.sites.supports
+        if supports is not None:
             means = sparse.block_diag([sparse.eye_array(len(targets)), nodes.averaging], "csr")
-            self._members, reach = means @ self._members, reach + supports[used].radii.max()
+            self._members = means @ self._members
+            reach = reach + supports[used].radii.max()
         self._cutoff = _UNCORRELATED + 2 * reach * self._correlation.steepest
 
     def at_targets(self, field: Array) -> Array:
@@ -137,24 +155,32 @@ class _CorrelatedPart:
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
         """Add the covariances with a run of targets to ``matrix``, skipping distant pairs."""
-        targets, order = self._targets, KDTree(self._targets).indices
+        targets = self._targets
+        order = KDTree(self._targets).indices
         wanted = order[(order >= run.start) & (order < run.stop)]
-        for tile in (wanted[part] for part in slices(len(wanted), 64)):
-            outside = targets - targets.clip(targets[tile].min(axis=0), targets[tile].max(axis=0))
-            near = order[np.linalg.norm(outside[order], axis=1) < self._cutoff]
-            own, own_packed = self._restricted(tile)
-            for others in (near[part] for part in slices(len(near), 256)):
+        for group_run in slices(len(wanted), _GROUP_TARGETS):
+            group = wanted[group_run]
+            nearest_in_box = targets.clip(targets[group].min(axis=0), targets[group].max(axis=0))
+            distances = np.linalg.norm((targets - nearest_in_box)[order], axis=1)
+            near = order[distances < self._cutoff]
+            own, own_packed = self._restricted(group)
+            for near_run in slices(len(near), _COLUMNS_AT_ONCE):
+                others = near[near_run]
                 theirs, their_packed = self._restricted(others)
                 between = own @ self._correlation.covariances(own_packed, their_packed)
-                matrix[np.ix_(others, tile - run.start)] += theirs @ between.T
+                matrix[np.ix_(others, group - run.start)] += theirs @ between.T
 
     @cached_property
     def root(self) -> tuple[Ordering, Array]:
         """The ordering and the A for which A⁻¹ times standard normals is δ at the points."""
-        return _root(self._correlation, self._packed, self._packed[:, COORDINATES:], np.inf)
+        return _vecchia_factor(
+            self._correlation, self._packed, self._packed[:, COORDINATES:], np.inf
+        )
 
     def variances(self, averaging: Sparse) -> Array:
-        loadings, count = (averaging @ self._on_members).tocsr(), len(self._targets)
+        """The variance that δ gives each block's remainder."""
+        loadings = (averaging @ self._on_members).tocsr()
+        count = len(self._targets)
         n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
         n_sites = np.diff(loadings.indptr) - n_targets
         is_large = (n_targets > _SUMMED_TARGETS) | (n_sites > _SUMMED_SITES)
@@ -166,27 +192,34 @@ class _CorrelatedPart:
         return variances
 
     def covariances(self, averaging: Sparse) -> Array:
-        loadings, packed = (averaging @ self._on_members @ self._members).tocsc(), self._packed
+        """The covariance matrix that δ gives the blocks' remainders."""
+        loadings = (averaging @ self._on_members @ self._members).tocsc()
+        packed = self._packed
         if len(packed) > _SUMMED_POINTS:
             ordering, A = self.root
             solved = ordering.solve(A, loadings.T.toarray(), transposed=True)
             return np.asarray(solved.T @ solved)
-        matrix = np.zeros((loadings.shape[0],) * 2)
-        for run in slices(len(packed), 256):
+        matrix = np.zeros((loadings.shape[0], loadings.shape[0]))
+        for run in slices(len(packed), _COLUMNS_AT_ONCE):
             between = loadings @ self._correlation.covariances(packed, packed[run])
             matrix += loadings[:, run] @ between.T
         return matrix
 
     def _summed_variances(self, loadings: Sparse) -> Array:
         """Exact variances, as sums over pairs. Each pair of sites is computed once for all."""
-        count, each = len(self._targets), np.arange(loadings.shape[0])
-        on_sites, sites = loadings[:, count:], self._members[count:]
-        own, others = loadings[:, :count] @ self._members[:count], on_sites @ sites
+        count = len(self._targets)
+        each = np.arange(loadings.shape[0])
+        on_sites = loadings[:, count:]
+        sites = self._members[count:]
+        own = loadings[:, :count] @ self._members[:count]
+        others = on_sites @ sites
+        # Var(own + others) = Cov(own, own + 2 others) + Var(others)
         stacked = sparse.vstack([own, own + 2 * others], "csr")
         sums = Averages(self._correlation, self._packed, stacked)
         between = (abs(on_sites).T @ abs(on_sites)).tocsr()
         means = Averages(self._correlation, self._packed, sites)
-        between.data = means.covariances(*entries(between)[:2])[:, 0]
+        first, second, _ = entries(between)
+        between.data = means.covariances(first, second)[:, 0]
         with_targets = sums.covariances(each, each + len(each))[:, 0]
         return np.asarray(with_targets + quadratic_forms(on_sites, between)).clip(min=0)
 
@@ -199,7 +232,7 @@ class _CorrelatedPart:
         apart = points - np.minimum.reduceat(points, loadings.indptr[:-1])[block]
         width = 2 * apart.max() + 1
         apart[:, 0] += 2 * width * block
-        ordering, A = _root(self._correlation, packed, apart, width)
+        ordering, A = _vecchia_factor(self._correlation, packed, apart, width)
         solved = ordering.solve(A, loadings.data[:, None], transposed=True)
         return np.bincount(block, solved[:, 0] ** 2)
 
@@ -211,9 +244,10 @@ class _CorrelatedPart:
         return sparse.csr_array((rows.data, columns, rows.indptr), shape), self._packed[used]
 
 
-def _root(
+def _vecchia_factor(
     correlation: Correlation, packed: Array, positions: Array, radius: float
 ) -> tuple[Ordering, Array]:
+    """An ordering of the points, and Vecchia's A for which A'A is the precision of δ at them."""
     ordering = Ordering.of(positions, JOINT_NEIGHBOURS, radius)
     return ordering, correlation.conditionals(packed, ordering.neighbours)[0]
 
@@ -221,6 +255,7 @@ def _root(
 def _distinct(rows: Array) -> tuple[Array, Array]:
     """The distinct rows, and which of them each row is."""
     order = np.lexsort(rows.T)
-    opens, which = first_of_runs(rows[order]), np.empty(len(order), dtype=np.int64)
+    opens = first_of_runs(rows[order])
+    which = np.empty(len(order), dtype=np.int64)
     which[order] = np.cumsum(opens) - 1
     return rows[order[opens]], which

@@ -13,9 +13,10 @@ from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, fold, single_blas_thread, slices
-from .neighbourhoods import require_available, spans_of
+from .neighbourhoods import spans_of
 from .pointwise import krige
 from .posterior import Posterior
+from .tile_sites import require_available
 
 
 def for_saving(posterior: Posterior) -> Posterior:
@@ -38,8 +39,8 @@ def _with_all_sites(posterior: Posterior, tiles: Tiles[Tile]) -> Posterior:
         "Save its covariance_ instead, and later fit the same rows with that as the covariance.",
     )
     parts = tiles.ask(_own_sites, dict.fromkeys(range(tiles.tiling.n_tiles)))
-    sites = fold((own for own, _ in parts), operator.add)
-    spans = np.concatenate([own for _, own in parts])
+    sites = fold((tile_sites for tile_sites, _ in parts), operator.add)
+    spans = np.concatenate([tile_spans for _, tile_spans in parts])
     order = sites.keys.argsort()
     return replace(posterior, kept_sites=sites[order], spans=spans[order], n_unkept=0, tiles=None)
 
@@ -67,19 +68,22 @@ def _without_unweighted_rows(posterior: Posterior) -> Posterior:
     source = int(index.order[0])
     exposure = posterior.design.columns.exposure
     readings = posterior.readings
+    if readings is not None:
+        readings = readings.overwritten(unweighted, source, exposure)
     rows = index.rows.overwritten(unweighted, source, exposure)
     return replace(
         posterior,
-        design=_with_outlines_of(rows, posterior.design),
+        design=_without_unused_outlines(rows, posterior.design),
         site_index=replace(index, rows=rows),
-        readings=readings and readings.overwritten(unweighted, source, exposure),
+        readings=readings,
         at_unweighted=[np.concatenate(part) for part in zip(*parts, strict=True)],
     )
 
 
-def _with_outlines_of(rows: Rows, design: Design) -> Design:
+def _without_unused_outlines(rows: Rows, design: Design) -> Design:
     """Collapse the nodes and the bounding box of each training shape that none of the rows has."""
-    if (quadrature := design.columns.quadrature) is None or rows.shapes is None:
+    quadrature = design.columns.quadrature
+    if quadrature is None or rows.shapes is None:
         return design
     is_used = np.isin(np.arange(len(quadrature.tags)), rows.shapes)
     offsets = quadrature.offsets * is_used.repeat(np.diff(quadrature.pointers))[:, None]

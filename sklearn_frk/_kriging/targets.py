@@ -12,7 +12,7 @@ has the kriging weights of its neighbourhood.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,9 +30,7 @@ from .._model.terms.term import RowsAt
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Sharing, Sparse, Variances
 from .._utils.workers import batches
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from .posterior import Posterior
 
 _MOST_STEPS = 12  # quadrature nodes per knot spacing, however close together some sites are
 
@@ -65,9 +63,11 @@ class Terrain(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior) -> Terrain | None:
-        design, field = posterior.design, posterior.fine_field
-        if field is None or (height := field.correlation.height) is None:
+        design = posterior.design
+        field = posterior.fine_field
+        if field is None or field.correlation.height is None:
             return None
+        height = field.correlation.height
         sites = posterior.sites
         heights = field.correlation.points(design, sites.points, sites.table)[:, -1] * height.scale
         return cls(int(design.columns.covariates[height.covariate]), KDTree(sites.points), heights)
@@ -89,7 +89,8 @@ class PredictionRows:
         """The rows, with quadrature nodes in any areas that resolve the fitted map's detail."""
         if outlines is None:
             return cls(rows)
-        columns, rows = posterior.design.columns, rows.take(slice(None))
+        columns = posterior.design.columns
+        rows = rows.take(slice(None))
         finest = posterior.knot_spacing * columns.geometry.space.units.min()
         detail = finest if posterior.fine_field is None else min(finest, posterior.site_spacing)
         step = max(detail / STEPS_PER_SPACING, finest / _MOST_STEPS)
@@ -97,8 +98,10 @@ class PredictionRows:
         if columns.quadrature is not None:
             known = columns.quadrature.find(quadrature.tags[shapes])
             keys = columns.keys(replace(rows, shapes=known))
-            observed = known * posterior.training_rows("A fit to areas").holds(keys)
-            rows, shapes = replace(rows, shapes=observed), np.where(observed, 0, shapes)
+            is_observed = posterior.training_rows("A fit to areas").holds(keys)
+            observed = np.where(is_observed, known, 0)
+            rows = replace(rows, shapes=observed)
+            shapes = np.where(observed, 0, shapes)
         if not shapes.any():
             return cls(rows)
         return cls(rows, Supports(columns.geometry, quadrature, shapes), Terrain.of(posterior))
@@ -113,6 +116,7 @@ class PredictionRows:
 
     @property
     def n_nodes(self) -> Array:
+        """The number of quadrature nodes of each row. A point has one."""
         if self.supports is None:
             return np.broadcast_to(1, len(self))
         return np.asarray(np.diff(self.supports.quadrature.pointers)[self.supports.shapes])
@@ -135,11 +139,14 @@ class PredictionRows:
             f"Averaging over {len(self):,} polygons or lines",
             "Take fewer of them at a time.",
         )
-        plane, owners = columns.coordinates[:2], np.arange(len(self)).repeat(self.n_nodes)
-        quadrature, rows = self.supports.quadrature, self.rows.take(owners)
+        plane = columns.coordinates[:2]
+        owners = np.arange(len(self)).repeat(self.n_nodes)
+        quadrature = self.supports.quadrature
+        rows = self.rows.take(owners)
         rows.X[:, plane], averaging = quadrature.spread(self.rows.X[:, plane], self.supports.shapes)
         if self.terrain is not None:
-            heights = self.terrain.heights[self.terrain.sites.query(columns.points(rows))[1]]
+            _, nearest = self.terrain.sites.query(columns.points(rows))
+            heights = self.terrain.heights[nearest]
             rows.X[:, self.terrain.column] += heights - (averaging @ heights)[owners]
         return NodeRows(rows, owners, averaging)
 
@@ -167,6 +174,7 @@ class Targets:
     noise: Array | float = 0.0  # the variance of ε in a row of weight 1 there
 
     def mean(self, posterior: Posterior) -> Array:
+        """The kriging mean, with a column for each field."""
         return np.asarray(self.offset + self.on_beta @ posterior.beta + self.on_eta @ posterior.eta)
 
     def beta_loadings(self, posterior: Posterior) -> Array:
@@ -196,8 +204,8 @@ class _TargetInputs(NamedTuple):
     supports: Supports | None
     row_basis: Sparse | None
     regressors: Array
-    local: Array  # the local variance
-    beyond: Variances  # the terms' variance that S does not carry
+    local_variance: Array
+    unrepresented: Variances  # the terms' variance that S does not carry
 
 
 def targets_at(
@@ -209,52 +217,65 @@ def targets_at(
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
     design = posterior.design
-    points, supports = design.columns.points(rows), design.columns.supports(rows)
-    local = np.ones(len(rows))
-    beyond: Variances = {}
+    points = design.columns.points(rows)
+    supports = design.columns.supports(rows)
+    is_white = posterior.fine_field is None
     # A white δ's share f does not depend on the local variance, if that scales ε too.
-    is_shared = posterior.surface is None or posterior.surface.scales_noise
-    if with_variance or posterior.fine_field is not None or not is_shared:
-        local = posterior.local_variance(points)
+    scales_both = posterior.surface is None or posterior.surface.scales_noise
+    if is_white and scales_both and not with_variance:
+        local_variance = np.ones(len(rows))
+    else:
+        local_variance = posterior.local_variance(points)
+    unrepresented: Variances = {}
     if with_variance:
-        beyond = posterior.unrepresented(RowsAt(rows, points, local))
-        if supports is not None:  # stations' offsets were taken to average out over these
-            beyond = {k: v * (supports.shapes == 0) if k.is_white else v for k, v in beyond.items()}
-    condition = _white if posterior.fine_field is None else _correlated
-    regressors, p = design.regressors(rows), design.rank
-    at = _TargetInputs(points, supports, design.columns.row_basis(rows), regressors, local, beyond)
+        unrepresented = posterior.unrepresented(RowsAt(rows, points, local_variance))
+    if supports is not None:  # stations' offsets were taken to average out over areas
+        is_point = supports.shapes == 0
+        unrepresented = {
+            sharing: variance * is_point if sharing.is_white else variance
+            for sharing, variance in unrepresented.items()
+        }
+
+    regressors = design.regressors(rows)
+    row_basis = design.columns.row_basis(rows)
+    at = _TargetInputs(points, supports, row_basis, regressors, local_variance, unrepresented)
+    condition = _white if is_white else _correlated
     table, on_eta, remainder = condition(posterior, rows, at, own)
-    offset = regressors @ design.least_squares + table[:, p:]
-    noise = posterior.local_noise(local)
-    return Targets(offset, regressors - table[:, :p], on_eta, remainder, noise)
+    offset = regressors @ design.least_squares + table[:, design.rank :]
+    on_beta = regressors - table[:, : design.rank]
+    return Targets(offset, on_beta, on_eta, remainder, posterior.local_noise(local_variance))
 
 
 def _white(
     posterior: Posterior, rows: Rows, at: _TargetInputs, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder, for a white δ."""
-    design, f = posterior.design, np.zeros(len(rows))
+    design = posterior.design
+    f = np.zeros(len(rows))
     table = np.zeros((len(rows), sum(design.least_squares.shape)))
-    variance = posterior.model.errors.fine * at.local * np.nan_to_num(rows.v_fine, nan=1.0)
+    variance = posterior.model.errors.fine * at.local_variance * np.nan_to_num(rows.v_fine, nan=1.0)
     if own is None and posterior.site_index is not None and posterior.model.errors.fine:
         observed, sites = posterior.site_index.find(design, rows)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine, sites.row_basis)
     if own is not None:
-        local = at.local[own.targets]
+        local = at.local_variance[own.targets]
         fine = posterior.model.errors.fine * local * own.v_fine
         total = np.where(own.weight > 0, fine * own.weight + posterior.local_noise(local), 1)
-        f[own.targets] = share = fine * own.weight / total
+        share = fine * own.weight / total
+        f[own.targets] = share
         table[own.targets] = share[:, None] * own.table
         variance[own.targets] = (1 - share) * fine
-        for shared, part in at.beyond.items():
-            part[own.targets] *= shared.column is not None  # a new level is new at any site
+        for sharing, part in at.unrepresented.items():
+            if sharing.column is None:  # a group's new level stays unknown at an observed site
+                part[own.targets] = 0
     nodes = Nodes.of(at.points, at.supports, at.row_basis)
     on_eta = scale_rows(nodes.matrices(posterior.basis)[0], 1 - f)
     if own is not None and at.row_basis is not None:
         positions = own.targets, np.arange(len(share))
         shares = sparse.csr_array((share, positions), (len(f), len(share)))
         on_eta = added_to_last_columns(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
-    parts = at.beyond | {Sharing(tuple(range(design.columns.geometry.dimension)), True): variance}
+    by_site = Sharing(axes=tuple(range(design.columns.geometry.dimension)), is_white=True)
+    parts = at.unrepresented | {by_site: variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
 
@@ -262,19 +283,20 @@ def _correlated(
     posterior: Posterior, rows: Rows, at: _TargetInputs, own: OwnSites | None
 ) -> tuple[Array, Sparse, Remainder]:
     """w'[X̄, ȳ], s − S'w and the remainder, for a correlated δ."""
-    local = posterior.local_kriging
-    sites = local.sites
+    kriging = posterior.local_kriging
+    sites = kriging.sites
     regressors = at.regressors if own is None else None
-    site, is_observed, points, of_delta = local.located(rows, at.points, regressors)
-    near = local.neighbourhoods(of_delta)
-    v_fine = np.where(np.isnan(rows.v_fine), local.usual_v_fine(near), rows.v_fine)
+    site, is_observed, points, delta_points = kriging.match_sites(rows, at.points, regressors)
+    near = kriging.neighbourhoods(delta_points)
+    v_fine = np.where(np.isnan(rows.v_fine), kriging.usual_v_fine(near), rows.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
         itself = np.arange(len(rows)), np.argmax(near.sites == site[:, None], axis=1)
-        noise, infinite = posterior.local_noise(at.local), np.full(len(rows), np.inf)
-        near.noise[itself] = np.divide(noise, own.weight, infinite, where=own.weight > 0)
-    members = local.members(points, at.supports, near, at.row_basis)
-    v_fine = at.local * np.where(is_observed, sites.v_fine[site], v_fine)
-    w, variance, packed = local.weights(of_delta, v_fine, near, members)
+        noise = posterior.local_noise(at.local_variance)
+        infinite = np.full(len(rows), np.inf)
+        near.noise[itself] = np.divide(noise, own.weight, out=infinite, where=own.weight > 0)
+    members = kriging.members(points, at.supports, near, at.row_basis)
+    v_fine = at.local_variance * np.where(is_observed, sites.v_fine[site], v_fine)
+    w, variance, packed = kriging.weights(delta_points, v_fine, near, members)
 
     table = rows_from(members.chosen[:, 1:], w, len(members.sites)) @ sites.table[members.sites]
     if own is not None:
@@ -284,5 +306,6 @@ def _correlated(
     if own is not None and sites.row_basis is not None:
         change = sites.row_basis[site] - own.row_basis
         on_eta = added_to_last_columns(on_eta, scale_rows(change, w[itself]))
-    variance, own_sites = sum(at.beyond.values(), variance), np.where(is_observed, site, -1)
-    return table, on_eta, Remainder(variance, at.beyond, packed, near.sites, w, own_sites)
+    variance = sum(at.unrepresented.values(), variance)
+    own_sites = np.where(is_observed, site, -1)
+    return table, on_eta, Remainder(variance, at.unrepresented, packed, near.sites, w, own_sites)

@@ -21,7 +21,7 @@ class Solved(Protocol):
 
     @property
     def summariser(self) -> Summariser | None:
-        """The summariser that gave the solution's statistics, if one did."""
+        """What computed the solution's sufficient statistics; None if the model has no δ."""
 
     solution: Solution
     value: float  # the log-likelihood, with β and η integrated out
@@ -47,15 +47,18 @@ class GaussianSolver:
     """The solver for normal errors. Its summariser serves until b or the local variance changes."""
 
     def __init__(self, observations: Observations) -> None:
-        self._stationary = self._scaled = observations
-        self._last: Summariser | None = None
+        self._stationary = observations
+        self._scaled = observations  # by the last model's local variance
+        self._last_summariser: Summariser | None = None
 
     def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> "GaussianSolved":
-        data, surface = self._scaled, model.local_variance
+        data = self._scaled
+        surface = model.local_variance
         if data.surface is not surface:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
-        summariser = model.summariser(data, self._last, model.has_free_b)
-        self._scaled, self._last = data, summariser
+        summariser = model.summariser(data, self._last_summariser, model.has_free_b)
+        self._scaled = data
+        self._last_summariser = summariser
         return GaussianSolved(summariser, prior, model.errors, factorise, model.bandwidth_names)
 
 
@@ -70,8 +73,11 @@ class GaussianSolved:
         factorise: Factorise = DenseCholesky,
         bandwidths: Sequence[str] = (),
     ) -> None:
-        self.summariser, self.errors, self._bandwidths = summariser, errors, bandwidths
-        data, basis = summariser.observations, summariser.basis
+        self.summariser = summariser
+        self.errors = errors
+        self._bandwidths = bandwidths
+        data = summariser.observations
+        basis = summariser.basis
         self.solution = Solution(data, basis, summariser(errors), prior, factorise)
         self.value = self.solution.restricted
 

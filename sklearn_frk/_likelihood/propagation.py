@@ -1,4 +1,9 @@
-"""The stand-ins of censored rows, and their updates by expectation propagation."""
+"""Expectation propagation for censored rows.
+
+Each censored row is replaced by a *stand-in*: a normal pseudo-observation, which Rasmussen and
+Williams (2006, section 3.6) call a site approximation. A row's *cavity* is its prediction from all
+the other rows.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -24,31 +29,39 @@ class StandIns:
     readings: Rows  # all the rows, as they were given
     z: Array  # their y or limit, on the scale of f
     rows: Array  # the positions of the censored ones
-    sides: Array
+    sides: Array  # −1 where the reading is below its limit, and +1 where it is above
     values: Array
     variances: Array
 
     @classmethod
     def first(cls, data: Observations) -> tuple["StandIns", float]:
         """The stand-ins under a censored regression without a field, and a guess at σε²."""
-        index, design = data.source.site_index, data.design
+        index = data.source.site_index
+        design = data.design
         assert index is not None
-        readings, z = index.rows.take(slice(None)), np.zeros(len(index.rows))
+        readings = index.rows.take(slice(None))
+        z = np.zeros(len(index.rows))
         used = readings.take(index.order)
-        z[index.order], sides = design.y(used)[:, 0], censored_sides(used, design.observation)
+        z[index.order] = design.y(used)[:, 0]
+        sides = censored_sides(used, design.observation)
         censored, _ = tobit(design.regressors(used), z[index.order], sides)
         values, variances = censored.stand_in()
         # Weights near zero would mislead the starting values and the penalty of σε².
         is_vague = variances > censored.std**2
-        values = np.where(is_vague, censored.moments()[0], values)
-        found = index.order[sides != 0], censored.side, values, variances.clip(max=censored.std**2)
+        truncated_mean = censored.moments()[0]
+        values = np.where(is_vague, truncated_mean, values)
+        variances = variances.clip(max=censored.std**2)
+        positions = index.order[sides != 0]
         noise = float(_FIRST_NOISE * censored.std**2 * used.weight.mean())
-        return cls(data, readings, z, *found), noise
+        return cls(data, readings, z, positions, censored.side, values, variances), noise
 
     def observed(self, noise: float) -> Observations:
         """The normal data. A stand-in's variance is added to that of ε, through its weight."""
-        y, weight, training = self.z.copy(), self.readings.weight.copy(), self.original.training
-        y[self.rows], weight[self.rows] = self.values, noise / self._total_variances(noise)
+        y = self.z.copy()
+        weight = self.readings.weight.copy()
+        training = self.original.training
+        y[self.rows] = self.values
+        weight[self.rows] = noise / self._total_variances(noise)
         source = LocalRows(replace(self.readings, y=y[:, None], weight=weight), training.workers)
         normal = replace(
             training,
@@ -64,12 +77,15 @@ class StandIns:
         """
         cavity = self._cavity(left_out)
         values, variances = cavity.stand_in()
-        old, new = (1 - _DAMPING) / self.variances, _DAMPING / variances
-        moved = replace(
-            self, values=(old * self.values + new * values) / (old + new), variances=1 / (old + new)
-        )
-        share = cavity.std**2 / (cavity.std**2 + self.variances)
-        change = cavity.mean + share * (self.values - cavity.mean) - cavity.moments()[0]
+        old_precision = (1 - _DAMPING) / self.variances
+        new_precision = _DAMPING / variances
+        precision = old_precision + new_precision
+        values = (old_precision * self.values + new_precision * values) / precision
+        moved = replace(self, values=values, variances=1 / precision)
+
+        gain = cavity.std**2 / (cavity.std**2 + self.variances)
+        approximate_mean = cavity.mean + gain * (self.values - cavity.mean)
+        change = approximate_mean - cavity.moments()[0]
         return moved, float(np.sqrt(np.mean((change / cavity.std) ** 2)))
 
     def excess_gradient(self, left_out: LinearPredictor) -> float:
@@ -97,7 +113,12 @@ class StandIns:
 
 
 def censored_sides(rows: Rows, observation: ObservationModel) -> Array:
-    """Each row's side. Under a Box–Cox transform, an exact zero is censored too."""
+    """−1 for a row whose reading is below its y, +1 above it, and 0 for an exact reading.
+
+    Under a Box–Cox transform, an exact zero is censored too.
+    """
     assert rows.censoring is not None
-    is_zero = isinstance(observation, BoxCox) & (rows.y[:, 0] == 0) & (rows.censoring == 0)
+    if not isinstance(observation, BoxCox):
+        return np.asarray(rows.censoring, dtype=float)
+    is_zero = (rows.y[:, 0] == 0) & (rows.censoring == 0)
     return np.where(is_zero, -1.0, rows.censoring)

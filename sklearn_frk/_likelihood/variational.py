@@ -40,11 +40,15 @@ from .working import (
 
 _BETA_SPREAD = 5.0  # of the prior, on the scale of the link, for an indicator's effect
 _TREND_SPREAD = 0.5  # likewise, for a standard deviation of each coordinate
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # the share of the total information that rounding may swamp
 _STEP = 1e-4  # of the central differences, row by row, in the family's own parameters
 # The gain in the bound per knot at which the search for q stops: in estimation, and at the end.
-SEARCH_TOLERANCE, FINAL_TOLERANCE = 1e-5, 1e-9
+SEARCH_TOLERANCE = 1e-5
+FINAL_TOLERANCE = 1e-9
+_FEWEST_KNOTS = 100  # that those tolerances are multiplied by
 _MOST_STEPS = 100
+_STEP_LENGTHS = 3.0 ** -np.arange(30)  # that the line search tries in turn
+_BOUND_ROUNDING = 1e-12  # a relative fall in the bound that is taken for rounding error
 _DAMPING = 0.8  # a larger variance raises the weights, which lowers it again, so updates overshoot
 _QUADRATIC = 1e-3  # a Newton decrement below this that fails to halve is rounding error
 _LEAST_WEIGHT = 1e-9  # bounds score / weight in a working value
@@ -57,14 +61,17 @@ class VariationalSolver:
         self._observations = observations
         self._readings: ReadingSource | None = None
         self._normaliser: tuple[Family, float] | None = None
-        self._latest = Marginals()
-        self._last: Summariser | None = None
+        self._last_marginals = Marginals()
+        self._last_summariser: Summariser | None = None
 
     def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> "Approximation":
-        observation, values = model.observation, model.values("family.*")
+        observation = model.observation
+        values = model.values("family.*")
         assert isinstance(observation, Generalized)
         family = observation.family(values)
-        readings = self._readings = self._readings or self._with_prior(model, family)
+        if self._readings is None:
+            self._readings = self._with_prior(model, family)
+        readings = self._readings
         if self._normaliser is None or self._normaliser[0] != family:
             self._normaliser = family, readings.reduce(partial(_normaliser, family), operator.add)
         perturbed = {
@@ -72,28 +79,31 @@ class VariationalSolver:
             for name, value in values.items()
         }
         kind = WorkingRows if model.fine_scale is None else WorkingSites
-        working = kind(readings, model, self._last)
+        working = kind(readings, model, self._last_summariser)
+        family_at = FamilyAt(*self._normaliser, perturbed)
         try:
-            family_at = FamilyAt(*self._normaliser, perturbed)
-            solved = Approximation(working, prior, factorise, family_at, self._latest)
+            solved = Approximation(working, prior, factorise, family_at, self._last_marginals)
         except np.linalg.LinAlgError as error:
-            if self._latest.mean is not None:  # Newton's method will try a shorter step
+            if self._last_marginals.mean is not None:  # Newton's method will try a shorter step
                 raise
             raise ValueError(
                 "The counts or weights are so large that they leave no scatter beyond rounding. "
                 "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
             ) from error
-        self._latest, self._last = solved.marginals, solved.summariser
+        self._last_marginals = solved.marginals
+        self._last_summariser = solved.summariser
         return solved
 
     def _with_prior(self, model: Model, family: Family) -> ReadingSource:
         """The rows, with a weak normal prior on β and a firmer one that shrinks the trend."""
-        data, design = self._observations, self._observations.design
+        data = self._observations
+        design = self._observations.design
         assert isinstance(data.source, SitesWithRows)
         sums = data.source.reduce_rows(partial(_sums_for_prior, design, family), operator.add)
-        weight, information, fourth, trend, squares = sums
-        weak = fourth / weight / _BETA_SPREAD**2
-        prior = weak + (squares / weight - np.outer(trend, trend) / weight**2) / _TREND_SPREAD**2
+        weight, information, fourth_moments, trend, trend_squares = sums
+        weak = fourth_moments / weight / _BETA_SPREAD**2
+        trend_covariance = trend_squares / weight - np.outer(trend, trend) / weight**2
+        prior = weak + trend_covariance / _TREND_SPREAD**2
         # The working β is what is added to the design's own, which is therefore the prior's mean.
         design = replace(design, least_squares=np.linalg.solve(prior, weak @ design.least_squares))
         # With very large counts, rounding would swamp what the field leaves of β's information.
@@ -113,11 +123,17 @@ def _sums_for_prior(design: Design, family: Family, rows: Rows) -> Array:
     change of the covariates' units, and gives the effect of a rare category the spread that a
     common one has. That keeps it finite where the category holds one class alone, or only zeros.
     """
-    _, x, _, empirical, y, exposure, w, *_ = Readings.of(design, None, rows)
+    readings = Readings.of(design, None, rows)
+    x = readings.regressors
+    w = readings.weight
     slopes = design.columns.slopes
     t = design.columns.regressors(rows)[:, slopes] @ design.rotation[slopes]
-    information = w @ family.expected_log_density(y, exposure, empirical, 0 * y).weight
-    sums = w.sum(), information, x.T * (w * np.sum(x**2, axis=1)) @ x, w @ t, t.T * w @ t
+    at_readings = family.expected_log_density(
+        readings.y, readings.exposure, readings.empirical, np.zeros(len(rows))
+    )
+    information = w @ at_readings.weight
+    fourth_moments = x.T * (w * np.sum(x**2, axis=1)) @ x
+    sums = w.sum(), information, fourth_moments, w @ t, t.T * w @ t
     return np.fromiter(sums, object)
 
 
@@ -138,11 +154,20 @@ class Marginals(NamedTuple):
     def at(self, readings: Readings, S: Sparse) -> tuple[Array, Array]:
         """The mean and the variance at some rows, starting from the empirical link and zero."""
         mean = readings.empirical if self.mean is None else self.mean.at(readings, S)
-        return mean, 0 * mean if self.variance is None else self.variance.at(readings, S)
+        if self.variance is None:
+            return mean, np.zeros(len(mean))
+        return mean, self.variance.at(readings, S)
 
 
 class Approximation:
     """The search for q: Newton's steps in its mean alternate with updates of its variance."""
+
+    # Each of these is from the last working model that was solved.
+    solution: Solution
+    summariser: Summariser | None
+    _expansion: Expansion
+    _estimate: Mean  # its posterior mean
+    _prior_slope: Mean  # minus the gradient of the log prior there
 
     def __init__(
         self,
@@ -153,26 +178,32 @@ class Approximation:
         start: Marginals,
         tolerance: float | None = None,
     ) -> None:
-        self._working, self._prior, self._factorise = working, prior, factorise
-        self._family_at, self.marginals = family_at, start
-        size = max(min(len(working.model.knots), working.readings.observations.totals.n_sites), 100)
-        self._tolerance = size * (tolerance or SEARCH_TOLERANCE)
+        self._working = working
+        self._prior = prior
+        self._factorise = factorise
+        self._family_at = family_at
+        self.marginals = start
+        n_knots = min(len(working.model.knots), working.readings.observations.totals.n_sites)
+        self._tolerance = max(n_knots, _FEWEST_KNOTS) * (tolerance or SEARCH_TOLERANCE)
         if start.mean is None:
-            self._solve(self._about(start))
+            self._solve(self._expand_about(start))
             self.marginals = start._replace(mean=self._estimate)
         self.value = -np.inf
         for _ in range(_MOST_STEPS):
-            n_steps, previous = self._maximise_mean(), self.value
+            n_steps = self._maximise_mean()
+            previous = self.value
             self.value = self._bound()
             if not n_steps and abs(self.value - previous) < self._tolerance:
                 break
-            variance, last = working.variance(self._expansion, self.solution), self.marginals[1]
-            if last is not None and previous > -np.inf:
-                variance = last.towards(variance, _DAMPING)
+            variance = working.variance(self._expansion, self.solution)
+            last_variance = self.marginals.variance
+            if last_variance is not None and previous > -np.inf:
+                variance = last_variance.towards(variance, _DAMPING)
             self.marginals = Marginals(self._estimate, variance)
 
     def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
-        model, own = self._working.model, self.solution
+        model = self._working.model
+        own = self.solution
         values = partial(_for_gradient, self._family_at, self.marginals)
         data, statistics, sums, summariser = self._working.expand(values, model.has_free_b)
         solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
@@ -182,31 +213,45 @@ class Approximation:
         bandwidths = model.bandwidth_names
         names, gradient, information = restricted_derivatives(solution, blocks, errors, bandwidths)
         names = *names, *self._family_at.perturbed
-        return Derivatives(names, np.append(gradient, sums[0]), block_diag(information, sums[1:]))
+        gradient = np.append(gradient, sums[0])
+        information = block_diag(information, sums[1:])
+        return Derivatives(names, gradient, information)
 
     def posterior(self) -> "Approximation":
-        given = self._working, self._prior, self._factorise, self._family_at
-        return Approximation(*given, self.marginals, FINAL_TOLERANCE)
+        """The same search, continued to the final tolerance."""
+        return Approximation(
+            self._working,
+            self._prior,
+            self._factorise,
+            self._family_at,
+            self.marginals,
+            FINAL_TOLERANCE,
+        )
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
         """The rows with their working values and weights instead of their own."""
         data = self._working.readings.observations
-        design, index = replace(data.design, observation=Gaussian()), data.source.site_index
+        design = replace(data.design, observation=Gaussian())
+        index = data.source.site_index
         if index is None:
             return design, None
         values = partial(_for_mean, self._family_at, self.marginals)
-        _, Z, weight, _ = self._working.listed(values)
-        y, weights = np.zeros((len(index.rows), 1)), np.zeros(len(index.rows))
-        y[index.order], weights[index.order] = design.values(Z), weight
+        _, Z, weight, _ = self._working.by_row(values)
+        y = np.zeros((len(index.rows), 1))
+        weights = np.zeros(len(index.rows))
+        y[index.order] = design.values(Z)
+        weights[index.order] = weight
         return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
 
     def _maximise_mean(self) -> int:
         """Maximise the bound in the mean at the present variance. Return the number of steps."""
-        expansion, decrement = self._about(self.marginals), np.inf
+        expansion = self._expand_about(self.marginals)
+        decrement = np.inf
         for n_steps in range(_MOST_STEPS):
             self._solve(expansion)
             step = Mean(*map(np.subtract, self._estimate, self._centre))
-            previous, decrement = decrement, self._squared_length(step)
+            previous = decrement
+            decrement = self._squared_length(step)
             is_stuck = decrement == previous or previous / 2 < decrement < _QUADRATIC
             if decrement < self._tolerance or is_stuck:
                 return n_steps
@@ -214,6 +259,7 @@ class Approximation:
         return _MOST_STEPS
 
     def _bound(self) -> float:
+        """The evidence lower bound at the present q."""
         solution = self.solution
         log_determinant = (  # of the precision of q over that of the prior
             solution.statistics.log_determinant
@@ -231,20 +277,26 @@ class Approximation:
 
     @property
     def _centre(self) -> Mean:
+        """The mean of q, about which the working model is expanded."""
         assert self.marginals.mean is not None
         return self.marginals.mean
 
-    def _about(self, marginals: Marginals) -> Expansion:
-        return self._working.expand(partial(_for_mean, self._family_at, marginals), False)
+    def _expand_about(self, marginals: Marginals) -> Expansion:
+        return self._working.expand(
+            partial(_for_mean, self._family_at, marginals), with_slopes=False
+        )
 
     def _solve(self, expansion: Expansion) -> None:
-        vars(self).pop("solution", None)  # the next factor may be large
-        data, basis = expansion.observations, self._working.model.basis
-        self._expansion, self.summariser = expansion, expansion.summariser
+        """Solve the working model, whose posterior mean is the end of a full Newton step."""
+        if hasattr(self, "solution"):
+            del self.solution  # frees its factor before the next is computed
+        data = expansion.observations
+        basis = self._working.model.basis
+        self._expansion = expansion
+        self.summariser = expansion.summariser
         self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
         self._estimate, of_delta = self._working.mean(expansion, self.solution)
         beta, eta, _ = self._estimate
-        # Minus the gradient of the log prior at the estimate.
         self._prior_slope = Mean(data.beta_precision @ beta, self._prior.precision @ eta, of_delta)
 
     def _squared_length(self, step: Mean) -> float:
@@ -261,19 +313,24 @@ class Approximation:
         The log prior is concave, so its slope at the full step bounds its fall. Its value cannot be
         used, since Vecchia's approximation changes the prior with the weights.
         """
-        height, slope = self._expansion.sums[0], step.dot(self._prior_slope)
-        for share in 3.0 ** -np.arange(30):
+        height = self._expansion.sums[0]
+        slope = step.dot(self._prior_slope)
+        for share in _STEP_LENGTHS:
             mean = Mean(*(at + share * by for at, by in zip(self._centre, step, strict=True)))
-            expansion = self._about(trial := self.marginals._replace(mean=mean))
-            if expansion.sums[0] - share * slope >= height - 1e-12 * abs(height):
+            trial = self.marginals._replace(mean=mean)
+            expansion = self._expand_about(trial)
+            if expansion.sums[0] - share * slope >= height - _BOUND_ROUNDING * abs(height):
                 self.marginals = trial
                 return expansion
         return self._expansion
 
 
-def _values(family: Family, readings: Readings, mean: Array, variance: Array) -> WorkingValues:
+def _working_values(
+    family: Family, readings: Readings, mean: Array, variance: Array
+) -> WorkingValues:
     """The working values, with the sums of the expected log-likelihood and of weight × variance."""
-    y, exposure = readings.y, readings.exposure
+    y = readings.y
+    exposure = readings.exposure
     value, score, weight = family.expected_log_density(y, exposure, mean, variance)
     weight = np.maximum(weight, _LEAST_WEIGHT)
     Z = np.column_stack([readings.regressors, mean - readings.baseline + score / weight])
@@ -284,20 +341,25 @@ def _values(family: Family, readings: Readings, mean: Array, variance: Array) ->
 def _for_mean(
     family_at: FamilyAt, marginals: Marginals, readings: Readings, S: Sparse
 ) -> WorkingValues:
-    return _values(family_at.family, readings, *marginals.at(readings, S))
+    """The working values at some rows under q."""
+    return _working_values(family_at.family, readings, *marginals.at(readings, S))
 
 
 def _for_gradient(
     family_at: FamilyAt, marginals: Marginals, readings: Readings, S: Sparse
 ) -> WorkingValues:
     """The working values, with the gradient and information in the family's parameters as sums."""
-    y, exposure, field = readings.y, readings.exposure, marginals.at(readings, S)
+    y = readings.y
+    exposure = readings.exposure
+    moments = marginals.at(readings, S)
 
-    def by_row(family: Family) -> Array:
-        expected = family.expected_log_density(y, exposure, *field).value
+    def log_likelihoods(family: Family) -> Array:
+        expected = family.expected_log_density(y, exposure, *moments).value
         return expected + family.normaliser(y, exposure)
 
-    changes = [by_row(high) - by_row(low) for low, high in family_at.perturbed.values()]
+    changes = [
+        log_likelihoods(high) - log_likelihoods(low) for low, high in family_at.perturbed.values()
+    ]
     slopes = np.reshape(changes, (-1, len(y))) / (2 * _STEP)
     sums = np.vstack([slopes @ readings.weight, slopes * readings.weight @ slopes.T])
-    return _values(family_at.family, readings, *field)._replace(sums=sums)
+    return _working_values(family_at.family, readings, *moments)._replace(sums=sums)

@@ -56,7 +56,8 @@ class Keys(NamedTuple):
 
 
 def _cell_keys(columns: Columns, sites: Array, rows: Rows) -> Array:
-    return row_identities(np.column_stack([sites, rows.X[:, list(dict(columns.effects))]]))
+    """A hash of each row's site and of its values in the columns that have effects."""
+    return row_identities(np.column_stack([sites, rows.X[:, columns.with_effects]]))
 
 
 def _cells_of(columns: Columns, site_keys: Array, rows: Rows) -> list[Cells]:
@@ -80,7 +81,13 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, design: Design, keys: Keys | None, rows: Rows) -> "Readings":
         """The rows in the design's working units."""
-        columns, regressors = design.columns, design.regressors(rows)
+        columns = design.columns
+        regressors = design.regressors(rows)
+        if keys is None:
+            sites = np.zeros(0, int)
+            cells = np.zeros(0, int)
+        else:
+            sites, cells = keys.numbers(columns, rows)
         return cls(
             columns.nodes(rows),
             regressors,
@@ -89,7 +96,8 @@ class Readings(NamedTuple):
             rows.y[:, 0],
             columns.exposures(rows),
             rows.weight,
-            *([np.zeros(0, int)] * 2 if keys is None else keys.numbers(columns, rows)),
+            sites,
+            cells,
         )
 
 
@@ -98,11 +106,13 @@ class ReadingSource:
 
     def __init__(self, observations: Observations, numbers_sites: bool) -> None:
         assert isinstance(observations.source, SitesWithRows)
-        self.observations, self._source = observations, observations.source
-        self._keys = (
-            Keys(self.sites.keys, self.cells and self.cells.keys) if numbers_sites else None
-        )
-        self._with_basis: tuple[Basis, list[list[Sparse]]] | None = None
+        self.observations = observations
+        self._source = observations.source
+        self._keys: Keys | None = None
+        if numbers_sites:
+            self._keys = Keys(self.sites.keys, None if self.cells is None else self.cells.keys)
+        self._kept_basis: Basis | None = None
+        self._kept_matrices: list[list[Sparse]] = []  # S and its slope, for each kept chunk
 
     @cached_property
     def sites(self) -> Sites:
@@ -111,7 +121,8 @@ class ReadingSource:
     @cached_property
     def cells(self) -> Cells | None:
         """The cells, or None if they are just the sites."""
-        if not (columns := self.observations.design.columns).row_terms:
+        columns = self.observations.design.columns
+        if not columns.row_terms:
             return None
         parts = self._source.reduce_rows(partial(_cells_of, columns, self.sites.keys), operator.add)
         keys, sites, row_basis = zip(*parts, strict=True)
@@ -122,6 +133,7 @@ class ReadingSource:
 
     @cached_property
     def _kept(self) -> list[Readings] | None:
+        """All the chunks, or None if there are too many rows to hold."""
         if self._source.reduce_rows(len, operator.add) > _KEPT_ROWS:
             return None
         return list(self._streamed(lambda readings: [readings], operator.add))
@@ -141,10 +153,11 @@ class ReadingSource:
         """As ``reduce``, but the function also gets S and ∂S/∂log b."""
         if self._kept is None:
             return self._streamed(partial(_with_basis, basis, function), combine)
-        if self._with_basis is None or not self._with_basis[0].is_same(basis):
+        if self._kept_basis is None or not self._kept_basis.is_same(basis):
             matrices = partial(_with_basis, basis, lambda _, matrices: [matrices])
-            self._with_basis = basis, self.reduce(matrices, operator.add)
-        chunks = list(zip(self._kept, self._with_basis[1], strict=True))
+            self._kept_matrices = self.reduce(matrices, operator.add)
+            self._kept_basis = basis
+        chunks = list(zip(self._kept, self._kept_matrices, strict=True))
         parts = self.observations.workers.map(lambda chunk: function(*chunk), chunks, "pass")
         return fold(parts, combine)
 
@@ -193,10 +206,13 @@ class Variance(NamedTuple):
 
     def at(self, readings: Readings, S: Sparse) -> Array:
         """The variance of f at some rows."""
-        if len(cells := readings.cells):
-            own, coupling = self.given_beta[cells], self.coupling[cells]
+        cells = readings.cells
+        if len(cells):
+            own = self.given_beta[cells]
+            coupling = self.coupling[cells]
         else:
-            own, coupling = quadratic_forms(S, self.given_beta).clip(min=0), S @ self.coupling
+            own = quadratic_forms(S, self.given_beta).clip(min=0)
+            coupling = S @ self.coupling
         loadings = (readings.regressors - coupling) @ self.beta_root
         return np.asarray(own + np.sum(loadings**2, axis=1))
 
@@ -229,7 +245,9 @@ class WorkingRows:
     """The working model without a δ, in which the rows are independent given β and η."""
 
     def __init__(self, readings: ReadingSource, model: Model, last: Summariser | None) -> None:
-        self.readings, self.model, self.last = readings, model, last
+        self.readings = readings
+        self.model = model
+        self._last_summariser = last
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
         """The working model's statistics, from one pass over the rows."""
@@ -237,12 +255,17 @@ class WorkingRows:
         moments, sums = self.readings.reduce_with_basis(self.model.basis, on_chunk, _add_each)
         return Expansion(self.readings.observations, Statistics(moments, 0.0), sums)
 
-    def listed(self, values: Evaluate) -> tuple[Array, ...]:
+    def by_row(self, values: Evaluate) -> tuple[Array, Array, Array, Array]:
         """Every row's cell number, Z and weight, and then the total of the sums."""
-        on_chunk = partial(_listed, values)
+        on_chunk = partial(_chunk_by_row, values)
         chunks = self.readings.reduce_with_basis(self.model.basis, on_chunk, operator.add)
-        *by_row, sums = zip(*chunks, strict=True)
-        return *map(np.concatenate, by_row), np.sum(sums, axis=0)
+        cells, Z, weight, sums = zip(*chunks, strict=True)
+        return (
+            np.concatenate(cells),
+            np.concatenate(Z),
+            np.concatenate(weight),
+            np.sum(sums, axis=0),
+        )
 
     def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
         """The working model's posterior mean, and Cov(δ)⁻¹ times that of δ."""
@@ -260,23 +283,28 @@ class WorkingSites(WorkingRows):
     """The working model with a δ, whose values are merged by site and summarised as readings."""
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
-        (cell, Z, weight, sums), cells = self.listed(values), self.readings.cells
+        cell, Z, weight, sums = self.by_row(values)
+        cells = self.readings.cells
         site = cell if cells is None else cells.sites[cell]
         merging = sparse.csr_array((weight, (site, np.arange(len(site)))))
         total = merging.sum(axis=1)
         table = merging @ Z / total[:, None]
-        sites, deviations = replace(self.readings.sites, table=table, weight=total), None
+        sites = replace(self.readings.sites, table=table, weight=total)
+        deviations = None
         if cells is not None:  # the sites' means of the row terms' columns follow the weights
             row_basis = cells.row_basis[cell]
             means = scale_rows(merging @ row_basis, 1 / total)
-            sites, deviations = replace(sites, row_basis=means), row_basis - means[site]
+            sites = replace(sites, row_basis=means)
+            deviations = row_basis - means[site]
         contrasts = Contrasts.of(Z - table[site], deviations, weight)
         data = self.readings.observations.with_sites(sites, contrasts)
-        self.last = self.model.summariser(data, self.last, with_slopes)
-        statistics = self.last(self.model.errors)
+        self._last_summariser = self.model.summariser(data, self._last_summariser, with_slopes)
+        statistics = self._last_summariser(self.model.errors)
         # Only what δ adds to the determinant belongs to the bound.
         added = statistics.log_determinant + np.log(total).sum()
-        return Expansion(data, replace(statistics, log_determinant=added), sums, self.last)
+        return Expansion(
+            data, replace(statistics, log_determinant=added), sums, self._last_summariser
+        )
 
     def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
         assert expansion.summariser is not None
@@ -289,23 +317,28 @@ class WorkingSites(WorkingRows):
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
         assert expansion.summariser is not None
-        p, sites = len(solution.beta), expansion.observations.gathered()
+        p = len(solution.beta)
+        sites = expansion.observations.gathered()
         A = expansion.summariser.whitening(self.model.errors, is_ordered=False)
         # W / weight, which maps the residuals δ + ε to the conditional mean of ε.
         to_noise = sparse.diags_array(A.diagonal() / sites.weight) @ A
-        on_eta, X = to_noise @ self._S(sites), sites.table[:, :p]
+        on_eta = to_noise @ self._S(sites)
+        X = sites.table[:, :p]
         own = (1 - to_noise.diagonal()).clip(min=0) / sites.weight
         X = X - to_noise @ X
-        if (cells := self.readings.cells) is not None:
+        cells = self.readings.cells
+        if cells is not None:
             assert sites.row_basis is not None
             deviations = cells.row_basis - sites.row_basis[cells.sites]
-            own, X = own[cells.sites], X[cells.sites]
+            own = own[cells.sites]
+            X = X[cells.sites]
             on_eta = added_to_last_columns(on_eta[cells.sites], deviations)
         own += solution.factor.quadratic_forms(on_eta)
         coupling = X + on_eta @ solution.smoothed[:, :p]
         return Variance(own, coupling, solution.beta_root)
 
     def _S(self, sites: Sites) -> Sparse:
+        """S at the sites. It changes with the working weights only if a site has several cells."""
         if self.readings.cells is None:
             return self._unchanging_S
         return sites.nodes.matrices(self.model.basis)[0]
@@ -319,12 +352,12 @@ def _moments(
     values: Evaluate, with_slopes: bool, readings: Readings, matrices: list[Sparse]
 ) -> tuple[Moments, Array]:
     Z, weight, sums = values(readings, matrices[0])
-    return from_sparse(Z, matrices[: 1 + with_slopes], weight), sums
+    return from_sparse(Z, matrices if with_slopes else matrices[:1], weight), sums
 
 
 def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(operator.add, first, second))
 
 
-def _listed(values: Evaluate, readings: Readings, matrices: list[Sparse]) -> list[Any]:
+def _chunk_by_row(values: Evaluate, readings: Readings, matrices: list[Sparse]) -> list[Any]:
     return [(readings.cells, *values(readings, matrices[0]))]

@@ -161,5 +161,5 @@ def test_a_mean_needs_no_variance_work(form, monkeypatch):
     X, y, _ = make_case()
     model = FRKRegressor(covariance=form, n_knots=60, fine_scale="white").fit(X, y)
     expected, _ = model.predict(X, return_std=True)
-    monkeypatch.setitem(vars(model._posterior), "factor", None)
+    monkeypatch.setattr(type(model._posterior), "factor", None)
     assert_allclose(model.predict(X), expected)

@@ -81,7 +81,7 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
     assert_allclose(std**2, np.diag(covariance), rtol=1e-6)
     left_out = dense.expected(dense.mean, *dense.left_out)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
-    monkeypatch.setattr("sklearn_frk._kriging.pointwise._HIGH_LEVERAGE", 0)
+    monkeypatch.setattr("sklearn_frk._kriging.leave_one_out._HIGH_LEVERAGE", 0)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
 
 

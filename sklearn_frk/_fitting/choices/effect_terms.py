@@ -101,7 +101,7 @@ def less_effects(data: Observations) -> Observations:
         contrasts = replace(contrasts, products=products)
     totals = replace(data.totals, contrasts=contrasts)
     other = replace(data, sample=less(data.sample), patches=less(data.patches), totals=totals)
-    vars(other).update(footprint=data.footprint, spatial_footprint=data.spatial_footprint)
+    other.share_footprints(data)
     return other
 
 

@@ -11,6 +11,7 @@ from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._data.time_kinds import as_text
 from ..._geometry.spatial_folds import distinct_rows
+from ..._kriging.distributions import predictive_at
 from ..._kriging.posterior import Posterior
 from ..._kriging.targets import PredictionRows
 from ..._observation.families import Log
@@ -40,7 +41,7 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     assert rows.shapes is not None
     at_nodes = PredictionRows(replace(rows, shapes=None), columns.supports(rows))
     whole, by_nodes = (
-        family.link(posterior.at(wanted, workers).mean() / columns.exposures(rows))
+        family.link(predictive_at(posterior, wanted, workers).mean() / columns.exposures(rows))
         for wanted in (PredictionRows(rows), at_nodes)
     )
     shapes, of_row = np.unique(rows.shapes, return_inverse=True)

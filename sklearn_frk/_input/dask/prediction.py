@@ -10,8 +10,8 @@ import numpy as np
 from ..._data.columns import Columns
 from ..._data.rows import Rows, read
 from ..._data.tiling import Tiling
-from ..._kriging.neighbourhoods import available_tiles
 from ..._kriging.posterior import Posterior
+from ..._kriging.tile_sites import available_tiles
 from ..._model.fine_scale.vecchia_in_tiles import Tile
 from ..._utils.typing import Array
 from ..._utils.workers import slices

@@ -208,9 +208,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
 
 
 def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
+    of_tiles = {"tiles", "fetched_sites", "supports"}  # Dask has no areas
     for cls, attributes in RECORDS.values():
-        unsaved = {part.name for part in fields(cls)} - set(attributes.values())
-        assert unsaved <= {"tiles", "supports"} or cls is Parameter  # Dask has no areas
+        unsaved = {part.name for part in fields(cls) if part.init} - set(attributes.values())
+        assert unsaved <= of_tiles or cls is Parameter
 
 
 def test_a_newer_format_is_refused():

@@ -27,6 +27,7 @@ __all__ = [
 
 _Floats = NDArray[np.float64]
 _Seed = int | np.random.Generator | np.random.RandomState | None
+_ROUNDING = 1e-8  # that is allowed in a covariance matrix, relative to its size
 
 
 class Field(NamedTuple):
@@ -170,7 +171,8 @@ def bisquare_basis(
         knot_tree = KDTree(_check_points(level, "knots"))
         if knot_tree.m != site_tree.m:
             raise ValueError(f"knots have {knot_tree.m} columns, but sites have {site_tree.m}.")
-        spacing = knot_tree.query(knot_tree.data, k=2)[0][:, 1].min()
+        distances, _ = knot_tree.query(knot_tree.data, k=2)
+        spacing = distances[:, 1].min()  # the nearest to each knot is itself
         if not 0 < spacing < np.inf:
             raise ValueError("Each resolution needs two or more knots, none of them repeated.")
         radius = bandwidth * spacing
@@ -290,7 +292,8 @@ def draw_sites(
 
     candidates = np.arange(1, domain_size + 1, dtype=np.int64)
     if design == "clustered":
-        candidates = candidates[(candidates - 1) // cluster_size % 2 == 0]
+        run = (candidates - 1) // cluster_size
+        candidates = candidates[run % 2 == 0]
     check_scalar(n_sites, "n_sites", Integral, min_val=1, max_val=len(candidates))
     return np.sort(_generator(random_state).choice(candidates, n_sites, replace=False))[:, None]
 
@@ -317,7 +320,8 @@ def kl_divergence(
         The expectation of ``log p - log q`` under P, in nats.
     """
     n = len(np.atleast_1d(cov_p))
-    root_p, root_q = _cholesky(cov_p, "cov_p", n), _cholesky(cov_q, "cov_q", n)
+    root_p = _cholesky(cov_p, "cov_p", n)
+    root_q = _cholesky(cov_q, "cov_q", n)
     shift = _per_row(mean_q, "mean_q", n) - _per_row(mean_p, "mean_p", n)
 
     trace = np.sum(linalg.solve_triangular(root_q, root_p, lower=True) ** 2)
@@ -335,7 +339,7 @@ def _generator(random_state: _Seed) -> np.random.Generator:
 def _square_root(K: _Floats) -> _Floats:
     """Return the symmetric square root of K, which is unique and exists even if K is singular."""
     values, vectors = np.linalg.eigh(K)
-    if values[0] < -1e-8 * values[-1]:
+    if values[0] < -_ROUNDING * values[-1]:
         raise ValueError(f"K must be positive semi-definite, but has eigenvalue {values[0]:g}.")
     root: _Floats = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     return root
@@ -370,7 +374,7 @@ def _check_covariance(matrix: ArrayLike, name: str, size: int) -> _Floats:
     matrix = _check_finite(matrix, name)
     if matrix.shape != (size, size):
         raise ValueError(f"{name} must have shape {(size, size)}, but has {matrix.shape}.")
-    if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+    if np.abs(matrix - matrix.T).max() > _ROUNDING * np.abs(matrix).max():
         raise ValueError(f"{name} must be symmetric.")
     return matrix
 

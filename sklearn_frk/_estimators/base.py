@@ -24,7 +24,7 @@ from .._input.arrays import multipliers, row_shape
 from .._input.features import column_names, features
 from .._input.frames import column_of
 from .._input.geometries import COORDINATE_NAMES, coordinate_labels, locate
-from .._input.screening import (
+from .._input.prediction_checks import (
     screen_for_prediction,
     warn_of_areal_covariates,
     warn_of_unseen_levels,

@@ -20,7 +20,7 @@ from .._input.arrays import multipliers, numbers, refuse
 from .._input.features import column_names, features
 from .._input.frames import column_of
 from .._input.geometries import locate
-from .._input.screening import screen_for_prediction, warn_of_unseen_levels
+from .._input.prediction_checks import screen_for_prediction, warn_of_unseen_levels
 from .._input.training import require_y
 from .._kriging.pointwise import krige
 from .._model.variogram import Variogram

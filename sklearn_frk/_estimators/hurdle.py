@@ -16,7 +16,7 @@ from .._input.arrays import finite_numbers, multipliers, one_column, refuse
 from .._input.features import column_names, features
 from .._input.frames import column_of, names_of, with_column
 from .._input.geometries import locate
-from .._input.screening import warn_of_unseen_levels
+from .._input.prediction_checks import warn_of_unseen_levels
 from .._input.training import require_y
 from .._kriging.hurdle_predictive import HurdlePredictive
 from .._observation.observation_models import BOX_COX

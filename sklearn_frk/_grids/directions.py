@@ -15,7 +15,7 @@ def canonical_name(name: Any) -> str:
     reading = axis_name(name)
     if reading is None or reading.certainty != Certainty.SURE:
         return str(name).lower()
-    return "xy"[reading.axis]
+    return "x" if reading.axis == 0 else "y"
 
 
 def are_degrees(labels: list[Any]) -> bool:
@@ -25,17 +25,19 @@ def are_degrees(labels: list[Any]) -> bool:
 
 
 def is_northing_first(labels: list[Any]) -> bool:
+    """Whether two names are those of a northing and an easting, in that order."""
     return list(map(canonical_name, labels)) == ["y", "x"]
 
 
 def direction(coordinate: Any) -> str:
     """Return "x" or "y" for a horizontal coordinate, by its names or else by its CF attributes."""
-    notes = coordinate.attrs
+    attributes = coordinate.attrs
     # The x of a map is the model's first column, which long_name names, and may be a northing.
-    for name in (notes.get("long_name"), coordinate.name):
-        if (word := canonical_name(name)) in ("x", "y"):
+    for name in (attributes.get("long_name"), coordinate.name):
+        word = canonical_name(name)
+        if word in ("x", "y"):
             return word
     for axis, names in _STANDARD_NAMES.items():
-        if notes.get("standard_name") in names:
+        if attributes.get("standard_name") in names:
             return axis
-    return str(notes.get("axis", "")).lower()
+    return str(attributes.get("axis", "")).lower()

@@ -9,8 +9,10 @@ from .._data.columns import Columns
 from .._geometry import Sphere
 from .._utils.typing import Array
 from .directions import direction
+from .legends import raster_of
 
 _WGS_84 = "EPSG:4326"
+_LEAST_DEGREES_SAVED = 90  # for which a map of polygons is laid across the date line
 _CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}  # any of which marks a grid mapping
 _PLANAR_AXES = [{"standard_name": f"projection_{axis}_coordinate"} for axis in "xy"]
 _GEOGRAPHIC_AXES = [
@@ -28,7 +30,7 @@ def model_crs(columns: Columns) -> Any:
     return pyproj.CRS(columns.crs or _WGS_84)
 
 
-def horizontal_axes(crs: Any) -> list[dict[str, str]]:
+def horizontal_attributes(crs: Any) -> list[dict[str, str]]:
     """Return the CF attributes of the first two coordinates."""
     if crs is None:
         return _PLANAR_AXES
@@ -37,7 +39,8 @@ def horizontal_axes(crs: Any) -> list[dict[str, str]]:
     names = [axis["standard_name"] for axis in _GEOGRAPHIC_AXES]
     if crs.is_derived:  # a rotated pole
         return [{"standard_name": f"grid_{name}", "units": "degrees"} for name in names]
-    if (period := _longitude_period(crs)) != 360:
+    period = _longitude_period(crs)
+    if period != 360:
         return [{"standard_name": name, "units": f"{360 / period:g} degree"} for name in names]
     return _GEOGRAPHIC_AXES
 
@@ -50,9 +53,10 @@ def crs_of(raster: Any, subject: str) -> Any:
     variables = getattr(raster, "variables", raster.coords)
     layers = getattr(raster, "data_vars", {}).values() or [raster]
     named = {(layer.attrs | layer.encoding).get("grid_mapping") for layer in layers} - {None}
-    held = {name for name, own in variables.items() if _CRS_KEYS & own.attrs.keys()}
-    mappings = held & (named or {"spatial_ref"}) or held
-    texts = [own.attrs["crs"] for own in (raster, *layers) if own.attrs.get("crs") is not None]
+    held = {name for name, variable in variables.items() if _CRS_KEYS & variable.attrs.keys()}
+    preferred = held & (named or {"spatial_ref"})
+    mappings = preferred or held
+    texts = [part.attrs["crs"] for part in (raster, *layers) if part.attrs.get("crs") is not None]
     remedy = "State its CRS with .rio.write_crs(...)."
     try:
         found = [pyproj.CRS.from_cf(variables[name].attrs) for name in sorted(mappings)]
@@ -80,7 +84,8 @@ def shared_crs(layers: Mapping[str, Any], is_in_degrees: bool) -> str | None:
     units = set()
     for subject, layer in layers.items():
         raster = raster_of(layer)
-        if len(getattr(raster, "dims", ())) > 1 and (crs := crs_of(raster, subject)) is not None:
+        crs = crs_of(raster, subject) if len(getattr(raster, "dims", ())) > 1 else None
+        if crs is not None:
             systems[subject] = crs
             units.add(unit_of(raster, crs))
     if not systems:
@@ -105,22 +110,16 @@ def _are_alike(systems: list[Any]) -> bool:
     return all(crs.equals(systems[0], ignore_axis_order=True) for crs in systems[1:])
 
 
-def raster_of(layer: Any) -> Any:
-    """A covariate, without any labels that its codes were paired with."""
-    is_pair = isinstance(layer, tuple) and len(layer) == 2 and isinstance(layer[1], Mapping)
-    return layer[0] if is_pair else layer
-
-
 def unit_of(raster: Any, crs: Any) -> float:
-    """The length in its CRS of a unit of a raster's labels, which may be in km."""
+    """Return the factor from a raster's labels to its CRS's unit: 1, unless they are in km."""
     labels = [raster[name] for name in raster.dims if name in raster.coords]
-    horizontal = [own for own in labels if direction(own) in ("x", "y")] or labels
-    units = [str(own.attrs.get("units")).lower() for own in horizontal]
-    is_in_km = not crs.is_geographic and any(own.startswith(("km", "kilomet")) for own in units)
+    horizontal = [label for label in labels if direction(label) in ("x", "y")] or labels
+    units = [str(label.attrs.get("units")).lower() for label in horizontal]
+    is_in_km = not crs.is_geographic and any(unit.startswith(("km", "kilomet")) for unit in units)
     return float(1000 / crs.axis_info[0].unit_conversion_factor) if is_in_km else 1.0
 
 
-def is_models(crs: Any, columns: Columns) -> bool:
+def is_models_crs(crs: Any, columns: Columns) -> bool:
     """Whether coordinates in a CRS are the model's own."""
     if columns.crs is not None:
         return bool(crs.equals(columns.crs, ignore_axis_order=True))
@@ -147,7 +146,7 @@ def nodes_in(crs: Any, columns: Columns, x: Array, y: Array) -> tuple[Array, Arr
     import pyproj
 
     period = _longitude_period(crs) if crs.is_geographic else None
-    if not is_models(crs, columns):
+    if not is_models_crs(crs, columns):
         transformer = pyproj.Transformer.from_crs(model_crs(columns), crs, always_xy=True)
         x, y = np.broadcast_arrays(x, y)
         moved = np.array(transformer.transform(x, y))
@@ -159,12 +158,19 @@ def in_pixels(raster: Any, x_name: Any, y_name: Any, x: Array, y: Array) -> tupl
     """Return a raster labelled in pixels, and x and y in pixels, by its affine transform."""
     import rioxarray  # noqa: F401
 
-    a, b, c, d, e, f = (~raster.rio.transform())[:6]
+    inverse = ~raster.rio.transform()
+
+    def column(x: Array, y: Array) -> Array:
+        return np.asarray(inverse.a * x + inverse.b * y + inverse.c)
+
+    def row(x: Array, y: Array) -> Array:
+        return np.asarray(inverse.d * x + inverse.e * y + inverse.f)
+
     labels = {name: np.arange(raster.sizes[name]) + 0.5 for name in (x_name, y_name)}
     if "xc" in raster.coords:  # the cells' centres, which unlike the transform follow any slicing
         xc, yc = (raster[name].transpose(y_name, x_name).values for name in ("xc", "yc"))
-        labels = {x_name: a * xc[0] + b * yc[0] + c, y_name: d * xc[:, 0] + e * yc[:, 0] + f}
-    return raster.assign_coords(labels), a * x + b * y + c, d * x + e * y + f
+        labels = {x_name: column(xc[0], yc[0]), y_name: row(xc[:, 0], yc[:, 0])}
+    return raster.assign_coords(labels), column(x, y), row(x, y)
 
 
 def _longitude_period(crs: Any) -> float:
@@ -179,10 +185,14 @@ def bounds(polygons: Array, is_on_sphere: bool) -> Array:
     west, south, east, north = shapely.bounds(polygons).T
     if is_on_sphere:
         order = west.argsort()
-        west, reached = west[order], np.maximum.accumulate(east[order])
-        gaps = np.append(west[1:], west[0] + 360) - reached
-        turns = 360 * (np.arange(len(west)) <= gaps.argmax()) * (gaps.max() > gaps[-1] + 90)
-        west, east = west + turns, east[order] + turns
+        west = west[order]
+        east = east[order]
+        # The gap to the east of each polygon. The last is that across the date line.
+        gaps = np.append(west[1:], west[0] + 360) - np.maximum.accumulate(east)
+        if gaps.max() > gaps[-1] + _LEAST_DEGREES_SAVED:
+            before_gap = slice(gaps.argmax() + 1)
+            west[before_gap] += 360
+            east[before_gap] += 360
     return np.array([[west.min(), east.max()], [south.min(), north.max()]])
 
 

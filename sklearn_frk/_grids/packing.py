@@ -8,13 +8,18 @@ import numpy as np
 from .._input.fill_codes import GREATEST_BYTE, is_fill_code, lies_apart
 from .._utils.typing import Array
 
+_SINGLE_PRECISION = 1e-7  # the relative error of its rounding
+_ENDS_OF_RANGE = {"valid_range": [0, 1], "valid_min": [0], "valid_max": [1]}
+
 
 def decoded(raster: Any, name: Any, seen: Array | None) -> Array:
     """Return a DataArray's unpacked values, with NaN at fill values and outside the valid range."""
-    stored, attributes = np.asarray(raster), raster.attrs
+    stored = np.asarray(raster)
+    attributes = raster.attrs
     in_file = raster.encoding.get("rasterio_dtype", raster.encoding.get("dtype"))
     on_disk = stored.dtype if in_file is None else np.dtype(in_file)
-    values, rounding = stored.astype(float), 1e-7 * (stored.dtype.kind == "f")
+    values = stored.astype(float)
+    rounding = _SINGLE_PRECISION if stored.dtype.kind == "f" else 0.0
     for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
         for fill in attribute_numbers(attributes.get(key, ())):
             values[np.isclose(values, fill, rtol=rounding, atol=0)] = np.nan
@@ -34,7 +39,7 @@ def decoded(raster: Any, name: Any, seen: Array | None) -> Array:
 
 
 def without_fill_codes(values: Array, seen: Array | None, packed: Array) -> Array:
-    """Values with NaN for each customary fill code that lies far from all the others.
+    """Return the values with NaN for each customary fill code that lies far from all the others.
 
     The others include those ``seen`` in training. The codes are sought among the ``packed`` values.
     """
@@ -60,24 +65,23 @@ def _as_on_disk(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
 
 def _outside_valid_range(values: Array, raster: Any, on_disk: np.dtype[Any]) -> Array:
     """Return a mask of the values outside the valid range, which xarray and rioxarray ignore."""
-    attributes, encoding = raster.attrs, raster.encoding
-    keys = [key for key in ("valid_range", "valid_min", "valid_max") if key in attributes]
+    attributes = raster.attrs
+    keys = [key for key in _ENDS_OF_RANGE if key in attributes]
     if not keys:
         return np.zeros(values.shape, dtype=bool)
     limits = np.array([-np.inf, np.inf])
     for key in keys:
-        ends = {"valid_min": [0], "valid_max": [1]}.get(key, [0, 1])
-        limits[ends] = attribute_numbers(attributes[key])
+        limits[_ENDS_OF_RANGE[key]] = attribute_numbers(attributes[key])
     if on_disk.kind == "i" and limits[1] < limits[0]:  # an unsigned limit in a signed type
         limits[1] += 2.0 ** (8 * on_disk.itemsize)
     # Limits of the unpacked type are in unpacked units; but GDAL's tags do not keep their type.
     are_floats = any(np.asarray(attributes[key]).dtype.kind == "f" for key in keys)
-    is_untyped = "rasterio_dtype" in encoding and (limits == np.rint(limits)).all()
+    is_untyped = "rasterio_dtype" in raster.encoding and (limits == np.rint(limits)).all()
     if on_disk.kind in "iu" and are_floats and not is_untyped and raster.dtype.kind == "f":
         values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
     else:
         values = _as_on_disk(values, raster, on_disk)
-    slack = 1e-7 * np.abs(values)  # single precision
+    slack = _SINGLE_PRECISION * np.abs(values)
     return np.asarray((values < limits[0] - slack) | (values > limits[1] + slack))
 
 

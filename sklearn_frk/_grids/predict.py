@@ -9,11 +9,12 @@ from sklearn.base import is_classifier
 
 from .._input.arrays import probabilities, thresholds
 from .._input.features import column_names
-from .._input.screening import warn_of_unseen_levels
+from .._input.prediction_checks import warn_of_unseen_levels
 from .._utils.workers import single_blas_thread
-from .grid import Grid, with_field_labels, with_layers
+from .cf_dataset import with_field_labels, with_layers
+from .grid import Grid
+from .legends import labels_of
 from .model_inputs import Inputs
-from .rasters import labels_of
 
 
 @single_blas_thread()
@@ -83,8 +84,10 @@ def predict_grid(
         ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
     """
     inputs = Inputs.of(model, covariates, times)
-    estimator, fit = inputs.unwrapped.estimator, inputs.fit
-    if include_noise and (quantiles is exceedance is None or is_classifier(estimator)):
+    estimator = inputs.unwrapped.estimator
+    fit = inputs.fit
+    maps_only_moments = quantiles is None and exceedance is None
+    if include_noise and (maps_only_moments or is_classifier(estimator)):
         raise ValueError(
             "On a grid, include_noise applies to the quantiles and the exceedance of a regressor. "
             "Give quantiles, such as [0.025, 0.975], or leave it out."
@@ -95,10 +98,11 @@ def predict_grid(
     fit._require_room(math.prod(grid.shape), 2 * len(levels) + 4 * len(limits))
     X, shown = grid.rows(covariates, max_distance)
     X = inputs.numbers(X)
-    given = [label for own in labels_of(covariates).values() for label in own]
+    given = [label for labels in labels_of(covariates).values() for label in labels]
     warn_of_unseen_levels(X, estimator._surveyed.design.columns, column_names(fit), lambda _: given)
 
-    predictive, n_fields = estimator._at_nodes(X), math.prod(estimator._field_shape)
+    predictive = estimator._at_nodes(X)
+    n_fields = math.prod(estimator._field_shape)
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
     of = "" if estimator._y_name is None else f" of {estimator._y_name}"
     dataset = grid.dataset(shown, mean, std**2, of, estimator._y_units)
@@ -106,15 +110,18 @@ def predict_grid(
         dataset["std"].attrs["long_name"] = f"standard deviation of a new reading{of}"
     values = predictive.readings() if include_noise else predictive
     if len(levels):
-        found, axis = values.quantile(levels), ("quantile", levels)
+        found = values.quantile(levels)
+        axis = ("quantile", levels)
         dataset = with_layers(dataset, shown, "quantiles", f"quantile{of}", axis, found)
     if len(limits):
-        found, meaning = values.exceedance(limits), f"probability of exceedance{of}"
-        dataset = with_layers(dataset, shown, "exceedance", meaning, ("limit", limits), found)
+        found = values.exceedance(limits)
+        long_name = f"probability of exceedance{of}"
+        dataset = with_layers(dataset, shown, "exceedance", long_name, ("limit", limits), found)
         if estimator._y_units is not None:
             dataset["exceedance"].attrs["units"] = "1"
             dataset["limit"].attrs["units"] = estimator._y_units
-    if (field_labels := getattr(estimator, "_labels", None)) is not None:
+    field_labels = getattr(estimator, "_labels", None)
+    if field_labels is not None:
         dataset = with_field_labels(dataset, field_labels)
     return dataset if estimator._field_shape else dataset.squeeze("field")
 
@@ -183,7 +190,7 @@ class GridMixin:
 
 
 def name_and_units(y: Any) -> dict[str, str | None]:
-    """The attributes in which an estimator keeps what its maps say of y."""
+    """Return the name and the units of y, as the attributes that ``GridMixin`` reads."""
     units = getattr(y, "attrs", {}).get("units")
     return {"_y_name": name_of(y), "_y_units": units if isinstance(units, str) else None}
 
@@ -192,8 +199,6 @@ def name_of(y: Any) -> str | None:
     """The name of a Series, or of a frame's only column."""
     names = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
     is_array = hasattr(y, "chunks") and not hasattr(y, "dims")  # Dask names those itself
-    return (
-        names[0]
-        if len(names) == 1 and isinstance(names[0], str) and names[0] and not is_array
-        else None
-    )
+    if is_array or len(names) != 1 or not isinstance(names[0], str):
+        return None
+    return names[0] or None

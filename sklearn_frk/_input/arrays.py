@@ -26,7 +26,8 @@ def unmasked(values: Any) -> Any:
 
 def numbers(name: str, values: Any) -> Array:
     """An array in its own numeric type, with NaN for whatever stands for a missing value."""
-    array: Array = np.asarray(unmasked(np.asanyarray(unmasked(values))))  # Dask's may be masked
+    computed = np.asanyarray(unmasked(values))
+    array: Array = np.asarray(unmasked(computed))  # a Dask array shows its mask only now
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds times. Convert them to numbers, in a unit of your choice.")
     if array.dtype.kind in "OUS" and not sparse.issparse(values):
@@ -109,7 +110,8 @@ def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False)
             f"groups must have one label for each row of X, shape ({count},); got {labels.shape}."
         )
     try:
-        refuse(np.count_nonzero(labels != labels), "groups", "missing or masked")
+        is_nan = labels != labels  # np.isnan would refuse text
+        refuse(np.count_nonzero(is_nan), "groups", "missing or masked")
         names, block = np.unique(labels, return_inverse=True)
     except TypeError as error:
         raise ValueError(
@@ -123,12 +125,13 @@ def averaging_matrix(groups: Any, weights: Any, count: int, total: bool = False)
 
 
 def count_outside(values: Array, zero_allowed: bool) -> int:
-    """How many values are not finite and positive, or zero where that is allowed."""
+    """Count the values that are negative or not finite, and the zeros unless they are allowed."""
     positive = values >= 0 if zero_allowed else values > 0
     return len(values) - int(np.count_nonzero(positive & np.isfinite(values)))
 
 
 def refuse(count: Any, name: str, kind: str) -> None:
+    """Raise an error if the ``count`` of an argument's bad values is not zero."""
     if count:
         raise ValueError(
             f"{name} contains {count} values that are {kind}. Drop or correct those rows."
@@ -150,7 +153,8 @@ def _number(name: str, item: Any) -> float:
 
 def training_rows(X: Matrix, y: Any, sample_weight: Any, v_fine: Any) -> Rows:
     """Return the arguments of ``fit`` as ``Rows``, checking shapes but not yet values."""
-    y, count = numbers("y", y), X.shape[0]
+    y = numbers("y", y)
+    count = X.shape[0]
     if y.shape[:1] != (count,):
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {count} and {len(y) if y.ndim else 1}."

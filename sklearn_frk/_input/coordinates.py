@@ -29,7 +29,7 @@ def coordinates_by_name(X: Any, parameters: dict[str, Any]) -> dict[str, Any]:
     names = names_of(header)
     covariance = parameters.get("covariance")
     if coords is None:
-        chosen = _as_learnt(covariance, names) or _default_pair(header, parameters)
+        chosen = _pair_of_covariance(covariance, names) or _default_pair(header, parameters)
     else:
         chosen = column_indices("coords", coords, names)
     if not chosen:
@@ -41,11 +41,11 @@ def coordinates_by_name(X: Any, parameters: dict[str, Any]) -> dict[str, Any]:
     if is_auto:
         metric = _metric_of_degrees(X, pairs[0], covariance)
     if metric == "great_circle":
-        chosen[:2] = pairs[0].east, pairs[0].north
+        chosen[:2] = [pairs[0].east, pairs[0].north]
     return {"coords": chosen, "metric": metric}
 
 
-def _as_learnt(covariance: Any, names: list[Any]) -> list[int]:
+def _pair_of_covariance(covariance: Any, names: list[Any]) -> list[int]:
     """The positions of the two columns on which a fitted covariance was learnt, if X has them."""
     labels = getattr(covariance, "_labels", ())[:2]
     if len(labels) < 2 or not set(labels) <= set(names):
@@ -63,7 +63,8 @@ def _default_pair(X: Any, parameters: dict[str, Any]) -> list[int]:
         for role in ("time", "exposure")
         if parameters.get(role) is not None
     }
-    if isinstance(effects := parameters.get("effects"), Mapping):
+    effects = parameters.get("effects")
+    if isinstance(effects, Mapping):
         groups = [column for column, kind in effects.items() if kind == "group"]
         taken.update(column_indices("effects", groups, names))
     free = [position for position in range(len(names)) if position not in taken]
@@ -73,29 +74,33 @@ def _default_pair(X: Any, parameters: dict[str, Any]) -> list[int]:
     contents = contents_of(X)
     leading = [i for i in free if contents.get(i, Content.NUMBERS) == Content.NUMBERS][:2]
     # A doubtful pair counts only where it would be the coordinates without its names.
-    doubtful = [pair for pair in pairs if pair.is_doubtful]
-    pairs = [p for p in pairs if not p.is_doubtful or {p.east, p.north} == set(leading)]
-    if len(pairs) != 1:
-        rivals = [[pair.east, pair.north] for pair in pairs or doubtful]
-        rivals = rivals if pairs else [leading, *rivals]
+    plausible = [
+        pair for pair in pairs if not pair.is_doubtful or {pair.east, pair.north} == set(leading)
+    ]
+    if len(plausible) != 1:
+        if plausible:
+            rivals = [[pair.east, pair.north] for pair in plausible]
+        else:
+            rivals = [leading, *([pair.east, pair.north] for pair in pairs)]
         candidates = [[names[position] for position in rival] for rival in rivals]
         raise ValueError(
             f"Several pairs of columns of X could be the coordinates: {examples(candidates)}. "
             f"Choose one, as in coords={candidates[0]}, and drop the others unless they are "
             "covariates."
         )
-    return [pairs[0].east, pairs[0].north]
+    return [plausible[0].east, plausible[0].north]
 
 
 def _metric_of_degrees(X: Any, pair: NamedPair, covariance: Any) -> str:
     """The metric for columns that are called longitude and latitude."""
-    if (learnt := getattr(covariance, "_model", None)) is not None:
+    learnt = getattr(covariance, "_model", None)
+    if learnt is not None:
         return "great_circle" if isinstance(learnt.domain.geometry.space, Sphere) else "euclidean"
     table = dask.first_rows(X) if dask.is_collection(X) else X
     names = names_of(table)
     for position in pair.east, pair.north:
         values = numbers(f"The column {names[position]!r} of X", column_of(table, position))
-        if 2 * np.count_nonzero(np.abs(values) > _MOST_DEGREES) > len(values):
+        if np.count_nonzero(np.abs(values) > _MOST_DEGREES) > len(values) / 2:
             return "euclidean"  # they have been projected, and have kept their names
     if isinstance(covariance, Variogram) and covariance.range is not None:
         raise ValueError(

@@ -58,7 +58,10 @@ def features(X: Any, model: Any) -> Matrix:
     check_columns(model, X)
     for position in columns.groups:
         labels = columns.layout.labels[position]
-        if labels and times.have_a_zone(column := column_of(X, position)):
+        if not labels:
+            continue
+        column = column_of(X, position)
+        if times.have_a_zone(column):
             X = with_column(X, position, _codes_of_instants(column, labels))
     return as_matrix(X, time, columns.groups, model)
 
@@ -84,7 +87,8 @@ def as_matrix(
 
 def check_columns(model: Any, X: Any, reset: bool = False) -> None:
     """Compare the names and the number of the columns with the model's, or note them there."""
-    if (frame := frame_of(X)) is not None and frame.implementation.is_polars():
+    frame = frame_of(X)
+    if frame is not None and frame.implementation.is_polars():
         probe = BaseEstimator()
         validate_data(probe, X, skip_check_array=True)
         if not hasattr(probe, "feature_names_in_"):
@@ -97,7 +101,7 @@ class _Header:
 
     def __init__(self, names: list[str]) -> None:
         self._names = names
-        self.shape = 1, len(names)
+        self.shape = (1, len(names))
 
     def __dataframe__(self) -> "_Header":
         return self
@@ -110,8 +114,8 @@ def _codes_of_instants(column: Any, labels: list[Any]) -> Array:
     """The codes of times with a zone. An instant has its training level's code, in any zone."""
     levels = np.array(labels, dtype=object)
     known = dict(zip(times.instants(levels), level_codes(levels), strict=True))
-    own = zip(times.instants(column), level_codes(column), strict=True)
-    return np.array([known.get(instant, code) for instant, code in own])
+    given = zip(times.instants(column), level_codes(column), strict=True)
+    return np.array([known.get(instant, code) for instant, code in given])
 
 
 def _with_numbers_only(X: Any) -> Any:
@@ -121,9 +125,12 @@ def _with_numbers_only(X: Any) -> Any:
         return X
     names = names_of(X)
     for content, problem in _REFUSALS.items():
-        if refused := [names[position] for position in contents if contents[position] == content]:
+        refused = [names[position] for position in contents if contents[position] == content]
+        if refused:
             raise ValueError(f"The columns [{examples(refused)}] of X {problem}")
-    for position in contents if frame_of(X) is not None else ():
+    if frame_of(X) is None:
+        return X
+    for position in contents:
         values = numbers(f"The column {names[position]!r} of X", column_of(X, position))
         X = with_column(X, position, values)
     return X

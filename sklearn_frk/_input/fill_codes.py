@@ -14,12 +14,16 @@ _FILL_CODES = np.sort([*_NINES, *_BESIDE_NINES, *_INTEGER_ENDS, *_POWERS])
 _HUGE = 0.99e36  # the defaults of NetCDF and of single precision lie above
 _ROUNDING = 2e-7  # of single precision
 GREATEST_BYTE = 255
+# How far outside the range of the other values a code must lie, in lengths of that range.
+_MARGIN = 0.25
+_MARGIN_IF_WEAK = 1.0
 
 
 def is_fill_code(values: Array) -> Array:
     """Whether each value is a common code, of either sign."""
     sizes = np.abs(values)
-    nearest = _FILL_CODES.take(_FILL_CODES.searchsorted(sizes * (1 - _ROUNDING)), mode="clip")
+    next_above = _FILL_CODES.searchsorted(sizes * (1 - _ROUNDING))
+    nearest = _FILL_CODES.take(next_above, mode="clip")
     is_huge = (sizes > _HUGE) & np.isfinite(sizes)
     return np.asarray((np.abs(sizes - nearest) <= _ROUNDING * nearest) | is_huge)
 
@@ -37,6 +41,7 @@ def lies_apart(codes: Any, lower: float, upper: float, is_weak: Any) -> Any:
     is_far_below = (codes < 0) & (codes / 2 < lower)  # however far up the others go
     if lower >= upper:  # a mask may have just two values
         return is_far_below
-    margin = np.where(is_weak, 1, 0.25) * (upper - lower)
+    margin = np.where(is_weak, _MARGIN_IF_WEAK, _MARGIN) * (upper - lower)
     is_outside = (codes < lower - margin) | (codes > upper + margin)
-    return is_far_below | (is_outside & ((codes > 0) | (codes < -GREATEST_BYTE)))
+    is_small_negative = (codes <= 0) & (codes >= -GREATEST_BYTE)
+    return is_far_below | (is_outside & np.logical_not(is_small_negative))

@@ -31,7 +31,8 @@ def frame_of(X: Any) -> nw.DataFrame[Any] | None:
 
 def names_of(X: Any) -> list[Any]:
     """The names of the columns of X, or the positions of an array's."""
-    if (frame := frame_of(X)) is not None:
+    frame = frame_of(X)
+    if frame is not None:
         return frame.columns
     shape = X.shape if hasattr(X, "shape") else np.shape(np.array(X[:1], dtype=object))
     if len(shape) != 2 or not shape[1]:
@@ -43,8 +44,10 @@ def column_of(X: Any, position: int) -> Any:
     """One column, in a form that ``numpy.asarray`` reads without loss."""
     if sparse.issparse(X):
         return np.zeros(1)  # it holds numbers
-    if (frame := frame_of(X)) is None:
-        return (X if isinstance(X, np.ndarray) else np.array(X, dtype=object))[:, position]
+    frame = frame_of(X)
+    if frame is None:
+        array = X if isinstance(X, np.ndarray) else np.array(X, dtype=object)
+        return array[:, position]
     column = frame[:, position]
     if frame.implementation.is_pyarrow() and column.dtype == nw.Categorical:
         return np.array(column.to_list(), dtype=object)  # or a null would become a category
@@ -53,7 +56,8 @@ def column_of(X: Any, position: int) -> Any:
 
 def with_column(X: Any, position: int, values: Array) -> Any:
     """A copy of X in which one column has other values."""
-    if (frame := frame_of(X)) is not None:
+    frame = frame_of(X)
+    if frame is not None:
         column = nw.new_series(frame.columns[position], values, backend=frame.implementation)
         return frame.with_columns(column).to_native()
     X = X.toarray() if sparse.issparse(X) else X
@@ -65,7 +69,8 @@ def with_column(X: Any, position: int, values: Array) -> Any:
 
 def contents_of(X: Any) -> dict[int, Content]:
     """The content of each column whose type is not numeric, by position."""
-    if (frame := frame_of(X)) is None:
+    frame = frame_of(X)
+    if frame is None:
         return _contents_of_array(X)
     contents = {}
     for position, dtype in enumerate(frame.schema.values()):
@@ -95,6 +100,7 @@ def _contents_of_array(X: Any) -> dict[int, Content]:
 
 
 def _content_of_objects(values: Array) -> Content:
+    """What a column of objects holds, judged by its first value and by any text in it."""
     first = next((value for value in values if not is_missing(value)), None)
     is_time = isinstance(first, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64)
     if is_time or hasattr(first, "to_timestamp"):  # or a period

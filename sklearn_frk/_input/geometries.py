@@ -15,6 +15,7 @@ from .features import column_names
 from .shapes import centres_and_outlines, checked_parts, refuse_rows, reprojected
 
 COORDINATE_NAMES = ["geometry.x", "geometry.y"]
+_RADIUS_RTOL = 0.01  # within which an ellipsoid is taken for the Earth's
 
 
 class Located(NamedTuple):
@@ -26,15 +27,23 @@ class Located(NamedTuple):
     labels: Any = None  # of the rows, for messages
 
 
+class SplitTable(NamedTuple):
+    """A table with its geometries taken out."""
+
+    series: Any  # a GeoSeries
+    others: Any  # a frame of the other columns
+    names: list[Any]  # of all the columns
+
+
 def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[str, Any]]:
     """Return X located, and the parameters with column names and ``metric="auto"`` resolved."""
-    metric, found = parameters["metric"], split_off_geometry(X)
-    is_auto = isinstance(metric, str) and metric == "auto"
+    found = split_off_geometry(X)
     if found is None:
         return Located(X), parameters | coordinates_by_name(X, parameters)
     series, others, names = found
     crs = series.crs
-    if is_auto:
+    metric = parameters["metric"]
+    if isinstance(metric, str) and metric == "auto":
         metric = "great_circle" if crs is not None and crs.is_geographic else "euclidean"
     is_on_sphere = metric == "great_circle"
     if is_on_sphere and crs is not None:
@@ -42,6 +51,15 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         if crs.axis_info[0].unit_name.lower() != "degree":
             series = reprojected(series, "EPSG:4326", "X", is_on_sphere)
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
+
+    resolved = _columns_by_name(parameters, names, series.name)
+    table = _with_centres(others.rename(columns=str), centres, [0, 1], COORDINATE_NAMES)
+    wkt = None if crs is None else series.crs.to_wkt()
+    return Located(table, outlines, wkt, series.index), parameters | resolved | {"metric": metric}
+
+
+def _columns_by_name(parameters: dict[str, Any], names: list[Any], geometry: Any) -> dict[str, Any]:
+    """Return the parameters that choose columns, with names that outlast the geometry's removal."""
 
     def named(parameter: str, column: Any) -> str:
         return str(names[column_index(parameter, column, names)])
@@ -51,41 +69,39 @@ def locate_training(X: Any, parameters: dict[str, Any]) -> tuple[Located, dict[s
         for name in ("time", "exposure")
         if parameters.get(name) is not None
     }
-    if isinstance(effects := parameters.get("effects"), Mapping):
+    effects = parameters.get("effects")
+    if isinstance(effects, Mapping):
         resolved["effects"] = {named("effects", column): kind for column, kind in effects.items()}
     coords = parameters["coords"]
     chosen = np.ravel(np.array([] if coords is None else coords, dtype=object))
-    first, *further = [named("coords", column) for column in chosen] or [str(series.name)]
-    if first != str(series.name):
+    first, *further = [named("coords", column) for column in chosen] or [str(geometry)]
+    if first != str(geometry):
         raise ValueError(
             f"The geometry gives the coordinates, but coords is {coords!r}. Leave it out, or add a "
-            f"third coordinate with coords=[{series.name!r}, 'depth'], or drop the geometry."
+            f"third coordinate with coords=[{geometry!r}, 'depth'], or drop the geometry."
         )
-    table = _with_centres(others.rename(columns=str), centres, [0, 1], COORDINATE_NAMES)
-    wkt = None if crs is None else series.crs.to_wkt()
-    resolved |= {"metric": metric, "coords": COORDINATE_NAMES + further}
-    return Located(table, outlines, wkt, series.index), parameters | resolved
+    return resolved | {"coords": COORDINATE_NAMES + further}
 
 
 def locate(X: Any, model: Any) -> Located:
     """Return X located for prediction: in the fitted model's CRS, and with its columns."""
-    found, names = split_off_geometry(X), column_names(model)
+    found = split_off_geometry(X)
+    names = column_names(model)
     if found is None:
-        if names[:2] == COORDINATE_NAMES and COORDINATE_NAMES[0] not in getattr(
-            X, "columns", COORDINATE_NAMES
-        ):
+        lacks_centres = hasattr(X, "columns") and COORDINATE_NAMES[0] not in X.columns
+        if names[:2] == COORDINATE_NAMES and lacks_centres:
             raise ValueError(
                 "This model was fitted on geometries, and X has none. Make it a GeoDataFrame, for "
                 "instance with geopandas.points_from_xy."
             )
         return Located(X)
-    series, others, _ = found
-    series = _in_crs_of(columns := model._posterior.design.columns, series, "X")
+    columns = model._posterior.design.columns
+    series = _in_crs_of(columns, found.series, "X")
     is_on_sphere = model.metric_ == "great_circle"
     centres, outlines = centres_and_outlines(np.asarray(series.array), series.index, is_on_sphere)
     positions = columns.coordinates[:2].tolist()
     table = _with_centres(
-        others.rename(columns=str), centres, positions, [names[index] for index in positions]
+        found.others.rename(columns=str), centres, positions, [names[index] for index in positions]
     )
     if not isinstance(names[0], str):
         table.columns = range(table.shape[1])
@@ -94,12 +110,15 @@ def locate(X: Any, model: Any) -> Located:
 
 def as_polygons(region: Any, columns: Columns) -> Array | None:
     """Return a region's polygons in the model's coordinates, or None if it is no geometry."""
-    if (found := split_off_geometry(region)) is not None:
-        series = _in_crs_of(columns, found[0], "region")
-        geometries, labels = np.asarray(series.array), series.index
+    found = split_off_geometry(region)
+    if found is not None:
+        series = _in_crs_of(columns, found.series, "region")
+        geometries = np.asarray(series.array)
+        labels = series.index
     elif hasattr(region, "geom_type"):  # Shapely's, which has no CRS, so the model's is meant
         _require_plane(columns, "region")
-        geometries, labels = np.array([region]), np.zeros(1, dtype=int)
+        geometries = np.array([region])
+        labels = np.zeros(1, dtype=int)
     else:
         return None
     import shapely
@@ -107,11 +126,12 @@ def as_polygons(region: Any, columns: Columns) -> Array | None:
     if not len(geometries) or not np.all(shapely.get_dimensions(geometries) == 2):
         raise ValueError("A region must be made of polygons. Widen lines or points with buffer().")
     refuse_rows(shapely.is_empty(geometries), labels, "of region are empty", "Drop them.")
-    return checked_parts(geometries, labels, isinstance(columns.geometry.space, Sphere))[0]
+    parts, _, _ = checked_parts(geometries, labels, isinstance(columns.geometry.space, Sphere))
+    return parts
 
 
-def split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
-    """Return X's GeoSeries, its other columns, and all columns' names; None without geometries."""
+def split_off_geometry(X: Any) -> SplitTable | None:
+    """Return X's geometries and its other columns, or None if it has no geometries."""
     if _is_geometry(X) and not hasattr(X, "compute"):
         import geopandas
 
@@ -131,7 +151,7 @@ def split_off_geometry(X: Any) -> tuple[Any, Any, list[Any]] | None:
     remedy = "Drop them, for instance with frame[~(frame.geometry.isna() | frame.is_empty)]."
     refuse_rows(series.isna().to_numpy(), series.index, "have a missing geometry", remedy)
     refuse_rows(series.is_empty.to_numpy(), series.index, "have an empty geometry", remedy)
-    return series, X.drop(columns=names), list(X.columns)
+    return SplitTable(series, X.drop(columns=names), list(X.columns))
 
 
 def _is_geometry(column: Any) -> bool:
@@ -139,6 +159,7 @@ def _is_geometry(column: Any) -> bool:
 
 
 def _with_centres(others: Any, centres: Array, positions: list[int], names: list[Any]) -> Any:
+    """Return the frame with the centres' two coordinates inserted at these positions."""
     table = others.drop(columns=names, errors="ignore")
     for position, name, values in sorted(zip(positions, names, centres.T, strict=True)):
         table.insert(min(position, table.shape[1]), name, values)
@@ -151,6 +172,7 @@ def _require_plane(columns: Columns, name: str) -> None:
 
 
 def _in_crs_of(columns: Columns, series: Any, name: str) -> Any:
+    """Return a GeoSeries in the model's CRS. Refuse it if only one of the two has a CRS."""
     from pyproj import CRS
 
     _require_plane(columns, name)
@@ -176,7 +198,7 @@ def _in_crs_of(columns: Columns, series: Any, name: str) -> Any:
 
 def _require_earth(crs: Any) -> None:
     radius = crs.ellipsoid.semi_major_metre / 1000 if crs.ellipsoid else EARTH_RADIUS
-    if abs(radius / EARTH_RADIUS - 1) > 0.01:
+    if abs(radius / EARTH_RADIUS - 1) > _RADIUS_RTOL:
         raise ValueError(
             f"The CRS {crs.name!r} is not of the Earth, but great-circle distances are in km of "
             "the Earth. Use a projected CRS with metric='euclidean'. Or give longitudes and "

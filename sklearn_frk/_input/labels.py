@@ -14,7 +14,7 @@ from . import dask, frames
 from .frames import Content, column_of, contents_of, frame_of, names_of
 from .text import examples, holds_labels
 
-_NO_HEADER = re.compile(r"(.*__)?Unnamed: \d+|")
+_NO_HEADER = re.compile(r"(.*__)?Unnamed: \d+|")  # as pandas names it, or an empty name
 
 
 def label_columns(X: Any, settled: Collection[int] = ()) -> list[int]:
@@ -34,7 +34,8 @@ def label_columns(X: Any, settled: Collection[int] = ()) -> list[int]:
 
 def refuse_columns_without_a_header(names: list[Any]) -> None:
     """Refuse the columns that had no name in their file, since they are not meant as data."""
-    if unnamed := [name for name in names if _NO_HEADER.fullmatch(str(name))]:
+    unnamed = [name for name in names if _NO_HEADER.fullmatch(str(name))]
+    if unnamed:
         raise ValueError(
             f"The columns [{examples(unnamed)}] of X had no header in their file. Drop or rename "
             "them. A saved index is read with index_col=0, and lines above the header are skipped "
@@ -68,7 +69,8 @@ def _cell_counts(X: Any, position: int) -> Counter[Any]:
 
 def _dtypes(X: Any, n_columns: int) -> list[str]:
     """The type of each column, as NumPy or pandas spells it. Objects count as floats."""
-    if (frame := frame_of(X)) is None:
+    frame = frame_of(X)
+    if frame is None:
         dtypes = [getattr(X, "dtype", "float64")] * n_columns
     elif frame.implementation.is_pandas_like():
         dtypes = list(X.dtypes)

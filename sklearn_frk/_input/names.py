@@ -53,12 +53,14 @@ class NamedPair(NamedTuple):
 
 def axis_name(name: Any) -> AxisName | None:
     """Read a name as a coordinate's, whatever its case, its spaces and a Pipeline's prefix."""
-    tokens = [token.lower() for token in _TOKEN.findall(str(name).rpartition("__")[2])]
+    _, _, unprefixed = str(name).rpartition("__")
+    tokens = [token.lower() for token in _TOKEN.findall(unprefixed)]
     has_length = any(re.fullmatch(_LENGTHS, token) for token in tokens)
     readings = []
     for entry, words in enumerate(_AXIS_WORDS):
         for axis, word in enumerate(words):
-            if found := _match(tokens, word, entry < _N_UNMISTAKABLE):
+            found = _match(tokens, word, is_unmistakable=entry < _N_UNMISTAKABLE)
+            if found is not None:
                 certainty, stem = found
                 is_in_degrees = entry == 0 and certainty > Certainty.POSSIBLE and not has_length
                 readings.append(AxisName(axis, entry, certainty, stem, is_in_degrees))
@@ -84,8 +86,8 @@ def _match(tokens: list[str], word: str, is_unmistakable: bool) -> tuple[Certain
     if re.fullmatch(f"(?:{extras}){{,4}}(?:{word})(?:{extras}){{,4}}", "".join(tokens)):
         return Certainty.SURE, ""
     pattern = word if is_unmistakable else rf"\b(?:{word})\b"  # as in INTPTLON
-    rest, is_found = re.subn(pattern, " ", " ".join(tokens), count=1)
-    if not is_found:
+    rest, n_found = re.subn(pattern, " ", " ".join(tokens), count=1)
+    if not n_found:
         return None
     stem = [token for token in rest.split() if not re.fullmatch(extras, token)]
     is_likely = is_unmistakable and not any(map(_DERIVED.fullmatch, stem))

@@ -26,7 +26,7 @@ def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, 
     names = names_of(_header(located.X))
     metric = parameters["metric"]
     groups = _leading_groups(located.X) if parameters["coords"] is None else []
-    columns = split_columns(parameters, None, None, names, dict.fromkeys(groups, "group"))[0]
+    columns, _, _ = split_columns(parameters, None, None, names, dict.fromkeys(groups, "group"))
     places = _coordinates("X", located.X, columns[:2].tolist(), metric)
     if targets is None:
         return places, None, metric
@@ -37,11 +37,12 @@ def read_places(X: Any, targets: Any, coords: Any, metric: Any) -> tuple[Array, 
     if crs is not None and getattr(targets, "crs", None) is not None:
         targets = targets.to_crs(crs)
     if split_off_geometry(targets) is None:
-        own = _columns_of_targets(names_of(_header(targets)), names, columns.tolist())
+        positions = _columns_of_targets(names_of(_header(targets)), names, columns.tolist())
     else:
-        targets = locate_training(targets, {"coords": None, "metric": "euclidean"})[0].X
-        own = list(range(places.shape[1]))
-    return places, _coordinates("targets", targets, own, metric), metric
+        centres, _ = locate_training(targets, {"coords": None, "metric": "euclidean"})
+        targets = centres.X
+        positions = list(range(places.shape[1]))
+    return places, _coordinates("targets", targets, positions, metric), metric
 
 
 def _header(table: Any) -> Any:
@@ -58,7 +59,7 @@ def _leading_groups(X: Any) -> list[int]:
 
 
 def _columns_of_targets(own: list[Any], names: list[Any], columns: list[int]) -> list[int]:
-    """Where targets, with their ``own`` names, have the first coordinates among X's ``columns``."""
+    """Return the positions, among the targets' ``own`` names, of X's first two coordinates."""
     wanted = [names[index] for index in columns[:2]]
     if isinstance(wanted[0], str) and set(wanted) <= set(own):
         return [own.index(name) for name in wanted]
@@ -76,11 +77,20 @@ def _columns_of_targets(own: list[Any], names: list[Any], columns: list[int]) ->
 
 
 def _coordinates(name: str, table: Any, columns: list[int], metric: str) -> Array:
-    if dask.is_collection(table):
-        table = (table.iloc if dask.is_frame(table) else table)[:, columns].compute()
-    else:
-        table = np.array(table, dtype=object) if isinstance(table, list | tuple) else table
-        table = _safe_indexing(table.tocsr() if hasattr(table, "tocsr") else table, columns, axis=1)
-    coordinates = finite_numbers(name, read(as_matrix(table), slice(None)))
+    """Return some columns of a table as floats, which must be valid coordinates in the metric."""
+    coordinates = finite_numbers(name, read(as_matrix(_selected(table, columns)), slice(None)))
     GEOMETRIES[metric].check(coordinates, name)
     return coordinates
+
+
+def _selected(table: Any, columns: list[int]) -> Any:
+    """Return the columns at these positions, in memory."""
+    if dask.is_frame(table):
+        return table.iloc[:, columns].compute()
+    if dask.is_collection(table):
+        return table[:, columns].compute()
+    if isinstance(table, list | tuple):
+        table = np.array(table, dtype=object)
+    elif hasattr(table, "tocsr"):
+        table = table.tocsr()
+    return _safe_indexing(table, columns, axis=1)

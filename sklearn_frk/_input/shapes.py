@@ -12,6 +12,7 @@ from .._geometry.sphere import EARTH_RADIUS
 from .._utils.typing import Array
 
 _N_ROWS_NAMED = 5
+_LEAST_SIZE = 1e-300  # of a part, whose area may round to zero
 
 
 def centres_and_outlines(
@@ -56,7 +57,7 @@ def _centroids(parts: Array, owners: Array) -> Array:
     """Return each geometry's centroid, as the weighted mean of those of its parts."""
     import shapely
 
-    shares = sizes_of(parts) + 1e-300  # an area may round to zero
+    shares = sizes_of(parts) + _LEAST_SIZE
     shares /= np.bincount(owners, shares)[owners]
     centroids = shapely.get_coordinates(shapely.centroid(parts))
     return np.column_stack([np.bincount(owners, shares * axis) for axis in centroids.T])
@@ -213,4 +214,5 @@ def _refuse_long_edges(rows: Array, labels: Any) -> None:
 
 
 def _mask(rows: Array, labels: Any) -> Array:
+    """Return a mask over all the labelled rows that is True at these positions."""
     return np.bincount(rows, minlength=len(labels)) > 0

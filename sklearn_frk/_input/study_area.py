@@ -20,12 +20,12 @@ def fill_shapes(targets: Any, crs: Any, is_on_sphere: bool) -> Any:
     """
     targets = _shapes_as_series(targets)
     found = split_off_geometry(targets)
-    if found is None or are_points(np.asarray(found[0].array)):
+    if found is None or are_points(np.asarray(found.series.array)):
         return targets
     import geopandas
     import shapely
 
-    series = found[0]
+    series = found.series
     if crs is not None and series.crs is not None and series.crs != crs:
         series = reprojected(series, crs, "targets", is_on_sphere)
     parts, owners, dimensions = checked_parts(np.asarray(series.array), series.index, is_on_sphere)

@@ -27,7 +27,8 @@ def holds_labels(name: Any, counts: Counter[Any]) -> bool:
         _refuse_twins(name, counts)
         return True
     remedy = f"If it is a group, give it a categorical dtype, or effects={{{name!r}: 'group'}}."
-    if others := [cell for cell in cells if not _PLAIN_NUMBER.fullmatch(cell)]:
+    others = [cell for cell in cells if not _PLAIN_NUMBER.fullmatch(cell)]
+    if others:
         raise ValueError(
             f"The column {name!r} of X has numbers, but {examples(others)} cannot be read as "
             "such. Correct or drop those cells and convert it with pandas.to_numeric, or read the "
@@ -45,10 +46,10 @@ def holds_labels(name: Any, counts: Counter[Any]) -> bool:
 
 
 def spelling_key(label: Any) -> str:
-    """What the ways to type a label have in common: not its case, its spaces or its type."""
+    """Return a label's normal form: text without case, spaces or a number's leading zeros."""
     text = f"{label:.17g}" if isinstance(label, float) else str(label)
     text = unicodedata.normalize("NFKC", text).casefold()
-    text = "".join(filter(str.isprintable, "".join(text.split())))
+    text = "".join(char for char in text if char.isprintable() and not char.isspace())
     return re.sub(r"^0+(?=\d+$)", "", text)
 
 
@@ -79,6 +80,7 @@ def _are_codes(cells: list[str]) -> bool:
 
 
 def _refuse_twins(name: Any, labels: Iterable[Any]) -> None:
+    """Refuse two labels that differ only in case, spaces or type."""
     spellings: dict[str, Any] = {}
     for label in sorted(labels, key=repr):
         twin = spellings.setdefault(spelling_key(label), label)

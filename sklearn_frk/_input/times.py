@@ -15,7 +15,7 @@ from .arrays import numbers
 _DAY = np.timedelta64(1, "D")
 _ISO_8601 = re.compile(
     r"(\d{4})-?(\d\d)-?(\d\d)(?:[T ]?(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d*)?))?)?"
-    r" ?(?:(Z)|([+-]\d\d):?(\d\d)?)?)?"
+    r" ?(?:(?P<utc>Z)|(?P<offset>[+-]\d\d):?(\d\d)?)?)?"
 )
 _YEAR = r"(1[89]|2[01])\d\d"
 _DATES_AS_DIGITS = [
@@ -24,6 +24,7 @@ _DATES_AS_DIGITS = [
     re.compile(r"[1-3]?\d[0-3]\d(19|20)\d\d"),  # 31032024, 3312024
 ]
 _SHORT_DATE = re.compile(r"\d\d?(0[1-9]|1[0-2])([0-2]\d|3[01])")  # 240331, or any number by chance
+_FEWEST_SHORT_DATES = 10
 _REMEDY = "Parse them first, for instance with pandas.to_datetime."
 
 
@@ -67,7 +68,8 @@ def read_times(column: Any, fitted: str, name: str) -> Array:
 
 def _as_numbers(column: Any, may_parse: bool) -> tuple[Array, str]:
     """Return the times as numbers, with NaN where one is missing, and their kind."""
-    if has_zone := have_a_zone(column):
+    has_zone = have_a_zone(column)
+    if has_zone:
         column = nw.from_native(column, series_only=True).to_numpy()  # in UTC
     values = np.atleast_1d(column)
     if values.dtype.kind in "OU":
@@ -102,29 +104,34 @@ def _from_objects(values: Array, may_parse: bool) -> tuple[Array, bool]:
     zones = {getattr(item, "tzinfo", None) is not None for item in present}
     if len(zones) > 1:
         raise ValueError("Some times have a time zone and some have none. Give them all one.")
-    if has_zone := zones.pop():
+    has_zone = zones.pop()
+    if has_zone:
         utc = datetime.timezone.utc
-        items = [item and item.astimezone(utc).replace(tzinfo=None) for item in items]
+        items = [
+            None if item is None else item.astimezone(utc).replace(tzinfo=None) for item in items
+        ]
     return np.array(items, dtype="datetime64[us]"), has_zone
 
 
 def _parsed(text: str) -> Any:
     """Parse a time in ISO 8601, with or without its dashes and colons."""
+    text = text.strip()
+    match = _ISO_8601.fullmatch(text)
     try:
-        if (match := _ISO_8601.fullmatch(text := text.strip())) is None:
+        if match is None:
             # NumPy reads a month or a year, but would take any run of digits for a year.
             return np.datetime64(re.sub(r"^(\d{4})(\d+)", r"\1-\2", text))
-        year, month, day, hour, minute, second, _, hours, minutes = match.groups("00")
-        zone = f"{hours}:{minutes}" if match[8] else "+00:00" if match[7] else ""
+        year, month, day, hour, minute, second, _, zone_hours, zone_minutes = match.groups("00")
+        if match["offset"]:
+            zone = f"{zone_hours}:{zone_minutes}"
+        elif match["utc"]:
+            zone = "+00:00"
+        else:
+            zone = ""
         whole = datetime.datetime.fromisoformat(f"{year}-{month}-{day}T{hour}:{minute}{zone}")
         return whole + datetime.timedelta(seconds=float(second))
     except ValueError as error:
         raise ValueError(f"Times such as {text!r} are not in ISO 8601. {_REMEDY}") from error
-
-
-def _holds_text(column: Any) -> bool:
-    values = np.atleast_1d(column)
-    return values.dtype.kind in "OUS" and any(isinstance(item, str | bytes) for item in values.flat)
 
 
 def _are_dates_as_digits(values: Array) -> bool:
@@ -135,6 +142,6 @@ def _are_dates_as_digits(values: Array) -> bool:
         return False  # without sorting a long column
     written = [f"{day:.15g}" for day in np.unique(days[~np.isnan(days)])]
     # Short dates show only by many days in several months.
-    spans_months = len(written) >= 10 and written[0][:-2] != written[-1][:-2]
+    spans_months = len(written) >= _FEWEST_SHORT_DATES and written[0][:-2] != written[-1][:-2]
     forms = [*_DATES_AS_DIGITS, _SHORT_DATE] if spans_months else _DATES_AS_DIGITS
     return any(all(map(form.fullmatch, written)) for form in forms)

@@ -159,7 +159,8 @@ def spherical():
 @pytest.mark.parametrize("columns", [("lat", "lon"), ("northing", "easting"), ("y", "x")])
 @pytest.mark.parametrize("dims", [("lat", "lon"), ("y", "x")])
 def test_a_raster_follows_the_names_of_the_columns(columns, dims):
-    model = FRKRegressor(n_knots=60).fit(pd.DataFrame(X, columns=[*columns, "z"]), Y)
+    model = FRKRegressor(n_knots=60, coords=list(columns), metric="euclidean")
+    model.fit(pd.DataFrame(X, columns=[*columns, "z"]), Y)
     labels = np.arange(11.0)
     northward = xr.DataArray(labels[:, None] / 5 + 0 * labels, [(name, labels) for name in dims])
     used = covariate_used(model, northward, REGION, name="z", spacing=1)

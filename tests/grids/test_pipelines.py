@@ -1,5 +1,6 @@
 """Maps, plots and diagnostics of Pipelines and searches, and maps on a raster's own cells."""
 
+import pickle
 from functools import partial
 
 import geopandas
@@ -221,6 +222,16 @@ def test_a_raster_of_codes_gives_each_node_its_cells_value(kind):
     assert_read_as(model, masked.fillna(-9999), partial(masked.sel, method="nearest"))
 
 
+def test_rows_of_no_weight_do_not_decide_whether_a_raster_holds_codes():
+    is_weighted = np.arange(150) >= 30
+    values = np.where(is_weighted, np.resize([1, 2, 5], 150), X["elev"])
+    model = FRKRegressor(**QUICK)
+    model.fit(X[["x", "y"]].assign(c=values), Y + values, sample_weight=is_weighted.astype(float))
+    by_cell = partial(CLASSES.sel, method="nearest")
+    assert_read_as(model, CLASSES, by_cell)
+    assert_read_as(pickle.loads(pickle.dumps(model)), CLASSES, by_cell)
+
+
 @pytest.mark.parametrize("kind", ["linear", "scaled"])
 def test_whole_numbers_of_an_amount_are_interpolated(kind):
     rounded = ELEVATION.round()
@@ -228,7 +239,7 @@ def test_whole_numbers_of_an_amount_are_interpolated(kind):
 
 
 @pytest.mark.parametrize("kind", ["linear", "scaled", "bent"])
-@pytest.mark.filterwarnings("ignore:These look like fill values")
+@pytest.mark.filterwarnings("ignore::sklearn_frk.exceptions.DataWarning")
 def test_a_class_may_have_the_code_99(kind):
     classes = CLASSES.where(CLASSES < 5, 99)
     model = with_one_covariate(kind, np.resize([1, 2, 99], 150))

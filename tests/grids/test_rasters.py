@@ -151,7 +151,7 @@ def test_nothing_is_extrapolated_in_another_crs(model):
 
 
 def test_a_large_raster_is_read_in_small_windows(model, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._grids.rasters._CELLS_AT_ONCE", 5000)
+    monkeypatch.setattr("sklearn_frk._grids.interpolation._CELLS_AT_ONCE", 5000)
     raster, sizes = raster_in(3035), []
     isel = xr.DataArray.isel
 
@@ -269,6 +269,9 @@ def test_columns_with_the_northing_first_read_a_raster_with_a_crs():
     assert_allclose(
         mean_like(model, grid), model.predict_grid((2, 2, 7, 7), 1, None, {"h": 0})["mean"].T
     )
+    on_its_cells = model.predict_grid(like=grid, covariates={"h": 0})
+    assert on_its_cells["x"].values.tolist() == [2]
+    assert on_its_cells["y"].values.tolist() == [7]
 
 
 @pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier])

@@ -1,0 +1,92 @@
+"""A prediction on a grid as an xarray Dataset that follows the CF conventions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array
+from .axes import Axis, shape_of
+from .georeference import horizontal_attributes
+
+_CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
+
+
+def cf_dataset(
+    axes: list[Axis],
+    template: Any,
+    crs: Any,
+    shown: Array,
+    variables: Mapping[str, tuple[str, Array]],
+    units: str | None,
+) -> Any:
+    """Return a Dataset over the axes and ``field``, with NaN at the nodes that are not ``shown``.
+
+    Each variable is given by its long name and its values, in shape (nodes shown, fields). Any
+    ``template`` is a raster that lends its own horizontal coordinates.
+    """
+    import xarray
+
+    coords = _coordinates(axes, template, crs)
+    dimensions = (*coords, "field")
+    shared = {} if units is None else {"units": units}
+    if crs is not None:
+        coords["spatial_ref"] = ((), np.int32(0), crs.to_cf())
+        shared["grid_mapping"] = "spatial_ref"
+    data_vars = {}
+    for name, (long_name, values) in variables.items():
+        full = np.full((len(shown), values.shape[1]), np.nan)
+        full[shown] = values
+        full = full.reshape(*shape_of(axes), -1)
+        attributes = {"long_name": long_name} | shared
+        data_vars[name] = (dimensions, full, attributes, {"_FillValue": np.nan})
+    return xarray.Dataset(data_vars, coords, {"Conventions": "CF-1.8"})
+
+
+def with_layers(
+    dataset: Any, shown: Array, name: str, long_name: str, axis: tuple[str, Array], values: Array
+) -> Any:
+    """Add a variable with a further axis, from values in shape (nodes shown, fields, that axis)."""
+    mean = dataset["mean"]
+    n_fields = mean.shape[-1]
+    dimension, labels = axis
+    full = np.full((len(labels), len(shown), n_fields), np.nan)
+    full[:, shown] = np.moveaxis(values.reshape(len(values), n_fields, len(labels)), -1, 0)
+    attributes = mean.attrs | {"long_name": long_name}
+    variable = ((dimension, *mean.dims), full.reshape(-1, *mean.shape), attributes, mean.encoding)
+    coordinate = (dimension, labels, {"long_name": dimension}, {"_FillValue": None})
+    return dataset.assign({name: variable}).assign_coords({dimension: coordinate})
+
+
+def with_field_labels(dataset: Any, labels: list[Any]) -> Any:
+    """Label the fields. Text is written as characters, since CF allows an axis only numbers."""
+    values = np.array(labels)
+    stored = {"U": "S1", "O": "S1", "i": "int32"}.get(values.dtype.kind, values.dtype)
+    encoding = {"dtype": stored, "_FillValue": None}
+    return dataset.assign_coords(field=("field", values, {"long_name": "variable"}, encoding))
+
+
+def _coordinates(axes: list[Axis], template: Any, crs: Any) -> dict[Any, tuple[Any, ...]]:
+    """Return the coordinate of each dimension in order, as xarray takes them."""
+    horizontal = dict(zip("XY", horizontal_attributes(crs), strict=True))
+    coords = [_coordinate(axis, horizontal) for axis in axes]
+    if template is not None:
+        for index, dimension in zip((-2, -1), template.dims, strict=True):
+            _, _, attributes, encoding = coords[index]
+            cells = template[dimension]
+            attributes = attributes | cells.attrs
+            attributes.pop("bounds", None)  # it names a variable that the map lacks
+            coords[index] = (dimension, cells.values, attributes, encoding)
+    return {coordinate[0]: coordinate for coordinate in coords}
+
+
+def _coordinate(axis: Axis, horizontal: dict[str, dict[str, str]]) -> tuple[Any, ...]:
+    """Return an axis as xarray takes it. CF-1.8 allows it no fill value and no 64-bit integers."""
+    values = axis.nodes if axis.times is None else axis.times
+    letter = _CF_AXES[axis.name]
+    attributes = {"axis": letter} | horizontal.get(letter, {})
+    if values.dtype.kind == "M":
+        attributes["standard_name"] = "time"
+    if isinstance(axis.label, str):
+        attributes["long_name"] = axis.label
+    return axis.name, values, attributes, {"_FillValue": None, "dtype": "float64"}

@@ -186,7 +186,7 @@ def rescalings(
 def date_type_of(fitted: Columns, dates: Any) -> str:
     """Return the dtype of the input's dates: as the estimator had them, or else as in ``dates``."""
     if fitted.time_kind in (time_kinds.NAIVE, time_kinds.AWARE) and fitted.layout.dtypes:
-        dtype = fitted.layout.dtypes[fitted.coordinates[-1]]
+        dtype: str = fitted.layout.dtypes[fitted.coordinates[-1]]
         if fitted.time_kind == time_kinds.AWARE and not _has_zone(dtype):
             return "datetime64[ns, UTC]"
         return dtype

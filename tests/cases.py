@@ -2,20 +2,23 @@
 
 from dataclasses import replace
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
+import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import k1
-
-from sklearn_frk._fitting.choices.effect_terms import less_effects
-from sklearn_frk._fitting.choices.first_model import first_model
-from sklearn_frk._fitting.estimate import Objective
-from sklearn_frk._fitting.fit import prepare_data
-from sklearn_frk._fitting.gross_errors.suspects import without_suspects
-from sklearn_frk._input.training import read_table, read_training
+from sklearn.base import clone
 
 FORMS = ["matern", "unstructured"]
-GEOMETRIES = ["line", "plane", "volume", "region", "date line", "pole", "globe"]
+BOXES = {"line": [10], "plane": [10, 7], "volume": [10, 7, 5]}
+REGIONS = {  # west, east, south and north
+    "region": (-20, 25, 30, 55),
+    "date line": (160, 200, -30, -5),
+    "pole": (-180, 180, 72, 90),
+    "globe": (-180, 180, -90, 90),
+}
+GEOMETRIES = [*BOXES, *REGIONS]
 
 
 class Case(NamedTuple):
@@ -25,16 +28,10 @@ class Case(NamedTuple):
 
 
 def sites(geometry, n, rng):
-    if geometry in ("line", "plane", "volume"):
-        return rng.uniform(
-            0, [10, 7, 5][: GEOMETRIES.index(geometry) + 1], (n, GEOMETRIES.index(geometry) + 1)
-        )
-    west, east, south, north = {
-        "region": (-20, 25, 30, 55),
-        "date line": (160, 200, -30, -5),
-        "pole": (-180, 180, 72, 90),
-        "globe": (-180, 180, -90, 90),
-    }[geometry]
+    if geometry in BOXES:
+        sides = BOXES[geometry]
+        return rng.uniform(0, sides, (n, len(sides)))
+    west, east, south, north = REGIONS[geometry]
     height = rng.uniform(*np.sin(np.radians([south, north])), n)
     return np.column_stack([rng.uniform(west, east, n), np.degrees(np.arcsin(height))])
 
@@ -48,7 +45,7 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
     """A few waves, a covariate of slope 2, and noise."""
     rng = np.random.default_rng(seed)
     coordinates = sites(geometry, n, rng)
-    is_flat = geometry in GEOMETRIES[:3]
+    is_flat = geometry in BOXES
     points = coordinates if is_flat else unit_vectors(coordinates)
     points = (points - points.mean(axis=0)) / points.std(axis=0).max()
     waves = np.sin(points @ rng.normal(0, 1.6, (points.shape[1], 6)) + rng.uniform(0, 6, 6))
@@ -61,13 +58,19 @@ def make_case(geometry="plane", n=300, seed=0, noise=0.3):
     return Case(np.column_stack([coordinates, covariate]), y, options)
 
 
+class _Started(Exception):
+    """Ends a fit once it has chosen the model to start from."""
+
+
 def first_of(model, X, y, weight=None):
-    """The model that estimation would start from, and the objective that it would climb."""
-    training, settings = read_training(read_table(model, X), y, weight)
-    data, _ = without_suspects(prepare_data(training, settings), settings)
-    return first_model(less_effects(data), settings), Objective(
-        data, settings.tol, settings.max_iter
-    )
+    """The model that a fit would start from, and the objective that it would climb."""
+
+    def stop(start, objective):
+        raise _Started(start, objective)
+
+    with patch("sklearn_frk._fitting.fit.on_a_sample", stop), pytest.raises(_Started) as caught:
+        clone(model).fit(X, y, weight)
+    return caught.value.args
 
 
 def moved(model, steps):
@@ -103,10 +106,8 @@ def matern_field(coordinates, reach, rng):
 def wave_field(rng, length, smoothness, stretch=(1, 1), n_waves=1500):
     """A Matérn field of unit variance and range ``length``, as a function of the coordinates."""
     scales = np.sqrt(8 * smoothness / rng.chisquare(2 * smoothness, (n_waves, 1))) / length
-    waves, phases = (
-        scales * rng.normal(size=(n_waves, len(stretch))) / stretch,
-        2 * np.pi * rng.random(n_waves),
-    )
+    waves = scales * rng.normal(size=(n_waves, len(stretch))) / stretch
+    phases = 2 * np.pi * rng.random(n_waves)
     return lambda X: np.sqrt(2 / n_waves) * np.cos(X @ waves.T + phases).sum(axis=1)
 
 

@@ -30,17 +30,17 @@ def unchanged(model, *_, **__):
 
 # What to put in the place of each stage, to see what it buys.
 WITHOUT = {
-    "axis-scales": ("_fitting.choices.axis_scales._learnt", lambda data, _: data.geometry),
+    "axis-scales": ("_fitting.choices.axis_scales._learn_scales", lambda data, _: data.geometry),
     "gross-errors": ("_fitting.fit.without_suspects", lambda data, _: (data, [])),
     "height": ("_fitting.choices.first_model.possible_heights", lambda *_: []),
     "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
     "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),
     "lines": ("_fitting.choices.pilot.Pilot.allows_anisotropy", lambda _: True),
     "isotropy-test": ("_fitting.fit.isotropic_unless_rejected", unchanged),
-    "areal-noise": ("_fitting.fit.without_unproven_noise", unchanged),
+    "areal-noise": ("_fitting.fit.shrink_areal_noise", unchanged),
     "local-variance": ("_fitting.fit.with_local_variance", unchanged),
-    "allowance": ("_fitting.fit.allowing_for_estimation", unchanged),
-    "tilt": ("_fitting.fit.with_tilt", unchanged),
+    "allowance": ("_fitting.fit.inflate_variances", unchanged),
+    "tilt": ("_fitting.fit.correct_totals", unchanged),
     "tails": ("_fitting.fit.with_tails", unchanged),
 }
 

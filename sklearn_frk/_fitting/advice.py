@@ -16,27 +16,30 @@ from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
 from ..exceptions import DataWarning, ModelWarning
-from .choices.effect_terms import less_effects
-from .choices.power import some_readings
+from .choices.effect_terms import subtract_effects
 from .choices.semivariogram import ShortLags, near_pairs
 from .choices.shared_values import columns_of_sets
-from .estimate import Objective
 from .nearest_kriging import FEWEST_ROWS, NearestKriging, long_tail
+from .sampling import sample_readings
 from .settings import Settings
 
 _UNLIKE_SCALES = 5
-_STRAY_SHARE, _STRAY_WIDTHS = 0.025, 2
+_STRAY_SHARE = 0.025  # of the times at each end, which are not counted in their span
+_STRAY_WIDTHS = 2  # such spans, beyond which a time is stray
 _SKEW_SITES = 2000
-_LEVEL, _TAIL = 0.01, 0.05
+_TEST_LEVEL = 0.01
+_TAIL = 0.05
 _NEIGHBOURHOODS = (2, 10)
 
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
-    _on_field_scales(observations)
-    _on_stray_times(observations)
-    _on_detection_limit(observations)
-    _on_shared_covariates(observations, settings.names)
-    if n_copies := observations.n_copies:
+    """Warn of features of the data that the model will misread."""
+    _warn_of_field_scales(observations)
+    _warn_of_stray_times(observations)
+    _warn_of_detection_limit(observations)
+    _warn_of_shared_covariates(observations, settings.names)
+    n_copies = observations.n_copies
+    if n_copies:
         warn(
             f"{n_copies} rows repeat the value of a site right beside them, and are left out "
             "as copies of one reading: they would pass as proof that there is no noise. If they "
@@ -58,11 +61,12 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
         )
 
 
-def _on_shared_covariates(observations: Observations, names: Sequence[Any]) -> None:
+def _warn_of_shared_covariates(observations: Observations, names: Sequence[Any]) -> None:
     columns = observations.design.columns
     if columns.groups or not columns.effects:
         return
-    design, rows = observations.design, some_readings(observations)
+    design = observations.design
+    rows = sample_readings(observations)
     y = rows.y[:, 0] / columns.exposures(rows) if observations.family else design.y(rows)[:, 0]
     sets = columns_of_sets(design, rows, y, np.array([column for column, _ in columns.effects]))
     for column, kind in columns.effects:
@@ -80,7 +84,7 @@ def _on_shared_covariates(observations: Observations, names: Sequence[Any]) -> N
         )
 
 
-def _on_field_scales(observations: Observations) -> None:
+def _warn_of_field_scales(observations: Observations) -> None:
     # Successive sites are mostly neighbours. Whole fields may well differ so much by chance.
     spreads = np.diff(observations.sample.table[:, -observations.n_fields :], axis=0).std(axis=0)
     if spreads.max() > _UNLIKE_SCALES * spreads.min():
@@ -93,8 +97,9 @@ def _on_field_scales(observations: Observations) -> None:
         )
 
 
-def _on_stray_times(observations: Observations) -> None:
-    geometry, kind = observations.geometry, observations.design.columns.time_kind
+def _warn_of_stray_times(observations: Observations) -> None:
+    geometry = observations.geometry
+    kind = observations.design.columns.time_kind
     if kind is None:
         return
     times = geometry.coordinates(observations.sample.points)[:, -1]
@@ -110,13 +115,16 @@ def _on_stray_times(observations: Observations) -> None:
         )
 
 
-def _on_detection_limit(observations: Observations) -> None:
+def _warn_of_detection_limit(observations: Observations) -> None:
     """Warn if a tenth of the sites tie at the least positive y, thrice as many as at any other."""
     design = observations.design
     if observations.family or observations.is_censored or observations.n_fields > 1:
         return
     y = design.values(observations.sample.table)[:, 0]
-    if not y.any() or (y := np.round(y / np.abs(y).max(), 9)).min() < 0:
+    if not y.any():
+        return
+    y = np.round(y / np.abs(y).max(), 9)
+    if y.min() < 0:
         return
     _, counts = np.unique(y[y > 0], return_counts=True)
     if len(counts) > 5 and counts[0] >= max(0.1 * len(y), 5, 3 * counts[1:].max()):
@@ -128,7 +136,7 @@ def _on_detection_limit(observations: Observations) -> None:
         )
 
 
-def _on_merged_times(model: Model, observations: Observations) -> None:
+def _warn_of_merged_times(model: Model, observations: Observations) -> None:
     points = observations.sample.points
     for effect in model.terms:
         if isinstance(effect, AxisEffect) and effect.axis == -1:
@@ -142,18 +150,20 @@ def _on_merged_times(model: Model, observations: Observations) -> None:
                 )
 
 
-def _on_signal(observations: Observations) -> None:
+def _warn_of_no_signal(observations: Observations) -> None:
     """Warn if neither y nor its least-squares residuals are significantly autocorrelated."""
     design = observations.design
-    patches, sample = observations.patches, observations.sample
+    patches = observations.patches
+    sample = observations.sample
 
     y = design.values(sample.table)
-    residuals = patches.table[:, design.rank :], sample.table[:, design.rank :]
-    values = design.values(patches.table), y
     variance = y.var(axis=0).mean()
-    varies = variance > 1e-24 * np.mean(y**2)
-    if varies and any(is_autocorrelated(patches.points, *pair) for pair in (residuals, values)):
-        return
+    if variance > 1e-24 * np.mean(y**2):  # more than rounding errors
+        rank = design.rank
+        if is_autocorrelated(patches.points, patches.table[:, rank:], sample.table[:, rank:]):
+            return
+        if is_autocorrelated(patches.points, design.values(patches.table), y):
+            return
     remedy = (
         "The covariates explain most of y, and may be all that there is to find."
         if design.variance < variance / 2
@@ -166,20 +176,25 @@ def _on_signal(observations: Observations) -> None:
     )
 
 
-def warn_of_fit(posterior: Posterior, objective: Objective, settings: Settings) -> None:
-    observations = objective.observations
-    _on_merged_times(posterior.model, observations)
-    if not objective.converged:
+def warn_of_fit(
+    posterior: Posterior, observations: Observations, converged: bool, settings: Settings
+) -> None:
+    """Warn if the fit did not converge, or its residuals contradict the model."""
+    _warn_of_merged_times(posterior.model, observations)
+    if not converged:
         warn(
             f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
             ConvergenceWarning,
         )
     if posterior.model.observation.is_normal and not observations.is_censored:
-        _on_residuals(posterior, less_effects(observations), settings)
+        _warn_of_residuals(posterior, subtract_effects(observations), settings)
 
 
-def _on_residuals(posterior: Posterior, observations: Observations, settings: Settings) -> None:
-    design, totals = observations.design, observations.totals
+def _warn_of_residuals(
+    posterior: Posterior, observations: Observations, settings: Settings
+) -> None:
+    design = observations.design
+    totals = observations.totals
     if totals.n_rows <= design.rank:
         warn(
             f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
@@ -187,9 +202,9 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
             ModelWarning,
         )
         return
-    _on_signal(observations)
+    _warn_of_no_signal(observations)
     if settings.family is None:
-        _on_skew(posterior, observations)
+        _warn_of_skew(posterior, observations)
     if settings.noise_variance:
         allowed = ShortLags(observations).semivariance(posterior.beta)
         if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
@@ -201,10 +216,12 @@ def _on_residuals(posterior: Posterior, observations: Observations, settings: Se
             )
 
 
-def _on_skew(posterior: Posterior, observations: Observations) -> None:
+def _warn_of_skew(posterior: Posterior, observations: Observations) -> None:
     """Warn if most intervals for amounts that cannot be negative would reach below zero."""
-    design, sites = observations.design, observations.runs(_SKEW_SITES)
-    regressors, y = sites.table[:, : design.rank], design.values(sites.table)
+    design = observations.design
+    sites = observations.runs(_SKEW_SITES)
+    regressors = sites.table[:, : design.rank]
+    y = design.values(sites.table)
     y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
     if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or long_tail(y) < 1:
         return
@@ -228,8 +245,10 @@ def is_autocorrelated(points: Array, near: Array, spread: Array) -> bool:
     ``near`` holds the values at the points. ``spread`` holds those of a sample of all the sites, in
     the order of their keys.
     """
-    is_local = any(_moran(points, _winsorised(near), count) < _LEVEL for count in _NEIGHBOURHOODS)
-    return is_local or _between_blocks(_winsorised(spread)) < _LEVEL
+    is_local = any(
+        _moran(points, _winsorised(near), count) < _TEST_LEVEL for count in _NEIGHBOURHOODS
+    )
+    return is_local or _between_blocks(_winsorised(spread)) < _TEST_LEVEL
 
 
 def _winsorised(values: Array) -> Array:
@@ -244,16 +263,21 @@ def _moran(points: Array, values: Array, n_neighbours: int) -> float:
     pairs = np.unique(np.minimum(first, second) * len(points) + np.maximum(first, second))
     if not len(pairs) or not values.any():
         return 1.0
-    products = np.prod(values[np.array(np.divmod(pairs, len(points)))], axis=0)
+    first, second = np.divmod(pairs, len(points))
+    products = values[first] * values[second]
     correlation = products.mean() / np.mean(values**2) + 1 / (len(points) - 1)
     return float(norm.sf(correlation * np.sqrt(products.size)))
 
 
 def _between_blocks(values: Array) -> float:
     """The p-value of a one-way F test among √n runs of the values, each compact in space."""
-    (count, n_fields), size = values.shape, int(np.sqrt(len(values)))
+    count, n_fields = values.shape
+    size = int(np.sqrt(count))
     blocks = values[: count - count % size].reshape(-1, size, n_fields)
-    if size < 2 or not (within := blocks.var(axis=1, ddof=1).mean()):
+    if size < 2:
+        return 1.0
+    within = blocks.var(axis=1, ddof=1).mean()
+    if within == 0:
         return 1.0
     ratio = size * blocks.mean(axis=1).var(axis=0, ddof=1).mean() / within
     return float(f.sf(ratio, n_fields * (len(blocks) - 1), n_fields * len(blocks) * (size - 1)))

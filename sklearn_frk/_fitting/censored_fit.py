@@ -1,46 +1,59 @@
 """Estimation with censored rows, whose stand-ins are updated between Newton's steps."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kriging.pointwise import leave_one_out
 from .._likelihood.propagation import StandIns
 from .._model.model import Model
-from .estimate import Objective, condition, estimate
+from .estimate import Estimate, condition
 
 _MOST_ROUNDS = 60
 # The rounds end when stand-ins move by this many standard deviations, and a step gains this much.
-SETTLED, _LEAST_GAIN = 0.03, 0.05
+_LEAST_CHANGE = 0.03
+_LEAST_GAIN = 0.05
 
 
-def propagate(
-    model: Model, objective: Objective, stand_ins: StandIns
-) -> tuple[Model, Objective, StandIns, float]:
-    """Alternate an update of the stand-ins with a step in any free parameters, until both settle.
+class Propagated(NamedTuple):
+    """The result of expectation propagation."""
 
-    The last result is what the normal data's log-likelihood lacks of that of the censored data.
-    """
-    history, gain = objective.history, np.inf if model.free() else 0.0
-    for _ in range(min(_MOST_ROUNDS, objective.max_iter)):
+    estimate: Estimate  # whose objective is on the normal data
+    stand_ins: StandIns
+    correction: float  # the log-likelihood of the censored data, less that of the normal data
+
+
+def propagate(start: Estimate, stand_ins: StandIns, max_iter: int) -> Propagated:
+    """Alternate an update of the stand-ins with a step in any free parameters until both settle."""
+    model = start.model
+    objective = start.objective
+    history = start.history
+    gain = np.inf if model.free() else 0.0
+    for _ in range(min(_MOST_ROUNDS, max_iter)):
         objective = objective.on(stand_ins.observed(model.errors.noise))
         posterior, _ = condition(model, objective)
         left_out = leave_one_out(posterior, objective.observations.workers, is_silent=True)
         moved, change = stand_ins.updated(left_out)
         correction = stand_ins.log_likelihood_correction(left_out)
-        if is_settled := change < SETTLED and gain < _LEAST_GAIN:
+        is_settled = change < _LEAST_CHANGE and gain < _LEAST_GAIN
+        if is_settled:
             break
         if model.free():
-            pulled = _with_pull(model, -stand_ins.excess_gradient(left_out))
-            before = objective(pulled).value
-            stepped = estimate(pulled, objective, n_steps=1)
-            gain, model = objective(stepped).value - before, model.at(stepped.values("*"))
+            corrected = _with_added_noise_gradient(model, -stand_ins.excess_gradient(left_out))
+            before = objective(corrected).value
+            stepped = objective.maximise(corrected, n_steps=1, stage="censored rounds")
+            gain = objective(stepped).value - before
+            model = model.at(stepped.values("*"))
             history += objective.history
         stand_ins = moved
-    objective.history, objective.converged = history, is_settled
-    return model, objective, stand_ins, correction
+    return Propagated(Estimate(model, objective, history, is_settled), stand_ins, correction)
 
 
-def _with_pull(model: Model, pull: float) -> Model:
-    pulled = (replace(p, pull=pull) if p.name == "noise.variance" else p for p in model.parameters)
-    return model.replace(parameters=tuple(pulled))
+def _with_added_noise_gradient(model: Model, slope: float) -> Model:
+    """The model with a linear term in log σε² added to its penalty."""
+    parameters = [
+        replace(parameter, pull=slope) if parameter.name == "noise.variance" else parameter
+        for parameter in model.parameters
+    ]
+    return model.replace(parameters=tuple(parameters))

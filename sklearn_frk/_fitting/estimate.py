@@ -25,78 +25,120 @@ from .._solver.solution import Block, Prior, Sparsity
 from .._utils.typing import Array, Matrix
 
 _SECANTS = 3  # recent steps whose BFGS updates correct the information matrix
-_FLATTEST, _STEEPEST = 0.25, 20  # the factors by which one update may change the curvature
+# The factors by which one update may change the curvature.
+_FLATTEST = 0.25
+_STEEPEST = 20
 _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expected to make
-_PROBES = 16
+_PROBES = 16  # sites at which the terms are shown their rows of S
+_NEGLIGIBLE_GAIN = 1e-9
+_SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
+
+ALL_SITES = "all sites"
 
 
 class Step(NamedTuple):
-    """One line of ``history_``."""
+    """One line of ``history_``. Log-likelihoods are comparable only within a stage."""
 
     log_likelihood: float
     fine_scale_variance: float
     b: Array
+    stage: str
 
     @classmethod
-    def at(cls, model: Model, log_likelihood: float) -> "Step":
-        return cls(log_likelihood, model.errors.fine, model.basis.b)
+    def at(cls, model: Model, log_likelihood: float, stage: str) -> "Step":
+        return cls(log_likelihood, model.errors.fine, model.basis.b, stage)
 
 
 class Evaluation:
     """A model solved, with the derivatives of its likelihood once they are asked for."""
 
     def __init__(self, model: Model, blocks: list[Block], solved: Solved) -> None:
-        self.model, self.blocks, self.solved = model, blocks, solved
-        self._derivatives: dict[bool, Derivatives] = {}
+        self.model = model
+        self.blocks = blocks
+        self.solved = solved
+        self._derivatives: Derivatives | None = None
+        self._includes_errors = False
 
     def serves(self, model: Model) -> bool:
         """Whether this evaluation is valid for a model: it differs only in what is held fixed."""
-        own, parts = self.model, ("terms", "fine_scale", "local_variance")
-        is_alike = all(getattr(own, part) is getattr(model, part) for part in parts)
-        has_slopes = own.has_free_b >= model.has_free_b
-        return is_alike and has_slopes and own.values("*") == model.values("*")
+        own = self.model
+        is_alike = (
+            own.terms is model.terms
+            and own.fine_scale is model.fine_scale
+            and own.local_variance is model.local_variance
+        )
+        has_slopes_in_b = own.has_free_b or not model.has_free_b
+        return is_alike and has_slopes_in_b and own.values("*") == model.values("*")
 
     def derivatives(self, free: list[Parameter]) -> tuple[Array, Array]:
         """Return the gradient and the information in the logs of the free parameters."""
         # Derivatives in the parameters of δ and ε can cost passes over the data.
-        of_errors = True in self._derivatives or any(p.matches("delta.*", "noise.*") for p in free)
-        if of_errors not in self._derivatives:
-            self._derivatives[of_errors] = self.solved.derivatives(self.blocks, of_errors)
-        return self._derivatives[of_errors].of([parameter.name for parameter in free])
+        needs_errors = any(parameter.matches("delta.*", "noise.*") for parameter in free)
+        if self._derivatives is None or (needs_errors and not self._includes_errors):
+            self._derivatives = self.solved.derivatives(self.blocks, needs_errors)
+            self._includes_errors = needs_errors
+        return self._derivatives.of([parameter.name for parameter in free])
 
 
 class Point:
     """The penalised log-likelihood at one model, in the logs of its free parameters."""
 
     def __init__(self, model: Model, evaluation: Evaluation) -> None:
-        self.model, self.evaluation, self._free = model, evaluation, model.free()
+        self.model = model
+        self.evaluation = evaluation
+        self._free = model.free()
         self.parameters = np.log([parameter.value for parameter in self._free])
-        self._penalty = penalty(self._free)
-        self.value = evaluation.solved.value + self._penalty[0]
+        log_penalty, self._penalty_slope, self._penalty_curvature = penalty(self._free)
+        self.value = evaluation.solved.value + log_penalty
 
     @property
     def derivatives(self) -> tuple[Array, Array]:
         """The gradient, and the information plus the penalty's curvature."""
         gradient, information = self.evaluation.derivatives(self._free)
-        return gradient + self._penalty[1], information + np.diag(self._penalty[2])
+        return gradient + self._penalty_slope, information + np.diag(self._penalty_curvature)
 
 
 class Objective:
-    """The penalised log-likelihood on one data set, with its caches and the steps taken."""
+    """The penalised log-likelihood on one data set, with its caches and the steps taken.
 
-    def __init__(self, observations: Observations, tol: float, max_iter: int) -> None:
-        self.observations, self.tol, self.max_iter = observations, tol, max_iter
-        self.history: list[Step] = []
-        self.converged = True
-        self.maximiser: Model | None = None  # the last estimate, which needs no further step
-        self.latest: Evaluation | None = None
+    ``stage`` names the data in the history. ``known`` is an evaluation that need not be repeated.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        tol: float,
+        max_iter: int,
+        stage: str = ALL_SITES,
+        known: Evaluation | None = None,
+    ) -> None:
+        self.observations = observations
+        self._tol = tol
+        self._max_iter = max_iter
+        self._stage = stage
+        self._history: list[Step] = []
+        self._maximiser: Model | None = None
+        self._latest = known
         self._solver: Solver | None = None
         self._sparsity: Sparsity | None = None
 
+    @property
+    def history(self) -> tuple[Step, ...]:
+        return tuple(self._history)
+
+    @property
+    def n_steps_left(self) -> int:
+        return max(self._max_iter - len(self._history), 0)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every search has ended before the steps ran out."""
+        return self.n_steps_left > 0
+
     def __call__(self, model: Model) -> Point:
         """Evaluate a model. Once one has a sparse factor, later ones must have the same terms."""
-        if self.latest is not None and self.latest.serves(model):
-            return Point(model, self.latest)
+        if self._latest is not None and self._latest.serves(model):
+            return Point(model, self._latest)
         blocks = model.blocks()
         precision = block_diagonal([block.precision for block in blocks])
         prior = Prior(precision, sum(block.log_determinant for block in blocks))
@@ -108,33 +150,68 @@ class Objective:
 
     def settle(self, model: Model) -> Point:
         """Evaluate a model, and keep the result for the next stage."""
-        if self.latest is not None and not self.latest.serves(model):
-            self.latest = None  # its factor may be large
+        if self._latest is not None and not self._latest.serves(model):
+            self._latest = None  # its factor may be large
         point = self(model)
-        self.latest = point.evaluation
+        self._latest = point.evaluation
         return point
 
-    def accept(self, point: Point) -> Model:
-        self.latest = point.evaluation
-        self.history.append(Step.at(point.model, point.evaluation.solved.value))
-        return point.model
+    def maximise(self, model: Model, n_steps: int | None = None, stage: str | None = None) -> Model:
+        """Return the model with its free parameters maximised, or after at most ``n_steps``.
 
-    def on(self, observations: Observations) -> "Objective":
+        The steps join the history, under the name ``stage`` if one is given.
+        """
+        free = model.free()
+        if model is self._maximiser or not free:
+            return model
+        names = [parameter.name for parameter in free]
+
+        def evaluate(logs: Array) -> Point:
+            return self(model.at(dict(zip(names, np.exp(logs), strict=True))))
+
+        bounds = np.log([(parameter.lowest, parameter.highest) for parameter in free])
+        max_steps = np.array([parameter.max_step for parameter in free])
+        enough = self._least_gain(model)
+        # A family's information is only approximate, so its gains may go on falling slowly.
+        fastest_rate = _FASTEST_RATE if model.observation.is_normal else 1.0
+        points = ascend(evaluate, self.settle(model), bounds, max_steps, enough, fastest_rate)
+        n_allowed = self.n_steps_left if n_steps is None else min(n_steps, self.n_steps_left)
+        stage = stage or self._stage_of(model)
+        best = model
+        for point in self.observations.workers.progress(islice(points, n_allowed), "REML"):
+            best = point.model
+            self._latest = point.evaluation
+            self._history.append(Step.at(best, point.evaluation.solved.value, stage))
+        self._maximiser = best if n_steps is None else None
+        return best
+
+    def maximise_afresh(self, model: Model) -> Model:
+        """Maximise with a new history, and so with all of ``max_iter``. The caches are kept."""
+        self._history = []
+        return self.maximise(model)
+
+    def on(self, observations: Observations, stage: str = ALL_SITES) -> "Objective":
         """Return the same objective on other data, with an empty history."""
-        other = Objective(observations, self.tol, self.max_iter)
+        other = Objective(observations, self._tol, self._max_iter, stage)
         other._sparsity = self._sparsity
         return other
 
     def take_over(self, sample: "Objective") -> None:
         """Reuse a sample's sparsity pattern, and keep its history if it did not converge."""
-        self._sparsity, sample.latest = sample._sparsity, None
+        self._sparsity = sample._sparsity
+        sample._latest = None  # its factor may be large
         if not sample.converged:
-            self.history, self.converged = sample.history, False
+            self._history = list(sample.history)
 
-    def least_gain(self, model: Model) -> float:
+    def _stage_of(self, model: Model) -> str:
+        if model.local_variance is None:
+            return self._stage
+        return "local variance" if self._stage == ALL_SITES else f"{self._stage}, local variance"
+
+    def _least_gain(self, model: Model) -> float:
         """The gain at which estimation stops: ``tol`` times max(min(m, n), n / 100, 10)."""
         n_sites = self.observations.totals.n_sites
-        return self.tol * max(min(len(model.knots), n_sites), n_sites / 100, 10)
+        return self._tol * max(min(len(model.knots), n_sites), n_sites / 100, 10)
 
     def _factorise(self, model: Model, blocks: list[Block], matrix: Matrix) -> Cholesky:
         if isinstance(matrix, np.ndarray):
@@ -147,28 +224,13 @@ class Objective:
         return self._sparsity.factorise(matrix, model.basis, self.observations.workers)
 
 
-def estimate(model: Model, objective: Objective, n_steps: int | None = None) -> Model:
-    """Return the model with its free parameters maximised, or after at most ``n_steps``."""
-    if model is objective.maximiser or not (free := model.free()):
-        return model
-    names, start = [parameter.name for parameter in free], model
+class Estimate(NamedTuple):
+    """An estimated model, the objective on which to condition it, and how it was reached."""
 
-    def evaluate(logs: Array) -> Point:
-        return objective(start.at(dict(zip(names, np.exp(logs), strict=True))))
-
-    bounds = np.log([(parameter.lowest, parameter.highest) for parameter in free])
-    max_steps = np.array([parameter.max_step for parameter in free])
-    enough = objective.least_gain(model)
-    # A family's information is only approximate, so its gains may go on falling slowly.
-    fastest_rate = _FASTEST_RATE if model.observation.is_normal else 1.0
-    steps = ascend(evaluate, objective.settle(model), bounds, max_steps, enough, fastest_rate)
-    n_left = max(objective.max_iter - len(objective.history), 0)
-    allowed = islice(steps, min(n_left, n_steps or n_left))
-    for point in objective.observations.workers.progress(allowed, "REML"):
-        model = objective.accept(point)
-    objective.converged = len(objective.history) < objective.max_iter
-    objective.maximiser = None if n_steps else model
-    return model
+    model: Model
+    objective: Objective
+    history: tuple[Step, ...]
+    converged: bool
 
 
 def ascend(
@@ -184,12 +246,14 @@ def ascend(
     That gain is extrapolated from the last two, as at least ``fastest_rate`` times the last one.
     No parameter moves more than its entry of ``max_steps`` in one step.
     """
-    radius, last_gain = 1.0, 0.0
+    radius = 1.0  # of the trust region, as a share of ``max_steps``
+    last_gain = 0.0
     secants: list[tuple[Array, Array]] = []
     gradient, curvature = point.derivatives
     while True:
-        model, room = _corrected(curvature, secants), bounds - point.parameters[:, None]
-        promise, step = _best_step(gradient, model, room, max_steps * radius)
+        corrected = _bfgs_updated(curvature, secants)
+        room = bounds - point.parameters[:, None]
+        promise, step = _best_step(gradient, corrected, room, max_steps * radius)
         candidate = point  # frees a rejected candidate, whose factor may be large
         try:
             candidate = evaluate(point.parameters + step)
@@ -199,21 +263,24 @@ def ascend(
 
         length = np.abs(step / max_steps).max()
         if gain > 0:
-            step, point = candidate.parameters - point.parameters, candidate
+            step = candidate.parameters - point.parameters
+            point = candidate
             yield point
         expected = max(promise, gain)
         if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
             expected *= max(gain / last_gain, fastest_rate)
-        if expected <= max(enough, 1e-9) or radius < 1e-6:
+        if expected <= max(enough, _NEGLIGIBLE_GAIN) or radius < _SMALLEST_RADIUS:
             return
         last_gain = gain
         if gain > 0:
-            previous, (gradient, curvature) = gradient, point.derivatives
+            previous = gradient
+            gradient, curvature = point.derivatives
             secants = [*secants, (step, previous - gradient)][-_SECANTS:]
+        # The region grows if the step gained a fair share of its promise, and otherwise shrinks.
         radius = min(2 * radius, 1.0) if gain > 0.25 * promise else length / 2.5
 
 
-def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
+def _bfgs_updated(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
     """Apply a damped BFGS update to the curvature for each (step, fall in the gradient)."""
     for step, change in secants:
         expected = curvature @ step
@@ -228,13 +295,16 @@ def _corrected(curvature: Array, secants: list[tuple[Array, Array]]) -> Array:
 
 def _best_step(gradient: Array, curvature: Array, room: Array, limit: Array) -> tuple[float, Array]:
     """Maximise g's − ½ s'Hs over steps s within a box. Return the maximum and the step."""
-    strength, axes = np.linalg.eigh(curvature)
-    strength = np.sqrt(np.maximum(strength, 1e-12 * strength[-1]))
-    root, target = strength[:, None] * axes.T, axes.T @ gradient / strength
-    box = np.maximum(room[:, 0], -limit), np.minimum(room[:, 1], limit)
-    step = axes @ (target / strength)
-    if np.any((step < box[0]) | (step > box[1])):
-        step = lsq_linear(root, target, box, method="bvls").x.clip(*box)
+    eigenvalues, axes = np.linalg.eigh(curvature)
+    singular_values = np.sqrt(np.maximum(eigenvalues, 1e-12 * eigenvalues[-1]))
+    # With H = R'R, this is the least-squares problem R s ≈ R'⁻¹ g.
+    root = singular_values[:, None] * axes.T
+    target = axes.T @ gradient / singular_values
+    lower = np.maximum(room[:, 0], -limit)
+    upper = np.minimum(room[:, 1], limit)
+    step = axes @ (target / singular_values)
+    if np.any((step < lower) | (step > upper)):
+        step = lsq_linear(root, target, (lower, upper), method="bvls").x.clip(lower, upper)
     return float(gradient @ step - np.sum((root @ step) ** 2) / 2), step
 
 
@@ -242,9 +312,11 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     """Return the posterior at the model's parameters, and their log-likelihood."""
     evaluation = objective.settle(model).evaluation
     solved = evaluation.solved.posterior()
-    solution, (design, site_index) = solved.solution, solved.normal_rows()
+    solution = solved.solution
+    design, site_index = solved.normal_rows()
 
-    points, knots = objective.observations.sample.points, model.knots
+    points = objective.observations.sample.points
+    knots = model.knots
     rows = model.basis.matrix(points[:: 1 + len(points) // _PROBES]).toarray().T
     parts = zip(model.terms, evaluation.blocks, knots.runs + knots.effect_runs, strict=False)
     terms = tuple(term.fitted(block, rows[run]) for term, block, run in parts)
@@ -277,7 +349,8 @@ def _with_sites(
         posterior = replace(posterior, n_unkept=n_unkept, tiles=summariser.tiles)
     else:
         assert isinstance(summariser, CorrelatedSummariser)
-        sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
+        sites = summariser.ordered.sites
+        widths = summariser.ordered.ordering.widths
         if posterior.site_index is None and posterior.surface is not None:
             sites = objective.observations.gathered()  # unscaled: kriging applies the surface
     kept_sites = sites if posterior.site_index is None else None

@@ -1,9 +1,10 @@
-"""The stages of a fit in their order, with every automatic choice.
+"""The stages of a fit, in their order.
 
 A stage returns what it was given if it does not apply. docs/method.md says what each one prevents,
 and tests/fitting/test_stages.py shows it.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,15 +19,15 @@ from .advice import warn_of_data, warn_of_fit
 from .censored_fit import propagate
 from .choices.axis_scales import observe_in_learnt_scales
 from .choices.cross_fitting import with_learner
-from .choices.effect_terms import less_effects, with_effects
-from .choices.first_model import first_model, without_unproven_noise
+from .choices.effect_terms import subtract_effects, with_effects
+from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.power import with_best_power
-from .choices.totals import areal_offsets, with_tilt
+from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
-    allowing_for_estimation,
+    inflate_variances,
     residual_moments,
-    with_divided_nugget,
+    split_nugget,
     with_local_variance,
     with_tails,
 )
@@ -36,7 +37,7 @@ from .choices.warm_start import (
     isotropic_unless_rejected,
     on_a_sample,
 )
-from .estimate import Objective, Step, condition, estimate
+from .estimate import Estimate, Objective, Step, condition
 from .gross_errors.suspects import unexplained, warn_of_gross_errors, without_rows, without_suspects
 from .misfit import warn_of_given_covariance
 from .paper import estimate_as_in_the_paper
@@ -55,16 +56,15 @@ class Fit(NamedTuple):
 def fit(training: TrainingRows, settings: Settings) -> Fit:
     """Fit without the rows that look like gross errors, and again if the fit explains some."""
     data, suspects = without_suspects(prepare_data(training, settings), settings)
-    posterior, objective = fit_model(data, settings)
-    errors = unexplained(suspects, posterior, data)
+    result, fitted_data = fit_model(data, settings)
+    errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
         data = without_rows(training, errors, settings)
-        posterior, objective = fit_model(data, settings)
+        result, fitted_data = fit_model(data, settings)
     warn_of_gross_errors(errors, training)
-    warn_of_fit(posterior, objective, settings)
-    warn_of_given_covariance(posterior, objective.observations, settings)
-    posterior = posterior.owning_rows()
-    return Fit(posterior, objective.history, objective.converged, data.training.outliers)
+    warn_of_fit(result.posterior, fitted_data, result.converged, settings)
+    warn_of_given_covariance(result.posterior, fitted_data, settings)
+    return result._replace(posterior=result.posterior.owning_rows())
 
 
 def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
@@ -75,34 +75,49 @@ def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
     return with_effects(with_learner(data, settings), settings)
 
 
-def fit_model(data: Observations, settings: Settings) -> tuple[Posterior, Objective]:
-    """Choose a model, estimate its parameters, and condition on the data."""
-    objective = Objective(data, settings.tol, settings.max_iter)
+def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:
+    """Choose a model, estimate its parameters, and condition on the data.
+
+    Also return the data as they were fitted, with stand-ins for any censored readings.
+    """
     if data.is_censored:
-        return fit_stand_ins(objective, settings)
+        return fit_censored(data, settings)
     if settings.covariance == "unstructured":
-        model = estimate_as_in_the_paper(objective, settings)
+        estimate = estimate_as_in_the_paper(data, settings)
     else:
-        model = choose_model(objective, settings)
-        model = estimate(model, objective)
-        model = calibrate(model, objective, settings)
-    posterior, log_likelihood = condition_with_true_totals(model, objective)
-    objective.history[-1:] = [Step.at(model, log_likelihood)]
-    return posterior, objective
+        estimate = estimate_by_reml(data, settings)
+    posterior, log_likelihood = condition_and_correct_totals(estimate.model, estimate.objective)
+    history = _final_history(estimate, log_likelihood)
+    return Fit(posterior, history, estimate.converged, data.training.outliers), data
 
 
-def fit_stand_ins(objective: Objective, settings: Settings) -> tuple[Posterior, Objective]:
-    """The same stages for censored data, on normal stand-ins that are updated along the way."""
-    stand_ins, noise = StandIns.first(data := objective.observations)
-    objective = objective.on(stand_ins.observed(settings.noise_variance or noise))
+def estimate_by_reml(data: Observations, settings: Settings) -> Estimate:
+    """Choose a model, maximise its penalised likelihood, and calibrate the result."""
+    objective = Objective(data, settings.tol, settings.max_iter)
     model = choose_model(objective, settings)
-    model, objective, stand_ins, correction = propagate(model, objective, stand_ins)
-    if (calibrated := calibrate(model, objective, replace(settings, robust=False))) is not model:
-        model, objective, _, correction = propagate(calibrated.holding("*"), objective, stand_ins)
-    posterior, log_likelihood = condition(model, objective)
-    objective.history[-1:] = [Step.at(model, log_likelihood + correction)]
+    model = objective.maximise(model)
+    model = calibrate(model, objective, settings)
+    return Estimate(model, objective, objective.history, objective.converged)
+
+
+def fit_censored(data: Observations, settings: Settings) -> tuple[Fit, Observations]:
+    """Run the same stages on normal stand-ins, which expectation propagation keeps up to date."""
+    stand_ins, noise = StandIns.first(data)
+    normal = stand_ins.observed(settings.noise_variance or noise)
+    objective = Objective(normal, settings.tol, settings.max_iter)
+    model = choose_model(objective, settings)
+    estimate = Estimate(model, objective, objective.history, converged=False)
+    estimate, stand_ins, correction = propagate(estimate, stand_ins, settings.max_iter)
+    calibrated = calibrate(estimate.model, estimate.objective, replace(settings, robust=False))
+    if calibrated is not estimate.model:
+        estimate = estimate._replace(model=calibrated.holding("*"))
+        estimate, _, correction = propagate(estimate, stand_ins, settings.max_iter)
+    posterior, log_likelihood = condition(estimate.model, estimate.objective)
     posterior = replace(posterior, readings=stand_ins.readings)
-    return posterior.with_observation(data.training.observation), objective
+    posterior = posterior.with_observation(data.training.observation)
+    history = _final_history(estimate, log_likelihood + correction)
+    result = Fit(posterior, history, estimate.converged, data.training.outliers)
+    return result, estimate.objective.observations
 
 
 def choose_model(objective: Objective, settings: Settings) -> Model:
@@ -113,13 +128,13 @@ def choose_model(objective: Objective, settings: Settings) -> Model:
     if isinstance(settings.covariance, Variogram):
         model = from_variogram(settings.covariance, data, settings)
     else:  # pilot fits choose any height axis, the kind of δ, its smoothness, and the knots
-        model = first_model(less_effects(data), settings)
+        model = first_model(subtract_effects(data), settings)
     if not model.free():
         return model
     sample = objective if data.is_censored else on_a_sample(model, objective)
     model = at_the_best_peak_in_b(model, sample)
     model = isotropic_unless_rejected(model, sample, settings)
-    model = without_unproven_noise(model, sample, settings)
+    model = shrink_areal_noise(model, sample, settings)
     if not data.is_censored:
         model = with_local_variance(model, sample, objective, settings)
     return converged_on_sample(model, sample, objective)
@@ -131,14 +146,15 @@ def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
         return with_enough_neighbours(model, objective)
     if isinstance(settings.covariance, Model) or not model.observation.is_normal:
         return model
-    is_needed = model.local_variance is not None or settings.robust is not False
-    moments = residual_moments(model, objective) if is_needed else None
-    model = with_divided_nugget(model, objective)
-    model = allowing_for_estimation(model, objective.observations, settings, moments)
+    moments = None
+    if model.local_variance is not None or settings.robust is not False:
+        moments = residual_moments(model, objective)
+    model = split_nugget(model, objective)
+    model = inflate_variances(model, objective.observations, settings, moments)
     return with_tails(model, settings, moments)
 
 
-def condition_with_true_totals(model: Model, objective: Objective) -> tuple[Posterior, float]:
+def condition_and_correct_totals(model: Model, objective: Objective) -> tuple[Posterior, float]:
     """The posterior and its log-likelihood, with the corrections that a nonlinear link needs."""
     data = objective.observations
     posterior, log_likelihood = condition(model, objective)
@@ -146,4 +162,16 @@ def condition_with_true_totals(model: Model, objective: Objective) -> tuple[Post
         design = replace(data.design, areal_offsets=areal_offsets(posterior, data.workers))
         data = replace(data, design=design)
         posterior, log_likelihood = condition(model, objective.on(data))
-    return with_tilt(posterior, data), log_likelihood
+    return correct_totals(posterior, data), log_likelihood
+
+
+def _final_history(estimate: Estimate, log_likelihood: float) -> list[Step]:
+    """The history, with the posterior's own values in place of the last step's.
+
+    If calibration or a correction has changed the log-likelihood, that step is a stage of its own.
+    """
+    history = estimate.history
+    stage = "final model"
+    if history and math.isclose(history[-1].log_likelihood, log_likelihood):
+        stage = history[-1].stage
+    return [*history[:-1], Step.at(estimate.model, log_likelihood, stage)]

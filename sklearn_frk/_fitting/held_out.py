@@ -23,7 +23,8 @@ FEWEST_PLACES = 10
 
 def normal_data(posterior: Posterior, workers: Workers) -> Observations:
     """The data of the normal model that has this posterior; for a family, its working values."""
-    design, index = posterior.design, posterior.training_rows("A held-out prediction")
+    design = posterior.design
+    index = posterior.training_rows("A held-out prediction")
     rows = LocalRows(index.rows, workers)
     training = TrainingRows(rows, design.columns, design.observation, 1, workers)
     data = of_sites(training, design, LocalSites(index, design, workers))
@@ -41,14 +42,17 @@ def at_held_out_places(
 ) -> LinearPredictor:
     """Krige each row from the sites of the other folds, with β and η estimated from those."""
     model = _normal_model(posterior.model)
-    site_fold, of_rows = folds.of_places(sites_as_rows(data)), folds.of_places(rows.X)
-    parts, objective = np.empty((3, len(rows))), Objective(data, 0.0, 0)
+    site_fold = folds.of_places(sites_as_rows(data))
+    of_rows = folds.of_places(rows.X)
+    parts = np.empty((3, len(rows)))  # the mean, its variance, and that of the noise
+    objective = Objective(data, tol=0.0, max_iter=0)
     for fold in np.unique(of_rows):
         others = data.among(data.sample[np.flatnonzero(site_fold != fold)])
         prior = others.beta_precision + data.beta_precision
         objective = objective.on(replace(others, beta_precision=prior))
         held_out = np.flatnonzero(of_rows == fold)
-        mean, *variances = krige(condition(model, objective)[0], rows.take(held_out), True, SERIAL)
+        given_others, _ = condition(model, objective)
+        mean, *variances = krige(given_others, rows.take(held_out), True, SERIAL)
         parts[:, held_out] = mean[:, 0], *variances
     return LinearPredictor(*parts)
 
@@ -60,7 +64,7 @@ def given_only(posterior: Posterior, data: Observations, index: SiteIndex) -> Po
     prior = data.among(sites).beta_precision + data.beta_precision
     own = replace(data.with_sites(sites, contrasts), beta_precision=prior)
     model = with_default_neighbours(_normal_model(posterior.model))
-    conditioned, _ = condition(model, Objective(own, 0.0, 0))
+    conditioned, _ = condition(model, Objective(own, tol=0.0, max_iter=0))
     return replace(conditioned, site_index=index, kept_sites=None)
 
 
@@ -68,13 +72,14 @@ def _normal_model(model: Model) -> Model:
     """The model, or for a family that of its working values, whose weights are precisions."""
     if model.observation.is_normal:
         return model
-    parameters = *model.without("family.*").parameters, Parameter("noise.variance", 1.0)
+    parameters = (*model.without("family.*").parameters, Parameter("noise.variance", 1.0))
     return model.replace(observation=Gaussian(), parameters=parameters)
 
 
 def sites_as_rows(data: Observations) -> Array:
     """The sample's sites as rows of X, in which only the coordinates are filled in."""
-    columns, sites = data.design.columns, data.sample
+    columns = data.design.columns
+    sites = data.sample
     X = np.zeros((len(sites), len(columns)))
     X[:, columns.coordinates] = data.geometry.coordinates(sites.points)
     return X

@@ -20,14 +20,17 @@ from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from ..exceptions import ModelWarning
-from .choices.power import some_readings
 from .held_out import at_held_out_places, given_only, normal_data, sites_as_rows
+from .sampling import sample_readings
 from .settings import Settings
 
 _N_SITES = 1000
-_N_KNOWN_SITES, _N_BLOCKS, _N_FOLDS = 10_000, 300, 3
+_N_KNOWN_SITES = 10_000
+_N_BLOCKS = 300
+_N_FOLDS = 3
 _CLUSTERED = 2  # the map's distance from the sites, over theirs from each other
-_TOO_LARGE, _TOO_SMALL = 1.35, 0.5  # root mean squares; at the first, 95% intervals hold 85%
+_TOO_LARGE = 1.35  # a root mean square, at which 95% intervals hold 85%
+_TOO_SMALL = 0.5
 _TOO_ALIKE = 0.2  # a correlation of neighbours' errors, which under a true model is below zero
 _SIGNIFICANT = 3.5  # standard errors
 
@@ -35,10 +38,14 @@ _SIGNIFICANT = 3.5  # standard errors
 def warn_of_given_covariance(posterior: Posterior, data: Observations, settings: Settings) -> None:
     """Warn if standardised errors are too large, too small, or alike among neighbours."""
     given = settings.covariance
-    is_free = isinstance(given, Variogram) and given.sill is given.range is given.nugget is None
-    if isinstance(given, str) or is_free:
+    if isinstance(given, str):
         return
-    if not (finding := _at_single_sites(posterior, data) or _at_far_places(posterior, data)):
+    if isinstance(given, Variogram) and all(
+        value is None for value in (given.sill, given.range, given.nugget)
+    ):
+        return
+    finding = _at_single_sites(posterior, data) or _at_far_places(posterior, data)
+    if finding is None:
         return
     units = "the units of y and of the coordinates"
     if isinstance(given, Variogram) and isinstance(data.geometry.space, Sphere):
@@ -53,13 +60,14 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
 
 def _at_single_sites(posterior: Posterior, data: Observations) -> str | None:
     """What is wrong with the errors when each site is left out, if anything is."""
-    if (found := _left_out_errors(posterior, data)) is None:
+    found = _left_out_errors(posterior, data)
+    if found is None:
         return None
     points, z = found
     count = len(np.unique(points, axis=0)) * z.shape[1]
     distances, nearest = _nearest_other_site(points)
-    tame = np.clip(z, *np.quantile(z, [0.025, 0.975]))
-    correlation = np.mean(tame * tame[nearest]) / (np.mean(tame**2) + 1e-300)
+    clipped = np.clip(z, *np.quantile(z, [0.025, 0.975]))
+    correlation = np.mean(clipped * clipped[nearest]) / (np.mean(clipped**2) + 1e-300)
     if correlation > max(_TOO_ALIKE, _SIGNIFICANT / np.sqrt(count)):
         return (
             f"leave-one-out errors have a correlation of {correlation:.2f} between neighbours, so "
@@ -77,10 +85,11 @@ def _at_far_places(posterior: Posterior, data: Observations) -> str | None:
 
     Within a cluster or at a station, leaving out a site tests little but the nugget.
     """
-    if (found := _held_out_errors(posterior, data)) is None:
+    z = _held_out_errors(posterior, data)
+    if z is None:
         return None
     cause = "The sill is probably too small, or the range too long"
-    return _of_wrong_size("errors at held-out places", found, found.size * 2 / 3, cause, data)
+    return _of_wrong_size("errors at held-out places", z, z.size * 2 / 3, cause, data)
 
 
 def _of_wrong_size(
@@ -102,8 +111,10 @@ def _of_wrong_size(
 
 def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, Array] | None:
     """The points and the standardised errors of some clusters of rows, if there are enough."""
-    design, index = posterior.design, posterior.site_index
-    if index is not None and (given := posterior.readings) is not None:
+    design = posterior.design
+    index = posterior.site_index
+    given = posterior.readings
+    if index is not None and given is not None:  # some rows are censored
         left_out = posterior.left_out(data.workers).readings()
         uniform = np.zeros(len(given))
         uniform[index.order] = np.random.RandomState(0).random_sample(len(index.order))
@@ -113,7 +124,7 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
         kept = np.flatnonzero(np.isin(index.keys, data.runs(_N_SITES).keys))
         rows = index.take(index.order[kept])
     elif data.family is None:
-        rows = some_readings(data, _N_SITES)
+        rows = sample_readings(data, _N_SITES)
     else:  # on Dask, a family's working values are not kept
         return None
     index = SiteIndex.of(rows, design, SERIAL)
@@ -128,21 +139,23 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
 
 def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     """Standardised errors from the other folds of places, at one row in each block of the map."""
-    index, columns = posterior.site_index, data.design.columns
+    index = posterior.site_index
+    columns = data.design.columns
     between_sites, to_map = usual_distances(columns, sites_as_rows(data))
     if to_map <= _CLUSTERED * between_sites or (index is None and data.family):
         return None
     data = normal_data(posterior, data.workers) if data.family else data
     data = replace(data, sample=data.sample[:: 1 + len(data.sample) // _N_KNOWN_SITES])
     if index is None:
-        rows = some_readings(data, _N_KNOWN_SITES)
+        rows = sample_readings(data, _N_KNOWN_SITES)
     else:
         rows = index.take(index.order[:: 1 + len(index.order) // _N_KNOWN_SITES])
     space, chosen = horizontal_axes(columns, rows.X)
     random = np.random.RandomState(0)
     rows = rows.take(random.permutation(len(rows)))
     blocks = blocks_of_width(space.embed(rows.X[:, chosen]), 2 * to_map, random)
-    rows = rows.take(np.unique(blocks, return_index=True)[1])
+    _, first_in_block = np.unique(blocks, return_index=True)
+    rows = rows.take(first_in_block)
     if len(rows) < 2 * _N_FOLDS:
         return None
     # Folds of these rows, not of all the sites, share out the map however the sites crowd.

@@ -4,6 +4,7 @@ The variogram is h^1.5 plus a nugget. All estimates use quantiles or absolute va
 gross errors cannot dominate them.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,10 +17,13 @@ from .._data.columns import Columns
 from .._data.rows import Rows, chunks_of
 from .._utils.typing import Array
 
-N_NEAREST, FEWEST_ROWS = 12, 30
+N_NEAREST = 12
+FEWEST_ROWS = 30
 _EXPONENT = 1.5  # between that of a rough field and that of a smooth one
 _NUGGETS = (0.003, 0.05, 0.7, 10.0)  # over the semivariance at a usual neighbour's distance
 N_PROBES = 400
+_MOST_LEVELS = 50
+_REWEIGHTINGS = 8
 
 
 def long_tail(y: Array) -> int:
@@ -28,9 +32,13 @@ def long_tail(y: Array) -> int:
     A tail is long if its 5% point is at least twice as far from the median as the other's is.
     """
     low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
-    if low == high:
+    if low == high:  # nearly all values tie, so the side of most others is the tail
         return int(np.sign(np.sum(np.sign(y - middle))))
-    return int(high - middle >= 2 * (middle - low)) - int(middle - low >= 2 * (high - middle))
+    if high - middle >= 2 * (middle - low):
+        return 1
+    if middle - low >= 2 * (high - middle):
+        return -1
+    return 0
 
 
 def level_indicators(columns: Columns, rows: Rows) -> Array:
@@ -39,24 +47,24 @@ def level_indicators(columns: Columns, rows: Rows) -> Array:
     for column in columns.groups:
         _, levels, counts = np.unique(rows.X[:, column], return_inverse=True, return_counts=True)
         is_common = (counts > 2) & (counts < len(rows))
-        order = np.argsort(-counts[is_common], kind="stable")[: min(50, len(rows) // 20)]
+        order = np.argsort(-counts[is_common], kind="stable")[: min(_MOST_LEVELS, len(rows) // 20)]
         parts.append(levels[:, None] == np.flatnonzero(is_common)[order])
     indicators = np.hstack(parts)
     return np.asarray((indicators - indicators.mean(axis=0)) / indicators.std(axis=0))
 
 
-def usual_size(errors: Array) -> float:
+def robust_std(errors: Array) -> float:
     """Estimate a normal standard deviation from the 80% quantile of the absolute errors."""
     return float(np.quantile(np.abs(errors), 0.8) / ndtri(0.9))
 
 
-def other_than(own: Array, neighbours: Array) -> Array:
+def drop_self(own: Array, neighbours: Array) -> Array:
     """Each list of neighbours without its own point, or without the farthest if that is absent."""
     itself_last = np.argsort(neighbours == own[:, None], axis=1, kind="stable")
     return np.take_along_axis(neighbours, itself_last[:, :-1], axis=1)
 
 
-@dataclass(frozen=True)
+@dataclass
 class NearestKriging:
     """Ordinary kriging among some rows, of which only the trusted ones predict others."""
 
@@ -69,6 +77,7 @@ class NearestKriging:
 
     @classmethod
     def of(cls, points: Array, weight: Array, v_fine: Array | float = 1.0) -> "NearestKriging":
+        """Kriging among rows that are all trusted."""
         v_fine = np.broadcast_to(np.maximum(v_fine / np.median(v_fine), 1), len(points))
         return cls(points, np.exp(np.log(weight).mean()) / weight, v_fine, np.arange(len(points)))
 
@@ -81,8 +90,9 @@ class NearestKriging:
         return self.trusted[:: 1 + len(self.trusted) // count]
 
     def nearest(self, rows: Array, count: int = N_NEAREST) -> Array:
+        """For each row, the nearest other trusted rows."""
         near = self.trusted[self._tree.query(self.points[rows], count + 1)[1]]
-        return other_than(rows, near)
+        return drop_self(rows, near)
 
     def rough_errors(self, values: Array) -> Array:
         """Each row less the median of five successive rows, which are mostly neighbours."""
@@ -94,8 +104,9 @@ class NearestKriging:
         differences = table[probes] - table[self.nearest(probes, 4)].mean(axis=1)
         X, y = np.hsplit(differences, [n_regressors])
         # The ridge leaves what barely varies between neighbours at least squares.
-        weight, ridge = np.ones(len(X)), 1e-4 * len(X) * np.eye(n_regressors)
-        for _ in range(8):
+        weight = np.ones(len(X))
+        ridge = 1e-4 * len(X) * np.eye(n_regressors)
+        for _ in range(_REWEIGHTINGS):
             beta = np.linalg.solve(X.T * weight @ X + ridge * np.median(weight), X.T * weight @ y)
             sizes = np.abs(y - X @ beta).mean(axis=1)
             weight = 1 / np.maximum(sizes / (np.median(sizes) + 1e-9 * sizes.max() + 1e-300), 1)
@@ -103,16 +114,18 @@ class NearestKriging:
 
     def fitted(self, values: Array) -> "NearestKriging":
         """Return a copy with the nugget that maximises a robust leave-one-out likelihood."""
-        near = self.nearest(probes := self.probes())
+        probes = self.probes()
+        near = self.nearest(probes)
         distances = np.linalg.norm(self.points[near] - self.points[probes, None], axis=2)
         unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
 
         def loss(nugget: float) -> float:
             errors, std = replace(self, nugget=nugget, unit=unit)._errors(values, probes, near)
-            return float(np.log(usual_size(errors / std) + 1e-300) + np.log(std).mean())
+            return float(np.log(robust_std(errors / std) + 1e-300) + np.log(std).mean())
 
-        best = replace(self, nugget=min(_NUGGETS, key=loss), unit=unit)
-        vars(best)["_tree"] = self._tree
+        best = copy(self)  # which keeps the search tree
+        best.nugget = min(_NUGGETS, key=loss)
+        best.unit = unit
         return best
 
     def errors(self, values: Array, rows: Array) -> tuple[Array, Array]:

@@ -29,22 +29,24 @@ from .._solver.solution import Prior, Solution
 from .._utils.memory import require_memory
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
+from .bandwidth_grid import GRID_STEPS, TIE, leading_peaks, search_directions
 from .choices.knot_count import check_support, require_basis_memory
 from .choices.semivariogram import ShortLags
 from .choices.starts import LEAST_VARIANCE, domain_of
-from .estimate import Evaluation, Objective, Step
+from .estimate import Estimate, Evaluation, Objective, Step
 from .settings import Settings
 
 _GOLDEN = (3 - np.sqrt(5)) / 2
-BURN_IN = np.log(np.array([1.5, 0.5, 0.75, 1.0, 1.25, 2.0, 2.5]) / 1.5)  # steps from the start
-_OUTWARDS = np.log(1.5)
-_TIE = 1e-6  # on a plateau, rounding errors must not move b
-WEAK_TOLERANCE = 0.08  # half the bracket's width in log b at which golden section ends
+_OUTWARDS = np.log(1.5)  # the step in log b by which a bracket moves
+_GOLDEN_TOLERANCE = 0.08  # half the bracket's width in log b at which golden section ends
 _LAYOUT = LayoutRule(separation=2.0, widest_margin=0.75, is_mesh=False)
-_B_LIMITS = (0.1, 5.0)
+_LOWEST_B = 0.1
+_HIGHEST_B = 5.0
+_SAMPLE_SITES = 25_000  # or more, if there are many knots
+_SAMPLE_SITES_PER_KNOT = 25
 _BURN_IN_ITERATIONS = 6
 _QUADRATIC_ROUNDS = 8
-_SETTLED = 0.004  # the width in log b at which quadratic search ends
+_NARROWEST_WIDTH = 0.004  # the width in log b at which quadratic search ends
 
 
 class Outcome(NamedTuple):
@@ -60,7 +62,8 @@ Trials: TypeAlias = Callable[[Sequence[float]], Iterable[Outcome]]  # fits at st
 
 def starting_point(summariser: Summariser, noise_variance: float) -> Outcome:
     """Put nine tenths of the variance in K, as a multiple of I, and a tenth in δ."""
-    observations, order = summariser.observations, len(summariser.basis.knots)
+    observations = summariser.observations
+    order = len(summariser.basis.knots)
     variance = observations.design.variance
     K = Prior(np.eye(order) / (0.9 * variance), order * float(np.log(0.9 * variance)))
     errors = ErrorCovariance(0.1 * variance / observations.totals.usual_v[0], noise_variance)
@@ -72,8 +75,10 @@ def em_update(current: GaussianSolved) -> GaussianSolved:
 
     K ← E[ηη' | y],   σδ² ← σδ² + σδ² (E ‖y − Xβ − Sη‖²_fW − Σf) / n
     """
-    solution, errors = current.solution, current.errors
-    design, totals = solution.observations.design, solution.observations.totals
+    solution = current.solution
+    errors = current.errors
+    design = solution.observations.design
+    totals = solution.observations.totals
     _, misfit = solution.squared_errors(solution.residual, solution.residual)
     fine = errors.fine * (1 + (misfit - solution.statistics.sum_f) / totals.n_sites)
     floor = LEAST_VARIANCE * design.variance / totals.usual_v[0]
@@ -83,12 +88,13 @@ def em_update(current: GaussianSolved) -> GaussianSolved:
 
 def _second_moment(solution: Solution) -> Prior:
     """K = M⁻¹ + η η' / t, for t fields. The update has rank t, so K need not be inverted."""
-    precision, mean = solution.precision, solution.eta / np.sqrt(solution.eta.shape[1])
+    precision = solution.precision
+    mean = solution.eta / np.sqrt(solution.eta.shape[1])
     if mean.shape[1] > len(mean):  # m columns have the same outer product
         mean = np.asarray(np.linalg.qr(mean.T, mode="r")).T
-    pulled = precision @ mean
-    core = DenseCholesky(np.eye(mean.shape[1]) + mean.T @ pulled)
-    root = pulled @ core.colour(np.eye(mean.shape[1]))
+    weighted = precision @ mean
+    core = DenseCholesky(np.eye(mean.shape[1]) + mean.T @ weighted)
+    root = weighted @ core.colour(np.eye(mean.shape[1]))
     log_determinant = core.log_determinant - solution.factor.log_determinant
     return Prior(precision - np.dot(root, root.T), log_determinant)
 
@@ -99,68 +105,58 @@ def run_em(start: Outcome, tol: float, max_iter: int, workers: Workers = SERIAL)
     EM drives K towards low rank without end, so the stopping rule is part of the estimator. The
     rule uses the ordinary likelihood, which is the one that EM is sure to raise.
     """
-    solved, history = start.solved, list(start.history)
+    solved = start.solved
+    history = list(start.history)
     enough = tol * solved.solution.observations.totals.n_sites / 10
     for _ in workers.progress(range(max_iter - len(history)), "EM"):
         try:
             updated = em_update(solved)
         except np.linalg.LinAlgError:  # K has become singular, which is EM's limit
             return Outcome(solved, tuple(history), converged=True)
-        gain, solved = updated.solution.log_likelihood - solved.solution.log_likelihood, updated
-        history.append(Step(solved.value, solved.errors.fine, solved.solution.basis.b))
+        gain = updated.solution.log_likelihood - solved.solution.log_likelihood
+        solved = updated
+        history.append(Step(solved.value, solved.errors.fine, solved.solution.basis.b, "EM"))
         if abs(gain) < enough:
             return Outcome(solved, tuple(history), converged=True)
     return Outcome(solved, tuple(history), converged=False)
 
 
 def score(outcome: Outcome) -> float:
+    """The restricted log-likelihood, by which bandwidths are compared."""
     return float(outcome.solved.value)
-
-
-def directions(n_bandwidths: int) -> list[Array]:
-    """Search directions in log b: all resolutions together, then each that has its own b."""
-    return [np.ones(n_bandwidths), *(np.eye(n_bandwidths) if n_bandwidths > 1 else ())]
-
-
-def leading_peaks(scores: dict[float, float]) -> list[float]:
-    """The steps of the two highest local maxima.
-
-    On a regular grid of knots, b and b + 1 put the bisquares' edges at the same points. So the
-    likelihood has a second peak, and a coarse burn-in cannot tell which is the higher.
-    """
-    steps = sorted(scores)
-    padded = [-np.inf, *(scores[step] for step in steps), -np.inf]
-    peaks = [s for i, s in enumerate(steps) if scores[s] >= max(padded[i], padded[i + 2]) - _TIE]
-    return sorted(peaks, key=lambda step: (-round(scores[step] - max(padded), 4), abs(step)))[:2]
 
 
 def golden_search(trials: Trials, lowest: float, highest: float) -> Outcome:
     """Return the best fit of a coarse grid in log b and golden sections at its two peaks."""
     scores: dict[float, float] = {}
-    leader: list[Outcome] = []  # only the best is kept: each holds m × m matrices
+    leader: Outcome | None = None  # only the best is kept: each holds m × m matrices
 
     def attempt(steps: Sequence[float]) -> None:
+        nonlocal leader
         for step, outcome in zip(steps, trials(steps), strict=True):
             scores[step] = score(outcome)
-            if not leader or scores[step] > score(leader[0]) + _TIE:
-                leader[:] = [outcome]
+            if leader is None or scores[step] > score(leader) + TIE:
+                leader = outcome
 
-    attempt(list(dict.fromkeys(BURN_IN.clip(lowest, highest).tolist())))
+    attempt(list(dict.fromkeys(GRID_STEPS.clip(lowest, highest).tolist())))
     for best in leading_peaks(scores):
         while (step := _next_step(list(scores), best, lowest, highest)) is not None:
             attempt([step])
-            best = step if scores[step] > scores[best] + _TIE else best
-    return leader[0]
+            if scores[step] > scores[best] + TIE:
+                best = step
+    assert leader is not None
+    return leader
 
 
 def _next_step(tried: list[float], best: float, lowest: float, highest: float) -> float | None:
+    """The next step of a golden section around ``best``, or None if the bracket is narrow."""
     left = max((step for step in tried if step < best), default=best)
     right = min((step for step in tried if step > best), default=best)
-    if left == best > lowest:  # the best lies at an end, so the bracket moves
+    if left == best and best > lowest:  # the best lies at an end, so the bracket moves
         return float(max(best - _OUTWARDS, lowest))
-    if right == best < highest:
+    if right == best and best < highest:
         return float(min(best + _OUTWARDS, highest))
-    if right - left <= 2 * WEAK_TOLERANCE:
+    if right - left <= 2 * _GOLDEN_TOLERANCE:
         return None
     wider = left if best - left > right - best + 1e-9 else right
     return float(best + _GOLDEN * (wider - best))
@@ -168,15 +164,16 @@ def _next_step(tried: list[float], best: float, lowest: float, highest: float) -
 
 def quadratic_step(trials: Trials, width: float, lowest: float, highest: float) -> Outcome:
     """The best of three candidates ``width`` apart, and of the top of their parabola."""
-    centre, left, right = outcomes = list(trials([0.0, -width, width]))
+    outcomes = list(trials([0.0, -width, width]))
+    centre, left, right = outcomes
     if -width < lowest or width > highest:
         return centre
     bend = 2 * score(centre) - score(left) - score(right)
-    if bend > _TIE:
+    if bend > TIE:
         top = width * (score(right) - score(left)) / (2 * bend)
         outcomes += trials([float(np.clip(top, max(-3 * width, lowest), min(3 * width, highest)))])
     best = max(outcomes, key=score)
-    return best if score(best) > score(centre) + _TIE else centre
+    return best if score(best) > score(centre) + TIE else centre
 
 
 def require_dense_memory(n_knots: int) -> None:
@@ -188,18 +185,19 @@ def require_dense_memory(n_knots: int) -> None:
     )
 
 
-def estimate_as_in_the_paper(objective: Objective, settings: Settings) -> Model:
-    """Return the EM or AECM estimate, and store its solution and history in the objective."""
-    data = objective.observations
-    solved, history, objective.converged = _estimated(data, settings, ShortLags(data))
-    basis, prior = solved.solution.basis, solved.solution.prior
+def estimate_as_in_the_paper(data: Observations, settings: Settings) -> Estimate:
+    """Return the EM or AECM estimate. Its objective already holds the last solution."""
+    solved, history, converged = _run_em_or_aecm(data, settings, ShortLags(data))
+    basis = solved.solution.basis
+    prior = solved.solution.prior
     values = named_bandwidths(basis.b[: len(settings.b)])
     values.update(zip(ERROR_VARIANCES, solved.errors[:2], strict=True))
     term = Unstructured(basis.knots.resolutions, prior.precision, prior.log_determinant)
     parameters = tuple(Parameter(name, float(value)) for name, value in values.items())
     model = Model(domain_of(data, settings), (term,), WhiteFineScale(), Gaussian(), parameters)
-    objective.history, objective.latest = list(history), Evaluation(model, model.blocks(), solved)
-    return model
+    evaluation = Evaluation(model, model.blocks(), solved)
+    objective = Objective(data, settings.tol, settings.max_iter, known=evaluation)
+    return Estimate(model, objective, history, converged)
 
 
 def _knots(observations: Observations, settings: Settings) -> Knots:
@@ -211,13 +209,13 @@ def _knots(observations: Observations, settings: Settings) -> Knots:
     return lay_knots(observations.footprint, count, settings.n_resolutions, _LAYOUT)
 
 
-def _estimated(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
+def _run_em_or_aecm(observations: Observations, settings: Settings, lags: ShortLags) -> Outcome:
     """Lay the knots, fix σε², and estimate K, σδ² and b."""
     knots = _knots(observations, settings)
     basis = Basis(knots, np.resize(settings.b, len(knots.resolutions)))
     require_basis_memory(observations, basis)
     check_support(observations, basis, settings)
-    sample = observations.thinned(max(25_000, 25 * len(knots)))
+    sample = observations.thinned(max(_SAMPLE_SITES, _SAMPLE_SITES_PER_KNOT * len(knots)))
     noise = settings.noise_variance
     if noise is None:
         noise = _noise_variance(WhiteSummariser(sample, basis), lags)
@@ -230,38 +228,44 @@ def _estimated(observations: Observations, settings: Settings, lags: ShortLags) 
         start = starting_point(WhiteSummariser(data, Basis(knots, b)), noise)
         return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, settings.max_iter))
 
-    b, lines = basis.b, directions(len(settings.b))
-    for direction in lines + lines[1:]:
+    b = basis.b
+    together, *singly = search_directions(len(settings.b))
+    for direction in [together, *singly, *singly]:
         trials, limits = _along(observations, b, direction, partial(burn_in, sample))
         outcome = golden_search(trials, *limits)
         b = outcome.solved.solution.basis.b
     if sample is not observations:
         outcome = burn_in(observations, b)
-    outcome = _quadratic_search(outcome, lines[1:] or lines, settings.max_iter)
+    outcome = _quadratic_search(outcome, singly or [together], settings.max_iter)
+    # The steps so far have moved b too. Those that follow hold it, and so are plain EM.
+    history = tuple(step._replace(stage="AECM") for step in outcome.history)
+    outcome = outcome._replace(history=history)
     return run_em(outcome, settings.tol, settings.max_iter, observations.workers)
 
 
-def _quadratic_search(outcome: Outcome, lines: list[Array], max_iter: int) -> Outcome:
+def _quadratic_search(outcome: Outcome, directions: list[Array], max_iter: int) -> Outcome:
     """Refine b by quadratic steps, giving each candidate b one EM update of K and σδ²."""
     observations = outcome.solved.solution.observations
-    width = WEAK_TOLERANCE / 2
+    width = _GOLDEN_TOLERANCE / 2
     for _ in observations.workers.progress(range(_QUADRATIC_ROUNDS), "AECM"):
         before = outcome.solved.solution.basis.b
-        for direction in lines:
+        for direction in directions:
             if len(outcome.history) >= max_iter:
                 return outcome
             b = outcome.solved.solution.basis.b
             trials, limits = _along(observations, b, direction, partial(_updated_at, outcome))
             outcome = quadratic_step(trials, width, *limits)
         moved = np.abs(np.log(outcome.solved.solution.basis.b / before)).max()
-        width = float(np.clip(moved, width / 4, WEAK_TOLERANCE))
-        if width < _SETTLED:
+        width = float(np.clip(moved, width / 4, _GOLDEN_TOLERANCE))
+        if width < _NARROWEST_WIDTH:
             break
     return outcome
 
 
 def _updated_at(outcome: Outcome, b: Array) -> Outcome:
-    solved, solution = outcome.solved, outcome.solved.solution
+    """The outcome after one more EM update, at another b."""
+    solved = outcome.solved
+    solution = outcome.solved.solution
     if not np.array_equal(b, solution.basis.b):
         summariser = WhiteSummariser(solution.observations, Basis(solution.basis.knots, b))
         solved = GaussianSolved(summariser, solution.prior, solved.errors)
@@ -278,16 +282,19 @@ def _along(
         return observations.workers.map(attempt, candidates, "bandwidths")
 
     # Irregular knots have a tiny least distance, and so need a large b.
-    limits = max(_B_LIMITS[0], b.min() / 15), max(_B_LIMITS[1], b.max())
+    lowest_b = max(_LOWEST_B, b.min() / 15)
+    highest_b = max(_HIGHEST_B, b.max())
     moving = b[np.resize(direction, len(b)) > 0]
-    lowest, highest = np.log(limits[0] / moving.min()), np.log(limits[1] / moving.max())
+    lowest = np.log(lowest_b / moving.min())
+    highest = np.log(highest_b / moving.max())
     return trials, (min(lowest, 0.0), max(highest, 0.0))
 
 
 def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
     """Estimate σε² from a short fit's residuals, capped by the variance that it leaves."""
     observations = summariser.observations
-    design, totals = observations.design, observations.totals
+    design = observations.design
+    totals = observations.totals
     floor = LEAST_VARIANCE * design.variance / totals.usual_v[1]
     guess = max(lags.noise_variance(lags.local_beta) / 2, floor)
     pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solved

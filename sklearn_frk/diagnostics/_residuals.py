@@ -18,7 +18,7 @@ from .._estimators.covariance import FittedCovariance
 from .._estimators.latent import LatentFRK
 from .._estimators.predictor import Predictor
 from .._fitting.choices.semivariogram import near_pairs
-from .._fitting.gross_errors.search import GROSS
+from .._fitting.gross_errors.neighbour_test import GROSS
 from .._geometry import GEOMETRIES
 from .._input.arguments import check_count, check_level, check_option
 from .._input.arrays import finite_numbers

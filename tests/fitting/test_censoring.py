@@ -54,7 +54,7 @@ def dense_propagation(Sigma, F, y, sides):
 
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.censored_fit.SETTLED", 1e-7)
+    monkeypatch.setattr("sklearn_frk._fitting.censored_fit._LEAST_CHANGE", 1e-7)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
 

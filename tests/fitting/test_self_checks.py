@@ -145,7 +145,7 @@ def test_gross_errors_depend_on_neither_the_sign_nor_the_origin_of_y():
 
 
 def test_a_suspect_that_the_fit_explains_is_put_back(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.gross_errors.search.GROSS", 2.5)
+    monkeypatch.setattr("sklearn_frk._fitting.gross_errors.neighbour_test.GROSS", 2.5)
     _, _, X, y = survey()
     y[3] += 9
     with pytest.warns(UserWarning, match="1 row"):

@@ -69,7 +69,7 @@ def test_learnt_scales_suit_a_section_whose_layers_are_long_and_thin():
         return rmse(FRKRegressor().fit(X, read(rng, field, X, 0.1)).predict(new), field(new))
 
     default, without = with_and_without(
-        "choices.axis_scales._learnt", error, 4, lambda data, _: data.geometry
+        "choices.axis_scales._learn_scales", error, 4, lambda data, _: data.geometry
     )
     assert default.mean() < 0.15
     assert without.mean() > 1.25 * default.mean()
@@ -83,7 +83,7 @@ def test_mistyped_rows_do_not_spoil_the_map():
         y[:4] *= 10
         return rmse(FRKRegressor().fit(X, y).predict(new), 10 + field(new))
 
-    default, without = with_and_without("choices.outliers._suspects", error, 2, lambda *_: [])
+    default, without = with_and_without("gross_errors.suspects._suspects", error, 2, lambda *_: [])
     assert default.mean() < 0.2
     assert without.mean() > 3 * default.mean()
 
@@ -171,7 +171,7 @@ def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
         of_areas = rmse(model.predict(GeoSeries(cells)), y)
         return of_areas, rmse(mean, field(new)), coverage(field(new), mean, std)
 
-    default, without = with_and_without("fit.without_unproven_noise", errors_and_coverage, 4)
+    default, without = with_and_without("fit.shrink_areal_noise", errors_and_coverage, 4)
     (of_areas, of_points, share), without = default.mean(axis=1), without.mean(axis=1)
     assert of_areas < 0.03 < without[0]
     assert share == pytest.approx(0.95, abs=0.03)
@@ -200,7 +200,7 @@ def test_the_allowance_keeps_the_intervals_of_small_samples_honest():
         model = FRKRegressor().fit(X, read(rng, field, X, 0.3))
         return covered(model, new, read(rng, field, new, 0.3))
 
-    default, without = with_and_without("fit.allowing_for_estimation", share, 24)
+    default, without = with_and_without("fit.inflate_variances", share, 24)
     assert default.mean() == pytest.approx(0.95, abs=0.02)
     assert without.mean() < 0.93
 
@@ -228,7 +228,7 @@ def test_the_tilt_keeps_the_total_of_amounts_whose_logs_are_not_normal():
         model.fit(X[:600], rng.gamma(0.5, 2 * mean[:600]))
         return model.predict(X[600:]).sum() / mean[600:].sum()
 
-    default, without = with_and_without("fit.with_tilt", share_of_total, 3)
+    default, without = with_and_without("fit.correct_totals", share_of_total, 3)
     assert default.mean() == pytest.approx(1, abs=0.15)
     assert without.mean() > 1.6
 
@@ -239,7 +239,7 @@ def test_the_tilt_keeps_the_total_of_counts_with_empty_places_and_no_peaks():
         model = GeneralizedFRKRegressor().fit(X, rng.poisson(50 * (field(X) > 0)))
         return model.predict(new).sum() / np.sum(50 * (field(new) > 0))
 
-    default, without = with_and_without("fit.with_tilt", share_of_total, 2)
+    default, without = with_and_without("fit.correct_totals", share_of_total, 2)
     assert default.mean() == pytest.approx(1, abs=0.25)
     assert without.mean() > 2
 

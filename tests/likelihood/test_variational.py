@@ -42,7 +42,7 @@ def exact(all_neighbours, monkeypatch):
     monkeypatch.setattr(f"{approximation}.FINAL_TOLERANCE", 1e-16)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
     monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
+    monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
 
 
 def variant_of(family, variant, monkeypatch):

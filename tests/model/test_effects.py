@@ -128,7 +128,7 @@ def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
 @pytest.mark.mostly_slow
 def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch):
     monkeypatch.setattr("sklearn_frk._likelihood.variational.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
+    monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
     X, y, weight = repeated_sites()
     X, counts = np.c_[X, np.ones(len(X))], np.random.default_rng(0).poisson(np.exp(1 + y))
     model = GeneralizedFRKRegressor(effects={2: kind}, exposure=3, **options).fit(X, counts, weight)

@@ -20,39 +20,74 @@ from ..settings import Settings
 from .pilot import Pilot
 from .semivariogram import ShortLags
 
-_MOST_ROUNDS, _SETTLED = 6, 0.3
-_SCREENED_SITES, _SCREEN_SCORE = 600, 3.5
+_MOST_ROUNDS = 6
+_LEAST_LOG_CHANGE = 0.3  # of any scale, for which another round is run
+_SMOOTHNESSES = (0.5, 1.5)
+_FEWEST_TESTED_SITES = 30
+_TESTED_SITES = 600
+_TESTED_STRETCHES = 8.0 ** np.arange(-2, 3)  # multiples of that which makes the data square
+_SIGNIFICANT = 3.5  # standard errors
 
 
 def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Observations:
-    """Merge the rows into sites, in a geometry whose axes have their learnt scales."""
-    geometry, given = training.columns.geometry, settings.covariance
-    space = geometry.space
+    """Merge the rows into sites, in a geometry whose axes have their learnt scales.
+
+    The scales of time and other further axes are learnt unless the covariance gives them. Those in
+    space are learnt only if the coordinates may be in different units.
+    """
+    geometry = training.columns.geometry
+    given = settings.covariance
     if isinstance(given, Model):
         return observe(training, given.domain.geometry.with_box_of(geometry))
-    if isinstance(given, Variogram) and len(given._ranges) == geometry.dimension > 1:
+    if isinstance(given, Variogram) and _has_range_for_each_axis(given, geometry):
         return observe(training, _by_extents(geometry, within_space=False))
-    is_free = given == "matern"
-    if isinstance(given, Variogram):
-        is_free = given.range is given.azimuth is None
-    is_allowed = is_free and settings.anisotropy is not False and settings.knots is None
-    may_differ = is_allowed and isinstance(space, Plane) and space.dimension > 1
-    extent = space.upper - space.lower
-    if may_differ and space.dimension == 2 and extent.max() < SAME_UNIT_RATIO * extent.min():
-        # Axes of similar extent nearly always share a unit, so try a quick test before any fit.
-        observations = observe(training, geometry)
-        may_differ = _has_two_units(observations)
-        if not (may_differ or geometry.further):
-            return observations
-    if not (may_differ or geometry.further):
-        return observe(training, geometry)
 
-    start = _by_extents(geometry, may_differ)
-    learnt = _learnt(observe(training, start), settings)
-    # Similar scales revert to the user's units, except in a volume whose δ may be correlated.
-    if (space.dimension == 2 or settings.fine_scale == "white") and learnt.space.has_alike_axes:
-        learnt = replace(learnt, space=space) if isinstance(learnt, Extended) else space
-    return observe(training, learnt)
+    learns_space = _may_rescale_space(geometry.space, settings)
+    as_given = None
+    if learns_space and _has_similar_extents(geometry.space):
+        # Such axes nearly always share a unit, so a quick test comes before any fit.
+        as_given = observe(training, geometry)
+        learns_space = _has_two_units(as_given)
+    if learns_space or geometry.further:
+        start = observe(training, _by_extents(geometry, within_space=learns_space))
+        learnt = _learn_scales(start, settings)
+        return observe(training, _in_given_units_if_alike(learnt, geometry.space, settings))
+    return observe(training, geometry) if as_given is None else as_given
+
+
+def _has_range_for_each_axis(variogram: Variogram, geometry: Geometry) -> bool:
+    return geometry.dimension > 1 and len(variogram._ranges) == geometry.dimension
+
+
+def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
+    """Whether space is flat with several axes, and no setting is in the units of those."""
+    if not isinstance(space, Plane) or space.dimension == 1:
+        return False
+    if settings.anisotropy is False or settings.knots is not None:
+        return False
+    given = settings.covariance
+    if isinstance(given, Variogram):
+        return given.range is None and given.azimuth is None
+    return given == "matern"
+
+
+def _has_similar_extents(space: Plane | Sphere) -> bool:
+    """Whether there are two axes, along which the data have lengths of the same order."""
+    extent = space.upper - space.lower
+    return bool(space.dimension == 2 and extent.max() < SAME_UNIT_RATIO * extent.min())
+
+
+def _in_given_units_if_alike(
+    learnt: Geometry, given: Plane | Sphere, settings: Settings
+) -> Geometry:
+    """The learnt geometry, but with the user's units in space if its scales there are similar.
+
+    A volume whose δ may be correlated keeps the learnt scales.
+    """
+    may_revert = given.dimension == 2 or settings.fine_scale == "white"
+    if not (may_revert and learnt.space.has_alike_axes):
+        return learnt
+    return replace(learnt, space=given) if isinstance(learnt, Extended) else given
 
 
 def _by_extents(geometry: Geometry, within_space: bool) -> Geometry:
@@ -61,7 +96,8 @@ def _by_extents(geometry: Geometry, within_space: bool) -> Geometry:
     if within_space:
         assert isinstance(space, Plane)
         extent = space.upper - space.lower
-        space = space.scaled(np.where(extent > 1e-13 * np.abs(space.upper), extent, extent.max()))
+        varies = extent > 1e-13 * np.abs(space.upper)  # by more than rounding errors
+        space = space.scaled(np.where(varies, extent, extent.max()))
     if not isinstance(geometry, Extended):
         return space
     span = geometry.ends - geometry.starts
@@ -70,64 +106,89 @@ def _by_extents(geometry: Geometry, within_space: bool) -> Geometry:
 
 def _width(space: Plane | Sphere) -> float:
     """About the longest chord between sites."""
+    # The middle counts too, since on a sphere the corners may meet.
     corners = space.region[:, :1] + np.ptp(space.region, axis=1)[:, None] * [0, 0.5, 1]
     return float(np.linalg.norm(np.ptp(space.embed(corners.T), axis=0)))
 
 
-def _has_two_units(observations: Observations) -> bool:
-    """Whether rescaling the second axis lowers nearest-neighbour errors by 3.5 standard errors."""
-    geometry, patches, sample = observations.geometry, observations.patches, observations.sample
-    spread = site_hash(geometry, sample.keys) < _SCREENED_SITES / observations.totals.n_sites
-    sites = union(sample[spread], patches[:_SCREENED_SITES])
-    if len(sites) < 30:
+def _has_two_units(data: Observations) -> bool:
+    """Whether stretching the second axis significantly lowers nearest-neighbour errors."""
+    is_drawn = site_hash(data.geometry, data.sample.keys) < _TESTED_SITES / data.totals.n_sites
+    sites = union(data.sample[is_drawn], data.patches[:_TESTED_SITES])
+    if len(sites) < _FEWEST_TESTED_SITES:
         return False
-    points, y = sites.points.copy(), sites.table[:, -observations.n_fields :]
-    extent = np.ptp(points[:, :2], axis=0)
-    if not extent.all():
+    first_extent, second_extent = np.ptp(sites.points[:, :2], axis=0)
+    if first_extent == 0 or second_extent == 0:
         return False
-    # In a random order, the earlier sites lie at every distance.
+    y = sites.table[:, -data.n_fields :]
+    # In a random order, the earlier sites lie at every distance. The jitter breaks ties.
     random = np.random.RandomState(0)
-    ranks, jitter = random.permutation(len(sites)), random.uniform(-1e-7, 1e-7, points.shape)
-    points += jitter * np.ptp(points, axis=0)
+    ranks = random.permutation(len(sites))
+    jitter = random.uniform(-1e-7, 1e-7, sites.points.shape)
+    points = sites.points + jitter * np.ptp(sites.points, axis=0)
 
     def errors(stretch: float) -> Array:
-        stretched = points * np.where(np.arange(points.shape[1]) == 1, stretch, 1)
-        stretched[:, 2:] *= np.hypot(extent[0], stretch * extent[1]) / _width(geometry.space)
-        found, _ = NeighbourSearch(stretched, ranks).nearest(stretched, 2, np.inf, ranks)
-        return np.asarray(np.sqrt(np.abs(y - y[found].mean(axis=1))).mean(axis=1)[ranks > 1])
+        """√|error| of predicting each site by the mean of the two nearest earlier ones."""
+        stretched = points.copy()
+        stretched[:, 1] *= stretch
+        # Any further axes stay as long as space is wide.
+        width = np.hypot(first_extent, stretch * second_extent)
+        stretched[:, 2:] *= width / _width(data.geometry.space)
+        nearest, _ = NeighbourSearch(stretched, ranks).nearest(stretched, 2, np.inf, ranks)
+        roots = np.sqrt(np.abs(y - y[nearest].mean(axis=1)))
+        return np.asarray(roots.mean(axis=1)[ranks >= 2])
 
-    plain, even = errors(1.0), extent[0] / extent[1]
-    for stretch in even * 8.0 ** np.arange(-2, 3):
+    unstretched = errors(1.0)
+    for stretch in first_extent / second_extent * _TESTED_STRETCHES:
         if abs(np.log(stretch)) > np.log(SAME_UNIT_RATIO):
-            gains = plain - errors(stretch)
-            if gains.sum() > _SCREEN_SCORE * np.linalg.norm(gains):
+            gains = unstretched - errors(stretch)
+            if gains.sum() > _SIGNIFICANT * np.linalg.norm(gains):
                 return True
     return False
 
 
-def _learnt(observations: Observations, settings: Settings) -> Geometry:
-    """Return the geometry after up to six pilot fits, each in the scales of the one before."""
-    geometry, points = observations.geometry, observations.sample.points
+def _learn_scales(data: Observations, settings: Settings) -> Geometry:
+    """Return the data's geometry with the scales under which a pilot δ is isotropic."""
+    geometry = data.geometry
     space = geometry.space
-    n_fixed = geometry.places(points).shape[1] if space.has_one_unit else 1
-    names = ["axis"] * (points.shape[1] - n_fixed)
-    origin, settings = np.zeros(points.shape[1]), replace(settings, anisotropy=False)
-    scales = np.ones(len(names))
-    for _ in range(_MOST_ROUNDS):
-        fixed, free = np.split(origin, [n_fixed])
-        trial = observations.embedded_in(Extended(Plane(fixed, fixed), names, free, free, scales))
-        pilot = Pilot(trial, settings, ShortLags(trial))
-        best = max(map(pilot.fit, (0.5, 1.5)), key=lambda fit: fit.value)
-        correlation = best.model.errors.correlation
-        assert correlation is not None
-        scales = scales * np.exp(correlation.elongations)
-        if np.abs(correlation.elongations).max() < _SETTLED:
-            break
+    # Scales are relative to the whole of space if it has one unit, and otherwise to its first axis.
+    n_fixed = geometry.places(data.sample.points).shape[1] if space.has_one_unit else 1
+    ranges = _relative_ranges(data, n_fixed, replace(settings, anisotropy=False))
 
-    in_space, further = np.split(scales, [len(scales) - len(geometry.further)])
+    in_space, further = np.split(ranges, [len(ranges) - len(geometry.further)])
     if isinstance(space, Plane) and len(in_space):
         space = space.scaled(space.units * np.append(1, in_space))
+        # A scaled plane keeps its volume, which changes the unit that the further axes refer to.
         further = further / np.prod(in_space) ** (1 / space.dimension)
     if isinstance(geometry, Extended):
         return replace(geometry, space=space, scales=geometry.scales * further)
     return space
+
+
+def _relative_ranges(data: Observations, n_fixed: int, settings: Settings) -> Array:
+    """The range of δ along each axis after the first ``n_fixed``, over its range along those.
+
+    Each pilot fit is made in the scales of the one before, since they decide the neighbours.
+    """
+    ranges = np.ones(data.sample.points.shape[1] - n_fixed)
+    for _ in range(_MOST_ROUNDS):
+        rescaled = data.embedded_in(_with_free_axes(n_fixed, ranges))
+        pilot = Pilot(rescaled, settings, ShortLags(rescaled))
+        best = max(map(pilot.fit, _SMOOTHNESSES), key=lambda fit: fit.value)
+        correlation = best.model.errors.correlation
+        assert correlation is not None
+        ranges = ranges * np.exp(correlation.elongations)
+        if np.abs(correlation.elongations).max() < _LEAST_LOG_CHANGE:
+            break
+    return ranges
+
+
+def _with_free_axes(n_fixed: int, scales: Array) -> Extended:
+    """A geometry that keeps the first axes of points, and divides the others by these scales.
+
+    Those count as further axes, since a pilot fit gives each of these a range of its own. The
+    bounding box is left empty.
+    """
+    corner = np.zeros(n_fixed)
+    origin = np.zeros(len(scales))
+    return Extended(Plane(corner, corner), ["axis"] * len(scales), origin, origin, scales)

@@ -38,7 +38,8 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
         return data
     if data.n_fields > 1:
         raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
-    training, index = data.training, data.source.site_index
+    training = data.training
+    index = data.source.site_index
     assert index is not None
     columns = replace(training.columns, learner=_accepted_fit(data, settings))
     source = LocalRows(columns.with_learnt(index.rows), data.workers)
@@ -48,13 +49,15 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
 
 def _accepted_fit(data: Observations, settings: Settings) -> Learner:
     """Fit the learner on its columns; without the groups, if it cannot read those."""
-    regressor, columns = settings.learner, data.design.columns
+    regressor = settings.learner
+    columns = data.design.columns
     inputs = _inputs(regressor, columns, settings)
     try:
         try:
             return _fitted(data, settings, inputs)
         except (TypeError, ValueError):
-            if len(others := np.setdiff1d(inputs, columns.groups)) in (0, len(inputs)):
+            others = np.setdiff1d(inputs, columns.groups)
+            if len(others) in (0, len(inputs)):
                 raise
         return _fitted(data, settings, others)
     except ValueError as error:
@@ -73,9 +76,13 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
     Its target is y on the scale of the linear predictor. For a family it is the rate y / exposure,
     since the link of a zero is infinite.
     """
-    regressor, columns, rows = settings.learner, data.design.columns, _shuffled_rows(data)
-    layout, exposure = columns.layout, columns.exposures(rows)
-    rates, weight = rows.y[:, 0] / exposure, rows.weight * exposure
+    regressor = settings.learner
+    columns = data.design.columns
+    rows = _shuffled_rows(data)
+    layout = columns.layout
+    exposure = columns.exposures(rows)
+    rates = rows.y[:, 0] / exposure
+    weight = rows.weight * exposure
     centre = float(max(np.average(rates, weights=weight), 1e-12))
     link = data.family.name if data.family else None
     learner = Learner([regressor], inputs, layout.select(inputs), None, link, centre)
@@ -91,9 +98,11 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         y = y - rough_effects(with_effects(data, settings), rows, modelled)[:, 0]
     candidates = np.setdiff1d(inputs, [*columns.coordinates, *([] if data.family else modelled)])
     folds, classes = _folds_and_classes(data.design, rows, y, candidates, settings.names)
-    seeded, argument = clone(regressor), _weight_argument(regressor) if np.ptp(weight) else None
+    seeded = clone(regressor)
     _seed(seeded)
-    if np.ptp(weight) and argument is None:
+    is_weighted = np.ptp(weight) > 0
+    argument = _weight_argument(regressor) if is_weighted else None
+    if is_weighted and argument is None:
         warn(
             "The regressor in `mean` takes no sample_weight, so it counts all rows alike, whatever "
             "their weights or exposures. Use one that does, and if metadata routing is on, call "
@@ -157,15 +166,18 @@ def _inputs(regressor: Any, columns: Columns, settings: Settings) -> Array:
     layout = columns.layout
     if isinstance(regressor, FrozenEstimator):
         known = list(getattr(regressor, "feature_names_in_", ()))
-        if known and set(known) <= set(names := layout.names or []):
+        names = layout.names or []
+        if known and set(known) <= set(names):
             return np.array([names.index(name) for name in known])
         if getattr(regressor, "n_features_in_", None) == len(layout.dtypes):
             return np.arange(len(layout.dtypes))
     inputs = {*columns.covariates, *columns.may_be_missing}
-    inputs = (
-        inputs - {*columns.coordinates} if columns.time_kind else inputs | {*columns.coordinates}
-    )
-    if not (inputs := inputs - {*settings.named_effects}):
+    if columns.time_kind:
+        inputs -= set(columns.coordinates)
+    else:
+        inputs |= set(columns.coordinates)
+    inputs -= set(settings.named_effects)
+    if not inputs:
         raise ValueError(
             "With time, the regressor in `mean` reads only the covariates, and X has none "
             "without an effect of its own. Add some, "
@@ -184,7 +196,8 @@ def _weight_argument(regressor: Any) -> str | None:
             return None
     if isinstance(regressor, Pipeline):
         name, last = regressor.steps[-1]
-        return (inner := _weight_argument(last)) and f"{name}__{inner}"
+        inner = _weight_argument(last)
+        return None if inner is None else f"{name}__{inner}"
     if isinstance(regressor, TransformedTargetRegressor):
         return _weight_argument(regressor.regressor) if regressor.regressor else "sample_weight"
     if hasattr(regressor, "refit"):  # a search

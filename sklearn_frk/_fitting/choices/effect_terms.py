@@ -22,21 +22,26 @@ from ..._parameters import Scales
 from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ...exceptions import DataWarning
+from ..sampling import sample_readings
 from ..settings import Settings
 from .knot_count import MESH_LAYOUT, extended_over, sites_beyond
-from .power import some_readings
 from .starts import variance_floor
 
 _IDENTIFIER_SHARE = 0.9  # of the rows
-# So many levels may be linked to every knot. Of more, those within this share of the map are local.
-_MOST_WIDE_LEVELS, _LOCAL_SHARE = 500, 0.1
-_SPLINE_INTERVALS, _NARROWEST_INTERVAL = 24, 1 / 200
-_SLOPE_KNOTS, _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS = 10, 60, 2000  # the first times √places
+_MOST_WIDE_LEVELS = 500  # that may be linked to every knot
+_LOCAL_SHARE = 0.1  # of the map, within which a level is local if there are more
+_SPLINE_INTERVALS = 24
+_NARROWEST_INTERVAL = 1 / 200
+_FEWEST_INTERVALS = 7.9  # over a column's range; not 8, at which rounding would decide a count
+_SLOPE_KNOTS = 10  # times √places
+_FEWEST_SLOPE_KNOTS = 60
+_MOST_SLOPE_KNOTS = 2000
 
 
 def with_effects(data: Observations, settings: Settings) -> Observations:
     """The data with a term for each effect. A given covariance keeps its knots and meshes."""
-    columns, source = replace(data.design.columns, row_terms=()), data.training.source
+    columns = replace(data.design.columns, row_terms=())
+    source = data.training.source
     if not columns.effects:
         return data
     given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
@@ -66,33 +71,41 @@ def rough_coefficients(data: Observations) -> tuple[Array, Array]:
     They are a ridge regression on the differences between successive sites, which are mostly
     neighbours, and on those within sites.
     """
-    sites, p, contrasts = data.sample, data.design.rank, data.totals.contrasts
+    sites = data.sample
+    p = data.design.rank
+    contrasts = data.totals.contrasts
     assert sites.row_basis is not None
-    scale, terms = sites.weight.mean(), cast(Sequence[ColumnEffect], data.design.columns.row_terms)
-    Z, Phi = np.diff(sites.table, axis=0), sites.row_basis[1:] - sites.row_basis[:-1]
+    scale = sites.weight.mean()
+    terms = cast(Sequence[ColumnEffect], data.design.columns.row_terms)
+    Z = np.diff(sites.table, axis=0)
+    Phi = sites.row_basis[1:] - sites.row_basis[:-1]
+    # The normal equations, in which z stands for the table and s for the terms' columns of S.
     zz = Z.T @ Z / 2 + contrasts.products / scale
     sz = Phi.T @ Z / 2 + contrasts.basis_products / scale
     ss = Phi.T @ Phi / 2 + contrasts.basis_squares / scale
-    variance, noise = data.design.variance, np.mean(Z[:, p:] ** 2) / 2 + variance_floor(data)
+    variance = data.design.variance
+    noise = np.mean(Z[:, p:] ** 2) / 2 + variance_floor(data)
     scales = Scales(variance, noise, variance_floor(data), data.spatial_footprint.diameter)
     starts = [{own.name: own.value for own in term.parameters(scales)} for term in terms]
     blocks = [term.block(own, None).precision for term, own in zip(terms, starts, strict=True)]
     prior = sparse.block_diag([sparse.csr_array(block) for block in blocks])
     system = sparse.bmat([[ss + noise * prior, sz[:, :p]], [sz[:, :p].T, zz[:p, :p] + np.eye(p)]])
-    jacobi, rights = sparse.diags_array(1 / system.diagonal()), np.vstack([sz, zz[:p]])[:, p:].T
+    jacobi = sparse.diags_array(1 / system.diagonal())
+    rights = np.vstack([sz, zz[:p]])[:, p:].T
     solutions = [cg(system.tocsr(), right, M=jacobi, rtol=1e-8, maxiter=500)[0] for right in rights]
     eta, beta = np.split(np.transpose(solutions), [Phi.shape[1]])
     return eta, beta
 
 
-def less_effects(data: Observations) -> Observations:
-    """The samples less a rough estimate of the effects, which pilot fits would take for noise."""
+def subtract_effects(data: Observations) -> Observations:
+    """Subtract a rough estimate of the effects from the samples: pilots would take it for noise."""
     if data.sample.row_basis is None:
         return data
-    eta = np.pad(rough_coefficients(data)[0], [(0, 0), (data.design.rank, 0)])
+    eta, _ = rough_coefficients(data)
+    eta = np.pad(eta, [(0, 0), (data.design.rank, 0)])  # the regressors stay as they are
     contrasts = data.totals.contrasts
 
-    def less(own: Sites) -> Sites:
+    def subtracted(own: Sites) -> Sites:
         return replace(own, table=own.table - own.row_basis @ eta)
 
     if sparse.issparse(contrasts.basis_squares):
@@ -100,14 +113,17 @@ def less_effects(data: Observations) -> Observations:
         products = contrasts.products - cross - cross.T + eta.T @ (contrasts.basis_squares @ eta)
         contrasts = replace(contrasts, products=products)
     totals = replace(data.totals, contrasts=contrasts)
-    other = replace(data, sample=less(data.sample), patches=less(data.patches), totals=totals)
+    other = replace(
+        data, sample=subtracted(data.sample), patches=subtracted(data.patches), totals=totals
+    )
     vars(other).update(footprint=data.footprint, spatial_footprint=data.spatial_footprint)
     return other
 
 
 def rough_effects(data: Observations, rows: Rows, chosen: list[int]) -> Array:
     """A rough estimate of some columns' effects at some rows, linear parts included."""
-    design, (eta, beta) = data.design, rough_coefficients(data)
+    design = data.design
+    eta, beta = rough_coefficients(data)
     columns = design.columns
     is_chosen = [
         np.full(len(term.reach.radii), term.column in chosen) for term in columns.row_terms
@@ -120,7 +136,8 @@ def rough_effects(data: Observations, rows: Rows, chosen: list[int]) -> Array:
 
 def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:
     """The weighted sums of 1, of the term's column of X, and of its columns of S."""
-    values, weight = rows.X[:, term.column], rows.weight
+    values = rows.X[:, term.column]
+    weight = rows.weight
     matrix = term.matrix(values, columns.nodes(rows))
     return np.fromiter((weight.sum(), weight @ values, weight @ matrix), object)
 
@@ -146,9 +163,13 @@ def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffec
 
 
 def _level_extents(columns: Columns, column: int, rows: Rows) -> tuple[Array, Array]:
-    """The levels in some rows, and the greatest of minus and plus each axis at their places."""
+    """The levels in some rows, and each one's bounding box as (−lower corner, upper corner).
+
+    In that form, boxes are joined by one maximum.
+    """
     places = columns.geometry.places(columns.points(rows))
-    radii = 0 if (supports := columns.supports(rows)) is None else supports.radii[:, None]
+    supports = columns.supports(rows)
+    radii = 0 if supports is None else supports.radii[:, None]
     return _joined_extents((rows.X[:, column], np.hstack([-places, places]) + radii))
 
 
@@ -162,12 +183,13 @@ def _joined_extents(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
 def _curve_or_slope(data: Observations, column: int, kind: str, name: Any) -> ColumnEffect:
     source = data.training.source
     negated_lowest, highest = source.reduce(partial(_extremes, column), _greater)
-    if highest == (lowest := -negated_lowest):
+    lowest = -negated_lowest
+    if highest == lowest:
         raise ValueError(
             f"The column {name!r} of X is constant, so it has no {kind} effect. Drop it."
         )
     if kind == "smooth":
-        return Spline(column, _spline_knots(some_readings(data).X[:, column], lowest, highest))
+        return Spline(column, _spline_knots(sample_readings(data).X[:, column], lowest, highest))
     total, first, second = source.reduce(partial(_moments, column, lowest), operator.add)
     count = np.clip(_SLOPE_KNOTS * np.sqrt(data.n_places), _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS)
     (field,) = MeshField.on(lay_knots(data.spatial_footprint, int(count), 1, MESH_LAYOUT))
@@ -176,6 +198,7 @@ def _curve_or_slope(data: Observations, column: int, kind: str, name: Any) -> Co
 
 
 def _extremes(column: int, rows: Rows) -> Array:
+    """Minus the least value of a column, and its greatest, so that chunks join by a maximum."""
     values = rows.X[:, column]
     return np.asarray(np.max([-values, values], axis=1, initial=-np.inf))
 
@@ -185,18 +208,21 @@ def _greater(first: Array, second: Array) -> Array:
 
 
 def _moments(column: int, origin: float, rows: Rows) -> Array:
+    """The weighted sums of the powers 0, 1 and 2 of a column's distance from an origin."""
     return np.asarray(rows.weight @ (rows.X[:, [column]] - origin) ** np.arange(3))
 
 
 def _spline_knots(values: Array, lowest: float, highest: float) -> Array:
     """Knots at the quantiles of the distinct values, without any that crowd together."""
     levels = np.arange(1, _SPLINE_INTERVALS) / _SPLINE_INTERVALS
-    knots, gap = [lowest], _NARROWEST_INTERVAL * (highest - lowest)
+    knots = [lowest]
+    gap = _NARROWEST_INTERVAL * (highest - lowest)
     for knot in np.quantile(np.unique(values), levels):
         if knots[-1] + gap < knot < highest - gap:
             knots.append(knot)
     # A long tail has few quantiles, so its intervals are divided.
-    counts = np.ceil(np.diff(knots, append=highest) / (highest - lowest) * 7.9).astype(int)
+    shares = np.diff(knots, append=highest) / (highest - lowest)
+    counts = np.ceil(shares * _FEWEST_INTERVALS).astype(int)
     ends = [*knots[1:], highest]
     parts = map(partial(np.linspace, endpoint=False), knots, ends, counts)
     return np.append(np.concatenate(list(parts)), highest)

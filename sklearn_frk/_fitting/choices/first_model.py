@@ -21,9 +21,10 @@ from ..._parameters import Parameter, Scales
 from ..._utils.memory import BUDGET_VARIABLE, fits_in_memory, require_memory
 from ..._utils.warning import warn
 from ...exceptions import ModelWarning
-from ..estimate import Objective, estimate
+from ..estimate import Objective
 from ..settings import Settings
-from .effect_terms import less_effects
+from .effect_terms import subtract_effects
+from .heights import possible_heights
 from .knot_count import (
     SMALLEST_NORMALISED_B,
     lay_out,
@@ -31,13 +32,13 @@ from .knot_count import (
     neighbour_radius,
     require_basis_memory,
 )
-from .pilot import Pilot, PilotFit, possible_heights
+from .pilot import Pilot, PilotFit
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances, latent_scales, variance_floor, with_observation
 
-# δ stays white unless the knots would miss more detail than these shares of the noise: if the field
-# were as rough as it can be, and at the smoothest that the data allow.
-_AT_WORST, _AT_BEST = 0.5, 0.1
+# δ stays white unless the knots would miss more detail than these shares of the noise.
+_AT_WORST = 0.5  # if the field were as rough as it can be
+_AT_BEST = 0.1  # at the smoothest that the data allow
 _FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
 # Empirical links are too noisy to show their detail. Up to so many sites, a family's correlated δ
 # is cheap enough to be fitted without that evidence.
@@ -46,6 +47,7 @@ _WHITE_RANGES = 100  # between neighbours, at which δ is as good as white
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
+_LARGEST_B = ((20_000, 2.3), (60_000, 1.8), (np.inf, 1.55))  # below each number of knots
 _FEW_AREAS = 1_000
 _NOISE_GAIN = 1.35  # in log-likelihood: a test at the 5% level, of a variance against 0
 _WITHOUT_DETAIL = "Give fine_scale='white' to count the detail that the knots miss as noise"
@@ -55,9 +57,11 @@ def first_model(data: Observations, settings: Settings) -> Model:
     """Decide on δ, lay the knots, and give every term its parameters."""
     lags = ShortLags(data)
     pilot = Pilot(data, settings, lags)
-    if may_be := may_be_correlated(data, settings):
+    knots = None
+    if may_be_correlated(data, settings):
         pilot = pilot.with_best_height(possible_heights(data, settings))
-    if may_be and (knots := _knots_for_a_correlated_delta(pilot, lags)) is not None:
+        knots = _knots_for_a_correlated_delta(pilot, lags)
+    if knots is not None:
         terms = _terms(data, knots)
         fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
         allows_anisotropy = pilot.allows_anisotropy()
@@ -81,9 +85,12 @@ def first_model(data: Observations, settings: Settings) -> Model:
 
 def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None:
     """Return the coarse knots that suit a correlated δ, or None if a white δ will serve."""
-    data, settings = pilot.observations, pilot.settings
+    data = pilot.observations
+    settings = pilot.settings
     knots = lay_out(data, settings, lags, "matern")
-    coarse, fine = (n_knots(data, settings, lags, kind) for kind in ("matern", "white"))
+    coarse = n_knots(data, settings, lags, "matern")
+    fine = n_knots(data, settings, lags, "white")
+    # The spacing that the knots would have under a white δ.
     spacing = knots.resolutions[-1].spacing * (coarse / fine) ** (1 / data.geometry.space.dimension)
     return knots if is_correlated(pilot, spacing) else None
 
@@ -95,17 +102,20 @@ def _terms(data: Observations, knots: Knots) -> tuple[Term, ...]:
     n_columns = len(knots) + len(stations or ())
     along_axes = [AxisEffect.of(data, axis, n_columns) for axis in range(-len(further), 0)]
     of_rows = cast(Sequence[Term], data.design.columns.row_terms)
-    return *MeshField.on(knots), *along_axes, *([stations] if stations else []), *of_rows
+    of_stations = [stations] if stations else []
+    return (*MeshField.on(knots), *along_axes, *of_stations, *of_rows)
 
 
 def _bandwidths(knots: Knots, settings: Settings) -> list[Parameter]:
+    """The parameters b, with their bounds and a prior near the given values."""
     named = settings.bandwidths.items()
     if not knots.normalised:
         limits = {b: (max(0.25, b / 15), max(4.0, 2 * b)) for _, b in named}
         return [Parameter.near(name, b, limits[b], 0.6, max_step=0.35) for name, b in named]
     # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
     size = len(knots) * (20 if knots.geometry.space.dimension == 3 else 1)
-    bounds = SMALLEST_NORMALISED_B, 2.3 if size < 20_000 else 1.8 if size < 60_000 else 1.55
+    largest = next(b for most_knots, b in _LARGEST_B if size < most_knots)
+    bounds = (SMALLEST_NORMALISED_B, largest)
     return [Parameter.near(name, b, bounds, 0.4, max_step=0.2) for name, b in named]
 
 
@@ -158,7 +168,8 @@ def is_correlated(pilot: Pilot, white_spacing: float) -> bool:
 
 def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) -> Start:
     """Start a Matérn δ that matches the pilot's at short lags. The mesh takes the long lags."""
-    (fine, noise, correlation), geometry = guess.errors, data.geometry
+    fine, noise, correlation = guess.errors
+    geometry = data.geometry
     assert correlation is not None
     radius = max(neighbour_radius(terms, geometry), _AREA_SPACINGS * data.area_spacing)
     # A range far beyond the neighbours' radius is unidentified, but further axes have no mesh.
@@ -191,7 +202,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     v_fine, v_noise = data.totals.usual_v
     near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
     noise = lags.noise_variance(lags.local_beta) * v_noise
-    size, scales = max(noise, near / 4), _scales(data, near)
+    size = max(noise, near / 4)
+    scales = _scales(data, near)
     if data.family is not None:
         if not has_overdispersion(data):
             return Start(None, [], scales)
@@ -246,6 +258,7 @@ def _n_floats(data: Observations) -> float:
 
 
 def _for_more_sites(data: Observations) -> str:
+    """The remedy for sites that do not fit in memory."""
     columns = data.design.columns
     if data.family or columns.quadrature or columns.learner or data.is_tiled:
         return "fit regions separately"
@@ -266,7 +279,7 @@ def _unresolved(errors: ErrorCovariance, spacing: float) -> float:
     return float(rows[0, 0] ** -2)
 
 
-def without_unproven_noise(model: Model, objective: Objective, settings: Settings) -> Model:
+def shrink_areal_noise(model: Model, objective: Objective, settings: Settings) -> Model:
     """Cut σε² of up to 1,000 areas a hundredfold, unless the log-likelihood falls by 1.35.
 
     Few areal means can hardly tell noise from variation that is finer than the areas. To mistake
@@ -278,11 +291,12 @@ def without_unproven_noise(model: Model, objective: Objective, settings: Setting
         return model
     if not model.terms or model.errors.correlation is None or not model.free("noise.*"):
         return model
-    noisy = estimate(model, objective)
+    noisy = objective.maximise(model)
     value = objective(noisy).evaluation.solved.value
     # With less noise a rougher δ may fit best, so the pilot fit is repeated.
     settings = replace(settings, noise_variance=noisy.errors.noise / 100)
-    plain = less_effects(data)
+    plain = subtract_effects(data)
     guess = Pilot(plain, settings, ShortLags(plain)).best().model
-    exact = estimate(restarted(model, guess, data).given(settings.held), objective)
+    start = restarted(model, guess, data).given(settings.held)
+    exact = objective.maximise(start, stage="less noise")
     return exact if objective(exact).evaluation.solved.value > value - _NOISE_GAIN else noisy

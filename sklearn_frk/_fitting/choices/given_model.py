@@ -35,10 +35,14 @@ from .starts import with_observation
 
 _FARTHEST = 0.5  # of the mesh's diameter; a site farther from it suggests other coordinates
 # No factor fills in without a mesh, so the neighbours may be many, and lie anywhere.
-_FIT_NEIGHBOURS, _ANYWHERE = 30, 1e8
+_FIT_NEIGHBOURS = 30
+_ANYWHERE = 1e8  # diameters of the data
 _KRIGING_NEIGHBOURS = (32, 64, 128, 256, 512)
 _MOST_AREAL_NEIGHBOURS = 64  # each pair of areas costs a hundred times what points do
-_PROBES, _SETTLED, _UNSETTLED = 200, 1.01, 1.05
+_PROBES = 200
+# Factors by which twice the neighbours lower the kriging variance.
+_NEGLIGIBLE_FALL = 1.01
+_NOTABLE_FALL = 1.05
 
 
 def transferred(model: Model, data: Observations) -> Model:
@@ -55,12 +59,14 @@ def transferred(model: Model, data: Observations) -> Model:
     terms = [term for term in model.terms if not isinstance(term, ColumnEffect)]
     n_columns = sum(len(level.points) for level in model.knots.resolutions)
     for index, term in reversed(list(enumerate(terms))):  # an axis is linked to the stations too
-        terms[index] = term.for_data(data, n_columns)
-        n_columns += len(found) if isinstance(found := terms[index], Stations) else 0
+        renewed = term.for_data(data, n_columns)
+        terms[index] = renewed
+        if isinstance(renewed, Stations):
+            n_columns += len(renewed)
     terms += cast(Sequence[Term], data.design.columns.row_terms)
     model = model.replace(domain=replace(model.domain, geometry=data.geometry), terms=tuple(terms))
     # The transform is made for the new readings. So is a plain y, if it has been transformed.
-    if BoxCox in (type(model.observation), type(data.training.observation)):
+    if isinstance(model.observation, BoxCox) or isinstance(data.training.observation, BoxCox):
         model = model.replace(observation=data.training.observation)
     require_basis_memory(data, model.basis)
     return model
@@ -69,7 +75,10 @@ def transferred(model: Model, data: Observations) -> Model:
 def _covering(model: Model, data: Observations) -> Model:
     """Extend the lattices over any sites beyond them. Other knots cannot be added to."""
     levels = model.knots.resolutions
-    if not levels or not len(beyond := sites_beyond(model.basis, data)):
+    if not levels:
+        return model
+    beyond = sites_beyond(model.basis, data)
+    if not len(beyond):
         return model
     if not model.knots.normalised:
         _refuse_sites(data, beyond, "beyond the knots of the covariance")
@@ -98,36 +107,46 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
     pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
     if variogram.smoothness is None:
         model = pilot.best().model
-    elif (model := pilot.start(variogram.smoothness)).free():
-        model = pilot.fit(variogram.smoothness).model
+    else:
+        model = pilot.start(variogram.smoothness)
+        if model.free():
+            model = pilot.fit(variogram.smoothness).model
     model = with_observation(model, data).given(settings.held)
     return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
 
 
 def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     """Double the kriging neighbours, from 32 to 512, until the variance falls by under 1%."""
-    delta, errors, data = model.fine_scale, model.errors, objective.observations
+    delta = model.fine_scale
+    errors = model.errors
+    data = objective.observations
     assert isinstance(delta, MaternFineScale)
     summariser = objective.settle(model).evaluation.solved.summariser
-    probes, last = data.footprint.points_between_sites(_PROBES), np.full(_PROBES, np.inf)
+    probes = data.footprint.points_between_sites(_PROBES)
+    last = np.full(_PROBES, np.inf)
     if isinstance(summariser, TiledSummariser):  # use the tile with the most probes
-        tile, index = max(summariser.tiles.tiling.members(probes).items(), key=lambda t: len(t[1]))
+        members = summariser.tiles.tiling.members(probes)
+        tile = max(members, key=lambda tile: len(members[tile]))
+        index = members[tile]
         ((sites, widths),) = summariser.tiles.ask(lambda own, _: own[:2], {tile: None})
-        probes, last = probes[index], last[index]
+        probes = probes[index]
+        last = last[index]
     else:
         assert isinstance(summariser, CorrelatedSummariser)
-        sites, widths = summariser.ordered.sites, summariser.ordered.ordering.widths
+        sites = summariser.ordered.sites
+        widths = summariser.ordered.ordering.widths
     spans = spans_of(sites, widths)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)
         field = FineField.of(delta, errors, spans)
         kriging = LocalKriging(field, data.design, sites, *errors[:2], None)
         variance = kriging.variance_at(probes) + 1e-9 * errors.fine
-        ratio, last = float(np.mean(last / variance)), variance
+        ratio = float(np.mean(last / variance))
+        last = variance
         is_dear = sites.supports is not None and count >= _MOST_AREAL_NEIGHBOURS
-        if ratio < _SETTLED or count >= len(sites) or is_dear:
+        if ratio < _NEGLIGIBLE_FALL or count >= len(sites) or is_dear:
             break
-    if ratio > _UNSETTLED and count < len(sites):
+    if ratio > _NOTABLE_FALL and count < len(sites):
         warn(
             f"Each place is kriged from {count} sites, and under this variogram more would still "
             "lower the errors. The standard errors allow for that. To use every site, as suits a "
@@ -139,12 +158,15 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
 
 def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Model:
     """Fix the Variogram's given fields, and any anisotropy that a Variogram cannot express."""
-    delta, geometry = model.fine_scale, model.domain.geometry
+    delta = model.fine_scale
+    geometry = model.domain.geometry
     assert isinstance(delta, MaternFineScale)
-    ranges, dimension = np.array(variogram._ranges), geometry.space.dimension
+    ranges = np.array(variogram._ranges)
+    dimension = geometry.space.dimension
     _check_axes(variogram, geometry, delta)
     values = {} if variogram.sill is None else {"delta.variance": variogram.sill}
-    values |= {f"delta.stretch {i}": 1.0 for i in (1, 2) if dimension == 3}  # any dip
+    if dimension == 3:  # a Variogram has no dip
+        values |= {"delta.stretch 1": 1.0, "delta.stretch 2": 1.0}
     if variogram.azimuth is not None:
         values["delta.stretch 0"] = 1.0
         model = model.replace(fine_scale=replace(delta, azimuth=variogram.azimuth))
@@ -180,7 +202,8 @@ def _check_axes(variogram: Variogram, geometry: Geometry, delta: MaternFineScale
 
 def _with_neighbours(model: Model, count: int, radius: float) -> Model:
     """Choose neighbours by their correlation under the model."""
-    delta, correlation = model.fine_scale, model.errors.correlation
+    delta = model.fine_scale
+    correlation = model.errors.correlation
     assert isinstance(delta, MaternFineScale)
     assert correlation is not None
     neighbours = NeighbourRule(correlation, radius, count, is_stretched=True)

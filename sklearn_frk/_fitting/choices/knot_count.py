@@ -28,6 +28,7 @@ _KNOTS = {
     "white": (128, (4_000, 200_000, 5_000)),
     "none": (128, (4_000, 40_000, 3_000)),
 }
+_MOST_THINNINGS = 3
 _WIDE_KNOTS = 500
 _MOST_ABSENT = 0.25
 
@@ -50,8 +51,10 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
         )
     count = n_knots(data, settings, lags, fine_scale)
     knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, MESH_LAYOUT)
+    if fine_scale != "matern" or settings.n_knots is not None:
+        return knots
     # δ's neighbours lie within a few spacings, which must span the gaps between survey lines.
-    for _ in range(3 if fine_scale == "matern" and settings.n_knots is None else 0):
+    for _ in range(_MOST_THINNINGS):
         ratio = knots.resolutions[-1].spacing / (2 * data.spatial_footprint.usual_distance + 1e-300)
         if ratio > 0.9:
             break
@@ -64,7 +67,8 @@ def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
     """Return the number of knots asked for, or by default a bounded multiple of √places."""
     if settings.n_knots is not None:
         return settings.n_knots
-    n, dimension = data.n_places, data.geometry.space.dimension
+    n = data.n_places
+    dimension = data.geometry.space.dimension
     per_root, most = _KNOTS[fine_scale]
     count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
     if fine_scale == "white":  # noise hides detail
@@ -125,7 +129,8 @@ def check_support(observations: Observations, basis: Basis, settings: Settings) 
 
 def require_basis_memory(observations: Observations, basis: Basis) -> None:
     """Refuse a basis whose rows, overlaps or products with the data would not fit in memory."""
-    order, n_rows = len(basis.knots), min(observations.totals.n_sites, CHUNK_ROWS)
+    order = len(basis.knots)
+    n_rows = min(observations.totals.n_sites, CHUNK_ROWS)
     if not order:
         return
     require_memory(
@@ -144,12 +149,14 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
 
 def _check_wide_areas(observations: Observations, basis: Basis) -> None:
     """Warn of areas that meet over 500 knots, each of which makes a dense block in M."""
-    sites, index = observations.gathered(), observations.source.site_index
+    sites = observations.gathered()
+    index = observations.source.site_index
     assert sites.supports is not None
     assert index is not None
     sites = sites[np.flatnonzero(sites.supports.radii > 2 * basis.radii.min())]
     counts = np.diff(sites.nodes.matrices(basis)[0].indptr) if len(sites) else np.zeros(0)
-    if not (is_wide := counts > _WIDE_KNOTS).any():
+    is_wide = counts > _WIDE_KNOTS
+    if not is_wide.any():
         return
     rows = np.sort(index.order[index.keys.searchsorted(sites.keys[is_wide])])
     problem = (

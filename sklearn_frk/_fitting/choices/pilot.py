@@ -4,12 +4,12 @@ These pilot fits choose δ's smoothness and starting values, and whether δ is w
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._data.observations import Observations
 from ..._model.fine_scale.correlated_delta import MaternFineScale
@@ -17,8 +17,8 @@ from ..._model.fine_scale.delta import WhiteFineScale
 from ..._model.fine_scale.matern_correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.model import ANISOTROPY, Model
 from ..._observation.observation_models import Gaussian
-from ..estimate import Objective, estimate
-from ..nearest_kriging import long_tail
+from ..._utils.typing import Array
+from ..estimate import Objective
 from ..settings import Settings
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
@@ -26,12 +26,14 @@ from .warm_start import rejects_isotropy
 
 _MOST_SITES = 6000
 _MOST_AREAS = 600  # each costs as much as a hundred points
-_MOST_STEPS, _LEAST_GAIN = 20, 1.0  # the choices below ask for gains of 2 and more
-# In log-likelihood: in all, where a test at the 1% level asks for about 5, and for each site.
-_ANISOTROPY_GAIN, _ANISOTROPY_GAIN_EACH = 10.0, 0.05
-_SMOOTHNESS_GAIN, _USUAL_SMOOTHNESS = 2.0, 1.5
-_HEIGHT_GAIN = 10.0  # in log-likelihood, for the best of several covariates
-_HEIGHT_SITES, _HEIGHT_NEIGHBOURS = 2000, 8
+_MOST_STEPS = 20
+# All gains are in log-likelihood.
+_LEAST_GAIN = 1.0  # at which a fit stops, since the choices below ask for 2 and more
+_ANISOTROPY_GAIN = 10.0  # where a test at the 1% level asks for about 5
+_ANISOTROPY_GAIN_PER_SITE = 0.05
+_SMOOTHNESS_GAIN = 2.0
+_HEIGHT_GAIN = 10.0  # for the best of several covariates
+_USUAL_SMOOTHNESS = 1.5
 
 
 class PilotFit(NamedTuple):
@@ -51,22 +53,24 @@ class Pilot:
         settings: Settings,
         lags: ShortLags,
         constrain: Callable[[Model], Model] = lambda model: model,
-        height: Height | None = None,
     ) -> None:
-        self.observations, self.settings, self.height = observations, settings, height
-        self._lags, self._constrain = lags, constrain
+        self.observations = observations
+        self.settings = settings
+        self.height: Height | None = None
+        self._lags = lags
+        self._constrain = constrain
         self._fits: dict[float, PilotFit] = {}
 
     def fit(self, smoothness: float) -> PilotFit:
         """Return the best fit with this smoothness, isotropic unless asked or rejected."""
         if smoothness not in self._fits:
-            objective, model = self._objective, self.start(smoothness)
-            objective.history.clear()
-            isotropic = estimate(model.holding(ANISOTROPY), objective)
+            objective = self._objective
+            model = self.start(smoothness)
+            isotropic = objective.maximise_afresh(model.holding(ANISOTROPY))
             model = model.at(isotropic.values("*"))
             value = objective(model).value
             if self.settings.anisotropy or rejects_isotropy(objective(model)):
-                model = estimate(model, objective)
+                model = objective.maximise(model)
             best = objective(model).value
             self._fits[smoothness] = PilotFit(model, best, best - value)
         return self._fits[smoothness]
@@ -99,14 +103,7 @@ class Pilot:
             return self
         roughest = min(SMOOTHNESSES)
         flat = self.fit(roughest)
-
-        def with_height(height: Height) -> Pilot:
-            start = partial(Model.at, values=flat.model.values("*"))
-            other = Pilot(self.observations, self.settings, self._lags, start, height)
-            other._objective, other._near_lags = self._objective, self._near_lags
-            return other
-
-        pilots = map(with_height, heights)
+        pilots = [self._with_height(height, flat.model) for height in heights]
         best = max(pilots, key=lambda pilot: self._objective(pilot.start(roughest)).value)
         return best if best.fit(roughest).value > flat.value + _HEIGHT_GAIN else self
 
@@ -114,7 +111,7 @@ class Pilot:
         """Return a fit's gain in log-likelihood over independent residuals."""
         objective = self._objective.on(self._objective.observations)
         white = fit.model.without("delta.range", "delta.elongation*", ANISOTROPY)
-        white = estimate(white.replace(fine_scale=WhiteFineScale()), objective)
+        white = objective.maximise(white.replace(fine_scale=WhiteFineScale()))
         return fit.value - objective(white).value
 
     def allows_anisotropy(self) -> bool:
@@ -126,21 +123,28 @@ class Pilot:
         """
         if self.settings.anisotropy is not None:
             return self.settings.anisotropy
-        footprint, least = self.observations.footprint, _ANISOTROPY_GAIN
+        footprint = self.observations.footprint
+        least = _ANISOTROPY_GAIN
         if not self.observations.geometry.space.has_one_unit:  # the axes' scales were learnt
-            least = max(least, _ANISOTROPY_GAIN_EACH * self._objective.observations.totals.n_sites)
+            least = max(
+                least, _ANISOTROPY_GAIN_PER_SITE * self._objective.observations.totals.n_sites
+            )
         elif footprint.usual_distance <= 1.5 * footprint.nearest:  # the sites fill an area
             return True
         return self.best().anisotropy_gain > least
 
     def start(self, smoothness: float) -> Model:
         """Return a starting model: σε² and the range match the semivariogram at short lags."""
-        data, (near, noise, distance) = self.observations, self._near_lags
-        (v_fine, v_noise), footprint = data.totals.usual_v, data.footprint
+        data = self.observations
+        footprint = data.footprint
+        near, noise, distance = self._near_lags
+        v_fine, v_noise = data.totals.usual_v
         fine = min(data.design.variance, 20 * near) + 1e-300
+        # At short lags, the share of the sill that is reached grows as a power of the distance.
         share = np.clip((near - noise) / fine, 1e-3, 0.5)
-        length = min(distance * 2 / share ** (1 / min(2 * smoothness, 2)), footprint.diameter)
-        delta = replace(self._delta, smoothness=smoothness)
+        power = min(2 * smoothness, 2)
+        length = min(distance * 2 / share ** (1 / power), footprint.diameter)
+        delta = self._delta(smoothness)
         parameters = error_variances(data, fine / v_fine, noise / v_noise, is_correlated=True)
         parameters += delta.shape_parameters(length, (footprint.nearest, 2 * footprint.diameter))
         model = Model(domain_of(data, self.settings), (), delta, Gaussian(), tuple(parameters))
@@ -148,13 +152,29 @@ class Pilot:
             model = model.without(ANISOTROPY)
         return self._constrain(model.given(self.settings.held))
 
+    def _with_height(self, height: Height, flat: Model) -> "Pilot":
+        """A pilot with one more axis, which starts from a fit without it and shares the caches."""
+        other = copy(self)
+        other.height = height
+        other._constrain = partial(Model.at, values=flat.values("*"))
+        other._fits = {}
+        return other
+
+    def _delta(self, smoothness: float) -> MaternFineScale:
+        """A Matérn δ of this smoothness, over space, any further axes and any height."""
+        n_further = len(self.observations.geometry.further)
+        if self.height is not None:
+            n_further += 1
+        isotropic = Correlation(
+            1.0, _USUAL_SMOOTHNESS, np.zeros(0), self._axes, np.zeros(n_further), self.height
+        )
+        return replace(MaternFineScale.like(isotropic, np.inf), smoothness=smoothness)
+
     @cached_property
-    def _delta(self) -> MaternFineScale:
-        geometry, points = self.observations.geometry, self.observations.sample.points
-        axes = geometry.space.common_frame(geometry.places(points))
-        elongations = np.zeros(len(geometry.further) + (self.height is not None))
-        alike = Correlation(1.0, _USUAL_SMOOTHNESS, np.zeros(0), axes, elongations, self.height)
-        return MaternFineScale.like(alike, np.inf)
+    def _axes(self) -> Array:
+        """The directions in space along which δ may be stretched."""
+        geometry = self.observations.geometry
+        return geometry.space.common_frame(geometry.places(self.observations.sample.points))
 
     @cached_property
     def _objective(self) -> Objective:
@@ -167,45 +187,9 @@ class Pilot:
     @cached_property
     def _near_lags(self) -> tuple[float, float, float]:
         """The semivariance of near pairs, the noise's part of it, and their mean distance."""
-        lags, (_, v_noise) = self._lags, self.observations.totals.usual_v
+        lags = self._lags
+        _, v_noise = self.observations.totals.usual_v
         near = lags.semivariance(lags.local_beta) * v_noise
         noise = np.clip(lags.noise_variance(lags.local_beta) * v_noise, near / 100, 0.9 * near)
         distances, _, counts = lags.semivariogram(lags.local_beta)
         return near, noise, np.average(distances, weights=counts)
-
-
-def possible_heights(data: Observations, settings: Settings) -> list[Height]:
-    """List the covariates that could be an axis of δ: those with one value at each place."""
-    design, columns = data.design, data.design.columns
-    is_plain = settings.anisotropy is False or settings.knots is not None
-    if (
-        is_plain
-        or data.family
-        or data.is_censored
-        or columns.quadrature
-        or design.covariates is None
-    ):
-        return []
-    sites, to_covariates = data.runs(_HEIGHT_SITES), design.to_covariates
-    # Where the covariates leave y skewed, the likelihood would use an axis to set spikes apart.
-    residuals = sites.table[:, design.rank :] - sites.table[:, design.rank :].mean()
-    if long_tail(design.values(sites.table)) * np.mean(residuals**3) > residuals.std() ** 3:
-        return []
-    points, values = sites.points, sites.table[:, : design.rank] @ to_covariates
-    ranks = range(2, 1 + min(1 + _HEIGHT_NEIGHBOURS, len(sites)))
-    distances, near = KDTree(points).query(points, ranks)
-    steps = np.mean(np.abs(values[:, None] - values[near]), axis=(0, 1))
-
-    products = data.totals.contrasts.products[: design.rank, : design.rank]
-    at_sites = np.sum(to_covariates * (products @ to_covariates), axis=0) / sites.weight.mean()
-    _, first, place = np.unique(data.geometry.places(points), True, True, axis=0)
-    in_time = np.mean((values - values[first[place.ravel()]]) ** 2, axis=0)
-    is_fixed = at_sites / data.totals.n_sites + in_time < (steps / 10) ** 2
-    widths = design.covariates.upper - design.covariates.lower
-    varies = (widths > 0) & (steps > 1e-6 * widths)
-    varies[-1] &= columns.learner is None
-    varies[: len(columns.covariates)] &= ~np.isin(columns.covariates, list(dict(columns.effects)))
-    # Fix the sign by the skewness, so that height and depth give the same order of the sites.
-    signs = np.copysign(1, np.mean((values - values.mean(axis=0)) ** 3, axis=0))
-    scales = signs * steps / distances.mean()
-    return [Height(int(index), float(scales[index])) for index in np.flatnonzero(is_fixed & varies)]

@@ -1,30 +1,26 @@
 """The choice of the Box–Cox transform, by leave-one-out scores on the scale of y."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..._data.columns import Columns
 from ..._data.observations import Observations
 from ..._data.rows import Rows
-from ..._data.sites import first_of_runs
-from ..._data.sources import SitesWithRows
 from ..._likelihood.propagation import censored_sides
 from ..._observation.censoring import tobit
 from ..._observation.observation_models import BoxCox
-from ..._utils.typing import Array
 from ..nearest_kriging import FEWEST_ROWS, NearestKriging, level_indicators
+from ..sampling import sample_readings
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
 
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
 _GAPS = (0.5, 1.0, 2.0)  # below zero, in standard errors of a prediction
-_MOST_ROWS = 4000
-_LEVELS = (np.arange(30) + 0.5) / 30
+_LEVELS = (np.arange(30) + 0.5) / 30  # of the quantiles from which the CRPS is computed
 
 
 class _Scores(NamedTuple):
@@ -36,7 +32,8 @@ class _Scores(NamedTuple):
 
 def with_best_power(data: Observations, settings: Settings) -> Observations:
     """The data under the Box–Cox transform with the best leave-one-out scores."""
-    if not isinstance(start := data.training.observation, BoxCox):
+    start = data.training.observation
+    if not isinstance(start, BoxCox):
         return data
     training = replace(data.training, observation=_best_transform(start, data, settings.power))
     return observe_in_learnt_scales(training, settings)
@@ -46,7 +43,7 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     """Choose the gap below zero, and the power unless it is given."""
     total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
     start = replace(start, v_noise=data.totals.n_rows / float(total_weight))
-    rows = some_readings(data)
+    rows = sample_readings(data)
     is_small = len(rows) < FEWEST_ROWS + data.design.rank
     if is_small and power is None:
         power = start.power
@@ -55,7 +52,8 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
         return _by_censored_likelihood(start, data, rows, powers)
     if is_small:
         return replace(start, power=powers[0])
-    y, levels = rows.y, level_indicators(data.design.columns, rows)
+    y = rows.y
+    levels = level_indicators(data.design.columns, rows)
     regressors = np.hstack([levels, data.design.regressors(rows)])
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
@@ -72,44 +70,35 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
 
     def at_its_best_gap(power: float) -> _Scores:
         plain = judged(replace(start, power=power))
-        gaps = (replace(plain.transform, gap=gap * plain.std) for gap in _GAPS)
-        return min(map(judged, gaps), key=operator.attrgetter("brier")) if np.any(y == 0) else plain
+        if not np.any(y == 0):
+            return plain
+        with_gaps = (replace(plain.transform, gap=gap * plain.std) for gap in _GAPS)
+        return min(map(judged, with_gaps), key=operator.attrgetter("brier"))
 
     candidates = map(at_its_best_gap, powers)
     return min(candidates, key=operator.attrgetter("crps")).transform
 
 
-def _by_censored_likelihood(start: BoxCox, data: Observations, rows: Rows, powers: Any) -> BoxCox:
+def _by_censored_likelihood(
+    start: BoxCox, data: Observations, rows: Rows, powers: Sequence[float]
+) -> BoxCox:
     """The transform under which a censored regression, without a field, is likeliest."""
     regressors = np.hstack([np.ones((len(rows), 1)), data.design.regressors(rows)])
-    y, sides = rows.y[:, 0], censored_sides(rows, start)
+    y = rows.y[:, 0]
+    sides = censored_sides(rows, start)
 
     def likelihood(transform: BoxCox) -> float:
-        return tobit(regressors, transform(y), sides)[1] + float(
-            transform.log_slope(y[sides == 0]).sum()
-        )
+        _, log_likelihood = tobit(regressors, transform(y), sides)
+        log_jacobian = float(transform.log_slope(y[sides == 0]).sum())
+        return log_likelihood + log_jacobian
 
     best = max((replace(start, power=power) for power in powers), key=likelihood)
-    if not (is_above := sides[sides != 0] > 0).any():
+    is_above = sides[sides != 0] > 0
+    if not is_above.any():
         return best
     # The inverse is linear beyond the largest reading, which is hidden above a limit.
-    tops = tobit(regressors, best(y), sides)[0].outer_quantile(1 / (1 + is_above.sum()))
-    largest = replace(best, largest=1e6 * best.largest).inverse(np.median(tops[is_above]))
+    censored, _ = tobit(regressors, best(y), sides)
+    tops = censored.outer_quantile(1 / (1 + is_above.sum()))
+    unbounded = replace(best, largest=1e6 * best.largest)
+    largest = unbounded.inverse(np.median(tops[is_above]))
     return replace(best, largest=max(best.largest, float(largest)))
-
-
-def some_readings(data: Observations, count: int = _MOST_ROWS) -> Rows:
-    """Return rows at about so many sites, unmerged: site means would hide zeros and skewness."""
-    assert isinstance(data.source, SitesWithRows)
-    columns, keys = data.design.columns, data.runs(count).keys
-    stride = 1 + len(keys) * data.totals.n_rows // data.totals.n_sites // (2 * count)
-    parts = data.source.reduce_rows(partial(_at_sites, columns, keys, stride), operator.add)
-    (rows,) = _at_sites(columns, keys, 1, Rows.joined(parts))
-    # Copies would predict each other perfectly, but zeros tie by nature.
-    return rows.take(np.flatnonzero(first_of_runs(rows.fingerprints()) | (rows.y[:, 0] == 0)))
-
-
-def _at_sites(columns: Columns, keys: Array, stride: int, rows: Rows) -> list[Rows]:
-    own = columns.keys(rows)
-    order = np.lexsort([rows.fingerprints(), own])
-    return [rows.take(order[np.isin(own[order], keys)][::stride])]

@@ -14,7 +14,8 @@ from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._utils.typing import Array
 
-_NEIGHBOURS, _BINS = 10, 8
+_NEIGHBOURS = 10
+_BINS = 8
 # In the pooled estimate of σε², the extrapolation counts as this many repeated measurements.
 _EXTRAPOLATION_DEGREES = 10
 _LEAST_FINE_SHARE = 0.01  # of the nugget, so that δ never quite vanishes
@@ -47,13 +48,17 @@ class ShortLags:
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
-        *self._pairs, self._chords = near_pairs(observations.patches.points, _NEIGHBOURS)
-        if not len(self._chords):  # all tie, as in a close-packed volume
-            *self._pairs, self._chords = near_pairs(observations.patches.points, 3 * _NEIGHBOURS)
+        points = observations.patches.points
+        first, second, chords = near_pairs(points, _NEIGHBOURS)
+        if not len(chords):  # all tie, as in a close-packed volume
+            first, second, chords = near_pairs(points, 3 * _NEIGHBOURS)
+        self._pairs = (first, second)
+        self._chords = chords
 
     def scaled(self, surface: VarianceSurface | None) -> "ShortLags":
         """Return a copy whose differences are standardised by the local variance."""
-        lags, patches = copy(self), self._observations.patches.scaled(surface)
+        lags = copy(self)
+        patches = self._observations.patches.scaled(surface)
         lags._observations = replace(self._observations, patches=patches)
         return lags
 
@@ -64,9 +69,12 @@ class ShortLags:
         A ridge keeps the least-squares coefficients of regressors that barely vary between
         neighbours.
         """
-        table, p = self._observations.patches.table, self._observations.design.rank
+        table = self._observations.patches.table
+        p = self._observations.design.rank
         first, second = self._pairs
-        links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(table),) * 2)
+        links = sparse.csr_array(
+            (np.ones(len(first)), (first, second)), shape=(len(table), len(table))
+        )
         products = table.T @ (laplacian(links + links.T) @ table) / len(first)
         ridge = 0.02 + 4 * p / len(table)
         return np.linalg.solve(products[:p, :p] + ridge * np.eye(p), products[:p, p:])
@@ -74,7 +82,8 @@ class ShortLags:
     def spatial_share(self) -> float:
         """The part of the semivariance of near pairs that is not nugget."""
         lags, gamma, counts = self.semivariogram(self.local_beta)
-        near, data = np.average(gamma, weights=counts), self._observations
+        near = np.average(gamma, weights=counts)
+        data = self._observations
         if near * data.totals.usual_v[1] <= 1e-20 * data.design.variance:
             return 0.0  # the residuals are rounding errors
         return float(np.clip(1 - _extrapolate(lags, gamma, counts)[0] / near, 0, 1))
@@ -115,7 +124,8 @@ class ShortLags:
 
     def _differences(self, beta: Array) -> Array:
         first, second = self._pairs
-        table, weight = self._observations.patches.table, self._observations.patches.weight
+        table = self._observations.patches.table
+        weight = self._observations.patches.weight
         residual = table[:, len(beta) :] - table[:, : len(beta)] @ beta
         v_noise = (1 / weight[first] + 1 / weight[second]) / 2
         return np.asarray((residual[first] - residual[second]) / np.sqrt(v_noise)[:, None])

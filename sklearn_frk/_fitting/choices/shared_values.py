@@ -13,7 +13,8 @@ from ..._geometry.spatial_folds import distinct_rows
 from ..._utils.typing import Array
 from ..nearest_kriging import N_NEAREST, NearestKriging
 
-_MOST_ROWS, _FEWEST_VALUES = 20_000, 6
+_MOST_ROWS = 20_000
+_FEWEST_VALUES = 6
 _LEVEL = 0.001
 _HARMFUL_SHARE = 0.1  # of the errors' variance, at which 95% intervals would hold 93.7%
 
@@ -25,7 +26,8 @@ def columns_of_sets(design: Design, rows: Rows, y: Array, candidates: Array) -> 
     if not tied:
         return {}
     kept = np.random.RandomState(0).permutation(len(y))[:_MOST_ROWS]
-    rows, y = rows.take(kept), y[kept]
+    rows = rows.take(kept)
+    y = y[kept]
     fold = RowFolds.of(design.columns, rows.X).of_places(rows.X)
     if len(y) - np.bincount(fold).max() <= N_NEAREST:
         return {}
@@ -41,7 +43,8 @@ def _held_out_errors(design: Design, rows: Rows, y: Array, fold: Array) -> Array
     """The errors of kriging y from the other folds of places, with linear covariates."""
     kriging = NearestKriging.of(design.columns.points(rows), rows.weight)
     table = np.column_stack([design.table(rows)[:, : design.rank], y])
-    residuals, errors = kriging.residuals(table, design.rank), np.empty(len(y))
+    residuals = kriging.residuals(table, design.rank)
+    errors = np.empty(len(y))
     kriging = kriging.fitted(residuals)
     for number in np.unique(fold):
         own = np.flatnonzero(fold == number)
@@ -58,19 +61,21 @@ def _has_sets(column: Array, fold: Array, errors: Array) -> bool:
     values, means, variances, counts = _means_by_value(column, fold, errors)
     if len(values) < _FEWEST_VALUES:
         return False
+    # A bend is a mean's distance from the line between its two neighbours, with weights of norm 1.
     below = (values[2:] - values[1:-1]) / (values[2:] - values[:-2])
     weights = np.column_stack([-below, np.ones(len(below)), below - 1])
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     triples = np.arange(len(below))[:, None] + np.arange(3)
     bends = np.sum(weights * means[triples], axis=1)
-    own, pooled = (
-        np.sum(weights**2 * (variance / counts)[triples], axis=1)
-        for variance in (variances, np.average(variances, weights=counts - 1))
-    )
+    # The variance of each bend, from its own values' scatter and from that of all values.
+    pooled_variance = np.average(variances, weights=counts - 1)
+    own = np.sum(weights**2 * (variances / counts)[triples], axis=1)
+    pooled = np.sum(weights**2 * (pooled_variance / counts)[triples], axis=1)
     n_large = np.sum(bends**2 > 1.96**2 * np.maximum(own, pooled))
     is_significant = bdtrc(n_large - 1, len(bends), 0.05) < _LEVEL
     is_harmful = np.mean(bends**2 - own) > _HARMFUL_SHARE * errors.var()
-    return bool(is_significant and is_harmful and bends[1:] @ bends[:-1] < 0)
+    alternates = bends[1:] @ bends[:-1] < 0
+    return bool(is_significant and is_harmful and alternates)
 
 
 def _means_by_value(column: Array, fold: Array, errors: Array) -> tuple[Array, ...]:

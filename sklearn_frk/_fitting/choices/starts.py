@@ -32,7 +32,8 @@ def latent_scales(variance: float, diameter: float) -> Scales:
 def with_observation(model: Model, data: Observations) -> Model:
     """The model with the data's observation model. A family's parameters take the place of ε's."""
     model = model.replace(observation=data.training.observation)
-    if (family := data.family) is None:
+    family = data.family
+    if family is None:
         return model
     scales = latent_scales(data.design.variance, 0.0)
 
@@ -43,8 +44,8 @@ def with_observation(model: Model, data: Observations) -> Model:
             parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
         return parameter.of_log() if isinstance(family.link, Log) else parameter
 
-    parameters = *map(started, model.without("noise.*").parameters), *family.parameters(scales)
-    return model.replace(parameters=parameters)
+    of_field = [started(parameter) for parameter in model.without("noise.*").parameters]
+    return model.replace(parameters=(*of_field, *family.parameters(scales)))
 
 
 def error_variances(
@@ -52,7 +53,8 @@ def error_variances(
 ) -> list[Parameter]:
     """Return the parameters σδ² and σε², with these starting values."""
     v_fine, v_noise = data.totals.usual_v
-    variance, floor = data.design.variance, variance_floor(data, is_correlated)
+    variance = data.design.variance
+    floor = variance_floor(data, is_correlated)
     return [
         Parameter.variance("delta", fine, variance / v_fine, floor / v_fine),
         Parameter.variance("noise", noise, variance / v_noise, floor / v_noise, weight=1 / 3),

@@ -21,11 +21,12 @@ from ..._utils.workers import Workers
 from ...exceptions import ModelWarning
 from ..held_out import at_held_out_places, normal_data, site_folds
 from ..nearest_kriging import FEWEST_ROWS
-from .power import some_readings
+from ..sampling import sample_readings
 
 _N_FOLDS = 5
 _MOST_TIMES = 50  # that are checked one by one
-_CLEARLY_OFF, _CHANCE = np.log(1.25), 0.002  # of a total's log ratio, and of all tests together
+_CLEARLY_OFF = np.log(1.25)  # a total's log ratio
+_CHANCE = 0.002  # of a false alarm, in all the tests together
 
 # The log ratio of a total and its standard error, by the time as text. The key "" is for all times.
 _LogRatios: TypeAlias = dict[str, tuple[float, float]]
@@ -33,8 +34,10 @@ _LogRatios: TypeAlias = dict[str, tuple[float, float]]
 
 def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     """For each training shape, the offset under which its rate is the mean of the fitted map's."""
-    columns, index = posterior.design.columns, posterior.training_rows("A fit to areas")
-    rows, family = index.take(index.order), posterior.model.observation
+    columns = posterior.design.columns
+    index = posterior.training_rows("A fit to areas")
+    rows = index.take(index.order)
+    family = posterior.model.observation
     assert isinstance(family, Generalized)
     assert columns.quadrature is not None
     assert rows.shapes is not None
@@ -50,7 +53,7 @@ def areal_offsets(posterior: Posterior, workers: Workers) -> Array:
     return offsets
 
 
-def with_tilt(posterior: Posterior, data: Observations) -> Posterior:
+def correct_totals(posterior: Posterior, data: Observations) -> Posterior:
     """Shift f by t Var f, so that the means at held-out places add up to the readings there.
 
     The log of the ratio of the two totals is first shrunk, as by James and Stein. This serves the
@@ -58,16 +61,21 @@ def with_tilt(posterior: Posterior, data: Observations) -> Posterior:
     """
     observation = posterior.model.observation
     is_log = isinstance(observation, Generalized) and isinstance(observation.link, Log)
-    is_kept = posterior.site_index is not None
-    if not (is_log and is_kept) and not isinstance(observation, BoxCox):
+    has_rows = posterior.site_index is not None
+    if not (is_log and has_rows) and not isinstance(observation, BoxCox):
         return posterior
     assert isinstance(observation, BoxCox | Generalized)
-    rows, normal = some_readings(data), normal_data(posterior, data.workers) if is_kept else data
-    if len(rows) < FEWEST_ROWS or not rows.y.any() or not (folds := site_folds(normal, _N_FOLDS)):
+    rows = sample_readings(data)
+    if len(rows) < FEWEST_ROWS or not rows.y.any():
+        return posterior
+    normal = normal_data(posterior, data.workers) if has_rows else data
+    folds = site_folds(normal, _N_FOLDS)
+    if not folds:
         return posterior
     f = at_held_out_places(posterior, normal, folds, rows)
     f = f._replace(mean=f.mean + posterior.design.offset(rows))
-    amounts, columns = rows.weight * rows.y[:, 0], data.design.columns
+    amounts = rows.weight * rows.y[:, 0]
+    columns = data.design.columns
     place = distinct_rows(columns.in_space(rows.X))[1]
 
     def expected(tilt: float) -> Array:
@@ -75,17 +83,22 @@ def with_tilt(posterior: Posterior, data: Observations) -> Posterior:
         # A row with a wild covariate would otherwise decide alone.
         return np.asarray(rows.weight * np.clip(means, 1e-300, rows.y.max()))
 
-    tilt, (log_ratio, error) = 0.0, _log_ratio(plain := expected(0.0), amounts, place)
+    tilt = 0.0
+    plain = expected(tilt)
+    log_ratio, error = _log_ratio(plain, amounts, place)
     if abs(log_ratio) > error:
         goal = plain.sum() * np.exp(error**2 / log_ratio - log_ratio)
-        tilt = observation.tilt_limits(f)[int(log_ratio < 0)]
-        if (goal - expected(tilt).sum()) * log_ratio > 0:
+        lowest, highest = observation.tilt_limits(f)
+        tilt = highest if log_ratio < 0 else lowest
+        overshoots = (goal - expected(tilt).sum()) * log_ratio > 0
+        if overshoots:
             tilt = brentq(lambda t: expected(t).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
     corrected = expected(tilt)
     by_time = _log_ratios_by_time(corrected, amounts, place, rows, data)
     _warn_of_totals(by_time, data, has_zeros=not amounts.all())
-    before, after = (float(means.sum() / amounts.sum()) for means in (plain, corrected))
-    totals = before, after, float(error), _furthest_off(by_time)
+    before = float(plain.sum() / amounts.sum())
+    after = float(corrected.sum() / amounts.sum())
+    totals = (before, after, float(error), _furthest_off(by_time))
     return posterior.with_observation(replace(observation, tilt=float(tilt), held_out=totals))
 
 
@@ -102,9 +115,11 @@ def _log_ratios_by_time(
 
     A time with few positive amounts is left out.
     """
-    columns, parts = data.design.columns, {"": np.ones(len(rows), bool)}
+    columns = data.design.columns
+    parts = {"": np.ones(len(rows), bool)}
     times = rows.X[:, columns.coordinates[-1]]
-    if columns.time_kind is not None and len(distinct := np.unique(times)) <= _MOST_TIMES:
+    distinct = np.unique(times)
+    if columns.time_kind is not None and len(distinct) <= _MOST_TIMES:
         texts = as_text(*distinct, kind=columns.time_kind)
         parts |= {text: times == t for text, t in zip(texts, distinct, strict=True)}
     return {
@@ -116,10 +131,15 @@ def _log_ratios_by_time(
 
 def _furthest_off(by_time: _LogRatios) -> tuple[str, float, float] | None:
     """The time whose total is off by the most standard errors, its ratio, and its log's error."""
-    known = [(time, *found) for time, found in by_time.items() if time and found[1] > 0]
-    if len(known) < 2:
+    scores = {
+        time: abs(log_ratio) / error
+        for time, (log_ratio, error) in by_time.items()
+        if time and error > 0
+    }
+    if len(scores) < 2:
         return None
-    time, log_ratio, error = max(known, key=lambda each: abs(each[1]) / each[2])
+    time = max(scores, key=lambda time: scores[time])
+    log_ratio, error = by_time[time]
     return time, float(np.exp(log_ratio)), error
 
 

@@ -27,13 +27,17 @@ from ..._observation.observation_models import Gaussian
 from ..._parameters import Parameter
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
-from ..estimate import Objective, estimate
+from ..estimate import Objective
 from ..settings import Settings
-from .effect_terms import less_effects
+from .effect_terms import subtract_effects
 from .semivariogram import ShortLags
 
-_LAYOUT, _N_LATTICES, _B = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False), 3, 1.8
-_SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES = 2, 60, 10_000
+_LAYOUT = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False)
+_N_LATTICES = 3
+_B = 1.8
+_SITES_PER_NODE = 2
+_FEWEST_NODES = 60
+_MOST_NODES = 10_000
 _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
 _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
@@ -41,10 +45,16 @@ _POWERS = (1.0, 1.05, 1.1, 1.15)
 _FEWEST_SITES = 200  # fewer hardly ever give the evidence that "auto" asks for
 _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
 # The least held-out gain in log-likelihood that "auto" accepts: per site, and in standard errors.
-_LEAST_GAIN, _LEAST_SCORE = 0.002, 3.0
+_LEAST_GAIN = 0.002
+_LEAST_SCORE = 3.0
 _LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
 _LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
-_DEGREES, _TAIL_SCORE = (3, 100), 4.0
+_EVEN_NOISE_DEVIANCE = 10
+_DEGREES = (3, 100)  # the fewest and the most of Student's t
+_TAIL_SCORE = 4.0  # standard errors
+# For normal residuals, mean |r| / rms r is √(2/π), with a standard error of 0.21 / √n.
+_NORMAL_SIZE_RATIO = np.sqrt(2 / np.pi)
+_SIZE_RATIO_STD = 0.21
 
 
 def with_local_variance(
@@ -57,13 +67,16 @@ def with_local_variance(
     is_small = objective.observations.totals.n_sites < _FEWEST_SITES
     if settings.local_variance is False or (is_small and not settings.local_variance):
         return model
-    model, scales_noise = estimate(model, sample), settings.noise_variance is None
-    surface, is_supported = learn_surface(solved := _solved(model, sample), scales_noise)
+    model = sample.maximise(model)
+    scales_noise = settings.noise_variance is None
+    solved = _solved(model, sample)
+    surface, is_supported = learn_surface(solved, scales_noise)
     if not (is_supported or settings.local_variance):
         return model
     if sample is not objective:
         objective.take_over(sample)
-        surface, _ = learn_surface(solved := _solved(model.holding("*"), objective), scales_noise)
+        solved = _solved(model.holding("*"), objective)
+        surface, _ = learn_surface(solved, scales_noise)
     if scales_noise and _has_even_noise(solved.solution, surface):
         surface = replace(surface, scales_noise=False)
     # Fix the correlations: under the surface, flat regions would weigh as much as rough ones.
@@ -74,7 +87,8 @@ def with_local_variance(
 def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceSurface, bool]:
     """Return the surface, and whether its held-out gain in log-likelihood is significant."""
     observations = solved.solution.observations
-    n_sites, footprint = observations.n_places, observations.spatial_footprint
+    n_sites = observations.n_places
+    footprint = observations.spatial_footprint
     count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
     knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
@@ -93,7 +107,8 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     factors = [_Factors(power * logs, known) for logs, known in factors]
     coefficients = _as_variance(lattices, factors, weights.sum(axis=1))
     allowance = smoother.optimism()
-    overall, held_out = coefficients[:, -1].copy(), coefficients[:, :-1]
+    overall = coefficients[:, -1].copy()
+    held_out = coefficients[:, :-1]
     surface = VarianceSurface(basis, overall, held_out, block_bits, scales_noise, allowance)
     gains = smoother.gains()
     score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
@@ -112,13 +127,16 @@ class ResidualMoments(NamedTuple):
 
 def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
     """Return the weighted count and two moment ratios of the standardised residuals."""
-    bins, scale = None, np.ones(1)
-    if (surface := model.local_variance) is not None:
+    bins = None
+    scale = np.ones(1)
+    surface = model.local_variance
+    if surface is not None:
         nodes = surface.basis.knots.resolutions[-1]
         bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
         scale = np.sqrt(surface(nodes.points))
     sums = residual_sums(_solved(model, objective), bins).sum(axis=2) + 1e-300
-    (count, size, square), (n_sites, _, overall) = sums @ scale, sums.sum(axis=1)
+    count, size, square = sums @ scale
+    n_sites, _, overall = sums.sum(axis=1)
     shortfall = square / overall * n_sites / count
     return ResidualMoments(count, size / np.sqrt(square * count), shortfall)
 
@@ -131,7 +149,8 @@ def _solved(model: Model, objective: Objective) -> GaussianSolved:
 
 def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
     """Whether scaling ε by the surface raises the within-site deviance by over 10."""
-    observations, residual = solution.observations, solution.residual
+    observations = solution.observations
+    residual = solution.residual
     if not observations.totals.contrasts.count:
         return False
 
@@ -140,7 +159,10 @@ def _has_even_noise(solution: Solution, surface: VarianceSurface) -> bool:
         return float(contrasts.count * np.log(spread) + contrasts.log_determinant)
 
     scaled = observations.scaled(surface)
-    return misfit(scaled.totals.contrasts) > misfit(observations.totals.contrasts) + 10
+    return (
+        misfit(scaled.totals.contrasts)
+        > misfit(observations.totals.contrasts) + _EVEN_NOISE_DEVIANCE
+    )
 
 
 class _Factors(NamedTuple):
@@ -154,7 +176,8 @@ class _Smoother:
     """The log standard deviation at the finest nodes: without each fold in turn, then with all."""
 
     def __init__(self, weights: Array, sizes: Array) -> None:
-        self._weights, self._sizes = weights, sizes
+        self._weights = weights
+        self._sizes = sizes
         self._logs = np.zeros((len(weights), weights.shape[1] + 1))
 
     def refine(self, lattice: Sparse) -> _Factors:
@@ -178,7 +201,8 @@ class _Smoother:
             size = np.sum(self._sizes * np.exp(-logs)) + 1e-300
             return float(np.sum(self._weights * logs) + self._weights.sum() * np.log(size))
 
-        self._logs *= (power := min(_POWERS, key=loss))
+        power = min(_POWERS, key=loss)
+        self._logs *= power
         return power
 
     def gains(self) -> Array:
@@ -187,8 +211,9 @@ class _Smoother:
 
     def optimism(self) -> float:
         """Return (mean held-out |residual| / mean in-sample |residual|)², but at least 1."""
-        parts = np.hsplit(np.exp(-self._logs), [-1])
-        unseen, seen = (np.sum(self._sizes * part) for part in parts)
+        inverse_std = np.exp(-self._logs)
+        unseen = np.sum(self._sizes * inverse_std[:, :-1])
+        seen = np.sum(self._sizes * inverse_std[:, -1:])
         return float(max(unseen / (seen + 1e-300), 1) ** 2)
 
     def _loss(self, change: Array | float) -> Array:
@@ -203,16 +228,19 @@ def _as_variance(lattices: list[Sparse], factors: list[_Factors], weights: Array
     Far from the data the variance must be the mean of the local variances, which exceeds the square
     of the mean local scale. So the normalisation lowers only the nodes that have data.
     """
-    coefficients, total = [], 0.0
+    coefficients = []
+    total = 0.0
     for lattice, (logs, known) in zip(lattices, factors, strict=True):
         variance = np.exp(total + lattice @ (2 * logs))
-        mean, share = (np.average(part, 0, weights) for part in (variance, lattice @ known))
+        mean = np.average(variance, axis=0, weights=weights)
+        share = np.average(lattice @ known, axis=0, weights=weights)
         coefficients.append(2 * logs - np.log(mean) * known / np.maximum(share, 0.1))
         total = total + lattice @ coefficients[-1]
     return np.vstack(coefficients)
 
 
 def _without_each_fold(sums: Array) -> Array:
+    """Each node's sum over all folds but one, for each fold, and then its sum over them all."""
     total = sums.sum(axis=1, keepdims=True)
     return np.hstack([np.maximum(total - sums, 0), total])
 
@@ -258,7 +286,8 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
     weight = np.maximum(rows.lags / fit.usual_distance, 1) ** -3
     weight[kept < 1e-6] = 1e-9  # the fit passes through such a site, whatever it reads
 
-    cell, size = np.zeros(len(kept), np.int64), N_FOLDS
+    cell = np.zeros(len(kept), np.int64)
+    size = N_FOLDS
     if bins is not None:
         node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
         cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
@@ -272,20 +301,20 @@ def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None
     if moments is None or settings.robust is False:
         return model
     count, ratio, _ = moments
-    # For normal residuals the ratio is √(2/π), with a standard error of 0.21 / √n.
-    if ratio > np.sqrt(2 / np.pi) - _TAIL_SCORE * 0.21 / np.sqrt(count):
+    if ratio > _NORMAL_SIZE_RATIO - _TAIL_SCORE * _SIZE_RATIO_STD / np.sqrt(count):
         return model
     degrees = np.geomspace(*_DEGREES)
     ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
     return model.replace(observation=Gaussian(float(np.interp(ratio, ratios, degrees))))
 
 
-def with_divided_nugget(model: Model, objective: Objective) -> Model:
+def split_nugget(model: Model, objective: Objective) -> Model:
     """Split the fitted nugget into σδ² and σε², by the semivariogram's intercept."""
     if model.fine_scale is not None:  # the likelihood has divided it
         return model
-    solution, total = objective(model).evaluation.solved.solution, model.errors.noise
-    lags = ShortLags(less_effects(objective.observations)).scaled(model.local_variance)
+    solution = objective(model).evaluation.solved.solution
+    total = model.errors.noise
+    lags = ShortLags(subtract_effects(objective.observations)).scaled(model.local_variance)
     noise = lags.noise_within(solution.beta, total)
     v_fine, v_noise = solution.observations.totals.usual_v
     fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
@@ -293,7 +322,7 @@ def with_divided_nugget(model: Model, objective: Objective) -> Model:
     return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
 
 
-def allowing_for_estimation(
+def inflate_variances(
     model: Model, data: Observations, settings: Settings, moments: ResidualMoments | None
 ) -> Model:
     """Multiply the estimated variances by 1 + 2k / n, for k parameters and n readings.
@@ -304,14 +333,18 @@ def allowing_for_estimation(
     if settings.local_variance is False:
         return model
     estimates = model.values("*").keys() - settings.held.keys()
-    count = len(estimates) - list(model.values(ANISOTROPY).values()).count(1)
-    # A white δ and ε count as one, since it is their sum that new readings vary by.
-    count -= isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None
-    of_noise = factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
-    if (surface := model.local_variance) is not None and moments:
+    n_isotropic = sum(stretch == 1 for stretch in model.values(ANISOTROPY).values())
+    count = len(estimates) - n_isotropic
+    if isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None:
+        count -= 1  # a white δ and ε count as one, since it is their sum that new readings vary by
+    factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
+    of_noise = factor
+    surface = model.local_variance
+    if surface is not None and moments is not None:
         # Flat regions, whose residuals lie below any variance, drag the estimates down.
         factor *= surface.allowance * max(moments.shortfall, 1)
-        of_noise = factor if surface.scales_noise else of_noise
+        if surface.scales_noise:
+            of_noise = factor
     if factor < _LEAST_ALLOWANCE:
         return model
     raised = estimates & model.values(VARIANCES).keys()

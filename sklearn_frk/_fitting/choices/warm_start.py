@@ -8,8 +8,8 @@ from scipy.special import chdtri
 from ..._model.model import ANISOTROPY, BANDWIDTHS, Model
 from ..._parameters import penalty
 from ..._utils.typing import Array
-from ..estimate import Objective, Point, estimate
-from ..paper import BURN_IN, directions, leading_peaks
+from ..bandwidth_grid import GRID_STEPS, leading_peaks, search_directions
+from ..estimate import Objective, Point
 from ..settings import Settings
 
 _SAMPLE_SITES = 25_000
@@ -24,14 +24,14 @@ def on_a_sample(model: Model, objective: Objective) -> Objective:
     per_knot = 3 if is_correlated or not model.observation.is_normal else 10
     count = max(_SAMPLE_SITES, per_knot * model.knots.n_of_sites)
     sample = objective.observations.thinned(count, with_patches=is_correlated)
-    return objective if sample is objective.observations else objective.on(sample)
+    return objective if sample is objective.observations else objective.on(sample, stage="sample")
 
 
 def converged_on_sample(model: Model, sample: Objective, objective: Objective) -> Model:
     """Estimate on the sample, then fix or refine the parameters that cost passes over all sites."""
     if sample is objective:
         return model
-    model = estimate(model, sample)
+    model = sample.maximise(model)
     objective.take_over(sample)
     if not model.observation.is_normal:  # a sample may hold few events, so it gives only a start
         return model
@@ -41,7 +41,7 @@ def converged_on_sample(model: Model, sample: Objective, objective: Objective) -
     if not model.has_free_b:
         return model
     objective.settle(model)  # this pass serves every step that holds b
-    return model.at(estimate(model.holding(BANDWIDTHS), objective).values("*"))
+    return model.at(objective.maximise(model.holding(BANDWIDTHS)).values("*"))
 
 
 def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
@@ -57,18 +57,18 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
 
     def after_steps(n_steps: int, held: list[str], start: Model) -> tuple[float, Model]:
         trial = objective.on(objective.observations)
-        reached = start.at(estimate(start.holding(*held), trial, n_steps).values("*"))
+        reached = start.at(trial.maximise(start.holding(*held), n_steps).values("*"))
         held_value = trial(reached.holding(*held)).value
         return held_value + penalty(reached.free(*held))[0], reached
 
-    for direction in directions(len(given)):
+    for direction in search_directions(len(given)):
         moving = [name for name, moves in zip(given, direction, strict=True) if moves]
         starts = [
-            model.at({name: given[name] * np.exp(step) for name in moving}) for step in BURN_IN
+            model.at({name: given[name] * np.exp(step) for name in moving}) for step in GRID_STEPS
         ]
         burn_in = partial(after_steps, 2, [ANISOTROPY, BANDWIDTHS])
         trials = objective.observations.workers.map(burn_in, starts, "bandwidths")
-        burnt = dict(zip(BURN_IN.tolist(), trials, strict=True))
+        burnt = dict(zip(GRID_STEPS.tolist(), trials, strict=True))
         peaks = leading_peaks({step: value for step, (value, _) in burnt.items()})
         finalists = [after_steps(4, [ANISOTROPY], burnt[step][1]) for step in peaks]
         _, model = max(finalists, key=lambda finalist: finalist[0])
@@ -80,14 +80,15 @@ def isotropic_unless_rejected(model: Model, objective: Objective, settings: Sett
     untested = _untested(model) if settings.anisotropy is None else []
     if not untested or len(untested) < len(model.free(ANISOTROPY)):
         return model
-    isotropic = estimate(model.holding(*untested), objective, n_steps=2)
+    isotropic = objective.maximise(model.holding(*untested), n_steps=2)
     wider = model.at(isotropic.values("*"))
     return wider if rejects_isotropy(objective(wider)) else isotropic
 
 
 def rejects_isotropy(point: Point) -> bool:
     """Whether a score test at the 1% level rejects the stretch parameters that equal 1."""
-    if not (untested := _untested(point.model)):
+    untested = _untested(point.model)
+    if not untested:
         return False
     gradient, information = point.derivatives
     is_isotropic = np.array([parameter.name not in untested for parameter in point.model.free()])
@@ -101,4 +102,5 @@ def rejects_isotropy(point: Point) -> bool:
 
 
 def _untested(model: Model) -> list[str]:
+    """The names of the free stretch parameters that no pilot fit has moved from 1."""
     return [parameter.name for parameter in model.free(ANISOTROPY) if parameter.value == 1]

@@ -53,11 +53,14 @@ def without_suspects(data: Observations, settings: Settings) -> tuple[Observatio
         )
     if training.columns.quadrature is not None:
         return data, []
-    if _are_kept(training):
+    if _only_reports_errors(training):
         return data, _suspects(data, is_forced=False)
+    if settings.robust is False:
+        return data, []
     suspects: list[Suspect] = []
-    for _ in range(0 if settings.robust is False else _MOST_SEARCHES):
-        if not (more := _suspects(data, bool(settings.robust))):
+    for _ in range(_MOST_SEARCHES):
+        more = _suspects(data, is_forced=bool(settings.robust))
+        if not more:
             break
         suspects += more
         data = without_rows(training, suspects, settings)
@@ -72,7 +75,7 @@ def without_rows(training: TrainingRows, rows: list[Suspect], settings: Settings
 
 def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observations) -> list[Suspect]:
     """The suspects that are over four standard errors from the fit that was made without them."""
-    if not suspects or _are_kept(data.training):
+    if not suspects or _only_reports_errors(data.training):
         return suspects
     rows = posterior.design.columns.with_learnt(Rows.joined([each.row for each in suspects]))
     mean, variance, noise = krige(posterior, rows, True, data.workers)
@@ -83,11 +86,12 @@ def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observation
 def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
     if not errors:
         return
-    worst, found = max(errors, key=lambda each: each[:2]), _matches(training, errors)
+    worst = max(errors, key=lambda each: (each.size, each.fingerprint))
+    found = _matches(training, errors)
     position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
     fate = (
         f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
-        if _are_kept(training)
+        if _only_reports_errors(training)
         else "They are discounted, and outliers_ lists them. To keep them, fit with robust=False."
     )
     warn(
@@ -98,8 +102,8 @@ def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
     )
 
 
-def _are_kept(training: TrainingRows) -> bool:
-    """Whether gross errors are only reported: the estimator of "box_cox" has no ``robust``."""
+def _only_reports_errors(training: TrainingRows) -> bool:
+    """Whether gross errors stay in the fit, as for "box_cox", whose estimator has no ``robust``."""
     return isinstance(training.observation, BoxCox)
 
 
@@ -108,37 +112,56 @@ def _matches(training: TrainingRows, rows: list[Suspect]) -> RowMatches:
 
 
 def _suspects(data: Observations, is_forced: bool) -> list[Suspect]:
+    """The gross errors that the search finds in all the chunks of rows."""
     assert isinstance(data.source, SitesWithRows)
     eta = rough_coefficients(data)[0] if data.design.columns.row_terms else None
     return data.source.reduce_rows(partial(_in_chunk, data.design, eta, is_forced), operator.add)
 
 
 def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) -> list[Suspect]:
+    """The gross errors of one chunk. ``eta`` is a rough estimate of any columns' effects."""
     if rows.censoring is not None:  # a limit is no reading, to be judged or to judge by
         rows = rows.take(np.flatnonzero(rows.censoring == 0))
     # Identical rows are one row with their weights summed, and so cannot support each other.
-    fingerprints, first, which = np.unique(rows.fingerprints(), True, True)
+    fingerprints, first, which = np.unique(
+        rows.fingerprints(), return_index=True, return_inverse=True
+    )
     if len(first) < FEWEST_ROWS + design.rank:
         return []
-    columns, weight = design.columns, np.bincount(which, rows.weight)
-    order = columns.keys(rows)[first].argsort(kind="stable")
-    rows, fingerprints = replace(rows.take(first[order]), weight=weight[order]), fingerprints[order]
+    weight = np.bincount(which, rows.weight)
+    order = design.columns.keys(rows)[first].argsort(kind="stable")
+    rows = replace(rows.take(first[order]), weight=weight[order])
+    fingerprints = fingerprints[order]
+
+    search = _search_of(design, eta, rows)
+    gross, errors, sizes = search.gross_errors(is_forced)
+    expected = search.y[gross] - errors
+    if isinstance(design.observation, BoxCox):
+        expected = design.observation.inverse(expected)
+    return [
+        Suspect(
+            size=float(sizes[index, field]),
+            fingerprint=int(fingerprints[row]),
+            value=float(rows.y[row, field]),
+            expected=float(expected[index, field]),
+            row=rows.take(np.array([row])),
+        )
+        for index, (row, field) in enumerate(zip(gross, sizes.argmax(axis=1), strict=True))
+    ]
+
+
+def _search_of(design: Design, eta: Array | None, rows: Rows) -> ErrorSearch:
+    columns = design.columns
     all_rows = NearestKriging.of(columns.points(rows), rows.weight, rows.v_fine)
     groupings = [BetweenStations.like(all_rows, *way) for way in station_groupings(columns, rows.X)]
     covariates = np.hstack([columns.covariate_values(rows), rows.X[:, columns.may_be_missing]])
-    table, y = design.table(rows), design.y(rows)
+    table = design.table(rows)
+    y = design.y(rows)
     if eta is not None:
         shared = _with_shared_levels(columns, rows, groupings[-1].stations)
         table[:, design.rank :] -= columns.row_basis(shared) @ eta
     has_time = columns.time_kind is not None
-    search = ErrorSearch(all_rows, groupings, has_time, np.nan_to_num(covariates), table, y)
-    gross, errors, sizes = search.gross_errors(is_forced)
-    worst = np.arange(len(gross)), sizes.argmax(axis=1)
-    expected = (y[gross] - errors)[worst]
-    if isinstance(design.observation, BoxCox):
-        expected = design.observation.inverse(expected)
-    fields = sizes[worst], fingerprints[gross], rows.y[gross][worst], expected
-    return list(map(Suspect, *(field.tolist() for field in fields), map(rows.take, gross[:, None])))
+    return ErrorSearch(all_rows, groupings, has_time, np.nan_to_num(covariates), table, y)
 
 
 def _with_shared_levels(columns: Columns, rows: Rows, stations: Array) -> Rows:
@@ -147,5 +170,6 @@ def _with_shared_levels(columns: Columns, rows: Rows, stations: Array) -> Rows:
     for column in columns.groups:
         _, level = np.unique(X[:, column], return_inverse=True)
         pairs, _ = distinct_rows(np.column_stack([level, stations]))
-        X[np.bincount(pairs[:, 0])[level] < 2, column] = np.inf  # an unseen level
+        n_stations = np.bincount(pairs[:, 0])
+        X[n_stations[level] < 2, column] = np.inf  # an unseen level
     return replace(rows, X=X)

@@ -58,14 +58,6 @@ def rates(trial, n_seeds, **options):
         is_found.extend(np.isin(rows, discounted(X, y, **options)))
     is_wrong = np.array(is_wrong)
     is_found = np.array(is_found)
-    print(
-        "RATES",
-        options.keys(),
-        is_found[is_wrong].sum(),
-        is_wrong.sum(),
-        is_found[~is_wrong].sum(),
-        (~is_wrong).sum(),
-    )
     return is_found[is_wrong].mean(), is_found[~is_wrong].mean()
 
 
@@ -152,7 +144,7 @@ def test_a_precise_map_is_as_good_as_without_the_errors(count):
 @pytest.mark.mostly_slow
 def test_mistakes_are_found_and_sound_rows_are_kept(count):
     recall, false_alarms = rates(partial(mistyped_survey, count=count), n_seeds=6)
-    assert recall >= 0.8
+    assert recall >= 0.9
     assert false_alarms <= 0.001
 
 
@@ -165,7 +157,7 @@ def test_in_every_geometry_with_a_covariate(geometry):
     assert_array_equal(discounted(X, typed, **options), wrong)
 
 
-@pytest.mark.parametrize("size", [1e3, 1e6, 1e30])
+@pytest.mark.parametrize("size", [1e3, 1.7e6, 3.7e30])
 @pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:These look like fill")
 def test_an_enormous_error_hides_no_other_and_blames_no_neighbour(size):
@@ -191,7 +183,7 @@ def test_clean_gaussian_data_lose_no_row(layout, noise):
         }[layout]
         field = wave_field(rng, 4, [0.5, 1.5, 2.5, 2.5][seed // 3], n_waves=200)
         y = field(X) + rng.normal(0, noise, len(X))
-        assert not len(discounted(X, y, fine_scale="white"))
+        assert not len(discounted(X, y, fine_scale="white", n_knots=60))
 
 
 @pytest.mark.parametrize("shape", ["step", "peak"])
@@ -228,8 +220,10 @@ def test_a_long_tail_is_kept_and_gets_advice_but_an_error_in_it_is_found():
         assert not len(FRKRegressor(n_knots=100).fit(X, amounts).outliers_)
     assert len(discounted(X, amounts, robust=True))
     assert not len(discounted(X, np.maximum(amounts - 3, 0)))
-    assert discounted(X, np.maximum(amounts - 3, 0) + 1e6 * (np.arange(1000) == 7)).tolist() == [7]
-    amounts[[3, 4]] = -999, 1e7
+    assert discounted(X, np.maximum(amounts - 3, 0) + 1.7e6 * (np.arange(1000) == 7)).tolist() == [
+        7
+    ]
+    amounts[[3, 4]] = -731, 2.3e7
     assert discounted(X, amounts).tolist() == [3, 4]
     precise = np.exp(survey(noise=0.01)[1])
     precise[precise.argsort()[500]] *= 10
@@ -279,7 +273,7 @@ def test_with_time_and_a_station_that_is_always_high(offset, is_faulty):
         return X, typed, wrong
 
     recall, false_alarms = rates(network, n_seeds=3, time=2, n_knots=60)
-    assert recall >= 0.8
+    assert recall >= 0.9
     assert false_alarms <= 0.001
 
 
@@ -329,9 +323,8 @@ def test_a_given_covariance_is_robust_too():
 def test_the_papers_model_is_robust_only_on_request(options):
     X, y, _ = mistyped_survey(seed=0)
     assert not len(discounted(X, y, method="em", **options))
-    # A white δ counts the field's detail as noise, among which the smaller mistakes are plausible.
     recall, false_alarms = rates(mistyped_survey, n_seeds=6, method="em", robust=True, **options)
-    assert recall >= 0.6
+    assert recall >= 0.9
     assert false_alarms <= 0.001
 
 

@@ -59,7 +59,7 @@ def without_suspects(data: Observations, settings: Settings) -> tuple[Observatio
         return data, []
     suspects: list[Suspect] = []
     for _ in range(_MOST_SEARCHES):
-        more = _suspects(data, is_forced=bool(settings.robust))
+        more = _suspects(data, bool(settings.robust))
         if not more:
             break
         suspects += more

@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,6 @@ from tqdm.auto import tqdm
 
 from . import FRKClassifier, FRKRegressor, Variogram
 from ._basis.bisquare_loop import fill_rows
-from ._utils.compiled import cache_folder
 from ._utils.typing import Array
 
 __all__: list[str] = []
@@ -20,7 +18,8 @@ __all__: list[str] = []
 
 def _fit_and_predict(model: FRKRegressor | FRKClassifier, X: Array, y: Array) -> None:
     model.fit(X, y)
-    new, blocks = X * 0.99, np.arange(len(X)) % 4
+    new = X * 0.99
+    blocks = np.arange(len(X)) % 4
     model.predict_quantiles(new, [0.1, 0.9])
     model.predict_blocks(new, blocks, return_std=True)
     if isinstance(model, FRKRegressor):
@@ -40,17 +39,18 @@ def _small_jobs() -> list[Callable[[], None]]:
         FRKRegressor(covariance=Variogram(sill=1, range=0.5, smoothness=1.5, nugget=0.01)),
     ]
     jobs = [partial(_fit_and_predict, model, X, y) for model in regressors]
-    return [*jobs, partial(_fit_and_predict, FRKClassifier(n_knots=60, tol=0.1), X, y > 0)]
+    classifier = FRKClassifier(n_knots=60, tol=0.1)
+    jobs.append(partial(_fit_and_predict, classifier, X, y > 0))
+    return jobs
 
 
 def _main() -> None:
     argparse.ArgumentParser("python -m sklearn_frk.compile", description=__doc__).parse_args()
-    if (folder := cache_folder(fill_rows)) is None:
-        sys.exit("No folder can keep the compiled loops. Point NUMBA_CACHE_DIR at a writable one.")
     logging.getLogger("sklearn_frk").setLevel(logging.ERROR)  # the bar says as much
     warnings.simplefilter("ignore", UserWarning)
     for job in tqdm(_small_jobs(), "compiling sklearn_frk"):
         job()
+    folder = fill_rows.stats.cache_path  # type: ignore[attr-defined]
     print(f"The compiled loops are kept in {folder} and the folders like it.")
 
 

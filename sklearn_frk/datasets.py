@@ -1,7 +1,6 @@
 """Real data to try the package on, downloaded once and then read from a cache."""
 
 import hashlib
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +8,11 @@ from http.client import HTTPException
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Literal, TypeVar, overload
-from urllib.error import HTTPError
-from urllib.request import urlopen
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.datasets import get_data_home
+from sklearn.datasets import fetch_file, get_data_home
 from sklearn.utils import Bunch, check_scalar
 
 __all__ = ["fetch_us_temperature"]
@@ -32,8 +28,14 @@ _NCAR_SHA256 = {
     "tmax.complete.Y096": "82c3d4742cba87bc0decbc369357228ab03b8c38e8ce26e9001f12f5271b7db0",
     "tmin.complete.Y096": "396885f483950abef9e502257fa90e06cb0eed28922d9312e50c0257e0903d28",
 }
-_FIRST_YEAR, _LAST_YEAR = 1895, 1997
-_TIMEOUT_SECONDS = 30
+_FIRST_YEAR = 1895
+_LAST_YEAR = 1997
+
+# A line of a year's file has an identifier, twelve values, two blanks and twelve flags.
+_IDENTIFIER_WIDTH = 8
+_VALUE_WIDTH = 5
+_FIRST_FLAG = _IDENTIFIER_WIDTH + 12 * _VALUE_WIDTH + 2
+_LINE_WIDTH = _FIRST_FLAG + 12
 
 _DESCRIPTION = """\
 Mean temperature over the contiguous United States, {year}-{month:02d}
@@ -140,13 +142,13 @@ def fetch_us_temperature(
     check_scalar(delay, "delay", Real, min_val=0)
 
     folder = Path(get_data_home(data_home)) / "ncar_us_temperature"
-    mirror = _Mirror(_NCAR_URL, folder, _NCAR_SHA256, download_if_missing, n_retries, delay)
-    stations, sites = mirror.load("METAinfo", _parse_stations)
+    cache = _Cache(folder, download_if_missing, n_retries, delay)
+    stations, sites = cache.load("METAinfo", _parse_stations)
 
     parse_month = partial(_parse_month, month=month, stations=stations)
     year_code = f"Y{year - _FIRST_YEAR + 1:03d}"
-    maximum = mirror.load(f"tmax.complete.{year_code}", parse_month)
-    minimum = mirror.load(f"tmin.complete.{year_code}", parse_month)
+    maximum = cache.load(f"tmax.complete.{year_code}", parse_month)
+    minimum = cache.load(f"tmin.complete.{year_code}", parse_month)
 
     mean = (maximum + minimum) / 20  # both are in tenths of a degree
     observed = ~np.isnan(mean)
@@ -172,78 +174,56 @@ def _parse_stations(content: bytes) -> tuple[list[str], NDArray[np.float64]]:
 def _parse_month(content: bytes, month: int, stations: list[str]) -> NDArray[np.float64]:
     """Return a month's value at each station, NaN where it was infilled.
 
-    A line has an identifier (8 characters), twelve values (5 each), two blanks and
-    twelve flags. Values are in tenths of a degree, whatever upstream's README says.
+    Values are in tenths of a degree, whatever upstream's README says.
     """
     lines = content.decode("ascii").splitlines()
-    if [line[:8].strip() for line in lines] != stations:
+    if [line[:_IDENTIFIER_WIDTH].strip() for line in lines] != stations:
         raise ValueError("its stations are not those of METAinfo")
-    if any(len(line) != 82 for line in lines):
-        raise ValueError("it has a line that is not 82 characters long")
-    start = 8 + 5 * (month - 1)
-    value, flag = slice(start, start + 5), 70 + (month - 1)
+    if any(len(line) != _LINE_WIDTH for line in lines):
+        raise ValueError(f"it has a line that is not {_LINE_WIDTH} characters long")
+    start = _IDENTIFIER_WIDTH + _VALUE_WIDTH * (month - 1)
+    value = slice(start, start + _VALUE_WIDTH)
+    flag = _FIRST_FLAG + (month - 1)
     return np.array([float(line[value]) if line[flag] == "0" else np.nan for line in lines])
 
 
 @dataclass(frozen=True)
-class _Mirror:
-    """A local copy of a remote folder, filled on demand with whole, valid files only."""
+class _Cache:
+    """The folder that keeps NCAR's files, and the user's options for downloading them."""
 
-    url: str
     folder: Path
-    sha256: dict[str, str]
-    download_if_missing: bool = True
-    n_retries: int = 3
-    delay: float = 1.0
+    download_if_missing: bool
+    n_retries: int
+    delay: float
 
     def load(self, name: str, parse: Callable[[bytes], _Parsed]) -> _Parsed:
         """Return a parsed file. `parse` raises ValueError on content that it rejects."""
         path = self.folder / name
-        cached = path.exists()
-        content = path.read_bytes() if cached else self._download(name)
+        if not path.exists():
+            self._download(name)
+        content = path.read_bytes()
         try:
-            if name in self.sha256 and hashlib.sha256(content).hexdigest() != self.sha256[name]:
+            if name in _NCAR_SHA256 and hashlib.sha256(content).hexdigest() != _NCAR_SHA256[name]:
                 raise ValueError("its SHA-256 checksum is wrong")
-            parsed = parse(content)
+            return parse(content)
         except ValueError as error:
             raise OSError(
-                f"The cached file {path} is corrupt: {error}. Delete it, and it will be "
-                "downloaded again."
-                if cached
-                else f"The download of {self.url}/{name} is corrupt: {error}. It was not kept; "
-                "try again, and check whether a proxy or a login page answered instead."
+                f"The cached file {path} is corrupt: {error}. Delete it, and it will be downloaded "
+                "again. If that does not help, check whether a proxy or a login page answers."
             ) from error
-        if not cached:
-            _write_atomically(path, content)
-        return parsed
 
-    def _download(self, name: str) -> bytes:
-        url = f"{self.url}/{name}"
+    def _download(self, name: str) -> None:
+        url = f"{_NCAR_URL}/{name}"
         by_hand = f"save {url} as {self.folder / name}"
         if not self.download_if_missing:
             raise OSError(
                 f"{name} is not in the cache. Pass download_if_missing=True, or {by_hand}."
             )
-        retries_left = self.n_retries
-        while True:
-            try:
-                with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-                    return bytes(response.read())
-            except (OSError, HTTPException) as error:
-                not_there = isinstance(error, HTTPError) and error.code == 404
-                if not_there or retries_left == 0:
-                    raise OSError(
-                        f"Could not download {name}: {error}. Check the network connection; "
-                        f"to work offline, {by_hand}."
-                    ) from error
-            retries_left -= 1
-            time.sleep(self.delay)
-
-
-def _write_atomically(path: Path, content: bytes) -> None:
-    """Write under another name and rename, so that no reader meets half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=path.parent) as scratch:
-        draft = Path(scratch) / path.name
-        draft.write_bytes(content)
-        draft.replace(path)
+        self.folder.mkdir(exist_ok=True)
+        try:
+            fetch_file(url, self.folder, name, _NCAR_SHA256.get(name), self.n_retries, self.delay)
+        except (OSError, HTTPException) as error:
+            raise OSError(
+                f"Could not download {name}: {error}. Check the network connection; "
+                f"to work offline, {by_hand}."
+            ) from error

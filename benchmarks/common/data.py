@@ -4,7 +4,6 @@ Files are read from the folder that SKLEARN_FRK_DATA names. Without it they are 
 from a pinned commit of their upstream into scikit-learn's cache, with the same result.
 """
 
-import io
 import os
 from dataclasses import dataclass
 from functools import partial
@@ -12,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import get_data_home
+from sklearn.datasets import fetch_file, get_data_home
 from sklearn.model_selection import PredefinedSplit, RepeatedKFold
 
-from sklearn_frk.datasets import _Mirror, fetch_us_temperature
+from sklearn_frk.datasets import fetch_us_temperature
 
 GITHUB = "https://raw.githubusercontent.com"
 HEATON_URL = f"{GITHUB}/finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data"
@@ -247,6 +246,7 @@ def _read_upstream(url, name):
     """Return the one data frame in an R data file."""
     import rdata
 
-    mirror = _Mirror(url, Path(get_data_home()) / "sklearn_frk_benchmarks", SHA256)
-    (table,) = rdata.read_rda(mirror.load(name, io.BytesIO)).values()
+    folder = Path(get_data_home()) / "sklearn_frk_benchmarks"
+    folder.mkdir(exist_ok=True)
+    (table,) = rdata.read_rda(fetch_file(f"{url}/{name}", folder, name, SHA256[name])).values()
     return table

@@ -5,6 +5,7 @@ import numpy as np
 from .typing import Array
 
 GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio
+_SHIFT = np.uint64(29)  # brings the well-mixed high bits down among the low ones
 
 
 def powers(count: int) -> Array:
@@ -20,5 +21,5 @@ def row_hashes(words: Array) -> Array:
 def scrambled(words: Array, multipliers: Array) -> Array:
     """Mix the bits of each word, by one xor-shift and multiplication for each multiplier."""
     for multiplier in multipliers:
-        words = (words ^ (words >> np.uint64(29))) * multiplier
+        words = (words ^ (words >> _SHIFT)) * multiplier
     return words

@@ -5,6 +5,7 @@ import os
 
 BUDGET_VARIABLE = "SKLEARN_FRK_MEMORY_GIB"
 _DEFAULT_GIB = "8"  # not the machine's memory, so that a script behaves alike everywhere
+_FLOATS_PER_GIB = 2**30 // 8
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -27,16 +28,16 @@ def budget_in_gib() -> float:
 
 def fits_in_memory(n_floats: float) -> bool:
     """Whether so many double-precision numbers fit in the budget."""
-    return 8 * n_floats <= budget_in_gib() * 2**30
+    return n_floats <= budget_in_gib() * _FLOATS_PER_GIB
 
 
 def require_memory(n_floats: float, request: str, alternative: str) -> None:
     """Raise unless ``n_floats`` double-precision numbers fit in the budget."""
     if not fits_in_memory(n_floats):
         raise TooLargeError(
-            f"{request} would need about {8 * n_floats / 2**30:,.4g} GiB of memory, above the "
-            f"limit of {budget_in_gib():g} GiB, which the environment variable {BUDGET_VARIABLE} "
-            f"sets. {alternative}"
+            f"{request} would need about {n_floats / _FLOATS_PER_GIB:,.4g} GiB of memory, above "
+            f"the limit of {budget_in_gib():g} GiB, which the environment variable "
+            f"{BUDGET_VARIABLE} sets. {alternative}"
         )
 
 

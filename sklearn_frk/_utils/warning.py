@@ -1,18 +1,18 @@
 """Warnings that point at the user's own line, however deep they are raised."""
 
 import contextlib
-import sys
+import inspect
 import warnings
 from pathlib import Path
-from types import FrameType
 
 _INTERNAL_PATHS = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, from the first frame outside this package."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,12 +1,11 @@
 """Parallel work on chunks: a thread pool, a limit of one thread for BLAS, and progress bars."""
 
 import math
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -40,7 +39,9 @@ class Workers:
     def count(self) -> int:
         """The number of threads."""
         n_jobs = self.n_jobs or _configured_jobs()
-        return n_jobs if n_jobs > 0 else max(int(cpu_count()) + 1 + n_jobs, 1)
+        if n_jobs > 0:
+            return n_jobs
+        return max(int(cpu_count()) + 1 + n_jobs, 1)  # −1 means every core, as in joblib
 
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
@@ -61,7 +62,8 @@ class Workers:
         self, items: Iterable[Item], label: str, total: int | None = None
     ) -> Iterable[Item]:
         """Show a bar while the items are consumed, if asked to; inner bars vanish when done."""
-        if not self.verbose or (total is not None and total < self.fewest_shown):
+        is_short = total is not None and total < self.fewest_shown
+        if is_short or not self.verbose:
             return items
         bar: Iterable[Item] = tqdm(items, desc=label, total=total or float("inf"), leave=None)
         return bar
@@ -73,13 +75,19 @@ SERIAL = Workers(n_jobs=1)
 def fold(parts: Iterable[Result], combine: Callable[[Result, Result], Result]) -> Result:
     """Combine parts in a balanced tree, so that a growing sum is not rewritten for each part."""
     stack: list[Result] = []
+
+    def combine_last_two() -> None:
+        second = stack.pop()
+        first = stack.pop()
+        stack.append(combine(first, second))
+
     for count, part in enumerate(parts, start=1):
         stack.append(part)
-        while count % 2 == 0:
-            stack[-2:] = [combine(*stack[-2:])]
+        while count % 2 == 0:  # the last two then hold equally many parts
+            combine_last_two()
             count //= 2
     while len(stack) > 1:
-        stack[-2:] = [combine(*stack[-2:])]
+        combine_last_two()
     return stack[0]
 
 
@@ -89,15 +97,21 @@ def slices(length: int, size: int) -> list[slice]:
 
 
 def paired_slices(length: int, size: int) -> list[slice]:
-    """Equal runs of at most ``size``: one, or an even number, which keeps two threads busy."""
+    """Cut ``range(length)`` into nearly equal runs of at most ``size``.
+
+    If one is not enough, an even number is aimed at, which keeps two threads busy.
+    """
     count = 1 if length <= size else 2 * math.ceil(length / (2 * size))
     return slices(length, max(math.ceil(length / count), 1))
 
 
 def batches(items: Array, sizes: Array, size: int) -> list[Array]:
     """Cut indices into runs whose ``sizes`` add up to about ``size``."""
-    ends = np.flatnonzero(np.diff(np.cumsum(sizes[items]) // size)) + 1
-    return np.split(items, ends) if len(items) else []
+    if len(items) == 0:
+        return []
+    batch_numbers = np.cumsum(sizes[items]) // size
+    starts = np.flatnonzero(np.diff(batch_numbers)) + 1
+    return np.split(items, starts)
 
 
 def _on_threads(
@@ -126,53 +140,24 @@ def _configured_jobs() -> int:
     return int(n_jobs or 1) if is_local else 1
 
 
-@dataclass
-class _Holders:
-    """The number of callers inside ``single_blas_thread``, and the limits to restore after them."""
-
-    count: int = 0
-    saved: dict[Any, int] = field(default_factory=dict)
-    per_thread: set[Any] = field(default_factory=set)
-
-
-_lock = threading.Lock()
-_holders = _Holders()
-
-
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_libraries() -> list[Any]:
+    """Return a controller for each BLAS that is loaded. Finding them takes milliseconds."""
+    blas = ThreadpoolController().select(user_api="blas")
+    return [blas.select(filepath=library["filepath"]) for library in blas.info()]
 
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread: the blocks are small, and its threads would compete with ours.
 
-    The last caller to leave restores a process-wide limit. Each thread restores a per-thread one.
+    A library that already has one thread is left alone. That limit may be another thread's, and
+    restoring it after that thread has lifted it would make it permanent.
     """
-    with _lock:
-        saved = {lib: n for lib in _blas().lib_controllers if (n := lib.get_num_threads() or 1) > 1}
-        if _holders.count:  # the limit that an earlier holder set does not reach this thread
-            _holders.per_thread.update(saved)
-        _holders.count += 1
-        _set_threads(dict.fromkeys(saved, 1))
-    try:
+    with ExitStack() as restore:
+        for library in _blas_libraries():
+            as_found = library.limit(limits=None, user_api="blas")
+            if as_found.get_original_num_threads()["blas"] != 1:
+                restore.enter_context(as_found)
+                library.limit(limits=1)
         yield
-    finally:
-        with _lock:
-            _holders.count -= 1
-            own = {lib: saved.pop(lib) for lib in _holders.per_thread & saved.keys()}
-            _holders.saved |= saved
-            if not _holders.count:
-                own, _holders.saved, _holders.per_thread = own | _holders.saved, {}, set()
-            _set_threads(own)
-
-
-def _set_threads(counts: dict[Any, int]) -> None:
-    if not counts:
-        return
-    for lib, count in counts.items():
-        lib.set_num_threads(count)
-    # In threadpoolctl 3.8 a thread that sets a limit shuts out all others until it ends a block.
-    with _blas().limit(limits=None):
-        pass

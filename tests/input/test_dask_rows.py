@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_frk import FRKRegressor
-from sklearn_frk._input.dask.partitions import partitions, shuffled_apart, tasks_in_fixed_order
+from sklearn_frk._input.dask import DaskRows
+from sklearn_frk._input.dask.partitions import partitions
 
 from cases import make_case
 
@@ -37,13 +38,20 @@ CHAINS = {
     "shuffle, repartition": lambda frame: frame.shuffle("k").repartition(npartitions=3),
     "sample": lambda frame: frame.sample(frac=0.7, random_state=0),
     "shuffle, sample": lambda frame: frame.shuffle("k").sample(frac=0.7, random_state=0),
+    "repartition": lambda frame: frame.repartition(npartitions=2),
+    "shuffle into one": lambda frame: frame.shuffle("k", npartitions=1),
+    "sort, new index": lambda frame: frame.sort_values("k", ignore_index=True),
+    "small lookup": lambda frame: frame.merge(LOOKUP, on="k"),
 }
+UNSHUFFLED = ["nothing", "sample", "repartition", "small lookup"]
 FORMS = {
     "frames": lambda frame: (frame[COLUMNS], frame["y"]),
     "arrays": lambda frame: (frame[COLUMNS].values, frame["y"].values),
     "frame and array": lambda frame: (frame[COLUMNS], frame["y"].values),
     "counted": lambda frame: [part.to_dask_array(lengths=True) for part in FORMS["frames"](frame)],
     "recut": lambda frame: (frame[COLUMNS], frame["y"].repartition(npartitions=2)),
+    "y in memory": lambda frame: (frame[COLUMNS], frame["y"].compute()),
+    "one array": lambda frame: ((table := frame[[*COLUMNS, "y"]].values)[:, :3], table[:, 3]),
 }
 
 
@@ -70,10 +78,29 @@ def assert_own_y(rows):
     assert_array_equal(rows[:, 3], TABLE.set_index("a")["y"][rows[:, 0]])
 
 
-@pytest.mark.parametrize("form", ["arrays", "counted", "frame and array"])
-@pytest.mark.parametrize("chain", ["divisions", "merge", "shuffle, repartition", "shuffle, sample"])
+def assert_paired_or_refused(frame, chain, form):
+    """Only a shuffled frame may be refused, and the remedy that the error names must work."""
+    frame = CHAINS[chain](frame)
+    try:
+        rows = paired(*FORMS[form](frame))
+    except ValueError as error:
+        if chain in UNSHUFFLED or "persist the frame" not in str(error):
+            raise
+        rows = paired(*FORMS[form](frame.persist()))
+    assert_own_y(rows)
+
+
+@pytest.mark.parametrize("form", ["arrays", "counted", "frame and array", "y in memory"])
+@pytest.mark.parametrize("chain", CHAINS)
 @pytest.mark.mostly_slow
-def test_each_row_of_an_array_keeps_its_y(chain, form):
+def test_each_row_of_an_array_keeps_its_y_or_is_refused(chain, form):
+    assert_paired_or_refused(dd.from_pandas(TABLE, 4), chain, form)
+
+
+@pytest.mark.parametrize("form", ["frames", "recut", "one array"])
+@pytest.mark.parametrize("chain", ["set_index", "merge", "sort, filter", "shuffle, sample"])
+@pytest.mark.mostly_slow
+def test_columns_that_share_a_shuffle_keep_their_y(chain, form):
     assert_own_y(paired(*FORMS[form](CHAINS[chain](dd.from_pandas(TABLE, 4)))))
 
 
@@ -87,33 +114,51 @@ def test_each_row_of_parquet_files_keeps_its_y(folder, chain, form):
 @pytest.mark.parametrize("form", ["arrays", "frame and array"])
 @pytest.mark.parametrize("chain", ["nothing", "sample", "sort, filter", "merge", "broadcast"])
 def test_arrays_from_parquet_files_are_paired_or_refused(folder, chain, form):
-    frame = CHAINS[chain](dd.read_parquet(folder))
-    try:
-        rows = paired(*FORMS[form](frame))
-    except ValueError as error:
-        if chain in ("nothing", "sample") or "persist the frame" not in str(error):
-            raise
-        rows = paired(*FORMS[form](frame.persist()))
-    assert_own_y(rows)
+    assert_paired_or_refused(dd.read_parquet(folder), chain, form)
 
 
 @pytest.mark.parametrize("method", [None, "tasks"])
+@pytest.mark.parametrize("form", ["arrays", "counted", "frame and array", "y in memory"])
 @pytest.mark.parametrize("chain", ["set_index", "sort_values", "shuffle", "merge", "broadcast"])
-def test_dask_still_gives_its_shuffles_the_names_that_are_looked_for(chain, method, scheduler):
+@pytest.mark.mostly_slow
+def test_a_shuffle_that_x_and_y_do_not_share_is_refused(chain, form, method):
     with dask.config.set({"dataframe.shuffle.method": method}):
-        first, second = (
-            CHAINS[chain](dd.from_pandas(TABLE, count)).to_delayed(optimize_graph=False)[0]
-            for count in (4, 5)
-        )
-    assert shuffled_apart(first, second), "Update _FIRST_STEP in _input/dask/partitions.py."
-    if scheduler is method is None and chain != "broadcast":  # so it is a shuffle on disk
-        steps = {task[0].func.__name__ for task in tasks_in_fixed_order(first.dask).values()}
-        assert steps == {"_write", "_read"}, "Update tasks_in_fixed_order."
+        X, y = FORMS[form](CHAINS[chain](dd.from_pandas(TABLE, 4)))
+        with pytest.raises(ValueError, match="X and y may not match"):
+            partitions(X, y=y)
+
+
+def test_frames_that_are_shuffled_separately_are_refused():
+    frame = dd.from_pandas(TABLE, 4)
+    X = frame[[*COLUMNS, "k"]].shuffle("k")[COLUMNS]
+    y = frame[["y", "k"]].shuffle("k")["y"]
+    with pytest.raises(ValueError, match="X and y may not match"):
+        new_model().fit(X, y)
+
+
+def test_a_shuffled_x_is_not_scored_against_a_y_in_memory():
+    model = new_model().fit(TABLE[COLUMNS], Y)
+    with pytest.raises(ValueError, match="X and y may not match"):
+        model.score(dd.from_pandas(TABLE, 4).shuffle("k")[COLUMNS], Y)
+
+
+@pytest.mark.parametrize("chain", ["nothing", "shuffle"])
+def test_statistics_of_columns_do_not_pass_for_a_shuffle(chain):
+    X, y = FORMS["frames"](CHAINS[chain](dd.from_pandas(TABLE, 4)))
+    assert_own_y(paired(X.fillna(X.mean()), y + (y.max() - y.max())))
+
+
+def test_rasters_that_are_cut_differently_keep_their_y():
+    rasters = [da.from_array(column.reshape(20, 40), (7, 9)) for column in X.T]
+    lazy_X = da.stack([raster.ravel() for raster in rasters], axis=1)
+    assert_own_y(paired(lazy_X, da.from_array(Y.reshape(20, 40), (3, 25)).ravel()))
 
 
 def test_each_pass_reads_the_same_sample():
-    sample = FORMS["frames"](CHAINS["shuffle, sample"](dd.from_pandas(TABLE, 16)))
-    assert_array_equal(paired(*sample), paired(*sample))
+    X, y = FORMS["frames"](CHAINS["shuffle, sample"](dd.from_pandas(TABLE, 16)))
+    source = DaskRows(X, y, None, None, np.asarray)
+    passes = [source.over_partitions(lambda rows: rows.y, np.append) for _ in range(2)]
+    assert_array_equal(*passes)
 
 
 def test_a_random_step_runs_once_for_x_and_y():
@@ -145,14 +190,16 @@ def test_fit_score_and_predict_with_weights(folder, chain):
 
 
 def test_arrays_in_memory_beside_parquet(folder):
-    frame, model = dd.read_parquet(folder), new_model().fit(TABLE[COLUMNS], Y)
+    frame = dd.read_parquet(folder)
+    model = new_model().fit(TABLE[COLUMNS], Y)
     assert_array_equal(paired(frame[COLUMNS], Y), TABLE[[*COLUMNS, "y"]])
     assert_allclose(model.predict(frame[COLUMNS]).compute(), model.predict(TABLE[COLUMNS]))
     assert model.score(frame[COLUMNS], Y) == pytest.approx(model.score(TABLE[COLUMNS], Y))
 
 
 def test_lazy_quantiles_keep_their_fields_and_their_noise():
-    model, levels = new_model().fit(X, np.column_stack([Y, -Y])), [0.1, 0.5, 0.8]
+    model = new_model().fit(X, np.column_stack([Y, -Y]))
+    levels = [0.1, 0.5, 0.8]
     lazy, eager = (
         model.predict_quantiles(rows, levels, True, v_noise=TABLE["v"].to_numpy())
         for rows in (da.from_array(X, (300, 3)), X)

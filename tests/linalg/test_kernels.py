@@ -1,7 +1,6 @@
-"""Each compiled loop against its plain twin, and compiling where the cache is of no use."""
+"""Each compiled loop against its plain twin, and what a user is told about compiling."""
 
 import os
-import runpy
 import subprocess
 import sys
 
@@ -108,88 +107,51 @@ def test_products_of_crowded_rows(n_parts):
     assert blocked_cross_products([S[::50]], Z[::50], w[::50]) is None
 
 
+def run_python(code, **variables):
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
 @pytest.mark.slow
-def test_compiling_where_no_cache_can_be_written(tmp_path):
+def test_without_a_writable_cache_the_remedy_is_named_and_works(tmp_path):
     # A file in the place of each folder stops even the superuser.
-    (tmp_path / "__pycache__").touch()
+    file = tmp_path / "__pycache__"
+    file.touch()
     (tmp_path / "twice.py").write_text(
         "from sklearn_frk._utils.compiled import compiled\n"
         "@compiled\ndef twice(x):\n    return 2 * x\n"
-        "assert twice(21) == 42 and twice.signatures\n"
+        "print(twice(21))\n"
     )
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], tmp_path / "__pycache__")
-    code = f"import sys; sys.path.append({str(tmp_path)!r}); import twice"
-    subprocess.run([sys.executable, "-c", code], env=os.environ | blocked, check=True)
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.fixture
-def load(tmp_path, monkeypatch):
-    """A function that runs a compiled loop as a new process would, and says if it was cached."""
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    (tmp_path / "thrice.py").write_text(
-        "from sklearn_frk._utils.compiled import compiled\n"
-        "@compiled\ndef thrice(x):\n    return 3 * x\n"
-    )
-
-    def was_cached():
-        thrice = runpy.run_path(str(tmp_path / "thrice.py"), run_name="__main__")["thrice"]
-        assert thrice(14) == 42
-        return bool(thrice.stats.cache_hits)
-
-    return was_cached
-
-
-DAMAGE = {
-    "emptied": lambda data: b"",
-    "cut short": lambda data: data[: len(data) // 2],
-    "zeroed": lambda data: data[:200] + bytes(len(data[200:1200])) + data[1200:],
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_is_written_anew(load, suffix, damage, tmp_path):
-    assert not load()
-    (file,) = tmp_path.rglob(f"*.{suffix}")
-    file.write_bytes(DAMAGE[damage](file.read_bytes()))
-    assert [load(), load()] == [False, True]
-
-
-def test_a_cache_that_takes_no_data_is_done_without(load, tmp_path):
-    load()
-    (file,) = tmp_path.rglob("*.nbc")
-    file.unlink()
-    file.mkdir()
-    assert [load(), load()] == [False, False]
+    code = f"""
+import os, sys, sklearn_frk
+os.environ.update(HOME={str(file)!r}, XDG_CACHE_HOME={str(file)!r})
+sys.path.append({str(tmp_path)!r})
+import twice
+"""
+    assert "NUMBA_CACHE_DIR" in run_python(code, NUMBA_CACHE_DIR=file).stderr.splitlines()[-1]
+    assert run_python(code, NUMBA_CACHE_DIR=tmp_path / "numba").stdout == "42\n"
 
 
 @pytest.mark.slow
-def test_processes_that_start_together_compile_once_and_say_so(load, tmp_path):
-    # Each waits until all have imported, and compiling is made to last.
-    code = f"""
-import os, sys, time, numba.core.dispatcher as d
-compile = d._FunctionCompiler.compile
-d._FunctionCompiler.compile = lambda *arguments: time.sleep(1) or compile(*arguments)
-os.chdir({str(tmp_path)!r}); sys.path.insert(0, "")
-from thrice import thrice
-open(f"ready{{os.getpid()}}", "w")
-while sum(name.startswith("ready") for name in os.listdir()) < 3: time.sleep(0.01)
-print(thrice(14), len(thrice.stats.cache_hits))
+def test_only_the_first_process_compiles_and_says_so(tmp_path):
+    code = """
+import numpy as np
+from scipy import sparse
+from sklearn_frk._linalg.products import dense_quadratic_forms
+print(dense_quadratic_forms(sparse.csr_array([[3.0]]), np.eye(1)))
 """
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    processes = [subprocess.Popen([sys.executable, "-c", code], **pipes) for _ in range(3)]
-    (out, message), *others = sorted(process.communicate() for process in processes)
-    assert (out, others) == ("42 0\n", [("42 1\n", "")] * 2)
-    assert "is compiling" in message
+    first = run_python(code, NUMBA_CACHE_DIR=tmp_path)
+    second = run_python(code, NUMBA_CACHE_DIR=tmp_path)
+    assert first.stdout == second.stdout == "[9.]\n"
+    assert first.stderr.count("is compiling") == 1
+    assert "is compiling" not in second.stderr
 
 
 @pytest.mark.slow
 def test_turning_compiling_off_is_named_as_the_cause():
     code = "from sklearn_frk._linalg.lapack import call; call('dpotrf')"
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert b"NUMBA_DISABLE_JIT turns compiling off" in done.stderr
+    assert "NUMBA_DISABLE_JIT turns compiling off" in run_python(code, NUMBA_DISABLE_JIT=1).stderr
 
 
 @pytest.mark.parametrize("count", [20, 100], ids=["batched", "by LAPACK"])

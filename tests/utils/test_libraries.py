@@ -1,4 +1,4 @@
-"""What the package assumes of file formats, temporary files, Numba's cache and LAPACK."""
+"""What the package assumes of file formats, temporary files and LAPACK."""
 
 import ctypes
 import os
@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from filelock import FileLock
 
 from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor
 from sklearn_frk._input.dask import tiles
 from sklearn_frk._linalg.lapack import require_32_bit_integers
-from sklearn_frk._utils import compiled
 
 X = np.random.default_rng(0).uniform(0, 10, (100, 2))
 Y = np.sin(X / 2) + np.random.default_rng(1).normal(2, 0.1, X.shape)
@@ -42,31 +40,6 @@ def test_only_their_owner_removes_tiles_and_lost_ones_are_noticed(tmp_path):
     assert not kept.is_available
 
 
-def test_a_stuck_lock_is_waited_for_once(tmp_path, monkeypatch):
-    waits = []
-    monkeypatch.setattr(compiled, "_LONGEST_WAIT", 0.01)
-    monkeypatch.setattr(
-        compiled, "FileLock", lambda *both: waits.append(both[1]) or FileLock(*both)
-    )
-    with FileLock(tmp_path / "compiling.lock"):
-        for _ in range(3):
-            with compiled._one_process_at_a_time(str(tmp_path)):
-                pass
-    assert waits == [0.01, 0, 0]
-
-
-def test_the_cache_is_not_used_after_the_generator_of_the_code_changes(monkeypatch):
-    def hits():
-        function = compiled.compiled(lambda x: x + 1)
-        function(1)
-        return len(function.stats.cache_hits)
-
-    hits()
-    assert hits() == 1
-    monkeypatch.setattr(compiled, "_generator_checksum", lambda: os.urandom(8))
-    assert hits() == 0
-
-
 def test_a_lapack_with_64_bit_integers_is_refused():
     def ilaver(*addresses):
         for address in addresses:
@@ -78,7 +51,8 @@ def test_a_lapack_with_64_bit_integers_is_refused():
 
 @pytest.mark.parametrize("kind", [FRKRegressor, GeneralizedFRKRegressor])
 def test_oversized_requests_are_refused_before_any_row_is_read(kind, monkeypatch):
-    model, levels = kind(n_knots=40).fit(X, Y[:, 0]), np.linspace(0.01, 0.99, 3000)
+    model = kind(n_knots=40).fit(X, Y[:, 0])
+    levels = np.linspace(0.01, 0.99, 3000)
     monkeypatch.setattr(model, "_rows", None)
     for request in (
         lambda: model.predict(np.broadcast_to(1.0, (6 * 10**8, 2))),

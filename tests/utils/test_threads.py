@@ -2,15 +2,14 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
+import dask.array as da
 import joblib
 import pytest
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from sklearn_frk import FRKRegressor
-from sklearn_frk._utils import workers
 from sklearn_frk._utils.workers import Workers, single_blas_thread
 
 from cases import make_case
@@ -43,13 +42,27 @@ def threads():
 
 @pytest.mark.usefixtures("three_blas_threads")
 @pytest.mark.parametrize("leaving", [(0, 1), (1, 0)])
-def test_the_last_of_two_overlapping_fits_restores_blas(threads, leaving):
+def test_two_overlapping_fits_restore_blas(threads, leaving):
     holds = [single_blas_thread(), single_blas_thread()]
     for run, hold in zip(threads, holds, strict=True):
         run(hold.__enter__)
+        assert run(blas_threads) == {1}
     for index in leaving:
-        assert threads[index](blas_threads) == {1}
         threads[index](holds[index].__exit__, None, None, None)
+    assert blas_threads() == {3}
+
+
+@pytest.mark.usefixtures("three_blas_threads")
+def test_the_packages_threads_have_one_blas_thread_each():
+    with single_blas_thread():
+        assert list(Workers(2).map(lambda _: blas_threads(), range(4), "")) == [{1}] * 4
+    assert blas_threads() == {3}
+
+
+@pytest.mark.usefixtures("three_blas_threads")
+def test_a_lazy_prediction_on_many_threads_restores_blas():
+    model = FRKRegressor(n_knots=30, fine_scale="white").fit(X, Y)
+    model.predict(da.from_array(X, chunks=(10, -1))).compute(scheduler="threads", num_workers=8)
     assert blas_threads() == {3}
 
 
@@ -70,33 +83,6 @@ def test_the_users_own_limit_outlasts_a_fit():
         FRKRegressor(n_knots=30).fit(X, Y)
         assert blas_threads() == {2}
     assert blas_threads() == {3}
-
-
-class LimitForEachThread(threading.local):
-    """As MKL has."""
-
-    count = 4
-
-    def get_num_threads(self):
-        return self.count
-
-    def set_num_threads(self, count):
-        self.count = count
-
-
-def test_a_limit_that_belongs_to_one_thread_is_set_and_restored_there(threads, monkeypatch):
-    lib = LimitForEachThread()
-    pools = SimpleNamespace(lib_controllers=[lib], limit=threadpool_limits)
-    monkeypatch.setattr(workers, "_blas", lambda: pools)
-    threads[1](lib.set_num_threads, 6)
-    holds = [single_blas_thread(), single_blas_thread()]
-    for run, hold in zip(threads, holds, strict=True):
-        run(hold.__enter__)
-    assert [run(lib.get_num_threads) for run in threads] == [1, 1]
-    assert set(Workers(2).map(lambda _: lib.count, range(4), "")) == {1}
-    for run, hold in zip(threads, holds, strict=True):
-        run(hold.__exit__, None, None, None)
-    assert [run(lib.get_num_threads) for run in threads] == [4, 6]
 
 
 def uses_other_threads(model, *_):

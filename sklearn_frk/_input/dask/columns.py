@@ -4,10 +4,12 @@ from collections import Counter
 from operator import methodcaller
 from typing import Any
 
+_FIRST_ROWS = 100
+
 
 def first_rows(X: Any) -> Any:
     """The first rows of each partition, in memory."""
-    return X.map_partitions(methodcaller("head", 100)).compute()
+    return X.map_partitions(methodcaller("head", _FIRST_ROWS)).compute()
 
 
 def cell_counts(X: Any, position: int) -> Counter[Any]:

@@ -22,17 +22,23 @@ from ..._utils.typing import Array, Matrix
 from ..._utils.workers import SERIAL
 from ..arrays import training_rows
 from .partitions import partitions
-from .tiles import DaskTiles, combined, shuffled, task
+from .shuffles import is_shuffled, plan_of
+from .tiles import DaskTiles, combined, shuffled, stored, task
 
 
 class DaskRows:
-    """Rows that stay on the workers. Each pass reads them again, unless they were persisted."""
+    """Rows that stay on the workers. Each pass reads them again, unless Dask shuffles them."""
 
     def __init__(
         self, X: Any, y: Any, sample_weight: Any, v_fine: Any, as_numbers: Callable[[Any], Matrix]
     ) -> None:
-        self._as_numbers, self._left_out = as_numbers, RowMatches().fingerprints
-        self._partitions = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
+        self._as_numbers = as_numbers
+        self._left_out = RowMatches().fingerprints
+        parts = partitions(X, y=y, sample_weight=sample_weight, v_fine=v_fine)
+        self._partitions: list[Any] = parts
+        if is_shuffled(plan_of([part[0] for part in parts])):
+            # Each pass would shuffle anew, and a sample that is drawn afterwards would differ.
+            self._partitions = stored(parts)
 
     def over_partitions(
         self, function: Callable[[Rows], Result], combine: Combine[Result]
@@ -51,8 +57,9 @@ class DaskRows:
     def sites(self, design: Design) -> "DaskSites":
         """Shuffle the rows into tiles of space, so that all those of a site come together."""
         tiling = Tiling(self.reduce(partial(SiteCounts.of, design.columns), operator.add))
-        by_tile = shuffled(self._lazily(partial(_by_tile, design.columns, tiling)), tiling.n_tiles)
-        indices = list(map(task(partial(_indexed, design)), by_tile))
+        outgoing = self._lazily(partial(_by_tile, design.columns, tiling))
+        index_tile = task(partial(_indexed, design))
+        indices = [index_tile(parts) for parts in shuffled(outgoing, tiling.n_tiles)]
         return DaskSites(DaskTiles[SiteIndex](tiling, indices), design)
 
     def find(self, fingerprints: Array) -> RowMatches:
@@ -65,8 +72,9 @@ class DaskRows:
         return fewer
 
     def _lazily(self, function: Callable[[Rows], Any]) -> list[Any]:
+        """Return the delayed result of the function on each partition."""
         on_partition = task(partial(_on_partition, function, self._as_numbers, self._left_out))
-        return [on_partition(*part) for part in self._partitions]
+        return [on_partition(part) for part in self._partitions]
 
 
 class DaskSites:
@@ -78,7 +86,9 @@ class DaskSites:
     def __init__(
         self, tiles: Tiles[SiteIndex], design: Design, surface: VarianceSurface | None = None
     ) -> None:
-        self.tiles, self._design, self._surface = tiles, design, surface
+        self.tiles = tiles
+        self._design = design
+        self._surface = surface
 
     def scaled(self, surface: VarianceSurface) -> "DaskSites":
         return DaskSites(self.tiles, self._design, surface)
@@ -101,11 +111,10 @@ def _on_partition(
     function: Callable[[Rows], Result],
     as_numbers: Callable[[Any], Matrix],
     left_out: Array,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    v_fine: Any,
+    partition: tuple[Any, ...],
 ) -> Result | None:
+    """Return the function of a partition's training rows, or None if it has no rows."""
+    X, y, sample_weight, v_fine = partition
     if not X.shape[0]:
         return None
     if np.shape(y)[:1] != X.shape[:1]:
@@ -131,6 +140,7 @@ def _reduce_rows(
 
 
 def _by_tile(columns: Columns, tiling: Tiling, rows: Rows) -> dict[int, Rows]:
+    """Return the rows with a positive weight, by the number of their tile."""
     rows = rows.take(np.flatnonzero(rows.weight))
     members = tiling.members(columns.points(rows))
     return {tile: rows.take(index) for tile, index in members.items()}

@@ -1,24 +1,11 @@
-"""Dask collections cut into delayed partitions that line up row for row.
+"""Dask collections cut into delayed partitions that line up row for row, or else refused."""
 
-Without a cluster, Dask's shuffle appends rows to files in the order in which its threads arrive.
-Two arrays taken from one shuffled frame would then not line up, and nor would two passes over one
-sample. So the tasks of such a shuffle are replaced by ones that keep a fixed order.
-"""
-
-import re
-from collections import Counter
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-_ORIGIN = "_sklearn_frk_origin"
-# The first tasks of a shuffle or a join: on disk, between workers, in memory, and by broadcast.
-# Dask has no public name for them, so tests/test_dask_rows.py fails if these change.
-_FIRST_STEP = re.compile(
-    r"shuffle-partition-|(shuffle|hash-join)-transfer-|group-.*shuffle|inter-broadcastjoin"
-)
+from .shuffles import Plan, is_shuffled, plan_of, plans_of_arguments, shuffled_apart
 
 
 def is_collection(X: Any) -> bool:
@@ -26,8 +13,13 @@ def is_collection(X: Any) -> bool:
     return type(X).__module__.split(".")[0] in ("dask", "dask_expr")
 
 
+def is_frame(collection: Any) -> bool:
+    """Whether the argument is a Dask data frame or series."""
+    return is_collection(collection) and hasattr(collection, "divisions")
+
+
 def header(X: Any) -> Any:
-    """Return one dummy row with the columns of X, from which their names and number can be read."""
+    """Return dummy rows with the columns of X, from which their names and number can be read."""
     if X.ndim != 2:
         raise ValueError(f"X must have rows and columns, but it has {X.ndim} dimension(s).")
     if not hasattr(X, "columns"):
@@ -37,38 +29,9 @@ def header(X: Any) -> Any:
             "A Dask collection cannot hold geometries. Give the points' x and y as two columns, or "
             "compute() it and pass a GeoDataFrame."
         )
-    return X._meta_nonempty
+    from dask.dataframe.dispatch import make_meta, meta_nonempty
 
-
-def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
-    """Return a tuple for each partition: the delayed rows of X, then those of each companion."""
-    frames = {name: values for name, values in companions.items() if is_frame(values)}
-    aligned = {name: frames[name] for name in frames if _has_same_divisions(X, frames[name])}
-    # Frames that cannot join one query share their steps only if no query is rewritten.
-    prune = not is_frame(X) or len(aligned) == len(frames)
-    own, *others = _pieces_together(X, list(aligned.values()), prune)
-    table = dict(zip(aligned, others, strict=True))
-    lengths = cache(partial(_piece_lengths, X, own))
-
-    def lined_up(name: str, values: Any) -> list[Any]:
-        if values is None or np.isscalar(values):
-            return [values] * len(own)
-        if is_collection(values) and not (is_frame(X) and is_frame(values)):
-            pieces = _pieces(values)
-            if shuffled_apart(own[0], pieces[0]):
-                return _matched_pieces(own, pieces, name)
-            if len(pieces) == len(own) and not (known_lengths(X) or known_lengths(values)):
-                return pieces  # taken to be parts of one frame, which saves counting their rows
-        values = _as_array(values, prune)
-        if len(values) != sum(lengths()):
-            raise ValueError(
-                f"X and {name} have inconsistent numbers of samples: {sum(lengths())} and "
-                f"{len(values)}."
-            )
-        return _pieces(values.rechunk({0: lengths()}))
-
-    columns = [table.get(name) or lined_up(name, values) for name, values in companions.items()]
-    return list(zip(own, *columns, strict=True))
+    return meta_nonempty(make_meta(X))
 
 
 def known_lengths(collection: Any) -> tuple[int, ...] | None:
@@ -78,60 +41,138 @@ def known_lengths(collection: Any) -> tuple[int, ...] | None:
     return tuple(collection.chunks[0])
 
 
-def is_frame(collection: Any) -> bool:
-    """Whether the argument is a Dask data frame or series."""
-    return is_collection(collection) and hasattr(collection, "divisions")
+def partitions(X: Any, **companions: Any) -> list[tuple[Any, ...]]:
+    """Return a tuple for each partition: the delayed rows of X, then those of each companion.
+
+    A companion has a value for each row of X, as y has, or is a scalar or None.
+    """
+    frames = {name: values for name, values in companions.items() if is_frame(values)}
+    alike = {name: frame for name, frame in frames.items() if _has_same_divisions(X, frame)}
+    # Frames that cannot join one query share their tasks only if no query is rewritten.
+    prune = not is_frame(X) or len(alike) == len(frames)
+    x_pieces, pieces_by_name = _pieces_of_one_query(X, alike, prune)
+    rows = _Partitioned(X, x_pieces)
+    for name, values in companions.items():
+        if name not in alike:
+            pieces_by_name[name] = _cut_like(rows, name, values, prune)
+    return list(zip(x_pieces, *(pieces_by_name[name] for name in companions), strict=True))
+
+
+def require_fixed_order(x_pieces: list[Any], name: str) -> None:
+    """Raise if Dask shuffles X, so that it cannot be paired with the named values in memory."""
+    if is_shuffled(plan_of(x_pieces)):
+        raise _unpaired(name)
+
+
+class _Partitioned:
+    """A collection, with a delayed value for each of its partitions."""
+
+    def __init__(self, collection: Any, pieces: list[Any]) -> None:
+        self.collection = collection
+        self.pieces = pieces
+
+    @cached_property
+    def plan(self) -> Plan:
+        return plan_of(self.pieces)
+
+    @cached_property
+    def lengths(self) -> tuple[int, ...]:
+        """The number of rows in each partition. They are counted if Dask does not know them."""
+        import dask
+
+        counts = (dask.delayed(np.shape)(piece)[0] for piece in self.pieces)
+        return known_lengths(self.collection) or tuple(dask.compute(*counts))
+
+    def as_array(self) -> Any:
+        """Return the collection as a Dask array whose partitions have known lengths."""
+        import dask
+        import dask.array as da
+
+        if known_lengths(self.collection):
+            return self.collection
+        dtype = _array_dtype(self.collection)
+        row_shape = self.collection.shape[1:]
+        blocks = [
+            da.from_delayed(dask.delayed(np.asanyarray)(piece), (length, *row_shape), dtype)
+            for piece, length in zip(self.pieces, self.lengths, strict=True)
+        ]
+        return da.concatenate(blocks)
+
+
+def _array_dtype(collection: Any) -> Any:
+    """Return the type of a collection's values as a NumPy array."""
+    if not is_frame(collection):
+        return collection.dtype
+    from dask.dataframe.dispatch import make_meta
+
+    return np.asarray(make_meta(collection)).dtype
 
 
 def _has_same_divisions(X: Any, frame: Any) -> bool:
     return is_frame(X) and X.divisions == frame.divisions
 
 
-def _piece_lengths(collection: Any, pieces: list[Any]) -> tuple[int, ...]:
-    """Return the number of rows in each piece, computing the pieces if Dask does not know it."""
-    from dask.base import compute
-    from dask.delayed import delayed
-
-    counts = (delayed(np.shape)(piece)[0] for piece in pieces)
-    return known_lengths(collection) or tuple(compute(*counts))
-
-
-def _as_array(values: Any, prune: bool) -> Any:
-    """Return the values as a Dask array whose partitions have known lengths."""
-    from dask.array.core import concatenate, from_array, from_delayed
-    from dask.delayed import delayed
-
-    if not is_collection(values):
-        return from_array(np.asanyarray(values))
-    if known_lengths(values):
-        return values
-    pieces, meta = _pieces(values, prune), np.asarray(values._meta)
-    return concatenate(
-        [
-            from_delayed(delayed(np.asanyarray)(piece), (length, *values.shape[1:]), meta.dtype)
-            for piece, length in zip(pieces, _piece_lengths(values, pieces), strict=True)
-        ]
-    )
-
-
-def _pieces_together(X: Any, columns: list[Any], prune: bool) -> list[list[Any]]:
-    """Return the pieces of X and of each column, from one query, so that their rows line up."""
-    if not columns:
-        return [_pieces(X, prune)]
-    joint = X.map_partitions(
-        _bundle,
-        *columns,
+def _pieces_of_one_query(
+    X: Any, frames: dict[str, Any], prune: bool
+) -> tuple[list[Any], dict[str, list[Any]]]:
+    """Return the partitions of X, and those of each frame, from a single query for all of them."""
+    if not frames:
+        return _pieces(X, prune), {}
+    query = X.map_partitions(
+        _as_tuple,
+        *frames.values(),
         meta=(None, object),
         align_dataframes=False,
         enforce_metadata=False,
         transform_divisions=False,
     )
-    bundles = _pieces(joint, prune)
-    return [[bundle[index] for bundle in bundles] for index in range(1 + len(columns))]
+    tuples = _pieces(query, prune)
+    if shuffled_apart(*plans_of_arguments(plan_of(tuples))):
+        if not prune:
+            raise _unpaired(" or ".join(frames))
+        # Pruning may have made two shuffles of one, each with the columns of one argument.
+        return _pieces_of_one_query(X, frames, prune=False)
+    pieces_by_name = {
+        name: [parts[position] for parts in tuples] for position, name in enumerate(frames, start=1)
+    }
+    return [parts[0] for parts in tuples], pieces_by_name
 
 
-def _bundle(*parts: Any) -> tuple[Any, ...]:
+def _as_tuple(*parts: Any) -> tuple[Any, ...]:
     return parts
+
+
+def _cut_like(X: _Partitioned, name: str, values: Any, prune: bool) -> list[Any]:
+    """Return the values in a delayed piece for each partition of X, paired by position."""
+    import dask.array as da
+
+    if values is None or np.isscalar(values):
+        return [values] * len(X.pieces)
+    if not is_collection(values):
+        values = da.from_array(np.asanyarray(values))
+    companion = _Partitioned(values, _pieces(values, prune))
+    if shuffled_apart(X.plan, companion.plan):
+        raise _unpaired(name)
+    if _are_cut_alike(X, companion):
+        return companion.pieces
+    array = companion.as_array()
+    if len(array) != sum(X.lengths):
+        raise ValueError(
+            f"X and {name} have inconsistent numbers of samples: {sum(X.lengths)} and {len(array)}."
+        )
+    return _pieces(array.rechunk({0: X.lengths}))
+
+
+def _are_cut_alike(first: _Partitioned, second: _Partitioned) -> bool:
+    """Whether two collections pass for columns of one frame, which saves counting their rows.
+
+    The lengths of their partitions are then compared as they are read.
+    """
+    if is_frame(first.collection) and is_frame(second.collection):
+        return False  # their divisions differ, or they would be in one query
+    if known_lengths(first.collection) or known_lengths(second.collection):
+        return False
+    return len(first.pieces) == len(second.pieces)
 
 
 def _pieces(collection: Any, prune: bool = True) -> list[Any]:
@@ -140,82 +181,16 @@ def _pieces(collection: Any, prune: bool = True) -> list[Any]:
     ``prune`` lets Dask drop unused columns. Nothing is fused: that would join the files of one
     collection and not of another, and would run twice a step that they share, which may be random.
     """
-    from dask.delayed import Delayed
-    from dask.highlevelgraph import HighLevelGraph
-
     if is_frame(collection):
         query = collection.simplify() if prune else collection
-        pieces = list(query.to_delayed(optimize_graph=False))
-    else:
-        whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
-        pieces = list(whole_rows.to_delayed(optimize_graph=False).ravel())
-    graph = pieces[0].dask
-    if not (replaced := tasks_in_fixed_order(graph)):
-        return pieces
-    (layer,) = pieces[0].__dask_layers__()
-    graph = HighLevelGraph.from_collections(layer, dict(graph) | replaced)
-    return [Delayed(piece.key, graph, layer=layer) for piece in pieces]
+        return list(query.to_delayed(optimize_graph=False))
+    whole_rows = collection.rechunk({1: -1}) if collection.ndim == 2 else collection
+    return list(whole_rows.to_delayed(optimize_graph=False).ravel())
 
 
-def tasks_in_fixed_order(graph: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Return replacements for a graph's disk shuffle tasks, which sort rows by their origin."""
-    tasks = {}
-    for key, task in graph.items():
-        if type(key) is not tuple or type(task) is not tuple:
-            continue
-        if key[0].startswith("shuffle-partition-"):
-            tasks[key] = (partial(_write, task[0], key[1]), *task[1:])
-        elif key[0].startswith("diskshuffle-"):
-            tasks[key] = (partial(_read, task[0]), *task[1:])
-    return tasks
-
-
-def shuffled_apart(first: Any, second: Any) -> bool:
-    """Whether two delayed values each come from shuffles of their own."""
-    steps = _shuffle_steps(first), _shuffle_steps(second)
-    return all(steps) and steps[0] != steps[1]
-
-
-def _matched_pieces(own: list[Any], pieces: list[Any], name: str) -> list[Any]:
-    """Return pieces that were shuffled apart from X's own. Raise unless both were shuffled alike.
-
-    Dask plans an array when it is made. The files that it joins, and the values at which it cuts
-    sorted rows, depend on the columns chosen, and nothing can pair such rows again.
-    """
-    from dask.delayed import delayed
-
-    plans = [(len(side), sorted(_shuffle_steps(side[0]).values())) for side in (own, pieces)]
-    if plans[0] != plans[1]:
-        raise _mismatch(name)
-    check = delayed(partial(_same_length, name))
-    return [check(*pair) for pair in zip(own, pieces, strict=True)]
-
-
-def _shuffle_steps(piece: Any) -> Counter[str]:
-    names = (key[0] for key in piece.dask if type(key) is tuple)
-    return Counter(filter(_FIRST_STEP.match, names))
-
-
-def _same_length(name: str, X: Any, values: Any) -> Any:
-    if X.shape[0] != values.shape[0]:
-        raise _mismatch(name)
-    return values
-
-
-def _mismatch(name: str) -> ValueError:
+def _unpaired(name: str) -> ValueError:
     return ValueError(
-        f"X and {name} were sorted, merged or shuffled separately when Dask made an array of "
-        "them, so their rows may not match. Pass the frame's columns themselves, without "
-        ".values or .to_dask_array(), or persist the frame before you take arrays from it."
+        f"The rows of X and {name} may not match, since Dask sorts, merges, shuffles or "
+        "repartitions one apart from the other. Pass columns of one frame, without .values, "
+        ".to_dask_array() or .compute(), or persist the frame before you take them from it."
     )
-
-
-def _write(write: Callable[..., None], origin: int, frame: Any, *others: Any) -> None:
-    write(frame.assign(**{_ORIGIN: origin}), *others)
-
-
-def _read(read: Callable[..., Any], *arguments: Any) -> Any:
-    frame = read(*arguments)
-    if _ORIGIN not in frame.columns:  # an empty partition
-        return frame
-    return frame.sort_values(_ORIGIN, kind="stable").drop(columns=_ORIGIN)

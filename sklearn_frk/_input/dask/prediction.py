@@ -17,7 +17,7 @@ from ..._utils.typing import Array
 from ..._utils.workers import slices
 from ..arrays import per_row
 from ..features import features
-from .partitions import header, is_collection, known_lengths, partitions
+from .partitions import header, is_collection, known_lengths, partitions, require_fixed_order
 from .tiles import DaskTiles, as_task_argument, shuffled, task
 
 
@@ -31,7 +31,7 @@ class Query(NamedTuple):
 
 def predict_lazily(model: Any, query: Query, X: Any, *companions: Any) -> tuple[Any, ...]:
     """Dask arrays of the query's results, for each partition with its part of each companion."""
-    from dask.array.core import concatenate, from_delayed
+    import dask.array as da
 
     features(header(X), model)  # refuses other columns at once
     parts = partitions(X, **dict(zip(query.names, companions, strict=True)))
@@ -40,32 +40,39 @@ def predict_lazily(model: Any, query: Query, X: Any, *companions: Any) -> tuple[
     arrays = []
     for index, empty in enumerate(query.nothing):
         blocks = [
-            from_delayed(part[index], (length, *empty.shape[1:]), empty.dtype)
+            da.from_delayed(part[index], (length, *empty.shape[1:]), empty.dtype)
             for part, length in zip(results, lengths, strict=True)
         ]
-        arrays.append(concatenate(blocks))
+        arrays.append(da.concatenate(blocks))
     return tuple(arrays)
 
 
 def gathered(model: Any, query: Query, X: Any, **given: Any) -> tuple[Any, ...]:
-    """The query's one result and the other arguments in memory, from one pass that aligns them."""
-    from dask.base import compute
+    """Return the query's one result, and then each given argument, in memory and row for row."""
+    from dask import compute
 
-    features(header(X), model)
+    features(header(X), model)  # refuses other columns at once
     lazy = {name: values for name, values in given.items() if is_collection(values)}
-    pieces = partitions(X, **lazy)
-    results = _results(model, query, [part[:1] for part in pieces])
-    parts = [(result[0], *part[1:]) for result, part in zip(results, pieces, strict=True)]
-    predictions, *columns = zip(*compute(*parts), strict=True)
-    for name, column in zip(lazy, columns, strict=True):
-        is_masked = any(isinstance(piece, np.ma.MaskedArray) for piece in column)
-        given[name] = (np.ma.concatenate if is_masked else np.concatenate)(column)
+    parts = partitions(X, **lazy)
+    x_pieces = [part[0] for part in parts]
+    for name, values in given.items():
+        if name not in lazy and np.ndim(values) > 0:
+            require_fixed_order(x_pieces, name)
+    results = _results(model, query, [(piece,) for piece in x_pieces])
+    # One computation, in which X and the arguments share any shuffle.
+    computed = compute(
+        *((result[0], *part[1:]) for result, part in zip(results, parts, strict=True))
+    )
+    predictions, *columns = zip(*computed, strict=True)
+    for name, pieces in zip(lazy, columns, strict=True):
+        is_masked = any(isinstance(piece, np.ma.MaskedArray) for piece in pieces)
+        given[name] = np.ma.concatenate(pieces) if is_masked else np.concatenate(pieces)
     return np.concatenate(predictions), *given.values()
 
 
 def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any]:
     """Return the lazy result of a query on each partition, from the model's tiles if it has any."""
-    from dask.delayed import delayed
+    from dask import delayed
 
     tiles = available_tiles(model._posterior)
     # The tasks get no tiles, which sending the model would gather, and they repeat no warning.
@@ -79,11 +86,12 @@ def _results(model: Any, query: Query, parts: list[tuple[Any, ...]]) -> list[Any
     results: list[Any] = []
     send = task(partial(_by_tile, model._posterior.design.columns, tiles.tiling, query.names))
     answer = tiles.lazily(partial(_on_tile, query))
+    in_order = delayed(partial(_in_order, query))
     # With as many partitions at a time as there are tiles, a tile gets about a partition's rows.
     for run in slices(len(parts), n_tiles):
         asked = [send(shared, origin, *part) for origin, part in enumerate(parts[run])]
         answers = [answer(tile, shared, own) for tile, own in enumerate(shuffled(asked, n_tiles))]
-        results += map(delayed(partial(_in_order, query)), shuffled(answers, len(asked)))
+        results.extend(in_order(own) for own in shuffled(answers, len(asked)))
     return results
 
 
@@ -104,16 +112,18 @@ def _by_tile(
     X: Any,
     *companions: Any,
 ) -> dict[int, _Request]:
+    """Split a partition into a request for each tile in which it has rows."""
     if not X.shape[0]:
         return {}
     numbers = read(features(X, model), slice(None))
-    arguments = [X if isinstance(X, np.ndarray) else getattr(X, "iloc", numbers)] + [
-        None if values is None else _per_row(name, values, len(numbers))
-        for name, values in zip(names, companions, strict=True)
-    ]
+    # Each of these is indexed by the positions of rows.
+    arguments = [X if isinstance(X, np.ndarray) else getattr(X, "iloc", numbers)]
+    for name, values in zip(names, companions, strict=True):
+        arguments.append(None if values is None else _per_row(name, values, len(numbers)))
+    points = columns.points(Rows.to_predict(numbers))
     return {
         tile: _Request(origin, rows, [None if part is None else part[rows] for part in arguments])
-        for tile, rows in tiling.members(columns.points(Rows.to_predict(numbers))).items()
+        for tile, rows in tiling.members(points).items()
     }
 
 
@@ -125,31 +135,37 @@ def _per_row(name: str, values: Any, count: int) -> Array:
 def _on_tile(
     query: Query, tile: Tile, model: Any, requests: list[_Request]
 ) -> dict[int, tuple[Array, ...]]:
+    """Return, for each partition that asked, the positions of its rows and their results."""
     if not requests:
         return {}
     local = _with_posterior(model, model._posterior.among(tile.sites, tile.widths))
     origins, positions, arguments = zip(*requests, strict=True)
-    results = _on_partition(query, local, *map(_end_to_end, zip(*arguments, strict=True)))
+    joined = [_concatenated(parts) for parts in zip(*arguments, strict=True)]
+    results = _on_partition(query, local, *joined)
     ends = np.cumsum(list(map(len, positions)))[:-1]
     parts = zip(positions, *(np.split(result, ends) for result in results), strict=True)
     return dict(zip(origins, parts, strict=True))
 
 
 def _with_posterior(model: Any, posterior: Posterior) -> Any:
-    other = object.__new__(type(model))  # a copy would be saved and restored
+    """Return a shallow copy of a fitted estimator, with another posterior."""
+    other = object.__new__(type(model))  # copy.copy would save and restore it
     vars(other).update(vars(model), _posterior=posterior)
     return other
 
 
-def _end_to_end(parts: tuple[Any, ...]) -> Any:
+def _concatenated(parts: tuple[Any, ...]) -> Any:
+    if parts[0] is None:
+        return None
     if not hasattr(parts[0], "iloc"):
-        return None if parts[0] is None else np.concatenate(parts)
+        return np.concatenate(parts)
     import pandas as pd
 
     return pd.concat(parts)
 
 
 def _in_order(query: Query, answers: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Join the tiles' answers for one partition, in the order of its rows."""
     if not answers:
         return query.nothing
     positions, *results = map(np.concatenate, zip(*answers, strict=True))

@@ -15,14 +15,14 @@ from ..._data.sources import Combine, Result
 from ..._data.tiling import Tiles, Tiling
 from ..._utils.workers import fold, single_blas_thread, slices
 
-_INLINE_BYTES = 2**20
+_INLINE_BYTES = 2**20  # a larger value travels outside the task graph
 _MESSAGE_BYTES = 2**22  # one large message would stall the scheduler
 Content = TypeVar("Content")
 
 
 def as_task_argument(value: Any) -> Any:
     """Return a task argument that holds a snapshot of a value, unaffected by any later fit."""
-    from dask.delayed import delayed
+    from dask import delayed
 
     if (client := active_cluster()) is not None:
         import cloudpickle
@@ -54,7 +54,7 @@ def _load(*parts: bytes) -> Any:
 
 def task(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a delayed version of a function, which is sent to each worker only once."""
-    from dask.delayed import delayed
+    from dask import delayed
 
     return partial(delayed(_call), as_task_argument(function))
 
@@ -70,14 +70,16 @@ def combined(parts: list[Any], combine: Combine[Result]) -> Any:
 
 
 def _join(combine: Combine[Result], first: Result | None, second: Result | None) -> Result | None:
-    if first is None or second is None:
-        return second if first is None else first
+    if first is None:
+        return second
+    if second is None:
+        return first
     return combine(first, second)
 
 
 def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
     """Turn lazy dicts of values by destination into each destination's list, in order of origin."""
-    from dask.delayed import delayed
+    from dask import delayed
 
     try:
         from dask.dataframe import from_delayed
@@ -93,10 +95,12 @@ def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
 
 
 def _picked(destination: int, *outgoing: dict[int, Any] | None) -> list[Any]:
+    """Return the values that are bound for one destination."""
     return [values[destination] for values in outgoing if values and destination in values]
 
 
 def _as_frame(origin: int, values: dict[int, Any] | None) -> Any:
+    """Return a frame with a row for each pickled value, which Dask can shuffle."""
     import pandas as pd
 
     values = values or {}
@@ -113,24 +117,39 @@ def _pickled(value: Any) -> bytes:
     return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
-class DaskTiles(Generic[Content]):
-    """A value for each tile, in temporary files or on a cluster, which recomputes any it loses.
+def stored(values: list[Any]) -> list[Any]:
+    """Compute delayed values once, and return delayed values that read the results back."""
+    from dask import delayed
 
-    The values are pickled, so that Dask knows their size and spills them to disk in time.
+    return [delayed(_read_back)(kept) for kept in _keep(values)]
+
+
+def _keep(values: list[Any]) -> list[Any]:
+    """Compute delayed values, and return their pickles on the cluster, or else a file for each.
+
+    They are pickled so that Dask knows their size, and spills them to disk in time.
     """
+    from dask import compute, delayed, persist
+
+    pickles = [delayed(_pickled)(value) for value in values]
+    if active_cluster() is not None:
+        return list(persist(*pickles))
+    files = [_File() for _ in values]
+    compute(*map(delayed(_File.write), files, pickles))
+    return files
+
+
+def _read_back(kept: "bytes | _File") -> Any:
+    return pickle.loads(kept if isinstance(kept, bytes) else kept.read())
+
+
+class DaskTiles(Generic[Content]):
+    """A value for each tile, in temporary files or on a cluster, which recomputes any it loses."""
 
     def __init__(self, tiling: Tiling, values: list[Any]) -> None:
-        from dask.base import compute, persist
-        from dask.delayed import delayed
-
-        self.tiling, self._cluster = tiling, active_cluster()
-        self._kept: list[Any] = list(map(delayed(_pickled), values))
-        if self._cluster is None:
-            files = [_File() for _ in values]
-            compute(*map(delayed(_File.write), files, self._kept))
-            self._kept = files
-        else:
-            self._kept = list(persist(*self._kept))
+        self.tiling = tiling
+        self._cluster = active_cluster()
+        self._kept = _keep(values)
 
     def lazily(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn a function of a tile's value into a delayed function of the tile's number."""
@@ -155,7 +174,8 @@ class DaskTiles(Generic[Content]):
     def ask(
         self, function: Callable[[Content, Any], Result], arguments: dict[int, Any]
     ) -> list[Result]:
-        return self._computed(list(map(self.lazily(function), arguments, arguments.values())))
+        on_tile = self.lazily(function)
+        return self._computed([on_tile(tile, argument) for tile, argument in arguments.items()])
 
     def exchange(
         self,
@@ -163,17 +183,18 @@ class DaskTiles(Generic[Content]):
         receive: Callable[[Content, list[Any]], Result],
     ) -> Tiles[Result]:
         tiles = range(self.tiling.n_tiles)
-        received = shuffled(list(map(self.lazily(send), tiles)), len(tiles))
-        return DaskTiles[Any](self.tiling, list(map(self.lazily(receive), tiles, received)))
+        outgoing = list(map(self.lazily(send), tiles))
+        incoming = shuffled(outgoing, len(tiles))
+        return DaskTiles[Any](self.tiling, list(map(self.lazily(receive), tiles, incoming)))
 
     def _computed(self, results: list[Any]) -> list[Any]:
-        from dask.base import compute
+        from dask import compute
 
         return list(compute(*results, scheduler=self._cluster))
 
 
 def _on_value(function: Callable[..., Result], kept: "bytes | _File", *arguments: Any) -> Result:
-    return function(pickle.loads(kept if isinstance(kept, bytes) else kept.read()), *arguments)
+    return function(_read_back(kept), *arguments)
 
 
 class _File:

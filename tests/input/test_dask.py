@@ -23,7 +23,9 @@ from cases import make_case
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("scheduler")]
 X, Y, _ = make_case(n=1300)
-NEW, X, Y = X[1200:], X[:1200], Y[:1200]
+NEW = X[1200:]
+X = X[:1200]
+Y = Y[:1200]
 WEIGHT = np.random.default_rng(0).uniform(0.5, 2, 1200)
 
 
@@ -53,7 +55,8 @@ def test_a_frame_on_the_sphere_with_weights_and_idle_partitions():
         t=y, row=range(1200), w=WEIGHT * (np.arange(1200) < 900)
     )
     lazy = dd.from_pandas(frame, npartitions=4)
-    lazy, columns = lazy[lazy["row"] >= 300], ["z", "lon", "lat"]
+    lazy = lazy[lazy["row"] >= 300]
+    columns = ["z", "lon", "lat"]
     model = FRKRegressor(
         n_knots=60, metric="great_circle", coords=["lon", "lat"], fine_scale="white"
     )
@@ -89,14 +92,16 @@ def test_samples_and_patches_do_not_depend_on_the_partitions():
 def test_sites_that_repeat_across_partitions_merge(model, monkeypatch):
     monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 400)
     X, hidden, _ = make_case(n=100, noise=0)
-    X, y = np.tile(X, (13, 1)), np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)
+    X = np.tile(X, (13, 1))
+    y = np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)
     assert_allclose(
         kriged(model, da.from_array(X, chunks=(100, 3)), y), kriged(model, X, y), atol=1e-7
     )
 
 
 def test_frames_cut_differently_and_their_score():
-    frame, y = pd.DataFrame(X, columns=list("abc")), pd.Series(Y)
+    frame = pd.DataFrame(X, columns=list("abc"))
+    y = pd.Series(Y)
     lazy = dd.from_pandas(frame, chunksize=600), dd.from_pandas(y, chunksize=700)
     model = FRKRegressor(n_knots=60, method="em", fine_scale="white")
     assert_allclose(

@@ -22,8 +22,11 @@ from dense import matern, vecchia
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_search_against_brute_force(dimension):
     rng = np.random.default_rng(0)
-    points, targets = rng.random((500, dimension)), rng.random((60, dimension))
-    ranks, before, spans = rng.permutation(500), rng.integers(0, 500, 60), rng.uniform(0.02, 1, 500)
+    points = rng.random((500, dimension))
+    targets = rng.random((60, dimension))
+    ranks = rng.permutation(500)
+    before = rng.integers(0, 500, 60)
+    spans = rng.uniform(0.02, 1, 500)
     found, distances = NeighbourSearch(points, ranks, spans).nearest(targets, 7, 0.2, before)
     counted = cdist(targets, points) * np.maximum(cdist(targets, points) / spans, 1) ** 2
     counted[ranks >= before[:, None]] = np.inf
@@ -34,7 +37,8 @@ def test_the_search_against_brute_force(dimension):
 
 def test_ties_in_the_search_do_not_depend_on_the_other_targets():
     points = np.indices((12, 12)).reshape(2, -1).T.astype(float)
-    search, targets = NeighbourSearch(points), points + 0.5
+    search = NeighbourSearch(points)
+    targets = points + 0.5
     alone = [search.nearest(target[None], 7, np.inf)[0][0] for target in targets]
     assert_array_equal(search.nearest(targets, 7, np.inf)[0], alone)
 
@@ -51,15 +55,18 @@ def test_the_order_runs_from_coarse_to_fine_whatever_the_density():
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)
 def test_conditionals_and_their_solves(smoothness):
     rng = np.random.default_rng(0)
-    points, (variance, noise) = rng.random((150, 2)), rng.uniform(0.1, 2, (2, 150))
+    points = rng.random((150, 2))
+    variance, noise = rng.uniform(0.1, 2, (2, 150))
     correlation = Correlation(0.3, smoothness, np.array([0.4, -0.2]), np.eye(2))
     lags = cdist(points, points, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy))
     C = np.sqrt(np.outer(variance, variance)) * matern(lags / 0.3, smoothness)
-    places, ordering = correlation.pack(points, variance, noise), Ordering.of(points, 8, 0.2)
+    places = correlation.pack(points, variance, noise)
+    ordering = Ordering.of(points, 8, 0.2)
     assert_allclose(correlation.covariances(places, places), C, atol=1e-10)
 
     rows, _ = correlation.conditionals(places, ordering.neighbours)
-    A, right = vecchia(C + np.diag(noise), ordering.neighbours), rng.normal(size=(150, 3))
+    A = vecchia(C + np.diag(noise), ordering.neighbours)
+    right = rng.normal(size=(150, 3))
     assert_allclose(rows_from(ordering.neighbours, rows, 150).toarray(), A, atol=1e-9)
     assert_allclose(A @ ordering.solve(rows, right), right, atol=1e-8)
     assert_allclose(A.T @ ordering.solve(rows, right, transposed=True), right, atol=1e-8)
@@ -69,8 +76,11 @@ def test_sparse_products():
     rng = np.random.default_rng(0)
     S = sparse.csr_array(rng.normal(size=(90, 300)) * (rng.random((90, 300)) < 0.1))
     D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
-    s, d, middle = S.toarray(), D.toarray(), np.cov(rng.normal(size=(300, 20)))
-    chosen, weights = rng.integers(90, size=(90, 12)), rng.normal(size=(90, 12))
+    s = S.toarray()
+    d = D.toarray()
+    middle = np.cov(rng.normal(size=(300, 20)))
+    chosen = rng.integers(90, size=(90, 12))
+    weights = rng.normal(size=(90, 12))
     W = rows_from(chosen, weights, 90).toarray()
 
     def dense(matrices):
@@ -97,7 +107,10 @@ def test_products_of_crowded_rows(n_parts):
     is_near = np.abs(np.linspace(10, 35, 1000)[:, None] - np.arange(300)) < 4
     S = sparse.csr_array(rng.normal(size=is_near.shape) * is_near * (rng.random((1000, 300)) < 0.8))
     D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
-    s, d, Z, w = S.toarray(), D.toarray(), rng.normal(size=(1000, 3)), rng.random(1000)
+    s = S.toarray()
+    d = D.toarray()
+    Z = rng.normal(size=(1000, 3))
+    w = rng.random(1000)
 
     squares, with_z = blocked_cross_products([S, D][:n_parts], Z, w)
     expected = [s.T * w @ s, d.T * w @ s, d.T * w @ d][: 2 * n_parts - 1]
@@ -157,14 +170,17 @@ def test_turning_compiling_off_is_named_as_the_cause():
 @pytest.mark.parametrize("count", [20, 100], ids=["batched", "by LAPACK"])
 def test_kriging_weights_against_a_dense_solve(count):
     rng = np.random.default_rng(0)
-    points, (variance, noise, fading) = rng.random((count + 1, 2)), rng.random((3, count + 1))
+    points = rng.random((count + 1, 2))
+    variance, noise, fading = rng.random((3, count + 1))
     correlation = Correlation(0.3, 1.5, np.zeros(0), np.eye(2))
-    packed, noise[-1] = correlation.pack(points, variance), np.inf  # the last site is left out
+    packed = correlation.pack(points, variance)
+    noise[-1] = np.inf  # the last site is left out
     near = np.arange(1, count + 1, dtype=np.int32)[None], noise[None, 1:], fading[None, 1:]
     (weights,), (error,) = correlation.kriging_weights(packed, packed[:1], *near)
 
     R = matern(cdist(points, points) / 0.3, 1.5)
-    C, used = np.sqrt(np.outer(variance, variance)) * R, slice(1, -1)
+    C = np.sqrt(np.outer(variance, variance)) * R
+    used = slice(1, -1)
     system = C[used, used] + np.diag(noise[used])
     added = (fading * (variance * (1 - R[0]) + noise))[used]
     expected = np.linalg.solve(system + np.diag(added), C[0, used])

@@ -54,7 +54,8 @@ def test_what_would_exhaust_memory_is_refused_before_allocating(call, message):
 @pytest.mark.parametrize("estimator", [FRKRegressor, FRKClassifier, GeneralizedFRKRegressor])
 def test_many_rows_times_many_quantiles(estimator):
     model = estimator(n_knots=30, method="em").fit(X, (np.median(Y) < Y) * 1)
-    rows, levels = np.broadcast_to(X[0], (11_000, 3)), np.linspace(0.1, 0.9, 10**5)
+    rows = np.broadcast_to(X[0], (11_000, 3))
+    levels = np.linspace(0.1, 0.9, 10**5)
     with pytest.raises(ValueError, match=r"100,000 quantiles of each of 11,000.* fewer"):
         model.predict_quantiles(rows, levels)
     with pytest.raises(ValueError, match="100,000 quantiles"):

@@ -78,22 +78,22 @@ class _Partitioned:
     @cached_property
     def lengths(self) -> tuple[int, ...]:
         """The number of rows in each partition. They are counted if Dask does not know them."""
-        import dask
+        from dask import compute, delayed
 
-        counts = (dask.delayed(np.shape)(piece)[0] for piece in self.pieces)
-        return known_lengths(self.collection) or tuple(dask.compute(*counts))
+        counts = (delayed(np.shape)(piece)[0] for piece in self.pieces)
+        return known_lengths(self.collection) or tuple(compute(*counts))
 
     def as_array(self) -> Any:
         """Return the collection as a Dask array whose partitions have known lengths."""
-        import dask
         import dask.array as da
+        from dask import delayed
 
         if known_lengths(self.collection):
             return self.collection
         dtype = _array_dtype(self.collection)
         row_shape = self.collection.shape[1:]
         blocks = [
-            da.from_delayed(dask.delayed(np.asanyarray)(piece), (length, *row_shape), dtype)
+            da.from_delayed(delayed(np.asanyarray)(piece), (length, *row_shape), dtype)
             for piece, length in zip(self.pieces, self.lengths, strict=True)
         ]
         return da.concatenate(blocks)

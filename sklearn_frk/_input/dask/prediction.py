@@ -66,7 +66,8 @@ def gathered(model: Any, query: Query, X: Any, **given: Any) -> tuple[Any, ...]:
     predictions, *columns = zip(*computed, strict=True)
     for name, pieces in zip(lazy, columns, strict=True):
         is_masked = any(isinstance(piece, np.ma.MaskedArray) for piece in pieces)
-        given[name] = np.ma.concatenate(pieces) if is_masked else np.concatenate(pieces)
+        concatenate: Any = np.ma.concatenate if is_masked else np.concatenate
+        given[name] = concatenate(pieces)
     return np.concatenate(predictions), *given.values()
 
 

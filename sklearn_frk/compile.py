@@ -3,7 +3,6 @@
 import argparse
 import logging
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -28,7 +27,7 @@ def _fit_and_predict(model: FRKRegressor | FRKClassifier, X: Array, y: Array) ->
         model.loo_predict(return_std=True)
 
 
-def _small_jobs() -> list[Callable[[], None]]:
+def _small_jobs() -> list[partial[None]]:
     """Fits and predictions that between them call every compiled loop."""
     X = np.random.default_rng(0).random((500, 2))
     y = np.sin(9 * X).sum(axis=1) + np.sin(999 * X[:, 0]) / 10

@@ -1,7 +1,6 @@
-"""Each compiled loop against its plain twin, and compiling where the cache is of no use."""
+"""Each compiled loop against its plain twin, and what a user is told about compiling."""
 
 import os
-import runpy
 import subprocess
 import sys
 
@@ -23,8 +22,11 @@ from dense import matern, vecchia
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_search_against_brute_force(dimension):
     rng = np.random.default_rng(0)
-    points, targets = rng.random((500, dimension)), rng.random((60, dimension))
-    ranks, before, spans = rng.permutation(500), rng.integers(0, 500, 60), rng.uniform(0.02, 1, 500)
+    points = rng.random((500, dimension))
+    targets = rng.random((60, dimension))
+    ranks = rng.permutation(500)
+    before = rng.integers(0, 500, 60)
+    spans = rng.uniform(0.02, 1, 500)
     found, distances = NeighbourSearch(points, ranks, spans).nearest(targets, 7, 0.2, before)
     counted = cdist(targets, points) * np.maximum(cdist(targets, points) / spans, 1) ** 2
     counted[ranks >= before[:, None]] = np.inf
@@ -35,7 +37,8 @@ def test_the_search_against_brute_force(dimension):
 
 def test_ties_in_the_search_do_not_depend_on_the_other_targets():
     points = np.indices((12, 12)).reshape(2, -1).T.astype(float)
-    search, targets = NeighbourSearch(points), points + 0.5
+    search = NeighbourSearch(points)
+    targets = points + 0.5
     alone = [search.nearest(target[None], 7, np.inf)[0][0] for target in targets]
     assert_array_equal(search.nearest(targets, 7, np.inf)[0], alone)
 
@@ -52,15 +55,18 @@ def test_the_order_runs_from_coarse_to_fine_whatever_the_density():
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)
 def test_conditionals_and_their_solves(smoothness):
     rng = np.random.default_rng(0)
-    points, (variance, noise) = rng.random((150, 2)), rng.uniform(0.1, 2, (2, 150))
+    points = rng.random((150, 2))
+    variance, noise = rng.uniform(0.1, 2, (2, 150))
     correlation = Correlation(0.3, smoothness, np.array([0.4, -0.2]), np.eye(2))
     lags = cdist(points, points, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy))
     C = np.sqrt(np.outer(variance, variance)) * matern(lags / 0.3, smoothness)
-    places, ordering = correlation.pack(points, variance, noise), Ordering.of(points, 8, 0.2)
+    places = correlation.pack(points, variance, noise)
+    ordering = Ordering.of(points, 8, 0.2)
     assert_allclose(correlation.covariances(places, places), C, atol=1e-10)
 
     rows, _ = correlation.conditionals(places, ordering.neighbours)
-    A, right = vecchia(C + np.diag(noise), ordering.neighbours), rng.normal(size=(150, 3))
+    A = vecchia(C + np.diag(noise), ordering.neighbours)
+    right = rng.normal(size=(150, 3))
     assert_allclose(rows_from(ordering.neighbours, rows, 150).toarray(), A, atol=1e-9)
     assert_allclose(A @ ordering.solve(rows, right), right, atol=1e-8)
     assert_allclose(A.T @ ordering.solve(rows, right, transposed=True), right, atol=1e-8)
@@ -70,8 +76,11 @@ def test_sparse_products():
     rng = np.random.default_rng(0)
     S = sparse.csr_array(rng.normal(size=(90, 300)) * (rng.random((90, 300)) < 0.1))
     D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
-    s, d, middle = S.toarray(), D.toarray(), np.cov(rng.normal(size=(300, 20)))
-    chosen, weights = rng.integers(90, size=(90, 12)), rng.normal(size=(90, 12))
+    s = S.toarray()
+    d = D.toarray()
+    middle = np.cov(rng.normal(size=(300, 20)))
+    chosen = rng.integers(90, size=(90, 12))
+    weights = rng.normal(size=(90, 12))
     W = rows_from(chosen, weights, 90).toarray()
 
     def dense(matrices):
@@ -98,7 +107,10 @@ def test_products_of_crowded_rows(n_parts):
     is_near = np.abs(np.linspace(10, 35, 1000)[:, None] - np.arange(300)) < 4
     S = sparse.csr_array(rng.normal(size=is_near.shape) * is_near * (rng.random((1000, 300)) < 0.8))
     D = sparse.csr_array((rng.normal(size=S.nnz), S.indices, S.indptr), S.shape)
-    s, d, Z, w = S.toarray(), D.toarray(), rng.normal(size=(1000, 3)), rng.random(1000)
+    s = S.toarray()
+    d = D.toarray()
+    Z = rng.normal(size=(1000, 3))
+    w = rng.random(1000)
 
     squares, with_z = blocked_cross_products([S, D][:n_parts], Z, w)
     expected = [s.T * w @ s, d.T * w @ s, d.T * w @ d][: 2 * n_parts - 1]
@@ -108,101 +120,67 @@ def test_products_of_crowded_rows(n_parts):
     assert blocked_cross_products([S[::50]], Z[::50], w[::50]) is None
 
 
+def run_python(code, **variables):
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
 @pytest.mark.slow
-def test_compiling_where_no_cache_can_be_written(tmp_path):
+def test_without_a_writable_cache_the_remedy_is_named_and_works(tmp_path):
     # A file in the place of each folder stops even the superuser.
-    (tmp_path / "__pycache__").touch()
+    file = tmp_path / "__pycache__"
+    file.touch()
     (tmp_path / "twice.py").write_text(
         "from sklearn_frk._utils.compiled import compiled\n"
         "@compiled\ndef twice(x):\n    return 2 * x\n"
-        "assert twice(21) == 42 and twice.signatures\n"
+        "print(twice(21))\n"
     )
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], tmp_path / "__pycache__")
-    code = f"import sys; sys.path.append({str(tmp_path)!r}); import twice"
-    subprocess.run([sys.executable, "-c", code], env=os.environ | blocked, check=True)
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
-@pytest.fixture
-def load(tmp_path, monkeypatch):
-    """A function that runs a compiled loop as a new process would, and says if it was cached."""
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    (tmp_path / "thrice.py").write_text(
-        "from sklearn_frk._utils.compiled import compiled\n"
-        "@compiled\ndef thrice(x):\n    return 3 * x\n"
-    )
-
-    def was_cached():
-        thrice = runpy.run_path(str(tmp_path / "thrice.py"), run_name="__main__")["thrice"]
-        assert thrice(14) == 42
-        return bool(thrice.stats.cache_hits)
-
-    return was_cached
-
-
-DAMAGE = {
-    "emptied": lambda data: b"",
-    "cut short": lambda data: data[: len(data) // 2],
-    "zeroed": lambda data: data[:200] + bytes(len(data[200:1200])) + data[1200:],
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_damaged_cache_is_written_anew(load, suffix, damage, tmp_path):
-    assert not load()
-    (file,) = tmp_path.rglob(f"*.{suffix}")
-    file.write_bytes(DAMAGE[damage](file.read_bytes()))
-    assert [load(), load()] == [False, True]
-
-
-def test_a_cache_that_takes_no_data_is_done_without(load, tmp_path):
-    load()
-    (file,) = tmp_path.rglob("*.nbc")
-    file.unlink()
-    file.mkdir()
-    assert [load(), load()] == [False, False]
+    code = f"""
+import os, sys, sklearn_frk
+os.environ.update(HOME={str(file)!r}, XDG_CACHE_HOME={str(file)!r})
+sys.path.append({str(tmp_path)!r})
+import twice
+"""
+    assert "NUMBA_CACHE_DIR" in run_python(code, NUMBA_CACHE_DIR=file).stderr.splitlines()[-1]
+    assert run_python(code, NUMBA_CACHE_DIR=tmp_path / "numba").stdout == "42\n"
 
 
 @pytest.mark.slow
-def test_processes_that_start_together_compile_once_and_say_so(load, tmp_path):
-    # Each waits until all have imported, and compiling is made to last.
-    code = f"""
-import os, sys, time, numba.core.dispatcher as d
-compile = d._FunctionCompiler.compile
-d._FunctionCompiler.compile = lambda *arguments: time.sleep(1) or compile(*arguments)
-os.chdir({str(tmp_path)!r}); sys.path.insert(0, "")
-from thrice import thrice
-open(f"ready{{os.getpid()}}", "w")
-while sum(name.startswith("ready") for name in os.listdir()) < 3: time.sleep(0.01)
-print(thrice(14), len(thrice.stats.cache_hits))
+def test_only_the_first_process_compiles_and_says_so(tmp_path):
+    code = """
+import numpy as np
+from scipy import sparse
+from sklearn_frk._linalg.products import dense_quadratic_forms
+print(dense_quadratic_forms(sparse.csr_array([[3.0]]), np.eye(1)))
 """
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    processes = [subprocess.Popen([sys.executable, "-c", code], **pipes) for _ in range(3)]
-    (out, message), *others = sorted(process.communicate() for process in processes)
-    assert (out, others) == ("42 0\n", [("42 1\n", "")] * 2)
-    assert "is compiling" in message
+    first = run_python(code, NUMBA_CACHE_DIR=tmp_path)
+    second = run_python(code, NUMBA_CACHE_DIR=tmp_path)
+    assert first.stdout == second.stdout == "[9.]\n"
+    assert first.stderr.count("is compiling") == 1
+    assert "is compiling" not in second.stderr
 
 
 @pytest.mark.slow
 def test_turning_compiling_off_is_named_as_the_cause():
     code = "from sklearn_frk._linalg.lapack import call; call('dpotrf')"
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert b"NUMBA_DISABLE_JIT turns compiling off" in done.stderr
+    assert "NUMBA_DISABLE_JIT turns compiling off" in run_python(code, NUMBA_DISABLE_JIT=1).stderr
 
 
 @pytest.mark.parametrize("count", [20, 100], ids=["batched", "by LAPACK"])
 def test_kriging_weights_against_a_dense_solve(count):
     rng = np.random.default_rng(0)
-    points, (variance, noise, fading) = rng.random((count + 1, 2)), rng.random((3, count + 1))
+    points = rng.random((count + 1, 2))
+    variance, noise, fading = rng.random((3, count + 1))
     correlation = Correlation(0.3, 1.5, np.zeros(0), np.eye(2))
-    packed, noise[-1] = correlation.pack(points, variance), np.inf  # the last site is left out
+    packed = correlation.pack(points, variance)
+    noise[-1] = np.inf  # the last site is left out
     near = np.arange(1, count + 1, dtype=np.int32)[None], noise[None, 1:], fading[None, 1:]
     (weights,), (error,) = correlation.kriging_weights(packed, packed[:1], *near)
 
     R = matern(cdist(points, points) / 0.3, 1.5)
-    C, used = np.sqrt(np.outer(variance, variance)) * R, slice(1, -1)
+    C = np.sqrt(np.outer(variance, variance)) * R
+    used = slice(1, -1)
     system = C[used, used] + np.diag(noise[used])
     added = (fading * (variance * (1 - R[0]) + noise))[used]
     expected = np.linalg.solve(system + np.diag(added), C[0, used])

@@ -110,12 +110,13 @@ def _bandwidths(knots: Knots, settings: Settings) -> list[Parameter]:
     """The parameters b, with their bounds and a prior near the given values."""
     named = settings.bandwidths.items()
     if not knots.normalised:
-        limits = {b: (max(0.25, b / 15), max(4.0, 2 * b)) for _, b in named}
+        limits = {b: settings.b_bounds or (max(0.25, b / 15), max(4.0, 2 * b)) for _, b in named}
         return [Parameter.near(name, b, limits[b], 0.6, max_step=0.35) for name, b in named]
     # A factor's cost grows as b³ in the plane, and faster in a volume: large meshes get less room.
     size = len(knots) * (20 if knots.geometry.space.dimension == 3 else 1)
     largest = next(b for most_knots, b in _LARGEST_B if size < most_knots)
-    bounds = (SMALLEST_NORMALISED_B, largest)
+    low, high = settings.b_bounds or (0.0, largest)
+    bounds = (max(low, SMALLEST_NORMALISED_B), high)
     return [Parameter.near(name, b, bounds, 0.4, max_step=0.2) for name, b in named]
 
 

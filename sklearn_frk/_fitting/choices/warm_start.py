@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..._model.model import ANISOTROPY, BANDWIDTHS, Model
-from ..._parameters import penalty
+from ..._parameters import Parameter, penalty
 from ..._utils.typing import Array
 from ..bandwidth_grid import GRID_STEPS, leading_peaks, search_directions
 from ..estimate import Objective, Point
@@ -53,7 +53,7 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
         return model
     if not model.observation.is_normal:  # each step would cost a search for the mode
         return model
-    given = model.values(BANDWIDTHS)
+    given = model.free(BANDWIDTHS)
 
     def after_steps(n_steps: int, held: list[str], start: Model) -> tuple[float, Model]:
         trial = objective.on(objective.observations)
@@ -62,10 +62,8 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
         return held_value + penalty(reached.free(*held))[0], reached
 
     for direction in search_directions(len(given)):
-        moving = [name for name, moves in zip(given, direction, strict=True) if moves]
-        starts = [
-            model.at({name: given[name] * np.exp(step) for name in moving}) for step in GRID_STEPS
-        ]
+        moving = [p for p, moves in zip(given, direction, strict=True) if moves]
+        starts = [model.at({p.name: _moved(p, step) for p in moving}) for step in GRID_STEPS]
         burn_in = partial(after_steps, 2, [ANISOTROPY, BANDWIDTHS])
         trials = objective.observations.workers.map(burn_in, starts, "bandwidths")
         burnt = dict(zip(GRID_STEPS.tolist(), trials, strict=True))
@@ -73,6 +71,11 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
         finalists = [after_steps(4, [ANISOTROPY], burnt[step][1]) for step in peaks]
         _, model = max(finalists, key=lambda finalist: finalist[0])
     return model
+
+
+def _moved(parameter: Parameter, step: float) -> float:
+    """A parameter's value after a step in its logarithm, within its bounds."""
+    return float(np.clip(parameter.value * np.exp(step), parameter.lowest, parameter.highest))
 
 
 def isotropic_unless_rejected(model: Model, objective: Objective, settings: Settings) -> Model:

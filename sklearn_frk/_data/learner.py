@@ -8,7 +8,6 @@ import numpy as np
 from .._observation.families import FAMILIES
 from .._observation.observation_models import BoxCox
 from .._utils.typing import Array
-from .rows import row_identities
 from .table_layout import Layout
 
 _SHRINKING = 0.1  # towards the mean rate, which keeps the link of a predicted rate finite
@@ -55,20 +54,3 @@ class Learner:
         rates = values.clip(0, 1 if self.link == "binomial" else None)
         rates += _SHRINKING * (self.centre - rates)
         return self.transform(rates) if self.transform else FAMILIES[str(self.link)].link(rates)
-
-
-@dataclass(frozen=True)
-class HashedFolds:
-    """The folds of models that were saved in format 3, which know only the exact places."""
-
-    columns: Array
-    place_hashes: Array  # in rising order
-    folds: Array
-
-    def shares(self, X: Array) -> Array:
-        """At a training place, all goes to the member that lacked it; elsewhere they are equal."""
-        own = row_identities(X[:, self.columns])
-        count = self.folds.max() + 1
-        found = self.place_hashes.searchsorted(own).clip(max=len(self.place_hashes) - 1)
-        is_known = self.place_hashes[found] == own
-        return np.asarray(np.where(is_known[:, None], np.eye(count)[self.folds[found]], 1 / count))

@@ -231,29 +231,31 @@ def _run_em_or_aecm(observations: Observations, settings: Settings, lags: ShortL
     b = basis.b
     together, *singly = search_directions(len(settings.b))
     for direction in [together, *singly, *singly]:
-        trials, limits = _along(observations, b, direction, partial(burn_in, sample))
+        trials, limits = _along(observations, b, direction, partial(burn_in, sample), settings)
         outcome = golden_search(trials, *limits)
         b = outcome.solved.solution.basis.b
     if sample is not observations:
         outcome = burn_in(observations, b)
-    outcome = _quadratic_search(outcome, singly or [together], settings.max_iter)
+    outcome = _quadratic_search(outcome, singly or [together], settings)
     # The steps so far have moved b too. Those that follow hold it, and so are plain EM.
     history = tuple(step._replace(stage="AECM") for step in outcome.history)
     outcome = outcome._replace(history=history)
     return run_em(outcome, settings.tol, settings.max_iter, observations.workers)
 
 
-def _quadratic_search(outcome: Outcome, directions: list[Array], max_iter: int) -> Outcome:
+def _quadratic_search(outcome: Outcome, directions: list[Array], settings: Settings) -> Outcome:
     """Refine b by quadratic steps, giving each candidate b one EM update of K and σδ²."""
     observations = outcome.solved.solution.observations
     width = _GOLDEN_TOLERANCE / 2
     for _ in observations.workers.progress(range(_QUADRATIC_ROUNDS), "AECM"):
         before = outcome.solved.solution.basis.b
         for direction in directions:
-            if len(outcome.history) >= max_iter:
+            if len(outcome.history) >= settings.max_iter:
                 return outcome
             b = outcome.solved.solution.basis.b
-            trials, limits = _along(observations, b, direction, partial(_updated_at, outcome))
+            trials, limits = _along(
+                observations, b, direction, partial(_updated_at, outcome), settings
+            )
             outcome = quadratic_step(trials, width, *limits)
         moved = np.abs(np.log(outcome.solved.solution.basis.b / before)).max()
         width = float(np.clip(moved, width / 4, _GOLDEN_TOLERANCE))
@@ -273,7 +275,11 @@ def _updated_at(outcome: Outcome, b: Array) -> Outcome:
 
 
 def _along(
-    observations: Observations, b: Array, direction: Array, attempt: Callable[[Array], Outcome]
+    observations: Observations,
+    b: Array,
+    direction: Array,
+    attempt: Callable[[Array], Outcome],
+    settings: Settings,
 ) -> tuple[Trials, tuple[float, float]]:
     """Return a function that fits at steps along a direction in log b, and the steps' limits."""
 
@@ -282,8 +288,8 @@ def _along(
         return observations.workers.map(attempt, candidates, "bandwidths")
 
     # Irregular knots have a tiny least distance, and so need a large b.
-    lowest_b = max(_LOWEST_B, b.min() / 15)
-    highest_b = max(_HIGHEST_B, b.max())
+    usual = max(_LOWEST_B, b.min() / 15), max(_HIGHEST_B, b.max())
+    lowest_b, highest_b = settings.b_bounds or usual
     moving = b[np.resize(direction, len(b)) > 0]
     lowest = np.log(lowest_b / moving.min())
     highest = np.log(highest_b / moving.max())

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._basis.bisquare import Basis, Knots, Resolution
 from .._data.columns import Columns
 from .._data.design import CovariateRange, Design
-from .._data.learner import HashedFolds, Learner
+from .._data.learner import Learner
 from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
@@ -37,6 +37,7 @@ from .._parameters import Parameter
 from .._solver.solution import Prior
 from .._stacking.blend import Blend
 from .._stacking.forest import QuantileForest
+from .legacy_folds import HashedFolds
 
 FORMAT_VERSION = 5
 

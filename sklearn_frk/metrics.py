@@ -12,6 +12,7 @@ ignores NaN in y.
 
 from collections.abc import Callable
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.predictor import Predictor
-from ._estimators.regressor import FRKRegressor
 from ._input.arguments import check_level
 from ._input.arrays import finite_numbers, refuse
 from ._observation.distributions import Distribution, StudentT
@@ -168,7 +168,8 @@ def _check_forecast(
     y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, sample_weight: ArrayLike | None
 ) -> tuple[_Floats, StudentT, _Floats]:
     """The readings and their normal distributions, a column per output, and weights of rows."""
-    y_true, mean = _as_columns(y_true, "y_true"), _as_columns(mean, "mean")
+    y_true = _as_columns(y_true, "y_true")
+    mean = _as_columns(mean, "mean")
     std = np.full(y_true.shape, finite_numbers("std", std)) if np.ndim(std) == 0 else std
     std = _as_columns(std, "std")
     if not y_true.shape == mean.shape == std.shape:
@@ -203,10 +204,19 @@ def _as_columns(values: ArrayLike, name: str) -> _Floats:
 
 def _average(scores: NDArray[Any], weight: _Floats) -> float:
     """The weighted mean over rows, which is +inf if any score is, even beside −inf."""
-    scores, weight = scores.reshape(len(scores), -1)[weight > 0], weight[weight > 0]
+    is_counted = weight > 0
+    scores = scores.reshape(len(scores), -1)[is_counted]
     if np.any(scores == np.inf):
         return np.inf
-    return float(np.average(scores.mean(axis=1), weights=weight))
+    return float(np.average(scores.mean(axis=1), weights=weight[is_counted]))
+
+
+def _noise_of_rows(sample_weight: ArrayLike | None) -> dict[str, Any]:
+    """The argument ``v_noise`` for rows of these weights. Rows of weight zero do not count."""
+    if sample_weight is None:
+        return {}
+    weight = finite_numbers("sample_weight", sample_weight)
+    return {"v_noise": 1 / np.where(weight > 0, weight, 1)}
 
 
 class _Scorer:
@@ -220,46 +230,54 @@ class _Scorer:
         loss_of_class: Callable[[Array], Array] | None = None,
         target: float | None = None,
     ) -> None:
-        """``loss_of_class`` takes the true class's log odds. A ``target`` scores −|mean − it|."""
-        self.name, self.__doc__, self._target = name, doc, target
-        self._loss, self._loss_of_class = loss, loss_of_class
+        """``loss_of_class`` takes the log odds of the true class.
+
+        With a ``target``, the score is minus the distance of the mean loss from it.
+        """
+        self.name = name
+        self.__doc__ = doc
+        self._target = target
+        self._loss = loss
+        self._loss_of_class = loss_of_class
 
     def __call__(
         self, estimator: Any, X: Any, y_true: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
         model, X = unwrapped_with(estimator, X)
-        if hasattr(model, "_mean_over_variables"):
-            forecast = model.predict(X, return_std=True, include_noise=True)
-            score = model._mean_over_variables(self._of_normal, y_true, forecast, sample_weight)
-            return float(score)
-        noise: dict[str, Any] = {}
-        if sample_weight is not None and (
-            isinstance(model, FRKRegressor) or not isinstance(model, Predictor)
-        ):
-            weight = finite_numbers("sample_weight", sample_weight)
-            noise["v_noise"] = 1 / np.where(weight > 0, weight, 1)  # the others do not count
         if not isinstance(model, Predictor):
-            mean, std = model.predict(X, return_std=True, include_noise=True, **noise)
-            return self._of_normal(y_true, mean, std, sample_weight)
+            return self._score_of_other(model, X, y_true, sample_weight)
         if is_classifier(model) and self._loss_of_class is None:
             raise TypeError(f"{self.name} judges intervals, and a class has none. Use log_scorer.")
-        losses = partial(self._losses, is_classifier(model))
-        return self._score(np.asarray(model._predict(X, losses, y=y_true, **noise)), sample_weight)
+        noise = _noise_of_rows(sample_weight) if model._takes_row_variances else {}
+        read = partial(self._losses, is_classifier(model))
+        losses = np.asarray(model._predict(X, read, y=y_true, **noise))
+        return model._mean_score(self._score, [losses], _check_weights(sample_weight, len(losses)))
 
     def _losses(self, of_classes: bool, predictive: Any, y: Array) -> Array:
+        """The loss at each reading, and NaN where y has none."""
         shape = len(predictive), *predictive.field_shape
         if y.shape[:1] != shape[:1] or y.size != np.prod(shape):
             raise ValueError(f"y must have shape {shape} for this model and X; got {y.shape}.")
+        y = y.reshape(shape)
         if of_classes and self._loss_of_class is not None:
-            return self._loss_of_class((2 * y - 1) * predictive.log_odds())
-        return self._loss(predictive.readings(), y.reshape(shape))
+            return self._loss_of_class(np.where(y == 1, 1, -1) * predictive.log_odds())
+        return np.where(np.isnan(y), np.nan, self._loss(predictive.readings(), y))
 
-    def _of_normal(self, y_true: Any, mean: Array, std: Array, sample_weight: Any) -> float:
+    def _score_of_other(self, model: Any, X: Any, y_true: Any, sample_weight: Any) -> float:
+        """Score another regressor as normal, if its ``predict`` works like `FRKRegressor`'s."""
+        if "include_noise" not in signature(model.predict).parameters:
+            raise TypeError(
+                f"{self.name} needs a predictive distribution, which a {type(model).__name__} does "
+                "not pass on. For a transformed y, use family='box_cox', or transform y yourself. "
+                "For several classes, use scoring='neg_log_loss'."
+            )
+        noise = _noise_of_rows(sample_weight)
+        mean, std = model.predict(X, return_std=True, include_noise=True, **noise)
         y, normal, weight = _check_forecast(y_true, mean, std, sample_weight)
         return self._score(self._loss(normal, y), weight)
 
-    def _score(self, losses: Array, sample_weight: ArrayLike | None) -> float:
-        mean = _average(losses, _check_weights(sample_weight, len(losses)))
+    def _score(self, losses: Array, sample_weight: Array) -> float:
+        mean = _average(losses, sample_weight)
         return -mean if self._target is None else -abs(mean - self._target)
 
     def __repr__(self) -> str:

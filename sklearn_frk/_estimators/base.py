@@ -1,4 +1,4 @@
-"""What every estimator of the package has, whatever its likelihood."""
+"""What every estimator with one posterior has, whatever its likelihood."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,10 +39,12 @@ from .._report.summary import algorithm_name, summary
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
 from .covariance import FittedCovariance
-from .predictor import Predictor, as_tuple, read_off
+from .predictor import FieldPredictor, as_tuple, read_off
+
+_N_HELD_OUT_FOLDS = 10
 
 
-class BaseFRK(Predictor):
+class BaseFRK(FieldPredictor):
     """The base of the estimators that hold one posterior: input checks, prediction and pickling."""
 
     b: Any
@@ -86,12 +88,18 @@ class BaseFRK(Predictor):
             Only with ``return_std``.
         """
         position = self._effect_column(column, X)
-        return self._predict(X, lambda at: at.effect(position)[: 1 + return_std])
+
+        def read(predictive: Predictive) -> Any:
+            effect, std = predictive.effect(position)
+            return (effect, std) if return_std else effect
+
+        return self._predict(X, read)
 
     def _effect_column(self, column: int | str, X: Any = None) -> int:
         """The position of a column whose effect can be told apart from the rest."""
         check_is_fitted(self)
-        names, columns = column_names(self), self._posterior.design.columns
+        names = column_names(self)
+        columns = self._posterior.design.columns
         if not isinstance(column, str) and names[:2] == COORDINATE_NAMES and hasattr(X, "columns"):
             column = str(X.columns[column_index("column", column, list(X.columns))])
         position = column_index("column", column, names)
@@ -111,8 +119,10 @@ class BaseFRK(Predictor):
     def covariance_(self) -> FittedCovariance:
         """All that was learnt apart from β, to give as the ``covariance`` of another fit."""
         check_is_fitted(self)
-        names, columns = column_names(self), self._posterior.design.columns
-        labels, model = coordinate_labels(names, columns.coordinates), self._posterior.model
+        names = column_names(self)
+        columns = self._posterior.design.columns
+        labels = coordinate_labels(names, columns.coordinates)
+        model = self._posterior.model
         model = model.replace(observation=model.observation.transferable())
         return FittedCovariance(model, labels, [names[index] for index in columns.covariates])
 
@@ -134,7 +144,8 @@ class BaseFRK(Predictor):
     def crs_(self) -> Any:
         """The ``pyproj.CRS`` of the coordinates; None unless X had geometries with one."""
         check_is_fitted(self)
-        if (wkt := self._posterior.design.columns.crs) is None:
+        wkt = self._posterior.design.columns.crs
+        if wkt is None:
             return None
         import pyproj
 
@@ -166,7 +177,9 @@ class BaseFRK(Predictor):
         if not result.posterior.model.terms:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
-        return fitted | ({"outliers_": result.outliers} if hasattr(self, "robust") else {})
+        if hasattr(self, "robust"):
+            fitted["outliers_"] = result.outliers
+        return fitted
 
     def _rows(self, X: Matrix, may_be_unexposed: bool = False, warns: bool = True) -> Rows:
         """Rows to predict, from a matrix of numbers, after a check of its values."""
@@ -179,7 +192,8 @@ class BaseFRK(Predictor):
         """The predictive distribution at the user's X, which is gathered if it is on Dask."""
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self)
-        rows, columns = self._rows(features(located.X, self)), self._posterior.design.columns
+        rows = self._rows(features(located.X, self))
+        columns = self._posterior.design.columns
         warn_of_unseen_levels(rows.X, columns, column_names(self), partial(column_of, located.X))
         if v_fine is not None:
             rows = replace(rows, v_fine=multipliers("v_fine", v_fine, len(rows)))
@@ -202,13 +216,12 @@ class BaseFRK(Predictor):
     def _held_out(self, rows: Rows) -> tuple[Predictive, RowFolds] | None:
         """The distribution at some training rows from ten folds of places, and those folds."""
         data = normal_data(self._posterior, self._workers)
-        if (folds := site_folds(data, 20)) is None:
+        folds = site_folds(data, 2 * _N_HELD_OUT_FOLDS)
+        if folds is None:
             return None
-        folds = folds.half_scattered()
-        predictive = self._at_rows(rows)
+        folds = folds.half_scattered()  # this halves their number
         f = at_held_out_places(self._posterior, data, folds, rows)
-        predictive.kriged = f._replace(mean=f.mean[:, None])
-        return predictive, folds
+        return self._at_rows(rows).given(f._replace(mean=f.mean[:, None])), folds
 
     def _left_out(self) -> Any:
         """The distribution at each training row, given all the others."""
@@ -223,31 +236,26 @@ class BaseFRK(Predictor):
         return results if len(results) > 1 else results[0]
 
     def _query(self, read: Callable[..., Any], names: list[str]) -> dask.Query:
+        """``read`` as a task for each partition, whose further arguments have these names."""
         check_is_fitted(self)
         no_rows = self._at_rows(Rows.to_predict(np.empty((0, self.n_features_in_))))
-        nothing = read(no_rows, *[no_rows.mean()] * ("y" in names))
+        nothing = read(no_rows, no_rows.mean()) if "y" in names else read(no_rows)
         return dask.Query(partial(_read_off_in, get_config(), read), names, as_tuple(nothing))
 
     def _scoring_arrays(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
         check_is_fitted(self)
         if not dask.is_collection(X):
             return super()._scoring_arrays(X, y, sample_weight)
-        query, given = (
-            self._query(self._point_prediction, []),
-            {"y": y, "sample_weight": sample_weight},
+        query = self._query(self._point_prediction, [])
+        prediction, y, sample_weight = dask.gathered(
+            self, query, X, y=y, sample_weight=sample_weight
         )
-        prediction, y, sample_weight = dask.gathered(self, query, X, **given)
         return y, prediction, multipliers("sample_weight", sample_weight, len(prediction))
 
     @property
     def _point_prediction(self) -> Callable[[Any], Array]:
         """The function that reads ``predict(X)`` off the predictive distribution."""
         return methodcaller("mean")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def __dir__(self) -> list[str]:
         # Whatever lists attributes, as a notebook does, also reads them, and K_ is costly.

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
@@ -68,6 +67,8 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
     """
 
     classes_: Array
+
+    score = LatentFRK.score  # scikit-learn's own, in the mixin, would come first
 
     @property
     def _implied_parameters(self) -> dict[str, Any]:
@@ -142,58 +143,7 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         check_is_fitted(self)
         return self._predict(X, self._point_prediction)
 
-    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> Any:
-        """Return quantiles of the probability of the second class.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        quantiles : float or array-like of shape (n_quantiles,)
-            Probabilities, each strictly between 0 and 1.
-
-        Returns
-        -------
-        values : ndarray of shape (N, n_quantiles)
-            In the order of ``quantiles``.
-        """
-        return self._quantiles(X, quantiles, include_noise=False)
-
-    def predict_exceedance(self, X: Any, limits: ArrayLike) -> Any:
-        """Return the chance that the probability of the second class exceeds each limit.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        limits : float or array-like of shape (n_limits,)
-            Probabilities, such as the prevalence above which to act.
-
-        Returns
-        -------
-        probabilities : ndarray of shape (N, n_limits)
-            P(probability > limit), under the distribution of ``predict_quantiles``.
-        """
-        return self._exceedance(X, limits, include_noise=False)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        y : array-like of shape (N,)
-            The true labels.
-        sample_weight : array-like of shape (N,), default=None
-            Each row's weight in the score.
-
-        Returns
-        -------
-        score : float
-            The share of rows whose class is predicted rightly.
-        """
-        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
+    def _score_of(self, y: Any, prediction: Array, weight: Array) -> float:
         return float(accuracy_score(checked_labels(y), prediction, sample_weight=weight))
 
     def _numeric_y(self, y: Any) -> Array:
@@ -207,8 +157,11 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
 
         def likelier_class(at: NonlinearPredictive) -> Array:
             # At a point the mean of f has the sign of the log odds, and needs no variance.
-            sign = at.linear_predictor(False).mean if at.wanted.supports is None else at.log_odds()
-            return np.asarray(classes[(sign > 0).astype(np.intp)])
+            if at.wanted.supports is None:
+                is_second = at.linear_predictor(with_variance=False).mean > 0
+            else:
+                is_second = at.log_odds() > 0
+            return np.asarray(classes[np.where(is_second, 1, 0)])
 
         return likelier_class
 

@@ -34,20 +34,22 @@ class FittedCovariance:
         self, model: Model, labels: Sequence[str] = (), covariates: Sequence[Any] = ()
     ) -> None:
         correlation = model.errors.correlation
-        is_needed = correlation is not None and correlation.height is not None
-        is_needed = is_needed or bool(model.knots.reaches)
+        has_height = correlation is not None and correlation.height is not None
+        reads_covariates = has_height or bool(model.knots.reaches)
         object.__setattr__(self, "_model", _without_places(model))
         object.__setattr__(self, "_labels", tuple(labels))
-        object.__setattr__(self, "_covariates", tuple(covariates) if is_needed else ())
+        object.__setattr__(self, "_covariates", tuple(covariates) if reads_covariates else ())
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A fitted covariance cannot be changed. Give a Variogram instead.")
 
     def __repr__(self) -> str:
-        attributes, model = covariance_attributes(self._model), self._model
+        attributes = covariance_attributes(self._model)
+        model = self._model
         n_knots = sum(len(level.points) for level in model.knots.resolutions)
         shown: dict[str, Any] = {"n_knots": n_knots}
-        shown |= {"b": list(model.values(BANDWIDTHS).values())} if model.terms else {}
+        if model.terms:
+            shown["b"] = list(model.values(BANDWIDTHS).values())
         shown |= {name: attributes[f"{name}_"] for name in _SHOWN if f"{name}_" in attributes}
         parts = (f"{name}={_short(value)}" for name, value in shown.items() if np.size(value))
         return f"FittedCovariance({', '.join(parts)})"
@@ -70,7 +72,8 @@ class FittedCovariance:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        require_readable(version := state["format_version"])
+        version = state["format_version"]
+        require_readable(version)
         saved = state["model"] if version > 3 else model_from_format_3(state["model"])
         FittedCovariance.__init__(self, from_records(saved), state["labels"], state["covariates"])
 
@@ -80,10 +83,10 @@ class FittedCovariance:
 
 def _without_places(model: Model) -> Model:
     """The model without the places of its stations and groups, which each fit finds anew."""
-    return model.replace(terms=tuple(map(_unplaced, model.terms)))
+    return model.replace(terms=tuple(map(_term_without_places, model.terms)))
 
 
-def _unplaced(term: Term) -> Term:
+def _term_without_places(term: Term) -> Term:
     if isinstance(term, Stations):
         return replace(term, points=term.points[:0].copy())
     if isinstance(term, RandomIntercept):
@@ -98,12 +101,14 @@ _SHOWN = *_OF_TERMS, *_OF_DELTA, "time_range", "noise_variance", "local_variance
 
 
 def _short(value: Any) -> str:
+    """The value as text, with four significant digits in any floats."""
     if np.ndim(value):
         return f"[{', '.join(map(_short, value))}]"
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
 
 
 def _leaves(value: Any) -> Iterator[bytes]:
+    """The bytes of each array and scalar in a nest of records."""
     if isinstance(value, dict | list | tuple):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _leaves(item)

@@ -12,10 +12,10 @@ from .._model.variogram import Variogram
 from .._observation.observation_models import BOX_COX
 from .covariance import FittedCovariance
 from .latent import LatentFRK
-from .mean_response import ExpectedAmounts
+from .predictor import Regressor
 
 
-class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
+class GeneralizedFRKRegressor(Regressor, LatentFRK):
     """Fixed rank kriging of counts, proportions and amounts.
 
     The mean of y is the exposure times the inverse link of a latent field
@@ -172,8 +172,8 @@ class GeneralizedFRKRegressor(ExpectedAmounts, LatentFRK):
         """
         require_y(self, y)
         readings = y if dask.is_collection(y) else one_column(y)
-        masks = left_censored, right_censored
-        self._store(self._fitted(X, readings, sample_weight, None, masks) | name_and_units(y))
+        fitted = self._fitted(X, readings, sample_weight, masks=(left_censored, right_censored))
+        self._store(fitted | name_and_units(y))
         return self
 
     @property

@@ -9,10 +9,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.row_folds import RowFolds
 from .._data.rows import Rows
-from .._grids.predict import name_and_units
 from .._input import dask
 from .._input.arguments import column_index
 from .._input.arrays import finite_numbers, multipliers, one_column, refuse
+from .._input.combinations import Feature
 from .._input.features import column_names, features
 from .._input.frames import column_of, names_of, with_column
 from .._input.geometries import locate
@@ -22,12 +22,12 @@ from .._kriging.hurdle_predictive import HurdlePredictive
 from .._observation.observation_models import BOX_COX
 from .._utils.typing import Array, Matrix
 from .classifier import FRKClassifier
+from .composition import Composition, input_attributes
 from .generalized import GeneralizedFRKRegressor
-from .mean_response import ExpectedAmounts
-from .predictor import require_in_memory
+from .predictor import FieldPredictor, Regressor
 
 
-class HurdleRegressor(ExpectedAmounts):
+class HurdleRegressor(Regressor, FieldPredictor, Composition):
     """Kriging of amounts that are often exactly zero, as catches and rainfall are.
 
     One model gives the chance that a reading is positive, and another its size if it is. The mean
@@ -64,8 +64,11 @@ class HurdleRegressor(ExpectedAmounts):
     True
     """
 
+    _feature = Feature.HURDLE
+
     amount_: GeneralizedFRKRegressor
     presence_: FRKClassifier
+    _total: tuple[float, Array]  # the readings' weighted sum, and their weights
 
     def __init__(
         self, amount: GeneralizedFRKRegressor | None = None, presence: FRKClassifier | None = None
@@ -91,19 +94,20 @@ class HurdleRegressor(ExpectedAmounts):
             The fitted model. If fitting fails, the model is left as it was.
         """
         require_y(self, y)
-        require_in_memory("HurdleRegressor", X, y)
-        amount, values = self._amount_template(), finite_numbers("y", one_column(y))
+        self._refuse_dask(X, y)
+        amount = self._amount_template()
+        values = finite_numbers("y", one_column(y))
         weight = multipliers("sample_weight", sample_weight, len(values))
         refuse(np.count_nonzero(values < 0), "y", "negative, which an amount cannot be")
         _require_both_kinds(values[weight > 0])
         is_positive = values > 0
         amount.fit(X, np.where(is_positive, values, 1), weight * is_positive)
-        _require_points(amount._posterior.design.columns.quadrature)
+        self._refuse_shapes(amount._posterior.design.columns.quadrature)
         presence = self._presence_template(amount).fit(_unexposed(X, amount), is_positive, weight)
         _require_same_places(presence, amount)
-        noted = {name: value for name, value in vars(amount).items() if name.endswith("_in_")}
-        self._store({"amount_": amount, "presence_": presence, **name_and_units(y), **noted})
-        self._total = float(weight @ values), weight.copy()
+        fitted = {"amount_": amount, "presence_": presence}
+        total = float(weight @ values), weight.copy()
+        self._store(fitted | input_attributes(amount, y) | {"_total": total})
         return self
 
     def summary(self) -> str:
@@ -117,28 +121,34 @@ class HurdleRegressor(ExpectedAmounts):
         check_is_fitted(self)
         total, weight = self._total
         ratio = weight @ self.loo_predict() / total
-        parts = "PRESENCE", self.presence_.summary(), "POSITIVE AMOUNTS", self.amount_.summary()
-        return "\n\n".join(
-            [f"Hurdle: the held-out total over the readings' is {ratio:.2f}.", *parts]
+        return (
+            f"Hurdle: the held-out total over the readings' is {ratio:.2f}.\n\n"
+            f"PRESENCE\n\n{self.presence_.summary()}\n\n"
+            f"POSITIVE AMOUNTS\n\n{self.amount_.summary()}"
         )
 
-    def _amount_template(self) -> GeneralizedFRKRegressor:
-        if self.amount is None:
+    def _default_part(self, name: str) -> Any:
+        if name == "amount":
             return GeneralizedFRKRegressor(family="gamma")
-        if getattr(self.amount, "family", None) not in ("gamma", BOX_COX):
+        amount = self._amount_template()
+        shared = FRKClassifier().get_params().keys() - {"covariance"}
+        return FRKClassifier(**{parameter: getattr(amount, parameter) for parameter in shared})
+
+    def _amount_template(self) -> GeneralizedFRKRegressor:
+        given = self._default_part("amount") if self.amount is None else self.amount
+        if getattr(given, "family", None) not in ("gamma", BOX_COX):
             raise ValueError(
                 "amount must be None, or a GeneralizedFRKRegressor with family='gamma' or "
                 f"'box_cox'; got {self.amount!r}."
             )
-        amount: GeneralizedFRKRegressor = clone(self.amount)
+        amount: GeneralizedFRKRegressor = clone(given)
         return amount
 
     def _presence_template(self, amount: GeneralizedFRKRegressor) -> FRKClassifier:
         if self.presence is not None and not isinstance(self.presence, FRKClassifier):
             raise TypeError(f"presence must be an FRKClassifier or None; got {self.presence!r}.")
-        shared = FRKClassifier().get_params().keys() - {"covariance"}
-        default = FRKClassifier(**{name: getattr(amount, name) for name in shared})
-        presence: FRKClassifier = clone(self.presence or default)
+        given = self._default_part("presence") if self.presence is None else self.presence
+        presence: FRKClassifier = clone(given)
         columns = amount._posterior.design.columns
         coords = columns.as_arguments()["coords"]
         if (
@@ -160,8 +170,9 @@ class HurdleRegressor(ExpectedAmounts):
     def _at(self, X: Any) -> HurdlePredictive:
         check_is_fitted(self)
         located = locate(X.compute() if dask.is_collection(X) else X, self.amount_)
-        _require_points(located.outlines)
-        numbers, columns = features(located.X, self.amount_), self._surveyed.design.columns
+        self._refuse_shapes(located.outlines)
+        numbers = features(located.X, self.amount_)
+        columns = self._surveyed.design.columns
         predictive = self._at_numbers(numbers, may_be_unexposed=False)
         labels = partial(column_of, located.X)
         warn_of_unseen_levels(numbers, columns, column_names(self.amount_), labels)
@@ -173,11 +184,12 @@ class HurdleRegressor(ExpectedAmounts):
     def _at_numbers(self, X: Matrix, may_be_unexposed: bool) -> HurdlePredictive:
         # The amounts' model has not seen the zeros, so only the other can warn of extrapolation.
         amount = self.amount_._at_rows(self.amount_._rows(X, may_be_unexposed, warns=False))
-        return HurdlePredictive(self.presence_._at_rows(self._presence_rows(X, True)), amount)
+        return HurdlePredictive(self.presence_._at_rows(self._presence_rows(X, warns=True)), amount)
 
     def _presence_rows(self, X: Matrix, warns: bool = False) -> Rows:
         """Rows for the classifier, from numbers that the amounts' model has screened."""
-        if (exposure := self.amount_._posterior.design.columns.exposure) is not None:
+        exposure = self.amount_._posterior.design.columns.exposure
+        if exposure is not None:
             X = with_column(X, exposure, np.ones(X.shape[0]))
         return self.presence_._rows(X, warns=warns)
 
@@ -186,17 +198,17 @@ class HurdleRegressor(ExpectedAmounts):
         return HurdlePredictive(self.presence_._left_out(), self.amount_._left_out())
 
     def _held_out(self, rows: Rows) -> tuple[HurdlePredictive, RowFolds] | None:
-        presence, amount = (
-            self.presence_._held_out(self._presence_rows(rows.X)),
-            self.amount_._held_out(rows),
-        )
+        presence = self.presence_._held_out(self._presence_rows(rows.X))
+        amount = self.amount_._held_out(rows)
         if presence is None or amount is None:
             return None
-        return HurdlePredictive(presence[0], amount[0]), presence[1]
+        of_presence, folds = presence
+        of_amount, _ = amount
+        return HurdlePredictive(of_presence, of_amount), folds
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.positive_only = True
+        tags.target_tags.positive_only = True
         return tags
 
 
@@ -209,11 +221,10 @@ def _unexposed(X: Any, amount: GeneralizedFRKRegressor) -> Any:
 
 
 def _require_same_places(presence: FRKClassifier, amount: GeneralizedFRKRegressor) -> None:
-    own, other = (
-        (fit._posterior.design.columns.coordinates.tolist(), fit.metric_)
-        for fit in (presence, amount)
-    )
-    if own != other:
+    def places(fit: FRKClassifier | GeneralizedFRKRegressor) -> tuple[list[int], str]:
+        return fit._posterior.design.columns.coordinates.tolist(), fit.metric_
+
+    if places(presence) != places(amount):
         raise ValueError(
             "presence and amount read the places differently. Give both the same coords, time and "
             "metric."
@@ -231,12 +242,4 @@ def _require_both_kinds(values: Array) -> None:
         raise ValueError(
             "y has no zeros, so there is no hurdle to fit. Use GeneralizedFRKRegressor, with "
             "family='gamma' or 'box_cox'."
-        )
-
-
-def _require_points(areas: Any) -> None:
-    if areas is not None:
-        raise ValueError(
-            "A hurdle needs points, and X holds polygons or lines. Fit on their centroids, and for "
-            "a region use predict_blocks on points that fill it."
         )

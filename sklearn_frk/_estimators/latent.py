@@ -9,11 +9,10 @@ from .._kriging.predictive import NonlinearPredictive
 from .._model.variogram import Variogram
 from .base import BaseFRK
 from .covariance import FittedCovariance
-from .mean_response import MeanResponse
 
 
-class LatentFRK(MeanResponse, BaseFRK):
-    """The *mean response* is a row's exposure times the inverse link of x'β + S'η + δ."""
+class LatentFRK(BaseFRK):
+    """An estimator whose mean response is the exposure times the inverse link of x'β + S'η + δ."""
 
     def __init__(
         self,

@@ -1,30 +1,23 @@
 """FRKRegressor: parameters, validation and delegation."""
 
-from collections.abc import Callable
-from operator import attrgetter
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_random_state
 
 from .._input import dask
-from .._input.arguments import ConflictError, check_count
-from .._input.arrays import averaging_matrix, finite_numbers, one_column, row_shape
+from .._input.arguments import ConflictError
+from .._input.arrays import one_column, row_shape
 from .._input.training import require_y
 from .._kriging.pointwise import Components
-from .._kriging.predictive import LinearPredictive
 from .._model.variogram import Variogram
-from .._utils.typing import Array
 from .._utils.workers import single_blas_thread
 from .base import BaseFRK
 from .covariance import FittedCovariance
-from .predictor import mean_or_moments, summarise_blocks
+from .predictor import Regressor, mean_and_any_std
 
 
-class FRKRegressor(RegressorMixin, BaseFRK):
+class FRKRegressor(Regressor, BaseFRK):
     """Fixed rank kriging, at a cost linear in the number of rows.
 
     The model is ``y(s) = x(s)'β + S(s; b)'η + δ(s) + ε(s)``: a linear mean, bisquare basis
@@ -34,6 +27,10 @@ class FRKRegressor(RegressorMixin, BaseFRK):
 
     X may be a GeoDataFrame or a GeoSeries, here and in every method. A polygon or a line then
     stands for the mean of the process over it, and its covariates for their means.
+
+    The predictive distribution is normal, unless the fit's residuals have heavier tails. It is
+    then Student's t, with the same standard deviation: for a new reading, and with a correlated δ
+    also for the hidden process.
 
     Parameters
     ----------
@@ -201,6 +198,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
     __metadata_request__predict: ClassVar = dict.fromkeys(
         ["return_std", "return_cov", "include_noise", "v_noise"], True
     )
+    _takes_row_variances: ClassVar = True
 
     def __init__(
         self,
@@ -289,7 +287,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         return self
 
     @single_blas_thread()
-    def predict(
+    def predict(  # type: ignore[override]  # return_cov comes third, as in scikit-learn
         self,
         X: Any,
         return_std: bool = False,
@@ -328,160 +326,8 @@ class FRKRegressor(RegressorMixin, BaseFRK):
             raise ConflictError("At most one of return_std and return_cov can be requested.")
         if return_cov:
             return self._at(X, v_fine, v_noise).covariance(include_noise)
-        return self._predict(X, _moments(return_std, include_noise), v_fine=v_fine, v_noise=v_noise)
-
-    def predict_quantiles(
-        self,
-        X: Any,
-        quantiles: ArrayLike,
-        include_noise: bool = False,
-        *,
-        v_fine: Any = None,
-        v_noise: Any = None,
-    ) -> Any:
-        """Return quantiles of the predictive distribution.
-
-        It is normal, unless the fit's residuals have heavier tails. It is then Student's t, with
-        the same standard deviation: for a new observation, and with a correlated δ also for the
-        hidden process.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        quantiles : float or array-like of shape (n_quantiles,)
-            Probabilities, each strictly between 0 and 1.
-        include_noise : bool, default=False
-            Whether they are of a new observation, rather than of the hidden process.
-        v_fine, v_noise : float or array-like of shape (N,), default=None
-            As in ``predict``.
-
-        Returns
-        -------
-        values : ndarray of shape (N, n_quantiles) or (N, n_fields, n_quantiles)
-            In the order of ``quantiles``.
-        """
-        return self._quantiles(X, quantiles, include_noise, v_fine=v_fine, v_noise=v_noise)
-
-    def predict_exceedance(
-        self,
-        X: Any,
-        limits: ArrayLike,
-        include_noise: bool = False,
-        *,
-        v_fine: Any = None,
-        v_noise: Any = None,
-    ) -> Any:
-        """Return the probability of exceeding each limit.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        limits : float or array-like of shape (n_limits,)
-            Values in the units of y, such as a legal threshold.
-        include_noise : bool, default=False
-            Whether it is a new observation that is to exceed them, rather than the hidden process.
-        v_fine, v_noise : float or array-like of shape (N,), default=None
-            As in ``predict``.
-
-        Returns
-        -------
-        probabilities : ndarray of shape (N, n_limits) or (N, n_fields, n_limits)
-            P(value > limit), under the distribution of ``predict_quantiles``.
-        """
-        return self._exceedance(X, limits, include_noise, v_fine=v_fine, v_noise=v_noise)
-
-    @single_blas_thread()
-    def sample_y(
-        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, v_fine: Any = None
-    ) -> Array:
-        """Draw whole fields of the hidden process, given the data.
-
-        Parameters
-        ----------
-        X : array-like of shape (N, n_features)
-            Where to draw. No N × N matrix is formed.
-        n_samples : int, default=1
-            How many fields to draw.
-        random_state : int, RandomState or None, default=0
-            The seed.
-        v_fine : float or array-like of shape (N,), default=None
-            v_δ at X.
-
-        Returns
-        -------
-        samples : ndarray of shape (N, n_samples) or (N, n_fields, n_samples)
-            Draws that carry the uncertainty of β, η and δ, and no measurement error. They
-            follow the distribution of ``predict_quantiles``, with any heavy tails.
-        """
-        predictive, random = self._at(X, v_fine), check_random_state(random_state)
-        return np.asarray(predictive.sample(check_count("n_samples", n_samples), random))
-
-    @single_blas_thread()
-    def predict_blocks(
-        self,
-        X: Any,
-        groups: Any,
-        weights: Any = None,
-        return_std: bool = False,
-        *,
-        quantiles: ArrayLike | None = None,
-        v_fine: Any = None,
-    ) -> Any:
-        """Krige the mean of the hidden process over each group of points.
-
-        Parameters
-        ----------
-        X : array-like of shape (N, n_features)
-            Points that fill the blocks.
-        groups : array-like of shape (N,)
-            Each point's block. Results come in the order of ``numpy.unique(groups)``.
-        weights : array-like of shape (N,), default=None
-            Each point's weight in its block's mean, such as the area that it stands for.
-        return_std : bool, default=False
-            Whether to return the standard error of each mean.
-        quantiles : float or array-like of shape (n_quantiles,), default=None
-            Probabilities whose quantiles are to be returned instead.
-        v_fine : float or array-like of shape (N,), default=None
-            v_δ at X.
-
-        Returns
-        -------
-        mean : ndarray of shape (n_blocks,) or (n_blocks, n_fields)
-            The block means.
-        std : ndarray of the same shape
-            Only with ``return_std``.
-        values : ndarray of that shape, with a last axis of length n_quantiles
-            Only with ``quantiles``.
-        """
-        predictive = self._at(X, v_fine)
-        averaging = averaging_matrix(groups, weights, len(predictive))
-        return summarise_blocks(predictive, averaging, return_std, quantiles)
-
-    @single_blas_thread()
-    def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
-        """Predict each training row from all the others, in closed form.
-
-        β is estimated again without the row; K, b and the variances stay as fitted. The standard
-        error has the local variance that was learnt without the row and its closest neighbours.
-
-        Parameters
-        ----------
-        return_std : bool, default=False
-            Whether to return the standard errors.
-        include_noise : bool, default=False
-            Whether to add each row's own measurement error to them (for a row of weight zero,
-            that of weight 1), as a comparison with y needs.
-
-        Returns
-        -------
-        mean : ndarray of the shape of y
-            In the order of the training rows.
-        std : ndarray of the same shape
-            Only with ``return_std``.
-        """
-        return _moments(return_std, include_noise)(self._left_out())
+        read = partial(mean_and_any_std, return_std=return_std, include_noise=include_noise)
+        return self._predict(X, read, v_fine=v_fine, v_noise=v_noise)
 
     @single_blas_thread()
     def predict_components(self, X: Any) -> Components:
@@ -501,34 +347,7 @@ class FRKRegressor(RegressorMixin, BaseFRK):
         parts: Components = self._at(X).components()
         return parts
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the kriging mean.
-
-        Parameters
-        ----------
-        X : array-like or Dask collection of shape (N, n_features)
-            Where to predict.
-        y : array-like of shape (N,) or (N, n_fields)
-            The true values. For a Dask X, they and the predictions are gathered.
-        sample_weight : array-like of shape (N,), default=None
-            Each row's weight in the score.
-
-        Returns
-        -------
-        score : float
-            R², averaged over the fields.
-        """
-        y, prediction, weight = self._scoring_arrays(X, y, sample_weight)
-        return float(r2_score(finite_numbers("y", y), prediction, sample_weight=weight))
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.mean is None
         return tags
-
-
-def _moments(return_std: bool, include_noise: bool) -> Callable[[LinearPredictive], Any]:
-    """As ``mean_or_moments``, where the standard deviation may be that of a new reading."""
-    if return_std and include_noise:
-        return lambda predictive: attrgetter("mean", "std")(predictive.readings())
-    return mean_or_moments(return_std)

@@ -1,37 +1,40 @@
 """StackedFRKRegressor: forests that learn the shape of the predictive distribution."""
 
-from dataclasses import replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin, clone
+from sklearn.base import clone
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._data.columns import Columns
 from .._data.row_folds import RowFolds
 from .._data.rows import CHUNK_ROWS, Rows, read, row_identities
 from .._fitting.nearest_kriging import long_tail
 from .._geometry.spatial_folds import distinct_rows
-from .._grids.predict import name_and_units
 from .._input.arrays import finite_numbers, multipliers, one_column
+from .._input.combinations import Feature
 from .._input.training import require_y
 from .._kriging.predictive import Predictive
 from .._model.terms.column_effects import RandomIntercept
-from .._stacking.blend import LEVELS, Blend, fitted_blend
+from .._stacking.blend import LEVELS, Blend, HeldOut, fitted_blend
 from .._stacking.distribution import StackedReadings, features_of
 from .._utils.typing import Array, Matrix
 from .._utils.workers import single_blas_thread, slices
+from .composition import Composition, input_attributes
 from .generalized import GeneralizedFRKRegressor
 from .hurdle import HurdleRegressor
-from .predictor import Predictor, mean_or_moments, require_in_memory
+from .predictor import Regressor
 from .regressor import FRKRegressor
 
-_MOST_ROWS, _FEWEST_ROWS = 15_000, 50
+_MOST_ROWS = 15_000
+_FEWEST_ROWS = 50
 _TIED_SHARE = 0.01  # of the readings, at an end of their range that is then taken for a bound
+_FEWEST_TIED = 3
+_COUNTS = "poisson", "negative_binomial", "binomial"
 
 
-class StackedFRKRegressor(RegressorMixin, Predictor):
+class StackedFRKRegressor(Regressor, Composition):
     """Kriging whose predictive distribution is reshaped by forests, where that helps.
 
     Two quantile forests read the estimator's predictions at held-out places, and all of X. One
@@ -68,15 +71,14 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
     True
     """
 
-    __metadata_request__predict: ClassVar = {"return_std": True, "include_noise": True}
-
+    _feature = Feature.STACK
     _describes_readings = True
 
     estimator_: Any
     weights_: Array
     _blend: Blend
     _folds: RowFolds | None
-    _farthest: float  # from a held-out place to the nearest of the others, bar a few
+    _farthest: float  # the 99th percentile of the held-out places' distances to the other folds
     _centres: Array  # of the columns of X, which forests read in single precision
 
     def __init__(self, estimator: Any = None) -> None:
@@ -101,99 +103,20 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
             The fitted model. If fitting fails, the model is left as it was.
         """
         require_y(self, y)
-        require_in_memory("StackedFRKRegressor", X, y)
-        estimator = FRKRegressor() if self.estimator is None else clone(self.estimator)
+        self._refuse_dask(X, y)
+        estimator = clone(self._template)
         if not isinstance(estimator, FRKRegressor | GeneralizedFRKRegressor | HurdleRegressor):
             raise TypeError(
                 "estimator must be an FRKRegressor, a GeneralizedFRKRegressor, a HurdleRegressor "
                 f"or None; got {estimator!r}. Stack one variable at a time."
             )
         values = finite_numbers("y", one_column(y))
-        stack = StackedFRKRegressor()  # it holds the work until all has succeeded
-        stack.estimator_ = estimator.fit(X, values, sample_weight)
-        stack._fit_forests(values, multipliers("sample_weight", sample_weight, len(values)))
-        noted = {name: value for name, value in vars(estimator).items() if name.endswith("_in_")}
-        self._store(vars(stack) | noted | {"estimator": self.estimator} | name_and_units(y))
+        estimator.fit(X, values, sample_weight)
+        self._refuse_shapes(estimator._first_fit._posterior.design.columns.quadrature)
+        weight = multipliers("sample_weight", sample_weight, len(values))
+        forests = _fitted_forests(estimator, values, weight)
+        self._store({"estimator_": estimator} | forests | input_attributes(estimator, y))
         return self
-
-    def predict(self, X: Any, return_std: bool = False, include_noise: bool = True) -> Any:
-        """Return the mean of a new reading.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (N, n_features)
-            Where to predict.
-        return_std : bool, default=False
-            Whether to return its standard deviation.
-        include_noise : bool, default=True
-            It must be True.
-
-        Returns
-        -------
-        mean : ndarray of shape (N,)
-            The mean.
-        std : ndarray of shape (N,)
-            Only with ``return_std``.
-        """
-        _require_noise(include_noise or not return_std)
-        return self._predict(X, mean_or_moments(return_std))
-
-    def predict_quantiles(self, X: Any, quantiles: ArrayLike, include_noise: bool = True) -> Any:
-        """Return quantiles of a new reading.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (N, n_features)
-            Where to predict.
-        quantiles : float or array-like of shape (n_quantiles,)
-            Probabilities, each strictly between 0 and 1. Those beyond 0.001 and 0.999 are rough.
-        include_noise : bool, default=True
-            It must be True.
-
-        Returns
-        -------
-        values : ndarray of shape (N, n_quantiles)
-            In the order of ``quantiles``.
-        """
-        return self._quantiles(X, quantiles, _require_noise(include_noise))
-
-    def predict_exceedance(self, X: Any, limits: ArrayLike, include_noise: bool = True) -> Any:
-        """Return the probability that a new reading exceeds each limit.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (N, n_features)
-            Where to predict.
-        limits : float or array-like of shape (n_limits,)
-            Values in the units of y.
-        include_noise : bool, default=True
-            It must be True.
-
-        Returns
-        -------
-        probabilities : ndarray of shape (N, n_limits)
-            P(reading > limit), under the distribution of ``predict_quantiles``.
-        """
-        return self._exceedance(X, limits, _require_noise(include_noise))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the R² of the mean. To judge the whole distribution, use `metrics.crps_scorer`.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (N, n_features)
-            Where to predict.
-        y : array-like of shape (N,)
-            The true values.
-        sample_weight : array-like of shape (N,), default=None
-            Each row's weight in the score.
-
-        Returns
-        -------
-        score : float
-            R².
-        """
-        return float(super().score(X, y, sample_weight))
 
     def summary(self) -> str:
         """Describe the weights, and then the estimator's fit.
@@ -206,67 +129,32 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
         check_is_fitted(self)
         own, of_y, of_levels = self.weights_
         before, after = self._blend.crps
-        scores = f"Held-out CRPS: {before:.4g} for the estimator, and {after:.4g} for the blend."
+        if np.isnan(before):
+            scores = "The rows or the places are too few for forests."
+        else:
+            scores = (
+                f"Held-out CRPS: {before:.4g} for the estimator, and {after:.4g} for the blend."
+            )
         return (
             f"Stacked with the weights {own:.1f} for the estimator, {of_y:.1f} for the forest of "
-            f"y, and {of_levels:.1f} for the forest of levels.\n"
-            f"{'The rows or the places are too few for forests.' if np.isnan(before) else scores}"
+            f"y, and {of_levels:.1f} for the forest of levels.\n{scores}"
             f"\n\n{self.estimator_.summary()}"
         )
 
-    def __getattr__(self, name: str) -> NoReturn:
-        if name in (
-            "predict_blocks",
-            "sample_y",
-            "predict_latent",
-            "predict_effect",
-            "loo_predict",
-            "_posterior",
-        ):
-            _refuse_other_than_readings(AttributeError)
-        raise AttributeError(f"'{type(self).__name__}' object has no attribute {name!r}")
+    def _default_part(self, name: str) -> FRKRegressor:
+        return FRKRegressor()
 
-    def _fit_forests(self, y: Array, weight: Array) -> None:
-        posterior = self._first_fit._posterior
-        _require_points(posterior.design.columns.quadrature)
-        index, is_used = posterior.training_rows("Stacking"), weight > 0
-        is_used[getattr(self.estimator_, "outliers_", [])] = False
-        chosen = _some_rows(index.rows, y, is_used)
-        rows, y, weight = Rows.to_predict(index.take(chosen).X), y[chosen], weight[chosen]
-        rows = posterior.design.columns.with_learnt(rows)
-        family = getattr(self.estimator_, "family", None)
-        is_count = family in ("poisson", "negative_binomial", "binomial")
-        is_whole, bounds = is_count and not np.any(y % 1), (-np.inf, np.inf)
-        if isinstance(self.estimator_, FRKRegressor) or not y.all():
-            bounds = _bounds(y)
-        if is_count or posterior.design.columns.exposure is not None:  # then y is no share
-            bounds = bounds[0], np.inf
-        self._blend = Blend(
-            np.array([1.0, 0, 0]), [], [], np.zeros(0), np.zeros(0), bounds, is_whole
-        )
-        self._centres, self._folds, self._farthest = (
-            np.nan_to_num(rows.X).mean(axis=0),
-            None,
-            np.inf,
-        )
-        if len(y) >= _FEWEST_ROWS and (found := self.estimator_._held_out(rows)) is not None:
-            own, self._folds = found[0].readings().quantile(LEVELS), found[1]
-            features = features_of(own, self._columns(rows.X))
-            self._farthest = float(np.quantile(found[1].distances_to_others(rows.X)[:, 1], 0.99))
-            lower, upper = (end.reduce(features) for end in (np.fmin, np.fmax))
-            blank = replace(self._blend, lower=np.nan_to_num(lower), upper=np.nan_to_num(upper))
-            places = distinct_rows(rows.X[:, found[1].columns])[1]
-            data = own, features, y, weight, found[1].of_places(rows.X), places
-            self._blend = fitted_blend(blank, *data, self._first_fit._workers)
-        self.weights_ = self._blend.weights
+    @property
+    def _template(self) -> Any:
+        return self._default_part("estimator") if self.estimator is None else self.estimator
 
-    def _columns(self, X: Array) -> Array:
-        """X for the forests: centred, and with the number of each level in place of its code."""
-        columns = X - self._centres
-        for term in self._first_fit._posterior.design.columns.row_terms:
-            if isinstance(term, RandomIntercept):
-                columns[:, term.column] = term.levels.searchsorted(X[:, term.column])
-        return np.asarray(columns)
+    def _includes_noise(self, include_noise: bool | None) -> bool:
+        if include_noise is not None and not include_noise:
+            raise ValueError(
+                "A StackedFRKRegressor describes only new readings. For the hidden process, use "
+                "its estimator_."
+            )
+        return True
 
     @property
     def _first_fit(self) -> Any:
@@ -287,25 +175,92 @@ class StackedFRKRegressor(RegressorMixin, Predictor):
         raise ValueError("The forests have seen the training rows. Give held-out rows as X.")
 
     def _reshaped(self, kriging: Predictive) -> StackedReadings:
-        _require_points(kriging.wanted.supports)
-        X, columns = read(kriging.wanted.rows.X, slice(None)), kriging.posterior.design.columns
-        is_novel = np.zeros(len(X))
-        if self._folds is not None:
-            is_novel = 2 * (self._folds.distances_to_others(X)[:, 0] / self._farthest - 1)
+        """The estimator's distribution of new readings, as the forests reshape it."""
+        self._refuse_shapes(kriging.wanted.supports)
+        X = read(kriging.wanted.rows.X, slice(None))
+        columns = kriging.posterior.design.columns
+        novelty = np.zeros(len(X))
+        if self._folds is not None:  # it rises from 0 to 1 between 1 and 1.5 times the farthest
+            novelty = 2 * (self._folds.distances_to_others(X)[:, 0] / self._farthest - 1)
         for term in columns.row_terms:
             if isinstance(term, RandomIntercept):
-                is_novel[~term.is_known(X[:, term.column])] = 1
+                novelty[~term.is_known(X[:, term.column])] = 1
         is_binomial = getattr(self.estimator_, "family", None) == "binomial"
         most = columns.exposures(kriging.wanted.rows) if is_binomial else np.inf
-        return StackedReadings(kriging, self._blend, self._columns(X), is_novel, most)
+        forest_X = _for_forests(X, self._centres, columns)
+        return StackedReadings(kriging, self._blend, forest_X, novelty, most)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.target_tags.positive_only = get_tags(
-            self.estimator or FRKRegressor()
-        ).target_tags.positive_only
+        tags.target_tags.positive_only = get_tags(self._template).target_tags.positive_only
         return tags
+
+
+def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
+    """The stack's attributes, from the fitted estimator's predictions at held-out places."""
+    posterior = estimator._first_fit._posterior
+    columns = posterior.design.columns
+    index = posterior.training_rows("Stacking")
+    is_used = weight > 0
+    is_used[getattr(estimator, "outliers_", [])] = False
+    chosen = _some_rows(index.rows, y, is_used)
+    rows = columns.with_learnt(Rows.to_predict(index.take(chosen).X))
+    y = y[chosen]
+    centres = np.nan_to_num(rows.X).mean(axis=0)
+
+    blend = _without_forests(estimator, y)
+    folds = None
+    farthest = np.inf
+    found = estimator._held_out(rows) if len(y) >= _FEWEST_ROWS else None
+    if found is not None:
+        predictive, folds = found
+        own = predictive.readings().quantile(LEVELS)
+        held_out = HeldOut(
+            own=own,
+            features=features_of(own, _for_forests(rows.X, centres, columns)),
+            y=y,
+            weight=weight[chosen],
+            folds=folds.of_places(rows.X),
+            places=distinct_rows(rows.X[:, folds.columns])[1],
+        )
+        blend = fitted_blend(blend, held_out, estimator._first_fit._workers)
+        farthest = float(np.quantile(folds.distances_to_others(rows.X)[:, 1], 0.99))
+    return {
+        "weights_": blend.weights,
+        "_blend": blend,
+        "_centres": centres,
+        "_folds": folds,
+        "_farthest": farthest,
+    }
+
+
+def _without_forests(estimator: Any, y: Array) -> Blend:
+    """The blend that gives the estimator all the weight, within the bounds of y."""
+    is_count = getattr(estimator, "family", None) in _COUNTS
+    low = -np.inf
+    high = np.inf
+    if isinstance(estimator, FRKRegressor) or not y.all():
+        low, high = _bounds(y)
+    if is_count or estimator._first_fit._posterior.design.columns.exposure is not None:
+        high = np.inf  # y is then no share
+    return Blend(
+        weights=np.array([1.0, 0, 0]),
+        of_y=[],
+        of_levels=[],
+        lower=np.zeros(0),
+        upper=np.zeros(0),
+        bounds=(low, high),
+        is_whole=is_count and not np.any(y % 1),
+    )
+
+
+def _for_forests(X: Array, centres: Array, columns: Columns) -> Array:
+    """X as the forests read it: centred, and with the number of each level in place of its code."""
+    centred = X - centres
+    for term in columns.row_terms:
+        if isinstance(term, RandomIntercept):
+            centred[:, term.column] = term.levels.searchsorted(X[:, term.column])
+    return np.asarray(centred)
 
 
 def _some_rows(rows: Rows, y: Array, is_used: Array) -> Array:
@@ -320,24 +275,9 @@ def _some_rows(rows: Rows, y: Array, is_used: Array) -> Array:
 
 def _bounds(y: Array) -> tuple[float, float]:
     """The bounds of amounts and shares: 0 if y is skewed or often 0, and 1 or 100 if often that."""
-    low, high = (np.sum(y == end) >= max(_TIED_SHARE * len(y), 3) for end in (0, y.max()))
-    is_amount = y.min() >= 0 and (low or long_tail(y) > 0)
-    return 0.0 if is_amount else -np.inf, float(y.max()) if high and y.max() in (1, 100) else np.inf
-
-
-def _require_noise(include_noise: bool) -> bool:
-    if not include_noise:
-        _refuse_other_than_readings(ValueError)
-    return True
-
-
-def _require_points(areas: Any) -> None:
-    if areas is not None:
-        _refuse_other_than_readings(ValueError)
-
-
-def _refuse_other_than_readings(kind: type[Exception]) -> NoReturn:
-    raise kind(
-        "A StackedFRKRegressor describes new readings at points. For the hidden process, polygons, "
-        "blocks, samples, effects and left-out rows, use its estimator_."
-    )
+    often = max(_TIED_SHARE * len(y), _FEWEST_TIED)
+    is_amount = y.min() >= 0 and (np.sum(y == 0) >= often or long_tail(y) > 0)
+    is_share = y.max() in (1, 100) and np.sum(y == y.max()) >= often
+    low = 0.0 if is_amount else -np.inf
+    high = float(y.max()) if is_share else np.inf
+    return low, high

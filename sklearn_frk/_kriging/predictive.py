@@ -23,6 +23,7 @@ from .._observation.distributions import (
     standardised,
 )
 from .._observation.observation_models import Gaussian, LinearPredictor, NonlinearObservation
+from .._parameters import Values
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers, slices
@@ -34,7 +35,9 @@ from .targets import NodeRows, PredictionRows
 if TYPE_CHECKING:
     from .posterior import Posterior
 
-_N_FIELDS, _FIELDS_AT_ONCE = 1000, 50  # simulated for areas and blocks
+_N_FIELDS = 1000  # simulated for areas and blocks
+_FIELDS_AT_ONCE = 50
+_FLOATS_PER_ROW = 100  # of work space in a quadrature over f
 _NODES_AT_ONCE = 2**16
 
 
@@ -47,11 +50,21 @@ class Predictive(Distribution):
         wanted: PredictionRows,
         workers: Workers,
         field_shape: tuple[int, ...] = (),
+        *,
+        kriged: LinearPredictor | None = None,
+        has_own_weights: bool = False,
     ) -> None:
-        self.posterior, self.wanted, self.workers = posterior, wanted, workers
+        """``kriged`` is f at the rows, with a column for each field, if it is known already."""
+        self.posterior = posterior
+        self.wanted = wanted
+        self.workers = workers
         self.field_shape = field_shape
-        self.kriged: LinearPredictor | None = None  # f at the rows, with a column for each field
-        self.has_own_weights = False  # whether the rows are training rows
+        self.kriged = kriged
+        self.has_own_weights = has_own_weights  # whether the rows are training rows
+
+    def given(self, f: LinearPredictor) -> Predictive:
+        """The marginal distributions at the same rows, from another posterior of f there."""
+        return type(self)(self.posterior, self.wanted, self.workers, self.field_shape, kriged=f)
 
     def __len__(self) -> int:
         return len(self.wanted)
@@ -69,12 +82,20 @@ class Predictive(Distribution):
         """A batch of joint draws at all the rows from each generator, along a last axis."""
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
-        """One such batch."""
+        """Joint draws of the mean response at all the rows, along a last axis."""
         return next(self.samples(n_samples, [random]))
 
     @abstractmethod
     def readings(self) -> Distribution:
         """The distribution of a new reading at each row."""
+
+    @abstractmethod
+    def reading_moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation of a new reading at each row."""
+
+    @abstractmethod
+    def sample_readings(self, n_samples: int, random: np.random.RandomState) -> Array:
+        """Joint draws of a new reading at each row, along a last axis."""
 
     @abstractmethod
     def block_mean(self, weights: Sparse) -> Array:
@@ -99,7 +120,8 @@ class Predictive(Distribution):
 
     def effect(self, column: int) -> tuple[Array, Array]:
         """The mean and the standard deviation of one column's part of the linear predictor."""
-        rows, count = self._nodes.rows, self.posterior.beta.shape[1]
+        rows = self._nodes.rows
+        count = self.posterior.beta.shape[1]
         mean, variance = np.empty((2, len(rows), count))
         for run in slices(len(rows), CHUNK_ROWS):
             mean[run], own = column_effect(self.posterior, rows.take(run), column)
@@ -113,10 +135,12 @@ class Predictive(Distribution):
         """The distribution at each row on its own."""
 
     def _krige(self, with_variance: bool) -> LinearPredictor:
+        """The posterior of f at the rows, which is kept once it has its variance."""
         if self.kriged is not None:
             return self.kriged
         kriged = joint.marginals(self.posterior, self.wanted, with_variance, self.workers)
-        self.kriged = kriged if with_variance else None
+        if with_variance:
+            self.kriged = kriged
         return kriged
 
     @cached_property
@@ -135,18 +159,31 @@ class LinearPredictive(Predictive):
         return marginals.mean, marginals.std
 
     def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
-        batches = joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers)
-        for draws, random in zip(map(self._nodes.mean, batches), randoms, strict=True):
-            if (degrees := self._degrees(of_readings=False)) < np.inf:
-                mean = self._krige(with_variance=False).mean[:, :, None]
-                draws -= mean
-                draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
-                draws += mean
-            yield draws.reshape(len(draws), *self.field_shape, n_samples)
+        degrees = self._degrees(of_readings=False)
+        for draws, random in zip(self._normal_draws(n_samples, randoms), randoms, strict=True):
+            yield self._with_tails(draws, degrees, random)
+
+    def sample_readings(self, n_samples: int, random: np.random.RandomState) -> Array:
+        draws = next(self._normal_draws(n_samples, [random]))
+        std = np.sqrt(self._noise_variance)[:, None, None]
+        for run in chunks_of(len(draws), draws.shape[1] * n_samples):
+            draws[run] += std[run] * random.standard_normal(draws[run].shape)
+        return self._with_tails(draws, self._degrees(of_readings=True), random)
+
+    def normal_errors(
+        self, n_samples: int, randoms: Sequence[np.random.RandomState]
+    ) -> Iterator[Array]:
+        """Batches of errors about the mean, without heavy tails, as (rows, fields, samples)."""
+        mean = self._krige(with_variance=False).mean[:, :, None]
+        return (draws - mean for draws in self._normal_draws(n_samples, randoms))
 
     def readings(self) -> StudentT:
-        mean, variance, noise = self._krige(with_variance=True)
-        return self._student(mean, variance + noise / self.wanted.rows.weight, of_readings=True)
+        f = self._krige(with_variance=True)
+        return self._student(f.mean, f.variance + self._noise_variance, of_readings=True)
+
+    def reading_moments(self) -> tuple[Array, Array]:
+        readings = self.readings()
+        return readings.mean, readings.std
 
     def covariance(self, include_noise: bool) -> tuple[Array, Array]:
         """The mean, and the covariance matrix of its errors for each field."""
@@ -171,7 +208,27 @@ class LinearPredictive(Predictive):
 
     @property
     def _marginals(self) -> StudentT:
-        return self._student(*self._krige(with_variance=True)[:2])
+        f = self._krige(with_variance=True)
+        return self._student(f.mean, f.variance)
+
+    @property
+    def _noise_variance(self) -> Array:
+        return np.asarray(self._krige(with_variance=True).noise / self.wanted.rows.weight)
+
+    def _normal_draws(
+        self, n_samples: int, randoms: Sequence[np.random.RandomState]
+    ) -> Iterator[Array]:
+        batches = joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers)
+        return map(self._nodes.mean, batches)
+
+    def _with_tails(self, draws: Array, degrees: float, random: np.random.RandomState) -> Array:
+        """Turn normal draws into Student's t of the same variance, in place, and shape them."""
+        if degrees < np.inf:
+            mean = self._krige(with_variance=False).mean[:, :, None]
+            draws -= mean
+            draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
+            draws += mean
+        return draws.reshape(len(draws), *self.field_shape, draws.shape[-1])
 
     def _student(self, mean: Array, variance: Array, of_readings: bool = False) -> StudentT:
         std = self._for_each_field(np.sqrt(variance))
@@ -198,12 +255,15 @@ class SimulatedBlocks(Predictive):
 
     def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
         # Running sums about the first draw avoid cancellation, and need no draw to be kept.
-        origin, total, squares = None, 0.0, 0.0
+        origin = None
+        total = 0.0
+        squares = 0.0
         for draws in self._simulated_fields():
             blocks = weights @ draws
             origin = blocks[:, :1].copy() if origin is None else origin
             blocks -= origin
-            total, squares = total + blocks.sum(axis=1), squares + (blocks**2).sum(axis=1)
+            total = total + blocks.sum(axis=1)
+            squares = squares + (blocks**2).sum(axis=1)
         return self.block_mean(weights), np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
 
     def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
@@ -243,31 +303,73 @@ class NonlinearPredictive(SimulatedBlocks):
         rarer, _ = self._observation.moments(f._replace(mean=-np.abs(f.mean)), False)
         rarer = np.maximum(rarer, 1e-300)
         both = np.where(f.mean > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
-        return np.asarray(np.log(self._nodes.mean(both.T)) @ [1, -1])
+        log_chances = np.log(self._nodes.mean(both.T))
+        return np.asarray(log_chances[:, 0] - log_chances[:, 1])
 
     def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
-        for draws in joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers):
-            yield self._mean_responses(draws[:, 0])
-
-    def _mean_responses(self, draws: Array) -> Array:
-        """The mean response at each row, for each draw of f at the nodes."""
-        f, kriged = self._at_nodes, self._of_nodes._krige(with_variance=True)
-        share = np.maximum(kriged.variance / self._observation.max_std**2, 1)[:, None] ** -0.5
+        f = self._at_nodes
         exposure = self._exposure[self._nodes.owners, None]
-        for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
-            values = f.mean[run, None] + share[run] * (draws[run] - kriged.mean[run])
-            draws[run] = exposure[run] * self._observation.response(values, f.take(run))
-        return self._nodes.mean(draws)
+        for draws in self._latent_draws(n_samples, randoms):
+            for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
+                draws[run] = exposure[run] * self._observation.response(draws[run], f.take(run))
+            yield self._nodes.mean(draws)
+
+    def sample_readings(self, n_samples: int, random: np.random.RandomState) -> Array:
+        observation = self._observation
+        exposure = self._exposure[:, None]
+        if self.wanted.supports is not None:
+            means = self.sample(n_samples, random)
+            return observation.draw_areal_readings(means, exposure, self._parameters, random)
+        draws = next(self._latent_draws(n_samples, [random]))
+        for run in chunks_of(*draws.shape):
+            draws[run] = observation.draw_readings(
+                draws[run], self._at_nodes.take(run), exposure[run], self._parameters, random
+            )
+        return draws
+
+    def _latent_draws(
+        self, n_samples: int, randoms: Sequence[np.random.RandomState]
+    ) -> Iterator[Array]:
+        """Batches of draws of f at the nodes, with the shifted mean and the capped deviation."""
+        for batch in joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers):
+            mean = self._at_nodes.mean[:, None]
+            kriged = self._of_nodes._krige(with_variance=True)
+            share = np.maximum(kriged.variance / self._observation.max_std**2, 1)[:, None] ** -0.5
+            draws = batch[:, 0]
+            draws -= kriged.mean
+            draws *= share
+            draws += mean
+            yield draws
+
+    def reading_moments(self) -> tuple[Array, Array]:
+        mean, std = self.moments()
+        f = None
+        if self.wanted.supports is None:
+            f = self._with_own_noise(self._at_nodes, slice(None))
+        variance = self._observation.reading_variance(
+            mean, std**2, f, self._exposure, self._parameters
+        )
+        return mean, np.sqrt(variance)
 
     def readings(self) -> Distribution:
-        observation, parameters = self._observation, self.posterior.model.values("family.*")
+        observation = self._observation
+        parameters = self._parameters
 
         def at_points(f: LinearPredictor, index: Array) -> Distribution:
-            if self.has_own_weights:
-                f = observation.at_weights(f, self.wanted.rows.weight[index])
+            f = self._with_own_noise(f, index)
             return observation.readings(f, self._exposure[index], parameters)
 
         return self._by_rows(at_points, partial(observation.areal_readings, parameters=parameters))
+
+    def _with_own_noise(self, f: LinearPredictor, index: Array | slice) -> LinearPredictor:
+        """The posterior of f at some rows, whose noise follows their weights if they have any."""
+        if not self.has_own_weights:
+            return f
+        return self._observation.at_weights(f, self.wanted.rows.weight[index])
+
+    @property
+    def _parameters(self) -> Values:
+        return self.posterior.model.values("family.*")
 
     @property
     def _observation(self) -> NonlinearObservation:
@@ -297,9 +399,10 @@ class NonlinearPredictive(SimulatedBlocks):
         """The mean at every row, and the variance at those that are points."""
         f = self._at_nodes
         mean, variance = np.empty((2, len(f.mean)))
-        for run in chunks_of(len(mean), 100):
+        for run in chunks_of(len(mean), _FLOATS_PER_ROW):
             mean[run], variance[run] = self._observation.moments(f.take(run), with_variance)
-        exposure, nodes = self._exposure, self._nodes
+        exposure = self._exposure
+        nodes = self._nodes
         return exposure * nodes.mean(mean), exposure**2 * nodes.mean(variance)
 
     @property
@@ -329,7 +432,7 @@ class NonlinearPredictive(SimulatedBlocks):
         def parts() -> Iterator[tuple[Array, Distribution]]:
             points = np.flatnonzero(self.wanted.is_whole)
             last_nodes = np.cumsum(self.wanted.n_nodes)
-            for index in (points[run] for run in chunks_of(len(points), 100)):
+            for index in (points[run] for run in chunks_of(len(points), _FLOATS_PER_ROW)):
                 f = self._at_nodes.take(last_nodes[index] - 1)
                 yield index, at_points(f, index)
             for index, draws in self._simulated_areas():

@@ -14,6 +14,8 @@ from scipy.stats import norm
 from .._utils.typing import Array
 
 _LEAST_SHRINKAGE = 1e-8
+_MOST_SHRINKAGE = 1 - 1e-6
+_LEAST_MARGIN = -1e3
 _TOBIT_STEPS = 60
 
 
@@ -31,7 +33,7 @@ class Truncated(NamedTuple):
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the variance."""
-        ratio, shrinkage = self._terms
+        ratio, shrinkage = self._ratio_and_shrinkage
         return self.mean + self.side * self.std * ratio, self.std**2 * (1 - shrinkage)
 
     def outer_quantile(self, share: float) -> Array:
@@ -40,21 +42,22 @@ class Truncated(NamedTuple):
         return np.asarray(self.mean - self.side * self.std * scores)
 
     def stand_in(self) -> tuple[Array, Array]:
-        """The value and the variance of the normal reading that has the same effect on those."""
-        ratio, shrinkage = self._terms
+        """The value and the variance of the normal reading that would give the same moments."""
+        ratio, shrinkage = self._ratio_and_shrinkage
         value = self.mean + self.side * self.std * ratio / shrinkage
         return value, self.std**2 * (1 - shrinkage) / shrinkage
 
     @property
     def _margin(self) -> Array:
+        """How many standard deviations the mean lies inside the allowed side of the limit."""
         return np.asarray(self.side * (self.mean - self.limit) / self.std)
 
     @property
-    def _terms(self) -> tuple[Array, Array]:
+    def _ratio_and_shrinkage(self) -> tuple[Array, Array]:
         """The inverse Mills ratio λ at the margin a, and λ (λ + a), by which the variance falls."""
-        margin = np.maximum(self._margin, -1e3)
+        margin = np.maximum(self._margin, _LEAST_MARGIN)
         ratio = np.exp(norm.logpdf(margin) - log_ndtr(margin))
-        return ratio, np.clip(ratio * (ratio + margin), _LEAST_SHRINKAGE, 1 - 1e-6)
+        return ratio, np.clip(ratio * (ratio + margin), _LEAST_SHRINKAGE, _MOST_SHRINKAGE)
 
 
 def tobit(regressors: Array, z: Array, side: Array) -> tuple[Truncated, float]:
@@ -62,7 +65,9 @@ def tobit(regressors: Array, z: Array, side: Array) -> tuple[Truncated, float]:
 
     Return the distribution of the censored rows under it, and its log-likelihood.
     """
-    is_censored, completed, extra = side != 0, z.copy(), 0.0
+    is_censored = side != 0
+    completed = z.copy()
+    extra = 0.0
     inverse = np.linalg.pinv(regressors)
     for _ in range(_TOBIT_STEPS):
         mean = regressors @ (inverse @ completed)

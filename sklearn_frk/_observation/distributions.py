@@ -55,18 +55,18 @@ class Distribution(ABC):
         share of them that is central (Czado, Gneiting and Held, 2009). The mean is then ``level``
         under a true distribution, be it discrete or not.
         """
-        low, high = self._levels_of(y)
-        central = np.clip([low, high], (1 - level) / 2, (1 + level) / 2)
-        is_central = np.asarray(central[1] == high, dtype=float)
-        share = np.divide(central[1] - central[0], high - low, is_central, where=high > low)
+        low, high = self._cdf_around(y)
+        central_low, central_high = np.clip([low, high], (1 - level) / 2, (1 + level) / 2)
+        share = np.asarray(central_high == high, dtype=float)  # where y spans only one level
+        np.divide(central_high - central_low, high - low, out=share, where=high > low)
         return np.asarray(share)
 
     def normal_scores(self, y: Array, uniform: Array) -> Array:
         """Φ⁻¹(P(value ≤ y)). Where the cdf jumps at y, ``uniform`` picks a level in the jump."""
-        low, high = self._levels_of(y)
+        low, high = self._cdf_around(y)
         return np.asarray(ndtri(np.clip(low + uniform * (high - low), self._tail, 1 - self._tail)))
 
-    def _levels_of(self, y: Array) -> Array:
+    def _cdf_around(self, y: Array) -> Array:
         """P(value < y) and P(value ≤ y)."""
         return np.moveaxis(self.cdf(np.stack([np.nextafter(y, -np.inf), y], axis=-1)), -1, 0)
 
@@ -75,7 +75,9 @@ class StudentT(Distribution):
     """Student's t with this mean and standard deviation. Infinite degrees make it normal."""
 
     def __init__(self, mean: Array, std: Array, degrees: float = np.inf) -> None:
-        self.mean, self.std, self._degrees = mean, std, degrees
+        self.mean = mean
+        self.std = std
+        self._degrees = degrees
         self._scale = std if degrees == np.inf else std * np.sqrt(1 - 2 / degrees)
         self._standard = stats.norm() if degrees == np.inf else stats.t(degrees)
 
@@ -99,8 +101,10 @@ class StudentT(Distribution):
 
     def crps(self, y: Array) -> Array:
         """E |X − y| − E |X − X'| / 2, in closed form."""
-        z, nu = np.minimum(np.abs(self._z(y)), 1e100), self._degrees
-        density, half_distance = self._standard.pdf(z), 1 / np.sqrt(np.pi)
+        z = np.minimum(np.abs(self._z(y)), 1e100)
+        nu = self._degrees
+        density = self._standard.pdf(z)
+        half_distance = 1 / np.sqrt(np.pi)
         if nu < np.inf:
             density *= (nu + z**2) / (nu - 1)
             half_distance = 2 * nu**0.5 / (nu - 1) * beta(0.5, nu - 0.5) / beta(0.5, nu / 2) ** 2
@@ -154,8 +158,10 @@ class TransformedNormal(Distribution):
         forward: Callable[[Array], Array],
         backward: Callable[[Array], Array],
     ) -> None:
-        self._mean, self._std = mean[:, None], np.sqrt(variance)[:, None]
-        self._forward, self._backward = forward, backward
+        self._mean = mean[:, None]
+        self._std = np.sqrt(variance)[:, None]
+        self._forward = forward
+        self._backward = backward
 
     def quantile(self, levels: Array) -> Array:
         return self._forward(self._mean + self._std * ndtri(levels))
@@ -171,7 +177,8 @@ class CensoredReadings(Distribution):
     """Readings that are judged by their limits where the ``sides`` are −1 (below) or +1 (above)."""
 
     def __init__(self, readings: Distribution, sides: Any) -> None:
-        self._readings, self._sides = readings, sides
+        self._readings = readings
+        self._sides = sides
 
     def quantile(self, levels: Array) -> Array:
         return self._readings.quantile(levels)
@@ -179,8 +186,9 @@ class CensoredReadings(Distribution):
     def cdf(self, limits: Array) -> Array:
         return self._readings.cdf(limits)
 
-    def _levels_of(self, y: Array) -> Array:
-        (low, high), sides = super()._levels_of(y), np.reshape(self._sides, y.shape)
+    def _cdf_around(self, y: Array) -> Array:
+        low, high = super()._cdf_around(y)
+        sides = np.reshape(self._sides, y.shape)
         return np.array([np.where(sides < 0, 0, low), np.where(sides > 0, 1, high)])
 
 
@@ -193,7 +201,8 @@ class InParts(Distribution):
     def __init__(
         self, count: int, parts: Callable[[], Iterator[tuple[Array, Distribution]]]
     ) -> None:
-        self._count, self._parts = count, parts
+        self._count = count
+        self._parts = parts
 
     def quantile(self, levels: Array) -> Array:
         def at(part: Distribution, rows: Array) -> Array:
@@ -216,6 +225,7 @@ class InParts(Distribution):
         return self._joined(lambda part, rows: part.normal_scores(y[rows], uniform[rows]))
 
     def _joined(self, function: Callable[[Distribution, Array], Array], *width: int) -> Array:
+        """A function of each part and its positions, gathered in the order of the rows."""
         require_room_for_quantiles(self._count, sum(width))
         values = np.empty((self._count, *width))
         for rows, part in self._parts():

@@ -43,7 +43,8 @@ class Log:
 class Logit:
     """The log odds of a probability."""
 
-    max_mean, max_std = 1.0, np.inf
+    max_mean = 1.0
+    max_std = np.inf
 
     def __call__(self, mean: Array) -> Array:
         return np.asarray(logit(np.minimum(mean, 1 - 1e-15)))
@@ -53,7 +54,8 @@ class Logit:
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and the variance of expit(f), from the rarer outcome for precision."""
-        lower, std = -np.abs(mean), np.sqrt(variance)
+        lower = -np.abs(mean)
+        std = np.sqrt(variance)
         rarer, spread = np.empty((2, len(mean)))
         for part, integrate in ((std <= _WIDE, _over_normal), (std > _WIDE, _over_logistic)):
             rarer[part], spread[part] = integrate(lower[part], std[part])
@@ -72,16 +74,19 @@ def normal_quadrature(limit: float, count: int) -> tuple[Array, Array]:
 
 def _over_normal(mean: Array, std: Array) -> tuple[Array, Array]:
     """The mean and the variance of expit(f), to about 1e-10, for a normal f of small variance."""
-    centre, (first, second) = expit(mean), np.zeros((2, len(mean)))
+    centre = expit(mean)
+    first, second = np.zeros((2, len(mean)))
     for node, weight in zip(*normal_quadrature(8, 33), strict=True):
         change = expit(mean + std * node) - centre
-        first, second = first + weight * change, second + weight * change**2
+        first = first + weight * change
+        second = second + weight * change**2
     return centre + first, second - first**2
 
 
 def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
-    """The same for a large variance: E expit(f) = P(L < f) for a logistic L of density expit'.
+    """The mean and the variance of expit(f), for a normal f of large variance.
 
+    E expit(f) = P(L < f) for a logistic L of density expit'.
     The second moment follows from expit² = expit − expit'.
     """
     nodes = np.linspace(-36, 36, 97)
@@ -89,7 +94,8 @@ def _over_logistic(mean: Array, std: Array) -> tuple[Array, Array]:
     chance, density = np.zeros((2, len(mean)))
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         z = (mean - node) / std
-        chance, density = chance + weight * ndtr(z), density + weight * np.exp(-(z**2) / 2)
+        chance = chance + weight * ndtr(z)
+        density = density + weight * np.exp(-(z**2) / 2)
     return chance, chance * (1 - chance) - density / (std * np.sqrt(2 * np.pi))
 
 
@@ -104,12 +110,16 @@ def logistic_means(mean: Array, variance: Array) -> Array:
 def _integrate(mean: Array, std: Array, means: Array) -> None:
     """The trapezoidal rule, with steps short enough for both the normal and the logistic curve."""
     for row in range(len(mean)):
-        step, total = 1 / sqrt(1 + std[row] ** 2), 0.0
+        step = 1 / sqrt(1 + std[row] ** 2)
+        total = 0.0
         count = int((6 + min(std[row], 4.0)) / step) if std[row] else 0
         for node in range(-count, count + 1):
-            weight, x = exp(-((node * step) ** 2) / 2), mean[row] + std[row] * step * node
+            weight = exp(-((node * step) ** 2) / 2)
+            x = mean[row] + std[row] * step * node
             odds = exp(-abs(x))
-            likelier, rarer, log_likelier = 1 / (1 + odds), odds / (1 + odds), -log1p(odds)
+            likelier = 1 / (1 + odds)
+            rarer = odds / (1 + odds)
+            log_likelier = -log1p(odds)
             means[row, 0] += weight * (log_likelier + min(x, 0.0))
             means[row, 1] += weight * (log_likelier - max(x, 0.0))
             means[row, 2] += weight * (likelier if x > 0 else rarer)
@@ -136,7 +146,7 @@ class Family(ABC):
     power: float = 1.5
 
     link: ClassVar[Link] = Log()
-    n_parameters: ClassVar = 0  # how many of the two above it has
+    n_parameters: ClassVar = 0  # 1 if it has a dispersion, and 2 if a power too
     is_discrete: ClassVar = True
     outside: ClassVar = "negative"  # describes the impossible readings, in error messages
 
@@ -157,6 +167,10 @@ class Family(ABC):
         """The terms of log p(y | f) that do not depend on f."""
 
     @abstractmethod
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        """E Var(y | μ), where μ has this mean and variance."""
+
+    @abstractmethod
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         """A random reading at each rate, which is a value of the inverse link."""
 
@@ -170,6 +184,9 @@ class Poisson(Family):
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         return np.asarray(-gammaln(y + 1))
+
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        return mean
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         return _poisson(exposure * rate, random)
@@ -185,6 +202,9 @@ class NegativeBinomial(Family):
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         return np.asarray(-betaln(1 / self.dispersion, y + 1) - np.log(y + 1 / self.dispersion))
+
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        return np.asarray(mean + self.dispersion * (mean**2 + variance))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         scale = exposure * rate * self.dispersion
@@ -209,6 +229,9 @@ class Binomial(Family):
     def normaliser(self, y: Array, exposure: Array) -> Array:
         return np.asarray(-betaln(y + 1, exposure - y + 1) - np.log1p(exposure))
 
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        return np.asarray(np.maximum(mean - (mean**2 + variance) / exposure, 0))
+
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         return np.asarray(random.binomial(np.rint(exposure).astype(np.int64), rate))
 
@@ -227,13 +250,17 @@ class Gamma(Family):
         return np.asarray(np.log(y / exposure))
 
     def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
-        shape, log_ratio = 1 / self.dispersion, np.log(y / exposure) - f
+        shape = 1 / self.dispersion
+        log_ratio = np.log(y / exposure) - f
         weight = shape * self.link.inverse(log_ratio + v / 2)
         return LogDensity(shape * log_ratio - weight, weight - shape, weight)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         shape = 1 / self.dispersion
         return np.asarray(shape * np.log(shape) - gammaln(shape) - np.log(y))
+
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        return np.asarray(self.dispersion * (mean**2 + variance))
 
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
         return np.asarray(random.gamma(1 / self.dispersion, exposure * rate * self.dispersion))
@@ -251,15 +278,20 @@ class Tweedie(Family):
 
     def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
         """The expectation of −(y μ^(1 − p) / (p − 1) + μ^(2 − p) / (2 − p)) / φ."""
-        low, high, log_mean = self.power - 1, 2 - self.power, f + np.log(exposure)
+        low = self.power - 1
+        high = 2 - self.power
+        log_mean = f + np.log(exposure)
         first = y * self.link.inverse(low * (low * v / 2 - log_mean)) / self.dispersion
         second = self.link.inverse(high * (high * v / 2 + log_mean)) / self.dispersion
         return LogDensity(-first / low - second / high, first - second, low * first + high * second)
 
     def normaliser(self, y: Array, exposure: Array) -> Array:
         """The series of Dunn and Smyth (2005) over the number of amounts, around its peak."""
-        low, high, positive = self.power - 1, 2 - self.power, y[y > 0, None]
-        shape, peak = high / low, positive**high / (high * self.dispersion)
+        low = self.power - 1
+        high = 2 - self.power
+        positive = y[y > 0, None]
+        shape = high / low
+        peak = positive**high / (high * self.dispersion)
         width = np.sqrt(peak * low)
         stride = np.maximum(width // 2, 1)  # a wide peak is smooth, so some terms stand for all
         count = np.maximum(np.floor(peak - 8 * width), 1) + stride * np.arange(_SERIES_TERMS)
@@ -270,8 +302,16 @@ class Tweedie(Family):
             values[y > 0] = logsumexp(series + np.log(stride / positive), axis=1)
         return values
 
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        """φ E μ^p for a lognormal μ, which is exact at a point."""
+        relative = np.divide(variance, mean**2, np.zeros(len(mean)), where=mean**2 > 0)
+        exponent = self.power * (self.power - 1) / 2
+        return np.asarray(self.dispersion * mean**self.power * (1 + relative) ** exponent)
+
     def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
-        low, high, mean = self.power - 1, 2 - self.power, exposure * rate
+        low = self.power - 1
+        high = 2 - self.power
+        mean = exposure * rate
         counts = _poisson(mean**high / (high * self.dispersion), random)
         return np.asarray(random.gamma(counts * high / low, self.dispersion * low * mean**low))
 
@@ -286,10 +326,13 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 def _logistic(successes: Array, failures: Array | float, f: Array, v: Array) -> LogDensity:
+    """The expectation of successes × log p + failures × log(1 − p), for logit p ~ N(f, v)."""
     log_p, log_q, p, q, pq = logistic_means(f, v)
-    value, score = successes * log_p + failures * log_q, successes * q - failures * p
+    value = successes * log_p + failures * log_q
+    score = successes * q - failures * p
     return LogDensity(value, score, (successes + failures) * pq)
 
 
 def _poisson(mean: Array, random: np.random.RandomState) -> Array:
+    """Poisson draws, or the mean itself where that is too large to draw from."""
     return np.where(mean < _LARGEST_DRAWN, random.poisson(np.minimum(mean, _LARGEST_DRAWN)), mean)

@@ -17,8 +17,16 @@ from .families import FAMILIES, Family, Link, LogDensity, normal_quadrature
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
 _LEAST_UNSHIFTED = 0.25  # a smaller power would put zeros far below all other readings
-DISPERSION, POWER_ODDS = "family.dispersion", "family.power odds"
+DISPERSION = "family.dispersion"
+POWER_ODDS = "family.power odds"
 _N_READINGS = 8192  # simulated at each row
+_RULE_OVER_F = normal_quadrature(6, 25)
+_RULE_OVER_Z = normal_quadrature(6, 49)
+_N_BISECTIONS = 28
+_NO_AREAL_READINGS = (
+    "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
+    "points. Leave it out, for the distribution of the mean over a polygon or a line."
+)
 
 
 # The held-out total over the readings': before the correction, after it, and its relative error.
@@ -84,7 +92,7 @@ class NonlinearObservation(ObservationModel):
         return self.moments(shifted, with_variance=False)[0]
 
     def at_weights(self, f: LinearPredictor, weight: Array) -> LinearPredictor:
-        """F with the noise of readings of these weights, in place of that of a usual one."""
+        """The posterior of f, with the noise variance of readings that have these weights."""
         return f
 
     @abstractmethod
@@ -107,6 +115,37 @@ class NonlinearObservation(ObservationModel):
     def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
         """The distribution of a new reading over each area, from draws of its mean response."""
 
+    @abstractmethod
+    def reading_variance(
+        self,
+        mean: Array,
+        variance: Array,
+        f: LinearPredictor | None,
+        exposure: Array,
+        parameters: Values,
+    ) -> Array:
+        """The variance of a new reading, given the mean and the variance of its mean response.
+
+        f is None if some of the rows are areas.
+        """
+
+    @abstractmethod
+    def draw_readings(
+        self,
+        values: Array,
+        f: LinearPredictor,
+        exposure: Array,
+        parameters: Values,
+        random: np.random.RandomState,
+    ) -> Array:
+        """A new reading for each draw of f at some points. ``exposure`` is a column."""
+
+    @abstractmethod
+    def draw_areal_readings(
+        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+    ) -> Array:
+        """A new reading for each draw of some areas' mean response. ``exposure`` is a column."""
+
 
 @dataclass(frozen=True)
 class BoxCox(NonlinearObservation):
@@ -123,7 +162,6 @@ class BoxCox(NonlinearObservation):
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
     tilt: float = 0.0  # a bias correction: in the mean response, z is raised by this times Var z
     held_out: HeldOutTotals | None = None
-    smearing: float = 1.0  # the correction of format 3, which multiplies the mean response
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""
@@ -142,7 +180,8 @@ class BoxCox(NonlinearObservation):
         """The largest z whose reading is at most y."""
         with np.errstate(divide="ignore"):
             z = self._power_of(np.clip(y, 0, self.largest) + self._offset)
-        return np.where(y < 0, -np.inf, z + np.maximum(y - self.largest, 0) / self._top[1])
+        _, slope = self._top
+        return np.where(y < 0, -np.inf, z + np.maximum(y - self.largest, 0) / slope)
 
     def log_slope(self, y: Array) -> Array:
         """The logarithm of dz/dy, at positive readings."""
@@ -166,41 +205,84 @@ class BoxCox(NonlinearObservation):
 
     def inverse_response(self, limits: Array, f: LinearPredictor) -> Array:
         """Bisect within eight standard deviations of the mean of f."""
-        values, step = f.mean[:, None], 4 * np.sqrt(f.variance)[:, None] + 1e-9
-        for _ in range(28):
+        values = f.mean[:, None]
+        step = 4 * np.sqrt(f.variance)[:, None] + 1e-9
+        for _ in range(_N_BISECTIONS):
             values = values + np.where(self.response(values, f) <= limits, step, -step)
             step = step / 2
         return values
 
     def moments(self, f: LinearPredictor, with_variance: bool) -> tuple[Array, Array]:
-        mean = self._mean_amount(f.mean + self._lift(f), f.variance + self.v_noise * f.noise)
+        mean = self._mean_amount(f.mean + self._lift(f), self._variance_of_z(f))
         if not with_variance:
             return mean, np.zeros(len(mean))
-        nodes, weights = normal_quadrature(6, 25)
+        nodes, weights = _RULE_OVER_F
         values = self.response(f.mean[:, None] + np.outer(f.variance**0.5, nodes), f)
         return mean, (values - (values @ weights)[:, None]) ** 2 @ weights
 
     def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
-        return _BoxCoxReadings(self, f.mean, f.variance + self.v_noise * f.noise)
+        return _BoxCoxReadings(self, f.mean, self._variance_of_z(f))
 
     def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
-        raise ValueError(
-            "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
-            "points. Leave it out, for the distribution of the mean over a polygon or a line."
-        )
+        raise ValueError(_NO_AREAL_READINGS)
+
+    def reading_variance(
+        self,
+        mean: Array,
+        variance: Array,
+        f: LinearPredictor | None,
+        exposure: Array,
+        parameters: Values,
+    ) -> Array:
+        """The mean squared error of ``mean``, with the same bias correction as that has."""
+        if f is None:
+            raise ValueError(_NO_AREAL_READINGS)
+        centre = f.mean + self._lift(f)
+        std = np.sqrt(self._variance_of_z(f))
+        squares = np.zeros(len(mean))
+        for node, weight in zip(*_RULE_OVER_Z, strict=True):
+            squares += weight * (self._corrected_inverse(centre + node * std) - mean) ** 2
+        return np.maximum(squares, variance)  # without noise, the two quadratures may disagree
+
+    def draw_readings(
+        self,
+        values: Array,
+        f: LinearPredictor,
+        exposure: Array,
+        parameters: Values,
+        random: np.random.RandomState,
+    ) -> Array:
+        std = np.sqrt(self.v_noise * f.noise)[:, None]
+        return self.inverse(values + std * random.standard_normal(values.shape))
+
+    def draw_areal_readings(
+        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+    ) -> Array:
+        raise ValueError(_NO_AREAL_READINGS)
 
     def tilt_limits(self, f: LinearPredictor) -> tuple[float, float]:
-        """At either, z is shifted by four of its usual standard deviations."""
-        most = 4 / float(np.sqrt(np.mean(f.variance + self.v_noise * f.noise)))
+        """The bounds on ``tilt``, at which z is shifted by four typical standard deviations."""
+        most = 4 / float(np.sqrt(np.mean(self._variance_of_z(f))))
         return -most, most
 
+    def _variance_of_z(self, f: LinearPredictor) -> Array:
+        return np.asarray(f.variance + self.v_noise * f.noise)
+
     def _lift(self, f: LinearPredictor) -> Array:
-        return np.asarray(self.tilt * (f.variance + self.v_noise * f.noise))
+        """The bias correction to z in the mean response."""
+        return np.asarray(self.tilt * self._variance_of_z(f))
 
     def _mean_amount(self, mean: Array, variance: Array) -> Array:
         """E y, where z is normal with this mean and variance."""
-        std, rule = np.sqrt(variance), zip(*normal_quadrature(6, 49), strict=True)
-        return np.asarray(self.smearing * sum(w * self.inverse(mean + z * std) for z, w in rule))
+        std = np.sqrt(variance)
+        rule = zip(*_RULE_OVER_Z, strict=True)
+        return np.asarray(
+            sum(weight * self._corrected_inverse(mean + node * std) for node, weight in rule)
+        )
+
+    def _corrected_inverse(self, z: Array) -> Array:
+        """The reading at each z, as the mean response counts it."""
+        return self.inverse(z)
 
     @property
     def _offset(self) -> float:
@@ -209,8 +291,10 @@ class BoxCox(NonlinearObservation):
     @property
     def _top(self) -> tuple[Array, Array]:
         """The value of z at the largest reading, and dy/dz there."""
-        top = self._power_of(largest := np.asarray(self.largest + self._offset))
-        return top, largest if self.power < _LEAST_POWER else largest / top / self.power
+        largest = np.asarray(self.largest + self._offset)
+        top = self._power_of(largest)
+        slope = largest if self.power < _LEAST_POWER else largest / top / self.power
+        return top, slope
 
     def _power_of(self, y: Array) -> Array:
         return np.asarray(np.log(y) if self.power < _LEAST_POWER else y**self.power)
@@ -221,7 +305,8 @@ class _BoxCoxReadings(TransformedNormal):
 
     def __init__(self, transform: BoxCox, mean: Array, variance: Array) -> None:
         super().__init__(mean, variance, transform.inverse, transform.largest_z)
-        self._transform, self._z = transform, StudentT(mean, np.sqrt(variance))
+        self._transform = transform
+        self._z = StudentT(mean, np.sqrt(variance))
 
     def log_density(self, y: Array) -> Array:
         z = self._transform.largest_z(y)
@@ -286,7 +371,7 @@ class Generalized(NonlinearObservation):
         return self.tilt * np.minimum(variance, self.max_std**2) if self.tilt else 0.0
 
     def tilt_limits(self, f: LinearPredictor) -> tuple[float, float]:
-        """At the least, the expected rate is the median."""
+        """The bounds on ``tilt``. At the lower one, the expected rate is the median rate."""
         return -0.5, 0.5
 
     def response(self, values: Array, f: LinearPredictor) -> Array:
@@ -316,6 +401,34 @@ class Generalized(NonlinearObservation):
             self.family(parameters), exposure, rates, links.mean(1), links.var(1)
         )
 
+    def reading_variance(
+        self,
+        mean: Array,
+        variance: Array,
+        f: LinearPredictor | None,
+        exposure: Array,
+        parameters: Values,
+    ) -> Array:
+        """Var μ + E Var(y | μ), by the law of total variance."""
+        scatter = self.family(parameters).expected_variance(mean, variance, exposure)
+        return np.asarray(variance + scatter)
+
+    def draw_readings(
+        self,
+        values: Array,
+        f: LinearPredictor,
+        exposure: Array,
+        parameters: Values,
+        random: np.random.RandomState,
+    ) -> Array:
+        return self.family(parameters).draw(self.link.inverse(values), exposure, random)
+
+    def draw_areal_readings(
+        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+    ) -> Array:
+        rates = np.minimum(means / exposure, self.link.max_mean)
+        return self.family(parameters).draw(rates, exposure, random).astype(float)
+
 
 class _FamilyReadings(Distribution):
     """New readings, which are simulated from draws of each row's rate.
@@ -333,8 +446,11 @@ class _FamilyReadings(Distribution):
         mean: Array,
         variance: Array,
     ) -> None:
-        self._family, self._exposure, self._rates = family, exposure, rates
-        self._mean, self._variance = mean, np.maximum(variance, 1e-12)
+        self._family = family
+        self._exposure = exposure
+        self._rates = rates
+        self._mean = mean
+        self._variance = np.maximum(variance, 1e-12)
 
     def quantile(self, levels: Array) -> Array:
         ranks = np.ceil(levels * _N_READINGS).astype(np.intp) - 1
@@ -350,8 +466,10 @@ class _FamilyReadings(Distribution):
 
     def log_density(self, y: Array) -> Array:
         """The log of ∫ p(y | f) p(f) df, by the trapezoidal rule about the integrand's mode."""
-        family, is_impossible = self._family, self._family.is_outside(y, self._exposure)
-        y, no_variance = np.where(is_impossible, self._exposure, y), np.zeros(len(y))
+        family = self._family
+        is_impossible = self._family.is_outside(y, self._exposure)
+        y = np.where(is_impossible, self._exposure, y)  # any possible reading will do there
+        no_variance = np.zeros(len(y))
 
         def at(f: Array) -> LogDensity:
             return family.expected_log_density(y, self._exposure, f, no_variance)
@@ -361,7 +479,8 @@ class _FamilyReadings(Distribution):
         for step in 32 * 0.5 ** np.arange(40):
             mode = mode + step * np.sign(at(mode).score - (mode - self._mean) / self._variance)
         width = (at(mode).weight + 1 / self._variance) ** -0.5
-        prior, terms = stats.norm(self._mean, np.sqrt(self._variance)), []
+        prior = stats.norm(self._mean, np.sqrt(self._variance))
+        terms = []
         nodes, spacing = np.linspace(-4.5, 4.5, 91, retstep=True)
         for node in nodes:  # they spread out, since one tail may be far wider than the peak
             f = mode + width * np.sinh(node)

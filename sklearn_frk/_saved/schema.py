@@ -37,6 +37,7 @@ from .._parameters import Parameter
 from .._solver.solution import Prior
 from .._stacking.blend import Blend
 from .._stacking.forest import QuantileForest
+from .legacy_box_cox import SmearedBoxCox
 
 FORMAT_VERSION = 5
 
@@ -58,8 +59,9 @@ RECORDS = {
     "basis": _record(Basis, "knots b"),
     "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds"),
     "quantile_forest": _record(QuantileForest, "roots children features thresholds leaf_values"),
-    "box_cox": _record(
-        BoxCox, "power shift largest gap v_noise tilt held_out smearing", shift="offset"
+    "box_cox": _record(BoxCox, "power shift largest gap v_noise tilt held_out", shift="offset"),
+    "smeared_box_cox": _record(
+        SmearedBoxCox, "power shift largest gap v_noise tilt held_out smearing", shift="offset"
     ),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(

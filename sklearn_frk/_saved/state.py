@@ -1,6 +1,7 @@
 """An estimator's pickled state."""
 
 from .._kriging.saving import for_saving
+from .legacy_box_cox import with_smeared_records
 from .migrations import Saved, from_format_4, migrated
 from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
@@ -17,6 +18,8 @@ def save(attributes: Saved) -> Saved:
 
 def restore(state: Saved) -> Saved:
     """An estimator's attributes, from a pickled state of any format."""
+    if "_posterior" in state:
+        state = state | {"_posterior": with_smeared_records(state["_posterior"])}
     attributes = dict(state)
     version = attributes.pop("format_version")
     require_readable(version)

@@ -6,7 +6,7 @@ is that of a forest of the level at which y falls in Q. Each is held at the same
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,8 +17,11 @@ from .forest import QuantileForest, quantiles
 
 SCORES = np.linspace(-3.8, 3.8, 77)
 LEVELS = ndtr(SCORES)
+# The probability for which each score stands.
 _SHARES = np.diff(ndtr(np.r_[-np.inf, (SCORES[1:] + SCORES[:-1]) / 2, np.inf]))
-_N_FOLDS, _LEAF_SIZES = 5, (10, 20)
+_N_FOLDS = 5
+_LEAF_SIZE_OF_Y = 10
+_LEAF_SIZE_OF_LEVELS = 20
 _LEAST_SCORE = 2.0  # standard errors of the gain in CRPS
 _MOST_SQUARED_ERROR = 1.04  # times that of the kriging
 _FADING = 0.05  # of a feature's training range, beyond which the forests have no weight
@@ -39,21 +42,22 @@ class Blend:
     crps: tuple[float, float] = (np.nan, np.nan)  # held out, of the kriging and of the blend
     at_bounds: int = 0  # which of the three says how likely a reading is to lie at a bound
 
-    def quantiles(self, own: Array, features: Array, is_novel: Array) -> Array:
-        """The blend at ``LEVELS``. It fades to the kriging's ``own`` where rows are novel.
+    def quantiles(self, own: Array, features: Array, novelty: Array) -> Array:
+        """The blend at ``LEVELS``. It fades to the kriging's ``own`` as ``novelty`` rises to 1.
 
-        Beyond the range of a feature, it keeps the spread of the range's edge if that is wider.
+        It also fades beyond the range of a feature, but there it keeps the spread of the range's
+        edge if that is wider.
         """
         values = np.clip(own, *self.bounds)
         if self.weights[0] == 1:
             return values
         outside = np.nan_to_num(np.maximum(self.lower - features, features - self.upper))
-        novelty = np.max(outside / (_FADING * (self.upper - self.lower) + 1e-300), axis=1)
+        excess = np.max(outside / (_FADING * (self.upper - self.lower) + 1e-300), axis=1)
         for run in slices(len(own), _ROWS_AT_ONCE):
             parts = self.parts(own[run], features[run], slice(None))
-            faded = self._faded(parts, np.maximum(novelty[run], is_novel[run]))
-            widened = _as_wide_as(faded, self._faded(parts, is_novel[run])).clip(*self.bounds)
-            values[run] = np.where(novelty[run, None] > 0, widened, faded)
+            faded = self._faded(parts, np.maximum(excess[run], novelty[run]))
+            widened = _as_wide_as(faded, self._faded(parts, novelty[run])).clip(*self.bounds)
+            values[run] = np.where(excess[run, None] > 0, widened, faded)
         return np.asarray(values)
 
     def _faded(self, parts: Array, novelty: Array) -> Array:
@@ -78,67 +82,90 @@ class Blend:
 
 
 def _as_wide_as(values: Array, others: Array) -> Array:
-    """Quantiles with the same median, each at least as far from it as the other is from its own."""
-    median, their_median = (part[:, [len(SCORES) // 2]] for part in (values, others))
-    moved = others - their_median + median
+    """Quantile functions, widened about their medians to at least the spread of ``others``."""
+    middle = [len(SCORES) // 2]
+    moved = others - others[:, middle] + values[:, middle]
     return np.asarray(np.where(SCORES < 0, np.minimum(values, moved), np.maximum(values, moved)))
 
 
-def fitted_blend(
-    blank: Blend,
-    own: Array,
-    features: Array,
-    y: Array,
-    weight: Array,
-    folds: Array,
-    places: Array,
-    workers: Workers,
-) -> Blend:
-    """Grow the forests without each fold in turn, and weight them by their CRPS in that fold."""
-    folds, scores = folds % _N_FOLDS, _scores_of(y, own)
-    # Trees split by means, so they see a change of spread only in the size of the scores.
-    responses = y[:, None], np.column_stack([scores, np.abs(scores)])
+class HeldOut(NamedTuple):
+    """Training rows, each with the kriging's prediction from the other folds of places."""
 
-    def grown(task: tuple[int, int]) -> QuantileForest:
-        kind, kept = task[0], folds != task[1]
+    own: Array  # the kriging's quantiles at ``LEVELS``
+    features: Array
+    y: Array
+    weight: Array
+    folds: Array  # the number of each row's fold
+    places: Array  # the number of each row's place
+
+
+def fitted_blend(blank: Blend, rows: HeldOut, workers: Workers) -> Blend:
+    """Grow the forests without each fold in turn, and weight them by their CRPS in that fold."""
+    folds = rows.folds % _N_FOLDS
+    numbers = np.unique(folds).tolist()
+    scores = _scores_of(rows.y, rows.own)
+    # Trees split by means, so they see a change of spread only in the size of the scores.
+    kinds = [
+        (rows.y[:, None], _LEAF_SIZE_OF_Y),
+        (np.column_stack([scores, np.abs(scores)]), _LEAF_SIZE_OF_LEVELS),
+    ]
+
+    def grown(task: tuple[tuple[Array, int], int]) -> QuantileForest:
+        (responses, leaf_size), fold = task
+        kept = folds != fold
         return QuantileForest.fit(
-            features[kept], responses[kind][kept], weight[kept], _LEAF_SIZES[kind], task[1]
+            rows.features[kept], responses[kept], rows.weight[kept], leaf_size, seed=fold
         )
 
-    numbers = np.unique(folds).tolist()
-    forests = list(workers.map(grown, list(product((0, 1), numbers)), "stacking"))
-    blend = replace(blank, of_y=forests[: len(numbers)], of_levels=forests[len(numbers) :])
-    parts = np.empty((3, *own.shape))
+    forests = list(workers.map(grown, list(product(kinds, numbers)), "stacking"))
+    blend = replace(
+        blank,
+        of_y=forests[: len(numbers)],
+        of_levels=forests[len(numbers) :],
+        lower=np.nan_to_num(np.fmin.reduce(rows.features)),
+        upper=np.nan_to_num(np.fmax.reduce(rows.features)),
+    )
+    parts = np.empty((3, *rows.own.shape))
     for index, fold in enumerate(numbers):
-        rows = folds == fold
-        parts[:, rows] = blend.parts(own[rows], features[rows], slice(index, index + 1))
-    chances = np.isin(parts, blend.bounds) @ _SHARES
-    brier = (chances - np.isin(y, blend.bounds)) ** 2 @ weight
+        held = folds == fold
+        parts[:, held] = blend.parts(rows.own[held], rows.features[held], slice(index, index + 1))
+    chances_of_bound = np.isin(parts, blend.bounds) @ _SHARES
+    brier = (chances_of_bound - np.isin(rows.y, blend.bounds)) ** 2 @ rows.weight
     blend = replace(blend, at_bounds=int(brier.argmin()))
-    blend = _with_best_weights(blend, parts, y, weight / weight.sum(), places)
+    blend = _with_best_weights(blend, parts, rows)
     return replace(blend, of_y=[], of_levels=[]) if blend.weights[0] == 1 else blend
 
 
-def _with_best_weights(blend: Blend, parts: Array, y: Array, weight: Array, places: Array) -> Blend:
-    """The weights, in fifths, whose gain in CRPS has the highest lower confidence limit."""
+def _with_best_weights(blend: Blend, parts: Array, rows: HeldOut) -> Blend:
+    """The blend with the weights, in fifths, whose gain in CRPS has the highest lower limit."""
+    shares = rows.weight / rows.weight.sum()
 
-    def losses(weights: Array) -> tuple[Array, float]:
-        errors = y[:, None] - blend.mixed(parts, weights[:, None, None], weights[0] < 1)
-        crps = 2 * (errors * (LEVELS - (errors < 0))) @ _SHARES
-        return crps, float(weight @ (y - weights @ (parts @ _SHARES)) ** 2)
+    def crps_of_rows(weights: Array) -> Array:
+        errors = rows.y[:, None] - blend.mixed(parts, weights[:, None, None], weights[0] < 1)
+        return np.asarray(2 * (errors * (LEVELS - (errors < 0))) @ _SHARES)
 
+    def mean_squared_error(weights: Array) -> float:
+        return float(shares @ (rows.y - weights @ (parts @ _SHARES)) ** 2)
+
+    def standard_error(gain: Array) -> float:
+        """Of the mean gain, with the rows of each place as one cluster."""
+        return float(np.linalg.norm(np.bincount(rows.places, shares * (gain - shares @ gain))))
+
+    # The first candidate is the kriging alone.
     candidates = np.array([(5 - a - b, a, b) for a in range(6) for b in range(6 - a)]) / 5
-    crps, squares = map(np.array, zip(*map(losses, candidates), strict=True))
+    crps = np.array([crps_of_rows(weights) for weights in candidates])
+    squares = np.array([mean_squared_error(weights) for weights in candidates])
     gains = crps[0] - crps
-    errors = [np.linalg.norm(np.bincount(places, weight * (own - weight @ own))) for own in gains]
-    assured = gains @ weight - _LEAST_SCORE * np.array(errors)
-    best = int(np.argmax(np.where(squares <= _MOST_SQUARED_ERROR * squares[0], assured, -np.inf)))
-    return replace(blend, weights=candidates[best], crps=tuple((crps[[0, best]] @ weight).tolist()))
+    lower_limits = gains @ shares - _LEAST_SCORE * np.array(list(map(standard_error, gains)))
+    is_accurate = squares <= _MOST_SQUARED_ERROR * squares[0]
+    best = int(np.argmax(np.where(is_accurate, lower_limits, -np.inf)))
+    return replace(blend, weights=candidates[best], crps=tuple((crps[[0, best]] @ shares).tolist()))
 
 
 def _scores_of(y: Array, values: Array) -> Array:
     """The normal score of y among each row's quantiles. Where those tie at y, it is drawn."""
-    low, high = (levels_below(values, y[:, None], is_strict)[:, 0] for is_strict in (True, False))
+    low = levels_below(values, y[:, None], is_strict=True)[:, 0]
+    high = levels_below(values, y[:, None])[:, 0]
     levels = low + np.random.RandomState(0).random_sample(len(y)) * (high - low)
     # Rounded, or the last digits of a fit would decide between splits that are equally good.
     return np.asarray(ndtri(levels.clip(LEVELS[0], LEVELS[-1])).round(2))
@@ -149,7 +176,8 @@ def interpolated(values: Array, scores: Array) -> Array:
     position = np.interp(scores, SCORES, np.arange(len(SCORES)))
     position = np.broadcast_to(position, (len(values), scores.shape[-1]))
     below = np.minimum(position.astype(np.intp), len(SCORES) - 2)
-    low, high = (np.take_along_axis(values, below + step, axis=1) for step in (0, 1))
+    low = np.take_along_axis(values, below, axis=1)
+    high = np.take_along_axis(values, below + 1, axis=1)
     return np.asarray(low + (position - below) * (high - low))
 
 
@@ -159,7 +187,8 @@ def levels_below(values: Array, limits: Array, is_strict: bool = False) -> Array
     compare = np.less if is_strict else np.less_equal
     count = sum(compare(column[:, None], limits).astype(np.intp) for column in values.T)
     above = np.clip(count, 1, len(SCORES) - 1)
-    low, high = (np.take_along_axis(values, above - step, axis=1) for step in (1, 0))
+    low = np.take_along_axis(values, above - 1, axis=1)
+    high = np.take_along_axis(values, above, axis=1)
     share = np.divide(limits - low, high - low, np.zeros(limits.shape), where=high > low)
     inside = ndtr(SCORES[above - 1] + share * (SCORES[1] - SCORES[0]))
     return np.where(count == 0, 0, np.where(count == len(SCORES), 1, inside))

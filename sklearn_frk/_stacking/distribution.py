@@ -25,16 +25,15 @@ class StackedReadings(Distribution):
 
     field_shape = ()
 
-    def __init__(self, kriging: Any, blend: Blend, X: Array, is_novel: Array, most: Any) -> None:
+    def __init__(self, kriging: Any, blend: Blend, X: Array, novelty: Array, most: Any) -> None:
         """``most`` is the greatest value that each row can have."""
-        self._kriging, self._blend, self._X, self._is_novel, self._most = (
-            kriging,
-            blend,
-            X,
-            is_novel,
-            most,
-        )
-        self.wanted, self._own = kriging.wanted, kriging.readings()
+        self._kriging = kriging
+        self._blend = blend
+        self._X = X
+        self._novelty = novelty
+        self._most = most
+        self.wanted = kriging.wanted
+        self._own = kriging.readings()
         self._is_own = blend.weights[0] == 1 and not np.isfinite(blend.bounds).any()
 
     def __len__(self) -> int:
@@ -47,13 +46,17 @@ class StackedReadings(Distribution):
         return self.moments()[0] if self._blend.weights[0] < 1 else np.asarray(self._kriging.mean())
 
     def moments(self) -> tuple[Array, Array]:
-        """The kriging's own mean, moved by as much as the forests move that of its quantiles."""
+        """The mean and the deviation. The mean is the kriging's, plus the forests' change to it."""
         own, values = self._tables
-        (before, _), (after, std) = map(moments_of_quantiles, (own, values))
+        before, _ = moments_of_quantiles(own)
+        after, std = moments_of_quantiles(values)
         mean = self._kriging.mean()
         if self._blend.weights[0] < 1:
             mean = np.clip(mean + after - before, *self._blend.bounds)
         return mean, getattr(self._own, "std", std) if self._is_own else std
+
+    def reading_moments(self) -> tuple[Array, Array]:
+        return self.moments()
 
     def quantile(self, levels: Array) -> Array:
         if self._blend.weights[0] == 1:
@@ -77,5 +80,5 @@ class StackedReadings(Distribution):
         """The kriging's quantiles at ``LEVELS``, and the blend's."""
         require_room_for_quantiles(len(self), 4 * len(LEVELS))
         own = self._own.quantile(LEVELS)
-        values = self._blend.quantiles(own, features_of(own, self._X), self._is_novel)
+        values = self._blend.quantiles(own, features_of(own, self._X), self._novelty)
         return own, np.minimum(values, np.reshape(self._most, (-1, 1)))

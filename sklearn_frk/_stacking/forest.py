@@ -7,7 +7,9 @@ from sklearn.ensemble import RandomForestRegressor
 
 from .._utils.typing import Array
 
-_N_TREES, _N_KEPT = 20, 10  # in each fold's forest, and of the values in each leaf
+_N_TREES = 20  # in each fold's forest
+_N_KEPT = 10  # of the values in each leaf
+_HUGE = 1e30  # finite in single precision
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,21 @@ class QuantileForest:
 
         The splits separate the means of all the ``responses``. The leaves hold the first one.
         """
-        values, features = responses[:, 0], _without_gaps(features)
-        options = {
-            "max_features": 0.5,
-            "max_samples": max(len(values) // 2, 1),
-            "random_state": seed,
-        }
-        forest = RandomForestRegressor(_N_TREES, min_samples_leaf=leaf_size // 2, **options)
+        values = responses[:, 0]
+        features = _without_gaps(features)
+        forest = RandomForestRegressor(
+            _N_TREES,
+            min_samples_leaf=leaf_size // 2,
+            max_features=0.5,
+            max_samples=max(len(values) // 2, 1),
+            random_state=seed,
+        )
         responses = responses if responses.shape[1] > 1 else values
         forest.fit(features, responses, weight if np.ptp(weight) else None)
-        rising, leaf_values = values.argsort(kind="stable"), []
+        rising = values.argsort(kind="stable")
+        leaf_values = []
         for number, leaves in enumerate(forest.apply(features[rising]).T):
+            # Evenly spaced weighted quantiles of each leaf, which each tree offsets differently.
             order = rising[leaves.argsort(kind="stable")]
             totals = np.bincount(leaves, weight[rising], forest[number].tree_.node_count)
             shares = (np.arange(_N_KEPT) + (number + 0.5) / _N_TREES) / _N_KEPT
@@ -55,23 +61,30 @@ class QuantileForest:
         children = [
             np.where(own < 0, -1, own + root) for own, root in zip(children, roots, strict=True)
         ]
-        splits = [tree.feature for tree in trees], [tree.threshold for tree in trees]
-        return cls(roots, *map(np.concatenate, (children, *splits, leaf_values)))
+        return cls(
+            roots=roots,
+            children=np.concatenate(children),
+            features=np.concatenate([tree.feature for tree in trees]),
+            thresholds=np.concatenate([tree.threshold for tree in trees]),
+            leaf_values=np.concatenate(leaf_values),
+        )
 
     def draws(self, features: Array) -> Array:
-        """For each row, values that stand for its conditional distribution."""
-        features, nodes = _without_gaps(features), np.tile(self.roots, len(features))
-        moving = np.arange(len(nodes))
-        while len(moving := moving[self.children[nodes[moving], 0] >= 0]):
+        """The values in each row's leaves, which are a sample of its conditional distribution."""
+        features = _without_gaps(features)
+        nodes = np.tile(self.roots, len(features))
+        moving = np.flatnonzero(self.children[nodes, 0] >= 0)  # those not yet at a leaf
+        while len(moving):
             at = nodes[moving]
             goes_right = features[moving // _N_TREES, self.features[at]] > self.thresholds[at]
-            nodes[moving] = self.children[at, goes_right.astype(np.intp)]
+            nodes[moving] = self.children[at, np.where(goes_right, 1, 0)]
+            moving = moving[self.children[nodes[moving], 0] >= 0]
         return np.asarray(self.leaf_values[nodes].reshape(len(features), -1))
 
 
 def _without_gaps(features: Array) -> Array:
     """Features in the forests' single precision, with a missing value below all others."""
-    return np.nan_to_num(features, nan=-1e30).clip(-1e30, 1e30).astype(np.float32)
+    return np.nan_to_num(features, nan=-_HUGE).clip(-_HUGE, _HUGE).astype(np.float32)
 
 
 def quantiles(forests: list[QuantileForest], features: Array, levels: Array) -> Array:

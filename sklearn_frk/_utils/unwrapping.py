@@ -1,9 +1,12 @@
-"""The estimator at the end of any nest of Pipelines, searches and frozen estimators."""
+"""The estimator at the end of any nest of Pipelines, searches and other wrappers."""
 
 from typing import Any, NamedTuple
 
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 from sklearn.utils.validation import check_is_fitted
+
+_PARTS = "presence_", "amount_", "estimator_", "estimators_"  # where compositions keep their fits
 
 
 class Unwrapped(NamedTuple):
@@ -25,6 +28,9 @@ def unwrap(model: Any) -> Unwrapped:
     while True:
         if isinstance(model, FrozenEstimator):
             model = model.estimator
+        elif isinstance(model, FixedThresholdClassifier | TunedThresholdClassifierCV):
+            # A threshold leaves the probabilities alone. A fixed one may wrap a fitted classifier.
+            model = getattr(model, "estimator_", model.estimator)
         elif hasattr(model, "steps"):
             *steps, model = (step for _, step in model.steps)
             transformers += _flattened(steps)
@@ -43,8 +49,24 @@ def unwrapped_with(model: Any, X: Any) -> tuple[Any, Any]:
     return unwrapped.estimator, None if X is None else unwrapped.transform(X)
 
 
-def _flattened(steps: list[Any]) -> list[Any]:
-    nested = (
-        _flattened([own for _, own in s.steps]) if hasattr(s, "steps") else [s] for s in steps
+def require_single_fit(estimator: Any, purpose: str) -> None:
+    """Refuse an estimator that is unfitted, or is not one fit with a posterior of its own."""
+    check_is_fitted(estimator)
+    if hasattr(estimator, "_posterior"):
+        return
+    parts = [name for name in _PARTS if hasattr(estimator, name)]
+    remedy = f" Give it a fit from its {' or '.join(parts)}." if parts else ""
+    raise TypeError(
+        f"{purpose} needs one kriging fit, which a {type(estimator).__name__} is not.{remedy}"
     )
-    return [step for own in nested for step in own if hasattr(step, "transform")]
+
+
+def _flattened(steps: list[Any]) -> list[Any]:
+    """The transformers among some steps, with those of any nested Pipeline, in order."""
+    transformers = []
+    for step in steps:
+        if hasattr(step, "steps"):
+            transformers += _flattened([inner for _, inner in step.steps])
+        elif hasattr(step, "transform"):
+            transformers.append(step)
+    return transformers

@@ -13,11 +13,13 @@ from .._input.arrays import refuse
 from .._kriging.posterior import Posterior
 from .._observation.observation_models import Generalized, ObservationModel
 from .._utils.typing import Array
-from .._utils.unwrapping import unwrapped_with
+from .._utils.unwrapping import require_single_fit, unwrapped_with
 from .._utils.workers import single_blas_thread, slices
 from ._residuals import predicted_readings
 
-_SEMIVARIOGRAM_SITES, _N_SIMULATIONS = 1000, 200
+_SEMIVARIOGRAM_SITES = 1000
+_N_SIMULATIONS = 200
+_ROWS_AT_ONCE = 100
 
 
 class Semivariogram(NamedTuple):
@@ -62,14 +64,17 @@ def semivariogram(
         ``fitted`` one, and ``n_pairs``.
     """
     model, X = unwrapped_with(model, X)
+    require_single_fit(model, "semivariogram")
     predictive, readings = predicted_readings(model, X, y)
     if predictive.wanted.supports is not None or np.any(predictive.wanted.rows.shapes):
         raise ValueError(
             "A semivariogram compares points, and X holds polygons or lines. Give only its points, "
             "or check the fit with loo_predict and plot_calibration."
         )
-    posterior, random = predictive.posterior, np.random.default_rng(0)
-    design, observation = posterior.design, posterior.model.observation
+    posterior = predictive.posterior
+    random = np.random.default_rng(0)
+    design = posterior.design
+    observation = posterior.model.observation
     drawn = np.sort(random.permutation(len(readings))[:_SEMIVARIOGRAM_SITES])
     rows = predictive.wanted.rows.take(drawn)
     mean = design.regressors(rows) @ (design.least_squares + posterior.beta)
@@ -77,19 +82,22 @@ def semivariogram(
     readings = readings[drawn].reshape(mean.shape)
     _require_possible(observation, readings, exposure)
 
-    geometry, points = design.columns.geometry, design.columns.points(rows)
+    geometry = design.columns.geometry
+    points = design.columns.points(rows)
     places = geometry.places(points)
     distance = geometry.distance(pdist(places))
     if geometry.further:
         distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
     longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
-    if not (near := distance < longest).any():
+    near = distance < longest
+    if not near.any():
         raise ValueError(
             f"No two rows are within max_distance={longest:g} of each other. Raise it."
         )
     first, second = (index[near] for index in np.triu_indices(len(drawn), 1))
 
     def semivariances(products: Array) -> Array:
+        """Half the mean squared difference of each near pair, from a matrix of mean products."""
         squares = products.diagonal()
         return np.asarray((squares[first] + squares[second]) / 2 - products[first, second])
 
@@ -100,15 +108,15 @@ def semivariogram(
     products = _residual_covariance(posterior, rows)
     if isinstance(observation, Generalized):
         zero = np.zeros(len(mean))
-        draws = random.multivariate_normal(zero, products, _N_SIMULATIONS, "ignore", method="eigh")
+        draws = random.multivariate_normal(
+            zero, products, _N_SIMULATIONS, check_valid="ignore", method="eigh"
+        )
         f = mean + draws.T
         family = observation.family(posterior.model.values("family.*"))
         y_simulated = family.draw(family.link.inverse(f), exposure, np.random.RandomState(0))
         products = mean_products(np.maximum(y_simulated, 1e-300))
     else:
-        products += np.diag(
-            posterior.noise_at(rows) * getattr(posterior.model.observation, "v_noise", 1.0)
-        )
+        products += np.diag(posterior.noise_at(rows) * getattr(observation, "v_noise", 1.0))
 
     bins = (distance[near] / longest * check_count("n_bins", n_bins)).astype(int)
     _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)
@@ -119,10 +127,15 @@ def semivariogram(
 
 def _residual_covariance(posterior: Posterior, rows: Rows) -> Array:
     """The prior covariance of Sη + δ at some rows, less what the estimate of β absorbs."""
-    design, errors = posterior.design, posterior.model.errors
-    points, regressors = design.columns.points(rows), design.regressors(rows)
-    (S,), K = design.columns.nodes(rows).matrices(posterior.basis), posterior.prior_factor()
-    covariance = np.hstack([S @ K.solve(S[run].T.toarray()) for run in slices(len(rows), 100)])
+    design = posterior.design
+    errors = posterior.model.errors
+    points = design.columns.points(rows)
+    regressors = design.regressors(rows)
+    (S,) = design.columns.nodes(rows).matrices(posterior.basis)
+    precision = posterior.prior_factor()
+    covariance = np.hstack(
+        [S @ precision.solve(S[run].T.toarray()) for run in slices(len(rows), _ROWS_AT_ONCE)]
+    )
     absorbed = regressors @ posterior.beta_root
     variance = errors.fine * posterior.local_variance(points)
     if errors.correlation is None:

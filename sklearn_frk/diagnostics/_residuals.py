@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 from sklearn.base import clone
 from sklearn.utils import check_array, check_consistent_length, check_random_state
-from sklearn.utils.validation import check_is_fitted
 
 from .._data.rows import CHUNK_ROWS, read
 from .._estimators.covariance import FittedCovariance
@@ -29,10 +28,12 @@ from .._kriging.predictive import Predictive
 from .._observation.distributions import CensoredReadings, Distribution
 from .._utils.memory import require_memory
 from .._utils.typing import Array
-from .._utils.unwrapping import unwrap, unwrapped_with
+from .._utils.unwrapping import require_single_fit, unwrap, unwrapped_with
 from .._utils.workers import single_blas_thread, slices
 
-_SITES, _PARTNERS = 40, 4
+_N_SITES = 40  # around a row, over which its roughness is averaged
+_N_PARTNERS = 4  # with which each site is compared
+_TARGETS_AT_ONCE = 4096
 
 
 @single_blas_thread()
@@ -48,14 +49,13 @@ def quantile_residuals(
     """Return the randomised quantile residuals of Dunn and Smyth (1996).
 
     Each is the normal score of a reading within its predictive distribution. A count, a zero or a
-    censored reading spans a range of scores, from which one is drawn.
-    So under a right model they are standard
-    normal, with no pattern. With normal errors, they are the errors over their deviations.
+    censored reading spans a range of scores, from which one is drawn. So under a right model they
+    are standard normal, with no pattern. With normal errors, they are the standardised errors.
 
     Parameters
     ----------
-    model : FRKRegressor, GeneralizedFRKRegressor or FRKClassifier
-        A fitted model.
+    model : estimator
+        Any fitted estimator of this package. Cokriging and a stacked model need X.
     y : array-like of shape (n,)
         The readings or the labels.
     X : array-like of shape (n, n_features), default=None
@@ -68,39 +68,40 @@ def quantile_residuals(
     Returns
     -------
     residuals : ndarray of the shape of y
-        Except for "box_cox", a family's come from ranks among simulated readings,
-        and so never pass ±4.
+        Except for "box_cox", a family's come from ranks among simulated readings, and so never
+        pass ±4. In cokriging they are NaN where y is.
     """
     model, X = unwrapped_with(model, X)
-    if not isinstance(model, Predictor):
-        mean, std = model.predict(X, return_std=True, include_noise=True)
-        return np.asarray((_matching(finite_numbers("y", y), mean.shape, X) - mean) / std)
     predictive, readings = predicted_readings(model, X, y)
     uniform = check_random_state(random_state).random_sample(readings.shape)
-    return _judged(predictive, left_censored, right_censored).normal_scores(readings, uniform)
+    return _censored_readings(predictive, left_censored, right_censored).normal_scores(
+        readings, uniform
+    )
 
 
-def _judged(predictive: Predictive, left: Any = None, right: Any = None) -> Distribution:
+def _censored_readings(predictive: Predictive, left: Any = None, right: Any = None) -> Distribution:
     """The distribution of the rows' readings, with any censoring."""
     sides = predictive.wanted.rows.censoring
     if left is not None or right is not None:
         sides = censoring_sides(left, right, len(predictive))
-    return (
-        predictive.readings() if sides is None else CensoredReadings(predictive.readings(), sides)
-    )
+    readings = predictive.readings()
+    return readings if sides is None else CensoredReadings(readings, sides)
 
 
-def predicted_readings(model: Predictor, X: Any, y: Any) -> tuple[Predictive, Array]:
+def predicted_readings(model: Any, X: Any, y: Any) -> tuple[Predictive, Array]:
     """The distribution at held-out rows, or at the training rows left out in turn, and their y."""
+    if not isinstance(model, Predictor):
+        raise TypeError(
+            f"This check needs a predictive distribution, which a {type(model).__name__} does not "
+            "pass on. Give it the estimator within."
+        )
     predictive = model._left_out() if X is None else model._at(X)
-    return predictive, _matching(model._numeric_y(y), (len(predictive), *model._field_shape), X)
-
-
-def _matching(y: Array, shape: tuple[int, ...], X: Any) -> Array:
-    if y.shape != shape:
+    readings = model._numeric_y(y)
+    shape = len(predictive), *model._field_shape
+    if readings.shape != shape:
         whose = "the training y" if X is None else "the y of X"
-        raise ValueError(f"y must be {whose}, of shape {shape}; got {y.shape}.")
-    return y
+        raise ValueError(f"y must be {whose}, of shape {shape}; got {readings.shape}.")
+    return predictive, readings
 
 
 def find_outliers(model: Any, threshold: float = 5.0) -> Array:
@@ -129,7 +130,7 @@ def find_outliers(model: Any, threshold: float = 5.0) -> Array:
             f"find_outliers needs an FRKRegressor. To check a {type(model).__name__}, use "
             "diagnostics.quantile_residuals."
         )
-    check_is_fitted(model)
+    require_single_fit(model, "find_outliers")
     if not (isinstance(threshold, Real) and threshold >= 2):
         raise ValueError(f"threshold must be a number of at least 2; got {threshold!r}.")
     rows = model._posterior.readings or model._posterior.training_rows("find_outliers").rows
@@ -198,7 +199,8 @@ def morans_i(
     values = finite_numbers("residuals", residuals)
     check_array(sites, ensure_2d=False, ensure_min_samples=4, input_name="coordinates")
     check_consistent_length(sites, values)
-    sites, n = sites.reshape(len(sites), -1), len(sites)
+    n = len(sites)
+    sites = sites.reshape(n, -1)
     if values.ndim != 1 or not np.ptp(values):
         raise ValueError("residuals must be one-dimensional, and not all equal.")
     if metric == "great_circle" and sites.shape[1] != 2:
@@ -220,7 +222,8 @@ def morans_i(
     weights = sparse.csr_array((1 / np.bincount(first)[first], (first, second)), shape=(n, n))
 
     z = (values - values.mean()) / values.std()
-    s0, expected = weights.sum(), -1 / (n - 1)
+    s0 = weights.sum()
+    expected = -1 / (n - 1)
     statistic = z @ (weights @ z) / s0
     # Cliff and Ord's second moment under permutation of the values.
     s1 = (weights + weights.T).power(2).sum() / 2
@@ -262,9 +265,11 @@ def local_scale(model: Any, X: Any) -> Array:
         The multiple at each place.
     """
     model, X = unwrapped_with(model, X)
-    check_is_fitted(model)
-    posterior, X = model._posterior, features(locate(X, model).X, model)
-    columns, variance = posterior.design.columns, np.empty(X.shape[0])
+    require_single_fit(model, "local_scale")
+    posterior = model._posterior
+    X = features(locate(X, model).X, model)
+    columns = posterior.design.columns
+    variance = np.empty(X.shape[0])
     for run in slices(len(variance), CHUNK_ROWS):
         coordinates = finite_numbers("X", read(X, run)[:, columns.coordinates])
         columns.geometry.check(coordinates, "X")
@@ -307,9 +312,10 @@ def coverage_by_roughness(
         ``n_rows``.
     """
     model, X = unwrapped_with(model, X)
-    check_is_fitted(model)
+    require_single_fit(model, "coverage_by_roughness")
     posterior = model._posterior
-    index, design = posterior.training_rows("coverage_by_roughness"), posterior.design
+    index = posterior.training_rows("coverage_by_roughness")
+    design = posterior.design
     if y is None and X is None and posterior.model.observation.is_normal:
         y = (posterior.readings or index.rows).y.reshape(-1, *model._field_shape)
     if y is None:
@@ -321,9 +327,10 @@ def coverage_by_roughness(
     kept = index.order if X is None else np.arange(len(readings))
     if check_count("n_groups", n_groups) > len(kept):
         raise ValueError(f"n_groups={n_groups} is more than the {len(kept)} rows. Use fewer.")
-    covered = _judged(predictive).coverage(readings, check_level(level))[kept]
+    covered = _censored_readings(predictive).coverage(readings, check_level(level))[kept]
 
-    sites, points = index.gathered(design), design.columns.points(predictive.wanted.rows.take(kept))
+    sites = index.gathered(design)
+    points = design.columns.points(predictive.wanted.rows.take(kept))
     local = roughness(sites.points, sites.table, design.rank, points)
     groups = np.array_split(local.argsort(kind="stable"), n_groups)
     mean_roughness = np.array([local[group].mean() for group in groups])
@@ -337,15 +344,15 @@ def roughness(sites: Array, table: Array, n_regressors: int, targets: Array) -> 
     A site at the target itself is left out. The table holds the regressors, then y.
     """
     tree = KDTree(sites)
-    partners = tree.query(sites, range(2, 2 + min(_PARTNERS, len(sites) - 1)))[1]
+    partners = tree.query(sites, range(2, 2 + min(_N_PARTNERS, len(sites) - 1)))[1]
     steps = (table[:, None] - table[partners]).reshape(partners.size, -1)
     in_X, in_y = np.hsplit(steps, [n_regressors])
     residuals = in_y - in_X @ np.linalg.lstsq(in_X, in_y, rcond=None)[0]
     sizes = np.abs(residuals).mean(axis=1).reshape(partners.shape)
 
     result = np.empty(len(targets))
-    for run in slices(len(targets), 4096):
-        chords, near = tree.query(targets[run], range(1, 1 + min(_SITES, len(sites))))
+    for run in slices(len(targets), _TARGETS_AT_ONCE):
+        chords, near = tree.query(targets[run], range(1, 1 + min(_N_SITES, len(sites))))
         own = np.where(chords[:, :1] == 0, near[:, :1], -1)
         kept = (near != own)[:, :, None] & (partners[near] != own[:, :, None])
         result[run] = np.sum(sizes[near] * kept, axis=(1, 2)) / kept.sum(axis=(1, 2)).clip(1)

@@ -20,6 +20,7 @@ from .._grids.grid import Grid
 from .._grids.model_inputs import Inputs
 from .._grids.predict import predict_grid
 from .._input.geometries import COORDINATE_NAMES
+from .._utils.unwrapping import require_single_fit
 
 _Z_95 = 1.959964  # the half-width of a central 95% interval, in standard errors
 _GLOBAL_GAP = 20  # degrees; longitudes that leave no wider gap go round the globe
@@ -118,6 +119,7 @@ def plot_local_scale(
         The Axes drawn on.
     """
     _require_at_most_2d(inputs := Inputs.of(model))
+    require_single_fit(inputs.unwrapped.estimator, "plot_local_scale")
     posterior = inputs.unwrapped.estimator._posterior
 
     def local_scale(X: Any) -> Any:

@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.tree import DecisionTreeRegressor
 
-from sklearn_frk import CokrigingRegressor, FRKClassifier, FRKRegressor
+from sklearn_frk import CokrigingRegressor, FRKClassifier, FRKRegressor, diagnostics
 from sklearn_frk.metrics import coverage, crps, crps_scorer
 
 from cases import wave_field
@@ -87,7 +87,7 @@ def test_named_variables_on_geometries_are_mapped():
     assert_allclose(grid["std"].sel(field="cd")[0], std[:, 0])
     with pytest.raises(ValueError, match="must have the columns"):
         model.score(points, pd.DataFrame(Y[:, :2], columns=["zn", "cd"]))
-    with pytest.raises(ValueError, match="needs points"):
+    with pytest.raises(ValueError, match="polygons or lines"):
         model.predict(points.to_crs(3857).buffer(9000))
 
 
@@ -121,7 +121,7 @@ def test_bad_input_is_refused_and_leaves_the_model_as_it_was(model):
         (X[:450], pd.DataFrame(sparse, columns=list("abc")), "Column a of y has 5 readings"),
         (X[:450], np.nan_to_num(Y, nan=np.inf), "infinite"),
         (X, Y, "inconsistent numbers of samples"),
-        (da.from_array(X[:450]), Y, "works in memory"),
+        (da.from_array(X[:450]), Y, "Dask"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.fit(rows, y)
@@ -130,3 +130,51 @@ def test_bad_input_is_refused_and_leaves_the_model_as_it_was(model):
         CokrigingRegressor(FRKRegressor(noise_variance=1)).fit(X[:450], Y)
     with pytest.raises(TypeError, match="must be an FRKRegressor"):
         CokrigingRegressor(FRKClassifier()).fit(X[:450], Y)
+
+
+def test_blocks_agree_with_rows_and_with_draws(model):
+    places = np.vstack([X[295:305], X[500:530]])
+    mean, std = model.predict(places, return_std=True)
+    singles = model.predict_blocks(places, np.arange(40), return_std=True)
+    assert_allclose(singles, (mean, std), rtol=0.03)
+    is_east = places[:, 0] > 5
+    totals, errors = model.predict_blocks(places, is_east, return_std=True, total=True)
+    assert_allclose(totals[1], mean[is_east].sum(axis=0))
+    drawn = model.sample_y(places, 4000)[is_east].sum(axis=0)
+    assert_allclose(errors[1], drawn.std(axis=1), rtol=0.05)
+
+
+def test_draws_of_related_variables_err_together(model):
+    draws = model.sample_y([[10.5, 10.5]], 2000)[0]
+    assert np.corrcoef(draws[0], draws[1])[0, 1] > 0.5
+
+
+def test_residuals_are_standardised_errors_with_gaps(model):
+    readings = READINGS[450:].copy()
+    readings[::2, 0] = np.nan
+    mean, std = model.predict(X[450:], return_std=True, include_noise=True)
+    residuals = diagnostics.quantile_residuals(model, readings, X=X[450:])
+    assert_allclose(residuals, (readings - mean) / std)
+
+
+def test_the_summary_has_each_variable_and_names_the_earlier_ones(model):
+    text = model.summary()
+    assert text.index("VARIABLE 1") < text.index("VARIABLE 2") < text.index("VARIABLE 0")
+    assert text.count("kriging of 1") == 2
+
+
+def test_what_needs_one_fit_points_to_the_estimators(model):
+    with pytest.raises(ValueError, match="estimators_"):
+        model.loo_predict()
+    with pytest.raises(TypeError, match="estimators_"):
+        diagnostics.semivariogram(model, X[:450], Y)
+
+
+def test_a_one_dimensional_y_is_kriged_alone():
+    model = CokrigingRegressor(EACH).fit(X[:200], READINGS[:200, 1])
+    alone = clone(EACH).fit(X[:200], READINGS[:200, 1])
+    assert_allclose(
+        model.predict(X[200:], return_std=True), alone.predict(X[200:], return_std=True)
+    )
+    assert model.sample_y(X[:5], 3, include_noise=True).shape == (5, 3)
+    assert model.score(X, READINGS[:, 1]) == pytest.approx(alone.score(X, READINGS[:, 1]))

@@ -142,11 +142,10 @@ def test_exposures_weights_geometries_and_times(kind):
 def test_what_is_the_estimators_is_refused_in_words(model):
     X, _, y = survey(60)
     for name in ("predict_blocks", "sample_y"):
-        with pytest.raises(AttributeError, match="use its estimator_"):
-            getattr(model, name)
+        assert not hasattr(model, name)
     with pytest.raises(ValueError, match="use its estimator_"):
         model.predict_quantiles(X, 0.5, include_noise=False)
-    with pytest.raises(ValueError, match="works in memory"):
+    with pytest.raises(ValueError, match="Dask"):
         StackedFRKRegressor().fit(da.zeros((60, 2)), y)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from sklearn_frk import (
+    CokrigingRegressor,
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
@@ -52,6 +53,7 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
         FRKClassifier,
         GeneralizedFRKRegressor,
         HurdleRegressor,
+        CokrigingRegressor,
         StackedFRKRegressor,
         Variogram,
     ],

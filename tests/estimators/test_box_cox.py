@@ -189,7 +189,7 @@ def test_many_readings_at_each_gauge(seed):
 @pytest.mark.parametrize("kind", ["lognormal", "rain"])
 def test_a_gross_error_draws_a_warning(kind):
     X, y, _, _ = amounts(kind)
-    y[5] = 1e6
+    y[5] = 1_234_567  # a round number would be refused as a fill value
     with pytest.warns(UserWarning, match=r"1 row.*gross errors.*are kept.*\[5\]"):
         box_cox(n_knots=60).fit(X, y)
 
@@ -207,7 +207,7 @@ def test_power_fixes_tweedies():
         ({"power": "log"}, "got 'log'"),
         ({"family": "tweedie", "power": 1}, "strictly between 1 and 2"),
         ({"family": "poisson", "power": 0.5}, "with family='poisson'"),
-        ({"exposure": 1}, "takes no exposure"),
+        ({"exposure": 1}, "with an exposure"),
         ({}, r"y has 1 negative value\(s\), which family='box_cox' does not allow"),
     ],
 )

@@ -189,8 +189,8 @@ def test_delta_takes_up_counts_that_scatter_too_much_for_poisson(fine_scale):
     assert_allclose(model.predict(X[y > 30, :2]), y[y > 30], rtol=0.06)
 
 
-def test_rates_in_place_of_counts_draw_a_warning():
-    with pytest.warns(UserWarning, match="not whole numbers.*multiply them by the exposure"):
+def test_rates_in_place_of_counts_are_refused():
+    with pytest.raises(ValueError, match="not whole numbers.*multiply them"):
         GeneralizedFRKRegressor(n_knots=30, exposure=3).fit(X, COUNTS / X[:, 3])
 
 
@@ -284,7 +284,7 @@ def test_time_gives_a_shared_course():
     latent = 1 + np.sin(frame["east"].to_numpy()) / 2 + rng.normal(0, 0.7, 30)[day]
     model = GeneralizedFRKRegressor(time="day").fit(frame, rng.poisson(np.exp(latent)))
     assert np.std(model.predict_latent(frame) - latent) < 0.2
-    assert "variance of the course" in model.summary()
+    assert "variance of the shared effect" in model.summary()
     assert model.predict_grid(shape=(3, 3), times=frame["day"][:1]).sizes["time"] == 1
 
 

@@ -92,7 +92,7 @@ class DenseKriging:
         model = self.model
         if not model.knots_:
             return np.zeros((len(X), 0))
-        normalised = getattr(model, "covariance", "matern") == "matern" and model.knots is None
+        normalised = model.covariance in ("auto", "matern") and model.knots is None
         units = self.geometry.space.units
         knots = [level / units for level in model.knots_]
         blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric_, normalised)]

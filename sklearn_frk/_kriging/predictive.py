@@ -272,6 +272,7 @@ class SimulatedBlocks(Predictive):
         return self.block_mean(weights), Simulated(draws)
 
     def _simulated_fields(self) -> Iterator[Array]:
+        """The draws of the mean response, in batches with fixed seeds."""
         seeds = range(_N_FIELDS // _FIELDS_AT_ONCE)
         return self.samples(_FIELDS_AT_ONCE, list(map(np.random.RandomState, seeds)))
 
@@ -383,6 +384,7 @@ class NonlinearPredictive(SimulatedBlocks):
 
     @property
     def _of_nodes(self) -> NonlinearPredictive:
+        """The distribution at the quadrature nodes, which for points is this one."""
         return self if self.wanted.supports is None else self._of_area_nodes
 
     @cached_property

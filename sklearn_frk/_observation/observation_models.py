@@ -23,6 +23,7 @@ _N_READINGS = 8192  # simulated at each row
 _RULE_OVER_F = normal_quadrature(6, 25)
 _RULE_OVER_Z = normal_quadrature(6, 49)
 _N_BISECTIONS = 28
+_STEPS_TO_MODE = 32 * 0.5 ** np.arange(40)  # of a bisection, on the scale of the link
 _NO_AREAL_READINGS = (
     "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
     "points. Leave it out, for the distribution of the mean over a polygon or a line."
@@ -165,7 +166,7 @@ class BoxCox(NonlinearObservation):
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""
-        return np.asarray(self._power_of(y + self._offset) - self.gap * (y == 0))
+        return np.asarray(self._power_of(y + self._offset) - np.where(y == 0, self.gap, 0))
 
     def inverse(self, z: Array) -> Array:
         """The reading y at each z. Beyond the largest training reading, y is linear in z."""
@@ -286,6 +287,7 @@ class BoxCox(NonlinearObservation):
 
     @property
     def _offset(self) -> float:
+        """What is added to y before the transform. Only a low power needs anything."""
         return self.offset if self.power < _LEAST_UNSHIFTED else 0.0
 
     @property
@@ -355,6 +357,7 @@ class Generalized(NonlinearObservation):
         return [Parameter(p.name, p.value) for p in own] if self.is_all_zero else own
 
     def family(self, parameters: Values) -> Family:
+        """The family at these values of its parameters, in the units of y."""
         dispersion = parameters.get(DISPERSION, 1.0)
         if POWER_ODDS not in parameters:
             return FAMILIES[self.name](dispersion)
@@ -476,7 +479,7 @@ class _FamilyReadings(Distribution):
 
         # The log of the integrand is concave, so the sign of its slope leads to the mode.
         mode = self._mean
-        for step in 32 * 0.5 ** np.arange(40):
+        for step in _STEPS_TO_MODE:
             mode = mode + step * np.sign(at(mode).score - (mode - self._mean) / self._variance)
         width = (at(mode).weight + 1 / self._variance) ** -0.5
         prior = stats.norm(self._mean, np.sqrt(self._variance))
@@ -489,6 +492,7 @@ class _FamilyReadings(Distribution):
         return np.where(is_impossible, -np.inf, density)
 
     def _sorted_draws(self) -> Iterator[Array]:
+        """The simulated readings of each row in turn, in rising order."""
         random = np.random.RandomState()
         for row, exposure in enumerate(self._exposure):
             random.seed(0)  # so that a row's draws do not depend on the other rows

@@ -21,7 +21,7 @@ def features_of(own: Array, X: Array) -> Array:
 
 
 class StackedReadings(Distribution):
-    """New readings, which are also all that a stacked model describes."""
+    """The blended distribution of a new reading at each row."""
 
     field_shape = ()
 
@@ -34,6 +34,7 @@ class StackedReadings(Distribution):
         self._most = most
         self.wanted = kriging.wanted
         self._own = kriging.readings()
+        # Whether the stack leaves the kriging's distribution exactly as it is.
         self._is_own = blend.weights[0] == 1 and not np.isfinite(blend.bounds).any()
 
     def __len__(self) -> int:

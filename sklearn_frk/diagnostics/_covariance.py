@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 from sklearn.base import clone
 
+from .._data.columns import Columns
 from .._data.rows import Rows
 from .._input.arguments import check_count
 from .._input.arrays import refuse
@@ -82,12 +83,7 @@ def semivariogram(
     readings = readings[drawn].reshape(mean.shape)
     _require_possible(observation, readings, exposure)
 
-    geometry = design.columns.geometry
-    points = design.columns.points(rows)
-    places = geometry.places(points)
-    distance = geometry.distance(pdist(places))
-    if geometry.further:
-        distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
+    distance = _pair_distances(design.columns, rows)
     longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
     near = distance < longest
     if not near.any():
@@ -102,6 +98,7 @@ def semivariogram(
         return np.asarray((squares[first] + squares[second]) / 2 - products[first, second])
 
     def mean_products(y: Array) -> Array:
+        """The products of each two rows' residuals, averaged over the columns of y."""
         residuals = observation.linearised(y, exposure) - mean
         return np.asarray(residuals @ residuals.T / residuals.shape[1])
 
@@ -120,9 +117,27 @@ def semivariogram(
 
     bins = (distance[near] / longest * check_count("n_bins", n_bins)).astype(int)
     _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)
-    by_pair = distance[near], semivariances(mean_products(readings)), semivariances(products)
-    distance, empirical, fitted = (np.bincount(bins, part) / counts for part in by_pair)
-    return Semivariogram(distance, empirical, fitted, counts)
+
+    def bin_means(of_pairs: Array) -> Array:
+        return np.asarray(np.bincount(bins, of_pairs) / counts)
+
+    return Semivariogram(
+        distance=bin_means(distance[near]),
+        empirical=bin_means(semivariances(mean_products(readings))),
+        fitted=bin_means(semivariances(products)),
+        n_pairs=counts,
+    )
+
+
+def _pair_distances(columns: Columns, rows: Rows) -> Array:
+    """The distance between each pair of rows, along any further axes too, as ``pdist`` lists it."""
+    geometry = columns.geometry
+    points = columns.points(rows)
+    places = geometry.places(points)
+    distance = geometry.distance(pdist(places))
+    if geometry.further:
+        distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
+    return np.asarray(distance)
 
 
 def _residual_covariance(posterior: Posterior, rows: Rows) -> Array:

@@ -155,7 +155,8 @@ def find_outliers(model: Any, threshold: float = 5.0) -> Array:
         )
         mean, std = robust.loo_predict(return_std=True, include_noise=True)
     is_far = np.any(np.abs(rows.y - mean) > threshold * std + 1e-300, axis=1)
-    is_far[robust.outliers_] |= threshold <= GROSS
+    if threshold <= GROSS:
+        is_far[robust.outliers_] = True
     return np.flatnonzero(is_far & (rows.weight > 0) & (sides == 0))
 
 

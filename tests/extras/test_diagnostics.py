@@ -66,4 +66,4 @@ def test_bandwidth_profile_refits_on_the_same_knots(form):
         for b in (1.2, 2)
     ]
     assert_allclose(bandwidth_profile(model, X, y, [1.2, 2]), expected)
-    assert model.method == "aecm"
+    assert model.b_bounds == "auto"

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from sklearn_frk import (
-    CokrigingRegressor,
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
@@ -53,7 +52,6 @@ def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
         FRKClassifier,
         GeneralizedFRKRegressor,
         HurdleRegressor,
-        CokrigingRegressor,
         StackedFRKRegressor,
         Variogram,
     ],

@@ -190,7 +190,7 @@ def test_delta_takes_up_counts_that_scatter_too_much_for_poisson(fine_scale):
 
 
 def test_rates_in_place_of_counts_are_refused():
-    with pytest.raises(ValueError, match="not whole numbers.*multiply them"):
+    with pytest.raises(ValueError, match=r"not whole numbers.*multiply them"):
         GeneralizedFRKRegressor(n_knots=30, exposure=3).fit(X, COUNTS / X[:, 3])
 
 

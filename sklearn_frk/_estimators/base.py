@@ -39,12 +39,12 @@ from .._report.summary import algorithm_name, summary
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
 from .covariance import FittedCovariance
-from .predictor import FieldPredictor, as_tuple, read_off
+from .predictor import FieldPredictor, LeaveOneOutPredictor, as_tuple, read_off
 
 _N_HELD_OUT_FOLDS = 10
 
 
-class BaseFRK(FieldPredictor):
+class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
     """The base of the estimators that hold one posterior: input checks, prediction and pickling."""
 
     b: Any

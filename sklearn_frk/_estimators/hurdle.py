@@ -24,10 +24,10 @@ from .._utils.typing import Array, Matrix
 from .classifier import FRKClassifier
 from .composition import Composition, input_attributes
 from .generalized import GeneralizedFRKRegressor
-from .predictor import FieldPredictor, Regressor
+from .predictor import FieldPredictor, LeaveOneOutPredictor, Regressor
 
 
-class HurdleRegressor(Regressor, FieldPredictor, Composition):
+class HurdleRegressor(Regressor, FieldPredictor, LeaveOneOutPredictor, Composition):
     """Kriging of amounts that are often exactly zero, as catches and rainfall are.
 
     One model gives the chance that a reading is positive, and another its size if it is. The mean

@@ -310,6 +310,10 @@ class FieldPredictor(Predictor):
         mean, distribution = predictive.blocks(summing)
         return mean, distribution.quantile(levels)
 
+
+class LeaveOneOutPredictor(Predictor):
+    """An estimator that can predict each of its training rows from the others."""
+
     @single_blas_thread()
     def loo_predict(self, return_std: bool = False, include_noise: bool = False) -> Any:
         """Predict each training row's mean response from all the others, without fitting again.
@@ -317,7 +321,7 @@ class FieldPredictor(Predictor):
         β is estimated again without the row, and the covariance stays as fitted. Any local
         variance is the one that was learnt without the row and its closest neighbours. For a
         family other than "box_cox" this is an approximation, in which the other rows keep the
-        weights that the fit gave them. For cokriging, call this on each of its ``estimators_``.
+        weights that the fit gave them.
 
         Parameters
         ----------

@@ -164,8 +164,9 @@ def test_the_summary_has_each_variable_and_names_the_earlier_ones(model):
 
 
 def test_what_needs_one_fit_points_to_the_estimators(model):
+    assert not hasattr(model, "loo_predict")
     with pytest.raises(ValueError, match="estimators_"):
-        model.loo_predict()
+        diagnostics.quantile_residuals(model, Y)
     with pytest.raises(TypeError, match="estimators_"):
         diagnostics.semivariogram(model, X[:450], Y)
 

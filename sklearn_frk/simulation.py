@@ -106,6 +106,8 @@ def draw_field(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from sklearn_frk.simulation import draw_field, draw_sites, matern_covariance
     >>> knots = np.linspace(0.5, 256.5, 5)[:, None]
     >>> sites = draw_sites("clustered", random_state=0)
     >>> draw_field(sites, [knots], matern_covariance(knots), random_state=0).y.shape

@@ -19,7 +19,8 @@ def clipped_nodes(geometry, count, on_sphere=False):
         nodes, weights = stacked(geometry.geoms, count, on_sphere)
         return nodes, shapely.area(geometry.geoms) / geometry.area @ weights
     west, south, east, north = geometry.bounds
-    x, y = np.linspace(west, east, count + 1), np.linspace(south, north, count + 1)[:, None]
+    x = np.linspace(west, east, count + 1)
+    y = np.linspace(south, north, count + 1)[:, None]
     pieces = shapely.intersection(geometry, shapely.box(x[:-1], y[:-1], x[1:], y[1:])).ravel()
     pieces = pieces[shapely.area(pieces) > 0]
     nodes = shapely.get_coordinates(shapely.centroid(pieces))
@@ -36,9 +37,13 @@ class DenseAreas(DenseKriging):
     """For a correlated δ. Rows are given as X at their nodes, and the matrix that averages."""
 
     def __init__(self, model, X, averaging, y, sample_weight=1.0):
-        self.model, self.X, self.averaging = model, X, averaging
+        self.model = model
+        self.X = X
+        self.averaging = averaging
         self.geometry = model._posterior.design.columns.geometry
-        self.dimension, self.in_space, self.K = self.geometry.dimension, 2, model.K_
+        self.dimension = self.geometry.dimension
+        self.in_space = 2
+        self.K = model.K_
         self.F = averaging @ self.regressors(X)
         noise = np.eye(len(y)) * model.noise_variance_ / sample_weight
         self.Sigma = self.between(X, averaging, X, averaging) + noise
@@ -53,7 +58,8 @@ class DenseAreas(DenseKriging):
         return smooth + self.model.fine_scale_variance_ * averaging @ fine @ other_averaging.T
 
     def predict(self, X, averaging):
-        F, C = averaging @ self.regressors(X), self.between(X, averaging, self.X, self.averaging)
+        F = averaging @ self.regressors(X)
+        C = self.between(X, averaging, self.X, self.averaging)
         unexplained = F - C @ self.inverse @ self.F
         covariance = (
             self.between(X, averaging, X, averaging)

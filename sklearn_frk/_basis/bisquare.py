@@ -79,7 +79,9 @@ class Knots:
     @cached_property
     def is_unlinked(self) -> Array:
         """Whether the sparse factor leaves out each column's links to the others."""
-        radii = np.concatenate([np.zeros(self.n_of_sites), *(own.radii for own in self.reaches)])
+        radii = np.concatenate(
+            [np.zeros(self.n_site_columns), *(own.radii for own in self.reaches)]
+        )
         return np.asarray(np.isnan(radii))
 
     @cached_property
@@ -94,7 +96,7 @@ class Knots:
         return _runs(start, [*map(len, self.effects), *self.row_widths])
 
     @property
-    def n_of_sites(self) -> int:
+    def n_site_columns(self) -> int:
         """The number of columns of S that depend on the site alone."""
         return sum(len(level.points) for level in self.resolutions) + sum(map(len, self.effects))
 
@@ -104,7 +106,7 @@ class Knots:
         return KnotTrees.of([level.points for level in self.resolutions])
 
     def __len__(self) -> int:
-        return self.n_of_sites + sum(self.row_widths)
+        return self.n_site_columns + sum(self.row_widths)
 
 
 def _runs(start: int, lengths: list[int]) -> list[slice]:
@@ -170,7 +172,7 @@ class Basis:
         knots = self.knots
         count = len(points)
         n_matrices = 2 if with_slopes else 1
-        if not knots.n_of_sites:
+        if not knots.n_site_columns:
             return [sparse.csr_array((count, 0))] * n_matrices
         effect_columns = [np.zeros((0, count), np.int32)]
         effect_values = [np.zeros((0, count))]
@@ -200,7 +202,7 @@ class Basis:
             size *= 2
         used = slice(pointers[-1])
         return [
-            sparse.csr_array((part[used], columns[used], pointers), (count, knots.n_of_sites))
+            sparse.csr_array((part[used], columns[used], pointers), (count, knots.n_site_columns))
             for part in (values, slopes)[:n_matrices]
         ]
 
@@ -212,7 +214,7 @@ class Basis:
         on_lattice = (0.5 + 1.8 * dimension) * self.b**dimension
         return int(np.minimum(on_lattice, sizes).sum()) + 1 + 2 * len(self.knots.effects)
 
-    def absence(self, level: int, points: Array) -> Array:
+    def lost_share(self, level: int, points: Array) -> Array:
         """The share of a resolution's variance that S loses at points beyond its knots."""
         geometry = self.knots.geometry
         resolution = self.knots.resolutions[level]
@@ -236,15 +238,15 @@ class Basis:
         ]
         if knots.reaches:
             pairs += self._row_term_overlaps(centres, chords, knots.geometry.chord(margin))
-            of_row_terms = slice(knots.n_of_sites, None)
+            of_row_terms = slice(knots.n_site_columns, None)
             is_anywhere = np.isinf(chords[of_row_terms]) & ~knots.is_unlinked[of_row_terms]
-            unbounded.insert(0, knots.n_of_sites + np.flatnonzero(is_anywhere).astype(np.int32))
+            unbounded.insert(0, knots.n_site_columns + np.flatnonzero(is_anywhere).astype(np.int32))
         linked = np.flatnonzero(np.isfinite(chords)).astype(np.int32)
         for own in unbounded:
             pairs.append(np.reshape(np.meshgrid(own, linked), (2, -1)))
             band = len(own)
             is_long = len(own) > max(len(linked), _LONG_RECORD)
-            if is_long and own is unbounded[-1] and own[0] < knots.n_of_sites:
+            if is_long and own is unbounded[-1] and own[0] < knots.n_site_columns:
                 # A long record is cheaper to cut along time, with all the rest as the separator.
                 band = _BAND
                 centres[:] = 0
@@ -297,7 +299,9 @@ class Basis:
         """Fill in the balls of the row terms' columns, and return all their overlaps."""
         knots = self.knots
         pairs = []
-        earlier = [run for run in knots.runs + knots.effect_runs if run.stop <= knots.n_of_sites]
+        earlier = [
+            run for run in knots.runs + knots.effect_runs if run.stop <= knots.n_site_columns
+        ]
         for reach, run in zip(knots.reaches, knots.effect_runs[len(knots.effects) :], strict=True):
             is_local = np.isfinite(reach.radii)
             own = run.start + np.flatnonzero(is_local)

@@ -87,7 +87,7 @@ class Columns:
         time = None if self.time_kind is None else coords.pop()
         return {"time": time, "coords": coords, "effects": dict(self.effects) or None}
 
-    def with_learnt(self, rows: Rows) -> Rows:
+    def with_learner_prediction(self, rows: Rows) -> Rows:
         """The rows, which need not be dense, with the prediction of any learner."""
         if self.learner is None:
             return rows

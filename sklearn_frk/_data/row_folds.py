@@ -42,7 +42,7 @@ class RowFolds:
         folds = spatial_folds(centres, targets, min(n_folds, len(centres)), random).of_places
         return cls(places.space, places.columns, places.points, folds[district].astype(np.int8))
 
-    def half_scattered(self) -> "RowFolds":
+    def with_single_places(self) -> "RowFolds":
         """Folds that hold out both whole blocks and single places.
 
         The first half of the folds remain, and the places of the others are shared among them at

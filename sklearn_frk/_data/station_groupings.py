@@ -28,7 +28,7 @@ class Places(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns, X: Array) -> "Places":
-        space, chosen = horizontal_axes(columns, X)
+        space, chosen = place_columns(columns, X)
         coordinates, of_rows = distinct_rows(X[:, chosen])
         return cls(space, chosen, coordinates, space.embed(coordinates), of_rows)
 
@@ -37,7 +37,7 @@ class Places(NamedTuple):
         return map_points(self.space, self.coordinates, random)
 
 
-def horizontal_axes(columns: Columns, X: Array) -> tuple[Space, Array]:
+def place_columns(columns: Columns, X: Array) -> tuple[Space, Array]:
     """The space of the horizontal positions, and the columns of X that hold them.
 
     In a volume they are the pair of coordinates with the fewest distinct values, as of boreholes.

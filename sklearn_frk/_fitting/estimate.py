@@ -15,9 +15,9 @@ from .._kriging.posterior import Posterior
 from .._likelihood.likelihood import GaussianSolver, Solved, Solver
 from .._likelihood.variational import VariationalSolver
 from .._linalg import Cholesky, DenseCholesky, block_diagonal
-from .._model.fine_scale.delta import Summariser
-from .._model.fine_scale.vecchia import CorrelatedSummariser
-from .._model.fine_scale.vecchia_in_tiles import TiledSummariser
+from .._model.fine_scale.delta import Accumulator
+from .._model.fine_scale.vecchia import CorrelatedAccumulator
+from .._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 from .._model.model import Model
 from .._parameters import Parameter, penalty
 from .._solver.derivatives import Derivatives
@@ -336,21 +336,21 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
         posterior.cache.put(factor=solution.factor)
         return posterior, solved.value
-    return _with_sites(posterior, solved.summariser, objective), solved.value
+    return _with_sites(posterior, solved.accumulator, objective), solved.value
 
 
 def _with_sites(
-    posterior: Posterior, summariser: Summariser | None, objective: Objective
+    posterior: Posterior, accumulator: Accumulator | None, objective: Objective
 ) -> Posterior:
     """Add what a correlated δ is kriged from: tiles, or the sites if no rows are kept."""
-    if isinstance(summariser, TiledSummariser):
-        sites, widths = summariser.coarsest()
+    if isinstance(accumulator, TiledAccumulator):
+        sites, widths = accumulator.coarsest()
         n_unkept = objective.observations.totals.n_sites - len(sites)
-        posterior = replace(posterior, n_unkept=n_unkept, tiles=summariser.tiles)
+        posterior = replace(posterior, n_unkept=n_unkept, tiles=accumulator.tiles)
     else:
-        assert isinstance(summariser, CorrelatedSummariser)
-        sites = summariser.ordered.sites
-        widths = summariser.ordered.ordering.widths
+        assert isinstance(accumulator, CorrelatedAccumulator)
+        sites = accumulator.ordered.sites
+        widths = accumulator.ordered.ordering.widths
         if posterior.site_index is None and posterior.surface is not None:
             sites = objective.observations.gathered()  # unscaled: kriging applies the surface
     kept_sites = sites if posterior.site_index is None else None

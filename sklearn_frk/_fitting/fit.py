@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .._data.observations import Observations
 from .._data.sources import TrainingRows
 from .._kriging.posterior import Posterior
-from .._likelihood.propagation import StandIns
+from .._likelihood.propagation import PseudoObservations
 from .._model.model import Model
 from .._model.variogram import Variogram
 from .._utils.typing import Array
@@ -78,7 +78,7 @@ def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
 def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:
     """Choose a model, estimate its parameters, and condition on the data.
 
-    Also return the data as they were fitted, with stand-ins for any censored readings.
+    Also return the data as they were fitted, with pseudo-observations for any censored readings.
     """
     if data.is_censored:
         return fit_censored(data, settings)
@@ -101,19 +101,21 @@ def estimate_by_reml(data: Observations, settings: Settings) -> Estimate:
 
 
 def fit_censored(data: Observations, settings: Settings) -> tuple[Fit, Observations]:
-    """Run the same stages on normal stand-ins, which expectation propagation keeps up to date."""
-    stand_ins, noise = StandIns.first(data)
-    normal = stand_ins.observed(settings.noise_variance or noise)
+    """Run the same stages on pseudo-observations, which expectation propagation updates."""
+    pseudo_observations, noise = PseudoObservations.first(data)
+    normal = pseudo_observations.observed(settings.noise_variance or noise)
     objective = Objective(normal, settings.tol, settings.max_iter)
     model = choose_model(objective, settings)
     estimate = Estimate(model, objective, objective.history, converged=False)
-    estimate, stand_ins, correction = propagate(estimate, stand_ins, settings.max_iter)
+    estimate, pseudo_observations, correction = propagate(
+        estimate, pseudo_observations, settings.max_iter
+    )
     calibrated = calibrate(estimate.model, estimate.objective, replace(settings, robust=False))
     if calibrated is not estimate.model:
         estimate = estimate._replace(model=calibrated.holding("*"))
-        estimate, _, correction = propagate(estimate, stand_ins, settings.max_iter)
+        estimate, _, correction = propagate(estimate, pseudo_observations, settings.max_iter)
     posterior, log_likelihood = condition(estimate.model, estimate.objective)
-    posterior = replace(posterior, readings=stand_ins.readings)
+    posterior = replace(posterior, readings=pseudo_observations.readings)
     posterior = posterior.with_observation(data.training.observation)
     history = _final_history(estimate, log_likelihood + correction)
     result = Fit(posterior, history, estimate.converged, data.training.outliers)

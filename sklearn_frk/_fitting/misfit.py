@@ -9,7 +9,7 @@ from scipy.stats import chi2, norm
 from .._data.observations import Observations
 from .._data.row_folds import RowFolds
 from .._data.site_index import SiteIndex
-from .._data.station_groupings import horizontal_axes, usual_distances
+from .._data.station_groupings import place_columns, usual_distances
 from .._geometry.spatial_folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.distributions import predictive_left_out
@@ -151,7 +151,7 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
         rows = sample_readings(data, _N_KNOWN_SITES)
     else:
         rows = index.take(index.order[:: 1 + len(index.order) // _N_KNOWN_SITES])
-    space, chosen = horizontal_axes(columns, rows.X)
+    space, chosen = place_columns(columns, rows.X)
     random = np.random.RandomState(0)
     rows = rows.take(random.permutation(len(rows)))
     blocks = blocks_of_width(space.embed(rows.X[:, chosen]), 2 * to_map, random)

@@ -16,10 +16,10 @@ from .._likelihood.likelihood import GaussianSolved
 from .._linalg import DenseCholesky
 from .._model.fine_scale.delta import (
     ERROR_VARIANCES,
+    Accumulator,
     ErrorCovariance,
-    Summariser,
+    WhiteAccumulator,
     WhiteFineScale,
-    WhiteSummariser,
 )
 from .._model.model import Model, named_bandwidths
 from .._model.terms.term import Unstructured
@@ -60,14 +60,14 @@ class Outcome(NamedTuple):
 Trials: TypeAlias = Callable[[Sequence[float]], Iterable[Outcome]]  # fits at steps in log b
 
 
-def starting_point(summariser: Summariser, noise_variance: float) -> Outcome:
+def starting_point(accumulator: Accumulator, noise_variance: float) -> Outcome:
     """Put nine tenths of the variance in K, as a multiple of I, and a tenth in δ."""
-    observations = summariser.observations
-    order = len(summariser.basis.knots)
+    observations = accumulator.observations
+    order = len(accumulator.basis.knots)
     variance = observations.design.variance
     K = Prior(np.eye(order) / (0.9 * variance), order * float(np.log(0.9 * variance)))
     errors = ErrorCovariance(0.1 * variance / observations.totals.usual_v[0], noise_variance)
-    return Outcome(GaussianSolved(summariser, K, errors))
+    return Outcome(GaussianSolved(accumulator, K, errors))
 
 
 def em_update(current: GaussianSolved) -> GaussianSolved:
@@ -83,7 +83,7 @@ def em_update(current: GaussianSolved) -> GaussianSolved:
     fine = errors.fine * (1 + (misfit - solution.statistics.sum_f) / totals.n_sites)
     floor = LEAST_VARIANCE * design.variance / totals.usual_v[0]
     K = _second_moment(solution)
-    return GaussianSolved(current.summariser, K, ErrorCovariance(max(fine, floor), errors.noise))
+    return GaussianSolved(current.accumulator, K, ErrorCovariance(max(fine, floor), errors.noise))
 
 
 def _second_moment(solution: Solution) -> Prior:
@@ -218,14 +218,14 @@ def _run_em_or_aecm(observations: Observations, settings: Settings, lags: ShortL
     sample = observations.thinned(max(_SAMPLE_SITES, _SAMPLE_SITES_PER_KNOT * len(knots)))
     noise = settings.noise_variance
     if noise is None:
-        noise = _noise_variance(WhiteSummariser(sample, basis), lags)
+        noise = _noise_variance(WhiteAccumulator(sample, basis), lags)
     if not settings.estimate_b:
-        start = starting_point(WhiteSummariser(observations, basis), noise)
+        start = starting_point(WhiteAccumulator(observations, basis), noise)
         return run_em(start, settings.tol, settings.max_iter, observations.workers)
 
     def burn_in(data: Observations, b: Array) -> Outcome:
         # Every candidate starts afresh. A K that has adapted to one b would favour that b.
-        start = starting_point(WhiteSummariser(data, Basis(knots, b)), noise)
+        start = starting_point(WhiteAccumulator(data, Basis(knots, b)), noise)
         return run_em(start, 0.0, min(_BURN_IN_ITERATIONS, settings.max_iter))
 
     b = basis.b
@@ -269,8 +269,8 @@ def _updated_at(outcome: Outcome, b: Array) -> Outcome:
     solved = outcome.solved
     solution = outcome.solved.solution
     if not np.array_equal(b, solution.basis.b):
-        summariser = WhiteSummariser(solution.observations, Basis(solution.basis.knots, b))
-        solved = GaussianSolved(summariser, solution.prior, solved.errors)
+        accumulator = WhiteAccumulator(solution.observations, Basis(solution.basis.knots, b))
+        solved = GaussianSolved(accumulator, solution.prior, solved.errors)
     return run_em(Outcome(solved, outcome.history), 0.0, len(outcome.history) + 1)
 
 
@@ -296,14 +296,14 @@ def _along(
     return trials, (min(lowest, 0.0), max(highest, 0.0))
 
 
-def _noise_variance(summariser: Summariser, lags: ShortLags) -> float:
+def _noise_variance(accumulator: Accumulator, lags: ShortLags) -> float:
     """Estimate σε² from a short fit's residuals, capped by the variance that it leaves."""
-    observations = summariser.observations
+    observations = accumulator.observations
     design = observations.design
     totals = observations.totals
     floor = LEAST_VARIANCE * design.variance / totals.usual_v[1]
     guess = max(lags.noise_variance(lags.local_beta) / 2, floor)
-    pilot = run_em(starting_point(summariser, guess), 0.0, _BURN_IN_ITERATIONS).solved
+    pilot = run_em(starting_point(accumulator, guess), 0.0, _BURN_IN_ITERATIONS).solved
     residual = pilot.solution.residual
     inflation = pilot.solution.squared_errors(residual, residual)[0] / totals.n_rows
     unexplained = inflation * np.dot(pilot.errors[:2], totals.usual_v)

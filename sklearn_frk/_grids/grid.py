@@ -303,7 +303,7 @@ def _is_near_data(inputs: Inputs, X: Array, max_distance: float) -> Array:
     """Whether each row lies within ``max_distance`` in space of some training site."""
     if not max_distance > 0:
         raise ValueError(f"max_distance must be positive; got {max_distance!r}.")
-    posterior = inputs.unwrapped.estimator._surveyed
+    posterior = inputs.unwrapped.estimator._posterior_of_all_sites
     site_index = posterior.training_rows("max_distance")
     fitted = posterior.design.columns
     columns = inputs.columns

@@ -45,12 +45,12 @@ class Inputs:
         """Describe a model. A grid's ``covariates`` show its text, and its ``dates`` their zone."""
         unwrapped = unwrap(model)
         check_is_fitted(unwrapped.estimator)
-        if not hasattr(unwrapped.estimator, "_first_fit"):
+        if not hasattr(unwrapped.estimator, "_reference_fit"):
             raise TypeError(f"The model must end in an estimator of sklearn_frk; got {model!r}.")
         if unwrapped.transformers:
             return _inputs_of_pipeline(unwrapped, covariates, dates)
         columns = _fitted_columns(unwrapped)
-        names = column_names(unwrapped.estimator._first_fit)
+        names = column_names(unwrapped.estimator._reference_fit)
         return cls(
             unwrapped,
             names,
@@ -63,7 +63,7 @@ class Inputs:
     @property
     def fit(self) -> Any:
         """The estimator whose sites and coordinates the model has."""
-        return self.unwrapped.estimator._first_fit
+        return self.unwrapped.estimator._reference_fit
 
     def numbers(self, X: Array) -> Matrix:
         """Return the estimator's matrix for rows of the inputs, which have codes for labels."""
@@ -82,7 +82,7 @@ class Inputs:
         if name in self.categories:
             codes = level_codes(np.array(self.categories[name], dtype=object))
             return np.asarray(codes[~np.isnan(codes)])
-        posterior = self.unwrapped.estimator._surveyed
+        posterior = self.unwrapped.estimator._posterior_of_all_sites
         if posterior.site_index is None or name not in self.rescalings:
             return None
         X = posterior.site_index.rows.X
@@ -112,8 +112,10 @@ class Inputs:
 
 def _fitted_columns(unwrapped: Unwrapped) -> Columns:
     """Return the estimator's columns, with the extent of all its training sites."""
-    columns: Columns = unwrapped.estimator._first_fit._posterior.design.columns
-    return replace(columns, geometry=unwrapped.estimator._surveyed.design.columns.geometry)
+    columns: Columns = unwrapped.estimator._reference_fit._posterior.design.columns
+    return replace(
+        columns, geometry=unwrapped.estimator._posterior_of_all_sites.design.columns.geometry
+    )
 
 
 def _inputs_of_pipeline(unwrapped: Unwrapped, covariates: Any, dates: Any) -> Inputs:
@@ -123,7 +125,7 @@ def _inputs_of_pipeline(unwrapped: Unwrapped, covariates: Any, dates: Any) -> In
     names = pipeline_steps.input_names(unwrapped, covariates, len(fitted.coordinates))
     categories = pipeline_steps.encoded_categories(unwrapped.transformers, names)
     unused = pipeline_steps.dropped_columns(first_step)
-    if column_names(unwrapped.estimator._first_fit)[:2] == COORDINATE_NAMES:
+    if column_names(unwrapped.estimator._reference_fit)[:2] == COORDINATE_NAMES:
         if "geometry" not in names:
             raise ValueError("To map a Pipeline of geometries, name their column 'geometry'.")
         names = COORDINATE_NAMES + names  # the points are made from these two

@@ -20,7 +20,7 @@ def input_names(unwrapped: Unwrapped, covariates: Any, n_coordinates: int) -> li
 
     If that step does not record them, they are guessed from a later step's and the covariates'.
     """
-    steps = [*unwrapped.transformers, unwrapped.estimator._first_fit]
+    steps = [*unwrapped.transformers, unwrapped.estimator._reference_fit]
     recorder = next(filter(records_its_columns, steps))
     names = column_names(recorder)
     if recorder is steps[0]:

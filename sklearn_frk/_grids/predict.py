@@ -99,7 +99,9 @@ def predict_grid(
     X, shown = grid.rows(covariates, max_distance)
     X = inputs.numbers(X)
     given = [label for labels in labels_of(covariates).values() for label in labels]
-    warn_of_unseen_levels(X, estimator._surveyed.design.columns, column_names(fit), lambda _: given)
+    warn_of_unseen_levels(
+        X, estimator._posterior_of_all_sites.design.columns, column_names(fit), lambda _: given
+    )
 
     predictive = estimator._at_nodes(X)
     n_fields = math.prod(estimator._field_shape)
@@ -134,14 +136,14 @@ class GridMixin:
     _describes_readings = False  # whether every layer includes the noise
 
     @property
-    def _first_fit(self) -> Any:
+    def _reference_fit(self) -> Any:
         """The estimator with a posterior whose columns this one has."""
         return self
 
     @property
-    def _surveyed(self) -> Any:
+    def _posterior_of_all_sites(self) -> Any:
         """The posterior that has seen every training site and level."""
-        return self._first_fit._posterior
+        return self._reference_fit._posterior
 
     def predict_grid(
         self,

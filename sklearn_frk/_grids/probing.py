@@ -217,7 +217,7 @@ def _transformed(unwrapped: Unwrapped, columns: Columns, rows: Array) -> Array:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         table = unwrapped.transform(input_table(columns, rows))
-        table = locate(table, unwrapped.estimator._first_fit).X
+        table = locate(table, unwrapped.estimator._reference_fit).X
     if hasattr(table, "toarray"):
         return np.asarray(table.toarray())
     positions = range(len(names_of(table)))

@@ -34,7 +34,7 @@ class Feature(Enum):
     DASK = "a Dask collection"
 
 
-_REML = "Leave out method and covariance, and give b_bounds='fixed' if b is to be held."
+_REML = "To fit by REML, leave out method and covariance; b_bounds='fixed' then holds b."
 _ENCODE = "Encode them first, with OneHotEncoder or SplineTransformer."
 _ONE_BY_ONE = "Fit each on its own."
 _COMPUTE = "Compute it first, since this works in memory."
@@ -48,11 +48,11 @@ CONFLICTS: dict[Feature, dict[Feature, str]] = {
     Feature.EM: {Feature.B_INTERVAL: "EM holds b. Use method='aecm' to learn it."},
     Feature.UNSTRUCTURED: {
         Feature.REML: "Use method='aecm' or 'em'.",
-        Feature.ANISOTROPY: f"Stretch the coordinates yourself. Or: {_REML}",
+        Feature.ANISOTROPY: f"Stretch the coordinates yourself. {_REML}",
         Feature.CORRELATED_DELTA: _REML,
-        Feature.LOCAL_VARIANCE: f"Give known variances as sample_weight and v_fine. Or: {_REML}",
-        Feature.FURTHER_AXES: f"Give each time a column of y. Or: {_REML}",
-        Feature.EFFECTS: f"{_ENCODE} Or: {_REML}",
+        Feature.LOCAL_VARIANCE: f"Give known variances as sample_weight and v_fine. {_REML}",
+        Feature.FURTHER_AXES: f"Give each time a column of y. {_REML}",
+        Feature.EFFECTS: f"{_ENCODE} {_REML}",
         Feature.CENSORING: _REML,
         Feature.BOX_COX: "Use covariance='matern'.",
         Feature.LINK: "Use covariance='matern'.",
@@ -98,4 +98,6 @@ def refuse_combinations(features: Mapping[Feature, object]) -> None:
     for first, excluded in CONFLICTS.items():
         for second, remedy in excluded.items():
             if features.get(first) and features.get(second):
-                raise ValueError(f"Cannot combine {first.value} with {second.value}. {remedy}")
+                raise ValueError(
+                    f"These cannot be combined: {first.value}, and {second.value}. {remedy}"
+                )

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._utils.typing import Array
 
-_NINES = [10**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
+# Up to seven digits, beyond which single precision would round them to a power of ten.
+_NINES = [(10**digits - 1) / 10**k for digits in range(2, 8) for k in range(min(digits - 1, 4))]
 _BESIDE_NINES = [777, 888, 999.25, 6999, 7777, 8888, 9997, 9998, 88888, 99998, 9.99e8]
 _INTEGER_ENDS = [255, 32766, 32767, 32768, 65534, 65535, 2**31, 2**32, 2**63]
 _POWERS = [10.0**exponent for exponent in (10, 20, *range(30, 36))]
 _FILL_CODES = np.sort([*_NINES, *_BESIDE_NINES, *_INTEGER_ENDS, *_POWERS])
 _HUGE = 0.99e36  # the defaults of NetCDF and of single precision lie above
-_ROUNDING = 2e-7  # of single precision
+_ROUNDING = 7e-8  # of single precision
 GREATEST_BYTE = 255
 # How far outside the range of the other values a code must lie, in lengths of that range.
 _MARGIN = 0.25

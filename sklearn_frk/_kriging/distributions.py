@@ -19,9 +19,7 @@ def predictive_at(
     field_shape: tuple[int, ...] = (),
 ) -> Predictive:
     """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
-    if isinstance(posterior.model.observation, Gaussian):
-        return LinearPredictive(posterior, wanted, workers, field_shape)
-    return NonlinearPredictive(posterior, wanted, workers, field_shape)
+    return _kind_for(posterior)(posterior, wanted, workers, field_shape)
 
 
 def predictive_left_out(
@@ -30,7 +28,13 @@ def predictive_left_out(
     """The marginal distribution at each training row, given the other rows."""
     rows = posterior.readings or posterior.training_rows("loo_predict").rows
     rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
-    predictive = predictive_at(posterior, PredictionRows(rows), workers, field_shape)
-    predictive.kriged = leave_one_out(posterior, workers)
-    predictive.has_own_weights = True
-    return predictive
+    kriged = leave_one_out(posterior, workers)
+    kind = _kind_for(posterior)
+    return kind(
+        posterior, PredictionRows(rows), workers, field_shape, kriged=kriged, has_own_weights=True
+    )
+
+
+def _kind_for(posterior: Posterior) -> type[LinearPredictive | NonlinearPredictive]:
+    is_linear = isinstance(posterior.model.observation, Gaussian)
+    return LinearPredictive if is_linear else NonlinearPredictive

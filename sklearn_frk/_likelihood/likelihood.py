@@ -7,7 +7,7 @@ from .._data.design import Design
 from .._data.observations import Observations
 from .._data.site_index import SiteIndex
 from .._linalg import Cholesky, DenseCholesky
-from .._model.fine_scale.delta import ErrorCovariance, Summariser
+from .._model.fine_scale.delta import Accumulator, ErrorCovariance
 from .._model.model import Model
 from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
 from .._solver.solution import Block, Prior, Solution
@@ -20,7 +20,7 @@ class Solved(Protocol):
     """A model solved on some data. Its ``solution`` is that of a normal linear mixed model."""
 
     @property
-    def summariser(self) -> Summariser | None:
+    def accumulator(self) -> Accumulator | None:
         """What computed the solution's sufficient statistics; None if the model has no δ."""
 
     solution: Solution
@@ -44,22 +44,22 @@ class Solver(Protocol):
 
 
 class GaussianSolver:
-    """The solver for normal errors. Its summariser serves until b or the local variance changes."""
+    """The solver for normal errors. Its accumulator lasts until b or the local variance change."""
 
     def __init__(self, observations: Observations) -> None:
         self._stationary = observations
         self._scaled = observations  # by the last model's local variance
-        self._last_summariser: Summariser | None = None
+        self._last_accumulator: Accumulator | None = None
 
     def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> "GaussianSolved":
         data = self._scaled
         surface = model.local_variance
         if data.surface is not surface:
             data = self._stationary if surface is None else self._stationary.scaled(surface)
-        summariser = model.summariser(data, self._last_summariser, model.has_free_b)
+        accumulator = model.accumulator(data, self._last_accumulator, model.has_free_b)
         self._scaled = data
-        self._last_summariser = summariser
-        return GaussianSolved(summariser, prior, model.errors, factorise, model.bandwidth_names)
+        self._last_accumulator = accumulator
+        return GaussianSolved(accumulator, prior, model.errors, factorise, model.bandwidth_names)
 
 
 class GaussianSolved:
@@ -67,27 +67,27 @@ class GaussianSolved:
 
     def __init__(
         self,
-        summariser: Summariser,
+        accumulator: Accumulator,
         prior: Prior,
         errors: ErrorCovariance,
         factorise: Factorise = DenseCholesky,
         bandwidths: Sequence[str] = (),
     ) -> None:
-        self.summariser = summariser
+        self.accumulator = accumulator
         self.errors = errors
         self._bandwidths = bandwidths
-        data = summariser.observations
-        basis = summariser.basis
-        self.solution = Solution(data, basis, summariser(errors), prior, factorise)
+        data = accumulator.observations
+        basis = accumulator.basis
+        self.solution = Solution(data, basis, accumulator(errors), prior, factorise)
         self.value = self.solution.restricted
 
     def derivatives(self, blocks: Sequence[Block], of_errors: bool) -> Derivatives:
-        score = self.summariser.score(self.solution, self.errors) if of_errors else ErrorScore()
+        score = self.accumulator.score(self.solution, self.errors) if of_errors else ErrorScore()
         return restricted_derivatives(self.solution, blocks, score, self._bandwidths)
 
     def posterior(self) -> "GaussianSolved":
         return self
 
     def normal_rows(self) -> tuple[Design, SiteIndex | None]:
-        data = self.summariser.observations
+        data = self.accumulator.observations
         return data.design, data.source.site_index

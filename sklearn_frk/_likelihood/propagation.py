@@ -1,6 +1,6 @@
 """Expectation propagation for censored rows.
 
-Each censored row is replaced by a *stand-in*: a normal pseudo-observation, which Rasmussen and
+Each censored row is replaced by a *pseudo-observation*: a normal reading, which Rasmussen and
 Williams (2006, section 3.6) call a site approximation. A row's *cavity* is its prediction from all
 the other rows.
 """
@@ -17,12 +17,12 @@ from .._observation.censoring import Truncated, tobit
 from .._observation.observation_models import BoxCox, Gaussian, LinearPredictor, ObservationModel
 from .._utils.typing import Array
 
-_DAMPING = 0.75  # all stand-ins move at once, and neighbours would overshoot together
+_DAMPING = 0.75  # all pseudo-observations move at once, and neighbours would overshoot together
 _FIRST_NOISE = 0.1  # of the variance of the readings, before there is a model
 
 
 @dataclass(frozen=True)
-class StandIns:
+class PseudoObservations:
     """For each censored row, a normal reading of z = f + ε whose own variance is known."""
 
     original: Observations
@@ -34,8 +34,8 @@ class StandIns:
     variances: Array
 
     @classmethod
-    def first(cls, data: Observations) -> tuple["StandIns", float]:
-        """The stand-ins under a censored regression without a field, and a guess at σε²."""
+    def first(cls, data: Observations) -> tuple["PseudoObservations", float]:
+        """The pseudo-observations of a censored regression without a field, and its σε²."""
         index = data.source.site_index
         design = data.design
         assert index is not None
@@ -45,7 +45,7 @@ class StandIns:
         z[index.order] = design.y(used)[:, 0]
         sides = censored_sides(used, design.observation)
         censored, _ = tobit(design.regressors(used), z[index.order], sides)
-        values, variances = censored.stand_in()
+        values, variances = censored.pseudo_observation()
         # Weights near zero would mislead the starting values and the penalty of σε².
         is_vague = variances > censored.std**2
         truncated_mean = censored.moments()[0]
@@ -56,7 +56,7 @@ class StandIns:
         return cls(data, readings, z, positions, censored.side, values, variances), noise
 
     def observed(self, noise: float) -> Observations:
-        """The normal data. A stand-in's variance is added to that of ε, through its weight."""
+        """The normal data. A pseudo-observation's weight adds its variance to that of ε."""
         y = self.z.copy()
         weight = self.readings.weight.copy()
         training = self.original.training
@@ -70,13 +70,13 @@ class StandIns:
         )
         return observe(normal, self.original.geometry)
 
-    def updated(self, left_out: LinearPredictor) -> tuple["StandIns", float]:
-        """Move towards the stand-ins that suit each row's prediction from all the others.
+    def updated(self, left_out: LinearPredictor) -> tuple["PseudoObservations", float]:
+        """Move towards the pseudo-observations that suit each row's prediction from all the others.
 
         Also return how far that moves their posterior means, in standard deviations.
         """
         cavity = self._cavity(left_out)
-        values, variances = cavity.stand_in()
+        values, variances = cavity.pseudo_observation()
         old_precision = (1 - _DAMPING) / self.variances
         new_precision = _DAMPING / variances
         precision = old_precision + new_precision
@@ -98,7 +98,7 @@ class StandIns:
         return float(self.variances @ (((self.values - cavity.mean) / total) ** 2 - 1 / total) / 2)
 
     def log_likelihood_correction(self, left_out: LinearPredictor) -> float:
-        """The log probability of the censored rows, less the log density of their stand-ins."""
+        """The censored rows' log probability, less their pseudo-observations' log density."""
         cavity = self._cavity(left_out)
         density = norm.logpdf(self.values, cavity.mean, np.sqrt(cavity.std**2 + self.variances))
         return float(np.sum(cavity.log_probability - density))

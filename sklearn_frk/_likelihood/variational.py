@@ -19,7 +19,7 @@ from .._data.observations import Observations
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sources import SitesWithRows
-from .._model.fine_scale.delta import Summariser
+from .._model.fine_scale.delta import Accumulator
 from .._model.model import Model
 from .._observation.families import Family
 from .._observation.observation_models import Gaussian, Generalized
@@ -62,7 +62,7 @@ class VariationalSolver:
         self._readings: ReadingSource | None = None
         self._normaliser: tuple[Family, float] | None = None
         self._last_marginals = Marginals()
-        self._last_summariser: Summariser | None = None
+        self._last_accumulator: Accumulator | None = None
 
     def __call__(self, model: Model, prior: Prior, factorise: Factorise) -> "Approximation":
         observation = model.observation
@@ -79,7 +79,7 @@ class VariationalSolver:
             for name, value in values.items()
         }
         kind = WorkingRows if model.fine_scale is None else WorkingSites
-        working = kind(readings, model, self._last_summariser)
+        working = kind(readings, model, self._last_accumulator)
         family_at = FamilyAt(*self._normaliser, perturbed)
         try:
             solved = Approximation(working, prior, factorise, family_at, self._last_marginals)
@@ -91,7 +91,7 @@ class VariationalSolver:
                 "Use family='negative_binomial', or FRKRegressor on the log or the logit of y."
             ) from error
         self._last_marginals = solved.marginals
-        self._last_summariser = solved.summariser
+        self._last_accumulator = solved.accumulator
         return solved
 
     def _with_prior(self, model: Model, family: Family) -> ReadingSource:
@@ -164,7 +164,7 @@ class Approximation:
 
     # Each of these is from the last working model that was solved.
     solution: Solution
-    summariser: Summariser | None
+    accumulator: Accumulator | None
     _expansion: Expansion
     _estimate: Mean  # its posterior mean
     _prior_slope: Mean  # minus the gradient of the log prior there
@@ -205,11 +205,11 @@ class Approximation:
         model = self._working.model
         own = self.solution
         values = partial(_for_gradient, self._family_at, self.marginals)
-        data, statistics, sums, summariser = self._working.expand(values, model.has_free_b)
+        data, statistics, sums, accumulator = self._working.expand(values, model.has_free_b)
         solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
         errors = ErrorScore()
-        if of_errors and summariser is not None:
-            errors = summariser.score(solution, model.errors)
+        if of_errors and accumulator is not None:
+            errors = accumulator.score(solution, model.errors)
         bandwidths = model.bandwidth_names
         names, gradient, information = restricted_derivatives(solution, blocks, errors, bandwidths)
         names = *names, *self._family_at.perturbed
@@ -293,7 +293,7 @@ class Approximation:
         data = expansion.observations
         basis = self._working.model.basis
         self._expansion = expansion
-        self.summariser = expansion.summariser
+        self.accumulator = expansion.accumulator
         self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
         self._estimate, of_delta = self._working.mean(expansion, self.solution)
         beta, eta, _ = self._estimate

@@ -23,10 +23,10 @@ from .._data.sources import Combine, Result, SitesWithRows
 from .._data.supports import Nodes
 from .._linalg.matrices import added_to_last_columns, scale_rows
 from .._linalg.products import quadratic_forms
-from .._model.fine_scale.delta import Summariser
+from .._model.fine_scale.delta import Accumulator
 from .._model.model import Model
 from .._solver.solution import Solution
-from .._solver.statistics import Moments, Statistics, from_sparse
+from .._solver.statistics import Moments, Statistics, weighted_moments
 from .._utils.typing import Array, Sparse
 from .._utils.workers import fold
 
@@ -238,16 +238,16 @@ class Expansion(NamedTuple):
     observations: Observations
     statistics: Statistics
     sums: Array
-    summariser: Summariser | None = None  # of δ, if the model has one
+    accumulator: Accumulator | None = None  # of δ, if the model has one
 
 
 class WorkingRows:
     """The working model without a δ, in which the rows are independent given β and η."""
 
-    def __init__(self, readings: ReadingSource, model: Model, last: Summariser | None) -> None:
+    def __init__(self, readings: ReadingSource, model: Model, last: Accumulator | None) -> None:
         self.readings = readings
         self.model = model
-        self._last_summariser = last
+        self._last_accumulator = last
 
     def expand(self, values: Evaluate, with_slopes: bool) -> Expansion:
         """The working model's statistics, from one pass over the rows."""
@@ -298,28 +298,28 @@ class WorkingSites(WorkingRows):
             deviations = row_basis - means[site]
         contrasts = Contrasts.of(Z - table[site], deviations, weight)
         data = self.readings.observations.with_sites(sites, contrasts)
-        self._last_summariser = self.model.summariser(data, self._last_summariser, with_slopes)
-        statistics = self._last_summariser(self.model.errors)
+        self._last_accumulator = self.model.accumulator(data, self._last_accumulator, with_slopes)
+        statistics = self._last_accumulator(self.model.errors)
         # Only what δ adds to the determinant belongs to the bound.
         added = statistics.log_determinant + np.log(total).sum()
         return Expansion(
-            data, replace(statistics, log_determinant=added), sums, self._last_summariser
+            data, replace(statistics, log_determinant=added), sums, self._last_accumulator
         )
 
     def mean(self, expansion: Expansion, solution: Solution) -> tuple[Mean, Array]:
-        assert expansion.summariser is not None
+        assert expansion.accumulator is not None
         sites = expansion.observations.gathered()
-        A = expansion.summariser.whitening(self.model.errors)
+        A = expansion.accumulator.whitening(self.model.errors)
         residual = (sites.table @ solution.residual - self._S(sites) @ solution.eta)[:, 0]
         whitened = A.T @ (A @ residual)
         delta = residual - whitened / sites.weight
         return Mean(solution.beta[:, 0], solution.eta[:, 0], delta), whitened
 
     def variance(self, expansion: Expansion, solution: Solution) -> Variance:
-        assert expansion.summariser is not None
+        assert expansion.accumulator is not None
         p = len(solution.beta)
         sites = expansion.observations.gathered()
-        A = expansion.summariser.whitening(self.model.errors, is_ordered=False)
+        A = expansion.accumulator.whitening(self.model.errors, is_ordered=False)
         # W / weight, which maps the residuals δ + ε to the conditional mean of ε.
         to_noise = sparse.diags_array(A.diagonal() / sites.weight) @ A
         on_eta = to_noise @ self._S(sites)
@@ -352,7 +352,7 @@ def _moments(
     values: Evaluate, with_slopes: bool, readings: Readings, matrices: list[Sparse]
 ) -> tuple[Moments, Array]:
     Z, weight, sums = values(readings, matrices[0])
-    return from_sparse(Z, matrices if with_slopes else matrices[:1], weight), sums
+    return weighted_moments(Z, matrices if with_slopes else matrices[:1], weight), sums
 
 
 def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from .._observation.observation_models import ObservationModel
 from .._parameters import Parameter, Values
 from .._solver.solution import Block
 from .._utils.typing import Array
-from .fine_scale.delta import ErrorCovariance, FineScale, Summariser, WhiteFineScale
+from .fine_scale.delta import Accumulator, ErrorCovariance, FineScale, WhiteFineScale
 from .terms.term import Term, knots_of
 
 # Shell patterns that match the names of parameters.
@@ -93,7 +93,7 @@ class Model:
         """A copy with some fields replaced.
 
         With the same terms and domain, it has the very same ``knots``. Their search trees, and any
-        rows of S that a summariser has kept for them, are then not computed again.
+        rows of S that an accumulator has kept for them, are then not computed again.
         """
         has_same_terms = changes.get("terms", self.terms) is self.terms
         has_same_domain = changes.get("domain", self.domain) is self.domain
@@ -133,12 +133,12 @@ class Model:
         correlation = self.fine_scale.correlation(self.values("delta.*"))
         return ErrorCovariance(self["delta.variance"], noise, correlation)
 
-    def summariser(
-        self, observations: Observations, last: Summariser | None, with_slopes: bool
-    ) -> Summariser:
-        """The summariser of these observations. Without a δ, W is diagonal as for a white one."""
+    def accumulator(
+        self, observations: Observations, last: Accumulator | None, with_slopes: bool
+    ) -> Accumulator:
+        """The accumulator of these observations. Without a δ, W is diagonal as for a white one."""
         fine_scale = self.fine_scale or WhiteFineScale()
-        return fine_scale.summariser(observations, self.basis, with_slopes, last)
+        return fine_scale.accumulator(observations, self.basis, with_slopes, last)
 
     def blocks(self) -> list[Block]:
         """Each term's diagonal block of K⁻¹, with its derivatives."""

@@ -37,6 +37,7 @@ from .._parameters import Parameter
 from .._solver.solution import Prior
 from .._stacking.blend import Blend
 from .._stacking.forest import QuantileForest
+from .legacy_box_cox import SmearedBoxCox
 from .legacy_folds import HashedFolds
 
 FORMAT_VERSION = 5
@@ -60,7 +61,16 @@ RECORDS = {
     "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds"),
     "quantile_forest": _record(QuantileForest, "roots children features thresholds leaf_values"),
     "box_cox": _record(
-        BoxCox, "power shift largest gap v_noise tilt held_out smearing", shift="offset"
+        BoxCox,
+        "power shift largest gap v_noise tilt held_out",
+        shift="offset",
+        tilt="bias_correction",
+    ),
+    "smeared_box_cox": _record(
+        SmearedBoxCox,
+        "power shift largest gap v_noise tilt held_out smearing",
+        shift="offset",
+        tilt="bias_correction",
     ),
     "catalogue": _record(SiteIndex, "rows keys order checksums"),
     "columns": _record(
@@ -83,7 +93,9 @@ RECORDS = {
     "extended": _record(Extended, "space further starts ends scales"),
     "gaussian": _record(Gaussian, "degrees"),
     "knots": _record(Knots, "geometry resolutions normalised effects reaches"),
-    "family": _record(Generalized, "name mean_y is_all_zero is_binary tilt held_out"),
+    "family": _record(
+        Generalized, "name mean_y is_all_zero is_binary tilt held_out", tilt="bias_correction"
+    ),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(

@@ -51,8 +51,8 @@ def contrast_moments(contrasts: Contrasts, basis: Basis) -> Moments:
     if not (knots.row_widths and sparse.issparse(contrasts.basis_squares)):
         return Moments(0.0, 0.0, Z)
     rows, columns, values = entries(contrasts.basis_squares)
-    ss = assemble(rows + knots.n_of_sites, columns + knots.n_of_sites, values, len(knots))
-    sz = np.vstack([np.zeros((knots.n_of_sites, len(Z))), contrasts.basis_products])
+    ss = assemble(rows + knots.n_site_columns, columns + knots.n_site_columns, values, len(knots))
+    sz = np.vstack([np.zeros((knots.n_site_columns, len(Z))), contrasts.basis_products])
     return Moments(ss, sz, Z)
 
 
@@ -63,12 +63,12 @@ def moments_of(
     matrices = sites.nodes.matrices(basis, with_slopes)
     first, *others = weights
     return [
-        from_sparse(sites.table, matrices, first),
-        *(from_sparse(sites.table, matrices[:1], weight) for weight in others),
+        weighted_moments(sites.table, matrices, first),
+        *(weighted_moments(sites.table, matrices[:1], weight) for weight in others),
     ]
 
 
-def from_sparse(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
+def weighted_moments(Z: Array, matrices: list[Sparse], weight: Array) -> Moments:
     """The weighted moments of rows of Z and of ``matrices``, which are S and perhaps Ṡ."""
     weighted = Z * weight[:, None]
     blocked = blocked_cross_products(matrices, Z, weight)

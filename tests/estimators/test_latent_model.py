@@ -37,7 +37,8 @@ def counts():
 @pytest.mark.mostly_slow
 def test_a_few_positive_counts_do_not_inflate_the_map(seed):
     rng = np.random.default_rng(seed)
-    sites, y = rng.uniform(0, 100, (140, 2)), np.zeros(140)
+    sites = rng.uniform(0, 100, (140, 2))
+    y = np.zeros(140)
     patch = np.argsort(np.hypot(*(sites - 30).T))[:18]
     y[rng.choice(patch, 6, replace=False)] = np.ceil(rng.gamma(1, 50, 6))
     model = GeneralizedFRKRegressor(family="negative_binomial").fit(sites, y)
@@ -45,8 +46,10 @@ def test_a_few_positive_counts_do_not_inflate_the_map(seed):
 
 
 def test_an_empty_year_does_not_inflate_a_skipped_one():
-    rng, year = np.random.default_rng(0), np.repeat([0, 1, 2, 3, 4, 5, 7], 60)
-    field, sites = wave_field(rng, 30, 1.5), rng.uniform(0, 100, (420, 2))
+    rng = np.random.default_rng(0)
+    year = np.repeat([0, 1, 2, 3, 4, 5, 7], 60)
+    field = wave_field(rng, 30, 1.5)
+    sites = rng.uniform(0, 100, (420, 2))
     y = readings("tweedie", 2 + field(sites), 1, rng, 5, 1.5) * (year != 3)
     model = GeneralizedFRKRegressor(family="tweedie", time=2).fit(np.c_[sites, year], y)
     empty, *unseen = (model.predict(np.c_[sites, t + 0 * year]).mean() for t in (3, 6, 8))
@@ -57,7 +60,8 @@ def test_an_empty_year_does_not_inflate_a_skipped_one():
 
 def test_large_samples_with_an_effect_each_give_a_smooth_map():
     rng = np.random.default_rng(0)
-    field, (sites, places) = wave_field(rng, 40, 1.5), rng.uniform(0, 100, (2, 300, 2))
+    field = wave_field(rng, 40, 1.5)
+    (sites, places) = rng.uniform(0, 100, (2, 300, 2))
     y = rng.binomial(1000, expit(field(sites) + rng.normal(0, 0.5, 300)))
     truth = expit(field(places)[:, None] + rng.normal(0, 0.5, 500)).mean(axis=1)
     model = GeneralizedFRKRegressor(family="binomial", exposure=2)
@@ -70,16 +74,19 @@ def test_a_moving_outbreak_is_followed():
     rng = np.random.default_rng(0)
     rows = np.c_[np.tile(rng.uniform(0, 10, (50, 2)), (10, 1)), np.arange(10).repeat(50)]
     latent = 3 * np.exp(-((rows[:, 0] - rows[:, 2]) ** 2 + (rows[:, 1] - 5) ** 2) / 8)
-    y, model = rng.poisson(np.exp(latent)), GeneralizedFRKRegressor(time=2)
+    y = rng.poisson(np.exp(latent))
+    model = GeneralizedFRKRegressor(time=2)
     lasting = clone(model).set_params(fine_scale="white").fit(rows, y).predict_latent(rows)
     assert rmse(model.fit(rows, y).predict_latent(rows), latent) < 0.7 * rmse(lasting, latent)
     assert "fine-scale range" in model.summary()
 
 
 def test_the_map_from_districts_adds_up_to_their_counts():
-    rng, corners = np.random.default_rng(0), np.indices((6, 6)).reshape(2, -1) * 2.0
+    rng = np.random.default_rng(0)
+    corners = np.indices((6, 6)).reshape(2, -1) * 2.0
     points = (np.indices((48, 48)).reshape(2, -1).T + 0.5) / 4
-    district, rate = (points // 2 @ [6, 1]).astype(int), np.exp(wave_field(rng, 4, 1.5)(points))
+    district = (points // 2 @ [6, 1]).astype(int)
+    rate = np.exp(wave_field(rng, 4, 1.5)(points))
     cases = rng.poisson(1000 * np.bincount(district, rate) / 64)
     table = GeoDataFrame(
         {"people": np.full(36, 1000)}, geometry=shapely.box(*corners, *corners + 2)
@@ -99,8 +106,9 @@ def test_a_field_with_empty_places_and_no_peaks_keeps_its_total():
     sites, places = rng.uniform(0, 10, (2, 600, 2))
     field = wave_field(rng, 1.5, 1.5)
     model = GeneralizedFRKRegressor().fit(sites, y := rng.poisson(50 * (field(sites) > 0)))
-    assert model._posterior.model.observation.tilt < 0
-    mean, draws = model.predict(places), model.sample_y(places[:50], 10_000)
+    assert model._posterior.model.observation.bias_correction < 0
+    mean = model.predict(places)
+    draws = model.sample_y(places[:50], 10_000)
     assert mean.mean() == pytest.approx(y.mean(), rel=0.2)
     assert_allclose(np.log(draws).mean(axis=1), model.predict_latent(places[:50]), atol=0.15)
 
@@ -132,8 +140,8 @@ def test_covariances_of_another_scale_are_refused(counts):
     for model, message in [
         (FRKRegressor(covariance=counts.covariance_), "from poisson readings.*has normal"),
         (GeneralizedFRKRegressor(family="tweedie", covariance=counts.covariance_), "has tweedie"),
-        (GeneralizedFRKRegressor(covariance=Variogram(nugget=1)), "takes no nugget"),
-        (GeneralizedFRKRegressor(covariance="unstructured"), "needs an FRKRegressor"),
+        (GeneralizedFRKRegressor(covariance=Variogram(nugget=1)), "with a nugget"),
+        (GeneralizedFRKRegressor(covariance="unstructured"), "unstructured K"),
         (GeneralizedFRKRegressor(family="box_cox", covariance=Variogram()), "Give power"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -149,7 +157,8 @@ def test_quantile_residuals_are_standard_normal_under_the_model(family):
         model.set_params(family=family, exposure=None)
         y = np.exp(make_case(n=600).y / 3)
     if family == "classes":
-        model, y = FRKClassifier(n_knots=100), np.where(y > np.median(y), "high", "low")
+        model = FRKClassifier(n_knots=100)
+        y = np.where(y > np.median(y), "high", "low")
     model.fit(X[:300], y[:300])
     for found in quantile_residuals(model, y[:300]), quantile_residuals(model, y[300:], X=X[300:]):
         assert stats.kstest(found, "norm").pvalue > 0.01

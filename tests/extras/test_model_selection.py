@@ -146,7 +146,8 @@ def test_neither_a_quantity_nor_a_class_on_one_farm_changes_the_folds():
 
 def test_any_table_in_any_order_gets_the_same_folds_and_places_stay_whole():
     X = farms()[::4].repeat(3, axis=0)
-    expected, order = folds_of(X), np.random.default_rng(0).permutation(len(X))
+    expected = folds_of(X)
+    order = np.random.default_rng(0).permutation(len(X))
     assert not np.ptp(expected.reshape(-1, 3), axis=1).any()
     assert_array_equal(folds_of(X[order]), expected[order])
     frame = pd.DataFrame({"soil": "clay", "x": X[:, 0], "y": X[:, 1], "z": np.arange(len(X))})

@@ -39,7 +39,9 @@ def test_basis_is_zero_far_from_the_knots():
 def test_replicates_have_the_moments_of_the_model():
     knots = [KNOTS[::2], KNOTS]
     K = block_diag(matern_covariance(knots[0], variance=2), np.eye(5))
-    mean, fine_scale, noise = 5 + 0.08 * SITES[:, 0], np.linspace(0.5, 2, 5), np.linspace(3, 0, 5)
+    mean = 5 + 0.08 * SITES[:, 0]
+    fine_scale = np.linspace(0.5, 2, 5)
+    noise = np.linspace(3, 0, 5)
     field = draw_field(
         SITES,
         knots,

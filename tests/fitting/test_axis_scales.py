@@ -22,13 +22,16 @@ def survey(name, seed):
     rng = np.random.default_rng(seed)
     if name == "boreholes":
         X, new = (readings(rng, n, 2000, np.linspace(0, 50, k)) for n, k in ((40, 40), (50, 12)))
-        ranges, noise = np.array([1200, 1200, 10]), 0.1
+        ranges = np.array([1200, 1200, 10])
+        noise = 0.1
     elif name == "daily":
         X, new = (readings(rng, n, 6e5, np.arange(30)) for n in (40, 20))
-        ranges, noise = np.array([4e5, 4e5, 4]), 0.2
+        ranges = np.array([4e5, 4e5, 4])
+        noise = 0.2
     else:  # a vertical section, in km and metres
         X, new = rng.uniform(0, [40, 3000], (2, 700, 2))
-        ranges, noise = np.array([20, 300]), 0.1
+        ranges = np.array([20, 300])
+        noise = 0.1
     field = wave_field(rng, 1, 1.5, ranges, n_waves=600)
     y, truth = (field(rows) + rng.normal(0, noise, len(rows)) for rows in (X, new))
     return X, y, new, truth, ranges, noise
@@ -58,7 +61,9 @@ def test_the_unit_of_depth_changes_no_prediction(name):
     X, y, new, *_ = survey("daily" if name == "height" else name, 2)
     X, y, options = X[:600], y[:600], {"coords": list(range(X.shape[1]))}
     if name == "height":
-        X, new, options["metric"] = X / [1e5, 1e5, 1], new / [1e5, 1e5, 1], "great_circle"
+        X = X / [1e5, 1e5, 1]
+        new = new / [1e5, 1e5, 1]
+        options["metric"] = "great_circle"
     results = []
     for unit in (1, 1e-6, 3280.84):
         units = np.append(np.ones(X.shape[1] - 1), unit)
@@ -84,7 +89,8 @@ def test_ordinary_maps_keep_their_units(seed, monkeypatch):
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_intervals_hold_between_precise_profiles(dimension, smoothness):
-    covered, options = [], {"coords": list(range(dimension))}
+    covered = []
+    options = {"coords": list(range(dimension))}
     for seed in range(3):
         rng = np.random.default_rng(seed)
         places = (
@@ -100,7 +106,8 @@ def test_intervals_hold_between_precise_profiles(dimension, smoothness):
 
 def test_dipping_layers_keep_their_anisotropy():
     rng = np.random.default_rng(0)
-    X, field = rng.uniform(0, [2000, 50], (800, 2)), wave_field(rng, 1, 1.5, [1500, 8])
+    X = rng.uniform(0, [2000, 50], (800, 2))
+    field = wave_field(rng, 1, 1.5, [1500, 8])
     y = field(X - X[:, :1] * [0, 0.02]) + rng.normal(0, 0.05, 800)
     along, down = FRKRegressor().fit(X, y).fine_scale_anisotropy_direction_
     assert down / along == pytest.approx(0.02, rel=0.2)

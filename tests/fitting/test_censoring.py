@@ -22,19 +22,23 @@ pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 
 def survey(n=200, seed=0, noise=0.3):
     rng = np.random.default_rng(seed)
-    field, X = wave_field(rng, 40, 1.5, n_waves=300), rng.uniform(0, 100, (n, 2))
+    field = wave_field(rng, 40, 1.5, n_waves=300)
+    X = rng.uniform(0, 100, (n, 2))
     return field, X, field(X) + rng.normal(0, noise, n)
 
 
 def dense_propagation(Sigma, F, y, sides):
     """Sequential expectation propagation: the stand-ins' values and variances, and the evidence."""
-    values, variances, rows = y.copy(), 1.0 * (sides != 0), np.flatnonzero(sides)
+    values = y.copy()
+    variances = 1.0 * (sides != 0)
+    rows = np.flatnonzero(sides)
     for sweep in range(26):
         evidence = 0
         for row in rows:
             inverse = np.linalg.inv(Sigma + np.diag(variances))
             P = inverse - inverse @ F @ np.linalg.solve(F.T @ inverse @ F, F.T @ inverse)
-            mean, total = values[row] - P[row] @ values / P[row, row], 1 / P[row, row]
+            mean = values[row] - P[row] @ values / P[row, row]
+            total = 1 / P[row, row]
             std = np.sqrt(total - variances[row])
             ends = np.sort([(y[row] - mean) / std, sides[row] * np.inf])
             shift, spread = stats.truncnorm.stats(*ends)
@@ -43,10 +47,8 @@ def dense_propagation(Sigma, F, y, sides):
             evidence -= stats.norm.logpdf(values[row], mean, np.sqrt(total))
             if sweep == 25:  # the last one only adds up the evidence
                 continue
-            values[row], variances[row] = (
-                mean + std * shift / shrinkage,
-                std**2 * spread / shrinkage,
-            )
+            values[row] = mean + std * shift / shrinkage
+            variances[row] = std**2 * spread / shrinkage
     determinants = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(F.T @ inverse @ F)[1]
     constant = (len(y) - F.shape[1]) * np.log(2 * np.pi)
     return values, variances, evidence + (determinants - values @ P @ values - constant) / 2
@@ -63,7 +65,8 @@ def exact(all_neighbours, monkeypatch):
 @pytest.mark.parametrize("fine_scale", ["matern", "white"])
 def test_the_posterior_is_that_of_dense_expectation_propagation(fine_scale):
     _, X, z = survey(50)
-    X[40:], weight = X[:10], np.resize([1, 2.5], 50)
+    X[40:] = X[:10]
+    weight = np.resize([1, 2.5], 50)
     z[40:] = z[:10] + np.random.default_rng(1).normal(0, 0.3, 10)
     y = z.clip(np.quantile(z, 0.35) + np.linspace(0, 0.1, 50), np.quantile(z, 0.9))
     masks = {"left_censored": y > z, "right_censored": y < z}
@@ -91,7 +94,8 @@ def test_the_nugget_maximises_the_penalised_evidence():
     model = FRKRegressor(covariance=Variogram(1, 40, 1.5), trend="constant", tol=1e-8).fit(
         X, y, left_censored=y > z
     )
-    field, nugget = matern(np.linalg.norm(X[:, None] - X, axis=2) / 40, 1.5), model.noise_variance_
+    field = matern(np.linalg.norm(X[:, None] - X, axis=2) / 40, 1.5)
+    nugget = model.noise_variance_
     low, high = (
         dense_propagation(
             field + nugget * np.exp(step) * np.eye(50), np.ones((50, 1)), y, -1.0 * (y > z)
@@ -102,11 +106,14 @@ def test_the_nugget_maximises_the_penalised_evidence():
 
 
 def test_a_mostly_censored_field_is_mapped_better_than_by_half_the_limit():
-    errors, covered = [], []
+    errors = []
+    covered = []
     for seed in range(3):
         field, X, z = survey(seed=seed)
-        limit, new = np.quantile(z, 0.7), survey(500, 9)[1]
-        y, is_below = np.exp(1.5 * np.maximum(z, limit)), z < limit
+        limit = np.quantile(z, 0.7)
+        new = survey(500, 9)[1]
+        y = np.exp(1.5 * np.maximum(z, limit))
+        is_below = z < limit
         model = GeneralizedFRKRegressor(family="box_cox", power=0)
         mean, std = clone(model).fit(X, y, left_censored=is_below).predict_latent(new, True)
         with pytest.warns(UserWarning, match="left_censored=mask|gross errors"):
@@ -120,7 +127,8 @@ def test_a_mostly_censored_field_is_mapped_better_than_by_half_the_limit():
 def test_residuals_allow_for_the_limit_which_is_no_gross_error():
     _, X, z = survey(400)
     y = np.maximum(z, np.median(z))
-    y[:3], y[z.argmax()] = 50, 80  # three high limits, and a mistake
+    y[:3] = 50
+    y[z.argmax()] = 80  # three high limits, and a mistake
     is_below = (y > z) & (y < 80)
     with pytest.warns(UserWarning, match="gross errors"):
         model = FRKRegressor().fit(X, y, left_censored=is_below)
@@ -133,24 +141,22 @@ def test_residuals_allow_for_the_limit_which_is_no_gross_error():
 
 def test_masks_pass_through_a_search_with_time_and_a_group():
     field, places, _ = survey(30)
-    rng, (station, day) = np.random.default_rng(0), np.indices((30, 6)).reshape(2, -1)
+    rng = np.random.default_rng(0)
+    (station, day) = np.indices((30, 6)).reshape(2, -1)
     X = np.column_stack([places[station], day, rng.integers(3, size=180)])
     truth = field(X[:, :2]) + np.sin(day) + X[:, 3] % 2
-    z, model = (
-        truth + rng.normal(0, 0.2, 180),
-        FRKRegressor(time=2, effects={3: "group"}, n_knots=60),
-    )
-    limit, search = (
-        np.quantile(z, 0.6),
-        GridSearchCV(make_pipeline(FunctionTransformer(), model), {}, cv=2),
-    )
+    z = truth + rng.normal(0, 0.2, 180)
+    model = FRKRegressor(time=2, effects={3: "group"}, n_knots=60)
+    limit = np.quantile(z, 0.6)
+    search = GridSearchCV(make_pipeline(FunctionTransformer(), model), {}, cv=2)
     search.fit(X, np.minimum(z, limit), frkregressor__right_censored=z > limit)
     assert np.sqrt(np.mean((search.predict(X) - truth)[z > limit] ** 2)) < 0.5 * np.std(truth)
 
 
 def test_neither_the_order_of_the_rows_nor_a_mask_of_nothing_matters():
     _, X, z = survey(80)
-    model, y = FRKRegressor(n_knots=60), np.maximum(z, np.median(z))
+    model = FRKRegressor(n_knots=60)
+    y = np.maximum(z, np.median(z))
     expected = model.fit(X, y, left_censored=y > z).predict(X)
     assert_allclose(
         model.fit(X[::-1], -y[::-1], right_censored=(y > z)[::-1]).predict(X), -expected, atol=1e-5
@@ -166,7 +172,7 @@ def test_bad_masks_are_refused():
         (FRKRegressor(), {"left_censored": z > 0, "right_censored": z > 0}, "are both"),
         (FRKRegressor(), {"left_censored": z < 99}, "Every row is censored"),
         (FRKRegressor(noise_variance=0), {"left_censored": z < 0}, "nugget of 0"),
-        (GeneralizedFRKRegressor(), {"left_censored": z < 0}, "use 'box_cox'"),
+        (GeneralizedFRKRegressor(), {"left_censored": z < 0}, "family='box_cox'"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.fit(X, np.exp(z), **masks)
@@ -185,7 +191,8 @@ def test_amounts_above_a_limit_keep_their_tail():
 @pytest.mark.parametrize("seed", range(2))
 def test_limits_that_say_nothing_leave_the_noise_as_it_is(seed):
     rng = np.random.default_rng(seed)
-    X, is_vague = rng.uniform(0, 10, (300, 2)), rng.random(300) < 0.1
+    X = rng.uniform(0, 10, (300, 2))
+    is_vague = rng.random(300) < 0.1
     y = np.sin(X[:, 0]) * np.cos(X[:, 1] / 2) + rng.normal(0, 0.2, 300)
     model = FRKRegressor().fit(X, np.where(is_vague, 20, y), left_censored=is_vague)
     assert model.noise_variance_ == pytest.approx(0.04, rel=0.4)
@@ -194,7 +201,9 @@ def test_limits_that_say_nothing_leave_the_noise_as_it_is(seed):
 @pytest.mark.parametrize("code", [0, -1, np.nan])
 def test_a_non_detect_without_its_limit_is_refused(code):
     rng = np.random.default_rng(0)
-    places, amounts = rng.random((50, 2)), rng.lognormal(size=50)
-    model, is_below = GeneralizedFRKRegressor(family="box_cox"), amounts < 0.5
+    places = rng.random((50, 2))
+    amounts = rng.lognormal(size=50)
+    model = GeneralizedFRKRegressor(family="box_cox")
+    is_below = amounts < 0.5
     with pytest.raises(ValueError, match="put each one's limit in y"):
         model.fit(places, np.where(is_below, code, amounts), left_censored=is_below)

@@ -87,9 +87,11 @@ def test_maps_blocks_samples_and_checks_use_the_learner(model):
 
 
 def test_a_learner_that_knows_stations_by_heart_does_no_harm():
-    rng, day = np.random.default_rng(0), np.arange(20).repeat(60)
+    rng = np.random.default_rng(0)
+    day = np.arange(20).repeat(60)
     stations = np.tile(np.c_[rng.uniform(0, 10, (60, 2)), rng.normal(size=60)], (20, 1))
-    rows, is_new = np.c_[stations, day, day], np.arange(1200) % 60 >= 40
+    rows = np.c_[stations, day, day]
+    is_new = np.arange(1200) % 60 >= 40
     y = wave_field(rng, 4, 1.5, (1, 1, 1))(rows[:, [0, 1, 3]]) + rng.normal(0, 0.1, 1200)
     y += np.tile(rng.normal(0, 0.3, 60), 20)
     plain, learnt = (
@@ -104,9 +106,11 @@ def test_a_learner_that_knows_stations_by_heart_does_no_harm():
 @pytest.mark.mostly_slow
 def test_the_other_estimators(family):
     rng = np.random.default_rng(0)
-    model, y = GeneralizedFRKRegressor(family=family), rng.poisson(np.exp(FIELD / 2))
+    model = GeneralizedFRKRegressor(family=family)
+    y = rng.poisson(np.exp(FIELD / 2))
     if family == "classes":
-        model, y = FRKClassifier(), rng.logistic(2 * FIELD - 3) > 0
+        model = FRKClassifier()
+        y = rng.logistic(2 * FIELD - 3) > 0
     linear, learnt = (
         clone(model).set_params(mean=mean, n_knots=100, anisotropy=False).fit(X[:500], y[:500])
         for mean in (None, TREES)
@@ -144,8 +148,8 @@ def test_bad_requests_for_a_learner(model):
     for options, rows, y, message in [
         ({"mean": LogisticRegression()}, X, Y, "must be None or a scikit-learn regressor"),
         ({"mean": "constant"}, X, Y, "set trend"),
-        ({}, da.from_array(X), da.from_array(Y), "is a Dask collection"),
-        ({}, X, np.c_[Y, Y], "y of one column"),
+        ({}, da.from_array(X), da.from_array(Y), "a Dask collection"),
+        ({}, X, np.c_[Y, Y], "y of several columns"),
         ({"time": 2}, X, Y, "reads only the covariates"),
     ]:
         with pytest.raises(ValueError, match=message):

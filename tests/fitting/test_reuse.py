@@ -31,7 +31,8 @@ def case_of(kind):
     X, y, axes = make_case(kind if kind in ("line", "volume", "date line", "globe") else "plane")
     rng = np.random.default_rng(0)
     if kind == "time":
-        (X, y), axes = network(rng, 25, np.arange(12)), {"time": 2}
+        (X, y) = network(rng, 25, np.arange(12))
+        axes = {"time": 2}
     if kind == "areas":
         X, y, axes = GeoSeries.from_xy(*X[:40, :2].T).buffer(0.5), y[:40] - 2 * X[:40, 2], {}
     if kind == "section":
@@ -57,7 +58,8 @@ KINDS = "plane,line,volume,date line,globe,time,areas,section,correlated,local,f
 @pytest.mark.mostly_slow
 def test_the_same_rows_give_the_same_predictions_and_nothing_is_estimated(kind, monkeypatch):
     X, y, axes, choices = case_of(kind)
-    fitted, new = FRKRegressor(**axes, **choices).fit(X, y), X[:30]
+    fitted = FRKRegressor(**axes, **choices).fit(X, y)
+    new = X[:30]
     new = new.centroid if kind == "areas" else 0.999 * new + 0.001 * X[30:60]
     monkeypatch.delattr("sklearn_frk._fitting.choices.pilot.Pilot.fit")
     monkeypatch.delattr("sklearn_frk._fitting.estimate.ascend")
@@ -75,7 +77,8 @@ def test_other_rows_are_kriged_under_that_covariance(form, geometry):
     X, y, options = make_case(geometry, n=500)
     fitted = FRKRegressor(covariance=form, n_knots=60, fine_scale="white", **options).fit(X, y)
     is_west = X[:, 0] < np.median(X[:, 0])
-    X, y = X[is_west], 3 - y[is_west]
+    X = X[is_west]
+    y = 3 - y[is_west]
     model = FRKRegressor(covariance=fitted.covariance_, **options).fit(X[:-20], y[:-20])
     mean, covariance = DenseKriging(fitted, X[:-20], y[:-20]).predict(X[-30:])
     assert_allclose(model.predict(X[-30:], True), [mean, covariance.diagonal() ** 0.5], atol=1e-7)

@@ -22,7 +22,8 @@ GROSS = "gross errors"
 
 def survey(seed=0, n=300, noise=0.1):
     rng = np.random.default_rng(seed)
-    field, X = wave_field(rng, 40, 2.5, n_waves=300), rng.uniform(0, 100, (n, 2))
+    field = wave_field(rng, 40, 2.5, n_waves=300)
+    X = rng.uniform(0, 100, (n, 2))
     return rng, field, X, field(X) + rng.normal(0, noise, n)
 
 
@@ -33,7 +34,8 @@ def rmse(found, truth):
 def test_rows_beyond_a_threshold_support_each_other_but_not_a_mistake_among_them():
     rng, _, X, y = survey(n=500)
     wet = rng.normal(size=500)
-    X, y = np.column_stack([X, wet]), y + 4 * (wet > 1.8)
+    X = np.column_stack([X, wet])
+    y = y + 4 * (wet > 1.8)
     assert not len(FRKRegressor().fit(X, y).outliers_)
     y[wet.argmax()] = 300
     with pytest.warns(UserWarning, match=GROSS):
@@ -43,7 +45,8 @@ def test_rows_beyond_a_threshold_support_each_other_but_not_a_mistake_among_them
 def test_a_jump_that_only_the_learner_explains_is_kept():
     rng, _, X, y = survey(n=800)
     a, b = rng.uniform(size=(2, 800))
-    X, y = np.column_stack([X, a, b]), y + 5 * ((np.abs(a - 0.5) < 0.1) & (b > 0.8))
+    X = np.column_stack([X, a, b])
+    y = y + 5 * ((np.abs(a - 0.5) < 0.1) & (b > 0.8))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".*{GROSS}")
         model = FRKRegressor(mean=RandomForestRegressor(20)).fit(X, y)
@@ -290,9 +293,12 @@ def test_the_residuals_of_box_cox_follow_each_rows_weight():
 
 def test_cokriging_across_separate_regions_is_kriging_alone():
     rng, field, west, _ = survey()
-    west, east = west / [3, 1], rng.uniform([80, 0], 100, (80, 2))
-    X, Y = np.vstack([west, east]), np.full((380, 2), np.nan)
-    Y[:300, 0], Y[300:, 1] = field(west), 2 * field(east)
+    west = west / [3, 1]
+    east = rng.uniform([80, 0], 100, (80, 2))
+    X = np.vstack([west, east])
+    Y = np.full((380, 2), np.nan)
+    Y[:300, 0] = field(west)
+    Y[300:, 1] = 2 * field(east)
     Y += rng.normal(0, 0.1, Y.shape)
     with pytest.warns(UserWarning, match="relation cannot be learnt"):
         model = CokrigingRegressor().fit(X, Y)

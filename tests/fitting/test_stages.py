@@ -57,7 +57,8 @@ def survey_lines(rng, smoothness):
     along = np.linspace(0, 100, 150)
     sways = 0.3 * np.sin(along * rng.uniform(0.03, 0.1, (12, 1)) + rng.uniform(0, 6, (12, 1)))
     X = np.column_stack([(np.linspace(0, 100, 12)[:, None] + sways).ravel(), np.tile(along, 12)])
-    field, new = wave_field(rng, 12, smoothness), square(rng, 1000)
+    field = wave_field(rng, 12, smoothness)
+    new = square(rng, 1000)
     model = FRKRegressor().fit(X, read(rng, field, X, 0.02))
     return model, covered(model, new, read(rng, field, new, 0.02))
 
@@ -78,7 +79,9 @@ def test_learnt_scales_suit_a_section_whose_layers_are_long_and_thin():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_mistyped_rows_do_not_spoil_the_map():
     def error(rng):
-        field, X, new = wave_field(rng, 40, 1.5), square(rng, 400), square(rng, 500)
+        field = wave_field(rng, 40, 1.5)
+        X = square(rng, 400)
+        new = square(rng, 500)
         y = 10 + read(rng, field, X, 0.1)
         y[:4] *= 10
         return rmse(FRKRegressor().fit(X, y).predict(new), 10 + field(new))
@@ -93,7 +96,8 @@ def test_a_height_axis_follows_an_effect_that_is_not_linear():
         places = square(rng, 900)
         height = wave_field(rng, 8, 1.5)(places)
         truth = wave_field(rng, 60, 1.5)(places) - height + np.sin(2 * height)
-        X, y = np.column_stack([places, height]), truth + rng.normal(0, 0.1, 900)
+        X = np.column_stack([places, height])
+        y = truth + rng.normal(0, 0.1, 900)
         return rmse(FRKRegressor(coords=[0, 1]).fit(X[:400], y[:400]).predict(X[400:]), truth[400:])
 
     default, without = with_and_without(
@@ -105,7 +109,9 @@ def test_a_height_axis_follows_an_effect_that_is_not_linear():
 
 def test_a_white_delta_maps_noisy_data_as_well_in_fewer_solves():
     def error_and_solves(rng):
-        field, X, new = wave_field(rng, 30, 1.5), square(rng, 1000), square(rng, 500)
+        field = wave_field(rng, 30, 1.5)
+        X = square(rng, 1000)
+        new = square(rng, 500)
         solve = GaussianSolver.__call__
         with patch.object(GaussianSolver, "__call__", autospec=True, side_effect=solve) as spy:
             model = FRKRegressor().fit(X, read(rng, field, X, 1.0))
@@ -158,13 +164,12 @@ def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
     frame = shapely.box(0, 0, 100, 100)
 
     def errors_and_coverage(rng):
-        field, nodes, new = (
-            wave_field(rng, 25, 1.0, n_waves=500),
-            square(rng, 8000),
-            square(rng, 400),
-        )
+        field = wave_field(rng, 25, 1.0, n_waves=500)
+        nodes = square(rng, 8000)
+        new = square(rng, 400)
         cells = shapely.voronoi_polygons(shapely.multipoints(square(rng, 60)), extend_to=frame)
-        cells, values = shapely.intersection(shapely.get_parts(cells), frame), field(nodes)
+        cells = shapely.intersection(shapely.get_parts(cells), frame)
+        values = field(nodes)
         y = np.array([values[shapely.contains_xy(cell, *nodes.T)].mean() for cell in cells])
         model = FRKRegressor().fit(GeoSeries(cells), y)
         mean, std = model.predict(GeoSeries.from_xy(*new.T), return_std=True)
@@ -172,7 +177,8 @@ def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
         return of_areas, rmse(mean, field(new)), coverage(field(new), mean, std)
 
     default, without = with_and_without("fit.shrink_areal_noise", errors_and_coverage, 4)
-    (of_areas, of_points, share), without = default.mean(axis=1), without.mean(axis=1)
+    (of_areas, of_points, share) = default.mean(axis=1)
+    without = without.mean(axis=1)
     assert of_areas < 0.03 < without[0]
     assert share == pytest.approx(0.95, abs=0.03)
     assert without[1] > of_points
@@ -184,7 +190,8 @@ def test_the_local_variance_keeps_intervals_honest_in_smooth_and_rough_parts():
         detail = read(rng, wave_field(rng, 8, 1.0), X, 0.3)
         y = wave_field(rng, 60, 2.5)(X) + detail * np.exp(X[:, 0] / 40 - 2)
         model = FRKRegressor().fit(X[:1000], y[:1000])
-        X, y = X[1000:], y[1000:]
+        X = X[1000:]
+        y = y[1000:]
         return [covered(model, X[part], y[part]) for part in (X[:, 0] < 25, X[:, 0] > 75)]
 
     default, (smooth, rough) = with_and_without("fit.with_local_variance", coverages, 2)
@@ -196,7 +203,9 @@ def test_the_local_variance_keeps_intervals_honest_in_smooth_and_rough_parts():
 @pytest.mark.filterwarnings("ignore:.*[Nn]o spatial signal")
 def test_the_allowance_keeps_the_intervals_of_small_samples_honest():
     def share(rng):
-        field, X, new = wave_field(rng, 50, 1.5, n_waves=300), square(rng, 40), square(rng, 500)
+        field = wave_field(rng, 50, 1.5, n_waves=300)
+        X = square(rng, 40)
+        new = square(rng, 500)
         model = FRKRegressor().fit(X, read(rng, field, X, 0.3))
         return covered(model, new, read(rng, field, new, 0.3))
 
@@ -235,7 +244,9 @@ def test_the_tilt_keeps_the_total_of_amounts_whose_logs_are_not_normal():
 
 def test_the_tilt_keeps_the_total_of_counts_with_empty_places_and_no_peaks():
     def share_of_total(rng):
-        field, X, new = wave_field(rng, 15, 1.5), square(rng, 600), square(rng, 1000)
+        field = wave_field(rng, 15, 1.5)
+        X = square(rng, 600)
+        new = square(rng, 1000)
         model = GeneralizedFRKRegressor().fit(X, rng.poisson(50 * (field(X) > 0)))
         return model.predict(new).sum() / np.sum(50 * (field(new) > 0))
 

@@ -51,7 +51,8 @@ def test_values_sit_at_their_coordinates_and_survive_netcdf(model, tmp_path):
 
 @pytest.mark.parametrize("names", [("x", "y"), ("Easting", "Northing"), ("longitude", "latitude")])
 def test_a_labelled_covariate_is_matched_by_label(model, names):
-    x, y = np.array([0.0, 10]), np.array([7.0, 0])
+    x = np.array([0.0, 10])
+    y = np.array([7.0, 0])
     plane = xr.DataArray(x[:, None] - 2 * y, coords=list(zip(names, (x, y), strict=True)))
     grid = model.predict_grid(REGION, spacing=1, covariates={"elev": plane})
     values = grid["x"].values - 2 * grid["y"].values[:, None]
@@ -62,7 +63,8 @@ def test_a_labelled_covariate_is_matched_by_label(model, names):
 def test_a_labelled_covariate_may_count_longitude_the_other_way():
     X, y, options = make_case("region")
     model = FRKRegressor(n_knots=60, **options).fit(X, y)
-    lon, lat = np.arange(300.0, 360), np.array([0.0, 80])
+    lon = np.arange(300.0, 360)
+    lat = np.array([0.0, 80])
     field = xr.DataArray(np.tile(lon - 360, (2, 1)), coords={"lat": lat, "lon": lon})
     grid = model.predict_grid((-20, -10, 40, 42), spacing=2, covariates=field)
     expected = model.predict_grid(

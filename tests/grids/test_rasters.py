@@ -19,7 +19,8 @@ from sklearn_frk import FRKClassifier, FRKRegressor
 pytestmark = pytest.mark.filterwarnings(
     "error:.*(covariates|all NaN)", "ignore:No spatial signal", "ignore:.*training data"
 )
-UTM, GRADS = 32632, 4807
+UTM = 32632
+GRADS = 4807
 ROTATED = pyproj.CRS.from_cf(
     {
         "grid_mapping_name": "rotated_latitude_longitude",
@@ -36,7 +37,8 @@ def fitted(crs, west=8, estimator=FRKRegressor, **options):
     lon, lat, h = rng.uniform([west, 46, 0], [west + 1, 47, 1000], (80, 3)).T
     y = np.sin(4 * lon) + h / 300 + rng.normal(0, 0.1, 80)
     if crs is None:
-        X, options = pd.DataFrame({"lon": lon, "lat": lat, "h": h}), {"metric": "great_circle"}
+        X = pd.DataFrame({"lon": lon, "lat": lat, "h": h})
+        options = {"metric": "great_circle"}
     else:
         X = GeoDataFrame({"h": h}, geometry=points_from_xy(lon, lat), crs=4326).to_crs(crs)
     if "time" in options:
@@ -152,7 +154,8 @@ def test_nothing_is_extrapolated_in_another_crs(model):
 
 def test_a_large_raster_is_read_in_small_windows(model, monkeypatch):
     monkeypatch.setattr("sklearn_frk._grids.interpolation._CELLS_AT_ONCE", 5000)
-    raster, sizes = raster_in(3035), []
+    raster = raster_in(3035)
+    sizes = []
     isel = xr.DataArray.isel
 
     def noted(self, cells=None, **options):

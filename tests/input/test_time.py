@@ -111,7 +111,8 @@ def test_new_stations_and_forecasts_are_calibrated(fit):
 
 
 def test_a_moving_instrument():
-    rng, time = np.random.default_rng(0), np.sort(np.random.default_rng(1).uniform(0, 30, 2500))
+    rng = np.random.default_rng(0)
+    time = np.sort(np.random.default_rng(1).uniform(0, 30, 2500))
     X = np.column_stack([50 * np.sin(7.1 * time), 50 * np.sin(4.3 * time + 1), time])
     y = wave_field(rng, 1, 1.5, (60, 60, 6), n_waves=600)(X) + rng.normal(0, 0.1, 2500)
     is_test = np.arange(2500) // 15 % 5 == 2
@@ -217,7 +218,8 @@ def small():
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.mostly_slow
 def test_the_unit_and_the_type_of_time_change_no_prediction(small, spelling):
-    (X, y, plain), spell = small, SPELLINGS[spelling]
+    (X, y, plain) = small
+    spell = SPELLINGS[spelling]
     model = FRKRegressor(time=2, n_knots=60).fit(spell(X), y)
     new = X[:30].add([3, 0, 1])
     assert_allclose(model.predict(spell(new), True), plain.predict(new, True), atol=1e-5)
@@ -230,7 +232,7 @@ def test_times_that_cannot_be_read_are_refused(small):
     model = FRKRegressor(time="when", n_knots=60).fit(zoned(dated(X), "Europe/Paris"), y)
     assert_allclose(model.predict(zoned(dated(X), "Asia/Tokyo")), plain.predict(X), atol=1e-5)
     for fitted, given in ((model, dated(X)), (model, X), (plain, dated(X))):
-        with pytest.raises(ValueError, match="Convert them to the same kind"):
+        with pytest.raises(ValueError, match="fitted to times that are"):
             fitted.predict(given)
     for options, given, message in [
         ({}, dated(X), "Name the column in `time`"),
@@ -238,7 +240,7 @@ def test_times_that_cannot_be_read_are_refused(small):
         ({"time": "when"}, dated(X.assign(when=X["when"].shift())), "1 in column 'when'"),
         ({"time": "day"}, X, "time names the column 'day'"),
         ({"time": 1, "coords": [0, 1]}, X, "Take it out of coords"),
-        ({"time": 2, "covariance": "unstructured"}, X, "give each time a column of y"),
+        ({"time": 2, "covariance": "unstructured"}, X, "Give each time a column of y"),
     ]:
         with pytest.raises(ValueError, match=message):
             FRKRegressor(**options).fit(given, y)
@@ -273,7 +275,8 @@ def test_a_grid_does_not_guess_the_time_zone(small):
 
 def test_dates_do_not_pass_for_numbers(small):
     X, y, plain = small
-    model, days = FRKRegressor(time="when", n_knots=60), dated(X + 5)["when"]
+    model = FRKRegressor(time="when", n_knots=60)
+    days = dated(X + 5)["when"]
     with pytest.raises(ValueError, match=r"dates as digits.*to_datetime"):
         model.fit(X.assign(when=days.dt.strftime("%Y%m%d")), y)
     assert_allclose(plain.predict(X.astype({"when": str})), plain.predict(X))
@@ -294,14 +297,16 @@ def test_on_dask(small):
     X, y, _ = small
     frame = dd.from_pandas(dated(X).assign(y=y), npartitions=3)
     lazy = frame.drop(columns="y")
-    model, new = FRKRegressor(time="when", n_knots=60), dated(X + 0.1)
+    model = FRKRegressor(time="when", n_knots=60)
+    new = dated(X + 0.1)
     expected = model.fit(dated(X), y).predict(new)
     assert_allclose(model.fit(lazy, frame["y"]).predict(new), expected, atol=1e-5)
     assert_allclose(model.predict(lazy).compute(), model.predict(dated(X)))
 
 
 def test_grids_have_real_datetimes(fit, small, tmp_path):
-    model, wanted = fit[0], pd.to_datetime(["2021-03-25 06:00:01", "2021-04-01 00:00:00"])
+    model = fit[0]
+    wanted = pd.to_datetime(["2021-03-25 06:00:01", "2021-04-01 00:00:00"])
     grid = model.predict_grid((0, 100, 0, 50), 25, times=wanted)
     assert grid["mean"].dims == ("time", "y", "x")
     assert_array_equal(grid["time"], wanted)

@@ -125,7 +125,8 @@ def test_each_em_update(layout):
     X, y, options = make_case(layout if layout in GEOMETRIES else "plane", n=200)
     weight, v_fine = unequal(200) if layout != "equal" else (None, None)
     if layout == "repeated":
-        X[:30, :2], v_fine[:30] = X[30:60, :2], v_fine[30:60]
+        X[:30, :2] = X[30:60, :2]
+        v_fine[:30] = v_fine[30:60]
     if layout == "fields":
         y = np.column_stack([y, np.cos(X[:, 1]) + y[::-1] / 10])
     fits = [

@@ -48,7 +48,8 @@ def exact(all_neighbours, monkeypatch):
 def variant_of(family, variant, monkeypatch):
     """With weights, and repeated sites that differ in their covariate."""
     X, y, options = make_readings(family, variant if "line" in variant else "plane", n=70)
-    X[50:, :-2], options["n_knots"] = X[:20, :-2], 230 if variant == "white" else 60
+    X[50:, :-2] = X[:20, :-2]
+    options["n_knots"] = 230 if variant == "white" else 60
     if "white" in variant:
         options["fine_scale"] = "white"
     if variant == "own knots":
@@ -56,7 +57,8 @@ def variant_of(family, variant, monkeypatch):
     if variant == "variogram":
         options |= {"covariance": Variogram(smoothness=1.5), "n_knots": "auto"}
     if "time" in variant:
-        X, options["time"] = np.insert(X, 2, np.arange(70) // 14, axis=1), 2
+        X = np.insert(X, 2, np.arange(70) // 14, axis=1)
+        options["time"] = 2
         X[:, :2] = X[np.arange(70) % 14, :2]
     if "streamed" in variant:
         monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
@@ -102,14 +104,16 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 @pytest.mark.mostly_slow
 def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
-    rng, corners = np.random.default_rng(0), np.indices((4, 4)).reshape(2, -1) * 2.5
+    rng = np.random.default_rng(0)
+    corners = np.indices((4, 4)).reshape(2, -1) * 2.5
     shapes = [*shapely.box(*corners, *corners + 2.5), *shapely.points(rng.uniform(0, 10, (20, 2)))]
     table = GeoDataFrame({"people": rng.integers(20, 90, 36)}, geometry=shapes)
     latent = np.sin(table.centroid.x / 2) * np.cos(table.centroid.y / 3) - 1
     y = readings(family, latent.to_numpy(), table["people"].to_numpy(), rng)
     model = GeneralizedFRKRegressor(family=family, exposure="people", n_knots=60).fit(table, y)
 
-    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows
+    columns = model._posterior.design.columns
+    rows = model._posterior.site_index.rows
     nodes, averaging = columns.quadrature.spread(rows.X, rows.shapes)
     offsets = model._posterior.design.offset(rows)
     assert np.all(offsets[:16] > 0)
@@ -127,8 +131,10 @@ def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
 
 @pytest.mark.parametrize("std", [0, 0.3, 2, 8])
 def test_the_averaged_logistic_terms(std):
-    mean, z = np.array([-15.0, -1, 0, 4]), np.linspace(-14, 14, 4001)
-    x, density = mean[:, None] + std * z, stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    mean = np.array([-15.0, -1, 0, 4])
+    z = np.linspace(-14, 14, 4001)
+    x = mean[:, None] + std * z
+    density = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
     terms = [log_expit(x), log_expit(-x), expit(x), expit(-x), expit(x) * expit(-x)]
     assert_allclose(logistic_means(mean, np.full(4, std**2)), terms @ density, rtol=1e-5)
 
@@ -136,14 +142,18 @@ def test_the_averaged_logistic_terms(std):
 @pytest.mark.parametrize("family", [*FAMILIES, "classes"])
 @pytest.mark.slow
 def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(family):
-    covered, fitted, powers = [], [], []
+    covered = []
+    fitted = []
+    powers = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         X = rng.uniform([0, 0, -1, 1], [10, 10, 1, 6], (1500, 4))
         X[:, 3] = X[:, 3] // 1
         latent = wave_field(rng, 4, 1.0)(X[:, :2]) + 0.8 * X[:, 2]
         if family == "classes":
-            X, y, model = X[:, :3], rng.logistic(latent) > 0, FRKClassifier()
+            X = X[:, :3]
+            y = rng.logistic(latent) > 0
+            model = FRKClassifier()
         else:
             y = readings(family, latent, X[:, 3], rng)
             model = GeneralizedFRKRegressor(family=family, exposure=3)
@@ -160,7 +170,8 @@ def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(famil
 @pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
 @pytest.mark.parametrize("dispersion", [0.03, 0.5, 20])
 def test_the_tweedie_series(power, dispersion):
-    y, family = np.append(0, np.geomspace(1e-3, 30, 40)), Tweedie(dispersion, power)
+    y = np.append(0, np.geomspace(1e-3, 30, 40))
+    family = Tweedie(dispersion, power)
     mean = y + 0.3
     found = family.expected_log_density(
         y, np.ones(41), np.log(mean), 0 * y

@@ -53,14 +53,17 @@ def test_the_default(stations):
 @pytest.mark.filterwarnings("ignore:.*identical to another", "ignore:.*gross errors")
 def test_spikes_of_lead_do_not_spoil_the_map(data_folder, model, most):
     table = pd.read_csv(data_folder / "geochem_pb.csv.gz")
-    X, y, is_train = table.loc[:, :"pb"].iloc[:, :-1], table["pb"], table["split"] == "train"
+    X = table.loc[:, :"pb"].iloc[:, :-1]
+    y = table["pb"]
+    is_train = table["split"] == "train"
     model.set_params(metric="great_circle").fit(X[is_train], y[is_train])
     assert np.sqrt(np.mean((model.predict(X[~is_train]) - y[~is_train]) ** 2)) <= most
 
 
 def test_bostons_towns_give_its_tracts(data_folder):
     table = pd.read_csv(data_folder / "boston_towns_to_tracts.csv.gz")
-    shapes, y = GeoSeries.from_wkt(table["wkt"]), table["log_value"]
+    shapes = GeoSeries.from_wkt(table["wkt"])
+    y = table["log_value"]
     is_town = table["split"] == "train"
     model = FRKRegressor().fit(shapes[is_town], y[is_town])
     mean, std = model.predict(shapes[~is_town], return_std=True, include_noise=True)

@@ -36,13 +36,11 @@ def with_learner(data: Observations, settings: Settings) -> Observations:
     """The data with the cross-fitted prediction of any regressor in ``mean`` as a covariate."""
     if settings.learner is None:
         return data
-    if data.n_fields > 1:
-        raise ValueError("A regressor in `mean` needs a y of one column. Fit each on its own.")
     training = data.training
     index = data.source.site_index
     assert index is not None
     columns = replace(training.columns, learner=_accepted_fit(data, settings))
-    source = LocalRows(columns.with_learnt(index.rows), data.workers)
+    source = LocalRows(columns.with_learner_prediction(index.rows), data.workers)
     source = source.without(RowMatches(0, training.outliers))
     return observe_in_learnt_scales(replace(training, source=source, columns=columns), settings)
 

@@ -13,8 +13,8 @@ from ..._geometry.anisotropy import stretches
 from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
 from ..._model.fine_scale.correlated_delta import FIT_NEIGHBOURS, MaternFineScale
 from ..._model.fine_scale.ordering import NeighbourRule
-from ..._model.fine_scale.vecchia import CorrelatedSummariser
-from ..._model.fine_scale.vecchia_in_tiles import TiledSummariser
+from ..._model.fine_scale.vecchia import CorrelatedAccumulator
+from ..._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 from ..._model.model import ANISOTROPY, Model
 from ..._model.terms.column_effects import ColumnEffect
 from ..._model.terms.mesh_field import MeshField
@@ -121,20 +121,20 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     errors = model.errors
     data = objective.observations
     assert isinstance(delta, MaternFineScale)
-    summariser = objective.settle(model).evaluation.solved.summariser
+    accumulator = objective.settle(model).evaluation.solved.accumulator
     probes = data.footprint.points_between_sites(_PROBES)
     last = np.full(_PROBES, np.inf)
-    if isinstance(summariser, TiledSummariser):  # use the tile with the most probes
-        members = summariser.tiles.tiling.members(probes)
+    if isinstance(accumulator, TiledAccumulator):  # use the tile with the most probes
+        members = accumulator.tiles.tiling.members(probes)
         tile = max(members, key=lambda tile: len(members[tile]))
         index = members[tile]
-        ((sites, widths),) = summariser.tiles.ask(lambda own, _: own[:2], {tile: None})
+        ((sites, widths),) = accumulator.tiles.ask(lambda own, _: own[:2], {tile: None})
         probes = probes[index]
         last = last[index]
     else:
-        assert isinstance(summariser, CorrelatedSummariser)
-        sites = summariser.ordered.sites
-        widths = summariser.ordered.ordering.widths
+        assert isinstance(accumulator, CorrelatedAccumulator)
+        sites = accumulator.ordered.sites
+        widths = accumulator.ordered.ordering.widths
     spans = spans_of(sites, widths)
     for count in _KRIGING_NEIGHBOURS:
         delta = replace(delta, n_kriging=count)

@@ -95,7 +95,7 @@ def sites_beyond(basis: Basis, data: Observations) -> Array:
     """Return the places at which the basis lacks over 25% of the finest field's variance."""
     points = data.spatial_footprint.points
     finest = len(basis.knots.resolutions) - 1
-    return np.asarray(points[basis.absence(finest, points) > _MOST_ABSENT])
+    return np.asarray(points[basis.lost_share(finest, points) > _MOST_ABSENT])
 
 
 def extended_over(field: MeshField, data: Observations) -> MeshField:

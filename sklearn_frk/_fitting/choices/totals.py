@@ -79,28 +79,37 @@ def correct_totals(posterior: Posterior, data: Observations) -> Posterior:
     columns = data.design.columns
     place = distinct_rows(columns.in_space(rows.X))[1]
 
-    def expected(tilt: float) -> Array:
-        means = columns.exposures(rows) * replace(observation, tilt=tilt).corrected_mean(f)
+    def expected(bias_correction: float) -> Array:
+        means = columns.exposures(rows) * replace(
+            observation, bias_correction=bias_correction
+        ).corrected_mean(f)
         # A row with a wild covariate would otherwise decide alone.
         return np.asarray(rows.weight * np.clip(means, 1e-300, rows.y.max()))
 
-    tilt = 0.0
-    plain = expected(tilt)
+    bias_correction = 0.0
+    plain = expected(bias_correction)
     log_ratio, error = _log_ratio(plain, amounts, place)
     if abs(log_ratio) > error:
         goal = plain.sum() * np.exp(error**2 / log_ratio - log_ratio)
-        lowest, highest = observation.tilt_limits(f)
-        tilt = highest if log_ratio < 0 else lowest
-        overshoots = (goal - expected(tilt).sum()) * log_ratio > 0
+        lowest, highest = observation.bias_correction_bounds(f)
+        bias_correction = highest if log_ratio < 0 else lowest
+        overshoots = (goal - expected(bias_correction).sum()) * log_ratio > 0
         if overshoots:
-            tilt = brentq(lambda t: expected(t).sum() - goal, 0, tilt, xtol=1e-9 * abs(tilt))
-    corrected = expected(tilt)
+            bias_correction = brentq(
+                lambda t: expected(t).sum() - goal,
+                0,
+                bias_correction,
+                xtol=1e-9 * abs(bias_correction),
+            )
+    corrected = expected(bias_correction)
     by_time = _log_ratios_by_time(corrected, amounts, place, rows, data)
     _warn_of_totals(by_time, data, has_zeros=not amounts.all())
     before = float(plain.sum() / amounts.sum())
     after = float(corrected.sum() / amounts.sum())
     totals = (before, after, float(error), _furthest_off(by_time))
-    return posterior.with_observation(replace(observation, tilt=float(tilt), held_out=totals))
+    return posterior.with_observation(
+        replace(observation, bias_correction=float(bias_correction), held_out=totals)
+    )
 
 
 def _log_ratio(expected: Array, amounts: Array, place: Array) -> tuple[float, float]:

@@ -272,7 +272,7 @@ def residual_sums(solved: GaussianSolved, bins: Bins | None) -> Array:
     fit = _Fit(solution.left, on_s, solution.beta.shape[1], solution.linked_inverse(), distance)
     solution.factor.forget_inverse()
     function = partial(_sums, fit, bins)
-    sums: Array = solved.summariser.reduce_whitened(solved.errors, function, operator.add)
+    sums: Array = solved.accumulator.reduce_whitened(solved.errors, function, operator.add)
     return sums
 
 

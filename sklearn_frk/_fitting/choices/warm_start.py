@@ -22,7 +22,7 @@ def on_a_sample(model: Model, objective: Objective) -> Objective:
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
     per_knot = 3 if is_correlated or not model.observation.is_normal else 10
-    count = max(_SAMPLE_SITES, per_knot * model.knots.n_of_sites)
+    count = max(_SAMPLE_SITES, per_knot * model.knots.n_site_columns)
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample, stage="sample")
 

@@ -77,7 +77,9 @@ def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observation
     """The suspects that are over four standard errors from the fit that was made without them."""
     if not suspects or _only_reports_errors(data.training):
         return suspects
-    rows = posterior.design.columns.with_learnt(Rows.joined([each.row for each in suspects]))
+    rows = posterior.design.columns.with_learner_prediction(
+        Rows.joined([each.row for each in suspects])
+    )
     mean, variance, noise = krige(posterior, rows, True, data.workers)
     errors = np.abs(rows.y - mean).max(axis=1)
     return list(compress(suspects, errors > _EXPLAINED * np.sqrt(variance + noise / rows.weight)))

@@ -1,13 +1,13 @@
 """The fine-scale variation δ, which is white or correlated.
 
-Each kind of δ supplies a *summariser*, which computes the sufficient statistics of the sites.
+Each kind of δ supplies a *accumulator*, which computes the sufficient statistics of the sites.
 
 The two kinds:
 
-- ``delta``: the interfaces ``FineScale`` and ``Summariser``, and the paper's white δ.
-- ``correlated_delta``: the Matérn δ, with its parameters and its choice of summariser.
+- ``delta``: the interfaces ``FineScale`` and ``Accumulator``, and the paper's white δ.
+- ``correlated_delta``: the Matérn δ, with its parameters and its choice of accumulator.
 
-The summarisers of a correlated δ, which use Vecchia's approximation:
+The accumulators of a correlated δ, which use Vecchia's approximation:
 
 - ``vecchia``: the statistics and their derivatives, for sites that are all in one process.
 - ``vecchia_in_tiles``: the statistics for sites that Dask keeps tile by tile.

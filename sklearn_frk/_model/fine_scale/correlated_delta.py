@@ -1,4 +1,4 @@
-"""The Matérn δ as a part of the model: its parameters, and the summariser that suits the data.
+"""The Matérn δ as a part of the model: its parameters, and the accumulator that suits the data.
 
 The correlation function itself is in ``matern_correlation``, and the likelihood in ``vecchia``.
 """
@@ -12,11 +12,11 @@ from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._parameters import Parameter, Values, anisotropy_parameters
 from ..._utils.typing import Array
-from .delta import Summariser, serves
+from .delta import Accumulator, serves
 from .matern_correlation import Correlation
 from .ordering import NeighbourRule
-from .vecchia import CorrelatedSummariser, OrderedSites
-from .vecchia_in_tiles import TiledSummariser
+from .vecchia import CorrelatedAccumulator, OrderedSites
+from .vecchia_in_tiles import TiledAccumulator
 
 FIT_NEIGHBOURS = 10  # that a site is conditioned on
 KRIGING_NEIGHBOURS = 32  # that δ is kriged from at a target
@@ -44,13 +44,13 @@ class MaternFineScale:
         return self.neighbours.radius
 
     @property
-    def turning(self) -> Array:
+    def rotation(self) -> Array:
         """The matrix that rotates ``axes`` by the azimuth."""
-        turning = np.eye(self.axes.shape[1])
+        rotation = np.eye(self.axes.shape[1])
         angle = np.radians(self.azimuth)
-        if angle and len(turning) > 1:
-            turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
-        return turning
+        if angle and len(rotation) > 1:
+            rotation[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+        return rotation
 
     def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
         """The parameters of the correlation, with the range starting at ``length``."""
@@ -67,19 +67,19 @@ class MaternFineScale:
     def correlation(self, values: Values) -> Correlation:
         stretch = _logs(values, "delta.stretch")
         elongations = _logs(values, "delta.elongation")
-        axes = self.axes @ self.turning
+        axes = self.axes @ self.rotation
         length = values["delta.range"]
         height = self.neighbours.scales.height
         return Correlation(length, self.smoothness, stretch, axes, elongations, height)
 
-    def summariser(
-        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
-    ) -> Summariser:
+    def accumulator(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Accumulator | None
+    ) -> Accumulator:
         if observations.is_tiled:
-            return TiledSummariser.of(observations, self.neighbours, basis, with_slopes, last)
-        if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
+            return TiledAccumulator.of(observations, self.neighbours, basis, with_slopes, last)
+        if not isinstance(last, CorrelatedAccumulator) or last.ordered.rule is not self.neighbours:
             ordered = OrderedSites.of(observations, self.neighbours)
-            return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
+            return CorrelatedAccumulator(observations, ordered, basis, with_slopes, {})
         if serves(last, observations, basis, with_slopes):
             return last
         ordered = last.ordered
@@ -90,7 +90,7 @@ class MaternFineScale:
         may_have_moved = has_row_terms and observations.family
         is_same = last.basis.is_same(basis) and last.with_slopes == with_slopes
         kept = last.kept if is_same and not may_have_moved else {}
-        return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)
+        return CorrelatedAccumulator(observations, ordered, basis, with_slopes, kept)
 
 
 def _logs(values: Values, prefix: str) -> Array:

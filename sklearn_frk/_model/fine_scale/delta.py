@@ -1,4 +1,4 @@
-"""The interfaces that every kind of δ implements, and the paper's white δ with its summariser.
+"""The interfaces that every kind of δ implements, and the paper's white δ with its accumulator.
 
 W is the inverse covariance of δ + ε at the sites, and is diagonal for a white δ. The sites' values
 may be readings, or the working values of a family.
@@ -49,7 +49,7 @@ class Whitened(NamedTuple):
 OnWhitened: TypeAlias = Callable[[Whitened], Result]
 
 
-class Summariser(Protocol):
+class Accumulator(Protocol):
     """Computes the sufficient statistics of some sites for one basis, at any Cov(δ + ε)."""
 
     observations: Observations
@@ -85,18 +85,18 @@ class FineScale(Protocol):
     def correlation(self, values: Values) -> Correlation | None:
         """The correlation function at these values of the parameters, or None if δ is white."""
 
-    def summariser(
-        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
-    ) -> Summariser:
-        """A summariser of the observations, which reuses what it can of ``last``."""
+    def accumulator(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Accumulator | None
+    ) -> Accumulator:
+        """An accumulator of the observations, which reuses what it can of ``last``."""
 
 
 def serves(
-    summariser: Summariser, observations: Observations, basis: Basis, with_slopes: bool
+    accumulator: Accumulator, observations: Observations, basis: Basis, with_slopes: bool
 ) -> bool:
-    """Whether a summariser was made for these very data and this basis, with any slopes needed."""
-    is_same = summariser.observations is observations and summariser.basis.is_same(basis)
-    return is_same and (summariser.with_slopes or not with_slopes)
+    """Whether an accumulator was made for these very data and this basis, with any slopes."""
+    is_same = accumulator.observations is observations and accumulator.basis.is_same(basis)
+    return is_same and (accumulator.with_slopes or not with_slopes)
 
 
 @dataclass(frozen=True)
@@ -108,15 +108,15 @@ class WhiteFineScale:
     def correlation(self, values: Values) -> None:
         return None
 
-    def summariser(
-        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
-    ) -> Summariser:
-        if isinstance(last, WhiteSummariser) and serves(last, observations, basis, with_slopes):
+    def accumulator(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Accumulator | None
+    ) -> Accumulator:
+        if isinstance(last, WhiteAccumulator) and serves(last, observations, basis, with_slopes):
             return last
-        return WhiteSummariser(observations, basis, with_slopes)
+        return WhiteAccumulator(observations, basis, with_slopes)
 
 
-class WhiteSummariser:
+class WhiteAccumulator:
     """The statistics of one basis, for a white δ.
 
     Where v_ε / v_δ takes few values, W is a multiple of 1 / v_δ within each such stratum. One pass

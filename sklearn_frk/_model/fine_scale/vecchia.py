@@ -1,8 +1,8 @@
 """The sufficient statistics and the derivatives for a correlated δ, in Vecchia's approximation.
 
 W = A'A, where a row of A gives a site's standardised residual given its neighbours. So the
-statistics are those of a white δ, on the rows of AS and AZ. ``VecchiaSummariser`` computes them
-chunk by chunk, and ``CorrelatedSummariser`` is its form for sites that are all in this process.
+statistics are those of a white δ, on the rows of AS and AZ. ``VecchiaAccumulator`` computes them
+chunk by chunk, and ``CorrelatedAccumulator`` is its form for sites that are all in this process.
 """
 
 import operator
@@ -23,7 +23,7 @@ from ..._linalg.matrices import renumbered
 from ..._linalg.products import chosen_inner_products, combine_rows, product_on_pattern
 from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
-from ..._solver.statistics import Statistics, contrast_moments, from_sparse
+from ..._solver.statistics import Statistics, contrast_moments, weighted_moments
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import fold, paired_slices
 from .delta import ERROR_VARIANCES, ErrorCovariance, OnWhitened, Whitened
@@ -75,7 +75,7 @@ class OrderedSites(NamedTuple):
         return cls(sites, ordering, in_chunks(ordering.neighbours), rule)
 
 
-class VecchiaSummariser(ABC):
+class VecchiaAccumulator(ABC):
     """The statistics of one basis, for a correlated δ. Each new Cov(δ + ε) needs a pass."""
 
     def __init__(
@@ -113,8 +113,8 @@ class VecchiaSummariser(ABC):
         """Apply a function to each chunk, and combine the results."""
 
 
-class CorrelatedSummariser(VecchiaSummariser):
-    """The summariser of sites that are all in this process, which also has δ's derivatives."""
+class CorrelatedAccumulator(VecchiaAccumulator):
+    """The accumulator of sites that are all in this process, which also has δ's derivatives."""
 
     def __init__(
         self,
@@ -239,7 +239,7 @@ def _statistics(
 ) -> Statistics:
     A, _ = conditionals(design, errors, sites, chunk.neighbours)
     whitened = combine_rows(chunk.neighbours, A, matrices)
-    moments = from_sparse(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
+    moments = weighted_moments(chunk.matrix(A) @ sites.table, whitened, np.ones(len(A)))
     return Statistics(moments, -2 * float(np.log(A[:, 0]).sum()))
 
 

@@ -24,9 +24,9 @@ from ..._solver.derivatives import ErrorScore
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..._utils.workers import SERIAL, fold
-from .delta import ErrorCovariance, Summariser, serves
+from .delta import Accumulator, ErrorCovariance, serves
 from .ordering import NeighbourRule, Ranking
-from .vecchia import Chunk, OnChunk, VecchiaSummariser, in_chunks
+from .vecchia import Chunk, OnChunk, VecchiaAccumulator, in_chunks
 
 _RIM_WIDTHS = 12  # from farther off, a site is hardly ever among a target's neighbours
 
@@ -58,8 +58,8 @@ class _Ranked(NamedTuple):
         return _Ranked(self.sites + other.sites, Ranking(*parts))
 
 
-class TiledSummariser(VecchiaSummariser):
-    """The summariser of tiled sites. δ's parameters are fixed, as it has no derivatives in them."""
+class TiledAccumulator(VecchiaAccumulator):
+    """The accumulator of tiled sites. It has no derivatives in δ's parameters, so they are held."""
 
     tiles: Tiles[Tile]
 
@@ -70,18 +70,18 @@ class TiledSummariser(VecchiaSummariser):
         rule: NeighbourRule,
         basis: Basis,
         with_slopes: bool,
-        last: Summariser | None,
-    ) -> "TiledSummariser":
-        """A summariser whose tiles have their rims and neighbours, from ``last`` if possible."""
-        summariser = cls(observations, rule, basis, with_slopes)
+        last: Accumulator | None,
+    ) -> "TiledAccumulator":
+        """An accumulator whose tiles have their rims and neighbours, from ``last`` if possible."""
+        accumulator = cls(observations, rule, basis, with_slopes)
         rows = observations.source.tiles
         assert rows is not None
-        if isinstance(last, TiledSummariser) and last.rule is rule:
-            summariser.tiles = last.tiles
-            return last if serves(last, observations, basis, with_slopes) else summariser
+        if isinstance(last, TiledAccumulator) and last.rule is rule:
+            accumulator.tiles = last.tiles
+            return last if serves(last, observations, basis, with_slopes) else accumulator
         rims = partial(_rims, observations.design, rule, rows.tiling)
-        summariser.tiles = rows.exchange(rims, partial(_tile, observations.design, rule))
-        return summariser
+        accumulator.tiles = rows.exchange(rims, partial(_tile, observations.design, rule))
+        return accumulator
 
     def reduce(self, function: OnChunk[Result], combine: Combine[Result]) -> Result:
         given = self.basis, self.with_slopes, self.observations.surface

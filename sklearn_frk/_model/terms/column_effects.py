@@ -201,7 +201,7 @@ class VaryingSlope(ColumnEffect):
 
     def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
         standardised = (values - self.mean_value) / self.scale
-        return np.asarray(variance * self.basis.absence(0, points) * standardised**2)
+        return np.asarray(variance * self.basis.lost_share(0, points) * standardised**2)
 
 
 class ScaledPrecision:

@@ -98,7 +98,7 @@ class MeshField(Term):
 
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The share of the sill that the basis loses beyond its knots."""
-        variance = self.sill * at.local**self.local_power * basis.absence(self.level, at.points)
+        variance = self.sill * at.local**self.local_power * basis.lost_share(self.level, at.points)
         return {Sharing(tuple(range(self.space.dimension))): variance}
 
     def fitted(self, block: Block, rows: Array) -> "MeshField":

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 from cases import FORMS
+from sizes import set_sizes
 
 pyplot.switch_backend("Agg")
 
@@ -39,15 +40,10 @@ def form(request):
 
 @pytest.fixture
 def all_neighbours(monkeypatch):
-    for name in ("FIT_NEIGHBOURS", "KRIGING_NEIGHBOURS"):
-        monkeypatch.setattr(f"sklearn_frk._model.fine_scale.correlated_delta.{name}", 200)
-    monkeypatch.setattr("sklearn_frk._kriging.neighbourhoods.KRIGING_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._kriging.remainders.JOINT_NEIGHBOURS", 200)
-    for name in ("_SPAN", "_RANGES"):
-        monkeypatch.setattr(f"sklearn_frk._kriging.neighbourhoods.{name}", np.inf)
+    counts = ["fit_neighbours", "kriging_neighbours", "default_neighbours", "joint_neighbours"]
+    set_sizes(monkeypatch, **dict.fromkeys(counts, 200), search_span=np.inf, search_ranges=np.inf)
     monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.neighbour_radius", lambda *_: 1e8)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia.CHUNK_SITES", 30)
-    monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 12)
+    set_sizes(monkeypatch, vecchia_chunk=30, joint_chunk=12)
 
 
 @pytest.fixture

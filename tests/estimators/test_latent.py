@@ -19,6 +19,7 @@ from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, diagnostics, met
 from sklearn_frk._data.observations import Observations
 
 from cases import FAMILIES, make_readings, readings
+from sizes import set_sizes
 
 X, COUNTS, _ = make_readings("poisson")
 PLACES = X[:, :3]
@@ -140,7 +141,7 @@ def test_neither_row_order_nor_threads_nor_units_matter(monkeypatch):
     X, y, options = make_readings("tweedie")
     model = GeneralizedFRKRegressor(n_knots=100, **options)
     expected = model.fit(X, y).predict(X)
-    monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 70)
+    set_sizes(monkeypatch, row_chunk=70)
     changed = X * [1e3, 1e3, 0.01, 7] + [5e5, 0, 40, 0]
     model.set_params(n_jobs=2).fit(changed[::-1], 1000 * y[::-1])
     assert_allclose(model.predict(changed), 1000 * expected, rtol=1e-5)
@@ -321,7 +322,7 @@ def test_counts_on_dask(is_streamed, monkeypatch):
     options["fine_scale"] = "white"
     eager = GeneralizedFRKRegressor(**options).fit(X, COUNTS)
     if is_streamed:
-        monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
+        set_sizes(monkeypatch, kept_rows=0)
     rows = da.from_array(X, chunks=(150, 4))
     y = da.from_array(COUNTS, chunks=100)
     lazy = GeneralizedFRKRegressor(**options).fit(rows, y)
@@ -359,7 +360,7 @@ def test_a_start_on_a_sample_leads_to_the_estimate_of_all_the_rows(way, monkeypa
     model.set_params(effects={2: "group"} if way == "groups" else None)
     expected = clone(model).fit(places, labels)
 
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 600)
+    set_sizes(monkeypatch, estimation_sites=600)
     sizes = []
     usual = Observations._with_rows_at
     monkeypatch.setattr(

@@ -16,6 +16,7 @@ from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor, Variogram, diagno
 
 from cases import wave_field
 from dense import DenseKriging, matern
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 
@@ -56,9 +57,12 @@ def dense_propagation(Sigma, F, y, sides):
 
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.censored_fit._LEAST_CHANGE", 1e-7)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
+    set_sizes(
+        monkeypatch,
+        censoring_tolerance=1e-7,
+        variogram_fit_neighbours=200,
+        variogram_kriging_neighbours=(200,),
+    )
 
 
 @pytest.mark.usefixtures("exact")

@@ -1,7 +1,6 @@
 """What must not matter does not. Hypothesis is seeded, so every run tries the same examples."""
 
 from functools import cache
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn_frk import FRKRegressor
 
 from cases import FORMS, GEOMETRIES, make_case
+from sizes import set_sizes
 
 pytestmark = pytest.mark.parametrize("form", [*FORMS, "correlated", "local"])
 seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
@@ -95,11 +95,8 @@ def test_rotation_of_the_globe(form, geometry, angle):
 def test_chunk_size_and_jobs(form, geometry, size, n_jobs):
     X, y, options = case(geometry)
     expected = baseline(form, geometry)
-    with (
-        patch("sklearn_frk._data.sources.CHUNK_ROWS", size),
-        patch("sklearn_frk._data.site_index.CHUNK_ROWS", size),
-        patch("sklearn_frk._kriging.pointwise.CHUNK_ROWS", size),
-    ):
+    with pytest.MonkeyPatch.context() as patch:
+        set_sizes(patch, row_chunk=size, site_chunk=size, pointwise_chunk=size)
         assert_allclose(kriged(form, X, y, options | {"n_jobs": n_jobs}), expected, atol=1e-7)
 
 

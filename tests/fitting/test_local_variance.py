@@ -12,6 +12,7 @@ from sklearn_frk.diagnostics import coverage_by_roughness, find_outliers, local_
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, distances, unseen_over_seen
+from sizes import set_sizes
 
 KINDS = {"white": (3, 1.5, 0.7), "matern": (0.7, 0.5, 0.1)}  # range, smoothness and noise
 
@@ -234,7 +235,7 @@ def test_repeated_rows_can_show_that_the_noise_is_even():
 
 @pytest.mark.parametrize("burn_in", [25_000, 600])
 def test_dask_adds_up_to_the_same_surface(scheduler, burn_in, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", burn_in)
+    set_sizes(monkeypatch, estimation_sites=burn_in)
     X, y, new, _ = uneven("white")
     model = FRKRegressor(n_knots=100, fine_scale="white")
     expected = model.fit(X, y).predict(new, return_std=True, include_noise=True)
@@ -244,8 +245,7 @@ def test_dask_adds_up_to_the_same_surface(scheduler, burn_in, monkeypatch):
 
 
 def test_a_correlated_delta_from_a_sample_gets_the_surface_of_all_sites(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 1000)
-    monkeypatch.setattr("sklearn_frk._data.observations.PATCH_SITES", 600)
+    set_sizes(monkeypatch, estimation_sites=1000, patch_sites=600)
     X, y, *held_out = uneven("matern", n=4000)
     model = FRKRegressor(n_knots=200).fit(X, y)
     assert np.log(local_scale(model, X) / true_scale(X)).std() < 0.12

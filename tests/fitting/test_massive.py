@@ -11,6 +11,7 @@ from sklearn_frk._data.observations import Observations
 from sklearn_frk._solver.statistics import moments_of
 
 from cases import make_case
+from sizes import set_sizes
 
 
 @pytest.mark.mostly_slow
@@ -45,14 +46,8 @@ def counting(sizes):
 
 @pytest.mark.slow
 def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
-    for name, value in [
-        ("sources._KEPT_BYTES", 0),
-        ("sources.CHUNK_ROWS", 4000),
-        ("site_index.CHUNK_ROWS", 4000),
-        ("observations.SAMPLE_SITES", 2000),
-        ("observations.PATCH_SITES", 1000),
-    ]:
-        monkeypatch.setattr(f"sklearn_frk._data.{name}", value)
+    set_sizes(monkeypatch, kept_bytes=0, row_chunk=4000, site_chunk=4000)
+    set_sizes(monkeypatch, sampled_sites=2000, patch_sites=1000)
     rng = np.random.default_rng(0)
     np.save(tmp_path / "X.npy", rng.random((400_000, 30), dtype=np.float32))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -68,7 +63,7 @@ def test_a_float32_memory_map_is_not_copied(tmp_path, monkeypatch):
 
 
 def test_the_knots_reach_a_site_that_the_sample_misses(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 100)
+    set_sizes(monkeypatch, sampled_sites=100)
     X, y, _ = make_case(n=5000)
     X[0, :2] = 30
     knots = FRKRegressor(n_knots=200, b_bounds="fixed").fit(X, y).knots_[-1]

@@ -18,6 +18,7 @@ from sklearn_frk.exceptions import ModelWarning
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*look like gross errors")
 
@@ -291,7 +292,7 @@ def test_rounded_readings_that_mostly_tie():
 
 
 def test_rows_in_several_chunks(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 499)
+    set_sizes(monkeypatch, row_chunk=499)
     X, y, _ = survey()
     typed, wrong = mistyped(y, 9)
     assert_array_equal(discounted(X, typed), wrong)

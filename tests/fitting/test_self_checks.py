@@ -16,6 +16,7 @@ from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegresso
 from sklearn_frk.diagnostics import quantile_residuals
 
 from cases import wave_field
+from sizes import set_sizes
 
 GROSS = "gross errors"
 
@@ -148,7 +149,7 @@ def test_gross_errors_depend_on_neither_the_sign_nor_the_origin_of_y():
 
 
 def test_a_suspect_that_the_fit_explains_is_put_back(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.gross_errors.neighbour_test.GROSS", 2.5)
+    set_sizes(monkeypatch, gross_error=2.5)
     _, _, X, y = survey()
     y[3] += 9
     with pytest.warns(UserWarning, match="1 row"):
@@ -261,7 +262,7 @@ def test_true_models_are_seldom_warned_of():
 
 @pytest.mark.slow
 def test_true_models_of_crowded_sites_are_seldom_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (32,))
+    set_sizes(monkeypatch, variogram_kriging_neighbours=(32,))
     n_warned = 0
     for seed in range(100):
         with warnings.catch_warnings(record=True) as caught:

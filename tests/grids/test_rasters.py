@@ -16,6 +16,8 @@ from rasterio.transform import Affine
 
 from sklearn_frk import FRKClassifier, FRKRegressor
 
+from sizes import set_sizes
+
 pytestmark = pytest.mark.filterwarnings(
     "error:.*(covariates|all NaN)", "ignore:No spatial signal", "ignore:.*training data"
 )
@@ -153,7 +155,7 @@ def test_nothing_is_extrapolated_in_another_crs(model):
 
 
 def test_a_large_raster_is_read_in_small_windows(model, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._grids.interpolation._CELLS_AT_ONCE", 5000)
+    set_sizes(monkeypatch, raster_chunk=5000)
     raster = raster_in(3035)
     sizes = []
     isel = xr.DataArray.isel

@@ -20,6 +20,7 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._utils.workers import Workers
 
 from cases import make_case
+from sizes import set_sizes
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("scheduler")]
 X, Y, _ = make_case(n=1300)
@@ -90,7 +91,7 @@ def test_samples_and_patches_do_not_depend_on_the_partitions():
 
 
 def test_sites_that_repeat_across_partitions_merge(model, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 400)
+    set_sizes(monkeypatch, tile_rows=400)
     X, hidden, _ = make_case(n=100, noise=0)
     X = np.tile(X, (13, 1))
     y = np.tile(hidden, 13) + np.random.default_rng(0).normal(0, 0.3, 1300)

@@ -16,6 +16,7 @@ from sklearn_frk import FRKRegressor, diagnostics, metrics, plotting
 
 from cases import make_case, sites, wave_field
 from dense import DenseKriging
+from sizes import set_sizes
 
 START = pd.Timestamp("2021-03-20")
 
@@ -179,7 +180,7 @@ def test_stray_times_are_named():
 
 
 def test_more_times_than_the_effect_can_afford_are_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._model.terms.axis_effect._MOST_LINKS", 5000)
+    set_sizes(monkeypatch, axis_links=5000)
     with pytest.warns(UserWarning, match="share 200 times.*misses faster changes"):
         FRKRegressor(time=2).fit(*counters(SCHEDULES["daily"])[:2])
 

@@ -10,6 +10,7 @@ from sklearn_frk import FRKRegressor
 
 from cases import GEOMETRIES, make_case, square_knots
 from dense import DenseKriging
+from sizes import set_sizes
 
 TOLERANCE = {"unstructured": 1e-8, "matern": 1e-7}
 N_KNOTS = {"unstructured": 60, "matern": 450}  # enough for the sparse factor to have many fronts
@@ -111,7 +112,7 @@ def test_several_fields(form):
 
 
 def test_many_chunks(form, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
+    set_sizes(monkeypatch, site_chunk=70)
     X, y, _ = make_case(n=630)
     model = FRKRegressor(covariance=form, n_knots=250, tol=0.1, fine_scale="white").fit(
         X[:600], y[:600]

@@ -13,6 +13,7 @@ from sklearn_frk.metrics import coverage
 from cases import finite_differences, first_of, wave_field
 from dense import DenseKriging
 from dense_areas import DenseAreas, stacked
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal", "ignore:X does not have valid")
 STATIONARY = {"local_variance": False, "n_knots": 60}
@@ -125,8 +126,8 @@ def test_the_gradient_of_the_likelihood_of_areas():
 @pytest.mark.parametrize("summed", [True, False])
 @pytest.mark.mostly_slow
 def test_a_model_of_points_predicts_areas_as_dense_kriging_does(summed, monkeypatch):
-    for name in () if summed else ("_SUMMED_TARGETS", "_SUMMED_POINTS"):
-        monkeypatch.setattr(f"sklearn_frk._kriging.remainders.{name}", 0)
+    if not summed:
+        set_sizes(monkeypatch, summed_targets=0, summed_points=0)
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (150, 2))
     y = wave_field(rng, 3, 1.5, n_waves=100)(X) + rng.normal(0, 0.1, 150)

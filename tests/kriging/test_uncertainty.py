@@ -10,6 +10,7 @@ from sklearn_frk import FRKRegressor
 
 from cases import FORMS, make_case, matern_field
 from dense import DenseKriging
+from sizes import set_sizes
 
 
 class Fit(NamedTuple):
@@ -76,7 +77,7 @@ def test_samples_follow_the_seed(fit):
 
 
 def test_block_means(fit, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 25)
+    set_sizes(monkeypatch, joint_chunk=25)
     rng = np.random.default_rng(0)
     groups = rng.choice(["south", "east", "north"], len(fit.places))
     weights = rng.random(len(fit.places))

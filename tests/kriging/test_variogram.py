@@ -18,6 +18,7 @@ from sklearn_frk import FRKRegressor, Variogram, diagnostics, plotting
 
 from cases import make_case, wave_field
 from dense import DenseKriging, distances, matern
+from sizes import set_sizes
 
 VARIOGRAMS = [
     Variogram(sill=2, range=3, smoothness=0.5, nugget=0),
@@ -159,7 +160,7 @@ def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
 
 
 def test_too_few_neighbours_are_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (32, 64))
+    set_sizes(monkeypatch, variogram_kriging_neighbours=(32, 64))
     variogram = Variogram(1, 20, 1.5, 4)
     with pytest.warns(UserWarning, match="kriged from 64 sites"):
         FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])

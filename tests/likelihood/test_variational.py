@@ -22,6 +22,7 @@ from cases import (
     wave_field,
 )
 from dense_variational import DenseVariational, log_density
+from sizes import set_sizes
 
 VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white")] + [
     ("poisson", "line"),
@@ -38,10 +39,12 @@ VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white"
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
     """Without Vecchia's approximation or a tilt, and with q found to the last digits."""
-    approximation = "sklearn_frk._likelihood.variational"
-    monkeypatch.setattr(f"{approximation}.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
+    set_sizes(
+        monkeypatch,
+        final_tolerance=1e-16,
+        variogram_fit_neighbours=200,
+        variogram_kriging_neighbours=(200,),
+    )
     monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
 
 
@@ -61,8 +64,7 @@ def variant_of(family, variant, monkeypatch):
         options["time"] = 2
         X[:, :2] = X[np.arange(70) % 14, :2]
     if "streamed" in variant:
-        monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
-        monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 30)
+        set_sizes(monkeypatch, kept_rows=0, row_chunk=30)
     model = GeneralizedFRKRegressor(tol=0.1, **options)
     return X, y, np.random.default_rng(0).uniform(0.5, 2, 70), model
 
@@ -83,7 +85,7 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
     assert_allclose(std**2, np.diag(covariance), rtol=1e-6)
     left_out = dense.expected(dense.mean, *dense.left_out)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
-    monkeypatch.setattr("sklearn_frk._kriging.leave_one_out._HIGH_LEVERAGE", 0)
+    set_sizes(monkeypatch, high_leverage=0)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
 
 
@@ -94,7 +96,7 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")])
     model, objective = first_of(model, X, y, weight)
-    monkeypatch.setattr("sklearn_frk._likelihood.variational.SEARCH_TOLERANCE", 1e-16)
+    set_sizes(monkeypatch, search_tolerance=1e-16)
     model = moved(model, np.random.default_rng(1).normal(0, 0.05, len(model.free())))
     differences = finite_differences(lambda other: objective(other).value, model)
     assert_allclose(objective(model).derivatives[0], differences, rtol=1e-4, atol=1e-4)

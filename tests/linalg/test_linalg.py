@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 from sklearn_frk._linalg import DenseCholesky, SparseCholesky, dissect
 from sklearn_frk._utils.workers import Workers, single_blas_thread
 
+from sizes import set_sizes
+
 
 @pytest.fixture(params=["line", "plane", "volume", "islands", "dense"])
 def problem(request):
@@ -55,7 +57,7 @@ def test_quadratic_forms(problem, n_rows):
 @pytest.mark.parametrize("n_jobs", [2, 5])
 @single_blas_thread()
 def test_threads_change_no_bit(n_jobs, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._linalg.dissection._THREADED_SIZE", 0)
+    set_sizes(monkeypatch, threaded_size=0)
     points = np.random.default_rng(0).random((2000, 2))
     A = np.maximum(1 - cdist(points, points) / 0.06, 0) ** 2 + np.eye(2000)
     dissection = dissect(points, *np.nonzero(np.triu(A, 1)))

@@ -31,6 +31,7 @@ from sklearn_frk._parameters import Parameter
 from cases import finite_differences, first_of, moved
 from dense import DenseKriging, basis
 from dense_variational import DenseVariational
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 KINDS = ("group", "smooth", "varying")
@@ -129,7 +130,7 @@ def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.mostly_slow
 def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._likelihood.variational.FINAL_TOLERANCE", 1e-16)
+    set_sizes(monkeypatch, final_tolerance=1e-16)
     monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
     X, y, weight = repeated_sites()
     X = np.c_[X, np.ones(len(X))]
@@ -280,7 +281,7 @@ def test_many_levels_give_nearly_the_fit_that_links_them_all(is_local, monkeypat
     X = X.assign(level=level)
     y = y + rng.normal(0, 0.5, 300)[level]
     model = FRKRegressor(effects={"level": "group"}, n_knots=150, local_variance=False).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.effect_terms._MOST_WIDE_LEVELS", 20)
+    set_sizes(monkeypatch, wide_levels=20)
     other = FRKRegressor(covariance=model.covariance_).fit(X, y)
     assert other._posterior.basis.knots.is_unlinked.any() != is_local
     (mean, std) = other.predict(X[:99], True)

@@ -12,6 +12,7 @@ from sklearn_frk._fitting.choices import starts
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, matern, unseen_over_seen
+from sizes import set_sizes
 
 
 @pytest.mark.usefixtures("all_neighbours")
@@ -103,7 +104,7 @@ def test_thirty_neighbours_come_close_to_the_dense_model(fit):
 
 @pytest.mark.slow
 def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.remainders._BLOCK_POINTS", 100)
+    set_sizes(monkeypatch, block_points=100)
     model, _, _, places = fit
     mean, covariance = model.predict(places, return_cov=True)
     for groups in (np.zeros(321, int), np.arange(321) // 50, np.arange(321) % 7, np.arange(321)):
@@ -287,9 +288,7 @@ def test_delta_learnt_on_a_sample_serves_all_the_sites(monkeypatch):
     X, y, field = survey(6000, n_waves=300)
     new = np.random.default_rng(1).uniform(0, 10, (2000, 2))
     joint = FRKRegressor(n_knots=300).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 1500)
-    monkeypatch.setattr("sklearn_frk._data.observations.PATCH_SITES", 1000)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia._KEPT_SITES", 3000)
+    set_sizes(monkeypatch, estimation_sites=1500, patch_sites=1000, kept_sites=3000)
     sampled = FRKRegressor(n_knots=300, n_jobs=2).fit(X, y)
     assert 0 < joint.log_likelihood_ - sampled.log_likelihood_ < 30
     errors = [np.linalg.norm(model.predict(new) - field(new)) for model in (joint, sampled)]

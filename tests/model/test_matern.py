@@ -16,6 +16,7 @@ from sklearn_frk._model.terms.mesh_field import MaternField
 
 from cases import finite_differences, first_of, make_case, moved, square_knots
 from dense import matern, vecchia
+from sizes import set_sizes
 
 
 def started(X, y, weight=None, smoothness=None, **options):
@@ -53,8 +54,7 @@ def started(X, y, weight=None, smoothness=None, **options):
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":
-        monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
-        monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia.CHUNK_SITES", 70)
+        set_sizes(monkeypatch, site_chunk=70, vecchia_chunk=70)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None

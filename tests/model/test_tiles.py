@@ -27,6 +27,7 @@ from sklearn_frk._linalg import rows_from
 from sklearn_frk._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 
 from cases import make_case, wave_field
+from sizes import set_sizes
 
 pytestmark = pytest.mark.xdist_group("tiles")
 RANDOM = np.random.default_rng(0)
@@ -37,8 +38,7 @@ Y = FIELD(X) + RANDOM.normal(0, 0.05, 3000)
 
 
 def in_tiles(patch, n_sampled=1000, n_rows=600):
-    patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", n_sampled)
-    patch.setattr("sklearn_frk._data.tiling.TILE_ROWS", n_rows)
+    set_sizes(patch, sampled_sites=n_sampled, tile_rows=n_rows)
 
 
 def lazy(rows, n_partitions=3):
@@ -83,7 +83,7 @@ def coverage(model):
 @pytest.mark.parametrize("n_sites", [1, 7, 4000])
 def test_tiles_share_the_rows_evenly_however_they_are_partitioned(n_sites, monkeypatch):
     in_tiles(monkeypatch)
-    monkeypatch.setattr("sklearn_frk._data.tiling._COUNTED_SITES", 2000)
+    set_sizes(monkeypatch, counted_sites=2000)
     points = (np.random.default_rng(1).random((n_sites, 2)) ** 4)[np.arange(4200) % n_sites]
     columns = Columns(Plane(np.zeros(2), np.ones(2)), np.arange(2), np.arange(0), None)
     census = partial(SiteCounts.of, columns)
@@ -110,8 +110,7 @@ def test_with_every_site_in_every_rim_tiles_are_exact(case, monkeypatch):
         rows = np.column_stack([rows, np.arange(150) % 4])
         options["time"] = 3
     if case == "variogram":
-        monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
-        monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
+        set_sizes(monkeypatch, variogram_fit_neighbours=200, variogram_kriging_neighbours=(200,))
         options = {"covariance": Variogram(range=(2, 5), azimuth=20, smoothness=0.5)}
     v_fine = 1 + (rows[:, 0] > 5)
     new = np.vstack([rows[:20], rows[20:50] + 0.1])
@@ -119,8 +118,7 @@ def test_with_every_site_in_every_rim_tiles_are_exact(case, monkeypatch):
     model = clone(learnt).set_params(covariance=learnt.covariance_)
     expected = clone(model).fit(rows, y, weight, v_fine)
     in_tiles(monkeypatch, 60, 40)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia_in_tiles._RIM_WIDTHS", 1e9)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.ordering.KRIGING_RADIUS_FACTOR", np.inf)
+    set_sizes(monkeypatch, rim_widths=1e9, kriging_radius_factor=np.inf)
     # On a cluster the constants would not be patched.
     with dask.config.set(scheduler="threads"):
         model.fit(lazy(rows), y, weight, v_fine)
@@ -216,7 +214,7 @@ def test_arrays_need_no_data_frames(tiled, monkeypatch):
 
 @pytest.mark.usefixtures("scheduler")
 def test_few_sites_give_the_fit_in_memory_and_are_all_saved(eager, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 600)
+    set_sizes(monkeypatch, tile_rows=600)
     model = pickle.loads(pickle.dumps(clone(eager).fit(lazy(X), Y)))
     rows = np.vstack([NEW, X[:50]])
     assert_allclose(model.predict(rows, True), eager.predict(rows, True), atol=1e-6)

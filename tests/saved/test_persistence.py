@@ -36,6 +36,7 @@ from sklearn_frk._parameters import Parameter
 from sklearn_frk._saved.schema import FORMAT_VERSION, RECORDS
 
 from cases import make_case
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:No spatial signal", "ignore:This model has", "ignore:.*no training row had"
@@ -93,7 +94,7 @@ def fitted_models():
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 40)
+        set_sizes(patch, sampled_sites=40)
         on_dask = FRKRegressor(n_knots=40, fine_scale="matern").fit(da.from_array(X), y)
     yield copy(on_dask), X  # which has gathered its tiles
     X, y, options = make_case("date line", n=60)

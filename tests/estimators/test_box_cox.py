@@ -209,7 +209,7 @@ def test_power_fixes_tweedies():
         ({"power": "log"}, "got 'log'"),
         ({"family": "tweedie", "power": 1}, "strictly between 1 and 2"),
         ({"family": "poisson", "power": 0.5}, "with family='poisson'"),
-        ({"exposure": 1}, "with an exposure"),
+        ({"exposure": 1}, "and an exposure"),
         ({}, r"y has 1 negative value\(s\), which family='box_cox' does not allow"),
     ],
 )

@@ -302,7 +302,7 @@ def test_maps_progress_and_warnings(classifier, capsys):
     assert 0 < chances.min() < 0.3 < 0.7 < chances.max() < 1
     assert plotting.plot_std(classifier, covariates={2: 0}).collections[0].get_array().max() < 0.5
     assert len(plotting.plot_knots(classifier).collections) == 2
-    assert len(plotting.plot_history(classifier).lines[0].get_xdata()) == classifier.n_iter_
+    assert plotting.plot_history(classifier).lines[-1].get_xdata()[-1] == classifier.n_iter_
     with pytest.raises(TypeError, match="needs an FRKRegressor"):
         diagnostics.find_outliers(classifier)
     with pytest.raises(ValueError, match="needs the training y"):

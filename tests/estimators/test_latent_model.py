@@ -140,7 +140,7 @@ def test_covariances_of_another_scale_are_refused(counts):
     for model, message in [
         (FRKRegressor(covariance=counts.covariance_), "from poisson readings.*has normal"),
         (GeneralizedFRKRegressor(family="tweedie", covariance=counts.covariance_), "has tweedie"),
-        (GeneralizedFRKRegressor(covariance=Variogram(nugget=1)), "with a nugget"),
+        (GeneralizedFRKRegressor(covariance=Variogram(nugget=1)), "and a nugget"),
         (GeneralizedFRKRegressor(covariance="unstructured"), "unstructured K"),
         (GeneralizedFRKRegressor(family="box_cox", covariance=Variogram()), "Give power"),
     ]:

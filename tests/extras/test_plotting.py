@@ -205,7 +205,8 @@ def test_semivariogram_shows_both_curves_in_km(pacific):
 
 def test_history_has_a_point_for_each_iteration(plane):
     model, _, _ = plane
-    iteration, log_likelihood = plotting.plot_history(model).lines[0].get_data()
+    lines = plotting.plot_history(model).lines
+    iteration, log_likelihood = np.hstack([line.get_data() for line in lines])
     assert_array_equal(iteration, range(1, model.n_iter_ + 1))
     assert_array_equal(log_likelihood, model.history_["log_likelihood"])
 

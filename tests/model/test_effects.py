@@ -325,7 +325,7 @@ def test_an_identifier_is_warned_of():
         ({"effects": {"deep": "smooth"}}, "effects names the column 'deep'"),
         ({"effects": {"depth": "smoth"}}, "Did you mean 'smooth'"),
         ({"effects": ["depth"]}, "must be None or a dict"),
-        ({"effects": {"soil": "smooth"}}, r"\['soil'\] of X are not numbers"),
+        ({"effects": {"soil": "smooth"}}, r"'soil' of X must hold numbers"),
         ({"effects": {"depth": "smooth", 2: "group"}}, "two kinds"),
         ({"effects": {"one": "smooth"}}, "'one' of X is constant"),
         ({"covariance": Variogram()}, "Variogram, and groups"),

@@ -17,6 +17,7 @@ from ._utils.typing import Array
 
 _MOST_VARIANCE = 1e6  # times that of y
 _MOST_OF_LOG = 50.0  # for the variance of the logarithm of a rate
+_MOST_LOG_STRETCH = 3  # the bound on each coordinate of log H
 
 Values: TypeAlias = Mapping[str, float]  # of parameters, by name
 
@@ -37,7 +38,7 @@ class Parameter:
     spread: float = np.inf  # of a normal penalty on its log
     weight: float = 0.0  # of the penalty for a variance
     is_of_log: bool = False  # whether it is the variance of the logarithm of a rate
-    pull: float = 0.0  # the slope in its log of a further, linear term of the objective
+    added_gradient: float = 0.0  # the slope in its log of a further, linear term of the objective
 
     @classmethod
     def near(
@@ -49,8 +50,9 @@ class Parameter:
         max_step: float = 1,
     ) -> "Parameter":
         """A free parameter whose log has a normal penalty, centred on the start."""
-        lowest, highest = min(bounds[0], start), max(bounds[1], start)
-        return cls(name, start, max_step, lowest, highest, start, spread)
+        lowest = min(bounds[0], start)
+        highest = max(bounds[1], start)
+        return cls(name, start, max_step, lowest, highest, centre=start, spread=spread)
 
     @classmethod
     def variance(
@@ -59,7 +61,15 @@ class Parameter:
         """A term's variance σ², with the penalty weight × (log(σ/s) − σ/s), where s² = scale."""
         highest = _MOST_VARIANCE * scale
         start = min(max(start, floor), highest)
-        return cls(f"{term}.variance", start, 2.0, floor, highest, scale, np.inf, weight)
+        return cls(
+            f"{term}.variance",
+            start,
+            max_step=2.0,
+            lowest=floor,
+            highest=highest,
+            centre=scale,
+            weight=weight,
+        )
 
     def of_log(self) -> "Parameter":
         """A copy whose penalty is on the rate's coefficient of variation, √(exp σ² − 1)."""
@@ -88,11 +98,17 @@ class Scales(NamedTuple):
     floor: float  # below this variance, rounding errors would swamp the likelihood
     diameter: float  # of the region
 
+    @property
+    def term_floor(self) -> float:
+        """The least variance of a term of Sη."""
+        return self.floor / 10
+
 
 def anisotropy_parameters(term: str, dimension: int) -> list[Parameter]:
     """A parameter for each coordinate of a term's log H, starting from isotropy."""
-    count, bounds = len(stretches(dimension)), (np.exp(-3), np.exp(3))
-    return [Parameter.near(name, 1.0, bounds, 1.0, 0.6) for name in stretch_names(term, count)]
+    names = stretch_names(term, len(stretches(dimension)))
+    bounds = (np.exp(-_MOST_LOG_STRETCH), np.exp(_MOST_LOG_STRETCH))
+    return [Parameter.near(name, 1.0, bounds, spread=1.0, max_step=0.6) for name in names]
 
 
 def stretch_names(term: str, count: int) -> list[str]:
@@ -104,9 +120,9 @@ def penalty(parameters: Sequence[Parameter]) -> tuple[float, Array, Array]:
     """The log penalty, with its gradient and diagonal curvature in the log parameters."""
     rows = [(np.log(p.value / p.centre), p.spread**-2.0, p.weight, *_ratio(p)) for p in parameters]
     offset, precision, weight, ratio, slope = np.reshape(rows, (-1, 5)).T
-    pull = np.array([p.pull for p in parameters])
-    value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2 + pull @ offset
-    gradient = weight * (1 - ratio) * slope - precision * offset + pull
+    added_gradient = np.array([p.added_gradient for p in parameters])
+    value = weight @ (np.log(ratio) - ratio) - precision @ offset**2 / 2 + added_gradient @ offset
+    gradient = weight * (1 - ratio) * slope - precision * offset + added_gradient
     # Near σ = 0, 1 − ratio adds the likelihood's curvature that the average information omits.
     curvature = weight * np.maximum(ratio * slope, 1 - ratio) * slope + precision
     return float(value), gradient, curvature

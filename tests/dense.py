@@ -15,7 +15,8 @@ EARTH_RADIUS = 6371.0088
 def distances(a, b, metric):
     if metric == "euclidean":
         return cdist(a, b)
-    (lon1, lat1), (lon2, lat2) = np.radians(a).T[:, :, None], np.radians(b).T[:, None, :]
+    (lon1, lat1) = np.radians(a).T[:, :, None]
+    (lon2, lat2) = np.radians(b).T[:, None, :]
     haversine = (
         np.sin((lat1 - lat2) / 2) ** 2
         + np.cos(lat1) * np.cos(lat2) * np.sin((lon1 - lon2) / 2) ** 2
@@ -55,7 +56,8 @@ def unseen_over_seen(model, X):
     """The local variance that was learnt without a training row's fold, over the fitted one."""
     if not model.local_variance_:
         return np.ones(len(X))
-    surface, space = model._posterior.surface, model._posterior.design.columns.geometry.space
+    surface = model._posterior.surface
+    space = model._posterior.design.columns.geometry.space
     places = X[:, : space.dimension]
     knots = [
         space.coordinates(level.points) / space.units for level in surface.basis.knots.resolutions
@@ -69,10 +71,14 @@ class DenseKriging:
     """A fitted regressor's covariance parameters, with all else worked out afresh."""
 
     def __init__(self, model, X, y, sample_weight=None, v_fine=None):
-        self.model, self.X, self.y = model, X, y
+        self.model = model
+        self.X = X
+        self.y = y
         self.geometry = model._posterior.design.columns.geometry
         self.dimension, self.in_space = self.geometry.dimension, self.geometry.space.dimension
-        self.K, self.fine, self.noise = model.K_, model.fine_scale_variance_, model.noise_variance_
+        self.K = model.K_
+        self.fine = model.fine_scale_variance_
+        self.noise = model.noise_variance_
         self.v_fine = np.ones(len(X)) if v_fine is None else v_fine
         v_noise = np.ones(len(X)) if sample_weight is None else 1 / sample_weight
         if model.local_variance_ and model._posterior.surface.scales_noise:
@@ -92,7 +98,7 @@ class DenseKriging:
         model = self.model
         if not model.knots_:
             return np.zeros((len(X), 0))
-        normalised = getattr(model, "covariance", "matern") == "matern" and model.knots is None
+        normalised = model.covariance in ("auto", "matern") and model.knots is None
         units = self.geometry.space.units
         knots = [level / units for level in model.knots_]
         blocks = [basis(X[:, : self.in_space] / units, knots, model.b_, model.metric_, normalised)]
@@ -116,11 +122,14 @@ class DenseKriging:
 
     def between_distant_knots(self, X):
         """The covariance that an effect in time has there, and that interpolation lacks."""
-        points, total = self.geometry.embed(X[:, : self.dimension]), 0
+        points = self.geometry.embed(X[:, : self.dimension])
+        total = 0
         knots = self.model._posterior.basis.knots
         for index, variance in enumerate(getattr(self.model, "course_variance_", ())):
-            effect, run = knots.effects[index], knots.effect_runs[index]
-            hats, values = self.basis(X)[:, run], points[:, effect.axis]
+            effect = knots.effects[index]
+            run = knots.effect_runs[index]
+            hats = self.basis(X)[:, run]
+            values = points[:, effect.axis]
             lacking = variance - np.sum(hats @ self.K[run, run] * hats, axis=1)
             widths = np.diff(effect.knots)[effect.knots.searchsorted(values) - 1]
             total += lacking * (widths > 2.6 * effect.spacing) * (values[:, None] == values)
@@ -133,13 +142,15 @@ class DenseKriging:
 
     def fine_covariance(self, X, v, other, v_other):
         """Of δ, over σδ²."""
-        model, scale = self.model, np.sqrt(np.outer(v, v_other))
+        model = self.model
+        scale = np.sqrt(np.outer(v, v_other))
         if getattr(model, "local_variance_", False):
             scale *= np.outer(local_scale(model, X), local_scale(model, other))
         if model.fine_scale_ == "white":
             return scale * self.same_site(X, other)
         fitted = model._posterior.fine_field.correlation
-        embed, axes = model._posterior.design.columns.geometry.embed, fitted.axes
+        embed = model._posterior.design.columns.geometry.embed
+        axes = fitted.axes
         H = axes @ fitted.anisotropy @ axes.T + np.eye(len(axes)) - axes @ axes.T
         H = block_diag(H, np.diag(np.exp(2 * fitted.elongations)))
         points = [embed(rows[:, : self.dimension]) for rows in (X, other)]
@@ -186,7 +197,8 @@ class DenseKriging:
     def predict(self, X, v_fine=None):
         """The kriging mean, and the covariance of its errors."""
         v_fine = np.ones(len(X)) if v_fine is None else v_fine
-        A, F = self.basis(X), self.regressors(X)
+        A = self.basis(X)
+        F = self.regressors(X)
         C = A @ self.K @ self.S.T + self.fine * self.fine_covariance(X, v_fine, self.X, self.v_fine)
         unexplained = F - C @ self.inverse @ self.F
         covariance = (

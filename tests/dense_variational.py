@@ -18,8 +18,10 @@ def log_density(family, y, mean, exposure, dispersion, power):
         return stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * mean))
     if family == "gamma":
         return stats.gamma.logpdf(y, 1 / dispersion, scale=dispersion * mean)
-    rate, count = mean ** (2 - power) / (dispersion * (2 - power)), np.arange(1, 3000)[:, None]
-    shape, scale = (2 - power) / (power - 1), dispersion * (power - 1) * mean ** (power - 1)
+    rate = mean ** (2 - power) / (dispersion * (2 - power))
+    count = np.arange(1, 3000)[:, None]
+    shape = (2 - power) / (power - 1)
+    scale = dispersion * (power - 1) * mean ** (power - 1)
     amounts = stats.gamma.logpdf(y + (y == 0), count * shape, scale=scale)
     return np.where(y > 0, logsumexp(stats.poisson.logpmf(count, rate) + amounts, axis=0), -rate)
 
@@ -47,7 +49,9 @@ class DenseVariational(DenseKriging):
         self.beta = self.of_beta @ weak @ fitted
 
         C = self.averaging @ self.prior(self.X, self.X) @ self.averaging.T
-        centre, m, v = F @ self.beta + offsets, self.empirical(weight), np.zeros(len(y))
+        centre = F @ self.beta + offsets
+        m = self.empirical(weight)
+        v = np.zeros(len(y))
         for _ in range(150):
             W = weight * self.expected(self.information, m, v)
             self.inverse = np.linalg.inv(C + np.diag(1 / W))
@@ -80,7 +84,8 @@ class DenseVariational(DenseKriging):
         )
 
     def empirical(self, weight):
-        family, y = self.model.family, self.y
+        family = self.model.family
+        y = self.y
         raised = y + {"gamma": 0, "tweedie": np.average(y, weights=weight) / 10}.get(family, 0.5)
         return np.log(raised / (self.exposure - (y - 0.5) * (family == "binomial")))
 
@@ -89,7 +94,8 @@ class DenseVariational(DenseKriging):
 
     def score(self, f):
         """(y − μ) μ' / Var y."""
-        mean, dispersion = self.mean(f), self.model.dispersion_
+        mean = self.mean(f)
+        dispersion = self.model.dispersion_
         variance_over_slope = {
             "negative_binomial": 1 + dispersion * mean,
             "gamma": dispersion * mean,

@@ -17,9 +17,9 @@ from sklearn_frk._fitting.choices import first_model, variances
 from sklearn_frk._fitting.choices.pilot import Pilot
 from sklearn_frk._fitting.estimate import Evaluation
 from sklearn_frk._linalg import SparseCholesky
-from sklearn_frk._model.fine_scale.delta import WhiteSummariser
+from sklearn_frk._model.fine_scale.delta import WhiteAccumulator
 from sklearn_frk._model.fine_scale.ordering import NeighbourRule
-from sklearn_frk._model.fine_scale.vecchia import CorrelatedSummariser
+from sklearn_frk._model.fine_scale.vecchia import CorrelatedAccumulator
 from sklearn_frk._solver.solution import Sparsity
 
 STAGES = {
@@ -38,8 +38,8 @@ STAGES = {
         (NeighbourRule, "ordering"),
     ],
     "passes for the statistics": [
-        (WhiteSummariser, "__init__"),
-        (CorrelatedSummariser, "__call__"),
+        (WhiteAccumulator, "__init__"),
+        (CorrelatedAccumulator, "__call__"),
     ],
     "sparse factors": [(SparseCholesky, "__init__")],
     "selected inverses": [(SparseCholesky, "_inverted")],

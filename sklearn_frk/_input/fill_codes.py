@@ -6,20 +6,25 @@ import numpy as np
 
 from .._utils.typing import Array
 
-_NINES = [10**digits - step for digits in range(2, 10) for step in (1, 0.1, 0.01, 0.001)]
+# Up to seven digits, beyond which single precision would round them to a power of ten.
+_NINES = [(10**digits - 1) / 10**k for digits in range(2, 8) for k in range(min(digits - 1, 4))]
 _BESIDE_NINES = [777, 888, 999.25, 6999, 7777, 8888, 9997, 9998, 88888, 99998, 9.99e8]
 _INTEGER_ENDS = [255, 32766, 32767, 32768, 65534, 65535, 2**31, 2**32, 2**63]
 _POWERS = [10.0**exponent for exponent in (10, 20, *range(30, 36))]
 _FILL_CODES = np.sort([*_NINES, *_BESIDE_NINES, *_INTEGER_ENDS, *_POWERS])
 _HUGE = 0.99e36  # the defaults of NetCDF and of single precision lie above
-_ROUNDING = 2e-7  # of single precision
+_ROUNDING = 7e-8  # of single precision
 GREATEST_BYTE = 255
+# How far outside the range of the other values a code must lie, in lengths of that range.
+_MARGIN = 0.25
+_MARGIN_IF_WEAK = 1.0
 
 
 def is_fill_code(values: Array) -> Array:
     """Whether each value is a common code, of either sign."""
     sizes = np.abs(values)
-    nearest = _FILL_CODES.take(_FILL_CODES.searchsorted(sizes * (1 - _ROUNDING)), mode="clip")
+    next_above = _FILL_CODES.searchsorted(sizes * (1 - _ROUNDING))
+    nearest = _FILL_CODES.take(next_above, mode="clip")
     is_huge = (sizes > _HUGE) & np.isfinite(sizes)
     return np.asarray((np.abs(sizes - nearest) <= _ROUNDING * nearest) | is_huge)
 
@@ -37,6 +42,7 @@ def lies_apart(codes: Any, lower: float, upper: float, is_weak: Any) -> Any:
     is_far_below = (codes < 0) & (codes / 2 < lower)  # however far up the others go
     if lower >= upper:  # a mask may have just two values
         return is_far_below
-    margin = np.where(is_weak, 1, 0.25) * (upper - lower)
+    margin = np.where(is_weak, _MARGIN_IF_WEAK, _MARGIN) * (upper - lower)
     is_outside = (codes < lower - margin) | (codes > upper + margin)
-    return is_far_below | (is_outside & ((codes > 0) | (codes < -GREATEST_BYTE)))
+    is_small_negative = (codes <= 0) & (codes >= -GREATEST_BYTE)
+    return is_far_below | (is_outside & np.logical_not(is_small_negative))

@@ -106,7 +106,7 @@ def _of_errors(model: Model) -> dict[str, Any]:
         units = geometry.space.units
         assert isinstance(delta, MaternFineScale)
         if correlation.stretch.any():
-            H = delta.turning @ correlation.anisotropy @ delta.turning.T
+            H = delta.rotation @ correlation.anisotropy @ delta.rotation.T
         further = geometry.scales if isinstance(geometry, Extended) else np.zeros(0)
         along_further = np.exp(correlation.elongations[: len(further)]) * further
         ranges = correlation.range * np.append(along_axes(H) * units, along_further)

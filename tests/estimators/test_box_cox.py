@@ -32,7 +32,9 @@ def box_cox(**options):
 @pytest.mark.mostly_slow
 def test_against_the_dense_model_and_plain_quadrature(power):
     X, y, options = make_case("region", n=230, noise=1.2)
-    y, new, X = np.exp(y[:200] / 4), X[200:], X[:200]
+    y = np.exp(y[:200] / 4)
+    new = X[200:]
+    X = X[:200]
     z, top = (np.log(y), np.log(y.max())) if power == 0 else (y**power, y.max() ** power)
 
     def back(z):
@@ -189,7 +191,7 @@ def test_many_readings_at_each_gauge(seed):
 @pytest.mark.parametrize("kind", ["lognormal", "rain"])
 def test_a_gross_error_draws_a_warning(kind):
     X, y, _, _ = amounts(kind)
-    y[5] = 1e6
+    y[5] = 1_234_567  # a round number would be refused as a fill value
     with pytest.warns(UserWarning, match=r"1 row.*gross errors.*are kept.*\[5\]"):
         box_cox(n_knots=60).fit(X, y)
 
@@ -207,7 +209,7 @@ def test_power_fixes_tweedies():
         ({"power": "log"}, "got 'log'"),
         ({"family": "tweedie", "power": 1}, "strictly between 1 and 2"),
         ({"family": "poisson", "power": 0.5}, "with family='poisson'"),
-        ({"exposure": 1}, "takes no exposure"),
+        ({"exposure": 1}, "and an exposure"),
         ({}, r"y has 1 negative value\(s\), which family='box_cox' does not allow"),
     ],
 )

@@ -55,7 +55,8 @@ def test_every_method_describes_the_product_of_the_parts(family):
     mean, std = model.predict(new, return_std=True)
     assert_allclose(mean, chance * model.amount_.predict(new))
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(new), mean)
-    draws, quantiles = model.sample_y(new, 6000), model.predict_quantiles(new, LEVELS)
+    draws = model.sample_y(new, 6000)
+    quantiles = model.predict_quantiles(new, LEVELS)
     assert_allclose([draws.mean(axis=1), draws.std(axis=1)], [mean, std], rtol=0.08)
     assert_allclose(
         np.mean(draws[:, :, None] <= quantiles[:, None], axis=1), [LEVELS] * 20, atol=0.03
@@ -121,7 +122,8 @@ def test_bad_data_and_parts_are_refused():
 @pytest.mark.filterwarnings("ignore:.*gross errors")
 def test_a_total_that_is_off_at_one_time_is_warned_of():
     rng = np.random.default_rng(0)
-    X, year = rng.uniform(0, 100, (600, 2)), np.arange(600) % 2
+    X = rng.uniform(0, 100, (600, 2))
+    year = np.arange(600) % 2
     # The years' logs have one mean, but in the second they scatter far more.
     y = np.exp(np.sin(X[:, 0] / 20) / 2 + rng.normal(0, np.where(year, 1.3, 0.1)))
     with pytest.warns(UserWarning, match="at the time 0, the expected values add up to 1.[3-9]"):

@@ -19,9 +19,11 @@ from sklearn_frk import FRKClassifier, GeneralizedFRKRegressor, diagnostics, met
 from sklearn_frk._data.observations import Observations
 
 from cases import FAMILIES, make_readings, readings
+from sizes import set_sizes
 
 X, COUNTS, _ = make_readings("poisson")
-PLACES, IS_PRESENT = X[:, :3], X[:, 3] < COUNTS
+PLACES = X[:, :3]
+IS_PRESENT = X[:, 3] < COUNTS
 FRAME = pd.DataFrame(X, columns=["east", "north", "depth", "effort"])
 
 
@@ -39,14 +41,16 @@ def classifier():
 @pytest.mark.mostly_slow
 def test_means_errors_and_quantiles_are_those_of_the_drawn_fields(model):
     new = X[:12] + np.array([0.1, 0.1, 0, 0])
-    fields, (mean, std) = model.sample_y(new, 40_000), model.predict(new, return_std=True)
+    fields = model.sample_y(new, 40_000)
+    (mean, std) = model.predict(new, return_std=True)
     assert_allclose(fields.mean(axis=1), mean, rtol=0.02)
     assert_allclose(fields.std(axis=1), std, rtol=0.04)
     levels = [0.1, 0.5, 0.975]
     assert_allclose(np.quantile(fields, levels, 1).T, model.predict_quantiles(new, levels), 0.04)
     assert_allclose(model.predict(new * [1, 1, 1, 3]), 3 * mean)
 
-    groups, weights = np.arange(12) // 4, np.arange(1.0, 13)
+    groups = np.arange(12) // 4
+    weights = np.arange(1.0, 13)
     summing = (groups == np.arange(3)[:, None]) * weights
     for total, matrix in {True: summing, False: summing / summing.sum(axis=1)[:, None]}.items():
         blocks, errors = model.predict_blocks(new, groups, weights, True, total=total)
@@ -55,7 +59,8 @@ def test_means_errors_and_quantiles_are_those_of_the_drawn_fields(model):
 
 
 def test_quantiles_of_a_new_reading(model):
-    rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.9])
+    rng = np.random.default_rng(0)
+    levels = np.array([0.025, 0.5, 0.9])
     quantiles = model.predict_quantiles(X[:8], levels, include_noise=True)
     latent = rng.normal(*model.predict_latent(X[:8], return_std=True), (50_000, 8))
     own = model.dispersion_, getattr(model, "power_", None)
@@ -136,7 +141,7 @@ def test_neither_row_order_nor_threads_nor_units_matter(monkeypatch):
     X, y, options = make_readings("tweedie")
     model = GeneralizedFRKRegressor(n_knots=100, **options)
     expected = model.fit(X, y).predict(X)
-    monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 70)
+    set_sizes(monkeypatch, row_chunk=70)
     changed = X * [1e3, 1e3, 0.01, 7] + [5e5, 0, 40, 0]
     model.set_params(n_jobs=2).fit(changed[::-1], 1000 * y[::-1])
     assert_allclose(model.predict(changed), 1000 * expected, rtol=1e-5)
@@ -173,7 +178,8 @@ def test_a_region_or_a_category_of_zeros(family, is_category):
 
 def test_zeros_beside_large_counts_stay_small_in_every_answer():
     y = np.random.default_rng(0).poisson(1000 * (X[:, 0] > 5))
-    model, empty = GeneralizedFRKRegressor().fit(X[:, :2], y), X[X[:, 0] < 3.5, :2] + 0.1
+    model = GeneralizedFRKRegressor().fit(X[:, :2], y)
+    empty = X[X[:, 0] < 3.5, :2] + 0.1
     assert np.max(model.predict(empty, return_std=True)) < 1
     assert model.predict_quantiles(empty, 0.999).max() < 1
     assert np.max(model.predict_blocks(empty, np.zeros(len(empty)), return_std=True)) < 1
@@ -189,8 +195,8 @@ def test_delta_takes_up_counts_that_scatter_too_much_for_poisson(fine_scale):
     assert_allclose(model.predict(X[y > 30, :2]), y[y > 30], rtol=0.06)
 
 
-def test_rates_in_place_of_counts_draw_a_warning():
-    with pytest.warns(UserWarning, match="not whole numbers.*multiply them by the exposure"):
+def test_rates_in_place_of_counts_are_refused():
+    with pytest.raises(ValueError, match=r"not whole numbers.*multiply them"):
         GeneralizedFRKRegressor(n_knots=30, exposure=3).fit(X, COUNTS / X[:, 3])
 
 
@@ -279,12 +285,13 @@ def test_labels_of_two_types_are_refused():
 
 
 def test_time_gives_a_shared_course():
-    rng, day = np.random.default_rng(0), np.arange(1200) // 40
+    rng = np.random.default_rng(0)
+    day = np.arange(1200) // 40
     frame = FRAME.iloc[np.arange(1200) % 40, :2].assign(day=np.datetime64("2020-01-01") + day)
     latent = 1 + np.sin(frame["east"].to_numpy()) / 2 + rng.normal(0, 0.7, 30)[day]
     model = GeneralizedFRKRegressor(time="day").fit(frame, rng.poisson(np.exp(latent)))
     assert np.std(model.predict_latent(frame) - latent) < 0.2
-    assert "variance of the course" in model.summary()
+    assert "variance of the shared effect" in model.summary()
     assert model.predict_grid(shape=(3, 3), times=frame["day"][:1]).sizes["time"] == 1
 
 
@@ -295,7 +302,7 @@ def test_maps_progress_and_warnings(classifier, capsys):
     assert 0 < chances.min() < 0.3 < 0.7 < chances.max() < 1
     assert plotting.plot_std(classifier, covariates={2: 0}).collections[0].get_array().max() < 0.5
     assert len(plotting.plot_knots(classifier).collections) == 2
-    assert len(plotting.plot_history(classifier).lines[0].get_xdata()) == classifier.n_iter_
+    assert plotting.plot_history(classifier).lines[-1].get_xdata()[-1] == classifier.n_iter_
     with pytest.raises(TypeError, match="needs an FRKRegressor"):
         diagnostics.find_outliers(classifier)
     with pytest.raises(ValueError, match="needs the training y"):
@@ -315,8 +322,9 @@ def test_counts_on_dask(is_streamed, monkeypatch):
     options["fine_scale"] = "white"
     eager = GeneralizedFRKRegressor(**options).fit(X, COUNTS)
     if is_streamed:
-        monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
-    rows, y = da.from_array(X, chunks=(150, 4)), da.from_array(COUNTS, chunks=100)
+        set_sizes(monkeypatch, kept_rows=0)
+    rows = da.from_array(X, chunks=(150, 4))
+    y = da.from_array(COUNTS, chunks=100)
     lazy = GeneralizedFRKRegressor(**options).fit(rows, y)
     assert_allclose(da.compute(*lazy.predict(rows, True)), eager.predict(X, True), rtol=1e-6)
     assert_allclose(lazy.predict_latent(rows), eager.predict_latent(X), atol=1e-6)
@@ -327,7 +335,8 @@ def test_counts_on_dask(is_streamed, monkeypatch):
 @pytest.mark.xdist_group("dask")
 @pytest.mark.usefixtures("scheduler")
 def test_labels_in_a_shuffled_dask_frame():
-    columns, labels = ["east", "north", "depth"], np.where(IS_PRESENT, "yes", "no")
+    columns = ["east", "north", "depth"]
+    labels = np.where(IS_PRESENT, "yes", "no")
     eager = FRKClassifier(n_knots=40).fit(FRAME[columns], labels)
     table = FRAME.assign(label=labels, key=np.random.default_rng(0).permutation(300))
     frame = dd.from_pandas(table, npartitions=3).set_index("key")
@@ -351,8 +360,9 @@ def test_a_start_on_a_sample_leads_to_the_estimate_of_all_the_rows(way, monkeypa
     model.set_params(effects={2: "group"} if way == "groups" else None)
     expected = clone(model).fit(places, labels)
 
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 600)
-    sizes, usual = [], Observations._with_rows_at
+    set_sizes(monkeypatch, estimation_sites=600)
+    sizes = []
+    usual = Observations._with_rows_at
     monkeypatch.setattr(
         Observations, "_with_rows_at", lambda *given: sizes.append(len(given[1])) or usual(*given)
     )

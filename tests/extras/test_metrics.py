@@ -61,7 +61,8 @@ class FirstColumn(RegressorMixin, BaseEstimator):
 def forecast():
     """Observations, with the means and deviations that they were drawn from."""
     rng = np.random.default_rng(0)
-    mean, std = rng.normal(size=20_000), rng.uniform(0.5, 2, 20_000)
+    mean = rng.normal(size=20_000)
+    std = rng.uniform(0.5, 2, 20_000)
     return rng.normal(mean, std), mean, std
 
 
@@ -111,7 +112,8 @@ def test_true_distribution_covers_at_the_nominal_level(forecast):
 
 @pytest.mark.parametrize("std", [0, 1e-300])
 def test_point_forecasts(std):
-    y, mean = [1, 2, 3, 4], [1, 2, 5, 2]
+    y = [1, 2, 3, 4]
+    mean = [1, 2, 5, 2]
     assert crps(y, mean, std) == pytest.approx(1)
     assert interval_score(y, mean, std, level=0.9) == pytest.approx(20)
     assert coverage(y, mean, std) == 0.5

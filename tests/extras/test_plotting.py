@@ -68,7 +68,8 @@ def two_fields():
 def test_map_shows_the_grid_that_was_asked_for(plane, variable):
     model, _, _ = plane
     request = {"region": (5, 25, 101, 109), "shape": (6, 11), "max_distance": 0.7}
-    ax, expected = MAPS[variable](model, **request), model.predict_grid(**request)[variable]
+    ax = MAPS[variable](model, **request)
+    expected = model.predict_grid(**request)[variable]
     x, y, values = mesh_of(ax)
     assert 0 < np.isnan(values).sum() < values.size
     assert_allclose(values, expected)
@@ -100,7 +101,8 @@ def test_field_chooses_a_column_of_y(two_fields):
 
 
 def test_prediction_on_a_line_has_a_band(line):
-    ax, grid = plotting.plot_prediction(line, shape=9), line.predict_grid(shape=9)
+    ax = plotting.plot_prediction(line, shape=9)
+    grid = line.predict_grid(shape=9)
     assert_allclose(ax.lines[0].get_data(), [grid["x"], grid["mean"]])
     x, height = ax.collections[0].get_paths()[0].vertices.T
     band = [(height[x == node].min(), height[x == node].max()) for node in grid["x"].values]
@@ -184,7 +186,8 @@ def test_global_map_is_centred_on_greenwich():
 def test_covariance_is_centred_on_zero_and_divided_by_resolution(plane):
     model, _, _ = plane
     ax = plotting.plot_covariance(model)
-    (image,), (across, down) = ax.images, ax.lines
+    (image,) = ax.images
+    (across, down) = ax.lines
     assert_allclose(image.get_array(), model.K_)
     assert_allclose(image.get_clim(), np.abs(model.K_).max() * np.array([-1, 1]))
     assert across.get_ydata()[0] == down.get_xdata()[0] == len(model.knots_[0]) - 0.5
@@ -202,7 +205,8 @@ def test_semivariogram_shows_both_curves_in_km(pacific):
 
 def test_history_has_a_point_for_each_iteration(plane):
     model, _, _ = plane
-    iteration, log_likelihood = plotting.plot_history(model).lines[0].get_data()
+    lines = plotting.plot_history(model).lines
+    iteration, log_likelihood = np.hstack([line.get_data() for line in lines])
     assert_array_equal(iteration, range(1, model.n_iter_ + 1))
     assert_array_equal(log_likelihood, model.history_["log_likelihood"])
 

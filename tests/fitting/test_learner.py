@@ -25,7 +25,9 @@ QUICK = {"n_knots": 40, "b_bounds": "fixed", "fine_scale": "white", "local_varia
 
 class Recorder(RegressorMixin, BaseEstimator):
     def fit(self, X, y, sample_weight=None):
-        self.X_, self.weight_, self.ridge_ = X, sample_weight, Ridge().fit(X, y)
+        self.X_ = X
+        self.weight_ = sample_weight
+        self.ridge_ = Ridge().fit(X, y)
         return self
 
     def predict(self, X):
@@ -95,7 +97,8 @@ def test_a_learner_that_reads_a_group_leaves_its_variance_to_the_group(seed):
     X, y = table(n=600)
     rng = np.random.default_rng(seed)
     batch = np.append(np.arange(400) % 20, 20 + np.arange(200))
-    X, y = X.assign(batch=batch.astype(str)), y + rng.normal(size=220)[batch]
+    X = X.assign(batch=batch.astype(str))
+    y = y + rng.normal(size=220)[batch]
     encoder = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), ["batch"]), remainder="passthrough"
     )
@@ -169,7 +172,9 @@ def test_the_configuration_reaches_threads_and_dask():
 @pytest.mark.parametrize("family", [None, "box_cox", "gamma"])
 @pytest.mark.mostly_slow
 def test_a_frozen_learner_predicts_y(family):
-    (X, y), (other, other_y), (new, truth) = table(), table(1, 2000), table(2)
+    (X, y) = table()
+    (other, other_y) = table(1, 2000)
+    (new, truth) = table(2)
     frozen = FrozenEstimator(KNeighborsRegressor(20).fit(other[["a", "x"]], np.exp(other_y)))
     model = GeneralizedFRKRegressor(family=family) if family else FRKRegressor()
     assert model.set_params(mean=frozen).fit(X, np.exp(y)).score(new, np.exp(truth)) > 0.75

@@ -12,6 +12,7 @@ from sklearn_frk.diagnostics import coverage_by_roughness, find_outliers, local_
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, distances, unseen_over_seen
+from sizes import set_sizes
 
 KINDS = {"white": (3, 1.5, 0.7), "matern": (0.7, 0.5, 0.1)}  # range, smoothness and noise
 
@@ -22,7 +23,8 @@ def true_scale(X):
 
 def uneven(kind, n=3000, scale=true_scale, seed=0):
     """Training and held-out rows of a field whose detail and noise both follow a scale."""
-    rng, (length, smoothness, noise) = np.random.default_rng(seed), KINDS[kind]
+    rng = np.random.default_rng(seed)
+    (length, smoothness, noise) = KINDS[kind]
     X = rng.uniform(0, 10, (n + 4000, 2))
     y = wave_field(rng, length, smoothness, n_waves=500)(X) + rng.normal(0, noise, len(X))
     y = y * scale(X) + np.sin(X[:, 0] / 3)
@@ -45,11 +47,15 @@ def fit(request):
 @pytest.mark.mostly_slow
 def test_given_the_surface_all_agrees_with_the_dense_model(variant):
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=330)
-    rng, dimension = np.random.default_rng(1), X.shape[1] - 1
+    rng = np.random.default_rng(1)
+    dimension = X.shape[1] - 1
     weight, v_fine = rng.uniform(0.5, 2, (2, 300)) if variant != "equal" else np.ones((2, 300))
-    X[:10, :dimension], v_fine[:10] = X[10:20, :dimension], v_fine[10:20]
+    X[:10, :dimension] = X[10:20, :dimension]
+    v_fine[:10] = v_fine[10:20]
     y += rng.normal(0, 1.5 * (X[:, dimension - 1] > np.median(X[:, dimension - 1])))
-    places, X, y = np.vstack([0.98 * X[30:60] + 0.02 * X[300:], X[:30]]), X[:300], y[:300]
+    places = np.vstack([0.98 * X[30:60] + 0.02 * X[300:], X[:30]])
+    X = X[:300]
+    y = y[:300]
     y = np.column_stack([y, np.sin(X[:, 0]) - y]) if variant == "fields" else y
     options |= {"n_knots": 250, "tol": 0.05, "fine_scale": "white"} | {
         "known noise": {"noise_variance": 0.05},
@@ -57,7 +63,8 @@ def test_given_the_surface_all_agrees_with_the_dense_model(variant):
         "volume": {"n_knots": 1000},
     }.get(variant, {})
     model = FRKRegressor(local_variance=True, **options).fit(X, y, weight, v_fine)
-    scale, dense = local_scale(model, places), DenseKriging(model, X, y, weight, v_fine)
+    scale = local_scale(model, places)
+    dense = DenseKriging(model, X, y, weight, v_fine)
     assert scale.max() > 1.5 * scale.min()
     assert model.log_likelihood_ == pytest.approx(dense.restricted_log_likelihood(), rel=1e-7)
 
@@ -119,7 +126,8 @@ def test_intervals_are_right_in_every_fifth(fit):
 @pytest.mark.mostly_slow
 def test_a_row_does_not_widen_its_own_leave_one_out_interval(kind):
     X, y, _, _ = uneven(kind, n=600, scale=lambda X: true_scale(X) ** 2)
-    row, fits = true_scale(X).argmin(), []
+    row = true_scale(X).argmin()
+    fits = []
     for offset in (0, 3):
         model = FRKRegressor(fine_scale=kind).fit(X, y + offset * (np.arange(600) == row))
         _, std = model.loo_predict(return_std=True, include_noise=True)
@@ -156,10 +164,12 @@ def test_variances_allow_for_having_been_estimated():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_region_of_exact_zeros_keeps_some_variance(kind):
     X, y, new, truth = uneven(kind, n=5000)
-    y, truth = y * (X[:, 0] > 6), truth * (new[:, 0] > 6)
+    y = y * (X[:, 0] > 6)
+    truth = truth * (new[:, 0] > 6)
     model = FRKRegressor(n_knots=300, fine_scale=kind).fit(X, y)
     mean, std = model.predict(new, return_std=True, include_noise=True)
-    dry, wet = new[:, 0] < 5, new[:, 0] > 7  # the surface blurs the edge
+    dry = new[:, 0] < 5
+    wet = new[:, 0] > 7  # the surface blurs the edge
     assert 1e-4 < std[dry].min() / std.max() < std[dry].max() / std.max() < 0.1
     assert metrics.coverage(truth[wet], mean[wet], std[wet]) > 0.92
 
@@ -197,7 +207,7 @@ def test_the_papers_model_has_none():
             for v in ("auto", False)
         )
         assert_array_equal(model.predict(X, True), plain.predict(X, True))
-    with pytest.raises(ValueError, match="local_variance=True needs covariance='matern'"):
+    with pytest.raises(ValueError, match=r"unstructured K.*local_variance=True"):
         FRKRegressor(covariance="unstructured", local_variance=True).fit(X, y)
     with pytest.raises(ValueError, match="local_variance must be one of"):
         FRKRegressor(local_variance="yes").fit(X, y)
@@ -215,7 +225,8 @@ def test_repeated_rows_can_show_that_the_noise_is_even():
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (800, 2))
     field = true_scale(X) ** 1.5 * rng.normal(size=800) + np.sin(X[:, 0])
-    X, y = X.repeat(3, axis=0), field.repeat(3) + rng.normal(0, 0.2, 2400)
+    X = X.repeat(3, axis=0)
+    y = field.repeat(3) + rng.normal(0, 0.2, 2400)
     model = FRKRegressor(n_knots=200).fit(X, y)
     hidden, observed = (model.predict(X, True, include_noise=v)[1] for v in (False, True))
     assert model.local_variance_
@@ -224,7 +235,7 @@ def test_repeated_rows_can_show_that_the_noise_is_even():
 
 @pytest.mark.parametrize("burn_in", [25_000, 600])
 def test_dask_adds_up_to_the_same_surface(scheduler, burn_in, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", burn_in)
+    set_sizes(monkeypatch, estimation_sites=burn_in)
     X, y, new, _ = uneven("white")
     model = FRKRegressor(n_knots=100, fine_scale="white")
     expected = model.fit(X, y).predict(new, return_std=True, include_noise=True)
@@ -234,8 +245,7 @@ def test_dask_adds_up_to_the_same_surface(scheduler, burn_in, monkeypatch):
 
 
 def test_a_correlated_delta_from_a_sample_gets_the_surface_of_all_sites(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 1000)
-    monkeypatch.setattr("sklearn_frk._data.observations.PATCH_SITES", 600)
+    set_sizes(monkeypatch, estimation_sites=1000, patch_sites=600)
     X, y, *held_out = uneven("matern", n=4000)
     model = FRKRegressor(n_knots=200).fit(X, y)
     assert np.log(local_scale(model, X) / true_scale(X)).std() < 0.12
@@ -244,7 +254,8 @@ def test_a_correlated_delta_from_a_sample_gets_the_surface_of_all_sites(monkeypa
 
 def test_roughness_against_its_definition():
     X, y, _ = make_case(n=120)
-    model, order = FRKRegressor(n_knots=60).fit(X, y), distances(X[:, :2], X[:, :2], "euclidean")
+    model = FRKRegressor(n_knots=60).fit(X, y)
+    order = distances(X[:, :2], X[:, :2], "euclidean")
     order = order.argsort(axis=1)
     steps = (X[:, None] - X[order[:, 1:5]]).reshape(-1, 3), (y[:, None] - y[order[:, 1:5]]).ravel()
     sizes = np.abs(steps[1] - steps[0] @ np.linalg.lstsq(*steps, rcond=None)[0]).reshape(120, 4)
@@ -283,12 +294,14 @@ def test_ten_gross_outliers_in_a_thousand_rows_are_found(kind, sizes):
     """An error of nine standard errors is missed about once in twenty, where the map is calm."""
     X, clean, _, _ = uneven(kind, n=1000)
     X[1] = X[0] + 0.01  # two of them are neighbours
-    frame, is_found = pd.DataFrame({"y": X[:, 1], "x": X[:, 0]}), []
+    frame = pd.DataFrame({"y": X[:, 1], "x": X[:, 0]})
+    is_found = []
     model = FRKRegressor(coords=["x", "y"]).fit(frame, clean)
     _, std = model.loo_predict(return_std=True, include_noise=True)
     sizes = sizes * np.append([2, 2], np.ones(8))
     for first in range(50, 54):
-        y, rows = clean.copy(), np.array([0, 1, *range(first, 850, 100)])
+        y = clean.copy()
+        rows = np.array([0, 1, *range(first, 850, 100)])
         y[rows] += sizes * std[rows] * np.resize([1, 1, -1], 10)
         found = find_outliers(model.fit(frame, y))
         is_found.append(np.isin(rows, found))

@@ -56,7 +56,8 @@ def test_em_holds_b(form):
 def test_range_variance_and_anisotropy(metric, ratio, angle):
     rng = np.random.default_rng(2)
     flat = rng.uniform(-500, 500, (3000, 2))
-    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    cos = np.cos(np.radians(angle))
+    sin = np.sin(np.radians(angle))
     y = 2 * matern_field(flat @ [[cos, -sin], [sin, cos]] * [ratio**-0.5, ratio**0.5], 150, rng)
     y += rng.normal(0, 0.4, len(y))
     X = flat
@@ -117,7 +118,8 @@ def test_repeated_sites_separate_the_two_variances(form):
 @pytest.mark.filterwarnings("error:The columns of y")
 @pytest.mark.slow
 def test_a_free_K_approaches_the_truth_as_replicates_grow():
-    sites, knots = np.linspace(1, 256, 120)[:, None], [np.linspace(0.5, 256.5, 5)[:, None]]
+    sites = np.linspace(1, 256, 120)[:, None]
+    knots = [np.linspace(0.5, 256.5, 5)[:, None]]
     K = simulation.wishart_covariance(random_state=0)
 
     def error(n_fields):

@@ -83,7 +83,8 @@ def test_each_way_to_write_a_polygon_across_the_date_line(shape):
 
 
 def test_a_polar_cap_and_a_meridian_are_weighted_by_area_and_length():
-    cap, bend = box(-180, 30, 180, 90), LineString([(0, 0), (0, 60), (120, 60)])
+    cap = box(-180, 30, 180, 90)
+    bend = LineString([(0, 0), (0, 60), (120, 60)])
     nodes, averaging = nodes_of([cap, bend], 200.0, on_sphere=True)
     assert_allclose(averaging[[0]] @ np.sin(np.radians(nodes[:, 1])), 0.75, atol=1e-4)
     assert_allclose(averaging[[1]] @ nodes, [[30, 45]], atol=1e-2)

@@ -1,5 +1,6 @@
 """Maps, plots and diagnostics of Pipelines and searches, and maps on a raster's own cells."""
 
+import pickle
 from functools import partial
 
 import geopandas
@@ -33,7 +34,8 @@ QUICK = {"n_knots": 40, "b_bounds": "fixed", "fine_scale": "white"}
 SOILS = {1: "clay", 2: "loam", 5: "sand"}
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.uniform([0, 40, 500], [9, 50, 520], (150, 3)), columns=["elev", "y", "x"])
-X["soil"], X["note"] = RNG.choice(list(SOILS.values()), 150), "unused"
+X["soil"] = RNG.choice(list(SOILS.values()), 150)
+X["note"] = "unused"
 Y = (np.sin(X["x"] / 4) + X["elev"] / 3 + (X["soil"] == "clay") + RNG.normal(3, 0.1, 150)).rename(
     "pH"
 )
@@ -67,7 +69,8 @@ def search(request):
 def test_a_pipelines_grid_is_its_last_steps_prediction_on_the_same_rows(search):
     pipeline = search.best_estimator_[0]
     grid = predict_grid(search, like=ELEVATION, covariates=LAYERS, quantiles=0.9, exceedance=[4, 5])
-    rows, bare = pipeline[0].transform(at_cells()), pipeline[-1]
+    rows = pipeline[0].transform(at_cells())
+    bare = pipeline[-1]
     assert_allclose(
         [grid["mean"].values.ravel(), grid["std"].values.ravel()], bare.predict(rows, True)
     )
@@ -163,10 +166,8 @@ def bare():
 
 
 def test_a_class_raster_gives_the_value_of_the_cell_under_any_legend(bare):
-    region, flags = (
-        (500.1, 519.9, 40.1, 49.9),
-        {"flag_values": [1, 2, 5], "flag_meanings": "clay loam sand"},
-    )
+    region = (500.1, 519.9, 40.1, 49.9)
+    flags = {"flag_values": [1, 2, 5], "flag_meanings": "clay loam sand"}
     as_text = CLASSES.copy(data=np.vectorize(SOILS.get)(CLASSES))
     for soil in (CLASSES, SOILS), CLASSES.assign_attrs(flags), as_text:
         grid = bare.predict_grid(region, shape=(6, 6), covariates={"elev": 3, "soil": soil})
@@ -221,6 +222,16 @@ def test_a_raster_of_codes_gives_each_node_its_cells_value(kind):
     assert_read_as(model, masked.fillna(-9999), partial(masked.sel, method="nearest"))
 
 
+def test_rows_of_no_weight_do_not_decide_whether_a_raster_holds_codes():
+    is_weighted = np.arange(150) >= 30
+    values = np.where(is_weighted, np.resize([1, 2, 5], 150), X["elev"])
+    model = FRKRegressor(**QUICK)
+    model.fit(X[["x", "y"]].assign(c=values), Y + values, sample_weight=is_weighted.astype(float))
+    by_cell = partial(CLASSES.sel, method="nearest")
+    assert_read_as(model, CLASSES, by_cell)
+    assert_read_as(pickle.loads(pickle.dumps(model)), CLASSES, by_cell)
+
+
 @pytest.mark.parametrize("kind", ["linear", "scaled"])
 def test_whole_numbers_of_an_amount_are_interpolated(kind):
     rounded = ELEVATION.round()
@@ -228,7 +239,7 @@ def test_whole_numbers_of_an_amount_are_interpolated(kind):
 
 
 @pytest.mark.parametrize("kind", ["linear", "scaled", "bent"])
-@pytest.mark.filterwarnings("ignore:These look like fill values")
+@pytest.mark.filterwarnings("ignore::sklearn_frk.exceptions.DataWarning")
 def test_a_class_may_have_the_code_99(kind):
     classes = CLASSES.where(CLASSES < 5, 99)
     model = with_one_covariate(kind, np.resize([1, 2, 99], 150))
@@ -302,7 +313,8 @@ def test_plain_degrees_accept_geometries_with_a_crs():
 )
 def test_all_the_layers_come_from_one_kriging(model, monkeypatch):
     model.fit(X[["x", "y"]], Y)
-    calls, marginals = [], joint.marginals
+    calls = []
+    marginals = joint.marginals
     monkeypatch.setattr(joint, "marginals", lambda *given: calls.append(1) or marginals(*given))
     grid = model.predict_grid(shape=(3, 3), quantiles=[0.5], exceedance=[5], include_noise=True)
     assert len(calls) == 1

@@ -115,7 +115,8 @@ def test_in_pipelines_searches_and_cross_validation(survey, estimator):
 
 
 def test_polygons_are_cross_validated_with_their_error_bars(survey):
-    areas, y = survey[0].to_crs(UTM).buffer(3000)[:60], survey[1][:60]
+    areas = survey[0].to_crs(UTM).buffer(3000)[:60]
+    y = survey[1][:60]
     model = FRKRegressor(n_knots=40, noise_variance=0.1)
     scores = cross_validate(model, areas, y, cv=2, scoring=crps_scorer, error_score="raise")
     assert -scores["test_score"].mean() < 0.4 * y.std()
@@ -137,7 +138,8 @@ def test_polygons_are_cross_validated_with_their_error_bars(survey):
 )
 def test_bad_geometries_are_named(survey, geometry, message):
     X, y = survey
-    model, bad = FRKRegressor(n_knots=40).fit(X, y), X.copy()
+    model = FRKRegressor(n_knots=40).fit(X, y)
+    bad = X.copy()
     bad.loc[[103, 107], "geometry"] = geometry
     with pytest.raises(ValueError, match=message):
         model.fit(bad, y)
@@ -236,7 +238,8 @@ def test_maps_take_a_region_and_their_colour_bars_are_as_tall(projected, layout,
     plotting.plot_local_scale(projected, ax=axes[2], **options)
     figure.canvas.draw()
     for ax in axes:
-        frame, bar = ax.get_window_extent(), ax.collections[-1].colorbar.ax.get_window_extent()
+        frame = ax.get_window_extent()
+        bar = ax.collections[-1].colorbar.ax.get_window_extent()
         assert_allclose(bar.intervaly, frame.intervaly, atol=0.5)
         assert 0 < bar.x0 - frame.x1 < 40
         assert 0.4 < ax.collections[-1].get_array().mask.mean() < 0.7

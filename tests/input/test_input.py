@@ -43,14 +43,16 @@ def with_values(array, index, value):
 )
 @pytest.mark.mostly_slow
 def test_any_numeric_type_or_layout(model, convert):
-    whole_X, whole_y = np.rint(20 * (X + np.array([0, 0, 5]))), np.rint(10 * (Y + 10))
+    whole_X = np.rint(20 * (X + np.array([0, 0, 5])))
+    whole_y = np.rint(10 * (Y + 10))
     expected = model.fit(whole_X, whole_y).predict(whole_X, return_std=True)
     model.fit(convert(whole_X), convert(whole_y), convert(np.ones(300)))
     assert_allclose(model.predict(convert(whole_X), return_std=True), expected, rtol=1e-9)
 
 
 def test_changing_the_inputs_afterwards_changes_nothing(model):
-    mine, values = X.copy(), Y.copy()
+    mine = X.copy()
+    values = Y.copy()
     expected = model.fit(mine, values).predict(X)
     mine[:] = values[:] = 0
     assert_allclose(model.predict(X), expected)
@@ -64,14 +66,14 @@ def test_longitude_conventions_may_be_mixed(model):
     assert_allclose(model.fit(wrapped, y).predict(lon_lat, return_std=True), expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["aecm", "em"])
+@pytest.mark.parametrize("b_bounds", ["auto", "fixed"])
 @pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
 @pytest.mark.parametrize(
     "layout", ["diagonal", "constant axis", "grid", "two sites", "outlier", "near twins", "tiny"]
 )
 @pytest.mark.filterwarnings("ignore:No spatial signal")
 @pytest.mark.mostly_slow
-def test_degenerate_layouts(form, method, metric, layout):
+def test_degenerate_layouts(form, b_bounds, metric, layout):
     rng = np.random.default_rng(0)
     t = rng.uniform(0, 10, 100)
     sites = {
@@ -85,7 +87,7 @@ def test_degenerate_layouts(form, method, metric, layout):
     }[layout]
     hidden = np.sin(sites[:, 0] / sites[:, 0].std())
     y = hidden + rng.normal(0, 0.1, len(sites))
-    model = FRKRegressor(covariance=form, method=method, metric=metric).fit(sites, y)
+    model = FRKRegressor(covariance=form, b_bounds=b_bounds, metric=metric).fit(sites, y)
     mean, std = model.predict(np.vstack([sites, sites + np.ptp(sites) / 100]), return_std=True)
     assert np.isfinite(mean).all()
     assert np.all((std > 0) & np.isfinite(std))
@@ -137,7 +139,8 @@ def test_a_target_that_the_mean_explains(model, y):
 def test_a_signal_is_not_denied(kind, seed):
     rng = np.random.default_rng(seed)
     X = rng.uniform(0, 10, ({"few sites": 30, "faint": 20_000}.get(kind, 300), 2))
-    wave, noise = np.sin(X[:, 0] / 1.5) * np.cos(X[:, 1] / 1.5), rng.normal(size=len(X))
+    wave = np.sin(X[:, 0] / 1.5) * np.cos(X[:, 1] / 1.5)
+    noise = rng.normal(size=len(X))
     y = {
         "few sites": wave,
         "spikes": wave + 1000 * (np.arange(len(X)) < 3),
@@ -233,7 +236,7 @@ def test_bad_data_are_named_and_the_model_is_kept(model, arguments, message):
         ({"method": "EM"}, "method must be one of .* Did you mean 'em'"),
         ({"trend": "quadratic"}, "trend must be one of"),
         ({"anisotropy": "yes"}, "anisotropy must be one of"),
-        ({"anisotropy": True, "covariance": "unstructured"}, "anisotropy=True needs"),
+        ({"anisotropy": True, "covariance": "unstructured"}, "unstructured K, and anisotropy=True"),
         ({"n_knots": 2.5}, "n_knots must be 'auto' or an integer"),
         ({"n_resolutions": 0}, "n_resolutions must be"),
         ({"n_resolutions": 500}, "n_resolutions must be at most 12.* use n_knots"),

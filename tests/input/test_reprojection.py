@@ -11,7 +11,10 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._input.shapes import checked_parts, reprojected
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
-ALBERS, PACIFIC, ARCTIC, EQUAL_EARTH = 5070, 3832, 3413, 8857
+ALBERS = 5070
+PACIFIC = 3832
+ARCTIC = 3413
+EQUAL_EARTH = 8857
 QUICK = {"n_knots": 40, "b_bounds": "fixed"}
 
 
@@ -49,7 +52,8 @@ def test_means_are_over_the_shapes_as_they_are_in_their_own_crs(model):
 def test_a_region_keeps_to_its_parallels(model):
     grid = model.predict_grid(GeoSeries([box(-120, 35, -75, 45)], crs=4326), shape=(30, 30))
     nodes = GeoSeries.from_xy(*map(np.ravel, np.meshgrid(grid["x"], grid["y"])), crs=ALBERS)
-    nodes, shown = nodes.to_crs(4326), grid["mean"].notnull().values.ravel()
+    nodes = nodes.to_crs(4326)
+    shown = grid["mean"].notnull().values.ravel()
     assert shown[nodes.within(box(-119.98, 35.02, -75.02, 44.98))].all()
     assert nodes[shown].within(box(-120.02, 34.98, -74.98, 45.02)).all()
 

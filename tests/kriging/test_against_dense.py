@@ -10,6 +10,7 @@ from sklearn_frk import FRKRegressor
 
 from cases import GEOMETRIES, make_case, square_knots
 from dense import DenseKriging
+from sizes import set_sizes
 
 TOLERANCE = {"unstructured": 1e-8, "matern": 1e-7}
 N_KNOTS = {"unstructured": 60, "matern": 450}  # enough for the sparse factor to have many fronts
@@ -111,7 +112,7 @@ def test_several_fields(form):
 
 
 def test_many_chunks(form, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
+    set_sizes(monkeypatch, site_chunk=70)
     X, y, _ = make_case(n=630)
     model = FRKRegressor(covariance=form, n_knots=250, tol=0.1, fine_scale="white").fit(
         X[:600], y[:600]
@@ -125,7 +126,8 @@ def test_each_em_update(layout):
     X, y, options = make_case(layout if layout in GEOMETRIES else "plane", n=200)
     weight, v_fine = unequal(200) if layout != "equal" else (None, None)
     if layout == "repeated":
-        X[:30, :2], v_fine[:30] = X[30:60, :2], v_fine[30:60]
+        X[:30, :2] = X[30:60, :2]
+        v_fine[:30] = v_fine[30:60]
     if layout == "fields":
         y = np.column_stack([y, np.cos(X[:, 1]) + y[::-1] / 10])
     fits = [
@@ -161,5 +163,5 @@ def test_a_mean_needs_no_variance_work(form, monkeypatch):
     X, y, _ = make_case()
     model = FRKRegressor(covariance=form, n_knots=60, fine_scale="white").fit(X, y)
     expected, _ = model.predict(X, return_std=True)
-    monkeypatch.setitem(vars(model._posterior), "factor", None)
+    monkeypatch.setattr(type(model._posterior), "factor", None)
     assert_allclose(model.predict(X), expected)

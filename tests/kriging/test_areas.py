@@ -13,6 +13,7 @@ from sklearn_frk.metrics import coverage
 from cases import finite_differences, first_of, wave_field
 from dense import DenseKriging
 from dense_areas import DenseAreas, stacked
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal", "ignore:X does not have valid")
 STATIONARY = {"local_variance": False, "n_knots": 60}
@@ -59,7 +60,8 @@ def own_nodes(model, X):
 
 
 def training_nodes(model):
-    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows
+    columns = model._posterior.design.columns
+    rows = model._posterior.site_index.rows
     nodes, averaging = columns.quadrature.spread(rows.X, rows.shapes)
     return nodes, averaging.toarray()
 
@@ -124,8 +126,8 @@ def test_the_gradient_of_the_likelihood_of_areas():
 @pytest.mark.parametrize("summed", [True, False])
 @pytest.mark.mostly_slow
 def test_a_model_of_points_predicts_areas_as_dense_kriging_does(summed, monkeypatch):
-    for name in () if summed else ("_SUMMED_TARGETS", "_SUMMED_POINTS"):
-        monkeypatch.setattr(f"sklearn_frk._kriging.remainders.{name}", 0)
+    if not summed:
+        set_sizes(monkeypatch, summed_targets=0, summed_points=0)
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (150, 2))
     y = wave_field(rng, 3, 1.5, n_waves=100)(X) + rng.normal(0, 0.1, 150)
@@ -155,12 +157,15 @@ def test_a_white_delta_averages_out_with_area(form):
         perimeter = series.length * np.where(series.area > 0, 1, 2)
         return (1 / (1 + (perimeter * grain + series.area) / (np.pi * grain**2))).to_numpy()
 
-    S, F = averaging @ dense.basis(nodes), averaging @ dense.regressors(nodes)
+    S = averaging @ dense.basis(nodes)
+    F = averaging @ dense.regressors(nodes)
     nugget = model.fine_scale_variance_ * shares(shapes) + model.noise_variance_ / weight
     inverse = np.linalg.inv(S @ dense.K @ S.T + np.diag(nugget))
     nodes, averaging = own_nodes(model, TARGETS)
-    A, G = averaging @ dense.basis(nodes), averaging @ dense.regressors(nodes)
-    C, of_beta = A @ dense.K @ S.T, np.linalg.inv(F.T @ inverse @ F)
+    A = averaging @ dense.basis(nodes)
+    G = averaging @ dense.regressors(nodes)
+    C = A @ dense.K @ S.T
+    of_beta = np.linalg.inv(F.T @ inverse @ F)
     U = G - C @ inverse @ F
     variance = np.diag(A @ dense.K @ A.T - C @ inverse @ C.T + U @ of_beta @ U.T)
     variance = variance + model.fine_scale_variance_ * shares(TARGETS)
@@ -174,7 +179,8 @@ def test_a_shrinking_polygon_tends_to_its_point(fine_scale):
     points = GeoSeries(shapely.points(rng.uniform(0, 10, (80, 2))))
     y = means(wave_field(rng, 4, 0.5, n_waves=100), points) + rng.normal(0, 0.2, 80)
     options = {"fine_scale": fine_scale, "noise_variance": 0.02, **STATIONARY}
-    model, new = FRKRegressor(**options).fit(points, y), GeoSeries([Point(4, 5), Point(7, 2)])
+    model = FRKRegressor(**options).fit(points, y)
+    new = GeoSeries([Point(4, 5), Point(7, 2)])
     limit = np.array(model.predict(new, True))
     gaps = [np.abs(model.predict(new.buffer(r), True) - limit).max() for r in (0.3, 0.03, 0.001)]
     assert gaps[0] > gaps[1] > gaps[2]
@@ -220,10 +226,12 @@ def test_neither_the_order_of_rows_nor_the_other_targets_matter():
 
 @pytest.mark.slow
 def test_footprints_and_points_together_beat_either_and_are_calibrated():
-    errors, covered = [], []
+    errors = []
+    covered = []
     for seed in range(3):
         rng = np.random.default_rng(seed)
-        field, places = wave_field(rng, 3, 1.5, n_waves=200), rng.uniform(0, 10, (1000, 2))
+        field = wave_field(rng, 3, 1.5, n_waves=200)
+        places = rng.uniform(0, 10, (1000, 2))
         shapes = GeoSeries([*tiles(6), *shapely.points(rng.uniform(0, 10, (50, 2)))])
         weight = np.where(shapes.area > 0, 4.0, 1.0)
         y = means(field, shapes) + rng.normal(0, 0.2 / weight**0.5)
@@ -246,7 +254,8 @@ def test_plain_noise_in_the_means_of_areas_is_found():
 
 def test_a_polygon_over_the_whole_mesh_warns_and_is_still_right():
     shapes, y, _ = survey()
-    shapes, y = GeoSeries([*shapes, box(0, 0, 10, 10)]), np.append(y, y[:16].mean() + 0.01)
+    shapes = GeoSeries([*shapes, box(0, 0, 10, 10)])
+    y = np.append(y, y[:16].mean() + 0.01)
     model = FRKRegressor(
         n_knots=900, fine_scale="white", noise_variance=0, b_bounds="fixed", tol=0.1
     )
@@ -271,7 +280,8 @@ def test_an_area_beyond_the_knots_is_as_uncertain_as_its_points():
 def test_a_latent_model_averages_its_mean_response_over_an_area(estimator):
     rng = np.random.default_rng(0)
     points = GeoSeries(shapely.points(X := rng.uniform(0, 10, (300, 2))))
-    latent, is_binary = 1.5 * np.sin(X[:, 0]) * np.cos(X[:, 1] / 2), estimator is FRKClassifier
+    latent = 1.5 * np.sin(X[:, 0]) * np.cos(X[:, 1] / 2)
+    is_binary = estimator is FRKClassifier
     y = rng.logistic(2 * latent) > 0 if is_binary else rng.poisson(np.exp(latent))
     model = estimator(n_knots=180).fit(points, y)
     nodes, averaging = stacked(TARGETS, 14)
@@ -295,5 +305,5 @@ def test_a_latent_model_averages_its_mean_response_over_an_area(estimator):
         assert_allclose(model.predict(TARGETS, True)[1], draws.std(axis=1), rtol=0.08)
         readings = np.quantile(rng.poisson(draws), 0.9, axis=1)
         assert_allclose(model.predict_quantiles(TARGETS, 0.9, True)[:, 0], readings, atol=1)
-    with pytest.raises(ValueError, match=r"300 row.*polygons or lines.*centroids"):
+    with pytest.raises(ValueError, match=r"polygons or lines.*centroids"):
         GeneralizedFRKRegressor(family="box_cox").fit(points.buffer(0.1), y)

@@ -25,7 +25,9 @@ from cases import FAMILIES, readings, wave_field
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gross errors")
 KINDS = ["normal", "heavy tails", "box_cox", "log", *FAMILIES, "classes"]
-LEVELS, N_TRAIN, N_DRAWS = np.array([0.05, 0.25, 0.5, 0.75, 0.95]), 600, 4000
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+N_TRAIN = 600
+N_DRAWS = 4000
 
 
 @cache
@@ -33,10 +35,8 @@ def fitted(kind):
     """A model, with its training rows and then as many held-out ones."""
     rng = np.random.default_rng(4)
     X = np.c_[rng.uniform(0, 10, (2 * N_TRAIN, 2)), rng.normal(size=2 * N_TRAIN)]
-    f, noise = (
-        wave_field(rng, 4, 1.5, n_waves=200)(X[:, :2]) + 0.3 * X[:, 2],
-        rng.normal(size=len(X)),
-    )
+    f = wave_field(rng, 4, 1.5, n_waves=200)(X[:, :2]) + 0.3 * X[:, 2]
+    noise = rng.normal(size=len(X))
     options = {"n_knots": 120, "fine_scale": "matern"}
     if kind in FAMILIES:
         X = np.c_[X, rng.integers(2, 7, len(X))]
@@ -80,7 +80,8 @@ def test_every_public_method_describes_one_distribution(kind):
     model, all_X, y = fitted(kind)
     assert ("degrees of freedom" in model.summary()) == (kind == "heavy tails")
     X = all_X[N_TRAIN : N_TRAIN + 6]
-    (mean, std), quantiles = mean_and_std(model, X), model.predict_quantiles(X, LEVELS)
+    (mean, std) = mean_and_std(model, X)
+    quantiles = model.predict_quantiles(X, LEVELS)
     assert np.all(np.diff(quantiles) > 0)
     assert_allclose(exceedance_at_own(model, X, quantiles), np.tile(1 - LEVELS, (6, 1)), atol=1e-6)
 
@@ -130,7 +131,8 @@ def test_every_public_method_describes_one_distribution(kind):
 @pytest.mark.mostly_slow
 def test_scorers_and_diagnostics_pass_a_true_model(kind):
     model, X, y = fitted(kind)
-    train, test = (X[:N_TRAIN], y[:N_TRAIN]), (X[N_TRAIN:], y[N_TRAIN:])
+    train = (X[:N_TRAIN], y[:N_TRAIN])
+    test = (X[N_TRAIN:], y[N_TRAIN:])
     shuffled = np.c_[np.roll(test[0][:, :2], 1, axis=0), test[0][:, 2:]], test[1]
     scorers = [metrics.crps_scorer, metrics.log_scorer]
     if not is_classifier(model):
@@ -153,7 +155,8 @@ def test_scorers_and_diagnostics_pass_a_true_model(kind):
 @pytest.mark.parametrize("kind", ["poisson", "negative_binomial", "binomial", "gamma"])
 def test_a_familys_log_score_is_the_integral_over_the_field(kind):
     model, X, y = fitted(kind)
-    row, phi = X[-1:], model.dispersion_
+    row = X[-1:]
+    phi = model.dispersion_
     (mean,), (std,), size = *model.predict_latent(row, return_std=True), row[0, 3]
     f = np.linspace(-30, 30, 600_001) * std + mean
     given_f = {

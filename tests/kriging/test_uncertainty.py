@@ -10,6 +10,7 @@ from sklearn_frk import FRKRegressor
 
 from cases import FORMS, make_case, matern_field
 from dense import DenseKriging
+from sizes import set_sizes
 
 
 class Fit(NamedTuple):
@@ -30,7 +31,9 @@ class Fit(NamedTuple):
 def fit(request):
     form, geometry = request.param
     X, y, options = make_case(geometry, n=190)
-    new, X, y = X[150:], X[:150], y[:150]
+    new = X[150:]
+    X = X[:150]
+    y = y[:150]
     X[:10, :2] = X[10:20, :2]
     weight = np.random.default_rng(0).uniform(0.5, 2, 150)
     model = FRKRegressor(
@@ -74,12 +77,10 @@ def test_samples_follow_the_seed(fit):
 
 
 def test_block_means(fit, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.joint.CHUNK_ROWS", 25)
+    set_sizes(monkeypatch, joint_chunk=25)
     rng = np.random.default_rng(0)
-    groups, weights = (
-        rng.choice(["south", "east", "north"], len(fit.places)),
-        rng.random(len(fit.places)),
-    )
+    groups = rng.choice(["south", "east", "north"], len(fit.places))
+    weights = rng.random(len(fit.places))
     groups[-1] = groups[0]
     averaging = (groups == np.array([["east"], ["north"], ["south"]])) * weights
     averaging /= averaging.sum(axis=1, keepdims=True)

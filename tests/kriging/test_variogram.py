@@ -18,6 +18,7 @@ from sklearn_frk import FRKRegressor, Variogram, diagnostics, plotting
 
 from cases import make_case, wave_field
 from dense import DenseKriging, distances, matern
+from sizes import set_sizes
 
 VARIOGRAMS = [
     Variogram(sill=2, range=3, smoothness=0.5, nugget=0),
@@ -29,7 +30,8 @@ VARIOGRAMS = [
 
 
 def drawn(variogram, n, seed=0, n_new=200):
-    rng, ranges = np.random.default_rng(seed), np.resize(variogram.range, 2)
+    rng = np.random.default_rng(seed)
+    ranges = np.resize(variogram.range, 2)
     X, new = np.split(rng.uniform(0, 10, (n + n_new, 2)), [n])
     field = wave_field(rng, 1, variogram.smoothness, ranges, n_waves=500)
     return X, variogram.sill**0.5 * field(X) + rng.normal(0, variogram.nugget**0.5, n), new
@@ -103,7 +105,8 @@ def test_ranges_are_along_the_axes_and_in_their_units(space):
 
 def test_all_else_agrees_with_the_dense_model():
     X, y, _ = make_case(n=45)
-    weight, new = 1 + np.arange(25) % 3, X[25:]
+    weight = 1 + np.arange(25) % 3
+    new = X[25:]
     X[0, :2] = X[1, :2]
     model = FRKRegressor(covariance=Variogram(1.5, 4, 1.5, 0.1)).fit(X[:25], y[:25], weight)
     dense = DenseKriging(model, X[:25], y[:25], weight)
@@ -146,7 +149,8 @@ def test_what_is_left_out_is_estimated(given):
 @pytest.mark.parametrize("azimuth", [None, 30])
 def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
     rng = np.random.default_rng(0)
-    X, turning = rng.uniform(0, 10, (1000, 2)), np.array([[0.75**0.5, 0.5], [-0.5, 0.75**0.5]])
+    X = rng.uniform(0, 10, (1000, 2))
+    turning = np.array([[0.75**0.5, 0.5], [-0.5, 0.75**0.5]])
     y = wave_field(rng, 1, 1.5, (1, 3))(X @ turning) + rng.normal(0, 0.1, 1000)
     model = FRKRegressor(covariance=Variogram(azimuth=azimuth)).fit(X, y)
     assert_allclose(model.variogram_.range, (1, 3), rtol=0.2)
@@ -156,7 +160,7 @@ def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
 
 
 def test_too_few_neighbours_are_warned_of(monkeypatch):
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (32, 64))
+    set_sizes(monkeypatch, variogram_kriging_neighbours=(32, 64))
     variogram = Variogram(1, 20, 1.5, 4)
     with pytest.warns(UserWarning, match="kriged from 64 sites"):
         FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])

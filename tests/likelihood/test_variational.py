@@ -22,6 +22,7 @@ from cases import (
     wave_field,
 )
 from dense_variational import DenseVariational, log_density
+from sizes import set_sizes
 
 VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white")] + [
     ("poisson", "line"),
@@ -38,17 +39,20 @@ VARIANTS = [(family, kind) for family in FAMILIES for kind in ("matern", "white"
 @pytest.fixture
 def exact(all_neighbours, monkeypatch):
     """Without Vecchia's approximation or a tilt, and with q found to the last digits."""
-    approximation = "sklearn_frk._likelihood.variational"
-    monkeypatch.setattr(f"{approximation}.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
+    set_sizes(
+        monkeypatch,
+        final_tolerance=1e-16,
+        variogram_fit_neighbours=200,
+        variogram_kriging_neighbours=(200,),
+    )
+    monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
 
 
 def variant_of(family, variant, monkeypatch):
     """With weights, and repeated sites that differ in their covariate."""
     X, y, options = make_readings(family, variant if "line" in variant else "plane", n=70)
-    X[50:, :-2], options["n_knots"] = X[:20, :-2], 230 if variant == "white" else 60
+    X[50:, :-2] = X[:20, :-2]
+    options["n_knots"] = 230 if variant == "white" else 60
     if "white" in variant:
         options["fine_scale"] = "white"
     if variant == "own knots":
@@ -56,11 +60,11 @@ def variant_of(family, variant, monkeypatch):
     if variant == "variogram":
         options |= {"covariance": Variogram(smoothness=1.5), "n_knots": "auto"}
     if "time" in variant:
-        X, options["time"] = np.insert(X, 2, np.arange(70) // 14, axis=1), 2
+        X = np.insert(X, 2, np.arange(70) // 14, axis=1)
+        options["time"] = 2
         X[:, :2] = X[np.arange(70) % 14, :2]
     if "streamed" in variant:
-        monkeypatch.setattr("sklearn_frk._likelihood.working._KEPT_ROWS", 0)
-        monkeypatch.setattr("sklearn_frk._data.sources.CHUNK_ROWS", 30)
+        set_sizes(monkeypatch, kept_rows=0, row_chunk=30)
     model = GeneralizedFRKRegressor(tol=0.1, **options)
     return X, y, np.random.default_rng(0).uniform(0.5, 2, 70), model
 
@@ -81,7 +85,7 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
     assert_allclose(std**2, np.diag(covariance), rtol=1e-6)
     left_out = dense.expected(dense.mean, *dense.left_out)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
-    monkeypatch.setattr("sklearn_frk._kriging.pointwise._HIGH_LEVERAGE", 0)
+    set_sizes(monkeypatch, high_leverage=0)
     assert_allclose(model.loo_predict(), left_out, rtol=1e-5)
 
 
@@ -92,7 +96,7 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")])
     model, objective = first_of(model, X, y, weight)
-    monkeypatch.setattr("sklearn_frk._likelihood.variational.SEARCH_TOLERANCE", 1e-16)
+    set_sizes(monkeypatch, search_tolerance=1e-16)
     model = moved(model, np.random.default_rng(1).normal(0, 0.05, len(model.free())))
     differences = finite_differences(lambda other: objective(other).value, model)
     assert_allclose(objective(model).derivatives[0], differences, rtol=1e-4, atol=1e-4)
@@ -102,14 +106,16 @@ def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 @pytest.mark.mostly_slow
 def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
-    rng, corners = np.random.default_rng(0), np.indices((4, 4)).reshape(2, -1) * 2.5
+    rng = np.random.default_rng(0)
+    corners = np.indices((4, 4)).reshape(2, -1) * 2.5
     shapes = [*shapely.box(*corners, *corners + 2.5), *shapely.points(rng.uniform(0, 10, (20, 2)))]
     table = GeoDataFrame({"people": rng.integers(20, 90, 36)}, geometry=shapes)
     latent = np.sin(table.centroid.x / 2) * np.cos(table.centroid.y / 3) - 1
     y = readings(family, latent.to_numpy(), table["people"].to_numpy(), rng)
     model = GeneralizedFRKRegressor(family=family, exposure="people", n_knots=60).fit(table, y)
 
-    columns, rows = model._posterior.design.columns, model._posterior.site_index.rows
+    columns = model._posterior.design.columns
+    rows = model._posterior.site_index.rows
     nodes, averaging = columns.quadrature.spread(rows.X, rows.shapes)
     offsets = model._posterior.design.offset(rows)
     assert np.all(offsets[:16] > 0)
@@ -127,8 +133,10 @@ def test_counts_over_polygons_beside_points_agree_with_dense_algebra(family):
 
 @pytest.mark.parametrize("std", [0, 0.3, 2, 8])
 def test_the_averaged_logistic_terms(std):
-    mean, z = np.array([-15.0, -1, 0, 4]), np.linspace(-14, 14, 4001)
-    x, density = mean[:, None] + std * z, stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    mean = np.array([-15.0, -1, 0, 4])
+    z = np.linspace(-14, 14, 4001)
+    x = mean[:, None] + std * z
+    density = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
     terms = [log_expit(x), log_expit(-x), expit(x), expit(-x), expit(x) * expit(-x)]
     assert_allclose(logistic_means(mean, np.full(4, std**2)), terms @ density, rtol=1e-5)
 
@@ -136,14 +144,18 @@ def test_the_averaged_logistic_terms(std):
 @pytest.mark.parametrize("family", [*FAMILIES, "classes"])
 @pytest.mark.slow
 def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(family):
-    covered, fitted, powers = [], [], []
+    covered = []
+    fitted = []
+    powers = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         X = rng.uniform([0, 0, -1, 1], [10, 10, 1, 6], (1500, 4))
         X[:, 3] = X[:, 3] // 1
         latent = wave_field(rng, 4, 1.0)(X[:, :2]) + 0.8 * X[:, 2]
         if family == "classes":
-            X, y, model = X[:, :3], rng.logistic(latent) > 0, FRKClassifier()
+            X = X[:, :3]
+            y = rng.logistic(latent) > 0
+            model = FRKClassifier()
         else:
             y = readings(family, latent, X[:, 3], rng)
             model = GeneralizedFRKRegressor(family=family, exposure=3)
@@ -160,7 +172,8 @@ def test_intervals_hold_a_simulated_field_and_its_parameters_are_recovered(famil
 @pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
 @pytest.mark.parametrize("dispersion", [0.03, 0.5, 20])
 def test_the_tweedie_series(power, dispersion):
-    y, family = np.append(0, np.geomspace(1e-3, 30, 40)), Tweedie(dispersion, power)
+    y = np.append(0, np.geomspace(1e-3, 30, 40))
+    family = Tweedie(dispersion, power)
     mean = y + 0.3
     found = family.expected_log_density(
         y, np.ones(41), np.log(mean), 0 * y

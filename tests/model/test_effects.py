@@ -31,6 +31,7 @@ from sklearn_frk._parameters import Parameter
 from cases import finite_differences, first_of, moved
 from dense import DenseKriging, basis
 from dense_variational import DenseVariational
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
 KINDS = ("group", "smooth", "varying")
@@ -41,7 +42,8 @@ class WithEffect:
     """The dense equations, where the third column has an effect of some kind."""
 
     def own_columns(self, X):
-        term, values = self.model._posterior.model.terms[-1], X[:, 2]
+        term = self.model._posterior.model.terms[-1]
+        values = X[:, 2]
         if term.kind == "group":
             return 1.0 * (values[:, None] == term.levels)
         if term.kind == "smooth":
@@ -96,7 +98,8 @@ def options(request, all_neighbours):
 def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
     X, y, weight = repeated_sites()
     model = FRKRegressor(effects={2: kind}, robust=False, local_variance=False, **options)
-    dense, new = DenseGaussian(model.fit(X, y, weight), X, y, weight), targets(X, kind)
+    dense = DenseGaussian(model.fit(X, y, weight), X, y, weight)
+    new = targets(X, kind)
     assert model.log_likelihood_ == pytest.approx(dense.restricted_log_likelihood(), abs=1e-6)
     mean, covariance = dense.predict(new)
     for fitted in (model, pickle.loads(pickle.dumps(model))):
@@ -127,12 +130,14 @@ def test_gaussian_fits_agree_with_the_dense_equations(kind, options):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.mostly_slow
 def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._likelihood.variational.FINAL_TOLERANCE", 1e-16)
-    monkeypatch.setattr("sklearn_frk._fitting.fit.with_tilt", lambda posterior, _: posterior)
+    set_sizes(monkeypatch, final_tolerance=1e-16)
+    monkeypatch.setattr("sklearn_frk._fitting.fit.correct_totals", lambda posterior, _: posterior)
     X, y, weight = repeated_sites()
-    X, counts = np.c_[X, np.ones(len(X))], np.random.default_rng(0).poisson(np.exp(1 + y))
+    X = np.c_[X, np.ones(len(X))]
+    counts = np.random.default_rng(0).poisson(np.exp(1 + y))
     model = GeneralizedFRKRegressor(effects={2: kind}, exposure=3, **options).fit(X, counts, weight)
-    dense, new = DensePoisson(model, X, counts, weight), targets(X, kind)
+    dense = DensePoisson(model, X, counts, weight)
+    new = targets(X, kind)
     assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=1e-6)
     mean, covariance = dense.predict(new)
     assert_allclose(
@@ -178,7 +183,8 @@ def fitted():
 
 def test_each_effect_is_found_and_shown(fitted):
     X, _ = survey()
-    soil, curve = X["soil"].map({"clay": -1, "loam": 0, "sand": 1}), np.sin(X["depth"] / 2)
+    soil = X["soil"].map({"clay": -1, "loam": 0, "sand": 1})
+    curve = np.sin(X["depth"] / 2)
     truths = {"soil": soil - soil.mean(), "depth": curve - curve.mean(), "elev": X["y"] / 30}
     for column, truth in truths.items():
         assert np.sqrt(np.mean((fitted.predict_effect(X, column) - truth) ** 2)) < 0.04
@@ -254,7 +260,8 @@ def test_a_covariance_grids_and_polygons_carry_the_effects(fitted):
 
 
 def test_with_time_classes_and_a_second_variable():
-    (X, y), (new, truth) = survey(), survey(1)
+    (X, y) = survey()
+    (new, truth) = survey(1)
     assert FRKClassifier().fit(X, y > 0).score(new, truth > 0) > 0.8
     both = CokrigingRegressor().fit(X, np.c_[y, np.where(X.index < 99, 2 * y + X["x"], np.nan)])
     assert both.score(new, np.c_[truth, 2 * truth + new["x"]]) > 0.8
@@ -271,12 +278,14 @@ def test_many_levels_give_nearly_the_fit_that_links_them_all(is_local, monkeypat
         if is_local
         else rng.integers(300, size=1500)
     )
-    X, y = X.assign(level=level), y + rng.normal(0, 0.5, 300)[level]
+    X = X.assign(level=level)
+    y = y + rng.normal(0, 0.5, 300)[level]
     model = FRKRegressor(effects={"level": "group"}, n_knots=150, local_variance=False).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.effect_terms._MOST_WIDE_LEVELS", 20)
+    set_sizes(monkeypatch, wide_levels=20)
     other = FRKRegressor(covariance=model.covariance_).fit(X, y)
     assert other._posterior.basis.knots.is_unlinked.any() != is_local
-    (mean, std), expected = other.predict(X[:99], True), model.predict(X[:99], True)
+    (mean, std) = other.predict(X[:99], True)
+    expected = model.predict(X[:99], True)
     assert_allclose(mean, expected[0], atol=1e-5)
     assert np.mean(std / expected[1]) == pytest.approx(1, abs=1e-6 if is_local else 0.1)
     variances = [
@@ -286,7 +295,8 @@ def test_many_levels_give_nearly_the_fit_that_links_them_all(is_local, monkeypat
 
 
 def test_a_learner_gets_text_and_gaps_if_it_can_read_them():
-    (X, y), (new, truth) = survey(), survey(1)
+    (X, y) = survey()
+    (new, truth) = survey(1)
     encode = make_column_transformer((OneHotEncoder(), ["soil"]), remainder="passthrough")
     for mean in make_pipeline(encode, Ridge()), RandomForestRegressor(5):
         model = FRKRegressor(mean=mean, effects={"depth": "smooth"}, n_knots=40).fit(X, y)
@@ -315,11 +325,11 @@ def test_an_identifier_is_warned_of():
         ({"effects": {"deep": "smooth"}}, "effects names the column 'deep'"),
         ({"effects": {"depth": "smoth"}}, "Did you mean 'smooth'"),
         ({"effects": ["depth"]}, "must be None or a dict"),
-        ({"effects": {"soil": "smooth"}}, r"\['soil'\] of X are not numbers"),
+        ({"effects": {"soil": "smooth"}}, r"'soil' of X must hold numbers"),
         ({"effects": {"depth": "smooth", 2: "group"}}, "two kinds"),
         ({"effects": {"one": "smooth"}}, "'one' of X is constant"),
-        ({"covariance": Variogram()}, "need covariance='matern'"),
-        ({"covariance": "unstructured"}, "need covariance='matern'"),
+        ({"covariance": Variogram()}, "Variogram, and groups"),
+        ({"covariance": "unstructured"}, "unstructured K, and groups"),
     ],
 )
 def test_bad_effects_are_refused(arguments, message):
@@ -332,7 +342,8 @@ def test_bad_effects_are_refused(arguments, message):
 @pytest.mark.mostly_slow
 def test_an_effect_hides_no_gross_error(kind):
     X, _ = survey()
-    a, rng = (3 * X["depth"]).round() / 3, np.random.default_rng(1)
+    a = (3 * X["depth"]).round() / 3
+    rng = np.random.default_rng(1)
     effect = (a - 5) * np.sin(X["y"] / 4) if kind == "varying" else 3 * np.sin(a)
     y = (np.sin(X["x"] / 2) + effect + rng.normal(0, 0.1, 300)).to_numpy(copy=True)
     y[[7, 50]] += 6
@@ -357,8 +368,10 @@ def test_labels_that_look_like_numbers_stay_apart(labels):
 def test_a_curve_in_what_districts_share_asks_for_their_group():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.uniform(0, 5, (300, 2)), columns=["x", "y"])
-    district, (income, luck) = (X // 1 @ [1, 5]).astype(int), rng.normal(size=(2, 25))
-    X["income"], y = income[district], (income + luck)[district] + rng.normal(0, 0.3, 300)
+    district = (X // 1 @ [1, 5]).astype(int)
+    (income, luck) = rng.normal(size=(2, 25))
+    X["income"] = income[district]
+    y = (income + luck)[district] + rng.normal(0, 0.3, 300)
     model = FRKRegressor(effects={"income": "smooth"}, n_knots=60)
     with pytest.warns(UserWarning, match="one value in each of 25 districts"):
         model.fit(X, y)

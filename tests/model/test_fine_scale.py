@@ -12,6 +12,7 @@ from sklearn_frk._fitting.choices import starts
 
 from cases import GEOMETRIES, make_case, square_knots, wave_field
 from dense import DenseKriging, matern, unseen_over_seen
+from sizes import set_sizes
 
 
 @pytest.mark.usefixtures("all_neighbours")
@@ -22,10 +23,15 @@ from dense import DenseKriging, matern, unseen_over_seen
 @pytest.mark.mostly_slow
 def test_with_every_site_as_a_neighbour_all_is_exact(variant):
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=80)
-    dimension, (weight, v_fine) = X.shape[1] - 1, np.random.default_rng(1).uniform(0.5, 2, (2, 64))
-    places, X, y = np.vstack([0.95 * X[20:36] + 0.05 * X[64:], X[:12]]), X[:64], y[:64]
-    X[:4, :dimension], v_fine[:4] = X[4:8, :dimension], v_fine[4:8]
-    places[16:], v_places = X[:12], np.append(np.full(16, 1.7), v_fine[:12])
+    dimension = X.shape[1] - 1
+    (weight, v_fine) = np.random.default_rng(1).uniform(0.5, 2, (2, 64))
+    places = np.vstack([0.95 * X[20:36] + 0.05 * X[64:], X[:12]])
+    X = X[:64]
+    y = y[:64]
+    X[:4, :dimension] = X[4:8, :dimension]
+    v_fine[:4] = v_fine[4:8]
+    places[16:] = X[:12]
+    v_places = np.append(np.full(16, 1.7), v_fine[:12])
     y = np.column_stack([y, y + np.sin(3 * X[:, 0])]) if variant == "fields" else y
     options |= {"n_knots": 150, "anisotropy": True, "tol": 0.1, "robust": False} | {
         "known noise": {"noise_variance": 0.05},
@@ -69,7 +75,8 @@ def test_with_every_site_as_a_neighbour_all_is_exact(variant):
 
 def survey(n, smoothness=1.5, length=0.8, noise=0.05, seed=0, **options):
     rng = np.random.default_rng(seed)
-    X, field = rng.uniform(0, 10, (n, 2)), wave_field(rng, length, smoothness, **options)
+    X = rng.uniform(0, 10, (n, 2))
+    field = wave_field(rng, length, smoothness, **options)
     return X, field(X) + rng.normal(0, noise, n), field
 
 
@@ -97,7 +104,7 @@ def test_thirty_neighbours_come_close_to_the_dense_model(fit):
 
 @pytest.mark.slow
 def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._kriging.remainders._BLOCK_POINTS", 100)
+    set_sizes(monkeypatch, block_points=100)
     model, _, _, places = fit
     mean, covariance = model.predict(places, return_cov=True)
     for groups in (np.zeros(321, int), np.arange(321) // 50, np.arange(321) % 7, np.arange(321)):
@@ -105,7 +112,8 @@ def test_blocks_and_samples_follow_the_covariance(fit, monkeypatch):
         _, std = model.predict_blocks(places, groups, return_std=True)
         assert_allclose(std, np.sqrt(np.diag(averaging @ covariance @ averaging.T)), rtol=0.03)
 
-    draws, std = model.sample_y(places, 20_000), np.sqrt(np.diag(covariance))
+    draws = model.sample_y(places, 20_000)
+    std = np.sqrt(np.diag(covariance))
     assert np.abs((draws.mean(axis=1) - mean) / std).max() < 0.04
     assert np.abs((np.cov(draws) - covariance) / np.outer(std, std)).max() < 0.06
     steps = np.diff(np.eye(321)[:20], axis=0)  # fields are as rough as they should be
@@ -171,10 +179,12 @@ def assert_near_the_best(model, X, y, new, truth, length, smoothness, noise):
 @pytest.mark.parametrize(("seed", "per_line"), [(0, 150), (1, 150), (2, 150), (3, 400)])
 @pytest.mark.slow
 def test_survey_lines(seed, per_line):
-    rng, along = np.random.default_rng(seed), np.linspace(0, 8, per_line)
+    rng = np.random.default_rng(seed)
+    along = np.linspace(0, 8, per_line)
     field = wave_field(rng, 1, 2.5)
     X = np.vstack([np.column_stack([x + 0.03 * np.sin(along + x), along]) for x in range(9)])
-    y, new = field(X) + rng.normal(0, 0.005, len(X)), rng.uniform(0, 8, (1000, 2))
+    y = field(X) + rng.normal(0, 0.005, len(X))
+    new = rng.uniform(0, 8, (1000, 2))
     assert_near_the_best(FRKRegressor().fit(X, y), X, y, new, field(new), 1, 2.5, 0.005)
 
 
@@ -207,7 +217,8 @@ def test_honest_ties_are_no_copies(layout):
 @pytest.mark.parametrize("layout", ["pairs", "clusters", "lines"])
 @pytest.mark.mostly_slow
 def test_values_rounded_to_whole_numbers_are_no_copies(layout, scale):
-    (X, _, field), rng = survey(900, length=4), np.random.default_rng(0)
+    (X, _, field) = survey(900, length=4)
+    rng = np.random.default_rng(0)
     X = {
         "pairs": X[:450].repeat(2, axis=0) + rng.normal(0, 0.003, (900, 2)),
         "clusters": np.vstack([X[:500], X[:20].repeat(20, 0) + rng.normal(0, 0.005, (400, 2))]),
@@ -242,7 +253,7 @@ def test_auto_leaves_noisy_data_and_the_papers_model_white():
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):
         model = FRKRegressor(b_bounds="fixed", **options).fit(X, y)
         assert (model.fine_scale_, model.fine_scale_range_) == ("white", 0)
-    with pytest.raises(ValueError, match="fine_scale='matern' needs covariance='matern'"):
+    with pytest.raises(ValueError, match=r"unstructured K.*fine_scale='matern'"):
         FRKRegressor(covariance="unstructured", fine_scale="matern").fit(X, y)
 
 
@@ -277,9 +288,7 @@ def test_delta_learnt_on_a_sample_serves_all_the_sites(monkeypatch):
     X, y, field = survey(6000, n_waves=300)
     new = np.random.default_rng(1).uniform(0, 10, (2000, 2))
     joint = FRKRegressor(n_knots=300).fit(X, y)
-    monkeypatch.setattr("sklearn_frk._fitting.choices.warm_start._SAMPLE_SITES", 1500)
-    monkeypatch.setattr("sklearn_frk._data.observations.PATCH_SITES", 1000)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia._KEPT_SITES", 3000)
+    set_sizes(monkeypatch, estimation_sites=1500, patch_sites=1000, kept_sites=3000)
     sampled = FRKRegressor(n_knots=300, n_jobs=2).fit(X, y)
     assert 0 < joint.log_likelihood_ - sampled.log_likelihood_ < 30
     errors = [np.linalg.norm(model.predict(new) - field(new)) for model in (joint, sampled)]

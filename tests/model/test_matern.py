@@ -16,6 +16,7 @@ from sklearn_frk._model.terms.mesh_field import MaternField
 
 from cases import finite_differences, first_of, make_case, moved, square_knots
 from dense import matern, vecchia
+from sizes import set_sizes
 
 
 def started(X, y, weight=None, smoothness=None, **options):
@@ -53,8 +54,7 @@ def started(X, y, weight=None, smoothness=None, **options):
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":
-        monkeypatch.setattr("sklearn_frk._data.site_index.CHUNK_ROWS", 70)
-        monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia.CHUNK_SITES", 70)
+        set_sizes(monkeypatch, site_chunk=70, vecchia_chunk=70)
     X, y, options = make_case(geometry, n=250)
     rng = np.random.default_rng(0)
     weight = rng.uniform(0.3, 3, 250) if variant in ("weights", "known noise") else None
@@ -89,33 +89,39 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
 def test_likelihood_and_information_agree_with_their_definitions(smoothness):
     X, y, _ = make_case(n=150)
     model, objective = started(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
-    data, model = objective.observations, moved(model, 0.1)
-    sites, p = data.sample, data.design.rank
+    data = objective.observations
+    model = moved(model, 0.1)
+    sites = data.sample
+    p = data.design.rank
 
     def covariance(model):
         solved = objective(model).evaluation.solved
         S = model.basis.matrix(sites.points).toarray()
-        (fine, noise, correlation), K = model.errors, solved.solution.prior.precision.toarray()
+        (fine, noise, correlation) = model.errors
+        K = solved.solution.prior.precision.toarray()
         R = (fine + noise) * np.eye(150)
         if smoothness:
             lags = cdist(
                 *[sites.points] * 2, "mahalanobis", VI=np.linalg.inv(correlation.anisotropy)
             )
             R = fine * matern(lags / correlation.range, smoothness) + noise * np.eye(150)
-            A = vecchia(R, solved.summariser.ordered.ordering.neighbours)
+            A = vecchia(R, solved.accumulator.ordered.ordering.neighbours)
             R = np.linalg.inv(A.T @ A)
         return S @ np.linalg.solve(K, S.T) + R
 
-    inverse, F = np.linalg.inv(covariance(model)), sites.table[:, :p]
+    inverse = np.linalg.inv(covariance(model))
+    F = sites.table[:, :p]
     P = inverse - inverse @ F @ np.linalg.solve(F.T @ inverse @ F, F.T @ inverse)
-    y, log_volume = sites.table[:, p], data.design.log_volume
+    y = sites.table[:, p]
+    log_volume = data.design.log_volume
     terms = np.linalg.slogdet(F.T @ inverse @ F)[1] - np.linalg.slogdet(inverse)[1] + log_volume
     expected = -(y @ P @ y + terms + (150 - p) * np.log(2 * np.pi)) / 2
     assert objective(model).evaluation.solved.value == pytest.approx(expected, rel=1e-9)
     slopes = finite_differences(covariance, model)
     u = np.column_stack([slope @ P @ sites.table[:, p] for slope in slopes])
     _, information = objective(model).evaluation.derivatives(model.free())
-    expected, in_b = u.T @ P @ u / 2, np.array([p.matches("basis.b*") for p in model.free()])
+    expected = u.T @ P @ u / 2
+    in_b = np.array([p.matches("basis.b*") for p in model.free()])
     rest = np.ix_(~in_b, ~in_b)
     assert_allclose(information[rest], expected[rest], rtol=1e-4, atol=1e-5)
     # In b there is a stand-in, which need only be of the right size.
@@ -169,4 +175,6 @@ def test_slopes_of_a_basis_that_fades_beyond_its_knots():
     assert_allclose(slopes.toarray(), difference.toarray(), atol=1e-6)
     fine = values[:, knots.runs[1]].sum(axis=1)
     assert_allclose(fine[[0, -1]], [1, 0])
-    assert_allclose(Basis(knots, np.array([1.4, 1.4])).absence(1, points), 1 - fine**2, atol=1e-12)
+    assert_allclose(
+        Basis(knots, np.array([1.4, 1.4])).lost_share(1, points), 1 - fine**2, atol=1e-12
+    )

@@ -24,20 +24,21 @@ from sklearn_frk._data.rows import Rows
 from sklearn_frk._data.tiling import SiteCounts, Tiling
 from sklearn_frk._geometry import Plane
 from sklearn_frk._linalg import rows_from
-from sklearn_frk._model.fine_scale.vecchia_in_tiles import TiledSummariser
+from sklearn_frk._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 
 from cases import make_case, wave_field
+from sizes import set_sizes
 
 pytestmark = pytest.mark.xdist_group("tiles")
 RANDOM = np.random.default_rng(0)
 FIELD = wave_field(RANDOM, 0.8, 1.5)
-X, NEW = RANDOM.uniform(0, 10, (3000, 2)), RANDOM.uniform(0, 10, (600, 2))
+X = RANDOM.uniform(0, 10, (3000, 2))
+NEW = RANDOM.uniform(0, 10, (600, 2))
 Y = FIELD(X) + RANDOM.normal(0, 0.05, 3000)
 
 
 def in_tiles(patch, n_sampled=1000, n_rows=600):
-    patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", n_sampled)
-    patch.setattr("sklearn_frk._data.tiling.TILE_ROWS", n_rows)
+    set_sizes(patch, sampled_sites=n_sampled, tile_rows=n_rows)
 
 
 def lazy(rows, n_partitions=3):
@@ -63,7 +64,8 @@ def whole(tiled):
     """The same fit, with the sites of all its tiles in one place."""
     tiles = tiled._posterior.tiles.reduce(lambda tile: [tile], list.__add__)
     sites = reduce(operator.add, (tile.sites[tile.own] for tile in tiles))
-    widths, order = np.concatenate([tile.widths[tile.own] for tile in tiles]), sites.keys.argsort()
+    widths = np.concatenate([tile.widths[tile.own] for tile in tiles])
+    order = sites.keys.argsort()
     model = copy(tiled)
     model._posterior = tiled._posterior.among(sites[order], widths[order])
     return model
@@ -81,7 +83,7 @@ def coverage(model):
 @pytest.mark.parametrize("n_sites", [1, 7, 4000])
 def test_tiles_share_the_rows_evenly_however_they_are_partitioned(n_sites, monkeypatch):
     in_tiles(monkeypatch)
-    monkeypatch.setattr("sklearn_frk._data.tiling._COUNTED_SITES", 2000)
+    set_sizes(monkeypatch, counted_sites=2000)
     points = (np.random.default_rng(1).random((n_sites, 2)) ** 4)[np.arange(4200) % n_sites]
     columns = Columns(Plane(np.zeros(2), np.ones(2)), np.arange(2), np.arange(0), None)
     census = partial(SiteCounts.of, columns)
@@ -101,21 +103,22 @@ def test_tiles_share_the_rows_evenly_however_they_are_partitioned(n_sites, monke
 def test_with_every_site_in_every_rim_tiles_are_exact(case, monkeypatch):
     """In memory, such a fit is that of dense algebra. Sites repeat in other partitions."""
     rows, y, options = make_case(case if case == "date line" else "plane", n=150)
-    rows[120:, :2], weight = rows[:30, :2], 1 + np.arange(150) % 3
+    rows[120:, :2] = rows[:30, :2]
+    weight = 1 + np.arange(150) % 3
     options |= {"n_knots": 40, "fine_scale": "matern", "local_variance": case == "local variance"}
     if case == "time":
-        rows, options["time"] = np.column_stack([rows, np.arange(150) % 4]), 3
+        rows = np.column_stack([rows, np.arange(150) % 4])
+        options["time"] = 3
     if case == "variogram":
-        monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._FIT_NEIGHBOURS", 200)
-        monkeypatch.setattr("sklearn_frk._fitting.choices.given_model._KRIGING_NEIGHBOURS", (200,))
+        set_sizes(monkeypatch, variogram_fit_neighbours=200, variogram_kriging_neighbours=(200,))
         options = {"covariance": Variogram(range=(2, 5), azimuth=20, smoothness=0.5)}
-    v_fine, new = 1 + (rows[:, 0] > 5), np.vstack([rows[:20], rows[20:50] + 0.1])
+    v_fine = 1 + (rows[:, 0] > 5)
+    new = np.vstack([rows[:20], rows[20:50] + 0.1])
     learnt = FRKRegressor(robust=False, **options).fit(rows, y, weight, v_fine)
     model = clone(learnt).set_params(covariance=learnt.covariance_)
     expected = clone(model).fit(rows, y, weight, v_fine)
     in_tiles(monkeypatch, 60, 40)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.vecchia_in_tiles._RIM_WIDTHS", 1e9)
-    monkeypatch.setattr("sklearn_frk._model.fine_scale.ordering.KRIGING_RADIUS_FACTOR", np.inf)
+    set_sizes(monkeypatch, rim_widths=1e9, kriging_radius_factor=np.inf)
     # On a cluster the constants would not be patched.
     with dask.config.set(scheduler="threads"):
         model.fit(lazy(rows), y, weight, v_fine)
@@ -152,7 +155,8 @@ def test_a_map_has_no_seam_between_tiles(tiled, whole):
 
 
 def test_lazy_predictions_come_in_the_order_of_x(tiled):
-    rows, v_noise = np.vstack([NEW, X[:50], [[12, 3]]]), 1 + np.arange(651) % 7
+    rows = np.vstack([NEW, X[:50], [[12, 3]]])
+    v_noise = 1 + np.arange(651) % 7
     expected = tiled.predict(rows, True, include_noise=True, v_noise=v_noise)
     chunks = (100, 0, 1, 200, 50, 50, 250), 2  # more partitions than tiles
     found = tiled.predict(da.from_array(rows, chunks), True, include_noise=True, v_noise=v_noise)
@@ -210,7 +214,7 @@ def test_arrays_need_no_data_frames(tiled, monkeypatch):
 
 @pytest.mark.usefixtures("scheduler")
 def test_few_sites_give_the_fit_in_memory_and_are_all_saved(eager, monkeypatch):
-    monkeypatch.setattr("sklearn_frk._data.tiling.TILE_ROWS", 600)
+    set_sizes(monkeypatch, tile_rows=600)
     model = pickle.loads(pickle.dumps(clone(eager).fit(lazy(X), Y)))
     rows = np.vstack([NEW, X[:50]])
     assert_allclose(model.predict(rows, True), eager.predict(rows, True), atol=1e-6)
@@ -253,7 +257,7 @@ def test_a_local_variance_and_a_variogram_are_learnt_from_tiles(eager, monkeypat
 def test_tiles_outlive_the_workers_but_not_the_cluster(cluster, eager, monkeypatch, tmp_path):
     from distributed import Client
 
-    usual = TiledSummariser.reduce
+    usual = TiledAccumulator.reduce
 
     def dying_once(self, function, combine):
         def apply(*chunk):
@@ -267,7 +271,7 @@ def test_tiles_outlive_the_workers_but_not_the_cluster(cluster, eager, monkeypat
     in_tiles(monkeypatch)
     with dask.config.set(scheduler="threads"):
         expected = clone(eager).fit(lazy(X), Y).predict(NEW)
-    monkeypatch.setattr(TiledSummariser, "reduce", dying_once)
+    monkeypatch.setattr(TiledAccumulator, "reduce", dying_once)
     with Client(cluster) as client:
         model = clone(eager).fit(lazy(X), Y)
         assert (tmp_path / "died").exists()

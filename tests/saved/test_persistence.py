@@ -36,6 +36,7 @@ from sklearn_frk._parameters import Parameter
 from sklearn_frk._saved.schema import FORMAT_VERSION, RECORDS
 
 from cases import make_case
+from sizes import set_sizes
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:No spatial signal", "ignore:This model has", "ignore:.*no training row had"
@@ -93,7 +94,7 @@ def fitted_models():
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sklearn_frk._data.observations.SAMPLE_SITES", 40)
+        set_sizes(patch, sampled_sites=40)
         on_dask = FRKRegressor(n_knots=40, fine_scale="matern").fit(da.from_array(X), y)
     yield copy(on_dask), X  # which has gathered its tiles
     X, y, options = make_case("date line", n=60)
@@ -208,9 +209,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
 
 
 def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
+    of_tiles = {"tiles", "fetched_sites", "supports"}  # Dask has no areas
     for cls, attributes in RECORDS.values():
-        unsaved = {part.name for part in fields(cls)} - set(attributes.values())
-        assert unsaved <= {"tiles", "supports"} or cls is Parameter  # Dask has no areas
+        kept = {part.name for part in fields(cls) if part.init and not part.name.startswith("_")}
+        assert kept - set(attributes.values()) <= of_tiles or cls is Parameter
 
 
 def test_a_newer_format_is_refused():

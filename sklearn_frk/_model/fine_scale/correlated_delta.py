@@ -1,4 +1,7 @@
-"""A δ that is a Matérn field, in Vecchia's approximation."""
+"""The Matérn δ as a part of the model: its parameters, and the accumulator that suits the data.
+
+The correlation function itself is in ``matern_correlation``, and the likelihood in ``vecchia``.
+"""
 
 from dataclasses import dataclass
 
@@ -9,14 +12,15 @@ from ..._basis.bisquare import Basis
 from ..._data.observations import Observations
 from ..._parameters import Parameter, Values, anisotropy_parameters
 from ..._utils.typing import Array
-from .delta import Summariser, serves
+from .delta import Accumulator, serves
 from .matern_correlation import Correlation
 from .ordering import NeighbourRule
-from .vecchia import CorrelatedSummariser, OrderedSites
-from .vecchia_in_tiles import TiledSummariser
+from .vecchia import CorrelatedAccumulator, OrderedSites
+from .vecchia_in_tiles import TiledAccumulator
 
-FIT_NEIGHBOURS, KRIGING_NEIGHBOURS = 10, 32
-_ELONGATIONS = np.exp(-5), np.exp(5)
+FIT_NEIGHBOURS = 10  # that a site is conditioned on
+KRIGING_NEIGHBOURS = 32  # that δ is kriged from at a target
+_ELONGATION_BOUNDS = (np.exp(-5), np.exp(5))
 
 
 @dataclass(frozen=True)
@@ -40,46 +44,55 @@ class MaternFineScale:
         return self.neighbours.radius
 
     @property
-    def turning(self) -> Array:
+    def rotation(self) -> Array:
         """The matrix that rotates ``axes`` by the azimuth."""
-        turning, angle = np.eye(self.axes.shape[1]), np.radians(self.azimuth)
-        if angle and len(turning) > 1:
-            turning[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
-        return turning
+        rotation = np.eye(self.axes.shape[1])
+        angle = np.radians(self.azimuth)
+        if angle and len(rotation) > 1:
+            rotation[:2, :2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+        return rotation
 
     def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
         """The parameters of the correlation, with the range starting at ``length``."""
-        further = range(len(self.neighbours.scales.elongations))
+        elongations = [
+            Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATION_BOUNDS, spread=2.0)
+            for i in range(len(self.neighbours.scales.elongations))
+        ]
         return [
             Parameter.near("delta.range", length, bounds, spread=1.2),
-            *(Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATIONS, 2.0) for i in further),
+            *elongations,
             *anisotropy_parameters("delta", self.axes.shape[1]),
         ]
 
     def correlation(self, values: Values) -> Correlation:
-        stretch, elongations = (
-            np.log([values[name] for name in sorted(values) if name.startswith(f"delta.{kind}")])
-            for kind in ("stretch", "elongation")
-        )
-        axes = self.axes @ self.turning
-        length, height = values["delta.range"], self.neighbours.scales.height
+        stretch = _logs(values, "delta.stretch")
+        elongations = _logs(values, "delta.elongation")
+        axes = self.axes @ self.rotation
+        length = values["delta.range"]
+        height = self.neighbours.scales.height
         return Correlation(length, self.smoothness, stretch, axes, elongations, height)
 
-    def summariser(
-        self, observations: Observations, basis: Basis, with_slopes: bool, last: Summariser | None
-    ) -> Summariser:
+    def accumulator(
+        self, observations: Observations, basis: Basis, with_slopes: bool, last: Accumulator | None
+    ) -> Accumulator:
         if observations.is_tiled:
-            return TiledSummariser.of(observations, self.neighbours, basis, with_slopes, last)
-        if not isinstance(last, CorrelatedSummariser) or last.ordered.rule is not self.neighbours:
+            return TiledAccumulator.of(observations, self.neighbours, basis, with_slopes, last)
+        if not isinstance(last, CorrelatedAccumulator) or last.ordered.rule is not self.neighbours:
             ordered = OrderedSites.of(observations, self.neighbours)
-            return CorrelatedSummariser(observations, ordered, basis, with_slopes, {})
+            return CorrelatedAccumulator(observations, ordered, basis, with_slopes, {})
         if serves(last, observations, basis, with_slopes):
             return last
         ordered = last.ordered
         if last.observations is not observations:
             ordered = ordered._replace(sites=observations.gathered())
         # A site's mean of the row terms' columns changes with the weights of its rows.
-        has_moved = sparse.issparse(observations.totals.contrasts.basis_squares)
+        has_row_terms = sparse.issparse(observations.totals.contrasts.basis_squares)
+        may_have_moved = has_row_terms and observations.family
         is_same = last.basis.is_same(basis) and last.with_slopes == with_slopes
-        kept = last.kept if is_same and not (has_moved and observations.family) else {}
-        return CorrelatedSummariser(observations, ordered, basis, with_slopes, kept)
+        kept = last.kept if is_same and not may_have_moved else {}
+        return CorrelatedAccumulator(observations, ordered, basis, with_slopes, kept)
+
+
+def _logs(values: Values, prefix: str) -> Array:
+    """The logarithms of the parameters whose names have a prefix, in the order of the names."""
+    return np.log([values[name] for name in sorted(values) if name.startswith(prefix)])

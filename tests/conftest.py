@@ -40,7 +40,8 @@ def form(request):
 
 @pytest.fixture
 def all_neighbours(monkeypatch):
-    counts = ["fit_neighbours", "kriging_neighbours", "default_neighbours", "joint_neighbours"]
+    counts = ["fit_neighbours", "default_neighbours", "joint_neighbours"]
+    set_sizes(monkeypatch, kriging_neighbours=dict.fromkeys([0.5, 1.5, 2.5], 200))
     set_sizes(monkeypatch, **dict.fromkeys(counts, 200), search_span=np.inf, search_ranges=np.inf)
     monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.neighbour_radius", lambda *_: 1e8)
     set_sizes(monkeypatch, vecchia_chunk=30, joint_chunk=12)

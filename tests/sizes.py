@@ -18,7 +18,7 @@ PATHS = {
     "rim_widths": "_model.fine_scale.vecchia_in_tiles._RIM_WIDTHS",
     "fit_neighbours": "_model.fine_scale.correlated_delta.FIT_NEIGHBOURS",
     "kriging_neighbours": "_model.fine_scale.correlated_delta.KRIGING_NEIGHBOURS",
-    "default_neighbours": "_kriging.neighbourhoods.KRIGING_NEIGHBOURS",
+    "default_neighbours": "_kriging.neighbourhoods.USUAL_NEIGHBOURS",
     "joint_neighbours": "_kriging.remainders.JOINT_NEIGHBOURS",
     "variogram_fit_neighbours": "_fitting.choices.given_model._FIT_NEIGHBOURS",
     "variogram_kriging_neighbours": "_fitting.choices.given_model._KRIGING_NEIGHBOURS",

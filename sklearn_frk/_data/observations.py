@@ -213,7 +213,7 @@ class Observations:
         needs_sample = with_patches and self.is_tiled  # tiles give δ no derivatives
         if is_poor and not needs_sample:
             return self
-        sites = union(sites, self.patches) if with_patches else sites
+        sites = union(sites, self.runs(count)) if with_patches else sites
         return self._with_rows_at(sites) if self.family else self.among(sites)
 
     def _with_rows_at(self, sites: Sites) -> "Observations":

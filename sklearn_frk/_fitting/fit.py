@@ -22,6 +22,7 @@ from .choices.cross_fitting import with_learner
 from .choices.effect_terms import subtract_effects, with_effects
 from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
+from .choices.knot_count import sites_beyond
 from .choices.power import with_best_power
 from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
@@ -38,7 +39,13 @@ from .choices.warm_start import (
     on_a_sample,
 )
 from .estimate import Estimate, Objective, Step, condition
-from .gross_errors.suspects import unexplained, warn_of_gross_errors, without_rows, without_suspects
+from .gross_errors.suspects import (
+    Suspect,
+    unexplained,
+    warn_of_gross_errors,
+    without_rows,
+    without_suspects,
+)
 from .misfit import warn_of_given_covariance
 from .paper import estimate_as_in_the_paper
 from .settings import Settings
@@ -54,17 +61,34 @@ class Fit(NamedTuple):
 
 
 def fit(training: TrainingRows, settings: Settings) -> Fit:
-    """Fit without the rows that look like gross errors, and again if the fit explains some."""
+    """Fit without the rows that look like gross errors, and take back any that the fit explains."""
     data, suspects = without_suspects(prepare_data(training, settings), settings)
     result, fitted_data = fit_model(data, settings)
     errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
-        data = without_rows(training, errors, settings)
-        result, fitted_data = fit_model(data, settings)
+        result, fitted_data = refit_without(errors, result, training, settings)
     warn_of_gross_errors(errors, training)
     warn_of_fit(result.posterior, fitted_data, result.converged, settings)
     warn_of_given_covariance(result.posterior, fitted_data, settings)
     return result._replace(posterior=result.posterior.owning_rows())
+
+
+def refit_without(
+    errors: list[Suspect], first: Fit, training: TrainingRows, settings: Settings
+) -> tuple[Fit, Observations]:
+    """Take back the suspects that the first fit has explained, under its covariance if it can.
+
+    Such rows agree with that fit, so they would hardly move its parameters.
+    """
+    model = first.posterior.model
+    held = replace(settings, covariance=model)
+    data = without_rows(training, errors, held)
+    if settings.covariance == "unstructured" or len(sites_beyond(model.basis, data)):
+        return fit_model(without_rows(training, errors, settings), settings)
+    second, data = fit_model(data, held)
+    history = [*first.history, second.history[-1]._replace(stage="rows taken back")]
+    converged = first.converged and second.converged
+    return second._replace(history=history, converged=converged), data
 
 
 def prepare_data(training: TrainingRows, settings: Settings) -> Observations:

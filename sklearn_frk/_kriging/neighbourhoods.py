@@ -14,7 +14,7 @@ from .._data.supports import Nodes, Supports, joined, stacked
 from .._data.surface import VarianceSurface
 from .._linalg.matrices import renumbered
 from .._model.fine_scale.conditional_loops import DEVIATION, NOISE
-from .._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.fine_scale.delta import ErrorCovariance
 from .._model.fine_scale.matern_correlation import Averages, Correlation
 from .._model.fine_scale.neighbour_search import Limit, NeighbourSearch
@@ -22,6 +22,7 @@ from .._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 
+USUAL_NEIGHBOURS = 32  # for which spans and work space are sized
 _SPAN = 4  # a site's span, in widths of the cell that it stands for
 _RANGES = 4  # the search radius over space and time together, in ranges
 _FADING_FROM = 0.7  # beyond this share of the neighbourhood's radius, a site is given extra noise
@@ -49,8 +50,8 @@ class FineField:
 
     @property
     def neighbour_multiple(self) -> int:
-        """The number of neighbours, as a whole multiple of the default number."""
-        return max(self.n_neighbours // KRIGING_NEIGHBOURS, 1)
+        """The number of neighbours, as a whole multiple of the usual number."""
+        return max(self.n_neighbours // USUAL_NEIGHBOURS, 1)
 
     @classmethod
     def of(cls, delta: MaternFineScale, errors: ErrorCovariance, spans: Array | None) -> FineField:

@@ -15,7 +15,7 @@ from .._data.tiling import Tiles
 from .._geometry import Sphere
 from .._geometry.quadrature import site_spacing
 from .._linalg import Cholesky, DenseCholesky, entries
-from .._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineScale
+from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._model.model import Model
 from .._model.terms.term import RowsAt
@@ -25,7 +25,7 @@ from .._utils.cache import Cache
 from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import slices
-from .neighbourhoods import FineField, LocalKriging, spans_of
+from .neighbourhoods import USUAL_NEIGHBOURS, FineField, LocalKriging, spans_of
 
 _SPACING_RUN_ROWS = 2**13  # the spacing of sites is measured in runs of so many rows,
 _SPACING_RUNS = 16  # and in at most so many runs
@@ -254,5 +254,6 @@ def with_default_neighbours(model: Model) -> Model:
     """The model with no more kriging neighbours than usual, where a Variogram may have hundreds."""
     delta = model.fine_scale
     if isinstance(delta, MaternFineScale):
-        return model.replace(fine_scale=replace(delta, n_kriging=KRIGING_NEIGHBOURS))
+        count = min(delta.n_kriging, USUAL_NEIGHBOURS)
+        return model.replace(fine_scale=replace(delta, n_kriging=count))
     return model

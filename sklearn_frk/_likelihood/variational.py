@@ -43,8 +43,8 @@ _TREND_SPREAD = 0.5  # likewise, for a standard deviation of each coordinate
 _ROUNDING = 1e-13  # the share of the total information that rounding may swamp
 _STEP = 1e-4  # of the central differences, row by row, in the family's own parameters
 # The gain in the bound per knot at which the search for q stops: in estimation, and at the end.
-SEARCH_TOLERANCE = 1e-5
-FINAL_TOLERANCE = 1e-9
+SEARCH_TOLERANCE = 2e-4
+FINAL_TOLERANCE = 1e-8
 _FEWEST_KNOTS = 100  # that those tolerances are multiplied by
 _MOST_STEPS = 100
 _STEP_LENGTHS = 3.0 ** -np.arange(30)  # that the line search tries in turn

@@ -175,6 +175,7 @@ def _from_format_2(posterior: Saved, attributes: Saved) -> Saved:
     if field is not None:
         correlation = from_records(field["correlation"])
         fine_scale = MaternFineScale.like(correlation, field["radius"] / KRIGING_RADIUS_FACTOR)
+        fine_scale = replace(fine_scale, n_kriging=32)  # as all had then
         values["delta.range"] = correlation.range
         values |= _named("delta.elongation", correlation.elongations)
         values |= _named("delta.stretch", correlation.stretch)

@@ -74,15 +74,12 @@ def transferred(model: Model, data: Observations) -> Model:
 
 def _covering(model: Model, data: Observations) -> Model:
     """Extend the lattices over any sites beyond them. Other knots cannot be added to."""
-    levels = model.knots.resolutions
-    if not levels:
-        return model
     beyond = sites_beyond(model.basis, data)
     if not len(beyond):
         return model
     if not model.knots.normalised:
         _refuse_sites(data, beyond, "beyond the knots of the covariance")
-    tree = levels[-1].tree
+    tree = model.knots.resolutions[-1].tree
     is_far = tree.query(beyond)[0] > _FARTHEST * np.linalg.norm(tree.maxes - tree.mins)
     if is_far.any():
         _refuse_sites(data, beyond[is_far], "far beyond the knots of the covariance")

@@ -21,12 +21,13 @@ from .semivariogram import ShortLags
 
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
 MESH_LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
-# For each kind of δ: c in c √n knots, and the most knots on a line, in the plane and in a volume.
+# For each kind of δ: c in c √n knots where near readings differ by noise alone, the same where they
+# have no noise, and the most knots on a line, in the plane and in a volume.
 # As n grows, a factorisation then costs less than a pass over the data.
 _KNOTS = {
-    "matern": (24, (4_000, 10_000, 2_500)),
-    "white": (128, (4_000, 200_000, 5_000)),
-    "none": (128, (4_000, 40_000, 3_000)),
+    "matern": (8, 24, (4_000, 4_500, 2_500)),
+    "white": (12, 128, (4_000, 200_000, 5_000)),
+    "none": (24, 24, (4_000, 40_000, 3_000)),
 }
 _MOST_THINNINGS = 3
 _WIDE_KNOTS = 500
@@ -69,10 +70,11 @@ def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
         return settings.n_knots
     n = data.n_places
     dimension = data.geometry.space.dimension
-    per_root, most = _KNOTS[fine_scale]
+    noisy, exact, most = _KNOTS[fine_scale]
+    per_root = noisy * (exact / noisy) ** lags.spatial_share()  # noise hides detail
     count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
-    if fine_scale == "white":  # noise hides detail
-        count = min(count * (1 + 3 * lags.spatial_share()) / 4, max(2 * n, 1500))
+    if fine_scale == "white":
+        count = min(count, max(2 * n, 1500))
     if fine_scale != "none" and dimension == 2:  # few sites cannot tell detail from the nugget
         count = min(count, max(data.totals.n_sites**2 / 100, 180))
     return int(max(count, _fewest(data, settings)))
@@ -95,6 +97,8 @@ def sites_beyond(basis: Basis, data: Observations) -> Array:
     """Return the places at which the basis lacks over 25% of the finest field's variance."""
     points = data.spatial_footprint.points
     finest = len(basis.knots.resolutions) - 1
+    if finest < 0:  # a Variogram has no knots, and holds everywhere
+        return points[:0]
     return np.asarray(points[basis.lost_share(finest, points) > _MOST_ABSENT])
 
 

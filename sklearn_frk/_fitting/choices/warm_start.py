@@ -12,16 +12,16 @@ from ..bandwidth_grid import GRID_STEPS, leading_peaks, search_directions
 from ..estimate import Objective, Point
 from ..settings import Settings
 
-_SAMPLE_SITES = 25_000
+_SAMPLE_SITES = 6_000
 _MOST_SEARCHED_KNOTS = 5_000
 _TEST_LEVEL = 0.01
 
 
 def on_a_sample(model: Model, objective: Objective) -> Objective:
-    """Return the objective on a sample of 25,000 sites or more, or itself for smaller data."""
+    """Return the objective on a sample of 6,000 sites or more, or itself for smaller data."""
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
-    per_knot = 3 if is_correlated or not model.observation.is_normal else 10
+    per_knot = 1 if is_correlated else 3
     count = max(_SAMPLE_SITES, per_knot * model.knots.n_site_columns)
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample, stage="sample")

@@ -19,7 +19,8 @@ from .vecchia import CorrelatedAccumulator, OrderedSites
 from .vecchia_in_tiles import TiledAccumulator
 
 FIT_NEIGHBOURS = 10  # that a site is conditioned on
-KRIGING_NEIGHBOURS = 32  # that δ is kriged from at a target
+# δ is kriged from so many sites at a target. The smoother it is, the less near ones screen far ones.
+KRIGING_NEIGHBOURS = {0.5: 16, 1.5: 24, 2.5: 32}
 _ELONGATION_BOUNDS = (np.exp(-5), np.exp(5))
 
 
@@ -37,7 +38,8 @@ class MaternFineScale:
     def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
         """A δ with this correlation's smoothness and axes, and the default neighbour counts."""
         neighbours = NeighbourRule(correlation, radius, FIT_NEIGHBOURS)
-        return cls(correlation.smoothness, correlation.axes, neighbours, KRIGING_NEIGHBOURS)
+        n_kriging = KRIGING_NEIGHBOURS[correlation.smoothness]
+        return cls(correlation.smoothness, correlation.axes, neighbours, n_kriging)
 
     @property
     def radius(self) -> float:

@@ -141,7 +141,7 @@ def test_summary_shows_the_coefficients_with_their_errors(fit):
     assert float(estimate) == pytest.approx(dense.beta[-1], rel=1e-4)
     assert float(error) == pytest.approx(np.sqrt(dense.beta_covariance[-1, -1]), rel=5e-3)
     assert f"{fit.model.log_likelihood_:.2f}" in text
-    assert ("range" in text.splitlines()[-5]) == (fit.model.covariance == "matern")
+    assert ("range" in text.split()) == hasattr(fit.model, "range_")
     assert max(map(len, text.splitlines())) <= 80
 
 

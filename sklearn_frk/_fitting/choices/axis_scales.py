@@ -44,10 +44,10 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
 
     learns_space = _may_rescale_space(geometry.space, settings)
     as_given = None
-    if learns_space and _has_similar_extents(geometry.space):
-        # Such axes nearly always share a unit, so a quick test comes before any fit.
+    if learns_space and geometry.space.dimension == 2:
         as_given = observe(training, geometry)
-        learns_space = _has_two_units(as_given)
+        # Axes of like length nearly always share a unit, so a quick test comes before any fit.
+        learns_space = not _has_like_lengths(as_given) or _has_two_units(as_given)
     if learns_space or geometry.further:
         start = observe(training, _by_extents(geometry, within_space=learns_space))
         learnt = _learn_scales(start, settings)
@@ -71,10 +71,26 @@ def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
     return given == "matern"
 
 
-def _has_similar_extents(space: Plane | Sphere) -> bool:
-    """Whether there are two axes, along which the data have lengths of the same order."""
-    extent = space.upper - space.lower
-    return bool(space.dimension == 2 and extent.max() < SAME_UNIT_RATIO * extent.min())
+def _has_like_lengths(data: Observations) -> bool:
+    """Whether the data are about as long along both axes, with or without their widest gaps."""
+    places = data.spatial_footprint.points
+    space = data.geometry.space
+    occupied = np.array([_occupied_length(values) for values in places.T])
+    return any(
+        lengths.max() < SAME_UNIT_RATIO * lengths.min()
+        for lengths in (space.upper - space.lower, occupied)
+    )
+
+
+def _occupied_length(values: Array) -> float:
+    """The range of some values, less each gap that is wider than all narrower ones together.
+
+    So distant plots, or a stray site, do not count for the empty space between them.
+    """
+    gaps = np.sort(np.diff(np.unique(values)))
+    totals = np.cumsum(gaps)
+    is_narrow = gaps <= totals - gaps
+    return float(totals[is_narrow].max(initial=0))
 
 
 def _in_given_units_if_alike(

@@ -75,7 +75,10 @@ def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
     count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
     if fine_scale == "white":
         count = min(count, max(2 * n, 1500))
-    if fine_scale != "none" and dimension == 2:  # few sites cannot tell detail from the nugget
+    # Detail that is finer than the sites' spacing cannot be told from the nugget.
+    if dimension == 1:
+        count = min(count, n / 2)
+    if dimension == 2 and fine_scale != "none":
         count = min(count, max(data.totals.n_sites**2 / 100, 180))
     return int(max(count, _fewest(data, settings)))
 

@@ -19,7 +19,7 @@ from .vecchia import CorrelatedAccumulator, OrderedSites
 from .vecchia_in_tiles import TiledAccumulator
 
 FIT_NEIGHBOURS = 10  # that a site is conditioned on
-# δ is kriged from so many sites at a target. The smoother it is, the less near ones screen far ones.
+# The sites that δ is kriged from, by its smoothness. In a rough field, near ones screen the rest.
 KRIGING_NEIGHBOURS = {0.5: 16, 1.5: 24, 2.5: 32}
 _ELONGATION_BOUNDS = (np.exp(-5), np.exp(5))
 

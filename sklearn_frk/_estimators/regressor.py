@@ -101,8 +101,8 @@ class FRKRegressor(Regressor, BaseFRK):
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
     tol : float, default=1e-3
-        Fitting stops when the next iteration would gain less log-likelihood than this per site,
-        counting at most four for each knot under REML, and one in ten under EM and AECM.
+        Fitting stops when the next iteration would gain less log-likelihood than this: per knot
+        for "matern" (or per hundred sites, if that is more), and per ten sites for "unstructured".
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None

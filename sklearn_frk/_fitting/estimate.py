@@ -30,7 +30,6 @@ _FLATTEST = 0.25
 _STEEPEST = 20
 _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expected to make
 _PROBES = 16  # sites at which the terms are shown their rows of S
-_SITES_PER_KNOT = 4  # the most that count towards the gain at which estimation stops
 _NEGLIGIBLE_GAIN = 1e-9
 _SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
 
@@ -210,10 +209,9 @@ class Objective:
         return "local variance" if self._stage == ALL_SITES else f"{self._stage}, local variance"
 
     def _least_gain(self, model: Model) -> float:
-        """The gain at which estimation stops: ``tol`` times max(min(4m, n), n / 100, 10)."""
+        """The gain at which estimation stops: ``tol`` times max(min(m, n), n / 100, 10)."""
         n_sites = self.observations.totals.n_sites
-        n_counted = min(_SITES_PER_KNOT * len(model.knots), n_sites)
-        return self._tol * max(n_counted, n_sites / 100, 10)
+        return self._tol * max(min(len(model.knots), n_sites), n_sites / 100, 10)
 
     def _factorise(self, model: Model, blocks: list[Block], matrix: Matrix) -> Cholesky:
         if isinstance(matrix, np.ndarray):

@@ -1,4 +1,4 @@
-"""Quick fits of δ + ε alone to at most 2,000 sites, before any knot is laid.
+"""Quick fits of δ + ε alone to at most 3,000 sites, before any knot is laid.
 
 These pilot fits choose δ's smoothness and starting values, and whether δ is white or correlated.
 """
@@ -24,7 +24,7 @@ from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
 from .warm_start import rejects_isotropy
 
-_MOST_SITES = 2000
+_MOST_SITES = 3000
 _MOST_AREAS = 600  # each costs as much as a hundred points
 _MOST_STEPS = 20
 # All gains are in log-likelihood.

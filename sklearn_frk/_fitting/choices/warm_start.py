@@ -12,17 +12,19 @@ from ..bandwidth_grid import GRID_STEPS, leading_peaks, search_directions
 from ..estimate import Objective, Point
 from ..settings import Settings
 
-_SAMPLE_SITES = 6_000
+_SAMPLE_SITES = 6_000  # for a correlated δ, which gets as many again in patches
+_WHITE_MULTIPLE = 4  # a pass is far cheaper without one
 _MOST_SEARCHED_KNOTS = 5_000
 _TEST_LEVEL = 0.01
 
 
 def on_a_sample(model: Model, objective: Objective) -> Objective:
-    """Return the objective on a sample of 6,000 sites or more, or itself for smaller data."""
+    """Return the objective on a sample of the sites, or itself for smaller data."""
     # The patches keep the near pairs that a correlated δ is learnt from.
     is_correlated = model.errors.correlation is not None
-    per_knot = 1 if is_correlated else 3
-    count = max(_SAMPLE_SITES, per_knot * model.knots.n_site_columns)
+    count = max(_SAMPLE_SITES, model.knots.n_site_columns)
+    if not is_correlated:
+        count *= _WHITE_MULTIPLE
     sample = objective.observations.thinned(count, with_patches=is_correlated)
     return objective if sample is objective.observations else objective.on(sample, stage="sample")
 

@@ -44,6 +44,7 @@ def _is_one_number(values: Matrix) -> bool:
 
 
 def _owned(values: Matrix) -> Matrix:
+    """A copy of an array, or the array itself if it is a read-only memory map."""
     if _is_one_number(values):
         return np.broadcast_to(values[0], values.shape)
     return values if is_read_only_map(values) else values.copy()
@@ -55,8 +56,8 @@ class Rows:
 
     X: Matrix
     y: Array  # one column for each field; none in rows to predict
-    weight: Array  # 1 / v_ε
-    v_fine: Array  # v_δ; in rows to predict, NaN asks for the usual value
+    weight: Array  # 1 / v_ε, where v_ε is the relative variance of the row's noise
+    v_fine: Array  # v_δ, the relative variance of δ; in rows to predict, NaN asks for the usual one
     learnt: Array | None = None  # the prediction of the learner, if there is one
     shapes: Array | None = None  # each row's training shape, 0 being a point; None without any
     censoring: Array | None = None  # −1 where the reading is below y, +1 above it, and 0 at it
@@ -110,7 +111,10 @@ class Rows:
         )
 
     def overwritten(self, positions: Array, source: int, exposure: int | None) -> "Rows":
-        """A copy in which some rows repeat another, but for their weights and their exposures."""
+        """A copy in which the rows at ``positions`` repeat the row ``source``.
+
+        They keep their own weights, and their own values in the column ``exposure`` of X.
+        """
         index = np.arange(len(self))
         index[positions] = source
         rows = Rows(**{name: values[index] for name, values in self.fields.items()})
@@ -136,5 +140,6 @@ def row_identities(X: Array) -> Array:
 
 
 def _hashes(*columns: Array | None) -> Array:
+    """A 64-bit hash of each row of these columns, skipping those that are None."""
     words = np.column_stack([part for part in columns if part is not None]).view(np.uint64)
     return row_hashes(words ^ (words >> np.uint64(32)))

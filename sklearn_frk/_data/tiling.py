@@ -35,6 +35,7 @@ class SiteCounts:
 
     @classmethod
     def of(cls, columns: Columns, rows: Rows) -> "SiteCounts":
+        """The counts for one chunk of rows. Those of several chunks are combined with ``+``."""
         keys = columns.keys(rows)
         points = columns.points(rows)
         n_columns = len(columns) + rows.y.shape[1]
@@ -78,7 +79,11 @@ class Tiling:
         self._root = self._divided(counted.points, counted.counts, n_wanted)
 
     def members(self, points: Array, reach: Array | None = None) -> dict[int, Array]:
-        """Find the points in each tile, or those within their own reach of it along every axis."""
+        """The indices of the points in each tile that has any, by the tile's number.
+
+        ``reach`` has a distance for each point and axis. A point then counts in every tile that
+        lies within those distances of it.
+        """
         found = {}
         pending = [(self._root, np.arange(len(points)))]
         while pending:
@@ -95,7 +100,10 @@ class Tiling:
         return found
 
     def _divided(self, points: Array, counts: Array, n_tiles: int) -> _Cut | int:
-        """Split the points into about ``n_tiles`` tiles of equal counts, and number the tiles."""
+        """The root of a tree of about ``n_tiles`` tiles with equal counts, or one tile's number.
+
+        Each new tile takes ``self.n_tiles`` as its number, and increments it.
+        """
         extents = np.ptp(points, axis=0) * (1 + 1e-3 * np.arange(points.shape[1]))  # breaks ties
         if n_tiles < 2 or not extents.any():
             self.n_tiles += 1
@@ -127,16 +135,19 @@ class Tiles(Protocol[Content]):
     def reduce(
         self, function: Callable[[Content], Result], combine: Callable[[Result, Result], Result]
     ) -> Result:
-        """Make one pass over the tiles."""
+        """Apply a function to each tile's value, and return the combined results."""
 
     def ask(
         self, function: Callable[[Content, Any], Result], arguments: dict[int, Any]
     ) -> list[Result]:
-        """Apply a function to some tiles, each with an argument of its own."""
+        """Return ``function(value, argument)`` for each tile whose number is in ``arguments``."""
 
     def exchange(
         self,
         send: Callable[[Content], dict[int, Any]],
         receive: Callable[[Content, list[Any]], Result],
     ) -> "Tiles[Result]":
-        """Send messages between tiles, and return tiles of what ``receive`` makes of them."""
+        """Return new tiles, each holding ``receive(value, messages sent to that tile)``.
+
+        ``send`` returns a tile's outgoing messages, by the number of their destination.
+        """

@@ -98,26 +98,29 @@ def predict_grid(
     fit._require_room(math.prod(grid.shape), 2 * len(levels) + 4 * len(limits))
     X, shown = grid.rows(covariates, max_distance)
     X = inputs.numbers(X)
-    given = [label for labels in labels_of(covariates).values() for label in labels]
+    given_labels = [label for labels in labels_of(covariates).values() for label in labels]
     warn_of_unseen_levels(
-        X, estimator._posterior_of_all_sites.design.columns, column_names(fit), lambda _: given
+        X,
+        estimator._posterior_of_all_sites.design.columns,
+        column_names(fit),
+        lambda _: given_labels,
     )
 
     predictive = estimator._at_nodes(X)
     n_fields = math.prod(estimator._field_shape)
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
-    of = "" if estimator._y_name is None else f" of {estimator._y_name}"
-    dataset = grid.dataset(shown, mean, std**2, of, estimator._y_units)
+    of_y = "" if estimator._y_name is None else f" of {estimator._y_name}"
+    dataset = grid.dataset(shown, mean, std**2, of_y, estimator._y_units)
     if estimator._describes_readings:
-        dataset["std"].attrs["long_name"] = f"standard deviation of a new reading{of}"
-    values = predictive.readings() if include_noise else predictive
+        dataset["std"].attrs["long_name"] = f"standard deviation of a new reading{of_y}"
+    distribution = predictive.readings() if include_noise else predictive
     if len(levels):
-        found = values.quantile(levels)
+        found = distribution.quantile(levels)
         axis = ("quantile", levels)
-        dataset = with_layers(dataset, shown, "quantiles", f"quantile{of}", axis, found)
+        dataset = with_layers(dataset, shown, "quantiles", f"quantile{of_y}", axis, found)
     if len(limits):
-        found = values.exceedance(limits)
-        long_name = f"probability of exceedance{of}"
+        found = distribution.exceedance(limits)
+        long_name = f"probability of exceedance{of_y}"
         dataset = with_layers(dataset, shown, "exceedance", long_name, ("limit", limits), found)
         if estimator._y_units is not None:
             dataset["exceedance"].attrs["units"] = "1"
@@ -137,7 +140,7 @@ class GridMixin:
 
     @property
     def _reference_fit(self) -> Any:
-        """The estimator with a posterior whose columns this one has."""
+        """The fit that defines the columns of X: this estimator, or a part of a composition."""
         return self
 
     @property

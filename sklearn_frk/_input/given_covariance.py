@@ -17,7 +17,7 @@ class Axes(NamedTuple):
 
     metric: str
     dimension: int
-    further: tuple[str, ...]
+    further: tuple[str, ...]  # the names of the axes beyond space, such as time
     time_kind: str | None
     labels: tuple[str, ...]  # none if the columns have no names
 
@@ -28,11 +28,14 @@ class Axes(NamedTuple):
 
 
 def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
-    """Return the parameters that a covariance determines, and refuse any that contradict it."""
-    settled: dict[str, Any]
-    implied: dict[str, Any]
+    """Return the estimator's arguments that a given covariance determines, by name.
+
+    Raise a ValueError if the user's own arguments, in ``parameters``, contradict it.
+    """
+    settled: dict[str, Any]  # The user may only repeat these, or leave them out.
+    implied: dict[str, Any]  # These replace the user's values without a comparison.
     if isinstance(covariance, Variogram):
-        request = "A Variogram is one stationary field without knots"
+        reason = "A Variogram is one stationary field without knots"
         model = covariance
         if covariance.nugget is not None and not _is_default(parameters["noise_variance"]):
             raise ValueError(
@@ -42,7 +45,7 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         settled |= {"knots": None, "n_knots": "auto"}
         implied = {} if covariance.nugget is None else {"noise_variance": covariance.nugget}
     else:
-        request = "Nothing but β is estimated under a fitted covariance"
+        reason = "Nothing but β is estimated under a fitted covariance"
         model = covariance._model
         settled = {
             "fine_scale": "white" if model.errors.correlation is None else "matern",
@@ -62,7 +65,7 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
                 )
     for name, value in settled.items():
         if not _is_default(given := parameters[name]) and not np.array_equal(given, value):
-            raise ValueError(f"{request}, which settles {name}={value!r}. Leave {name} out.")
+            raise ValueError(f"{reason}, which settles {name}={value!r}. Leave {name} out.")
     return settled | implied | {"covariance": model, "local_variance": False}
 
 
@@ -78,6 +81,7 @@ def require_same_space(covariance: Any, axes: Axes, crs: str | None) -> None:
             f"The covariance was learnt with metric={own.metric!r}, but this fit has "
             f"{axes.metric!r}. Give the same metric, and coordinates to match."
         )
+    # The labels come last, and are compared only if both fits have them.
     if own[:-1] != axes[:-1] or (own.labels and axes.labels and own.labels != axes.labels):
         raise ValueError(
             f"The covariance was learnt on {own}, but this fit has {axes}. Give coords and time "
@@ -103,7 +107,7 @@ def require_same_covariates(covariance: Any, names: list[Any]) -> None:
 
 
 def require_same_scale(settings: Settings) -> None:
-    """Refuse a covariance that is not one of this family's latent field."""
+    """Refuse a covariance that was learnt under another family, or whose Box–Cox power is unset."""
     covariance = settings.covariance
     family = settings.family
     is_linked = family not in (None, BOX_COX)

@@ -1,5 +1,9 @@
 """The remainders of many targets together: their covariances, draws and block means.
 
+A target is a point or an area to predict, and its remainder is its prediction error given β, η and
+the data. A block is a weighted mean of targets. A packed point is a row of δ's standard deviation,
+the variance of the noise ε, and the coordinates in units of δ's range.
+
 For a correlated δ, a remainder is the error of local kriging: δ at the target, less a weighted sum
 of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn function. Draws and large
 blocks involve too many points for that, so there each point is conditioned on its nearest others.
@@ -90,7 +94,10 @@ class Remainders:
 def _independent_loadings(
     columns: Columns, wanted: PredictionRows, parts: Sequence[Variances]
 ) -> list[Sparse]:
-    """The nodes' loadings on standard normals, with a matrix for each way of sharing those."""
+    """The loadings of the quadrature nodes on standard normals, as a matrix for each component.
+
+    Nodes load on the same normal if they agree in the columns of X that the component depends on.
+    """
     variances: Variances = {}
     for sharing in parts[0]:
         variance = np.concatenate([part[sharing] for part in parts])
@@ -119,6 +126,10 @@ class _CorrelatedPart:
     def __init__(
         self, posterior: Posterior, targets: Array, sites: Array, weights: Array, own_sites: Array
     ) -> None:
+        """Each packed target has a row of neighbouring ``sites``, and of their kriging ``weights``.
+
+        ``own_sites`` has the training site that each target coincides with, or −1.
+        """
         local = posterior.local_kriging
         self._correlation = local.field.correlation
         self._targets = targets[:, COORDINATES:]
@@ -127,6 +138,7 @@ class _CorrelatedPart:
         neighbours = local.packed[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
 
+        # The remainders load on δ at the points through ``_on_members @ _members``.
         # The members are the targets and then the sites, of which some may be means over nodes.
         as_site = len(targets) + used.searchsorted(own_sites)
         own = np.where(own_sites < 0, np.arange(len(targets)), as_site)
@@ -150,7 +162,7 @@ class _CorrelatedPart:
         self._cutoff = _UNCORRELATED + 2 * reach * self._correlation.steepest
 
     def at_targets(self, field: Array) -> Array:
-        """The remainders for these values of δ at the points."""
+        """δ's part of each remainder, given the values in ``field`` of δ at the points."""
         return np.asarray(self._on_members @ (self._members @ field))
 
     def add_covariances(self, run: slice, matrix: Array) -> None:
@@ -206,7 +218,7 @@ class _CorrelatedPart:
         return matrix
 
     def _summed_variances(self, loadings: Sparse) -> Array:
-        """Exact variances, as sums over pairs. Each pair of sites is computed once for all."""
+        """The blocks' exact variances, as sums over pairs. The blocks share each pair of sites."""
         count = len(self._targets)
         each = np.arange(loadings.shape[0])
         on_sites = loadings[:, count:]

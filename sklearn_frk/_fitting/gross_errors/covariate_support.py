@@ -1,4 +1,8 @@
-"""The test of whether a covariate explains a suspect: rows like it there deviate likewise."""
+"""The test of whether a covariate explains a suspect, which is a row that looks like an outlier.
+
+A row supports a suspect if it has a similar value of the covariate, and a large kriging error of
+the same sign. Such errors point to a misspecified mean, and not to a mistaken reading.
+"""
 
 import numpy as np
 from scipy.special import bdtrc
@@ -16,7 +20,10 @@ _OFFSETS = np.arange(-np.max(_WINDOWS), np.max(_WINDOWS) + 1)
 def is_supported_in_covariates(
     suspects: Deviations, deviant: Deviations, covariates: Array, stations: Array
 ) -> Array:
-    """Whether, in some covariate, more of each suspect's neighbours deviate than chance allows."""
+    """Whether each suspect has, in some covariate, more supporters than chance allows.
+
+    ``deviant`` holds the rows with large errors, and ``stations`` labels the station of every row.
+    """
     is_supported = np.zeros(len(suspects.rows), bool)
     if not len(suspects.rows):
         return is_supported
@@ -30,7 +37,7 @@ def is_supported_in_covariates(
 def _is_supported(
     suspects: Deviations, deviant: Deviations, covariate: Array, stations: Array, n_tests: int
 ) -> Array:
-    """The same for one covariate, by binomial tests with Bonferroni's correction.
+    """Whether one covariate supports each suspect, by binomial tests with Bonferroni's correction.
 
     The rows of a station that share a value count as one case, and never support their own station.
     """
@@ -39,6 +46,7 @@ def _is_supported(
     case_errors = np.zeros((len(cases), deviant.errors.shape[1]))
     case_errors[case_of_row[deviant.rows]] = deviant.errors
 
+    # The cases are sorted by the covariate, so adjacent ones have the nearest values.
     near = case_of_row[suspects.rows, None] + _OFFSETS
     exists = (near >= 0) & (near < len(cases))
     near = near.clip(0, len(cases) - 1)

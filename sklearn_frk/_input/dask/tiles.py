@@ -65,7 +65,7 @@ def _call(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def combined(parts: list[Any], combine: Combine[Result]) -> Any:
-    """Combine delayed results on the workers, skipping those that are None."""
+    """Return the delayed combination of some delayed results, skipping those that are None."""
     return fold(parts, task(partial(_join, combine)))
 
 
@@ -78,7 +78,10 @@ def _join(combine: Combine[Result], first: Result | None, second: Result | None)
 
 
 def shuffled(outgoing: list[Any], n_destinations: int) -> list[Any]:
-    """Turn lazy dicts of values by destination into each destination's list, in order of origin."""
+    """Return a delayed list for each destination, of the values sent to it, in order of origin.
+
+    ``outgoing`` has a delayed dict for each origin, which maps destinations to values.
+    """
     from dask import delayed
 
     try:
@@ -110,6 +113,7 @@ def _as_frame(origin: int, values: dict[int, Any] | None) -> Any:
 
 
 def _as_list(frame: Any) -> list[Any]:
+    """Return the unpickled values of a shuffled frame, in order of origin."""
     return list(map(pickle.loads, frame.sort_values("origin")["value"]))
 
 

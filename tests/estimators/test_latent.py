@@ -360,7 +360,7 @@ def test_a_start_on_a_sample_leads_to_the_estimate_of_all_the_rows(way, monkeypa
     model.set_params(effects={2: "group"} if way == "groups" else None)
     expected = clone(model).fit(places, labels)
 
-    set_sizes(monkeypatch, estimation_sites=600)
+    set_sizes(monkeypatch, estimation_sites=600 if way == "matern" else 150)
     sizes = []
     usual = Observations._with_rows_at
     monkeypatch.setattr(

@@ -129,7 +129,7 @@ def test_named_columns_of_polygons_reach_the_learner_with_weights_and_without_gr
     model.fit(areas, np.r_[99, Y[1:150]], np.arange(150) > 0)
     assert rmse(model.predict(table[500:]), FIELD[500:]) < 0.25
     with pytest.warns(UserWarning, match="gross errors"):
-        model.fit(table[:300], np.r_[99, Y[1:300]])
+        model.fit(table[:300], np.r_[90, Y[1:300]])
     assert_array_equal(model.outliers_, [0])
     assert rmse(model.predict(table[500:]), FIELD[500:]) < 0.2
 

@@ -192,7 +192,7 @@ def test_errors_are_as_plain_as_in_memory():
 def test_fill_values_and_times_are_named_across_partitions():
     table = pd.DataFrame(X, columns=list("abc")).assign(y=np.where(X[:, 0] < 1, -9999, Y), k=1)
     frame = dd.from_pandas(table, npartitions=4)
-    with pytest.warns(UserWarning, match=f"-9999 in {np.sum(X[:, 0] < 1)} rows of y"):
+    with pytest.raises(ValueError, match=f"-9999 in {np.sum(X[:, 0] < 1)} rows of y"):
         FRKRegressor(n_knots=60, b_bounds="fixed", tol=1, fine_scale="white").fit(
             frame[list("abc")], frame["y"]
         )

@@ -1,6 +1,7 @@
 """The length along each axis that counts as a unit of distance, learnt before knots are laid.
 
-Learning starts from the extents of the data, so the result does not depend on the axes' units.
+Learning starts from the extents of the data, so the result does not depend on the axes' units. It
+rests on *pilot fits*, which are quick fits of δ + ε alone.
 """
 
 from dataclasses import replace

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._basis.bisquare import Basis, Knots
 from ..._data.observations import Observations
-from ..._model.fine_scale.correlated_delta import KRIGING_NEIGHBOURS, MaternFineScale
+from ..._model.fine_scale.correlated_delta import MaternFineScale
 from ..._model.fine_scale.delta import ErrorCovariance, FineScale, WhiteFineScale
 from ..._model.fine_scale.ordering import KRIGING_RADIUS_FACTOR
 from ..._model.model import ANISOTROPY, Model
@@ -178,9 +178,7 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
     length = min(correlation.range, longest / 2)
     fine *= (length / correlation.range) ** min(2 * correlation.smoothness, 3)
 
-    delta = MaternFineScale.like(correlation, radius)
-    if data.sample.supports is not None:  # means over areas are smooth, however rough δ is
-        delta = replace(delta, n_kriging=max(KRIGING_NEIGHBOURS.values()))
+    delta = MaternFineScale.like(correlation, radius, has_areas=data.sample.supports is not None)
     # Readings without a dispersion of their own may need δ to be all but white.
     shortest = data.footprint.nearest / (_WHITE_RANGES if has_overdispersion(data) else 1)
     shape = guess.values("delta.elongation*", ANISOTROPY)

@@ -30,6 +30,7 @@ _MOST_STEPS = 20
 # All gains are in log-likelihood.
 _LEAST_GAIN = 1.0  # at which a fit stops, since the choices below ask for 2 and more
 _ANISOTROPY_GAIN = 10.0  # where a test at the 1% level asks for about 5
+_SECTION_GAIN_PER_SITE = 0.05
 _SMOOTHNESS_GAIN = 2.0
 _HEIGHT_GAIN = 10.0  # for the best of several covariates
 _USUAL_SMOOTHNESS = 1.5
@@ -117,16 +118,21 @@ class Pilot:
         """Whether the terms may be anisotropic.
 
         On survey lines, or in learnt scales, anisotropy must raise the pilot's log-likelihood by
-        over 10. Close readings along a line fix only the range along it, and any small misfit
-        among them would choose the range across the lines.
+        over 10; in a section, also by 0.05 a site. Close readings along a line fix only the range
+        along it, and any small misfit among them would choose the range across the lines.
         """
         if self.settings.anisotropy is not None:
             return self.settings.anisotropy
         footprint = self.observations.footprint
         fills_an_area = footprint.usual_distance <= 1.5 * footprint.nearest
-        if fills_an_area and self.observations.geometry.space.has_one_unit:
+        space = self.observations.geometry.space
+        if fills_an_area and space.has_one_unit:
             return True
-        return self.best().anisotropy_gain > _ANISOTROPY_GAIN
+        least = _ANISOTROPY_GAIN
+        if space.dimension == 2 and not space.has_one_unit:
+            n_sites = self._objective.observations.totals.n_sites
+            least = max(least, _SECTION_GAIN_PER_SITE * n_sites)
+        return self.best().anisotropy_gain > least
 
     def start(self, smoothness: float) -> Model:
         """Return a starting model: σε² and the range match the semivariogram at short lags."""

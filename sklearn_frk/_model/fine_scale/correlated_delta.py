@@ -20,7 +20,7 @@ from .vecchia_in_tiles import TiledAccumulator
 
 FIT_NEIGHBOURS = 10  # that a site is conditioned on
 # The sites that δ is kriged from, by its smoothness. In a rough field, near ones screen the rest.
-KRIGING_NEIGHBOURS = {0.5: 16, 1.5: 24, 2.5: 32}
+KRIGING_NEIGHBOURS = {0.5: 16, 1.5: 32, 2.5: 32}
 _ELONGATION_BOUNDS = (np.exp(-5), np.exp(5))
 
 
@@ -35,10 +35,14 @@ class MaternFineScale:
     azimuth: float = 0.0  # the degrees by which the first two of those directions are turned
 
     @classmethod
-    def like(cls, correlation: Correlation, radius: float) -> "MaternFineScale":
+    def like(
+        cls, correlation: Correlation, radius: float, has_areas: bool = False
+    ) -> "MaternFineScale":
         """A δ with this correlation's smoothness and axes, and the default neighbour counts."""
         neighbours = NeighbourRule(correlation, radius, FIT_NEIGHBOURS)
-        n_kriging = KRIGING_NEIGHBOURS[correlation.smoothness]
+        # Means over areas are smooth, however rough δ is.
+        smoothness = max(KRIGING_NEIGHBOURS) if has_areas else correlation.smoothness
+        n_kriging = KRIGING_NEIGHBOURS[smoothness]
         return cls(correlation.smoothness, correlation.axes, neighbours, n_kriging)
 
     @property

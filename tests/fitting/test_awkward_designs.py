@@ -32,7 +32,7 @@ def test_two_plots_are_mapped_as_well_far_apart_as_side_by_side(seed):
 @SEEDS
 def test_one_stray_easting_leaves_the_map_alone(seed):
     rng = np.random.default_rng(seed)
-    X = rng.uniform(0, 2000, (600, 2)) + [5e5, 5e6]
+    X = rng.uniform(0, 2000, (600, 2)) + np.array([5e5, 5e6])
     truth = wave_field(rng, 900, 1.5)(X)
     y = truth[:200] + rng.normal(0, 0.2, 200)
     mistyped = X[:200].copy()

@@ -108,7 +108,7 @@ def anisotropy_parameters(term: str, dimension: int) -> list[Parameter]:
     """A parameter for each coordinate of a term's log H, starting from isotropy."""
     names = stretch_names(term, len(stretches(dimension)))
     bounds = (np.exp(-_MOST_LOG_STRETCH), np.exp(_MOST_LOG_STRETCH))
-    return [Parameter.near(name, 1.0, bounds, spread=1.0, max_step=0.6) for name in names]
+    return [Parameter.near(name, 1.0, bounds, spread=0.6, max_step=0.6) for name in names]
 
 
 def stretch_names(term: str, count: int) -> list[str]:

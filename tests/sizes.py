@@ -25,6 +25,7 @@ PATHS = {
     "kriging_radius_factor": "_model.fine_scale.ordering.KRIGING_RADIUS_FACTOR",
     "search_span": "_kriging.neighbourhoods._SPAN",
     "search_ranges": "_kriging.neighbourhoods._RANGES",
+    "block_sample": "_kriging.block_sampling.ROWS_PER_BLOCK",
     "block_points": "_kriging.remainders._BLOCK_POINTS",
     "summed_targets": "_kriging.remainders._SUMMED_TARGETS",
     "summed_points": "_kriging.remainders._SUMMED_POINTS",

@@ -165,26 +165,39 @@ def is_copy(geometry: Geometry, keys: Array, coordinates: Array, y: Array) -> Ar
     """For rows in the order of their keys, whether each one's site copies an earlier site."""
     opens = first_of_runs(keys)
     starts = np.flatnonzero(opens)
-    no_copies = np.zeros(len(keys), dtype=bool)
     extremes = np.hstack([np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)])
     ties = ~first_of_runs(extremes)[1:]  # whether each site has the values of the one before
     if ties.all() or not ties.any():
-        return no_copies
+        return np.zeros(len(keys), dtype=bool)
     points = geometry.embed(coordinates[starts])
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    limit = _CLOSE * np.median(steps[~ties])
-    close = steps < limit
-    # Real ties, such as days without rain, occur at any distance; copies only at short ones.
-    if not close.any() or ties[close].mean() <= max(0.5, 2 * ties[~close].mean()):
-        return no_copies
-    if _rounding_explains_ties(extremes[:, 0], steps):
-        return no_copies
-    # Sort by value, since copies need not be adjacent in the order of the keys.
-    order = np.lexsort(extremes.T)
+    usual_step = np.median(steps[~ties])
     copies = np.zeros(len(starts), dtype=bool)
-    steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
-    copies[order[1:]] = ~first_of_runs(extremes[order])[1:] & (steps < limit)
+    # Real ties, such as days without rain, occur at any distance; copies only at short ones.
+    # So do the vertices of contours, of which most repeat the one before.
+    if np.mean(ties & (steps < usual_step / 2)) > 0.5 > ties[steps >= usual_step].mean():
+        copies |= _repeats_in_cell(points, extremes, usual_step)
+    close = steps < _CLOSE * usual_step
+    ties_when_close = close.any() and ties[close].mean() > max(0.5, 2 * ties[~close].mean())
+    if ties_when_close and not _rounding_explains_ties(extremes[:, 0], steps):
+        copies |= _repeats_within(points, extremes, _CLOSE * usual_step)
     return np.asarray(copies[np.cumsum(opens) - 1])
+
+
+def _repeats_in_cell(points: Array, values: Array, width: float) -> Array:
+    """Whether an earlier point in the same cell of a grid has each point's values."""
+    cells = (points - points.min(axis=0)) // width
+    _, first = np.unique(np.hstack([values, cells]), axis=0, return_index=True)
+    return ~np.isin(np.arange(len(points)), first)
+
+
+def _repeats_within(points: Array, values: Array, distance: float) -> Array:
+    """Whether the last earlier point that has each point's values lies within a distance."""
+    order = np.lexsort(values.T)
+    steps = np.linalg.norm(np.diff(points[order], axis=0), axis=1)
+    repeats = np.zeros(len(points), dtype=bool)
+    repeats[order[1:]] = ~first_of_runs(values[order])[1:] & (steps < distance)
+    return repeats
 
 
 def _rounding_explains_ties(values: Array, steps: Array) -> bool:

@@ -41,9 +41,9 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
     n_copies = observations.n_copies
     if n_copies:
         warn(
-            f"{n_copies} rows repeat the value of a site right beside them, and are left out "
-            "as copies of one reading: they would pass as proof that there is no noise. If they "
-            "are separate readings, give them that site's coordinates.",
+            f"{n_copies} rows repeat the value of a site right beside them, as the vertices of a "
+            "contour do. They are left out as copies of one reading: they would pass as proof that "
+            "there is no noise. If they are separate readings, give them that site's coordinates.",
             DataWarning,
         )
     contrasts = observations.totals.contrasts

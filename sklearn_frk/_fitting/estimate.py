@@ -31,6 +31,7 @@ _STEEPEST = 20
 _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expected to make
 _PROBES = 16  # sites at which the terms are shown their rows of S
 _NEGLIGIBLE_GAIN = 1e-9
+_LEAST_SIZE_WITH_TERMS = 1500  # times tol
 _SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
 
 ALL_SITES = "all sites"
@@ -209,9 +210,13 @@ class Objective:
         return "local variance" if self._stage == ALL_SITES else f"{self._stage}, local variance"
 
     def _least_gain(self, model: Model) -> float:
-        """The gain at which estimation stops: ``tol`` times max(min(m, n), n / 100, 10)."""
+        """The gain at which estimation stops."""
         n_sites = self.observations.totals.n_sites
-        return self._tol * max(min(len(model.knots), n_sites), n_sites / 100, 10)
+        n_knots = min(len(model.knots), n_sites)
+        # Terms and δ can stand in for each other, along ridges that no prediction shows.
+        if n_knots and model.observation.is_normal:
+            return self._tol * max(2 * n_knots, n_sites / 100, _LEAST_SIZE_WITH_TERMS)
+        return self._tol * max(n_knots, n_sites / 100, 10)
 
     def _factorise(self, model: Model, blocks: list[Block], matrix: Matrix) -> Cholesky:
         if isinstance(matrix, np.ndarray):
@@ -266,7 +271,7 @@ def ascend(
             step = candidate.parameters - point.parameters
             point = candidate
             yield point
-        expected = max(promise, gain)
+        expected = max(promise, gain) / radius  # a shortened step shows only part of the gain
         if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
             expected *= max(gain / last_gain, fastest_rate)
         if expected <= max(enough, _NEGLIGIBLE_GAIN) or radius < _SMALLEST_RADIUS:

@@ -32,12 +32,7 @@ from .choices.variances import (
     with_local_variance,
     with_tails,
 )
-from .choices.warm_start import (
-    at_the_best_peak_in_b,
-    converged_on_sample,
-    isotropic_unless_rejected,
-    on_a_sample,
-)
+from .choices.warm_start import at_the_best_peak_in_b, converged_on_sample, on_a_sample
 from .estimate import Estimate, Objective, Step, condition
 from .gross_errors.suspects import (
     Suspect,
@@ -159,7 +154,6 @@ def choose_model(objective: Objective, settings: Settings) -> Model:
         return model
     sample = objective if data.is_censored else on_a_sample(model, objective)
     model = at_the_best_peak_in_b(model, sample)
-    model = isotropic_unless_rejected(model, sample, settings)
     model = shrink_areal_noise(model, sample, settings)
     if not data.is_censored:
         model = with_local_variance(model, sample, objective, settings)

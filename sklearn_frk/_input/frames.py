@@ -25,6 +25,8 @@ class Content(Enum):
 
 def frame_of(X: Any) -> nw.DataFrame[Any] | None:
     """X in narwhals, or None if it is not a data frame in memory."""
+    if isinstance(X, np.ndarray):  # narwhals would ask Dask, which a worker may be importing
+        return None
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     return frame if isinstance(frame, nw.DataFrame) else None
 

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from .._observation.distributions import Distribution, InParts, Simulated
 from .._utils.typing import Array
 from .._utils.workers import slices
+from .distributions import predictive_at
 from .predictive import Predictive, SimulatedBlocks
 
 _NODES = np.linspace(-4, 4, 33)  # normal scores, between which the logs of quantiles are linear
@@ -24,6 +25,13 @@ class HurdlePredictive(SimulatedBlocks):
         super().__init__(amount.posterior, amount.wanted, amount.workers)
         self._presence = presence
         self._amount = amount
+
+    def at_rows(self, index: Array) -> "HurdlePredictive":
+        presence, amount = (
+            predictive_at(part.posterior, part.wanted[index], part.workers)
+            for part in (self._presence, self._amount)
+        )
+        return HurdlePredictive(presence, amount)
 
     def mean(self) -> Array:
         return np.asarray(self._presence.mean() * self._amount.mean())

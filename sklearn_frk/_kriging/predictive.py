@@ -26,7 +26,7 @@ from .._parameters import Values
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers, slices
-from . import joint
+from . import block_sampling, joint
 from .partial_effect import column_effect
 from .pointwise import Components, components
 from .posterior import Posterior
@@ -34,6 +34,7 @@ from .targets import NodeRows, PredictionRows
 
 _N_FIELDS = 1000  # simulated for areas and blocks
 _FIELDS_AT_ONCE = 50
+_MOST_EXCESS = 0.1  # of a block's variance, that sampling its rows may add at worst
 _FLOATS_PER_ROW = 100  # of work space in a quadrature over f
 _NODES_AT_ONCE = 2**16
 
@@ -247,10 +248,26 @@ class LinearPredictive(Predictive):
 class SimulatedBlocks(Predictive):
     """A distribution whose weighted sums of rows come from 1,000 simulated fields."""
 
+    @abstractmethod
+    def at_rows(self, index: Array) -> SimulatedBlocks:
+        """The distribution at some of the rows."""
+
     def block_mean(self, weights: Sparse) -> Array:
         return np.asarray(weights @ self.mean())
 
     def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
+        """Large blocks of points are simulated at a sample of them, if that adds little error."""
+        mean = self.block_mean(weights)
+        if self.wanted.supports is None and len(self) > 2 * block_sampling.ROWS_PER_BLOCK:
+            keys = self.posterior.design.columns.keys(self.wanted.rows.take(slice(None)))
+            sample = block_sampling.sample_blocks(weights, self.moments()[1], keys)
+            if 2 * len(sample.rows) < len(self):
+                variance = self.at_rows(sample.rows)._block_variance(sample.weights)
+                if np.all(sample.excess <= _MOST_EXCESS * variance):
+                    return mean, np.sqrt(variance)
+        return mean, np.sqrt(self._block_variance(weights))
+
+    def _block_variance(self, weights: Sparse) -> Array:
         # Running sums about the first draw avoid cancellation, and need no draw to be kept.
         origin = None
         total = 0.0
@@ -261,7 +278,7 @@ class SimulatedBlocks(Predictive):
             blocks -= origin
             total = total + blocks.sum(axis=1)
             squares = squares + (blocks**2).sum(axis=1)
-        return self.block_mean(weights), np.sqrt((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
+        return np.asarray((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
 
     def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
         require_room_for_quantiles(weights.shape[0], 3 * _N_FIELDS)
@@ -276,6 +293,9 @@ class SimulatedBlocks(Predictive):
 
 class NonlinearPredictive(SimulatedBlocks):
     """The predictions of exposure × g(f), or of its mean over an area."""
+
+    def at_rows(self, index: Array) -> NonlinearPredictive:
+        return NonlinearPredictive(self.posterior, self.wanted[index], self.workers)
 
     def linear_predictor(self, with_variance: bool) -> LinearPredictor:
         """The posterior of f, or of its mean over an area, with any correction of totals."""
@@ -442,5 +462,4 @@ class NonlinearPredictive(SimulatedBlocks):
     def _simulated_areas(self) -> Iterator[tuple[Array, Array]]:
         """Batches of the rows that are areas, with their mean response in each simulated field."""
         for index in self.wanted.area_batches(_NODES_AT_ONCE):
-            part = NonlinearPredictive(self.posterior, self.wanted[index], self.workers)
-            yield index, np.hstack(list(part._simulated_fields()))
+            yield index, np.hstack(list(self.at_rows(index)._simulated_fields()))

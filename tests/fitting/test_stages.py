@@ -141,23 +141,12 @@ def test_survey_lines_give_an_isotropic_field_no_direction():
         return model.anisotropy_ratio_.max(), share
 
     (ratio, share), (ratio_without, share_without) = with_and_without(
-        "choices.pilot.Pilot.allows_anisotropy", ratio_and_coverage, 8, lambda _: True
+        "choices.pilot.Pilot.with_directions", ratio_and_coverage, 8, lambda _, fit: fit.model
     )
     assert np.median(ratio) == 1
     assert share.mean() == pytest.approx(0.95, abs=0.025)
     assert ratio_without.max() > 10
     assert share_without.min() < 0.85 < share.min()
-
-
-def test_small_samples_get_no_directions_by_chance():
-    def ratio(rng):
-        X = square(rng, 80)
-        model = FRKRegressor().fit(X, read(rng, wave_field(rng, 50, 1.5), X, 0.3))
-        return model.anisotropy_ratio_.max()
-
-    default, without = with_and_without("fit.isotropic_unless_rejected", ratio, 8)
-    assert np.sum(default > 1.01) <= 1
-    assert np.median(without) > 1.5
 
 
 def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():

@@ -4,6 +4,7 @@ Learning starts from the extents of the data, so the result does not depend on t
 rests on *pilot fits*, which are quick fits of δ + ε alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -188,12 +189,14 @@ def _relative_ranges(data: Observations, n_fixed: int, settings: Settings) -> Ar
     Each pilot fit is made in the scales of the one before, since they decide the neighbours.
     """
     ranges = np.ones(data.sample.points.shape[1] - n_fixed)
+    smoothnesses: Sequence[float] = _SMOOTHNESSES
     for _ in range(_MOST_ROUNDS):
         rescaled = data.embedded_in(_with_free_axes(n_fixed, ranges))
         pilot = Pilot(rescaled, settings, ShortLags(rescaled))
-        best = max(map(pilot.fit, _SMOOTHNESSES), key=lambda fit: fit.value)
+        best = max(map(pilot.fit, smoothnesses), key=lambda fit: fit.value)
         correlation = best.model.errors.correlation
         assert correlation is not None
+        smoothnesses = [best.smoothness]
         ranges = ranges * np.exp(correlation.elongations)
         if np.abs(correlation.elongations).max() < _LEAST_LOG_CHANGE:
             break

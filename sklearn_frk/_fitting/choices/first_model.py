@@ -63,8 +63,9 @@ def first_model(data: Observations, settings: Settings) -> Model:
         knots = _knots_for_a_correlated_delta(pilot, lags)
     if knots is not None:
         terms = _terms(data, knots)
-        fine_scale, own, scales = correlated_delta(pilot.best().model, data, terms)
-        allows_anisotropy = pilot.allows_anisotropy()
+        guess = pilot.with_directions(pilot.best())
+        fine_scale, own, scales = correlated_delta(guess, data, terms)
+        allows_anisotropy = settings.anisotropy is not False and not _has_lost_directions(guess)
     else:
         kind = "white" if data.family is None else "none"  # noise hides the detail of counts
         terms = _terms(data, lay_out(data, settings, lags, kind))
@@ -83,6 +84,12 @@ def first_model(data: Observations, settings: Settings) -> Model:
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 
 
+def _has_lost_directions(guess: Model) -> bool:
+    """Whether δ has axes to be stretched along, but the pilot has found that too doubtful."""
+    assert isinstance(guess.fine_scale, MaternFineScale)
+    return guess.fine_scale.axes.shape[1] > 1 and not guess.values(ANISOTROPY)
+
+
 def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None:
     """Return the coarse knots that suit a correlated δ, or None if a white δ will serve."""
     data = pilot.observations
@@ -92,7 +99,10 @@ def _knots_for_a_correlated_delta(pilot: Pilot, lags: ShortLags) -> Knots | None
     fine = n_knots(data, settings, lags, "white")
     # The spacing that the knots would have under a white δ.
     spacing = knots.resolutions[-1].spacing * (coarse / fine) ** (1 / data.geometry.space.dimension)
-    return knots if is_correlated(pilot, spacing) else None
+    if not is_correlated(pilot, spacing):
+        return None
+    smoothness = pilot.best().smoothness
+    return knots if smoothness == 0.5 else lay_out(data, settings, lags, "matern", smoothness)
 
 
 def _terms(data: Observations, knots: Knots) -> tuple[Term, ...]:

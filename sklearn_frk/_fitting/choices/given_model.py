@@ -103,11 +103,11 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
     require_room_for_sites(data, "A Variogram", "Use covariance='matern'")
     pilot = Pilot(data, settings, ShortLags(data), partial(_constrained, variogram, settings))
     if variogram.smoothness is None:
-        model = pilot.best().model
+        model = pilot.with_directions(pilot.best(), needs_evidence=True)
     else:
         model = pilot.start(variogram.smoothness)
         if model.free():
-            model = pilot.fit(variogram.smoothness).model
+            model = pilot.with_directions(pilot.fit(variogram.smoothness), needs_evidence=True)
     model = with_observation(model, data).given(settings.held)
     return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
 

@@ -22,12 +22,12 @@ from .semivariogram import ShortLags
 SMALLEST_NORMALISED_B = 0.9  # a normalised basis must reach the middle of each simplex
 MESH_LAYOUT = LayoutRule(separation=8.0, widest_margin=3.0, is_mesh=True)
 # For each kind of δ: c in c √n knots where near readings differ by noise alone, the same where they
-# have no noise, and the most knots on a line, in the plane and in a volume.
+# have no noise and δ is rough, and the most knots on a line, in the plane and in a volume.
 # As n grows, a factorisation then costs less than a pass over the data.
 _KNOTS = {
-    "matern": (8, 24, (4_000, 4_500, 2_500)),
-    "white": (12, 128, (4_000, 200_000, 5_000)),
-    "none": (24, 24, (4_000, 40_000, 3_000)),
+    "matern": (6, 8, (4_000, 4_500, 2_000)),
+    "white": (10, 96, (4_000, 200_000, 5_000)),
+    "none": (16, 16, (4_000, 40_000, 3_000)),
 }
 _MOST_THINNINGS = 3
 _WIDE_KNOTS = 500
@@ -39,7 +39,13 @@ def require_mesh_memory(n_knots: int, dimension: int) -> None:
     require_memory(per_knot * n_knots, f"A mesh of {n_knots:,} knots", "Use a smaller n_knots.")
 
 
-def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> Knots:
+def lay_out(
+    data: Observations,
+    settings: Settings,
+    lags: ShortLags,
+    fine_scale: str,
+    smoothness: float = 0.5,
+) -> Knots:
     """Return the user's knots, or else a mesh whose size suits the kind of δ in ``fine_scale``."""
     if settings.knots is not None:
         knots = given_knots(data.spatial_footprint, settings.knots)
@@ -50,7 +56,7 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
             f"b={settings.b.min():g} would leave data uncovered between the knots of the mesh. "
             f"Use a b of at least {SMALLEST_NORMALISED_B} (1.5 is usual)."
         )
-    count = n_knots(data, settings, lags, fine_scale)
+    count = n_knots(data, settings, lags, fine_scale, smoothness)
     knots = lay_knots(data.spatial_footprint, count, settings.n_resolutions, MESH_LAYOUT)
     if fine_scale != "matern" or settings.n_knots is not None:
         return knots
@@ -64,14 +70,21 @@ def lay_out(data: Observations, settings: Settings, lags: ShortLags, fine_scale:
     return knots
 
 
-def n_knots(data: Observations, settings: Settings, lags: ShortLags, fine_scale: str) -> int:
+def n_knots(
+    data: Observations,
+    settings: Settings,
+    lags: ShortLags,
+    fine_scale: str,
+    smoothness: float = 0.5,
+) -> int:
     """Return the number of knots asked for, or by default a bounded multiple of √places."""
     if settings.n_knots is not None:
         return settings.n_knots
     n = data.n_places
     dimension = data.geometry.space.dimension
     noisy, exact, most = _KNOTS[fine_scale]
-    per_root = noisy * (exact / noisy) ** lags.spatial_share()  # noise hides detail
+    for_smoothness = exact * (smoothness + 0.5)  # in a smooth δ, near sites screen the rest less
+    per_root = noisy * (for_smoothness / noisy) ** lags.spatial_share()  # noise hides detail
     count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
     if fine_scale == "white":
         count = min(count, max(2 * n, 1500))

@@ -22,7 +22,6 @@ from ..estimate import Objective
 from ..settings import Settings
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances
-from .warm_start import rejects_isotropy
 
 _MOST_SITES = 3000
 _MOST_AREAS = 600  # each costs as much as a hundred points
@@ -41,7 +40,7 @@ class PilotFit(NamedTuple):
 
     model: Model
     value: float
-    anisotropy_gain: float  # over an isotropic δ
+    smoothness: float
 
 
 class Pilot:
@@ -62,29 +61,26 @@ class Pilot:
         self._fits: dict[float, PilotFit] = {}
 
     def fit(self, smoothness: float) -> PilotFit:
-        """Return the best fit with this smoothness, isotropic unless asked or rejected."""
+        """Return the best fit with this smoothness. Its directions stay as they start."""
         if smoothness not in self._fits:
-            objective = self._objective
             model = self.start(smoothness)
-            isotropic = objective.maximise_afresh(model.holding(ANISOTROPY))
-            model = model.at(isotropic.values("*"))
-            value = objective(model).value
-            if self.settings.anisotropy or rejects_isotropy(objective(model)):
-                model = objective.maximise(model)
-            best = objective(model).value
-            self._fits[smoothness] = PilotFit(model, best, best - value)
+            for earlier in self._fits.values():  # the axes' ranges hardly depend on ν
+                model = model.at(earlier.model.values("delta.elongation*"))
+            isotropic = self._objective.maximise_afresh(model.holding(ANISOTROPY))
+            value = self._objective(isotropic).value
+            self._fits[smoothness] = PilotFit(model.at(isotropic.values("*")), value, smoothness)
         return self._fits[smoothness]
 
     def plausible_smoothnesses(self, tolerance: float) -> list[float]:
         """List the ν whose log-likelihood is within ``tolerance`` of the best, best first.
 
-        The likelihood is taken to have one peak in ν. So the smoothest is not fitted if the second
-        is already implausible.
+        The likelihood is taken to have one peak in ν. So the smoothest is fitted only if the second
+        is likelier than the first.
         """
-        rough, usual, smooth = SMOOTHNESSES
-        if self.fit(usual).value < self.fit(rough).value - tolerance:
-            return [rough]
-        ranked = sorted((rough, usual, smooth), key=lambda nu: -self.fit(nu).value)
+        rough, usual, _ = SMOOTHNESSES
+        is_rough = self.fit(rough).value > self.fit(usual).value
+        tried = (rough, usual) if is_rough else SMOOTHNESSES
+        ranked = sorted(tried, key=lambda nu: -self.fit(nu).value)
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:
@@ -114,25 +110,26 @@ class Pilot:
         white = objective.maximise(white.replace(fine_scale=WhiteFineScale()))
         return fit.value - objective(white).value
 
-    def allows_anisotropy(self) -> bool:
-        """Whether the terms may be anisotropic.
+    def with_directions(self, fit: PilotFit, needs_evidence: bool = False) -> Model:
+        """Return a fit's model with δ's directions learnt, or without any if they are doubtful.
 
-        On survey lines, or in learnt scales, anisotropy must raise the pilot's log-likelihood by
-        over 10; in a section, also by 0.05 a site. Close readings along a line fix only the range
-        along it, and any small misfit among them would choose the range across the lines.
+        Usually their prior is enough. But close readings along a line fix only the range along it,
+        and any small misfit among them would choose the range across the lines. So on survey lines,
+        and in learnt scales, they must gain over 10; in a section, also 0.05 a site.
         """
-        if self.settings.anisotropy is not None:
-            return self.settings.anisotropy
         footprint = self.observations.footprint
-        fills_an_area = footprint.usual_distance <= 1.5 * footprint.nearest
         space = self.observations.geometry.space
-        if fills_an_area and space.has_one_unit:
-            return True
+        fills_an_area = footprint.usual_distance <= 1.5 * footprint.nearest and space.has_one_unit
+        directed = self._objective.maximise_afresh(fit.model)
+        if self.settings.anisotropy or (fills_an_area and not needs_evidence):
+            return directed
         least = _ANISOTROPY_GAIN
         if space.dimension == 2 and not space.has_one_unit:
             n_sites = self._objective.observations.totals.n_sites
             least = max(least, _SECTION_GAIN_PER_SITE * n_sites)
-        return self.best().anisotropy_gain > least
+        if self._objective(directed).value > fit.value + least:
+            return fit.model  # as a start, since the pilot has seen few of the lines
+        return fit.model.without(*(p.name for p in fit.model.free(ANISOTROPY)))
 
     def start(self, smoothness: float) -> Model:
         """Return a starting model: σε² and the range match the semivariogram at short lags."""

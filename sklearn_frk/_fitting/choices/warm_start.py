@@ -1,21 +1,17 @@
-"""Cheap steps before the full estimation: a sample of the sites, b, and a test of isotropy."""
+"""Cheap steps before the full estimation: a sample of the sites, and a search in b."""
 
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..._model.model import ANISOTROPY, BANDWIDTHS, Model
 from ..._parameters import Parameter, penalty
-from ..._utils.typing import Array
 from ..bandwidth_grid import GRID_STEPS, leading_peaks, search_directions
-from ..estimate import Objective, Point
-from ..settings import Settings
+from ..estimate import Objective
 
 _SAMPLE_SITES = 6_000  # for a correlated δ, which gets as many again in patches
 _WHITE_MULTIPLE = 4  # a pass is far cheaper without one
 _MOST_SEARCHED_KNOTS = 5_000
-_TEST_LEVEL = 0.01
 
 
 def on_a_sample(model: Model, objective: Objective) -> Objective:
@@ -30,20 +26,16 @@ def on_a_sample(model: Model, objective: Objective) -> Objective:
 
 
 def converged_on_sample(model: Model, sample: Objective, objective: Objective) -> Model:
-    """Estimate on the sample, then fix or refine the parameters that cost passes over all sites."""
+    """Estimate on the sample, and hold the parameters whose every change would cost a pass."""
     if sample is objective:
         return model
-    model = sample.maximise(model)
+    model = sample.maximise(model).holding(BANDWIDTHS)
     objective.take_over(sample)
-    if not model.observation.is_normal:  # a sample may hold few events, so it gives only a start
+    if not model.observation.is_normal:  # a sample may hold few events, so the sizes stay free
+        return model.holding(ANISOTROPY)
+    if model.errors.correlation is None:
         return model
-    if model.errors.correlation is not None:
-        # Each new δ or b would cost a pass, and the sample has fixed them well. K needs only one.
-        return model.holding("delta.*", "noise.*", BANDWIDTHS)
-    if not model.has_free_b:
-        return model
-    objective.settle(model)  # this pass serves every step that holds b
-    return model.at(objective.maximise(model.holding(BANDWIDTHS)).values("*"))
+    return model.holding("delta.*", "noise.*")
 
 
 def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
@@ -78,34 +70,3 @@ def at_the_best_peak_in_b(model: Model, objective: Objective) -> Model:
 def _moved(parameter: Parameter, step: float) -> float:
     """A parameter's value after a step in its logarithm, within its bounds."""
     return float(np.clip(parameter.value * np.exp(step), parameter.lowest, parameter.highest))
-
-
-def isotropic_unless_rejected(model: Model, objective: Objective, settings: Settings) -> Model:
-    """Fix the model as isotropic, unless the pilot fit or a score test rejects isotropy."""
-    untested = _untested(model) if settings.anisotropy is None else []
-    if not untested or len(untested) < len(model.free(ANISOTROPY)):
-        return model
-    isotropic = objective.maximise(model.holding(*untested), n_steps=2)
-    wider = model.at(isotropic.values("*"))
-    return wider if rejects_isotropy(objective(wider)) else isotropic
-
-
-def rejects_isotropy(point: Point) -> bool:
-    """Whether a score test at the 1% level rejects the stretch parameters that equal 1."""
-    untested = _untested(point.model)
-    if not untested:
-        return False
-    gradient, information = point.derivatives
-    is_isotropic = np.array([parameter.name not in untested for parameter in point.model.free()])
-
-    def score(free: Array) -> float:
-        step = np.linalg.lstsq(information[np.ix_(free, free)], gradient[free], rcond=None)[0]
-        return float(gradient[free] @ step)
-
-    gain = score(np.ones_like(is_isotropic)) - score(is_isotropic)
-    return bool(gain > chdtri(len(untested), _TEST_LEVEL))
-
-
-def _untested(model: Model) -> list[str]:
-    """The names of the free stretch parameters that no pilot fit has moved from 1."""
-    return [parameter.name for parameter in model.free(ANISOTROPY) if parameter.value == 1]

@@ -5,11 +5,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from threadpoolctl import threadpool_limits
 
 from cases import FORMS
 from sizes import set_sizes
 
 pyplot.switch_backend("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread_for_boosted_trees():
+    # With a worker on every core, OpenMP's threads would mostly wait for each other.
+    with threadpool_limits(1, "openmp"):
+        yield
 
 
 def pytest_collection_finish():

@@ -150,4 +150,9 @@ REAL = {
         "cookfarm_ph", "ph", 5, ["x", "y"], coords=["x", "y", "depth"], mean=FOREST
     ),
     "moose": from_mixed_table("moose", "count", 10, family="negative_binomial"),
+    "berne": from_mixed_table("berne_ph", "ph", 5, ["x", "y"], coords=["x", "y"]),
+    "canopy": from_mixed_table("washington_canopy", "canopy_cover", 3, **SPHERE),
+    "calcofi": from_mixed_table(
+        "calcofi_oxygen", "o2sat", 5, LON_LAT, coords=[*LON_LAT, "depth_m"], **SPHERE
+    ),
 }

@@ -17,6 +17,8 @@ from .surface import VarianceSurface
 
 _REGION_BITS = 6
 _CLOSE = 0.05  # of the usual step between sites that differ
+_TRACED_SHARE = 0.75  # of the sites
+_FEWEST_DIFFERENCES = 10
 # Rounding explains ties if the values of the closest pairs of sites differ by few last digits.
 _CLOSEST_PAIRS = 20
 _ROUNDING_STEPS = 2.5
@@ -175,7 +177,9 @@ def is_copy(geometry: Geometry, keys: Array, coordinates: Array, y: Array) -> Ar
     copies = np.zeros(len(starts), dtype=bool)
     # Real ties, such as days without rain, occur at any distance; copies only at short ones.
     # So do the vertices of contours, of which most repeat the one before.
-    if np.mean(ties & (steps < usual_step / 2)) > 0.5 > ties[steps >= usual_step].mean():
+    is_traced = np.mean(ties & (steps < usual_step / 2)) > _TRACED_SHARE
+    far_ties = ties[steps >= usual_step]
+    if is_traced and np.sum(~far_ties) > max(np.sum(far_ties), _FEWEST_DIFFERENCES):
         copies |= _repeats_in_cell(points, extremes, usual_step)
     close = steps < _CLOSE * usual_step
     ties_when_close = close.any() and ties[close].mean() > max(0.5, 2 * ties[~close].mean())

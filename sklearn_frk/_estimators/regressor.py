@@ -71,9 +71,9 @@ class FRKRegressor(Regressor, BaseFRK):
         does so where they would spoil the map, and spares the long tail of skewed amounts. It is
         False for the paper's own model. Unless this is False, quantiles also follow heavy tails.
     anisotropy : bool or "auto", default="auto"
-        Whether a Matérn field's range depends on direction. "auto" lets it where a test
-        rejects isotropy. Unless this is False, Euclidean axes may also differ in scale by any
-        factor, which is learnt.
+        Whether a Matérn field's range depends on direction. "auto" lets it, except on survey
+        lines, in sections and in volumes that give too little evidence. Unless this is False,
+        Euclidean axes may also differ in scale by any factor, which is learnt.
     metric : {"auto", "euclidean", "great_circle"}, default="auto"
         With "great_circle", coordinates are (longitude, latitude) in degrees and distances are
         in km. A third coordinate is then height or depth, in any unit. "auto" is "great_circle"
@@ -101,8 +101,9 @@ class FRKRegressor(Regressor, BaseFRK):
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
     tol : float, default=1e-3
-        Fitting stops when the next iteration would gain less log-likelihood than this: per knot
-        for "matern" (or per hundred sites, if that is more), and per ten sites for "unstructured".
+        Fitting stops when the next iteration would gain less log-likelihood than this times the
+        size of the problem: for "matern", twice the knots and at least 1,500; for "unstructured",
+        a tenth of the sites.
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None

@@ -101,7 +101,7 @@ def test_the_chance_of_exceeding_a_limit(fit):
 def test_samples_blocks_polygons_and_grids_agree_with_the_means(fit):
     model, _, _, y, new, _ = fit
     mean, std = model.predict(new[:200], return_std=True)
-    draws = model.sample_y(new[:200], 2000)
+    draws = model.sample_y(new[:200], 8000)
     assert draws.min() >= 0
     assert np.abs((draws.mean(axis=1) - mean) / std).max() < 0.15
     assert draws.var(axis=1).sum() == pytest.approx(np.sum(std**2), rel=0.03)

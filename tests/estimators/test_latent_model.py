@@ -87,15 +87,15 @@ def test_the_map_from_districts_adds_up_to_their_counts():
     points = (np.indices((48, 48)).reshape(2, -1).T + 0.5) / 4
     district = (points // 2 @ [6, 1]).astype(int)
     rate = np.exp(wave_field(rng, 4, 1.5)(points))
-    cases = rng.poisson(1000 * np.bincount(district, rate) / 64)
+    cases = rng.poisson(4000 * np.bincount(district, rate) / 64)
     table = GeoDataFrame(
-        {"people": np.full(36, 1000)}, geometry=shapely.box(*corners, *corners + 2)
+        {"people": np.full(36, 4000)}, geometry=shapely.box(*corners, *corners + 2)
     )
     model = GeneralizedFRKRegressor(exposure="people").fit(table, cases)
     model = pickle.loads(pickle.dumps(model))
     mapped = model.predict(GeoDataFrame({"people": 1 + 0 * rate}, geometry=shapely.points(points)))
-    assert mapped.mean() == pytest.approx(cases.mean() / 1000, rel=0.02)
-    assert rmse(np.log(mapped), np.log(rate)) < rmse(np.log(cases / 1000)[district], np.log(rate))
+    assert mapped.mean() == pytest.approx(cases.mean() / 4000, rel=0.02)
+    assert rmse(np.log(mapped), np.log(rate)) < rmse(np.log(cases / 4000)[district], np.log(rate))
     assert_allclose(model.predict(table), cases, rtol=0.03)
     assert_allclose(model.sample_y(table, 4000).mean(axis=1), cases, rtol=0.03)
 

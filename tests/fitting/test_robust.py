@@ -344,7 +344,7 @@ def test_quantiles_follow_heavy_tails():
     levels = np.array([0.002, 0.25, 0.75, 0.998])
     shares = {}
     for robust in (False, "auto"):
-        model = FRKRegressor(n_knots=60, robust=robust).fit(X[:3000], y[:3000])
+        model = FRKRegressor(n_knots=60, fine_scale="white", robust=robust).fit(X[:3000], y[:3000])
         quantiles = model.predict_quantiles(X[3000:], levels, include_noise=True)
         shares[robust] = np.mean(y[3000:, None] < quantiles, axis=0)
     assert shares[False][2] - shares[False][1] > 0.57

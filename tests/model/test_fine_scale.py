@@ -287,9 +287,9 @@ def test_the_unit_of_v_fine_does_not_move_a_prediction_that_is_given_none():
 def test_delta_learnt_on_a_sample_serves_all_the_sites(monkeypatch):
     X, y, field = survey(6000, n_waves=300)
     new = np.random.default_rng(1).uniform(0, 10, (2000, 2))
-    joint = FRKRegressor(n_knots=300).fit(X, y)
+    joint = FRKRegressor(n_knots=300, anisotropy=False).fit(X, y)
     set_sizes(monkeypatch, estimation_sites=1500, patch_sites=1000, kept_sites=3000)
-    sampled = FRKRegressor(n_knots=300, n_jobs=2).fit(X, y)
+    sampled = FRKRegressor(n_knots=300, anisotropy=False, n_jobs=2).fit(X, y)
     assert 0 < joint.log_likelihood_ - sampled.log_likelihood_ < 30
     errors = [np.linalg.norm(model.predict(new) - field(new)) for model in (joint, sampled)]
     assert errors[1] < 1.01 * errors[0]

@@ -29,6 +29,7 @@ _KNOTS = {
     "white": (10, 96, (4_000, 200_000, 5_000)),
     "none": (16, 16, (4_000, 40_000, 3_000)),
 }
+_FEW_KNOTS = 180  # fewer would save no time
 _MOST_THINNINGS = 3
 _WIDE_KNOTS = 500
 _MOST_ABSENT = 0.25
@@ -85,14 +86,14 @@ def n_knots(
     noisy, exact, most = _KNOTS[fine_scale]
     for_smoothness = exact * (smoothness + 0.5)  # in a smooth δ, near sites screen the rest less
     per_root = noisy * (for_smoothness / noisy) ** lags.spatial_share()  # noise hides detail
-    count = min(per_root * np.sqrt(n), most[dimension - 1], 20 * n)
+    count = min(max(per_root * np.sqrt(n), _FEW_KNOTS), most[dimension - 1], 20 * n)
     if fine_scale == "white":
         count = min(count, max(2 * n, 1500))
     # Detail that is finer than the sites' spacing cannot be told from the nugget.
     if dimension == 1:
         count = min(count, n / 2)
     if dimension == 2 and fine_scale != "none":
-        count = min(count, max(data.totals.n_sites**2 / 100, 180))
+        count = min(count, max(data.totals.n_sites**2 / 100, _FEW_KNOTS))
     return int(max(count, _fewest(data, settings)))
 
 

@@ -74,13 +74,13 @@ class Pilot:
     def plausible_smoothnesses(self, tolerance: float) -> list[float]:
         """List the ν whose log-likelihood is within ``tolerance`` of the best, best first.
 
-        The likelihood is taken to have one peak in ν. So the smoothest is fitted only if the second
-        is likelier than the first.
+        The likelihood is taken to have one peak in ν. So the smoothest is not fitted if the second
+        is already implausible.
         """
         rough, usual, _ = SMOOTHNESSES
-        is_rough = self.fit(rough).value > self.fit(usual).value
-        tried = (rough, usual) if is_rough else SMOOTHNESSES
-        ranked = sorted(tried, key=lambda nu: -self.fit(nu).value)
+        if self.fit(rough).value - tolerance > self.fit(usual).value:
+            return [rough]
+        ranked = sorted(SMOOTHNESSES, key=lambda nu: -self.fit(nu).value)
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:

@@ -22,7 +22,7 @@ from ..._geometry import Geometry
 from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg.products import quadratic_forms
 from ..._model.fine_scale.delta import WhiteFineScale, Whitened
-from ..._model.model import ANISOTROPY, VARIANCES, Model
+from ..._model.model import VARIANCES, Model
 from ..._observation.observation_models import Gaussian
 from ..._parameters import Parameter
 from ..._solver.solution import Solution
@@ -333,8 +333,7 @@ def inflate_variances(
     if settings.local_variance is False:
         return model
     estimates = model.values("*").keys() - settings.held.keys()
-    n_isotropic = sum(stretch == 1 for stretch in model.values(ANISOTROPY).values())
-    count = len(estimates) - n_isotropic
+    count = len(estimates)
     if isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None:
         count -= 1  # a white δ and ε count as one, since it is their sum that new readings vary by
     factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)

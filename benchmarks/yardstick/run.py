@@ -31,7 +31,9 @@ def unchanged(model, *_, **__):
 # What to put in the place of each stage, to see what it buys.
 WITHOUT = {
     "axis-scales": ("_fitting.choices.axis_scales._learn_scales", lambda data, _: data.geometry),
-    "gross-errors": ("_fitting.fit.without_suspects", lambda data, _: (data, [])),
+    "gross-errors": ("_fitting.fit.without_suspects", lambda data, *_: (data, [])),
+    "power": ("_fitting.choices.power._stops_at_zero", lambda *_: False),
+    "shrinkage": ("_data.design.slopes_of", lambda *_: None),
     "height": ("_fitting.choices.first_model.possible_heights", lambda *_: []),
     "fine-scale-test": ("_fitting.choices.first_model.is_correlated", lambda *_: True),
     "smoothness": ("_fitting.choices.pilot.Pilot.best", lambda pilot: pilot.fit(1.5)),

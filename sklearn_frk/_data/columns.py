@@ -47,6 +47,7 @@ class Columns:
     effects: tuple[tuple[int, str], ...] = ()  # the columns that are not linear, with their kinds
     row_terms: tuple[RowTerm, ...] = ()  # of those effects, once the fit has made them
     incomplete: tuple[int, ...] = ()  # columns with gaps, which only the learner reads
+    is_textbook: bool = True  # whether slopes have flat priors, and go on beyond their range
     # The names and types that the columns had in the user's table.
     layout: Layout = field(default_factory=lambda: Layout(None, [], []))
 

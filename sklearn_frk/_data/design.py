@@ -1,6 +1,6 @@
 """The design matrix of the mean, and its map to and from the user's units."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._observation.observation_models import ObservationModel
 from .._utils.typing import Array
 from .columns import Columns
 from .rows import Rows
+from .slopes import Slopes, slopes_of
 
 # A direction of the scaled design that is weaker than this is taken to be collinear.
 _RANK_TOLERANCE = 1e-7
@@ -63,6 +64,7 @@ class Design:
     # For each training shape, the link of its mean rate less its mean linear predictor.
     areal_offsets: Array | None = None
     regressor_means: Array = field(default_factory=lambda: np.zeros(0))  # weighted, in user's units
+    slopes: Slopes | None = None  # that have a learnt prior; only a fit needs them
 
     @classmethod
     def from_triangle(
@@ -94,6 +96,13 @@ class Design:
         residual = y - X @ rotation @ least_squares
         # The floors keep the variance positive where the mean fits y exactly.
         variance = max(np.sum(residual**2), 1e-24 * np.sum(y**2), 1e-80) / n_fields
+        shrunk = None
+        if not columns.is_textbook:
+            loadings = (X @ rotation).T @ X @ centring
+            about_mean = y if columns.trend is None else y[1:]
+            std_of_y = float(np.sqrt(max(np.sum(about_mean**2) / n_fields, variance)))
+            # A family's trend has a prior of its own, since a link gives f a known scale.
+            shrunk = slopes_of(columns, loadings, varies, std_of_y, observation.is_normal)
         return cls(
             columns,
             observation,
@@ -102,6 +111,7 @@ class Design:
             log_volume,
             float(variance),
             regressor_means=X[0],
+            slopes=shrunk,
         )
 
     @property
@@ -139,6 +149,16 @@ class Design:
         upper = values.max(axis=0, initial=-np.inf)
         loadings = (regressors.T * rows.weight) @ np.hstack([regressors, values])
         return CovariateRange(lower, upper, loadings)
+
+    def within_range(self, rows: Rows) -> Rows:
+        """Dense rows, with each covariate clipped to its range over the training rows."""
+        if self.covariates is None:
+            return rows
+        values = self.columns.covariate_values(rows)
+        clipped = values.clip(self.covariates.lower, self.covariates.upper)
+        X = rows.X.copy()
+        X[:, self.columns.covariates] = clipped[:, : len(self.columns.covariates)]
+        return replace(rows, X=X, learnt=None if rows.learnt is None else clipped[:, -1])
 
     @cached_property
     def to_covariates(self) -> Array:

@@ -179,6 +179,8 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
         if hasattr(self, "robust"):
+            fitted.setdefault("power_", None)
+        if result.posterior.model.observation.is_normal:
             fitted["outliers_"] = result.outliers
         return fitted
 
@@ -201,14 +203,18 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
         if v_noise is not None:
             with np.errstate(divide="ignore"):
                 rows = replace(rows, weight=1 / multipliers("v_noise", v_noise, len(rows)))
-        return self._at_rows(rows, located.outlines)
+        return self._at_rows(rows, located.outlines, has_own_weights=v_noise is not None)
 
-    def _at_rows(self, rows: Rows, outlines: Outlines | None = None) -> Predictive:
+    def _at_rows(
+        self, rows: Rows, outlines: Outlines | None = None, has_own_weights: bool = False
+    ) -> Predictive:
         wanted = PredictionRows.of(self._posterior, rows, outlines)
         if wanted.supports is not None:
             height = None if wanted.terrain is None else wanted.terrain.column
             warn_of_areal_covariates(self._posterior.design.columns, height, column_names(self))
-        return predictive_at(self._posterior, wanted, self._workers, self._field_shape)
+        return predictive_at(
+            self._posterior, wanted, self._workers, self._field_shape, has_own_weights
+        )
 
     def _at_nodes(self, X: Matrix) -> Predictive:
         """The predictive distribution at the nodes of a grid, whose exposure may be zero."""

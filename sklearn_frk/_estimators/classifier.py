@@ -13,7 +13,7 @@ from .._grids.predict import name_of
 from .._input.arrays import refuse
 from .._input.response import checked_labels, encoded
 from .._input.training import require_y
-from .._kriging.predictive import NonlinearPredictive
+from .._kriging.nonlinear_predictive import NonlinearPredictive
 from .._utils.typing import Array
 from .latent import LatentFRK
 

@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 from .._data.rows import Rows, read, row_identities
 from .._data.table_layout import Layout
+from .._input.arguments import is_auto
 from .._input.combinations import Feature, refuse_combinations
 from .._input.features import column_names, features
 from .._input.frames import column_of
@@ -49,6 +50,12 @@ class Chain:
 
     def extended(self, template: FRKRegressor, X: Any, y: Array, weight: Array) -> "Chain":
         """The chain with one more variable, which is fitted on the rows at which it was read."""
+        if template.power is not None and not is_auto(template.power):
+            raise ValueError(
+                "Cokriging is linear in each variable, so it takes no power. Leave power out, and "
+                "transform the columns of y yourself."
+            )
+        template = clone(template).set_params(power=None)
         if self.fits:
             numbers = _as_numbers(X, self.fits[0])
             fit = self._fit_on_earlier_variables(template, numbers, y, weight)

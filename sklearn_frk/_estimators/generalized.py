@@ -23,7 +23,8 @@ class GeneralizedFRKRegressor(Regressor, LatentFRK):
     otherwise the log. The field's posterior is replaced by the nearest normal distribution.
 
     With "box_cox", a power of y follows the model of `FRKRegressor` instead, with its local
-    variance. The latent field is on that scale, and all else on the scale of y.
+    variance and its search for gross errors. The latent field is on that scale, and all else on
+    the scale of y.
 
     X may be a GeoDataFrame. A polygon or a line stands for the mean rate over it, times the row's
     exposure. "box_cox" is fitted on points only.
@@ -66,7 +67,7 @@ class GeneralizedFRKRegressor(Regressor, LatentFRK):
         and φμ^p for "tweedie". It is 1 for the other families, and "box_cox" has none.
     power_ : float
         The power of "box_cox", or the p of "tweedie".
-    noise_variance_, local_variance_
+    noise_variance_, local_variance_, outliers_
         "box_cox" only. As in `FRKRegressor`, on the transformed scale.
     coef_, intercept_, variance_, range_, axis_ranges_, anisotropy_ratio_, anisotropy_direction_
         As in `FRKRegressor`, on the scale of the link.
@@ -160,7 +161,8 @@ class GeneralizedFRKRegressor(Regressor, LatentFRK):
         y : array-like of shape (n,)
             Counts or amounts as they were read, not divided by the exposure.
         sample_weight : array-like of shape (n,), default=None
-            How many readings each row counts for.
+            How many readings each row counts for. Survey weights, which are not small whole
+            numbers, are scaled to a mean of 1.
         left_censored, right_censored : array-like of bools of shape (n,), default=None
             The rows whose reading is known only to lie below y, as a non-detect does, or above it.
             They serve "box_cox" only.
@@ -179,7 +181,7 @@ class GeneralizedFRKRegressor(Regressor, LatentFRK):
     @property
     def _implied_parameters(self) -> dict[str, Any]:
         is_gaussian = isinstance(self.family, str) and self.family == BOX_COX
-        as_for_readings = {"local_variance": "auto"} if is_gaussian else {}
+        as_for_readings = {"local_variance": "auto", "robust": "auto"} if is_gaussian else {}
         return super()._implied_parameters | as_for_readings
 
     def __sklearn_tags__(self) -> Any:

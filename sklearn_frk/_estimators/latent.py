@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kriging.predictive import NonlinearPredictive
+from .._kriging.nonlinear_predictive import NonlinearPredictive
 from .._model.variogram import Variogram
 from .base import BaseFRK
 from .covariance import FittedCovariance

@@ -67,9 +67,10 @@ class FRKRegressor(Regressor, BaseFRK):
         it where held-out residuals bear that out, and is False for the paper's own model. Unless
         this is False, the variances also allow for having been estimated.
     robust : bool or "auto", default="auto"
-        Whether rows that their neighbours contradict grossly are discounted, with a warning. "auto"
-        does so where they would spoil the map, and spares the long tail of skewed amounts. It is
-        False for the paper's own model. Unless this is False, quantiles also follow heavy tails.
+        Whether rows that their neighbours contradict grossly are discounted, with a warning. The
+        process is then as uncertain at their sites as they disagree. "auto" does so where they
+        would spoil the map. In the paper's own model and with a `Variogram`, it only warns.
+        Unless this is False, quantiles also follow heavy tails.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it, except on survey
         lines, in sections and in volumes that give too little evidence. Unless this is False,
@@ -100,6 +101,11 @@ class FRKRegressor(Regressor, BaseFRK):
     noise_variance : float or "auto", default="auto"
         σε², the variance of the measurement error of a row of weight 1. "auto" estimates it from
         the semivariogram at the origin and from repeated sites.
+    power : float, "auto" or None, default="auto"
+        The power of y that follows the model, from 0 (the log) to 1; None is y itself. "auto" takes
+        the best one for amounts: where no reading is negative, but normal errors would make many
+        so. It takes none beside ``noise_variance``, a `Variogram`, polygons or several fields, or
+        in the paper's own model. Predictions are always in the units of y.
     tol : float, default=1e-3
         Fitting stops when the next iteration would gain less log-likelihood than this times the
         size of the problem: for "matern", twice the knots and at least 1,500; for "unstructured",
@@ -116,6 +122,8 @@ class FRKRegressor(Regressor, BaseFRK):
     ----------
     covariance_ : FittedCovariance
         All that was learnt apart from β, as one immutable value.
+    power_ : float or None
+        The power of y, or None. Under one, the coefficients, variances and likelihood are its own.
     outliers_ : ndarray of ints
         The positions of the training rows that were discounted, in rising order.
     variogram_ : Variogram
@@ -222,6 +230,7 @@ class FRKRegressor(Regressor, BaseFRK):
         mean: Any = None,
         effects: dict[Any, str] | None = None,
         noise_variance: float | str = "auto",
+        power: float | str | None = "auto",
         tol: float = 1e-3,
         max_iter: int = 500,
         n_jobs: int | None = None,
@@ -245,6 +254,7 @@ class FRKRegressor(Regressor, BaseFRK):
         self.mean = mean
         self.effects = effects
         self.noise_variance = noise_variance
+        self.power = power
         self.tol = tol
         self.max_iter = max_iter
         self.n_jobs = n_jobs
@@ -312,7 +322,8 @@ class FRKRegressor(Regressor, BaseFRK):
         v_fine, v_noise : float or array-like of shape (N,), default=None
             v_δ and v_ε at X, by default 1; the local variance multiplies them. A correlated δ
             takes its default v_δ from the sites nearby, and an observed site keeps the v_δ that it
-            was fitted with. v_ε matters only with ``include_noise``.
+            was fitted with. v_ε matters only with ``include_noise``. Under a power of y, its
+            default is that of a row of the mean training weight.
 
         Returns
         -------
@@ -343,7 +354,8 @@ class FRKRegressor(Regressor, BaseFRK):
         -------
         components : named tuple of ndarrays of shape (N,) or (N, n_fields)
             ``mean`` is x'β, ``basis`` is S'η, and ``fine_scale`` is δ, which if white is zero
-            except at observed sites. They sum to ``predict(X)``.
+            except at observed sites. They sum to ``predict(X)``. Under a power of y, each is the
+            change in the prediction when that part is added to those before it.
         """
         parts: Components = self._at(X).components()
         return parts

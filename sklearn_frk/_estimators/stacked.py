@@ -201,9 +201,7 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
     posterior = estimator._reference_fit._posterior
     columns = posterior.design.columns
     index = posterior.training_rows("Stacking")
-    is_used = weight > 0
-    is_used[getattr(estimator, "outliers_", [])] = False
-    chosen = _some_rows(index.rows, y, is_used)
+    chosen = _some_rows(index.rows, y, weight > 0)
     rows = columns.with_learner_prediction(Rows.to_predict(index.take(chosen).X))
     y = y[chosen]
     centres = np.nan_to_num(rows.X).mean(axis=0)

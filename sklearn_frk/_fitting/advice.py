@@ -19,14 +19,12 @@ from ..exceptions import DataWarning, ModelWarning
 from .choices.effect_terms import subtract_effects
 from .choices.semivariogram import ShortLags, near_pairs
 from .choices.shared_values import columns_of_sets
-from .nearest_kriging import FEWEST_ROWS, NearestKriging, long_tail
 from .sampling import sample_readings
 from .settings import Settings
 
 _UNLIKE_SCALES = 5
 _STRAY_SHARE = 0.025  # of the times at each end, which are not counted in their span
 _STRAY_WIDTHS = 2  # such spans, beyond which a time is stray
-_SKEW_SITES = 2000
 _TEST_LEVEL = 0.01
 _TAIL = 0.05
 _NEIGHBOURHOODS = (2, 10)
@@ -195,7 +193,7 @@ def _warn_of_residuals(
 ) -> None:
     design = observations.design
     totals = observations.totals
-    if totals.n_rows <= design.rank:
+    if totals.n_rows <= design.rank and design.slopes is None:
         warn(
             f"The trend and covariates reproduce all {totals.n_rows} rows exactly, which leaves no "
             "spatial signal to estimate, and standard errors are guesses. Use fewer covariates.",
@@ -203,8 +201,6 @@ def _warn_of_residuals(
         )
         return
     _warn_of_no_signal(observations)
-    if settings.family is None:
-        _warn_of_skew(posterior, observations)
     if settings.noise_variance:
         allowed = ShortLags(observations).semivariance(posterior.beta)
         if settings.noise_variance > allowed * (2 + 6 / np.sqrt(totals.n_sites)):
@@ -214,29 +210,6 @@ def _warn_of_residuals(
                 "or a nugget, is a variance in the squared units of y. Lower it, or leave it out.",
                 ModelWarning,
             )
-
-
-def _warn_of_skew(posterior: Posterior, observations: Observations) -> None:
-    """Warn if most intervals for amounts that cannot be negative would reach below zero."""
-    design = observations.design
-    sites = observations.runs(_SKEW_SITES)
-    regressors = sites.table[:, : design.rank]
-    y = design.values(sites.table)
-    y[np.abs(y) < 1e-9 * np.abs(y).max()] = 0
-    if y.shape[1] > 1 or len(y) < FEWEST_ROWS + design.rank or y.min() < 0 or long_tail(y) < 1:
-        return
-    if len(np.unique((y / (y.max() or 1)).round(9))) < 3:  # presence and absence
-        return
-    kriging = NearestKriging.of(sites.points, sites.weight).fitted_to(regressors, y)
-    errors, _ = kriging.left_out(regressors, y)
-    local = posterior.local_variance(sites.points)[:, None]
-    share = np.mean(y - errors < 1.96 * np.sqrt(local * np.mean(errors**2 / local)))
-    if share > 0.5:
-        warn(
-            f"y is never negative, but so skewed that about {share:.0%} of the 95% intervals reach "
-            "below zero. For such amounts, use GeneralizedFRKRegressor(family='box_cox').",
-            ModelWarning,
-        )
 
 
 def is_autocorrelated(points: Array, near: Array, spread: Array) -> bool:

@@ -18,12 +18,10 @@ from .._utils.typing import Array
 from .advice import warn_of_data, warn_of_fit
 from .censored_fit import propagate
 from .choices.axis_scales import observe_in_learnt_scales
-from .choices.cross_fitting import with_learner
-from .choices.effect_terms import subtract_effects, with_effects
+from .choices.effect_terms import subtract_effects
 from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.knot_count import sites_beyond
-from .choices.power import with_best_power
 from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
     inflate_variances,
@@ -38,11 +36,13 @@ from .gross_errors.suspects import (
     Suspect,
     unexplained,
     warn_of_gross_errors,
+    with_own_effects,
     without_rows,
     without_suspects,
 )
 from .misfit import warn_of_given_covariance
 from .paper import estimate_as_in_the_paper
+from .preparation import prepare_data
 from .settings import Settings
 
 
@@ -57,7 +57,9 @@ class Fit(NamedTuple):
 
 def fit(training: TrainingRows, settings: Settings) -> Fit:
     """Fit without the rows that look like gross errors, and take back any that the fit explains."""
-    data, suspects = without_suspects(prepare_data(training, settings), settings)
+    data = observe_in_learnt_scales(training, settings)
+    warn_of_data(data, settings)
+    data, suspects = without_suspects(prepare_data(data, settings), training, settings)
     result, fitted_data = fit_model(data, settings)
     errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
@@ -65,7 +67,8 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
     warn_of_gross_errors(errors, training)
     warn_of_fit(result.posterior, fitted_data, result.converged, settings)
     warn_of_given_covariance(result.posterior, fitted_data, settings)
-    return result._replace(posterior=result.posterior.owning_rows())
+    posterior = with_own_effects(result.posterior, errors, fitted_data)
+    return result._replace(posterior=posterior.owning_rows())
 
 
 def refit_without(
@@ -76,7 +79,7 @@ def refit_without(
     Such rows agree with that fit, so they would hardly move its parameters.
     """
     model = first.posterior.model
-    held = replace(settings, covariance=model)
+    held = settings.under(model)
     data = without_rows(training, errors, held)
     if settings.covariance == "unstructured" or len(sites_beyond(model.basis, data)):
         return fit_model(without_rows(training, errors, settings), settings)
@@ -84,14 +87,6 @@ def refit_without(
     history = [*first.history, second.history[-1]._replace(stage="rows taken back")]
     converged = first.converged and second.converged
     return second._replace(history=history, converged=converged), data
-
-
-def prepare_data(training: TrainingRows, settings: Settings) -> Observations:
-    """Learn the axes' scales, fit any transform of y and any learner, and make the effects."""
-    data = observe_in_learnt_scales(training, settings)
-    warn_of_data(data, settings)
-    data = with_best_power(data, settings)
-    return with_effects(with_learner(data, settings), settings)
 
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:

@@ -1,12 +1,12 @@
 """The checked settings of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._data.table_layout import Layout
 from .._model.model import Model, named_bandwidths
 from .._model.variogram import Variogram
-from .._observation.observation_models import POWER_ODDS
+from .._observation.observation_models import BOX_COX, POWER_ODDS, BoxCox
 from .._utils.typing import Array
 
 
@@ -28,11 +28,21 @@ class Settings:
     estimate_b: bool
     family: str | None  # None for a Gaussian y
     power: float | None  # of the family; None stands for "auto"
+    may_transform: bool  # whether a y without a family gets a Box–Cox transform if it needs one
+    is_textbook: bool  # whether the model is the paper's or a Variogram, so nothing is done unasked
+    reports_errors: bool  # whether gross errors that are not discounted draw a warning
     tol: float
     max_iter: int
     learner: Any  # the regressor in ``mean``, or None
     layout: Layout  # of the columns of X
     named_effects: tuple[int, ...] = ()  # the columns that the argument ``effects`` names
+
+    def under(self, model: Model) -> "Settings":
+        """The settings of a fit that keeps a model's covariance, and any power of y."""
+        given = replace(self, covariance=model, may_transform=False)
+        if isinstance(model.observation, BoxCox):
+            return replace(given, family=BOX_COX, power=model.observation.power)
+        return given
 
     @property
     def names(self) -> list[Any]:

@@ -25,7 +25,7 @@ class Feature(Enum):
     FURTHER_AXES = "time, or a height on the sphere"
     EFFECTS = "groups, smooth effects or varying slopes"
     LEARNER = "a regressor in `mean`"
-    BOX_COX = "family='box_cox'"
+    BOX_COX = "a Box–Cox transform"
     LINK = "a family with a link"
     EXPOSURE = "an exposure"
     SEVERAL_FIELDS = "a y of several columns"
@@ -61,7 +61,7 @@ CONFLICTS: dict[Feature, dict[Feature, str]] = {
     Feature.BOX_COX: {
         Feature.EXPOSURE: "Divide y by it and drop its column, or use family='tweedie'.",
         Feature.SEVERAL_FIELDS: _ONE_BY_ONE,
-        Feature.SHAPES: f"{_CENTROIDS} Or use family='gamma' or 'tweedie'.",
+        Feature.SHAPES: f"{_CENTROIDS} Or use power=None, or the family 'gamma' or 'tweedie'.",
     },
     Feature.LINK: {
         Feature.NUGGET: "The family says how readings scatter, so leave the nugget out.",

@@ -54,7 +54,13 @@ def implied_by(covariance: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         }
         implied = {"noise_variance": "auto", "knots": None, "n_resolutions": 1, "b": 1.5}
         implied["n_knots"] = model.domain.n_knots or "auto"
-        if isinstance(model.observation, BoxCox) and parameters.get("family") == BOX_COX:
+        takes_power = parameters.get("family") in (None, BOX_COX)
+        # With power=None, y is taken to have been transformed already.
+        if (
+            isinstance(model.observation, BoxCox)
+            and takes_power
+            and parameters["power"] is not None
+        ):
             settled["power"] = model.observation.power
         if POWER_ODDS in model.values("family.*") and parameters.get("family") == "tweedie":
             power = parameters["power"]

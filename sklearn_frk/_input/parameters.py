@@ -60,13 +60,16 @@ def checked_settings(parameters: dict[str, Any], layout: Layout, axes: Sequence[
     else:
         require_mesh_memory(n_requested, len(axes))
 
-    # In the paper's own model, nothing is done unasked.
+    # In the paper's own model, and with a Variogram, nothing is done unasked.
+    is_textbook = bool(knots) or covariance != "matern"
+    if isinstance(covariance, Model):
+        is_textbook = not covariance.knots.normalised
     local_variance = _choice(parameters["local_variance"])
     robust = _choice(parameters["robust"])
     if knots:
         local_variance = bool(local_variance)
-    if knots or covariance == "unstructured":
-        robust = bool(robust)
+    family, power = _family_and_power(parameters)
+    is_open = covariance == "matern" and not knots and is_auto(parameters["noise_variance"])
 
     b = _bandwidths(parameters["b"], n_resolutions)
     noise = parameters["noise_variance"]
@@ -79,12 +82,15 @@ def checked_settings(parameters: dict[str, Any], layout: Layout, axes: Sequence[
         noise_variance=None if is_auto(noise) else check_number("noise_variance", noise, "'auto'"),
         fine_scale=None if is_auto(parameters["fine_scale"]) else parameters["fine_scale"],
         local_variance=local_variance,
-        robust=robust,
+        robust=bool(robust) if is_textbook else robust,
         b=b if b_bounds is None else b.clip(*b_bounds),
         b_bounds=b_bounds,
         estimate_b=not holds_b(parameters["method"], parameters["b_bounds"]),
-        family=parameters.get("family"),
-        power=_power(parameters.get("power", "auto"), parameters.get("family")),
+        family=family,
+        power=power,
+        may_transform=is_open and family is None and is_auto(parameters["power"]),
+        is_textbook=is_textbook,
+        reports_errors=is_textbook and robust is None,
         tol=check_number("tol", parameters["tol"]),
         max_iter=check_count("max_iter", parameters["max_iter"]),
         learner=parameters["mean"],
@@ -185,14 +191,19 @@ def _b_bounds(bounds: Any) -> tuple[float, float] | None:
     return float(ends[0]), float(ends[1])
 
 
-def _power(power: Any, family: str | None) -> float | None:
-    if is_auto(power):
-        return None
+def _family_and_power(parameters: dict[str, Any]) -> tuple[str | None, float | None]:
+    """The family, which is Box–Cox if only a power is given, and any given power."""
+    family = parameters.get("family")
+    power = parameters.get("power", "auto")
+    if is_auto(power) or (power is None and family is None):
+        return family, None
     is_number = isinstance(power, Real) and not isinstance(power, bool)
-    if is_number and family == BOX_COX and 0 <= power <= 1:
-        return float(power)
+    if is_number and family in (None, BOX_COX) and 0 <= power <= 1:
+        return BOX_COX, float(power)
     if is_number and family == "tweedie" and 1 < power < 2:
-        return float(power)
+        return family, float(power)
+    if family is None:
+        raise ValueError(f"power must be 'auto', None, or from 0 (the log) to 1; got {power!r}.")
     raise ValueError(
         "power must be 'auto', or from 0 to 1 with family='box_cox', or strictly between 1 and 2 "
         f"with family='tweedie'; got {power!r} with family={family!r}."

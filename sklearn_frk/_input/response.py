@@ -28,8 +28,6 @@ from .arguments import check_option, column_index
 from .arrays import MISSING, refuse, unmasked
 from .text import examples
 
-_SHIFT = 0.01  # of the mean, which is added before a low power if some readings are zero
-
 
 def exposure_column(parameters: dict[str, Any], names: list[Any]) -> int | None:
     """The column that the parameter ``exposure`` names, after a check of ``family``."""
@@ -47,22 +45,23 @@ def observation_model(
     if settings.family is None:
         return Gaussian()
     if settings.family == BOX_COX:
-        return _square_root(rows)
+        _require_amounts(rows)
+        return BoxCox(0.5)  # until the fit has chosen the transform
     return _generalized(settings.family, rows, exposure, settings.names)
 
 
-def _square_root(rows: RowSource) -> BoxCox:
-    """The transform from which the choice of the power starts."""
-    n_negative, n_zeros, total, weight = rows.reduce(_sums_of_amounts, operator.add)
-    if n_negative:
+def could_be_amounts(rows: RowSource) -> bool:
+    """Whether no reading is negative, and no limit of a censored one is zero."""
+    return not rows.reduce(_count_below_amounts, operator.add)
+
+
+def _require_amounts(rows: RowSource) -> None:
+    if count := rows.reduce(_count_below_amounts, operator.add):
         raise ValueError(
-            f"y has {n_negative:.0f} negative value(s), which family='box_cox' does not allow. "
+            f"y has {count:,} negative value(s), which a Box–Cox transform does not allow. "
             "Drop any that stand for missing data, give non-detects their limit and left_censored, "
-            "or use FRKRegressor."
+            "or use FRKRegressor(power=None), without a covariance_ that was learnt under a power."
         )
-    largest = rows.reduce(_largest, max) or 1.0
-    mean = float(total / weight) if total else 1.0
-    return BoxCox(0.5, _SHIFT * mean if n_zeros else 0.0, largest)
 
 
 def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[Any]) -> Generalized:
@@ -87,13 +86,10 @@ def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> No
         refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
 
 
-def _largest(rows: Rows) -> float:
-    return float(rows.y.max(initial=0))
-
-
-def _sums_of_amounts(rows: Rows) -> Array:
+def _count_below_amounts(rows: Rows) -> int:
     y = rows.y[:, 0]
-    return np.array([np.sum(y < 0), np.sum(y == 0), rows.weight @ y, rows.weight.sum()])
+    is_censored = False if rows.censoring is None else rows.censoring != 0
+    return int(np.count_nonzero((y < 0) | (is_censored & (y == 0))))
 
 
 def _sums(name: str, column: int | None, rows: Rows) -> Array:

@@ -30,7 +30,7 @@ from .geometries import Located, coordinate_labels, locate_training
 from .given_covariance import Axes, require_same_covariates, require_same_scale, require_same_space
 from .labels import layout_of, refuse_columns_without_a_header
 from .parameters import checked_settings, features_of
-from .response import exposure_column, observation_model, with_censoring
+from .response import could_be_amounts, exposure_column, observation_model, with_censoring
 from .roles import Roles, split_columns
 from .screening import Screening
 
@@ -129,6 +129,9 @@ def read_training(
     if located.outlines is not None:
         rows, quadrature = _with_shapes(rows, located.outlines, settings)
         source = LocalRows(rows, workers)
+    if settings.may_transform:
+        is_plain = n_fields == 1 and quadrature is None
+        settings = replace(settings, may_transform=is_plain and could_be_amounts(source))
     observation = observation_model(settings, source, exposure)
     space = GEOMETRIES[parameters["metric"]]
     columns = Columns(
@@ -142,6 +145,7 @@ def read_training(
         quadrature=quadrature,
         effects=tuple(table.effects.items()),
         incomplete=incomplete,
+        is_textbook=settings.is_textbook,
         layout=table.layout,
     )
     return TrainingRows(source, columns, observation, n_fields, workers), settings

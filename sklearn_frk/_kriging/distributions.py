@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._observation.observation_models import Gaussian
+from .._observation.observation_models import Gaussian, LinearPredictor
 from .._utils.workers import Workers
 from .leave_one_out import leave_one_out
+from .nonlinear_predictive import NonlinearPredictive
+from .one_column import ColumnPredictive
 from .posterior import Posterior
-from .predictive import LinearPredictive, NonlinearPredictive, Predictive
+from .predictive import LinearPredictive, Predictive
 from .targets import PredictionRows
 
 
@@ -17,24 +19,24 @@ def predictive_at(
     wanted: PredictionRows,
     workers: Workers,
     field_shape: tuple[int, ...] = (),
+    has_own_weights: bool = False,
+    kriged: LinearPredictor | None = None,
 ) -> Predictive:
     """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
-    return _kind_for(posterior)(posterior, wanted, workers, field_shape)
+    if isinstance(posterior.model.observation, Gaussian):
+        return LinearPredictive(posterior, wanted, workers, field_shape, kriged=kriged)
+    flat = NonlinearPredictive(
+        posterior, wanted, workers, kriged=kriged, has_own_weights=has_own_weights
+    )
+    return ColumnPredictive(flat) if field_shape else flat
 
 
 def predictive_left_out(
     posterior: Posterior, workers: Workers, field_shape: tuple[int, ...] = ()
 ) -> Predictive:
-    """The marginal distribution at each training row, given the other rows."""
+    """The marginal distribution at each training row, given the other rows, if it is sound."""
+    posterior = posterior.with_suspects(None)
     rows = posterior.readings or posterior.training_rows("loo_predict").rows
     rows = replace(rows, weight=np.where(rows.weight > 0, rows.weight, 1.0))
     kriged = leave_one_out(posterior, workers)
-    kind = _kind_for(posterior)
-    return kind(
-        posterior, PredictionRows(rows), workers, field_shape, kriged=kriged, has_own_weights=True
-    )
-
-
-def _kind_for(posterior: Posterior) -> type[LinearPredictive | NonlinearPredictive]:
-    is_linear = isinstance(posterior.model.observation, Gaussian)
-    return LinearPredictive if is_linear else NonlinearPredictive
+    return predictive_at(posterior, PredictionRows(rows), workers, field_shape, True, kriged)

@@ -9,7 +9,8 @@ from .._observation.distributions import Distribution, InParts, Simulated
 from .._utils.typing import Array
 from .._utils.workers import slices
 from .distributions import predictive_at
-from .predictive import Predictive, SimulatedBlocks
+from .nonlinear_predictive import SimulatedBlocks
+from .predictive import Predictive
 
 _NODES = np.linspace(-4, 4, 33)  # normal scores, between which the logs of quantiles are linear
 # Two successive Fibonacci numbers give a lattice of pairs of levels.

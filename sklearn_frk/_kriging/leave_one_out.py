@@ -178,10 +178,11 @@ class _RowDeletion:
         """Whether each row has a leverage of 1 in least squares, and therefore in the model.
 
         The model's own leverage is too approximate to tell, if δ is correlated. The inference needs
-        a flat prior on β, which neither a family nor a sample of the rows has.
+        a flat prior on β, which only a textbook's model of normal readings has.
         """
         posterior = self._posterior
-        if not posterior.model.observation.is_normal or np.any(posterior.beta_precision):
+        is_flat = self._design.columns.is_textbook and not np.any(posterior.beta_precision)
+        if not (posterior.model.observation.is_normal and is_flat):
             return np.zeros(len(rows), dtype=bool)
         squared_norms = np.sum(self._design.regressors(rows) ** 2, axis=1)
         leverage = squared_norms * rows.weight / self._total_weight

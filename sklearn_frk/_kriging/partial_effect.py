@@ -22,6 +22,7 @@ def column_effect(posterior: Posterior, rows: Rows, column: int) -> tuple[Array,
     For a varying slope they are those of the slope itself.
     """
     design = posterior.design
+    rows = posterior.as_extrapolated(rows)
     _, slopes = design.columns.by_column(design.rotation)
     slope = slopes[column]  # the column's slope is this combination of the working β
     knots = posterior.basis.knots

@@ -77,6 +77,7 @@ def components(posterior: Posterior, rows: Rows, workers: Workers) -> Components
     design = posterior.design
 
     def fill(local: Posterior, index: Array, chunk: Rows) -> None:
+        chunk = posterior.as_extrapolated(chunk)
         regressors = design.regressors(chunk)
         (S,) = design.columns.nodes(chunk).matrices(posterior.basis)
         targets = targets_at(local, chunk, with_variance=False)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from .._utils.memory import require_memory
 from .._utils.typing import Array, Matrix, Variances
 from .._utils.workers import slices
 from .neighbourhoods import USUAL_NEIGHBOURS, FineField, LocalKriging, spans_of
+from .suspect_effects import SuspectEffects
 
 _SPACING_RUN_ROWS = 2**13  # the spacing of sites is measured in runs of so many rows,
 _SPACING_RUNS = 16  # and in at most so many runs
@@ -57,6 +59,7 @@ class Posterior:
     readings: Rows | None = None  # as given, if ``site_index`` has replaced the censored ones
     # A saved model lacks its rows of weight zero, and has the ``LinearPredictor`` at them instead.
     at_unweighted: list[Array] | None = None
+    suspects: SuspectEffects | None = None  # of the rows that look like gross errors
     fetched_sites: Sites | None = None  # from the tiles, for the targets at hand
     cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
@@ -101,18 +104,31 @@ class Posterior:
         return radius + min(area_radius, radius)
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":
-        """A copy with another observation model, which keeps the cached values."""
-        other = replace(self, model=self.model.replace(observation=observation))
+        return self._with(model=self.model.replace(observation=observation))
+
+    def with_suspects(self, suspects: SuspectEffects | None) -> "Posterior":
+        return self if suspects is self.suspects else self._with(suspects=suspects)
+
+    def owning_rows(self) -> "Posterior":
+        """A copy that later changes to the caller's arrays cannot reach."""
+        site_index = None if self.site_index is None else self.site_index.owned()
+        readings = None if self.readings is None else self.readings.owned()
+        return self._with(site_index=site_index, readings=readings)
+
+    def _with(self, **changes: Any) -> "Posterior":
+        """A copy that keeps the cached values, which the changes must leave valid."""
+        other = replace(self, **changes)
         other.cache.fill_from(self.cache)
         return other
 
-    def owning_rows(self) -> "Posterior":
-        """A copy that later changes to the caller's arrays cannot reach. It keeps the cache."""
-        site_index = None if self.site_index is None else self.site_index.owned()
-        readings = None if self.readings is None else self.readings.owned()
-        other = replace(self, site_index=site_index, readings=readings)
-        other.cache.fill_from(self.cache)
-        return other
+    @property
+    def holds_effects_level(self) -> bool:
+        """Whether each covariate's effect stays level beyond its range in the training rows."""
+        return self.model.observation.is_explosive and not self.design.columns.is_textbook
+
+    def as_extrapolated(self, rows: Rows) -> Rows:
+        """Dense rows, with the covariates at which their effects are to be taken."""
+        return self.design.within_range(rows) if self.holds_effects_level else rows
 
     def among(self, sites: Sites, widths: Array) -> "Posterior":
         """A copy that kriges δ from these sites, which stand for cells of these widths."""
@@ -165,8 +181,10 @@ class Posterior:
         )
 
     def unrepresented(self, at: RowsAt) -> Variances:
-        """The variance that the terms have at some rows, but that Sη lacks there."""
+        """The variance that the terms and any suspects' effects have at some rows, beyond Sη."""
         parts: Variances = {}
+        if self.suspects is not None:
+            parts = self.suspects.variances(self.design.columns.geometry, at.points)
         for term in self.model.terms:
             values = self.model.values(f"{term.name}.*")
             for shared, variance in term.unrepresented(self.basis, values, at).items():

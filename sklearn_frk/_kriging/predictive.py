@@ -1,42 +1,34 @@
 """The predictive distribution at some rows, from which every public prediction is read.
 
 Its subject is the *mean response* E[y | f], where f = x'β + S'η + δ. For a Gaussian y that is f
-itself, and all is exact. Otherwise points are exact, and areas and blocks are simulated.
+itself, and all is exact. ``nonlinear_predictive`` has the other kinds of y.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .._data.rows import CHUNK_ROWS, chunks_of
+from .._observation.contamination import Contaminated, Contamination
 from .._observation.distributions import (
     Distribution,
-    InParts,
-    Simulated,
     StudentT,
-    TransformedNormal,
-    standardised,
 )
-from .._observation.observation_models import Gaussian, LinearPredictor, NonlinearObservation
-from .._parameters import Values
-from .._utils.memory import require_room_for_quantiles
+from .._observation.observation_models import (
+    Gaussian,
+    LinearPredictor,
+)
 from .._utils.typing import Array, Sparse
 from .._utils.workers import Workers, slices
-from . import block_sampling, joint
+from . import joint
 from .partial_effect import column_effect
 from .pointwise import Components, components
 from .posterior import Posterior
 from .targets import NodeRows, PredictionRows
-
-_N_FIELDS = 1000  # simulated for areas and blocks
-_FIELDS_AT_ONCE = 50
-_MOST_EXCESS = 0.1  # of a block's variance, that sampling its rows may add at worst
-_FLOATS_PER_ROW = 100  # of work space in a quadrature over f
-_NODES_AT_ONCE = 2**16
 
 
 class Predictive(Distribution):
@@ -58,7 +50,7 @@ class Predictive(Distribution):
         self.workers = workers
         self.field_shape = field_shape
         self.kriged = kriged
-        self.has_own_weights = has_own_weights  # whether the rows are training rows
+        self.has_own_weights = has_own_weights  # or else new readings have a usual weight
 
     def given(self, f: LinearPredictor) -> Predictive:
         """The marginal distributions at the same rows, from another posterior of f there."""
@@ -132,6 +124,23 @@ class Predictive(Distribution):
     def _marginals(self) -> Distribution:
         """The distribution at each row on its own."""
 
+    @property
+    def _contamination(self) -> Contamination | None:
+        suspects = self.posterior.suspects
+        return None if suspects is None else suspects.contamination
+
+    def _with_gross_errors(self, sound: StudentT) -> StudentT | Contaminated:
+        return sound if self._contamination is None else Contaminated(sound, self._contamination)
+
+    def _gross_draws(
+        self, sound: StudentT, shape: tuple[int, ...], random: np.random.RandomState
+    ) -> tuple[Array, Array]:
+        """Which of some draws along a last axis are gross errors, and the values of those."""
+        assert self._contamination is not None
+        is_gross, scores = self._contamination.draw(shape, random)
+        rows = np.nonzero(is_gross)[:-1]
+        return is_gross, sound.mean[rows] + sound.std[rows] * scores
+
     def _krige(self, with_variance: bool) -> LinearPredictor:
         """The posterior of f at the rows, which is kept once it has its variance."""
         if self.kriged is not None:
@@ -166,7 +175,11 @@ class LinearPredictive(Predictive):
         std = np.sqrt(self._noise_variance)[:, None, None]
         for run in chunks_of(len(draws), draws.shape[1] * n_samples):
             draws[run] += std[run] * random.standard_normal(draws[run].shape)
-        return self._with_tails(draws, self._degrees(of_readings=True), random)
+        draws = self._with_tails(draws, self._degrees(of_readings=True), random)
+        if self._contamination is not None:
+            is_gross, values = self._gross_draws(self._sound_readings(), draws.shape, random)
+            draws[is_gross] = values
+        return draws
 
     def normal_errors(
         self, n_samples: int, randoms: Sequence[np.random.RandomState]
@@ -175,12 +188,15 @@ class LinearPredictive(Predictive):
         mean = self._krige(with_variance=False).mean[:, :, None]
         return (draws - mean for draws in self._normal_draws(n_samples, randoms))
 
-    def readings(self) -> StudentT:
+    def readings(self) -> Distribution:
+        return self._with_gross_errors(self._sound_readings())
+
+    def _sound_readings(self) -> StudentT:
         f = self._krige(with_variance=True)
         return self._student(f.mean, f.variance + self._noise_variance, of_readings=True)
 
     def reading_moments(self) -> tuple[Array, Array]:
-        readings = self.readings()
+        readings = self._sound_readings()
         return readings.mean, readings.std
 
     def covariance(self, include_noise: bool) -> tuple[Array, Array]:
@@ -243,223 +259,3 @@ class LinearPredictive(Predictive):
 
     def _for_each_field(self, values: Array) -> Array:
         return values[..., None].repeat(self.field_shape[0], -1) if self.field_shape else values
-
-
-class SimulatedBlocks(Predictive):
-    """A distribution whose weighted sums of rows come from 1,000 simulated fields."""
-
-    @abstractmethod
-    def at_rows(self, index: Array) -> SimulatedBlocks:
-        """The distribution at some of the rows."""
-
-    def block_mean(self, weights: Sparse) -> Array:
-        return np.asarray(weights @ self.mean())
-
-    def block_moments(self, weights: Sparse) -> tuple[Array, Array]:
-        """Large blocks of points are simulated at a sample of them, if that adds little error."""
-        mean = self.block_mean(weights)
-        if self.wanted.supports is None and len(self) > 2 * block_sampling.ROWS_PER_BLOCK:
-            keys = self.posterior.design.columns.keys(self.wanted.rows.take(slice(None)))
-            sample = block_sampling.sample_blocks(weights, self.moments()[1], keys)
-            if 2 * len(sample.rows) < len(self):
-                variance = self.at_rows(sample.rows)._block_variance(sample.weights)
-                if np.all(sample.excess <= _MOST_EXCESS * variance):
-                    return mean, np.sqrt(variance)
-        return mean, np.sqrt(self._block_variance(weights))
-
-    def _block_variance(self, weights: Sparse) -> Array:
-        # Running sums about the first draw avoid cancellation, and need no draw to be kept.
-        origin = None
-        total = 0.0
-        squares = 0.0
-        for draws in self._simulated_fields():
-            blocks = weights @ draws
-            origin = blocks[:, :1].copy() if origin is None else origin
-            blocks -= origin
-            total = total + blocks.sum(axis=1)
-            squares = squares + (blocks**2).sum(axis=1)
-        return np.asarray((squares - total**2 / _N_FIELDS) / (_N_FIELDS - 1))
-
-    def blocks(self, weights: Sparse) -> tuple[Array, Distribution]:
-        require_room_for_quantiles(weights.shape[0], 3 * _N_FIELDS)
-        draws = np.hstack([weights @ draws for draws in self._simulated_fields()])
-        return self.block_mean(weights), Simulated(draws)
-
-    def _simulated_fields(self) -> Iterator[Array]:
-        """The draws of the mean response, in batches with fixed seeds."""
-        seeds = range(_N_FIELDS // _FIELDS_AT_ONCE)
-        return self.samples(_FIELDS_AT_ONCE, list(map(np.random.RandomState, seeds)))
-
-
-class NonlinearPredictive(SimulatedBlocks):
-    """The predictions of exposure × g(f), or of its mean over an area."""
-
-    def at_rows(self, index: Array) -> NonlinearPredictive:
-        return NonlinearPredictive(self.posterior, self.wanted[index], self.workers)
-
-    def linear_predictor(self, with_variance: bool) -> LinearPredictor:
-        """The posterior of f, or of its mean over an area, with any correction of totals."""
-        observation = self._observation
-        is_shifted = bool(np.any(observation.shift(np.ones(1))))
-        mean, variance, noise = self._krige(with_variance or is_shifted)
-        variance = np.maximum(variance, 0)  # with enormous counts, rounding can make it negative
-        shift = self.posterior.design.offset(self.wanted.rows) + observation.shift(variance)
-        return LinearPredictor(mean[:, 0] + shift, variance, noise)
-
-    def mean(self) -> Array:
-        return self._exact_moments(with_variance=False)[0]
-
-    def moments(self) -> tuple[Array, Array]:
-        mean, variance = self._exact_moments(with_variance=True)
-        for index, draws in self._simulated_areas():
-            variance[index] = draws.var(axis=1, ddof=1)
-        return mean, np.sqrt(variance)
-
-    def log_odds(self) -> Array:
-        """The log odds of a mean that is a probability, from the rarer class for precision."""
-        f = self._at_nodes
-        rarer, _ = self._observation.moments(f._replace(mean=-np.abs(f.mean)), False)
-        rarer = np.maximum(rarer, 1e-300)
-        both = np.where(f.mean > 0, [1 - rarer, rarer], [rarer, 1 - rarer])
-        log_chances = np.log(self._nodes.mean(both.T))
-        return np.asarray(log_chances[:, 0] - log_chances[:, 1])
-
-    def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
-        f = self._at_nodes
-        exposure = self._exposure[self._nodes.owners, None]
-        for draws in self._latent_draws(n_samples, randoms):
-            for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
-                draws[run] = exposure[run] * self._observation.response(draws[run], f.take(run))
-            yield self._nodes.mean(draws)
-
-    def sample_readings(self, n_samples: int, random: np.random.RandomState) -> Array:
-        observation = self._observation
-        exposure = self._exposure[:, None]
-        if self.wanted.supports is not None:
-            means = self.sample(n_samples, random)
-            return observation.draw_areal_readings(means, exposure, self._parameters, random)
-        draws = next(self._latent_draws(n_samples, [random]))
-        for run in chunks_of(*draws.shape):
-            draws[run] = observation.draw_readings(
-                draws[run], self._at_nodes.take(run), exposure[run], self._parameters, random
-            )
-        return draws
-
-    def _latent_draws(
-        self, n_samples: int, randoms: Sequence[np.random.RandomState]
-    ) -> Iterator[Array]:
-        """Batches of draws of f at the nodes, with the shifted mean and the capped deviation."""
-        for batch in joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers):
-            mean = self._at_nodes.mean[:, None]
-            kriged = self._of_nodes._krige(with_variance=True)
-            share = np.maximum(kriged.variance / self._observation.max_std**2, 1)[:, None] ** -0.5
-            draws = batch[:, 0]
-            draws -= kriged.mean
-            draws *= share
-            draws += mean
-            yield draws
-
-    def reading_moments(self) -> tuple[Array, Array]:
-        mean, std = self.moments()
-        f = None
-        if self.wanted.supports is None:
-            f = self._with_own_noise(self._at_nodes, slice(None))
-        variance = self._observation.reading_variance(
-            mean, std**2, f, self._exposure, self._parameters
-        )
-        return mean, np.sqrt(variance)
-
-    def readings(self) -> Distribution:
-        observation = self._observation
-        parameters = self._parameters
-
-        def at_points(f: LinearPredictor, index: Array) -> Distribution:
-            f = self._with_own_noise(f, index)
-            return observation.readings(f, self._exposure[index], parameters)
-
-        return self._by_rows(at_points, partial(observation.areal_readings, parameters=parameters))
-
-    def _with_own_noise(self, f: LinearPredictor, index: Array | slice) -> LinearPredictor:
-        """The posterior of f at some rows, whose noise follows their weights if they have any."""
-        if not self.has_own_weights:
-            return f
-        return self._observation.at_weights(f, self.wanted.rows.weight[index])
-
-    @property
-    def _parameters(self) -> Values:
-        return self.posterior.model.values("family.*")
-
-    @property
-    def _observation(self) -> NonlinearObservation:
-        observation = self.posterior.model.observation
-        assert isinstance(observation, NonlinearObservation)
-        return observation
-
-    @cached_property
-    def _exposure(self) -> Array:
-        return self.posterior.design.columns.exposures(self.wanted.rows)
-
-    @property
-    def _of_nodes(self) -> NonlinearPredictive:
-        """The distribution at the quadrature nodes, which for points is this one."""
-        return self if self.wanted.supports is None else self._of_area_nodes
-
-    @cached_property
-    def _of_area_nodes(self) -> NonlinearPredictive:
-        return NonlinearPredictive(self.posterior, PredictionRows(self._nodes.rows), self.workers)
-
-    @cached_property
-    def _at_nodes(self) -> LinearPredictor:
-        """The linear predictor at every node, with its deviation capped at ``max_std``."""
-        f = self._of_nodes.linear_predictor(with_variance=True)
-        return f._replace(variance=np.minimum(f.variance, self._observation.max_std**2))
-
-    def _exact_moments(self, with_variance: bool) -> tuple[Array, Array]:
-        """The mean at every row, and the variance at those that are points."""
-        f = self._at_nodes
-        mean, variance = np.empty((2, len(f.mean)))
-        for run in chunks_of(len(mean), _FLOATS_PER_ROW):
-            mean[run], variance[run] = self._observation.moments(f.take(run), with_variance)
-        exposure = self._exposure
-        nodes = self._nodes
-        return exposure * nodes.mean(mean), exposure**2 * nodes.mean(variance)
-
-    @property
-    def _marginals(self) -> Distribution:
-        observation = self._observation
-
-        def at_points(f: LinearPredictor, index: Array) -> Distribution:
-            scale = self._exposure[index, None]
-
-            def forward(values: Array) -> Array:
-                return scale * observation.response(values, f)
-
-            def backward(limits: Array) -> Array:
-                return observation.inverse_response(standardised(limits, 0 * scale, scale), f)
-
-            return TransformedNormal(f.mean, f.variance, forward, backward)
-
-        return self._by_rows(at_points, lambda draws, _: Simulated(draws))
-
-    def _by_rows(
-        self,
-        at_points: Callable[[LinearPredictor, Array], Distribution],
-        over_areas: Callable[[Array, Array], Distribution],
-    ) -> Distribution:
-        """Join distributions from f at the points, and from draws of the areas' mean responses."""
-
-        def parts() -> Iterator[tuple[Array, Distribution]]:
-            points = np.flatnonzero(self.wanted.is_whole)
-            last_nodes = np.cumsum(self.wanted.n_nodes)
-            for index in (points[run] for run in chunks_of(len(points), _FLOATS_PER_ROW)):
-                f = self._at_nodes.take(last_nodes[index] - 1)
-                yield index, at_points(f, index)
-            for index, draws in self._simulated_areas():
-                yield index, over_areas(draws, self._exposure[index])
-
-        return InParts(len(self), parts)
-
-    def _simulated_areas(self) -> Iterator[tuple[Array, Array]]:
-        """Batches of the rows that are areas, with their mean response in each simulated field."""
-        for index in self.wanted.area_batches(_NODES_AT_ONCE):
-            yield index, np.hstack(list(self.at_rows(index)._simulated_fields()))

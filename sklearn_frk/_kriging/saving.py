@@ -62,7 +62,7 @@ def _without_unweighted_rows(posterior: Posterior) -> Posterior:
         return replace(posterior, site_index=index)
     with single_blas_thread():
         parts = [
-            krige(posterior, index.take(unweighted[run]), True, SERIAL)
+            krige(posterior.with_suspects(None), index.take(unweighted[run]), True, SERIAL)
             for run in slices(len(unweighted), CHUNK_ROWS)
         ]
     source = int(index.order[0])

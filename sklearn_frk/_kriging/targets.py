@@ -217,6 +217,7 @@ def targets_at(
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
     """
     design = posterior.design
+    rows = posterior.as_extrapolated(rows)
     points = design.columns.points(rows)
     supports = design.columns.supports(rows)
     is_white = posterior.fine_field is None

@@ -273,6 +273,11 @@ class Approximation:
         # The prior's squared norm of the mean, to first order about the estimate.
         norm = 2 * self._centre.dot(self._prior_slope) - self._estimate.dot(self._prior_slope)
         expected += self._family_at.normaliser
+        slope_prior = solution.slope_prior
+        if slope_prior is not None:  # its mean is not zero, which the norm above assumes
+            beta = self._estimate.beta
+            norm += slope_prior.squared_norm(beta) - beta @ slope_prior.slope_at(beta)
+            expected += slope_prior.log_normaliser
         return float(expected + (trace - log_determinant - norm) / 2)
 
     @property
@@ -297,7 +302,10 @@ class Approximation:
         self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
         self._estimate, of_delta = self._working.mean(expansion, self.solution)
         beta, eta, _ = self._estimate
-        self._prior_slope = Mean(data.beta_precision @ beta, self._prior.precision @ eta, of_delta)
+        of_beta = data.beta_precision @ beta
+        if self.solution.slope_prior is not None:
+            of_beta += self.solution.slope_prior.slope_at(beta)
+        self._prior_slope = Mean(of_beta, self._prior.precision @ eta, of_delta)
 
     def _squared_length(self, step: Mean) -> float:
         """The squared length of a step, roughly in the metric of q's precision."""

@@ -25,6 +25,7 @@ from .._linalg.matrices import added_to_last_columns, scale_rows
 from .._linalg.products import quadratic_forms
 from .._model.fine_scale.delta import Accumulator
 from .._model.model import Model
+from .._observation.observation_models import Generalized
 from .._solver.solution import Solution
 from .._solver.statistics import Moments, Statistics, weighted_moments
 from .._utils.typing import Array, Sparse
@@ -83,6 +84,7 @@ class Readings(NamedTuple):
         """The rows in the design's working units."""
         columns = design.columns
         regressors = design.regressors(rows)
+        assert isinstance(design.observation, Generalized)
         if keys is None:
             sites = np.zeros(0, int)
             cells = np.zeros(0, int)
@@ -95,7 +97,7 @@ class Readings(NamedTuple):
             design.y(rows)[:, 0],
             rows.y[:, 0],
             columns.exposures(rows),
-            rows.weight,
+            rows.weight / design.observation.weight_unit,
             sites,
             cells,
         )

@@ -77,7 +77,7 @@ class StudentT(Distribution):
     def __init__(self, mean: Array, std: Array, degrees: float = np.inf) -> None:
         self.mean = mean
         self.std = std
-        self._degrees = degrees
+        self.degrees = degrees
         self._scale = std if degrees == np.inf else std * np.sqrt(1 - 2 / degrees)
         self._standard = stats.norm() if degrees == np.inf else stats.t(degrees)
 
@@ -93,6 +93,9 @@ class StudentT(Distribution):
     def exceedance(self, limits: Array) -> Array:
         return np.asarray(self._standard.sf(self._standardised(limits)))
 
+    def log_cdf(self, y: Array) -> Array:
+        return np.asarray(self._standard.logcdf(self._z(y)))
+
     def log_density(self, y: Array) -> Array:
         """The log density. A standard deviation of zero gives ∞ at the mean, and −∞ elsewhere."""
         is_spread = self._scale > 0
@@ -102,7 +105,7 @@ class StudentT(Distribution):
     def crps(self, y: Array) -> Array:
         """E |X − y| − E |X − X'| / 2, in closed form."""
         z = np.minimum(np.abs(self._z(y)), 1e100)
-        nu = self._degrees
+        nu = self.degrees
         density = self._standard.pdf(z)
         half_distance = 1 / np.sqrt(np.pi)
         if nu < np.inf:
@@ -117,7 +120,7 @@ class StudentT(Distribution):
 
     def normal_scores(self, y: Array, uniform: Array) -> Array:
         z = self._z(y)
-        if self._degrees == np.inf:
+        if self.degrees == np.inf:
             return z
         return np.asarray(np.copysign(ndtri(self._standard.sf(np.abs(z))), z))
 

@@ -7,12 +7,13 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import stats
-from scipy.special import log_ndtr, logsumexp, ndtri
+from scipy.special import logsumexp, ndtri
 
 from .._parameters import Parameter, Scales, Values
 from .._utils.typing import Array
-from .distributions import Distribution, StudentT, TransformedNormal, standardised
-from .families import FAMILIES, Family, Link, LogDensity, normal_quadrature
+from .contamination import Contaminated
+from .distributions import Distribution, Simulated, StudentT
+from .families import FAMILIES, Family, Link, Log, LogDensity, normal_quadrature
 
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
@@ -24,10 +25,6 @@ _RULE_OVER_F = normal_quadrature(6, 25)
 _RULE_OVER_Z = normal_quadrature(6, 49)
 _N_BISECTIONS = 28
 _STEPS_TO_MODE = 32 * 0.5 ** np.arange(40)  # of a bisection, on the scale of the link
-_NO_AREAL_READINGS = (
-    "With family='box_cox', a reading is taken at a point, so include_noise=True needs "
-    "points. Leave it out, for the distribution of the mean over a polygon or a line."
-)
 
 
 # The held-out total over the readings': before the correction, after it, and its relative error.
@@ -46,11 +43,24 @@ class LinearPredictor(NamedTuple):
         return LinearPredictor(*(part[index] for part in self))
 
 
+class Areas(NamedTuple):
+    """What a new reading over each of some areas depends on."""
+
+    means: Array  # a row of draws of each one's mean response
+    exposure: Array
+    noise: Array  # the mean variance of ε over it
+
+
 class ObservationModel(ABC):
     """The distribution of a reading y, given the linear predictor f."""
 
     # Whether y, or a transform of it, is f plus a normal error ε. The likelihood is then exact.
     is_normal: ClassVar = True
+
+    @property
+    def is_explosive(self) -> bool:
+        """Whether the mean response may grow faster than f, and without bound."""
+        return False
 
     @abstractmethod
     def linearised(self, y: Array, exposure: Array) -> Array:
@@ -113,8 +123,8 @@ class NonlinearObservation(ObservationModel):
         """The distribution of a new reading at each of some points."""
 
     @abstractmethod
-    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
-        """The distribution of a new reading over each area, from draws of its mean response."""
+    def areal_readings(self, areas: Areas, parameters: Values) -> Distribution:
+        """The distribution of a new reading over each area."""
 
     @abstractmethod
     def reading_variance(
@@ -143,9 +153,9 @@ class NonlinearObservation(ObservationModel):
 
     @abstractmethod
     def draw_areal_readings(
-        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+        self, areas: Areas, parameters: Values, random: np.random.RandomState
     ) -> Array:
-        """A new reading for each draw of some areas' mean response. ``exposure`` is a column."""
+        """A new reading for each draw of some areas' mean response."""
 
 
 @dataclass(frozen=True)
@@ -163,6 +173,10 @@ class BoxCox(NonlinearObservation):
     v_noise: float = 1.0  # of a new reading: one over the mean weight of the distinct rows
     bias_correction: float = 0.0  # in the mean response, z is raised by this times Var z
     held_out: HeldOutTotals | None = None
+
+    @property
+    def is_explosive(self) -> bool:
+        return True
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""
@@ -222,10 +236,14 @@ class BoxCox(NonlinearObservation):
         return mean, (values - (values @ weights)[:, None]) ** 2 @ weights
 
     def readings(self, f: LinearPredictor, exposure: Array, parameters: Values) -> Distribution:
-        return _BoxCoxReadings(self, f.mean, self._variance_of_z(f))
+        return BoxCoxReadings(self, self.z_given(f))
 
-    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
-        raise ValueError(_NO_AREAL_READINGS)
+    def z_given(self, f: LinearPredictor) -> StudentT:
+        """The distribution of a new reading's transform."""
+        return StudentT(f.mean, np.sqrt(self._variance_of_z(f)))
+
+    def areal_readings(self, areas: Areas, parameters: Values) -> Distribution:
+        return Simulated(self.draw_areal_readings(areas, parameters, np.random.RandomState(0)))
 
     def reading_variance(
         self,
@@ -236,8 +254,7 @@ class BoxCox(NonlinearObservation):
         parameters: Values,
     ) -> Array:
         """The mean squared error of ``mean``, with the same bias correction as that has."""
-        if f is None:
-            raise ValueError(_NO_AREAL_READINGS)
+        assert f is not None
         centre = f.mean + self._lift(f)
         std = np.sqrt(self._variance_of_z(f))
         squares = np.zeros(len(mean))
@@ -257,9 +274,13 @@ class BoxCox(NonlinearObservation):
         return self.inverse(values + std * random.standard_normal(values.shape))
 
     def draw_areal_readings(
-        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+        self, areas: Areas, parameters: Values, random: np.random.RandomState
     ) -> Array:
-        raise ValueError(_NO_AREAL_READINGS)
+        """The transform of an area's mean gets one ε, and the result is scaled to that mean."""
+        z = self.largest_z(areas.means)
+        variance = self.v_noise * areas.noise[:, None]
+        readings = self.inverse(z + np.sqrt(variance) * random.standard_normal(z.shape))
+        return np.asarray(readings * areas.means / (self._mean_amount(z, variance) + 1e-300))
 
     def bias_correction_bounds(self, f: LinearPredictor) -> tuple[float, float]:
         """Its bounds, at which z is shifted by four typical standard deviations."""
@@ -302,19 +323,26 @@ class BoxCox(NonlinearObservation):
         return np.asarray(np.log(y) if self.power < _LEAST_POWER else y**self.power)
 
 
-class _BoxCoxReadings(TransformedNormal):
-    """The distribution of new readings y, whose transform z is normal."""
+class BoxCoxReadings(Distribution):
+    """The distribution of new readings y, from that of their transform z."""
 
-    def __init__(self, transform: BoxCox, mean: Array, variance: Array) -> None:
-        super().__init__(mean, variance, transform.inverse, transform.largest_z)
-        self._transform = transform
-        self._z = StudentT(mean, np.sqrt(variance))
+    def __init__(self, transform: BoxCox, z: StudentT | Contaminated) -> None:
+        self.transform = transform
+        self.z = z
+
+    def quantile(self, levels: Array) -> Array:
+        return self.transform.inverse(self.z.quantile(levels))
+
+    def cdf(self, limits: Array) -> Array:
+        return self.z.cdf(self.transform.largest_z(limits))
+
+    def exceedance(self, limits: Array) -> Array:
+        return self.z.exceedance(self.transform.largest_z(limits))
 
     def log_density(self, y: Array) -> Array:
-        z = self._transform.largest_z(y)
-        log_slope = self._transform.log_slope(np.where(y > 0, y, 1))
-        at_zero = log_ndtr(standardised(z, self._z.mean, self._z.std))
-        return np.where(y > 0, self._z.log_density(z) + log_slope, at_zero)
+        z = self.transform.largest_z(y)
+        log_slope = self.transform.log_slope(np.where(y > 0, y, 1))
+        return np.where(y > 0, self.z.log_density(z) + log_slope, self.z.log_cdf(z))
 
 
 @dataclass(frozen=True)
@@ -331,8 +359,13 @@ class Generalized(NonlinearObservation):
     is_binary: bool = False  # whether each row is a single trial
     bias_correction: float = 0.0  # the mean of f is raised by this times Var f
     held_out: HeldOutTotals | None = None
+    weight_unit: float = 1.0  # the weight of a training row that counts as one reading
 
     is_normal: ClassVar = False
+
+    @property
+    def is_explosive(self) -> bool:
+        return isinstance(self.link, Log)
 
     @property
     def link(self) -> Link:
@@ -399,7 +432,9 @@ class Generalized(NonlinearObservation):
 
         return _FamilyReadings(self.family(parameters), exposure, rates, f.mean, f.variance)
 
-    def areal_readings(self, means: Array, exposure: Array, parameters: Values) -> Distribution:
+    def areal_readings(self, areas: Areas, parameters: Values) -> Distribution:
+        means, exposure, _ = areas
+
         def rates(row: int) -> Array:
             return np.resize(means[row] / exposure[row], _N_READINGS)
 
@@ -431,9 +466,10 @@ class Generalized(NonlinearObservation):
         return self.family(parameters).draw(self.link.inverse(values), exposure, random)
 
     def draw_areal_readings(
-        self, means: Array, exposure: Array, parameters: Values, random: np.random.RandomState
+        self, areas: Areas, parameters: Values, random: np.random.RandomState
     ) -> Array:
-        rates = np.minimum(means / exposure, self.link.max_mean)
+        exposure = areas.exposure[:, None]
+        rates = np.minimum(areas.means / exposure, self.link.max_mean)
         return self.family(parameters).draw(rates, exposure, random).astype(float)
 
 

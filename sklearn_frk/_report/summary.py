@@ -234,7 +234,12 @@ def _notes_on_scale(posterior: Posterior) -> list[str]:
         link = type(observation.link).__name__.lower()
         notes.append(f"Coefficients and variances are on the {link} scale.")
     if isinstance(observation, BoxCox):
-        notes.append("Coefficients and variances are those of that power of y; 0 is the log.")
+        notes.append(
+            "Coefficients, variances and the likelihood are those of that power of y; 0 is the "
+            "log. Predictions are in the units of y."
+        )
+    if not posterior.design.columns.is_textbook and len(posterior.beta) > 1:
+        notes.append("Slopes are shrunk, by priors whose variances were learnt.")
     if posterior.surface is not None:
         notes.append("Variances are those where the local scale is 1.")
     return notes

@@ -27,7 +27,7 @@ Saved: TypeAlias = dict[str, Any]
 
 
 def from_format_4(attributes: Saved, version: int) -> Saved:
-    """The attributes with what format 5 adds: ``b_bounds``, the algorithm, and the stages."""
+    """The attributes with what format 5 adds: ``b_bounds``, ``power``, algorithm and stages."""
     if "_posterior" in attributes:
         family = attributes.get("family", None if "noise_variance" in attributes else "binomial")
         learns_b = attributes["method"] == "aecm"
@@ -36,6 +36,9 @@ def from_format_4(attributes: Saved, version: int) -> Saved:
             algorithm = "Laplace"
         history = _with_stage(attributes["history_"], algorithm)
         attributes = attributes | {"_algorithm": algorithm, "history_": history}
+    if "noise_variance" in attributes:  # no FRKRegressor had a transform
+        attributes = attributes | {"power": None}
+        attributes |= {"power_": None} if "_posterior" in attributes else {}
     return _with_b_bounds(attributes)
 
 

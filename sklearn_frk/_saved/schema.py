@@ -22,6 +22,7 @@ from .._data.table_layout import Layout
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
+from .._kriging.suspect_effects import SuspectEffects
 from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.fine_scale.delta import WhiteFineScale
 from .._model.fine_scale.matern_correlation import Correlation, Height
@@ -32,6 +33,7 @@ from .._model.terms.column_effects import RandomIntercept, Spline, VaryingSlope
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.station_offsets import Stations
 from .._model.terms.term import Unstructured
+from .._observation.contamination import Contamination
 from .._observation.observation_models import BoxCox, Gaussian, Generalized
 from .._parameters import Parameter
 from .._solver.solution import Prior
@@ -76,8 +78,9 @@ RECORDS = {
     "columns": _record(
         Columns,
         "geometry coordinates covariates trend time_kind exposure crs quadrature learner effects "
-        "row_terms incomplete layout",
+        "row_terms incomplete is_textbook layout",
     ),
+    "contamination": _record(Contamination, "signs shares log_means log_stds"),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
     "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
@@ -107,19 +110,22 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept beta_precision readings at_unweighted",
+        "n_unkept beta_precision readings at_unweighted suspects",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "random_intercept": _record(RandomIntercept, "column mean_value mean_row levels centres radii"),
-    "spline": _record(Spline, "column mean_value mean_row knots"),
+    "spline": _record(Spline, "column mean_value mean_row knots bend"),
     "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),
     "rows": _record(Rows, "X y weight v_fine learnt shapes censoring"),
     "sites": _record(Sites, "keys points table weight v_fine row_basis"),
     "sphere": _record(Sphere, "meridian lower upper"),
     "stations": _record(Stations, "points tolerance"),
+    "suspect_effects": _record(
+        SuspectEffects, "sites site_variances places place_variances tolerance contamination"
+    ),
     "support": _record(Domain, "geometry crs time_kind n_knots"),
     "surface": _record(
         VarianceSurface, "basis coefficients held_out block_bits scales_noise allowance"

@@ -14,6 +14,7 @@ from .._linalg import Cholesky, DenseCholesky, Dissection, PatternError, dissect
 from .._linalg.mean_field import MeanFieldFactor
 from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers
+from .shrinkage import SlopePrior, learn_prior
 from .statistics import Moments, Statistics
 
 # A pattern is analysed for the next b above on a grid, which lies just above round values of b.
@@ -104,7 +105,7 @@ class Solution:
     smoothed : ndarray
         M⁻¹S'WZ: what η would be if each column of Z = [X, y] were the response.
     beta_root : ndarray
-        A square root of (X'Σ⁻¹X)⁻¹.
+        A square root of (X'Σ⁻¹X)⁻¹, where X includes the pseudo-observations of ``slope_prior``.
     log_likelihood, restricted : float
         The ordinary one at the GLS β, and the restricted one, with constants, in the user's units.
     """
@@ -129,6 +130,15 @@ class Solution:
         self.factor = factorise(self.precision)
         self.smoothed = self.factor.solve(moments.sz)
         self.whitened = moments.zz - moments.sz.T @ self.smoothed  # Z'Σ⁻¹Z, by Woodbury
+        self.slope_prior: SlopePrior | None = None
+        if design.slopes is not None:
+            self.slope_prior = learn_prior(
+                design.slopes,
+                design.least_squares,
+                self.whitened[:p, :p] + observations.beta_precision,
+                self.whitened[:p, p:],
+            )
+            self.whitened += self.slope_prior.rows.T @ self.slope_prior.rows
         self._gls = DenseCholesky(self.whitened[:p, :p] + observations.beta_precision)
         self.beta_root = self._gls.colour(np.eye(p))
         self.residual = self.residual_of(slice(-n_fields, None))
@@ -141,8 +151,12 @@ class Solution:
         )
         constant = observations.totals.n_rows * np.log(2 * np.pi)
         self.log_likelihood = -float(misfit + n_fields * (log_determinant + constant)) / 2
-        restriction = self._gls.log_determinant + design.log_volume - p * np.log(2 * np.pi)
+        restriction = self._gls.log_determinant - p * np.log(2 * np.pi)
         self.restricted = self.log_likelihood - n_fields * float(restriction) / 2
+        if self.slope_prior is None:
+            self.restricted -= n_fields * design.log_volume / 2
+        else:
+            self.restricted += self.slope_prior.log_normaliser
 
         # REML averages over β, so each direction of its uncertainty counts as a further residual.
         uncertainty = np.eye(len(moments.zz), p) @ (np.sqrt(n_fields) * self.beta_root)

@@ -147,14 +147,18 @@ def find_outliers(model: Any, threshold: float = 5.0) -> Array:
     if columns.incomplete:  # the learner's prediction stands in for them
         X[:, list(columns.incomplete)] = 0
     if isinstance(model.covariance, FittedCovariance):  # it would miss the names and the dates
-        robust.set_params(covariance="matern")
+        robust.set_params(covariance="matern", power=model.power_)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the user's own fit has given them
         robust.fit(
             X, rows.y, rows.weight, rows.v_fine, left_censored=sides < 0, right_censored=sides > 0
         )
-        mean, std = robust.loo_predict(return_std=True, include_noise=True)
+        left_out = robust._left_out()
+        mean, std = left_out.reading_moments()
     is_far = np.any(np.abs(rows.y - mean) > threshold * std + 1e-300, axis=1)
+    if robust.power_ is not None:  # the tail of an amount is no outlier
+        scores = left_out.readings().normal_scores(rows.y, np.full(rows.y.shape, 0.5))
+        is_far = np.abs(scores[:, 0]) > threshold
     if threshold <= GROSS:
         is_far[robust.outliers_] = True
     return np.flatnonzero(is_far & (rows.weight > 0) & (sides == 0))

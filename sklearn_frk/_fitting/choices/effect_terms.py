@@ -16,7 +16,7 @@ from ..._data.observations import Observations, observe
 from ..._data.rows import Rows
 from ..._data.sites import Sites
 from ..._model.model import Model
-from ..._model.terms.column_effects import ColumnEffect, RandomIntercept, Spline, VaryingSlope
+from ..._model.terms.column_effects import ColumnEffect, RandomIntercept, Spline, VaryingSlope, bent
 from ..._model.terms.mesh_field import MeshField
 from ..._parameters import Scales
 from ..._utils.typing import Array
@@ -33,6 +33,7 @@ _LOCAL_SHARE = 0.1  # of the map, within which a level is local if there are mor
 _SPLINE_INTERVALS = 24
 _NARROWEST_INTERVAL = 1 / 200
 _FEWEST_INTERVALS = 7.9  # over a column's range; not 8, at which rounding would decide a count
+_MOST_SKEW = 1e-5  # the least share of a column's range on either side of its median
 _SLOPE_KNOTS = 10  # times √places
 _FEWEST_SLOPE_KNOTS = 60
 _MOST_SLOPE_KNOTS = 2000
@@ -189,7 +190,7 @@ def _curve_or_slope(data: Observations, column: int, kind: str, name: Any) -> Co
             f"The column {name!r} of X is constant, so it has no {kind} effect. Drop it."
         )
     if kind == "smooth":
-        return Spline(column, _spline_knots(sample_readings(data).X[:, column], lowest, highest))
+        return _spline(column, sample_readings(data).X[:, column], lowest, highest)
     total, first, second = source.reduce(partial(_moments, column, lowest), operator.add)
     count = np.clip(_SLOPE_KNOTS * np.sqrt(data.n_places), _FEWEST_SLOPE_KNOTS, _MOST_SLOPE_KNOTS)
     (field,) = MeshField.on(lay_knots(data.spatial_footprint, int(count), 1, MESH_LAYOUT))
@@ -212,17 +213,25 @@ def _moments(column: int, origin: float, rows: Rows) -> Array:
     return np.asarray(rows.weight @ (rows.X[:, [column]] - origin) ** np.arange(3))
 
 
-def _spline_knots(values: Array, lowest: float, highest: float) -> Array:
-    """Knots at the quantiles of the distinct values, without any that crowd together."""
+def _spline(column: int, values: Array, lowest: float, highest: float) -> Spline:
+    """A spline on the logarithmic scale that puts the column's median midway in its range."""
+    shares = (np.unique(np.append(values, [lowest, highest])) - lowest) / (highest - lowest)
+    median = float(np.clip(np.median(shares), _MOST_SKEW, 1 - _MOST_SKEW))
+    bend = (1 - 2 * median) / median**2
+    knots = _spline_knots(bent(shares, bend))
+    if bend:
+        knots = np.expm1(knots * np.log1p(bend)) / bend
+    return Spline(column, np.append(lowest + knots * (highest - lowest), highest), bend)
+
+
+def _spline_knots(positions: Array) -> Array:
+    """Knots from 0 to short of 1, at the quantiles of distinct positions that do not crowd."""
     levels = np.arange(1, _SPLINE_INTERVALS) / _SPLINE_INTERVALS
-    knots = [lowest]
-    gap = _NARROWEST_INTERVAL * (highest - lowest)
-    for knot in np.quantile(np.unique(values), levels):
-        if knots[-1] + gap < knot < highest - gap:
+    knots = [0.0]
+    for knot in np.quantile(positions, levels):
+        if knots[-1] + _NARROWEST_INTERVAL < knot < 1 - _NARROWEST_INTERVAL:
             knots.append(knot)
     # A long tail has few quantiles, so its intervals are divided.
-    shares = np.diff(knots, append=highest) / (highest - lowest)
-    counts = np.ceil(shares * _FEWEST_INTERVALS).astype(int)
-    ends = [*knots[1:], highest]
-    parts = map(partial(np.linspace, endpoint=False), knots, ends, counts)
-    return np.append(np.concatenate(list(parts)), highest)
+    counts = np.ceil(np.diff(knots, append=1) * _FEWEST_INTERVALS).astype(int)
+    parts = map(partial(np.linspace, endpoint=False), knots, [*knots[1:], 1], counts)
+    return np.concatenate(list(parts))

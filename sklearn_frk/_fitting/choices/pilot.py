@@ -180,7 +180,10 @@ class Pilot:
         has_areas = self.observations.patches.supports is not None
         sites = self.observations.runs(_MOST_AREAS if has_areas else _MOST_SITES)
         tol = _LEAST_GAIN / max(len(sites) / 100, 10)
-        return Objective(self.observations.among(sites), tol, _MOST_STEPS)
+        data = self.observations.among(sites)
+        flat = replace(data, design=replace(data.design, slopes=None))
+        flat.share_footprints(data)
+        return Objective(flat, tol, _MOST_STEPS)
 
     @cached_property
     def _near_lags(self) -> tuple[float, float, float]:

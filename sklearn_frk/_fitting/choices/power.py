@@ -1,4 +1,4 @@
-"""The choice of the Box–Cox transform, by leave-one-out scores on the scale of y."""
+"""Whether y gets a Box–Cox transform, and which, by leave-one-out scores on the scale of y."""
 
 import operator
 from collections.abc import Sequence
@@ -6,18 +6,25 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..._data.observations import Observations
 from ..._data.rows import Rows
 from ..._likelihood.propagation import censored_sides
 from ..._observation.censoring import tobit
-from ..._observation.observation_models import BoxCox
-from ..nearest_kriging import FEWEST_ROWS, NearestKriging, level_indicators
+from ..._observation.observation_models import BOX_COX, BoxCox
+from ..._utils.typing import Array
+from ..nearest_kriging import FEWEST_ROWS, NearestKriging, level_indicators, robust_std
 from ..sampling import sample_readings
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
 
+# A transform is used unasked if normal errors predict this share of negative readings, and so many
+# that to see none would have a chance of under 1%.
+_NEGATIVE_SHARE = 0.02
+_FEWEST_NEGATIVE = 5
+_LEAST_STD_SHARE = 1e-3  # of the plain standard deviation, where most errors are exactly zero
+_OFFSET = 0.01  # of the mean, which is added before a low power if some readings are zero
 _POWERS = (0.5, 0.25, 0.75, 0.0, 1.0)  # of those that tie, the first is taken
 _GAPS = (0.5, 1.0, 2.0)  # below zero, in standard errors of a prediction
 _LEVELS = (np.arange(30) + 0.5) / 30  # of the quantiles from which the CRPS is computed
@@ -31,20 +38,61 @@ class _Scores(NamedTuple):
 
 
 def with_best_power(data: Observations, settings: Settings) -> Observations:
-    """The data under the Box–Cox transform with the best leave-one-out scores."""
-    start = data.training.observation
-    if not isinstance(start, BoxCox):
+    """The data under the best Box–Cox transform, if one is asked for or y is an amount."""
+    if not (settings.family == BOX_COX or settings.may_transform):
         return data
-    training = replace(data.training, observation=_best_transform(start, data, settings.power))
-    return observe_in_learnt_scales(training, settings)
-
-
-def _best_transform(start: BoxCox, data: Observations, power: float | None) -> BoxCox:
-    """Choose the gap below zero, and the power unless it is given."""
-    total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
-    start = replace(start, v_noise=data.totals.n_rows / float(total_weight))
     rows = sample_readings(data)
-    is_small = len(rows) < FEWEST_ROWS + data.design.rank
+    if settings.may_transform and not _stops_at_zero(data, rows):
+        return data
+    transform = _best_transform(_square_root(data), data, rows, settings.power)
+    return observe_in_learnt_scales(replace(data.training, observation=transform), settings)
+
+
+def _stops_at_zero(data: Observations, rows: Rows) -> bool:
+    """Whether normal errors would make clearly many readings negative, although none is.
+
+    Each reading is kriged from its neighbours. Presence and absence are no amounts.
+    """
+    if len(rows) < FEWEST_ROWS or len(np.unique(rows.y)) < 3:
+        return False
+    regressors = _regressors(data, rows)
+    kriging = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
+    errors, std = kriging.fitted_to(regressors, rows.y).left_out(regressors, rows.y)
+    robust_std_of_rows = std * max(robust_std(errors / std), _LEAST_STD_SHARE) + 1e-300
+    chances = ndtr((errors - rows.y) / robust_std_of_rows)
+    return bool(chances.sum() > max(_NEGATIVE_SHARE * len(rows), _FEWEST_NEGATIVE))
+
+
+def _regressors(data: Observations, rows: Rows) -> Array:
+    """The levels and the regressors, or none if the rows are too few to fit them."""
+    levels = level_indicators(data.design.columns, rows)
+    regressors = np.hstack([levels, data.design.regressors(rows)])
+    return regressors if len(rows) >= FEWEST_ROWS + data.design.rank else regressors[:, :0]
+
+
+def _square_root(data: Observations) -> BoxCox:
+    """The transform from which the choice of the power starts."""
+    source = data.training.source
+    n_zeros, total, weight = source.reduce(_sums, operator.add)
+    largest = source.reduce(_largest, max) or 1.0
+    mean = float(total / weight) if total else 1.0
+    total_weight = data.source.reduce(lambda sites, _: sites.weight.sum(), operator.add)
+    v_noise = data.totals.n_rows / float(total_weight)
+    return BoxCox(0.5, _OFFSET * mean if n_zeros else 0.0, largest, v_noise=v_noise)
+
+
+def _largest(rows: Rows) -> float:
+    return float(rows.y.max(initial=0))
+
+
+def _sums(rows: Rows) -> Array:
+    y = rows.y[:, 0]
+    return np.array([np.sum(y == 0), rows.weight @ y, rows.weight.sum()])
+
+
+def _best_transform(start: BoxCox, data: Observations, rows: Rows, power: float | None) -> BoxCox:
+    """Choose the gap below zero, and the power unless it is given."""
+    is_small = len(rows) < FEWEST_ROWS
     if is_small and power is None:
         power = start.power
     powers = _POWERS if power is None else [power]
@@ -53,8 +101,7 @@ def _best_transform(start: BoxCox, data: Observations, power: float | None) -> B
     if is_small:
         return replace(start, power=powers[0])
     y = rows.y
-    levels = level_indicators(data.design.columns, rows)
-    regressors = np.hstack([levels, data.design.regressors(rows)])
+    regressors = _regressors(data, rows)
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
 
     # All the powers get one nugget, since a change among its few values would outweigh theirs.

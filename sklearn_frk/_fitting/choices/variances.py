@@ -298,7 +298,7 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
 
 def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None) -> Model:
     """Use Student's t errors if mean |r| / rms r is four standard errors below √(2/π)."""
-    if moments is None or settings.robust is False:
+    if moments is None or settings.robust is False or not isinstance(model.observation, Gaussian):
         return model
     count, ratio, _ = moments
     if ratio > _NORMAL_SIZE_RATIO - _TAIL_SCORE * _SIZE_RATIO_STD / np.sqrt(count):

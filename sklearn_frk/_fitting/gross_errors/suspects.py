@@ -15,21 +15,21 @@ from ..._data.rows import Rows
 from ..._data.sources import RowMatches, SitesWithRows, TrainingRows
 from ..._data.station_groupings import station_groupings
 from ..._geometry.spatial_folds import distinct_rows
-from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
 from ..._observation.observation_models import BoxCox
 from ..._utils.typing import Array
 from ..._utils.warning import warn
 from ...exceptions import DataWarning
 from ..choices.axis_scales import observe_in_learnt_scales
-from ..choices.cross_fitting import with_learner
-from ..choices.effect_terms import rough_coefficients, with_effects
+from ..choices.effect_terms import rough_coefficients
 from ..nearest_kriging import FEWEST_ROWS, NearestKriging
+from ..preparation import prepare_data
 from ..settings import Settings
 from .between_stations import BetweenStations
+from .own_effects import disagreements, own_effects
 from .search import ErrorSearch
 
-_MOST_SEARCHES = 3
+_MOST_SEARCHES = 2  # a wild row may have spoilt the scales, the power or the learner of the first
 _EXPLAINED = 4.0  # standard errors of the fitted model, within which a suspect is put back
 
 
@@ -43,9 +43,10 @@ class Suspect(NamedTuple):
     row: Rows
 
 
-def without_suspects(data: Observations, settings: Settings) -> tuple[Observations, list[Suspect]]:
-    """Return the data without the rows that look like gross errors, and those rows."""
-    training = data.training
+def without_suspects(
+    data: Observations, training: TrainingRows, settings: Settings
+) -> tuple[Observations, list[Suspect]]:
+    """Return the prepared data without the rows that look like gross errors, and those rows."""
     if settings.robust and training.columns.quadrature is not None:
         raise ValueError(
             "robust=True needs rows that are points. For polygons or lines, use robust='auto', and "
@@ -53,8 +54,8 @@ def without_suspects(data: Observations, settings: Settings) -> tuple[Observatio
         )
     if training.columns.quadrature is not None:
         return data, []
-    if _only_reports_errors(training):
-        return data, _suspects(data, is_forced=False)
+    if settings.reports_errors:
+        warn_of_gross_errors(_suspects(data, is_forced=False), training, are_kept=True)
     if settings.robust is False:
         return data, []
     suspects: list[Suspect] = []
@@ -68,24 +69,34 @@ def without_suspects(data: Observations, settings: Settings) -> tuple[Observatio
 
 
 def without_rows(training: TrainingRows, rows: list[Suspect], settings: Settings) -> Observations:
-    """The other rows, with the design, the axes' scales and any learner fitted anew."""
+    """The other rows, with the design, the axes' scales, any power and any learner fitted anew."""
     data = observe_in_learnt_scales(training.without(_matches(training, rows)), settings)
-    return with_effects(with_learner(data, settings), settings)
+    return prepare_data(data, settings)
 
 
 def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observations) -> list[Suspect]:
     """The suspects that are over four standard errors from the fit that was made without them."""
-    if not suspects or _only_reports_errors(data.training):
-        return suspects
-    rows = posterior.design.columns.with_learner_prediction(
-        Rows.joined([each.row for each in suspects])
-    )
-    mean, variance, noise = krige(posterior, rows, True, data.workers)
-    errors = np.abs(rows.y - mean).max(axis=1)
-    return list(compress(suspects, errors > _EXPLAINED * np.sqrt(variance + noise / rows.weight)))
+    if not suspects:
+        return []
+    scores = disagreements(_rows_of(suspects), posterior, data).scores
+    return list(compress(suspects, np.abs(scores) > _EXPLAINED))
 
 
-def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
+def with_own_effects(posterior: Posterior, errors: list[Suspect], data: Observations) -> Posterior:
+    """The posterior with an effect for each of the rows that it was fitted without."""
+    if not errors:
+        return posterior
+    found = disagreements(_rows_of(errors), posterior, data)
+    return posterior.with_suspects(own_effects(found, data))
+
+
+def _rows_of(suspects: list[Suspect]) -> Rows:
+    return Rows.joined([suspect.row for suspect in suspects])
+
+
+def warn_of_gross_errors(
+    errors: list[Suspect], training: TrainingRows, are_kept: bool = False
+) -> None:
     if not errors:
         return
     worst = max(errors, key=lambda each: (each.size, each.fingerprint))
@@ -93,7 +104,7 @@ def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
     position = found.positions[np.argmax(found.fingerprints == np.uint64(worst.fingerprint))]
     fate = (
         f"They are kept. If they are mistakes, drop the rows at {found.positions[:20].tolist()}."
-        if _only_reports_errors(training)
+        if are_kept
         else "They are discounted, and outliers_ lists them. To keep them, fit with robust=False."
     )
     warn(
@@ -102,11 +113,6 @@ def warn_of_gross_errors(errors: list[Suspect], training: TrainingRows) -> None:
         + fate,
         DataWarning,
     )
-
-
-def _only_reports_errors(training: TrainingRows) -> bool:
-    """Whether gross errors stay in the fit, as for "box_cox", whose estimator has no ``robust``."""
-    return isinstance(training.observation, BoxCox)
 
 
 def _matches(training: TrainingRows, rows: list[Suspect]) -> RowMatches:

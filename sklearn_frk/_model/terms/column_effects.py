@@ -22,6 +22,7 @@ from .term import RowsAt, Term, knots_of
 
 _DEGREE = 3
 _LINE_VARIANCE = 0.01  # any will do, since the mean has a line too
+_BENT_LINE_VARIANCE = 1000.0
 _LINE_PENALTY = 1e8  # so large as to hold a spline's least-squares line at zero
 _STARTING_SHARE = 0.25  # of the variance of y
 _SLOPE_B = 1.5  # the usual b, which is not estimated for a varying slope
@@ -107,10 +108,12 @@ class RandomIntercept(ColumnEffect):
 class Spline(ColumnEffect):
     """A cubic spline g with the log prior −∫ g''² / 2σ², which is linear beyond its knots.
 
-    The penalty is scaled so that σ² is the mean variance of g about a straight line.
+    The penalty is scaled so that σ² is the mean variance of g about a straight line. It applies on
+    the scale log(1 + bend × t), where t runs from 0 to 1 over the knots.
     """
 
     knots: Array  # from the least training value to the greatest
+    bend: float = 0.0
 
     kind = "smooth"
 
@@ -140,7 +143,10 @@ class Spline(ColumnEffect):
     def _positions(self, values: Array) -> tuple[Array, Array]:
         """The values on a scale of 0 to 1 over the knots: clipped, and the excess over that."""
         scaled = (values - self.knots[0]) / np.ptp(self.knots)
-        return scaled.clip(0, 1), scaled - scaled.clip(0, 1)
+        inside = scaled.clip(0, 1)
+        # Beyond the steep end, the tangent in the bent scale would soon be absurd.
+        flattening = np.minimum(bent_slope(inside, self.bend), 1)
+        return bent(inside, self.bend).clip(0, 1), (scaled - inside) * flattening
 
     @cached_property
     def _splines(self) -> BSpline:
@@ -158,11 +164,25 @@ class Spline(ColumnEffect):
         curvatures = self._splines(nodes.ravel(), nu=2)
         penalty = curvatures.T * np.tile(steps / 2, 2) @ curvatures
         # The penalty leaves a line free, so the spline's least-squares line is held near zero.
-        line = np.linalg.qr(np.vander(knots, 2))[0].T @ at_knots / np.sqrt(len(knots))
+        line = (
+            np.linalg.qr(np.vander(knots, 2, increasing=True))[0].T @ at_knots / np.sqrt(len(knots))
+        )
         held_penalty = penalty + _LINE_PENALTY * line.T @ line
         covariance = at_knots @ np.linalg.solve(held_penalty, at_knots.T)
         factor = float(covariance.diagonal().mean())
-        return factor * penalty + line.T @ line / _LINE_VARIANCE, factor
+        # The mean has a line in the column, but not one in its bent scale.
+        correlation = np.corrcoef(knots, self.knots)[0, 1]
+        variances = _LINE_VARIANCE + np.array([0, _BENT_LINE_VARIANCE * (1 - correlation**2)])
+        return factor * penalty + line.T / variances @ line, factor
+
+
+def bent(shares: Array, bend: float) -> Array:
+    """A logarithmic map of the interval from 0 to 1 onto itself. A bend of 0 is the identity."""
+    return np.asarray(np.log1p(bend * shares) / np.log1p(bend)) if bend else shares
+
+
+def bent_slope(shares: Array, bend: float) -> Array | float:
+    return bend / np.log1p(bend) / (1 + bend * shares) if bend else 1.0
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from threadpoolctl import threadpool_limits
 
 from cases import FORMS
 from sizes import set_sizes
@@ -13,11 +12,9 @@ from sizes import set_sizes
 pyplot.switch_backend("Agg")
 
 
-@pytest.fixture(autouse=True, scope="session")
-def one_thread_for_boosted_trees():
-    # With a worker on every core, OpenMP's threads would mostly wait for each other.
-    with threadpool_limits(1, "openmp"):
-        yield
+def pytest_configure():
+    # The workers inherit this. With one on every core, OpenMP's threads would wait for each other.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_collection_finish():
@@ -53,6 +50,17 @@ def all_neighbours(monkeypatch):
     set_sizes(monkeypatch, **dict.fromkeys(counts, 200), search_span=np.inf, search_ranges=np.inf)
     monkeypatch.setattr("sklearn_frk._fitting.choices.first_model.neighbour_radius", lambda *_: 1e8)
     set_sizes(monkeypatch, vecchia_chunk=30, joint_chunk=12)
+
+
+@pytest.fixture
+def flat_slopes(monkeypatch):
+    monkeypatch.setattr("sklearn_frk._data.design.slopes_of", lambda *_: None)
+
+
+@pytest.fixture
+def converged_slopes(monkeypatch):
+    """The gradient is exact only once the slopes' prior is at its very best."""
+    set_sizes(monkeypatch, slope_tolerance=1e-11)
 
 
 @pytest.fixture

@@ -90,9 +90,27 @@ class DenseKriging:
             self.S @ self.K @ self.S.T + self.fine * self.V_fine + self.noise * np.diag(v_noise)
         )
         self.inverse = np.linalg.inv(self.Sigma)
-        self.beta_covariance = np.linalg.inv(self.F.T @ self.inverse @ self.F)
-        self.beta = self.beta_covariance @ self.F.T @ self.inverse @ y
+        self.of_slopes, self.prior_mean = self.slope_prior()
+        self.beta_covariance = np.linalg.inv(
+            self.F.T @ self.inverse @ self.F + np.diag(self.of_slopes)
+        )
+        pull = (self.F.T @ self.inverse @ y).T + self.of_slopes * self.prior_mean
+        self.beta = self.beta_covariance @ pull.T
         self.residual = y - self.F @ self.beta
+
+    def slope_prior(self):
+        """The prior precision and mean of each coefficient. A flat prior has a precision of 0."""
+        posterior = self.model._posterior
+        count = self.regressors(self.X).shape[1]
+        if posterior.slope_stds is None:
+            return np.zeros(count), np.zeros(count)
+        precisions = np.nan_to_num(posterior.slope_stds**-2)
+        if len(precisions) > count:  # round the globe, longitude has no slope
+            precisions = np.delete(precisions, 1)
+        is_learner = (np.arange(count) == count - 1) & (
+            posterior.design.columns.learner is not None
+        )
+        return precisions, 1.0 * is_learner
 
     def basis(self, X):
         model = self.model
@@ -173,16 +191,17 @@ class DenseKriging:
         return np.column_stack([np.ones(len(X)), trend, X[:, self.dimension :]])
 
     def restricted_log_likelihood(self):
-        n, p = self.F.shape
+        n = len(self.F)
+        is_shrunk = self.of_slopes > 0
+        of_slopes = np.sum(self.of_slopes * (self.beta.T - self.prior_mean) ** 2)
         per_field = (
-            (n - p) * np.log(2 * np.pi)
+            (n - np.sum(~is_shrunk)) * np.log(2 * np.pi)
+            - np.log(self.of_slopes[is_shrunk]).sum()
             + np.linalg.slogdet(self.Sigma)[1]
             - np.linalg.slogdet(self.beta_covariance)[1]
         )
-        return (
-            -(np.vdot(self.residual, self.inverse @ self.residual) + self.y.size / n * per_field)
-            / 2
-        )
+        misfit = np.vdot(self.residual, self.inverse @ self.residual) + of_slopes
+        return -(misfit + self.y.size / n * per_field) / 2
 
     def em_update(self):
         """The next K and σδ², with the products of residuals averaged over the fields."""

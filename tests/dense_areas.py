@@ -48,6 +48,8 @@ class DenseAreas(DenseKriging):
         noise = np.eye(len(y)) * model.noise_variance_ / sample_weight
         self.Sigma = self.between(X, averaging, X, averaging) + noise
         self.inverse = np.linalg.inv(self.Sigma)
+        self.of_slopes = np.zeros(self.F.shape[1])
+        self.prior_mean = 0
         self.beta_covariance = np.linalg.inv(self.F.T @ self.inverse @ self.F)
         self.beta = self.beta_covariance @ self.F.T @ self.inverse @ y
         self.y, self.residual = y, y - self.F @ self.beta

@@ -34,6 +34,8 @@ class DenseVariational(DenseKriging):
     """
 
     def __init__(self, model, X, y, weight, averaging=None, offsets=0):
+        if np.any(weight % 1):  # such weights count no readings
+            weight = weight / weight.mean()
         self.averaging = np.eye(len(X)) if averaging is None else averaging
         self.model, self.X, self.y, self.exposure = model, X[:, :-1], y, self.averaging @ X[:, -1]
         self.geometry = model._posterior.design.columns.geometry
@@ -46,6 +48,15 @@ class DenseVariational(DenseKriging):
         trend = F * np.isin(np.arange(F.shape[1]), 1 + np.arange(self.dimension))
         self.of_beta = np.linalg.inv(weak + np.cov(trend.T, aweights=weight, ddof=0) / 0.25)
         fitted = np.linalg.solve(gram, F.T @ (weight * self.empirical(weight)) / weight.sum())
+        self.beta = self.of_beta @ weak @ fitted
+        # The learnt prior of the slopes is a further factor, whose integral is part of the bound.
+        precisions, _ = self.slope_prior()
+        shrunk = np.flatnonzero(precisions)
+        weak_spread = self.of_beta[np.ix_(shrunk, shrunk)]
+        spread = weak_spread + np.diag(1 / precisions[shrunk])
+        of_slopes = np.linalg.slogdet(weak_spread)[1] / 2 - np.linalg.slogdet(spread)[1] / 2
+        of_slopes -= self.beta[shrunk] @ np.linalg.solve(spread, self.beta[shrunk]) / 2
+        self.of_beta = np.linalg.inv(np.linalg.inv(self.of_beta) + np.diag(precisions))
         self.beta = self.of_beta @ weak @ fitted
 
         C = self.averaging @ self.prior(self.X, self.X) @ self.averaging.T
@@ -68,7 +79,7 @@ class DenseVariational(DenseKriging):
         divergence = (
             self.pull @ C @ self.pull - W @ v + np.linalg.slogdet(np.eye(len(y)) + C * W)[1]
         )
-        self.log_likelihood = weight @ density - divergence / 2
+        self.log_likelihood = weight @ density - divergence / 2 + of_slopes
 
     def expected(self, function, mean, variance):
         values = [function(mean + z * np.sqrt(variance)) for z in NODES[np.abs(NODES) < 9]]

@@ -34,6 +34,7 @@ PATHS = {
     "threaded_size": "_linalg.dissection._THREADED_SIZE",
     "high_leverage": "_kriging.leave_one_out._HIGH_LEVERAGE",
     "gross_error": "_fitting.gross_errors.neighbour_test.GROSS",
+    "slope_tolerance": "_solver.shrinkage.TOLERANCE",
     "search_tolerance": "_likelihood.variational.SEARCH_TOLERANCE",
     "final_tolerance": "_likelihood.variational.FINAL_TOLERANCE",
     "censoring_tolerance": "_fitting.censored_fit._LEAST_CHANGE",

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._observation.observation_models import ObservationModel
 from .._utils.typing import Array
@@ -65,6 +66,7 @@ class Design:
     areal_offsets: Array | None = None
     regressor_means: Array = field(default_factory=lambda: np.zeros(0))  # weighted, in user's units
     slopes: Slopes | None = None  # that have a learnt prior; only a fit needs them
+    unseen: Array | None = None  # combinations of coefficients that no training row shows; likewise
 
     @classmethod
     def from_triangle(
@@ -103,6 +105,10 @@ class Design:
             std_of_y = float(np.sqrt(max(np.sum(about_mean**2) / n_fields, variance)))
             # A family's trend has a prior of its own, since a link gives f a known scale.
             shrunk = slopes_of(columns, loadings, varies, std_of_y, observation.is_normal)
+        unseen = None
+        if shrunk is not None and kept.sum() < varies.sum():
+            standardising = centring[:, varies] / spread[varies]
+            unseen = standardising @ null_space(X @ standardising, _RANK_TOLERANCE / len(spread))
         return cls(
             columns,
             observation,
@@ -112,6 +118,7 @@ class Design:
             float(variance),
             regressor_means=X[0],
             slopes=shrunk,
+            unseen=unseen,
         )
 
     @property
@@ -149,6 +156,17 @@ class Design:
         upper = values.max(axis=0, initial=-np.inf)
         loadings = (regressors.T * rows.weight) @ np.hstack([regressors, values])
         return CovariateRange(lower, upper, loadings)
+
+    def under_prior(self, stds: Array) -> "Design":
+        """A copy that takes the likeliest of the coefficients which fit the training rows alike.
+
+        ``stds`` has the prior deviation of each, or NaN. Only collinear regressors leave a choice.
+        """
+        if self.unseen is None:
+            return self
+        roots = np.nan_to_num(1 / stds)[:, None]
+        moves = np.linalg.lstsq(roots * self.unseen, roots * self.rotation, rcond=None)[0]
+        return replace(self, rotation=self.rotation - self.unseen @ moves)
 
     def within_range(self, rows: Rows) -> Rows:
         """Dense rows, with each covariate clipped to its range over the training rows."""

@@ -24,13 +24,14 @@ class Slopes(NamedTuple):
     loadings: Array
     groups: Array  # the slopes of a group share a scale
     means: Array  # of the prior
+    scales: Array  # each regressor's standard deviation, or NaN if its slope is not among these
     largest: float  # the standard deviation of y, which a standardised slope seldom exceeds
 
 
 def slopes_of(
     columns: Columns, loadings: Array, varies: Array, std_of_y: float, has_trend: bool
 ) -> Slopes | None:
-    """The slopes with a prior, if there are any. The trend has one only with ``has_trend``.
+    """The slopes with a prior, if there are any. The trend in space needs ``has_trend``.
 
     ``loadings`` has the working coefficients of each centred regressor, of which some ``varies``.
     """
@@ -40,12 +41,11 @@ def slopes_of(
     is_shrunk = varies.copy()
     if columns.trend is not None:
         is_shrunk[0] = False
-    if not has_trend:
-        is_shrunk[columns.slopes] = False
     if columns.trend == "linear":
         # All directions in space get one scale, or a thin transect would allow a steep cross slope.
         units = columns.geometry.space.units
         in_space = columns.slopes[: len(units)]
+        is_shrunk[in_space] &= has_trend
         groups[in_space] = TREND
         scales[in_space] = units * np.sqrt(np.mean((scales[in_space] / units) ** 2))
     if columns.learner is not None:
@@ -58,4 +58,5 @@ def slopes_of(
         return None
     standardised = shrunk.T @ loadings[:, is_shrunk] / scales[is_shrunk]
     flat = null_space(shrunk.T)
-    return Slopes(shrunk, flat, standardised, groups[is_shrunk], means[is_shrunk], std_of_y)
+    scales[~is_shrunk] = np.nan
+    return Slopes(shrunk, flat, standardised, groups[is_shrunk], means[is_shrunk], scales, std_of_y)

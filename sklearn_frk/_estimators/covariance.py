@@ -90,7 +90,7 @@ def _term_without_places(term: Term) -> Term:
     if isinstance(term, Stations):
         return replace(term, points=term.points[:0].copy())
     if isinstance(term, RandomIntercept):
-        anywhere = Reach.everywhere(len(term))
+        anywhere = Reach.everywhere(len(term.levels))
         return replace(term, centres=anywhere.centres, radii=anywhere.radii)
     return term
 

@@ -91,6 +91,9 @@ class Point:
         self.parameters = np.log([parameter.value for parameter in self._free])
         log_penalty, self._penalty_slope, self._penalty_curvature = penalty(self._free)
         self.value = evaluation.solved.value + log_penalty
+        slope_prior = evaluation.solved.solution.slope_prior
+        if slope_prior is not None:  # its variances are at their best, and so add no gradient
+            self.value += slope_prior.penalty
 
     @property
     def derivatives(self) -> tuple[Array, Array]:
@@ -319,6 +322,10 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
     solved = evaluation.solved.posterior()
     solution = solved.solution
     design, site_index = solved.normal_rows()
+    slope_stds = None
+    if solution.slope_prior is not None:
+        slope_stds = solution.slope_prior.stds
+        design = design.under_prior(slope_stds)
 
     points = objective.observations.sample.points
     knots = model.knots
@@ -337,6 +344,7 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         solution.precision,
         site_index,
         beta_precision=solution.observations.beta_precision,
+        slope_stds=slope_stds,
     )
     if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
         posterior.cache.put(factor=solution.factor)

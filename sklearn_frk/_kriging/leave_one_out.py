@@ -178,10 +178,10 @@ class _RowDeletion:
         """Whether each row has a leverage of 1 in least squares, and therefore in the model.
 
         The model's own leverage is too approximate to tell, if δ is correlated. The inference needs
-        a flat prior on β, which only a textbook's model of normal readings has.
+        a flat prior on β, which no family, sample of the rows or shrunk slope has.
         """
         posterior = self._posterior
-        is_flat = self._design.columns.is_textbook and not np.any(posterior.beta_precision)
+        is_flat = posterior.slope_stds is None and not np.any(posterior.beta_precision)
         if not (posterior.model.observation.is_normal and is_flat):
             return np.zeros(len(rows), dtype=bool)
         squared_norms = np.sum(self._design.regressors(rows) ** 2, axis=1)

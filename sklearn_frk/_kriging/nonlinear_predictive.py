@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._data.rows import chunks_of
 from .._observation.distributions import (
@@ -232,6 +233,8 @@ class NonlinearPredictive(SimulatedBlocks):
 
     @cached_property
     def _extrapolation(self) -> Sparse:
+        if self._is_at_training_rows:
+            return sparse.csr_array((len(self), 0))
         return extrapolation_loadings(self.posterior, self.wanted.rows)
 
     @cached_property

@@ -54,7 +54,7 @@ def _term_effect(
 
     coupling = posterior.coupling[run]
     loadings = (on_beta - on_eta @ coupling + centre @ coupling) @ posterior.beta_root
-    missed = term.missed_variance(values, points, posterior.model[f"{term.name}.variance"])
+    missed = term.missed_variance(values, points, posterior.model.values(f"{term.name}.*"))
     given_beta = _centred_forms(posterior, on_eta, centre, run)
     return mean, given_beta + np.sum(loadings**2, axis=1) + missed
 

@@ -56,6 +56,7 @@ class Posterior:
     n_unkept: int = 0
     tiles: Tiles[Tile] | None = None  # a saved model has their sites instead
     beta_precision: Array | float = 0.0  # of a family's prior
+    slope_stds: Array | None = None  # of the learnt prior, as ``SlopePrior`` has them
     readings: Rows | None = None  # as given, if ``site_index`` has replaced the censored ones
     # A saved model lacks its rows of weight zero, and has the ``LinearPredictor`` at them instead.
     at_unweighted: list[Array] | None = None

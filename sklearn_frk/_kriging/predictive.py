@@ -50,6 +50,7 @@ class Predictive(Distribution):
         self.workers = workers
         self.field_shape = field_shape
         self.kriged = kriged
+        self._is_at_training_rows = kriged is not None
         self.has_own_weights = has_own_weights  # or else new readings have a usual weight
 
     def given(self, f: LinearPredictor) -> Predictive:

@@ -112,6 +112,17 @@ class VariationalSolver:
         return ReadingSource(data, numbers_sites=model.fine_scale is not None)
 
 
+def _log_peak(data: Observations) -> float:
+    """The log of the weak prior's greatest density in the slopes that have a learnt prior too.
+
+    The product of the two priors integrates to at most this density.
+    """
+    assert data.design.slopes is not None
+    shrunk = data.design.slopes.shrunk
+    covariance = shrunk.T @ np.linalg.solve(data.beta_precision, shrunk)
+    return -float(np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+
 def _normaliser(family: Family, readings: Readings) -> float:
     return float(readings.weight @ family.normaliser(readings.y, readings.exposure))
 
@@ -277,7 +288,7 @@ class Approximation:
         if slope_prior is not None:  # its mean is not zero, which the norm above assumes
             beta = self._estimate.beta
             norm += slope_prior.squared_norm(beta) - beta @ slope_prior.slope_at(beta)
-            expected += slope_prior.log_normaliser
+            expected += slope_prior.log_normaliser - _log_peak(solution.observations)
         return float(expected + (trace - log_determinant - norm) / 2)
 
     @property

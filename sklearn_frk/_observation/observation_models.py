@@ -243,7 +243,8 @@ class BoxCox(NonlinearObservation):
         return StudentT(f.mean, np.sqrt(self._variance_of_z(f)))
 
     def areal_readings(self, areas: Areas, parameters: Values) -> Distribution:
-        return Simulated(self.draw_areal_readings(areas, parameters, np.random.RandomState(0)))
+        repeated = areas._replace(means=np.tile(areas.means, _N_READINGS // areas.means.shape[1]))
+        return Simulated(self.draw_areal_readings(repeated, parameters, np.random.RandomState(0)))
 
     def reading_variance(
         self,

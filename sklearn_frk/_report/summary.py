@@ -143,6 +143,10 @@ def _mean(posterior: Posterior, labels: list[str]) -> Table:
         for term, estimate, error in zip(terms, column, errors, strict=True):
             label = f"y{field}: {term}" if has_several_fields else term
             table.append([label, f"{estimate:.5g}", f"{error:.3g}" if error else "(no effect)"])
+    if posterior.slope_stds is not None:
+        stds = ["" if np.isnan(std) else f"{std:.3g}" for std in posterior.slope_stds]
+        for row, std in zip(table, ["prior deviation", *stds * estimates.shape[1]], strict=True):
+            row.append(std)
     return table
 
 
@@ -155,7 +159,7 @@ def _effects(posterior: Posterior, labels: list[str]) -> Table:
             continue
         deviation = np.sqrt(model[f"{term.name}.variance"])
         if isinstance(term, RandomIntercept):
-            remark = f"among {len(term):,} levels"
+            remark = f"among {len(term.levels):,} levels"
         elif isinstance(term, VaryingSlope):
             deviation /= term.scale
             remark = f"of the slope, with a range of {model[f'{term.name}.range']:.4g}"
@@ -235,11 +239,11 @@ def _notes_on_scale(posterior: Posterior) -> list[str]:
         notes.append(f"Coefficients and variances are on the {link} scale.")
     if isinstance(observation, BoxCox):
         notes.append(
-            "Coefficients, variances and the likelihood are those of that power of y; 0 is the "
-            "log. Predictions are in the units of y."
+            "Coefficients, variances and the likelihood are those of that power of y.\n"
+            "A power of 0 is the log. Predictions are in the units of y."
         )
-    if not posterior.design.columns.is_textbook and len(posterior.beta) > 1:
-        notes.append("Slopes are shrunk, by priors whose variances were learnt.")
+    if posterior.slope_stds is not None:
+        notes.append("Slopes with a prior are shrunk towards 0, or a learner's towards 1.")
     if posterior.surface is not None:
         notes.append("Variances are those where the local scale is 1.")
     return notes

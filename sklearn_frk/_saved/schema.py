@@ -110,12 +110,14 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept beta_precision readings at_unweighted suspects",
+        "n_unkept beta_precision slope_stds readings at_unweighted suspects",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
-    "random_intercept": _record(RandomIntercept, "column mean_value mean_row levels centres radii"),
+    "random_intercept": _record(
+        RandomIntercept, "column mean_value mean_row levels centres radii eras"
+    ),
     "spline": _record(Spline, "column mean_value mean_row knots bend"),
     "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),

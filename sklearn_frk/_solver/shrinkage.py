@@ -17,15 +17,16 @@ from .._utils.typing import Array
 DEGREES = 2.0  # of a covariate's Student's t
 SCALE_PENALTY = 0.5  # times log(s / s₀) − s / s₀, where s₀ is the standard deviation of y
 TOLERANCE = 0.01  # on the change in any log variance
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 1000
 
 
 class SlopePrior(NamedTuple):
     """A prior on the working β, as pseudo-observations of unit variance."""
 
     rows: Array  # of Z = [X, y]
-    log_normaliser: float  # of its density over all the fields, with the penalty of its variances
-    variances: Array  # of the standardised slopes
+    log_normaliser: float  # of its density over all the fields
+    penalty: float  # of its variances
+    stds: Array  # of each regressor's coefficient in the user's units, and NaN where it has none
 
     def slope_at(self, beta: Array) -> Array:
         """Minus the gradient of the log density of one field."""
@@ -39,7 +40,7 @@ class SlopePrior(NamedTuple):
 
 def learn_prior(slopes: Slopes, least_squares: Array, precision: Array, score: Array) -> SlopePrior:
     """The best prior, where the log-likelihood of the working β is β'score − ½ β' precision β."""
-    shrunk, flat, loadings, _, means, _ = slopes
+    shrunk, flat, loadings, _, means, scales, _ = slopes
     given_shrunk = np.linalg.solve(flat.T @ precision @ flat, flat.T @ precision @ shrunk)
     directions = shrunk - flat @ given_shrunk  # along which the flat part is integrated out
     marginal = directions.T @ precision @ directions
@@ -54,7 +55,9 @@ def learn_prior(slopes: Slopes, least_squares: Array, precision: Array, score: A
     rows = solve_triangular(root, np.hstack([shrunk.T, centre]), trans="T")
     log_determinant = 2 * np.log(np.abs(root.diagonal())).sum()
     log_normaliser = -score.shape[1] * (log_determinant + len(root) * np.log(2 * np.pi)) / 2
-    return SlopePrior(rows, float(log_normaliser + penalty), variances)
+    stds = 1 / scales
+    stds[np.isfinite(scales)] *= np.sqrt(variances)
+    return SlopePrior(rows, float(log_normaliser), penalty, stds)
 
 
 def _variances(slopes: Slopes, information: Array, gradient: Array) -> tuple[Array, float]:

@@ -35,6 +35,7 @@ def test_against_the_dense_model_and_plain_quadrature(power):
     y = np.exp(y[:200] / 4)
     new = X[200:]
     X = X[:200]
+    new[:, 2] = new[:, 2].clip(X[:, 2].min(), X[:, 2].max())
     z, top = (np.log(y), np.log(y.max())) if power == 0 else (y**power, y.max() ** power)
 
     def back(z):
@@ -44,7 +45,7 @@ def test_against_the_dense_model_and_plain_quadrature(power):
         return np.where(z < top, np.maximum(z, 0) ** (1 / power), straight)
 
     model = box_cox(power=power, n_knots=60, **options).fit(X, y)
-    plain = FRKRegressor(n_knots=60, robust=False, **options).fit(X, z)
+    plain = FRKRegressor(n_knots=60, robust=False, power=None, **options).fit(X, z)
     assert (model.power_, model.fine_scale_) == (power, "white")
     mean, covariance = DenseKriging(plain, X, z, np.ones(200), np.ones(200)).predict(new)
     std = np.diag(covariance) ** 0.5
@@ -82,7 +83,7 @@ def crps(model, X, y):
 def test_it_beats_the_gaussian_fit_and_is_calibrated(fit):
     model, kind, X, y, new, truth = fit
     assert model.power_ in {"lognormal": (0,), "rain": (0.25, 0.5)}[kind]
-    assert crps(model, new, truth) < 0.96 * crps(FRKRegressor().fit(X, y), new, truth)
+    assert crps(model, new, truth) < 0.96 * crps(FRKRegressor(power=None).fit(X, y), new, truth)
     low, high = model.predict_quantiles(new, [0.025, 0.975], include_noise=True).T
     assert 0.92 < np.mean((low <= truth) & (truth <= high)) < 0.98
     assert model.predict(new).mean() == pytest.approx(truth.mean(), rel=0.12)
@@ -114,8 +115,7 @@ def test_samples_blocks_polygons_and_grids_agree_with_the_means(fit):
     assert model.predict(square)[0] == pytest.approx(float(grid["mean"].mean()), rel=0.02)
     low, high = model.predict_quantiles(square, [0.05, 0.95])[0]
     assert 0 <= low < model.predict(square)[0] < high
-    with pytest.raises(ValueError, match="include_noise=True needs points"):
-        model.predict_quantiles(square, 0.5, include_noise=True)
+    assert model.predict_quantiles(square, 0.95, include_noise=True)[0, 0] > high
     with pytest.warns(UserWarning, match="far outside"):
         far = model.predict([[-60, 5], [70, 5], [5, 80], [5, -50]])
     assert 0 <= far.min() <= far.max() < 100 * y.max()
@@ -189,11 +189,15 @@ def test_many_readings_at_each_gauge(seed):
 
 
 @pytest.mark.parametrize("kind", ["lognormal", "rain"])
-def test_a_gross_error_draws_a_warning(kind):
+def test_a_gross_error_is_discounted(kind):
     X, y, _, _ = amounts(kind)
     y[5] = 1_234_567  # a round number would be refused as a fill value
-    with pytest.warns(UserWarning, match=r"1 row.*gross errors.*are kept.*\[5\]"):
-        box_cox(n_knots=60).fit(X, y)
+    with pytest.warns(UserWarning, match=r"1 row.*gross errors.*discounted"):
+        model = box_cox(n_knots=60).fit(X, y)
+    assert model.outliers_.tolist() == [5]
+    others = np.delete(X, 5, axis=0)
+    clean = box_cox(n_knots=60).fit(others, np.delete(y, 5))
+    assert_allclose(model.predict(others + 0.01), clean.predict(others + 0.01), rtol=1e-6)
 
 
 def test_power_fixes_tweedies():
@@ -210,7 +214,7 @@ def test_power_fixes_tweedies():
         ({"family": "tweedie", "power": 1}, "strictly between 1 and 2"),
         ({"family": "poisson", "power": 0.5}, "with family='poisson'"),
         ({"exposure": 1}, "and an exposure"),
-        ({}, r"y has 1 negative value\(s\), which family='box_cox' does not allow"),
+        ({}, r"y has 1 negative value\(s\), which a Box–Cox transform does not allow"),
     ],
 )
 def test_bad_input_is_refused(options, message):

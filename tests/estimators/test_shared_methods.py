@@ -112,7 +112,10 @@ def test_noise_keeps_the_mean_and_gives_the_spread_of_drawn_readings(kind):
     assert_allclose(same, mean)
     assert np.all(wider > std)
     draws = model.sample_y(places, 50_000, include_noise=True)
-    assert_allclose(draws.std(axis=-1), wider, rtol=0.05)
+    if len(getattr(model, "outliers_", ())):  # the standard error is that of a sound reading
+        assert np.all(draws.std(axis=-1) > wider)
+    else:
+        assert_allclose(draws.std(axis=-1), wider, rtol=0.05)
 
 
 def test_drawn_readings_have_their_rows_own_noise():
@@ -124,19 +127,16 @@ def test_drawn_readings_have_their_rows_own_noise():
     )
 
 
-def test_readings_over_areas_are_drawn_for_counts_and_refused_for_box_cox():
+@pytest.mark.parametrize("family", ["poisson", "box_cox"])
+def test_readings_over_areas_are_drawn(family):
     points = GeoSeries.from_xy(*X.T)
     areas = points[:3].buffer(0.7)
-    counts = GeneralizedFRKRegressor(**QUICK).fit(points, survey("poisson")[2])
-    draws = counts.sample_y(areas, 10_000, include_noise=True)
-    assert_draws_follow(draws, counts.predict_quantiles(areas, LEVELS, include_noise=True))
-    _, std = counts.predict(areas, return_std=True, include_noise=True)
+    model = GeneralizedFRKRegressor(family=family, **QUICK).fit(points, survey(family)[2])
+    draws = model.sample_y(areas, 10_000, include_noise=True)
+    assert_draws_follow(draws, model.predict_quantiles(areas, LEVELS, include_noise=True))
+    mean, std = model.predict(areas, return_std=True, include_noise=True)
+    assert_allclose(draws.mean(axis=1), mean, rtol=0.02)
     assert_allclose(draws.std(axis=1), std, rtol=0.05)
-    amounts = GeneralizedFRKRegressor(family="box_cox", **QUICK).fit(points, survey("box_cox")[2])
-    with pytest.raises(ValueError, match="needs points"):
-        amounts.sample_y(areas, include_noise=True)
-    with pytest.raises(ValueError, match="needs points"):
-        amounts.predict(areas, return_std=True, include_noise=True)
 
 
 @pytest.mark.parametrize("kind", ["normal", *FAMILIES, "hurdle", "classifier"])

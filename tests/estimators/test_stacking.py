@@ -62,7 +62,7 @@ def test_quantiles_rise_from_exact_zeros_and_agree_with_all_else(model):
         atol=0.02,
     )
     mean, std = model.predict(X, return_std=True, include_noise=True)
-    assert np.mean(np.abs(mean - quantiles.mean(axis=1)) / std) < 0.05
+    assert np.mean(np.abs(mean - quantiles.mean(axis=1))) < 0.05 * std.mean()
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X[:9]), model.predict(X[:9]))
     grid = model.predict_grid(
         (5, 5, 7, 7), 1, covariates={"wet": 30, "soil": "clay"}, quantiles=0.5

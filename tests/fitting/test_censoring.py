@@ -67,6 +67,7 @@ def exact(all_neighbours, monkeypatch):
 
 @pytest.mark.usefixtures("exact")
 @pytest.mark.parametrize("fine_scale", ["matern", "white"])
+@pytest.mark.usefixtures("flat_slopes")
 def test_the_posterior_is_that_of_dense_expectation_propagation(fine_scale):
     _, X, z = survey(50)
     X[40:] = X[:10]

@@ -53,6 +53,7 @@ def test_a_learner_finds_a_curved_effect_with_honest_intervals(model):
     assert not hasattr(TREES, "estimators_")
 
 
+@pytest.mark.usefixtures("flat_slopes")
 def test_it_is_kriging_on_the_cross_fitted_prediction(model):
     learner = model._posterior.design.columns.learner
     each = np.transpose([member.predict(X) for member in learner.members])

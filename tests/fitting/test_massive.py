@@ -31,7 +31,9 @@ def test_em_makes_one_pass_however_many_iterations(monkeypatch):
     X[:5, :2] = X[5:10, :2]
     passes = []
     monkeypatch.setattr("sklearn_frk._model.fine_scale.delta.moments_of", counting(passes))
-    model = FRKRegressor(covariance="unstructured", method="em", noise_variance=0.1).fit(X, y)
+    model = FRKRegressor(
+        covariance="unstructured", method="em", noise_variance=0.1, robust=False
+    ).fit(X, y)
     assert model.n_iter_ > 5
     assert sum(passes) == 295
 

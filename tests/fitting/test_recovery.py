@@ -103,7 +103,7 @@ def test_noise_variance_from_the_semivariogram(form, weighted):
 def test_noise_variance_never_exceeds_the_unexplained_variance(form):
     X = np.mgrid[:30, :30].reshape(2, -1).T
     y = (-1.0) ** X.sum(axis=1)  # neighbours differ more than strangers do
-    model = FRKRegressor(covariance=form, n_knots=60).fit(X, y)
+    model = FRKRegressor(covariance=form, n_knots=60, anisotropy=False).fit(X, y)
     assert model.noise_variance_ <= y.var() * 1.01
 
 

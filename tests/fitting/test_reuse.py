@@ -73,7 +73,7 @@ def test_the_same_rows_give_the_same_predictions_and_nothing_is_estimated(kind, 
 
 
 @pytest.mark.parametrize("geometry", ["plane", "date line"])
-def test_other_rows_are_kriged_under_that_covariance(form, geometry):
+def test_other_rows_are_kriged_under_that_covariance(form, geometry, flat_slopes):
     X, y, options = make_case(geometry, n=500)
     fitted = FRKRegressor(covariance=form, n_knots=60, fine_scale="white", **options).fit(X, y)
     is_west = X[:, 0] < np.median(X[:, 0])

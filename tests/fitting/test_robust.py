@@ -117,7 +117,15 @@ def test_the_fit_is_the_dense_model_of_the_other_rows():
     rest = [np.delete(part, wrong, axis=0) for part in (X, y, weight)]
     dense = DenseKriging(model, *rest, np.ones(298))
     expected, covariance = dense.predict(X[wrong])
-    assert_allclose(model.predict(X[wrong], True), [expected, np.diag(covariance) ** 0.5], 1e-6)
+    # Each has an effect of its own, whose deviation is its disagreement.
+    with_effect = covariance + np.diag((y[wrong] - expected) ** 2)
+    assert_allclose(model.predict(X[wrong], True), [expected, np.diag(with_effect) ** 0.5], 1e-6)
+    assert_allclose(model.predict(X[wrong], return_cov=True)[1], with_effect, 1e-6, atol=1e-8)
+    # With so large a variance, the rest of the map is as if the rows had been kept.
+    v_fine = np.where(np.isin(np.arange(300), wrong), 1e10, 1)
+    beside = X[wrong] + 0.01
+    kept, kept_covariance = DenseKriging(model, X, y, weight, v_fine).predict(beside)
+    assert_allclose(model.predict(beside, True), [kept, np.diag(kept_covariance) ** 0.5], 1e-5)
     mean, std = model.loo_predict(return_std=True, include_noise=True)
     assert_allclose(mean[wrong], expected, rtol=1e-6)
     assert_allclose(std[wrong] ** 2, np.diag(covariance) + dense.noise / weight[wrong], rtol=1e-6)
@@ -214,12 +222,12 @@ def test_v_fine_says_how_far_off_a_row_may_be():
 
 
 @pytest.mark.filterwarnings("ignore:These look like fill")
-def test_a_long_tail_is_kept_and_gets_advice_but_an_error_in_it_is_found():
+def test_a_long_tail_is_kept_but_an_error_in_it_is_found():
     X, y, _ = survey(noise=0.7)
     amounts = np.exp(1.3 * y)
-    with pytest.warns(UserWarning, match="reach below zero.*family='box_cox'"):
-        assert not len(FRKRegressor(n_knots=100).fit(X, amounts).outliers_)
-    assert len(discounted(X, amounts, robust=True))
+    assert not len(FRKRegressor(n_knots=100).fit(X, amounts).outliers_)
+    assert not len(discounted(X, amounts, power=None))
+    assert len(discounted(X, amounts, power=None, robust=True))
     assert not len(discounted(X, np.maximum(amounts - 3, 0)))
     assert discounted(X, np.maximum(amounts - 3, 0) + 1.7e6 * (np.arange(1000) == 7)).tolist() == [
         7
@@ -315,7 +323,19 @@ def test_a_given_covariance_is_robust_too():
     assert len(model.outliers_)
     again = FRKRegressor(covariance=model.covariance_).fit(X, typed)
     assert_allclose(again.predict(X + 0.1), model.predict(X + 0.1), atol=1e-6)
-    assert_array_equal(discounted(X, typed, covariance=Variogram()), model.outliers_)
+    assert_array_equal(discounted(X, typed, covariance=Variogram(), robust=True), model.outliers_)
+
+
+@pytest.mark.parametrize("options", [{"covariance": Variogram()}, {"method": "em"}], ids=str)
+def test_a_textbooks_model_keeps_gross_errors_and_warns(options):
+    X, y, _ = survey(400)
+    typed, _ = mistyped(y, 3)
+    with pytest.warns(UserWarning, match="They are kept"):
+        model = FRKRegressor(**options).fit(X, typed)
+    assert not len(model.outliers_)
+    assert_allclose(
+        model.predict(X), FRKRegressor(robust=False, **options).fit(X, typed).predict(X)
+    )
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,7 @@ def test_gross_errors_depend_on_neither_the_sign_nor_the_origin_of_y():
     _, _, X, z = survey(noise=0.5)
     y = np.exp(1.2 * z)
     y[5] = 1e4
-    fits = [FRKRegressor().fit(X, moved) for moved in (y, -y, y - 50)]
+    fits = [FRKRegressor(power=None).fit(X, moved) for moved in (y, -y, y - 50)]
     assert [fit.outliers_.tolist() for fit in fits] == [[5]] * 3
     assert_allclose(-fits[1].predict(X), fits[0].predict(X), atol=1e-3)
 

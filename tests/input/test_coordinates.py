@@ -93,7 +93,7 @@ def test_explicit_arguments_and_arrays_are_taken_as_given(expected):
     X = shuffled("lon", "lat")
     assert_allclose(predictions(X, metric="euclidean"), expected["euclidean"], atol=1e-6)
     assert_allclose(predictions(ARRAY), expected["euclidean"])
-    X = shuffled("a", "b").assign(x=HEIGHT, y=HEIGHT).drop(columns="height")
+    X = shuffled("a", "b").assign(x=HEIGHT, y=1.0).drop(columns="height")
     assert_allclose(predictions(X, coords=["a", "b"]), expected["euclidean"], atol=1e-6)
 
 

@@ -161,7 +161,7 @@ def test_the_coordinates_are_not_blamed_for_what_a_covariate_explains():
         FRKRegressor(n_knots=60).fit(X, noise)
 
 
-def test_collinear_and_constant_covariates_change_nothing(model):
+def test_collinear_and_constant_covariates_change_no_flat_slope(model, flat_slopes):
     expected = model.fit(X, Y).predict(X, return_std=True)
     padded = np.column_stack([X, 0 * Y, 0 * Y + 0.1, 3 * X[:, 2] - X[:, 0]])
     assert_allclose(model.fit(padded, Y).predict(padded, return_std=True), expected, rtol=1e-6)
@@ -191,7 +191,7 @@ def test_attributes_follow_longitudes_from_0_to_360(model):
     assert model.knots_[-1][:, 0].min() > 180
 
 
-def test_more_covariates_than_rows(model):
+def test_more_flat_slopes_than_rows(model, flat_slopes):
     wide = np.random.default_rng(0).random((12, 20))
     with pytest.warns(UserWarning, match="reproduce all 12 rows"):
         assert_allclose(model.fit(wide, Y[:12]).predict(wide), Y[:12])

@@ -136,6 +136,7 @@ def test_each_em_update(layout):
             b_bounds="fixed",
             n_knots=40,
             noise_variance=0.05,
+            robust=False,
             tol=0,
             max_iter=steps,
             **options,

@@ -72,6 +72,7 @@ def on_sphere(shapes):
 
 @pytest.mark.parametrize("setting", ["plane", "date line", "time"])
 @pytest.mark.mostly_slow
+@pytest.mark.usefixtures("flat_slopes")
 def test_every_result_is_that_of_dense_kriging_on_the_same_nodes(setting, all_neighbours):
     shapes, y, weight = survey()
     X, new = (
@@ -117,6 +118,7 @@ def test_the_default_neighbours_and_nodes_are_close_to_dense_area_to_area_krigin
     assert_allclose(std, covariance.diagonal() ** 0.5, rtol=0.05)
 
 
+@pytest.mark.usefixtures("converged_slopes")
 def test_the_gradient_of_the_likelihood_of_areas():
     model, objective = first_of(FRKRegressor(anisotropy=True, **STATIONARY), *survey())
     differences = finite_differences(lambda other: objective(other).value, model)
@@ -143,6 +145,7 @@ def test_a_model_of_points_predicts_areas_as_dense_kriging_does(summed, monkeypa
     )
 
 
+@pytest.mark.usefixtures("flat_slopes")
 def test_a_white_delta_averages_out_with_area(form):
     shapes, y, weight = survey()
     model = FRKRegressor(covariance=form, fine_scale="white", n_knots=20, local_variance=False)

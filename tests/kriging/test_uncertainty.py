@@ -113,7 +113,7 @@ def test_leave_one_out_predicts_rows_of_weight_zero(form):
 
 
 @pytest.mark.parametrize("fine_scale", ["white", "matern"])
-def test_leave_one_out_warns_of_a_row_that_cannot_be_left_out(fine_scale):
+def test_leave_one_out_warns_of_a_row_that_cannot_be_left_out(fine_scale, flat_slopes):
     X, y, _ = make_case()
     model = FRKRegressor(n_knots=60, fine_scale=fine_scale).fit(
         np.column_stack([X, np.arange(300) == 7]), y
@@ -137,7 +137,8 @@ def test_components(fit):
 def test_summary_shows_the_coefficients_with_their_errors(fit):
     dense = DenseKriging(fit.model, fit.X, fit.y, fit.weight)
     text = fit.model.summary()
-    _, estimate, error = next(line for line in text.splitlines() if line.startswith("x2")).split()
+    line = next(line for line in text.splitlines() if line.startswith("x2"))
+    estimate, error = line.split()[1:3]
     assert float(estimate) == pytest.approx(dense.beta[-1], rel=1e-4)
     assert float(error) == pytest.approx(np.sqrt(dense.beta_covariance[-1, -1]), rel=5e-3)
     assert f"{fit.model.log_likelihood_:.2f}" in text
@@ -146,7 +147,7 @@ def test_summary_shows_the_coefficients_with_their_errors(fit):
 
 
 @pytest.mark.parametrize("n_fields", [1, 3])
-def test_shapes_for_a_two_dimensional_y(form, n_fields):
+def test_shapes_for_a_two_dimensional_y(form, n_fields, flat_slopes):
     X, y, _ = make_case()
     model = FRKRegressor(covariance=form, n_knots=40).fit(
         X, y[:, None] + np.arange(n_fields) * X[:, 2:]

@@ -92,6 +92,7 @@ def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, m
 @pytest.mark.usefixtures("exact")
 @pytest.mark.parametrize(("family", "variant"), VARIANTS[:-1])
 @pytest.mark.mostly_slow
+@pytest.mark.usefixtures("converged_slopes")
 def test_gradient_agrees_with_finite_differences(family, variant, monkeypatch):
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     model.set_params(b=(1.37, 1.62)[: 2 - (variant == "own knots")])

@@ -148,6 +148,7 @@ def test_poisson_fits_agree_with_the_dense_equations(kind, options, monkeypatch)
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.mostly_slow
+@pytest.mark.usefixtures("converged_slopes")
 def test_the_gradient_agrees_with_finite_differences(kind, options):
     start, objective = first_of(FRKRegressor(effects={2: kind}, **options), *repeated_sites())
     start = moved(start, np.random.default_rng(0).uniform(-0.15, 0.15, len(start.free())))

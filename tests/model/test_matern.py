@@ -51,6 +51,7 @@ def started(X, y, weight=None, smoothness=None, **options):
 @pytest.mark.parametrize("is_white", [True, False])
 @pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:The columns of y share")
+@pytest.mark.usefixtures("converged_slopes")
 def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, monkeypatch):
     smoothness = None if is_white else 0.5 + len(geometry + variant) % 3  # each one in turn
     if variant == "chunks":
@@ -86,7 +87,7 @@ def test_gradient_agrees_with_finite_differences(geometry, variant, is_white, mo
 
 @pytest.mark.parametrize("smoothness", [None, 1.5])
 @pytest.mark.mostly_slow
-def test_likelihood_and_information_agree_with_their_definitions(smoothness):
+def test_likelihood_and_information_agree_with_their_definitions(smoothness, flat_slopes):
     X, y, _ = make_case(n=150)
     model, objective = started(X, y, None, smoothness, n_knots=260, b=(1.6, 1.3))
     data = objective.observations

@@ -71,6 +71,9 @@ def fitted_models():
     yield mistyped, X
     timed = np.column_stack([X[np.arange(60) % 12], np.arange(60) // 12])
     yield FRKRegressor(n_knots=40, time=3).fit(timed, y), timed
+    crews = np.column_stack([timed, (np.arange(60) // 12 + np.arange(60) % 2) // 2])
+    yield FRKRegressor(n_knots=40, time=3, effects={4: "group"}).fit(crews, y), crews
+    yield FRKRegressor(n_knots=40, power=0.5).fit(X, amounts), X
     section = X * [1, 1e-3, 1]
     yield FRKRegressor(n_knots=40, coords=[0, 1, 2]).fit(section, y), section
     shapes = GeoSeries.from_xy(*X[:, :2].T, crs=32632).buffer(0.4, cap_style="square")
@@ -178,7 +181,9 @@ def test_a_saved_model_of_each_format_opens_whole(version):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:.*gross errors", "ignore:The given")
-def test_the_covariance_of_a_saved_model_can_be_reused(version):
+def test_the_covariance_of_a_saved_model_can_be_reused(version, request):
+    if version < 5:
+        request.getfixturevalue("flat_slopes")  # as those releases had
     for model, X, *_ in pickle.loads((SAVED / f"format_{version}.pickle").read_bytes()):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
         is_plain = isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None
@@ -210,9 +215,10 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
 
 def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
     of_tiles = {"tiles", "fetched_sites", "supports"}  # Dask has no areas
+    of_fitting = {"slopes", "unseen", "weight_unit"}
     for cls, attributes in RECORDS.values():
         kept = {part.name for part in fields(cls) if part.init and not part.name.startswith("_")}
-        assert kept - set(attributes.values()) <= of_tiles or cls is Parameter
+        assert kept - set(attributes.values()) <= of_tiles | of_fitting or cls is Parameter
 
 
 def test_a_newer_format_is_refused():

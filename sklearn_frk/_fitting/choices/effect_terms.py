@@ -48,10 +48,11 @@ def with_effects(data: Observations, settings: Settings) -> Observations:
     given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
     learnt = {term.column: term for term in given if isinstance(term, ColumnEffect)}
     terms: list[ColumnEffect] = []
+    term: ColumnEffect
     for column, kind in columns.effects:
         name = settings.names[column]
         if kind == "group":
-            term = _random_intercept(data, column, name)
+            term = _with_eras(_random_intercept(data, column, name), data, settings)
         else:
             term = learnt.get(column) or _curve_or_slope(data, column, kind, name)
         if isinstance(term, VaryingSlope) and len(sites_beyond(term.basis, data)):
@@ -143,7 +144,7 @@ def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:
     return np.fromiter((weight.sum(), weight @ values, weight @ matrix), object)
 
 
-def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffect:
+def _random_intercept(data: Observations, column: int, name: Any) -> RandomIntercept:
     extents = partial(_level_extents, data.design.columns, column)
     levels, corners = data.training.source.reduce(extents, _joined_extents)
     if np.isnan(levels).all():
@@ -161,6 +162,38 @@ def _random_intercept(data: Observations, column: int, name: Any) -> ColumnEffec
     is_wide = ~is_local | (len(levels) <= _MOST_WIDE_LEVELS)
     radii[is_wide] = np.inf if is_wide.sum() <= _MOST_WIDE_LEVELS else np.nan
     return RandomIntercept(column, levels, (upper - negated_lower) / 2, radii)
+
+
+def _with_eras(term: RandomIntercept, data: Observations, settings: Settings) -> RandomIntercept:
+    """The term with its levels' mean times, if there is a time that the group is not.
+
+    Only levels that span several times tell their eras' slope from the trend. So the eras are
+    scaled down by the share of the times' variance that lies within the levels.
+    """
+    columns = data.design.columns
+    time = columns.coordinates[-1]
+    given = settings.covariance
+    if columns.time_kind is None or term.column == time:
+        return term
+    if isinstance(given, Model) and not given.values(term.era_variance):
+        return term
+    moments = partial(_time_moments, term, time, data.geometry.lower[-1])
+    weights, sums, squares = data.training.source.reduce(moments, operator.add)
+    mean = sums.sum() / weights.sum()
+    variance = squares.sum() / weights.sum() - mean**2
+    if variance <= 0:
+        return replace(term, eras=np.zeros(len(weights)))
+    eras = (sums / weights - mean) / np.sqrt(variance)
+    within = max(1 - np.average(eras**2, weights=weights), 0)
+    return replace(term, eras=eras * np.sqrt(within))
+
+
+def _time_moments(term: RandomIntercept, time: int, origin: float, rows: Rows) -> Array:
+    """Each level's weighted sums of the powers 0, 1 and 2 of the time since an origin."""
+    levels = term.levels.searchsorted(rows.X[:, term.column])
+    times = rows.X[:, time] - origin
+    count = len(term.levels)
+    return np.array([np.bincount(levels, rows.weight * times**power, count) for power in range(3)])
 
 
 def _level_extents(columns: Columns, column: int, rows: Rows) -> tuple[Array, Array]:

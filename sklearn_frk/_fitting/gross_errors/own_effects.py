@@ -24,6 +24,7 @@ class Disagreements(NamedTuple):
     points: Array
     errors: Array
     scores: Array  # the errors in standard deviations of a reading
+    sizes: Array  # the same, on the scale of predictions, which is linear beyond a power's range
 
 
 def disagreements(rows: Rows, posterior: Posterior, data: Observations) -> Disagreements:
@@ -33,12 +34,16 @@ def disagreements(rows: Rows, posterior: Posterior, data: Observations) -> Disag
     mean, variance, noise = krige(posterior, rows, True, data.workers)
     observation = posterior.model.observation
     z = rows.y
+    predicted_z = rows.y
     if isinstance(observation, BoxCox):
-        z = observation.largest_z(np.maximum(rows.y, 1e-9 * observation.largest))
-    fields = np.abs(z - mean).argmax(axis=1)
-    errors = (z - mean)[np.arange(len(rows)), fields]
-    std = np.sqrt(variance + noise / rows.weight)
-    return Disagreements(columns.points(rows), errors, errors / (std + 1e-9 * np.abs(errors)))
+        y = rows.y if observation.offset else np.maximum(rows.y, 1e-9 * observation.largest)
+        z = observation(y)
+        predicted_z = np.where(y > observation.largest, observation.largest_z(y), z)
+    worst = np.arange(len(rows)), np.abs(z - mean).argmax(axis=1)
+    errors = (z - mean)[worst]
+    std = np.sqrt(variance + noise / rows.weight) + 1e-9 * np.abs(errors) + 1e-300
+    sizes = (predicted_z - mean)[worst] / std
+    return Disagreements(columns.points(rows), errors, errors / std, sizes)
 
 
 def own_effects(found: Disagreements, data: Observations) -> SuspectEffects:
@@ -61,7 +66,7 @@ def own_effects(found: Disagreements, data: Observations) -> SuspectEffects:
     lasting = np.bincount(of_site, errors) / n_sites
 
     n_readings = (data.totals.n_rows + len(found.errors)) * data.n_fields
-    contamination = Contamination.of(found.scores, n_readings)
+    contamination = Contamination.of(found.sizes, n_readings)
     passing = np.maximum(errors**2 - lasting[of_site] ** 2, 0)
     return SuspectEffects(sites, passing, places, lasting**2, tolerance, contamination)
 

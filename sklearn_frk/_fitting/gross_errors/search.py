@@ -10,7 +10,7 @@ mistakes seldom agree, and a row that deviates is cleared if enough others devia
 The rows of a station are also judged by other stations alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from .covariate_support import is_supported_in_covariates
 from .neighbour_test import GROSS, Deviations, NeighbourTest
 
 _MOST_ROUNDS = 4
+_MANY_AT_THE_FLOOR = 0.1  # a share of the rows
 _NEARLY_ALL = 0.9  # of a station's rows
 # "auto" acts if gross errors add this share to the mean squared z-score, or one has this z-score.
 _HARMFUL_SHARE = 0.1
@@ -119,7 +120,13 @@ class ErrorSearch:
         middle, high = np.quantile(amounts[y > low], [0.5, 0.95], method="lower")
         # On the log scale, this is three times as far from the median as the 95% point is.
         highest = high * (high / middle) ** 2
-        return np.asarray(np.all((amounts >= 0) & (amounts <= highest), axis=1))
+        is_plausible = np.all((amounts >= 0) & (amounts <= highest), axis=1)
+        # Among many zeros or non-detects, any positive amount would be an outlier on the log scale.
+        if np.mean(y <= low) < _MANY_AT_THE_FLOOR:
+            logs = np.arcsinh(amounts / (margin + high / 100))  # defined for negative amounts too
+            errors = self._with_y(logs)._search(~is_plausible, spares_harmless=True)
+            is_plausible[errors.rows] = False
+        return np.asarray(is_plausible)
 
     def _side_of_long_tail(self) -> int:
         """The ``long_tail`` of y, without faulty stations, whose rows could pass for one."""
@@ -127,6 +134,10 @@ class ErrorSearch:
         for network in self._networks:
             is_sound &= ~network.kriging.station_is_mostly_in(network.distrusted)
         return long_tail(self.y[is_sound])
+
+    def _with_y(self, y: Array) -> "ErrorSearch":
+        regressors = self.table[:, : -y.shape[1]]
+        return replace(self, table=np.hstack([regressors, y]), y=y)
 
     @cached_property
     def _networks(self) -> list[_Network]:

@@ -59,48 +59,75 @@ class ColumnEffect(Term):
         return [Parameter.variance(self.name, start, scales.variance, scales.term_floor)]
 
     @abstractmethod
-    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+    def missed_variance(self, values: Array, points: Array, parameters: Values) -> Array:
         """The variance of the effect at some rows that its columns of S do not carry."""
 
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
-        variance = values[f"{self.name}.variance"]
-        missed = self.missed_variance(at.rows.X[:, self.column], at.points, variance)
+        missed = self.missed_variance(at.rows.X[:, self.column], at.points, values)
         return {Sharing((), column=self.column): missed}
 
 
 @dataclass(frozen=True)
 class RandomIntercept(ColumnEffect):
-    """An independent N(0, σ²) effect for each level of a grouping column."""
+    """An independent N(0, σ²) effect for each level of a grouping column.
+
+    With time, the effects also have a slope in their levels' ``eras``, in one more column (Mundlak,
+    1978). Without it, the gain of newer levels over older ones would be shrunk into the trend.
+    """
 
     levels: Array  # its distinct values in the training rows, sorted, with any NaN last
     centres: Array  # of each level's places
     radii: Array  # about those centres, as ``Reach`` has them
+    eras: Array | None = None  # each level's mean time, standardised
 
     kind = "group"
 
     def __len__(self) -> int:
-        return len(self.levels)
+        return len(self.levels) + (self.eras is not None)
+
+    @property
+    def era_variance(self) -> str:
+        """The name of the variance of the slope in the eras."""
+        return f"{self.name}.era.variance"
 
     @property
     def reach(self) -> Reach:
-        return Reach(self.centres, self.radii)
+        if self.eras is None:
+            return Reach(self.centres, self.radii)
+        return Reach(np.vstack([self.centres, self.centres[0]]), np.append(self.radii, np.inf))
 
     def matrix(self, values: Array, nodes: Nodes) -> Sparse:
-        """The indicators of the rows' levels. An unseen level has none."""
+        """The indicators of the rows' levels, and any eras. An unseen level has neither."""
         rows = np.flatnonzero(self.is_known(values))
         pointers = rows.searchsorted(np.arange(len(values) + 1)).astype(np.int32)
         found = self.levels.searchsorted(values[rows]).astype(np.int32)
-        return sparse.csr_array((np.ones(len(rows)), found, pointers), (len(values), len(self)))
+        shape = len(values), len(self.levels)
+        indicators = sparse.csr_array((np.ones(len(rows)), found, pointers), shape)
+        if self.eras is None:
+            return indicators
+        eras = sparse.csr_array((self.eras[found], 0 * found, pointers), (len(values), 1))
+        return sparse.hstack([indicators, eras], "csr")
 
     def is_known(self, values: Array) -> Array:
         """Whether each value is a level of the training rows."""
         nearest = self.levels.take(self.levels.searchsorted(values), mode="clip")
         return np.asarray((nearest == values) | (np.isnan(nearest) & np.isnan(values)))
 
-    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
-        return ScaledPrecision(sparse.eye_array(len(self), format="csr"), 0.0, self.name, values)
+    def parameters(self, scales: Scales) -> list[Parameter]:
+        (variance,) = super().parameters(scales)
+        of_eras = [] if self.eras is None else [replace(variance, name=self.era_variance)]
+        return [variance, *of_eras]
 
-    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+    def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
+        sizes = {f"{self.name}.variance": len(self.levels)}
+        if self.eras is not None:
+            sizes[self.era_variance] = 1
+        return Independent(sizes, values)
+
+    def missed_variance(self, values: Array, points: Array, parameters: Values) -> Array:
+        variance = parameters[f"{self.name}.variance"]
+        if self.eras is not None:
+            variance += parameters[self.era_variance] * np.mean(self.eras**2)
         return np.where(self.is_known(values), 0.0, variance)
 
 
@@ -134,8 +161,9 @@ class Spline(ColumnEffect):
         precision, _ = self._prior
         return ScaledPrecision(precision, np.linalg.slogdet(precision)[1], self.name, values)
 
-    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+    def missed_variance(self, values: Array, points: Array, parameters: Values) -> Array:
         """Beyond the knots, g goes on as an integrated Wiener process about its tangent."""
+        variance = parameters[f"{self.name}.variance"]
         _, beyond = self._positions(values)
         _, penalty_factor = self._prior
         return np.asarray(variance * np.abs(beyond) ** 3 / 3 / penalty_factor)
@@ -219,9 +247,32 @@ class VaryingSlope(ColumnEffect):
     def block(self, values: Values, local_variance: VarianceSurface | None) -> Block:
         return MaternField(self.mesh_field.mesh, self.name, values)
 
-    def missed_variance(self, values: Array, points: Array, variance: float) -> Array:
+    def missed_variance(self, values: Array, points: Array, parameters: Values) -> Array:
+        variance = parameters[f"{self.name}.variance"]
         standardised = (values - self.mean_value) / self.scale
         return np.asarray(variance * self.basis.lost_share(0, points) * standardised**2)
+
+
+class Independent:
+    """A diagonal block of K, in which each named variance serves a run of so many columns."""
+
+    def __init__(self, sizes: dict[str, int], values: Values) -> None:
+        self.names = tuple(sizes)
+        self._owners = np.arange(len(sizes)).repeat(list(sizes.values()))
+        self._variances = np.array([values[name] for name in sizes])[self._owners]
+        diagonal = np.arange(len(self._owners))
+        self.links = (diagonal, diagonal)
+        self.precision = assemble(diagonal, diagonal, 1 / self._variances, len(diagonal))
+        self.log_determinant = float(np.log(self._variances).sum())
+
+    def score(self, posterior: Cholesky, offset: int, left: Array, right: Array) -> Array:
+        diagonal = self.links[0] + offset
+        moment = posterior.inverse_at(diagonal, diagonal) + np.einsum("ij,ij->i", left, right)
+        return np.bincount(self._owners, moment / self._variances - 1) / 2
+
+    def responses(self, mean: Array) -> Array:
+        is_own = self._owners[:, None] == np.arange(len(self.names))
+        return np.asarray(mean[:, None] * is_own[:, :, None])
 
 
 class ScaledPrecision:

@@ -2,14 +2,14 @@
 Rain, and the chance of it
 ==========================
 
-Rain is skewed, and mostly zero. With ``family="box_cox"`` a power of it is kriged, and every answer
+Rain is skewed, and mostly zero. So the default kriges a power of it, and every answer
 is an amount again. ``predict_exceedance`` gives the chance of more than any limit.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sklearn_frk import GeneralizedFRKRegressor
+from sklearn_frk import FRKRegressor
 from sklearn_frk.plotting import plot_prediction
 
 rng = np.random.default_rng(0)
@@ -17,7 +17,7 @@ X = rng.uniform(0, 100, (800, 2))
 wetness = np.cos(X @ rng.standard_t(3, (2, 300)) / 15 + rng.uniform(0, 7, 300)).sum(axis=1) / 12
 rain = 6 * np.maximum(wetness + rng.normal(0, 0.2, len(X)), 0) ** 2
 
-model = GeneralizedFRKRegressor(family="box_cox").fit(X, rain)
+model = FRKRegressor().fit(X, rain)
 east, north = np.meshgrid(np.arange(101), np.arange(101))
 nodes = np.column_stack([east.ravel(), north.ravel()])
 chance = model.predict_exceedance(nodes, 0, include_noise=True).reshape(east.shape)

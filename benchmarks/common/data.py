@@ -138,7 +138,7 @@ def over_time(title, name, response):
 def untidy(name, response, advice, metric="euclidean", has_time=False):
     """Skewed, zero-heavy or rich in covariates. X is every column before the response."""
     table = require_local(f"{name}.csv.gz")
-    X = columns_before(table, response).to_numpy(float)
+    X = pd.get_dummies(columns_before(table, response)).to_numpy(float)
     is_folded = "fold" in table
     splits = PredefinedSplit(table["fold"]).split() if is_folded else named_split(table["split"])
     y = table[response].to_numpy(float)
@@ -154,6 +154,7 @@ UNTIDY = {
     "carson": partial(untidy, "carson_clay", "CLYPPT", "learner"),
     "croatia": partial(untidy, "croatia", "TEMP", "learner", has_time=True),
     "lucas": partial(untidy, "lucas", "log_price", "learner"),
+    "berne": partial(untidy, "berne_ph", "ph", "learner"),
     "cod": partial(untidy, "pcod", "density", "tweedie", has_time=True),
 }
 LOADERS = {

@@ -31,9 +31,13 @@ def gpboost_covariances(usual="matern"):
 
 
 def predict_frk(data, train, test, **options):
+    """Untidy data get quantiles too, since they may be given a transform."""
     model = FRKRegressor(**data.options, **options)
     model.fit(data.X[train], data.y[train])
-    return model.predict(data.X[test], return_std=True, include_noise=True)
+    moments = model.predict(data.X[test], return_std=True, include_noise=True)
+    if not data.advice:
+        return moments
+    return *moments, *model.predict_quantiles(data.X[test], LEVELS, include_noise=True).T
 
 
 def predict_advised(data, train, test):

@@ -168,6 +168,17 @@ class Design:
         moves = np.linalg.lstsq(roots * self.unseen, roots * self.rotation, rcond=None)[0]
         return replace(self, rotation=self.rotation - self.unseen @ moves)
 
+    @cached_property
+    def regressor_range(self) -> Array:
+        """The least and the greatest value of each regressor, in the user's units."""
+        bounds = np.full((2, len(self.rotation)), [[-np.inf], [np.inf]])
+        slopes = self.columns.slopes
+        geometry = self.columns.geometry
+        bounds[:, slopes] = np.sort(geometry.trend(geometry.region.T), axis=0)[:, : len(slopes)]
+        if self.covariates is not None:
+            bounds[:, -self.columns.n_covariates :] = self.covariates.lower, self.covariates.upper
+        return bounds
+
     def within_range(self, rows: Rows) -> Rows:
         """Dense rows, with each covariate clipped to its range over the training rows."""
         if self.covariates is None:

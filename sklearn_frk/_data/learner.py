@@ -32,6 +32,7 @@ class Learner:
     centre: float = 0.0  # the mean of that rate
     transform: BoxCox | None = None  # of the prediction, if a member predicts y and not its power
     classes: tuple[tuple[int, Array], ...] = ()  # columns of X, with the codes that it has learnt
+    offset: float = 0.0  # that was added to the members' target
 
     def table(self, X: Array) -> Any:
         """The members' input at some rows."""
@@ -50,7 +51,7 @@ class Learner:
                 "The regressor in `mean` predicts NaN or inf. Scale X, or use another."
             )
         if self.link is None and self.transform is None:
-            return values
+            return values - self.offset
         rates = values.clip(0, 1 if self.link == "binomial" else None)
         rates += _SHRINKING * (self.centre - rates)
         return self.transform(rates) if self.transform else FAMILIES[str(self.link)].link(rates)

@@ -31,7 +31,7 @@ from .._parameters import Values
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array, Sparse
 from . import block_sampling, joint
-from .beyond_range import extrapolation_loadings, widened
+from .beyond_range import extrapolation_loadings
 from .pointwise import Components, components
 from .predictive import Predictive
 from .response_covariance import response_covariance
@@ -131,7 +131,7 @@ class NonlinearPredictive(SimulatedBlocks):
         return np.asarray(log_chances[:, 0] - log_chances[:, 1])
 
     def samples(self, n_samples: int, randoms: Sequence[np.random.RandomState]) -> Iterator[Array]:
-        f = self._at_nodes
+        f = self._as_drawn
         exposure = self._exposure[self._nodes.owners, None]
         for draws in self._latent_draws(n_samples, randoms):
             for run in chunks_of(*draws.shape):  # in place, since the draws may fill the memory
@@ -162,7 +162,7 @@ class NonlinearPredictive(SimulatedBlocks):
         nodes = self._of_nodes
         batches = joint.samples(self.posterior, self.wanted, n_samples, randoms, self.workers)
         for batch, random in zip(batches, randoms, strict=True):
-            mean = self._at_nodes.mean[:, None]
+            mean = self._as_drawn.mean[:, None]
             kriged = nodes._krige(with_variance=True)
             variance = kriged.variance + nodes._extrapolation_variance
             share = np.maximum(variance / self._observation.max_std**2, 1)[:, None] ** -0.5
@@ -280,9 +280,26 @@ class NonlinearPredictive(SimulatedBlocks):
         most = self._observation.max_std**2
         f = nodes._within_range(with_variance=True)
         variance = np.minimum(f.variance + nodes._extrapolation_variance, most)
-        return widened(
-            self._observation, f._replace(variance=np.minimum(f.variance, most)), variance
-        )
+        capped = f._replace(variance=np.minimum(f.variance, most))
+        return self._observation.with_variance(capped, variance)
+
+    @cached_property
+    def _as_drawn(self) -> LinearPredictor:
+        """The same, but where a white δ averages out over an area, as it does in the draws.
+
+        The draws of a textbook's model, and so of one from an earlier release, stay uncorrected.
+        """
+        f = self._at_nodes
+        posterior = self.posterior
+        columns = posterior.design.columns
+        supports = self.wanted.supports
+        if supports is None or posterior.fine_field is not None or columns.is_textbook:
+            return f
+        rows = self._nodes.rows
+        local_variance = posterior.local_variance(columns.points(rows))
+        white = posterior.model.errors.fine * local_variance * np.nan_to_num(rows.v_fine, nan=1.0)
+        kept = supports.quadrature.shares[supports.shapes][self._nodes.owners]
+        return self._observation.with_variance(f, np.maximum(f.variance - white * (1 - kept), 0))
 
     def _exact_moments(self, with_variance: bool) -> tuple[Array, Array]:
         """The mean at every row, and the variance at those that are points."""

@@ -78,7 +78,7 @@ def components(posterior: Posterior, rows: Rows, workers: Workers) -> Components
 
     def fill(local: Posterior, index: Array, chunk: Rows) -> None:
         chunk = posterior.as_extrapolated(chunk)
-        regressors = design.regressors(chunk)
+        regressors = posterior.regressors_at(chunk)
         (S,) = design.columns.nodes(chunk).matrices(posterior.basis)
         targets = targets_at(local, chunk, with_variance=False)
         parts.mean[index] = regressors @ (design.least_squares + posterior.beta)

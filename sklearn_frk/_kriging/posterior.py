@@ -124,8 +124,15 @@ class Posterior:
 
     @property
     def holds_effects_level(self) -> bool:
-        """Whether each covariate's effect stays level beyond its range in the training rows."""
+        """Whether the trend and each effect stay level beyond their range in the training rows."""
         return self.model.observation.is_explosive and not self.design.columns.is_textbook
+
+    def regressors_at(self, rows: Rows) -> Array:
+        """The orthonormal regressors from which dense rows are predicted."""
+        if not self.holds_effects_level:
+            return self.design.regressors(rows)
+        values = self.design.columns.regressors(rows).clip(*self.design.regressor_range)
+        return np.asarray(values @ self.design.rotation)
 
     def as_extrapolated(self, rows: Rows) -> Rows:
         """Dense rows, with the covariates at which their effects are to be taken."""

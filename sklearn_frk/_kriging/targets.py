@@ -237,7 +237,7 @@ def targets_at(
             for sharing, variance in unrepresented.items()
         }
 
-    regressors = design.regressors(rows)
+    regressors = posterior.regressors_at(rows)
     row_basis = design.columns.row_basis(rows)
     at = _TargetInputs(points, supports, row_basis, regressors, local_variance, unrepresented)
     condition = _white if is_white else _correlated

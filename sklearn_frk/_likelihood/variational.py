@@ -24,6 +24,7 @@ from .._model.model import Model
 from .._observation.families import Family
 from .._observation.observation_models import Gaussian, Generalized
 from .._solver.derivatives import Derivatives, ErrorScore, restricted_derivatives
+from .._solver.shrinkage import SlopePrior
 from .._solver.solution import Block, Prior, Solution
 from .._utils.typing import Array, Sparse
 from .likelihood import Factorise
@@ -47,6 +48,7 @@ SEARCH_TOLERANCE = 2e-4
 FINAL_TOLERANCE = 1e-8
 _FEWEST_KNOTS = 100  # that those tolerances are multiplied by
 _MOST_STEPS = 100
+_MOST_SLOPE_ROUNDS = 20  # the slopes' prior may have two peaks, and go back and forth between them
 _STEP_LENGTHS = 3.0 ** -np.arange(30)  # that the line search tries in turn
 _BOUND_ROUNDING = 1e-12  # a relative fall in the bound that is taken for rounding error
 _DAMPING = 0.8  # a larger variance raises the weights, which lowers it again, so updates overshoot
@@ -200,8 +202,8 @@ class Approximation:
             self._solve(self._expand_about(start))
             self.marginals = start._replace(mean=self._estimate)
         self.value = -np.inf
-        for _ in range(_MOST_STEPS):
-            n_steps = self._maximise_mean()
+        for n_rounds in range(_MOST_STEPS):
+            n_steps = self._maximise_mean(learns_slopes=n_rounds < _MOST_SLOPE_ROUNDS)
             previous = self.value
             self.value = self._bound()
             if not n_steps and abs(self.value - previous) < self._tolerance:
@@ -217,7 +219,9 @@ class Approximation:
         own = self.solution
         values = partial(_for_gradient, self._family_at, self.marginals)
         data, statistics, sums, accumulator = self._working.expand(values, model.has_free_b)
-        solution = Solution(data, own.basis, statistics, own.prior, lambda _: own.factor)
+        solution = Solution(
+            data, own.basis, statistics, own.prior, lambda _: own.factor, own.slope_prior
+        )
         errors = ErrorScore()
         if of_errors and accumulator is not None:
             errors = accumulator.score(solution, model.errors)
@@ -254,12 +258,16 @@ class Approximation:
         weights[index.order] = weight
         return design, replace(index, rows=replace(index.rows, y=y, weight=weights))
 
-    def _maximise_mean(self) -> int:
-        """Maximise the bound in the mean at the present variance. Return the number of steps."""
+    def _maximise_mean(self, learns_slopes: bool) -> int:
+        """Maximise the bound in the mean at the present variance. Return the number of steps.
+
+        The slopes' prior is learnt at most once, since a line search needs a bound that stays put.
+        """
         expansion = self._expand_about(self.marginals)
         decrement = np.inf
         for n_steps in range(_MOST_STEPS):
-            self._solve(expansion)
+            is_new = learns_slopes and not n_steps
+            self._solve(expansion, None if is_new else self.solution.slope_prior)
             step = Mean(*map(np.subtract, self._estimate, self._centre))
             previous = decrement
             decrement = self._squared_length(step)
@@ -302,7 +310,7 @@ class Approximation:
             partial(_for_mean, self._family_at, marginals), with_slopes=False
         )
 
-    def _solve(self, expansion: Expansion) -> None:
+    def _solve(self, expansion: Expansion, slope_prior: SlopePrior | None = None) -> None:
         """Solve the working model, whose posterior mean is the end of a full Newton step."""
         if hasattr(self, "solution"):
             del self.solution  # frees its factor before the next is computed
@@ -310,7 +318,9 @@ class Approximation:
         basis = self._working.model.basis
         self._expansion = expansion
         self.accumulator = expansion.accumulator
-        self.solution = Solution(data, basis, expansion.statistics, self._prior, self._factorise)
+        self.solution = Solution(
+            data, basis, expansion.statistics, self._prior, self._factorise, slope_prior
+        )
         self._estimate, of_delta = self._working.mean(expansion, self.solution)
         beta, eta, _ = self._estimate
         of_beta = data.beta_precision @ beta

@@ -102,6 +102,23 @@ class NonlinearObservation(ObservationModel):
         shifted = LinearPredictor(f.mean + self.shift(variance), variance, f.noise)
         return self.moments(shifted, with_variance=False)[0]
 
+    def with_variance(self, f: LinearPredictor, variance: Array) -> LinearPredictor:
+        """A posterior of f that has another variance, but the same mean response."""
+        changed = np.flatnonzero(variance != f.variance)
+        if not len(changed):
+            return f
+        goal, _ = self.moments(f.take(changed), with_variance=False)
+        moved = f._replace(variance=variance).take(changed)
+        wider = np.maximum(variance, f.variance)[changed]
+        step = 4 * np.sqrt(wider) + wider
+        for _ in range(_N_BISECTIONS):
+            is_low = self.moments(moved, with_variance=False)[0] <= goal
+            moved = moved._replace(mean=moved.mean + np.where(is_low, step, -step))
+            step = step / 2
+        mean = f.mean.copy()
+        mean[changed] = moved.mean
+        return LinearPredictor(mean, variance, f.noise)
+
     def at_weights(self, f: LinearPredictor, weight: Array) -> LinearPredictor:
         """The posterior of f, with the noise variance of readings that have these weights."""
         return f

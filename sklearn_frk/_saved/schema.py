@@ -85,7 +85,7 @@ RECORDS = {
     "height": _record(Height, "covariate scale"),
     "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
     "layout": _record(Layout, "names dtypes labels"),
-    "learner": _record(Learner, "members inputs layout folds link centre transform classes"),
+    "learner": _record(Learner, "members inputs layout folds link centre transform classes offset"),
     "row_folds": _record(RowFolds, "space columns points folds crossed cuts"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "design": _record(

@@ -117,7 +117,9 @@ class Solution:
         statistics: Statistics,
         prior: Prior,
         factorise: Callable[[Matrix], Cholesky] = DenseCholesky,
+        slope_prior: SlopePrior | None = None,
     ) -> None:
+        """A prior that the slopes need is learnt, unless it is given."""
         self.observations = observations
         self.basis = basis
         self.statistics = statistics
@@ -130,14 +132,15 @@ class Solution:
         self.factor = factorise(self.precision)
         self.smoothed = self.factor.solve(moments.sz)
         self.whitened = moments.zz - moments.sz.T @ self.smoothed  # Z'Σ⁻¹Z, by Woodbury
-        self.slope_prior: SlopePrior | None = None
-        if design.slopes is not None:
+        self.slope_prior = slope_prior
+        if design.slopes is not None and slope_prior is None:
             self.slope_prior = learn_prior(
                 design.slopes,
                 design.least_squares,
                 self.whitened[:p, :p] + observations.beta_precision,
                 self.whitened[:p, p:],
             )
+        if self.slope_prior is not None:
             self.whitened += self.slope_prior.rows.T @ self.slope_prior.rows
         self._gls = DenseCholesky(self.whitened[:p, :p] + observations.beta_precision)
         self.beta_root = self._gls.colour(np.eye(p))

@@ -6,6 +6,7 @@ import pytest
 from geopandas import GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 from sklearn_frk import (
     CokrigingRegressor,
@@ -158,3 +159,17 @@ def test_cokriging_stays_linear():
 def test_a_bad_power_is_refused(power):
     with pytest.raises(ValueError, match="power must be 'auto', None, or from 0"):
         FRKRegressor(power=power).fit(X, Y)
+
+
+def test_a_learner_that_needs_a_positive_target_serves():
+    learner = HistGradientBoostingRegressor(loss="gamma", max_iter=5)
+    model = FRKRegressor(n_knots=60, mean=learner).fit(X, Y)
+    assert model.power_ == 0
+    assert np.corrcoef(np.log(model.predict(X)), FIELD)[0, 1] > 0.9
+
+
+def test_draws_over_polygons_have_their_mean_under_a_white_delta():
+    model = FRKRegressor(n_knots=30, fine_scale="white").fit(X, RAIN)
+    assert model.fine_scale_variance_ > model.noise_variance_ / 10
+    squares = GeoSeries.from_xy([3, 6], [3, 6]).buffer(2, cap_style="square")
+    assert_allclose(model.sample_y(squares, 2000).mean(axis=1), model.predict(squares), rtol=0.015)

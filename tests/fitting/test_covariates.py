@@ -55,6 +55,7 @@ def test_a_learner_finds_a_curved_effect_with_honest_intervals(model):
 
 @pytest.mark.usefixtures("flat_slopes")
 def test_it_is_kriging_on_the_cross_fitted_prediction(model):
+    model = clone(model).fit(X[:500], Y[:500])
     learner = model._posterior.design.columns.learner
     each = np.transpose([member.predict(X) for member in learner.members])
     folds = learner.folds.of_places(X[:500])

@@ -53,6 +53,7 @@ def test_the_variances_maximise_the_dense_penalised_likelihood():
     assert_allclose(model.coef_, dense.beta[1:], rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Covariates lie far outside")  # beyond the rows' span
 @pytest.mark.parametrize("count", [120, 400])
 def test_weak_covariates_cost_little_and_a_strong_one_keeps_its_slope(count):
     X, y, new, truth = with_weak_covariates(1, count=count)

@@ -21,7 +21,7 @@ def test_the_mean_stays_level_and_its_error_grows(family, kind):
     rng = np.random.default_rng(1)
     y = rng.poisson(RATE) if family == "poisson" else RATE * rng.gamma(9, 1 / 9, 300)
     model = GeneralizedFRKRegressor(family=family, effects={2: kind}, n_knots=60).fit(X, y)
-    new = np.column_stack([np.full((4, 2), 5), X[:, 2].max() + np.array([0, 0.5, 1.5, 50])])
+    new = np.column_stack([np.full((4, 2), 5), X[:, 2].max() + np.array([0, 0.3, 0.6, 50])])
     mean, std = model.predict(new, return_std=True)
     assert_allclose(mean, mean[0], rtol=1e-6)
     assert np.all(np.diff(std) > 0)
@@ -56,3 +56,22 @@ def test_the_size_of_survey_weights_changes_nothing():
     means = [model.fit(X, y, weight * size).predict(X) for size in (1, 1e-7, 1e4)]
     assert_allclose(means[1:], [means[0]] * 2, rtol=1e-5)
     assert weight @ means[0] == pytest.approx(weight @ y, rel=0.1)
+
+
+def test_proportions_take_their_weights_for_trials():
+    rng = np.random.default_rng(4)
+    trials = rng.integers(10, 80, 300)
+    successes = rng.binomial(trials, RATE / (10 + RATE))
+    model = GeneralizedFRKRegressor(family="binomial", n_knots=60)
+    by_weight = model.fit(X, successes / trials, trials).predict(X)
+    by_trials = (
+        model.set_params(exposure=3).fit(np.c_[X, trials], successes).predict(np.c_[X, trials])
+    )
+    assert_allclose(by_weight, by_trials / trials, atol=0.02)
+
+
+def test_the_trend_is_held_level_too():
+    y = np.random.default_rng(5).poisson(np.exp(X[:, 0] / 3))
+    model = GeneralizedFRKRegressor(n_knots=60).fit(X[:, :2], y)
+    edge, beyond = model.predict([[10, 5], [30, 5]])
+    assert beyond == pytest.approx(edge, rel=0.3)

@@ -96,6 +96,10 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         y = y - rough_effects(with_effects(data, settings), rows, modelled)[:, 0]
     candidates = np.setdiff1d(inputs, [*columns.coordinates, *([] if data.family else modelled)])
     folds, classes = _folds_and_classes(data.design, rows, y, candidates, settings.names)
+    if isinstance(data.training.observation, BoxCox) and y.min() <= 0:
+        # A learner that was chosen for amounts, as with Poisson's loss, needs a positive target.
+        learner = replace(learner, offset=float(y.std() - y.min()))
+        y = y + learner.offset
     seeded = clone(regressor)
     _seed(seeded)
     is_weighted = np.ptp(weight) > 0

@@ -212,6 +212,8 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
     """Start a white δ and ε from the semivariogram's intercept. Omit δ if it is unidentified."""
     v_fine, v_noise = data.totals.usual_v
     near = max(lags.semivariance(lags.local_beta) * v_noise, variance_floor(data))
+    if data.design.slopes is not None and data.totals.n_rows <= data.design.rank:
+        near = data.design.variance / 2  # least squares leave no residual, but shrunk slopes will
     noise = lags.noise_variance(lags.local_beta) * v_noise
     size = max(noise, near / 4)
     scales = _scales(data, near)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from ..._data.observations import Observations
@@ -100,6 +101,7 @@ def _best_transform(start: BoxCox, data: Observations, rows: Rows, power: float 
         return _by_censored_likelihood(start, data, rows, powers)
     if is_small:
         return replace(start, power=powers[0])
+    rows = _spaced_as_a_map(data, rows)
     y = rows.y
     regressors = _regressors(data, rows)
     all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
@@ -124,6 +126,21 @@ def _best_transform(start: BoxCox, data: Observations, rows: Rows, power: float 
 
     candidates = map(at_its_best_gap, powers)
     return min(candidates, key=operator.attrgetter("crps")).transform
+
+
+def _spaced_as_a_map(data: Observations, rows: Rows) -> Rows:
+    """Rows that lie as far from each other as a map's nodes do from the data, if those are enough.
+
+    Within a cluster, every power predicts about as well.
+    """
+    distance = data.footprint.usual_distance + 1e-9 * data.footprint.diameter
+    points = data.design.columns.points(rows)
+    shuffled = np.random.RandomState(0).permutation(len(rows))
+    cells = (points - points.min(axis=0)) // distance
+    chosen = shuffled[np.sort(np.unique(cells[shuffled], axis=0, return_index=True)[1])]
+    _, later = KDTree(points[chosen]).query_pairs(distance, output_type="ndarray").T
+    kept = np.sort(np.delete(chosen, later))
+    return rows.take(kept) if len(kept) >= FEWEST_ROWS else rows
 
 
 def _by_censored_likelihood(

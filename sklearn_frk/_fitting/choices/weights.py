@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._data.observations import Observations, observe
 from ..._data.rows import Rows
+from ..._observation.families import FAMILIES
 from ..._utils.typing import Array
 
 _MOST_EQUAL_READINGS = 10  # that sites can have on average, if hardly any has two that differ
@@ -17,11 +18,14 @@ def with_weight_unit(data: Observations) -> Observations:
     """Scale weights to a mean of 1, unless they are whole numbers that could count readings.
 
     A plot that stands for a thousand others was still read once. Taken for a thousand equal
-    readings, it would pin the field to its own value.
+    readings, it would pin the field to its own value. But where counts are given as rates or
+    proportions, the weights are their exposures.
     """
     if data.family is None:
         return data
-    n_rows, total, n_fractional = data.training.source.reduce(_sums, operator.add)
+    n_rows, total, n_fractional, n_rates = data.training.source.reduce(_sums, operator.add)
+    if n_rates and FAMILIES[data.family.name].is_discrete:
+        return data
     mean = float(total / n_rows)
     is_replicated = n_rows > _REPLICATED * data.totals.n_sites
     if not n_fractional and (mean <= _MOST_EQUAL_READINGS or is_replicated):
@@ -31,4 +35,5 @@ def with_weight_unit(data: Observations) -> Observations:
 
 
 def _sums(rows: Rows) -> Array:
-    return np.array([len(rows), rows.weight.sum(), np.count_nonzero(rows.weight % 1)])
+    n_fractional = np.count_nonzero(rows.weight % 1)
+    return np.array([len(rows), rows.weight.sum(), n_fractional, np.count_nonzero(rows.y % 1)])

@@ -103,6 +103,8 @@ class Design:
             loadings = (X @ rotation).T @ X @ centring
             about_mean = y if columns.trend is None else y[1:]
             std_of_y = float(np.sqrt(max(np.sum(about_mean**2) / n_fields, variance)))
+            if not observation.is_normal:  # rare events hide the spread of f
+                std_of_y = max(std_of_y, 1.0)
             # A family's trend has a prior of its own, since a link gives f a known scale.
             shrunk = slopes_of(columns, loadings, varies, std_of_y, observation.is_normal)
         unseen = None

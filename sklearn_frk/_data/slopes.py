@@ -44,10 +44,11 @@ def slopes_of(
     if columns.trend == "linear":
         # All directions in space get one scale, or a thin transect would allow a steep cross slope.
         units = columns.geometry.space.units
-        in_space = columns.slopes[: len(units)]
-        is_shrunk[in_space] &= has_trend
-        groups[in_space] = TREND
-        scales[in_space] = units * np.sqrt(np.mean((scales[in_space] / units) ** 2))
+        harmonics = np.arange(1 + len(columns.slopes), len(scales) - columns.n_covariates)
+        for alike, unit in ((columns.slopes[: len(units)], units), (harmonics, 1.0)):
+            is_shrunk[alike] &= has_trend
+            groups[alike] = TREND
+            scales[alike] = unit * np.linalg.norm(scales[alike] / unit) / max(len(alike), 1) ** 0.5
     if columns.learner is not None:
         groups[-1] = LEARNER
         means[-1] = scales[-1]  # a slope of 1

@@ -142,15 +142,32 @@ class NearestKriging:
     def left_out(self, regressors: Array, y: Array) -> tuple[Array, Array]:
         """Return every row's leave-one-out error and its standard error."""
         values = self.residuals(np.hstack([regressors, y]), regressors.shape[1])
-        errors, std = self.errors(values, self.trusted)
+        near, weights, std = self._weights_of_all
+        errors = values[self.trusted] - np.sum(weights * values[near], axis=1)
         return errors, std * np.sqrt(np.mean((errors / std) ** 2))
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.points[self.trusted], balanced_tree=False)
 
+    @cached_property
+    def _weights_of_all(self) -> tuple[Array, Array, Array]:
+        """Every trusted row's neighbours, their weights, and its standard error."""
+        near = self.nearest(self.trusted)
+        weights, std = self._weights(self.trusted, near)
+        return near, np.hstack([1 - weights.sum(axis=1, keepdims=True), weights]), std
+
     def _errors(self, values: Array, rows: Array, near: Array) -> tuple[Array, Array]:
-        """Krige the differences from the nearest row, which have a finite covariance."""
+        weights, std = self._weights(rows, near)
+        nearest = values[near[:, :1]]
+        kriged = np.sum(weights * (values[near[:, 1:]] - nearest), axis=1)
+        return values[rows] - nearest[:, 0] - kriged, std
+
+    def _weights(self, rows: Array, near: Array) -> tuple[Array, Array]:
+        """Krige the differences from the nearest row, which have a finite covariance.
+
+        Return the weights of the other neighbours' differences, and the standard errors.
+        """
         members = np.column_stack([near, rows])
         axes = np.moveaxis(self.points[members] - self.points[rows, None], 2, 0) / self.unit
         squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in axes)
@@ -159,7 +176,6 @@ class NearestKriging:
         C = gamma[:, :1, 1:] + gamma[:, 1:, :1] - gamma[:, 1:, 1:] + noise[:, :1, None]
         C += (noise[:, 1:, None] + 1e-10 * C) * np.eye(near.shape[1])
         weights = np.linalg.solve(C[:, :-1, :-1], C[:, :-1, -1:])
-        differences = values[members[:, 1:]] - values[near[:, :1]]
         variance = C[:, -1, -1:] - np.sum(weights * C[:, :-1, -1:], axis=1)
         variance *= self.v_fine[rows, None]
-        return differences[:, -1] - np.sum(weights * differences[:, :-1], axis=1), np.sqrt(variance)
+        return weights, np.sqrt(variance)

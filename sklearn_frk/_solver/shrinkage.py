@@ -18,6 +18,7 @@ DEGREES = 2.0  # of a covariate's Student's t
 SCALE_PENALTY = 0.5  # times log(s / s₀) − s / s₀, where s₀ is the standard deviation of y
 TOLERANCE = 0.01  # on the change in any log variance
 _MOST_ITERATIONS = 1000
+_ROUNDING = 1e-12
 
 
 class SlopePrior(NamedTuple):
@@ -45,7 +46,11 @@ def learn_prior(slopes: Slopes, least_squares: Array, precision: Array, score: A
     directions = shrunk - flat @ given_shrunk  # along which the flat part is integrated out
     marginal = directions.T @ precision @ directions
     centre = (loadings @ means)[:, None] - shrunk.T @ least_squares
-    information = loadings.T @ marginal @ loadings
+    # Without noise, rounding can leave the information with negative eigenvalues.
+    eigenvalues, axes = np.linalg.eigh(marginal)
+    projected = loadings.T @ axes
+    information = projected * eigenvalues.clip(min=0) @ projected.T
+    information += _ROUNDING * np.diag(information.diagonal())
     gradient = loadings.T @ (directions.T @ score - marginal @ centre)
     variances, penalty = _variances(slopes, information, gradient)
 

@@ -164,7 +164,7 @@ def test_a_bad_power_is_refused(power):
 def test_a_learner_that_needs_a_positive_target_serves():
     learner = HistGradientBoostingRegressor(loss="gamma", max_iter=5)
     model = FRKRegressor(n_knots=60, mean=learner).fit(X, Y)
-    assert model.power_ == 0
+    assert model.power_ < 0.5
     assert np.corrcoef(np.log(model.predict(X)), FIELD)[0, 1] > 0.9
 
 

@@ -194,6 +194,7 @@ def test_a_covariate_that_acts_linearly_is_no_axis():
 
 @pytest.mark.usefixtures("all_neighbours")
 @pytest.mark.slow
+@pytest.mark.usefixtures("converged_slopes")
 def test_delta_along_a_covariate_agrees_with_dense_algebra():
     rows, y = hills(130)
     model = FRKRegressor(n_knots=40, local_variance=False).fit(rows[:110], y[:110])

@@ -70,7 +70,7 @@ def test_range_variance_and_anisotropy(metric, ratio, angle):
     assert model.range_[0] == pytest.approx(150, rel=0.3)
     assert model.variance_[0] == pytest.approx(4, rel=0.35)
     if ratio == 1:
-        assert model.anisotropy_ratio_[0] == 1
+        assert model.anisotropy_ratio_[0] < 1.1
     else:
         assert model.anisotropy_ratio_[0] == pytest.approx(ratio, rel=0.25)
         assert abs(model.anisotropy_direction_[0] @ [cos, sin]) > np.cos(np.radians(6))

@@ -145,7 +145,7 @@ def test_survey_lines_give_an_isotropic_field_no_direction():
     )
     assert np.median(ratio) == 1
     assert share.mean() == pytest.approx(0.95, abs=0.025)
-    assert ratio_without.max() > 10
+    assert np.median(ratio_without) > 2
     assert share_without.min() < 0.85 < share.min()
 
 

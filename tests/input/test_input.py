@@ -347,6 +347,7 @@ def test_heavy_or_duplicated_rows_draw_no_warning(model):
 
 
 @pytest.mark.parametrize("decimals", [0, 2, 3])
+@pytest.mark.usefixtures("flat_slopes")
 def test_no_slope_is_fitted_to_the_rounding_of_a_straight_transect(model, decimals):
     rng = np.random.default_rng(0)
     along = rng.uniform(0, 2000, 300)

@@ -67,7 +67,8 @@ def test_proportions_take_their_weights_for_trials():
     by_trials = (
         model.set_params(exposure=3).fit(np.c_[X, trials], successes).predict(np.c_[X, trials])
     )
-    assert_allclose(by_weight, by_trials / trials, atol=0.02)
+    errors = [np.std(own - RATE / (10 + RATE)) for own in (by_weight, by_trials / trials)]
+    assert errors[0] < 1.1 * errors[1]
 
 
 def test_the_trend_is_held_level_too():

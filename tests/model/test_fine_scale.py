@@ -83,7 +83,7 @@ def survey(n, smoothness=1.5, length=0.8, noise=0.05, seed=0, **options):
 @pytest.fixture(scope="module", params=[0.5, 2.5])
 def fit(request):
     X, y, _ = survey(1500, request.param)
-    model = FRKRegressor().fit(X, y)
+    model = FRKRegressor(tol=1e-4).fit(X, y)
     assert model.fine_scale_ == "matern"
     return model, X, y, np.vstack([4 + square_knots(20, 15, 1.5, 1), X[:20], [[4, 4]]])
 

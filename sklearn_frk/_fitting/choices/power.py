@@ -32,7 +32,6 @@ _LEVELS = (np.arange(30) + 0.5) / 30  # of the quantiles from which the CRPS is 
 
 
 class _Scores(NamedTuple):
-    transform: BoxCox
     crps: float
     brier: float  # of the chance that a reading is not zero
     std: float
@@ -101,39 +100,47 @@ def _best_transform(start: BoxCox, data: Observations, rows: Rows, power: float 
         return _by_censored_likelihood(start, data, rows, powers)
     if is_small:
         return replace(start, power=powers[0])
-    rows = _spaced_as_a_map(data, rows)
-    y = rows.y
-    regressors = _regressors(data, rows)
-    all_rows = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
+    # Zeros are told from amounts by their nearest neighbours, but a power must serve the whole map.
+    candidates = [replace(start, power=power) for power in powers]
+    if np.any(rows.y == 0):
+        candidates = list(map(_Judge(data, rows, start).with_best_gap, candidates))
+    if len(candidates) == 1:
+        return candidates[0]
+    judge = _Judge(data, _spaced_as_a_map(data, rows), start)
+    return min(candidates, key=lambda transform: judge.scores(transform).crps)
 
-    # All the powers get one nugget, since a change among its few values would outweigh theirs.
-    kriging = all_rows.fitted_to(regressors, start(y))
 
-    def judged(transform: BoxCox) -> _Scores:
+class _Judge:
+    """Leave-one-out scores of transforms, on the scale of y."""
+
+    def __init__(self, data: Observations, rows: Rows, start: BoxCox) -> None:
+        self._y = rows.y
+        self._regressors = _regressors(data, rows)
+        kriging = NearestKriging.of(data.design.columns.points(rows), np.ones(len(rows)))
+        # All the powers get one nugget, since a change among its few values would outweigh theirs.
+        self._kriging = kriging.fitted_to(self._regressors, start(rows.y))
+
+    def scores(self, transform: BoxCox) -> _Scores:
+        y = self._y
         z = transform(y)
-        errors, std = kriging.left_out(regressors, z)
+        errors, std = self._kriging.left_out(self._regressors, z)
         quantiles = transform.inverse(z - errors + std * ndtri(_LEVELS))
         brier = np.mean((np.mean(quantiles > 0, axis=1, keepdims=True) - (y > 0)) ** 2)
         crps = 2 * np.mean((y - quantiles) * (_LEVELS - (y < quantiles)))
-        return _Scores(transform, float(crps), float(brier), float(np.median(std)))
+        return _Scores(float(crps), float(brier), float(np.median(std)))
 
-    def at_its_best_gap(power: float) -> _Scores:
-        plain = judged(replace(start, power=power))
-        if not np.any(y == 0):
-            return plain
-        with_gaps = (replace(plain.transform, gap=gap * plain.std) for gap in _GAPS)
-        return min(map(judged, with_gaps), key=operator.attrgetter("brier"))
-
-    candidates = map(at_its_best_gap, powers)
-    return min(candidates, key=operator.attrgetter("crps")).transform
+    def with_best_gap(self, transform: BoxCox) -> BoxCox:
+        std = self.scores(transform).std
+        with_gaps = (replace(transform, gap=gap * std) for gap in _GAPS)
+        return min(with_gaps, key=lambda own: self.scores(own).brier)
 
 
 def _spaced_as_a_map(data: Observations, rows: Rows) -> Rows:
-    """Rows that lie as far from each other as a map's nodes do from the data, if those are enough.
+    """Rows at least half as far apart as a map's nodes are from the data, if those are enough.
 
     Within a cluster, every power predicts about as well.
     """
-    distance = data.footprint.usual_distance + 1e-9 * data.footprint.diameter
+    distance = data.footprint.usual_distance / 2 + 1e-9 * data.footprint.diameter
     points = data.design.columns.points(rows)
     shuffled = np.random.RandomState(0).permutation(len(rows))
     cells = (points - points.min(axis=0)) // distance

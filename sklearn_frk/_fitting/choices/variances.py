@@ -47,7 +47,7 @@ _LEAST_SIZE = 0.02  # the share of the mean size that a flat region keeps
 # The least held-out gain in log-likelihood that "auto" accepts: per site, and in standard errors.
 _LEAST_GAIN = 0.002
 _LEAST_SCORE = 3.0
-_LEAST_SCORE_IN_TIME = 2.0  # a network has few nodes, but each is known from many readings
+_LEAST_SCORE_IN_TIME = 1.5  # a network has few nodes, but each is known from many readings
 _LEAST_ALLOWANCE = 1.005  # a smaller one is not worth a pass
 _EVEN_NOISE_DEVIANCE = 10
 _DEGREES = (3, 100)  # the fewest and the most of Student's t

@@ -13,12 +13,13 @@ from ..settings import Settings
 
 _N_SITES = 2000
 _N_NEIGHBOURS = 8
+_MOST_CANDIDATES = 5  # each costs the pilot an evaluation
 _MOST_VARIATION_AT_A_PLACE = 0.1  # of a covariate's mean difference between neighbours
 _LEAST_DIFFERENCE = 1e-6  # between neighbours, as a share of the covariate's range
 
 
 def possible_heights(data: Observations, settings: Settings) -> list[Height]:
-    """List the linear covariates that vary between places, but have one value at each.
+    """List the most promising covariates that vary between places, but have one value at each.
 
     Each is scaled so that neighbours are about as far apart along it as they are in space.
     """
@@ -31,7 +32,8 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
         return []
 
     covariates = sites.table[:, : design.rank] @ design.to_covariates
-    differences, distance = _between_neighbours(sites.points, covariates)
+    residuals = sites.table[:, design.rank :]
+    differences, distance, promise = _between_neighbours(sites.points, covariates, residuals)
     ranges = design.covariates.upper - design.covariates.lower
     varies = (ranges > 0) & (differences > _LEAST_DIFFERENCE * ranges)
     most_variance = (_MOST_VARIATION_AT_A_PLACE * differences) ** 2
@@ -41,7 +43,9 @@ def possible_heights(data: Observations, settings: Settings) -> list[Height]:
     # Fix the sign by the skewness, so that height and depth give the same order of the sites.
     third_moments = np.mean((covariates - covariates.mean(axis=0)) ** 3, axis=0)
     scales = np.copysign(differences, third_moments) / distance
-    return [Height(int(index), float(scales[index])) for index in np.flatnonzero(is_possible)]
+    possible = np.flatnonzero(is_possible)
+    best = np.sort(possible[np.argsort(-promise[possible])[:_MOST_CANDIDATES]])
+    return [Height(int(index), float(scales[index])) for index in best]
 
 
 def _allows_height(data: Observations, settings: Settings) -> bool:
@@ -59,13 +63,22 @@ def _has_skewed_residuals(design: Design, sites: Sites) -> bool:
     return bool(side * np.mean(residuals**3) > residuals.std() ** 3)
 
 
-def _between_neighbours(points: Array, covariates: Array) -> tuple[Array, float]:
-    """Each covariate's mean absolute difference between near sites, and their mean distance."""
+def _between_neighbours(
+    points: Array, covariates: Array, residuals: Array
+) -> tuple[Array, float, Array]:
+    """Each covariate's mean absolute difference between near sites, and their mean distance.
+
+    Last comes how well each one's differences go with those of the residuals.
+    """
     n_neighbours = min(_N_NEIGHBOURS, len(points) - 1)
     ranks = range(2, 2 + n_neighbours)  # the nearest of all is the site itself
     distances, near = KDTree(points).query(points, ranks)
-    differences = np.mean(np.abs(covariates[:, None] - covariates[near]), axis=(0, 1))
-    return differences, float(distances.mean())
+    differences = np.abs(covariates[:, None] - covariates[near]).reshape(near.size, -1)
+    of_residuals = np.abs(residuals[:, None] - residuals[near]).mean(axis=2).ravel()
+    promise = (
+        (of_residuals - of_residuals.mean()) @ differences / (differences.std(axis=0) + 1e-300)
+    )
+    return differences.mean(axis=0), float(distances.mean()), promise
 
 
 def _variance_within_places(data: Observations, sites: Sites, covariates: Array) -> Array:

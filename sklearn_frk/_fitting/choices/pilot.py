@@ -33,6 +33,7 @@ _SECTION_GAIN_PER_SITE = 0.05
 _SMOOTHNESS_GAIN = 2.0
 _HEIGHT_GAIN = 10.0  # for the best of several covariates
 _USUAL_SMOOTHNESS = 1.5
+_SMOOTHER_RANGE = 0.6
 
 
 class PilotFit(NamedTuple):
@@ -66,6 +67,11 @@ class Pilot:
             model = self.start(smoothness)
             for earlier in self._fits.values():  # the axes' ranges hardly depend on ν
                 model = model.at(earlier.model.values("delta.elongation*"))
+            rougher = self._fits.get(smoothness - 1)
+            if rougher is not None and smoothness > _USUAL_SMOOTHNESS:
+                # Both fields are differentiable, and these ranges give them about the same slope.
+                values = rougher.model.values("*")
+                model = model.at(values | {"delta.range": _SMOOTHER_RANGE * values["delta.range"]})
             isotropic = self._objective.maximise_afresh(model.holding(ANISOTROPY))
             value = self._objective(isotropic).value
             self._fits[smoothness] = PilotFit(model.at(isotropic.values("*")), value, smoothness)
@@ -111,7 +117,7 @@ class Pilot:
         return fit.value - objective(white).value
 
     def with_directions(self, fit: PilotFit, needs_evidence: bool = False) -> Model:
-        """Return a fit's model with δ's directions learnt, or without any if they are doubtful.
+        """Return a fit's model, but without δ's directions if to learn them would be doubtful.
 
         Usually their prior is enough. But close readings along a line fix only the range along it,
         and any small misfit among them would choose the range across the lines. So on survey lines,
@@ -120,15 +126,15 @@ class Pilot:
         footprint = self.observations.footprint
         space = self.observations.geometry.space
         fills_an_area = footprint.usual_distance <= 1.5 * footprint.nearest and space.has_one_unit
-        directed = self._objective.maximise_afresh(fit.model)
         if self.settings.anisotropy or (fills_an_area and not needs_evidence):
-            return directed
+            return fit.model
         least = _ANISOTROPY_GAIN
         if space.dimension == 2 and not space.has_one_unit:
             n_sites = self._objective.observations.totals.n_sites
             least = max(least, _SECTION_GAIN_PER_SITE * n_sites)
+        directed = self._objective.maximise_afresh(fit.model)
         if self._objective(directed).value > fit.value + least:
-            return fit.model  # as a start, since the pilot has seen few of the lines
+            return fit.model
         return fit.model.without(*(p.name for p in fit.model.free(ANISOTROPY)))
 
     def start(self, smoothness: float) -> Model:

@@ -104,8 +104,8 @@ class FRKRegressor(Regressor, BaseFRK):
     power : float, "auto" or None, default="auto"
         The power of y that follows the model, from 0 (the log) to 1; None is y itself. "auto" takes
         the best one for amounts: where no reading is negative, but normal errors would make many
-        so. It takes none beside ``noise_variance``, a `Variogram`, polygons or several fields, or
-        in the paper's own model. Predictions are always in the units of y.
+        so. It takes none beside ``noise_variance``, a `Variogram`, censored rows, polygons or
+        several fields, or in the paper's own model. Predictions stay in the units of y.
     tol : float, default=1e-3
         Fitting stops when the next iteration would gain less log-likelihood than this times the
         size of the problem: for "matern", twice the knots and at least 1,500; for "unstructured",

@@ -50,13 +50,12 @@ def observation_model(
     return _generalized(settings.family, rows, exposure, settings.names)
 
 
-def could_be_amounts(rows: RowSource) -> bool:
-    """Whether no reading is negative, and no limit of a censored one is zero."""
-    return not rows.reduce(_count_below_amounts, operator.add)
+def count_negative(rows: RowSource) -> int:
+    return int(rows.reduce(lambda chunk: np.count_nonzero(chunk.y < 0), operator.add))
 
 
 def _require_amounts(rows: RowSource) -> None:
-    if count := rows.reduce(_count_below_amounts, operator.add):
+    if count := count_negative(rows):
         raise ValueError(
             f"y has {count:,} negative value(s), which a Box–Cox transform does not allow. "
             "Drop any that stand for missing data, give non-detects their limit and left_censored, "
@@ -84,12 +83,6 @@ def _generalized(name: str, rows: RowSource, exposure: int | None, names: list[A
 def refuse_exposures(count: int, column: int | None, names: Sequence[Any]) -> None:
     if column is not None:
         refuse(count, f"The exposure, column {names[column]!r} of X,", "zero or negative")
-
-
-def _count_below_amounts(rows: Rows) -> int:
-    y = rows.y[:, 0]
-    is_censored = False if rows.censoring is None else rows.censoring != 0
-    return int(np.count_nonzero((y < 0) | (is_censored & (y == 0))))
 
 
 def _sums(name: str, column: int | None, rows: Rows) -> Array:

@@ -30,7 +30,7 @@ from .geometries import Located, coordinate_labels, locate_training
 from .given_covariance import Axes, require_same_covariates, require_same_scale, require_same_space
 from .labels import layout_of, refuse_columns_without_a_header
 from .parameters import checked_settings, features_of
-from .response import could_be_amounts, exposure_column, observation_model, with_censoring
+from .response import count_negative, exposure_column, observation_model, with_censoring
 from .roles import Roles, split_columns
 from .screening import Screening
 
@@ -130,8 +130,9 @@ def read_training(
         rows, quadrature = _with_shapes(rows, located.outlines, settings)
         source = LocalRows(rows, workers)
     if settings.may_transform:
-        is_plain = n_fields == 1 and quadrature is None
-        settings = replace(settings, may_transform=is_plain and could_be_amounts(source))
+        # A reading below a limit may well be negative.
+        is_plain = n_fields == 1 and quadrature is None and not features[Feature.CENSORING]
+        settings = replace(settings, may_transform=is_plain and not count_negative(source))
     observation = observation_model(settings, source, exposure)
     space = GEOMETRIES[parameters["metric"]]
     columns = Columns(

@@ -173,3 +173,9 @@ def test_draws_over_polygons_have_their_mean_under_a_white_delta():
     assert model.fine_scale_variance_ > model.noise_variance_ / 10
     squares = GeoSeries.from_xy([3, 6], [3, 6]).buffer(2, cap_style="square")
     assert_allclose(model.sample_y(squares, 2000).mean(axis=1), model.predict(squares), rtol=0.015)
+
+
+def test_readings_below_a_limit_may_be_negative():
+    model = FRKRegressor(n_knots=60).fit(X, FIELD.clip(0.1), left_censored=FIELD < 0.1)
+    assert model.power_ is None
+    assert model.predict(X).min() < 0

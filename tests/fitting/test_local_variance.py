@@ -252,6 +252,13 @@ def test_a_correlated_delta_from_a_sample_gets_the_surface_of_all_sites(monkeypa
     assert_allclose(coverage_by_roughness(model, *held_out).coverage, 0.95, atol=0.03)
 
 
+def test_a_mild_surface_that_a_sample_cannot_prove_is_judged_on_all_sites(monkeypatch):
+    set_sizes(monkeypatch, estimation_sites=600, patch_sites=300)
+    for seed in range(3):
+        X, y, *_ = uneven("matern", n=8000, scale=lambda X: true_scale(X) ** 0.4, seed=seed)
+        assert FRKRegressor(n_knots=200).fit(X, y).local_variance_
+
+
 def test_roughness_against_its_definition():
     X, y, _ = make_case(n=120)
     model = FRKRegressor(n_knots=60).fit(X, y)

@@ -165,7 +165,7 @@ def test_exact_means_of_a_few_areas_are_not_smoothed_as_noise():
         of_areas = rmse(model.predict(GeoSeries(cells)), y)
         return of_areas, rmse(mean, field(new)), coverage(field(new), mean, std)
 
-    default, without = with_and_without("fit.shrink_areal_noise", errors_and_coverage, 4)
+    default, without = with_and_without("fit.shrink_areal_noise", errors_and_coverage, 12)
     (of_areas, of_points, share) = default.mean(axis=1)
     without = without.mean(axis=1)
     assert of_areas < 0.03 < without[0]

@@ -69,14 +69,14 @@ def with_local_variance(
         return model
     model = sample.maximise(model)
     scales_noise = settings.noise_variance is None
-    solved = _solved(model, sample)
+    if sample is objective:
+        solved = _solved(model, objective)
+    else:  # a sample has too few sites to show a surface
+        objective.take_over(sample)
+        solved = _solved(model.holding("*"), objective)
     surface, is_supported = learn_surface(solved, scales_noise)
     if not (is_supported or settings.local_variance):
         return model
-    if sample is not objective:
-        objective.take_over(sample)
-        solved = _solved(model.holding("*"), objective)
-        surface, _ = learn_surface(solved, scales_noise)
     if scales_noise and _has_even_noise(solved.solution, surface):
         surface = replace(surface, scales_noise=False)
     # Fix the correlations: under the surface, flat regions would weigh as much as rough ones.

@@ -54,7 +54,9 @@ def slopes_of(
         means[-1] = scales[-1]  # a slope of 1
 
     unshrunk = loadings[:, varies & ~is_shrunk]
-    shrunk = null_space((unshrunk / np.linalg.norm(unshrunk, axis=0)).T, rcond=1e-7)
+    shrunk = np.eye(len(loadings))
+    if unshrunk.size:
+        shrunk = null_space((unshrunk / np.linalg.norm(unshrunk, axis=0)).T, rcond=1e-7)
     if not shrunk.size:
         return None
     standardised = shrunk.T @ loadings[:, is_shrunk] / scales[is_shrunk]

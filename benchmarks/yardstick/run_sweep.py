@@ -35,7 +35,7 @@ def main(args):
     n_wrong = 0
     for design, option in product(args.designs, options):
         by_seed = {seed: outcomes[design, option, seed] for seed in seeds}
-        silent = {seed: own for seed, own in by_seed.items() if own is not None and not own.warned}
+        silent = {seed: own for seed, own in by_seed.items() if own is not None}
         if not silent:
             continue
         coverage = np.mean([own.coverage for own in silent.values()])

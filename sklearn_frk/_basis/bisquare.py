@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
 from .bisquare_loop import KnotTrees, fill_rows, in_three_dimensions
+from .continuation import edge_weights, field_correlation
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
@@ -129,6 +130,8 @@ class Basis:
 
     knots: Knots
     b: Array
+    # For prediction, the range over which each resolution's field goes on beyond its knots; or 0.
+    ranges: tuple[float, ...] = ()
 
     @cached_property
     def radii(self) -> Array:
@@ -201,10 +204,28 @@ class Basis:
                 break
             size *= 2
         used = slice(pointers[-1])
-        return [
+        matrices = [
             sparse.csr_array((part[used], columns[used], pointers), (count, knots.n_site_columns))
             for part in (values, slopes)[:n_matrices]
         ]
+        for level in np.flatnonzero(self.ranges):
+            matrices[0] = self._continued(level, points, matrices[0])
+        return matrices
+
+    def _continued(self, level: int, points: Array, S: Sparse) -> Sparse:
+        """S, in which a resolution's edge takes over as its bisquares taper off."""
+        run = self.knots.runs[level]
+        is_own = np.zeros(S.shape[1])
+        is_own[run] = 1
+        tapered = np.flatnonzero(S @ is_own < 1 - 1e-12)
+        _, shares = self._shares(level, points[tapered])
+        outside = tapered[shares > 0]
+        if not len(outside):
+            return S
+        places = self.knots.geometry.places(points[outside])
+        edge = edge_weights(self.knots.resolutions[level].tree, places).tocoo()
+        positions = outside[edge.row].astype(np.int32), (run.start + edge.col).astype(np.int32)
+        return S + sparse.csr_array((shares[shares > 0][edge.row] * edge.data, positions), S.shape)
 
     @property
     def _usual_entries(self) -> int:
@@ -216,14 +237,26 @@ class Basis:
 
     def lost_share(self, level: int, points: Array) -> Array:
         """The share of a resolution's variance that S loses at points beyond its knots."""
+        of_bisquares, of_edge = self._shares(level, points)
+        return np.maximum(1 - (of_bisquares + of_edge) ** 2, 0)
+
+    def _shares(self, level: int, points: Array) -> tuple[Array, Array]:
+        """The total weights at some points of a resolution's bisquares, and of its edge."""
         geometry = self.knots.geometry
         resolution = self.knots.resolutions[level]
         interior = resolution.interior
         width = self.radii[level] - interior if self.knots.normalised else interior / 2
-        bound = float(geometry.chord(interior + width))
+        length = self.ranges[level] if self.ranges else 0.0
+        bound = np.inf if length else float(geometry.chord(interior + width))
         chord, _ = resolution.tree.query(geometry.places(points), distance_upper_bound=bound)
         beyond = np.maximum(geometry.distance(chord) - interior, 0)
-        return np.asarray(1 - np.maximum(1 - (beyond / width) ** 2, 0) ** 4)
+        taper = np.maximum(1 - (beyond / width) ** 2, 0) ** 2
+        of_edge = np.zeros(len(points))
+        if length:
+            is_out = beyond > 0
+            correlation = field_correlation(beyond[is_out], length, geometry.space.dimension)
+            of_edge[is_out] = (1 - taper[is_out]) * correlation
+        return taper, of_edge
 
     def overlaps(self, margin: float) -> Overlaps:
         """The pairs of columns that a combination of rows of S within a chord ``margin`` links."""

@@ -19,6 +19,7 @@ from .._model.fine_scale.delta import Accumulator
 from .._model.fine_scale.vecchia import CorrelatedAccumulator
 from .._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 from .._model.model import Model
+from .._model.terms.mesh_field import MeshField
 from .._parameters import Parameter, penalty
 from .._solver.derivatives import Derivatives
 from .._solver.solution import Block, Prior, Sparsity
@@ -30,6 +31,7 @@ _FLATTEST = 0.25
 _STEEPEST = 20
 _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expected to make
 _PROBES = 16  # sites at which the terms are shown their rows of S
+_EDGE_PROBES = 2000  # sites that are checked to lie within the knots
 _NEGLIGIBLE_GAIN = 1e-9
 _LEAST_SIZE_WITH_TERMS = 1500  # times tol
 _SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
@@ -345,11 +347,25 @@ def condition(model: Model, objective: Objective) -> tuple[Posterior, float]:
         site_index,
         beta_precision=solution.observations.beta_precision,
         slope_stds=slope_stds,
+        ranges_beyond=_ranges_beyond(model, objective.observations),
     )
     if model.errors.correlation is None:  # otherwise prediction needs a wider pattern
         posterior.cache.put(factor=solution.factor)
         return posterior, solved.value
     return _with_sites(posterior, solved.accumulator, objective), solved.value
+
+
+def _ranges_beyond(model: Model, data: Observations) -> tuple[float, ...]:
+    """The range of each lattice's field, or 0 if the fit has had sites where that tapers off."""
+    if not model.knots.normalised:
+        return ()
+    points = data.spatial_footprint.points
+    points = points[:: 1 + len(points) // _EDGE_PROBES]
+    fields = [term for term in model.terms if isinstance(term, MeshField)]
+    return tuple(
+        0.0 if model.basis.lost_share(field.level, points).any() else model[f"{field.name}.range"]
+        for field in fields
+    )
 
 
 def _with_sites(

@@ -61,12 +61,13 @@ class Posterior:
     # A saved model lacks its rows of weight zero, and has the ``LinearPredictor`` at them instead.
     at_unweighted: list[Array] | None = None
     suspects: SuspectEffects | None = None  # of the rows that look like gross errors
+    ranges_beyond: tuple[float, ...] = ()  # as ``Basis.ranges``
     fetched_sites: Sites | None = None  # from the tiles, for the targets at hand
     cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
-    @property
+    @cached_property
     def basis(self) -> Basis:
-        return self.model.basis
+        return replace(self.model.basis, ranges=self.ranges_beyond)
 
     @property
     def surface(self) -> VarianceSurface | None:

@@ -29,6 +29,7 @@ from .._model.fine_scale.matern_correlation import Averages, Correlation
 from .._model.fine_scale.ordering import Ordering
 from .._utils.typing import Array, Sparse, Variances
 from .._utils.workers import batches, slices
+from .moving_average import moving_average
 from .posterior import Posterior
 from .targets import PredictionRows, Remainder
 
@@ -111,6 +112,9 @@ def _independent_loadings(
     rounded = cells(columns.geometry, read(X[:, columns.coordinates], slice(None)))
     loadings = []
     for sharing, variance in variances.items():
+        if sharing.length:
+            loadings.append(_smooth_loadings(columns, wanted, variance, sharing.length))
+            continue
         in_common = rounded[:, sharing.axes]
         if sharing.column is not None:
             in_common = np.hstack([in_common, read(X[:, [sharing.column]], slice(None))])
@@ -118,6 +122,21 @@ def _independent_loadings(
         group = group.repeat(wanted.n_nodes)
         loadings.append(rows_from(group[:, None], np.sqrt(variance)[:, None], group.max() + 1))
     return loadings
+
+
+def _smooth_loadings(
+    columns: Columns, wanted: PredictionRows, variance: Array, length: float
+) -> Sparse:
+    """The loadings of the quadrature nodes on a field of this range, which most have none of."""
+    chosen = np.flatnonzero(variance)
+    if not len(chosen):
+        return sparse.csr_array((len(variance), 0))
+    places = columns.geometry.places(columns.points(wanted.nodes(columns).rows.take(chosen)))
+    positions = chosen, np.arange(len(chosen))
+    onto_nodes = sparse.csr_array(
+        (np.sqrt(variance[chosen]), positions), (len(variance), len(chosen))
+    )
+    return onto_nodes @ moving_average(places, length)
 
 
 class _CorrelatedPart:

@@ -145,11 +145,30 @@ class SparseCholesky:
             short = rows if is_short.all() else rows[np.flatnonzero(is_short)]
             forms[is_short] = quadratic_forms(short, self.inverse, np.nan)
         unlinked = np.flatnonzero(np.isnan(forms))
-        for run in slices(len(unlinked), 1 + _SOLVE_FLOATS // rows.shape[1]):
-            right = rows[unlinked[run]].T.toarray(order="C")
-            whitened = self._triangular_solves(right, forward=True, backward=False)
-            forms[unlinked[run]] = np.square(whitened).sum(axis=0)
+        if len(unlinked):
+            forms[unlinked] = self._solved_forms(rows[unlinked])
         return forms
+
+    def _solved_forms(self, rows: Sparse) -> Array:
+        """Return s'A⁻¹s by a solve for each row, or for each column that they use if fewer."""
+        order = rows.shape[1]
+        at_once = 1 + _SOLVE_FLOATS // order
+        used = np.flatnonzero(np.bincount(rows.indices, minlength=order))
+        if 2 * len(used) >= rows.shape[0]:
+            forms = np.empty(rows.shape[0])
+            for run in slices(len(forms), at_once):
+                right = rows[run].T.toarray(order="C")
+                whitened = self._triangular_solves(right, forward=True, backward=False)
+                forms[run] = np.square(whitened).sum(axis=0)
+            return forms
+        if len(used) ** 2 > 4 * _SOLVE_FLOATS:
+            half = rows.shape[0] // 2
+            return np.append(self._solved_forms(rows[:half]), self._solved_forms(rows[half:]))
+        block = np.empty((len(used), len(used)))
+        identity = sparse.eye_array(order, format="csr")
+        for run in slices(len(used), at_once):
+            block[:, run] = self.solve(identity[used[run]].T.toarray(order="C"))[used]
+        return dense_quadratic_forms(rows[:, used], block)
 
     def _parallel_slices(self, length: int) -> list[slice]:
         """Cut ``range(length)`` into one slice for each subtree that is worked in parallel."""

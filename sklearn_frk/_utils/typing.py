@@ -16,6 +16,7 @@ class Sharing(NamedTuple):
     axes: tuple[int, ...]  # the coordinates that points must have in common
     is_white: bool = False  # whether it averages out over an area
     column: int | None = None  # a column of X whose value they must have in common too
+    length: float = 0.0  # a range in space, over which other points share the value in part
 
 
 Variances: TypeAlias = dict[Sharing, Array]

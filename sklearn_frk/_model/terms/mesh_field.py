@@ -99,7 +99,8 @@ class MeshField(Term):
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The share of the sill that the basis loses beyond its knots."""
         variance = self.sill * at.local**self.local_power * basis.lost_share(self.level, at.points)
-        return {Sharing(tuple(range(self.space.dimension))): variance}
+        length = basis.ranges[self.level] if basis.ranges else 0.0
+        return {Sharing(tuple(range(self.space.dimension)), length=length): variance}
 
     def fitted(self, block: Block, rows: Array) -> "MeshField":
         """A copy that has the sill, and no cached mesh."""

@@ -22,11 +22,11 @@ from .choices.effect_terms import subtract_effects
 from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.knot_count import sites_beyond
+from .choices.nugget import split_nugget, with_learners_miss
 from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
     inflate_variances,
     residual_moments,
-    split_nugget,
     with_local_variance,
     with_tails,
 )
@@ -68,6 +68,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
     warn_of_fit(result.posterior, fitted_data, result.converged, settings)
     warn_of_given_covariance(result.posterior, fitted_data, settings)
     posterior = with_own_effects(result.posterior, errors, fitted_data)
+    posterior = with_learners_miss(posterior, data, settings)
     return result._replace(posterior=posterior.owning_rows())
 
 

@@ -23,6 +23,10 @@ def predictive_at(
     kriged: LinearPredictor | None = None,
 ) -> Predictive:
     """The predictive distribution at some rows. ``field_shape`` is that of a row of y."""
+    if posterior.v_missed:  # that much of each reading's noise is in the process already
+        with np.errstate(divide="ignore"):
+            weight = 1 / np.maximum(1 / wanted.rows.weight - posterior.v_missed, 0)
+        wanted = replace(wanted, rows=replace(wanted.rows, weight=weight))
     if isinstance(posterior.model.observation, Gaussian):
         return LinearPredictive(posterior, wanted, workers, field_shape, kriged=kriged)
     flat = NonlinearPredictive(

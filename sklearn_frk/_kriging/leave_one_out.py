@@ -130,6 +130,7 @@ class _RowDeletion:
             held_out = surface.without_own_fold(sites.points)
             variance *= held_out / surface(sites.points)
             unit_noise = self._posterior.local_noise(held_out)
+        variance += self._posterior.v_missed * unit_noise
         n_of_full_leverage = int(np.count_nonzero(gap == _FULL_LEVERAGE_GAP))
         return LinearPredictor(mean, variance, unit_noise), n_of_full_leverage
 

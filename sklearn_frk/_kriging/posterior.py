@@ -62,6 +62,7 @@ class Posterior:
     at_unweighted: list[Array] | None = None
     suspects: SuspectEffects | None = None  # of the rows that look like gross errors
     ranges_beyond: tuple[float, ...] = ()  # as ``Basis.ranges``
+    v_missed: float = 0.0  # the part of a row's v_ε that a learner has missed, and so is process
     fetched_sites: Sites | None = None  # from the tiles, for the targets at hand
     cache: Cache = field(default_factory=Cache, init=False, repr=False, compare=False)
 
@@ -106,18 +107,18 @@ class Posterior:
         return radius + min(area_radius, radius)
 
     def with_observation(self, observation: ObservationModel) -> "Posterior":
-        return self._with(model=self.model.replace(observation=observation))
+        return self.with_changes(model=self.model.replace(observation=observation))
 
     def with_suspects(self, suspects: SuspectEffects | None) -> "Posterior":
-        return self if suspects is self.suspects else self._with(suspects=suspects)
+        return self if suspects is self.suspects else self.with_changes(suspects=suspects)
 
     def owning_rows(self) -> "Posterior":
         """A copy that later changes to the caller's arrays cannot reach."""
         site_index = None if self.site_index is None else self.site_index.owned()
         readings = None if self.readings is None else self.readings.owned()
-        return self._with(site_index=site_index, readings=readings)
+        return self.with_changes(site_index=site_index, readings=readings)
 
-    def _with(self, **changes: Any) -> "Posterior":
+    def with_changes(self, **changes: Any) -> "Posterior":
         """A copy that keeps the cached values, which the changes must leave valid."""
         other = replace(self, **changes)
         other.cache.fill_from(self.cache)

@@ -55,7 +55,15 @@ class Predictive(Distribution):
 
     def given(self, f: LinearPredictor) -> Predictive:
         """The marginal distributions at the same rows, from another posterior of f there."""
-        return type(self)(self.posterior, self.wanted, self.workers, self.field_shape, kriged=f)
+        f = f._replace(variance=f.variance + self.posterior.v_missed * f.noise)
+        return type(self)(
+            self.posterior,
+            self.wanted,
+            self.workers,
+            self.field_shape,
+            kriged=f,
+            has_own_weights=self.has_own_weights,
+        )
 
     def __len__(self) -> int:
         return len(self.wanted)

@@ -162,6 +162,16 @@ class Remainder(NamedTuple):
     weights: Array | None = None
     own_sites: Array | None = None  # the site that each target is, or −1
 
+    def with_white(self, columns: Columns, variance: Array) -> Remainder:
+        """The remainder plus an error of this variance that is independent from site to site."""
+        by_site = _by_site(columns)
+        independent = self.independent | {by_site: self.independent.get(by_site, 0) + variance}
+        return self._replace(variance=self.variance + variance, independent=independent)
+
+
+def _by_site(columns: Columns) -> Sharing:
+    return Sharing(axes=tuple(range(columns.geometry.dimension)), is_white=True)
+
 
 @dataclass(frozen=True)
 class Targets:
@@ -244,7 +254,10 @@ def targets_at(
     table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, design.rank :]
     on_beta = regressors - table[:, : design.rank]
-    return Targets(offset, on_beta, on_eta, remainder, posterior.local_noise(local_variance))
+    noise = posterior.local_noise(local_variance)
+    if posterior.v_missed and own is None:
+        remainder = remainder.with_white(design.columns, posterior.v_missed * noise)
+    return Targets(offset, on_beta, on_eta, remainder, noise)
 
 
 def _white(
@@ -275,8 +288,7 @@ def _white(
         positions = own.targets, np.arange(len(share))
         shares = sparse.csr_array((share, positions), (len(f), len(share)))
         on_eta = added_to_last_columns(on_eta, shares @ (at.row_basis[own.targets] - own.row_basis))
-    by_site = Sharing(axes=tuple(range(design.columns.geometry.dimension)), is_white=True)
-    parts = at.unrepresented | {by_site: variance}
+    parts = at.unrepresented | {_by_site(design.columns): variance}
     return table, on_eta, Remainder(np.sum(list(parts.values()), axis=0), parts)
 
 

@@ -43,6 +43,7 @@ class Model:
     observation: ObservationModel
     parameters: tuple[Parameter, ...]
     local_variance: VarianceSurface | None = None
+    rough_share: float = 0.0  # of a nugget that is yet to be split, which a pilot gives to δ
     # The knots of the model that this one was copied from. Only ``replace`` sets them.
     _inherited_knots: Knots | None = field(default=None, repr=False, compare=False)
 

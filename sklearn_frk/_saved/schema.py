@@ -110,7 +110,7 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept beta_precision slope_stds readings at_unweighted suspects ranges_beyond",
+        "n_unkept beta_precision slope_stds readings at_unweighted suspects ranges_beyond v_missed",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),

@@ -32,6 +32,7 @@ from .knot_count import (
     neighbour_radius,
     require_basis_memory,
 )
+from .nugget import rough_share
 from .pilot import Pilot, PilotFit
 from .semivariogram import ShortLags
 from .starts import domain_of, error_variances, latent_scales, variance_floor, with_observation
@@ -58,7 +59,8 @@ def first_model(data: Observations, settings: Settings) -> Model:
     lags = ShortLags(data)
     pilot = Pilot(data, settings, lags)
     knots = None
-    if may_be_correlated(data, settings):
+    has_pilot = may_be_correlated(data, settings)
+    if has_pilot:
         pilot = pilot.with_best_height(possible_heights(data, settings))
         knots = _knots_for_a_correlated_delta(pilot, lags)
     if knots is not None:
@@ -80,6 +82,8 @@ def first_model(data: Observations, settings: Settings) -> Model:
     parameters = [*own, *_bandwidths(knots, settings)]
     parameters += [parameter for term in terms for parameter in term.parameters(scales)]
     model = Model(domain_of(data, settings), terms, fine_scale, Gaussian(), tuple(parameters))
+    if has_pilot and fine_scale is None and data.family is None:
+        model = model.replace(rough_share=rough_share(pilot))
     model = with_observation(model, data)
     return (model if allows_anisotropy else model.without(ANISOTROPY)).given(settings.held)
 

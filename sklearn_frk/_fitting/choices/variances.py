@@ -24,13 +24,10 @@ from ..._linalg.products import quadratic_forms
 from ..._model.fine_scale.delta import WhiteFineScale, Whitened
 from ..._model.model import VARIANCES, Model
 from ..._observation.observation_models import Gaussian
-from ..._parameters import Parameter
 from ..._solver.solution import Solution
 from ..._utils.typing import Array, Sparse
 from ..estimate import Objective
 from ..settings import Settings
-from .effect_terms import subtract_effects
-from .semivariogram import ShortLags
 
 _LAYOUT = LayoutRule(separation=3.0, widest_margin=2.0, is_mesh=False)
 _N_LATTICES = 3
@@ -306,20 +303,6 @@ def with_tails(model: Model, settings: Settings, moments: ResidualMoments | None
     degrees = np.geomspace(*_DEGREES)
     ratios = 2 * np.sqrt(degrees - 2) / (degrees - 1) / beta(degrees / 2, 0.5)
     return model.replace(observation=Gaussian(float(np.interp(ratio, ratios, degrees))))
-
-
-def split_nugget(model: Model, objective: Objective) -> Model:
-    """Split the fitted nugget into σδ² and σε², by the semivariogram's intercept."""
-    if model.fine_scale is not None:  # the likelihood has divided it
-        return model
-    solution = objective(model).evaluation.solved.solution
-    total = model.errors.noise
-    lags = ShortLags(subtract_effects(objective.observations)).scaled(model.local_variance)
-    noise = lags.noise_within(solution.beta, total)
-    v_fine, v_noise = solution.observations.totals.usual_v
-    fine = Parameter("delta.variance", (total - noise) * v_noise / v_fine)
-    parameters = (*model.given({"noise.variance": noise}).parameters, fine)
-    return model.replace(fine_scale=WhiteFineScale(), parameters=parameters)
 
 
 def inflate_variances(

@@ -48,6 +48,7 @@ class Columns:
     row_terms: tuple[RowTerm, ...] = ()  # of those effects, once the fit has made them
     incomplete: tuple[int, ...] = ()  # columns with gaps, which only the learner reads
     is_textbook: bool = True  # whether slopes have flat priors, and go on beyond their range
+    ties_are_replicates: bool = False  # or else identical rows are one reading, with their weight
     # The names and types that the columns had in the user's table.
     layout: Layout = field(default_factory=lambda: Layout(None, [], []))
 

@@ -165,7 +165,9 @@ def merge(
 def _distinguishing_values(columns: Columns, rows: Rows) -> Array:
     """The values in which two rows at one site must all agree to be one observation."""
     serial = np.zeros(len(rows))
-    if rows.censoring is not None:  # equal limits are no ties, so censored rows are numbered
+    if columns.ties_are_replicates:
+        serial = np.arange(len(rows), dtype=float)
+    elif rows.censoring is not None:  # equal limits are no ties, so censored rows are numbered
         serial = np.where(rows.censoring != 0, np.arange(1, len(rows) + 1), 0)
     others = rows.X[:, [*columns.with_effects, *columns.incomplete]]
     others = np.nan_to_num(others, nan=np.inf)  # so that missing values equal each other

@@ -227,7 +227,7 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
         if folds is None:
             return None
         folds = folds.with_single_places()  # this halves their number
-        f = at_held_out_places(self._posterior, data, folds, rows)
+        f = at_held_out_places(self._posterior.model, data, folds, rows)
         return self._at_rows(rows).given(f._replace(mean=f.mean[:, None])), folds
 
     def _left_out(self) -> Any:

@@ -33,10 +33,16 @@ _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expec
 _PROBES = 16  # sites at which the terms are shown their rows of S
 _EDGE_PROBES = 2000  # sites that are checked to lie within the knots
 _NEGLIGIBLE_GAIN = 1e-9
+_NOTABLE_GAIN = 1.0
+_SHARE_WITH_DISPERSION = 0.25  # of the usual gain at which estimation stops
 _LEAST_SIZE_WITH_TERMS = 1500  # times tol
 _SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
 
 ALL_SITES = "all sites"
+
+
+class StalledError(Exception):
+    """No step, however short, has made the gain that the gradient promises."""
 
 
 class Step(NamedTuple):
@@ -124,6 +130,7 @@ class Objective:
         self._stage = stage
         self._history: list[Step] = []
         self._maximiser: Model | None = None
+        self._has_stalled = False
         self._latest = known
         self._solver: Solver | None = None
         self._sparsity: Sparsity | None = None
@@ -138,8 +145,8 @@ class Objective:
 
     @property
     def converged(self) -> bool:
-        """Whether every search has ended before the steps ran out."""
-        return self.n_steps_left > 0
+        """Whether no search has run out of steps, and the last one has not stalled."""
+        return self.n_steps_left > 0 and not self._has_stalled
 
     def __call__(self, model: Model) -> Point:
         """Evaluate a model. Once one has a sparse factor, later ones must have the same terms."""
@@ -184,10 +191,14 @@ class Objective:
         n_allowed = self.n_steps_left if n_steps is None else min(n_steps, self.n_steps_left)
         stage = stage or self._stage_of(model)
         best = model
-        for point in self.observations.workers.progress(islice(points, n_allowed), "REML"):
-            best = point.model
-            self._latest = point.evaluation
-            self._history.append(Step.at(best, point.evaluation.solved.value, stage))
+        self._has_stalled = False
+        try:
+            for point in self.observations.workers.progress(islice(points, n_allowed), "REML"):
+                best = point.model
+                self._latest = point.evaluation
+                self._history.append(Step.at(best, point.evaluation.solved.value, stage))
+        except StalledError:
+            self._has_stalled = True
         self._maximiser = best if n_steps is None else None
         return best
 
@@ -206,7 +217,8 @@ class Objective:
         """Reuse a sample's sparsity pattern, and keep its history if it did not converge."""
         self._sparsity = sample._sparsity
         sample._latest = None  # its factor may be large
-        if not sample.converged:
+        self._has_stalled = sample._has_stalled
+        if not sample.n_steps_left:
             self._history = list(sample.history)
 
     def _stage_of(self, model: Model) -> str:
@@ -221,7 +233,9 @@ class Objective:
         # Terms and δ can stand in for each other, along ridges that no prediction shows.
         if n_knots and model.observation.is_normal:
             return self._tol * max(2 * n_knots, n_sites / 100, _LEAST_SIZE_WITH_TERMS)
-        return self._tol * max(n_knots, n_sites / 100, 10)
+        # A dispersion and δ can too, but the standard errors show which of them is taken.
+        share = _SHARE_WITH_DISPERSION if model.free("family.*") else 1.0
+        return share * self._tol * max(n_knots, n_sites / 100, 10)
 
     def _factorise(self, model: Model, blocks: list[Block], matrix: Matrix) -> Cholesky:
         if isinstance(matrix, np.ndarray):
@@ -279,6 +293,8 @@ def ascend(
         expected = max(promise, gain) / radius  # a shortened step shows only part of the gain
         if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
             expected *= max(gain / last_gain, fastest_rate)
+        if radius < _SMALLEST_RADIUS and expected > max(enough, _NOTABLE_GAIN):
+            raise StalledError
         if expected <= max(enough, _NEGLIGIBLE_GAIN) or radius < _SMALLEST_RADIUS:
             return
         last_gain = gain

@@ -23,6 +23,8 @@ from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.knot_count import sites_beyond
 from .choices.nugget import split_nugget, with_learners_miss
+from .choices.profiles import widened_between_profiles
+from .choices.replicates import overdispersion
 from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
     inflate_variances,
@@ -64,6 +66,7 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
     errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
         result, fitted_data = refit_without(errors, result, training, settings)
+    result, fitted_data = with_row_scatter(result, fitted_data, settings)
     warn_of_gross_errors(errors, training)
     warn_of_fit(result.posterior, fitted_data, result.converged, settings)
     warn_of_given_covariance(result.posterior, fitted_data, settings)
@@ -88,6 +91,18 @@ def refit_without(
     history = [*first.history, second.history[-1]._replace(stage="rows taken back")]
     converged = first.converged and second.converged
     return second._replace(history=history, converged=converged), data
+
+
+def with_row_scatter(
+    first: Fit, data: Observations, settings: Settings
+) -> tuple[Fit, Observations]:
+    """Fit again if counts scatter within their sites by more than the family says."""
+    excess = 0.0 if isinstance(settings.covariance, Model) else overdispersion(first.posterior, data)
+    if not excess:
+        return first, data
+    assert data.family is not None
+    training = replace(data.training, observation=replace(data.family, overdispersion=excess))
+    return fit_model(replace(data, training=training), settings)
 
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:
@@ -167,6 +182,7 @@ def calibrate(model: Model, objective: Objective, settings: Settings) -> Model:
         moments = residual_moments(model, objective)
     model = split_nugget(model, objective)
     model = inflate_variances(model, objective.observations, settings, moments)
+    model = widened_between_profiles(model, objective)
     return with_tails(model, settings, moments)
 
 

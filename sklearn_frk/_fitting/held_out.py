@@ -14,6 +14,7 @@ from .._kriging.posterior import Posterior, with_default_neighbours
 from .._model.model import Model
 from .._observation.observation_models import Gaussian, LinearPredictor
 from .._parameters import Parameter
+from .._utils.floats import TINY
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
 from .estimate import Objective, condition
@@ -38,10 +39,10 @@ def site_folds(data: Observations, n_folds: int) -> RowFolds | None:
 
 
 def at_held_out_places(
-    posterior: Posterior, data: Observations, folds: RowFolds, rows: Rows
+    model: Model, data: Observations, folds: RowFolds, rows: Rows
 ) -> LinearPredictor:
     """Krige each row from the sites of the other folds, with β and η estimated from those."""
-    model = _normal_model(posterior.model)
+    model = _normal_model(model).holding("*")
     site_fold = folds.of_places(sites_as_rows(data))
     of_rows = folds.of_places(rows.X)
     parts = np.empty((3, len(rows)))  # the mean, its variance, and that of the noise
@@ -55,6 +56,15 @@ def at_held_out_places(
         mean, *variances = krige(given_others, rows.take(held_out), True, SERIAL)
         parts[:, held_out] = mean[:, 0], *variances
     return LinearPredictor(*parts)
+
+
+def errors_at_held_out_places(
+    model: Model, data: Observations, folds: RowFolds, rows: Rows
+) -> Array:
+    """The rows' errors when they are kriged from the other folds, over their standard errors."""
+    mean, variance, noise = at_held_out_places(with_default_neighbours(model), data, folds, rows)
+    errors = data.design.y(rows)[:, 0] - mean
+    return np.asarray(errors / np.sqrt(variance + noise / rows.weight + TINY))
 
 
 def given_only(posterior: Posterior, data: Observations, index: SiteIndex) -> Posterior:

@@ -14,14 +14,14 @@ from .._geometry.spatial_folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.distributions import predictive_left_out
 from .._kriging.leave_one_out import leave_one_out
-from .._kriging.posterior import Posterior, with_default_neighbours
+from .._kriging.posterior import Posterior
 from .._model.variogram import Variogram
 from .._observation.distributions import CensoredReadings
 from .._utils.typing import Array
 from .._utils.warning import warn
 from .._utils.workers import SERIAL
 from ..exceptions import ModelWarning
-from .held_out import at_held_out_places, given_only, normal_data, sites_as_rows
+from .held_out import errors_at_held_out_places, given_only, normal_data, sites_as_rows
 from .sampling import sample_readings
 from .settings import Settings
 
@@ -162,10 +162,7 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     # Folds of these rows, not of all the sites, share out the map however the sites crowd.
     folds = RowFolds.of(columns, rows.X, _N_FOLDS)
     rows = rows.take(random.permutation(len(rows))[:_N_BLOCKS])
-    quick = replace(posterior, model=with_default_neighbours(posterior.model))
-    mean, variance, noise = at_held_out_places(quick, data, folds, rows)
-    errors = posterior.design.y(rows)[:, 0] - mean
-    return np.asarray(errors / np.sqrt(variance + noise / rows.weight + 1e-300))
+    return errors_at_held_out_places(posterior.model, data, folds, rows)
 
 
 def _nearest_other_site(points: Array) -> tuple[Array, Array]:

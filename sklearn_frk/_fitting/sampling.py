@@ -15,7 +15,7 @@ from .._utils.typing import Array
 _N_SITES = 4000
 
 
-def sample_readings(data: Observations, n_sites: int = _N_SITES) -> Rows:
+def sample_rows(data: Observations, n_sites: int = _N_SITES) -> Rows:
     """Return rows at about so many sites, unmerged: site means would hide zeros and skewness."""
     assert isinstance(data.source, SitesWithRows)
     columns = data.design.columns
@@ -24,7 +24,12 @@ def sample_readings(data: Observations, n_sites: int = _N_SITES) -> Rows:
     stride = 1 + n_rows // (2 * n_sites)
     parts = data.source.reduce_rows(partial(_at_sites, columns, keys, stride), operator.add)
     (rows,) = _at_sites(columns, keys, 1, Rows.joined(parts))
-    # Copies would predict each other perfectly, but zeros tie by nature.
+    return rows
+
+
+def sample_readings(data: Observations, n_sites: int = _N_SITES) -> Rows:
+    """Those rows without copies, which would predict each other perfectly. Zeros tie by nature."""
+    rows = sample_rows(data, n_sites)
     return rows.take(np.flatnonzero(first_of_runs(rows.fingerprints()) | (rows.y[:, 0] == 0)))
 
 

@@ -20,7 +20,7 @@ from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.fine_scale.vecchia_in_tiles import Tile
 from .._model.model import Model
 from .._model.terms.term import RowsAt
-from .._observation.observation_models import ObservationModel
+from .._observation.observation_models import Gaussian, ObservationModel
 from .._solver.solution import Prior, Sparsity
 from .._utils.cache import Cache
 from .._utils.memory import require_memory
@@ -69,6 +69,12 @@ class Posterior:
     @cached_property
     def basis(self) -> Basis:
         return replace(self.model.basis, ranges=self.ranges_beyond)
+
+    @property
+    def field_scales(self) -> Array | float:
+        """What each field is multiplied by, to give its column of y."""
+        observation = self.design.observation
+        return observation.scales if isinstance(observation, Gaussian) else 1.0
 
     @property
     def surface(self) -> VarianceSurface | None:
@@ -248,10 +254,10 @@ class Posterior:
         return np.full(local_variance.shape, noise, dtype=float)
 
     def coefficients(self) -> tuple[Array, Array]:
-        """β in the user's units, and its standard errors."""
+        """β in the user's units, and its standard errors in a field of scale 1."""
         rotation = self.design.rotation
         errors = np.linalg.norm(rotation @ self.beta_root, axis=1)
-        return rotation @ (self.design.least_squares + self.beta), errors
+        return rotation @ (self.design.least_squares + self.beta) * self.field_scales, errors
 
     def dense_K(self) -> Array:
         """The prior covariance K of the knots' coefficients η, as a dense matrix."""

@@ -125,8 +125,11 @@ class Predictive(Distribution):
         for run in slices(len(rows), CHUNK_ROWS):
             mean[run], own = column_effect(self.posterior, rows.take(run), column)
             variance[run] = own[:, None]
-        shape = len(self), *self.field_shape
-        return self._nodes.mean(mean).reshape(shape), self._nodes.mean(variance**0.5).reshape(shape)
+        return self._shaped(self._nodes.mean(mean)), self._shaped(self._nodes.mean(variance**0.5))
+
+    def _shaped(self, values: Array) -> Array:
+        """Values with a column for each field, in the shape and the units of y."""
+        return (values * self.posterior.field_scales).reshape(len(values), *self.field_shape)
 
     @property
     @abstractmethod
@@ -211,7 +214,7 @@ class LinearPredictive(Predictive):
     def covariance(self, include_noise: bool) -> tuple[Array, Array]:
         """The mean, and the covariance matrix of its errors for each field."""
         mean, matrix = joint.covariance(self.posterior, self.wanted, include_noise)
-        return self._shaped(mean), self._for_each_field(matrix)
+        return self._shaped(mean), self._for_each_field(matrix, power=2)
 
     def components(self) -> Components:
         parts = components(self.posterior, self._nodes.rows, self.workers)
@@ -251,6 +254,7 @@ class LinearPredictive(Predictive):
             draws -= mean
             draws *= np.sqrt((degrees - 2) / random.chisquare(degrees, draws.shape[1:]))
             draws += mean
+        draws *= np.reshape(self.posterior.field_scales, (-1, 1))
         return draws.reshape(len(draws), *self.field_shape, draws.shape[-1])
 
     def _student(self, mean: Array, variance: Array, of_readings: bool = False) -> StudentT:
@@ -263,8 +267,8 @@ class LinearPredictive(Predictive):
         assert isinstance(observation, Gaussian)
         return observation.degrees if of_readings or self.posterior.fine_field else np.inf
 
-    def _shaped(self, values: Array) -> Array:
-        return values.reshape(len(values), *self.field_shape)
-
-    def _for_each_field(self, values: Array) -> Array:
-        return values[..., None].repeat(self.field_shape[0], -1) if self.field_shape else values
+    def _for_each_field(self, values: Array, power: int = 1) -> Array:
+        """Deviations, or with a power of 2 covariances, with a last axis in each field's units."""
+        if not self.field_shape:
+            return values
+        return values[..., None] * np.full(self.field_shape, self.posterior.field_scales) ** power

@@ -236,6 +236,34 @@ class Binomial(Family):
         return np.asarray(random.binomial(np.rint(exposure).astype(np.int64), rate))
 
 
+class CorrelatedBinomial(Binomial):
+    """A row's m trials have a correlation ρ, the dispersion, which multiplies Var y by 1 + (m − 1)ρ.
+
+    The binomial log-density is divided by that factor (Williams, 1982). Draws are beta-binomial.
+    """
+
+    def expected_log_density(self, y: Array, exposure: Array, f: Array, v: Array) -> LogDensity:
+        factor = self._inflation(exposure)
+        return _logistic(y / factor, (exposure - y) / factor, f, v)
+
+    def normaliser(self, y: Array, exposure: Array) -> Array:
+        factor = self._inflation(exposure)
+        # Each effective success spans this many of the row's own.
+        span = (exposure + 1) / (exposure / factor + 1)
+        return np.asarray(super().normaliser(y / factor, exposure / factor) - np.log(span))
+
+    def expected_variance(self, mean: Array, variance: Array, exposure: Array) -> Array:
+        return super().expected_variance(mean, variance, exposure) * self._inflation(exposure)
+
+    def draw(self, rate: Array, exposure: Array, random: np.random.RandomState) -> Array:
+        size = 1 / self.dispersion - 1
+        chance = random.beta(size * rate + 1e-12, size * (1 - rate) + 1e-12)
+        return super().draw(chance, exposure, random)
+
+    def _inflation(self, exposure: Array) -> Array:
+        return np.asarray(1 + np.maximum(exposure - 1, 0) * self.dispersion)
+
+
 class Gamma(Family):
     """Var y = φμ², for a dispersion φ, and log p = (log(y/μ) − y/μ) / φ + the normaliser."""
 
@@ -322,6 +350,10 @@ FAMILIES: dict[str, type[Family]] = {
     "binomial": Binomial,
     "gamma": Gamma,
     "tweedie": Tweedie,
+}
+OVERDISPERSED: dict[str, type[Family]] = {
+    "poisson": NegativeBinomial,
+    "binomial": CorrelatedBinomial,
 }
 
 

@@ -13,7 +13,7 @@ from .._parameters import Parameter, Scales, Values
 from .._utils.typing import Array
 from .contamination import Contaminated
 from .distributions import Distribution, Simulated, StudentT
-from .families import FAMILIES, Family, Link, Log, LogDensity, normal_quadrature
+from .families import FAMILIES, OVERDISPERSED, Family, Link, Log, LogDensity, normal_quadrature
 
 BOX_COX = "box_cox"
 _LEAST_POWER = 1e-3  # a smaller one is all but the log, and would lose digits
@@ -76,12 +76,13 @@ class Gaussian(ObservationModel):
     """y = f + ε, where ε is normal and has the parameter ``"noise.variance"``."""
 
     degrees: float = np.inf  # of Student's t, if errors of prediction have heavier tails
+    scales: Array | float = 1.0  # by which each column of y is divided
 
     def linearised(self, y: Array, exposure: Array) -> Array:
-        return y
+        return y / self.scales
 
     def transferable(self) -> "Gaussian":
-        return self
+        return Gaussian(self.degrees)
 
 
 class NonlinearObservation(ObservationModel):
@@ -378,6 +379,7 @@ class Generalized(NonlinearObservation):
     bias_correction: float = 0.0  # the mean of f is raised by this times Var f
     held_out: HeldOutTotals | None = None
     weight_unit: float = 1.0  # the weight of a training row that counts as one reading
+    overdispersion: float = 0.0  # of Poisson or binomial rows, about the mean of their site
 
     is_normal: ClassVar = False
 
@@ -392,6 +394,11 @@ class Generalized(NonlinearObservation):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return (DISPERSION, POWER_ODDS)[: FAMILIES[self.name].n_parameters]
+
+    @property
+    def may_be_overdispersed(self) -> bool:
+        """Whether y is a count or a number of successes, with no dispersion of its own."""
+        return not (self.parameter_names or self.is_binary)
 
     @property
     def max_std(self) -> float:
@@ -409,6 +416,8 @@ class Generalized(NonlinearObservation):
 
     def family(self, parameters: Values) -> Family:
         """The family at these values of its parameters, in the units of y."""
+        if self.overdispersion:
+            return OVERDISPERSED[self.name](self.overdispersion)
         dispersion = parameters.get(DISPERSION, 1.0)
         if POWER_ODDS not in parameters:
             return FAMILIES[self.name](dispersion)

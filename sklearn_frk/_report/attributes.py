@@ -64,7 +64,7 @@ def covariance_attributes(model: Model) -> dict[str, Any]:
     if isinstance(model.observation, Generalized):
         family = model.observation.family(model.values("family.*"))
         del attributes["noise_variance_"], attributes["local_variance_"]
-        attributes["dispersion_"] = family.dispersion
+        attributes["dispersion_"] = 1.0 if model.observation.overdispersion else family.dispersion
         if family.n_parameters > 1:
             attributes["power_"] = family.power
     return attributes | _of_mesh_fields(model) | _of_effects(model)

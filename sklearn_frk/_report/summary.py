@@ -85,6 +85,8 @@ def _family(model: Any, posterior: Posterior) -> Table:
         return []
     names = ["dispersion", "power"][: len(observation.parameter_names)]
     rows = [[name, f"{getattr(model, name + '_'):.4g}"] for name in names]
+    if observation.overdispersion:
+        rows.append(["overdispersion within sites", f"{observation.overdispersion:.3g}"])
     return [["family", observation.name], *rows]
 
 
@@ -137,10 +139,11 @@ def _calibration(posterior: Posterior) -> Table:
 def _mean(posterior: Posterior, labels: list[str]) -> Table:
     terms = posterior.design.columns.regressor_names(labels)
     estimates, errors = posterior.coefficients()
+    scales = np.broadcast_to(posterior.field_scales, estimates.shape[1])
     has_several_fields = estimates.shape[1] > 1
     table = [["term", "estimate", "std. error"]]
     for field, column in enumerate(estimates.T):
-        for term, estimate, error in zip(terms, column, errors, strict=True):
+        for term, estimate, error in zip(terms, column, errors * scales[field], strict=True):
             label = f"y{field}: {term}" if has_several_fields else term
             table.append([label, f"{estimate:.5g}", f"{error:.3g}" if error else "(no effect)"])
     if posterior.slope_stds is not None:
@@ -242,6 +245,9 @@ def _notes_on_scale(posterior: Posterior) -> list[str]:
             "Coefficients, variances and the likelihood are those of that power of y.\n"
             "A power of 0 is the log. Predictions are in the units of y."
         )
+    if np.ndim(posterior.field_scales):
+        scales = ", ".join(f"{scale:.3g}" for scale in np.ravel(posterior.field_scales))
+        notes.append(f"Variances are those of the columns of y divided by their scales: {scales}.")
     if posterior.slope_stds is not None:
         notes.append("Slopes with a prior are shrunk towards 0, or a learner's towards 1.")
     if posterior.surface is not None:
@@ -273,8 +279,8 @@ def _notes_on_learner(posterior: Posterior, labels: list[str]) -> list[str]:
     if columns.learner is None:
         return []
     notes = []
-    if posterior.model.observation.is_normal:
-        notes.append("The learner's errors count as noise, which only include_noise=True includes.")
+    if posterior.v_missed:
+        notes.append("The noise cannot be told from the learner's errors, so every std includes it.")
     unread = [labels[index] for index in columns.groups if index not in columns.learner.inputs]
     if unread:
         notes.append(f"The learner does not read {', '.join(unread)}, which only have levels.")

@@ -17,7 +17,7 @@ from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sites import Sites
-from .._data.surface import VarianceSurface
+from .._data.surface import Layers, VarianceSurface
 from .._data.table_layout import Layout
 from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
@@ -94,10 +94,10 @@ RECORDS = {
         "regressor_means",
     ),
     "extended": _record(Extended, "space further starts ends scales"),
-    "gaussian": _record(Gaussian, "degrees"),
+    "gaussian": _record(Gaussian, "degrees scales"),
     "knots": _record(Knots, "geometry resolutions normalised effects reaches"),
     "family": _record(
-        Generalized, "name mean_y is_all_zero is_binary tilt held_out", tilt="bias_correction"
+        Generalized, "name mean_y is_all_zero is_binary tilt held_out overdispersion", tilt="bias_correction"
     ),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
@@ -130,8 +130,9 @@ RECORDS = {
     ),
     "support": _record(Domain, "geometry crs time_kind n_knots"),
     "surface": _record(
-        VarianceSurface, "basis coefficients held_out block_bits scales_noise allowance"
+        VarianceSurface, "basis coefficients held_out block_bits scales_noise allowance layers"
     ),
+    "layers": _record(Layers, "axis knots"),
     "unstructured_term": _record(Unstructured, "levels precision log_determinant"),
     "white_fine_scale": _record(WhiteFineScale, ""),
 }

@@ -18,9 +18,7 @@ from ..._model.terms.station_offsets import Stations
 from ..._model.terms.term import Term, knots_of
 from ..._observation.observation_models import Gaussian
 from ..._parameters import Parameter, Scales
-from ..._utils.memory import BUDGET_VARIABLE, fits_in_memory, require_memory
-from ..._utils.warning import warn
-from ...exceptions import ModelWarning
+from ..._utils.memory import fits_in_memory, require_memory
 from ..estimate import Objective
 from ..settings import Settings
 from .effect_terms import subtract_effects
@@ -45,6 +43,7 @@ _FIELD_GAIN = 5.0  # in log-likelihood, that counts as evidence for a field
 # is cheap enough to be fitted without that evidence.
 _AFFORDABLE_SITES = 50_000
 _WHITE_RANGES = 100  # between neighbours, at which δ is as good as white
+_SPREAD_BESIDE_DISPERSION = 0.6  # of the prior of the log of δ's range
 _AREA_SPACINGS = 1.6  # however fine the mesh, an area's δ must see the areas around it
 # Beyond so many knots, by dimension, a correlated δ would fill the factor in too much.
 _MOST_KNOTS = {1: np.inf, 2: 60_000, 3: 6_000}
@@ -200,6 +199,12 @@ def correlated_delta(guess: Model, data: Observations, terms: Sequence[Term]) ->
         replace(p, value=shape.get(p.name, p.value))
         for p in delta.shape_parameters(length, (shortest, longest))
     ]
+    if data.family and data.family.parameter_names:
+        # A δ of short range can pass for the dispersion, along a ridge on which a search stalls.
+        parameters = [
+            replace(p, spread=_SPREAD_BESIDE_DISPERSION) if p.matches("delta.range") else p
+            for p in parameters
+        ]
     return Start(delta, parameters, _scales(data, fine * data.totals.usual_v[0] / 2))
 
 
@@ -226,19 +231,10 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
             return Start(None, [], scales)
         n_rows = data.totals.n_rows
         n_floats = n_rows * (12 + 4 * data.sample.table.shape[1])
-        if settings.fine_scale == "white" and not fits_in_memory(n_floats):
-            warn(
-                f"An effect of each site on {n_rows:,} rows would exceed {BUDGET_VARIABLE}, so "
-                "counts must scatter as the family says. Raise it, or use "
-                "family='negative_binomial'.",
-                ModelWarning,
-            )
-            return Start(None, [], scales)
         require_memory(
             n_floats,
             f"An effect of each site, for the overdispersion of {n_rows:,} rows,",
-            "Use family='negative_binomial', or fit regions separately. If the counts scatter no "
-            "more than the family says, give fine_scale='white'.",
+            "Use family='negative_binomial', or fit regions separately.",
         )
         return Start(WhiteFineScale(), error_variances(data, size, size), scales)
     if settings.noise_variance is not None:
@@ -257,7 +253,7 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
 
 def has_overdispersion(data: Observations) -> bool:
     """Whether δ must model overdispersion: y is not binary, and its family has no dispersion."""
-    return bool(data.family and not (data.family.parameter_names or data.family.is_binary))
+    return bool(data.family and data.family.may_be_overdispersed)
 
 
 def _is_needed(data: Observations, settings: Settings) -> bool:

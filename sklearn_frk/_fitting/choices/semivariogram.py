@@ -122,6 +122,10 @@ class ShortLags:
         """Return the semivariance of all the near pairs together, an upper bound on σε²."""
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
+    def spreads(self) -> Array:
+        """The usual size of each field's differences between near pairs, which no spike decides."""
+        return np.asarray(np.sqrt(np.abs(self._differences(self.local_beta))).mean(axis=0) ** 2)
+
     def _differences(self, beta: Array) -> Array:
         first, second = self._pairs
         table = self._observations.patches.table

@@ -73,7 +73,7 @@ def correct_totals(posterior: Posterior, data: Observations) -> Posterior:
     folds = site_folds(normal, _N_FOLDS)
     if not folds:
         return posterior
-    f = at_held_out_places(posterior, normal, folds, rows)
+    f = at_held_out_places(posterior.model, normal, folds, rows)
     f = f._replace(mean=f.mean + posterior.design.offset(rows))
     amounts = rows.weight * rows.y[:, 0]
     columns = data.design.columns

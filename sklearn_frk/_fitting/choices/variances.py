@@ -17,7 +17,7 @@ from ..._basis.bisquare import Basis, Resolution
 from ..._basis.knot_layout import LayoutRule, lay_knots
 from ..._data.observations import Observations
 from ..._data.sites import Contrasts
-from ..._data.surface import N_FOLDS, VarianceSurface, folds_of
+from ..._data.surface import N_FOLDS, Layers, VarianceSurface, folds_of
 from ..._geometry import Geometry
 from ..._likelihood.likelihood import GaussianSolved
 from ..._linalg.products import quadratic_forms
@@ -35,6 +35,8 @@ _B = 1.8
 _SITES_PER_NODE = 2
 _FEWEST_NODES = 60
 _MOST_NODES = 10_000
+_MOST_NODES_IN_LAYERS = 2_000
+_N_LAYERS = 12
 _SITES_PER_BLOCK = 8  # close neighbours share a residual's cause, so they are held out together
 # How many sites' worth of evidence a factor of 1 counts for. Infinity leaves a lattice out.
 _PRIOR_SITES = (np.inf, 300, 100, 30, 10, 4, 1.5, 0.5)
@@ -86,19 +88,26 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     observations = solved.solution.observations
     n_sites = observations.n_places
     footprint = observations.spatial_footprint
-    count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, _MOST_NODES))
+    layers = _layers(observations)
+    most = _MOST_NODES if layers is None else _MOST_NODES_IN_LAYERS
+    count = int(np.clip(n_sites // _SITES_PER_NODE, _FEWEST_NODES, most))
     knots = lay_knots(footprint, count, _N_LATTICES, _LAYOUT)
     basis = Basis(replace(knots, normalised=True), np.full(_N_LATTICES, _B))
     # Along survey lines, a block must be as long as the gaps that a map has to bridge.
     crowding = max(footprint.usual_distance / footprint.nearest, 1)
     block_bits = round(np.log2(max(n_sites / (_SITES_PER_BLOCK * crowding), 64)))
-    bins = Bins(observations.geometry, knots.resolutions[-1], block_bits)
+    bins = Bins(observations.geometry, knots.resolutions[-1], block_bits, layers)
 
-    weights, sizes, _ = residual_sums(solved, bins)
+    sums = residual_sums(solved, bins)
+    is_occupied = sums[0].any(axis=1)
+    weights, sizes, _ = sums[:, is_occupied]
+    centres = bins.centres[is_occupied]
     raised = sizes + (_LEAST_SIZE * sizes.sum() / weights.sum() + 1e-100) * weights
     smoother = _Smoother(weights, raised * weights.sum() / raised.sum())
-    at_nodes = basis.matrix(bins.nodes.points).tocsc()
+    at_nodes = basis.matrix(centres).tocsc()
     lattices = [at_nodes[:, run] for run in knots.runs]
+    if layers is not None:
+        lattices.insert(0, layers.matrix(centres))
     factors = [smoother.refine(lattice) for lattice in lattices]
     power = smoother.sharpen()
     factors = [_Factors(power * logs, known) for logs, known in factors]
@@ -106,12 +115,28 @@ def learn_surface(solved: GaussianSolved, scales_noise: bool) -> tuple[VarianceS
     allowance = smoother.optimism()
     overall = coefficients[:, -1].copy()
     held_out = coefficients[:, :-1]
-    surface = VarianceSurface(basis, overall, held_out, block_bits, scales_noise, allowance)
+    surface = VarianceSurface(basis, overall, held_out, block_bits, scales_noise, allowance, layers)
     gains = smoother.gains()
     score = _LEAST_SCORE_IN_TIME if "time" in observations.geometry.further else _LEAST_SCORE
     error = np.linalg.norm(gains - gains.sum() * weights.sum(axis=1) / weights.sum())
     least = max(_LEAST_GAIN * weights.sum(), score * error)
     return surface, bool(gains.sum() > least)
+
+
+def _layers(data: Observations) -> Layers | None:
+    """Knots at quantiles of the height on the sphere, or of the last axis of a volume."""
+    geometry = data.geometry
+    points = data.sample.points
+    n_spatial = geometry.places(points[:1]).shape[1]
+    if "z" in geometry.further:
+        axis = n_spatial
+    elif geometry.space.dimension == 3:
+        axis = n_spatial - 1
+    else:
+        return None
+    levels = np.linspace(0, 1, _N_LAYERS)
+    knots = np.unique(np.quantile(points[:, axis], levels, method="nearest"))
+    return Layers(axis, knots) if len(knots) > 1 else None
 
 
 class ResidualMoments(NamedTuple):
@@ -129,8 +154,8 @@ def residual_moments(model: Model, objective: Objective) -> ResidualMoments:
     surface = model.local_variance
     if surface is not None:
         nodes = surface.basis.knots.resolutions[-1]
-        bins = Bins(objective.observations.geometry, nodes, surface.block_bits)
-        scale = np.sqrt(surface(nodes.points))
+        bins = Bins(objective.observations.geometry, nodes, surface.block_bits, surface.layers)
+        scale = np.sqrt(surface(bins.centres))
     sums = residual_sums(_solved(model, objective), bins).sum(axis=2) + 1e-300
     count, size, square = sums @ scale
     n_sites, _, overall = sums.sum(axis=1)
@@ -243,11 +268,37 @@ def _without_each_fold(sums: Array) -> Array:
 
 
 class Bins(NamedTuple):
-    """Groups of sites, by nearest node and by the fold of their block."""
+    """Groups of sites, by nearest node, by any layer, and by the fold of their block."""
 
     geometry: Geometry
     nodes: Resolution
     block_bits: int
+    layers: Layers | None
+
+    @property
+    def centres(self) -> Array:
+        """A point for each node, or for each pair of a node and a height."""
+        nodes = self.nodes.points
+        if self.layers is None:
+            return nodes
+        horizontal = nodes[:, : self.layers.axis].repeat(len(self._heights), axis=0)
+        return np.column_stack([horizontal, np.tile(self._heights, len(nodes))])
+
+    def numbers(self, points: Array) -> Array:
+        """The position among the ``centres`` of each point's bin."""
+        _, node = self.nodes.tree.query(self.geometry.places(points))
+        if self.layers is None:
+            return np.asarray(node)
+        heights = self._heights
+        borders = (heights[1:] + heights[:-1]) / 2
+        return np.asarray(node * len(heights) + borders.searchsorted(points[:, self.layers.axis]))
+
+    @property
+    def _heights(self) -> Array:
+        """The layers' knots, and the heights midway between them."""
+        assert self.layers is not None
+        knots = self.layers.knots
+        return np.sort(np.append(knots, (knots[1:] + knots[:-1]) / 2))
 
 
 class _Fit(NamedTuple):
@@ -286,9 +337,9 @@ def _sums(fit: _Fit, bins: Bins | None, rows: Whitened) -> Array:
     cell = np.zeros(len(kept), np.int64)
     size = N_FOLDS
     if bins is not None:
-        node = bins.nodes.tree.query(bins.geometry.places(rows.sites.points))[1]
+        node = bins.numbers(rows.sites.points)
         cell = node * N_FOLDS + folds_of(bins.geometry, rows.sites.points, bins.block_bits)
-        size *= len(bins.nodes.points)
+        size *= len(bins.centres)
     sums = [np.bincount(cell, weight * np.mean(sizes**power, axis=1), size) for power in range(3)]
     return np.reshape(sums, (3, -1, N_FOLDS))
 

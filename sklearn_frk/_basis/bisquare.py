@@ -208,7 +208,7 @@ class Basis:
             sparse.csr_array((part[used], columns[used], pointers), (count, knots.n_site_columns))
             for part in (values, slopes)[:n_matrices]
         ]
-        for level in np.flatnonzero(self.ranges):
+        for level in np.flatnonzero(self.ranges).tolist():
             matrices[0] = self._continued(level, points, matrices[0])
         return matrices
 
@@ -238,7 +238,7 @@ class Basis:
     def lost_share(self, level: int, points: Array) -> Array:
         """The share of a resolution's variance that S loses at points beyond its knots."""
         of_bisquares, of_edge = self._shares(level, points)
-        return np.maximum(1 - (of_bisquares + of_edge) ** 2, 0)
+        return np.asarray(np.maximum(1 - (of_bisquares + of_edge) ** 2, 0))
 
     def _shares(self, level: int, points: Array) -> tuple[Array, Array]:
         """The total weights at some points of a resolution's bisquares, and of its edge."""

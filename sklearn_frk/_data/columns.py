@@ -1,5 +1,6 @@
 """The role of each column of X."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
@@ -30,6 +31,8 @@ class RowTerm(Protocol):
 
     def matrix(self, values: Array, nodes: Nodes) -> Sparse: ...
 
+    def v_noise(self, values: Array) -> Array | float: ...
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -45,9 +48,10 @@ class Columns:
     quadrature: Quadrature | None = None  # None if all training rows are points
     learner: Learner | None = None  # whose prediction is one more covariate, after the others
     effects: tuple[tuple[int, str], ...] = ()  # the columns that are not linear, with their kinds
-    row_terms: tuple[RowTerm, ...] = ()  # of those effects, once the fit has made them
+    row_terms: tuple[RowTerm, ...] = ()  # of those effects, and then of ``shared``
     incomplete: tuple[int, ...] = ()  # columns with gaps, which only the learner reads
     is_textbook: bool = True  # whether slopes have flat priors, and go on beyond their range
+    shared: tuple[int, ...] = ()  # covariates whose values mark sets of rows, each with an effect
     ties_are_replicates: bool = False  # or else identical rows are one reading, with their weight
     # The names and types that the columns had in the user's table.
     layout: Layout = field(default_factory=lambda: Layout(None, [], []))
@@ -59,7 +63,7 @@ class Columns:
     @property
     def with_effects(self) -> list[int]:
         """The columns that have an effect other than a linear one."""
-        return [column for column, _ in self.effects]
+        return sorted({*dict(self.effects), *self.shared})
 
     @property
     def groups(self) -> list[int]:
@@ -128,6 +132,10 @@ class Columns:
         nodes = Nodes.of(self.points(rows), self.supports(rows))
         parts = [term.matrix(rows.X[:, term.column], nodes) for term in self.row_terms]
         return sparse.hstack(parts, "csr")
+
+    def v_noise(self, rows: Rows) -> Array | float:
+        """What the rows' levels multiply the variance of their noise by."""
+        return math.prod(term.v_noise(rows.X[:, term.column]) for term in self.row_terms)
 
     def keys(self, rows: Rows) -> Array:
         """The key of each row's site. The last bits tell apart shapes that share a centre."""

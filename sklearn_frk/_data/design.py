@@ -187,6 +187,10 @@ class Design:
             return rows
         values = self.columns.covariate_values(rows)
         clipped = values.clip(self.covariates.lower, self.covariates.upper)
+        # A row beyond the range does not belong to the set at its end.
+        is_shared = np.isin(self.columns.covariates, self.columns.shared)
+        for index in np.flatnonzero(is_shared):
+            clipped[:, index] = np.nextafter(clipped[:, index], values[:, index])
         X = rows.X.copy()
         X[:, self.columns.covariates] = clipped[:, : len(self.columns.covariates)]
         return replace(rows, X=X, learnt=None if rows.learnt is None else clipped[:, -1])

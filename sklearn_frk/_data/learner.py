@@ -31,7 +31,6 @@ class Learner:
     link: str | None = None  # the family whose rate is predicted; None if y has normal errors
     centre: float = 0.0  # the mean of that rate
     transform: BoxCox | None = None  # of the prediction, if a member predicts y and not its power
-    classes: tuple[tuple[int, Array], ...] = ()  # columns of X, with the codes that it has learnt
     offset: float = 0.0  # that was added to the members' target
 
     def table(self, X: Array) -> Any:

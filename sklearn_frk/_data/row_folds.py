@@ -128,11 +128,14 @@ class RowFolds:
         return np.column_stack([tree.query(points)[0] for tree in self._trees])
 
 
-def count_districts(columns: Columns, X: Array, column: int) -> int:
-    """The number of districts that each share one value of a column, or 0 if there are none."""
+def district_column(columns: Columns, X: Array, candidates: list[int]) -> list[int]:
+    """The first of some columns that has one value in each of several districts, if any has."""
     places = Places.of(columns, X)
-    count = int(_districts(places.points, places.of_rows, X[:, [column]]).max()) + 1
-    return count if count < len(places.points) else 0
+    for column in candidates:
+        districts = _districts(places.points, places.of_rows, X[:, [column]])
+        if districts.max() + 1 < len(places.points):
+            return [column]
+    return []
 
 
 def _districts(points: Array, place: Array, covariates: Array) -> Array:

@@ -125,7 +125,8 @@ def merge(
 ) -> tuple[Sites, Contrasts]:
     """Merge rows, sorted by their keys, into sites."""
     columns = design.columns
-    arrays = keys, columns.points(rows), design.table(rows), rows.weight, rows.v_fine
+    row_weight = rows.weight / columns.v_noise(rows)
+    arrays = keys, columns.points(rows), design.table(rows), row_weight, rows.v_fine
     unmerged = Sites(*arrays, columns.supports(rows), columns.row_basis(rows)).scaled(surface)
     opens = first_of_runs(keys)
     if opens.all():

@@ -1,5 +1,6 @@
 """StackedFRKRegressor: forests that learn the shape of the predictive distribution."""
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -95,7 +96,7 @@ class StackedFRKRegressor(Regressor, Composition):
         y : array-like of shape (n,)
             The readings.
         sample_weight : array-like of shape (n,), default=None
-            As the estimator takes it. It weights the forests' rows too.
+            As the estimator takes it. A family's weights also weight the forests' rows.
 
         Returns
         -------
@@ -204,6 +205,11 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
     chosen = _some_rows(index.rows, y, weight > 0)
     rows = columns.with_learner_prediction(Rows.to_predict(index.take(chosen).X))
     y = y[chosen]
+    weight = weight[chosen]
+    if _has_precisions(estimator):
+        # Each row is judged by the interval that its own weight gives, and then counts as one.
+        rows = replace(rows, weight=weight)
+        weight = np.ones(len(y))
     centres = np.nan_to_num(rows.X).mean(axis=0)
 
     blend = _without_forests(estimator, y)
@@ -217,7 +223,7 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
             own=own,
             features=features_of(own, _for_forests(rows.X, centres, columns)),
             y=y,
-            weight=weight[chosen],
+            weight=weight,
             folds=folds.of_places(rows.X),
             places=distinct_rows(rows.X[:, folds.columns])[1],
         )
@@ -230,6 +236,13 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
         "_folds": folds,
         "_farthest": farthest,
     }
+
+
+def _has_precisions(estimator: Any) -> bool:
+    """Whether the estimator's weights say how precise rows are, and not how many they stand for."""
+    return bool(estimator._reference_fit._posterior.model.observation.is_normal) and not isinstance(
+        estimator, HurdleRegressor
+    )
 
 
 def _without_forests(estimator: Any, y: Array) -> Blend:
@@ -256,7 +269,7 @@ def _for_forests(X: Array, centres: Array, columns: Columns) -> Array:
     """X as the forests read it: centred, and with the number of each level in place of its code."""
     centred = X - centres
     for term in columns.row_terms:
-        if isinstance(term, RandomIntercept):
+        if isinstance(term, RandomIntercept) and term.column in columns.groups:
             centred[:, term.column] = term.levels.searchsorted(X[:, term.column])
     return np.asarray(centred)
 

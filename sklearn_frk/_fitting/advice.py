@@ -1,28 +1,21 @@
 """Warnings about data that the model will misread, and about fits that are doubtful."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 from scipy.stats import f, norm
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.observations import Observations
-from .._data.row_folds import count_districts
 from .._data.time_kinds import as_text
 from .._kriging.posterior import Posterior
-from .._model.model import Model
-from .._model.terms.axis_effect import AxisEffect
 from .._utils.typing import Array
 from .._utils.warning import warn
 from ..exceptions import DataWarning, ModelWarning
 from .choices.effect_terms import subtract_effects
+from .choices.field_scales import field_scales, may_scale_fields
 from .choices.semivariogram import ShortLags, near_pairs
-from .choices.shared_values import columns_of_sets
-from .sampling import sample_readings
 from .settings import Settings
 
-_UNLIKE_SCALES = 5
+_UNLIKE_SCALES = 2
 _STRAY_SHARE = 0.025  # of the times at each end, which are not counted in their span
 _STRAY_WIDTHS = 2  # such spans, beyond which a time is stray
 _TEST_LEVEL = 0.01
@@ -32,10 +25,9 @@ _NEIGHBOURHOODS = (2, 10)
 
 def warn_of_data(observations: Observations, settings: Settings) -> None:
     """Warn of features of the data that the model will misread."""
-    _warn_of_field_scales(observations)
+    _warn_of_field_scales(observations, settings)
     _warn_of_stray_times(observations)
     _warn_of_detection_limit(observations)
-    _warn_of_shared_covariates(observations, settings.names)
     n_copies = observations.n_copies
     if n_copies:
         warn(
@@ -44,53 +36,17 @@ def warn_of_data(observations: Observations, settings: Settings) -> None:
             "there is no noise. If they are separate readings, give them that site's coordinates.",
             DataWarning,
         )
-    contrasts = observations.totals.contrasts
-    estimates_noise = observations.family is None and settings.noise_variance is None
-    if (
-        estimates_noise
-        and not observations.is_censored
-        and 0 < contrasts.count < 10 * contrasts.n_ties
-    ):
-        warn(
-            f"{contrasts.n_ties} rows are identical to another, and count as its weight rather "
-            "than as replicates. If they are separate readings that were rounded alike, σε² will "
-            "be too high: give noise_variance. If they are copies of one reading, drop them.",
-            DataWarning,
-        )
 
 
-def _warn_of_shared_covariates(observations: Observations, names: Sequence[Any]) -> None:
-    columns = observations.design.columns
-    if columns.groups or not columns.effects:
+def _warn_of_field_scales(observations: Observations, settings: Settings) -> None:
+    if observations.n_fields == 1 or may_scale_fields(settings):
         return
-    design = observations.design
-    rows = sample_readings(observations)
-    y = rows.y[:, 0] / columns.exposures(rows) if observations.family else design.y(rows)[:, 0]
-    sets = columns_of_sets(design, rows, y, np.array([column for column, _ in columns.effects]))
-    for column, kind in columns.effects:
-        if count := count_districts(columns, rows.X, column):
-            units = f"{count} districts"
-        elif column in sets:
-            units = f"{len(sets[column])} sets of rows that differ as a whole, as days may"
-        else:
-            continue
+    scales = field_scales(observations)
+    if scales.max() > _UNLIKE_SCALES * scales.min():
         warn(
-            f"The column {names[column]!r} has one value in each of {units}. Its {kind} effect "
-            "would take up whatever else sets them apart, and intervals in new ones would be too "
-            "narrow. Add their names to X, as a group.",
-            ModelWarning,
-        )
-
-
-def _warn_of_field_scales(observations: Observations) -> None:
-    # Successive sites are mostly neighbours. Whole fields may well differ so much by chance.
-    spreads = np.diff(observations.sample.table[:, -observations.n_fields :], axis=0).std(axis=0)
-    if spreads.max() > _UNLIKE_SCALES * spreads.min():
-        warn(
-            "The columns of y share one covariance, but between neighbouring sites column "
-            f"{spreads.argmax()} varies by {spreads.max():.3g} and column {spreads.argmin()} by "
-            f"{spreads.min():.3g}, so their standard errors will be wrong. Scale the columns "
-            "alike, or fit each on its own.",
+            "Under these arguments the columns of y share their variances, but between near sites "
+            f"column {scales.argmax()} varies {scales.max() / scales.min():.3g} times as much as "
+            f"column {scales.argmin()}. Scale the columns alike, or fit each on its own.",
             ModelWarning,
         )
 
@@ -134,20 +90,6 @@ def _warn_of_detection_limit(observations: Observations) -> None:
         )
 
 
-def _warn_of_merged_times(model: Model, observations: Observations) -> None:
-    points = observations.sample.points
-    for effect in model.terms:
-        if isinstance(effect, AxisEffect) and effect.axis == -1:
-            distinct = np.unique(points[:, -1])
-            if len(effect) < len(distinct) < len(points) / 2:
-                warn(
-                    f"The rows share {len(distinct):,} times or heights, but the effect that all "
-                    f"places have in common can afford only {len(effect):,} knots, and misses "
-                    "faster changes. Fit shorter periods separately, or use a smaller n_knots.",
-                    ModelWarning,
-                )
-
-
 def _warn_of_no_signal(observations: Observations) -> None:
     """Warn if neither y nor its least-squares residuals are significantly autocorrelated."""
     design = observations.design
@@ -178,10 +120,10 @@ def warn_of_fit(
     posterior: Posterior, observations: Observations, converged: bool, settings: Settings
 ) -> None:
     """Warn if the fit did not converge, or its residuals contradict the model."""
-    _warn_of_merged_times(posterior.model, observations)
     if not converged:
         warn(
-            f"The fit did not converge within max_iter={settings.max_iter}. Raise max_iter or tol.",
+            f"The fit did not converge: it used up max_iter={settings.max_iter}, or found no step "
+            "uphill. Raise max_iter or tol.",
             ConvergenceWarning,
         )
     if posterior.model.observation.is_normal and not observations.is_censored:

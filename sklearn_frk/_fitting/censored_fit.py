@@ -36,7 +36,7 @@ def propagate(
     for _ in range(min(_MOST_ROUNDS, max_iter)):
         objective = objective.on(pseudo_observations.observed(model.errors.noise))
         posterior, _ = condition(model, objective)
-        left_out = leave_one_out(posterior, objective.observations.workers, is_silent=True)
+        left_out = leave_one_out(posterior, objective.observations.workers)
         moved, change = pseudo_observations.updated(left_out)
         correction = pseudo_observations.log_likelihood_correction(left_out)
         is_settled = change < _LEAST_CHANGE and gain < _LEAST_GAIN

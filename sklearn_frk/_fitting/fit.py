@@ -22,9 +22,10 @@ from .choices.effect_terms import subtract_effects
 from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.knot_count import sites_beyond
+from .choices.noise_levels import with_noise_by_level
 from .choices.nugget import split_nugget, with_learners_miss
 from .choices.profiles import widened_between_profiles
-from .choices.replicates import overdispersion
+from .choices.replicates import with_overdispersion
 from .choices.totals import areal_offsets, correct_totals
 from .choices.variances import (
     inflate_variances,
@@ -62,11 +63,13 @@ def fit(training: TrainingRows, settings: Settings) -> Fit:
     data = observe_in_learnt_scales(training, settings)
     warn_of_data(data, settings)
     data, suspects = without_suspects(prepare_data(data, settings), training, settings)
-    result, fitted_data = fit_model(data, settings)
+    first, fitted_data = fit_model(data, settings)
+    result, fitted_data = with_row_scatter(first, fitted_data, settings)
     errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
         result, fitted_data = refit_without(errors, result, training, settings)
-    result, fitted_data = with_row_scatter(result, fitted_data, settings)
+    if result is not first:  # the scatter was judged on other rows, or under other variances
+        result, fitted_data = with_row_scatter(result, fitted_data, settings)
     warn_of_gross_errors(errors, training)
     warn_of_fit(result.posterior, fitted_data, result.converged, settings)
     warn_of_given_covariance(result.posterior, fitted_data, settings)
@@ -96,13 +99,13 @@ def refit_without(
 def with_row_scatter(
     first: Fit, data: Observations, settings: Settings
 ) -> tuple[Fit, Observations]:
-    """Fit again if counts scatter within their sites by more than the family says."""
-    excess = 0.0 if isinstance(settings.covariance, Model) else overdispersion(first.posterior, data)
-    if not excess:
-        return first, data
-    assert data.family is not None
-    training = replace(data.training, observation=replace(data.family, overdispersion=excess))
-    return fit_model(replace(data, training=training), settings)
+    """Fit again if counts are overdispersed within sites, or the levels differ in noise."""
+    changed = data
+    if data.family is not None:
+        changed = with_overdispersion(first.posterior, data, settings)
+    elif settings.may_vary_noise and first.posterior.readings is None:
+        changed = with_noise_by_level(first.posterior, data)
+    return (first, data) if changed is data else fit_model(changed, settings)
 
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:

@@ -1,6 +1,10 @@
-"""Predictions at training rows from the other folds of places, under the fitted covariance."""
+"""The errors of training rows that are held out under the fitted covariance.
+
+Single rows and sites are left out in closed form, and folds of places by conditioning anew.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sources import LocalRows, LocalSites, TrainingRows
+from .._kriging.leave_one_out import leave_one_out
 from .._kriging.pointwise import krige
 from .._kriging.posterior import Posterior, with_default_neighbours
 from .._model.model import Model
@@ -18,8 +23,46 @@ from .._utils.floats import TINY
 from .._utils.typing import Array
 from .._utils.workers import SERIAL, Workers
 from .estimate import Objective, condition
+from .sampling import sample_readings
 
 FEWEST_PLACES = 10
+
+
+class LeftOut(NamedTuple):
+    """Some rows, each with its error when it is kriged from the others."""
+
+    rows: Rows
+    errors: Array  # with a column for each field
+    variance: Array  # of the process
+    noise: Array  # of the row's ε
+
+    @property
+    def scores(self) -> Array:
+        """The errors over their standard errors."""
+        return np.asarray(self.errors / np.sqrt(self.variance + self.noise + TINY)[:, None])
+
+
+def left_out_sample(
+    posterior: Posterior, data: Observations, n_sites: int, by_site: bool = False
+) -> LeftOut | None:
+    """Leave out each row, or each site, of some clusters in turn. None if there are too few."""
+    design = posterior.design
+    index = posterior.site_index
+    if index is not None:
+        kept = np.flatnonzero(np.isin(index.keys, data.runs(n_sites).keys))
+        rows = index.take(index.order[kept])
+    elif data.family is None:
+        rows = sample_readings(data, n_sites)
+    else:  # on Dask, a family's working values are not kept
+        return None
+    index = SiteIndex.of(rows, design, SERIAL)
+    if len(np.unique(index.keys)) < FEWEST_PLACES + design.rank:
+        return None
+    # Leverages are right only if β, η and δ are all conditioned on the same rows.
+    mean, variance, noise = leave_one_out(_given_only(posterior, data, index), SERIAL, by_site)
+    known = np.flatnonzero(np.isfinite(variance))
+    errors = design.y(rows) - mean
+    return LeftOut(rows.take(known), errors[known], variance[known], (noise / rows.weight)[known])
 
 
 def normal_data(posterior: Posterior, workers: Workers) -> Observations:
@@ -58,16 +101,14 @@ def at_held_out_places(
     return LinearPredictor(*parts)
 
 
-def errors_at_held_out_places(
-    model: Model, data: Observations, folds: RowFolds, rows: Rows
-) -> Array:
-    """The rows' errors when they are kriged from the other folds, over their standard errors."""
+def left_out_places(model: Model, data: Observations, folds: RowFolds, rows: Rows) -> LeftOut:
+    """The errors in the first field, when rows are kriged from the other folds of places."""
     mean, variance, noise = at_held_out_places(with_default_neighbours(model), data, folds, rows)
-    errors = data.design.y(rows)[:, 0] - mean
-    return np.asarray(errors / np.sqrt(variance + noise / rows.weight + TINY))
+    errors = data.design.y(rows)[:, :1] - mean[:, None]
+    return LeftOut(rows, errors, variance, noise / rows.weight)
 
 
-def given_only(posterior: Posterior, data: Observations, index: SiteIndex) -> Posterior:
+def _given_only(posterior: Posterior, data: Observations, index: SiteIndex) -> Posterior:
     """The posterior under the same covariance, given only some of the training rows."""
     data = normal_data(posterior, data.workers) if data.family else data
     sites, contrasts = index.merged(posterior.design, slice(None))

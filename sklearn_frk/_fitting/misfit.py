@@ -8,20 +8,17 @@ from scipy.stats import chi2, norm
 
 from .._data.observations import Observations
 from .._data.row_folds import RowFolds
-from .._data.site_index import SiteIndex
 from .._data.station_groupings import place_columns, usual_distances
 from .._geometry.spatial_folds import blocks_of_width
 from .._geometry.sphere import Sphere
 from .._kriging.distributions import predictive_left_out
-from .._kriging.leave_one_out import leave_one_out
 from .._kriging.posterior import Posterior
 from .._model.variogram import Variogram
 from .._observation.distributions import CensoredReadings
 from .._utils.typing import Array
 from .._utils.warning import warn
-from .._utils.workers import SERIAL
 from ..exceptions import ModelWarning
-from .held_out import errors_at_held_out_places, given_only, normal_data, sites_as_rows
+from .held_out import left_out_places, left_out_sample, normal_data, sites_as_rows
 from .sampling import sample_readings
 from .settings import Settings
 
@@ -116,26 +113,13 @@ def _left_out_errors(posterior: Posterior, data: Observations) -> tuple[Array, A
     index = posterior.site_index
     given = posterior.readings
     if index is not None and given is not None:  # some rows are censored
-        left_out = predictive_left_out(posterior, data.workers).readings()
+        readings = predictive_left_out(posterior, data.workers).readings()
         uniform = np.zeros(len(given))
         uniform[index.order] = np.random.RandomState(0).random_sample(len(index.order))
-        scores = CensoredReadings(left_out, given.censoring).normal_scores(given.y[:, 0], uniform)
+        scores = CensoredReadings(readings, given.censoring).normal_scores(given.y[:, 0], uniform)
         return design.columns.points(given)[index.order], scores[index.order, None]
-    if index is not None:
-        kept = np.flatnonzero(np.isin(index.keys, data.runs(_N_SITES).keys))
-        rows = index.take(index.order[kept])
-    elif data.family is None:
-        rows = sample_readings(data, _N_SITES)
-    else:  # on Dask, a family's working values are not kept
-        return None
-    index = SiteIndex.of(rows, design, SERIAL)
-    if len(np.unique(index.keys)) < 10 + design.rank:
-        return None
-    # Leverages are right only if β, η and δ are all conditioned on the same rows.
-    sample = given_only(posterior, data, index)
-    mean, variance, noise = leave_one_out(sample, SERIAL, by_site=True, is_silent=True)
-    z = (design.y(rows) - mean) / np.sqrt(variance + noise / rows.weight + 1e-300)[:, None]
-    return design.columns.points(rows), z
+    left_out = left_out_sample(posterior, data, _N_SITES, by_site=True)
+    return None if left_out is None else (design.columns.points(left_out.rows), left_out.scores)
 
 
 def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
@@ -162,7 +146,7 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     # Folds of these rows, not of all the sites, share out the map however the sites crowd.
     folds = RowFolds.of(columns, rows.X, _N_FOLDS)
     rows = rows.take(random.permutation(len(rows))[:_N_BLOCKS])
-    return errors_at_held_out_places(posterior.model, data, folds, rows)
+    return left_out_places(posterior.model, data, folds, rows).scores
 
 
 def _nearest_other_site(points: Array) -> tuple[Array, Array]:

@@ -56,6 +56,12 @@ class Settings:
         return self.fine_scale == "white" or (self.fine_scale is None and is_papers)
 
     @property
+    def may_vary_noise(self) -> bool:
+        """Whether the noise is estimated, and may differ between the levels of a group."""
+        is_estimated = isinstance(self.covariance, str) and self.noise_variance is None
+        return is_estimated and self.local_variance is not False
+
+    @property
     def n_requested_knots(self) -> int:
         return self.n_knots or sum(map(len, self.knots or ()))
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._model.terms.column_effects import ColumnEffect
+from .._model.terms.column_effects import ColumnEffect, SetIntercept
 from . import dask
 from .arguments import check_option, column_index, column_indices
 from .frames import names_of
@@ -51,4 +51,8 @@ def read_effects(X: Any, parameters: dict[str, Any]) -> tuple[dict[int, str], di
 def _of_covariance(covariance: Any) -> dict[int, str] | None:
     if (model := getattr(covariance, "_model", None)) is None:
         return None
-    return {term.column: term.kind for term in model.terms if isinstance(term, ColumnEffect)}
+    return {
+        term.column: term.kind
+        for term in model.terms
+        if isinstance(term, ColumnEffect) and not isinstance(term, SetIntercept)
+    }

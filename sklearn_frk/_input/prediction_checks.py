@@ -107,7 +107,7 @@ def warn_of_unseen_levels(
 ) -> None:
     """Name the levels that no training row had. ``labels_of`` gives a column's labels."""
     for term in columns.row_terms:
-        if not isinstance(term, RandomIntercept):
+        if not isinstance(term, RandomIntercept) or term.column in columns.shared:
             continue
         codes = read(X[:, [term.column]], slice(None))[:, 0]
         unseen = np.unique(codes[~term.is_known(codes) & ~np.isnan(codes)])
@@ -123,19 +123,6 @@ def warn_of_unseen_levels(
             "wider intervals. Check their spelling.",
             ExtrapolationWarning,
         )
-    if columns.learner is None:
-        return
-    for column, known in columns.learner.classes:
-        codes = read(X[:, [column]], slice(None))[:, 0]
-        count = np.sum(~np.isin(codes, known) & ~np.isnan(codes))
-        if count:
-            name = repr(names[column])
-            warn(
-                f"The regressor in `mean` has learnt an effect for each value of the column {name}"
-                f", but {count:,} row(s) have a new value, so their intervals are too narrow. Fit "
-                f"with effects={{{name}: 'group'}}, or give a day as `time`.",
-                ExtrapolationWarning,
-            )
 
 
 def _refuse_misspelt_levels(name: Any, unseen: list[Any], known: list[Any]) -> None:

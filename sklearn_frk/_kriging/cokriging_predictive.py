@@ -146,7 +146,8 @@ class CokrigingPredictive(Predictive):
         loadings, noise_loadings = np.zeros((2, n_rows, n_variables, n_variables))
         for step, link in enumerate(self._links):
             own_variance[:, step] = kriged(link.posterior, link.X, self.workers, True).variance
-            noise[:, step] = link.posterior.noise_at(Rows.to_predict(link.X))
+            v_noise = max(1 - link.posterior.v_missed, 0)
+            noise[:, step] = v_noise * link.posterior.noise_at(Rows.to_predict(link.X))
             loadings[:, step, step] = 1
             noise_loadings[:, step, step] = np.sqrt(noise[:, step])
             for earlier in range(step):

@@ -21,9 +21,7 @@ from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.fine_scale.vecchia import whitening
 from .._observation.observation_models import LinearPredictor
 from .._utils.typing import Array, Sparse
-from .._utils.warning import warn
 from .._utils.workers import SERIAL, Workers, slices
-from ..exceptions import ExtrapolationWarning
 from .pointwise import krige, require_room
 from .posterior import Posterior
 from .targets import OwnSites, Remainder, Targets, targets_at
@@ -34,13 +32,12 @@ _HIGH_LEVERAGE = 0.8  # above this, 1 / (1 − leverage) magnifies any error ove
 _LEAST_VARIANCE = 1e-300  # keeps a leverage finite where there is no noise
 
 
-def leave_one_out(
-    posterior: Posterior, workers: Workers, by_site: bool = False, is_silent: bool = False
-) -> LinearPredictor:
+def leave_one_out(posterior: Posterior, workers: Workers, by_site: bool = False) -> LinearPredictor:
     """The linear predictor at each training row, given all the others.
 
     A family's rows are their working values, and the others' stay as they were fitted. With
-    ``by_site``, all the rows of a site are left out together.
+    ``by_site``, all the rows of a site are left out together. A row that alone determines a
+    coefficient of the mean cannot be predicted, and gets a mean of NaN and an infinite variance.
     """
     site_index = posterior.training_rows("loo_predict")
     if not posterior.design.observation.is_normal:  # its rows hold no working values
@@ -50,18 +47,10 @@ def leave_one_out(
     result = LinearPredictor(np.empty(site_index.rows.y.shape), np.empty(n_rows), np.empty(n_rows))
     deletion = _RowDeletion(posterior, site_index, by_site)
 
-    def fill(run: slice) -> int:
-        predicted, n_of_full_leverage = deletion.predict(run)
-        _put(result, site_index.order[run], predicted)
-        return n_of_full_leverage
+    def fill(run: slice) -> None:
+        _put(result, site_index.order[run], deletion.predict(run))
 
-    n_of_full_leverage = sum(workers.map(fill, site_index.chunks(), "predicting"))
-    if n_of_full_leverage and not is_silent:
-        warn(
-            f"{n_of_full_leverage} rows each determine a coefficient of the mean on their own, as "
-            "the only member of a category does, so their leave-one-out predictions mean nothing.",
-            ExtrapolationWarning,
-        )
+    list(workers.map(fill, site_index.chunks(), "predicting"))
     _fill_unfitted_rows(result, posterior, site_index, workers)
     return result
 
@@ -109,8 +98,8 @@ class _RowDeletion:
         self._by_site = by_site
         self._total_weight = site_index.rows.weight.sum(dtype=float)
 
-    def predict(self, run: slice) -> tuple[LinearPredictor, int]:
-        """The predictions of the rows ``order[run]``, and how many have a leverage of 1."""
+    def predict(self, run: slice) -> LinearPredictor:
+        """The predictions of the rows ``order[run]``."""
         index = self._site_index
         rows = index.take(index.order[run])
         distinct_sites, _ = index.merged(self._design, run)
@@ -119,7 +108,6 @@ class _RowDeletion:
 
         leverage = measured.smooth_variance / measured.error_variance
         gap = np.maximum(1 - leverage, _FULL_LEVERAGE_GAP)
-        gap[self._determines_a_coefficient(rows)] = _FULL_LEVERAGE_GAP
         mean = measured.y - measured.residual / gap[:, None]
         variance = measured.smooth_variance / gap + measured.remainder_variance
 
@@ -129,16 +117,19 @@ class _RowDeletion:
             # The fitted surface has seen this row's residual, so use the one without its fold.
             held_out = surface.without_own_fold(sites.points)
             variance *= held_out / surface(sites.points)
-            unit_noise = self._posterior.local_noise(held_out)
+            unit_noise = self._posterior.local_noise(held_out) * self._design.columns.v_noise(rows)
         variance += self._posterior.v_missed * unit_noise
-        n_of_full_leverage = int(np.count_nonzero(gap == _FULL_LEVERAGE_GAP))
-        return LinearPredictor(mean, variance, unit_noise), n_of_full_leverage
+        is_unpredictable = self._determines_a_coefficient(rows)
+        mean[is_unpredictable] = np.nan
+        variance[is_unpredictable] = np.inf
+        return LinearPredictor(mean, variance, unit_noise)
 
     def _measurements(self, rows: Rows, sites: Sites) -> _Measurements:
         """The rows as measurements, given the other rows at and near their ``sites``."""
         posterior = self._posterior
         table = self._design.table(rows)
-        weight = sites.weight if self._by_site else rows.weight
+        v_noise = self._design.columns.v_noise(rows)
+        weight = sites.weight if self._by_site else rows.weight / v_noise
         others = self._other_rows(rows, table, weight, sites)
         targets = targets_at(posterior, replace(rows, v_fine=sites.v_fine), own=others)
 
@@ -149,7 +140,7 @@ class _RowDeletion:
             y = y + shift
             residual = residual + shift
         smooth = targets.smooth_variance(posterior)
-        noise = targets.noise / weight
+        noise = targets.noise / v_noise / weight
         remainder = targets.remainder.variance
         error = np.maximum(remainder + noise, _LEAST_VARIANCE)
 

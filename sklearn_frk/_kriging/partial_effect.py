@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._data.rows import Rows, read
 from .._data.supports import Nodes
-from .._model.terms.column_effects import ColumnEffect, RandomIntercept, VaryingSlope
+from .._model.terms.column_effects import ColumnEffect, RandomIntercept, SetIntercept, VaryingSlope
 from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 from .posterior import Posterior
@@ -27,6 +27,8 @@ def column_effect(posterior: Posterior, rows: Rows, column: int) -> tuple[Array,
     slope = slopes[column]  # the column's slope is this combination of the working β
     knots = posterior.basis.knots
     for term, run in zip(posterior.model.terms, knots.runs + knots.effect_runs, strict=False):
+        if isinstance(term, SetIntercept):
+            continue
         if isinstance(term, ColumnEffect) and term.column == column:
             return _term_effect(posterior, rows, term, run, slope)
     on_beta = np.outer(rows.X[:, column] - _training_mean(posterior, column), slope)

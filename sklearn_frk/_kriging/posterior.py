@@ -237,10 +237,13 @@ class Posterior:
 
     def noise_at(self, rows: Rows) -> Array:
         """The variance of ε at some rows, if they had a weight of 1."""
-        local_variance = np.empty(len(rows))
+        columns = self.design.columns
+        noise = np.empty(len(rows))
         for run in chunks_of(*rows.X.shape):
-            local_variance[run] = self.local_variance(self.design.columns.points(rows.take(run)))
-        return self.local_noise(local_variance)
+            chunk = rows.take(run)
+            local_variance = self.local_variance(columns.points(chunk))
+            noise[run] = self.local_noise(local_variance) * columns.v_noise(chunk)
+        return noise
 
     def local_variance(self, points: Array) -> Array:
         """The factor by which σδ² is multiplied at each point."""

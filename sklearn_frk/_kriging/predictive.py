@@ -271,4 +271,5 @@ class LinearPredictive(Predictive):
         """Deviations, or with a power of 2 covariances, with a last axis in each field's units."""
         if not self.field_shape:
             return values
-        return values[..., None] * np.full(self.field_shape, self.posterior.field_scales) ** power
+        scales = np.full(self.field_shape, self.posterior.field_scales)
+        return np.asarray(values[..., None] * scales**power)

@@ -254,7 +254,7 @@ def targets_at(
     table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, design.rank :]
     on_beta = regressors - table[:, : design.rank]
-    noise = posterior.local_noise(local_variance)
+    noise = posterior.local_noise(local_variance) * design.columns.v_noise(rows)
     if posterior.v_missed and own is None:
         remainder = remainder.with_white(design.columns, posterior.v_missed * noise)
     return Targets(offset, on_beta, on_eta, remainder, noise)

@@ -237,7 +237,7 @@ class Binomial(Family):
 
 
 class CorrelatedBinomial(Binomial):
-    """A row's m trials have a correlation ρ, the dispersion, which multiplies Var y by 1 + (m − 1)ρ.
+    """A row's m trials have a correlation ρ, the dispersion, so Var y is 1 + (m − 1)ρ times more.
 
     The binomial log-density is divided by that factor (Williams, 1982). Draws are beta-binomial.
     """

@@ -129,6 +129,10 @@ def _calibration(posterior: Posterior) -> Table:
         table.append(["censored rows", f"{np.count_nonzero(posterior.readings.censoring):,}"])
     if isinstance(observation, Gaussian) and observation.degrees < np.inf:
         table.append(["degrees of freedom of errors", f"{observation.degrees:.2g}"])
+    if posterior.fine_field is not None and not posterior.model.terms:
+        table.append(
+            ["most sites that a place is kriged from", f"{posterior.fine_field.n_neighbours}"]
+        )
     if posterior.surface is not None:
         nodes = posterior.surface.basis.knots.resolutions[-1].points
         low, high = np.sqrt(np.quantile(posterior.surface(nodes), [0.05, 0.95]))
@@ -163,6 +167,9 @@ def _effects(posterior: Posterior, labels: list[str]) -> Table:
         deviation = np.sqrt(model[f"{term.name}.variance"])
         if isinstance(term, RandomIntercept):
             remark = f"among {len(term.levels):,} levels"
+            if term.noise_factors is not None:
+                low, high = np.quantile(term.noise_factors, [0, 1])
+                remark += f", with {low:.2g} to {high:.2g} times the noise variance"
         elif isinstance(term, VaryingSlope):
             deviation /= term.scale
             remark = f"of the slope, with a range of {model[f'{term.name}.range']:.4g}"
@@ -280,7 +287,7 @@ def _notes_on_learner(posterior: Posterior, labels: list[str]) -> list[str]:
         return []
     notes = []
     if posterior.v_missed:
-        notes.append("The noise cannot be told from the learner's errors, so every std includes it.")
+        notes.append("Noise cannot be told from the learner's errors, so every std includes it.")
     unread = [labels[index] for index in columns.groups if index not in columns.learner.inputs]
     if unread:
         notes.append(f"The learner does not read {', '.join(unread)}, which only have levels.")

@@ -29,7 +29,7 @@ from .._model.fine_scale.matern_correlation import Correlation, Height
 from .._model.fine_scale.ordering import NeighbourRule
 from .._model.model import Domain, Model
 from .._model.terms.axis_effect import AxisEffect
-from .._model.terms.column_effects import RandomIntercept, Spline, VaryingSlope
+from .._model.terms.column_effects import RandomIntercept, SetIntercept, Spline, VaryingSlope
 from .._model.terms.mesh_field import MeshField
 from .._model.terms.station_offsets import Stations
 from .._model.terms.term import Unstructured
@@ -78,14 +78,14 @@ RECORDS = {
     "columns": _record(
         Columns,
         "geometry coordinates covariates trend time_kind exposure crs quadrature learner effects "
-        "row_terms incomplete is_textbook layout",
+        "row_terms incomplete is_textbook layout shared",
     ),
     "contamination": _record(Contamination, "signs shares log_means log_stds"),
     "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
     "height": _record(Height, "covariate scale"),
     "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
     "layout": _record(Layout, "names dtypes labels"),
-    "learner": _record(Learner, "members inputs layout folds link centre transform classes offset"),
+    "learner": _record(Learner, "members inputs layout folds link centre transform offset"),
     "row_folds": _record(RowFolds, "space columns points folds crossed cuts"),
     "covariates": _record(CovariateRange, "lower upper loadings"),
     "design": _record(
@@ -97,7 +97,9 @@ RECORDS = {
     "gaussian": _record(Gaussian, "degrees scales"),
     "knots": _record(Knots, "geometry resolutions normalised effects reaches"),
     "family": _record(
-        Generalized, "name mean_y is_all_zero is_binary tilt held_out overdispersion", tilt="bias_correction"
+        Generalized,
+        "name mean_y is_all_zero is_binary tilt held_out overdispersion",
+        tilt="bias_correction",
     ),
     "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
@@ -110,14 +112,16 @@ RECORDS = {
     "posterior": _record(
         Posterior,
         "model design prior beta beta_root eta coupling precision catalogue spans kept_sites "
-        "n_unkept beta_precision slope_stds readings at_unweighted suspects ranges_beyond v_missed",
+        "n_unkept beta_precision slope_stds readings at_unweighted suspects ranges_beyond "
+        "v_missed",
         catalogue="site_index",
     ),
     "prior": _record(Prior, "precision log_determinant"),
     "quadrature": _record(Quadrature, "tags pointers offsets weights corners radii shares spacing"),
     "random_intercept": _record(
-        RandomIntercept, "column mean_value mean_row levels centres radii eras"
+        RandomIntercept, "column mean_value mean_row levels centres radii eras noise_factors"
     ),
+    "set_intercept": _record(SetIntercept, "column mean_value mean_row levels centres radii"),
     "spline": _record(Spline, "column mean_value mean_row knots bend"),
     "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),

@@ -65,7 +65,8 @@ def plot_effect(
     columns = posterior.design.columns
     name = name if isinstance(name, str) else f"column {name}"
     label = "effect" if posterior.model.observation.is_normal else "effect on the link scale"
-    term = next((term for term in columns.row_terms if term.column == position), None)
+    of_effects = columns.row_terms[: len(columns.effects)]
+    term = next((term for term in of_effects if term.column == position), None)
 
     def effect(X: Array) -> tuple[Array, Array]:
         mean, variance = column_effect(posterior, Rows.to_predict(X), position)

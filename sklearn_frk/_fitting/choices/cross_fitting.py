@@ -1,6 +1,5 @@
 """The cross-fitting of the regressor in ``mean``, by scikit-learn's conventions."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +13,9 @@ from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_objec
 from sklearn.utils.validation import has_fit_parameter
 
 from ..._data.columns import Columns
-from ..._data.design import Design
 from ..._data.learner import Learner
 from ..._data.observations import Observations
-from ..._data.row_folds import RowFolds
+from ..._data.row_folds import RowFolds, district_column
 from ..._data.rows import Rows
 from ..._data.sources import LocalRows, RowMatches
 from ..._observation.observation_models import BoxCox
@@ -27,7 +25,6 @@ from ...exceptions import ModelWarning
 from ..settings import Settings
 from .axis_scales import observe_in_learnt_scales
 from .effect_terms import rough_effects, with_effects
-from .shared_values import columns_of_sets
 
 _N_PERIODS = 12
 
@@ -89,13 +86,14 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         return replace(learner, transform=observation if isinstance(observation, BoxCox) else None)
 
     y = rates if data.family else data.design.y(rows)[:, 0]
-    # The effects of columns that the learner does not read would be noise to it. If it learnt a
-    # group's effects, the model would find no variance between the levels.
+    folds = _folds(data, rows)
+    # The effects of columns that the learner does not read would be noise to it. If it learnt the
+    # effects of levels that no fold holds out, the model would find no variance between them.
+    held_out = [folds.crossed, *district_column(columns, rows.X, list(columns.shared))]
     modelled = [c for c, kind in columns.effects if kind == "group" or c not in inputs]
+    modelled += [c for c in columns.shared if c not in (*held_out, *modelled)]
     if modelled and not data.family:
         y = y - rough_effects(with_effects(data, settings), rows, modelled)[:, 0]
-    candidates = np.setdiff1d(inputs, [*columns.coordinates, *([] if data.family else modelled)])
-    folds, classes = _folds_and_classes(data.design, rows, y, candidates, settings.names)
     if isinstance(data.training.observation, BoxCox) and y.min() <= 0:
         # A learner that was chosen for amounts, as with Poisson's loss, needs a positive target.
         learner = replace(learner, offset=float(y.std() - y.min()))
@@ -121,34 +119,24 @@ def _fitted(data: Observations, settings: Settings, inputs: Array) -> Learner:
         return clone(seeded).fit(learner.table(rows.X[kept]), y[kept], **options)
 
     members = data.workers.map(member, folds.training_rows(rows.X), "learning")
-    return replace(learner, members=list(members), folds=folds, classes=tuple(classes.items()))
+    return replace(learner, members=list(members), folds=folds)
 
 
-def _folds_and_classes(
-    design: Design, rows: Rows, y: Array, candidates: Array, names: Sequence[Any]
-) -> tuple[RowFolds, dict[int, Array]]:
+def _folds(data: Observations, rows: Rows) -> RowFolds:
     """Folds of places, crossed with periods, or with any sets of rows that share a measurement.
 
-    Sets with a whole number or a level in common are taken for classes that the map has too.
+    Sets with a whole number in common are taken for classes that the map has too, unless the
+    target is a family's rate, from which their effects cannot be subtracted.
     """
-    columns = design.columns
+    columns = data.design.columns
     folds = RowFolds.of(columns, rows.X)
     if columns.time_kind is not None:
-        return folds.crossed_with(int(columns.coordinates[-1]), rows.X, _N_PERIODS), {}
-    sets = columns_of_sets(design, rows, y, candidates)
-    measured = [c for c, values in sets.items() if c not in columns.groups and np.any(values % 1)]
-    if not measured:
-        return folds, sets
-    coarsest = min(measured, key=lambda column: len(sets[column]))
-    if not columns.groups:
-        warn(
-            f"The column {names[coarsest]!r} has one value in each of {len(sets[coarsest]):,} sets "
-            "of rows that differ as a whole, as days or batches do. The regressor in `mean` is "
-            "kept from learning their own effects, which new sets would not share. To model those, "
-            "add the set's name to X as a group, or give the day as `time`.",
-            ModelWarning,
-        )
-    return folds.crossed_with(coarsest, rows.X, len(rows)), {}
+        return folds.crossed_with(int(columns.coordinates[-1]), rows.X, _N_PERIODS)
+    for column in columns.shared:
+        is_district = bool(district_column(columns, rows.X, [column]))
+        if not is_district and (data.family or np.any(rows.X[:, column] % 1)):
+            return folds.crossed_with(column, rows.X, len(rows))
+    return folds
 
 
 def _shuffled_rows(data: Observations) -> Rows:

@@ -16,7 +16,14 @@ from ..._data.observations import Observations, observe
 from ..._data.rows import Rows
 from ..._data.sites import Sites
 from ..._model.model import Model
-from ..._model.terms.column_effects import ColumnEffect, RandomIntercept, Spline, VaryingSlope, bent
+from ..._model.terms.column_effects import (
+    ColumnEffect,
+    RandomIntercept,
+    SetIntercept,
+    Spline,
+    VaryingSlope,
+    bent,
+)
 from ..._model.terms.mesh_field import MeshField
 from ..._parameters import Scales
 from ..._utils.typing import Array
@@ -43,25 +50,29 @@ def with_effects(data: Observations, settings: Settings) -> Observations:
     """The data with a term for each effect. A given covariance keeps its knots and meshes."""
     columns = replace(data.design.columns, row_terms=())
     source = data.training.source
-    if not columns.effects:
+    if not columns.with_effects:
         return data
     given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
-    learnt = {term.column: term for term in given if isinstance(term, ColumnEffect)}
+    learnt = {(own.column, own.kind): own for own in given if isinstance(own, ColumnEffect)}
     terms: list[ColumnEffect] = []
     term: ColumnEffect
-    for column, kind in columns.effects:
+    for column, kind in [*columns.effects, *((column, "sets") for column in columns.shared)]:
         name = settings.names[column]
+        earlier = learnt.get((column, kind))
         if kind == "group":
             term = _with_eras(_random_intercept(data, column, name), data, settings)
+            if isinstance(earlier, RandomIntercept) and earlier.noise_factors is not None:
+                term = replace(term, noise_factors=np.asarray(earlier.v_noise(term.levels)))
+        elif kind == "sets":
+            term = SetIntercept(column, *_levels_and_reach(data, column))
         else:
-            term = learnt.get(column) or _curve_or_slope(data, column, kind, name)
+            term = earlier or _curve_or_slope(data, column, kind, name)
         if isinstance(term, VaryingSlope) and len(sites_beyond(term.basis, data)):
             term = replace(term, mesh_field=extended_over(term.mesh_field, data))
         if kind != "varying":
             total, value, row = source.reduce(partial(_sums, columns, term), operator.add)
-            term = replace(
-                term, mean_value=0.0 if kind == "group" else value / total, mean_row=row / total
-            )
+            mean_value = value / total if kind == "smooth" else 0.0
+            term = replace(term, mean_value=mean_value, mean_row=row / total)
         terms.append(term)
     columns = replace(data.training.columns, row_terms=tuple(terms))
     return observe(replace(data.training, columns=columns), data.geometry)
@@ -145,8 +156,7 @@ def _sums(columns: Columns, term: ColumnEffect, rows: Rows) -> Array:
 
 
 def _random_intercept(data: Observations, column: int, name: Any) -> RandomIntercept:
-    extents = partial(_level_extents, data.design.columns, column)
-    levels, corners = data.training.source.reduce(extents, _joined_extents)
+    levels, centres, radii = _levels_and_reach(data, column)
     if np.isnan(levels).all():
         raise ValueError(f"The column {name!r} of X has no level but missing ones. Drop it.")
     if len(levels) > max(_IDENTIFIER_SHARE * data.totals.n_rows, 10):
@@ -156,12 +166,19 @@ def _random_intercept(data: Observations, column: int, name: Any) -> RandomInter
             "it holds amounts, convert it to numbers.",
             DataWarning,
         )
+    return RandomIntercept(column, levels, centres, radii)
+
+
+def _levels_and_reach(data: Observations, column: int) -> tuple[Array, Array, Array]:
+    """A column's distinct values, with the centre and the radius of each one's places."""
+    extents = partial(_level_extents, data.design.columns, column)
+    levels, corners = data.training.source.reduce(extents, _joined_extents)
     negated_lower, upper = np.hsplit(corners, 2)
     radii = np.linalg.norm(upper + negated_lower, axis=1) / 2
     is_local = radii < _LOCAL_SHARE * data.spatial_footprint.diameter / 2
     is_wide = ~is_local | (len(levels) <= _MOST_WIDE_LEVELS)
     radii[is_wide] = np.inf if is_wide.sum() <= _MOST_WIDE_LEVELS else np.nan
-    return RandomIntercept(column, levels, (upper - negated_lower) / 2, radii)
+    return levels, (upper - negated_lower) / 2, radii
 
 
 def _with_eras(term: RandomIntercept, data: Observations, settings: Settings) -> RandomIntercept:

@@ -15,14 +15,21 @@ _LOG_ERROR = 1.5  # the standard error of a column's log scale, times the root o
 
 
 def with_field_scales(data: Observations, settings: Settings) -> Observations:
-    """The data with each column of y divided by its scale, unless variances are given in its units."""
-    if data.n_fields == 1 or settings.is_textbook or settings.noise_variance is not None:
+    """The data with each column of y divided by its scale."""
+    if data.n_fields == 1 or not may_scale_fields(settings):
         return data
     scales = field_scales(data)
     if np.all(scales == 1):
         return data
-    training = replace(data.training, columns=data.design.columns, observation=Gaussian(scales=scales))
+    training = replace(
+        data.training, columns=data.design.columns, observation=Gaussian(scales=scales)
+    )
     return observe(training, data.geometry)
+
+
+def may_scale_fields(settings: Settings) -> bool:
+    """Whether the model is not a textbook's, and has no variance that is given in y's units."""
+    return not settings.is_textbook and settings.noise_variance is None
 
 
 def field_scales(data: Observations) -> Array:

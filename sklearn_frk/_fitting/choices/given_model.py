@@ -23,8 +23,6 @@ from ..._model.terms.term import Term
 from ..._model.variogram import Variogram
 from ..._observation.observation_models import BoxCox
 from ..._utils.typing import Array
-from ..._utils.warning import warn
-from ...exceptions import ModelWarning
 from ..estimate import Objective
 from ..settings import Settings
 from .first_model import require_room_for_sites
@@ -40,9 +38,7 @@ _ANYWHERE = 1e8  # diameters of the data
 _KRIGING_NEIGHBOURS = (32, 64, 128, 256, 512)
 _MOST_AREAL_NEIGHBOURS = 64  # each pair of areas costs a hundred times what points do
 _PROBES = 200
-# Factors by which twice the neighbours lower the kriging variance.
-_NEGLIGIBLE_FALL = 1.01
-_NOTABLE_FALL = 1.05
+_NEGLIGIBLE_FALL = 1.01  # a factor by which twice the neighbours lower the kriging variance
 
 
 def transferred(model: Model, data: Observations) -> Model:
@@ -143,13 +139,6 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
         is_dear = sites.supports is not None and count >= _MOST_AREAL_NEIGHBOURS
         if ratio < _NEGLIGIBLE_FALL or count >= len(sites) or is_dear:
             break
-    if ratio > _NOTABLE_FALL and count < len(sites):
-        warn(
-            f"Each place is kriged from {count} sites, and under this variogram more would still "
-            "lower the errors. The standard errors allow for that. To use every site, as suits a "
-            "large nugget and a long range, fit with covariance='matern'.",
-            ModelWarning,
-        )
     return model.replace(fine_scale=delta)
 
 

@@ -1,5 +1,6 @@
 """How many knots there are and where they lie, and checks that they cover the data and fit."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -169,7 +170,7 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
 
 
 def _check_wide_areas(observations: Observations, basis: Basis) -> None:
-    """Warn of areas that meet over 500 knots, each of which makes a dense block in M."""
+    """Check the memory for areas that meet over 500 knots, each of which makes a dense block."""
     sites = observations.gathered()
     index = observations.source.site_index
     assert sites.supports is not None
@@ -187,4 +188,4 @@ def _check_wide_areas(observations: Observations, basis: Basis) -> None:
     remedy = "Drop those rows, since so wide a mean says little of the map, or use fewer n_knots."
     n_links = min(np.sum(counts[is_wide].astype(float) ** 2), len(basis.knots) ** 2)
     require_memory(30 * n_links, f"A fit in which {problem}", remedy)
-    warn(f"{problem}, which makes the factor dense there and the fit slow. {remedy}", ModelWarning)
+    logging.getLogger("sklearn_frk").info("%s, which makes the fit slow. %s", problem, remedy)

@@ -68,7 +68,9 @@ def with_learners_miss(posterior: Posterior, data: Observations, settings: Setti
     if len(np.unique(row_identities(rows.X))) < (1 - _FEW_REPLICATES) * len(rows):
         return posterior
     weight = data.training.source.reduce(lambda rows: rows.weight.sum(), operator.add)
-    v_noise = observation.v_noise if isinstance(observation, BoxCox) else data.totals.n_rows / weight
+    v_noise = (
+        observation.v_noise if isinstance(observation, BoxCox) else data.totals.n_rows / weight
+    )
     v_missed = float(_MISSED_SHARE * v_noise)
     if isinstance(observation, BoxCox):
         posterior = posterior.with_observation(replace(observation, v_noise=v_noise - v_missed))

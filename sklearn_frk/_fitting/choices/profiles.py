@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.model import Model
 from ..estimate import Objective
-from ..held_out import errors_at_held_out_places, site_folds
+from ..held_out import left_out_places, site_folds
 from ..sampling import sample_readings
 
 _N_SITES = 4000
@@ -29,8 +29,8 @@ def widened_between_profiles(model: Model, objective: Objective) -> Model:
     folds = site_folds(data, _N_FOLDS)
     if folds is None or 2 * len(folds.points) > len(data.sample):
         return model
-    errors = errors_at_held_out_places(model, data, folds, rows)
-    squares = np.minimum(errors**2, _LARGEST_ERROR**2)
+    scores = left_out_places(model, data, folds, rows).scores[:, 0]
+    squares = np.minimum(scores**2, _LARGEST_ERROR**2)
     weights = surface.layers.matrix(data.design.columns.points(rows))
     factors = (squares @ weights + _PRIOR_ROWS) / (weights.sum(axis=0) + _PRIOR_ROWS)
     logs = np.log(np.maximum(factors, 1))

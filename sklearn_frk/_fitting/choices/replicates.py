@@ -9,10 +9,12 @@ from ..._data.observations import Observations, observe
 from ..._data.sites import first_of_runs
 from ..._kriging.pointwise import krige
 from ..._kriging.posterior import Posterior
+from ..._model.model import Model
 from ..._observation.families import Binomial
 from ..._observation.observation_models import Generalized
 from ..._utils.floats import TINY
 from ..sampling import sample_rows
+from ..settings import Settings
 
 _FEWEST_DIFFERENCES = 10
 _ROUNDING_STEPS = 2.5  # of the last digit, within which replicates often tie
@@ -43,7 +45,20 @@ def with_rounded_replicates(data: Observations) -> Observations:
     return observe(replace(data.training, columns=columns), data.geometry)
 
 
-def overdispersion(posterior: Posterior, data: Observations) -> float:
+def with_overdispersion(
+    posterior: Posterior, data: Observations, settings: Settings
+) -> Observations:
+    """The data under a family with the overdispersion that a fit leaves within sites, if any."""
+    if data.family is None or isinstance(settings.covariance, Model):
+        return data
+    overdispersion = _overdispersion(posterior, data)
+    if not overdispersion:
+        return data
+    family = replace(data.family, overdispersion=overdispersion)
+    return replace(data, training=replace(data.training, observation=family))
+
+
+def _overdispersion(posterior: Posterior, data: Observations) -> float:
     """The overdispersion of Poisson or binomial rows about their sites' means, or 0 if unclear.
 
     It brings Pearson's statistic down to its degrees of freedom (Williams, 1982; Breslow, 1984).

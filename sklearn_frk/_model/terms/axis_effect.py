@@ -10,6 +10,7 @@ from ..._data.observations import Observations
 from ..._data.surface import VarianceSurface
 from ..._linalg import Cholesky, assemble
 from ..._parameters import Parameter, Scales, Values
+from ..._utils.memory import require_memory
 from ..._utils.typing import Array, Matrix, Sharing, Variances
 from .term import RowsAt, Term
 
@@ -35,6 +36,10 @@ _STEPS_OUTWARDS = np.append([1, 2, 3], np.round(4 * 1.7 ** np.arange(60)))
 _FEWEST_OUTER_KNOTS = 4  # beyond each end
 _SPAN_OVER_MARGIN = 2.01  # any further outer knots lie within about half the readings' span
 
+_FLOATS_PER_LINK = 12
+_LEAST_SPREAD = 0.2  # of the variance of the places, that those of one time have
+_NOTABLE_JUMPS = 0.1  # of the variance within a time
+
 _SHORTEST_RANGE = 0.3  # in spacings
 _LONGEST_RANGE = 5  # in spans of the knots
 _STARTING_RANGES_PER_SPAN = 5
@@ -55,14 +60,25 @@ class AxisEffect(Term):
 
     @classmethod
     def of(cls, observations: Observations, axis: int, n_columns: int) -> "AxisEffect":
-        """The effect with as many knots as its links to ``n_columns`` other columns allow."""
+        """The effect with as many knots as its links to ``n_columns`` other columns allow.
+
+        It exceeds that budget where each time has an effect of its own, which merged knots miss.
+        """
         n_sites = observations.totals.n_sites
         if axis < -1:  # a height, with a time after it
             most = min(2 * np.sqrt(n_sites), _MOST_HEIGHT_KNOTS)
         else:
             most_links = min(_LINKS_PER_SITE * n_sites, _MOST_LINKS)
             most = min(most_links / n_columns, n_sites / 2)
-        return _along(axis, np.unique(observations.sample.points[:, axis]), most)
+        distinct = np.unique(observations.sample.points[:, axis])
+        if axis == -1 and len(distinct) > most and _changes_at_every_value(observations):
+            require_memory(
+                _FLOATS_PER_LINK * len(distinct) * n_columns,
+                f"An effect that all places share at each of {len(distinct):,} times or heights",
+                "Fit shorter periods separately, or use a smaller n_knots.",
+            )
+            most = np.inf
+        return _along(axis, distinct, most)
 
     def __len__(self) -> int:
         return len(self.knots)
@@ -109,6 +125,24 @@ class AxisEffect(Term):
         below = np.minimum(position.astype(np.int32), len(self) - 2)
         beyond = np.abs(values - values.clip(self.knots[0], self.knots[-1])) / self.spacing
         return below, position - below, np.maximum(1 - beyond / self.margin, 0)
+
+
+def _changes_at_every_value(observations: Observations) -> bool:
+    """Whether distant sites share an effect that jumps from one value of the last axis to the next.
+
+    The jumps between successive means must exceed what the scatter about those means explains.
+    """
+    sites = observations.sample
+    _, which, counts = np.unique(sites.points[:, -1], return_inverse=True, return_counts=True)
+    if not 2 < len(counts) <= len(sites) / 2:
+        return False
+    values = np.column_stack([sites.table[:, -1], observations.geometry.places(sites.points)])
+    means = np.column_stack([np.bincount(which, column) / counts for column in values.T])
+    within = np.sum((values - means[which]) ** 2, axis=0) / (len(sites) - len(counts))
+    if within[1:].sum() < _LEAST_SPREAD * values[:, 1:].var(axis=0).sum():
+        return False  # the sites of one time lie together, as on a swath, and δ serves them
+    jumps = np.mean(np.diff(means[:, 0]) ** 2) / 2 - within[0] * np.mean(1 / counts)
+    return bool(jumps > _NOTABLE_JUMPS * within[0])
 
 
 def _along(axis: int, distinct: Array, most: float) -> AxisEffect:

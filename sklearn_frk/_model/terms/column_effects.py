@@ -49,6 +49,10 @@ class ColumnEffect(Term):
     def matrix(self, values: Array, nodes: Nodes) -> Sparse:
         """The term's columns of S, at rows with these values of the column and these supports."""
 
+    def v_noise(self, values: Array) -> Array | float:
+        """What the variance of the noise is multiplied by, at these values of the column."""
+        return 1.0
+
     @property
     def reach(self) -> Reach:
         """Where in space each of the term's columns can be nonzero."""
@@ -79,6 +83,7 @@ class RandomIntercept(ColumnEffect):
     centres: Array  # of each level's places
     radii: Array  # about those centres, as ``Reach`` has them
     eras: Array | None = None  # each level's mean time, standardised
+    noise_factors: Array | None = None  # of each level's noise variance, if they differ
 
     kind = "group"
 
@@ -113,6 +118,19 @@ class RandomIntercept(ColumnEffect):
         nearest = self.levels.take(self.levels.searchsorted(values), mode="clip")
         return np.asarray((nearest == values) | (np.isnan(nearest) & np.isnan(values)))
 
+    def v_noise(self, values: Array) -> Array | float:
+        """Each level's factor. An unseen level gets their mean."""
+        if self.noise_factors is None:
+            return 1.0
+        own = self.noise_factors.take(self.levels.searchsorted(values), mode="clip")
+        return np.where(self.is_known(values), own, self.noise_factors.mean())
+
+    def noisier(self, factors: Array) -> "RandomIntercept":
+        """A copy whose levels' noise is multiplied by factors, and rescaled to a mean of 1."""
+        factors = factors * self.v_noise(self.levels)
+        shares = self.mean_row[: len(self.levels)]
+        return replace(self, noise_factors=factors / (shares @ factors))
+
     def parameters(self, scales: Scales) -> list[Parameter]:
         (variance,) = super().parameters(scales)
         of_eras = [] if self.eras is None else [replace(variance, name=self.era_variance)]
@@ -129,6 +147,16 @@ class RandomIntercept(ColumnEffect):
         if self.eras is not None:
             variance += parameters[self.era_variance] * np.mean(self.eras**2)
         return np.where(self.is_known(values), 0.0, variance)
+
+
+@dataclass(frozen=True)
+class SetIntercept(RandomIntercept):
+    """The effect of each set of rows that share a value of a covariate, as districts or days do.
+
+    It is no part of that covariate's own effect, since a new set of a like value lacks it.
+    """
+
+    kind = "sets"
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ PATHS = {
     "threaded_size": "_linalg.dissection._THREADED_SIZE",
     "high_leverage": "_kriging.leave_one_out._HIGH_LEVERAGE",
     "gross_error": "_fitting.gross_errors.neighbour_test.GROSS",
+    "field_scale_error": "_fitting.choices.field_scales._LOG_ERROR",
+    "overdispersion_score": "_fitting.choices.replicates._LEAST_SCORE",
     "slope_tolerance": "_solver.shrinkage.TOLERANCE",
     "search_tolerance": "_likelihood.variational.SEARCH_TOLERANCE",
     "final_tolerance": "_likelihood.variational.FINAL_TOLERANCE",

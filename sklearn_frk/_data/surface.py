@@ -1,6 +1,6 @@
 """Local variance: a smooth surface that multiplies the variances of δ, ε and the finest field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +56,12 @@ class VarianceSurface:
 
     def __call__(self, points: Array) -> Array:
         return np.asarray(np.exp(self._matrix(points) @ self.coefficients))
+
+    def with_layers_times(self, factors: Array) -> "VarianceSurface":
+        """A copy that is multiplied by a factor at each of the layers' knots."""
+        logs = np.pad(np.log(factors), (0, len(self.coefficients) - len(factors)))
+        coefficients = self.coefficients + logs
+        return replace(self, coefficients=coefficients, held_out=self.held_out + logs[:, None])
 
     def _matrix(self, points: Array) -> Sparse:
         in_space = self.basis.matrix(points)

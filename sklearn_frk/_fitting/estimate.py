@@ -34,6 +34,8 @@ _PROBES = 16  # sites at which the terms are shown their rows of S
 _EDGE_PROBES = 2000  # sites that are checked to lie within the knots
 _NEGLIGIBLE_GAIN = 1e-9
 _NOTABLE_GAIN = 1.0
+# An approximate gradient may promise this many times the gain that is enough, and make none.
+_GRADIENT_ERROR = 4
 _SHARE_WITH_DISPERSION = 0.25  # of the usual gain at which estimation stops
 _LEAST_SIZE_WITH_TERMS = 1500  # times tol
 _SMALLEST_RADIUS = 1e-6  # of the trust region, as a share of the longest steps
@@ -268,7 +270,8 @@ def ascend(
     """Yield improving points, until the next step is expected to gain at most ``enough``.
 
     That gain is extrapolated from the last two, as at least ``fastest_rate`` times the last one.
-    No parameter moves more than its entry of ``max_steps`` in one step.
+    No parameter moves more than its entry of ``max_steps`` in one step. Raise a StalledError if
+    the steps shrink to nothing while a notable gain is promised.
     """
     radius = 1.0  # of the trust region, as a share of ``max_steps``
     last_gain = 0.0
@@ -293,10 +296,16 @@ def ascend(
         expected = max(promise, gain) / radius  # a shortened step shows only part of the gain
         if radius == 1 and promise / 2 < gain < last_gain:  # the quadratic model holds
             expected *= max(gain / last_gain, fastest_rate)
-        if radius < _SMALLEST_RADIUS and expected > max(enough, _NOTABLE_GAIN):
-            raise StalledError
-        if expected <= max(enough, _NEGLIGIBLE_GAIN) or radius < _SMALLEST_RADIUS:
+        if expected <= max(enough, _NEGLIGIBLE_GAIN):
             return
+        if gain <= 0 or radius < _SMALLEST_RADIUS:
+            reachable, _ = _best_step(gradient, corrected, room, max_steps)
+            if reachable <= _GRADIENT_ERROR * enough:
+                return
+            if radius < _SMALLEST_RADIUS:
+                if reachable > _NOTABLE_GAIN:
+                    raise StalledError
+                return
         last_gain = gain
         if gain > 0:
             previous = gradient

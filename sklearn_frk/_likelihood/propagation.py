@@ -19,6 +19,7 @@ from .._utils.typing import Array
 
 _DAMPING = 0.75  # all pseudo-observations move at once, and neighbours would overshoot together
 _FIRST_NOISE = 0.1  # of the variance of the readings, before there is a model
+_VAGUE = 1e6  # times the noise: the variance of a row that no other row can predict
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,11 @@ class PseudoObservations:
 
     def _cavity(self, left_out: LinearPredictor) -> Truncated:
         mean, variance, noise = left_out.take(self.rows)
+        limits = self.z[self.rows]
+        is_predicted = np.isfinite(variance)
+        variance = np.where(is_predicted, variance, _VAGUE * noise)
         std = np.sqrt(variance + noise / self.readings.weight[self.rows])
-        return Truncated(mean[:, 0], std, self.z[self.rows], self.sides)
+        return Truncated(np.where(is_predicted, mean[:, 0], limits), std, limits, self.sides)
 
 
 def censored_sides(rows: Rows, observation: ObservationModel) -> Array:

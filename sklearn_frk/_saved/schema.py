@@ -59,7 +59,7 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 
 RECORDS = {
     "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
-    "basis": _record(Basis, "knots b"),
+    "basis": _record(Basis, "knots b ranges"),
     "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds"),
     "quantile_forest": _record(QuantileForest, "roots children features thresholds leaf_values"),
     "box_cox": _record(
@@ -121,7 +121,9 @@ RECORDS = {
     "random_intercept": _record(
         RandomIntercept, "column mean_value mean_row levels centres radii eras noise_factors"
     ),
-    "set_intercept": _record(SetIntercept, "column mean_value mean_row levels centres radii"),
+    "set_intercept": _record(
+        SetIntercept, "column mean_value mean_row levels centres radii eras noise_factors"
+    ),
     "spline": _record(Spline, "column mean_value mean_row knots bend"),
     "varying_slope": _record(VaryingSlope, "column mean_value mean_row mesh_field scale"),
     "resolution": _record(Resolution, "points spacing interior"),

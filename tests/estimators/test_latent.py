@@ -207,6 +207,8 @@ def test_the_columns_of_a_dask_frame_are_checked_by_methods_that_gather_it():
         model.sample_y(dd.from_pandas(FRAME.iloc[:, ::-1], 2))
 
 
+# Such counts have no scatter beyond rounding, so the search may well stall, and then says so.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_enormous_counts_are_followed():
     y = np.exp(40 + np.sin(X[:, 0]))
     model = GeneralizedFRKRegressor().fit(X[:250, :2], y[:250])

@@ -66,7 +66,8 @@ def test_it_is_kriging_on_the_cross_fitted_prediction(model):
     elsewhere = np.average(each[500:], axis=1, weights=weights)
     whole = np.c_[X, np.r_[each[np.arange(500), folds], elsewhere]]
     plain = clone(model).set_params(mean=None).fit(whole[:500], Y[:500])
-    assert_allclose(model.predict(X, True), plain.predict(whole, True), atol=1e-8)
+    readings = model.predict(X, True, include_noise=True)
+    assert_allclose(readings, plain.predict(whole, True, include_noise=True), atol=1e-8)
 
 
 def test_neither_row_order_nor_the_kind_of_table_nor_pickling_matters(model):

@@ -64,22 +64,21 @@ def test_a_forest_does_not_recognise_days_that_have_no_date(decimals):
         low, high = model.predict_quantiles(X[500:], [0.025, 0.975], include_noise=True).T
         return np.mean((low < y[500:]) & (y[500:] < high))
 
-    with pytest.warns(UserWarning, match="sets of rows that differ as a whole"):
-        with_forest = coverage(FRKRegressor(mean=RandomForestRegressor(20)))
     # One more coefficient, fitted on 25 days, costs about 0.02. Recognising the days costs 0.18.
-    assert with_forest > coverage(FRKRegressor()) - 0.06
+    assert coverage(FRKRegressor(mean=RandomForestRegressor(20))) > coverage(FRKRegressor()) - 0.06
 
 
 @pytest.mark.filterwarnings("ignore:No spatial signal")
-def test_whole_numbers_are_classes_and_a_new_one_is_warned_of():
+def test_whole_numbers_are_classes_and_a_new_one_has_their_variance():
     X, y = table(n=400)
     rng = np.random.default_rng(1)
     code = rng.integers(12, size=400)
     X, y = X.assign(a=7 * code), y - np.abs(X["a"] - 5) / 3 + rng.normal(0, 2, 12)[code]
     model = FRKRegressor(mean=RandomForestRegressor(20), **QUICK).fit(X[:300], y[:300])
     assert model.score(X[300:], y[300:]) > 0.9
-    with pytest.warns(UserWarning, match=r"1 row\(s\) have a new value"):
-        model.predict(X[:1].assign(a=8))
+    _, (known, new) = model.predict(X.iloc[[0, 0]].assign(a=[7, 8]), return_std=True)
+    assert known < 0.7
+    assert new > 1.3
 
 
 @pytest.mark.parametrize("effect", [np.sin, np.abs, np.sign])

@@ -156,10 +156,11 @@ def test_a_suspect_that_the_fit_explains_is_put_back(monkeypatch):
         assert FRKRegressor(robust=True).fit(X, y).outliers_.tolist() == [3]
 
 
-def test_a_curve_in_a_covariate_that_days_share_is_warned_of():
+def test_a_curve_in_a_covariate_that_days_share_has_honest_intervals_on_new_days():
     X, y, _ = sweep.undated_days(np.random.default_rng(0))
-    with pytest.warns(UserWarning, match="each of 25 sets of rows"):
-        FRKRegressor(effects={"a": "smooth"}).fit(X[:500], y[:500])
+    model = FRKRegressor(effects={"a": "smooth"}).fit(X[:500], y[:500])
+    mean, std = model.predict(X[500:], return_std=True, include_noise=True)
+    assert np.mean(np.abs(y[500:] - mean) < 1.96 * std) > 0.88
 
 
 @pytest.fixture(scope="module")

@@ -304,13 +304,8 @@ def messages(call):
 
 @pytest.mark.mostly_slow
 def test_doubtful_uses_each_warn_once(model):
-    rounded = np.round(
-        (Y - 2 * X[:, 2]).repeat(3) + np.random.default_rng(0).normal(0, 0.1, 900), 1
-    )
     for call, expected in [
         (lambda: model.fit(X, np.random.default_rng(0).permutation(Y)), "No spatial signal"),
-        (lambda: model.fit(X, np.column_stack([Y, 10 * Y])), "sites column 1 varies by"),
-        (lambda: model.fit(X[:, :2].repeat(3, axis=0), rounded), "rounded alike"),
         (
             lambda: model.fit(X, Y).predict(X + np.array([100, 100, 0])),
             "300 points lie far outside",

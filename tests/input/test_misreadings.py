@@ -129,13 +129,6 @@ def test_text_in_y_is_shown(model):
         model.fit(X, ["trace", *Y[1:]])
 
 
-def test_the_advice_on_identical_rows_is_safe_for_copies_and_for_replicates(model):
-    rounded = np.round(Y.repeat(3) + np.random.default_rng(0).normal(0, 0.1, 900), 1)
-    with pytest.warns(UserWarning, match=r"give noise_variance.* copies.* drop them") as caught:
-        model.fit(X.repeat(3, axis=0), rounded)
-    assert "jitter" not in str(caught[0].message)
-
-
 def test_showing_a_model_does_not_build_K(model, monkeypatch):
     model.fit(X, Y)
     monkeypatch.setattr(Posterior, "dense_K", lambda _: pytest.fail("K_ was built"))

@@ -179,10 +179,11 @@ def test_stray_times_are_named():
         FRKRegressor(time="when", n_knots=60).fit(X, y)
 
 
-def test_more_times_than_the_effect_can_afford_are_warned_of(monkeypatch):
+def test_each_time_keeps_its_own_effect_beyond_the_budget_of_links(monkeypatch):
     set_sizes(monkeypatch, axis_links=5000)
-    with pytest.warns(UserWarning, match="share 200 times.*misses faster changes"):
-        FRKRegressor(time=2).fit(*counters(SCHEDULES["daily"])[:2])
+    X, y, new, truth = counters(SCHEDULES["daily"])
+    errors = FRKRegressor(time=2).fit(X, y).predict(new) - truth
+    assert errors.std() < 0.12
 
 
 def as_objects(frame):

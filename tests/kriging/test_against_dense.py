@@ -101,7 +101,8 @@ def test_given_knots_each_resolution_with_its_own_b(form):
     assert_agrees(model, X[:300], y[:300], X[300:])
 
 
-def test_several_fields(form):
+def test_several_fields(form, monkeypatch):
+    set_sizes(monkeypatch, field_scale_error=1e9)
     X, y, _ = make_case(n=330)
     fields = np.column_stack([y, y[::-1], y + np.sin(X[:, 0])])[:300]
     model = FRKRegressor(covariance=form, n_knots=N_KNOTS[form], tol=0.02, fine_scale="white").fit(

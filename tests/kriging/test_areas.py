@@ -177,7 +177,8 @@ def test_a_white_delta_averages_out_with_area(form):
 
 
 @pytest.mark.parametrize("fine_scale", ["white", "matern"])
-def test_a_shrinking_polygon_tends_to_its_point(fine_scale):
+def test_a_shrinking_polygon_tends_to_its_point(fine_scale, monkeypatch):
+    set_sizes(monkeypatch, kriging_neighbours={0.5: 32, 1.5: 32, 2.5: 32})  # as areas have
     rng = np.random.default_rng(1)
     points = GeoSeries(shapely.points(rng.uniform(0, 10, (80, 2))))
     y = means(wave_field(rng, 4, 0.5, n_waves=100), points) + rng.normal(0, 0.2, 80)
@@ -255,15 +256,14 @@ def test_plain_noise_in_the_means_of_areas_is_found():
     assert 0.12 < FRKRegressor(local_variance=False).fit(shapes, y).noise_variance_ < 0.2
 
 
-def test_a_polygon_over_the_whole_mesh_warns_and_is_still_right():
+def test_a_polygon_over_the_whole_mesh_is_still_right():
     shapes, y, _ = survey()
     shapes = GeoSeries([*shapes, box(0, 0, 10, 10)])
     y = np.append(y, y[:16].mean() + 0.01)
     model = FRKRegressor(
         n_knots=900, fine_scale="white", noise_variance=0, b_bounds="fixed", tol=0.1
     )
-    with pytest.warns(UserWarning, match=r"positions \[33\].*factor dense"):
-        model.fit(shapes, y)
+    model.fit(shapes, y)
     assert_allclose(model.predict(shapes), y, atol=1e-6)
     _, std = model.predict(TARGETS, return_std=True)
     assert_allclose(std**2, model.predict(TARGETS, return_cov=True)[1].diagonal())

@@ -113,15 +113,14 @@ def test_leave_one_out_predicts_rows_of_weight_zero(form):
 
 
 @pytest.mark.parametrize("fine_scale", ["white", "matern"])
-def test_leave_one_out_warns_of_a_row_that_cannot_be_left_out(fine_scale, flat_slopes):
+def test_leave_one_out_gives_no_number_for_a_row_that_cannot_be_left_out(fine_scale, flat_slopes):
     X, y, _ = make_case()
     model = FRKRegressor(n_knots=60, fine_scale=fine_scale).fit(
         np.column_stack([X, np.arange(300) == 7]), y
     )
-    with pytest.warns(UserWarning, match="1 rows each determine a coefficient"):
-        mean, std = model.loo_predict(return_std=True)
-    assert np.isfinite(mean).all()
-    assert std.argmax() == 7
+    mean, std = model.loo_predict(return_std=True)
+    assert np.flatnonzero(np.isnan(mean)).tolist() == [7]
+    assert np.flatnonzero(np.isinf(std)).tolist() == [7]
 
 
 def test_components(fit):

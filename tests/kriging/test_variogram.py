@@ -1,6 +1,7 @@
 """A variogram that the user gives, against exact kriging."""
 
 import pickle
+import re
 
 import dask.array as da
 import numpy as np
@@ -159,11 +160,11 @@ def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
     assert_near(again.predict(X + 0.1, True), *model.predict(X + 0.1, True))
 
 
-def test_too_few_neighbours_are_warned_of(monkeypatch):
+def test_the_summary_says_how_many_sites_a_place_is_kriged_from(monkeypatch):
     set_sizes(monkeypatch, variogram_kriging_neighbours=(32, 64))
     variogram = Variogram(1, 20, 1.5, 4)
-    with pytest.warns(UserWarning, match="kriged from 64 sites"):
-        FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])
+    model = FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])
+    assert re.search(r"kriged from +64\n", model.summary())
 
 
 @pytest.mark.filterwarnings("ignore:The given")

@@ -73,6 +73,7 @@ def variant_of(family, variant, monkeypatch):
 @pytest.mark.parametrize(("family", "variant"), VARIANTS)
 @pytest.mark.mostly_slow
 def test_the_bound_and_the_posterior_agree_with_dense_algebra(family, variant, monkeypatch):
+    set_sizes(monkeypatch, overdispersion_score=np.inf)
     X, y, weight, model = variant_of(family, variant, monkeypatch)
     dense = DenseVariational(model.fit(X, y, weight), X, y, weight)
     assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=1e-6)

@@ -366,7 +366,7 @@ def test_labels_that_look_like_numbers_stay_apart(labels):
 
 
 @pytest.mark.filterwarnings("ignore:No spatial signal")
-def test_a_curve_in_what_districts_share_asks_for_their_group():
+def test_a_curve_in_what_districts_share_gets_their_group():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.uniform(0, 5, (300, 2)), columns=["x", "y"])
     district = (X // 1 @ [1, 5]).astype(int)
@@ -374,6 +374,10 @@ def test_a_curve_in_what_districts_share_asks_for_their_group():
     X["income"] = income[district]
     y = (income + luck)[district] + rng.normal(0, 0.3, 300)
     model = FRKRegressor(effects={"income": "smooth"}, n_knots=60)
-    with pytest.warns(UserWarning, match="one value in each of 25 districts"):
-        model.fit(X, y)
-    model.fit(X.assign(district=district.astype(str)), y)
+    is_new = district.isin([3, 7, 12, 16, 20])
+    unasked = model.fit(X[~is_new], y[~is_new]).predict(X[is_new], return_std=True)
+    named = X.assign(district=district.astype(str))
+    with pytest.warns(UserWarning, match="5 level"):
+        asked = model.fit(named[~is_new], y[~is_new]).predict(named[is_new], return_std=True)
+    assert_allclose(unasked, asked, atol=0.02)
+    assert "sets" not in model.summary()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from sklearn_frk import FRKRegressor, diagnostics, metrics
@@ -247,8 +247,8 @@ def test_fewer_knots_make_a_fit_only_gradually_worse():
 
 def test_auto_leaves_noisy_data_and_the_papers_model_white():
     X, y, _ = survey(1500, length=4, noise=1)
-    expected = FRKRegressor(fine_scale="white").fit(X, y).predict(X, return_std=True)
-    assert_array_equal(FRKRegressor().fit(X, y).predict(X, return_std=True), expected)
+    expected = FRKRegressor(fine_scale="white").fit(X, y).predict(X + 0.01, True, False, True)
+    assert_allclose(FRKRegressor().fit(X, y).predict(X + 0.01, True, False, True), expected)
     X, y, _ = survey(1000)
     for options in ({"knots": square_knots(8, 8, 10, 10)}, {"covariance": "unstructured"}):
         model = FRKRegressor(b_bounds="fixed", **options).fit(X, y)

@@ -94,6 +94,16 @@ def fitted_models():
     stacked = StackedFRKRegressor(FRKRegressor(n_knots=40, robust=False)).fit(wide, jumps)
     assert stacked.weights_[0] < 1
     yield stacked, wide
+    rng = np.random.default_rng(0)
+    casts = np.column_stack([rng.uniform(0, 9, (30, 2)).repeat(8, 0), np.tile(np.arange(8.0), 30)])
+    oxygen = np.sin(casts[:, 0]) + rng.normal(0, 0.1 + 2 * (casts[:, 2] < 3))
+    yield FRKRegressor(n_knots=60, coords=[0, 1, 2], local_variance=True).fit(casts, oxygen), casts
+    kits = np.column_stack([wide[:, :2], np.arange(200) % 2, wide[:, :2] // 2.5 @ [0.4, 0.1]])
+    measured = np.sin(wide[:, 0]) + np.sin(90 * kits[:, 3]) + rng.normal(0, 0.1 + kits[:, 2])
+    yield FRKRegressor(n_knots=40, effects={2: "group"}).fit(kits, measured), kits
+    yield FRKRegressor(n_knots=40).fit(X, np.column_stack([y, 30 * np.sin(y)])), X
+    counts = rng.poisson(rng.gamma(2, 10 + 5 * np.sin(casts[:, 0])))
+    yield GeneralizedFRKRegressor(n_knots=40).fit(casts[:, :2], counts), casts[:, :2]
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))
     yield FRKRegressor(n_knots=40).fit(hills, np.sin(hills @ [0.3, 0.2, 0.01])), hills
     with dask.config.set(scheduler="threads"), pytest.MonkeyPatch.context() as patch:
@@ -181,9 +191,12 @@ def test_a_saved_model_of_each_format_opens_whole(version):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.filterwarnings("ignore:.*lie far outside", "ignore:.*gross errors", "ignore:The given")
-def test_the_covariance_of_a_saved_model_can_be_reused(version, request):
-    if version < 5:
-        request.getfixturevalue("flat_slopes")  # as those releases had
+def test_the_covariance_of_a_saved_model_can_be_reused(version, request, monkeypatch):
+    if version < 5:  # as those releases had
+        request.getfixturevalue("flat_slopes")
+        monkeypatch.setattr("sklearn_frk._fitting.estimate._ranges_beyond", lambda *_: ())
+        monkeypatch.setattr("sklearn_frk._fitting.fit.with_learners_miss", lambda own, *_: own)
+        set_sizes(monkeypatch, field_scale_error=1e9)
     for model, X, *_ in pickle.loads((SAVED / f"format_{version}.pickle").read_bytes()):
         # Areas are not kept as shapes, and a new fit lays knots in time by the present rule.
         is_plain = isinstance(model, FRKRegressor) and model.crs_ is None and model.time is None
@@ -215,7 +228,7 @@ def test_every_kind_of_model_that_the_first_release_wrote_opens_whole():
 
 def test_the_schema_saves_every_field_but_the_tiles_and_how_a_parameter_is_searched_for():
     of_tiles = {"tiles", "fetched_sites", "supports"}  # Dask has no areas
-    of_fitting = {"slopes", "unseen", "weight_unit"}
+    of_fitting = {"slopes", "unseen", "weight_unit", "rough_share", "ties_are_replicates"}
     for cls, attributes in RECORDS.values():
         kept = {part.name for part in fields(cls) if part.init and not part.name.startswith("_")}
         assert kept - set(attributes.values()) <= of_tiles | of_fitting or cls is Parameter

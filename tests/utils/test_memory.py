@@ -129,7 +129,7 @@ def countless_sites(monkeypatch):
 
 @pytest.mark.usefixtures("countless_sites")
 @pytest.mark.parametrize("lost", ["detail", "interaction", "overdispersion"])
-@pytest.mark.filterwarnings("ignore:An effect of each site", "ignore:No spatial signal")
+@pytest.mark.filterwarnings("ignore:No spatial signal")
 def test_a_simpler_model_needs_consent(lost):
     rng = np.random.default_rng(0)
     rows = rng.uniform(0, 10, (1000, 2))

@@ -231,10 +231,13 @@ def white_delta(data: Observations, settings: Settings, lags: ShortLags) -> Star
             return Start(None, [], scales)
         n_rows = data.totals.n_rows
         n_floats = n_rows * (12 + 4 * data.sample.table.shape[1])
+        if settings.fine_scale == "white" and not fits_in_memory(n_floats):
+            return Start(None, [], scales)
         require_memory(
             n_floats,
             f"An effect of each site, for the overdispersion of {n_rows:,} rows,",
-            "Use family='negative_binomial', or fit regions separately.",
+            "Use family='negative_binomial', or fit regions separately. If the counts scatter no "
+            "more than the family says, give fine_scale='white', to leave that effect out.",
         )
         return Start(WhiteFineScale(), error_variances(data, size, size), scales)
     if settings.noise_variance is not None:

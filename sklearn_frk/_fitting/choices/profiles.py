@@ -14,6 +14,8 @@ from ..sampling import sample_readings
 
 _N_SITES = 4000
 _N_FOLDS = 5
+_MOST_ROUNDS = 3
+_SMALL_FACTOR = 1.5
 _LARGEST_ERROR = 5.0  # in standard errors, so that one reading cannot widen a whole layer
 _PRIOR_ROWS = 10  # that a factor of 1 counts for
 
@@ -29,13 +31,13 @@ def widened_between_profiles(model: Model, objective: Objective) -> Model:
     folds = site_folds(data, _N_FOLDS)
     if folds is None or 2 * len(folds.points) > len(data.sample):
         return model
-    scores = left_out_places(model, data, folds, rows).scores[:, 0]
-    squares = np.minimum(scores**2, _LARGEST_ERROR**2)
     weights = surface.layers.matrix(data.design.columns.points(rows))
-    factors = (squares @ weights + _PRIOR_ROWS) / (weights.sum(axis=0) + _PRIOR_ROWS)
-    logs = np.log(np.maximum(factors, 1))
-    logs = np.pad(logs, (0, len(surface.coefficients) - len(logs)))
-    surface = replace(
-        surface, coefficients=surface.coefficients + logs, held_out=surface.held_out + logs[:, None]
-    )
-    return model.replace(local_variance=surface)
+    for _ in range(_MOST_ROUNDS):  # the surface scales only part of an error's variance
+        scores = left_out_places(model, data, folds, rows).scores[:, 0]
+        squares = np.minimum(scores**2, _LARGEST_ERROR**2)
+        factors = (squares @ weights + _PRIOR_ROWS) / (weights.sum(axis=0) + _PRIOR_ROWS)
+        surface = surface.with_layers_times(np.maximum(factors, 1))
+        model = model.replace(local_variance=surface)
+        if factors.max() < _SMALL_FACTOR:
+            break
+    return model

@@ -41,6 +41,8 @@ WITHOUT = {
     "areal-noise": ("_fitting.fit.shrink_areal_noise", unchanged),
     "local-variance": ("_fitting.fit.with_local_variance", unchanged),
     "allowance": ("_fitting.fit.inflate_variances", unchanged),
+    "sets": ("_fitting.preparation.with_shared_values", unchanged),
+    "profiles": ("_fitting.fit.widened_between_profiles", unchanged),
     "tilt": ("_fitting.fit.correct_totals", unchanged),
     "tails": ("_fitting.fit.with_tails", unchanged),
 }

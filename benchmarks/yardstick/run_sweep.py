@@ -1,7 +1,7 @@
-"""Cross awkward simulated designs with the options, and list the fits that go wrong in silence.
+"""Cross awkward simulated designs with the options, and list the fits that go wrong.
 
-A combination is listed if, over the seeds on which nothing warned, its 95% intervals for new
-readings cover under 0.85, or its RMSE is over 1.5 times that of the plain default.
+A combination is listed if its 95% intervals for new readings cover under 0.85, or its RMSE is over
+1.5 times that of the plain default. A warning is no excuse.
 """
 
 from concurrent.futures import ProcessPoolExecutor
@@ -35,13 +35,13 @@ def main(args):
     n_wrong = 0
     for design, option in product(args.designs, options):
         by_seed = {seed: outcomes[design, option, seed] for seed in seeds}
-        silent = {seed: own for seed, own in by_seed.items() if own is not None}
-        if not silent:
+        fitted = {seed: own for seed, own in by_seed.items() if own is not None}
+        if not fitted:
             continue
-        coverage = np.mean([own.coverage for own in silent.values()])
-        error = np.mean([own.squared_error for own in silent.values()])
+        coverage = np.mean([own.coverage for own in fitted.values()])
+        error = np.mean([own.squared_error for own in fitted.values()])
         default_error = np.mean(
-            [outcomes[design, "default", seed].squared_error for seed in silent]
+            [outcomes[design, "default", seed].squared_error for seed in fitted]
         )
         ratio = np.sqrt(error / default_error)
         is_wrong = coverage < LEAST_COVERAGE or ratio > MOST_RMSE
@@ -52,11 +52,11 @@ def main(args):
                 {
                     "design": design,
                     "option": option,
-                    "silent seeds": len(silent),
+                    "seeds that warned": sum(own.warned for own in fitted.values()),
                     "coverage": f"{coverage:.2f}",
                     "RMSE over the default's": f"{ratio:.2f}",
                 }
             )
-    print(f"{n_wrong} combination(s) went wrong in silence.")
+    print(f"{n_wrong} combination(s) went wrong.")
     if rows:
         Report("sweep").add("Awkward designs, crossed with the options", rows)

@@ -11,7 +11,7 @@ from .._linalg import rows_from
 from .._utils.floats import TINY
 from .._utils.typing import Array, Sparse, Tree
 
-_EDGE_KNOTS = 8
+_EDGE_KNOTS = 4  # a mean of more would vary too little
 _NEGLIGIBLE = 0.01  # a correlation, which is subtracted so that distant rows of S are empty
 
 

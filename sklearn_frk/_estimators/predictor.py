@@ -335,6 +335,7 @@ class LeaveOneOutPredictor(Predictor):
         -------
         mean : ndarray of the shape of y
             In the order of the training rows. For a classifier, the second class's probability.
+            It is NaN for a row that alone determines a coefficient with a flat prior.
         std : ndarray of the same shape
             Only with ``return_std``.
         """

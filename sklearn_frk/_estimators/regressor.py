@@ -92,7 +92,8 @@ class FRKRegressor(Regressor, BaseFRK):
     mean : scikit-learn regressor, default=None
         For covariates that do not act linearly. Copies of it are fitted, each without one fold of
         the places. Their prediction at places that they have not seen is one more covariate.
-        They read all of X; with ``time``, only the covariates. Their errors count as noise.
+        They read all of X; with ``time``, only the covariates. Their errors cannot be told
+        from noise, so every standard error includes it, unless ``noise_variance`` is given.
     effects : dict, default=None
         The kind of effect of some columns, by name or position. "group" gives each level a random
         intercept, and is the default for a data frame's text and categories. "smooth" is a
@@ -278,7 +279,7 @@ class FRKRegressor(Regressor, BaseFRK):
             Coordinates and covariates. The model keeps a copy of this and of the other arguments,
             except for a read-only memory map, whose file must then stay as it is.
         y : array-like of shape (n,) or (n, n_fields)
-            Several fields share K, b and the variances, and each has its own β.
+            Several fields share K, b and the variances, and each has its own β and scale.
         sample_weight : array-like of shape (n,), default=None
             1 / v_ε: a row's measurement error has variance ``noise_variance / sample_weight``.
         v_fine : array-like of shape (n,), default=None

@@ -18,6 +18,7 @@ _RANK_TOLERANCE = 1e-7
 _THINNEST = 1e-3
 _CONSTANT = 1e-13  # a column whose spread is less than this share of its size is constant
 _WIDTHS_BEYOND = 2  # a covariate so many widths outside its training range is extrapolated
+_NUDGE = 1e-3  # of a width, which tells a value from the end of its range
 _BROKEN_RELATION = 1e-3  # the least departure from a linear relation that counts, in widths
 
 
@@ -188,9 +189,9 @@ class Design:
         values = self.columns.covariate_values(rows)
         clipped = values.clip(self.covariates.lower, self.covariates.upper)
         # A row beyond the range does not belong to the set at its end.
-        is_shared = np.isin(self.columns.covariates, self.columns.shared)
-        for index in np.flatnonzero(is_shared):
-            clipped[:, index] = np.nextafter(clipped[:, index], values[:, index])
+        shared = np.flatnonzero(np.isin(self.columns.covariates, self.columns.shared))
+        widths = (self.covariates.upper - self.covariates.lower)[shared]
+        clipped[:, shared] += (values - clipped)[:, shared].clip(-_NUDGE * widths, _NUDGE * widths)
         X = rows.X.copy()
         X[:, self.columns.covariates] = clipped[:, : len(self.columns.covariates)]
         return replace(rows, X=X, learnt=None if rows.learnt is None else clipped[:, -1])

@@ -228,8 +228,7 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
             return None
         folds = folds.with_single_places()  # this halves their number
         f = at_held_out_places(self._posterior.model, data, folds, rows)
-        predictive = self._at_rows(rows, has_own_weights=bool(np.any(rows.weight != 1)))
-        return predictive.given(f._replace(mean=f.mean[:, None])), folds
+        return self._at_rows(rows).given(f._replace(mean=f.mean[:, None])), folds
 
     def _left_out(self) -> Any:
         """The distribution at each training row, given all the others."""

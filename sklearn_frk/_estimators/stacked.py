@@ -16,9 +16,10 @@ from .._geometry.spatial_folds import distinct_rows
 from .._input.arrays import finite_numbers, multipliers, one_column
 from .._input.combinations import Feature
 from .._input.training import require_y
+from .._kriging.distributions import at_weights
 from .._kriging.predictive import Predictive
 from .._model.terms.column_effects import RandomIntercept
-from .._stacking.blend import LEVELS, Blend, HeldOut, fitted_blend
+from .._stacking.blend import LEVELS, Blend, HeldOut, fitted_blend, spread_ratios
 from .._stacking.distribution import StackedReadings, features_of
 from .._utils.typing import Array, Matrix
 from .._utils.workers import single_blas_thread, slices
@@ -206,10 +207,6 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
     rows = columns.with_learner_prediction(Rows.to_predict(index.take(chosen).X))
     y = y[chosen]
     weight = weight[chosen]
-    if _has_precisions(estimator):
-        # Each row is judged by the interval that its own weight gives, and then counts as one.
-        rows = replace(rows, weight=weight)
-        weight = np.ones(len(y))
     centres = np.nan_to_num(rows.X).mean(axis=0)
 
     blend = _without_forests(estimator, y)
@@ -218,7 +215,16 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
     found = estimator._held_out(rows) if len(y) >= _FEWEST_ROWS else None
     if found is not None:
         predictive, folds = found
-        own = predictive.readings().quantile(LEVELS)
+        if _has_precisions(estimator) and np.any(weight != 1):
+            # The forests describe a reading of the mean variance, and each row then counts as one.
+            usual_weight = float(1 / np.mean(1 / weight))
+            blend = replace(blend, usual_weight=usual_weight)
+            own = at_weights(predictive, usual_weight).readings().quantile(LEVELS)
+            ratios = spread_ratios(at_weights(predictive, weight).readings().quantile(LEVELS), own)
+            weight = np.ones(len(y))
+        else:
+            own = predictive.readings().quantile(LEVELS)
+            ratios = np.ones(len(y))
         held_out = HeldOut(
             own=own,
             features=features_of(own, _for_forests(rows.X, centres, columns)),
@@ -226,6 +232,7 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
             weight=weight,
             folds=folds.of_places(rows.X),
             places=distinct_rows(rows.X[:, folds.columns])[1],
+            ratios=ratios,
         )
         blend = fitted_blend(blend, held_out, estimator._reference_fit._workers)
         farthest = float(np.quantile(folds.distances_to_others(rows.X)[:, 1], 0.99))
@@ -240,9 +247,9 @@ def _fitted_forests(estimator: Any, y: Array, weight: Array) -> dict[str, Any]:
 
 def _has_precisions(estimator: Any) -> bool:
     """Whether the estimator's weights say how precise rows are, and not how many they stand for."""
-    return bool(estimator._reference_fit._posterior.model.observation.is_normal) and not isinstance(
-        estimator, HurdleRegressor
-    )
+    if isinstance(estimator, HurdleRegressor):
+        return False
+    return bool(estimator._posterior.model.observation.is_normal)
 
 
 def _without_forests(estimator: Any, y: Array) -> Blend:

@@ -22,7 +22,6 @@ from .choices.effect_terms import subtract_effects
 from .choices.first_model import first_model, shrink_areal_noise
 from .choices.given_model import from_variogram, transferred, with_enough_neighbours
 from .choices.knot_count import sites_beyond
-from .choices.noise_levels import with_noise_by_level
 from .choices.nugget import split_nugget, with_learners_miss
 from .choices.profiles import widened_between_profiles
 from .choices.replicates import with_overdispersion
@@ -44,9 +43,12 @@ from .gross_errors.suspects import (
     without_suspects,
 )
 from .misfit import warn_of_given_covariance
+from .noise_levels import with_noise_by_level
 from .paper import estimate_as_in_the_paper
 from .preparation import prepare_data
 from .settings import Settings
+
+_MOST_NOISE_ROUNDS = 3
 
 
 class Fit(NamedTuple):
@@ -58,24 +60,44 @@ class Fit(NamedTuple):
     outliers: Array  # the positions of the rows that were left out as gross errors
 
 
+class _Round(NamedTuple):
+    """A fit, with the data that it has used and the rows that it has not."""
+
+    result: Fit
+    data: Observations  # with pseudo-observations for any censored readings
+    errors: list[Suspect]
+
+
 def fit(training: TrainingRows, settings: Settings) -> Fit:
+    """Fit the model, and again while the levels of a group turn out to differ in their noise."""
+    observed = observe_in_learnt_scales(training, settings)
+    warn_of_data(observed, settings)
+    result, data, errors = fit_sound_rows(observed, training, settings)
+    for _ in range(_MOST_NOISE_ROUNDS):
+        groups = with_noise_by_level(result.posterior, data, errors, settings)
+        if not groups:
+            break
+        settings = replace(settings, noisy_groups=groups)
+        result, data, errors = fit_sound_rows(observed, training, settings)
+    warn_of_gross_errors(errors, training)
+    warn_of_fit(result.posterior, data, result.converged, settings)
+    warn_of_given_covariance(result.posterior, data, settings)
+    posterior = with_own_effects(result.posterior, errors, data)
+    posterior = with_learners_miss(posterior, data, settings)
+    return result._replace(posterior=posterior.owning_rows())
+
+
+def fit_sound_rows(observed: Observations, training: TrainingRows, settings: Settings) -> _Round:
     """Fit without the rows that look like gross errors, and take back any that the fit explains."""
-    data = observe_in_learnt_scales(training, settings)
-    warn_of_data(data, settings)
-    data, suspects = without_suspects(prepare_data(data, settings), training, settings)
-    first, fitted_data = fit_model(data, settings)
-    result, fitted_data = with_row_scatter(first, fitted_data, settings)
+    data, suspects = without_suspects(prepare_data(observed, settings), training, settings)
+    result, fitted_data = fit_model(data, settings)
+    overdispersed = with_overdispersion(result.posterior, data, settings)
+    if overdispersed is not data:
+        result, fitted_data = fit_model(overdispersed, settings)
     errors = unexplained(suspects, result.posterior, data)
     if len(errors) < len(suspects):
         result, fitted_data = refit_without(errors, result, training, settings)
-    if result is not first:  # the scatter was judged on other rows, or under other variances
-        result, fitted_data = with_row_scatter(result, fitted_data, settings)
-    warn_of_gross_errors(errors, training)
-    warn_of_fit(result.posterior, fitted_data, result.converged, settings)
-    warn_of_given_covariance(result.posterior, fitted_data, settings)
-    posterior = with_own_effects(result.posterior, errors, fitted_data)
-    posterior = with_learners_miss(posterior, data, settings)
-    return result._replace(posterior=posterior.owning_rows())
+    return _Round(result, fitted_data, errors)
 
 
 def refit_without(
@@ -94,18 +116,6 @@ def refit_without(
     history = [*first.history, second.history[-1]._replace(stage="rows taken back")]
     converged = first.converged and second.converged
     return second._replace(history=history, converged=converged), data
-
-
-def with_row_scatter(
-    first: Fit, data: Observations, settings: Settings
-) -> tuple[Fit, Observations]:
-    """Fit again if counts are overdispersed within sites, or the levels differ in noise."""
-    changed = data
-    if data.family is not None:
-        changed = with_overdispersion(first.posterior, data, settings)
-    elif settings.may_vary_noise and first.posterior.readings is None:
-        changed = with_noise_by_level(first.posterior, data)
-    return (first, data) if changed is data else fit_model(changed, settings)
 
 
 def fit_model(data: Observations, settings: Settings) -> tuple[Fit, Observations]:

@@ -13,6 +13,7 @@ from .._data.row_folds import RowFolds
 from .._data.rows import Rows
 from .._data.site_index import SiteIndex
 from .._data.sources import LocalRows, LocalSites, TrainingRows
+from .._data.station_groupings import usual_distances
 from .._kriging.leave_one_out import leave_one_out
 from .._kriging.pointwise import krige
 from .._kriging.posterior import Posterior, with_default_neighbours
@@ -26,6 +27,7 @@ from .estimate import Objective, condition
 from .sampling import sample_readings
 
 FEWEST_PLACES = 10
+_CLUSTERED = 2
 
 
 class LeftOut(NamedTuple):
@@ -36,10 +38,23 @@ class LeftOut(NamedTuple):
     variance: Array  # of the process
     noise: Array  # of the row's ε
 
+    def joined(self, other: "LeftOut") -> "LeftOut":
+        arrays = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
+        return LeftOut(Rows.joined([self.rows, other.rows]), *arrays)
+
     @property
     def scores(self) -> Array:
         """The errors over their standard errors."""
         return np.asarray(self.errors / np.sqrt(self.variance + self.noise + TINY)[:, None])
+
+
+def errors_of_unseen_rows(posterior: Posterior, rows: Rows) -> LeftOut:
+    """The errors of rows that a posterior was fitted without."""
+    rows = posterior.design.columns.with_learner_prediction(rows)
+    mean, variance, noise = krige(posterior, rows, True, SERIAL)
+    with np.errstate(divide="ignore"):  # a discounted zero may have no logarithm
+        errors = np.nan_to_num(posterior.design.y(rows) - mean, neginf=0)
+    return LeftOut(rows, errors, variance, noise / rows.weight)
 
 
 def left_out_sample(
@@ -73,6 +88,12 @@ def normal_data(posterior: Posterior, workers: Workers) -> Observations:
     training = TrainingRows(rows, design.columns, design.observation, 1, workers)
     data = of_sites(training, design, LocalSites(index, design, workers))
     return replace(data, beta_precision=posterior.beta_precision)
+
+
+def lies_in_clusters(data: Observations) -> bool:
+    """Whether the map lies over twice as far from the sites as they do from each other."""
+    between_sites, to_map = usual_distances(data.design.columns, sites_as_rows(data))
+    return to_map > _CLUSTERED * between_sites
 
 
 def site_folds(data: Observations, n_folds: int) -> RowFolds | None:

@@ -18,7 +18,7 @@ from .._observation.distributions import CensoredReadings
 from .._utils.typing import Array
 from .._utils.warning import warn
 from ..exceptions import ModelWarning
-from .held_out import left_out_places, left_out_sample, normal_data, sites_as_rows
+from .held_out import left_out_places, left_out_sample, lies_in_clusters, normal_data, sites_as_rows
 from .sampling import sample_readings
 from .settings import Settings
 
@@ -26,7 +26,6 @@ _N_SITES = 1000
 _N_KNOWN_SITES = 10_000
 _N_BLOCKS = 300
 _N_FOLDS = 3
-_CLUSTERED = 2  # the map's distance from the sites, over theirs from each other
 _TOO_LARGE = 1.35  # a root mean square, at which 95% intervals hold 85%
 _TOO_SMALL = 0.5
 _TOO_ALIKE = 0.2  # a correlation of neighbours' errors, which under a true model is below zero
@@ -126,9 +125,9 @@ def _held_out_errors(posterior: Posterior, data: Observations) -> Array | None:
     """Standardised errors from the other folds of places, at one row in each block of the map."""
     index = posterior.site_index
     columns = data.design.columns
-    between_sites, to_map = usual_distances(columns, sites_as_rows(data))
-    if to_map <= _CLUSTERED * between_sites or (index is None and data.family):
+    if not lies_in_clusters(data) or (index is None and data.family):
         return None
+    _, to_map = usual_distances(columns, sites_as_rows(data))
     data = normal_data(posterior, data.workers) if data.family else data
     data = replace(data, sample=data.sample[:: 1 + len(data.sample) // _N_KNOWN_SITES])
     if index is None:

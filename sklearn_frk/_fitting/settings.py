@@ -5,6 +5,7 @@ from typing import Any
 
 from .._data.table_layout import Layout
 from .._model.model import Model, named_bandwidths
+from .._model.terms.column_effects import RandomIntercept
 from .._model.variogram import Variogram
 from .._observation.observation_models import BOX_COX, POWER_ODDS, BoxCox
 from .._utils.typing import Array
@@ -36,6 +37,7 @@ class Settings:
     learner: Any  # the regressor in ``mean``, or None
     layout: Layout  # of the columns of X
     named_effects: tuple[int, ...] = ()  # the columns that the argument ``effects`` names
+    noisy_groups: tuple[RandomIntercept, ...] = ()  # with their levels' noise, from an earlier fit
 
     def under(self, model: Model) -> "Settings":
         """The settings of a fit that keeps a model's covariance, and any power of y."""

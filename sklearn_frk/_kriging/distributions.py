@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._observation.observation_models import Gaussian, LinearPredictor
+from .._utils.typing import Array
 from .._utils.workers import Workers
 from .leave_one_out import leave_one_out
 from .nonlinear_predictive import NonlinearPredictive
@@ -33,6 +34,18 @@ def predictive_at(
         posterior, wanted, workers, kriged=kriged, has_own_weights=has_own_weights
     )
     return ColumnPredictive(flat) if field_shape else flat
+
+
+def at_weights(predictive: Predictive, weight: Array | float) -> Predictive:
+    """The same distribution, for new readings that have these weights."""
+    rows = replace(predictive.wanted.rows, weight=np.broadcast_to(weight, len(predictive)))
+    return predictive_at(
+        predictive.posterior,
+        replace(predictive.wanted, rows=rows),
+        predictive.workers,
+        has_own_weights=True,
+        kriged=predictive.kriged if predictive.is_at_training_rows else None,
+    )
 
 
 def predictive_left_out(

@@ -233,7 +233,7 @@ class NonlinearPredictive(SimulatedBlocks):
 
     @cached_property
     def _extrapolation(self) -> Sparse:
-        if self._is_at_training_rows:
+        if self.is_at_training_rows:
             return sparse.csr_array((len(self), 0))
         return extrapolation_loadings(self.posterior, self.wanted.rows)
 

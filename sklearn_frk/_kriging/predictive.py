@@ -50,20 +50,13 @@ class Predictive(Distribution):
         self.workers = workers
         self.field_shape = field_shape
         self.kriged = kriged
-        self._is_at_training_rows = kriged is not None
+        self.is_at_training_rows = kriged is not None
         self.has_own_weights = has_own_weights  # or else new readings have a usual weight
 
     def given(self, f: LinearPredictor) -> Predictive:
         """The marginal distributions at the same rows, from another posterior of f there."""
         f = f._replace(variance=f.variance + self.posterior.v_missed * f.noise)
-        return type(self)(
-            self.posterior,
-            self.wanted,
-            self.workers,
-            self.field_shape,
-            kriged=f,
-            has_own_weights=self.has_own_weights,
-        )
+        return type(self)(self.posterior, self.wanted, self.workers, self.field_shape, kriged=f)
 
     def __len__(self) -> int:
         return len(self.wanted)

@@ -58,9 +58,11 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 
 
 RECORDS = {
-    "axis_effect": _record(AxisEffect, "axis knots spacing margin"),
+    "axis_effect": _record(AxisEffect, "axis knots spacing margin has_every_value"),
     "basis": _record(Basis, "knots b ranges"),
-    "blend": _record(Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds"),
+    "blend": _record(
+        Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds usual_weight"
+    ),
     "quantile_forest": _record(QuantileForest, "roots children features thresholds leaf_values"),
     "box_cox": _record(
         BoxCox,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .._utils.floats import TINY
 from .._utils.typing import Array
 from .._utils.workers import Workers, slices
 from .forest import QuantileForest, quantiles
@@ -41,6 +42,7 @@ class Blend:
     is_whole: bool  # whether y is a count
     crps: tuple[float, float] = (np.nan, np.nan)  # held out, of the kriging and of the blend
     at_bounds: int = 0  # which of the three says how likely a reading is to lie at a bound
+    usual_weight: float | None = None  # of the readings that the forests describe, if weighted
 
     def quantiles(self, own: Array, features: Array, novelty: Array) -> Array:
         """The blend at ``LEVELS``. It fades to the kriging's ``own`` as ``novelty`` rises to 1.
@@ -66,6 +68,13 @@ class Blend:
         weights = np.outer(self.weights - [1, 0, 0], trust)
         weights[0] += 1
         return self.mixed(parts, weights[:, :, None], trust[:, None] > 0.5)
+
+    def rescaled(self, values: Array, ratios: Array) -> Array:
+        """Quantile functions whose spread about their means is multiplied by a ratio for each."""
+        if self.usual_weight is None:
+            return values
+        mean = (values @ _SHARES)[:, None]
+        return np.asarray(np.clip(mean + ratios[:, None] * (values - mean), *self.bounds))
 
     def parts(self, own: Array, features: Array, folds: slice) -> Array:
         """The three quantile functions, from the forests of some folds."""
@@ -97,6 +106,7 @@ class HeldOut(NamedTuple):
     weight: Array
     folds: Array  # the number of each row's fold
     places: Array  # the number of each row's place
+    ratios: Array  # of the spread at each row's own weight to that at the usual one
 
 
 def fitted_blend(blank: Blend, rows: HeldOut, workers: Workers) -> Blend:
@@ -141,7 +151,8 @@ def _with_best_weights(blend: Blend, parts: Array, rows: HeldOut) -> Blend:
     shares = rows.weight / rows.weight.sum()
 
     def crps_of_rows(weights: Array) -> Array:
-        errors = rows.y[:, None] - blend.mixed(parts, weights[:, None, None], weights[0] < 1)
+        mixed = blend.mixed(parts, weights[:, None, None], weights[0] < 1)
+        errors = rows.y[:, None] - blend.rescaled(mixed, rows.ratios)
         return np.asarray(2 * (errors * (LEVELS - (errors < 0))) @ _SHARES)
 
     def mean_squared_error(weights: Array) -> float:
@@ -192,6 +203,13 @@ def levels_below(values: Array, limits: Array, is_strict: bool = False) -> Array
     share = np.divide(limits - low, high - low, np.zeros(limits.shape), where=high > low)
     inside = ndtr(SCORES[above - 1] + share * (SCORES[1] - SCORES[0]))
     return np.where(count == 0, 0, np.where(count == len(SCORES), 1, inside))
+
+
+def spread_ratios(values: Array, others: Array) -> Array:
+    """The standard deviation under each row's quantile function, over that under another."""
+    return np.asarray(
+        (moments_of_quantiles(values)[1] + TINY) / (moments_of_quantiles(others)[1] + TINY)
+    )
 
 
 def moments_of_quantiles(values: Array) -> tuple[Array, Array]:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .._kriging.distributions import at_weights
 from .._observation.distributions import Distribution
 from .._utils.memory import require_room_for_quantiles
 from .._utils.typing import Array
-from .blend import LEVELS, Blend, interpolated, levels_below, moments_of_quantiles
+from .blend import LEVELS, Blend, interpolated, levels_below, moments_of_quantiles, spread_ratios
 
 
 def features_of(own: Array, X: Array) -> Array:
@@ -48,12 +49,11 @@ class StackedReadings(Distribution):
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the deviation. The mean is the kriging's, plus the forests' change to it."""
-        own, values = self._tables
-        before, _ = moments_of_quantiles(own)
-        after, std = moments_of_quantiles(values)
+        change, values = self._tables
+        _, std = moments_of_quantiles(values)
         mean = self._kriging.mean()
         if self._blend.weights[0] < 1:
-            mean = np.clip(mean + after - before, *self._blend.bounds)
+            mean = np.clip(mean + change, *self._blend.bounds)
         return mean, getattr(self._own, "std", std) if self._is_own else std
 
     def reading_moments(self) -> tuple[Array, Array]:
@@ -78,8 +78,14 @@ class StackedReadings(Distribution):
 
     @cached_property
     def _tables(self) -> tuple[Array, Array]:
-        """The kriging's quantiles at ``LEVELS``, and the blend's."""
+        """The forests' change to the mean, and the blend's quantiles at ``LEVELS``."""
         require_room_for_quantiles(len(self), 4 * len(LEVELS))
+        blend = self._blend
         own = self._own.quantile(LEVELS)
-        values = self._blend.quantiles(own, features_of(own, self._X), self._novelty)
-        return own, np.minimum(values, np.reshape(self._most, (-1, 1)))
+        usual = own
+        if blend.usual_weight is not None:
+            usual = at_weights(self._kriging, blend.usual_weight).readings().quantile(LEVELS)
+        values = blend.quantiles(usual, features_of(usual, self._X), self._novelty)
+        values = np.minimum(values, np.reshape(self._most, (-1, 1)))
+        change = moments_of_quantiles(values)[0] - moments_of_quantiles(usual)[0]
+        return change, blend.rescaled(values, spread_ratios(own, usual))

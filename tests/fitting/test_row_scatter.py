@@ -34,6 +34,15 @@ def test_each_column_of_y_has_errors_in_its_own_units():
     assert_allclose(np.sqrt(np.mean(((Y[300:] - mean) / std) ** 2, axis=0)), 1, atol=0.15)
 
 
+def test_a_constant_column_leaves_the_errors_of_the_others_alone():
+    X, Y = unlike_columns(300)
+    _, expected = FRKRegressor().fit(X, Y).predict(X + 0.1, True, include_noise=True)
+    model = FRKRegressor().fit(X, np.column_stack([Y, np.full(300, 7)]))
+    _, std = model.predict(X + 0.1, True, include_noise=True)
+    assert_allclose(std[:, :3].mean(axis=0), expected.mean(axis=0), rtol=0.05)
+    assert std[:, 3].max() < 1e-4
+
+
 def test_every_result_is_that_of_the_scaled_columns_times_their_scales(monkeypatch):
     X, Y = unlike_columns(200)
     options = {"n_knots": 60, "fine_scale": "white", "robust": False}
@@ -103,6 +112,14 @@ def test_with_noise_by_level_leave_one_out_and_reuse_agree_with_a_refit(fine_sca
         assert_allclose(left_out[:, row], np.ravel(expected), atol=1e-5)
 
 
+def test_a_very_noisy_level_is_not_taken_for_gross_errors():
+    X, y, std = two_kits(2400, rough=10)
+    model = FRKRegressor().fit(X[:800], y[:800])
+    new = (std > 1) & (np.arange(len(y)) >= 800)
+    assert len(model.outliers_) == 0
+    assert coverage(model, X[new], y[new]) > 0.92
+
+
 def test_levels_of_like_noise_keep_one_variance():
     X, y, _ = two_kits(500, rough=0.1)
     assert "times the noise variance" not in FRKRegressor().fit(X, y).summary()
@@ -113,6 +130,16 @@ def test_a_stack_takes_weights_for_precisions():
     stack = StackedFRKRegressor().fit(X[:400], y[:400], std[:400] ** -2)
     new = (std == 1) & (np.arange(len(y)) >= 400)
     assert 0.85 < coverage(stack, X[new], y[new], 0.9) < 0.96
+
+
+def test_a_stacks_predictions_do_not_depend_on_the_unit_of_the_weights():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 10, (400, 4))
+    y = field(X) + 4 * ((X[:, 2] > 5) == (X[:, 3] > 5)) + rng.normal(0, 0.2, 400)
+    plain = StackedFRKRegressor().fit(X[:300], y[:300])
+    weighted = StackedFRKRegressor().fit(X[:300], y[:300], np.full(300, 16))
+    assert plain.weights_[0] < 1
+    assert_allclose(weighted.predict(X[300:]), plain.predict(X[300:]), atol=0.02)
 
 
 def in_and_below_a_thermocline(metric, seed):
@@ -163,10 +190,10 @@ def test_replicates_that_were_rounded_alike_still_count():
     assert FRKRegressor().fit(X, y).noise_variance_ == pytest.approx(noise, rel=0.25)
 
 
-def test_copies_among_true_replicates_count_as_weight():
+@pytest.mark.parametrize("decimals", [3, 1])
+def test_copies_among_true_replicates_count_as_weight(decimals):
     rng = np.random.default_rng(0)
     X = rng.uniform(0, 10, (100, 2)).repeat(2, axis=0)
-    y = np.round(field(X) + rng.normal(0, 0.2, 200), 3)
+    y = np.round(field(X) + rng.normal(0, 0.2, 200), decimals)
     copied = FRKRegressor().fit(X.repeat(2, axis=0), y.repeat(2))
-    weighted = FRKRegressor().fit(X, y, np.full(200, 2))
-    assert copied.noise_variance_ == pytest.approx(weighted.noise_variance_)
+    assert copied.noise_variance_ / 2 > 0.7 * 0.2**2

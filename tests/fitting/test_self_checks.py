@@ -10,12 +10,14 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.yardstick import sweep
 from sklearn_frk import CokrigingRegressor, FRKRegressor, GeneralizedFRKRegressor, Variogram
+from sklearn_frk._fitting.estimate import Point
 from sklearn_frk.diagnostics import quantile_residuals
 
-from cases import wave_field
+from cases import make_case, wave_field
 from sizes import set_sizes
 
 GROSS = "gross errors"
@@ -308,3 +310,16 @@ def test_cokriging_across_separate_regions_is_kriging_alone():
         mean = model.predict(west)[:, 1]
     with pytest.warns(UserWarning, match="far outside"):
         assert_allclose(mean, FRKRegressor().fit(east, Y[300:, 1]).predict(west), atol=1e-3)
+
+
+def test_a_search_that_stalls_says_that_it_has_not_converged(monkeypatch):
+    X, y, _ = make_case()
+    derivatives = Point.derivatives.fget
+
+    def downhill(point):
+        gradient, curvature = derivatives(point)
+        return -50 * gradient, curvature
+
+    monkeypatch.setattr(Point, "derivatives", property(downhill))
+    with pytest.warns(ConvergenceWarning):
+        assert not FRKRegressor(fine_scale="white", n_knots=60).fit(X, y).converged_

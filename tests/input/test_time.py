@@ -186,6 +186,15 @@ def test_each_time_keeps_its_own_effect_beyond_the_budget_of_links(monkeypatch):
     assert errors.std() < 0.12
 
 
+def test_a_day_between_two_that_were_read_has_an_effect_of_its_own():
+    X, y, new, truth = counters(np.arange(120.0))
+    is_read = X[:, 2] % 2 == 0
+    model = FRKRegressor(time=2).fit(X[is_read], y[is_read])
+    between = new[:, 2] % 2 == 1
+    mean, std = model.predict(new[between], return_std=True)
+    assert std.mean() > 0.6 * np.std(mean - truth[between])
+
+
 def as_objects(frame):
     instants = list(frame["when"].dt.to_pydatetime())
     return np.column_stack([frame[["east", "north"]].to_numpy(object), instants])

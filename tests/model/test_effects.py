@@ -376,6 +376,7 @@ def test_a_curve_in_what_districts_share_gets_their_group():
     model = FRKRegressor(effects={"income": "smooth"}, n_knots=60)
     is_new = district.isin([3, 7, 12, 16, 20])
     unasked = model.fit(X[~is_new], y[~is_new]).predict(X[is_new], return_std=True)
+    assert_allclose(model.predict(X.astype("float32")), model.predict(X), atol=1e-4)
     named = X.assign(district=district.astype(str))
     with pytest.warns(UserWarning, match="5 level"):
         asked = model.fit(named[~is_new], y[~is_new]).predict(named[is_new], return_std=True)

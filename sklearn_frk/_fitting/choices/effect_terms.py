@@ -25,6 +25,7 @@ from ..._model.terms.column_effects import (
     bent,
 )
 from ..._model.terms.mesh_field import MeshField
+from ..._model.terms.term import Term
 from ..._parameters import Scales
 from ..._utils.typing import Array
 from ..._utils.warning import warn
@@ -52,7 +53,9 @@ def with_effects(data: Observations, settings: Settings) -> Observations:
     source = data.training.source
     if not columns.with_effects:
         return data
-    given = settings.covariance.terms if isinstance(settings.covariance, Model) else ()
+    given: Sequence[Term] = settings.noisy_groups
+    if isinstance(settings.covariance, Model):
+        given = settings.covariance.terms
     learnt = {(own.column, own.kind): own for own in given if isinstance(own, ColumnEffect)}
     terms: list[ColumnEffect] = []
     term: ColumnEffect

@@ -11,6 +11,7 @@ from ..settings import Settings
 from .effect_terms import subtract_effects
 from .semivariogram import ShortLags
 
+_OF_A_CONSTANT = 1e-6  # the scale of a constant column, as a share of its value
 _LOG_ERROR = 1.5  # the standard error of a column's log scale, times the root of the sites
 
 
@@ -35,12 +36,12 @@ def may_scale_fields(settings: Settings) -> bool:
 def field_scales(data: Observations) -> Array:
     """How much each column varies between near sites, relative to the geometric mean of that.
 
-    The logarithms are shrunk towards 0, as by James and Stein. A constant column has a scale of 1.
+    The logarithms are shrunk towards 0, as by James and Stein. A constant column has next to none.
     """
     spreads = ShortLags(subtract_effects(data)).spreads()
     sizes = np.abs(data.design.values(data.sample.table)).max(axis=0)
     varies = spreads > 1e-10 * sizes
-    scales = np.ones(data.n_fields)
+    scales = np.where(varies | ~varies.any(), 1, _OF_A_CONSTANT * (sizes + _OF_A_CONSTANT))
     if varies.sum() > 1:
         logs = np.log(spreads[varies])
         logs -= logs.mean()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.model import Model
 from ..estimate import Objective
-from ..held_out import left_out_places, site_folds
+from ..held_out import left_out_places, lies_in_clusters, site_folds
 from ..sampling import sample_readings
 
 _N_SITES = 4000
@@ -28,8 +28,8 @@ def widened_between_profiles(model: Model, objective: Objective) -> Model:
     data = objective.observations
     rows = sample_readings(data, _N_SITES)
     data = replace(data, sample=data.runs(_N_SITES))
-    folds = site_folds(data, _N_FOLDS)
-    if folds is None or 2 * len(folds.points) > len(data.sample):
+    folds = site_folds(data, _N_FOLDS) if lies_in_clusters(data) else None
+    if folds is None:
         return model
     weights = surface.layers.matrix(data.design.columns.points(rows))
     for _ in range(_MOST_ROUNDS):  # the surface scales only part of an error's variance

@@ -32,6 +32,9 @@ def with_rounded_replicates(data: Observations) -> Observations:
     if data.family or not contrasts.n_ties or contrasts.count < _FEWEST_DIFFERENCES:
         return data
     rows = sample_rows(data)
+    _, multiplicities = np.unique(rows.fingerprints(), return_counts=True)
+    if np.gcd.reduce(multiplicities) > 1:  # the whole table has been copied
+        return data
     keys = data.design.columns.keys(rows)
     order = np.lexsort([rows.y[:, 0], keys])
     differences = np.diff(rows.y[order, 0])[~first_of_runs(keys[order])[1:]]

@@ -123,8 +123,8 @@ class ShortLags:
         return float(np.mean(self._differences(beta) ** 2) / 2)
 
     def spreads(self) -> Array:
-        """The usual size of each field's differences between near pairs, which no spike decides."""
-        return np.asarray(np.sqrt(np.abs(self._differences(self.local_beta))).mean(axis=0) ** 2)
+        """The root mean square of each field's differences between near pairs."""
+        return np.asarray(np.sqrt(np.mean(self._differences(self.local_beta) ** 2, axis=0)))
 
     def _differences(self, beta: Array) -> Array:
         first, second = self._pairs

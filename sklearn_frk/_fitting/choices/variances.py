@@ -371,6 +371,8 @@ def inflate_variances(
     if isinstance(model.fine_scale, WhiteFineScale) and settings.noise_variance is None:
         count -= 1  # a white δ and ε count as one, since it is their sum that new readings vary by
     factor = 1 + 2 * count / (data.totals.n_rows * data.n_fields)
+    spreads = np.ptp(data.sample.table[:, data.design.rank :], axis=0)
+    factor /= np.mean(spreads >= 1e-6 * spreads.max())  # constant fields drag the estimates down
     of_noise = factor
     surface = model.local_variance
     if surface is not None and moments is not None:

@@ -78,7 +78,7 @@ def unexplained(suspects: list[Suspect], posterior: Posterior, data: Observation
     """The suspects that are over four standard errors from the fit that was made without them."""
     if not suspects:
         return []
-    scores = disagreements(_rows_of(suspects), posterior, data).scores
+    scores = disagreements(rows_of(suspects), posterior, data).scores
     return list(compress(suspects, np.abs(scores) > _EXPLAINED))
 
 
@@ -86,11 +86,11 @@ def with_own_effects(posterior: Posterior, errors: list[Suspect], data: Observat
     """The posterior with an effect for each of the rows that it was fitted without."""
     if not errors:
         return posterior
-    found = disagreements(_rows_of(errors), posterior, data)
+    found = disagreements(rows_of(errors), posterior, data)
     return posterior.with_suspects(own_effects(found, data))
 
 
-def _rows_of(suspects: list[Suspect]) -> Rows:
+def rows_of(suspects: list[Suspect]) -> Rows:
     return Rows.joined([suspect.row for suspect in suspects])
 
 
@@ -141,7 +141,8 @@ def _in_chunk(design: Design, eta: Array | None, is_forced: bool, rows: Rows) ->
     rows = replace(rows.take(first[order]), weight=weight[order])
     fingerprints = fingerprints[order]
 
-    search = _search_of(design, eta, rows)
+    precisions = rows.weight / design.columns.v_noise(rows)
+    search = _search_of(design, eta, replace(rows, weight=precisions))
     gross, errors, sizes = search.gross_errors(is_forced)
     expected = search.y[gross] - errors
     if isinstance(design.observation, BoxCox):

@@ -1,6 +1,6 @@
 """An effect along time or height that all places share, and its autoregressive prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -30,6 +30,7 @@ _CELL_STRETCH = 1.0000371  # so that no round multiple of the usual step lies on
 _READING_GAP = 1.51  # a wider interval between readings gets knots of its own
 _KNOT_GAP = 2.6  # in a wider interval between knots, interpolation misses some variance
 _MIDDLE_CLEARANCE = 0.51  # between the knot in the middle of a gap and the others in it
+_AT_A_KNOT = 0.01
 _SAME_KNOT = 1e-4  # closer knots are merged
 # From the last reading to the knots in a gap or beyond an end: 1, 2, 3, 4, 7, 12, 20, ...
 _STEPS_OUTWARDS = np.append([1, 2, 3], np.round(4 * 1.7 ** np.arange(60)))
@@ -55,6 +56,7 @@ class AxisEffect(Term):
     knots: Array
     spacing: float  # the usual distance between knots amid the readings
     margin: float  # the spacings beyond the last knot over which the function tapers to zero
+    has_every_value: bool = False  # whether no training row lay between knots
 
     balls = None
 
@@ -78,7 +80,9 @@ class AxisEffect(Term):
                 "Fit shorter periods separately, or use a smaller n_knots.",
             )
             most = np.inf
-        return _along(axis, distinct, most)
+        effect = _along(axis, distinct, most)
+        _, fraction, _ = effect._locate(observations.sample.points)
+        return replace(effect, has_every_value=bool(np.all(fraction * (1 - fraction) < _AT_A_KNOT)))
 
     def __len__(self) -> int:
         return len(self.knots)
@@ -113,6 +117,8 @@ class AxisEffect(Term):
         is_in_gap = steps > _KNOT_GAP * self.spacing
         uncorrelated = np.where(is_in_gap, -np.expm1(-2 * steps / length), 0)  # 1 − ρ across it
         share = 1 - taper**2 + 2 * fraction * (1 - fraction) * uncorrelated
+        if self.has_every_value:  # or else δ has taken up what ordinary steps miss
+            share = 1 - taper**2 + _interpolation_error(fraction, 2 * steps / length)
         return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
 
     def for_data(self, observations: Observations, n_columns: int) -> "AxisEffect":
@@ -125,6 +131,13 @@ class AxisEffect(Term):
         below = np.minimum(position.astype(np.int32), len(self) - 2)
         beyond = np.abs(values - values.clip(self.knots[0], self.knots[-1])) / self.spacing
         return below, position - below, np.maximum(1 - beyond / self.margin, 0)
+
+
+def _interpolation_error(fraction: Array, decay: Array) -> Array:
+    """The variance of a unit autoregression about its chord, in a step whose −log ρ is given."""
+    rest = 1 - fraction
+    to_ends = rest * np.expm1(-decay * fraction) + fraction * np.expm1(-decay * rest)
+    return np.asarray(np.maximum(2 * fraction * rest * np.expm1(-decay) - 2 * to_ends, 0))
 
 
 def _changes_at_every_value(observations: Observations) -> bool:

@@ -20,6 +20,8 @@ from ..._utils.typing import Array, Matrix, Sharing, Sparse, Variances
 from .mesh_field import MaternField, MeshField
 from .term import RowsAt, Term, knots_of
 
+_SINGLE_PRECISION = 2.0**-23
+_SAME_SET = 1e-6  # of a covariate's range
 _DEGREE = 3
 _LINE_VARIANCE = 0.01  # any will do, since the mean has a line too
 _BENT_LINE_VARIANCE = 1000.0
@@ -157,6 +159,19 @@ class SetIntercept(RandomIntercept):
     """
 
     kind = "sets"
+
+    def matrix(self, values: Array, nodes: Nodes) -> Sparse:
+        return super().matrix(self._unrounded(values), nodes)
+
+    def is_known(self, values: Array) -> Array:
+        return super().is_known(self._unrounded(values))
+
+    def _unrounded(self, values: Array) -> Array:
+        """The values, with a level in place of any that differs from it as a float32 copy would."""
+        borders = (self.levels[1:] + self.levels[:-1]) / 2
+        nearest = self.levels[borders.searchsorted(values)]
+        tolerance = _SINGLE_PRECISION * np.abs(nearest) + _SAME_SET * np.ptp(self.levels)
+        return np.where(np.abs(values - nearest) <= tolerance, nearest, values)
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,10 @@ def unseen_over_seen(model, X):
         space.coordinates(level.points) / space.units for level in surface.basis.knots.resolutions
     ]
     S = basis(places / space.units, knots, surface.basis.b, model.metric_, normalised=True)
+    if surface.layers is not None:
+        heights = space.embed(places)[:, -1]
+        hats = np.eye(len(surface.layers.knots))
+        S = np.column_stack([*(np.interp(heights, surface.layers.knots, hat) for hat in hats), S])
     folds = folds_of(space, space.embed(places), surface.block_bits)
     return np.exp(np.sum(S * (surface.held_out.T[folds] - surface.coefficients), axis=1))
 
@@ -150,7 +154,13 @@ class DenseKriging:
             values = points[:, effect.axis]
             lacking = variance - np.sum(hats @ self.K[run, run] * hats, axis=1)
             widths = np.diff(effect.knots)[effect.knots.searchsorted(values) - 1]
-            total += lacking * (widths > 2.6 * effect.spacing) * (values[:, None] == values)
+            lacking *= widths > 2.6 * effect.spacing
+            if effect.is_read is not None:  # between times that were read, the whole error counts
+                length = self.model._posterior.model[f"{effect.name}.range"]
+                with_knots = variance * np.exp(-2 * np.abs(values[:, None] - effect.knots) / length)
+                error = variance + np.sum(hats * (hats @ self.K[run, run] - 2 * with_knots), axis=1)
+                lacking = np.where(np.isclose(hats @ effect.is_read, 1), error, lacking)
+            total += lacking * (values[:, None] == values)
         return total
 
     def same_site(self, X, other):

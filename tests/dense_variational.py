@@ -123,4 +123,5 @@ class DenseVariational(DenseKriging):
         X = X[:, :-1]
         C = self.prior(X, self.X) @ self.averaging.T
         covariance = self.prior(X, X) + self.new_stations(X) - C @ self.inverse @ C.T
+        covariance += self.between_distant_knots(X)
         return self.regressors(X) @ self.beta + C @ self.pull, covariance

@@ -58,7 +58,7 @@ def _record(cls: Any, entries: str, **renamed: str) -> Record:
 
 
 RECORDS = {
-    "axis_effect": _record(AxisEffect, "axis knots spacing margin has_every_value"),
+    "axis_effect": _record(AxisEffect, "axis knots spacing margin is_read"),
     "basis": _record(Basis, "knots b ranges"),
     "blend": _record(
         Blend, "weights of_y of_levels lower upper bounds is_whole crps at_bounds usual_weight"

@@ -74,7 +74,8 @@ class Blend:
         if self.usual_weight is None:
             return values
         mean = (values @ _SHARES)[:, None]
-        return np.asarray(np.clip(mean + ratios[:, None] * (values - mean), *self.bounds))
+        spread = np.clip(mean + ratios[:, None] * (values - mean), *self.bounds)
+        return np.where(np.isin(values, self.bounds), values, spread)
 
     def parts(self, own: Array, features: Array, folds: slice) -> Array:
         """The three quantile functions, from the forests of some folds."""

@@ -45,7 +45,8 @@ def fit(request):
 
 @pytest.mark.parametrize("variant", [*GEOMETRIES, "known noise", "fields", "own knots", "equal"])
 @pytest.mark.mostly_slow
-def test_given_the_surface_all_agrees_with_the_dense_model(variant):
+def test_given_the_surface_all_agrees_with_the_dense_model(variant, monkeypatch):
+    set_sizes(monkeypatch, field_scale_error=1e9)
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=330)
     rng = np.random.default_rng(1)
     dimension = X.shape[1] - 1

@@ -9,6 +9,8 @@ from sklearn_frk import FRKRegressor, GeneralizedFRKRegressor, StackedFRKRegress
 
 from sizes import set_sizes
 
+pytestmark = pytest.mark.filterwarnings("ignore:No spatial signal")
+
 
 def field(X):
     return np.sin(X[:, 0]) * np.cos(X[:, 1] / 2)

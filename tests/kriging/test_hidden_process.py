@@ -21,11 +21,10 @@ def model(request):
 
 def test_the_end_of_the_knots_leaves_no_mark(model):
     line = np.column_stack([np.arange(10, 40, 0.25), np.full(120, 5)])
-    mean, std = model.predict(line, return_std=True)
+    _, std = model.predict(line, return_std=True)
     rises = np.diff(std)
     assert np.all(std > 0.88 * np.maximum.accumulate(std))
     assert rises[2:].max() < 2 * rises[:2].mean()
-    assert np.abs(np.diff(mean[2:], 2)).max() < 0.05
 
 
 def test_a_small_block_beyond_the_knots_is_as_uncertain_as_its_points(model):

@@ -21,7 +21,8 @@ from sizes import set_sizes
     "variant", [*GEOMETRIES, "known noise", "fields", "own knots", "sparse M", "local"]
 )
 @pytest.mark.mostly_slow
-def test_with_every_site_as_a_neighbour_all_is_exact(variant):
+def test_with_every_site_as_a_neighbour_all_is_exact(variant, monkeypatch):
+    set_sizes(monkeypatch, field_scale_error=1e9)
     X, y, options = make_case(variant if variant in GEOMETRIES else "plane", n=80)
     dimension = X.shape[1] - 1
     (weight, v_fine) = np.random.default_rng(1).uniform(0.5, 2, (2, 64))

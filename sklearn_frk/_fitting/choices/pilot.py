@@ -90,11 +90,14 @@ class Pilot:
         return [nu for nu in ranked if self.fit(nu).value >= self.fit(ranked[0]).value - tolerance]
 
     def best(self) -> PilotFit:
-        """Return the roughest fit whose log-likelihood is within 2 of the highest.
+        """Return the fit with ν = 1.5, unless another has a log-likelihood over 2 higher.
 
-        Where the data cannot tell, the roughest field keeps intervals wide enough.
+        A family prefers ν = 0.5 instead: counts seldom identify ν, and the roughest field keeps
+        intervals wide enough.
         """
-        return self.fit(min(self.plausible_smoothnesses(_SMOOTHNESS_GAIN)))
+        usual = min(SMOOTHNESSES) if self.observations.family else _USUAL_SMOOTHNESS
+        plausible = self.plausible_smoothnesses(_SMOOTHNESS_GAIN)
+        return self.fit(usual if usual in plausible else plausible[0])
 
     def with_best_height(self, heights: list[Height]) -> "Pilot":
         """Add the best covariate as an axis of δ, if it raises the log-likelihood by over 10."""

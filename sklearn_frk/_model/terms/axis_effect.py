@@ -56,7 +56,7 @@ class AxisEffect(Term):
     knots: Array
     spacing: float  # the usual distance between knots amid the readings
     margin: float  # the spacings beyond the last knot over which the function tapers to zero
-    has_every_value: bool = False  # whether no training row lay between knots
+    is_read: Array | None = None  # whether each knot has training rows, if none lie between knots
 
     balls = None
 
@@ -81,8 +81,10 @@ class AxisEffect(Term):
             )
             most = np.inf
         effect = _along(axis, distinct, most)
-        _, fraction, _ = effect._locate(observations.sample.points)
-        return replace(effect, has_every_value=bool(np.all(fraction * (1 - fraction) < _AT_A_KNOT)))
+        below, fraction, _ = effect._locate(observations.sample.points)
+        if np.any(fraction * (1 - fraction) > _AT_A_KNOT):  # δ takes up what the knots miss
+            return effect
+        return replace(effect, is_read=np.isin(np.arange(len(effect)), below + np.rint(fraction)))
 
     def __len__(self) -> int:
         return len(self.knots)
@@ -117,8 +119,9 @@ class AxisEffect(Term):
         is_in_gap = steps > _KNOT_GAP * self.spacing
         uncorrelated = np.where(is_in_gap, -np.expm1(-2 * steps / length), 0)  # 1 − ρ across it
         share = 1 - taper**2 + 2 * fraction * (1 - fraction) * uncorrelated
-        if self.has_every_value:  # or else δ has taken up what ordinary steps miss
-            share = 1 - taper**2 + _interpolation_error(fraction, 2 * steps / length)
+        if self.is_read is not None:
+            error = _interpolation_error(fraction, 2 * steps / length)
+            share = np.where(self.is_read[below] & self.is_read[below + 1], error, share)
         return {Sharing((basis.knots.geometry.dimension + self.axis,)): variance * share}
 
     def for_data(self, observations: Observations, n_columns: int) -> "AxisEffect":

@@ -9,6 +9,8 @@ from ._estimators.regressor import FRKRegressor
 from ._estimators.stacked import StackedFRKRegressor
 from ._grids.predict import predict_grid
 from ._model.variogram import Variogram
+from ._rasters.gaps import fill_gaps
+from ._rasters.rows import raster_to_rows
 
 __all__ = [
     "CokrigingRegressor",
@@ -19,7 +21,9 @@ __all__ = [
     "HurdleRegressor",
     "StackedFRKRegressor",
     "Variogram",
+    "fill_gaps",
     "predict_grid",
+    "raster_to_rows",
 ]
 __version__ = "0.4.0"
 

@@ -29,7 +29,7 @@ def is_covered(truth, quantiles):
     return (quantiles[:, 1] <= truth) & (truth <= quantiles[:, -2])
 
 
-def score(trials):
+def score(trials, is_compact=False):
     """Pool the held-out rows of the trials. CRPS comes from quantiles, which every family has."""
     squares = []
     losses = []
@@ -37,7 +37,8 @@ def score(trials):
     seconds = 0.0
     for model, X, y, new, truth in trials:
         start = time.process_time()
-        mean, _ = model.fit(X, y).predict(new, return_std=True)
+        model = model.fit(X, y).compact() if is_compact else model.fit(X, y)
+        mean, _ = model.predict(new, return_std=True)
         seconds += time.process_time() - start
         quantiles = model.predict_quantiles(new, LEVELS, include_noise=True)
         squares.extend((truth - mean) ** 2)

@@ -55,10 +55,12 @@ def start_worker(without):
         patch(f"sklearn_frk.{target}", replacement).start()
 
 
-def score_set(name, most_trials=None):
+def score_set(name, most_trials=None, is_compact=False):
     warnings.simplefilter("ignore", UserWarning)
     try:
-        return score(islice(SETS[name](), most_trials))
+        trials = list(islice(SETS[name](), most_trials))
+        has_learner = getattr(trials[0].model, "mean", None) is not None
+        return None if is_compact and has_learner else score(trials, is_compact)
     except DataUnavailableError as reason:
         print(f"Skipping {name}: {reason}.", file=sys.stderr)
         return None
@@ -97,13 +99,16 @@ def add_arguments(parser):
     parser.add_argument("--save", type=Path, help="where to keep this run, for a later --against")
     parser.add_argument("--jobs", type=int, default=1, help="how many sets run side by side")
     parser.add_argument("--without", choices=WITHOUT, help="a stage of the fit to leave out")
+    parser.add_argument("--compact", action="store_true", help="score the models' compact copies")
     parser.add_argument("--trials", type=int, help="the most folds or simulations of each set")
 
 
 def main(args):
     earlier = json.loads(args.against.read_text()) if args.against.exists() else {}
     with ProcessPoolExecutor(args.jobs, initializer=start_worker, initargs=[args.without]) as pool:
-        found = pool.map(partial(score_set, most_trials=args.trials), args.data)
+        found = pool.map(
+            partial(score_set, most_trials=args.trials, is_compact=args.compact), args.data
+        )
         scores = {name: own for name, own in zip(args.data, found, strict=True) if own}
     Report("yardstick").add(
         "The defaults, with ratios to the earlier run", comparison_rows(scores, earlier)

@@ -56,6 +56,18 @@ class Nodes(NamedTuple):
         nodes, averaging = quadrature.spread(geometry.coordinates(centres), supports.shapes)
         return cls(geometry.embed(nodes), averaging, row_basis)
 
+    def then(self, other: "Nodes") -> "Nodes":
+        """These supports, followed by others."""
+        averaging = None
+        if self.averaging is not None or other.averaging is not None:
+            averaging = sparse.block_diag([self._averaging, other._averaging], "csr")
+        points = np.vstack([self.points, other.points])
+        return Nodes(points, averaging, stacked(self.row_basis, other.row_basis))
+
+    @property
+    def _averaging(self) -> Sparse:
+        return sparse.eye_array(len(self.points)) if self.averaging is None else self.averaging
+
     def matrices(self, basis: Basis, with_slopes: bool = False) -> list[Sparse]:
         """The mean of S over each support, and then that of ∂S/∂log b if asked for."""
         matrices = self._spatial_matrices(basis, with_slopes)

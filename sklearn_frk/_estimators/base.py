@@ -7,7 +7,7 @@ from operator import methodcaller
 from typing import Any
 
 import numpy as np
-from sklearn import config_context, get_config
+from sklearn import clone, config_context, get_config
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -30,6 +30,8 @@ from .._input.prediction_checks import (
     warn_of_unseen_levels,
 )
 from .._input.training import read_table, read_training
+from .._kriging.cell_means import predictive_over_cells
+from .._kriging.compact import compacted
 from .._kriging.distributions import predictive_at, predictive_left_out
 from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
@@ -65,6 +67,23 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
         """
         check_is_fitted(self)
         return summary(self, self._posterior, column_names(self))
+
+    def compact(self) -> "BaseFRK":
+        """Return a copy that holds no reading and no site, to be shared or deployed.
+
+        It predicts from the knots alone, and its errors allow for the detail that it has lost. This
+        is no formal guarantee of privacy: a fine mesh still shows much of the data.
+
+        Returns
+        -------
+        model : estimator
+            A fitted estimator of the same class. What needs the rows, as ``loo_predict`` does,
+            raises an error.
+        """
+        check_is_fitted(self)
+        other: BaseFRK = clone(self)
+        other._store(vars(self) | {"_posterior": compacted(self._posterior)})
+        return other
 
     def predict_effect(self, X: Any, column: int | str, return_std: bool = False) -> Any:
         """Return one column's part of the linear predictor, with nothing of the spatial field.
@@ -219,6 +238,11 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
     def _at_nodes(self, X: Matrix) -> Predictive:
         """The predictive distribution at the nodes of a grid, whose exposure may be zero."""
         return self._at_rows(self._rows(X, may_be_unexposed=True))
+
+    def _over_cells(self, X: Matrix, sides: Array) -> Predictive:
+        """That of the means over a grid's cells, which have these centres and sides."""
+        rows = self._rows(X, may_be_unexposed=True)
+        return predictive_over_cells(self._posterior, rows, sides, self._workers, self._field_shape)
 
     def _held_out(self, rows: Rows) -> tuple[Predictive, RowFolds] | None:
         """The distribution at some training rows from ten folds of places, and those folds."""

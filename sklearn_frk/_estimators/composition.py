@@ -1,6 +1,6 @@
 """The base of the estimators that are made of other estimators."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 from .._grids.predict import name_and_units
 from .._input import dask
@@ -35,6 +35,19 @@ class Composition(Predictor):
                 own[part] = self._default_part(part)
             super().set_params(**own)
         return self
+
+    def compact(self) -> Any:
+        """Refuse, since this kind of model cannot predict without its training rows."""
+        raise ValueError(
+            f"A {type(self).__name__} holds its readings, and cannot predict without them, so it "
+            "cannot be compact. Fit an FRKRegressor instead."
+        )
+
+    def _over_cells(self, X: Any, sides: Any) -> NoReturn:
+        raise ValueError(
+            f"A {type(self).__name__} has no means over cells. Use support='point', or an "
+            "FRKRegressor or a GeneralizedFRKRegressor."
+        )
 
     def _default_part(self, name: str) -> Any:
         """A new estimator, for which None stands in the parameter of this name."""

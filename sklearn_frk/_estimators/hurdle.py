@@ -119,13 +119,30 @@ class HurdleRegressor(Regressor, FieldPredictor, LeaveOneOutPredictor, Compositi
             The summaries of ``presence_`` and of ``amount_``.
         """
         check_is_fitted(self)
-        total, weight = self._total
-        ratio = weight @ self.loo_predict() / total
+        title = "Hurdle, compact."
+        if self._total is not None:
+            total, weight = self._total
+            ratio = weight @ self.loo_predict() / total
+            title = f"Hurdle: the held-out total over the readings' is {ratio:.2f}."
         return (
-            f"Hurdle: the held-out total over the readings' is {ratio:.2f}.\n\n"
+            f"{title}\n\n"
             f"PRESENCE\n\n{self.presence_.summary()}\n\n"
             f"POSITIVE AMOUNTS\n\n{self.amount_.summary()}"
         )
+
+    def compact(self) -> "HurdleRegressor":
+        """Return a copy that holds no reading and no site, as `FRKRegressor.compact` does.
+
+        Returns
+        -------
+        model : HurdleRegressor
+            A fitted hurdle, both of whose parts are compact.
+        """
+        check_is_fitted(self)
+        other: HurdleRegressor = clone(self)
+        parts = {"amount_": self.amount_.compact(), "presence_": self.presence_.compact()}
+        other._store(vars(self) | parts | {"_total": None})
+        return other
 
     def _default_part(self, name: str) -> Any:
         if name == "amount":

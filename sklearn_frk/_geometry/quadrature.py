@@ -52,13 +52,13 @@ class Quadrature:
     def spread(self, coordinates: Array, shapes: Array) -> tuple[Array, Sparse]:
         """Return the nodes of shapes with these centres, and the matrix that averages over them.
 
-        Any coordinates after the first two are the same at all of a shape's nodes.
+        Any coordinates that the offsets lack are the same at all of a shape's nodes.
         """
         counts = np.diff(self.pointers)[shapes]
         owners, within_shape = _run_indices(counts)
         chosen = self.pointers[shapes][owners] + within_shape
         nodes = coordinates[owners]
-        nodes[:, :2] += self.offsets[chosen]
+        nodes[:, : self.offsets.shape[1]] += self.offsets[chosen]
         arrays = self.weights[chosen], np.arange(len(nodes)), np.append(0, np.cumsum(counts))
         return nodes, sparse.csr_array(arrays, (len(shapes), len(nodes)))
 
@@ -107,6 +107,15 @@ def site_spacing(coordinates: Array, is_on_sphere: bool) -> float:
     return float(np.median(distances))
 
 
+def white_shares(n_parts: Array | int, perimeters: Array, areas: Array, spacing: float) -> Array:
+    """The share of a white δ's variance that its mean over each shape has.
+
+    By Steiner's formula, it is the area of a small disc over that of the shape widened by it.
+    """
+    radius = _WHITE_RADIUS * spacing
+    return np.asarray(1 / (n_parts + (perimeters * radius + areas) / (np.pi * radius**2)))
+
+
 def _n_nodes(outlines: Outlines, step: Array | float) -> Array:
     """Estimate how many nodes each shape would get at this step."""
     return np.asarray(np.maximum(outlines.areas / step**2, outlines.lengths / step))
@@ -135,10 +144,8 @@ def _quadrature(
         "Take fewer of them at a time.",
     )
     nodes = _cell_nodes(outlines, steps)
-    # By Steiner's formula, the area of a disc of this radius over that of the shape widened by it.
-    radius = _WHITE_RADIUS * spacing
     n_discs = np.where(outlines.dimensions == POINTS, np.bincount(outlines.owners), 1)
-    shares = 1 / (n_discs + (outlines.perimeters * radius + outlines.areas) / (np.pi * radius**2))
+    shares = white_shares(n_discs, outlines.perimeters, outlines.areas, spacing)
     quadrature = Quadrature(
         np.append(np.uint64(0), tags[is_first]),
         np.append(0, 1 + nodes.groups.searchsorted(np.arange(len(outlines) + 1))),

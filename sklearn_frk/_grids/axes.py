@@ -106,7 +106,20 @@ def _default_counts(extent: Array, geometry: Geometry) -> list[int]:
     return [int(count) for count in np.ceil(shares * (most - 1) + 1)]
 
 
-def horizontal_template(like: Any, labels: list[Any]) -> Any:
+def cell_bounds(axis: Axis, is_latitude: bool = False) -> Array:
+    """Return the two edges of each node's cell, which lie midway between the nodes."""
+    if len(axis.nodes) < 2:
+        raise ValueError(
+            f"There is only one cell along {axis.name!r}, so its width is unknown. Use more."
+        )
+    nodes = axis.nodes if axis.period is None else np.unwrap(axis.nodes, period=axis.period)
+    steps = np.diff(nodes)
+    halves = np.column_stack([-np.append(steps[0], steps), np.append(steps, steps[-1])]) / 2
+    bounds = axis.nodes[:, None] + halves
+    return np.asarray(bounds.clip(-90, 90) if is_latitude else bounds)
+
+
+def horizontal_template(like: Any, labels: list[Any], subject: str = "like") -> Any:
     """Return a DataArray of zeros with a raster's labels along y and then x."""
     import xarray
 
@@ -116,8 +129,9 @@ def horizontal_template(like: Any, labels: list[Any]) -> Any:
         dimensions = dict(zip("xy", labels, strict=True))
     if dimensions["x"] not in labelled or dimensions["y"] not in labelled:
         raise ValueError(
-            "like must be a DataArray or a Dataset with labels along x and y, or lon and lat, as "
-            "rioxarray.open_rasterio gives for a raster that is not rotated."
+            f"{subject} must have labels along x and y, or lon and lat, as the DataArray that "
+            "rioxarray.open_rasterio gives for a raster that is not rotated. Give it them with "
+            "rename and assign_coords."
         )
     coords = {name: like[name].variable for name in (dimensions["y"], dimensions["x"])}
     cells = np.broadcast_to(0.0, [coordinate.size for coordinate in coords.values()])

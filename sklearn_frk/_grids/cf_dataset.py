@@ -1,6 +1,7 @@
 """A prediction on a grid as an xarray Dataset that follows the CF conventions."""
 
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,29 @@ def cf_dataset(
         attributes = {"long_name": long_name} | shared
         data_vars[name] = (dimensions, full, attributes, {"_FillValue": np.nan})
     return xarray.Dataset(data_vars, coords, {"Conventions": "CF-1.8"})
+
+
+def described(dataset: Any, model: Any) -> Any:
+    """The Dataset with its conventions and its model, and with ``std`` tied to ``mean``."""
+    dataset["mean"].attrs["ancillary_variables"] = "std"
+    source = f"sklearn-frk {version('sklearn-frk')}: {' '.join(repr(model).split())}"
+    return dataset.assign_attrs(Conventions="CF-1.8", source=source)
+
+
+def as_cell_means(dataset: Any, bounds: list[Array]) -> Any:
+    """The Dataset with its cells' bounds along the axes of space, and its cell methods."""
+    dimensions = [name for name in dataset["mean"].dims if name != "field"][-len(bounds) :]
+    averaged = ["area" if len(bounds) > 1 else dimensions[0], *dimensions[:-2]]
+    for variable in dataset.data_vars.values():
+        variable.attrs["cell_methods"] = " ".join(f"{name}:" for name in averaged) + " mean"
+    for name, edges in zip(dimensions, bounds, strict=True):
+        in_labels_unit = np.ptp(dataset[name].values) / np.ptp(edges.mean(axis=1))
+        if not np.isclose(in_labels_unit, 1, rtol=0.5):  # a template's labels may be in km
+            edges = edges * in_labels_unit
+        variable = ((name, "nv"), edges, {}, {"_FillValue": None})
+        dataset = dataset.assign_coords({f"{name}_bnds": variable})
+        dataset[name].attrs["bounds"] = f"{name}_bnds"
+    return dataset
 
 
 def with_layers(

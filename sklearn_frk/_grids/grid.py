@@ -15,12 +15,21 @@ from .._geometry import Sphere
 from .._input.geometries import as_polygons
 from .._kriging.pointwise import chunk_floats
 from .._utils.memory import require_memory
-from .._utils.typing import Array
+from .._utils.typing import Array, Matrix
 from .._utils.warning import warn
 from .._utils.workers import slices
 from ..exceptions import DataWarning
 from . import georeference
-from .axes import Axis, horizontal_template, node_counts, region_limits, shape_of, time_axis
+from .axes import (
+    Axis,
+    cell_bounds,
+    horizontal_template,
+    node_counts,
+    region_limits,
+    shape_of,
+    spatial_axes,
+    time_axis,
+)
 from .cf_dataset import cf_dataset
 from .covariates import covariates_on_grid
 from .directions import are_degrees, is_northing_first
@@ -183,6 +192,40 @@ class Grid:
             _keep(maps, is_near, "no node that is left is within max_distance of a site.")
         return X[shown], shown
 
+    @property
+    def bounds(self) -> list[Array]:
+        """The edges of the cells along each axis of space."""
+        axes = spatial_axes(self.axes)
+        is_geographic = axes[-1].period is not None
+        latitude = axes[-2] if is_geographic else None
+        return [cell_bounds(axis, is_latitude=axis is latitude) for axis in axes]
+
+    def cells(self, X: Array, shown: Array) -> tuple[Matrix, Array]:
+        """Return the estimator's rows at the shown cells' centres, and a vector for each side."""
+        fitted = self.inputs.fit._posterior.design.columns
+        bounds = self.bounds
+        indices = np.unravel_index(np.flatnonzero(shown), self.shape)[-len(bounds) :]
+        edges = np.stack([own[index] for own, index in zip(bounds, indices, strict=True)], axis=1)
+        centres = edges.mean(axis=2)
+
+        def coordinates(axis: int, end: int) -> Array:
+            points = centres.copy()
+            points[:, axis] = edges[:, axis, end]
+            return read(self._moved(X, points)[:, fitted.coordinates[: len(bounds)]], slice(None))
+
+        sides = np.stack(
+            [coordinates(axis, 1) - coordinates(axis, 0) for axis in range(len(bounds))], 1
+        )
+        if isinstance(fitted.geometry.space, Sphere) and self.crs != self.inputs.columns.crs:
+            sides[:, :, 0] = (sides[:, :, 0] + 180) % 360 - 180
+        return self._moved(X, centres), sides
+
+    def _moved(self, X: Array, points: Array) -> Matrix:
+        """Return the estimator's rows for those of X, at other points of the grid's space."""
+        X = X.copy()
+        X[:, [self.names.index(axis.label) for axis in spatial_axes(self.axes)]] = points
+        return self.inputs.numbers(self._in_models_crs(X))
+
     def _all_rows(self, covariates: Any, groups: list[Any]) -> Array:
         """Return the row of X at every node, in the model's CRS."""
         columns = self.inputs.columns
@@ -194,7 +237,11 @@ class Grid:
         X = np.empty((*self.shape, len(self.names)))
         for name, values in zip(names, [*nodes, *layers], strict=True):
             X[..., self.names.index(name)] = self._within_categories(name, values)
-        X = X.reshape(-1, len(self.names))
+        return self._in_models_crs(X.reshape(-1, len(self.names)))
+
+    def _in_models_crs(self, X: Array) -> Array:
+        """Transform the coordinates of some rows in place, from the grid's CRS."""
+        columns = self.inputs.columns
         if self.crs != columns.crs:
             horizontal = columns.coordinates[:2]
             X[:, horizontal] = georeference.in_models_crs(X[:, horizontal], self.crs, columns)

@@ -12,7 +12,7 @@ _SINGLE_PRECISION = 1e-7  # the relative error of its rounding
 _ENDS_OF_RANGE = {"valid_range": [0, 1], "valid_min": [0], "valid_max": [1]}
 
 
-def decoded(raster: Any, name: Any, seen: Array | None) -> Array:
+def decoded(raster: Any, subject: str, seen: Array | None) -> Array:
     """Return a DataArray's unpacked values, with NaN at fill values and outside the valid range."""
     stored = np.asarray(raster)
     attributes = raster.attrs
@@ -30,12 +30,17 @@ def decoded(raster: Any, name: Any, seen: Array | None) -> Array:
         values[is_invalid] = np.nan
     elif is_invalid.any():  # arithmetic drops the encoding, and may keep the attributes
         raise ValueError(
-            f"covariates[{name!r}] has values outside its valid range. It is no longer as it was "
+            f"{subject} has values outside its valid range. It is no longer as it was "
             "read from a file, so the range may be in other units. Blank them with "
             ".where(...), or delete valid_range, valid_min and valid_max from its attrs."
         )
     unpacked = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
     return without_fill_codes(np.asarray(unpacked), seen, _as_on_disk(values, raster, on_disk))
+
+
+def units_of(raster: Any) -> str | None:
+    units = raster.attrs.get("units")
+    return units if isinstance(units, str) and units else None
 
 
 def without_fill_codes(values: Array, seen: Array | None, packed: Array) -> Array:

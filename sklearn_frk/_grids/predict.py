@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 
+from .._input.arguments import check_option
 from .._input.arrays import probabilities, thresholds
 from .._input.features import column_names
 from .._input.prediction_checks import warn_of_unseen_levels
 from .._utils.workers import single_blas_thread
-from .cf_dataset import with_field_labels, with_layers
+from .cf_dataset import as_cell_means, described, with_field_labels, with_layers
 from .grid import Grid
 from .legends import labels_of
 from .model_inputs import Inputs
@@ -31,6 +32,7 @@ def predict_grid(
     exceedance: ArrayLike | None = None,
     include_noise: bool = False,
     like: Any = None,
+    support: str = "point",
 ) -> Any:
     """Krige onto a regular grid. This needs the extra ``grid``.
 
@@ -72,6 +74,9 @@ def predict_grid(
     like : DataArray or Dataset, default=None
         A raster whose cells, order and CRS the grid is to have, in place of ``spacing`` and
         ``shape``. ``region`` may then still be polygons.
+    support : {"point", "cell"}, default="point"
+        Whether every layer describes the value at a node, or the mean over the cell about it.
+        Cells reach midway to the next nodes, and each has its node's covariates and time.
 
     Returns
     -------
@@ -83,6 +88,7 @@ def predict_grid(
         without ``like`` its rows run from south to north. A north-up GeoTIFF is then written by
         ``grid["mean"].sortby(grid.rio.y_dim, ascending=False).rio.to_raster("mean.tif")``.
     """
+    check_option("support", support, ("point", "cell"))
     inputs = Inputs.of(model, covariates, times)
     estimator = inputs.unwrapped.estimator
     fit = inputs.fit
@@ -97,7 +103,12 @@ def predict_grid(
     grid = Grid.of(inputs, region, spacing, shape, times, covariates, like)
     fit._require_room(math.prod(grid.shape), 2 * len(levels) + 4 * len(limits))
     X, shown = grid.rows(covariates, max_distance)
-    X = inputs.numbers(X)
+    bounds = grid.bounds if support == "cell" else []
+    sides = None
+    if bounds and len(X):
+        X, sides = grid.cells(X, shown)
+    else:
+        X = inputs.numbers(X)
     given_labels = [label for labels in labels_of(covariates).values() for label in labels]
     warn_of_unseen_levels(
         X,
@@ -106,7 +117,7 @@ def predict_grid(
         lambda _: given_labels,
     )
 
-    predictive = estimator._at_nodes(X)
+    predictive = estimator._at_nodes(X) if sides is None else estimator._over_cells(X, sides)
     n_fields = math.prod(estimator._field_shape)
     mean, std = (part.reshape(X.shape[0], n_fields) for part in predictive.moments())
     of_y = "" if estimator._y_name is None else f" of {estimator._y_name}"
@@ -128,6 +139,7 @@ def predict_grid(
     field_labels = getattr(estimator, "_labels", None)
     if field_labels is not None:
         dataset = with_field_labels(dataset, field_labels)
+    dataset = described(as_cell_means(dataset, bounds) if bounds else dataset, model)
     return dataset if estimator._field_shape else dataset.squeeze("field")
 
 
@@ -161,6 +173,7 @@ class GridMixin:
         exceedance: ArrayLike | None = None,
         include_noise: bool = False,
         like: Any = None,
+        support: str = "point",
     ) -> Any:
         """Krige onto a regular grid. This needs the extra ``grid``.
 
@@ -168,6 +181,8 @@ class GridMixin:
         ----------
         region, spacing, shape, like, max_distance
             Where the nodes lie, as in `sklearn_frk.predict_grid`.
+        support
+            Whether to map the values at the nodes, or the means over their cells.
         covariates, times
             The values of the other columns of X there.
         quantiles, exceedance, include_noise
@@ -191,6 +206,7 @@ class GridMixin:
             exceedance=exceedance,
             include_noise=include_noise,
             like=like,
+            support=support,
         )
 
 

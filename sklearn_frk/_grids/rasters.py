@@ -49,7 +49,7 @@ def _read(raster: Any, name: Any, axes: list[Axis], sampling: Sampling) -> Array
 
     def cells(indices: list[Array]) -> Array:
         window = raster.isel(dict(zip(raster.dims, indices, strict=True)))
-        return decoded(window, name, sampling.seen)
+        return decoded(window, f"covariates[{name!r}]", sampling.seen)
 
     return interpolated(cells, orders, positions)
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._data.design import Design
 from .._data.rows import CHUNK_ROWS, Rows
 from .._data.sites import Sites
-from .._data.supports import Nodes, Supports, joined, stacked
+from .._data.supports import Nodes, Supports
 from .._data.surface import VarianceSurface
 from .._linalg.matrices import renumbered
 from .._model.fine_scale.conditional_loops import DEVIATION, NOISE
@@ -201,9 +201,7 @@ class LocalKriging:
         used, chosen = renumbered(near.sites)
         sites = self.sites[used]
         own = len(used) + np.arange(len(points), dtype=np.int32)
-        points = np.vstack([sites.points, points])
-        supports = joined(sites.supports, supports)
-        nodes = Nodes.of(points, supports, stacked(sites.row_basis, row_basis))
+        nodes = sites.nodes.then(Nodes.of(points, supports, row_basis))
         return Members(used, nodes, np.column_stack([own, chosen]))
 
     def weights(
@@ -212,12 +210,27 @@ class LocalKriging:
         """The kriging weights, the kriging variance of δ, and the targets as packed rows."""
         correlation = self.field.correlation
         targets = correlation.pack(points, self._fine * v_fine)
-        if members.nodes.averaging is not None:
+        if self.sites.supports is not None:
             deviations = np.vstack([self.packed[members.sites], targets])[:, DEVIATION]
             delta = Averages.of(correlation, members.nodes)
             results = delta.kriging_weights(deviations, members.chosen, near.noise, near.fading)
             return *results, targets
+        nodes = targets[:, None]
+        if members.nodes.averaging is not None:
+            nodes = self._nodes_of_cells(points, targets, members)
         results = correlation.kriging_weights(
-            self.packed, targets, near.sites, near.noise, near.fading
+            self.packed, nodes, near.sites, near.noise, near.fading
         )
         return *results, targets
+
+    def _nodes_of_cells(self, points: Array, targets: Array, members: Members) -> Array:
+        """The packed nodes of targets that each have as many, with their weights as factors."""
+        assert members.nodes.averaging is not None
+        n_sites = len(members.sites)
+        places = members.nodes.points[n_sites:]
+        count = len(places) // len(points)
+        heights = points[:, places.shape[1] :].repeat(count, axis=0)
+        nodes = self.field.correlation.pack(np.hstack([places, heights]), 1.0)
+        weights = members.nodes.averaging.data[n_sites:]
+        nodes[:, DEVIATION] = weights * targets[:, DEVIATION].repeat(count)
+        return nodes.reshape(len(points), count, -1)

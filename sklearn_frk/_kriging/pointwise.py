@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.rows import CHUNK_ROWS, Rows
 from .._data.site_index import sorted_keys
+from .._data.supports import Supports
 from .._observation.observation_models import LinearPredictor
 from .._utils.memory import require_memory
 from .._utils.typing import Array
@@ -50,9 +51,16 @@ def chunk_floats(posterior: Posterior, count: int) -> float:
 
 
 def krige(
-    posterior: Posterior, rows: Rows, with_variance: bool, workers: Workers
+    posterior: Posterior,
+    rows: Rows,
+    with_variance: bool,
+    workers: Workers,
+    cells: Supports | None = None,
 ) -> LinearPredictor:
-    """The kriging mean, with a column for each field. The variances are empty unless asked for."""
+    """The kriging mean, with a column for each field. The variances are empty unless asked for.
+
+    They are those of the means over any small ``cells`` about the rows.
+    """
     require_room(posterior, len(rows))
     mean = np.empty((len(rows), posterior.beta.shape[1]))
     n_variances = len(rows) if with_variance else 0
@@ -60,7 +68,7 @@ def krige(
     noise = np.empty(n_variances)
 
     def fill(local: Posterior, index: Array, chunk: Rows) -> None:
-        targets = targets_at(local, chunk, with_variance)
+        targets = targets_at(local, chunk, with_variance, cells=cells and cells[index])
         mean[index] = targets.mean(posterior)
         if with_variance:
             variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance

@@ -281,8 +281,8 @@ class Posterior:
         """The indexed training rows. If they were not kept, raise an error naming ``purpose``."""
         if self.site_index is None:
             raise ValueError(
-                f"{purpose} needs the training rows, which a model fitted on Dask does not keep. "
-                "Fit on NumPy or memory-mapped arrays instead."
+                f"{purpose} needs the training rows, which neither a compact model nor one fitted "
+                "on Dask keeps. Use a whole model that was fitted in memory or on a memory map."
             )
         return self.site_index
 

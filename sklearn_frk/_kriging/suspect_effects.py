@@ -25,6 +25,13 @@ class SuspectEffects:
     tolerance: float  # within which points are the same
     contamination: Contamination
 
+    def without_places(self) -> "SuspectEffects":
+        """Only the suspects' part in new readings."""
+        none = np.zeros(0)
+        sites = self.sites[:0].copy()
+        places = self.places[:0].copy()
+        return SuspectEffects(sites, none, places, none, self.tolerance, self.contamination)
+
     def variances(self, geometry: Geometry, points: Array) -> Variances:
         """The variance that these effects add at some points."""
         places = geometry.places(points)

@@ -73,6 +73,13 @@ class Terrain(NamedTuple):
         return cls(int(design.columns.covariates[height.covariate]), KDTree(sites.points), heights)
 
 
+def node_step(posterior: Posterior) -> float:
+    """The step between quadrature nodes that resolves the fitted map's detail."""
+    finest = posterior.knot_spacing * posterior.design.columns.geometry.space.units.min()
+    detail = finest if posterior.fine_field is None else min(finest, posterior.site_spacing)
+    return float(max(detail / STEPS_PER_SPACING, finest / _MOST_STEPS))
+
+
 @dataclass(frozen=True)
 class PredictionRows:
     """The rows to predict. An area has its centre in X, and is kriged as a mean over nodes.
@@ -91,10 +98,7 @@ class PredictionRows:
             return cls(rows)
         columns = posterior.design.columns
         rows = rows.take(slice(None))
-        finest = posterior.knot_spacing * columns.geometry.space.units.min()
-        detail = finest if posterior.fine_field is None else min(finest, posterior.site_spacing)
-        step = max(detail / STEPS_PER_SPACING, finest / _MOST_STEPS)
-        quadrature, shapes = for_predicting(outlines, step, posterior.site_spacing)
+        quadrature, shapes = for_predicting(outlines, node_step(posterior), posterior.site_spacing)
         if columns.quadrature is not None:
             known = columns.quadrature.find(quadrature.tags[shapes])
             keys = columns.keys(replace(rows, shapes=known))
@@ -139,9 +143,9 @@ class PredictionRows:
             f"Averaging over {len(self):,} polygons or lines",
             "Take fewer of them at a time.",
         )
-        plane = columns.coordinates[:2]
         owners = np.arange(len(self)).repeat(self.n_nodes)
         quadrature = self.supports.quadrature
+        plane = columns.coordinates[: quadrature.offsets.shape[1]]
         rows = self.rows.take(owners)
         rows.X[:, plane], averaging = quadrature.spread(self.rows.X[:, plane], self.supports.shapes)
         if self.terrain is not None:
@@ -167,6 +171,11 @@ class Remainder(NamedTuple):
         by_site = _by_site(columns)
         independent = self.independent | {by_site: self.independent.get(by_site, 0) + variance}
         return self._replace(variance=self.variance + variance, independent=independent)
+
+    def averaged(self, shares: Array) -> Remainder:
+        """The remainder with only these shares of its white parts, for its variance alone."""
+        white = sum(part for sharing, part in self.independent.items() if sharing.is_white)
+        return Remainder(self.variance - (1 - shares) * white, {})
 
 
 def _by_site(columns: Columns) -> Sharing:
@@ -216,12 +225,17 @@ class _TargetInputs(NamedTuple):
     regressors: Array
     local_variance: Array
     unrepresented: Variances  # the terms' variance that S does not carry
+    cells: Supports | None  # over which the targets are means, in place of ``supports``
 
 
 def targets_at(
-    posterior: Posterior, rows: Rows, with_variance: bool = True, own: OwnSites | None = None
+    posterior: Posterior,
+    rows: Rows,
+    with_variance: bool = True,
+    own: OwnSites | None = None,
+    cells: Supports | None = None,
 ) -> Targets:
-    """The process at some dense rows.
+    """The process at some dense rows, or its mean over small ``cells`` about them.
 
     An observed site has one δ, so it keeps the v_δ that it was fitted with. ``own`` stands in for
     the rows at those sites. Without ``with_variance``, the remainder is not to be used.
@@ -249,7 +263,9 @@ def targets_at(
 
     regressors = posterior.regressors_at(rows)
     row_basis = design.columns.row_basis(rows)
-    at = _TargetInputs(points, supports, row_basis, regressors, local_variance, unrepresented)
+    at = _TargetInputs(
+        points, supports, row_basis, regressors, local_variance, unrepresented, cells
+    )
     condition = _white if is_white else _correlated
     table, on_eta, remainder = condition(posterior, rows, at, own)
     offset = regressors @ design.least_squares + table[:, design.rank :]
@@ -257,6 +273,8 @@ def targets_at(
     noise = posterior.local_noise(local_variance) * design.columns.v_noise(rows)
     if posterior.v_missed and own is None:
         remainder = remainder.with_white(design.columns, posterior.v_missed * noise)
+    if cells is not None:
+        remainder = remainder.averaged(cells.quadrature.shares[cells.shapes])
     return Targets(offset, on_beta, on_eta, remainder, noise)
 
 
@@ -268,8 +286,9 @@ def _white(
     f = np.zeros(len(rows))
     table = np.zeros((len(rows), sum(design.least_squares.shape)))
     variance = posterior.model.errors.fine * at.local_variance * np.nan_to_num(rows.v_fine, nan=1.0)
-    if own is None and posterior.site_index is not None and posterior.model.errors.fine:
-        observed, sites = posterior.site_index.find(design, rows)
+    may_be_observed = own is None and at.cells is None and posterior.site_index is not None
+    if may_be_observed and posterior.model.errors.fine:
+        observed, sites = posterior.training_rows("Kriging").find(design, rows)
         own = OwnSites(observed, sites.weight, sites.table, sites.v_fine, sites.row_basis)
     if own is not None:
         local = at.local_variance[own.targets]
@@ -282,7 +301,7 @@ def _white(
         for sharing, part in at.unrepresented.items():
             if sharing.column is None:  # a group's new level stays unknown at an observed site
                 part[own.targets] = 0
-    nodes = Nodes.of(at.points, at.supports, at.row_basis)
+    nodes = Nodes.of(at.points, at.cells or at.supports, at.row_basis)
     on_eta = scale_rows(nodes.matrices(posterior.basis)[0], 1 - f)
     if own is not None and at.row_basis is not None:
         positions = own.targets, np.arange(len(share))
@@ -307,7 +326,7 @@ def _correlated(
         noise = posterior.local_noise(at.local_variance)
         infinite = np.full(len(rows), np.inf)
         near.noise[itself] = np.divide(noise, own.weight, out=infinite, where=own.weight > 0)
-    members = kriging.members(points, at.supports, near, at.row_basis)
+    members = kriging.members(points, at.cells or at.supports, near, at.row_basis)
     v_fine = at.local_variance * np.where(is_observed, sites.v_fine[site], v_fine)
     w, variance, packed = kriging.weights(delta_points, v_fine, near, members)
 

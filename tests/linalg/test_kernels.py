@@ -176,7 +176,7 @@ def test_kriging_weights_against_a_dense_solve(count):
     packed = correlation.pack(points, variance)
     noise[-1] = np.inf  # the last site is left out
     near = np.arange(1, count + 1, dtype=np.int32)[None], noise[None, 1:], fading[None, 1:]
-    (weights,), (error,) = correlation.kriging_weights(packed, packed[:1], *near)
+    (weights,), (error,) = correlation.kriging_weights(packed, packed[:1, None], *near)
 
     R = matern(cdist(points, points) / 0.3, 1.5)
     C = np.sqrt(np.outer(variance, variance)) * R

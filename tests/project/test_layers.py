@@ -16,6 +16,7 @@ LAYERS = [
     "model_selection",
     "simulation",
     "datasets",
+    "_rasters",
     "_estimators",
     "_saved",
     "_report",

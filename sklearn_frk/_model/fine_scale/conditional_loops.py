@@ -299,13 +299,17 @@ def fill_kriging_weights(
 ) -> None:
     """Fill in the simple kriging weights of δ at each target, and the variance of the error.
 
+    A target is the sum of δ at some packed nodes, of which a point has one.
     ``noise`` holds each neighbour's error variance, which is infinite for one to be ignored.
     ``fading`` times a neighbour's semivariance with the target is added to that, so that its weight
     has gone to zero by the time that it leaves a moving neighbourhood.
     """
     count, width = neighbours.shape
     factor = np.empty((width, width, _BATCH))
-    batch = np.empty((width + 1, packed.shape[1], _BATCH))
+    n_nodes = targets.shape[1]
+    batch = np.empty((width + n_nodes, packed.shape[1], _BATCH))
+    with_node = np.empty(_BATCH)
+    own_variance = np.empty(_BATCH)
     with_target = np.empty((width, _BATCH))
     added = np.empty((width, _BATCH))
     w = np.empty((width, _BATCH))
@@ -314,7 +318,8 @@ def fill_kriging_weights(
         for s in range(_BATCH):
             row = min(start + s, count - 1)
             for column in range(packed.shape[1]):
-                batch[width, column, s] = targets[row, column]
+                for node in range(n_nodes):
+                    batch[width + node, column, s] = targets[row, node, column]
                 for i in range(width):
                     batch[i, column, s] = packed[neighbours[row, i], column]
             for i in range(width):
@@ -323,20 +328,33 @@ def fill_kriging_weights(
                 if noise[row, i] == np.inf:
                     batch[i, DEVIATION, s] = 0.0
                     batch[i, NOISE, s] = 1.0
+        for s in range(_BATCH):
+            own_variance[s] = 0
+        for i in range(width, width + n_nodes):
+            for s in range(_BATCH):
+                own_variance[s] += batch[i, DEVIATION, s] ** 2
+            for j in range(width, i):
+                _covariances(batch, i, j, degree, with_node, unused)
+                for s in range(_BATCH):
+                    own_variance[s] += 2 * with_node[s]
         for i in range(width):
             for j in range(i):
                 _covariances(batch, i, j, degree, factor[i, j], unused)
             _covariances(batch, i, width, degree, with_target[i], unused)
+            for j in range(width + 1, width + n_nodes):
+                _covariances(batch, i, j, degree, with_node, unused)
+                for s in range(_BATCH):
+                    with_target[i, s] += with_node[s]
             for s in range(_BATCH):
                 own = batch[i, DEVIATION, s]
                 w[i, s] = with_target[i, s]
-                correlation = w[i, s] / (own * batch[width, DEVIATION, s] + TINY)
+                correlation = w[i, s] / (own * sqrt(own_variance[s]) + TINY)
                 added[i, s] *= own * own * max(1 - correlation, 0.0) + batch[i, NOISE, s]
                 factor[i, i, s] = own * own + batch[i, NOISE, s] + added[i, s]
         _factorise(factor)
         _solve(factor, w)
         for s in range(min(_BATCH, count - start)):
-            variance = batch[width, DEVIATION, s] ** 2
+            variance = own_variance[s]
             for i in range(width):
                 weights[start + s, i] = w[i, s]
                 variance -= w[i, s] * (with_target[i, s] + added[i, s] * w[i, s])

@@ -138,7 +138,7 @@ class Correlation:
                 for row, is_in in enumerate(np.isfinite(noise)):
                     sites = packed[neighbours[row, is_in]]
                     weights[row, is_in], variances[row] = self._krige_one(
-                        targets[[row]], sites, noise[row, is_in], fading[row, is_in]
+                        targets[row], sites, noise[row, is_in], fading[row, is_in]
                     )
                 return weights, variances
         conditional_loops.fill_kriging_weights(
@@ -150,11 +150,11 @@ class Correlation:
         self, target: Array, sites: Array, noise: Array, fading: Array
     ) -> tuple[Array, float]:
         """One target's weights and variance, by LAPACK."""
-        deviation = target[0, DEVIATION]
+        deviation = np.sqrt(self.covariances(target, target).sum())
         own = sites[:, DEVIATION]
         if not len(sites):
             return np.zeros(0), deviation**2
-        with_target = self.covariances(target, sites)[0]
+        with_target = self.covariances(target, sites).sum(axis=0)
         system = np.empty((len(sites), len(sites)))
         conditional_loops.fill_covariances(sites, sites, self.degree, True, system)
         correlation = with_target / (own * deviation + TINY)

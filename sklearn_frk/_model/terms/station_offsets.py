@@ -56,6 +56,8 @@ class Stations(Term):
         return KDTree(self.points)
 
     def entries(self, points: Array) -> tuple[Array, Array]:
+        if not len(self):
+            return np.zeros((0, len(points)), np.intp), np.zeros((0, len(points)))
         chords, found = self._tree.query(points[:, :-1], distance_upper_bound=self.tolerance)
         return np.minimum(found, len(self) - 1)[None], np.isfinite(chords)[None].astype(float)
 
@@ -69,7 +71,7 @@ class Stations(Term):
     def unrepresented(self, basis: Basis, values: Values, at: RowsAt) -> Variances:
         """The variance of the offset at a place that is not a station."""
         shared = Sharing(tuple(range(basis.knots.geometry.dimension - 1)), is_white=True)
-        _, (is_station,) = self.entries(at.points)
+        is_station = self.entries(at.points)[1].sum(axis=0)
         return {shared: values["stations.variance"] * (1 - is_station)}
 
     def for_data(self, observations: Observations, n_columns: int) -> "Stations":

@@ -1,0 +1,1 @@
+"""Rasters as training data."""

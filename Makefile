@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OLDEST = .venv-oldest
 OLDEST_TESTS = against_dense box_cox censoring hurdle pipelines stacking cokriging covariates dask areas dask_rows fine_scale geometries grid integers kernels \
-	latent latent_model linalg metrics persistence plotting predictive misreadings tables coordinates rasters reprojection robust effects sklearn threads tiles
+	latent latent_model linalg metrics persistence plotting predictive misreadings tables coordinates rasters raster_input cells compact reprojection robust effects sklearn threads tiles
 
 .PHONY: demo docs pictures test test-slow test-oldest lint install-test bench-env
 

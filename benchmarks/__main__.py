@@ -28,6 +28,7 @@ SCRIPTS = {
     "untidy": "accuracy.untidy",
     "dask_scaling": "speed.dask_scaling",
     "maps": "speed.maps",
+    "rasters": "speed.rasters",
     "reuse": "speed.reuse",
     "scaling": "speed.scaling",
     "stages": "speed.stages",

@@ -2,7 +2,10 @@
 
 import multiprocessing
 import os
+import shutil
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +16,7 @@ from unittest.mock import patch
 import numpy as np
 import psutil
 
+from benchmarks.common.report import ROOT
 from sklearn_frk import FRKRegressor
 
 THREAD_VARIABLES = (
@@ -64,6 +68,18 @@ def _processes(count, n_threads):
     spawn = multiprocessing.get_context("spawn")
     with patch.dict(os.environ, limits), ProcessPoolExecutor(count, mp_context=spawn) as pool:
         yield pool
+
+
+@contextmanager
+def checked_out(commit):
+    """A temporary folder with the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "package.tar")
+        subprocess.run(
+            ["git", "archive", "-o", archive, commit, "sklearn_frk"], cwd=ROOT, check=True
+        )
+        shutil.unpack_archive(archive, folder)
+        yield folder
 
 
 def load_compiled_code():

@@ -4,16 +4,11 @@ Each call runs in a fresh process on one thread, and the two sides of a ratio ru
 has the smoothness that predicts the test rows best. The earlier commit is taken from git.
 """
 
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -22,9 +17,8 @@ from scipy.stats import gmean
 from benchmarks.common import muygpys
 from benchmarks.common.data import LOADERS, require_local
 from benchmarks.common.fields import scattered
-from benchmarks.common.measure import best_setting, load_compiled_code, measure
+from benchmarks.common.measure import best_setting, checked_out, load_compiled_code, measure
 from benchmarks.common.methods import predict_frk
-from benchmarks.common.report import ROOT
 from benchmarks.common.scoring import rms
 from benchmarks.common.tables import add_tables_option, run_tables
 from benchmarks.yardstick.sets import SETS
@@ -114,18 +108,6 @@ def warm_up():
         warnings.simplefilter("ignore", UserWarning)
         model = GeneralizedFRKRegressor(family="tweedie").fit(X, np.maximum(y, 0))
     model.predict_blocks(X / 2, np.arange(400) % 2, return_std=True)
-
-
-@contextmanager
-def checked_out(commit):
-    """A temporary folder with the package as it was at a commit."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "package.tar")
-        subprocess.run(
-            ["git", "archive", "-o", archive, commit, "sklearn_frk"], cwd=ROOT, check=True
-        )
-        shutil.unpack_archive(archive, folder)
-        yield folder
 
 
 def against_commit(commit):

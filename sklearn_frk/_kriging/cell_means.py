@@ -26,8 +26,7 @@ from .predictive import Predictive
 from .targets import PredictionRows, Terrain, node_step
 
 _WIDEST_WHOLE = 1.5 * STEPS_PER_SPACING  # steps
-_NODES_OF_WHOLE = 3  # along each side
-_NODES_OF_SMOOTH = 2  # likewise without a correlated δ, where the map has no finer detail
+_FEWEST_NODES = 3  # along each side
 
 
 def predictive_over_cells(
@@ -39,9 +38,7 @@ def predictive_over_cells(
     centres = rows.X[:, posterior.design.columns.coordinates]
     steps = _lengths(posterior, centres, sides) * geometry.space.units.min() / node_step(posterior)
     is_whole = steps.max() <= _WIDEST_WHOLE
-    counts = np.maximum(np.ceil(steps), _NODES_OF_WHOLE).astype(int)
-    if is_whole:
-        counts[:] = _NODES_OF_SMOOTH if posterior.fine_field is None else _NODES_OF_WHOLE
+    counts = np.maximum(np.ceil(steps), _FEWEST_NODES).astype(int)
     latitudes = centres[:, 1] if isinstance(geometry.space, Sphere) else None
     cells = Supports(geometry, *cell_quadrature(sides, latitudes, counts, posterior.site_spacing))
     if not is_whole:

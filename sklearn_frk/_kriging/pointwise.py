@@ -18,6 +18,8 @@ from .posterior import Posterior
 from .targets import targets_at
 from .tile_sites import by_tile
 
+_POINTS_PER_CELL = 8  # that take as much work space
+
 
 class Components(NamedTuple):
     """The parts of a prediction: x'β, S'η and δ."""
@@ -74,7 +76,7 @@ def krige(
             variance[index] = targets.smooth_variance(posterior) + targets.remainder.variance
             noise[index] = targets.noise
 
-    _for_each_chunk(fill, posterior, rows, workers)
+    _for_each_chunk(fill, posterior, rows, workers, 1 if cells is None else _POINTS_PER_CELL)
     return LinearPredictor(mean, variance, noise)
 
 
@@ -107,10 +109,12 @@ def _for_each_chunk(
     posterior: Posterior,
     rows: Rows,
     workers: Workers,
+    row_size: int = 1,
 ) -> None:
     """Call ``fill`` on chunks that are compact in space, and so need little of the factor.
 
     It gets a posterior that has the sites near the chunk, the chunk's positions, and its rows.
+    A row takes the work space of ``row_size`` points.
     """
     order = np.arange(len(rows))
     if len(order) > CHUNK_ROWS:
@@ -121,5 +125,5 @@ def _for_each_chunk(
         for local, in_tile in by_tile(posterior, chunk):
             fill(local, order[run][in_tile], chunk.take(in_tile))
 
-    runs = slices(len(order), max(CHUNK_ROWS // posterior.neighbour_multiple, 1))
+    runs = slices(len(order), max(CHUNK_ROWS // posterior.neighbour_multiple // row_size, 1))
     list(workers.map(fill_run, runs, "predicting"))

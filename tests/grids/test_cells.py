@@ -38,7 +38,7 @@ def assert_alike(grid, mean, std, tolerance=0.05):
     assert np.sqrt(np.mean((grid["std"] / std - 1) ** 2)) < tolerance
 
 
-@pytest.mark.parametrize("spacing", [0.1, 0.6, 2.5])
+@pytest.mark.parametrize("spacing", [0.1, 0.6, 1.5, 2.5])
 @pytest.mark.parametrize("fine_scale", ["matern", "white"])
 def test_cell_means_are_those_of_the_same_boxes(fine_scale, spacing):
     model = FRKRegressor(fine_scale=fine_scale).fit(SITES, Y)

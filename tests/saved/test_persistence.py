@@ -102,6 +102,7 @@ def fitted_models():
     measured = np.sin(wide[:, 0]) + np.sin(90 * kits[:, 3]) + rng.normal(0, 0.1 + kits[:, 2])
     yield FRKRegressor(n_knots=40, effects={2: "group"}).fit(kits, measured), kits
     yield FRKRegressor(n_knots=40).fit(X, np.column_stack([y, 30 * np.sin(y)])), X
+    yield FRKRegressor(n_knots=40, time=3).fit(timed, y).compact(), timed
     counts = rng.poisson(rng.gamma(2, 10 + 5 * np.sin(casts[:, 0])))
     yield GeneralizedFRKRegressor(n_knots=40).fit(casts[:, :2], counts), casts[:, :2]
     hills = np.random.default_rng(0).uniform(0, [10, 10, 900], (150, 3))

@@ -2,8 +2,8 @@
 Fuse a fine sensor with a coarse one
 ====================================
 
-An optical sensor has small pixels, but sees only between the clouds. A microwave sensor sees through
-them, but each of its pixels is the mean over a wide cell. Their rows are simply joined.
+An optical sensor has small pixels, but sees only between the clouds. A microwave sensor sees
+through them, but each of its pixels is the mean over a wide cell. Their rows are simply joined.
 """
 
 # %%

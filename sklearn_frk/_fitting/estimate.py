@@ -33,7 +33,8 @@ _FASTEST_RATE = 0.1  # the least share of one step's gain that the next is expec
 _PROBES = 16  # sites at which the terms are shown their rows of S
 _EDGE_PROBES = 2000  # sites that are checked to lie within the knots
 _NEGLIGIBLE_GAIN = 1e-9
-_NOTABLE_GAIN = 1.0
+# Twice the fall from the maximum to the true parameters is χ², so a smaller gain is within noise.
+_NOTABLE_GAIN_PER_PARAMETER = 0.5
 # An approximate gradient may promise this many times the gain that is enough, and make none.
 _GRADIENT_ERROR = 4
 _SHARE_WITH_DISPERSION = 0.25  # of the usual gain at which estimation stops
@@ -303,7 +304,7 @@ def ascend(
             if reachable <= _GRADIENT_ERROR * enough:
                 return
             if radius < _SMALLEST_RADIUS:
-                if reachable > _NOTABLE_GAIN:
+                if reachable > _NOTABLE_GAIN_PER_PARAMETER * len(gradient):
                     raise StalledError
                 return
         last_gain = gain

@@ -112,11 +112,23 @@ def cell_bounds(axis: Axis, is_latitude: bool = False) -> Array:
         raise ValueError(
             f"There is only one cell along {axis.name!r}, so its width is unknown. Use more."
         )
-    nodes = axis.nodes if axis.period is None else np.unwrap(axis.nodes, period=axis.period)
+    order = axis.nodes.argsort()
+    nodes = axis.nodes[order]
+    if axis.period and np.ptp(nodes) < axis.period:
+        order, nodes = east_of_widest_gap(order, nodes, axis.period)
     steps = np.diff(nodes)
-    halves = np.column_stack([-np.append(steps[0], steps), np.append(steps, steps[-1])]) / 2
-    bounds = axis.nodes[:, None] + halves
+    halves = np.empty((len(nodes), 2))
+    halves[order] = np.column_stack([-np.append(steps[0], steps), np.append(steps, steps[-1])]) / 2
+    is_descending = np.median(np.diff(axis.nodes)) < 0
+    bounds = axis.nodes[:, None] + (halves[:, ::-1] if is_descending else halves)
     return np.asarray(bounds.clip(-90, 90) if is_latitude else bounds)
+
+
+def east_of_widest_gap(order: Array, longitudes: Array, period: float) -> tuple[Array, Array]:
+    """Return the order of sorted longitudes and themselves, begun east of their widest gap."""
+    gaps = np.diff(longitudes, append=longitudes[0] + period)
+    start = (gaps.argmax() + 1) % len(gaps)
+    return np.roll(order, -start), np.append(longitudes[start:], longitudes[:start] + period)
 
 
 def horizontal_template(like: Any, labels: list[Any], subject: str = "like") -> Any:

@@ -11,6 +11,8 @@ from .axes import Axis, shape_of
 from .georeference import horizontal_attributes
 
 _CF_AXES = {"x": "X", "lon": "X", "y": "Y", "lat": "Y", "z": "Z", "time": "T"}
+# CF-1.8 allows an axis no fill value and no 64-bit integers.
+_AXIS_ENCODING = {"_FillValue": None, "dtype": "float64"}
 
 
 def cf_dataset(
@@ -90,22 +92,31 @@ def with_field_labels(dataset: Any, labels: list[Any]) -> Any:
     return dataset.assign_coords(field=("field", values, {"long_name": "variable"}, encoding))
 
 
+def template_coordinates(template: Any, crs: Any) -> dict[Any, tuple[Any, ...]]:
+    """A raster's last two coordinates, with the attributes by which a GIS places them."""
+    coords = {}
+    for name, letter, usual in zip(
+        template.dims[-2:], "YX", horizontal_attributes(crs)[::-1], strict=True
+    ):
+        attributes = {"axis": letter} | usual | template[name].attrs
+        attributes.pop("bounds", None)  # it names a variable that the map lacks
+        coords[name] = (name, template[name].values, attributes, _AXIS_ENCODING)
+    return coords
+
+
 def _coordinates(axes: list[Axis], template: Any, crs: Any) -> dict[Any, tuple[Any, ...]]:
     """Return the coordinate of each dimension in order, as xarray takes them."""
     horizontal = dict(zip("XY", horizontal_attributes(crs), strict=True))
     coords = [_coordinate(axis, horizontal) for axis in axes]
     if template is not None:
-        for index, dimension in zip((-2, -1), template.dims, strict=True):
-            _, _, attributes, encoding = coords[index]
-            cells = template[dimension]
-            attributes = attributes | cells.attrs
-            attributes.pop("bounds", None)  # it names a variable that the map lacks
-            coords[index] = (dimension, cells.values, attributes, encoding)
+        lent = template_coordinates(template, crs).values()
+        for index, (name, values, attributes, encoding) in zip((-2, -1), lent, strict=True):
+            coords[index] = (name, values, coords[index][2] | attributes, encoding)
     return {coordinate[0]: coordinate for coordinate in coords}
 
 
 def _coordinate(axis: Axis, horizontal: dict[str, dict[str, str]]) -> tuple[Any, ...]:
-    """Return an axis as xarray takes it. CF-1.8 allows it no fill value and no 64-bit integers."""
+    """Return an axis as xarray takes it."""
     values = axis.nodes if axis.times is None else axis.times
     letter = _CF_AXES[axis.name]
     attributes = {"axis": letter} | horizontal.get(letter, {})
@@ -113,4 +124,4 @@ def _coordinate(axis: Axis, horizontal: dict[str, dict[str, str]]) -> tuple[Any,
         attributes["standard_name"] = "time"
     if isinstance(axis.label, str):
         attributes["long_name"] = axis.label
-    return axis.name, values, attributes, {"_FillValue": None, "dtype": "float64"}
+    return axis.name, values, attributes, _AXIS_ENCODING

@@ -7,10 +7,10 @@ import numpy as np
 from .._utils.typing import Array
 from .._utils.warning import warn
 from ..exceptions import DataWarning
-from .axes import Axis
+from .axes import Axis, east_of_widest_gap
 
 _MOST_STEPS_BRIDGED = 3
-_LABEL_ROUNDING = 2e-7  # of single precision, relative to the labels
+LABEL_ROUNDING = 2e-7  # of single precision, relative to the labels
 _NODE_ROUNDING = 1e-6  # relative to the grid's extent
 _EQUAL_GAPS = 1.01  # the greatest ratio of two gaps that count as equally wide
 
@@ -70,7 +70,7 @@ def _tolerance(labels: Array, nodes: Array, steps: Array) -> float:
     """Return the distance within which a node lies on a label: at most a quarter of a cell."""
     # Labels may have been stored in single precision, whatever their type is now.
     extent = 0 if np.isnan(nodes).all() else np.nanmax(nodes) - np.nanmin(nodes)
-    rounding = _LABEL_ROUNDING * np.abs(labels).max() + _NODE_ROUNDING * extent
+    rounding = LABEL_ROUNDING * np.abs(labels).max() + _NODE_ROUNDING * extent
     return float(min(rounding, steps.min(initial=np.inf) / 4))
 
 
@@ -79,10 +79,8 @@ def _unwrapped_longitudes(order: Array, labels: Array, period: float) -> tuple[A
 
     If that is no wider than the others, they span the globe, and the first is repeated at the end.
     """
+    order, labels = east_of_widest_gap(order, labels, period)
     gaps = np.diff(labels, append=labels[0] + period)
-    start = (gaps.argmax() + 1) % len(gaps)
-    order = np.roll(order, -start)
-    labels = np.append(labels[start:], labels[:start] + period)
     if len(gaps) > 2 and gaps.max() <= _EQUAL_GAPS * np.sort(gaps)[-2]:
         order = np.append(order, order[0])
         labels = np.append(labels, labels[0] + period)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 from .._estimators.composition import Composition
 from .._estimators.predictor import Predictor
 from .._estimators.regressor import FRKRegressor
-from .._grids.cf_dataset import described
+from .._grids.cf_dataset import described, template_coordinates
 from .._grids.packing import units_of
 from .._utils.typing import Array
 from .._utils.unwrapping import unwrapped_with
@@ -45,34 +45,37 @@ def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: A
         ``mean`` and ``std``, with the raster's dimensions, coordinates and CRS. A cell with a
         reading keeps it. If ``std`` is given, that cell keeps its error too, and a hole has the
         standard error of the true value. Otherwise the error is that of the raster's own value:
-        zero where it was read, and with the noise in a hole.
+        zero where it was read, and with the noise in a hole. With a classifier, ``mean`` is the
+        probability of the greater class, which is 0 or 1 where it was read.
     """
-    checked = Raster.of(raster, std)
+    checked = Raster.of(raster, std, covariates)
     mean, given_std = checked.readings()
     is_read = ~np.isnan(mean)
     errors = np.where(is_read, 0.0 if given_std is None else given_std, np.nan)
-    layers = checked.layers(covariates)
+    layers = checked.layers()
     is_covered = has_every_layer(layers)
     is_training = is_read & is_covered
     is_hole = ~is_read & is_covered
     if not is_training.any():
         raise ValueError(
-            "The raster has no cell with a reading and all its covariates, so nothing can fill its "
-            "holes. Check its nodata value and its valid range, and that the covariates cover it."
+            "The raster has no cell with a reading, any std and all its covariates, so nothing can "
+            "fill its holes. Check its nodata value and its valid range, and that they cover it."
         )
     if estimator is None:
         estimator = FRKRegressor() if given_std is None else FRKRegressor(noise_variance=1)
     model = clone(estimator)
     if is_hole.any():
         is_training = _thinned_far_from_holes(is_training, is_hole)
-        training = checked.table(is_training, layers, covariates)
-        holes = checked.table(is_hole, layers, covariates)
+        training = checked.table(is_training, layers)
+        holes = checked.table(is_hole, layers)
         if checked.has_time and checked.values.shape[0] == 1:
             del training[TIME], holes[TIME]
         weight = None if given_std is None else given_std[is_training] ** -2
         _fit(model, training, mean[is_training], weight)
         del training
         mean[is_hole], errors[is_hole] = _moments(model, holes, include_noise=given_std is None)
+    if is_classifier(model):
+        mean[is_read] = mean[is_read] == mean[is_read].max()
     return _dataset(raster, checked, mean, errors, model)
 
 
@@ -128,7 +131,7 @@ def _dataset(raster: Any, checked: Raster, mean: Array, std: Array, model: Any) 
     of_y = "" if values.name is None else f" of {values.name}"
     units = units_of(values)
     shared = {} if units is None else {"units": units}
-    coords = dict(values.coords)
+    coords = dict(values.coords) | template_coordinates(values, checked.crs)
     if checked.crs is not None:
         coords["spatial_ref"] = xarray.Variable((), np.int32(0), checked.crs.to_cf())
         shared["grid_mapping"] = "spatial_ref"

@@ -7,31 +7,33 @@ import numpy as np
 
 from .._data.columns import Columns
 from .._data.levels import level_codes
+from .._data.time_kinds import AWARE, as_times
 from .._geometry import Plane, Sphere
 from .._grids import georeference
 from .._grids.axes import Axis, cell_bounds, horizontal_template
 from .._grids.covariates import covariates_on_grid
-from .._grids.directions import are_degrees
+from .._grids.directions import are_degrees, direction
 from .._grids.legends import labels_of
 from .._grids.packing import decoded
 from .._grids.positions import Sampling
 from .._input.times import kind_of, read_times
 from .._utils.typing import Array
+from .alignment import aligned_covariates, aligned_errors, plain_times
 
 TIME = "time"
-_MICROSECONDS_PER_DAY = 864e8
 
 
 @dataclass(frozen=True)
 class Raster:
-    """A DataArray over any time, y and x in that order, with any errors of its values."""
+    """A DataArray over any time, y and x in that order, with any errors and covariates."""
 
     values: Any
     std: Any  # a DataArray of the same shape, or None
+    covariates: dict[Any, Any]
     crs: Any  # a pyproj.CRS, or None
 
     @classmethod
-    def of(cls, raster: Any, std: Any) -> "Raster":
+    def of(cls, raster: Any, std: Any, covariates: Any) -> "Raster":
         """Check a user's raster, and drop its dimensions of length 1."""
         import pyproj
 
@@ -46,8 +48,11 @@ class Raster:
         crs = georeference.crs_of(raster, "raster")
         if crs is None and _is_in_degrees(raster, horizontal):
             crs = pyproj.CRS("EPSG:4326")
+        if crs is None:
+            _refuse_curved_grid(raster)
         values = _in_order(raster, horizontal)
-        return cls(values, None if std is None else _aligned(std, values), crs)
+        errors = None if std is None else aligned_errors(std, raster, values)
+        return cls(values, errors, aligned_covariates(covariates, raster, horizontal), crs)
 
     @property
     def has_time(self) -> bool:
@@ -68,17 +73,14 @@ class Raster:
         axes = [Axis("y", north, unit * y), Axis("x", east, unit * x, period=period)]
         if not self.has_time:
             return axes
-        times = self._times
-        kind = kind_of(times)
-        return [Axis(TIME, TIME, read_times(times, kind, "raster").astype(float), times), *axes]
+        kind = kind_of(self._times)
+        nodes = read_times(self._times, kind, "raster").astype(float)
+        label = self.values.dims[0]
+        return [Axis(TIME, label, nodes, as_times(nodes, kind), has_zone=kind == AWARE), *axes]
 
     @property
-    def _times(self) -> Array:
-        """The times, or the days since 1970 in a climate model's own calendar."""
-        index = self.values.indexes[self.values.dims[0]]
-        if hasattr(index, "calendar"):
-            return np.asarray(index.asi8 / _MICROSECONDS_PER_DAY)
-        return np.asarray(index.values)
+    def _times(self) -> Any:
+        return plain_times(self.values.indexes[self.values.dims[0]])
 
     def readings(self) -> tuple[Array, Array | None]:
         """The values and any errors. A value is NaN in a hole, and where its error is unknown."""
@@ -96,24 +98,20 @@ class Raster:
             )
         return values, std
 
-    def layers(self, covariates: Any) -> dict[Any, Array]:
+    def layers(self) -> dict[Any, Array]:
         """Each covariate in every cell, with NaN in its gaps and a code for any label."""
-        if covariates is None:
-            return {}
-        if hasattr(covariates, "dims") and not hasattr(covariates, "keys"):
-            covariates = {covariates.name or "covariate": covariates}
-        names = list(covariates)
+        names = list(self.covariates)
         taken = {*self.coordinate_names, TIME, "geometry"}.intersection(names)
         if taken:
             raise ValueError(
                 f"The covariate {min(taken)!r} has the name of a coordinate. Rename it."
             )
-        labelled = labels_of(covariates)
+        labelled = labels_of(self.covariates)
         samplings = {
             name: Sampling(is_nearest=name in labelled, to_edges=True, may_be_codes=True)
             for name in names
         }
-        layers = covariates_on_grid(dict(covariates), names, self.axes, self._columns, samplings)
+        layers = covariates_on_grid(self.covariates, names, self.axes, self._columns, samplings)
         shape = self.values.shape
         return {name: np.broadcast_to(own, shape) for name, own in zip(names, layers, strict=True)}
 
@@ -125,7 +123,7 @@ class Raster:
         wkt = None if self.crs is None else self.crs.to_wkt()
         return Columns(geometry, np.arange(2), np.arange(0), trend=None, crs=wkt)
 
-    def table(self, is_chosen: Array, layers: dict[Any, Array], covariates: Any) -> Any:
+    def table(self, is_chosen: Array, layers: dict[Any, Array]) -> Any:
         """A data frame of the chosen cells' centres, any time, and the covariates."""
         import pandas
 
@@ -134,7 +132,7 @@ class Raster:
         columns = {x.label: x.nodes[column], y.label: y.nodes[row]}
         if time:
             columns[TIME] = self._times[step[0]]
-        labelled = labels_of(covariates)
+        labelled = labels_of(self.covariates)
         for name, layer in layers.items():
             columns[name] = layer[is_chosen]
             if name in labelled:
@@ -165,9 +163,21 @@ def has_every_layer(layers: dict[Any, Array]) -> Array | bool:
 def _is_in_degrees(raster: Any, horizontal: tuple[Any, ...]) -> bool:
     """Whether the names or the CF attributes say that y and x are latitude and longitude."""
     attributes = raster[horizontal[1]].attrs
+    if attributes.get("standard_name") == "grid_longitude":  # about a rotated pole
+        return False
     says_so = attributes.get("standard_name") == "longitude"
     says_so |= str(attributes.get("units")).lower().startswith("degree")
     return says_so or are_degrees(list(horizontal[::-1]))
+
+
+def _refuse_curved_grid(raster: Any) -> None:
+    """Refuse a raster that only its arrays of longitudes and latitudes place on the globe."""
+    names = [name for name, coordinate in raster.coords.items() if coordinate.ndim == 2]
+    if {"x", "y"} <= {direction(raster[name]) for name in names}:
+        raise ValueError(
+            f"The raster has no CRS, and its cells are placed by the 2-D coordinates {names}. "
+            "State the CRS of its axes with .rio.write_crs(...), or fit on its .to_dataframe()."
+        )
 
 
 def _in_order(raster: Any, horizontal: tuple[Any, ...]) -> Any:
@@ -191,26 +201,3 @@ def _is_time(raster: Any, name: Any) -> bool:
         return False
     index = raster.indexes[name]
     return str(name).lower() == TIME or index.dtype.kind in "Mm" or hasattr(index, "calendar")
-
-
-def _aligned(std: Any, values: Any) -> Any:
-    """The errors as a DataArray over the raster's own cells."""
-    import xarray
-
-    if not hasattr(std, "dims"):
-        if np.shape(std) not in ((), values.shape):
-            raise ValueError(f"std has the shape {np.shape(std)}, not the raster's {values.shape}.")
-        return xarray.DataArray(np.broadcast_to(std, values.shape), dims=values.dims)
-    std = std.squeeze(
-        [name for name in std.dims if name not in values.dims and std.sizes[name] == 1]
-    )
-    try:
-        std, _ = xarray.align(std, values, join="exact")
-        spread = std.broadcast_like(values).transpose(*values.dims)
-    except ValueError as error:
-        raise ValueError(
-            "std must lie on the raster's own cells. Bring it there with .reindex_like(raster), or "
-            ".rio.reproject_match(raster)."
-        ) from error
-    spread.encoding = std.encoding
-    return spread

@@ -43,11 +43,11 @@ def raster_to_rows(
         1 / std², or 1. With ``noise_variance=1``, the errors are then taken as given.
     """
     check_option("support", support, ("point", "cell"))
-    checked = Raster.of(raster, std)
+    checked = Raster.of(raster, std, covariates)
     if checked.values.chunks is None:
-        X, y, weight = _in_memory(checked, covariates, support)
+        X, y, weight = _in_memory(checked, support)
     elif support == "point":
-        X, y, weight = _on_dask(checked, covariates)
+        X, y, weight = _on_dask(checked)
     else:
         raise ValueError(
             "A fit on Dask takes only points, so support='cell' needs the raster in memory. Use "
@@ -60,10 +60,10 @@ def raster_to_rows(
     return X, y, weight.rename("weight")
 
 
-def _in_memory(raster: Raster, covariates: Any, support: str) -> tuple[Any, Any, Any]:
+def _in_memory(raster: Raster, support: str) -> tuple[Any, Any, Any]:
     import geopandas
 
-    table, is_read = _table(raster, covariates)
+    table, is_read = _table(raster)
     if not len(table):
         raise ValueError(
             "The raster has no cell with a reading and all its covariates. Check its nodata value "
@@ -77,18 +77,18 @@ def _in_memory(raster: Raster, covariates: Any, support: str) -> tuple[Any, Any,
     return geopandas.GeoDataFrame(table), values, weight
 
 
-def _table(raster: Raster, covariates: Any) -> tuple[Any, Any]:
+def _table(raster: Raster) -> tuple[Any, Any]:
     """The rows with their values and weights, and the mask of their cells."""
     values, std = raster.readings()
-    layers = raster.layers(covariates)
+    layers = raster.layers()
     is_read = ~np.isnan(values) & has_every_layer(layers)
-    table = raster.table(is_read, layers, covariates)
+    table = raster.table(is_read, layers)
     table[_Y] = values[is_read]
     table[_WEIGHT] = 1.0 if std is None else std[is_read] ** -2
     return table, is_read
 
 
-def _on_dask(raster: Raster, covariates: Any) -> tuple[Any, Any, Any]:
+def _on_dask(raster: Raster) -> tuple[Any, Any, Any]:
     """The rows as a partition for each chunk."""
     import dask
     import dask.dataframe
@@ -100,17 +100,17 @@ def _on_dask(raster: Raster, covariates: Any) -> tuple[Any, Any, Any]:
     def task(values: Any, std: Any) -> Any:
         # A computed DataArray has lost the encoding that says how its file was packed.
         encodings = values.encoding, None if std is None else std.encoding
-        return dask.delayed(_chunk_table)(values, std, encodings, raster.crs, covariates)
+        return dask.delayed(_chunk_table)(values, std, encodings, raster.covariates, raster.crs)
 
     tasks = [task(*chunk(index)) for index in slices_from_chunks(raster.values.chunks)]
     corner = chunk((slice(1),) * raster.values.ndim)
-    meta, _ = _table(replace(raster, values=corner[0], std=corner[1]), covariates)
+    meta, _ = _table(replace(raster, values=corner[0], std=corner[1]))
     table = dask.dataframe.from_delayed(tasks, meta=meta[:0])
     return table.drop(columns=[_Y, _WEIGHT]), table[_Y], table[_WEIGHT]
 
 
-def _chunk_table(values: Any, std: Any, encodings: Any, crs: Any, covariates: Any) -> Any:
+def _chunk_table(values: Any, std: Any, encodings: Any, covariates: Any, crs: Any) -> Any:
     values.encoding = encodings[0]
     if std is not None:
         std.encoding = encodings[1]
-    return _table(Raster(values, std, crs), covariates)[0]
+    return _table(Raster(values, std, covariates, crs))[0]

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from sklearn_frk import FRKRegressor, StackedFRKRegressor, fill_gaps, raster_to_rows
+from sklearn_frk import FRKClassifier, FRKRegressor, StackedFRKRegressor, fill_gaps, raster_to_rows
 
 from sizes import set_sizes
 
@@ -187,3 +187,65 @@ def test_mistakes_are_named(function, arguments, message):
 def test_a_foreign_estimator_is_refused():
     with pytest.raises(TypeError, match="sklearn_frk"):
         fill_gaps(CLOUDY, Ridge())
+
+
+def test_a_gis_places_the_netcdf_file_of_a_filled_raster(tmp_path):
+    fill_gaps(CLOUDY).to_netcdf(tmp_path / "filled.nc")
+    with rioxarray.open_rasterio(f"netcdf:{tmp_path}/filled.nc:mean") as opened:
+        assert_allclose(opened.rio.bounds(), CLOUDY.rio.bounds())
+        assert_allclose(opened.values[0][~HOLES], CLOUDY.values[~HOLES])
+
+
+@pytest.mark.parametrize("half_width", [15, 120])
+def test_cells_keep_their_width_across_the_seam_of_sorted_longitudes(half_width):
+    lon = np.sort(np.arange(0.5 - half_width, half_width) % 360)
+    raster = xarray.DataArray(np.ones((2, len(lon))), {"lat": [1.0, 0.0], "lon": lon})
+    west, _, east, _ = raster_to_rows(raster, support="cell")[0].bounds.T.values
+    assert_allclose(west, np.tile(lon - 0.5, 2))
+    assert_allclose(east - west, 1)
+
+
+@pytest.mark.parametrize("chunks", [None, 10])
+def test_plain_arrays_lie_as_the_raster_does(chunks):
+    raster = TRUTH[:, :30].T
+    given = raster if chunks is None else raster.chunk(chunks)
+    X, y, weight = dask.compute(*raster_to_rows(given, raster.values, {"own": raster.values}))
+    assert_allclose(X["own"], y)
+    assert_allclose(weight, y**-2)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-01-01", periods=3, freq="9h"),
+        pd.date_range("2020-01-01", periods=3, freq="9h", tz="Asia/Tokyo"),
+        xarray.date_range("2020-02-27", periods=3, calendar="noleap", use_cftime=True),
+    ],
+)
+def test_a_covariate_at_the_rasters_own_times_is_read_at_them(times):
+    cube = (TRUTH + xarray.DataArray([0, 1, 2], dims="valid_time")).assign_coords(valid_time=times)
+    X, y, _ = raster_to_rows(cube, covariates={"own": cube})
+    assert len(X) == cube.size
+    assert_allclose(X["own"], y)
+    assert getattr(X["time"].dtype, "tz", None) == getattr(times, "tz", None)
+
+
+def test_errors_may_be_labelled_in_another_precision():
+    raster = TRUTH.assign_coords(x=TRUTH.x + 0.1)
+    _, y, weight = raster_to_rows(raster.assign_coords(x=raster.x.astype("float32")), raster)
+    assert_allclose(weight, y**-2)
+
+
+def test_a_classifier_gives_probabilities_in_every_cell():
+    classes = xarray.where(CLOUDY > 290, 20.0, 10.0).where(CLOUDY.notnull())
+    filled = fill_gaps(classes, FRKClassifier())["mean"]
+    assert_array_equal(filled.values[~HOLES], classes.values[~HOLES] == 20)
+    assert np.mean((filled > 0.5).values[HOLES] == (TRUTH > 290).values[HOLES]) > 0.8
+
+
+def test_a_curved_grid_without_a_crs_is_refused():
+    row, column = np.indices((4, 5))
+    coords = {"y": range(4), "x": range(5)}
+    coords |= {"lon": (("y", "x"), column + row / 3), "lat": (("y", "x"), row - column / 3)}
+    with pytest.raises(ValueError, match="2-D coordinates"):
+        raster_to_rows(xarray.DataArray(np.ones((4, 5)), coords, ("y", "x")))

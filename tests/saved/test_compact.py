@@ -85,7 +85,9 @@ def test_the_errors_allow_for_the_lost_detail():
     X, y = survey(4000)
     compact = FRKRegressor().fit(X[:2000], y[:2000]).compact()
     mean, std = compact.predict(X[2000:], return_std=True, include_noise=True)
-    assert 0.93 < np.mean(np.abs(y[2000:] - mean) < 1.96 * std) < 0.995
+    assert np.mean(np.abs(y[2000:] - mean) < 1.96 * std) > 0.93
+    # The errors of the knots and of δ partly cancel, which a compact model cannot know.
+    assert np.linalg.norm(std) < 1.5 * np.linalg.norm(y[2000:] - mean)
     _, covariance = compact.predict(X[0] + np.outer([0, 0.01], [1, 0, 0]), return_cov=True)
     assert covariance[0, 1] > 0.9 * covariance[0, 0]
 

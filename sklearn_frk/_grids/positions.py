@@ -105,7 +105,7 @@ def _is_between_close_times(labels: Array, nodes: Array, axis: Axis) -> Array:
 
 def raster_labels(coordinate: Any, axis: Axis) -> Array:
     """Return a raster's labels. Its times are in UTC unless they have a zone, as CF prescribes."""
-    if getattr(coordinate.dtype, "tz", None) is None:
+    if getattr(coordinate.to_index(), "tz", None) is None:
         return np.asarray(coordinate)
     if not axis.has_zone:
         raise ValueError(

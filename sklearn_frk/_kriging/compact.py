@@ -22,6 +22,7 @@ from .posterior import Posterior
 
 _MOST_LINKED_LEVELS = 500
 _NO_WEIGHT = 1e-100
+_ROUNDING = 1e-9  # of a step, so that an end that is already round stays where it is
 
 
 def compacted(posterior: Posterior) -> Posterior:
@@ -161,6 +162,6 @@ def _rounded_outwards(lower: Array, upper: Array) -> tuple[Array, Array]:
     step = 10 ** np.floor(np.log10(np.where(widths > 0, widths, 1) / 50))
     is_wide = widths > 0
     return (
-        np.where(is_wide, np.floor(lower / step) * step, lower),
-        np.where(is_wide, np.ceil(upper / step) * step, upper),
+        np.where(is_wide, np.floor(lower / step + _ROUNDING) * step, lower),
+        np.where(is_wide, np.ceil(upper / step - _ROUNDING) * step, upper),
     )

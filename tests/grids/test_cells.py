@@ -86,15 +86,16 @@ def test_cell_means_of_amounts_counts_and_chances(kind, spacing):
 
 @pytest.mark.parametrize("spacing", [0.5, 3])
 def test_a_block_model_has_the_means_of_points_that_fill_its_blocks(spacing):
-    X = np.column_stack([SITES, RNG.uniform(0, 10, 400)])
-    y = wave_field(RNG, 6, 1.5, np.ones(3))(X) + RNG.normal(0, 0.05, 400)
+    rng = np.random.default_rng(1)
+    X = np.column_stack([SITES, rng.uniform(0, 10, 400)])
+    y = wave_field(rng, 6, 1.5, np.ones(3))(X) + rng.normal(0, 0.05, 400)
     model = FRKRegressor(coords=[0, 1, 2], fine_scale="matern").fit(X, y)
     grid = model.predict_grid([3, 3 + spacing] * 3, spacing, support="cell")
     assert grid["mean"].attrs["cell_methods"] == "area: z: mean"
     centres = np.stack(np.meshgrid(grid["z"], grid["y"], grid["x"], indexing="ij")[::-1], axis=-1)
-    within = (np.indices((6, 6, 6)).reshape(3, -1).T - 2.5) / 6 * spacing
+    within = (np.indices((12, 12, 12)).reshape(3, -1).T - 5.5) / 12 * spacing
     points = (centres.reshape(-1, 1, 3) + within).reshape(-1, 3)
-    assert_alike(grid, *model.predict_blocks(points, np.arange(8).repeat(216), return_std=True))
+    assert_alike(grid, *model.predict_blocks(points, np.arange(8).repeat(12**3), return_std=True))
 
 
 def test_on_a_line_with_time():

@@ -74,7 +74,7 @@ def variogram():
         return seconds(model.predict, places, return_std=True) / len(places)
 
     def pair():
-        return seconds_per_place(given, new[:200]), seconds_per_place(default, new)
+        return seconds_per_place(given, new), seconds_per_place(default, new)
 
     yield ratio("a place with a Variogram on 12,000 noisy sites, over the default's", pair)
 

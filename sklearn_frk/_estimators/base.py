@@ -37,7 +37,8 @@ from .._kriging.posterior import Posterior
 from .._kriging.predictive import Predictive
 from .._kriging.targets import PredictionRows
 from .._model.variogram import Variogram
-from .._report.attributes import fitted_attributes, variogram_of
+from .._report.attributes import fitted_attributes
+from .._report.fitted_variogram import variogram_of
 from .._report.summary import algorithm_name, summary
 from .._utils.typing import Array, Matrix
 from .._utils.workers import Workers, single_blas_thread
@@ -194,7 +195,7 @@ class BaseFRK(FieldPredictor, LeaveOneOutPredictor):
         fitted["_algorithm"] = algorithm_name(
             settings.covariance, settings.estimate_b, settings.family
         )
-        if not result.posterior.model.terms:
+        if not result.posterior.model.knots.resolutions:
             given = self.covariance if isinstance(self.covariance, Variogram) else Variogram()
             fitted["variogram_"] = variogram_of(result.posterior.model, given)
         if hasattr(self, "robust"):

@@ -208,10 +208,7 @@ def _labels_in_order(labels: list[Any] | None, order: Array) -> list[Any]:
 
 def _require_free_variances(template: FRKRegressor) -> None:
     given = template.covariance
-    if isinstance(given, Variogram):
-        is_free = given.sill is None and given.nugget is None
-    else:
-        is_free = isinstance(given, str)
+    is_free = not given._has_variance if isinstance(given, Variogram) else isinstance(given, str)
     if not is_free or not isinstance(template.noise_variance, str):
         raise ValueError(
             "Each variable has variances of its own, so the estimator cannot fix them for all. "

@@ -13,7 +13,7 @@ from .._model.terms.column_effects import RandomIntercept
 from .._model.terms.station_offsets import Stations
 from .._model.terms.term import Term
 from .._report.attributes import covariance_attributes
-from .._saved.migrations import model_from_format_3
+from .._saved.migrations import model_from_format_3, with_structures
 from .._saved.schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 
@@ -48,7 +48,7 @@ class FittedCovariance:
         model = self._model
         n_knots = sum(len(level.points) for level in model.knots.resolutions)
         shown: dict[str, Any] = {"n_knots": n_knots}
-        if model.terms:
+        if n_knots:
             shown["b"] = list(model.values(BANDWIDTHS).values())
         shown |= {name: attributes[f"{name}_"] for name in _SHOWN if f"{name}_" in attributes}
         parts = (f"{name}={_short(value)}" for name, value in shown.items() if np.size(value))
@@ -75,6 +75,7 @@ class FittedCovariance:
         version = state["format_version"]
         require_readable(version)
         saved = state["model"] if version > 3 else model_from_format_3(state["model"])
+        saved = saved if version > 4 else with_structures(saved)
         FittedCovariance.__init__(self, from_records(saved), state["labels"], state["covariates"])
 
     def _digest(self) -> bytes:

@@ -20,7 +20,8 @@ from .censored_fit import propagate
 from .choices.axis_scales import observe_in_learnt_scales
 from .choices.effect_terms import subtract_effects
 from .choices.first_model import first_model, shrink_areal_noise
-from .choices.given_model import from_variogram, transferred, with_enough_neighbours
+from .choices.given_model import transferred
+from .choices.given_variogram import from_variogram, with_enough_neighbours
 from .choices.knot_count import sites_beyond
 from .choices.nugget import split_nugget, with_learners_miss
 from .choices.profiles import widened_between_profiles

@@ -37,9 +37,7 @@ def warn_of_given_covariance(posterior: Posterior, data: Observations, settings:
     given = settings.covariance
     if isinstance(given, str):
         return
-    if isinstance(given, Variogram) and all(
-        value is None for value in (given.sill, given.range, given.nugget)
-    ):
+    if isinstance(given, Variogram) and not (given._has_length or given._has_variance):
         return
     finding = _at_single_sites(posterior, data) or _at_far_places(posterior, data)
     if finding is None:

@@ -24,6 +24,7 @@ class Feature(Enum):
     NO_NOISE = "a noise variance or a nugget of 0"
     FURTHER_AXES = "time, or a height on the sphere"
     EFFECTS = "groups, smooth effects or varying slopes"
+    SLOPES = "varying slopes"
     LEARNER = "a regressor in `mean`"
     BOX_COX = "a Box–Cox transform"
     LINK = "a family with a link"
@@ -57,7 +58,7 @@ CONFLICTS: dict[Feature, dict[Feature, str]] = {
         Feature.BOX_COX: "Use covariance='matern'.",
         Feature.LINK: "Use covariance='matern'.",
     },
-    Feature.VARIOGRAM: {Feature.EFFECTS: f"{_ENCODE} Or use covariance='matern'."},
+    Feature.VARIOGRAM: {Feature.SLOPES: "Use covariance='matern', since such a slope needs knots."},
     Feature.BOX_COX: {
         Feature.EXPOSURE: "Divide y by it and drop its column, or use family='tweedie'.",
         Feature.SEVERAL_FIELDS: _ONE_BY_ONE,

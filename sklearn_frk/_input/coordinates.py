@@ -102,7 +102,7 @@ def _metric_of_degrees(X: Any, pair: NamedPair, covariance: Any) -> str:
         values = numbers(f"The column {names[position]!r} of X", column_of(table, position))
         if np.count_nonzero(np.abs(values) > _MOST_DEGREES) > len(values) / 2:
             return "euclidean"  # they have been projected, and have kept their names
-    if isinstance(covariance, Variogram) and covariance.range is not None:
+    if isinstance(covariance, Variogram) and covariance._has_length:
         raise ValueError(
             f"The columns {[names[pair.east], names[pair.north]]} are in degrees, so the range of "
             "the Variogram could be in km or in degrees. Give metric='great_circle' if it is in "

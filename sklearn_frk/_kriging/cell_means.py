@@ -1,7 +1,8 @@
 """The predictive distribution of the means over a grid's cells.
 
 A cell that is no wider than the gaps between sites is kriged whole, from one neighbourhood, as in
-classical block kriging. A wider one is kriged node by node, as any polygon is.
+classical block kriging, and so is any cell where all the sites are its neighbours. Otherwise a
+wider one is kriged node by node, as any polygon is.
 """
 
 from functools import cached_property
@@ -37,7 +38,10 @@ def predictive_over_cells(
     rows = rows.take(slice(None))
     centres = rows.X[:, posterior.design.columns.coordinates]
     steps = _lengths(posterior, centres, sides) * geometry.space.units.min() / node_step(posterior)
-    is_whole = steps.max() <= _WIDEST_WHOLE
+    is_gaussian = isinstance(posterior.model.observation, Gaussian)
+    is_local = posterior.fine_field is None or posterior.tiles is not None
+    is_exact = not is_local and is_gaussian and posterior.local_kriging.is_exact
+    is_whole = is_exact or steps.max() <= _WIDEST_WHOLE
     counts = np.maximum(np.ceil(steps), _FEWEST_NODES).astype(int)
     latitudes = centres[:, 1] if isinstance(geometry.space, Sphere) else None
     cells = Supports(geometry, *cell_quadrature(sides, latitudes, counts, posterior.site_spacing))
@@ -45,7 +49,7 @@ def predictive_over_cells(
         wanted = PredictionRows(rows, cells, Terrain.of(posterior))
         return predictive_at(posterior, wanted, workers, field_shape)
     f = krige(posterior, rows, True, workers, cells)
-    if isinstance(posterior.model.observation, Gaussian):
+    if is_gaussian:
         return predictive_at(posterior, PredictionRows(rows), workers, field_shape, kriged=f)
     flat = _SmallCells(posterior, rows, workers, f)
     return ColumnPredictive(flat) if field_shape else flat

@@ -33,7 +33,7 @@ def compacted(posterior: Posterior) -> Posterior:
             "A model with a regressor in `mean` cannot be compact, since that regressor and its "
             "folds hold what they have learnt of the rows. Fit with `effects` instead."
         )
-    if not model.terms:
+    if not model.knots.resolutions:
         raise ValueError(
             "A model with a Variogram has no knots, and kriges only from its rows, so it cannot be "
             "compact. Fit with the default covariance instead."

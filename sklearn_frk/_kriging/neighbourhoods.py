@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 
 USUAL_NEIGHBOURS = 32  # for which spans and work space are sized
+_MOST_UNSHARED = 128  # neighbours of a target that cannot share its factor as the others do
 _SPAN = 4  # a site's span, in widths of the cell that it stands for
 _RANGES = 4  # the search radius over space and time together, in ranges
 _FADING_FROM = 0.7  # beyond this share of the neighbourhood's radius, a site is given extra noise
@@ -40,6 +42,7 @@ class FineField:
     n_neighbours: int
     spans: Array  # from beyond its span, a site gives way to one that stands for a wider cell
     is_stretched: bool  # whether the distances of the search follow H
+    shares_factors: bool
 
     @property
     def farthest(self) -> float:
@@ -59,7 +62,9 @@ class FineField:
         assert spans is not None
         radius = KRIGING_RADIUS_FACTOR * delta.radius
         is_stretched = delta.neighbours.is_stretched
-        return cls(errors.correlation, radius, delta.n_kriging, spans, is_stretched)
+        return cls(
+            errors.correlation, radius, delta.n_kriging, spans, is_stretched, delta.shares_factors
+        )
 
 
 def spans_of(sites: Sites, widths: Array) -> Array:
@@ -80,6 +85,7 @@ class Neighbourhoods(NamedTuple):
     distances: Array
     noise: Array  # the variance of ε in each site's mean
     fading: Array  # 0 for the near sites, and rising without bound at the edge
+    groups: Array | None = None  # targets with one label have the same sites, and no fading
 
 
 class SiteMatches(NamedTuple):
@@ -122,12 +128,18 @@ class LocalKriging:
         points = field.correlation.points(design, sites.points, sites.table)
         self.packed = field.correlation.pack(points, *variances)
         points = field.correlation.for_search(points, field.is_stretched)
+        self._points = points if field.shares_factors else None
         spans = field.spans.astype(float) * field.neighbour_multiple**0.5
         self._search = NeighbourSearch(points, spans=spans)
         self._log_v = np.log(sites.v_fine)
         typical_log_v = self._log_v if typical is None else np.log(typical.v_fine)
         self._usual_log_v = typical_log_v.mean()
         self._has_one_v_fine = not np.ptp(np.append(self._log_v, typical_log_v))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every target is kriged from all the sites."""
+        return self.field.shares_factors and self.field.n_neighbours >= len(self.sites)
 
     def match_sites(self, rows: Rows, points: Array, regressors: Array | None) -> SiteMatches:
         """Match the rows to observed sites. A row at a site, and at its height, takes its point.
@@ -149,17 +161,20 @@ class LocalKriging:
         is_observed &= np.abs(own[:, -1] - of_sites[:, -1]) < _SAME_HEIGHT * correlation.range
         return SiteMatches(site, is_observed, points, np.where(is_observed[:, None], of_sites, own))
 
-    def nearest(self, points: Array) -> tuple[Array, Array]:
+    def nearest(self, points: Array, most: float = np.inf) -> tuple[Array, Array]:
         """Each point's neighbours and then the nearest other site, and their distances."""
         field = self.field
-        count = min(field.n_neighbours, len(self.sites))
+        count = int(min(field.n_neighbours, len(self.sites), most))
         points = field.correlation.for_search(points, field.is_stretched)
         limit = Limit(field.radius, field.correlation.n_limited)
         return self._search.nearest(points, count + 1, field.farthest, limit=limit)
 
-    def neighbourhoods(self, points: Array) -> Neighbourhoods:
+    def neighbourhoods(self, points: Array, may_share: bool = True) -> Neighbourhoods:
         """The nearest sites, whose weights fade to zero at the first site that is left out."""
-        found, distances = self.nearest(points)
+        shares_factors = self.field.shares_factors
+        if shares_factors and may_share:
+            return self._shared_neighbourhoods(points)
+        found, distances = self.nearest(points, _MOST_UNSHARED if shares_factors else np.inf)
         cutoff = distances[:, -1:]
         found = found[:, :-1]
         distances = distances[:, :-1]
@@ -169,6 +184,29 @@ class LocalKriging:
         fading = _FADING * np.square(excess / np.where(is_in, 1 - relative_distance, 1))
         noise = np.where(is_in, self.packed[found, NOISE], np.inf)
         return Neighbourhoods(np.maximum(found, 0), distances, noise, fading)
+
+    def _shared_neighbourhoods(self, points: Array) -> Neighbourhoods:
+        """All the sites, or else those nearest the middle of the cell that each target is in."""
+        assert self._points is not None
+        field = self.field
+        targets = field.correlation.for_search(points, field.is_stretched)
+        if self.is_exact:
+            groups = np.zeros(len(points), dtype=np.intp)
+            found = np.arange(len(self.sites), dtype=np.int32)[None]
+        else:
+            # A cell's half diagonal is at most half the radius of the target's own neighbourhood.
+            radii = self.nearest(points)[1][:, -1:]
+            widths = 2 ** np.floor(np.log2(radii / np.sqrt(targets.shape[1])))
+            middles = (np.floor(targets / widths) + 0.5) * widths
+            middles, groups = np.unique(middles, axis=0, return_inverse=True)
+            groups = groups.ravel()
+            found, _ = self._search.nearest(middles, field.n_neighbours, np.inf)
+        found = found[groups]
+        distances = np.broadcast_to(0.0, found.shape)
+        if not self._has_one_v_fine:
+            distances = np.linalg.norm(self._points[found] - targets[:, None], axis=2)
+        fading = np.broadcast_to(0.0, found.shape)
+        return Neighbourhoods(found, distances, self.packed[found, NOISE], fading, groups)
 
     def usual_v_fine(self, near: Neighbourhoods) -> Array:
         """v_δ for targets that are given none, from their neighbours' by inverse distance."""
@@ -218,10 +256,28 @@ class LocalKriging:
         nodes = targets[:, None]
         if members.nodes.averaging is not None:
             nodes = self._nodes_of_cells(points, targets, members)
+        if near.groups is not None:
+            return *self._shared_weights(nodes, near.sites, near.groups), targets
         results = correlation.kriging_weights(
             self.packed, nodes, near.sites, near.noise, near.fading
         )
         return *results, targets
+
+    def _shared_weights(self, nodes: Array, sites: Array, groups: Array) -> tuple[Array, Array]:
+        """The weights and the variances, from one factor for each group of targets."""
+        correlation = self.field.correlation
+        weights = np.empty(sites.shape)
+        variances = np.empty(len(sites))
+        for members in np.split(groups.argsort(), np.cumsum(np.bincount(groups))[:-1]):
+            packed = self.packed[sites[members[0]]]
+            root = self._root if self.is_exact else correlation.root(packed)
+            results = correlation.shared_weights(packed, root, nodes[members])
+            weights[members], variances[members] = results
+        return weights, variances
+
+    @cached_property
+    def _root(self) -> Array:
+        return self.field.correlation.root(self.packed)
 
     def _nodes_of_cells(self, points: Array, targets: Array, members: Members) -> Array:
         """The packed nodes of targets that each have as many, with their weights as factors."""

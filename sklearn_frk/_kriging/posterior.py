@@ -292,5 +292,5 @@ def with_default_neighbours(model: Model) -> Model:
     delta = model.fine_scale
     if isinstance(delta, MaternFineScale):
         count = min(delta.n_kriging, USUAL_NEIGHBOURS)
-        return model.replace(fine_scale=replace(delta, n_kriging=count))
+        return model.replace(fine_scale=replace(delta, n_kriging=count, shares_factors=False))
     return model

@@ -5,7 +5,7 @@ the data. A block is a weighted mean of targets. A packed point is a row of δ's
 the variance of the noise ε, and the coordinates in units of δ's range.
 
 For a correlated δ, a remainder is the error of local kriging: δ at the target, less a weighted sum
-of δ + ε at its neighbours. Covariances follow exactly from δ's Matérn function. Draws and large
+of δ + ε at its neighbours. Covariances follow exactly from δ's correlation. Draws and large
 blocks involve too many points for that, so there each point is conditioned on its nearest others.
 """
 
@@ -151,6 +151,7 @@ class _CorrelatedPart:
         """
         local = posterior.local_kriging
         self._correlation = local.field.correlation
+        self._is_exact = local.is_exact
         self._targets = targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
         sites = sites.reshape(weights.shape)
@@ -179,6 +180,8 @@ class _CorrelatedPart:
             self._members = means @ self._members
             reach = reach + supports[used].radii.max()
         self._cutoff = _UNCORRELATED + 2 * reach * self._correlation.steepest
+        if self._correlation.nested:  # one structure's distance says nothing of another's
+            self._cutoff = np.inf
 
     def at_targets(self, field: Array) -> Array:
         """δ's part of each remainder, given the values in ``field`` of δ at the points."""
@@ -214,9 +217,10 @@ class _CorrelatedPart:
         count = len(self._targets)
         n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
         n_sites = np.diff(loadings.indptr) - n_targets
-        is_large = (n_targets > _SUMMED_TARGETS) | (n_sites > _SUMMED_SITES)
+        n_pairs = n_sites if self._is_exact else n_sites**2  # that are evaluated for each block
+        is_large = (n_targets > _SUMMED_TARGETS) | (n_pairs > _SUMMED_SITES**2)
         variances = np.zeros(loadings.shape[0])
-        for blocks in batches(np.flatnonzero(~is_large), n_sites**2 + n_targets, _SUMMED_PAIRS):
+        for blocks in batches(np.flatnonzero(~is_large), n_pairs + n_targets, _SUMMED_PAIRS):
             variances[blocks] = self._summed_variances(loadings[blocks])
         for blocks in batches(np.flatnonzero(is_large), n_sites + n_targets, _BLOCK_POINTS):
             variances[blocks] = self._conditioned_variances(loadings[blocks] @ self._members)
@@ -247,12 +251,22 @@ class _CorrelatedPart:
         # Var(own + others) = Cov(own, own + 2 others) + Var(others)
         stacked = sparse.vstack([own, own + 2 * others], "csr")
         sums = Averages(self._correlation, self._packed, stacked)
-        between = (abs(on_sites).T @ abs(on_sites)).tocsr()
-        means = Averages(self._correlation, self._packed, sites)
-        first, second, _ = entries(between)
-        between.data = means.covariances(first, second)[:, 0]
         with_targets = sums.covariances(each, each + len(each))[:, 0]
-        return np.asarray(with_targets + quadratic_forms(on_sites, between)).clip(min=0)
+        return np.asarray(with_targets + self._variances_at_sites(on_sites, sites)).clip(min=0)
+
+    def _variances_at_sites(self, loadings: Sparse, sites: Sparse) -> Array:
+        """The variances of some sums of δ at the sites, which load on the points as ``sites``."""
+        if self._is_exact:
+            packed = self._packed[sites.indices]
+            dense = loadings.toarray()
+            return np.asarray(
+                np.sum(dense @ self._correlation.covariances(packed, packed) * dense, 1)
+            )
+        between = (abs(loadings).T @ abs(loadings)).tocsr()
+        first, second, _ = entries(between)
+        means = Averages(self._correlation, self._packed, sites)
+        between.data = means.covariances(first, second)[:, 0]
+        return np.asarray(quadratic_forms(loadings, between))
 
     def _conditioned_variances(self, loadings: Sparse) -> Array:
         """Variances in Vecchia's approximation, in one solve with the blocks set far apart."""

@@ -132,7 +132,7 @@ class Model:
         if self.fine_scale is None:
             return ErrorCovariance(0.0, noise)
         correlation = self.fine_scale.correlation(self.values("delta.*"))
-        return ErrorCovariance(self["delta.variance"], noise, correlation)
+        return ErrorCovariance(sum(self.values("delta.*variance").values()), noise, correlation)
 
     def accumulator(
         self, observations: Observations, last: Accumulator | None, with_slopes: bool

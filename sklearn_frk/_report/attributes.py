@@ -10,7 +10,6 @@ from .._geometry.anisotropy import along_axes, exponential, ratio_and_direction
 from .._model.fine_scale.correlated_delta import MaternFineScale
 from .._model.model import BANDWIDTHS, Model
 from .._model.terms.mesh_field import MeshField
-from .._model.variogram import Variogram
 from .._observation.observation_models import BoxCox, Generalized
 from .._utils.typing import Array
 
@@ -70,30 +69,6 @@ def covariance_attributes(model: Model) -> dict[str, Any]:
     return attributes | _of_mesh_fields(model) | _of_effects(model)
 
 
-def variogram_of(model: Model, given: Variogram) -> Variogram:
-    """Return the Variogram of a model without terms. A given tuple of ranges is kept exactly."""
-    delta = model.fine_scale
-    geometry = model.domain.geometry
-    attributes = _of_errors(model)
-    assert isinstance(delta, MaternFineScale)
-    correlation = delta.correlation(model.values("delta.*"))
-    ranges = attributes["fine_scale_axis_ranges_"]
-    azimuth = delta.azimuth
-    if correlation.stretch.any():
-        squares = correlation.range**2 * correlation.anisotropy
-        squares *= np.outer(geometry.space.units, geometry.space.units)
-        ranges[: len(squares)] = np.sqrt(squares.diagonal())
-        if correlation.stretch[0]:
-            eigenvalues, directions = np.linalg.eigh(squares[:2, :2])
-            ranges[:2] = np.sqrt(eigenvalues)
-            azimuth = np.degrees(np.arctan2(*directions[:, 1])) % 180
-    length = tuple(ranges) if np.ptp(ranges) else ranges[0]
-    if isinstance(given.range, tuple):  # without the rounding of logarithms
-        length = given.range
-    nugget = model.errors.noise if model.observation.is_normal else 0.0
-    return Variogram(model.errors.fine, length, delta.smoothness, nugget, azimuth)
-
-
 def _of_errors(model: Model) -> dict[str, Any]:
     """The attributes of δ and ε. A white δ has a range and a smoothness of 0."""
     (fine, noise, correlation) = model.errors
@@ -106,7 +81,8 @@ def _of_errors(model: Model) -> dict[str, Any]:
         units = geometry.space.units
         assert isinstance(delta, MaternFineScale)
         if correlation.stretch.any():
-            H = delta.rotation @ correlation.anisotropy @ delta.rotation.T
+            rotation = delta.structures[0].rotation(len(units))
+            H = rotation @ correlation.anisotropy @ rotation.T
         further = geometry.scales if isinstance(geometry, Extended) else np.zeros(0)
         along_further = np.exp(correlation.elongations[: len(further)]) * further
         ranges = correlation.range * np.append(along_axes(H) * units, along_further)

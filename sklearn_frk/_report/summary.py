@@ -27,27 +27,24 @@ def algorithm_name(covariance: Any, learns_b: bool, family: str | None) -> str:
         return "variational Newton"
     if isinstance(covariance, str):
         return "REML"
-    if isinstance(covariance, Variogram):
-        parts = covariance.sill, covariance.range, covariance.nugget, covariance.smoothness
-        if any(part is None for part in parts):
-            return "REML"
+    if isinstance(covariance, Variogram) and not covariance._is_complete:
+        return "REML"
     return "generalised least squares"
 
 
 def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
     """A title, tables of the fit, the mean and the covariance, and notes on how to read them."""
     labels = [name if isinstance(name, str) else f"x{name}" for name in names]
-    has_knots = bool(posterior.model.terms)
+    has_knots = bool(posterior.model.knots.resolutions)
     fit = [
         *_estimation(model, posterior),
         *_family(model, posterior),
         *(_errors(model, posterior) if has_knots else _variogram(model.variogram_)),
         *_calibration(posterior),
     ]
-    tables = [fit, _mean(posterior, labels)]
+    tables = [fit, _mean(posterior, labels), _effects(posterior, labels)]
     if has_knots:
-        tables += [_effects(posterior, labels), _resolutions(model, posterior)]
-        tables.append(_axes(model, posterior, labels))
+        tables += [_resolutions(model, posterior), _axes(model, posterior, labels)]
     notes = [
         *_notes_on_axes(posterior, labels),
         *_notes_on_scale(posterior),
@@ -62,7 +59,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
 def _title(posterior: Posterior) -> str:
     terms = posterior.model.terms
     if not terms:
-        return "Kriging with one Matérn variogram"
+        return "Kriging with a variogram"
     form = "unstructured" if isinstance(terms[0], Unstructured) else "matern"
     return f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
 
@@ -110,11 +107,14 @@ def _errors(model: Any, posterior: Posterior) -> Table:
 
 
 def _variogram(variogram: Variogram) -> Table:
-    return [
-        [name, ", ".join(f"{part:.4g}" for part in np.ravel(value))]
-        for name, value in vars(variogram).items()
-        if name != "azimuth" or value
-    ]
+    table = []
+    for own in variogram.structures:
+        if variogram.nested or own.shape != "matern":
+            table.append(["structure", own.shape])
+        for name in ("sill", "range", "smoothness", "azimuth", "dip", "plunge"):
+            if value := getattr(own, name):
+                table.append([name, ", ".join(f"{part:.4g}" for part in np.ravel(value))])
+    return [*table, ["nugget", f"{variogram.nugget:.4g}"]]
 
 
 def _calibration(posterior: Posterior) -> Table:
@@ -129,7 +129,7 @@ def _calibration(posterior: Posterior) -> Table:
         table.append(["censored rows", f"{np.count_nonzero(posterior.readings.censoring):,}"])
     if isinstance(observation, Gaussian) and observation.degrees < np.inf:
         table.append(["degrees of freedom of errors", f"{observation.degrees:.2g}"])
-    if posterior.fine_field is not None and not posterior.model.terms:
+    if posterior.fine_field is not None and not posterior.model.knots.resolutions:
         table.append(
             ["most sites that a place is kriged from", f"{posterior.fine_field.n_neighbours}"]
         )
@@ -225,7 +225,7 @@ def _notes_on_axes(posterior: Posterior, labels: list[str]) -> list[str]:
         notes = [f"The coordinates are ({taken}), as longitude and latitude on the sphere."]
     else:
         notes = [f"The coordinates are ({taken}), with Euclidean distances."]
-    if posterior.model.terms:
+    if posterior.model.knots.resolutions:
         notes.append(f"Spacings and ranges are in {space.unit}.")
     else:
         notes.append(f"Ranges are in {space.unscaled().unit}. The sill leaves out the nugget.")

@@ -42,6 +42,15 @@ def from_format_4(attributes: Saved, version: int) -> Saved:
     return _with_b_bounds(attributes)
 
 
+def with_structures(saved: Any) -> Any:
+    """Up to format 4, a correlated δ was one Matérn structure, and held what that now holds."""
+    if not isinstance(saved, dict):
+        return saved
+    if saved.get("record") == "matern_fine_scale":
+        return saved | {"structures": (saved | {"record": "structure"},)}
+    return {entry: with_structures(value) for entry, value in saved.items()}
+
+
 def _with_stage(history: Array, stage: str) -> Array:
     """A history with the field "stage", which is the same at every iteration."""
     names = history.dtype.names or ()

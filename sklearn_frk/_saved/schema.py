@@ -23,7 +23,7 @@ from .._geometry import Extended, Plane, Sphere
 from .._geometry.quadrature import Quadrature
 from .._kriging.posterior import Posterior
 from .._kriging.suspect_effects import SuspectEffects
-from .._model.fine_scale.correlated_delta import MaternFineScale
+from .._model.fine_scale.correlated_delta import MaternFineScale, Structure
 from .._model.fine_scale.delta import WhiteFineScale
 from .._model.fine_scale.matern_correlation import Correlation, Height
 from .._model.fine_scale.ordering import NeighbourRule
@@ -83,7 +83,9 @@ RECORDS = {
         "row_terms incomplete is_textbook layout shared",
     ),
     "contamination": _record(Contamination, "signs shares log_means log_stds"),
-    "correlation": _record(Correlation, "range smoothness stretch axes elongations height"),
+    "correlation": _record(
+        Correlation, "range smoothness stretch axes elongations height shape share nested"
+    ),
     "height": _record(Height, "covariate scale"),
     "hashed_folds": _record(HashedFolds, "columns place_hashes folds"),
     "layout": _record(Layout, "names dtypes labels"),
@@ -103,7 +105,10 @@ RECORDS = {
         "name mean_y is_all_zero is_binary tilt held_out overdispersion",
         tilt="bias_correction",
     ),
-    "matern_fine_scale": _record(MaternFineScale, "smoothness axes neighbours n_kriging azimuth"),
+    "matern_fine_scale": _record(
+        MaternFineScale, "structures axes neighbours n_kriging shares_factors"
+    ),
+    "structure": _record(Structure, "smoothness shape azimuth dip plunge"),
     "mesh_field": _record(MeshField, "space level resolution is_lattice local_power sill"),
     "model": _record(
         Model, "support terms fine_scale observation parameters local_variance", support="domain"

@@ -2,7 +2,7 @@
 
 from .._kriging.saving import for_saving
 from .legacy_box_cox import with_smeared_records
-from .migrations import Saved, from_format_4, migrated
+from .migrations import Saved, from_format_4, migrated, with_structures
 from .schema import FORMAT_VERSION, from_records, require_readable, to_records
 
 _AS_RECORDS = "_posterior", "_blend", "_folds"  # the attributes that hold private classes
@@ -18,6 +18,8 @@ def save(attributes: Saved) -> Saved:
 
 def restore(state: Saved) -> Saved:
     """An estimator's attributes, from a pickled state of any format."""
+    if state["format_version"] < 5:
+        state = with_structures(state)
     if "_posterior" in state:
         state = state | {"_posterior": with_smeared_records(state["_posterior"])}
     attributes = dict(state)

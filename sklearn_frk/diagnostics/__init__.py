@@ -2,6 +2,8 @@
 
 from ._covariance import Semivariogram as Semivariogram
 from ._covariance import bandwidth_profile, semivariogram
+from ._experimental import ExperimentalVariogram as ExperimentalVariogram
+from ._experimental import experimental_variogram
 from ._residuals import MoransI as MoransI
 from ._residuals import (
     coverage_by_roughness,
@@ -14,6 +16,7 @@ from ._residuals import (
 __all__ = [
     "bandwidth_profile",
     "coverage_by_roughness",
+    "experimental_variogram",
     "find_outliers",
     "local_scale",
     "morans_i",

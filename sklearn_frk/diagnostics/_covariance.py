@@ -4,21 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import pdist
 from sklearn.base import clone
 
-from .._data.columns import Columns
 from .._data.rows import Rows
-from .._input.arguments import check_count
 from .._input.arrays import refuse
 from .._kriging.posterior import Posterior
 from .._observation.observation_models import Generalized, ObservationModel
 from .._utils.typing import Array
 from .._utils.unwrapping import require_single_fit, unwrapped_with
 from .._utils.workers import single_blas_thread, slices
+from ._pairs import Pairs, binned_pairs
 from ._residuals import predicted_readings
 
-_SEMIVARIOGRAM_SITES = 1000
+_MODELLED_ROWS = 2000
 _N_SIMULATIONS = 200
 _ROWS_AT_ONCE = 100
 
@@ -38,11 +36,12 @@ def semivariogram(
 ) -> Semivariogram:
     """Compare the semivariogram of the data with the one that the model implies.
 
-    Both are averages over the same pairs, among a fixed draw of at most 1,000 rows, so they are
-    comparable for an anisotropic or unstructured K too. Both are half of a mean squared
-    difference: a robust estimator would lie well below the model's curve wherever roughness varies
-    over the map. Rows count as having v_δ = v_ε = 1, times the local variance. Time, and any axis
-    with a scale of its own, counts as so much distance as the fit has learnt.
+    The data's takes the pairs that `experimental_variogram` does. The model's takes those of them
+    that lie among 2,000 rows, so the two compare for an anisotropic or unstructured K too. Both are
+    half of a mean squared difference: a robust estimator would lie well below the model's curve
+    wherever roughness varies over the map. Rows count as having v_δ = v_ε = 1, times the local
+    variance. Time, and any axis with a scale of its own, counts as so much distance as the fit has
+    learnt.
 
     For "box_cox", both are on the transformed scale. For the other families they are those of an
     empirical link, such as log(y + ½), and the model's curve comes from 200 simulated data sets.
@@ -56,7 +55,7 @@ def semivariogram(
     n_bins : int, default=15
         The number of equal bins of distance.
     max_distance : float, default=None
-        The longest distance; by default a third of the longest between the rows.
+        The longest distance; by default a third of the diagonal of the rows' bounding box.
 
     Returns
     -------
@@ -73,71 +72,68 @@ def semivariogram(
             "or check the fit with loo_predict and plot_calibration."
         )
     posterior = predictive.posterior
-    random = np.random.default_rng(0)
     design = posterior.design
+    columns = design.columns
     observation = posterior.model.observation
-    drawn = np.sort(random.permutation(len(readings))[:_SEMIVARIOGRAM_SITES])
-    rows = predictive.wanted.rows.take(drawn)
+    rows = predictive.wanted.rows.take(slice(None))
     mean = design.regressors(rows) @ (design.least_squares + posterior.beta)
-    exposure = design.columns.exposures(rows)[:, None]
-    readings = readings[drawn].reshape(mean.shape)
+    exposure = columns.exposures(rows)[:, None]
+    readings = readings.reshape(mean.shape)
     _require_possible(observation, readings, exposure)
+    residuals = observation.linearised(readings, exposure) - mean
 
-    distance = _pair_distances(design.columns, rows)
-    longest = distance.max(initial=0) / 3 if max_distance is None else max_distance
-    near = distance < longest
-    if not near.any():
-        raise ValueError(
-            f"No two rows are within max_distance={longest:g} of each other. Raise it."
-        )
-    first, second = (index[near] for index in np.triu_indices(len(drawn), 1))
+    bins = list(binned_pairs(columns.geometry, columns.points(rows), n_bins, max_distance))
+    modelled = _modelled_rows(bins, len(rows))
+    products = _expected_products(posterior, rows.take(modelled), mean[modelled])
+    positions = np.full(len(rows), -1)
+    positions[modelled] = np.arange(len(modelled))
 
-    def semivariances(products: Array) -> Array:
-        """Half the mean squared difference of each near pair, from a matrix of mean products."""
+    def empirical(pairs: Pairs) -> float:
+        squares = (np.square(field[pairs.first] - field[pairs.second]) for field in residuals.T)
+        return float(np.mean([own.mean() for own in squares])) / 2
+
+    def fitted(pairs: Pairs) -> float:
+        ends = positions[[pairs.first, pairs.second]]
+        first, second = ends[:, ends.min(axis=0) >= 0]
         squares = products.diagonal()
-        return np.asarray((squares[first] + squares[second]) / 2 - products[first, second])
-
-    def mean_products(y: Array) -> Array:
-        """The products of each two rows' residuals, averaged over the columns of y."""
-        residuals = observation.linearised(y, exposure) - mean
-        return np.asarray(residuals @ residuals.T / residuals.shape[1])
-
-    products = _residual_covariance(posterior, rows)
-    if isinstance(observation, Generalized):
-        zero = np.zeros(len(mean))
-        draws = random.multivariate_normal(
-            zero, products, _N_SIMULATIONS, check_valid="ignore", method="eigh"
-        )
-        f = mean + draws.T
-        family = observation.family(posterior.model.values("family.*"))
-        y_simulated = family.draw(family.link.inverse(f), exposure, np.random.RandomState(0))
-        products = mean_products(np.maximum(y_simulated, 1e-300))
-    else:
-        products += np.diag(posterior.noise_at(rows) * getattr(observation, "v_noise", 1.0))
-
-    bins = (distance[near] / longest * check_count("n_bins", n_bins)).astype(int)
-    _, bins, counts = np.unique(bins, return_inverse=True, return_counts=True)
-
-    def bin_means(of_pairs: Array) -> Array:
-        return np.asarray(np.bincount(bins, of_pairs) / counts)
+        return float(np.mean((squares[first] + squares[second]) / 2 - products[first, second]))
 
     return Semivariogram(
-        distance=bin_means(distance[near]),
-        empirical=bin_means(semivariances(mean_products(readings))),
-        fitted=bin_means(semivariances(products)),
-        n_pairs=counts,
+        distance=np.array([pairs.distance.mean() for pairs in bins]),
+        empirical=np.array(list(map(empirical, bins))),
+        fitted=np.array(list(map(fitted, bins))),
+        n_pairs=np.array([len(pairs.distance) for pairs in bins]),
     )
 
 
-def _pair_distances(columns: Columns, rows: Rows) -> Array:
-    """The distance between each pair of rows, along any further axes too, as ``pdist`` lists it."""
-    geometry = columns.geometry
-    points = columns.points(rows)
-    places = geometry.places(points)
-    distance = geometry.distance(pdist(places))
-    if geometry.further:
-        distance = np.hypot(distance, pdist(points[:, places.shape[1] :]))
-    return np.asarray(distance)
+def _modelled_rows(bins: list[Pairs], n_rows: int) -> Array:
+    """All of a few rows. Of many, the ends of as many random pairs from each bin."""
+    if n_rows <= _MODELLED_ROWS:
+        return np.arange(n_rows)
+    random = np.random.default_rng(0)
+    count = max(_MODELLED_ROWS // (2 * len(bins)), 1)
+    ends = []
+    for first, second, _ in bins:
+        chosen = random.integers(len(first), size=count)
+        ends += [first[chosen], second[chosen]]
+    return np.unique(ends)
+
+
+def _expected_products(posterior: Posterior, rows: Rows, mean: Array) -> Array:
+    """The expected product of each two rows' residuals about ``mean``, on the scale of the link."""
+    observation = posterior.model.observation
+    covariance = _residual_covariance(posterior, rows)
+    if not isinstance(observation, Generalized):
+        noise = posterior.noise_at(rows) * getattr(observation, "v_noise", 1.0)
+        return np.asarray(covariance + np.diag(noise))
+    draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(mean)), covariance, _N_SIMULATIONS, check_valid="ignore", method="eigh"
+    )
+    exposure = posterior.design.columns.exposures(rows)[:, None]
+    family = observation.family(posterior.model.values("family.*"))
+    y = family.draw(family.link.inverse(mean + draws.T), exposure, np.random.RandomState(0))
+    residuals = observation.linearised(np.maximum(y, 1e-300), exposure) - mean
+    return np.asarray(residuals @ residuals.T / _N_SIMULATIONS)
 
 
 def _residual_covariance(posterior: Posterior, rows: Rows) -> Array:

@@ -23,12 +23,14 @@ from ._checks import (
 )
 from ._effects import plot_effect
 from ._maps import plot_knots, plot_local_scale, plot_prediction, plot_std
+from ._variograms import plot_directional_variograms, plot_variogram_map
 
 __all__ = [
     "plot_bandwidth_profile",
     "plot_calibration",
     "plot_covariance",
     "plot_coverage_by_roughness",
+    "plot_directional_variograms",
     "plot_effect",
     "plot_history",
     "plot_knots",
@@ -36,4 +38,5 @@ __all__ = [
     "plot_prediction",
     "plot_semivariogram",
     "plot_std",
+    "plot_variogram_map",
 ]

@@ -161,7 +161,7 @@ def test_an_anisotropy_is_reported_as_it_would_be_given(azimuth):
 
 
 def test_the_summary_says_how_many_sites_a_place_is_kriged_from(monkeypatch):
-    set_sizes(monkeypatch, variogram_kriging_neighbours=(32, 64))
+    set_sizes(monkeypatch, variogram_kriging_neighbours=(32, 64), variogram_exact_sites=100)
     variogram = Variogram(1, 20, 1.5, 4)
     model = FRKRegressor(covariance=variogram).fit(*drawn(variogram, 500)[:2])
     assert re.search(r"kriged from +64\n", model.summary())

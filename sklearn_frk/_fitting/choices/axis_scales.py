@@ -58,7 +58,8 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
 
 
 def _has_range_for_each_axis(variogram: Variogram, geometry: Geometry) -> bool:
-    return geometry.dimension > 1 and len(variogram._ranges) == geometry.dimension
+    counts = {len(own._ranges) for own in variogram.structures if own.shape != "white"}
+    return geometry.dimension > 1 and counts == {geometry.dimension}
 
 
 def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
@@ -69,7 +70,7 @@ def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
         return False
     given = settings.covariance
     if isinstance(given, Variogram):
-        return given.range is None and given.azimuth is None
+        return not (given._has_length or any(own._has_angle for own in given.structures))
     return given == "matern"
 
 

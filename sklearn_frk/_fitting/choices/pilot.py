@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.observations import Observations
-from ..._model.fine_scale.correlated_delta import MaternFineScale
+from ..._model.fine_scale.correlated_delta import MaternFineScale, Structure
 from ..._model.fine_scale.delta import WhiteFineScale
 from ..._model.fine_scale.matern_correlation import SMOOTHNESSES, Correlation, Height
 from ..._model.model import ANISOTROPY, Model
@@ -66,7 +66,7 @@ class Pilot:
         if smoothness not in self._fits:
             model = self.start(smoothness)
             for earlier in self._fits.values():  # the axes' ranges hardly depend on ν
-                model = model.at(earlier.model.values("delta.elongation*"))
+                model = model.at(earlier.model.values("delta.*elongation*"))
             rougher = self._fits.get(smoothness - 1)
             if rougher is not None and smoothness > _USUAL_SMOOTHNESS:
                 # Both fields are differentiable, and these ranges give them about the same slope.
@@ -172,7 +172,7 @@ class Pilot:
         isotropic = Correlation(
             1.0, _USUAL_SMOOTHNESS, np.zeros(0), self._axes, np.zeros(n_further), self.height
         )
-        return replace(MaternFineScale.like(isotropic, np.inf), smoothness=smoothness)
+        return replace(MaternFineScale.like(isotropic, np.inf), structures=(Structure(smoothness),))
 
     @cached_property
     def _axes(self) -> Array:

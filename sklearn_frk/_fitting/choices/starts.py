@@ -41,7 +41,8 @@ def with_observation(model: Model, data: Observations) -> Model:
         if not (parameter.is_free and parameter.matches(VARIANCES)):
             return parameter
         if parameter.matches("delta.*"):
-            parameter = Parameter.variance("delta", scales.near, scales.variance, LEAST_VARIANCE)
+            term = parameter.name.removesuffix(".variance")
+            parameter = Parameter.variance(term, scales.near, scales.variance, LEAST_VARIANCE)
         return parameter.of_log() if isinstance(family.link, Log) else parameter
 
     of_field = [started(parameter) for parameter in model.without("noise.*").parameters]

@@ -1,11 +1,11 @@
-"""Compiled loops for Matérn covariances, Vecchia's conditionals and local kriging weights.
+"""Compiled loops for δ's covariances, Vecchia's conditionals and local kriging weights.
 
 They are called through the classes of ``matern_correlation``. Each conditional, and each set of
 weights, comes from the small dense system of one point and its neighbours.
 
 A point (a *packed* row) holds the standard deviation of δ there; the variance of its measurement
-error; and coordinates, scaled so that the correlation is a function of their Euclidean distance.
-The smoothness is ν = ``degree`` + 1/2.
+error; and a block of coordinates for each structure of δ, scaled so that its correlation is a
+function of their Euclidean distance. A row of ``structures`` has its shape and its share of δ.
 
 One such system is too small to keep a processor busy. So a batch of them is solved together, along
 the last axis of every array, which lets the innermost loops use vector instructions.
@@ -23,6 +23,13 @@ from ..._utils.typing import Array
 DEVIATION = 0
 NOISE = 1
 COORDINATES = 2  # the first of them
+# The columns of a row of ``structures``.
+_SHAPE = 0
+_SHARE = 1
+# The shapes. That of a Matérn structure is ν − 1/2.
+GAUSSIAN = 3
+SPHERICAL = 4
+WHITE = 5
 # The cap on the correlation of distinct points, which keeps every system positive definite.
 MOST_CORRELATION = 1 - 1e-11
 _BATCH = 64  # systems that are solved together
@@ -39,34 +46,68 @@ _FIRST_STRETCH = 2
 
 
 @inner
-def _covariances(batch: Array, i: int, j: int, degree: int, values: Array, slopes: Array) -> None:
-    """Store δ's covariance between points i and j, and its derivative in their squared distance."""
-    # The correlation at the distance x is (1 + linear x + square x²) exp(−x).
-    linear = 1.0 if degree > 0 else 0.0
-    square = 1 / 3 if degree > 1 else 0.0
-    # At first, ``slopes`` holds the squared distances.
-    for s in range(len(values)):
-        slopes[s] = 0
-    for axis in range(COORDINATES, batch.shape[1]):
+def _exponential(x: float) -> float:
+    """A Taylor series to the 32nd power: good to 1e-14, and unlike ``exp`` it vectorises."""
+    t = min(x, _FARTHEST) / 32
+    t2 = t * t
+    low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
+    middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
+    high = 1 / 40320 + t * (1 / 362880) + t2 * (1 / 3628800)
+    e = low + t2 * t2 * (middle + t2 * t2 * high)
+    for _ in range(5):
+        e *= e
+    return e
+
+
+@inner
+def _covariances(
+    batch: Array, i: int, j: int, structures: Array, values: Array, parts: Array
+) -> None:
+    """Store δ's covariance between points i and j.
+
+    For K structures, ``parts`` takes the derivative of each in its squared distance, and then the
+    covariance of each but the first.
+    """
+    count = len(structures)
+    n_axes = (batch.shape[1] - COORDINATES) // count
+    for k in range(count):
+        own = values if k == 0 else parts[count + k - 1, : len(values)]
+        slopes = parts[k]
+        # At first, ``slopes`` holds the squared distances.
         for s in range(len(values)):
-            offset = batch[i, axis, s] - batch[j, axis, s]
-            slopes[s] += offset * offset
-    for s in range(len(values)):
-        x = sqrt(slopes[s])
-        scale = batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
-        # exp(x) as a Taylor series to the 32nd power: good to 1e-14, and unlike exp it vectorises.
-        t = min(x, _FARTHEST) / 32
-        t2 = t * t
-        low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
-        middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
-        high = 1 / 40320 + t * (1 / 362880) + t2 * (1 / 3628800)
-        e = low + t2 * t2 * (middle + t2 * t2 * high)
-        for _ in range(5):
-            e *= e
-        decay_over_x = MOST_CORRELATION * scale / (e * (x + _NEAREST))
-        decay = decay_over_x * (x + _NEAREST)
-        values[s] = (1 + x * (linear + square * x)) * decay if x > 0 else scale
-        slopes[s] = -(decay_over_x * (1 - linear) + decay * (linear + square * (x - 2))) / 2
+            slopes[s] = 0
+        for axis in range(COORDINATES + k * n_axes, COORDINATES + (k + 1) * n_axes):
+            for s in range(len(values)):
+                offset = batch[i, axis, s] - batch[j, axis, s]
+                slopes[s] += offset * offset
+        shape = structures[k, _SHAPE]
+        share = structures[k, _SHARE]
+        if shape < GAUSSIAN:
+            # The correlation at the distance x is (1 + linear x + square x²) exp(−x).
+            linear = 1.0 if shape > 0 else 0.0
+            square = 1 / 3 if shape > 1 else 0.0
+            for s in range(len(values)):
+                x = sqrt(slopes[s])
+                scale = share * batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
+                decay_over_x = MOST_CORRELATION * scale / (_exponential(x) * (x + _NEAREST))
+                decay = decay_over_x * (x + _NEAREST)
+                own[s] = (1 + x * (linear + square * x)) * decay if x > 0 else scale
+                slopes[s] = -(decay_over_x * (1 - linear) + decay * (linear + square * (x - 2))) / 2
+        elif shape == GAUSSIAN:
+            for s in range(len(values)):
+                scale = share * batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
+                own[s] = scale * (MOST_CORRELATION / _exponential(slopes[s]) if slopes[s] else 1)
+                slopes[s] = -own[s]
+        else:  # a white structure is a spherical one that every other point is out of range of
+            least = 1.0 if shape == WHITE else _NEAREST
+            for s in range(len(values)):
+                x = min(sqrt(slopes[s]) + least, 1.0)
+                scale = share * batch[i, DEVIATION, s] * batch[j, DEVIATION, s]
+                own[s] = scale * (MOST_CORRELATION * (1 - x) ** 2 * (1 + x / 2) if slopes[s] else 1)
+                slopes[s] = -0.75 * scale * (1 - x * x) / x
+        if k > 0:
+            for s in range(len(values)):
+                values[s] += own[s]
 
 
 @inner
@@ -116,13 +157,15 @@ def _solve(factor: Array, vector: Array) -> None:
 
 
 @compiled
-def fill_covariances(first: Array, second: Array, degree: int, is_upper: bool, out: Array) -> None:
+def fill_covariances(
+    first: Array, second: Array, structures: Array, is_upper: bool, out: Array
+) -> None:
     """Fill ``out[i, j]`` with the covariance of δ between ``first[i]`` and ``second[j]``.
 
     With ``is_upper``, only the entries with j ≥ i are filled.
     """
     batch = np.empty((2, first.shape[1], len(second)))
-    unused = np.empty(len(second))
+    unused = np.empty((2 * len(structures) - 1, len(second)))
     for i in range(len(first)):
         start = i if is_upper else 0
         for column in range(first.shape[1]):
@@ -131,13 +174,13 @@ def fill_covariances(first: Array, second: Array, degree: int, is_upper: bool, o
                 batch[0, column, s] = value
                 batch[1, column, s] = second[start + s, column]
         # Literal indices would have the function compiled a second time.
-        _covariances(batch, len(batch) - 1, len(batch) - 2, degree, out[i, start:], unused)
+        _covariances(batch, len(batch) - 1, len(batch) - 2, structures, out[i, start:], unused)
 
 
 @inner
-def _add_batch(batch: Array, degree: int, values: Array, slopes: Array, sums: Array) -> None:
+def _add_batch(batch: Array, structures: Array, values: Array, slopes: Array, sums: Array) -> None:
     """Add Σ C(d) over offsets d to ``sums[0]``, and Σ dd' ∂C/∂|d|² to any further entries."""
-    _covariances(batch, len(batch) - 1, len(batch) - 2, degree, values, slopes)
+    _covariances(batch, len(batch) - 1, len(batch) - 2, structures, values, slopes)
     total = 0.0
     n_axes = batch.shape[1] - COORDINATES
     for s in range(len(values)):
@@ -151,24 +194,25 @@ def _add_batch(batch: Array, degree: int, values: Array, slopes: Array, sums: Ar
             other = COORDINATES + q
             total = 0.0
             for s in range(len(values)):
-                total += batch[0, one, s] * batch[0, other, s] * slopes[s]
+                total += batch[0, one, s] * batch[0, other, s] * slopes[0, s]
             multiplicity = 2 if q < p else 1  # an entry below the diagonal has a mirror image
             sums[1 + p * n_axes + q] += total * multiplicity
 
 
 @compiled
 def fill_summed_covariances(
-    nodes: Array, pointers: Array, first: Array, second: Array, degree: int, out: Array
+    nodes: Array, pointers: Array, first: Array, second: Array, structures: Array, out: Array
 ) -> None:
     """Add to ``out[k]`` the covariance of δ's means over areas ``first[k]`` and ``second[k]``.
 
     ``nodes`` has a column for each node, with its weight as its deviation, and ``pointers`` says
     where each area's nodes start. Any further columns of ``out`` are as in ``_add_batch``.
+    There is only one structure.
     """
     # A pair of nodes is stored as their offset, and a point of unit variance at the origin.
     batch = np.zeros((2, len(nodes), 2 * _BLOCK_NODES))
     values = np.empty(2 * _BLOCK_NODES)
-    slopes = np.empty(2 * _BLOCK_NODES)
+    slopes = np.empty((1, 2 * _BLOCK_NODES))
     for slot in range(2 * _BLOCK_NODES):
         batch[1, DEVIATION, slot] = 1
     latest = np.zeros(_CACHED_PAIRS, np.int64)  # neighbourhoods overlap, so most pairs come again
@@ -197,14 +241,15 @@ def fill_summed_covariances(
                         batch[0, axis, at + s] = own - nodes[axis, other + s]
                 filled += min(_BLOCK_NODES, pointers[b + 1] - start)
                 if filled >= _BLOCK_NODES:
-                    _add_batch(batch, degree, values[:filled], slopes, out[pair])
+                    _add_batch(batch, structures, values[:filled], slopes, out[pair])
                     filled = 0
-        _add_batch(batch, degree, values[:filled], slopes, out[pair])
+        _add_batch(batch, structures, values[:filled], slopes, out[pair])
 
 
 @inner
 def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Array) -> None:
     """Add ∂C a to ``change``, for a parameter that adds d'Gd to the square of each offset d."""
+    n_axes = len(G) // ((dC_dr2.shape[2] + 1) // 2)
     slope = np.empty(_BATCH)
     for i in range(len(a)):
         for j in range(i):
@@ -216,18 +261,38 @@ def _add_derivative(batch: Array, dC_dr2: Array, G: Array, a: Array, change: Arr
                     weight = G[p - COORDINATES, q - COORDINATES] * multiplicity
                     if weight == 0:
                         continue
+                    k = (p - COORDINATES) // n_axes
                     for s in range(_BATCH):
                         form = (batch[i, p, s] - batch[j, p, s]) * (batch[i, q, s] - batch[j, q, s])
-                        slope[s] += weight * form * dC_dr2[i, j, s]
+                        slope[s] += weight * form * dC_dr2[i, j, k, s]
             for s in range(_BATCH):
                 change[i, s] += slope[s] * a[j, s]
             for s in range(_BATCH):
                 change[j, s] += slope[s] * a[i, s]
 
 
+@inner
+def _add_structure(
+    batch: Array, C: Array, part: int, share: float, a: Array, change: Array
+) -> None:
+    """Add Cₖ a to ``change``, where Cₖ is one structure's covariance."""
+    for i in range(len(a)):
+        for s in range(_BATCH):
+            change[i, s] += share * batch[i, DEVIATION, s] ** 2 * a[i, s]
+        for j in range(i):
+            for s in range(_BATCH):
+                change[i, s] += C[i, j, part, s] * a[j, s]
+                change[j, s] += C[i, j, part, s] * a[i, s]
+
+
 @compiled
 def fill_conditionals(
-    packed: Array, neighbours: Array, degree: int, stretches: Array, rows: Array, slopes: Array
+    packed: Array,
+    neighbours: Array,
+    structures: Array,
+    stretches: Array,
+    rows: Array,
+    slopes: Array,
 ) -> None:
     """Fill in the rows of A, where A'A is Vecchia's approximation to Cov(δ + ε)⁻¹.
 
@@ -235,12 +300,12 @@ def fill_conditionals(
 
         ∂a = ½ (a'∂C a) a − C⁻¹ ∂C a.
 
-    ``slopes`` may be empty. Otherwise it takes the derivatives in log σδ², in log σε², and along
-    each of the ``stretches``.
+    ``slopes`` may be empty. Otherwise it takes the derivatives in log σδ², in log σε², along
+    each of the ``stretches``, and in the log of the sill of each structure but the first.
     """
     count, width = neighbours.shape
     factor = np.empty((width, width, _BATCH))
-    dC_dr2 = np.empty((width, width, _BATCH))
+    parts = np.empty((width, width, 2 * len(structures) - 1, _BATCH))
     batch = np.empty((width, packed.shape[1], _BATCH))
     quadratic_form = np.empty(_BATCH)
     a = np.empty((width, _BATCH))
@@ -257,7 +322,7 @@ def fill_conditionals(
                 factor[i, i, s] = batch[i, DEVIATION, s] ** 2 + batch[i, NOISE, s]
                 a[i, s] = 1.0 if i == 0 else 0.0  # e₁
             for j in range(i):
-                _covariances(batch, i, j, degree, factor[i, j], dC_dr2[i, j])
+                _covariances(batch, i, j, structures, factor[i, j], parts[i, j])
         _factorise(factor)
         _solve(factor, a)
         for s in range(min(_BATCH, count - start)):
@@ -271,8 +336,12 @@ def fill_conditionals(
             for i in range(width):
                 for s in range(_BATCH):
                     change[i, s] = batch[i, NOISE, s] * a[i, s] if is_noise else 0.0
-            if not is_noise:
-                _add_derivative(batch, dC_dr2, stretches[parameter - _FIRST_STRETCH], a, change)
+            k = parameter - _FIRST_STRETCH - len(stretches) + 1
+            if k > 0:
+                part = len(structures) + k - 1
+                _add_structure(batch, parts, part, structures[k, _SHARE], a, change)
+            elif not is_noise:
+                _add_derivative(batch, parts, stretches[parameter - _FIRST_STRETCH], a, change)
             for s in range(_BATCH):
                 quadratic_form[s] = 0
                 for i in range(width):
@@ -293,7 +362,7 @@ def fill_kriging_weights(
     neighbours: Array,
     noise: Array,
     fading: Array,
-    degree: int,
+    structures: Array,
     weights: Array,
     variances: Array,
 ) -> None:
@@ -313,7 +382,7 @@ def fill_kriging_weights(
     with_target = np.empty((width, _BATCH))
     added = np.empty((width, _BATCH))
     w = np.empty((width, _BATCH))
-    unused = np.empty(_BATCH)
+    unused = np.empty((2 * len(structures) - 1, _BATCH))
     for start in range(0, count, _BATCH):
         for s in range(_BATCH):
             row = min(start + s, count - 1)
@@ -334,15 +403,15 @@ def fill_kriging_weights(
             for s in range(_BATCH):
                 own_variance[s] += batch[i, DEVIATION, s] ** 2
             for j in range(width, i):
-                _covariances(batch, i, j, degree, with_node, unused)
+                _covariances(batch, i, j, structures, with_node, unused)
                 for s in range(_BATCH):
                     own_variance[s] += 2 * with_node[s]
         for i in range(width):
             for j in range(i):
-                _covariances(batch, i, j, degree, factor[i, j], unused)
-            _covariances(batch, i, width, degree, with_target[i], unused)
+                _covariances(batch, i, j, structures, factor[i, j], unused)
+            _covariances(batch, i, width, structures, with_target[i], unused)
             for j in range(width + 1, width + n_nodes):
-                _covariances(batch, i, j, degree, with_node, unused)
+                _covariances(batch, i, j, structures, with_node, unused)
                 for s in range(_BATCH):
                     with_target[i, s] += with_node[s]
             for s in range(_BATCH):

@@ -1,14 +1,14 @@
-"""The Matérn correlation function of δ: ``Correlation`` at points, and ``Averages`` over areas.
+"""The correlation function of δ: ``Correlation`` at points, and ``Averages`` over areas.
 
 Both give covariances, Vecchia's conditionals and kriging weights, through ``conditional_loops``.
 """
 
-from contextlib import suppress
+import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_solve, cholesky
 
 from ..._data.design import Design
 from ..._data.supports import Nodes
@@ -21,8 +21,14 @@ from . import conditional_loops
 from .conditional_loops import COORDINATES, DEVIATION, MOST_CORRELATION, NOISE
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
+_OTHER_SHAPES = {
+    "gaussian": conditional_loops.GAUSSIAN,
+    "spherical": conditional_loops.SPHERICAL,
+    "white": conditional_loops.WHITE,
+}
+SHAPES = ("matern", *_OTHER_SHAPES)
+_WHITE_RANGES = 1e6  # so long that a white structure's coordinates hardly add to any distance
 _FLOATS_AT_ONCE = 2**19
-_WIDEST_BATCHED = 64  # a batch of wider systems would not fit in the processor's cache
 _RIDGE = 1 - MOST_CORRELATION  # since a district's mean may follow from its wards'
 
 
@@ -36,7 +42,10 @@ class Height:
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """A Matérn function of the chord, which falls to about 0.13 at the range."""
+    """A function of the chord: one structure, with any others that are nested in it.
+
+    At its range, a Matérn or a Gaussian structure has fallen to about 0.13, and a spherical to 0.
+    """
 
     range: float
     smoothness: float
@@ -45,6 +54,9 @@ class Correlation:
     # For each further axis, the log of the range along it over that in space.
     elongations: Array = field(default_factory=lambda: np.zeros(0))
     height: Height | None = None  # the last of those axes, if it is a covariate
+    shape: str = "matern"
+    share: float = 1.0  # of δ's variance
+    nested: tuple["Correlation", ...] = ()
 
     def __eq__(self, other: object) -> bool:
         pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self))
@@ -53,13 +65,27 @@ class Correlation:
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The parameters of the correlation, in the order of its derivatives."""
-        elongations = (f"delta.elongation {i}" for i in range(len(self.elongations)))
-        return "delta.range", *elongations, *stretch_names("delta", len(self.stretch))
+        names: list[str] = []
+        for index, structure in enumerate(self.structures):
+            term = structure_name(index)
+            names.append(f"{term}.range")
+            names += [f"{term}.elongation {i}" for i in range(len(structure.elongations))]
+            names += stretch_names(term, len(structure.stretch))
+        sills = (f"{structure_name(index)}.variance" for index in range(1, len(self.structures)))
+        return *names, *sills
 
     @property
-    def degree(self) -> int:
-        """The degree of the polynomial that multiplies the exponential."""
-        return int(self.smoothness)
+    def structures(self) -> tuple["Correlation", ...]:
+        return self, *self.nested
+
+    @cached_property
+    def table(self) -> Array:
+        """Each structure's shape and share, as the loops take them."""
+        rows = [
+            (_OTHER_SHAPES.get(own.shape, int(own.smoothness)), own.share)
+            for own in self.structures
+        ]
+        return np.array(rows, dtype=float)
 
     @property
     def anisotropy(self) -> Array:
@@ -75,7 +101,7 @@ class Correlation:
     def steepest(self) -> float:
         """The largest ratio of a distance in packed coordinates to one in the search's."""
         in_space = self._scaling[: len(self.axes), : len(self.axes)]
-        return float(max(np.linalg.norm(in_space, 2), np.sqrt(8 * self.smoothness) / self.range))
+        return max(float(np.linalg.norm(in_space, 2)), self._scaled_range / self.range)
 
     def points(self, design: Design, points: Array, table: Array) -> Array:
         """The points with any height appended, from a table that begins with the regressors."""
@@ -87,16 +113,17 @@ class Correlation:
     def for_search(self, points: Array, is_stretched: bool = False) -> Array:
         """Scale the further axes of points to the range in space, and undo H too if asked."""
         if is_stretched:
-            return np.asarray(points @ self._scaling * (self.range / np.sqrt(8 * self.smoothness)))
+            return np.asarray(points @ self._scaling * (self.range / self._scaled_range))
         if not len(self.elongations):
             return points
         return np.asarray(points / np.exp(np.append(np.zeros(len(self.axes)), self.elongations)))
 
     def pack(self, points: Array, variance: Array | float, noise: Array | float = 0.0) -> Array:
         """Rows of (deviation of δ, variance of ε, scaled coordinates), as the loops take."""
-        packed = np.zeros((len(points), COORDINATES + len(self._scaling)))
+        scaling = np.hstack([own._scaling for own in self.structures])
+        packed = np.zeros((len(points), COORDINATES + scaling.shape[1]))
         # Axis by axis, and not by BLAS, so that equal points round equally.
-        for column, scales in enumerate(self._scaling.T, COORDINATES):
+        for column, scales in enumerate(scaling.T, COORDINATES):
             packed[:, column] = sum(map(np.multiply, points.T, scales))
         packed[:, DEVIATION] = np.sqrt(variance)
         packed[:, NOISE] = noise
@@ -105,7 +132,7 @@ class Correlation:
     def covariances(self, first: Array, second: Array) -> Array:
         """The covariance matrix of δ between two sets of packed rows."""
         matrix = np.empty((len(first), len(second)))
-        conditional_loops.fill_covariances(first, second, self.degree, False, matrix)
+        conditional_loops.fill_covariances(first, second, self.table, False, matrix)
         return matrix
 
     def conditionals(
@@ -117,12 +144,16 @@ class Correlation:
         """
         stretches = self.stretches if with_slopes else np.zeros((0, 0, 0))
         rows = np.zeros(neighbours.shape)
-        n_slopes = 2 + len(stretches) if with_slopes else 0
+        n_slopes = 2 + len(self.parameter_names) if with_slopes else 0
         slopes = np.zeros((n_slopes, *rows.shape))
-        conditional_loops.fill_conditionals(
-            packed, neighbours, self.degree, stretches, rows, slopes
-        )
-        return rows, slopes
+        conditional_loops.fill_conditionals(packed, neighbours, self.table, stretches, rows, slopes)
+        return rows, self.by_sills(slopes)
+
+    def by_sills(self, slopes: Array) -> Array:
+        """Turn any first derivative, in δ's whole variance, into that in its first structure's."""
+        if self.nested and len(slopes):
+            slopes[0] -= slopes[-len(self.nested) :].sum(axis=0)
+        return slopes
 
     def kriging_weights(
         self, packed: Array, targets: Array, neighbours: Array, noise: Array, fading: Array
@@ -133,36 +164,34 @@ class Correlation:
         """
         weights = np.zeros(neighbours.shape)
         variances = np.empty(len(targets))
-        if neighbours.shape[1] > _WIDEST_BATCHED:
-            with suppress(np.linalg.LinAlgError):  # the compiled loop below guards its pivots
-                for row, is_in in enumerate(np.isfinite(noise)):
-                    sites = packed[neighbours[row, is_in]]
-                    weights[row, is_in], variances[row] = self._krige_one(
-                        targets[row], sites, noise[row, is_in], fading[row, is_in]
-                    )
-                return weights, variances
         conditional_loops.fill_kriging_weights(
-            packed, targets, neighbours, noise, fading, self.degree, weights, variances
+            packed, targets, neighbours, noise, fading, self.table, weights, variances
         )
         return weights, variances
 
-    def _krige_one(
-        self, target: Array, sites: Array, noise: Array, fading: Array
-    ) -> tuple[Array, float]:
-        """One target's weights and variance, by LAPACK."""
-        deviation = np.sqrt(self.covariances(target, target).sum())
-        own = sites[:, DEVIATION]
-        if not len(sites):
-            return np.zeros(0), deviation**2
-        with_target = self.covariances(target, sites).sum(axis=0)
-        system = np.empty((len(sites), len(sites)))
-        conditional_loops.fill_covariances(sites, sites, self.degree, True, system)
-        correlation = with_target / (own * deviation + TINY)
-        added = fading * (own**2 * np.maximum(1 - correlation, 0) + noise)
-        np.fill_diagonal(system, own**2 + noise + added)
-        factor = cho_factor(system.T, lower=True, overwrite_a=True, check_finite=False)
-        w = cho_solve(factor, with_target, check_finite=False)
-        return w, max(deviation**2 - w @ (with_target + added * w), 0.0)
+    def root(self, packed: Array) -> Array:
+        """The lower Cholesky factor of Cov(δ + ε) at some packed rows."""
+        system = np.zeros((len(packed), len(packed)))
+        conditional_loops.fill_covariances(packed, packed, self.table, True, system)
+        np.fill_diagonal(system, packed[:, DEVIATION] ** 2 + packed[:, NOISE])
+        return np.asarray(cholesky(system.T, lower=True, overwrite_a=True, check_finite=False))
+
+    def shared_weights(self, sites: Array, root: Array, targets: Array) -> tuple[Array, Array]:
+        """As ``kriging_weights``, for targets that all have these packed sites with this root."""
+        if targets.shape[1] == 1:
+            between = self.covariances(targets[:, 0], sites)
+            own = targets[:, 0, DEVIATION] ** 2
+        else:
+            between = np.array([self.covariances(nodes, sites).sum(axis=0) for nodes in targets])
+            own = np.array([self.covariances(nodes, nodes).sum() for nodes in targets])
+        weights = cho_solve((root, True), between.T, check_finite=False).T
+        return weights, np.maximum(own - np.einsum("ij,ij->i", weights, between), 0)
+
+    @property
+    def _scaled_range(self) -> float:
+        """The range in packed coordinates."""
+        of_others = {"gaussian": math.sqrt(2), "spherical": 1.0, "white": 1 / _WHITE_RANGES}
+        return of_others.get(self.shape, math.sqrt(8 * self.smoothness))
 
     @cached_property
     def _inverse_root(self) -> Array:
@@ -175,16 +204,32 @@ class Correlation:
         change = self.axes @ (self._inverse_root - np.eye(len(self._inverse_root))) @ self.axes.T
         shape = np.diag(np.append(np.ones(len(change)), np.exp(-self.elongations)))
         shape[: len(change), : len(change)] += change
-        return np.asarray(shape * np.sqrt(8 * self.smoothness) / self.range)
+        return np.asarray(shape * self._scaled_range / self.range)
 
     @cached_property
     def stretches(self) -> Array:
+        """The ``own_stretches`` of all the structures, over the packed coordinates of all."""
+        zero = np.zeros_like(self._scaling)
+        forms = [
+            block_diag(*(form if other is own else zero for other in self.structures))
+            for own in self.structures
+            for form in own.own_stretches
+        ]
+        return np.array(forms)
+
+    @cached_property
+    def own_stretches(self) -> Array:
         """The derivatives of the squared scaled distance, as quadratic forms in the offset."""
         _, slopes = exponential(self.stretch, self.axes.shape[1])
         units = np.eye(len(self._scaling))
         frame = units[:, : len(self.axes)] @ self.axes @ self._inverse_root
         further = units[len(self.axes) :, :, None] * units[len(self.axes) :, None, :]
         return np.concatenate([-2 * units[None], -2 * further, -frame @ slopes @ frame.T])
+
+
+def structure_name(index: int) -> str:
+    """The term under which the parameters of one of δ's structures are named."""
+    return f"delta.{index + 1}" if index else "delta"
 
 
 class Averages:
@@ -203,17 +248,24 @@ class Averages:
 
     def covariances(self, first: Array, second: Array, with_slopes: bool = False) -> Array:
         """The covariance of each pair of sums, followed on a last axis by any derivatives."""
-        n_axes = len(self._nodes) - COORDINATES if with_slopes else 0
-        found = np.zeros((first.size, 1 + n_axes**2))
+        correlation = self._correlation
         low = np.minimum(first, second, dtype=np.int64).ravel()
         high = np.maximum(first, second, dtype=np.int64).ravel()
-        degree = self._correlation.degree
-        conditional_loops.fill_summed_covariances(
-            self._nodes, self._pointers, low, high, degree, found
-        )
-        if with_slopes:
-            forms = self._correlation.stretches.reshape(-1, n_axes**2)
-            found = np.hstack([found[:, :1], found[:, 1:] @ forms.T])
+        blocks = np.split(self._nodes[COORDINATES:], len(correlation.structures))
+        values = []
+        slopes = []
+        for own, row, block in zip(correlation.structures, correlation.table, blocks, strict=True):
+            nodes = (
+                np.vstack([self._nodes[:COORDINATES], block]) if len(blocks) > 1 else self._nodes
+            )
+            found = np.zeros((first.size, 1 + len(block) ** 2 * with_slopes))
+            conditional_loops.fill_summed_covariances(
+                nodes, self._pointers, low, high, row[None], found
+            )
+            values.append(found[:, :1])
+            if with_slopes:
+                slopes.append(found[:, 1:] @ own.own_stretches.reshape(-1, len(block) ** 2).T)
+        found = np.hstack([sum(values), *slopes, *(values[1:] if with_slopes else [])])
         return found.reshape(*first.shape, found.shape[1])
 
     def conditionals(
@@ -221,7 +273,7 @@ class Averages:
     ) -> tuple[Array, Array]:
         """As ``Correlation.conditionals``, where ``packed`` has each sum's variances."""
         rows = np.empty(neighbours.shape)
-        n_slopes = 2 + len(self._correlation.stretches) if with_slopes else 0
+        n_slopes = 2 + len(self._correlation.parameter_names) if with_slopes else 0
         slopes = np.empty((n_slopes, *rows.shape))
         for run in _batches(neighbours):
             chosen = neighbours[run]
@@ -238,7 +290,7 @@ class Averages:
                 solved = (change.swapaxes(0, 1) @ inverse).swapaxes(0, 1)
                 slopes[1:, run] = np.sum(a * change, axis=2, keepdims=True) * a / 2 - solved
                 slopes[0, run] = -a / 2 - slopes[1, run]
-        return rows, slopes
+        return rows, self._correlation.by_sills(slopes)
 
     def kriging_weights(
         self, deviations: Array, chosen: Array, noise: Array, fading: Array

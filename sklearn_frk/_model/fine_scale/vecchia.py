@@ -12,6 +12,8 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from ..._basis.bisquare import Basis
 from ..._data.design import Design
@@ -94,11 +96,14 @@ class VecchiaAccumulator(ABC):
             if latest_errors == errors:
                 return latest_statistics
         data = self.observations
-        statistics: Statistics = self.reduce(
-            partial(_statistics, data.design, errors), operator.add
-        )
+        statistics = self._of_sites(errors)
         statistics = statistics.with_contrasts(data.totals.contrasts, errors.noise, self.basis)
         self._latest = (errors, statistics)
+        return statistics
+
+    def _of_sites(self, errors: ErrorCovariance) -> Statistics:
+        function = partial(_statistics, self.observations.design, errors)
+        statistics: Statistics = self.reduce(function, operator.add)
         return statistics
 
     def reduce_whitened(
@@ -213,6 +218,26 @@ class CorrelatedAccumulator(VecchiaAccumulator):
         return self.observations.workers.map(apply, self.ordered.chunks, "pass")
 
 
+class ExactAccumulator(CorrelatedAccumulator):
+    """The statistics of a few points by one dense factor, for a model that has been estimated."""
+
+    def _of_sites(self, errors: ErrorCovariance) -> Statistics:
+        sites = self.ordered.sites
+        assert errors.correlation is not None
+        root = errors.correlation.root(_packed(self.observations.design, errors, sites))
+        whiten = partial(solve_triangular, root, lower=True)
+        matrices = sites.nodes.matrices(self.basis, self.with_slopes)
+        whitened = [sparse.csr_array(whiten(S.toarray())) if S.shape[1] else S for S in matrices]
+        moments = weighted_moments(whiten(sites.table), whitened, np.ones(len(sites)))
+        return Statistics(moments, 2 * float(np.log(root.diagonal()).sum()))
+
+
+def _packed(design: Design, errors: ErrorCovariance, sites: Sites) -> Array:
+    assert errors.correlation is not None
+    points = errors.correlation.points(design, sites.points, sites.table)
+    return errors.correlation.pack(points, errors.fine * sites.v_fine, errors.noise / sites.weight)
+
+
 def whitening(design: Design, errors: ErrorCovariance, sites: Sites, neighbours: Array) -> Sparse:
     """The matrix A for which W = A'A, for sites that have these neighbours."""
     return rows_from(neighbours, conditionals(design, errors, sites, neighbours)[0], len(sites))
@@ -228,10 +253,8 @@ def conditionals(
     """The coefficients of A on each site's neighbours, and their derivatives if asked for."""
     correlation = errors.correlation
     assert correlation is not None
-    points = correlation.points(design, sites.points, sites.table)
-    packed = correlation.pack(points, errors.fine * sites.v_fine, errors.noise / sites.weight)
     delta = correlation if sites.supports is None else Averages.of(correlation, sites.nodes)
-    return delta.conditionals(packed, neighbours, with_slopes)
+    return delta.conditionals(_packed(design, errors, sites), neighbours, with_slopes)
 
 
 def _statistics(

@@ -39,9 +39,7 @@ def predictive_over_cells(
     centres = rows.X[:, posterior.design.columns.coordinates]
     steps = _lengths(posterior, centres, sides) * geometry.space.units.min() / node_step(posterior)
     is_gaussian = isinstance(posterior.model.observation, Gaussian)
-    is_local = posterior.fine_field is None or posterior.tiles is not None
-    is_exact = not is_local and is_gaussian and posterior.local_kriging.is_exact
-    is_whole = is_exact or steps.max() <= _WIDEST_WHOLE
+    is_whole = (is_gaussian and posterior.is_exact) or steps.max() <= _WIDEST_WHOLE
     counts = np.maximum(np.ceil(steps), _FEWEST_NODES).astype(int)
     latitudes = centres[:, 1] if isinstance(geometry.space, Sphere) else None
     cells = Supports(geometry, *cell_quadrature(sides, latitudes, counts, posterior.site_spacing))

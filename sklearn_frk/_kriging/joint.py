@@ -203,4 +203,6 @@ def _remainder_floats(posterior: Posterior, count: int) -> int:
     if field is None:
         return 16 * count
     n_points = count + min(count * field.n_neighbours, len(field.spans) + posterior.n_unkept)
+    if posterior.is_exact:
+        return 2 * field.n_neighbours**2 + 100 * n_points
     return 12 * field.n_neighbours * count + 100 * n_points

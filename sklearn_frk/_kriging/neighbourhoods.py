@@ -270,13 +270,14 @@ class LocalKriging:
         variances = np.empty(len(sites))
         for members in np.split(groups.argsort(), np.cumsum(np.bincount(groups))[:-1]):
             packed = self.packed[sites[members[0]]]
-            root = self._root if self.is_exact else correlation.root(packed)
+            root = self.root if self.is_exact else correlation.root(packed)
             results = correlation.shared_weights(packed, root, nodes[members])
             weights[members], variances[members] = results
         return weights, variances
 
     @cached_property
-    def _root(self) -> Array:
+    def root(self) -> Array:
+        """The Cholesky factor of Cov(δ + ε) at all the sites."""
         return self.field.correlation.root(self.packed)
 
     def _nodes_of_cells(self, points: Array, targets: Array, members: Members) -> Array:

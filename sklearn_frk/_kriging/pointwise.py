@@ -117,7 +117,8 @@ def _for_each_chunk(
     A row takes the work space of ``row_size`` points.
     """
     order = np.arange(len(rows))
-    if len(order) > CHUNK_ROWS:
+    run_length = max(CHUNK_ROWS // posterior.neighbour_multiple // row_size, 1)
+    if len(order) > run_length:
         _, order = sorted_keys(posterior.design, rows, workers)
 
     def fill_run(run: slice) -> None:
@@ -125,5 +126,5 @@ def _for_each_chunk(
         for local, in_tile in by_tile(posterior, chunk):
             fill(local, order[run][in_tile], chunk.take(in_tile))
 
-    runs = slices(len(order), max(CHUNK_ROWS // posterior.neighbour_multiple // row_size, 1))
+    runs = slices(len(order), run_length)
     list(workers.map(fill_run, runs, "predicting"))

@@ -277,6 +277,11 @@ class Posterior:
         K /= 2
         return np.asarray(K + K.T)  # exactly symmetric
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every target is kriged from all the sites."""
+        return self.fine_field is not None and self.tiles is None and self.local_kriging.is_exact
+
     def training_rows(self, purpose: str) -> SiteIndex:
         """The indexed training rows. If they were not kept, raise an error naming ``purpose``."""
         if self.site_index is None:

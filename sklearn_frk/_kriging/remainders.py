@@ -11,11 +11,12 @@ blocks involve too many points for that, so there each point is conditioned on i
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve
 from scipy.spatial import KDTree
 
 from .._data.columns import Columns
@@ -57,7 +58,8 @@ class Remainders:
         blocks = _independent_loadings(posterior.design.columns, wanted, independent)
         self._field: _CorrelatedPart | None = None
         if posterior.fine_field is not None:
-            self._field = _CorrelatedPart(posterior, *map(np.concatenate, correlated))
+            kind = _ExactPart if posterior.local_kriging.is_exact else _CorrelatedPart
+            self._field = kind(posterior, *map(np.concatenate, correlated))
             blocks.append(self._field.on_noise)
         self._independent = sparse.hstack(blocks, "csr")
 
@@ -78,7 +80,7 @@ class Remainders:
             if self._field is not None and root is not None:
                 ordering, A = root
                 field = ordering.solve(A, random.standard_normal((len(A), width)))
-                draws[:, run] += self._field.at_targets(field)
+                draws[:, run] += self._field.at_targets(field, random)
 
     def block_variances(self, averaging: Sparse) -> Array:
         """The variances of ``averaging @ remainders``."""
@@ -151,9 +153,9 @@ class _CorrelatedPart:
         """
         local = posterior.local_kriging
         self._correlation = local.field.correlation
-        self._is_exact = local.is_exact
         self._targets = targets[:, COORDINATES:]
         used, sites = np.unique(sites, return_inverse=True)
+        used = np.arange(len(local.sites)) if local.is_exact else used
         sites = sites.reshape(weights.shape)
         neighbours = local.packed[used]
         self.on_noise = rows_from(sites, weights * np.sqrt(neighbours[sites, NOISE]), len(used))
@@ -183,7 +185,7 @@ class _CorrelatedPart:
         if self._correlation.nested:  # one structure's distance says nothing of another's
             self._cutoff = np.inf
 
-    def at_targets(self, field: Array) -> Array:
+    def at_targets(self, field: Array, random: np.random.RandomState) -> Array:
         """δ's part of each remainder, given the values in ``field`` of δ at the points."""
         return np.asarray(self._on_members @ (self._members @ field))
 
@@ -213,11 +215,21 @@ class _CorrelatedPart:
 
     def variances(self, averaging: Sparse) -> Array:
         """The variance that δ gives each block's remainder."""
-        loadings = (averaging @ self._on_members).tocsr()
+        return self._variances((averaging @ self._on_members).tocsr())
+
+    def covariances(self, averaging: Sparse) -> Array:
+        """The covariance matrix that δ gives the blocks' remainders."""
+        return self._covariances(averaging @ self._on_members)
+
+    def _n_pairs(self, n_sites: Array) -> Array:
+        """The pairs of sites that are evaluated anew for each block."""
+        return n_sites**2
+
+    def _variances(self, loadings: Sparse) -> Array:
         count = len(self._targets)
         n_targets = np.diff(loadings[:, :count].indptr).astype(np.int64)
         n_sites = np.diff(loadings.indptr) - n_targets
-        n_pairs = n_sites if self._is_exact else n_sites**2  # that are evaluated for each block
+        n_pairs = self._n_pairs(n_sites)
         is_large = (n_targets > _SUMMED_TARGETS) | (n_pairs > _SUMMED_SITES**2)
         variances = np.zeros(loadings.shape[0])
         for blocks in batches(np.flatnonzero(~is_large), n_pairs + n_targets, _SUMMED_PAIRS):
@@ -226,9 +238,8 @@ class _CorrelatedPart:
             variances[blocks] = self._conditioned_variances(loadings[blocks] @ self._members)
         return variances
 
-    def covariances(self, averaging: Sparse) -> Array:
-        """The covariance matrix that δ gives the blocks' remainders."""
-        loadings = (averaging @ self._on_members @ self._members).tocsc()
+    def _covariances(self, on_members: Sparse) -> Array:
+        loadings = (on_members @ self._members).tocsc()
         packed = self._packed
         if len(packed) > _SUMMED_POINTS:
             ordering, A = self.root
@@ -256,12 +267,6 @@ class _CorrelatedPart:
 
     def _variances_at_sites(self, loadings: Sparse, sites: Sparse) -> Array:
         """The variances of some sums of δ at the sites, which load on the points as ``sites``."""
-        if self._is_exact:
-            packed = self._packed[sites.indices]
-            dense = loadings.toarray()
-            return np.asarray(
-                np.sum(dense @ self._correlation.covariances(packed, packed) * dense, 1)
-            )
         between = (abs(loadings).T @ abs(loadings)).tocsr()
         first, second, _ = entries(between)
         means = Averages(self._correlation, self._packed, sites)
@@ -287,6 +292,78 @@ class _CorrelatedPart:
         used, columns = np.unique(rows.indices, return_inverse=True)
         shape = len(targets), len(used)
         return sparse.csr_array((rows.data, columns, rows.indptr), shape), self._packed[used]
+
+
+class _ExactPart(_CorrelatedPart):
+    """The part due to δ and ε, where every target is kriged from all the sites.
+
+    The weights of many targets would not fit in memory, so they come without any, and the sites'
+    one factor is applied to sums over them instead.
+    """
+
+    def __init__(self, posterior: Posterior, targets: Array, *neighbours: Array) -> None:
+        super().__init__(posterior, targets, *neighbours)
+        self._packed_targets = targets
+        self._sites = posterior.local_kriging.packed
+        self._solve = partial(cho_solve, (posterior.local_kriging.root, True), check_finite=False)
+
+    def at_targets(self, field: Array, random: np.random.RandomState) -> Array:
+        delta = self._sites[:, [DEVIATION]] * (self._members[len(self._targets) :] @ field)
+        noise = np.sqrt(self._sites[:, [NOISE]]) * random.standard_normal(delta.shape)
+        solved = self._solve(delta + noise)
+        remainders = super().at_targets(field, random)
+        for run, with_sites in self._with_sites(np.arange(len(remainders))):
+            remainders[run] -= with_sites @ solved
+        return remainders
+
+    def add_covariances(self, run: slice, matrix: Array) -> None:
+        chosen = self._packed_targets[run]
+        weights = self._solve(self._correlation.covariances(self._sites, chosen))
+        matrix += self._correlation.covariances(self._packed_targets, chosen)
+        for others, with_sites in self._with_sites(np.arange(len(matrix))):
+            matrix[others] -= with_sites @ weights
+
+    def variances(self, averaging: Sparse) -> Array:
+        variances = []
+        for run in slices(averaging.shape[0], _COLUMNS_AT_ONCE):
+            on_members, on_noise = self._loadings(averaging.tocsr()[run])
+            variances.append(self._variances(on_members) + np.sum(on_noise**2, axis=1))
+        return np.concatenate(variances)
+
+    def covariances(self, averaging: Sparse) -> Array:
+        on_members, on_noise = self._loadings(averaging)
+        return np.asarray(self._covariances(on_members) + on_noise @ on_noise.T)
+
+    def _with_sites(self, targets: Array) -> Iterator[tuple[Array, Array]]:
+        """Runs of some targets, with their covariances with the sites."""
+        for run in slices(len(targets), _COLUMNS_AT_ONCE):
+            packed = self._packed_targets[targets[run]]
+            yield targets[run], self._correlation.covariances(packed, self._sites)
+
+    def _loadings(self, averaging: Sparse) -> tuple[Sparse, Array]:
+        """The blocks' loadings on δ at the members, and on a standard ε at the sites."""
+        by_target = averaging.tocsc()
+        used = np.flatnonzero(np.diff(by_target.indptr))
+        between = np.zeros((averaging.shape[0], len(self._sites)))
+        for run, with_sites in self._with_sites(used):
+            between += by_target[:, run] @ with_sites
+        weights = self._solve(between.T).T
+        on_sites = sparse.csr_array(weights * self._sites[:, DEVIATION])
+        kriged = sparse.hstack([sparse.csr_array(averaging.shape), on_sites], "csr")
+        on_members = (averaging @ self._on_members - kriged).tocsr()
+        return on_members, weights * np.sqrt(self._sites[:, NOISE])
+
+    def _n_pairs(self, n_sites: Array) -> Array:
+        return n_sites
+
+    def _variances_at_sites(self, loadings: Sparse, sites: Sparse) -> Array:
+        dense = loadings.toarray()
+        return np.asarray(np.sum(dense @ self._site_correlations * dense, axis=1))
+
+    @cached_property
+    def _site_correlations(self) -> Array:
+        packed = self._packed[self._members[len(self._targets) :].indices]
+        return self._correlation.covariances(packed, packed)
 
 
 def _vecchia_factor(

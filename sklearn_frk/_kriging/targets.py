@@ -340,4 +340,7 @@ def _correlated(
         on_eta = added_to_last_columns(on_eta, scale_rows(change, w[itself]))
     variance = sum(at.unrepresented.values(), variance)
     own_sites = np.where(is_observed, site, -1)
-    return table, on_eta, Remainder(variance, at.unrepresented, packed, near.sites, w, own_sites)
+    neighbours = near.sites, w
+    if kriging.is_exact:  # the remainders have the sites' factor instead
+        neighbours = near.sites[:, :0].copy(), w[:, :0].copy()
+    return table, on_eta, Remainder(variance, at.unrepresented, packed, *neighbours, own_sites)

@@ -244,8 +244,11 @@ def call(name, model, X, y, **options):
     return getattr(plotting, name)(model, *arguments.get(name, ()), **options)
 
 
+OF_MODELS = sorted(set(plotting.__all__) - {"plot_directional_variograms", "plot_variogram_map"})
+
+
 @pytest.mark.parametrize("plane", ["matern"], indirect=True)
-@pytest.mark.parametrize("name", plotting.__all__)
+@pytest.mark.parametrize("name", OF_MODELS)
 def test_every_plot_draws_on_the_given_axes_and_labels_them(plane, name):
     figure, (ax, other) = plt.subplots(2)
     assert call(name, *plane, ax=ax) is ax
@@ -256,7 +259,7 @@ def test_every_plot_draws_on_the_given_axes_and_labels_them(plane, name):
     assert plt.get_fignums() == [figure.number]
 
 
-@pytest.mark.parametrize("name", sorted(set(plotting.__all__) - {"plot_bandwidth_profile"}))
+@pytest.mark.parametrize("name", sorted(set(OF_MODELS) - {"plot_bandwidth_profile"}))
 def test_an_unfitted_model_is_refused(name):
     with pytest.raises(NotFittedError):
         call(name, FRKRegressor(), *waves([0, 0], [1, 1]))

@@ -2,12 +2,15 @@
 
 import os
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import gstools
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
+from geopandas import GeoSeries
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
@@ -78,6 +81,21 @@ def test_block_means_under_two_anisotropies_follow_from_the_covariances_of_gstoo
     variance = np.diag(averaging @ C[300:, 300:] @ averaging.T - weights.T @ right)
     found = kriged(NESTED, X, y).predict_blocks(nodes, np.arange(3).repeat(20), return_std=True)
     assert_allclose(found, [y @ weights[:300], np.sqrt(variance)], atol=1e-6)
+
+
+def test_joint_errors_are_those_of_the_dense_equations():
+    X = scattered(600)
+    new = np.vstack([X[:2], 40 + scattered(28, seed=1) / 5])
+    model = kriged(NESTED, X, drawn(NESTED, X), trend=None)
+    field = replace(NESTED, nugget=0)
+    between = covariance(field, X, new)
+    expected = covariance(field, new, new)
+    expected -= between.T @ np.linalg.solve(covariance(NESTED, X, X), between)
+    assert_allclose(model.predict(new, return_cov=True)[1], expected, atol=1e-8)
+    assert_allclose(np.cov(model.sample_y(new, 20_000, random_state=0)), expected, atol=0.02)
+    boxes = GeoSeries(shapely.box(40, 40, [45, 50, 60], 50))
+    between_boxes = model.predict(boxes, return_cov=True)[1]
+    assert_allclose(between_boxes.diagonal(), model.predict(boxes, True)[1] ** 2)
 
 
 def test_wide_cells_are_the_means_of_points_that_fill_them():

@@ -22,7 +22,6 @@ from sklearn_frk import (
     FRKClassifier,
     FRKRegressor,
     GeneralizedFRKRegressor,
-    Variogram,
     diagnostics,
     plotting,
 )
@@ -329,7 +328,6 @@ def test_an_identifier_is_warned_of():
         ({"effects": {"soil": "smooth"}}, r"'soil' of X must hold numbers"),
         ({"effects": {"depth": "smooth", 2: "group"}}, "two kinds"),
         ({"effects": {"one": "smooth"}}, "'one' of X is constant"),
-        ({"covariance": Variogram()}, "Variogram, and groups"),
         ({"covariance": "unstructured"}, "unstructured K, and groups"),
     ],
 )

@@ -59,6 +59,7 @@ EXAMPLES = {
     "daily_stations": 1,
     "season_netcdf": 1,
     "boreholes": 0,
+    "block_model": 0,
     "county_means": 0,
     "footprints_and_stations": 0,
     "presence_map": 0,

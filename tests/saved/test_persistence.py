@@ -31,6 +31,7 @@ from sklearn_frk import (
     HurdleRegressor,
     StackedFRKRegressor,
     Variogram,
+    Variogram,
 )
 from sklearn_frk._parameters import Parameter
 from sklearn_frk._saved.schema import FORMAT_VERSION, RECORDS
@@ -54,6 +55,8 @@ def fitted_models():
         X,
     )
     yield FRKRegressor(n_knots=40, fine_scale="matern", anisotropy=True).fit(X, y), X
+    nested = Variogram(1, (2, 4), azimuth=30, shape="spherical") + Variogram(0.1, shape="white")
+    yield FRKRegressor(covariance=nested).fit(X, y), X
     uneven = y + np.random.default_rng(0).normal(0, 0.1 + 3 * (X[:, 0] > 5))
     yield FRKRegressor(n_knots=40, local_variance=True).fit(X, uneven), X
     gappy = np.column_stack([y, np.where(np.arange(60) % 2, np.nan, y**2)])

@@ -13,7 +13,7 @@ from .directions import direction
 
 _DEFAULT_NODES = 200  # along the longest side
 _DEFAULT_NODES_IN_3D = 50
-_ROUNDING = 1e-9  # of a number of spacings, so that the last node is not lost
+_ROUNDING = 1e-6  # of a number of spacings, so that the last node is not lost
 
 
 class Axis(NamedTuple):

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from .._data.design import Design
 from .._data.rows import CHUNK_ROWS, Rows
@@ -24,7 +25,6 @@ from .._utils.typing import Array, Sparse
 from .._utils.workers import slices
 
 USUAL_NEIGHBOURS = 32  # for which spans and work space are sized
-_MOST_UNSHARED = 128  # neighbours of a target that cannot share its factor as the others do
 _SPAN = 4  # a site's span, in widths of the cell that it stands for
 _RANGES = 4  # the search radius over space and time together, in ranges
 _FADING_FROM = 0.7  # beyond this share of the neighbourhood's radius, a site is given extra noise
@@ -161,20 +161,19 @@ class LocalKriging:
         is_observed &= np.abs(own[:, -1] - of_sites[:, -1]) < _SAME_HEIGHT * correlation.range
         return SiteMatches(site, is_observed, points, np.where(is_observed[:, None], of_sites, own))
 
-    def nearest(self, points: Array, most: float = np.inf) -> tuple[Array, Array]:
+    def nearest(self, points: Array) -> tuple[Array, Array]:
         """Each point's neighbours and then the nearest other site, and their distances."""
         field = self.field
-        count = int(min(field.n_neighbours, len(self.sites), most))
+        count = min(field.n_neighbours, len(self.sites))
         points = field.correlation.for_search(points, field.is_stretched)
         limit = Limit(field.radius, field.correlation.n_limited)
         return self._search.nearest(points, count + 1, field.farthest, limit=limit)
 
-    def neighbourhoods(self, points: Array, may_share: bool = True) -> Neighbourhoods:
+    def neighbourhoods(self, points: Array) -> Neighbourhoods:
         """The nearest sites, whose weights fade to zero at the first site that is left out."""
-        shares_factors = self.field.shares_factors
-        if shares_factors and may_share:
+        if self.field.shares_factors:
             return self._shared_neighbourhoods(points)
-        found, distances = self.nearest(points, _MOST_UNSHARED if shares_factors else np.inf)
+        found, distances = self.nearest(points)
         cutoff = distances[:, -1:]
         found = found[:, :-1]
         distances = distances[:, :-1]
@@ -257,22 +256,26 @@ class LocalKriging:
         if members.nodes.averaging is not None:
             nodes = self._nodes_of_cells(points, targets, members)
         if near.groups is not None:
-            return *self._shared_weights(nodes, near.sites, near.groups), targets
+            return *self._shared_weights(nodes, near), targets
         results = correlation.kriging_weights(
             self.packed, nodes, near.sites, near.noise, near.fading
         )
         return *results, targets
 
-    def _shared_weights(self, nodes: Array, sites: Array, groups: Array) -> tuple[Array, Array]:
+    def _shared_weights(self, nodes: Array, near: Neighbourhoods) -> tuple[Array, Array]:
         """The weights and the variances, from one factor for each group of targets."""
         correlation = self.field.correlation
+        sites = near.sites
+        groups = near.groups
+        assert groups is not None
         weights = np.empty(sites.shape)
         variances = np.empty(len(sites))
         for members in np.split(groups.argsort(), np.cumsum(np.bincount(groups))[:-1]):
             packed = self.packed[sites[members[0]]]
             root = self.root if self.is_exact else correlation.root(packed)
             results = correlation.shared_weights(packed, root, nodes[members])
-            weights[members], variances[members] = results
+            changes = near.noise[members] - packed[:, NOISE]
+            weights[members], variances[members] = _with_own_noise(*results, root, changes)
         return weights, variances
 
     @cached_property
@@ -291,3 +294,21 @@ class LocalKriging:
         weights = members.nodes.averaging.data[n_sites:]
         nodes[:, DEVIATION] = weights * targets[:, DEVIATION].repeat(count)
         return nodes.reshape(len(points), count, -1)
+
+
+def _with_own_noise(
+    weights: Array, variances: Array, root: Array, changes: Array
+) -> tuple[Array, Array]:
+    """Update each target's kriging for a change in one site's noise, as in leaving that out."""
+    targets, sites = np.nonzero(changes)
+    if not len(targets):
+        return weights, variances
+    each = np.arange(len(targets))
+    units = np.zeros((len(root), len(targets)))
+    units[sites, each] = 1
+    precisions = cho_solve((root, True), units, check_finite=False)
+    own = weights[targets, sites]
+    steps = own / (1 / changes[targets, sites] + precisions[sites, each])  # Sherman and Morrison
+    weights[targets] -= (precisions * steps).T
+    variances[targets] += own * steps
+    return weights, variances

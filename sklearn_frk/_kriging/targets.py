@@ -319,7 +319,7 @@ def _correlated(
     sites = kriging.sites
     regressors = at.regressors if own is None else None
     site, is_observed, points, delta_points = kriging.match_sites(rows, at.points, regressors)
-    near = kriging.neighbourhoods(delta_points, may_share=own is None)
+    near = kriging.neighbourhoods(delta_points)
     v_fine = np.where(np.isnan(rows.v_fine), kriging.usual_v_fine(near), rows.v_fine)
     if own is not None:  # a site is among its own neighbours, if not the first of concentric areas
         itself = np.arange(len(rows)), np.argmax(near.sites == site[:, None], axis=1)

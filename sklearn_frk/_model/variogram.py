@@ -110,6 +110,8 @@ class Variogram:
                 f"The shape of a Variogram must be one of {SHAPES}; got {self.shape!r}. The "
                 "exponential shape is 'matern' with smoothness=0.5."
             )
+        if any(own.nugget is not None or own.nested for own in self.nested):
+            raise ValueError("Join the structures of a Variogram with +, and leave nested out.")
         lacking = {"matern": (), "white": ("range", "smoothness", *_ANGLES)}
         for name in lacking.get(self.shape, ("smoothness",)):
             if getattr(self, name) is not None:
@@ -131,7 +133,7 @@ class Variogram:
         return " + ".join(map(call, self.structures))
 
     def semivariance(self, lags: ArrayLike) -> Array:
-        """Evaluate a variogram that has all its sills and ranges, and its nugget.
+        """Evaluate a variogram that has all its sills and ranges.
 
         Parameters
         ----------
@@ -141,9 +143,9 @@ class Variogram:
         Returns
         -------
         semivariance : ndarray of shape (n_lags,)
-            With the nugget, except at a lag of zero.
+            With any nugget, except at a lag of zero.
         """
-        if not self._is_complete:
+        if not replace(self, nugget=0.0)._is_complete:
             raise ValueError(f"{self!r} leaves something to estimate. Use a fit's variogram_.")
         lags = np.asarray(lags, dtype=float)
         lags = lags[:, None] if lags.ndim == 1 else lags

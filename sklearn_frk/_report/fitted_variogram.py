@@ -4,7 +4,6 @@ import operator
 from functools import reduce
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from .._geometry import Extended, Geometry
 from .._model.fine_scale.correlated_delta import MaternFineScale, Structure
@@ -22,7 +21,7 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
     assert correlation is not None
     geometry = model.domain.geometry
     tuples = {i: own.range for i, own in enumerate(given.structures) if type(own.range) is tuple}
-    nugget = model.errors.noise if model.observation.is_normal else 0.0
+    nugget = model.errors.noise if model.observation.is_normal else None
     parts = []
     for index, structure in enumerate(delta.structures):
         sill = model[f"{structure_name(index)}.variance"]
@@ -65,6 +64,8 @@ def _principal_axes(squares: Array) -> tuple[Array, tuple[float, ...]]:
     # Of an axis's two ends, take that to the east for the longest, and upwards for the shortest.
     longest = directions[:, 2] * np.copysign(1, directions[0, 2])
     shortest = directions[:, 0] * np.copysign(1, directions[2, 0])
-    frame = np.column_stack([np.cross(longest, shortest), longest, shortest])
-    turn, dip, plunge = Rotation.from_matrix(frame).as_euler("ZXY", degrees=True)
-    return np.sqrt(eigenvalues[[1, 2, 0]]), (-turn % 360, dip, plunge)
+    azimuth = np.degrees(np.arctan2(*longest[:2]))
+    dip = np.degrees(np.arctan2(longest[2], np.hypot(*longest[:2])))
+    across, _, upwards = shortest @ Structure(0.5, azimuth=azimuth, dip=dip).rotation(3)
+    plunge = np.degrees(np.arctan2(across, upwards))
+    return np.sqrt(eigenvalues[[1, 2, 0]]), (azimuth, dip, plunge)

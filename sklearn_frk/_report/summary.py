@@ -58,7 +58,7 @@ def summary(model: Any, posterior: Posterior, names: Sequence[Any]) -> str:
 
 def _title(posterior: Posterior) -> str:
     terms = posterior.model.terms
-    if not terms:
+    if not posterior.model.knots.resolutions:
         return "Kriging with a variogram"
     form = "unstructured" if isinstance(terms[0], Unstructured) else "matern"
     return f"Fixed rank kriging with {len(posterior.basis.knots):,} knots, covariance={form!r}"
@@ -114,7 +114,7 @@ def _variogram(variogram: Variogram) -> Table:
         for name in ("sill", "range", "smoothness", "azimuth", "dip", "plunge"):
             if value := getattr(own, name):
                 table.append([name, ", ".join(f"{part:.4g}" for part in np.ravel(value))])
-    return [*table, ["nugget", f"{variogram.nugget:.4g}"]]
+    return table if variogram.nugget is None else [*table, ["nugget", f"{variogram.nugget:.4g}"]]
 
 
 def _calibration(posterior: Posterior) -> Table:

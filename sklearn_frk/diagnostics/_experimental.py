@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import _safe_indexing
 
 from .._data.rows import Rows
 from .._estimators.regressor import FRKRegressor
@@ -83,6 +84,10 @@ def variogram_cloud(
     X: Any, y: ArrayLike, coords: Any, metric: str, max_distance: float | None, n_bins: int
 ) -> Iterator[Cloud]:
     """Yield the lags and the half squared differences of each bin's pairs."""
+    has_coords = coords is not None
+    if has_coords:  # other columns may hold anything
+        X = _safe_indexing(X, list(coords), axis=1)
+        coords = range(len(coords))
     reader = FRKRegressor(coords=coords, metric=metric, covariance="matern", power=None)
     training, _ = read_training(read_table(reader, X), y, None)
     columns = training.columns
@@ -99,6 +104,12 @@ def variogram_cloud(
     rows = Rows.joined(training.source.reduce(lambda chunk: [chunk], operator.add))
     space = columns.geometry.space.unscaled()
     points = space.embed(columns.in_space(rows.X))
+    may_be_holes = not has_coords and rows.X.shape[1] > space.dimension
+    if may_be_holes and len(np.unique(points, axis=0)) < len(points) / 2:
+        raise ValueError(
+            "Most rows share their place with others, and X has further columns. Give coords, with "
+            "the depth or the height if the rows have one."
+        )
     values = rows.y.ravel()
     for first, second, distance in binned_pairs(space, points, n_bins, max_distance):
         lags = points[second] - points[first]
@@ -121,6 +132,7 @@ def along(
         if azimuth is not None or dip is not None:
             least = np.cos(np.radians(tolerance)) - _ROUNDING
             is_in = np.abs(lags @ unit_vector(azimuth, dip, lags.shape[1])) >= least * distance
+            is_in &= distance > 0
         if is_in.any():
             bins.append((distance[is_in].mean(), semivariances[is_in].mean(), is_in.sum()))
     if not bins:

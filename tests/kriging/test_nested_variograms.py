@@ -232,6 +232,68 @@ def test_what_is_left_out_of_a_nested_model_is_at_the_peak_of_the_likelihood(hel
     assert_allclose(kriged(model.variogram_, X, y).predict(X + 1), model.predict(X + 1))
 
 
+def test_the_order_of_the_structures_does_not_matter():
+    X = scattered(500)
+    y = drawn(Variogram(1, 70, nugget=0.02, shape="spherical") + Variogram(0.5, 8, 2.5), X)
+    parts = Variogram(shape="spherical"), Variogram(smoothness=2.5)
+    one = kriged(parts[0] + parts[1], X, y)
+    other = kriged(parts[1] + parts[0], X, y)
+    assert one.log_likelihood_ == pytest.approx(other.log_likelihood_, abs=1)
+    assert one.variogram_.range > 4 * other.variogram_.range
+
+
+def test_a_thin_seam_is_found_along_a_given_azimuth():
+    X = boreholes(40) * [1, 1, 0.1]
+    truth = Variogram(1, (50, 150, 1), nugget=0.05, azimuth=30, shape="spherical")
+    found = kriged(Variogram(azimuth=30, shape="spherical"), X, drawn(truth, X)).variogram_
+    assert_allclose(np.log(found.range), np.log(truth.range), atol=0.4)
+
+
+def test_the_offsets_of_holes_do_not_pass_for_directions():
+    places = boreholes(40)
+    hole = np.arange(40).repeat(15)
+    y = drawn(Variogram(0.3, 50, nugget=0.05, shape="spherical"), places)
+    y += np.random.default_rng(1).normal(size=40)[hole]
+    X = np.column_stack([places, hole])
+    model = FRKRegressor(coords=[0, 1, 2], effects={3: "group"}, trend="constant")
+    model.set_params(covariance=Variogram(shape="spherical")).fit(X, y)
+    assert_allclose(np.log(model.variogram_.range), np.log(50), atol=0.5)
+    expected = model.predict(X[:5])
+    model.set_params(covariance=model.covariance_).fit(X, y)
+    assert_allclose(model.predict(X[:5]), expected)
+
+
+def test_leaving_one_out_is_exact():
+    X = scattered(400)
+    crossed = Variogram(0.5, (3, 100), 0.5, 0.01) + Variogram(0.5, (100, 3), 0.5)
+    y = drawn(crossed, X)
+    precision = np.linalg.inv(covariance(crossed, X, X))
+    expected = y - precision @ y / precision.diagonal(), precision.diagonal() ** -0.5
+    found = kriged(crossed, X, y, trend=None).loo_predict(True, include_noise=True)
+    assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:No spatial signal")
+def test_a_white_structure_averages_out_over_cells():
+    X = np.mgrid[5:100:10, 5:100:10].reshape(2, -1).T
+    y = drawn(SHORT, X)
+    white = replace(SHORT, nugget=0) + Variogram(0.1, shape="white")
+    found, expected = (
+        kriged(own, X, y).predict_grid((5, 95, 5, 95), 10, support="cell") for own in (white, SHORT)
+    )
+    assert_allclose(found.to_array(), expected.to_array())
+
+
+def test_an_experimental_variogram_reads_only_its_coordinates_and_misses_no_depth():
+    X = pd.DataFrame(boreholes(10), columns=["x", "y", "z"])
+    y = np.sin(X["z"])
+    with pytest.raises(ValueError, match="depth"):
+        experimental_variogram(X, y)
+    cluttered = X.assign(gold=np.nan, date=pd.Timestamp("2020"))
+    expected = experimental_variogram(X, y, [0, 1, 2])
+    assert_allclose(experimental_variogram(cluttered, y, ["x", "y", "z"]), expected)
+
+
 def test_a_white_structure_honours_the_readings_and_is_a_nugget_elsewhere():
     X, new = np.split(scattered(220), [200])
     y = drawn(SHORT, X)

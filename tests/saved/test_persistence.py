@@ -31,7 +31,6 @@ from sklearn_frk import (
     HurdleRegressor,
     StackedFRKRegressor,
     Variogram,
-    Variogram,
 )
 from sklearn_frk._parameters import Parameter
 from sklearn_frk._saved.schema import FORMAT_VERSION, RECORDS

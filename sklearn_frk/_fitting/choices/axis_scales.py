@@ -45,6 +45,8 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
         return observe(training, _by_extents(geometry, within_space=False))
 
     learns_space = _may_rescale_space(geometry.space, settings)
+    if isinstance(given, Variogram) and training.columns.effects:
+        learns_space = False  # the offset of a hole would pass for a long range down it
     as_given = None
     if learns_space and geometry.space.dimension == 2:
         as_given = observe(training, geometry)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import cast
+from itertools import product
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from ..._geometry import Extended, Geometry, Sphere
 from ..._geometry.anisotropy import stretches
 from ..._kriging.neighbourhoods import FineField, LocalKriging, spans_of
 from ..._model.fine_scale.correlated_delta import FIT_NEIGHBOURS, MaternFineScale
-from ..._model.fine_scale.matern_correlation import structure_name
+from ..._model.fine_scale.matern_correlation import SMOOTHNESSES, structure_name
 from ..._model.fine_scale.ordering import NeighbourRule
 from ..._model.fine_scale.vecchia import CorrelatedAccumulator
 from ..._model.fine_scale.vecchia_in_tiles import TiledAccumulator
 from ..._model.model import Model
 from ..._model.terms.term import Term
 from ..._model.variogram import Variogram
-from ..._parameters import Scales
+from ..._parameters import Parameter, Scales
 from ..estimate import Objective
 from ..settings import Settings
 from .first_model import require_room_for_sites
-from .pilot import Pilot
+from .pilot import Pilot, PilotFit
 from .semivariogram import ShortLags
 from .starts import variance_floor, with_observation
 
@@ -36,6 +36,7 @@ _PROBES = 200
 _NEGLIGIBLE_FALL = 1.01  # a factor by which twice the neighbours lower the kriging variance
 _MOST_EXACT_SITES = 2000  # for one dense solve
 _MOST_UNSHARED = 64  # neighbours, at which a factor for each target is still cheap
+_FLATNESSES = (1.0, 8.0, 64.0)
 _RANGE_STEP = 4.0  # between the starting ranges of nested structures
 
 
@@ -44,17 +45,57 @@ def from_variogram(variogram: Variogram, data: Observations, settings: Settings)
     require_room_for_sites(data, "A Variogram", "Use covariance='matern'")
     _check_shapes(variogram, data.geometry)
     lags = ShortLags(data)
-    pilot = Pilot(data, settings, lags, partial(_constrained, variogram, settings))
-    if variogram._lacks_smoothness:
-        model = pilot.with_directions(pilot.best(), needs_evidence=True)
-    else:
-        smoothness = variogram._structure(np.nan).smoothness
-        model = pilot.start(smoothness)
-        if model.free():
-            model = pilot.with_directions(pilot.fit(smoothness), needs_evidence=True)
-    model = _with_row_terms(model, data, lags)
+    fits = [
+        _pilot_fit(variogram, start, data, settings, lags) for start in _starts(variogram, data)
+    ]
+    model = max(fits, key=lambda fit: fit.value).model
     model = with_observation(model, data).given(settings.held)
     return _with_neighbours(model, _FIT_NEIGHBOURS, _ANYWHERE * data.footprint.diameter)
+
+
+class _Start(NamedTuple):
+    """Where a pilot fit begins. The likelihood may have a peak near each such start."""
+
+    range_factors: tuple[float, ...]  # of each structure, over the range that one alone starts at
+    flatness: float  # the first two ranges over the third
+
+
+def _starts(variogram: Variogram, data: Observations) -> list[_Start]:
+    """Each structure in turn as the shortest, and shorter or flatter starts where they may help."""
+    spatial = [own for own in variogram.structures if own.shape != "white"]
+    unknown = [own for own in spatial if own.range is None]
+    factors = _RANGE_STEP ** (np.arange(len(spatial)) - (len(spatial) - 1) / 2)
+    orders = [np.roll(factors, shift) for shift in range(len(spatial) if unknown else 1)]
+    if any(own.shape == "spherical" for own in unknown):
+        orders += [order / _RANGE_STEP for order in orders]
+    of_white = np.ones(len(variogram.structures) - len(spatial))
+    # Without angles or groups, a thin seam has been found already, as a scale of the third axis.
+    is_unscaled = any(own._has_angle for own in spatial) or data.design.columns.effects
+    may_be_flat = data.geometry.space.dimension == 3 and unknown and is_unscaled
+    starts = product(orders, _FLATNESSES if may_be_flat else [1.0])
+    return [_Start((*order, *of_white), flatness) for order, flatness in starts]
+
+
+def _has_only_angles(own: Variogram) -> bool:
+    return own._has_angle and own.range is None
+
+
+def _pilot_fit(
+    variogram: Variogram, start: _Start, data: Observations, settings: Settings, lags: ShortLags
+) -> PilotFit:
+    """The best model from one start. To give an angle is to say that there are directions."""
+
+    def constrain(model: Model) -> Model:
+        return _with_row_terms(_constrained(variogram, start, settings, model), data, lags)
+
+    pilot = Pilot(data, settings, lags, constrain)
+    smoothness = variogram._structure(min(SMOOTHNESSES)).smoothness
+    if not variogram._lacks_smoothness and not pilot.start(smoothness).free():
+        return PilotFit(pilot.start(smoothness), 0.0, smoothness)
+    fit = pilot.best() if variogram._lacks_smoothness else pilot.fit(smoothness)
+    if start.flatness == 1 and not any(map(_has_only_angles, variogram.structures)):
+        fit = fit._replace(model=pilot.with_directions(fit, needs_evidence=True))
+    return pilot.directed(fit)
 
 
 def _with_row_terms(model: Model, data: Observations, lags: ShortLags) -> Model:
@@ -107,14 +148,13 @@ def with_enough_neighbours(model: Model, objective: Objective) -> Model:
     return model.replace(fine_scale=delta)
 
 
-def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Model:
+def _constrained(variogram: Variogram, start: _Start, settings: Settings, model: Model) -> Model:
     """Give a model of one Matérn structure those of the Variogram, and fix their given fields."""
     delta = model.fine_scale
     assert isinstance(delta, MaternFineScale)
     (tried,) = delta.structures
     structures = tuple(own._structure(tried.smoothness) for own in variogram.structures)
-    if variogram.nested:
-        model = _with_nested_parameters(model, variogram)
+    model = _with_nested_parameters(model, variogram, start)
     model = model.replace(fine_scale=replace(delta, structures=structures))
     for index, own in enumerate(variogram.structures):
         _check_axes(own, model.domain.geometry, delta)
@@ -122,23 +162,34 @@ def _constrained(variogram: Variogram, settings: Settings, model: Model) -> Mode
     return _with_neighbours(model, FIT_NEIGHBOURS, np.inf)
 
 
-def _with_nested_parameters(model: Model, variogram: Variogram) -> Model:
-    """Copy δ's parameters for each structure. They share the sill, and the later reach farther."""
+def _with_nested_parameters(model: Model, variogram: Variogram, start: _Start) -> Model:
+    """Copy δ's parameters for each structure. They start with equal shares of the sill."""
     count = len(variogram.structures)
-    n_ranges = sum(own.shape != "white" for own in variogram.structures)
     parameters = list(model.without("delta.*").parameters)
-    for index in range(count):
-        for parameter in model.parameters:
+    for index, own in enumerate(variogram.structures):
+        flatness = start.flatness if own.range is None else 1.0
+        for parameter in (p for p in model.parameters if p.matches("delta.*")):
             if parameter.matches("delta.range"):
-                length = parameter.value * _RANGE_STEP ** (index - (n_ranges - 1) / 2)
+                length = parameter.value * start.range_factors[index] * flatness ** (2 / 3)
                 length = min(max(length, parameter.lowest), parameter.highest)
                 parameter = replace(parameter, value=length, centre=length)
+            elif parameter.matches("delta.stretch 4"):  # of the first two axes against the third
+                parameter = _shifted(parameter, flatness ** (2 / np.sqrt(3)))
             elif parameter.matches("delta.variance"):
                 parameter = replace(parameter, value=max(parameter.value / count, parameter.lowest))
-            if parameter.matches("delta.*"):
-                name = parameter.name.replace("delta", structure_name(index))
-                parameters.append(replace(parameter, name=name))
+            name = parameter.name.replace("delta", structure_name(index))
+            parameters.append(replace(parameter, name=name))
     return model.replace(parameters=tuple(parameters))
+
+
+def _shifted(parameter: Parameter, factor: float) -> Parameter:
+    """The parameter with its value, its prior and its upper bound multiplied by a factor."""
+    return replace(
+        parameter,
+        value=factor * parameter.value,
+        centre=factor * parameter.centre,
+        highest=factor * parameter.highest,
+    )
 
 
 def _holding_given(model: Model, own: Variogram, term: str, settings: Settings) -> Model:

@@ -153,7 +153,7 @@ def require_basis_memory(observations: Observations, basis: Basis) -> None:
     """Refuse a basis whose rows, overlaps or products with the data would not fit in memory."""
     order = len(basis.knots)
     n_rows = min(observations.totals.n_sites, CHUNK_ROWS)
-    if not order:
+    if not basis.knots.resolutions:
         return
     require_memory(
         8 * n_rows * basis.functions_per_point + 6 * order * basis.count_within(2.0),

@@ -137,6 +137,11 @@ class Pilot:
             return fit.model
         return fit.model.without(*(p.name for p in fit.model.free(ANISOTROPY)))
 
+    def directed(self, fit: PilotFit) -> PilotFit:
+        """Return the fit with any directions of its model estimated too."""
+        model = self._objective.maximise_afresh(fit.model)
+        return PilotFit(model, self._objective(model).value, fit.smoothness)
+
     def start(self, smoothness: float) -> Model:
         """Return a starting model: σε² and the range match the semivariogram at short lags."""
         data = self.observations

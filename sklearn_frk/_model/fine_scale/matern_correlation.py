@@ -4,7 +4,7 @@ Both give covariances, Vecchia's conditionals and kriging weights, through ``con
 """
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -182,8 +182,10 @@ class Correlation:
             between = self.covariances(targets[:, 0], sites)
             own = targets[:, 0, DEVIATION] ** 2
         else:
-            between = np.array([self.covariances(nodes, sites).sum(axis=0) for nodes in targets])
-            own = np.array([self.covariances(nodes, nodes).sum() for nodes in targets])
+            nested = (replace(s, share=0.0) if s.shape == "white" else s for s in self.nested)
+            smooth = replace(self, nested=tuple(nested))  # what is white averages out over a cell
+            between = np.array([smooth.covariances(nodes, sites).sum(axis=0) for nodes in targets])
+            own = np.array([smooth.covariances(nodes, nodes).sum() for nodes in targets])
         weights = cho_solve((root, True), between.T, check_finite=False).T
         return weights, np.maximum(own - np.einsum("ij,ij->i", weights, between), 0)
 

@@ -21,7 +21,7 @@ def variogram_of(model: Model, given: Variogram) -> Variogram:
     assert correlation is not None
     geometry = model.domain.geometry
     tuples = {i: own.range for i, own in enumerate(given.structures) if type(own.range) is tuple}
-    nugget = model.errors.noise if model.observation.is_normal else None
+    nugget = model.errors.noise if model.observation.is_normal else 0.0
     parts = []
     for index, structure in enumerate(delta.structures):
         sill = model[f"{structure_name(index)}.variance"]

@@ -114,7 +114,7 @@ def _variogram(variogram: Variogram) -> Table:
         for name in ("sill", "range", "smoothness", "azimuth", "dip", "plunge"):
             if value := getattr(own, name):
                 table.append([name, ", ".join(f"{part:.4g}" for part in np.ravel(value))])
-    return table if variogram.nugget is None else [*table, ["nugget", f"{variogram.nugget:.4g}"]]
+    return [*table, ["nugget", f"{variogram.nugget:.4g}"]]
 
 
 def _calibration(posterior: Posterior) -> Table:

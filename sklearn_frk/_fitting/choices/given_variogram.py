@@ -43,7 +43,7 @@ _RANGE_STEP = 4.0  # between the starting ranges of nested structures
 def from_variogram(variogram: Variogram, data: Observations, settings: Settings) -> Model:
     """Return a model that fixes the Variogram's given fields, and starts the rest from a pilot."""
     require_room_for_sites(data, "A Variogram", "Use covariance='matern'")
-    _check_shapes(variogram, data.geometry)
+    _check_shapes(variogram, data)
     lags = ShortLags(data)
     fits = [
         _pilot_fit(variogram, start, data, settings, lags) for start in _starts(variogram, data)
@@ -217,14 +217,15 @@ def _holding_given(model: Model, own: Variogram, term: str, settings: Settings) 
     return model.given({f"{term}.{name}": value for name, value in values.items()})
 
 
-def _check_shapes(variogram: Variogram, geometry: Geometry) -> None:
+def _check_shapes(variogram: Variogram, data: Observations) -> None:
+    geometry = data.geometry
     shapes = {own.shape for own in variogram.structures}
     if shapes == {"white"}:
         raise ValueError(
             "A white structure alone leaves nothing to krige. Add another, as in "
             "Variogram(shape='white') + Variogram(shape='spherical')."
         )
-    if shapes == {"gaussian"} and variogram.nugget == 0:
+    if shapes == {"gaussian"} and variogram.nugget == 0 and not data.family:
         raise ValueError(
             "A Gaussian variogram without a nugget makes the kriging equations all but singular. "
             "Give a small nugget, or add a white structure, or use smoothness=2.5 instead."

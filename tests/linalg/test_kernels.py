@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ from scipy.spatial.distance import cdist
 
 from sklearn_frk._linalg import products, rows_from
 from sklearn_frk._linalg.products import blocked_cross_products
-from sklearn_frk._model.fine_scale.matern_correlation import SMOOTHNESSES, Correlation
+from sklearn_frk._model.fine_scale.correlated_delta import MaternFineScale, Structure
+from sklearn_frk._model.fine_scale.matern_correlation import SMOOTHNESSES, Averages, Correlation
 from sklearn_frk._model.fine_scale.neighbour_search import NeighbourSearch
 from sklearn_frk._model.fine_scale.ordering import Ordering
 
@@ -186,3 +188,28 @@ def test_kriging_weights_against_a_dense_solve(count):
     expected = np.linalg.solve(system + np.diag(added), C[0, used])
     assert_allclose(weights, [*expected, 0], atol=1e-8)
     assert_allclose(error, C[0, 0] - 2 * expected @ C[0, used] + expected @ system @ expected)
+
+
+@pytest.mark.parametrize("are_sums", [False, True])
+def test_the_slopes_of_nested_conditionals_are_their_finite_differences(are_sums):
+    points = np.random.default_rng(0).random((60, 2))
+    neighbours = Ordering.of(points, 8, np.inf).neighbours
+    shapes = [(0.5, "spherical", 30), (1.5, "matern"), (2.5, "gaussian"), (0.5, "white")]
+    plain = MaternFineScale.like(Correlation(1.0, 0.5, np.zeros(0), np.eye(2)), np.inf)
+    delta = replace(plain, structures=tuple(Structure(*own) for own in shapes))
+    values = {"noise.variance": 0.1}
+    for k, term in enumerate(["delta", "delta.2", "delta.3", "delta.4"], 1):
+        own = {"variance": 1 / k, "range": 0.7 / k, "stretch 0": 1.2, "stretch 1": 0.9}
+        values |= {f"{term}.{name}": value for name, value in own.items()}
+
+    def conditionals(values):
+        correlation = delta.correlation(values)
+        sill = values["delta.variance"] / correlation.share
+        packed = correlation.pack(points, sill, values["noise.variance"])
+        sums = Averages(correlation, correlation.pack(points, 1.0), sparse.eye_array(60).tocsr())
+        return (sums if are_sums else correlation).conditionals(packed, neighbours, True)
+
+    names = "delta.variance", "noise.variance", *delta.correlation(values).parameter_names
+    for name, slope in zip(names, conditionals(values)[1], strict=True):
+        low, high = (conditionals(values | {name: values[name] * np.exp(s)}) for s in (-1e-6, 1e-6))
+        assert_allclose(slope, (high[0] - low[0]) / 2e-6, atol=1e-6, err_msg=name)

@@ -12,6 +12,7 @@ from sklearn_frk import FRKRegressor
 from sklearn_frk._basis.bisquare import Basis
 from sklearn_frk._basis.mesh import Mesh
 from sklearn_frk._fitting.choices.variances import learn_surface
+from sklearn_frk._model.fine_scale.correlated_delta import Structure
 from sklearn_frk._model.terms.mesh_field import MaternField
 
 from cases import finite_differences, first_of, make_case, moved, square_knots
@@ -24,7 +25,8 @@ def started(X, y, weight=None, smoothness=None, **options):
     estimator = FRKRegressor(fine_scale=fine_scale, anisotropy=True, **options)
     model, objective = first_of(estimator, X, y, weight)
     if smoothness:
-        model = model.replace(fine_scale=replace(model.fine_scale, smoothness=smoothness))
+        structures = (Structure(smoothness),)
+        model = model.replace(fine_scale=replace(model.fine_scale, structures=structures))
         model = model.at({"delta.variance": 0.3, "noise.variance": 0.05})
     return model, objective
 

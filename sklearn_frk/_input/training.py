@@ -98,7 +98,7 @@ def read_training(
     features = features_of(settings) | {
         Feature.FURTHER_AXES: roles.further,
         Feature.EFFECTS: table.effects,
-        Feature.SLOPES: "varying" in dict(table.effects).values(),
+        Feature.SLOPES: "varying" in table.effects.values(),
         Feature.EXPOSURE: exposure is not None,
         Feature.SHAPES: located.outlines is not None and located.outlines.radii.any(),
         Feature.DASK: is_lazy,

@@ -44,9 +44,7 @@ def observe_in_learnt_scales(training: TrainingRows, settings: Settings) -> Obse
     if isinstance(given, Variogram) and _has_range_for_each_axis(given, geometry):
         return observe(training, _by_extents(geometry, within_space=False))
 
-    learns_space = _may_rescale_space(geometry.space, settings)
-    if isinstance(given, Variogram) and training.columns.effects:
-        learns_space = False  # the offset of a hole would pass for a long range down it
+    learns_space = _may_rescale_space(geometry.space, settings, bool(training.columns.effects))
     as_given = None
     if learns_space and geometry.space.dimension == 2:
         as_given = observe(training, geometry)
@@ -64,7 +62,7 @@ def _has_range_for_each_axis(variogram: Variogram, geometry: Geometry) -> bool:
     return geometry.dimension > 1 and counts == {geometry.dimension}
 
 
-def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
+def _may_rescale_space(space: Plane | Sphere, settings: Settings, has_effects: bool) -> bool:
     """Whether space is flat with several axes, and no setting is in the units of those."""
     if not isinstance(space, Plane) or space.dimension == 1:
         return False
@@ -72,7 +70,9 @@ def _may_rescale_space(space: Plane | Sphere, settings: Settings) -> bool:
         return False
     given = settings.covariance
     if isinstance(given, Variogram):
-        return not (given._has_length or any(own._has_angle for own in given.structures))
+        # With effects, the offset of a hole would pass for a long range down it.
+        has_angle = any(own._has_angle for own in given.structures)
+        return not (given._has_length or has_angle or has_effects)
     return given == "matern"
 
 

@@ -90,8 +90,9 @@ def _pilot_fit(
 
     pilot = Pilot(data, settings, lags, constrain)
     smoothness = variogram._structure(min(SMOOTHNESSES)).smoothness
-    if not variogram._lacks_smoothness and not pilot.start(smoothness).free():
-        return PilotFit(pilot.start(smoothness), 0.0, smoothness)
+    first = pilot.start(smoothness)
+    if not variogram._lacks_smoothness and not first.free():
+        return PilotFit(first, 0.0, smoothness)
     fit = pilot.best() if variogram._lacks_smoothness else pilot.fit(smoothness)
     if start.flatness == 1 and not any(map(_has_only_angles, variogram.structures)):
         fit = fit._replace(model=pilot.with_directions(fit, needs_evidence=True))

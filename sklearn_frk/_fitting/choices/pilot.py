@@ -132,8 +132,7 @@ class Pilot:
         if space.dimension == 2 and not space.has_one_unit:
             n_sites = self._objective.observations.totals.n_sites
             least = max(least, _SECTION_GAIN_PER_SITE * n_sites)
-        directed = self._objective.maximise_afresh(fit.model)
-        if self._objective(directed).value > fit.value + least:
+        if self.directed(fit).value > fit.value + least:
             return fit.model
         return fit.model.without(*(p.name for p in fit.model.free(ANISOTROPY)))
 

@@ -72,18 +72,16 @@ class MaternFineScale:
     def radius(self) -> float:
         return self.neighbours.radius
 
-    def shape_parameters(
-        self, length: float, bounds: tuple[float, float], term: str = "delta"
-    ) -> list[Parameter]:
-        """The parameters of a structure's correlation, with the range starting at ``length``."""
+    def shape_parameters(self, length: float, bounds: tuple[float, float]) -> list[Parameter]:
+        """The parameters of the correlation, with the range starting at ``length``."""
         elongations = [
-            Parameter.near(f"{term}.elongation {i}", 1.0, _ELONGATION_BOUNDS, spread=2.0)
+            Parameter.near(f"delta.elongation {i}", 1.0, _ELONGATION_BOUNDS, spread=2.0)
             for i in range(len(self.neighbours.scales.elongations))
         ]
         return [
-            Parameter.near(f"{term}.range", length, bounds, spread=1.2),
+            Parameter.near("delta.range", length, bounds, spread=1.2),
             *elongations,
-            *anisotropy_parameters(term, self.axes.shape[1]),
+            *anisotropy_parameters("delta", self.axes.shape[1]),
         ]
 
     def correlation(self, values: Values) -> Correlation:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve, cholesky
+from scipy.linalg import cho_solve, cholesky
 
 from ..._data.design import Design
 from ..._data.supports import Nodes
@@ -211,13 +211,12 @@ class Correlation:
     @cached_property
     def stretches(self) -> Array:
         """The ``own_stretches`` of all the structures, over the packed coordinates of all."""
-        zero = np.zeros_like(self._scaling)
+        blocks = np.eye(len(self.structures))
         forms = [
-            block_diag(*(form if other is own else zero for other in self.structures))
-            for own in self.structures
-            for form in own.own_stretches
+            np.kron(np.diag(block), own.own_stretches)
+            for block, own in zip(blocks, self.structures, strict=True)
         ]
-        return np.array(forms)
+        return np.concatenate(forms)
 
     @cached_property
     def own_stretches(self) -> Array:

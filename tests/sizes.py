@@ -38,7 +38,6 @@ PATHS = {
     "gross_error": "_fitting.gross_errors.neighbour_test.GROSS",
     "field_scale_error": "_fitting.choices.field_scales._LOG_ERROR",
     "overdispersion_score": "_fitting.choices.replicates._LEAST_SCORE",
-    "unthinned_readings": "_rasters.gaps._MOST_UNTHINNED",
     "slope_tolerance": "_solver.shrinkage.TOLERANCE",
     "search_tolerance": "_likelihood.variational.SEARCH_TOLERANCE",
     "final_tolerance": "_likelihood.variational.FINAL_TOLERANCE",

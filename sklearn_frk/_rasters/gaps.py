@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 from sklearn.base import clone, is_classifier
 
 from .._estimators.composition import Composition
@@ -16,10 +15,6 @@ from .._utils.unwrapping import unwrapped_with
 from .._utils.workers import single_blas_thread
 from .layout import TIME, Raster, has_every_layer
 
-_MOST_UNTHINNED = 250_000  # readings
-_RIM_CELLS = 5
-_STRIDE = 4
-
 
 def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: Any = None) -> Any:
     """Fill the holes of a raster by kriging. This needs the extra ``grid``.
@@ -28,8 +23,7 @@ def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: A
     ----------
     raster : xarray.DataArray
         Over (y, x) or (lat, lon), and optionally a time. A hole is a cell that is NaN, nodata or
-        outside the valid range. The raster is read into memory. Of over 250,000 readings, the fit
-        takes those within five cells and one time step of a hole, and a sixteenth of the others.
+        outside the valid range. The raster is read into memory.
     estimator : estimator, Pipeline or search, default=None
         By default ``FRKRegressor()``. A copy of it is fitted on a data frame with the columns ``x``
         and ``y`` or ``lon`` and ``lat``, any ``time``, and the covariates.
@@ -65,7 +59,6 @@ def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: A
         estimator = FRKRegressor() if given_std is None else FRKRegressor(noise_variance=1)
     model = clone(estimator)
     if is_hole.any():
-        is_training = _thinned_far_from_holes(is_training, is_hole)
         training = checked.table(is_training, layers)
         holes = checked.table(is_hole, layers)
         if checked.has_time and checked.values.shape[0] == 1:
@@ -77,16 +70,6 @@ def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: A
     if is_classifier(model):
         mean[is_read] = mean[is_read] == mean[is_read].max()
     return _dataset(raster, checked, mean, errors, model)
-
-
-def _thinned_far_from_holes(is_read: Array, is_hole: Array) -> Array:
-    """On a large raster, the readings round the holes, and a sparse grid of the others."""
-    if np.count_nonzero(is_read) <= _MOST_UNTHINNED:
-        return is_read
-    window = (3, 2 * _RIM_CELLS + 1, 2 * _RIM_CELLS + 1)[-is_hole.ndim :]
-    is_kept = maximum_filter(is_hole, window)
-    is_kept[..., ::_STRIDE, ::_STRIDE] = True
-    return np.asarray(is_read & is_kept)
 
 
 def _fit(model: Any, X: Any, y: Array, weight: Array | None) -> None:

@@ -14,8 +14,6 @@ from sklearn.preprocessing import FunctionTransformer
 
 from sklearn_frk import FRKClassifier, FRKRegressor, StackedFRKRegressor, fill_gaps, raster_to_rows
 
-from sizes import set_sizes
-
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
 
@@ -146,14 +144,6 @@ def test_any_wrapper_is_told_of_the_time_and_the_weights(kind):
     days = xarray.concat([CLOUDY[::2, ::2], TRUTH[::2, ::2] + 1], pd.Index([1, 2], name="time"))
     grid = fill_gaps(days, estimator, std=0.05)
     assert np.abs(grid["mean"][0] - TRUTH[::2, ::2]).max() < 0.3
-
-
-def test_thinning_the_readings_far_from_the_holes_hardly_changes_them(monkeypatch):
-    whole = fill_gaps(CLOUDY)
-    set_sizes(monkeypatch, unthinned_readings=100)
-    thinned = fill_gaps(CLOUDY)
-    assert_filled(thinned)
-    assert 0 < np.std(((thinned["mean"] - whole["mean"]) / whole["std"]).values[HOLES]) < 0.7
 
 
 def test_a_hole_without_a_covariate_stays_blank():

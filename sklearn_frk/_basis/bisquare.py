@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from .._geometry import Geometry
 from .._utils.typing import Array, Sparse, Tree
 from .bisquare_loop import KnotTrees, fill_rows, in_three_dimensions
-from .continuation import edge_weights, field_correlation
+from .continuation import Edge, field_correlation
 
 # No point inside a generated lattice is farther from a node than this many least distances.
 COVERING_RADIUS = 0.8
@@ -45,6 +45,10 @@ class Resolution:
     @cached_property
     def tree(self) -> Tree:
         return KDTree(self.points)
+
+    @cached_property
+    def edge(self) -> Edge:
+        return Edge(self.tree, self.spacing)
 
 
 class Reach(NamedTuple):
@@ -223,7 +227,7 @@ class Basis:
         if not len(outside):
             return S
         places = self.knots.geometry.places(points[outside])
-        edge = edge_weights(self.knots.resolutions[level].tree, places).tocoo()
+        edge = self.knots.resolutions[level].edge.weights(places).tocoo()
         positions = outside[edge.row].astype(np.int32), (run.start + edge.col).astype(np.int32)
         return S + sparse.csr_array((shares[shares > 0][edge.row] * edge.data, positions), S.shape)
 

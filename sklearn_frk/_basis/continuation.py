@@ -5,25 +5,65 @@ field of variance 1 − ρ(d)², where ρ is its own Matérn correlation. So the
 """
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 from scipy.special import gamma, kv
 
-from .._linalg import rows_from
 from .._utils.floats import TINY
 from .._utils.typing import Array, Sparse, Tree
 
 _EDGE_KNOTS = 4  # a mean of more would vary too little
+_THINNED_KNOTS = 10  # farther out, where the independent field has most of the variance
+_CROWD = 15  # a knot and its two nearest shells, in any lattice
+_CELL_OFFSET = 0.37  # keeps the borders of the cells off the knots
 _NEGLIGIBLE = 0.01  # a correlation, which is subtracted so that distant rows of S are empty
 
 
-def edge_weights(knots: Tree, points: Array) -> Sparse:
-    """The weights of the nearest knots at each point: Shepard's, as Franke and Little cut them off.
+class Edge:
+    """The knots of a lattice, as seen from outside it.
 
-    They sum to 1, and are continuous in the point, even midway across a bay.
+    The farther out a point lies, the more they are thinned, so that it sees more of the edge. The
+    two shores of a bay then blend gradually, where their nearest knots would meet in a cliff.
     """
-    count = min(_EDGE_KNOTS + 1, knots.n)
-    chords, nearest = knots.query(points, np.arange(1, count + 1))
+
+    def __init__(self, knots: Tree, spacing: float) -> None:
+        self._knots = knots
+        self._spacing = spacing
+        chords, _ = knots.query(knots.data, np.arange(1, min(_CROWD, knots.n) + 1))
+        loneliness = np.round(chords.mean(axis=1) / spacing, 6)
+        self._outermost_first = np.argsort(-loneliness, kind="stable")
+
+    def weights(self, points: Array) -> Sparse:
+        """The weights of the knots at each point. They sum to 1, and are continuous."""
+        knots = self._knots
+        chords, _ = knots.query(points)
+        octaves = np.log2(np.maximum(chords / self._spacing, 1))
+        weights = _shepard_weights(knots, _EDGE_KNOTS, points, 1 - octaves)
+        for octave in range(1, int(np.ceil(octaves.max())) + 1):
+            kept = self._thinned(self._spacing * 2**octave)
+            shares = 1 - np.abs(octaves - octave)
+            own = _shepard_weights(KDTree(knots.data[kept]), _THINNED_KNOTS, points, shares)
+            weights += own @ sparse.eye_array(knots.n, format="csr")[kept]
+        return weights
+
+    def _thinned(self, width: float) -> Array:
+        """The outermost knot in each cell of a grid."""
+        offsets = self._knots.data[self._outermost_first] - self._knots.mins
+        cells = np.floor(offsets / width + _CELL_OFFSET).astype(np.int64)
+        labels = np.ravel_multi_index(cells.T, cells.max(axis=0) + 1)
+        _, first = np.unique(labels, return_index=True)
+        return np.asarray(self._outermost_first[first])
+
+
+def _shepard_weights(knots: Tree, n_nearest: int, points: Array, totals: Array) -> Sparse:
+    """Shepard's weights, as Franke and Little cut them off, in the rows whose total is positive."""
+    rows = np.flatnonzero(totals > 0)
+    count = min(n_nearest + 1, knots.n)
+    chords, nearest = knots.query(points[rows], np.arange(1, count + 1))
     weights = (chords[:, -1:] / (chords + TINY) - 1) ** 2 + TINY
-    return rows_from(nearest, weights / weights.sum(axis=1, keepdims=True), knots.n)
+    weights *= totals[rows, None] / weights.sum(axis=1, keepdims=True)
+    positions = rows.repeat(count), nearest.ravel()
+    return sparse.csr_array((weights.ravel(), positions), (len(points), knots.n))
 
 
 def field_correlation(distances: Array, length: float, dimension: int) -> Array:

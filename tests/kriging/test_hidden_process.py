@@ -27,6 +27,19 @@ def test_the_end_of_the_knots_leaves_no_mark(model):
     assert rises[2:].max() < 2 * rises[:2].mean()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_shores_of_a_bay_meet_in_no_cliff(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(0, 10, (8000, 2))
+    X = X[X.min(axis=1) < 1]  # the shape of an L
+    y = np.sin((X[:, 0] - X[:, 1]) / 3) + rng.normal(0, 0.1, len(X))
+    model = FRKRegressor(1, fine_scale="white", trend="constant").fit(X, y)
+    across = np.outer(np.linspace(-2, 2, 401), [1, -1])
+    steps = [np.diff(model.predict(middle + across)) for middle in range(1, 10)]
+    steepest_true_step = 0.02 / 3
+    assert np.abs(steps).max() < 3 * steepest_true_step
+
+
 def test_a_small_block_beyond_the_knots_is_as_uncertain_as_its_points(model):
     square = np.indices((10, 10)).reshape(2, -1).T / 9
     for corner in ([13.5, 4.5], [19, 19]):

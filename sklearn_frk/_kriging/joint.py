@@ -16,7 +16,7 @@ from .._utils.typing import Array, Matrix, Sparse
 from .._utils.workers import SERIAL, Workers, fold, slices
 from .pointwise import chunk_floats, krige, require_room
 from .posterior import Posterior
-from .remainders import Remainders
+from .remainders import Remainders, joint_neighbours
 from .targets import NodeRows, PredictionRows, Remainder, Targets, targets_at
 from .tile_sites import with_sites_near
 
@@ -203,6 +203,7 @@ def _remainder_floats(posterior: Posterior, count: int) -> int:
     if field is None:
         return 16 * count
     n_points = count + min(count * field.n_neighbours, len(field.spans) + posterior.n_unkept)
+    vecchia_floats = (10 + 2 * joint_neighbours(field.correlation)) * n_points
     if posterior.is_exact:
-        return 2 * field.n_neighbours**2 + 100 * n_points
-    return 12 * field.n_neighbours * count + 100 * n_points
+        return 2 * field.n_neighbours**2 + vecchia_floats
+    return 12 * field.n_neighbours * count + vecchia_floats

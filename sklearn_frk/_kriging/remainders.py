@@ -35,6 +35,8 @@ from .posterior import Posterior
 from .targets import PredictionRows, Remainder
 
 JOINT_NEIGHBOURS = 45  # that each point of a draw or of a large block is conditioned on
+_GAUSSIAN_NEIGHBOURS = 256  # in so smooth a field, near points hardly screen the far ones
+_MOSTLY_GAUSSIAN = 0.95  # of the sill
 _DRAWN_FLOATS = 2**23
 _BLOCK_POINTS = 2**17
 # Up to so many in a block, or in all blocks, a sum over all pairs is cheaper than conditioning.
@@ -366,11 +368,17 @@ class _ExactPart(_CorrelatedPart):
         return self._correlation.covariances(packed, packed)
 
 
+def joint_neighbours(correlation: Correlation) -> int:
+    """The size of the conditioning sets in a draw or a large block."""
+    share = sum(own.share for own in correlation.structures if own.shape == "gaussian")
+    return _GAUSSIAN_NEIGHBOURS if share > _MOSTLY_GAUSSIAN else JOINT_NEIGHBOURS
+
+
 def _vecchia_factor(
     correlation: Correlation, packed: Array, positions: Array, radius: float
 ) -> tuple[Ordering, Array]:
     """An ordering of the points, and Vecchia's A for which A'A is the precision of δ at them."""
-    ordering = Ordering.of(positions, JOINT_NEIGHBOURS, radius)
+    ordering = Ordering.of(positions, joint_neighbours(correlation), radius)
     return ordering, correlation.conditionals(packed, ordering.neighbours)[0]
 
 

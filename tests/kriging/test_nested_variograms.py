@@ -98,6 +98,17 @@ def test_joint_errors_are_those_of_the_dense_equations():
     assert_allclose(between_boxes.diagonal(), model.predict(boxes, True)[1] ** 2)
 
 
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_draws_of_a_nearly_noiseless_gaussian_field_have_its_standard_errors(is_nested):
+    X, new = np.split(scattered(600), [200])
+    variogram = Variogram(1, 30, nugget=1e-6, shape="gaussian")
+    if is_nested:
+        variogram += Variogram(1e-5, 30, smoothness=2.5)
+    model = kriged(variogram, X, drawn(variogram, X))
+    draws = model.sample_y(new, 2000, random_state=0)
+    assert_allclose(draws.std(axis=1), model.predict(new, True)[1], rtol=0.08)
+
+
 def test_wide_cells_are_the_means_of_points_that_fill_them():
     X = scattered(700)
     model = kriged(NESTED, X, drawn(NESTED, X))

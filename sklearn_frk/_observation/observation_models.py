@@ -194,7 +194,7 @@ class BoxCox(NonlinearObservation):
 
     @property
     def is_explosive(self) -> bool:
-        return True
+        return self.power < 1
 
     def __call__(self, y: Array) -> Array:
         """The transform z of training readings."""

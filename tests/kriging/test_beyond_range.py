@@ -35,6 +35,12 @@ def test_a_normal_y_follows_its_slope_beyond_the_range():
     assert np.diff(model.predict([[5, 5, 2], [5, 5, 6]]))[0] == pytest.approx(4, rel=0.05)
 
 
+def test_an_amount_under_a_power_of_one_follows_its_slope_too():
+    amount = 2 + np.sin(X[:, 0]) + 5 * X[:, 2] + np.random.default_rng(1).normal(0, 0.2, 300)
+    model = FRKRegressor(n_knots=60, power=1).fit(X, amount.clip(0))
+    assert np.diff(model.predict([[5, 5, 2], [5, 5, 6]]))[0] == pytest.approx(20, rel=0.05)
+
+
 def test_a_curve_follows_the_log_of_a_skewed_column():
     rng = np.random.default_rng(2)
     z = rng.normal(size=300).clip(-2.5, 2.5)

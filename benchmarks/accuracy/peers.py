@@ -11,10 +11,12 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.common import muygpys
 from benchmarks.common.data import LOADERS, DataUnavailableError
 from benchmarks.common.measure import best_setting, measure
 from benchmarks.common.methods import (
     METHOD_NAMES,
+    Method,
     design_matrix,
     methods_for,
     predict_every_split,
@@ -27,8 +29,14 @@ from sklearn_frk.metrics import coverage, crps
 
 TILES = 12  # along each side
 TIE = 0.01  # tiles cannot tell squared errors this close apart, so the simpler setting runs
-# Where tiles choose badly, GPBoost has the best setting known on the whole set.
-BEST_ON_THE_WHOLE = {"satellite": "matern_ard, ν = 0.5", "simulated": "matern, ν = 0.5"}
+# GPBoost's trials take over an hour, so their outcome is kept. `--retune` repeats them.
+GPBOOST_SETTINGS = {
+    "matern, ν = 0.5": ["simulated", "airs", "rio-ties", "rio-stretches"],
+    "matern, ν = 1.5": ["meuse", "gravity"],
+    "matern_ard, ν = 0.5": ["us", "us-january", "satellite", "noaa"],
+    "matern_ard, ν = 1.5": ["us-july", "satellite-pixels", "terrain-2k", "terrain-10k", "terrain"],
+    "matern_space_time, ν = 0.5": ["jason"],
+}
 # Heaton et al. (2019) on the satellite data, as reprinted in the FRK v2 paper of
 # Sainsbury-Dale, Zammit-Mangion and Cressie.
 HEATON_SATELLITE = {
@@ -76,8 +84,21 @@ def fifths(data):
     return np.array_split(np.concatenate(local).argsort(), 5)
 
 
+def methods_to_run(name, data, is_retuned):
+    methods = methods_for(data)
+    if not (data.has_time or data.advice):
+        methods["muygpys"] = Method("MuyGPyS", muygpys.predict_muygpys, muygpys.SETTINGS)
+    for setting, names in GPBOOST_SETTINGS.items():
+        if name in names and not is_retuned:
+            peer = methods["gpboost"]
+            methods["gpboost"] = replace(peer, settings={setting: peer.settings[setting]})
+    return methods
+
+
 def evaluate(method, data, groups, trial_rows):
     print(f"{data.title}: {method.label}", file=sys.stderr)
+    if method.predict is muygpys.predict_muygpys:  # which is quick enough to try on all the rows
+        trial_rows = len(data.y) * len(data.splits)
     trial = partial(squared_error, method.predict, trial_of(data, trial_rows))
     name = best_setting(trial, method.settings, TIE if needs_tiles(data, trial_rows) else 0)
     run = measure(
@@ -109,6 +130,11 @@ def add_arguments(parser):
         default=10_000,
         help="about how many training rows a peer's settings are tried on",
     )
+    parser.add_argument(
+        "--retune",
+        action="store_true",
+        help="try GPBoost's settings again; tiles choose badly for satellite and simulated",
+    )
 
 
 def main(args):
@@ -119,11 +145,7 @@ def main(args):
         except DataUnavailableError as reason:
             print(f"Skipping {name}: {reason}.", file=sys.stderr)
             continue
-        methods = methods_for(data)
-        if name in BEST_ON_THE_WHOLE and needs_tiles(data, args.trial_rows):
-            best = BEST_ON_THE_WHOLE[name]
-            peer = methods["gpboost"]
-            methods["gpboost"] = replace(peer, settings={best: peer.settings[best]})
+        methods = methods_to_run(name, data, args.retune)
         chosen = [method for key, method in methods.items() if key in args.methods]
         groups = fifths(data)
         train, test = data.splits[0]

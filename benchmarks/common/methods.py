@@ -168,6 +168,7 @@ METHOD_NAMES = [
     "stationary",
     "height",
     "gpboost",
+    "muygpys",
     "trees",
     "forest",
     "pykrige",

@@ -1,57 +1,22 @@
-"""CPU and peak memory over those of MuyGPyS, and over those of an earlier commit.
+"""CPU and peak memory over those of an earlier commit, which is taken from git.
 
-Each call runs in a fresh process on one thread, and the two sides of a ratio run in turn. MuyGPyS
-has the smoothness that predicts the test rows best. The earlier commit is taken from git.
+Each call runs in a fresh process on one thread, and the two sides of a ratio run in turn.
 """
 
 import sys
 import time
 import warnings
-from dataclasses import replace
-from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks.common import muygpys
 from benchmarks.common.data import LOADERS, require_local
 from benchmarks.common.fields import scattered
-from benchmarks.common.measure import best_setting, checked_out, load_compiled_code, measure
-from benchmarks.common.methods import predict_frk
-from benchmarks.common.scoring import rms
-from benchmarks.common.tables import add_tables_option, run_tables
+from benchmarks.common.measure import checked_out, load_compiled_code, measure
+from benchmarks.common.report import Report
 from benchmarks.yardstick.sets import SETS
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor
-
-PEER_SETS = "us", "airs", "rio-stretches", "satellite", "terrain"
-TIE = 0.01  # of settings whose errors are this close, the first runs
-
-
-def error_of_muygpys(data, **setting):
-    train, test = data.splits[0]
-    return rms(data.y[test] - muygpys.predict_muygpys(data, train, test, **setting)[0])
-
-
-def against_muygpys():
-    ratios = []
-    for name in PEER_SETS:
-        data = LOADERS[name]()
-        data = replace(data, splits=data.splits[:1])
-        train, test = data.splits[0]
-        best = best_setting(partial(error_of_muygpys, data), muygpys.SETTINGS, TIE)
-        ours = measure(predict_frk, data, train, test, warm_up=load_compiled_code)
-        theirs = measure(muygpys.predict_muygpys, data, train, test, **muygpys.SETTINGS[best])
-        errors = [rms(data.y[test] - run.result[0]) for run in (ours, theirs)]
-        ratios.append(ours.cpu_seconds / theirs.cpu_seconds)
-        yield {
-            "data": data.title,
-            "its setting": best,
-            "RMSE: ours, its": f"{errors[0]:#.4g}, {errors[1]:#.4g}",
-            "CPU s: ours, its": f"{ours.cpu_seconds:.2f}, {theirs.cpu_seconds:.2f}",
-            "CPU ratio": f"{ratios[-1]:.2f}",
-        }
-    yield {"data": "geometric mean", "CPU ratio": f"{gmean(ratios):.2f}"}
 
 
 def cpu_seconds(function, *args, **kwargs):
@@ -128,10 +93,8 @@ def against_commit(commit):
 
 
 def add_arguments(parser):
-    add_tables_option(parser, ["muygpys", "commit"])
     parser.add_argument("--commit", default="dea36c4", help="by default that of release 0.4")
 
 
 def main(args):
-    tables = {"muygpys": against_muygpys, "commit": partial(against_commit, args.commit)}
-    run_tables("versus", tables, args.tables)
+    Report("versus").add(f"Against {args.commit}", list(against_commit(args.commit)))

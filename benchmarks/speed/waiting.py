@@ -13,8 +13,7 @@ import numpy as np
 from benchmarks.common.data import LOADERS, require_local
 from benchmarks.common.fields import MILLION, scattered
 from benchmarks.common.flops import dgemm_rate, factor_flops
-from benchmarks.common.measure import THREAD_VARIABLES, load_compiled_code, measure
-from benchmarks.common.methods import predict_every_split, predict_frk, predict_gpboost
+from benchmarks.common.measure import THREAD_VARIABLES
 from benchmarks.common.report import ROOT
 from benchmarks.common.tables import add_tables_option, run_tables
 from sklearn_frk import FRKClassifier, FRKRegressor, GeneralizedFRKRegressor, Variogram
@@ -143,22 +142,6 @@ def factor():
         }
 
 
-def gpboost():
-    """Its second setting has a range for each axis, of which the height is one."""
-    us = LOADERS["us"]()
-    meuse = LOADERS["meuse"]()
-    for data, function in [(us, "matern"), (us, "matern_ard"), (meuse, "matern")]:
-
-        def pair(data=data, function=function):
-            exponential = {"cov_function": function, "cov_fct_shape": 0.5}
-            ours = measure(predict_every_split, predict_frk, data, warm_up=load_compiled_code)
-            theirs = measure(predict_every_split, predict_gpboost, data, **exponential)
-            return ours.cpu_seconds, theirs.cpu_seconds
-
-        name = f"{data.title}: CPU over that of GPBoost's exponential {function}"
-        yield ratio(name, pair, repeats=REPEATS if data is meuse else 1)
-
-
 TABLES = {
     "grid": grid,
     "totals": totals,
@@ -167,7 +150,6 @@ TABLES = {
     "compiling": compiling,
     "jobs": jobs,
     "factor": factor,
-    "gpboost": gpboost,
 }
 
 

@@ -2,8 +2,8 @@
 Rain, and the chance of it
 ==========================
 
-Rain is skewed, and mostly zero. So the default kriges a power of it, and every answer
-is an amount again. ``predict_exceedance`` gives the chance of more than any limit.
+Daily precipitation is skewed, and mostly zero. So the default kriges a power of it, and every
+answer is an amount again. ``exceedance`` maps the chance of more than any limit.
 """
 
 import matplotlib.pyplot as plt
@@ -18,12 +18,10 @@ wetness = np.cos(X @ rng.standard_t(3, (2, 300)) / 15 + rng.uniform(0, 7, 300)).
 rain = 6 * np.maximum(wetness + rng.normal(0, 0.2, len(X)), 0) ** 2
 
 model = FRKRegressor().fit(X, rain)
-east, north = np.meshgrid(np.arange(101), np.arange(101))
-nodes = np.column_stack([east.ravel(), north.ravel()])
-chance = model.predict_exceedance(nodes, 0, include_noise=True).reshape(east.shape)
+chance = model.predict_grid(exceedance=[0], include_noise=True)["exceedance"]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plot_prediction(model, ax=left).set_title(f"Expected rain, from its power {model.power_:g}")
-figure.colorbar(right.pcolormesh(east, north, chance, cmap="Blues", vmin=0, vmax=1))
+chance.plot(ax=right, cmap="Blues", vmin=0, vmax=1, cbar_kwargs={"label": "chance"})
 right.set(title="The chance of any rain", aspect="equal")
 plt.show()

@@ -25,7 +25,7 @@ __all__ = [
     "predict_grid",
     "raster_to_rows",
 ]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Pickles name a class by its module, and the private one may move.
 for _name in __all__:

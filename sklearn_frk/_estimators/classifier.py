@@ -84,7 +84,8 @@ class FRKClassifier(ClassifierMixin, LatentFRK):
         y : array-like of shape (n,)
             Two different labels of any type.
         sample_weight : array-like of shape (n,), default=None
-            How many readings each row counts for.
+            How many readings each row counts for. Survey weights, which are not small whole
+            numbers, are scaled to a mean of 1.
 
         Returns
         -------

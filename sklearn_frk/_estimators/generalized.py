@@ -162,7 +162,7 @@ class GeneralizedFRKRegressor(Regressor, LatentFRK):
             Counts or amounts as they were read, not divided by the exposure.
         sample_weight : array-like of shape (n,), default=None
             How many readings each row counts for. Survey weights, which are not small whole
-            numbers, are scaled to a mean of 1.
+            numbers, are scaled to a mean of 1. For "box_cox" they are precisions instead.
         left_censored, right_censored : array-like of bools of shape (n,), default=None
             The rows whose reading is known only to lie below y, as a non-detect does, or above it.
             They serve "box_cox" only.

@@ -86,7 +86,8 @@ class HurdleRegressor(Regressor, FieldPredictor, LeaveOneOutPredictor, Compositi
         y : array-like of shape (n,)
             Amounts, of which some are zero and some positive.
         sample_weight : array-like of shape (n,), default=None
-            How many readings each row counts for.
+            How many readings each row counts for. Survey weights, which are not small whole
+            numbers, are scaled to a mean of 1.
 
         Returns
         -------

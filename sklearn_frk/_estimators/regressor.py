@@ -28,9 +28,8 @@ class FRKRegressor(Regressor, BaseFRK):
     X may be a GeoDataFrame or a GeoSeries, here and in every method. A polygon or a line then
     stands for the mean of the process over it, and its covariates for their means.
 
-    The predictive distribution is normal, unless the fit's residuals have heavier tails. It is
-    then Student's t, with the same standard deviation: for a new reading, and with a correlated δ
-    also for the hidden process.
+    The predictive distribution is normal, on the scale of any ``power`` of y. Without a power, it
+    may be Student's t with the same standard deviation, as ``robust`` describes.
 
     Parameters
     ----------
@@ -40,6 +39,8 @@ class FRKRegressor(Regressor, BaseFRK):
         The total over all resolutions, met to within 10%. "auto" chooses from the training data.
     knots : list of arrays of shape (m_l, d), default=None
         Your own knots, one array for each resolution. They override the two parameters above.
+        As in the paper's model, there is then no power, shrinkage, local variance or discounting
+        unless you ask for it.
     method : {"auto", "reml", "aecm", "em"}, default="auto"
         "em" and "aecm" are the algorithms of Pazdernik and Maitra, on their model with an
         unstructured K. EM holds the bandwidth b, and AECM learns it. "reml" maximises the
@@ -70,7 +71,7 @@ class FRKRegressor(Regressor, BaseFRK):
         Whether rows that their neighbours contradict grossly are discounted, with a warning. The
         process is then as uncertain at their sites as they disagree. "auto" does so where they
         would spoil the map. In the paper's own model and with a `Variogram`, it only warns.
-        Unless this is False, quantiles also follow heavy tails.
+        Unless it is False or only warns, quantiles also follow heavy tails.
     anisotropy : bool or "auto", default="auto"
         Whether a Matérn field's range depends on direction. "auto" lets it, except on survey
         lines, in sections and in volumes that give too little evidence. Unless this is False,
@@ -109,8 +110,8 @@ class FRKRegressor(Regressor, BaseFRK):
         several fields, or in the paper's own model. Predictions stay in the units of y.
     tol : float, default=1e-3
         Fitting stops when the next iteration would gain less log-likelihood than this times the
-        size of the problem: for "matern", twice the knots and at least 1,500; for "unstructured",
-        a tenth of the sites.
+        size of the problem: for "matern", the largest of twice the knots, a hundredth of the sites
+        and 1,500; for "unstructured", a tenth of the sites. A family and a `Variogram` count less.
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None

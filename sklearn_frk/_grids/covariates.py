@@ -29,7 +29,8 @@ def covariates_on_grid(
     if set(by_name) != set(names):
         raise ValueError(
             f"This model needs covariates {list(names)} on the grid, but got {list(by_name)}. "
-            f"Pass covariates as a dict of numbers or arrays of shape {shape_of(axes)}."
+            f"Pass covariates as a dict of numbers or arrays of shape {shape_of(axes)}. "
+            "If a column was not meant as a covariate, drop it from X and fit again."
         )
     layout = columns.layout
     all_names = layout.names or range(len(layout.labels))

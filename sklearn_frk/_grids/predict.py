@@ -48,7 +48,8 @@ def predict_grid(
     spacing : float or (dy, dx), default=None
         The distance between nodes, in the units of the coordinates.
     shape : (ny, nx), default=None
-        The number of nodes, instead of ``spacing``. By default 200 along the longer side.
+        The number of nodes, instead of ``spacing``. By default 200 along the longer side, or 50
+        in a volume.
     covariates : dict or array of shape (ny, nx, n_covariates), default=None
         Needed if the model has covariates. A dict maps each one's name (its index, if X had no
         names) to a number, an array of the grid's shape, or a DataArray over (y, x) or (lat,

@@ -8,6 +8,7 @@ from sklearn.base import clone, is_classifier
 from .._estimators.composition import Composition
 from .._estimators.predictor import Predictor
 from .._estimators.regressor import FRKRegressor
+from .._estimators.stacked import StackedFRKRegressor
 from .._grids.cf_dataset import described, template_coordinates
 from .._grids.packing import units_of
 from .._utils.typing import Array
@@ -22,8 +23,8 @@ def fill_gaps(raster: Any, estimator: Any = None, std: Any = None, covariates: A
     Parameters
     ----------
     raster : xarray.DataArray
-        Over (y, x) or (lat, lon), and optionally a time. A hole is a cell that is NaN, nodata or
-        outside the valid range. The raster is read into memory.
+        Over (y, x) or (lat, lon), and optionally a time. A hole is a cell that is NaN, nodata,
+        outside the valid range, or a large fill code such as −9999. The raster is read into memory.
     estimator : estimator, Pipeline or search, default=None
         By default ``FRKRegressor()``. A copy of it is fitted on a data frame with the columns ``x``
         and ``y`` or ``lon`` and ``lat``, any ``time``, and the covariates.
@@ -85,6 +86,11 @@ def _fit(model: Any, X: Any, y: Array, weight: Array | None) -> None:
         last = inner
     if not isinstance(last, Predictor):
         raise TypeError(f"estimator must end in an estimator of sklearn_frk; got {last!r}.")
+    if weight is not None and isinstance(last, StackedFRKRegressor):
+        raise ValueError(
+            "With std, a hole gets the error of the true value, but a stack describes only new "
+            "readings. Leave out std, or give the estimator that the stack wraps."
+        )
     if TIME in X:
         model.set_params(**{prefix + name: TIME for name in _unset_time(last)})
     model.fit(X, y, **({} if weight is None else {keyword: weight}))

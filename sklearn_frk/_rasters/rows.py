@@ -21,8 +21,8 @@ def raster_to_rows(
     Parameters
     ----------
     raster : xarray.DataArray
-        Over (y, x) or (lat, lon), and optionally a time. Cells that are NaN, nodata or outside the
-        valid range give no row.
+        Over (y, x) or (lat, lon), and optionally a time. Cells that are NaN, nodata, outside the
+        valid range, or a large fill code such as −9999 give no row.
     std : float, array or DataArray, default=None
         The standard deviation of each cell's error, on the raster's own cells.
     covariates : dict, Dataset or DataArray, default=None

@@ -257,6 +257,8 @@ def _notes_on_scale(posterior: Posterior) -> list[str]:
         notes.append(f"Variances are those of the columns of y divided by their scales: {scales}.")
     if posterior.slope_stds is not None:
         notes.append("Slopes with a prior are shrunk towards 0, or a learner's towards 1.")
+    if any(isinstance(term, Unstructured) for term in posterior.model.terms):
+        notes.append("Unless y holds many fields, this K's standard errors can be far too small.")
     if posterior.surface is not None:
         notes.append("Variances are those where the local scale is 1.")
     return notes

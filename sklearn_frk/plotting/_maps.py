@@ -69,13 +69,15 @@ def plot_prediction(
     return ax
 
 
-def plot_std(model: Any, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
+def plot_std(model: Any, *, field: int = 0, ax: Axes | None = None, **grid_params: Any) -> Axes:
     """Map the kriging standard error of the hidden process; on a line, draw its curve.
 
     Parameters
     ----------
     model : FRKRegressor, FRKClassifier or GeneralizedFRKRegressor
         A fitted model with one or two coordinates.
+    field : int, default=0
+        Which column of a 2-D y to show.
     ax : matplotlib.axes.Axes, default=None
         Where to draw; by default on a new figure.
     **grid_params
@@ -87,7 +89,7 @@ def plot_std(model: Any, *, ax: Axes | None = None, **grid_params: Any) -> Axes:
         The Axes drawn on.
     """
     inputs = Inputs.of(model, grid_params.get("covariates"))
-    std = _grid(model, inputs, 0, grid_params)["std"]  # the same for every field
+    std = _grid(model, inputs, field, grid_params)["std"]
     ax = axes_or_new(ax)
     label = "kriging standard error"
     if std.ndim == 2:
@@ -195,6 +197,12 @@ def _require_at_most_2d(inputs: Inputs) -> None:
 
 def _grid(model: Any, inputs: Inputs, field: int, grid_params: dict[str, Any]) -> Any:
     """Return one field of ``predict_grid``, at a single time."""
+    for layer in ("quantiles", "exceedance"):
+        if grid_params.get(layer) is not None:
+            raise ValueError(
+                f"This plot does not show {layer}. Draw that layer of the grid instead: "
+                f"model.predict_grid({layer}=...)[{layer!r}].plot()."
+            )
     columns = inputs.columns
     covariates = grid_params.get("covariates")
     if columns.geometry.dimension - (columns.time_kind is not None) == 3:

@@ -90,11 +90,18 @@ def test_maps_take_covariates_and_the_names_of_the_columns(coords):
         assert (drawn.get_xlabel(), drawn.get_ylabel()) == ("east", "north")
 
 
-def test_field_chooses_a_column_of_y(two_fields):
+@pytest.mark.parametrize("layer", ["quantiles", "exceedance"])
+def test_a_layer_that_would_not_be_drawn_is_refused(line, layer):
+    with pytest.raises(ValueError, match=f"predict_grid.{layer}"):
+        plotting.plot_prediction(line, **{layer: [0.5]})
+
+
+@pytest.mark.parametrize("layer", MAPS)
+def test_field_chooses_a_column_of_y(two_fields, layer):
     model, _ = two_fields
-    expected = model.predict_grid(shape=(4, 7))["mean"]
+    expected = model.predict_grid(shape=(4, 7))[layer]
     for field in range(2):
-        ax = plotting.plot_prediction(model, field=field, shape=(4, 7))
+        ax = MAPS[layer](model, field=field, shape=(4, 7))
         assert_allclose(mesh_of(ax)[2], expected.isel(field=field))
     with pytest.raises(ValueError, match="field must be an integer from 0 to 1"):
         plotting.plot_prediction(model, field=2)

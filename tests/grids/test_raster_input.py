@@ -239,3 +239,8 @@ def test_a_curved_grid_without_a_crs_is_refused():
     coords |= {"lon": (("y", "x"), column + row / 3), "lat": (("y", "x"), row - column / 3)}
     with pytest.raises(ValueError, match="2-D coordinates"):
         raster_to_rows(xarray.DataArray(np.ones((4, 5)), coords, ("y", "x")))
+
+
+def test_a_stack_cannot_give_the_error_of_the_true_value():
+    with pytest.raises(ValueError, match="Leave out std"):
+        fill_gaps(scene()[1], StackedFRKRegressor(), std=0.05)

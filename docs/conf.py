@@ -29,6 +29,7 @@ default_role = "py:obj"
 myst_heading_anchors, myst_enable_extensions = 3, ["dollarmath"]
 html_math_renderer = "mathml"
 MATH_FONTS = "Latin Modern Math, STIX Two Math, Cambria Math, DejaVu Math TeX Gyre, math"
+smartquotes = False  # they would turn the quotes of default="auto" the wrong way
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 numpydoc_show_class_members = False
 maximum_signature_line_length = 100

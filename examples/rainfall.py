@@ -23,5 +23,5 @@ chance = model.predict_grid(exceedance=[0], include_noise=True)["exceedance"]
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plot_prediction(model, ax=left).set_title(f"Expected rain, from its power {model.power_:g}")
 chance.plot(ax=right, cmap="Blues", vmin=0, vmax=1, cbar_kwargs={"label": "chance"})
-right.set(title="The chance of any rain", aspect="equal")
+right.set(title="The chance of any rain", xlabel="x", ylabel="y", aspect="equal")
 plt.show()

@@ -142,7 +142,7 @@ def test_any_wrapper_is_told_of_the_time_and_the_weights(kind):
         "stack": StackedFRKRegressor(),
     }[kind]
     days = xarray.concat([CLOUDY[::2, ::2], TRUTH[::2, ::2] + 1], pd.Index([1, 2], name="time"))
-    grid = fill_gaps(days, estimator, std=0.05)
+    grid = fill_gaps(days, estimator, std=None if kind == "stack" else 0.05)
     assert np.abs(grid["mean"][0] - TRUTH[::2, ::2]).max() < 0.3
 
 

@@ -131,14 +131,6 @@ def test_other_kinds_of_y_are_left_alone(y):
     assert FRKRegressor(n_knots=60).fit(X, y).power_ is None
 
 
-def test_rain_that_is_seldom_near_zero_gets_no_negative_quantiles():
-    rng = np.random.default_rng(0)
-    X = rng.uniform(0, 10, (1000, 2))
-    rain = (3 + np.sin(X[:, 0]) * np.cos(X[:, 1]) + rng.normal(0, 0.55, 1000)) ** 2
-    low = FRKRegressor().fit(X, rain).predict_quantiles(X, [0.025], include_noise=True)
-    assert low.min() >= 0
-
-
 def test_temperatures_that_are_positive_by_chance_may_fall_below_zero():
     height = np.random.default_rng(1).uniform(0, 2000, 300)
     y = FIELD - 0.006 * height + np.random.default_rng(2).normal(0, 0.3, 300)

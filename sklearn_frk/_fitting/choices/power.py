@@ -22,7 +22,7 @@ from .axis_scales import observe_in_learnt_scales
 
 # A transform is used unasked if normal errors predict this share of negative readings, and so many
 # that to see none would have a chance of under 1%.
-_NEGATIVE_SHARE = 0.01
+_NEGATIVE_SHARE = 0.02
 _FEWEST_NEGATIVE = 5
 _LEAST_STD_SHARE = 1e-3  # of the plain standard deviation, where most errors are exactly zero
 _OFFSET = 0.01  # of the mean, which is added before a low power if some readings are zero

@@ -14,7 +14,7 @@ from .._utils.typing import Array, Sparse, Tree
 
 _EDGE_KNOTS = 4  # a mean of more would vary too little
 _THINNED_KNOTS = 10  # farther out, where the independent field has most of the variance
-_CROWD = 15  # a knot and its two nearest shells, in any lattice
+_SURROUNDING_KNOTS = 15  # a knot and at least its two nearest shells, in any lattice
 _CELL_OFFSET = 0.37  # keeps the borders of the cells off the knots
 _NEGLIGIBLE = 0.01  # a correlation, which is subtracted so that distant rows of S are empty
 
@@ -29,9 +29,9 @@ class Edge:
     def __init__(self, knots: Tree, spacing: float) -> None:
         self._knots = knots
         self._spacing = spacing
-        chords, _ = knots.query(knots.data, np.arange(1, min(_CROWD, knots.n) + 1))
-        loneliness = np.round(chords.mean(axis=1) / spacing, 6)
-        self._outermost_first = np.argsort(-loneliness, kind="stable")
+        chords, _ = knots.query(knots.data, np.arange(1, min(_SURROUNDING_KNOTS, knots.n) + 1))
+        neighbour_distances = np.round(chords.mean(axis=1) / spacing, 6)
+        self._outermost_first = np.argsort(-neighbour_distances, kind="stable")
 
     def weights(self, points: Array) -> Sparse:
         """The weights of the knots at each point. They sum to 1, and are continuous."""

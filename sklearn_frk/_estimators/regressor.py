@@ -111,7 +111,7 @@ class FRKRegressor(Regressor, BaseFRK):
     tol : float, default=1e-3
         Fitting stops when the next iteration would gain less log-likelihood than this times the
         size of the problem: for "matern", the largest of twice the knots, a hundredth of the sites
-        and 1,500; for "unstructured", a tenth of the sites. A family and a `Variogram` count less.
+        and 1,500; for "unstructured", a tenth of the sites. It is less for a `Variogram`.
     max_iter : int, default=500
         The most iterations.
     n_jobs : int, default=None
